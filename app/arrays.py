@@ -1,0 +1,10 @@
+"""Names for the arrays that pass between the parts."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[np.float64]
+type Record = dict[str, Any]
+"""Nested dictionaries of numbers, text and arrays: a value in the form that it is stored in."""

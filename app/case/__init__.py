@@ -1,0 +1,1 @@
+"""From a case file, overrides or a dictionary to one frozen, validated Case."""

@@ -1,0 +1,139 @@
+"""Keys as people type them: brought to one spelling, and overridden from the command line."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from app.arrays import Record
+from app.case import schema
+from app.errors import InputError, shorten, suggestion
+from app.formulas.tokens import plain_name
+
+SECTIONS: dict[str, type[schema.Section]] = {
+    "equation": schema.Equation,
+    "mesh": schema.Mesh,
+    "time": schema.Time,
+    "solver": schema.Solver,
+    "output": schema.Output,
+}
+
+# Setting a key from outside the file removes those that it cannot stand beside.
+_DISPLACES = {
+    "steps": ("tolerance",),
+    "tolerance": ("steps", "grid", "grading"),
+    "frames": ("times",),
+    "times": ("frames",),
+    "shape": ("file",),
+    "file": ("shape", "divisions", "size"),
+    "value": ("inflow", "transfer", "ambient"),
+    "inflow": ("value", "transfer", "ambient"),
+    "transfer": ("value", "inflow"),
+}
+
+
+def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Record:
+    """A copy with known keys only, in their own spelling, and with paths made absolute."""
+    result = _known(data, "", list(schema.Case.model_fields), faults)
+    for name, section in list(result.items()):
+        if not isinstance(section, Mapping):
+            faults.append(f"{name}: expected a section, [{name}].")
+            del result[name]
+        elif name in SECTIONS:
+            result[name] = _known(section, f"{name}.", list(SECTIONS[name].model_fields), faults)
+        else:
+            keys = list(schema.Boundary.model_fields) if name == "boundary" else ["file"]
+            result[name] = {
+                str(key): _known(part, f"{name}.{key}.", keys, faults)
+                if isinstance(part, Mapping)
+                else part
+                for key, part in section.items()
+            }
+    _anchor(result.get("mesh"), "file", folder)
+    _anchor(result.get("output"), "directory", folder)
+    for parameter in result.get("parameters", {}).values():
+        _anchor(parameter, "file", folder)
+    return result
+
+
+def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[str]) -> Record:
+    result: Record = {}
+    for typed, value in given.items():
+        key = re.sub(r"[-\s]", "_", plain_name(str(typed).strip()).casefold())
+        if key in result:
+            faults.append(f"{place}{key}: it is given twice.")
+        elif key in keys:
+            result[key] = value
+        else:
+            faults.append(f"{place}{shorten(typed)}: {_unknown(key, keys)}")
+    return result
+
+
+def _unknown(key: str, keys: list[str]) -> str:
+    if key == "velocity":
+        return "advection is not supported."
+    homes = [f"[{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
+    if homes:
+        return f"this key belongs under {' or '.join(homes)}."
+    if "boundary" not in keys and key in schema.Boundary.model_fields:
+        return "this key belongs under [boundary.NAME]."
+    return f"unknown key.{suggestion(key, keys) or ' Known here: ' + ', '.join(keys) + '.'}"
+
+
+def _anchor(section: Any, key: str, folder: Path) -> None:
+    if isinstance(section, dict) and isinstance(section.get(key), str | Path) and section[key]:
+        section[key] = str(locate(section[key], folder))
+
+
+def locate(typed: str | Path, folder: Path) -> Path:
+    """A path as typed on any system, with ~ expanded, relative to a folder."""
+    try:
+        path = folder / Path(typed).expanduser()
+        if "\\" in str(typed) and not path.exists():
+            path = folder / Path(str(typed).replace("\\", "/")).expanduser()
+        return path.resolve()
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f'"{shorten(typed)}" is not a usable path: {error}') from None
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE, where a value that is not valid TOML is a string and an empty one is None."""
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not equals or not key:
+        raise InputError(f'--set {shorten(setting)}: expected KEY=VALUE, as in "time.steps=400".')
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"] if text else None
+    except (ValueError, RecursionError):
+        return key, text
+
+
+def override(data: Record, settings: Mapping[str, Any], faults: list[str]) -> Record:
+    """The normalised data with dotted keys set, or removed where the value is None."""
+    changes: Record = {}
+    for dotted, value in settings.items():
+        *path, last = (part.strip('"') for part in re.findall(r'"[^"]*"|[^.]+', dotted) or [""])
+        table = changes
+        for key in path:
+            table[key] = dict(table[key]) if isinstance(table.get(key), Mapping) else {}
+            table = table[key]
+        table[last] = value
+    return _overlay(data, normalise(changes, Path.cwd(), faults), ())
+
+
+def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ...]) -> Record:
+    result = dict(old)
+    if path in (("time",), ("mesh",), ("output",)) or (len(path), path[:1]) == (2, ("boundary",)):
+        for rival in (r for key in new if new[key] is not None for r in _DISPLACES.get(key, ())):
+            result.pop(rival, None)
+    for typed, value in new.items():
+        alike = [key for key in old if plain_name(key).casefold() == plain_name(typed).casefold()]
+        key = alike[0] if len(alike) == 1 else typed
+        if value is None:
+            result.pop(key, None)
+        elif isinstance(value, Mapping) and len(path) < 3:
+            below = result.get(key)
+            result[key] = _overlay(below if isinstance(below, Mapping) else {}, value, (*path, key))
+        else:
+            result[key] = value
+    return result

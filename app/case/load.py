@@ -1,0 +1,127 @@
+"""Build a Case, and report all of its faults together."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from app.arrays import Record
+from app.case import keys, rules
+from app.case.parameters import Parameters
+from app.case.schema import DIMENSIONS, Case
+from app.case.text import read_text
+from app.errors import InputError, shorten
+
+MAX_MEGABYTES = 1
+MAX_FAULTS = 30
+
+_RANGES = {
+    "greater_than": "greater than",
+    "greater_than_equal": "at least",
+    "less_than": "less than",
+    "less_than_equal": "at most",
+}
+
+
+def load_case(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Case:
+    """The case in a TOML file, or else the paper's example.
+
+    Overrides have dotted keys, as in {"time.steps": 400}.
+    """
+    if path is None:
+        return make_case(_paper_example(overrides or {}), overrides)
+    file = keys.locate(path, Path.cwd())
+    try:
+        return _build(_read(file), file.parent, overrides or {})
+    except InputError as error:
+        lines = str(error).splitlines()
+        named = [line if str(file) in line else f"{Path(path).name}: {line}" for line in lines]
+        raise InputError("\n".join(named)) from None
+
+
+def make_case(data: Mapping[str, Any] | Case, overrides: Mapping[str, Any] | None = None) -> Case:
+    """A case from a dictionary laid out like the file, or from another case with overrides."""
+    return _build(data._given if isinstance(data, Case) else data, Path.cwd(), overrides or {})
+
+
+def _paper_example(overrides: Mapping[str, Any]) -> Record:
+    mesh = keys.override({}, overrides, []).get("mesh", {})
+    axes = "xyz"[: DIMENSIONS.get(str(mesh.get("shape")).casefold(), 2)]
+    exact = " * ".join(["t^alpha", *(f"{x}*(1-{x})" for x in axes)])
+    return {"equation": {"alpha": 0.5, "kirchhoff": "1 + s", "memory": 1, "exact": exact}}
+
+
+def _read(file: Path) -> Record:
+    text = read_text(file, MAX_MEGABYTES)
+    if re.search(r"(?m)^\s*\[*(?:[\w\"' -]++\.){30}", text):
+        raise InputError("a key is nested more than 30 deep.")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("lists or tables are nested too deeply.") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.strip().split("\n")[-1]
+        raise InputError(f"{error}: {shorten(line.strip())}{_toml_advice(line)}") from None
+
+
+def _toml_advice(line: str) -> str:
+    value = line.partition("=")[2].partition("#")[0].strip()[:200]
+    if re.fullmatch(r"-?\d+,\d\S*", value):
+        return f"  Write decimals with a point: {value.replace(',', '.')}."
+    if re.fullmatch(r"-?(\.\d+|\d+\.)", value):
+        return f"  A point needs a digit on each side: {float(value)}."
+    if re.search("[“”„‘’]", line):
+        return '  Use straight quotes: ".'
+    if "\\" in value:
+        return "  Write paths with /, or in single quotes."
+    if value in ("True", "False", "TRUE", "FALSE"):
+        return f"  Write {value.lower()}."
+    if value and value[0] not in "\"'[{" and not re.fullmatch(r"[-+\d.e]+", value):
+        return f'  Formulas and words go in quotes: "{shorten(value)}".'
+    return "" if "=" not in line and line.isascii() else "  Is a key repeated, or in need of quotes?"
+
+
+def _build(raw: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any]) -> Case:
+    faults: list[str] = []
+    given = keys.override(keys.normalise(raw, folder, faults), overrides, faults)
+    alpha = given.get("equation", {}).get("alpha", 0.5)
+    parameters = Parameters(given.get("parameters", {}), alpha)
+    for name, fault in parameters.faults.items():
+        own_alpha = name == "alpha" and "alpha" not in given.get("parameters", {})
+        faults.append(f"{'equation' if own_alpha else 'parameters'}.{shorten(name)}: {fault}")
+    faults += rules.conflicts(given, parameters)
+    try:
+        case = Case.model_validate(_with_step_default(given), context=parameters)
+    except ValidationError as error:
+        faults += [_describe(fault) for fault in error.errors() if fault["type"] != "reported"]
+    if faults:
+        distinct = list(dict.fromkeys(faults))
+        more = [f"and {len(distinct) - MAX_FAULTS} more."] if len(distinct) > MAX_FAULTS else []
+        raise InputError("\n".join(distinct[:MAX_FAULTS] + more))
+    case._given = given
+    return case
+
+
+def _with_step_default(given: Record) -> Record:
+    time = given.get("time", {})
+    if "steps" in time or "tolerance" in time:
+        return given
+    default = {"steps": 200} if rules.names_a_grid(time) else {"tolerance": 1e-4}
+    return given | {"time": time | default}
+
+
+def _describe(fault: Any) -> str:
+    place = ".".join(shorten(part) for part in fault["loc"] if isinstance(part, str))
+    kind, found = fault["type"], shorten(fault["input"])
+    if kind == "input":
+        return f"{place}: {fault['ctx']['text']}"
+    if kind in _RANGES:
+        (limit,) = fault["ctx"].values()
+        return f"{place}: it must be {_RANGES[kind]} {limit:,}, not {found}."
+    if kind in ("model_type", "dict_type"):
+        return f"{place}: expected a table of keys and values, not {found}."
+    return f"{place}: {fault['msg'].replace('Input', 'it')}; found {found}."

@@ -1,0 +1,72 @@
+"""Measured tables of time and value, from CSV in any ordinary dialect."""
+
+import csv
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from app.arrays import Array
+from app.case.text import read_text
+from app.errors import InputError, shorten
+
+MAX_MEGABYTES = 50
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+def read_table(path: Path) -> tuple[Array, Array]:
+    """Increasing times, and their values."""
+    numbered = enumerate(read_text(path, MAX_MEGABYTES).replace("−", "-").split("\n"), 1)
+    lines = [(n, line.split("#")[0].strip()) for n, line in numbered]
+    lines = [(n, line) for n, line in lines if line.strip(',;|\t "')]
+    separator = _separator(lines[-1][1]) if lines else ","
+    rows: list[tuple[float, float]] = []
+    for n, line in lines:
+        cells = _cells(line, separator)
+        if not rows and not any(map(_NUMBER.fullmatch, re.split(r"[\s,;|]+", " ".join(cells))[:1])):
+            if len(cells) == 2 and _NUMBER.fullmatch(cells[1]) and _NUMBER.match(cells[0]):
+                raise InputError(f'{path}, line {n}: "{shorten(cells[0])}" is not a number.')
+            continue  # a header
+        if len(cells) != 2 or not all(map(_NUMBER.fullmatch, cells)):
+            raise InputError(
+                f'{path}, line {n}: expected two numbers, time and value, not "{shorten(line)}".'
+            )
+        rows.append((float(cells[0]), float(cells[1])))
+        if not all(map(math.isfinite, rows[-1])):
+            raise InputError(f"{path}, line {n}: a number is too large.")
+    return _ordered(path, rows)
+
+
+def _separator(line: str) -> str:
+    bare = re.sub(r'"[^"]*"', "0", line)
+    for separator in ";\t|":
+        if separator in bare and f",{separator}" not in bare:
+            return separator
+    spaced_with_decimal_commas = re.fullmatch(r"\S*[^\s,]\s+[^\s,]\S*", bare)
+    return "," if "," in bare and not spaced_with_decimal_commas else " "
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    """Where a comma does not part the columns, it is a decimal comma."""
+    if separator == " ":
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return [cell.strip().strip("'").replace(",", ".") for cell in cells]
+
+
+def _ordered(path: Path, rows: list[tuple[float, float]]) -> tuple[Array, Array]:
+    if len(rows) < 2:
+        raise InputError(f"{path} needs at least two rows of time and value.")
+    table = np.unique(rows, axis=0)
+    repeated = table[1:, 0][np.diff(table[:, 0]) == 0]
+    if len(repeated):
+        raise InputError(
+            f"{path} has two values for the time {repeated[0]:g}. For a jump, use step(t - t0)."
+        )
+    return table[:, 0].copy(), table[:, 1].copy()

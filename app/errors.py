@@ -1,0 +1,29 @@
+"""What can go wrong, and the wording that messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class Error(Exception):
+    """Every exception that the solver raises on purpose. All ranks raise it together."""
+
+
+class InputError(Error):
+    """The case, or a file that it names, cannot be used."""
+
+
+class SolveError(Error):
+    """The input was accepted, but the run could not go on."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or nothing if none is near."""
+    spelling = {name.casefold(): name for name in known}
+    near = difflib.get_close_matches(word.casefold()[:100], spelling, n=1)
+    return f' Did you mean "{spelling[near[0]]}"?' if near else ""
+
+
+def shorten(text: object, width: int = 60) -> str:
+    """A user's text, cut and cleaned so that it can stand in a message."""
+    clean = "".join(c if c.isprintable() else " " for c in str(text)[: width + 1])
+    return clean if len(clean) <= width else clean[: width - 1] + "…"

@@ -1,0 +1,1 @@
+"""Users' formulas: parsed into SymPy trees, examined, and evaluated by walking the tree."""

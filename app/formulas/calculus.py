@@ -1,0 +1,106 @@
+"""Fractional derivatives and convolutions of a formula in t, for manufactured sources."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+import sympy
+
+from app.arrays import Array
+from app.formulas.evaluate import at_instant, at_times, evaluator
+from app.formulas.events import breakpoints
+from app.formulas.symbols import Expr, T, mittag_leffler
+from app.instant import Instant
+from app.quadrature import integrate
+
+type Course = Callable[[Instant], float]
+type Kernel = Callable[[Array], Array]
+
+
+def power_of_time(term: Expr) -> tuple[float, float] | None:
+    """The numbers (c, p) if the term is c t^p."""
+    factor, power = term.as_coeff_exponent(T)
+    return (float(factor), float(power)) if factor.is_number and power.is_number else None
+
+
+def caputo(g: Expr, alpha: float, end: float) -> Course:
+    """D^α g: in closed form for powers and Mittag-Leffler modes, else by quadrature."""
+    if alpha == 1:
+        return at_instant(g.diff(T))
+    forms = {term: _closed_caputo(term, alpha) for term in sympy.Add.make_args(g)}
+    closed = at_instant(sympy.Add(*(form for form in forms.values() if form is not None)))
+    rest = sympy.Add(*(term for term, form in forms.items() if form is None))
+    if rest == 0:
+        return closed
+    slope, breaks = rest.diff(T), breakpoints([rest], end)
+    value, rate = at_instant(rest), at_instant(slope)
+    with np.errstate(all="ignore"):
+        after = [value(Instant.within(time, 0, end)) for time in breaks]
+        before = [value(Instant.within(0, time, time)) for time in breaks]
+    jumps = [(t, a - b) for t, a, b in zip(breaks, after, before, strict=True)]
+    jumps = [(t, size) for t, size in jumps if abs(size) > 1e-14 * max(map(abs, after))]
+
+    def derivative(now: Instant) -> float:
+        # Taking g'(t) out of the last piece tames the kernel as α nears 1.
+        pieces, present = _pieces(breaks, now), rate(now)
+        total = present * pieces[-1][1] ** (1 - alpha) / (1 - alpha)
+        total += _convolve(lambda r: r**-alpha, slope, pieces[-1:], present)
+        total += _convolve(lambda r: r**-alpha, slope, pieces[:-1])
+        total += sum(s * (now.origin - t + now.offset) ** -alpha for t, s in jumps if t < now.side)
+        return float(closed(now) + total / math.gamma(1 - alpha))
+
+    return derivative
+
+
+def _closed_caputo(term: Expr, alpha: float) -> Expr | None:
+    if power := power_of_time(term):
+        c, p = power
+        ratio = math.exp(math.lgamma(p + 1) - math.lgamma(p + 1 - alpha)) if p > 0 else 0
+        return c * ratio * T ** (p - alpha)
+    mode = term.as_coeff_Mul()[1]
+    if isinstance(mode, mittag_leffler) and (inner := power_of_time(mode.args[2])):
+        return inner[0] * term if float(mode.args[0]) == inner[1] == alpha else None
+    return None
+
+
+def convolution(b: Expr, g: Expr, end: float) -> Course:
+    """∫₀ᵗ b(t − τ) g(τ) dτ: in closed form for powers, else by quadrature."""
+    first, second = ([power_of_time(term) for term in sympy.Add.make_args(f)] for f in (b, g))
+    if b == 0 or (all(first) and all(second)):
+        terms = [
+            c * d * _beta(p + 1, q + 1) * T ** (p + q + 1)
+            for c, p in filter(None, first)
+            for d, q in filter(None, second)
+        ]
+        return at_instant(sympy.Add(*terms))
+    breaks = breakpoints([g], end)
+    return lambda now: _convolve(lambda r: at_times(b, r), g, _pieces(breaks, now))
+
+
+def _beta(a: float, b: float) -> float:
+    return math.exp(math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
+
+
+def _pieces(breaks: list[float], now: Instant) -> list[tuple[float, float, float]]:
+    """(start, length, time since its end) for the smooth pieces of the past."""
+    starts = [0.0, *(time for time in breaks if time < now.side)]
+    past = [(a, b - a, now.origin - b + now.offset) for a, b in pairwise(starts)]
+    return [*past, (starts[-1], now.origin - starts[-1] + now.offset, 0.0)]
+
+
+def _convolve(
+    kernel: Kernel, g: Expr, pieces: list[tuple[float, float, float]], less: float = 0.0
+) -> float:
+    function = evaluator(g)
+
+    def over(start: float, length: float, gap: float) -> float:
+        side = max(start + length / 2, start * (1 + 1e-11))
+
+        def values(offsets: Array) -> Array:
+            return np.asarray(function({"t": Instant(start, offsets, side)}))  # type: ignore[arg-type]
+
+        noise = abs(less * length * kernel(np.array([gap + length]))[0])
+        return integrate(lambda s, r: kernel(gap + r) * (values(s) - less), length, noise)
+
+    return sum(over(*piece) for piece in pieces)

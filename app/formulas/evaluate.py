@@ -1,0 +1,132 @@
+"""A formula as a NumPy function, made of closures: no text is ever run as code."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy
+
+from app.arrays import Array
+from app.formulas import special
+from app.formulas.symbols import Expr, Opaque, T, step
+from app.instant import Instant
+
+type Values = Mapping[str, Any]
+type Evaluator = Callable[[Values], Any]
+
+
+def _from_scipy(name: str) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        import scipy.special  # slow to import, and seldom needed
+
+        return getattr(scipy.special, name)(*arguments)
+
+    return call
+
+
+NUMERIC: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in "exp log sin cos tan sinh cosh tanh".split()},  # noqa: SIM905
+    **{name: getattr(np, name) for name in "asin acos atan atan2 asinh acosh atanh".split()},  # noqa: SIM905
+    **{name: getattr(np, name) for name in ("absolute", "maximum", "minimum")},
+    **{name: _from_scipy(name) for name in ("erf", "erfc", "gamma")},
+    "polygamma": _from_scipy("polygamma"),
+    "cot": lambda a: 1 / np.tan(a),
+    "coth": lambda a: 1 / np.tanh(a),
+    "step": lambda a: np.heaviside(a, 0.0),
+    "mittag_leffler": special.mittag_leffler,
+    "Pow": np.power,
+}
+
+
+@lru_cache(maxsize=1024)
+def evaluator(expr: Expr) -> Evaluator:
+    """A function of the variables' values by name, where "t" is an Instant."""
+    if expr.is_Atom and not expr.is_Symbol:
+        number = float(expr)
+        return lambda _: number
+    if expr == T:
+        return lambda values: values["t"].origin + values["t"].offset
+    if expr.is_Symbol:
+        return lambda values: values[expr.name]
+    if line := linear_in_time(expr):
+        return _line(*line)
+    parts = [evaluator(argument) for argument in expr.args]
+    if expr.is_Add:
+        return lambda values: sum([part(values) for part in parts])
+    if expr.is_Mul:
+        return _product(expr, parts)
+    if isinstance(expr, step) and expr.free_symbols == {T}:
+        return lambda values: np.heaviside(parts[0]({"t": _plain(values["t"].side)}), 0.0)
+    function = expr.call if isinstance(expr, Opaque) else NUMERIC[type(expr).__name__]
+    return lambda values: function(*[part(values) for part in parts])
+
+
+def linear_in_time(expr: Expr) -> tuple[float, float] | None:
+    """The numbers (a, b) if the formula is the sum a t + b."""
+    if not expr.is_Add:
+        return None
+    intercept, rest = expr.as_coeff_Add()
+    slope, variable = rest.as_coeff_Mul()
+    return (float(slope), float(intercept)) if variable == T else None
+
+
+def _line(slope: float, intercept: float) -> Evaluator:
+    """a t + b, exact just after a breakpoint at its root."""
+
+    def line(values: Values) -> Any:
+        base = slope * values["t"].origin + intercept
+        return (base if abs(base) > 1e-15 * abs(intercept) else 0.0) + slope * values["t"].offset
+
+    return line
+
+
+def _product(expr: Expr, parts: list[Evaluator]) -> Evaluator:
+    """A closed switch gives 0 whatever it multiplies: step(t - 1) * sqrt(t - 1) is no NaN."""
+    switches = [evaluator(factor) for factor in expr.args if isinstance(factor, step)]
+
+    def product(values: Values) -> Any:
+        result = math.prod([part(values) for part in parts])
+        for switch in switches:
+            result = np.where(switch(values) == 0, 0.0, result)
+        return result
+
+    return product
+
+
+def _plain(times: Any) -> Instant:
+    return Instant(0.0, times, times)
+
+
+def at_instant(expr: Expr) -> Callable[[Instant], float]:
+    """A formula in t alone, as a function. The caller decides what NumPy does about NaN."""
+    function = evaluator(expr)
+    return lambda instant: float(function({"t": instant}))
+
+
+def at_times(expr: Expr, times: Array) -> Array:
+    """A formula in t alone, at ordinary times."""
+    with np.errstate(all="ignore"):
+        return np.asarray(evaluator(expr)({"t": _plain(times)}) + np.zeros_like(times))
+
+
+def at_points(expr: Expr, points: Array, instant: Instant) -> Array:
+    """A formula in space and time, at points given as three rows."""
+    with np.errstate(all="ignore"):
+        values = evaluator(expr)({**dict(zip("xyz", points, strict=True)), "t": instant})
+    return np.asarray(values + np.zeros(points.shape[1]))
+
+
+def fold(function: Any, *arguments: Expr) -> Expr:
+    """Apply a SymPy function, in floating point if its arguments are numbers."""
+    if not all(argument.is_Number for argument in arguments):
+        return function(*arguments)
+    with np.errstate(all="ignore"):
+        return number(float(NUMERIC[function.__name__](*map(float, arguments))))
+
+
+def number(value: float) -> Expr:
+    """Small whole numbers stay exact, so that x^2 is a polynomial."""
+    whole = abs(value) <= 1000 and value == int(value)
+    return sympy.Integer(int(value)) if whole else sympy.Float(value)

@@ -1,0 +1,219 @@
+"""Recursive descent from tokens to a SymPy tree, within limits that keep it quick."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import sympy
+
+from app.errors import InputError, shorten, suggestion
+from app.formulas import symbols
+from app.formulas.evaluate import fold, number
+from app.formulas.symbols import Expr
+from app.formulas.tokens import END, Token, tokenize
+
+MAX_NESTING = 40
+MAX_POWER = 1000
+MAX_PARTS = 20_000
+
+VARIABLES = {symbol.name: symbol for symbol in (*symbols.SPACE, symbols.T, *symbols.MEASURES)}
+CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
+
+type Scope = Mapping[str, Callable[[], Any]]
+"""Parameters by name. Each is worked out on demand, to a formula or to a table's function."""
+
+
+def _of_one(function: Any) -> tuple[int, Callable[..., Expr]]:
+    return 1, lambda a: fold(function, a)
+
+
+def _of_many(function: Any) -> tuple[int, Callable[..., Expr]]:
+    return 0, lambda *all_: reduce(lambda a, b: fold(function, a, b), all_)
+
+
+def _mittag_leffler(a: Expr, z: Expr) -> Expr:
+    if not (a.is_Number and 0 < a <= 2):
+        raise InputError("in mittag_leffler(a, z), a must be a number with 0 < a ≤ 2.")
+    return fold(symbols.mittag_leffler, a, number(1), z)
+
+
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_OTHERS = ("exp", "log", "erf", "erfc", "gamma")
+FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
+    **{name: _of_one(getattr(sympy, name)) for name in _TRIGONOMETRIC + _OTHERS},
+    **{
+        prefix + name: _of_one(getattr(sympy, "a" + name))
+        for name in _TRIGONOMETRIC
+        for prefix in ("a", "arc")
+    },
+    "ln": _of_one(sympy.log),
+    "log10": (1, lambda a: fold(sympy.log, a) / math.log(10)),
+    "log2": (1, lambda a: fold(sympy.log, a) / math.log(2)),
+    "sqrt": (1, lambda a: fold(sympy.Pow, a, number(0.5))),
+    "atan2": (2, lambda y, x: fold(sympy.atan2, y, x)),
+    "abs": _of_one(symbols.absolute),
+    "step": _of_one(symbols.step),
+    "min": _of_many(symbols.minimum),
+    "max": _of_many(symbols.maximum),
+    "mittag_leffler": (2, _mittag_leffler),
+}
+
+
+def parse(text: str, scope: Scope) -> Expr:
+    """The formula's tree, with parameters put in and constant parts reduced to numbers."""
+    parser = _Parser(tokenize(text), scope)
+    expr = parser.sum()
+    parser.close(END.text)
+    if {"t", "T"} <= parser.spellings:
+        raise InputError('the formula has both "t" and "T". Define T under [parameters].')
+    _check_size(expr)
+    return _finite(expr.replace(sympy.Abs, symbols.absolute))
+
+
+class _Parser:
+    def __init__(self, tokens: list[Token], scope: Scope) -> None:
+        self.tokens, self.scope = tokens, scope
+        self.position = self.depth = 0
+        self.spellings: set[str] = set()
+
+    def take(self, *signs: str) -> str | None:
+        token = self.tokens[self.position]
+        if token.kind != "sign" or token.text not in signs:
+            return None
+        self.position += 1
+        return token.text
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign == "+" else -self.product())
+        return _tidy(sympy.Add(*terms))
+
+    def product(self) -> Expr:
+        factors = [self.signed()]
+        while sign := self.take("*", "/"):
+            factor = self.signed()
+            if sign == "/" and factor.is_Number and float(factor) == 0:
+                raise InputError("the formula divides by zero.")
+            factors.append(factor if sign == "*" else 1 / factor)
+        return _tidy(sympy.Mul(*factors))
+
+    def signed(self) -> Expr:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise InputError(f"the formula is nested more than {MAX_NESTING} deep.")
+        sign = self.take("+", "-")
+        expr = self.power() if sign is None else self.signed()
+        self.depth -= 1
+        return -expr if sign == "-" else expr
+
+    def power(self) -> Expr:
+        base = self.atom()
+        if not self.take("^"):
+            return base
+        exponent = self.signed()
+        if exponent.is_Number and abs(exponent) > MAX_POWER:
+            raise InputError(f"the power {float(exponent):g} is beyond the limit of {MAX_POWER}.")
+        return _finite(fold(sympy.Pow, base, exponent))
+
+    def atom(self) -> Expr:
+        if self.take("("):
+            inner = self.sum()
+            self.close(")")
+            return inner
+        token = self.tokens[self.position]
+        self.position += 1
+        if token.kind == "number":
+            return _finite(number(float(token.text)))
+        if token.kind == "name":
+            return self.call(token.text) if self.take("(") else self.value(token.text)
+        found = f'"{token.text}"' if token.text else "the end"
+        raise InputError(f"a number, a name or a bracket is missing before {found}.")
+
+    def close(self, closer: str) -> None:
+        """Take the closing bracket or the end, or say what is wrong instead."""
+        before, token = self.tokens[self.position - 1 : self.position + 1]
+        if token.text == closer:
+            self.position += 1
+        elif token.text == ",":
+            raise InputError("a comma is out of place. Write decimals with a point, as in 0.5.")
+        elif token.text in (")", END.text):
+            raise InputError("the brackets do not match.")
+        else:
+            left, right = shorten(before.text), shorten(token.text)
+            raise InputError(f'a sign is missing after "{left}". Did you mean "{left}*{right}"?')
+
+    def parameter(self, name: str) -> Any:
+        """The parameter spelt just so, or else the only one that differs in letter case."""
+        if name in self.scope:
+            return self.scope[name]()
+        alike = [known for known in self.scope if known.casefold() == name.casefold()]
+        usable = len(alike) == 1 and name not in VARIABLES and name not in CONSTANTS
+        return self.scope[alike[0]]() if usable else None
+
+    def value(self, name: str) -> Expr:
+        found, lower = self.parameter(name), name.casefold()
+        if isinstance(found, sympy.Expr):
+            _check_size(found)
+            return found
+        if found is not None or lower in FUNCTIONS:
+            raise InputError(f'"{name}" is a function. Give its argument in brackets: {name}(t).')
+        if lower == "u":
+            raise InputError('data that depend on "u" are not supported. For q*u, use "reaction".')
+        known = VARIABLES | CONSTANTS
+        if lower not in known:
+            hint = suggestion(name, [*known, *self.scope]) or " Define it under [parameters]."
+            raise InputError(f'the name "{shorten(name)}" is unknown.{hint}')
+        self.spellings.add(name)
+        return known[lower]
+
+    def call(self, name: str) -> Expr:
+        count, function = self.function(name)
+        arguments, doubtful = [self.sum()], False
+        while self.take(","):
+            before, _, after = self.tokens[self.position - 2 : self.position + 1]
+            doubtful |= before.kind == after.kind == "number" and not after.spaced
+            arguments.append(self.sum())
+            if len(arguments) > MAX_NESTING:
+                raise InputError(f"{name} has more than {MAX_NESTING} arguments.")
+        self.close(")")
+        if doubtful and len(arguments) > (count or 2):
+            raise InputError(f"{name}(...) seems to hold a decimal comma. Write 0.5, not 0,5.")
+        if len(arguments) != (count or max(2, len(arguments))):
+            raise InputError(f"{name} takes {count or '2 or more'}, not {len(arguments)}, values.")
+        return _finite(function(*arguments))
+
+    def function(self, name: str) -> tuple[int, Callable[..., Expr]]:
+        found, lower = self.parameter(name), name.casefold()
+        if found is not None and not isinstance(found, sympy.Expr):
+            return 1, lambda a: number(float(found.call(float(a)))) if a.is_Number else found(a)
+        if lower in FUNCTIONS:
+            return FUNCTIONS[lower]
+        if found is not None or lower in VARIABLES | CONSTANTS:
+            raise InputError(f'"{name}" is no function. Did you mean "{name}*(...)"?')
+        raise InputError(f'the function "{shorten(name)}" is unknown.{suggestion(name, FUNCTIONS)}')
+
+
+def _tidy(expr: Expr) -> Expr:
+    return number(float(_finite(expr))) if expr.is_Number else expr
+
+
+def _finite(expr: Expr) -> Expr:
+    _check_size(expr)
+    unreal = expr.has(sympy.I, sympy.zoo, sympy.nan, sympy.re, sympy.im, sympy.arg)
+    if unreal or not all(abs(atom) < 1e308 for atom in expr.atoms(sympy.Number)):
+        raise InputError("a part of the formula is infinite, too large, or no real number.")
+    return expr
+
+
+def _check_size(expr: Expr) -> None:
+    """Parameters that refer to each other can make a short text a huge tree."""
+    level, parts = [expr], 0
+    for _ in range(3 * MAX_NESTING):
+        parts += len(level)
+        level = [argument for node in level for argument in node.args]
+        if not level or parts > MAX_PARTS:
+            break
+    if level:
+        raise InputError("with its parameters put in, the formula is too large or too deep.")
