@@ -16,6 +16,10 @@ class SolveError(Error):
     """The input was accepted, but the run could not go on."""
 
 
+class StepError(SolveError):
+    """A step failed in a way that a shorter step might avoid."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or nothing if none is near."""
     spelling = {name.casefold(): name for name in known}

@@ -1,0 +1,54 @@
+"""Watchers for the two ways in which a bounded result can be wrong."""
+
+import math
+from collections import deque
+
+from app.stepping.space import Space
+from app.stepping.stepper import Step
+
+
+class SawTooth:
+    """The linearized scheme's instability: an alternation in κ that grows, or has grown large."""
+
+    def __init__(self) -> None:
+        self.kappas: deque[float] = deque(maxlen=3)
+        self.teeth: list[float] = []
+
+    def check(self, step: Step) -> str | None:
+        self.kappas.append(step.kappa)
+        if len(self.kappas) < 3:
+            return None
+        first, second, third = self.kappas
+        tooth = (third - 2 * second + first) / max(self.kappas)
+        self.teeth = [*self.teeth[-99:], tooth] if self.teeth and tooth * self.teeth[-1] < 0 else [tooth]
+        if len(self.teeth) < 5:
+            return None
+        grows = abs(tooth) > max(1e-4, 2 * max(map(abs, self.teeth[:2])))
+        if not grows and min(map(abs, self.teeth[-4:])) < 0.1:
+            return None
+        return (
+            f"The linearized scheme is unstable here: near t = {step.interval.time:.4g} the "
+            "Kirchhoff coefficient alternates from step to step, and the result is not to be "
+            'trusted. Use time.scheme = "implicit".'
+        )
+
+
+class Ringing:
+    """Stiff modes that the grid does not resolve: sizeable increments that keep changing sign."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.reversals, self.earlier = space, 0, 0.0
+
+    def check(self, step: Step) -> str | None:
+        energy, delta = self.space.energy, step.solution.delta
+        earlier, self.earlier = self.earlier, energy(delta, delta)
+        opposed = energy(delta, step.earlier_delta) < -0.5 * math.sqrt(abs(earlier * self.earlier))
+        sizeable = opposed and self.earlier > 1e-4 * energy(step.u, step.u) > 0
+        self.reversals = self.reversals + 1 if sizeable else 0
+        if self.reversals < 2:
+            return None
+        return (
+            f"The solution rings: near t = {step.interval.time:.4g} it swings back and forth from "
+            "step to step, because the steps are too long for its stiff modes. Use "
+            'time.tolerance, or time.grid = "resolved" with more steps.'
+        )

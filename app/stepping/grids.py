@@ -1,0 +1,122 @@
+"""Time grids: one stretch of offsets between each two breakpoints of the data."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from app.arrays import Array
+from app.instant import Instant
+
+SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
+
+
+class Interval(NamedTuple):
+    """One step, from origin + start to origin + stop, in a stretch that lasts until `end`."""
+
+    origin: float
+    start: float
+    stop: float
+    end: float
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    @property
+    def fresh(self) -> bool:
+        """Whether the step is the first after the start or after a breakpoint."""
+        return self.start == 0
+
+    @property
+    def time(self) -> float:
+        return self.end if self.stop == self.end - self.origin else self.origin + self.stop
+
+    def at(self, theta: float) -> Instant:
+        offset = self.stop if theta == 1 else self.start + theta * self.length
+        return Instant.within(self.origin, offset, self.end)
+
+
+class Stretch(NamedTuple):
+    origin: float
+    end: float
+    offsets: Array  # from 0 to end − origin
+
+
+@dataclass(frozen=True)
+class Grid:
+    stretches: tuple[Stretch, ...]
+
+    def __len__(self) -> int:
+        return sum(len(stretch.offsets) - 1 for stretch in self.stretches)
+
+    def __iter__(self) -> Iterator[Interval]:
+        for origin, end, offsets in self.stretches:
+            for start, stop in pairwise(offsets.tolist()):
+                yield Interval(origin, start, stop, end)
+
+    def coarsened(self) -> "Grid":
+        """Every other time, for a grid with an even number of steps in each stretch."""
+        return Grid(tuple(s._replace(offsets=s.offsets[::2]) for s in self.stretches))
+
+    def subdivided(self, parts: int, alpha: float) -> "Grid":
+        """Each step in equal parts of offset^(α/2), so that the first one shrinks the most."""
+
+        def divide(offsets: Array) -> Array:
+            power = safe_grading(2 / alpha, offsets[1], 1 / parts)
+            fine = np.arange(parts * (len(offsets) - 1) + 1) / parts
+            result = np.interp(fine, fine[::parts], offsets ** (1 / power)) ** power
+            result[::parts] = offsets
+            return result
+
+        return Grid(tuple(s._replace(offsets=divide(s.offsets)) for s in self.stretches))
+
+    def continued(self, steps: int, later: "Grid") -> "Grid":
+        """The first steps of this grid, and then the times of another that lie beyond them."""
+        done = []
+        for stretch in self.stretches:
+            if steps > 0:
+                done.append(stretch._replace(offsets=stretch.offsets[: steps + 1]))
+            steps -= len(stretch.offsets) - 1
+        last = done[-1]
+        reached = last.origin + last.offsets[-1]
+        first, *rest = [s for s in later.stretches if s.end > reached * (1 + 1e-12)]
+        if first.origin >= reached * (1 - 1e-12):
+            return Grid((*done, first, *rest))
+        beyond = first.offsets + (first.origin - last.origin)
+        clear = beyond[1:] - 0.6 * np.diff(beyond) > last.offsets[-1]  # no sliver of a step
+        offsets = [last.offsets, beyond[1:-1][clear[:-1]], [first.end - last.origin]]
+        return Grid((*done[:-1], Stretch(last.origin, first.end, np.concatenate(offsets)), *rest))
+
+
+def safe_grading(grading: float, length: float, first: float) -> float:
+    """The grading, lowered if need be so that length · first^grading does not underflow."""
+    if first >= 1:
+        return grading
+    return max(1.0, min(grading, math.log(SMALLEST / length) / math.log(first)))
+
+
+def graded(end: float, steps: int, grading: float) -> Array:
+    """t_n = T (n/N)^r: short steps near t = 0, where u behaves like t^α."""
+    return end * (np.arange(steps + 1) / steps) ** grading
+
+
+def resolved(steps: int, stiffness: float) -> Array:
+    """ξ_n = sinh((n/N) asinh √R) / √R, for t = T ξ^(2/α): a start that resolves R = κ λ T^α."""
+    rise = np.sinh(np.arange(steps + 1) / steps * math.asinh(math.sqrt(max(stiffness, 1e-12))))
+    return np.asarray(rise / rise[-1])
+
+
+def two_part(end: float, steps: int, split: float, graded_steps: int, grading: float) -> Array:
+    """Graded on [0, T₀] with N₀ steps, and uniform after."""
+    uniform = np.linspace(split, end, steps - graded_steps + 1)
+    return np.concatenate([graded(split, graded_steps, grading)[:-1], uniform])
+
+
+def paper_split(steps: int, r: float) -> tuple[float, int]:
+    """The paper's T₀ / T and N₀."""
+    share = min(r / (2**r - 1 + r), r * (r - 1) / (1 + r * (r - 1)))
+    return min(2**-r, 1 - 1 / r), math.ceil(share * steps)

@@ -1,0 +1,132 @@
+"""The past, kept so that its convolution with a kernel can be formed at every step."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from app.arrays import Array, Record
+from app.stepping.kernels import Exponentials, General, Power, decay_moments
+from app.stepping.space import Map
+
+
+class Piece(NamedTuple):
+    """A linear density (A + B ξ) / length on one interval, made of two successive rows.
+
+    A = a0 · (earlier row) + a1 · (later row), and B likewise.
+    """
+
+    length: float
+    a0: float
+    a1: float
+    b0: float = 0.0
+    b1: float = 0.0
+
+
+class History(Protocol):
+    def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
+        """The convolution at `gap` after one more piece: what is known, and its row's weight."""
+        ...
+
+    def append(self, piece: Piece, row: Array) -> None: ...
+
+    def transform(self, change: Map) -> None: ...
+
+    def snapshot(self) -> Record:
+        """Everything held. Arrays under "rows" are in the space's coordinates."""
+        ...
+
+    def restore(self, record: Record) -> None: ...
+
+
+class ExactHistory:
+    """Every row is kept, so the cost of step n grows like n."""
+
+    def __init__(self, kernel: Power | General, first: Array, room: int = 18) -> None:
+        self.kernel, self.count = kernel, 0
+        self.rows = np.zeros((room, len(first)))
+        self.rows[0] = first
+        self.pieces = np.zeros((len(Piece._fields), room))
+        self.since = np.zeros(room)  # from the end of each piece to the end of the newest
+
+    def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
+        m = self.count
+        self.pieces[:, m] = piece
+        gaps = self.since[: m + 1] + (piece.length + gap)
+        gaps[m] = gap
+        lengths, a0, a1, b0, b1 = self.pieces[:, : m + 1]
+        mean, tilt = self.kernel.moments(gaps, lengths)
+        earlier, later = mean * a0 + tilt * b0, mean * a1 + tilt * b1
+        earlier[1:] += later[:-1]
+        return earlier @ self.rows[: m + 1], float(later[m])
+
+    def append(self, piece: Piece, row: Array) -> None:
+        m = self.count
+        if m + 2 > len(self.rows):
+            self._resize(2 * len(self.rows))
+        self.since[:m] += piece.length
+        self.pieces[:, m], self.since[m], self.rows[m + 1] = piece, 0.0, row
+        self.count += 1
+
+    def forget(self, oldest: int) -> None:
+        self.count -= oldest
+        for array in (self.rows, self.pieces.T, self.since):
+            array[: self.count + 1] = array[oldest : oldest + self.count + 1]
+
+    def _resize(self, room: int) -> None:
+        self._hold(self.rows[: self.count + 1], room)
+        self.pieces = np.pad(self.pieces, ((0, 0), (0, room - len(self.since))))
+        self.since = np.pad(self.since, (0, room - len(self.since)))
+
+    def _hold(self, rows: Array, room: int) -> None:
+        self.rows = np.zeros((room, rows.shape[1]))
+        self.rows[: len(rows)] = rows
+
+    def transform(self, change: Map) -> None:
+        self._hold(change(self.rows[: self.count + 1]), len(self.rows))
+
+    def snapshot(self) -> Record:
+        m = self.count
+        return {"rows": self.rows[: m + 1], "pieces": self.pieces[:, :m], "since": self.since[:m]}
+
+    def restore(self, record: Record) -> None:
+        self.rows, self.pieces, self.since = record["rows"], record["pieces"], record["since"]
+        self.count = len(self.since)
+        self._resize(self.count + 18)
+
+
+class FadingHistory:
+    """A sum of exponentials needs one running integral for each, and the last row."""
+
+    def __init__(self, kernel: Exponentials, first: Array) -> None:
+        self.kernel, self.constant = kernel, not kernel.rates.any()
+        self.rows = np.zeros((len(kernel.rates) + 1, len(first)))
+        self.rows[-1] = first
+
+    def _factors(self, piece: Piece) -> Array:
+        """What multiplies each integral, the earlier row and the later row, over a piece."""
+        if self.constant:
+            return np.array([[1.0], [piece.a0], [piece.a1]])
+        z = self.kernel.rates * piece.length
+        mean, tilt = decay_moments(z)
+        earlier, later = mean * piece.a0 + tilt * piece.b0, mean * piece.a1 + tilt * piece.b1
+        return np.array([np.exp(-z), earlier, later])
+
+    def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
+        factors = self._factors(piece) * (self.kernel.weights * np.exp(-gap * self.kernel.rates))
+        _, earlier, later = factors.sum(axis=1)
+        return factors[0] @ self.rows[:-1] + earlier * self.rows[-1], float(later)
+
+    def append(self, piece: Piece, row: Array) -> None:
+        decay, earlier, later = self._factors(piece)[:, :, None]
+        self.rows[:-1] *= decay
+        self.rows[:-1] += earlier * self.rows[-1] + later * row
+        self.rows[-1] = row
+
+    def transform(self, change: Map) -> None:
+        self.rows = change(self.rows)
+
+    def snapshot(self) -> Record:
+        return {"rows": self.rows}
+
+    def restore(self, record: Record) -> None:
+        self.rows = record["rows"]

@@ -1,0 +1,88 @@
+"""Convolution kernels, known by two moments over each past interval.
+
+With ξ running from −1 at an interval's start to 1 at its end, the moments are the means of k and
+of ξ k. An interval is given by its length and by the gap from its end to the present, never by two
+nearly equal times.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.arrays import Array
+from app.quadrature import tanh_sinh
+
+_XI, _GAUSS = np.polynomial.legendre.leggauss(14)
+_BACK = (1 - _XI) / 2
+_MEAN = _GAUSS / 2
+_BY_PARTS = _MEAN * (1 - _XI**2) / 4
+
+
+@dataclass(frozen=True)
+class Power:
+    """k(t) = weight · t^(−β), for β < 1."""
+
+    weight: float
+    beta: float
+
+    def moments(self, gaps: Array, lengths: Array) -> tuple[Array, Array]:
+        """Gauss quadrature, the second moment by parts: the closed forms cancel when far away."""
+        far = np.maximum(gaps, lengths / 2)
+        ratio = lengths / far
+        distance = 1 + ratio[:, None] * _BACK
+        values = distance**-self.beta
+        scale = self.weight * far**-self.beta
+        mean = scale * (values @ _MEAN)
+        tilt = scale * ratio * ((values / distance) @ _BY_PARTS) * self.beta
+        for j in (gaps < far).nonzero()[0]:
+            mean[j], tilt[j] = self._near(float(gaps[j]), float(lengths[j]))
+        return mean, tilt
+
+    def _near(self, gap: float, length: float) -> tuple[float, float]:
+        reach = (gap + length) / length
+        log = math.log(gap / (gap + length)) if gap else -math.inf
+        scale = self.weight * (gap + length) ** -self.beta * reach
+        mean, lever = (-scale * math.expm1(p * log) / p for p in (1 - self.beta, 2 - self.beta))
+        return mean, (2 * reach - 1) * mean - 2 * reach * lever
+
+
+@dataclass(frozen=True)
+class Exponentials:
+    """k(t) = Σ weight · exp(−rate · t). A constant has the rate 0."""
+
+    weights: Array
+    rates: Array
+
+
+def decay_moments(z: Array) -> tuple[Array, Array]:
+    """The moments of exp(−rate · t) with no gap, where z = rate · length."""
+    small = np.abs(z) < 0.4
+    y, large = np.where(small, z / 2, 0), np.where(small, 1, z)
+    q, centre = y * y, np.exp(-y)
+    even = 1 + q / 6 * (1 + q / 20 * (1 + q / 42 * (1 + q / 72 * (1 + q / 110))))
+    odd = y / 3 * (1 + q / 10 * (1 + q / 28 * (1 + q / 54 * (1 + q / 88))))
+    mean = -np.expm1(-large) / large
+    tilt = (1 + np.exp(-large) - 2 * mean) / large
+    return np.where(small, centre * even, mean), np.where(small, centre * odd, tilt)
+
+
+@dataclass(frozen=True)
+class General:
+    """Any function that is smooth for t > 0 and integrable at 0."""
+
+    function: Callable[[Array], Array]
+
+    def moments(self, gaps: Array, lengths: Array) -> tuple[Array, Array]:
+        values = self.function(gaps[:, None] + lengths[:, None] * _BACK)
+        mean, tilt = values @ _MEAN, values @ (_MEAN * _XI)
+        back, _, weights = tanh_sinh(4)
+        for j in (gaps < lengths / 2).nonzero()[0]:
+            times = gaps[j] + lengths[j] * back
+            terms = np.where(times > 1e-300, weights * self.function(times), 0)
+            mean[j], tilt[j] = terms.sum(), terms @ (1 - 2 * back)
+        return mean, tilt
+
+
+type Kernel = Power | Exponentials | General

@@ -1,0 +1,87 @@
+"""The two schemes. They differ in where the coefficient comes from, and in the memory rule."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+from app.arrays import Array
+from app.stepping import coefficient
+from app.stepping.grids import Interval
+from app.stepping.history import Piece
+from app.stepping.space import Rule, Space
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a run stands after `number` steps, apart from its histories."""
+
+    number: int
+    u: Array
+    delta: Array
+    length: float
+    kappa: float
+    trend: float  # of κ, over the last step
+
+
+class Scheme(Protocol):
+    def coefficient(
+        self, space: Space, state: State, interval: Interval, theta: float, w: float
+    ) -> tuple[float, Rule]:
+        """A first guess of k = κ − w, and the rule that settles it."""
+        ...
+
+    def open_memory(self, state: State, length: float) -> Piece:
+        """u on [t_{n−1}, t_{n−σ}], from u^{n−1} and u^{n,σ}."""
+        ...
+
+    def closed_memory(self, state: State, length: float) -> Piece:
+        """u on [t_{n−1}, t_n], from u^{n−1} and uⁿ, as later steps will remember it."""
+        ...
+
+
+def _linear(length: float) -> Piece:
+    half = length / 2
+    return Piece(length, half, half, -half, half)
+
+
+def _as_given(_: object, k: float) -> float:
+    return k
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """κ = M(s(u^{n,σ})), and the kernel integrated exactly against piecewise-linear u."""
+
+    nonlinear: bool = True
+
+    def coefficient(
+        self, space: Space, state: State, interval: Interval, theta: float, w: float
+    ) -> tuple[float, Rule]:
+        if not self.nonlinear:
+            return coefficient.usable(space.kirchhoff(state.u, interval.at(theta)), w), _as_given
+        guess = max(state.kappa + state.trend - w, state.kappa / 2)
+        return guess, partial(coefficient.secant, w=w)
+
+    def open_memory(self, state: State, length: float) -> Piece:
+        return _linear(length)
+
+    def closed_memory(self, state: State, length: float) -> Piece:
+        return _linear(length)
+
+
+class Linearized:
+    """The paper's: Newton in step 1, then κ from an extrapolant. Its memory leaves out [0, t₁]."""
+
+    def coefficient(
+        self, space: Space, state: State, interval: Interval, theta: float, w: float
+    ) -> tuple[float, Rule]:
+        if state.number == 0:
+            return state.kappa, partial(coefficient.newton, w=w)
+        extrapolant = state.u + theta * interval.length / state.length * state.delta
+        return coefficient.usable(space.kirchhoff(extrapolant, interval.at(theta)), w), _as_given
+
+    def open_memory(self, state: State, length: float) -> Piece:
+        return Piece(length, 0.0, length) if state.number == 0 else Piece(length, length, 0.0)
+
+    def closed_memory(self, state: State, length: float) -> Piece:
+        return Piece(length, 0.0, 0.0) if state.number == 0 else _linear(length)
