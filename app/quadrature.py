@@ -33,6 +33,6 @@ def integrate(integrand: Callable[[Array, Array], Array], length: float, size: f
         # An integrand such as sin(t)/t may fail in floating point just beside an end.
         terms[(weights < 1e-100) & ~np.isfinite(terms)] = 0
         fine, coarse = terms.sum(), 2 * terms[::2].sum()
-        if not abs(fine - coarse) > 1e-11 * (np.abs(terms).sum() + size):
+        if not abs(fine - coarse) > 1e-11 * (np.abs(terms).sum() + size) + 1e-280:
             return float(fine)
     return float("nan")

@@ -9,7 +9,7 @@ import sympy
 
 from app.arrays import Array
 from app.formulas.evaluate import at_instant, at_times, evaluator
-from app.formulas.events import breakpoints
+from app.formulas.events import breakpoints, landmarks, sample_times
 from app.formulas.symbols import Expr, T, mittag_leffler
 from app.instant import Instant
 from app.quadrature import integrate
@@ -33,7 +33,7 @@ def caputo(g: Expr, alpha: float, end: float) -> Course:
     rest = sympy.Add(*(term for term, form in forms.items() if form is None))
     if rest == 0:
         return closed
-    slope, breaks = rest.diff(T), breakpoints([rest], end)
+    slope, breaks, cuts = rest.diff(T), breakpoints([rest], end), _cuts(rest, end)
     value, rate = at_instant(rest), at_instant(slope)
     with np.errstate(all="ignore"):
         after = [value(Instant.within(time, 0, end)) for time in breaks]
@@ -43,7 +43,7 @@ def caputo(g: Expr, alpha: float, end: float) -> Course:
 
     def derivative(now: Instant) -> float:
         # Taking g'(t) out of the last piece tames the kernel as α nears 1.
-        pieces, present = _pieces(breaks, now), rate(now)
+        pieces, present = _pieces(cuts, now), rate(now)
         total = present * pieces[-1][1] ** (1 - alpha) / (1 - alpha)
         total += _convolve(lambda r: r**-alpha, slope, pieces[-1:], present)
         total += _convolve(lambda r: r**-alpha, slope, pieces[:-1])
@@ -74,12 +74,21 @@ def convolution(b: Expr, g: Expr, end: float) -> Course:
             for d, q in filter(None, second)
         ]
         return at_instant(sympy.Add(*terms))
-    breaks = breakpoints([g], end)
-    return lambda now: _convolve(lambda r: at_times(b, r), g, _pieces(breaks, now))
+    cuts = _cuts(g, end)
+    return lambda now: _convolve(lambda r: at_times(b, r), g, _pieces(cuts, now))
 
 
 def _beta(a: float, b: float) -> float:
     return math.exp(math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
+
+
+def _cuts(g: Expr, end: float) -> list[float]:
+    """Breakpoints, and times around brief features that a quadrature rule could step over."""
+    times, breaks = sample_times([g], end), breakpoints([g], end)
+    marks = landmarks(times, [at_times(g, times)])[1:-1]
+    brief = [float(b) for a, b in pairwise(marks) if b - a < b / 50]
+    apart = [time for time in brief if all(abs(time - other) > end / 1000 for other in breaks)]
+    return sorted({*breaks, *apart})
 
 
 def _pieces(breaks: list[float], now: Instant) -> list[tuple[float, float, float]]:

@@ -1,0 +1,1 @@
+"""UFL only: the weak forms, users' formulas as UFL, and their compilation."""

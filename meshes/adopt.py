@@ -1,0 +1,60 @@
+"""A caller's own DOLFINx mesh, with its tags, as a Domain."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
+
+from meshes import reference
+from meshes.domain import INSIDE, Domain, Group, Names
+from meshes.groups import sides
+from meshes.shapes import SIDES
+
+
+def adopt(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Domain:
+    """Tags become numbered groups, and the sides of the bounding box become xmin … zmax."""
+    comm, topology, dimension = mesh.comm, mesh.topology, mesh.topology.dim
+    owned = topology.index_map(dimension).size_local
+    topology.create_connectivity(dimension - 1, dimension)
+    pattern = reference.entities(mesh.basix_cell().name)[-2]
+    facets = topology.connectivity(dimension, dimension - 1).array.reshape(-1, len(pattern))[:owned]
+    cells, local = np.nonzero(np.isin(facets, dmesh.exterior_facet_indices(topology)))
+
+    regions, region_marks = _numbers(comm, cell_tags, np.arange(owned))
+    numbers, marks = _numbers(comm, facet_tags, facets[cells, local])
+    x = mesh.geometry.x
+    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    corners = x[mesh.geometry.dofmaps[0][cells[:, None], np.array(pattern)[local]]]
+    marks *= 8  # a mark is 8 · (the tag's place) + (the side's place)
+    for label, rows in sides(corners, low, high).items():
+        marks[rows] = marks[rows] // 8 * 8 + SIDES.index(label.name) + 1
+    present = set().union(*comm.allreduce([set(marks.tolist())], MPI.SUM))
+    boundaries = [
+        Group(str(number), number, frozenset(m for m in present if m // 8 == place))
+        for place, number in enumerate(numbers, 1)
+    ] + [
+        Group(side, None, frozenset(m for m in present if m % 8 == place), listed=not numbers)
+        for place, side in enumerate(SIDES, 1)
+    ]
+    facet_marks = np.full(facets.shape, INSIDE, dtype=np.int32)
+    facet_marks[cells, local] = marks
+    names = Names(
+        tuple(Group(str(n), n, frozenset({place})) for place, n in enumerate(regions, 1)),
+        tuple(group for group in boundaries if group.marks),
+    )
+    return Domain(mesh, topology.original_cell_index[:owned], region_marks, facet_marks, names)
+
+
+def _numbers(
+    comm: MPI.Comm, tags: Any, entities: reference.Indices
+) -> tuple[list[int], reference.Indices]:
+    """The tag values on any rank, and each entity's place among them from 1, or 0 if untagged."""
+    places = np.zeros(len(entities), dtype=np.int32)
+    if tags is None:
+        return [], places
+    numbers = sorted(set().union(*comm.allgather(np.unique(tags.values).tolist())))
+    for place, number in enumerate(numbers, 1):
+        places[np.isin(entities, tags.find(number))] = place
+    return numbers, places

@@ -1,0 +1,89 @@
+"""A distributed mesh with its named parts.
+
+Groups may overlap, so each cell and each outer facet bears one mark, and a group is a set of marks.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem, mesh
+from mpi4py import MPI
+
+from meshes.reference import Indices, Points, lagrange
+
+INSIDE = -1  # the mark of a facet between two cells
+
+
+class MeshError(ValueError):
+    """A mesh that cannot be used. All ranks raise it together."""
+
+
+class Group(NamedTuple):
+    name: str
+    number: int | None
+    marks: frozenset[int]
+    listed: bool = True  # if not, it is reported only when the case names it
+
+
+@dataclass(frozen=True)
+class Names:
+    regions: tuple[Group, ...] = ()
+    boundaries: tuple[Group, ...] = ()
+    notices: tuple[str, ...] = ()
+
+
+class Cells(NamedTuple):
+    """A rank's cells. Their serial numbers do not depend on the number of ranks."""
+
+    nodes: Indices
+    serial: Indices
+    region_marks: Indices
+    facet_marks: Indices
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The arrays have a row for each cell that this rank owns."""
+
+    mesh: Any
+    serial: Indices
+    region_marks: Indices
+    facet_marks: Indices
+    names: Names
+
+    @property
+    def kind(self) -> str:
+        return str(self.mesh.basix_cell().name)
+
+    @property
+    def cell_count(self) -> int:
+        return int(self.mesh.topology.index_map(self.mesh.topology.dim).size_global)
+
+    def cells(self, marks: frozenset[int]) -> Indices:
+        return np.flatnonzero(np.isin(self.region_marks, list(marks))).astype(np.int32)
+
+    def facets_by_mark(self) -> dict[int, Indices]:
+        """The outer facets as rows of (cell, facet of that cell), for every mark on any rank."""
+        facets = np.argwhere(self.facet_marks != INSIDE).astype(np.int32)
+        marks = self.facet_marks[facets[:, 0], facets[:, 1]]
+        return {mark: facets[marks == mark] for mark in self.everywhere(marks)}
+
+    def everywhere(self, marks: Indices) -> list[int]:
+        """The marks that occur on any rank."""
+        return sorted(set().union(*self.mesh.comm.allgather(np.unique(marks).tolist())))
+
+
+def assemble(
+    comm: MPI.Comm, kind: str, degree: int, cells: Cells, points: Points, names: Names
+) -> Domain:
+    """Each rank keeps its cells. The points are numbered through, in the order of the ranks."""
+    element = lagrange(kind, degree, shape=(points.shape[1],))
+    geometry = fem.coordinate_element(element.basix_element)._cpp_object
+    nodes = np.ascontiguousarray(cells.nodes, dtype=np.int64)
+    # The Python wrapper would partition the cells again.
+    built = cpp.mesh.create_mesh(comm, nodes, geometry, np.ascontiguousarray(points), None, 2)
+    order = built.topology.original_cell_index - (comm.exscan(len(nodes)) or 0)
+    marks = cells.region_marks[order], cells.facet_marks[order]
+    return Domain(mesh.Mesh(built, ufl.Mesh(element)), cells.serial[order], *marks, names)

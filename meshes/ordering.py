@@ -1,0 +1,68 @@
+"""An order of cells and unknowns that does not depend on the number of ranks, for files."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from meshes.domain import Domain
+from meshes.reference import Indices
+
+
+class Route:
+    """Sends each row of an array to a chosen rank, and back."""
+
+    def __init__(self, comm: MPI.Comm, destinations: Indices) -> None:
+        self.comm, self.order = comm, np.argsort(destinations, kind="stable")
+        self.sent = np.bincount(destinations, minlength=comm.size)
+        self.received = np.array(comm.alltoall(self.sent.tolist()))
+
+    def send(self, rows: Indices) -> Indices:
+        if self.comm.size == 1:
+            return rows
+        return self._exchange(rows[self.order], self.sent, self.received)
+
+    def bring_back(self, rows: Indices) -> Indices:
+        return _unsort(self._exchange(rows, self.received, self.sent), self.order)
+
+    def _exchange(self, rows: Indices, sent: Indices, received: Indices) -> Indices:
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result
+
+
+def _unsort(rows: Indices, order: Indices) -> Indices:
+    result = np.empty_like(rows)
+    result[order] = rows
+    return result
+
+
+class Ordering:
+    """Sorts rows by distinct keys across ranks. Each rank gets one block of the file."""
+
+    def __init__(self, comm: MPI.Comm, keys: Indices) -> None:
+        top = comm.allreduce(int(keys.max(initial=0)), MPI.MAX)
+        self.route = Route(comm, keys // (top // comm.size + 1))
+        self.order = np.argsort(self.route.send(keys))
+        start = comm.exscan(len(self.order)) or 0
+        self.block = slice(start, start + len(self.order))
+        self.total: int = comm.allreduce(len(keys))
+
+    def to_file(self, rows: Indices) -> Indices:
+        return np.take(self.route.send(rows), self.order, axis=0)
+
+    def from_file(self, block: Indices) -> Indices:
+        return self.route.bring_back(_unsort(block, self.order))
+
+
+def order_unknowns(domain: Domain, space: Any) -> Ordering:
+    """Each unknown ranks by its first appearance, going through the cells by serial number."""
+    comm, numbering = domain.mesh.comm, space.dofmap.index_map
+    dofs, owned = space.dofmap.list[: len(domain.serial)], numbering.size_local
+    keys = np.full(owned + numbering.num_ghosts, np.iinfo(np.int64).max)
+    for place, column in enumerate(dofs.T):
+        np.minimum.at(keys, column, domain.serial * dofs.shape[1] + place)
+    arrived = Route(comm, numbering.owners).send(np.column_stack([numbering.ghosts, keys[owned:]]))
+    np.minimum.at(keys, arrived[:, 0] - numbering.local_range[0], arrived[:, 1])
+    return Ordering(comm, keys[:owned])

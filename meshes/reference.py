@@ -1,0 +1,72 @@
+"""Reference cells on integer lattices, where subdividing is exact arithmetic."""
+
+from itertools import permutations, product
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from numpy.typing import NDArray
+
+type Indices = NDArray[Any]
+type Points = NDArray[np.float64]
+
+SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
+
+
+def lagrange(kind: str, degree: int, shape: tuple[int, ...] | None = None) -> Any:
+    variant = basix.LagrangeVariant.equispaced
+    return basix.ufl.element("Lagrange", kind, degree, lagrange_variant=variant, shape=shape)
+
+
+def entities(kind: str) -> list[list[list[int]]]:
+    """The vertices of each sub-entity, by dimension."""
+    return list(basix.topology(basix.CellType[kind]))
+
+
+def lattice(kind: str, degree: int) -> Indices:
+    """The Lagrange nodes in Basix's order, times the degree."""
+    return np.asarray(np.rint(degree * lagrange(kind, degree).basix_element.points), dtype=int)
+
+
+def kuhn(dimension: int) -> Indices:
+    """The simplices around the unit cube's main diagonal, as (simplex, vertex, axis)."""
+    steps = np.eye(dimension, dtype=int)[list(permutations(range(dimension)))]
+    return np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+
+
+def children(kind: str, parts: int) -> Indices:
+    """The vertices of a cell's pieces, on the lattice with `parts` steps along each edge.
+
+    Simplices are cut by Freudenthal's rule, whose pieces do not degenerate when cut again.
+    """
+    corners = lattice(kind, 1)
+    dimension = corners.shape[1]
+    origins = np.array(list(product(range(parts), repeat=dimension)))
+    if kind not in SIMPLICES:
+        return np.asarray(origins[:, None] + corners)
+    pieces = (origins[:, None, None] + kuhn(dimension)).reshape(-1, dimension + 1, dimension)
+    pieces = -np.diff(pieces, append=0)
+    return np.asarray(pieces[(pieces >= 0).all(axis=(1, 2))])
+
+
+def nodes_of(vertices: Indices, kind: str, degree: int) -> Indices:
+    """The Lagrange nodes of cells with these vertices, on a lattice `degree` times as fine."""
+    along = [1, 2, 3 if kind in SIMPLICES else 4][: vertices.shape[2]]
+    origin = vertices[:, :1]
+    return np.asarray(degree * origin + lattice(kind, degree) @ (vertices[:, along] - origin))
+
+
+def node_numbers(points: Indices, kind: str, degree: int) -> Indices:
+    """Which node of the element of this degree stands at each lattice point."""
+    return np.asarray((points[..., None, :] == lattice(kind, degree)).all(axis=-1).argmax(axis=-1))
+
+
+def parent_facets(kind: str) -> Indices:
+    """For each facet of each child of a halved cell, the parent's facet that holds it, or −1."""
+    facets, element = entities(kind)[-2], lagrange(kind, 2).basix_element
+    vertices = node_numbers(children(kind, 2), kind, 2)
+    parents = np.full((len(vertices), len(facets)), -1)
+    for number, closure in enumerate(element.entity_closure_dofs[-2]):
+        parents[np.isin(vertices[:, facets], closure).all(axis=-1)] = number
+    return parents
