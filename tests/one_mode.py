@@ -28,7 +28,7 @@ class OneMode:
         return np.array([float(self.start)])
 
     def solve(self, equation, rule):
-        c, k, theta, u, past, memory, middle, _ = equation
+        c, k, theta, u, past, memory, middle, *_ = equation
         known = (self.source(middle) if self.source else 0) - past + self.eigenvalue * memory
 
         def increment(k):

@@ -1,5 +1,6 @@
 """The keys of a case, with their types, ranges and defaults."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,9 +18,9 @@ from app.case.values import (
     Source,
     Whole,
     constant,
-    formulas_in,
     one_of,
 )
+from app.formulas.symbols import Expr, T
 
 MAX_STEPS = 10_000_000
 MAX_FRAMES = 100_000
@@ -104,9 +105,17 @@ class Case(Section):
     _given: dict[str, Any]
 
 
-def driving_formulas(case: Case) -> list[Formula]:
-    """The formulas through which time can enter the problem."""
-    equation = case.equation
-    boundary = [formula for part in case.boundary.values() for _, formula in part]
-    values = [equation.kirchhoff, equation.source, equation.exact, *boundary]
-    return [formula for value in values for formula in formulas_in(value)]
+def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:
+    """Every formula of the equation and the boundaries, with its key."""
+    parts = [(f"boundary.{name}", part) for name, part in case.boundary.items()]
+    for place, section in [("equation", case.equation), *parts]:
+        for key, value in section:
+            for formula in value.values() if isinstance(value, dict) else [value]:
+                if isinstance(formula, Formula):
+                    yield f"{place}.{key}", formula
+
+
+def driving_formulas(case: Case) -> list[Expr]:
+    """The formulas through which the time t enters the problem."""
+    named = named_formulas(case)
+    return [f.expr for key, f in named if f.expr.has(T) and key != "equation.memory"]

@@ -33,10 +33,6 @@ def constant(value: int) -> Formula:
     return Formula(value, sympy.Integer(value))
 
 
-def formulas_in(value: ByRegion | None) -> list[Formula]:
-    return [] if value is None else list(value.values()) if isinstance(value, dict) else [value]
-
-
 def _reader(read: Callable[[Any, Parameters], Any]) -> Callable[[Any, ValidationInfo], Any]:
     """Hand our own errors to pydantic, which collects them with their places."""
 

@@ -97,12 +97,10 @@ class Controller:
 
     def _difference(self, coarse: Grid, fine: Grid) -> Estimate:
         """The greatest L² distance of two passes, over the greatest ‖u‖."""
-        norm = self.space.norm
-        worst, size = Estimate(0.0, 0.0), norm(self.space.initial())
+        worst = Estimate(0.0, 0.0)
         finer = islice(march(Stepper(self.method, self.space), fine), 1, None, 2)
         for rough, sharp in zip(march(Stepper(self.method, self.space), coarse), finer, strict=True):
             self.tick()
-            distance = norm(sharp.u - rough.coordinates.update(rough.u))
+            distance = self.space.norm(sharp.u - rough.coordinates.update(rough.u))
             worst = max(worst, Estimate(distance, sharp.interval.time))
-            size = max(size, norm(sharp.u))
-        return worst._replace(error=worst.error / (size or 1.0))
+        return worst._replace(error=worst.error / (sharp.peak or 1.0))

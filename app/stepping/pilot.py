@@ -57,7 +57,7 @@ def survey(start: Callable[[], Stepper], terrain: Terrain, tick: Callable[[], No
     floor = math.inf
     for _ in range(4):
         stepper = start()
-        initial = stepper.space.norm(stepper.state.u)
+        initial = stepper.state.peak
         found = _Pilot(stepper, terrain, min(floor, initial or floor), tick).run()
         if floor <= 0.1 * found.size or found.size == 0 or (initial and initial <= floor):
             break
@@ -70,7 +70,7 @@ class _Pilot:
         self, stepper: Stepper, terrain: Terrain, floor: float, tick: Callable[[], None]
     ) -> None:
         self.stepper, self.terrain, self.floor, self.tick = stepper, terrain, floor, tick
-        self.found = Survey(size=stepper.space.norm(stepper.state.u))
+        self.found = Survey(size=stepper.state.peak)
 
     def run(self) -> Survey:
         for origin, end in pairwise(self.terrain.edges):
@@ -108,7 +108,7 @@ class _Pilot:
                 width /= 4
                 continue
             taken = target - xi
-            bend, size = self._bend(step, taken, before, target)
+            bend, size = self._bend(step, taken, before, target), step.peak
             room = LEVEL * max(size, self.floor) / bend if bend else math.inf
             width = taken * min(2.0, max(0.2, 0.9 * math.sqrt(room)))
             too_bent = xi > 0 and room < 0.5
@@ -121,13 +121,13 @@ class _Pilot:
             yield stop, Sample((xi + target) / 2, bend / taken**2, size)
             xi, before = target, taken
 
-    def _bend(self, step: Step, width: float, before: float, xi: float) -> tuple[float, float]:
-        """The local indicator, a second difference in ξ; and the greatest ‖u‖ with this step."""
+    def _bend(self, step: Step, width: float, before: float, xi: float) -> float:
+        """The local indicator: a second difference in ξ."""
         norm, delta = self.stepper.space.norm, step.solution.delta
         bend = norm(delta) * width / (2 * xi)
         if before:
             bend += norm(delta - width / before * step.earlier_delta) * width / (width + before)
-        return bend, max(self.found.size, norm(step.u))
+        return bend
 
 
 def _reach(marks: list[float], xi: float) -> float:

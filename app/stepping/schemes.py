@@ -21,6 +21,7 @@ class State:
     length: float
     kappa: float
     trend: float  # of κ, over the last step
+    peak: float  # the greatest ‖u‖ so far
 
 
 class Scheme(Protocol):

@@ -18,7 +18,8 @@ class Equation(NamedTuple):
 
         Mass (c δ + past) + Stiffness (k v − memory) + Fixed v = load(middle),
 
-    and u + δ equal to the boundary values at `end`.
+    and u + δ equal to the boundary values at `end`. `peak` is the greatest ‖u‖ so far: a solution
+    that has decayed far below it need not be solved for to as many digits.
     """
 
     c: float
@@ -29,6 +30,7 @@ class Equation(NamedTuple):
     memory: Array
     middle: Instant
     end: Instant
+    peak: float
 
     def mapped(self, change: Map) -> "Equation":
         return self._replace(u=change(self.u), past=change(self.past), memory=change(self.memory))

@@ -30,6 +30,7 @@ class Step(NamedTuple):
     interval: Interval
     kappa: float
     u: Array
+    peak: float
     solution: Solution
     earlier_delta: Array
     earlier_length: float
@@ -42,7 +43,8 @@ class Stepper:
         u, self.coordinates = space.initial(), space.coordinates
         # Where M(u₀) cannot be used, the first step says so; it needs only a guess.
         kappa = space.kirchhoff(u, START)
-        self.state = State(0, u, np.zeros_like(u), 0.0, kappa if 0 < kappa < np.inf else 1.0, 0.0)
+        kappa = kappa if 0 < kappa < np.inf else 1.0
+        self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, space.norm(u))
         self.caputo = Caputo(method.derivative, len(u))
         self.memory = [history_for(kernel, u, method.derivative.compress) for kernel in method.memory]
 
@@ -66,21 +68,25 @@ class Stepper:
         if not np.isfinite(w):
             raise StepError("the memory kernel is NaN or overflows.")
         k, rule = scheme.coefficient(self.space, state, interval, theta, w)
-        equation = Equation(c, k, theta, state.u, past, memory, interval.at(theta), interval.at(1))
+        times = interval.at(theta), interval.at(1)
+        equation = Equation(c, k, theta, state.u, past, memory, *times, state.peak)
         solution = self.space.solve(equation, rule)
         self.catch_up()
         state = self.state
         u = state.u + solution.delta
-        before = state.delta, state.length
-        return Step(state.number + 1, interval, solution.k + w, u, solution, *before, self.coordinates)
+        peak = max(self.space.norm(u), state.peak)
+        if not peak < 1e140:
+            raise StepError("the solution overflows.")
+        before = state.delta, state.length, self.coordinates
+        return Step(state.number + 1, interval, solution.k + w, u, peak, solution, *before)
 
     def accept(self, step: Step) -> None:
         state, length = self.state, step.interval.length
         self.caputo.append(step.interval, step.solution.delta)
         for history in self.memory:
             history.append(self.method.scheme.closed_memory(state, length), step.u)
-        trend = step.kappa - state.kappa
-        self.state = State(step.number, step.u, step.solution.delta, length, step.kappa, trend)
+        scalars = length, step.kappa, step.kappa - state.kappa, step.peak
+        self.state = State(step.number, step.u, step.solution.delta, *scalars)
 
     def catch_up(self) -> None:
         """Move everything held into the space's present coordinates."""

@@ -1,0 +1,132 @@
+"""KSP solves with c·Mass + k·Stiffness + θ·Fixed, zero where values are given."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from app.arrays import Array
+from app.discrete.system import System
+from app.errors import InputError, SolveError, StepError
+
+JACOBI_UP_TO = 200.0  # k λ_max / c: below this, Jacobi's many iterations cost less than multigrid
+REUSE_WITHIN = 8.0  # the factor by which c / k may drift before multigrid is set up again
+
+_COMMON = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
+_COARSENING_3D = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_serial = itertools.count()
+
+
+class Krylov:
+    def __init__(self, system: System) -> None:
+        self.system, self.solves, self.iterations = system, 0, 0
+        self.matrix = system.stiffness.mat.duplicate()
+        self._given, self._result = self.matrix.createVecs()
+        self._fitted = math.inf
+        ratios = system.stiffness.diagonal / system.mass.diagonal
+        self.eigenvalue: float = 2 * system.comm.allreduce(ratios.max(initial=0), MPI.MAX)
+
+        self._own = {k.lstrip("-").casefold(): v for k, v in system.case.solver.petsc.items()}
+        three = _COARSENING_3D if system.assembler.mesh.topology.dim == 3 else {}
+        multigrid = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in three.items()}
+        self.general = self._create(_COMMON | multigrid | self._own)
+        self.jacobi = self._create(_COMMON | {"pc_type": "jacobi", "ksp_norm_type": "natural"})
+
+    def _create(self, settings: Mapping[str, Any]) -> Any:
+        ksp, prefix = PETSc.KSP().create(self.system.comm), f"kirchhoff{next(_serial)}_"
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self.matrix)
+        options = PETSc.Options(prefix)
+        if settings.get("ksp_type") != "cg" and "ksp_norm_type" not in self._own:
+            settings = {key: value for key, value in settings.items() if key != "ksp_norm_type"}
+        for key, value in settings.items():
+            options[key] = value
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"solver.petsc: {_last_line(error)}") from None
+        return ksp
+
+    def unused_options(self) -> list[str]:
+        options = PETSc.Options(self.general.getOptionsPrefix())
+        return [key for key in self._own if self.solves and not options.used(key)]
+
+    def solve(self, c: float, k: float, theta: float, rhs: Array, reduction: float) -> Array:
+        """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
+        nodes, scale = self.system.dirichlet.nodes, c + k * self.eigenvalue
+        self._combine(c / scale, k / scale, theta / scale)
+        self.matrix.zeroRowsColumnsLocal(nodes, 1.0)
+        given = np.array(rhs)
+        given[nodes] = 0
+        result = self._run(self._choose(c, k), given, reduction)
+        result[nodes] = 0
+        result /= scale
+        return result
+
+    def invert_mass(self, rhs: Array) -> Array:
+        """Mass⁻¹ rhs to round-off, on all nodes."""
+        self._combine(1.0)
+        return self._run(self.jacobi, np.array(rhs), 1e-14)
+
+    def _combine(self, *factors: float) -> None:
+        self.matrix.zeroEntries()
+        for factor, operator in zip(factors, self.system.operators, strict=False):
+            self.matrix.axpy(factor, operator.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def _run(self, ksp: Any, given: Array, reduction: float) -> Array:
+        size = self.system.comm.allreduce(float(np.abs(given).max(initial=0)), MPI.MAX)
+        if size == 0:
+            return given
+        if ksp is self.jacobi or "ksp_rtol" not in self._own:
+            ksp.setTolerances(rtol=reduction)
+        given /= size
+        result = np.zeros_like(given)
+        self._given.placeArray(given)
+        self._result.placeArray(result)
+        try:
+            ksp.solve(self._given, self._result)
+        except PETSc.Error as error:
+            raise SolveError(f"the KSP solve failed: {_last_line(error)}") from None
+        finally:
+            self._given.resetArray()
+            self._result.resetArray()
+        self._count(ksp)
+        result *= size
+        return result
+
+    def _choose(self, c: float, k: float) -> Any:
+        if k == 0 or (not self._own and k * self.eigenvalue <= JACOBI_UP_TO * c):
+            return self.jacobi
+        shift = math.log(c / k + self._lowest())
+        keep = abs(shift - self._fitted) < math.log(REUSE_WITHIN)
+        keep &= self.general.getType() != "preonly"
+        self._fitted = self._fitted if keep else shift
+        self.general.getPC().setReusePreconditioner(keep)
+        return self.general
+
+    def _lowest(self) -> float:
+        """About the least eigenvalue of Mass⁻¹ Stiffness: a shift far below it changes nothing."""
+        if not self.system.dirichlet.exists:
+            return 1e-300
+        cells_across = self.system.unknowns ** (1 / self.system.assembler.mesh.topology.dim)
+        return float(self.eigenvalue / cells_across**2)
+
+    def _count(self, ksp: Any) -> None:
+        self.solves += 1
+        self.iterations += ksp.getIterationNumber()
+        if (reason := ksp.getConvergedReason()) < 0:
+            self._fitted = math.inf
+            kind = StepError if "INDEFINITE_MAT" in _REASONS[reason] else SolveError
+            raise kind(
+                f"the KSP solve diverged: {_REASONS[reason]} after {ksp.getIterationNumber()} "
+                "iterations. Look at solver.petsc, or take shorter steps."
+            )
+
+
+def _last_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[-1].partition("] ")[2]

@@ -1,0 +1,83 @@
+"""When a step counts as solved: the true residual of the full system, against the tolerance."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from app.arrays import Array
+from app.discrete.system import System
+from app.errors import SolveError, StepError
+from app.parallel import total
+from app.stepping.space import Equation, Solution
+
+EPSILON = float(np.finfo(float).eps)
+MAX_CORRECTIONS = 40
+
+
+class Sizes(NamedTuple):
+    """Weighted norms of a step's residual, of its larger side, and of its round-off."""
+
+    residual: float
+    scale: float
+    noise: Callable[[], float]
+
+
+class Criterion:
+    """Rows are weighted by the inverse root of their size, so that every material counts."""
+
+    def __init__(self, system: System, tolerance: float, kappa: float) -> None:
+        self.system, self.tolerance, self.noise_factor = system, tolerance, EPSILON
+        span = system.case.time.end**system.case.equation.alpha
+        mass, stiffness, *fixed = (np.abs(matrix.diagonal) for matrix in system.operators)
+        across = system.unknowns ** (1 / system.assembler.mesh.topology.dim)
+        self.weights: Array = (mass / span + kappa * stiffness / across**2 + sum(fixed)) ** -0.5
+        self.weights[system.dirichlet.nodes] = 0
+        self._diagonals = [self.weights * diagonal for diagonal in (mass, stiffness, *fixed)]
+        self._work = np.empty((3, system.size))
+        # What a uniform u of norm 1, decaying over the whole run, would put on either side.
+        self._per_peak = self.norm(mass) / (span * math.sqrt(system.measure))
+
+    def norm(self, vector: Array, weights: Array | None = None) -> float:
+        scaled = np.multiply(self.weights if weights is None else weights, vector, self._work[0])
+        return math.sqrt(total(self.system.comm, np.array(scaled @ scaled)))
+
+    def magnitudes(self, vector: Array) -> Array:
+        """For each operator, about the weighted norm of |A| |vector|."""
+        return np.array([2 * self.norm(vector, diagonal) for diagonal in self._diagonals])
+
+    def on_mesh(self, equation: Equation, solution: Solution, load: Array) -> tuple[Array, Sizes]:
+        """The residual, valid until the next call, of a solution given on the mesh."""
+        system, (_, residual, product) = self.system, self._work
+        system.mass.multiply(solution.rate, product)
+        scale = max(self.norm(load), self.norm(product))
+        np.subtract(load, product, residual)
+        residual -= system.stiffness.multiply(solution.potential, product)
+        if system.fixed:
+            residual -= system.fixed.multiply(solution.v, product)
+
+        def noise() -> float:
+            of_v, of_delta = self.magnitudes(solution.v), self.magnitudes(solution.delta)
+            return float(equation.c * of_delta[0] + solution.k * (of_v + of_delta)[1] + of_v[2:].sum())
+
+        return residual, Sizes(self.norm(residual), scale, noise)
+
+    def excess(self, sizes: Sizes, equation: Equation, earlier: list[float]) -> float:
+        """The residual over what is allowed. `earlier` collects those of this step so far."""
+        if not sizes.residual + sizes.scale < math.inf:
+            raise StepError("the residual is NaN or overflows: look at the data at this time.")
+        allowed = self.tolerance * max(sizes.scale, 0.01 * self._per_peak * equation.peak)
+        if sizes.residual > allowed:
+            noise = sizes.noise() + sizes.scale
+            stalls = bool(earlier) and sizes.residual > earlier[-1] / 2
+            if stalls and sizes.residual < 1000 * EPSILON * noise:
+                self.noise_factor = max(self.noise_factor, 2 * sizes.residual / noise)
+            allowed += self.noise_factor * noise
+        earlier.append(sizes.residual)
+        if sizes.residual > allowed and len(earlier) > MAX_CORRECTIONS:
+            raise SolveError(
+                f"after {MAX_CORRECTIONS} KSP solves the residual is still "
+                f"{sizes.residual / allowed:.2g} times too large. Look at solver.petsc."
+            )
+        return sizes.residual / allowed if sizes.residual else 0.0

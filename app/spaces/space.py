@@ -1,0 +1,128 @@
+"""The space that the schemes step in. It starts with one method, and may hand over to the other."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+
+from app.arrays import Array
+from app.discrete.matrix import Norm
+from app.discrete.system import System
+from app.instant import START, Instant
+from app.memory import available_per_rank
+from app.spaces.full import Full
+from app.spaces.initial import project_initial
+from app.spaces.krylov import Krylov
+from app.spaces.residual import Criterion
+from app.spaces.subspace import Subspace
+from app.stepping.space import Coordinates, Equation, Rule, Solution
+
+
+class FiniteElementSpace:
+    """With `stored`, the subspace starts from a checkpoint's basis: its rows, count and lifts."""
+
+    def __init__(
+        self,
+        system: System,
+        warn: Callable[[str], None],
+        stored: tuple[Iterable[Array], int, int] | None = None,
+        on_mesh: bool = False,
+    ) -> None:
+        self.system, self._warn, self.krylov = system, warn, Krylov(system)
+        self._volumes = system.volumes[None]
+        self.start = project_initial(system, self.krylov)
+        self.kappa = self._kappa_at_start()
+        solver, time = system.case.solver, system.case.time
+        tolerance = min(solver.tolerance, (time.tolerance or 1) / 10)
+        self.criterion = Criterion(system, tolerance, self.kappa)
+        self.method: Subspace | Full
+        if stored is None and (on_mesh or not self._wants_subspace()):
+            self.method = Full(self.criterion, self.krylov, Coordinates())
+            initial = self.start.values
+        elif stored is None:
+            self.method = Subspace(self.criterion, self.krylov, self._limit())
+            initial = self.method.begin(self.start.values)
+        else:
+            rows, count, lifts = stored
+            self.method = Subspace(self.criterion, self.krylov, self._limit(), count)
+            self.method.resume(rows, lifts)
+            initial = self.method.restrict(self.start.values)
+        self._initial = initial, self.coordinates
+
+    def _wants_subspace(self) -> bool:
+        wanted, splits = self.system.case.solver.method, not self.system.dirichlet.values.rest
+        if wanted == "subspace" and not splits:
+            self._warn("The boundary values do not split in space and time: using the full method.")
+        return wanted != "full" and splits
+
+    def _limit(self) -> int:
+        """The most rows worth having: beyond it memory runs short, or the full method is faster."""
+        system, method = self.system, self.system.case.solver.method
+        copies = 1 + system.load.splits * len(system.operators)
+        own = system.unknowns / system.comm.size + 1
+        fits = 0.6 * available_per_rank(system.comm) / (8 * own * copies)
+        pays = max(80, (100 * system.unknowns) ** (1 / 3)) if system.load.splits else 96
+        return int(min(fits, {"auto": min(pays, 400), "subspace": 1000, "full": 0}[method]))
+
+    def _kappa_at_start(self) -> float:
+        """M(u₀) with the boundary values put in, or 1 if that cannot be used."""
+        system, u = self.system, self.start.values.copy()
+        with np.errstate(all="ignore"):
+            u[system.dirichlet.nodes] = system.dirichlet.values.at(START)
+        measures = {
+            "s": lambda: u @ (system.stiffness @ u),
+            "l2_norm": lambda: system.l2.factor * u @ (system.l2.matrix @ u),
+            "integral": lambda: system.volumes @ u,
+        }
+
+        def measure(name: str) -> float:
+            value = float(system.comm.allreduce(measures[name]()))
+            return math.sqrt(value) if name == "l2_norm" else value
+
+        kappa = system.kirchhoff(measure, START)
+        return kappa if 0 < kappa < math.inf else 1.0
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.method.coordinates
+
+    def initial(self) -> Array:
+        values, coordinates = self._initial
+        self._initial = coordinates.update(values), self.coordinates
+        return self._initial[0]
+
+    def solve(self, equation: Equation, rule: Rule) -> Solution:
+        if isinstance(self.method, Subspace) and self.method.exhausted:
+            equation = equation.mapped(self._hand_over(self.method))
+        return self.method.solve(equation, rule, self.kirchhoff)
+
+    def _hand_over(self, subspace: Subspace) -> Callable[[Array], Array]:
+        rows = subspace.basis.vectors.rows
+        if self.system.case.solver.method == "subspace":
+            self._warn(f"The basis reached {len(rows)} vectors: going on with the full method.")
+
+        def expand(u: Array) -> Array:
+            return u @ rows
+
+        self.method = Full(self.criterion, self.krylov, subspace.coordinates.succeed(expand))
+        self.initial()
+        return expand
+
+    def kirchhoff(self, u: Array, instant: Instant) -> float:
+        return self.system.kirchhoff(partial(self._measure, u), instant)
+
+    def _measure(self, u: Array, name: str) -> float:
+        if name == "s":
+            return max(self.energy(u, u), 0.0)
+        return self.norm(u) if name == "l2_norm" else self.integral(u)
+
+    def energy(self, u: Array, v: Array) -> float:
+        return self.method.product(self.system.stiffness, u, v)
+
+    def integral(self, u: Array) -> float:
+        return float(self.method.apply(self._volumes, u)[0])
+
+    def norm(self, u: Array, norm: Norm | None = None) -> float:
+        matrix, factor = norm or self.system.l2
+        return math.sqrt(max(factor * self.method.product(matrix, u, u), 0.0))

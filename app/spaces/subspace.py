@@ -1,0 +1,156 @@
+"""The fast method: step in a small basis, and add a vector whenever the true residual asks.
+
+The basis begins with the lifts, which live on the nodes whose values are given. All later rows are
+zero there, and the equation is tested against those alone.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from app.arrays import Array
+from app.discrete.matrix import Matrix
+from app.instant import Instant
+from app.parallel import total
+from app.spaces.basis import Basis
+from app.spaces.factor import ResidualFactor
+from app.spaces.krylov import Krylov
+from app.spaces.residual import MAX_CORRECTIONS, Criterion
+from app.stepping.space import Coordinates, Equation, Rule, Solution
+
+type Coefficient = Callable[[Array, Instant], float]
+
+
+class Subspace:
+    name = "subspace"
+
+    def __init__(self, criterion: Criterion, krylov: Krylov, limit: int, held: int = 0) -> None:
+        self.criterion, self.krylov, self.limit = criterion, krylov, limit
+        self.system = system = criterion.system
+        room = max(limit, held) + len(system.dirichlet.values.vectors) + MAX_CORRECTIONS + 4
+        norms = [system.l2.matrix, system.gradient.matrix]
+        self.basis = Basis(system, room, system.operators + norms)
+        self.factor = ResidualFactor(criterion, room) if system.load.splits else None
+        self.coordinates, self.lifts = Coordinates(), 0
+        self._restricted: dict[int, tuple[Any, Array]] = {}
+
+    def begin(self, initial: Array) -> Array:
+        """Make the first rows, and return the coordinates of the initial value."""
+        dirichlet = self.system.dirichlet
+        trace = dirichlet.spread(initial[dirichlet.nodes])
+        for lift in (*map(dirichlet.spread, dirichlet.values.vectors), trace):
+            self._absorb(lift)
+        self._fix_lifts(len(self.basis))
+        self._absorb(initial - trace)
+        return self.restrict(initial)
+
+    def resume(self, rows: Iterable[Array], lifts: int) -> None:
+        for row in rows:
+            self.basis.adopt(row)
+            self._grown()
+        self._fix_lifts(lifts)
+
+    def _fix_lifts(self, lifts: int) -> None:
+        dirichlet, self.lifts = self.system.dirichlet, lifts
+        rows = self.basis.vectors.rows[:lifts, dirichlet.nodes]
+        self._boundary = total(self.system.comm, dirichlet.values.vectors @ rows.T)
+
+    def _absorb(self, vector: Array) -> None:
+        before = len(self.basis)
+        self.basis.absorb(vector)
+        if len(self.basis) > before:
+            self._grown()
+
+    def _grown(self) -> None:
+        if self.factor:
+            self.factor.extend(self.basis.vectors.rows[-1], self.basis.images)
+        self.coordinates = self.coordinates.succeed(_one_more)
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.basis) - self.lifts > self.limit
+
+    def solve(self, equation: Equation, rule: Rule, coefficient: Coefficient) -> Solution:
+        criterion, load = self.criterion, self.system.load
+        earlier: list[float] = []
+        while True:
+            solution, residual = self._galerkin(equation, rule, coefficient), None
+            if self.factor:
+                sizes = self.factor.sizes(equation, solution, load.data.weights(equation.middle))
+            else:
+                on_mesh = self._on_mesh(solution)
+                residual, sizes = criterion.on_mesh(equation, on_mesh, load.at(equation.middle))
+            excess = criterion.excess(sizes, equation, earlier)
+            if excess <= 1:
+                return solution
+            if residual is None:
+                on_mesh = self._on_mesh(solution)
+                residual, _ = criterion.on_mesh(equation, on_mesh, load.at(equation.middle))
+            c, theta, before = equation.c, equation.theta, self.coordinates
+            reduction = max(min(REDUCTION, 0.1 / excess), 1e-4)
+            self._absorb(self.krylov.solve(c, theta * solution.k, theta, residual, reduction))
+            equation = equation.mapped(before.update)._replace(k=solution.k)
+
+    def _galerkin(self, equation: Equation, rule: Rule, coefficient: Coefficient) -> Solution:
+        system, lifts, (c, k, theta, u, past, memory, middle, end, _) = self.system, self.lifts, equation
+        small, lift = self.basis.projected, np.zeros(len(u))
+        if lifts:
+            lift[:lifts] = system.dirichlet.values.weights(end) @ self._boundary - u[:lifts]
+            u, past = u + theta * lift, past + c * lift
+        known = self._load(middle) - small[system.mass] @ past + small[system.stiffness] @ memory
+        if system.fixed:
+            known -= small[system.fixed] @ u
+        known, pull = known[lifts:], small[system.stiffness][lifts:] @ u
+        solve, found = self.basis.solver(c, theta, lifts), {}
+
+        def free(k: float) -> Array:
+            if k not in found:
+                y = solve(k, known - k * pull)
+                found[k] = np.concatenate([np.zeros(lifts), y]) if lifts else y
+            return found[k]
+
+        k = rule(lambda k: coefficient(u + theta * free(k), middle), k)
+        return equation.solution(k, lift + free(k))
+
+    def _load(self, instant: Instant) -> Array:
+        load = self.system.load
+        if load.splits:
+            return load.data.weights(instant) @ self._restriction(load.data.vectors)
+        return self.restrict(load.at(instant))
+
+    def _on_mesh(self, solution: Solution) -> Solution:
+        return Solution(solution.k, *self.expand(np.array(solution[1:])))
+
+    def _restriction(self, rows: Any) -> Array:
+        """Fixed rows times the basis, kept, and extended as the basis grows."""
+        _, known = self._restricted.get(id(rows), (rows, np.zeros((rows.shape[0], 0))))
+        if known.shape[1] < len(self.basis):
+            new = self.basis.vectors.rows[known.shape[1] :]
+            own = rows[:, : self.system.size] if isinstance(rows, np.ndarray) else rows
+            columns = total(self.system.comm, np.array([own @ row for row in new]))
+            known = np.column_stack([known, columns.T])
+            self._restricted[id(rows)] = rows, known
+        return known
+
+    def apply(self, rows: Any, u: Array) -> Array:
+        return self._restriction(rows) @ u
+
+    def product(self, matrix: Matrix, u: Array, v: Array) -> float:
+        return float(u @ self.basis.projected[matrix] @ v)
+
+    def pair(self, restricted: Array, u: Array) -> Array:
+        return restricted @ u
+
+    def restrict(self, vectors: Array) -> Array:
+        return self.basis.vectors.project(vectors)
+
+    def expand(self, u: Array) -> Array:
+        return u @ self.basis.vectors.rows
+
+
+REDUCTION = 1e-2
+
+
+def _one_more(rows: Array) -> Array:
+    return np.concatenate([rows, np.zeros((*rows.shape[:-1], 1))], axis=-1)
