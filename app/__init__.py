@@ -1,1 +1,38 @@
+"""Time-fractional diffusion with a Kirchhoff coefficient and memory.
+
+The names in `__all__` are the public interface. They load on first use, so that `--help` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from app.api import Result, Snapshot, iterate, simulate
+    from app.case.load import load_case, make_case
+    from app.case.schema import Case
+    from app.errors import Error, InputError, SolveError
+
 __version__ = "1.0.0"
+__all__ = [
+    "Case",
+    "Error",
+    "InputError",
+    "Result",
+    "Snapshot",
+    "SolveError",
+    "iterate",
+    "load_case",
+    "make_case",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if hasattr(errors := import_module("app.errors"), name):
+        return getattr(errors, name)
+    if hasattr(cases := import_module("app.case.load"), name):
+        return getattr(cases, name)
+    import_module("app.machine").prepare()
+    return getattr(import_module("app.api"), name)

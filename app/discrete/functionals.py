@@ -41,7 +41,7 @@ def _evaluation(assembler: Assembler, probe: Probe) -> Array:
 
 
 def inflow_rows(
-    layout: Layout, assembler: Assembler, dirichlet: Dirichlet, operators: list[Matrix | None]
+    layout: Layout, assembler: Assembler, dirichlet: Dirichlet, operators: list[Matrix]
 ) -> list[Any]:
     """For Mass, Stiffness and Fixed, the rows that give their part in each boundary's inflow.
 
@@ -49,9 +49,8 @@ def inflow_rows(
     transfer h, it is the load's ∫ h·ambient less ∫ h u.
     """
 
-    def row(matrix: Matrix | None, marks: frozenset[int], robin: bool) -> Array:
-        shares = dirichlet.spread(dirichlet.shares(marks))
-        given = np.zeros_like(shares) if matrix is None else matrix @ shares
+    def row(matrix: Matrix, marks: frozenset[int], robin: bool) -> Array:
+        given = matrix @ dirichlet.spread(dirichlet.shares(marks))
         parts = [(mark, layout.conditions[mark].transfer) for mark in sorted(marks) if robin]
         return given - assembler.load((Patch(layout.facets[m]), h.expr) for m, h in parts if h)
 

@@ -38,8 +38,7 @@ class System:
         self.volumes: Array = self.l2.factor * (self.l2.matrix @ np.ones(self.size))
         self.measure: float = self.comm.allreduce(float(self.volumes.sum()))
         self.reading_names, self.readings = readings(layout, assembler)
-        operators = [self.mass, self.stiffness, self.fixed]
-        self.inflow_rows = inflow_rows(layout, assembler, self.dirichlet, operators)
+        self.inflow_rows = inflow_rows(layout, assembler, self.dirichlet, self.operators)
 
     @property
     def operators(self) -> list[Matrix]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,15 +20,17 @@ from app.spaces.subspace import Subspace
 from app.stepping.space import Coordinates, Equation, Rule, Solution
 
 
-class FiniteElementSpace:
-    """With `stored`, the subspace starts from a checkpoint's basis: its rows, count and lifts."""
+class Stored(NamedTuple):
+    """A checkpoint's basis. Without lifts, its coefficients were on the mesh."""
 
+    rows: Iterable[Array] = ()
+    size: int = 0
+    lifts: int | None = None
+
+
+class FiniteElementSpace:
     def __init__(
-        self,
-        system: System,
-        warn: Callable[[str], None],
-        stored: tuple[Iterable[Array], int, int] | None = None,
-        on_mesh: bool = False,
+        self, system: System, warn: Callable[[str], None], stored: Stored | None = None
     ) -> None:
         self.system, self._warn, self.krylov = system, warn, Krylov(system)
         self._volumes = system.volumes[None]
@@ -37,18 +40,15 @@ class FiniteElementSpace:
         tolerance = min(solver.tolerance, (time.tolerance or 1) / 10)
         self.criterion = Criterion(system, tolerance, self.kappa)
         self.method: Subspace | Full
-        if stored is None and (on_mesh or not self._wants_subspace()):
-            self.method = Full(self.criterion, self.krylov, Coordinates())
-            initial = self.start.values
-        elif stored is None:
+        if stored is None and self._wants_subspace():
             self.method = Subspace(self.criterion, self.krylov, self._limit())
-            initial = self.method.begin(self.start.values)
+            self.method.begin(self.start.values)
+        elif stored and stored.lifts is not None:
+            self.method = Subspace(self.criterion, self.krylov, self._limit(), stored.size)
+            self.method.resume(stored.rows, stored.lifts)
         else:
-            rows, count, lifts = stored
-            self.method = Subspace(self.criterion, self.krylov, self._limit(), count)
-            self.method.resume(rows, lifts)
-            initial = self.method.restrict(self.start.values)
-        self._initial = initial, self.coordinates
+            self.method = Full(self.criterion, self.krylov, Coordinates())
+        self._initial = self.method.restrict(self.start.values), self.coordinates
 
     def _wants_subspace(self) -> bool:
         wanted, splits = self.system.case.solver.method, not self.system.dirichlet.values.rest

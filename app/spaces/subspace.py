@@ -35,15 +35,14 @@ class Subspace:
         self.coordinates, self.lifts = Coordinates(), 0
         self._restricted: dict[int, tuple[Any, Array]] = {}
 
-    def begin(self, initial: Array) -> Array:
-        """Make the first rows, and return the coordinates of the initial value."""
+    def begin(self, initial: Array) -> None:
+        """Make the lifts, and a row for the rest of the initial value."""
         dirichlet = self.system.dirichlet
         trace = dirichlet.spread(initial[dirichlet.nodes])
         for lift in (*map(dirichlet.spread, dirichlet.values.vectors), trace):
             self._absorb(lift)
         self._fix_lifts(len(self.basis))
         self._absorb(initial - trace)
-        return self.restrict(initial)
 
     def resume(self, rows: Iterable[Array], lifts: int) -> None:
         for row in rows:

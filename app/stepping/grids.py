@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.arrays import Array
+from app.arrays import Array, Record
 from app.instant import Instant
 
 SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
@@ -57,6 +57,16 @@ class Grid:
         for origin, end, offsets in self.stretches:
             for start, stop in pairwise(offsets.tolist()):
                 yield Interval(origin, start, stop, end)
+
+    def snapshot(self) -> Record:
+        edges = np.array([(s.origin, s.end, len(s.offsets)) for s in self.stretches])
+        return {"stretches": edges, "offsets": np.concatenate([s.offsets for s in self.stretches])}
+
+    @classmethod
+    def restored(cls, record: Record) -> "Grid":
+        origins, ends, counts = record["stretches"].T.tolist()
+        offsets = np.split(record["offsets"], np.cumsum(counts, dtype=int)[:-1])
+        return cls(tuple(map(Stretch, origins, ends, offsets)))
 
     def coarsened(self) -> "Grid":
         """Every other time, for a grid with an even number of steps in each stretch."""

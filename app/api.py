@@ -1,0 +1,114 @@
+"""Solving from Python. Nothing is printed or written unless asked for, and errors are raised."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from dolfinx.fem import Function
+from dolfinx.mesh import Mesh, MeshTags
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from app.arrays import Array
+from app.case.keys import locate
+from app.case.schema import Case
+from app.discrete.domain import create_domain
+from app.discrete.layout import Layout
+from app.errors import InputError
+from app.job import Job
+from app.machine import one_thread
+from app.output.terminal import Terminal
+from app.run import Run
+from app.stepping.space import Coordinates
+from meshes.adopt import adopt
+from meshes.domain import Domain
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished run. `series` and `samples` have the columns of series.csv, on every rank."""
+
+    u: Function
+    series: dict[str, Array]
+    samples: dict[str, Array]
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The state after a step. `values` is its row of the series; `warnings` are those so far."""
+
+    step: int
+    time: float
+    values: dict[str, float]
+    warnings: tuple[str, ...]
+    _build: Callable[[], Function] = field(repr=False)
+
+    def function(self) -> Function:
+        """The field u. It is built only on request, and all ranks must ask."""
+        return self._build()
+
+
+def simulate(
+    case: Case,
+    *,
+    mesh: Mesh | None = None,
+    cell_tags: MeshTags | None = None,
+    facet_tags: MeshTags | None = None,
+    comm: MPI.Comm | None = None,
+    output: str | Path | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Solve a case, on `mesh` if one is given. With `output`, write the files of a run there."""
+    comm, domain = _place(mesh, cell_tags, facet_tags, comm)
+    if resume and output is None:
+        raise InputError("resume needs output, the directory that holds the checkpoint.")
+    directory = None if output is None else locate(output, Path.cwd())
+    talks = progress and comm.rank == 0
+    with one_thread():
+        run, summary = Job(case, comm, directory, Terminal(talks, talks)).execute(domain, resume)
+    assert run.plan
+    tables = run.series.rows.copy(), run.series.samples(case.output.samples, run.plan.grid)
+    series, samples = (dict(zip(run.series.columns, table.T, strict=True)) for table in tables)
+    return Result(_function(run, run.stepper.state.u, run.stepper.coordinates), series, samples, summary)
+
+
+def iterate(
+    case: Case,
+    *,
+    mesh: Mesh | None = None,
+    cell_tags: MeshTags | None = None,
+    facet_tags: MeshTags | None = None,
+    comm: MPI.Comm | None = None,
+) -> Iterator[Snapshot]:
+    """The initial state, and then the state after each step, computed as it is asked for."""
+    comm, domain = _place(mesh, cell_tags, facet_tags, comm)
+    with one_thread():
+        run = Run(Layout(case, create_domain(case.mesh, comm, domain))).start()
+        start = 0, run.space.initial(), run.space.coordinates
+        later = ((step.number, step.u, step.coordinates) for step in run.steps())
+        first = list(islice(later, 1))  # it completes row 0
+        for number, u, coordinates in chain([start], first, later):
+            values = dict(zip(run.series.columns, run.series.rows[number].tolist(), strict=True))
+            build = partial(_function, run, u, coordinates)
+            yield Snapshot(number, values["time"], values, tuple(run.warnings), build)
+
+
+def _place(
+    mesh: Mesh | None, cell_tags: MeshTags | None, facet_tags: MeshTags | None, comm: MPI.Comm | None
+) -> tuple[MPI.Comm, Domain | None]:
+    if mesh is None and (cell_tags is not None or facet_tags is not None):
+        raise InputError("cell_tags and facet_tags need the mesh that they belong to.")
+    if mesh is not None and comm is not None and comm.Compare(mesh.comm) > MPI.CONGRUENT:
+        raise InputError("the mesh lives on another communicator than comm.")
+    chosen = mesh.comm if mesh is not None else MPI.COMM_WORLD if comm is None else comm
+    PETSc.garbage_cleanup(chosen)
+    return chosen, None if mesh is None else adopt(mesh, cell_tags, facet_tags)
+
+
+def _function(run: Run, u: Array, coordinates: Coordinates) -> Function:
+    return run.system.assembler.function(run.space.method.expand(coordinates.update(u)))

@@ -1,0 +1,1 @@
+"""Consumers of a run: files, the terminal and pictures."""

@@ -1,0 +1,93 @@
+"""Everything that a run keeps in its directory."""
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from app.arrays import Array, Record
+from app.case.dump import as_toml, identity
+from app.case.schema import Case
+from app.output import checkpoint
+from app.output.container import Container
+from app.output.directory import set_aside
+from app.output.files import replace_text, writing
+from app.output.summary import write_summary
+from app.output.tables import append_rows, write_table
+from app.output.xdmf import XdmfWriter
+from app.run import Run
+from app.stepping.between import value_at
+from app.stepping.stepper import Step
+from meshes.ordering import Ordering, order_unknowns
+
+
+def frame_times(case: Case) -> list[float]:
+    output, end = case.output, case.time.end
+    if output.times is not None:
+        return sorted({min(time, end) for time in output.times})
+    return [end] if output.frames == 1 else np.linspace(0, end, output.frames).tolist()
+
+
+class Results:
+    def __init__(self, directory: Path, run: Run) -> None:
+        self.directory, self.run, self.comm = directory, run, run.comm
+        self.problem = identity(run.case)
+        self.frames: XdmfWriter | None = None
+        self._pending: list[float] = []  # the frames to come, the next one last
+        self._rows = 0
+
+    @cached_property
+    def order(self) -> Ordering:
+        return order_unknowns(self.run.system.layout.domain, self.run.system.assembler.space)
+
+    def open(self, resumed: Container | None, summary: Record) -> Path | None:
+        """Start the files, or cut them back to a checkpoint. Returns where earlier results went."""
+        run, moved = self.run, None
+        with writing(self.comm, self.directory):
+            if self.comm.rank == 0:
+                moved = None if resumed else set_aside(self.directory)
+                write_summary(self.directory, summary)
+                replace_text(self.directory / "case.toml", as_toml(run.case))
+        self.flush()
+        written: list[float] = resumed.record["frames"] if resumed else []
+        reached = run.series.rows[-1, 1] * (1 + 1e-12) if resumed else -1.0
+        self._pending = [time for time in reversed(frame_times(run.case)) if time > reached]
+        if written or self._pending:
+            room = written, len(self._pending)
+            self.frames = XdmfWriter(self.directory, run.system.assembler, self.order, *room)
+        if self._pending[-1:] == [0]:
+            self._write_frame(run.space.initial())
+        return moved
+
+    def record(self, step: Step) -> None:
+        while self._pending and self._pending[-1] <= step.interval.time * (1 + 1e-12):
+            if self._pending[-1] > step.interval.end:
+                return
+            self._write_frame(value_at(step, self._pending[-1], self.run.case.equation.alpha))
+
+    def _write_frame(self, u: Array) -> None:
+        assert self.frames
+        self.frames.write(self._pending.pop(), self.run.space.method.expand(u))
+
+    def flush(self) -> None:
+        """Bring series.csv up to date. Row 0 is written again once step 1 has given it inflows."""
+        series, path = self.run.series, self.directory / "series.csv"
+        with writing(self.comm, path):
+            if self.comm.rank == 0 and self._rows <= 1:
+                write_table(path, series.columns, series.rows)
+            elif self.comm.rank == 0:
+                append_rows(path, series.rows[self._rows :])
+        self._rows = series.count
+
+    def save(self) -> None:
+        """The series, the samples so far, and a checkpoint."""
+        run, path = self.run, self.directory / "samples.csv"
+        self.flush()
+        with writing(self.comm, path):
+            if self.comm.rank == 0 and run.case.output.samples and run.plan:
+                rows = run.series.samples(run.case.output.samples, run.plan.grid)
+                write_table(path, run.series.columns, rows)
+        if self.frames:
+            self.frames.sync()
+        extra = {"problem": self.problem, "frames": self.frames.times if self.frames else []}
+        checkpoint.save(self.directory / checkpoint.NAME, run, self.order, extra)

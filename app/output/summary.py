@@ -1,0 +1,57 @@
+"""summary.json."""
+
+import json
+import math
+import platform
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+import app
+from app.arrays import Record
+from app.output.files import replace_text
+from app.run import Run
+
+
+def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> Record:
+    """It sends no messages, so one rank can call it when the others are lost."""
+    system, space = run.system, run.space
+    return {
+        "status": status,
+        "cells": system.layout.domain.cell_count,
+        "unknowns": system.unknowns,
+        "measure": system.measure,
+        "steps": run.series.count - 1,
+        "ranks": run.comm.size,
+        "scheme": run.case.time.scheme,
+        "method": space.method.name,
+        "initial_projection": space.start.projection,
+        "ksp_solves": space.krylov.solves,
+        "seconds": round(seconds, 3),
+        "peak_mb": peak_mb and round(peak_mb),
+        "final": run.series.final(),
+        "errors": run.series.greatest_errors(),
+        "time_error_estimate": run.plan and run.plan.estimate,
+        "warnings": list(run.warnings),
+        "versions": {
+            "app": app.__version__,
+            "dolfinx": dolfinx.__version__,
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        },
+    }
+
+
+def write_summary(directory: Path, summary: Record) -> None:
+    replace_text(directory / "summary.json", json.dumps(_strict(summary), indent=2) + "\n")
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _strict(part) for key, part in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,43 @@
+"""CSV files. Every column with a user's name in it starts with a word of ours, so a spreadsheet
+reads it as text."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from app.arrays import Array
+from app.output.files import replace_text
+
+
+def as_csv(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _header(columns: list[str]) -> str:
+    """Quoted also where a spreadsheet of another locale would cut a name in two."""
+    plain = [" ".join(name.splitlines()) for name in columns]
+    quoted = ['"' + n.replace('"', '""') + '"' if set(n) & set(',;"\t') else n for n in plain]
+    return ",".join(quoted) + "\n"
+
+
+def _lines(rows: Array) -> str:
+    return "".join(f"{row[0]:.0f},{','.join(map(repr, row[1:]))}\n" for row in rows.tolist())
+
+
+def write_table(path: Path, columns: list[str], rows: Array) -> None:
+    replace_text(path, _header(columns) + _lines(rows))
+
+
+def append_rows(path: Path, rows: Array) -> None:
+    """All of them or none, so that a full disk leaves no half row."""
+    size = path.stat().st_size
+    try:
+        with path.open("a", encoding="utf-8") as file:
+            file.write(_lines(rows))
+    except OSError:
+        os.truncate(path, size)
+        raise

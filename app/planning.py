@@ -1,0 +1,122 @@
+"""From a case to what the stepper needs: the scheme, the kernels and the grid."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import sympy
+
+from app.arrays import Array
+from app.case.schema import Case, driving_formulas
+from app.discrete.layout import Layout
+from app.errors import InputError
+from app.formulas import events
+from app.formulas.calculus import power_of_time
+from app.formulas.evaluate import at_times, evaluator
+from app.formulas.separate import separate
+from app.formulas.symbols import MEASURES, Expr, Opaque, T, step
+from app.instant import Instant
+from app.spaces.excitation import excited_stiffness
+from app.spaces.space import FiniteElementSpace
+from app.stepping.caputo import Derivative
+from app.stepping.control import Controller, Plan
+from app.stepping.fixed import Warn, fixed_grid
+from app.stepping.kernels import Exponentials, General, Kernel, Power
+from app.stepping.pilot import Terrain
+from app.stepping.schemes import Implicit, Linearized
+from app.stepping.stepper import Method
+
+
+def method_for(case: Case) -> Method:
+    equation, time = case.equation, case.time
+    nonlinear = equation.kirchhoff.expr.has(*MEASURES)
+    return Method(
+        Implicit(nonlinear) if time.scheme == "implicit" else Linearized(),
+        Derivative(equation.alpha, time.derivative == "l1", case.solver.history != "exact"),
+        tuple(kernels_of(equation.memory.expr, time.end)),
+    )
+
+
+def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
+    """Exponentials and powers have histories whose cost does not grow. The rest is general."""
+    small = math.prod(len(part.args) for part in b.atoms(sympy.Add)) < 1000
+    exponentials, rest = [], []
+    for term in filter(None, sympy.Add.make_args(sympy.expand_mul(b) if small else b)):
+        rate = -sympy.powsimp(term.diff(T) / term) if not term.has(Opaque, step) else T
+        if rate.is_number:
+            exponentials.append((at_times(term, np.zeros(1))[0], float(rate)))
+        elif (power := power_of_time(term)) and power[1] > -1:
+            yield Power(power[0], -power[1])
+        else:
+            rest.append(term)
+    if exponentials:
+        yield Exponentials(*np.array(exponentials).T)
+    if rest:
+        function = partial(at_times, sympy.Add(*rest))
+        times = end * np.array([1e-100, 1e-50])
+        near, far = np.abs(times * function(times))
+        if not near <= 1e-3 * far + 1e-60:
+            raise InputError("equation.memory: the kernel must be integrable at t = 0.")
+        yield General(function)
+
+
+def make_plan(
+    space: FiniteElementSpace, method: Method, tick: Callable[[], None], warn: Warn
+) -> Plan:
+    case, controller = space.system.case, Controller(method, space, tick)
+    time, formulas = case.time, driving_formulas(case)
+    _check_ranges(case, warn)
+    edges = [0.0, *events.breakpoints(formulas, time.end, time.steps is not None), time.end]
+    if time.steps is None:
+        assert time.tolerance
+        times = events.sample_times(formulas, time.end) if formulas else np.array([0, time.end])
+        marks = events.landmarks(times, _signals(formulas, times, space.system.layout)).tolist()
+        marks = space.system.comm.bcast(marks)
+        terrain = Terrain(edges, marks, space.krylov.eigenvalue, case.equation.alpha)
+        return controller.plan(terrain, time.tolerance, time.max_steps)
+    grading = time.grading or 2 / case.equation.alpha
+    grid = fixed_grid(time.grid, time.steps, grading, edges, partial(excited_stiffness, space), warn)
+    return Plan(grid)
+
+
+def _signals(formulas: list[Expr], times: Array, layout: Layout) -> Iterator[Array]:
+    """The data over time. What does not split is watched at points all over the mesh."""
+    x = layout.domain.mesh.geometry.x
+    share = np.random.default_rng(0).permutation(len(x))[: 1 + 64 // layout.comm.size]
+    points = np.concatenate(layout.comm.allgather(x[share]))[:65]
+    for expr in formulas:
+        terms, rest = separate(expr.xreplace(dict.fromkeys(MEASURES, sympy.S.One)))
+        yield from (_course(g, times) for g, _ in terms)
+        if rest != 0:
+            yield _greatest(rest, points, times)
+
+
+def _course(g: Expr, times: Array) -> Array:
+    if any(not len(function.knots) for function in g.atoms(Opaque)):  # may take only one time
+        return _greatest(g, np.zeros((1, 3)), times)
+    return at_times(g, times)
+
+
+def _greatest(expr: Expr, points: Array, times: Array) -> Array:
+    function, place = evaluator(expr), dict(zip("xyz", points.T, strict=True))
+    sparse = times[:: 1 + len(times) // 8000]
+    with np.errstate(all="ignore"):
+        values = [np.abs(function({**place, "t": Instant(0.0, t, t)})).mean() for t in sparse]
+    return np.asarray(np.interp(times, sparse, values))
+
+
+def _check_ranges(case: Case, warn: Warn) -> None:
+    ends = np.array([0, case.time.end])
+    for expr in [*driving_formulas(case), case.equation.memory.expr]:
+        for table in expr.atoms(Opaque):
+            if len(table.knots) and table.free_symbols == {T}:
+                (first, last), used = table.knots[[0, -1]], at_times(table.args[0], ends)
+                slack = 1e-9 * (last - first)
+                if used.min() < first - slack or used.max() > last + slack:
+                    warn(
+                        f"A table covers the times {first:g} to {last:g}, and the run needs "
+                        f"{used.min():g} to {used.max():g}. Its end values are held beyond its rows."
+                    )
+    if case.equation.memory.expr.has(step):
+        warn("The memory kernel jumps, so the order in time may fall to 1.")
