@@ -22,9 +22,11 @@ from app.spaces.space import FiniteElementSpace
 from app.stepping.caputo import Derivative
 from app.stepping.control import Controller, Plan
 from app.stepping.fixed import Warn, fixed_grid
+from app.stepping.grids import Grid
 from app.stepping.kernels import Exponentials, General, Kernel, Power
 from app.stepping.pilot import Terrain
 from app.stepping.schemes import Implicit, Linearized
+from app.stepping.scout import scout, scouting_grid
 from app.stepping.stepper import Method
 
 
@@ -70,6 +72,7 @@ def make_plan(
     edges = [0.0, *events.breakpoints(formulas, time.end, time.steps is not None), time.end]
     if time.steps is None:
         assert time.tolerance
+        _prepare_basis(space, method, edges, None, tick)
         times = events.sample_times(formulas, time.end) if formulas else np.array([0, time.end])
         marks = events.landmarks(times, _signals(formulas, times, space.system.layout)).tolist()
         marks = space.system.comm.bcast(marks)
@@ -77,7 +80,36 @@ def make_plan(
         return controller.plan(terrain, time.tolerance, time.max_steps)
     grading = time.grading or 2 / case.equation.alpha
     grid = fixed_grid(time.grid, time.steps, grading, edges, partial(excited_stiffness, space), warn)
+    _prepare_basis(space, method, edges, grid, tick)
     return Plan(grid)
+
+
+def _prepare_basis(
+    space: FiniteElementSpace,
+    method: Method,
+    edges: list[float],
+    grid: Grid | None,
+    tick: Callable[[], None],
+) -> None:
+    """Scout once for each independent datum, while that still finds much.
+
+    A manufactured solution stays within the discretisation error of a few vectors. A scout's long
+    steps would stray from those, and add more vectors than they save.
+    """
+    system, equation = space.system, space.system.case.equation
+    if equation.exact and equation.source is None:
+        return
+    rate = space.kappa * space.krylov.eigenvalue
+    if grid:
+        rate = min(rate, 10 * min(s.offsets[1] for s in grid.stretches) ** -equation.alpha)
+    data = 1 + len(system.load.vectors) + len(system.dirichlet.values.vectors)
+    for phase in (0, 0.5, 0.25, 0.75)[: data if system.load.splits else 1]:
+        route, before = scouting_grid(edges[:4], equation.alpha, rate, phase), space.krylov.solves
+        if space.method.name == "full" or (grid and len(grid) < 2 * len(route)):
+            return
+        scout(method, space, route, tick)
+        if space.krylov.solves - before < len(route) / 4:
+            return
 
 
 def _signals(formulas: list[Expr], times: Array, layout: Layout) -> Iterator[Array]:

@@ -5,6 +5,7 @@ import numpy as np
 from app.arrays import Array, Record
 from app.instant import START, Instant
 from app.spaces.exact import errors_against
+from app.spaces.functional import Functional
 from app.spaces.space import FiniteElementSpace
 from app.stepping.between import increment_weights
 from app.stepping.caputo import Caputo, Derivative
@@ -19,6 +20,8 @@ class Series:
         system, exact = space.system, space.system.case.equation.exact
         self.space, self.derivative = space, derivative
         self.errors = errors_against(exact.expr, space) if exact else None
+        self._readings = Functional(system.readings)
+        self._inflow_rows = [Functional(rows) for rows in system.inflow_rows]
         self.boundaries = [group.name for group in system.layout.boundaries]
         self.columns = FIRST + ["l2_error", "gradient_error"] * bool(exact)
         self._inflows = slice(len(self.columns), len(self.columns) + len(self.boundaries))
@@ -51,7 +54,7 @@ class Series:
     def _residual_inflow(self, step: Step) -> Array:
         system, apply = self.space.system, self.space.method.apply
         inflow = system.load.inflows(step.interval.at(self.derivative.theta))
-        for rows, vector in zip(system.inflow_rows, step.solution[2:], strict=False):
+        for rows, vector in zip(self._inflow_rows, step.solution[2:], strict=False):
             inflow += apply(rows, vector)
         return inflow
 
@@ -63,7 +66,7 @@ class Series:
             row = [number, time, space.norm(u), space.norm(u, system.gradient)]
             row += [space.kirchhoff(u, now), space.integral(u)]
             row += self.errors(u, now) if self.errors else []
-        readings = space.method.apply(system.readings, u) if system.reading_names else ()
+        readings = space.method.apply(self._readings, u) if system.reading_names else ()
         self._store[self.count] = np.concatenate([row, inflows, self._amounts, readings])
         self.count += 1
 

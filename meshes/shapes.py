@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from meshes import reference
 from meshes.domain import INSIDE, Cells, Domain, Group, Names, assemble
+from meshes.partition import Partition, strides_of
 from meshes.reference import Indices, Points
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
@@ -23,24 +24,19 @@ def create_shape(
         divisions = [n + n % 2 for n in divisions]
         notices = (f"The {shape} needs even divisions, so it has {divisions}.",)
     counts, degree = np.array(divisions), degree if shape in ROUND else 1
-    cells = _cells(shape, counts, _own_boxes(comm, counts), degree)
-    points = _own_points(comm, degree * counts + 1)
-    points = _round(2 * points - 1) if shape in ROUND else points
+    partition, kind = Partition(comm, counts), reference.SIMPLICES[len(counts)]
     sides = [*SIDES[: 2 * len(counts)], *(["notch"] if shape == "l-shape" else [])]
     groups = [Group(name, None, frozenset({mark})) for mark, name in enumerate(sides)]
     if shape in ROUND:
         groups = [Group("surface", None, frozenset({0}))]
     names = Names((), tuple(groups), notices)
-    return assemble(comm, reference.SIMPLICES[len(counts)], degree, cells, points * size, names)
-
-
-def _own_boxes(comm: MPI.Comm, counts: Indices) -> Indices:
-    """The lower corners of this rank's boxes, with the longest axis cut the most."""
-    blocks = np.empty_like(counts)
-    blocks[np.argsort(-counts, kind="stable")] = MPI.Compute_dims(comm.size, len(counts))
-    place = np.array(np.unravel_index(comm.rank, blocks.tolist()))
-    low, high = place * counts // blocks, (place + 1) * counts // blocks
-    return np.asarray(np.indices(high - low).reshape(len(counts), -1).T + low)
+    if shape in ("square", "cube") and partition.all_have_cells:
+        cells = _cells(shape, counts, partition.own_boxes(), 1, partition.node_places)
+        return partition.box_domain(kind, cells, np.array(size), names)
+    cells = _cells(shape, counts, partition.own_boxes(), degree, (0, strides_of(degree * counts + 1)))
+    points = _own_points(comm, degree * counts + 1)
+    points = _round(2 * points - 1) if shape in ROUND else points
+    return assemble(comm, kind, degree, cells, points * size, names)
 
 
 def _own_points(comm: MPI.Comm, shape: Indices) -> Points:
@@ -49,21 +45,18 @@ def _own_points(comm: MPI.Comm, shape: Indices) -> Points:
     return np.asarray(np.column_stack(np.unravel_index(numbers, shape.tolist())) / (shape - 1))
 
 
-def _strides(shape: Indices) -> Indices:
-    return np.append(np.cumprod(shape[:0:-1])[::-1], 1)
-
-
-def _cells(shape: str, counts: Indices, boxes: Indices, degree: int) -> Cells:
+def _cells(shape: str, counts: Indices, boxes: Indices, degree: int, places: tuple[Indices | int, Indices]) -> Cells:
+    """`places` gives the lattice point whose number is 0, and the strides of the numbering."""
     if shape == "l-shape":
         boxes = boxes[(2 * boxes < counts).any(axis=1)]
     simplices, kind = reference.kuhn(len(counts)), reference.SIMPLICES[len(counts)]
     # In round shapes the diagonals point away from the centre, along the creases of the map.
     mirrored = (2 * boxes < counts) & (shape in ROUND)
-    strides = _strides(degree * counts + 1)
+    origin, strides = places
     offsets = reference.nodes_of(simplices, kind, degree).reshape(-1, len(counts))
     nodes = np.where(mirrored, -strides, strides) @ offsets.T
-    nodes += (degree * (boxes + mirrored) @ strides)[:, None]
-    serial = (boxes @ _strides(counts))[:, None] * len(simplices) + np.arange(len(simplices))
+    nodes += ((degree * (boxes + mirrored) - origin) @ strides)[:, None]
+    serial = (boxes @ strides_of(counts))[:, None] * len(simplices) + np.arange(len(simplices))
     facets = simplices[:, reference.entities(kind)[-2]]
     marks = _facet_marks(shape, counts, boxes, mirrored, facets).reshape(-1, facets.shape[1])
     nodes = nodes.reshape(-1, len(offsets) // len(simplices))

@@ -46,7 +46,9 @@ class Terminal:
             self.lines([("Step", text)])
 
     def planning(self, trial_steps: int) -> None:
-        if self._due():
+        if trial_steps == 1:
+            self._shown = time.monotonic()
+        elif self._due():
             self.lines([("Trial passes", f"{trial_steps:,} steps so far, to measure the error")])
 
     def _due(self) -> bool:

@@ -5,6 +5,7 @@ lies in the span. Both are small, so their products keep their digits.
 """
 
 import math
+import weakref
 from collections.abc import Callable
 from functools import partial
 
@@ -19,8 +20,8 @@ from app.formulas.separate import Term, separate
 from app.formulas.symbols import Expr
 from app.instant import START, Instant
 from app.parallel import together, total
+from app.spaces.functional import Functional
 from app.spaces.space import FiniteElementSpace
-from app.stepping.space import Coordinates
 from forms import weak
 
 type Errors = Callable[[Array, Instant], list[float]]
@@ -74,25 +75,29 @@ class _Split:
         builds = partial(weak.load, assembler.space), partial(weak.gradient_load, assembler.space, 1)
         self.loads = [np.reshape([load(b, i) for i in range(len(shapes))], nodal.shape) for b in builds]
         self.grams = [gram(len(shapes), partial(entry, product)) for product in _PRODUCTS]
-        self.coordinates: Coordinates | None = None
+        self._divide()
 
-    def _refresh(self) -> None:
+    def _divide(self) -> None:
+        """Split each interpolant into its part in the present span, and the rest."""
         method, comm = self.space.method, self.space.system.comm
-        self.inside = method.restrict(self.nodal)
-        outside = self.nodal - method.expand(self.inside)
-        self.parts = []
+        self.inside, self.coordinates = method.restrict(self.nodal), self.space.coordinates
+        self._divided = weakref.ref(self.coordinates)
+        outside, self.parts = self.nodal - method.expand(self.inside), []
         for (matrix, factor), loads, known in zip(self.norms, self.loads, self.grams, strict=True):
             whole = loads + factor * np.reshape([matrix @ row for row in outside], outside.shape)
             products = known + total(comm, outside @ whole.T + loads @ outside.T)
-            self.parts.append((method.restrict(whole), products))
-        self.coordinates = self.space.coordinates
+            self.parts.append((Functional(whole), products))
 
     def __call__(self, u: Array, instant: Instant) -> list[float]:
-        if self.coordinates is not self.space.coordinates:
-            self._refresh()
+        method, now = self.space.method, self.space.coordinates
+        self.inside, self.coordinates = self.coordinates.update(self.inside), now
         g = np.array([course(instant) for course in self.courses])
-        d, method = g @ self.inside - u, self.space.method
-        return [
-            math.sqrt(abs(factor * method.product(matrix, d, d) + g @ (2 * method.pair(cross, d) + products @ g)))
-            for (matrix, factor), (cross, products) in zip(self.norms, self.parts, strict=True)
-        ]
+        d, errors = g @ self.inside - u, []
+        for (matrix, factor), (cross, products) in zip(self.norms, self.parts, strict=True):
+            rest = g @ products @ g
+            square = factor * method.product(matrix, d, d) + 2 * g @ method.apply(cross, d) + rest
+            if square < 1e-4 * rest and self._divided() is not now:  # the span has grown since
+                self._divide()
+                return self(u, instant)
+            errors.append(math.sqrt(abs(square)))
+        return errors

@@ -4,7 +4,6 @@ The last few increments span a first guess, and the coefficient is settled in th
 """
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from app.arrays import Array
 from app.discrete.matrix import Matrix
 from app.parallel import total
 from app.spaces.basis import Basis
+from app.spaces.functional import Functional
 from app.spaces.krylov import Krylov
 from app.spaces.residual import MAX_CORRECTIONS, Criterion
 from app.spaces.subspace import Coefficient
@@ -53,7 +53,7 @@ class Full:
             if excess <= 1 and len(earlier) > 1:
                 self._recent.append(y)
                 return solution
-            reduction = min(max(0.3 / (excess or 1), 1e-10), 0.3)
+            reduction = 0.3 / max(excess, 1)
             self.basis.absorb(self.krylov.solve(c, theta * k, theta, residual, reduction))
 
     def _sides(self, equation: Equation, load: Array, lift: Array) -> tuple[Array, Array]:
@@ -78,14 +78,11 @@ class Full:
             self.basis.compress(keep.T)
             self._recent = deque(coordinates.T, maxlen=RECYCLED)
 
-    def apply(self, rows: Any, u: Array) -> Array:
-        return total(self.system.comm, rows @ u)
+    def apply(self, functional: Functional, u: Array) -> Array:
+        return total(self.system.comm, functional.rows @ u)
 
     def product(self, matrix: Matrix, u: Array, v: Array) -> float:
-        return float(self.pair(u, matrix.multiply(v, self._work[2])))
-
-    def pair(self, restricted: Array, u: Array) -> Array:
-        return total(self.system.comm, np.asarray(restricted @ u))
+        return float(total(self.system.comm, np.array(u @ matrix.multiply(v, self._work[2]))))
 
     def restrict(self, vectors: Array) -> Array:
         return vectors

@@ -13,11 +13,22 @@ from app.arrays import Array
 from app.discrete.system import System
 from app.errors import InputError, SolveError, StepError
 
-JACOBI_UP_TO = 200.0  # k λ_max / c: below this, Jacobi's many iterations cost less than multigrid
-REUSE_WITHIN = 8.0  # the factor by which c / k may drift before multigrid is set up again
+JACOBI_UP_TO = 40.0  # k λ_max / c: below this, Jacobi's many iterations cost less than multigrid
+REUSE_WITHIN = 5.0  # the factor by which c / k may drift before multigrid is set up again
 
 _COMMON = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
-_COARSENING_3D = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+# Few, cheap levels: the time for each digit of the residual is half that of hypre's defaults.
+_BOOMERAMG = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": 4,
+    "agg_nl": 1,
+    "agg_num_paths": 2,
+    "no_CF": True,
+    "relax_type_down": "l1-Gauss-Seidel",
+    "relax_type_up": "backward-l1-Gauss-Seidel",
+}
+_MULTIGRID = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _BOOMERAMG.items()}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _serial = itertools.count()
 
@@ -31,10 +42,8 @@ class Krylov:
         ratios = system.stiffness.diagonal / system.mass.diagonal
         self.eigenvalue: float = 2 * system.comm.allreduce(ratios.max(initial=0), MPI.MAX)
 
-        self._own = {k.lstrip("-").casefold(): v for k, v in system.case.solver.petsc.items()}
-        three = _COARSENING_3D if system.assembler.mesh.topology.dim == 3 else {}
-        multigrid = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in three.items()}
-        self.general = self._create(_COMMON | multigrid | self._own)
+        self._own = {k.lstrip("-"): v for k, v in system.case.solver.petsc.items()}
+        self.general = self._create(_COMMON | _MULTIGRID | self._own)
         self.jacobi = self._create(_COMMON | {"pc_type": "jacobi", "ksp_norm_type": "natural"})
 
     def _create(self, settings: Mapping[str, Any]) -> Any:
@@ -83,7 +92,7 @@ class Krylov:
         if size == 0:
             return given
         if ksp is self.jacobi or "ksp_rtol" not in self._own:
-            ksp.setTolerances(rtol=reduction)
+            ksp.setTolerances(rtol=max(reduction, 1e-14))
         given /= size
         result = np.zeros_like(given)
         self._given.placeArray(given)

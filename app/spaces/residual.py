@@ -1,7 +1,7 @@
 """When a step counts as solved: the true residual of the full system, against the tolerance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,15 +47,17 @@ class Criterion:
         """For each operator, about the weighted norm of |A| |vector|."""
         return np.array([2 * self.norm(vector, diagonal) for diagonal in self._diagonals])
 
+    def residual(self, load: Array, acted_on: Iterable[Array]) -> tuple[Array, Array]:
+        """The load less each operator times its vector; and Mass's part. Both are overwritten later."""
+        (product, residual, inertia), vectors = self._work, iter(acted_on)
+        np.subtract(load, self.system.mass.multiply(next(vectors), inertia), residual)
+        for operator, vector in zip(self.system.operators[1:], vectors, strict=False):
+            residual -= operator.multiply(vector, product)
+        return residual, inertia
+
     def on_mesh(self, equation: Equation, solution: Solution, load: Array) -> tuple[Array, Sizes]:
-        """The residual, valid until the next call, of a solution given on the mesh."""
-        system, (_, residual, product) = self.system, self._work
-        system.mass.multiply(solution.rate, product)
-        scale = max(self.norm(load), self.norm(product))
-        np.subtract(load, product, residual)
-        residual -= system.stiffness.multiply(solution.potential, product)
-        if system.fixed:
-            residual -= system.fixed.multiply(solution.v, product)
+        residual, inertia = self.residual(load, solution[2:])
+        scale = max(self.norm(load), self.norm(inertia))
 
         def noise() -> float:
             of_v, of_delta = self.magnitudes(solution.v), self.magnitudes(solution.delta)

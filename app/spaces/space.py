@@ -13,6 +13,7 @@ from app.discrete.system import System
 from app.instant import START, Instant
 from app.memory import available_per_rank
 from app.spaces.full import Full
+from app.spaces.functional import Functional
 from app.spaces.initial import project_initial
 from app.spaces.krylov import Krylov
 from app.spaces.residual import Criterion
@@ -33,7 +34,7 @@ class FiniteElementSpace:
         self, system: System, warn: Callable[[str], None], stored: Stored | None = None
     ) -> None:
         self.system, self._warn, self.krylov = system, warn, Krylov(system)
-        self._volumes = system.volumes[None]
+        self._volumes = Functional(system.volumes[None])
         self.start = project_initial(system, self.krylov)
         self.kappa = self._kappa_at_start()
         solver, time = system.case.solver, system.case.time
@@ -59,9 +60,8 @@ class FiniteElementSpace:
     def _limit(self) -> int:
         """The most rows worth having: beyond it memory runs short, or the full method is faster."""
         system, method = self.system, self.system.case.solver.method
-        copies = 1 + system.load.splits * len(system.operators)
         own = system.unknowns / system.comm.size + 1
-        fits = 0.6 * available_per_rank(system.comm) / (8 * own * copies)
+        fits = 0.3 * available_per_rank(system.comm) / (8 * own)
         pays = max(80, (100 * system.unknowns) ** (1 / 3)) if system.load.splits else 96
         return int(min(fits, {"auto": min(pays, 400), "subspace": 1000, "full": 0}[method]))
 

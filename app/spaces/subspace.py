@@ -5,7 +5,6 @@ zero there, and the equation is tested against those alone.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,12 @@ from app.instant import Instant
 from app.parallel import total
 from app.spaces.basis import Basis
 from app.spaces.factor import ResidualFactor
+from app.spaces.functional import Functional
 from app.spaces.krylov import Krylov
-from app.spaces.residual import MAX_CORRECTIONS, Criterion
+from app.spaces.residual import MAX_CORRECTIONS, Criterion, Sizes
 from app.stepping.space import Coordinates, Equation, Rule, Solution
+
+MARGIN = 0.1  # a correction aims at this share of the residual that is allowed
 
 type Coefficient = Callable[[Array, Instant], float]
 
@@ -33,7 +35,7 @@ class Subspace:
         self.basis = Basis(system, room, system.operators + norms)
         self.factor = ResidualFactor(criterion, room) if system.load.splits else None
         self.coordinates, self.lifts = Coordinates(), 0
-        self._restricted: dict[int, tuple[Any, Array]] = {}
+        self._loads = Functional(system.load.vectors)
 
     def begin(self, initial: Array) -> None:
         """Make the lifts, and a row for the rest of the initial value."""
@@ -71,25 +73,30 @@ class Subspace:
         return len(self.basis) - self.lifts > self.limit
 
     def solve(self, equation: Equation, rule: Rule, coefficient: Coefficient) -> Solution:
-        criterion, load = self.criterion, self.system.load
         earlier: list[float] = []
         while True:
-            solution, residual = self._galerkin(equation, rule, coefficient), None
-            if self.factor:
-                sizes = self.factor.sizes(equation, solution, load.data.weights(equation.middle))
-            else:
-                on_mesh = self._on_mesh(solution)
-                residual, sizes = criterion.on_mesh(equation, on_mesh, load.at(equation.middle))
-            excess = criterion.excess(sizes, equation, earlier)
+            solution = self._galerkin(equation, rule, coefficient)
+            sizes, residual = self._check(equation, solution)
+            excess = self.criterion.excess(sizes, equation, earlier)
             if excess <= 1:
                 return solution
-            if residual is None:
-                on_mesh = self._on_mesh(solution)
-                residual, _ = criterion.on_mesh(equation, on_mesh, load.at(equation.middle))
             c, theta, before = equation.c, equation.theta, self.coordinates
-            reduction = max(min(REDUCTION, 0.1 / excess), 1e-4)
-            self._absorb(self.krylov.solve(c, theta * solution.k, theta, residual, reduction))
+            self._absorb(self.krylov.solve(c, theta * solution.k, theta, residual(), MARGIN / excess))
             equation = equation.mapped(before.update)._replace(k=solution.k)
+
+    def _check(self, equation: Equation, solution: Solution) -> tuple[Sizes, Callable[[], Array]]:
+        """The true residual's size, and a way to get the residual itself."""
+        criterion, load, now = self.criterion, self.system.load, equation.middle
+
+        def residual() -> Array:
+            acted_on = self.expand(np.array(solution[2:][: len(self.system.operators)]))
+            return criterion.residual(load.at(now), acted_on)[0]
+
+        if self.factor:
+            return self.factor.sizes(equation, solution, load.data.weights(now)), residual
+        on_mesh = Solution(solution.k, *self.expand(np.array(solution[1:])))
+        vector, sizes = criterion.on_mesh(equation, on_mesh, load.at(now))
+        return sizes, lambda: vector
 
     def _galerkin(self, equation: Equation, rule: Rule, coefficient: Coefficient) -> Solution:
         system, lifts, (c, k, theta, u, past, memory, middle, end, _) = self.system, self.lifts, equation
@@ -115,40 +122,20 @@ class Subspace:
     def _load(self, instant: Instant) -> Array:
         load = self.system.load
         if load.splits:
-            return load.data.weights(instant) @ self._restriction(load.data.vectors)
+            return load.data.weights(instant) @ self._loads.on(self.basis.vectors)
         return self.restrict(load.at(instant))
 
-    def _on_mesh(self, solution: Solution) -> Solution:
-        return Solution(solution.k, *self.expand(np.array(solution[1:])))
-
-    def _restriction(self, rows: Any) -> Array:
-        """Fixed rows times the basis, kept, and extended as the basis grows."""
-        _, known = self._restricted.get(id(rows), (rows, np.zeros((rows.shape[0], 0))))
-        if known.shape[1] < len(self.basis):
-            new = self.basis.vectors.rows[known.shape[1] :]
-            own = rows[:, : self.system.size] if isinstance(rows, np.ndarray) else rows
-            columns = total(self.system.comm, np.array([own @ row for row in new]))
-            known = np.column_stack([known, columns.T])
-            self._restricted[id(rows)] = rows, known
-        return known
-
-    def apply(self, rows: Any, u: Array) -> Array:
-        return self._restriction(rows) @ u
+    def apply(self, functional: Functional, u: Array) -> Array:
+        return functional.on(self.basis.vectors) @ u
 
     def product(self, matrix: Matrix, u: Array, v: Array) -> float:
         return float(u @ self.basis.projected[matrix] @ v)
-
-    def pair(self, restricted: Array, u: Array) -> Array:
-        return restricted @ u
 
     def restrict(self, vectors: Array) -> Array:
         return self.basis.vectors.project(vectors)
 
     def expand(self, u: Array) -> Array:
         return u @ self.basis.vectors.rows
-
-
-REDUCTION = 1e-2
 
 
 def _one_more(rows: Array) -> Array:
