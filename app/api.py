@@ -15,13 +15,11 @@ from petsc4py import PETSc
 from app.arrays import Array
 from app.case.keys import locate
 from app.case.schema import Case
-from app.discrete.domain import create_domain
-from app.discrete.layout import Layout
 from app.errors import InputError
 from app.job import Job
 from app.machine import one_thread
 from app.output.terminal import Terminal
-from app.run import Run
+from app.run import Run, start_run
 from app.stepping.space import Coordinates
 from meshes.adopt import adopt
 from meshes.domain import Domain
@@ -88,7 +86,7 @@ def iterate(
     """The initial state, and then the state after each step, computed as it is asked for."""
     comm, domain = _place(mesh, cell_tags, facet_tags, comm)
     with one_thread():
-        run = Run(Layout(case, create_domain(case.mesh, comm, domain))).start()
+        run = start_run(case, comm, domain)
         start = 0, run.space.initial(), run.space.coordinates
         later = ((step.number, step.u, step.coordinates) for step in run.steps())
         first = list(islice(later, 1))  # it completes row 0
@@ -111,4 +109,4 @@ def _place(
 
 
 def _function(run: Run, u: Array, coordinates: Coordinates) -> Function:
-    return run.system.assembler.function(run.space.method.expand(coordinates.update(u)))
+    return run.system.assembler.function(run.space.field(u, coordinates))

@@ -1,6 +1,7 @@
 """What the commands share: their options, and how they end. It loads nothing heavy until then."""
 
 import argparse
+import gc
 import os
 import sys
 import time
@@ -69,10 +70,12 @@ def launch(
     from mpi4py import MPI
 
     spare = MPI.COMM_WORLD.Dup()
+    gc.set_threshold(200_000)  # else a fifth of the start-up goes into searching for garbage
     try:
         main(options)
     except (Exception, KeyboardInterrupt) as error:
         _fail(spare, error)
+    gc.freeze()
     sys.exit(0)
 
 

@@ -18,6 +18,8 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
+    if isinstance(failure, OSError):
+        failure = SolveError(str(failure))
     foreign = failure is not None and not isinstance(failure, Error)
     reports = comm.allgather(SolveError(f"rank {comm.rank}: {failure!r}") if foreign else failure)
     if first := failure if foreign else next(filter(None, reports), None):

@@ -69,19 +69,26 @@ def make_plan(
     case, controller = space.system.case, Controller(method, space, tick)
     time, formulas = case.time, driving_formulas(case)
     _check_ranges(case, warn)
-    edges = [0.0, *events.breakpoints(formulas, time.end, time.steps is not None), time.end]
-    if time.steps is None:
-        assert time.tolerance
-        _prepare_basis(space, method, edges, None, tick)
-        times = events.sample_times(formulas, time.end) if formulas else np.array([0, time.end])
-        marks = events.landmarks(times, _signals(formulas, times, space.system.layout)).tolist()
-        marks = space.system.comm.bcast(marks)
-        terrain = Terrain(edges, marks, space.krylov.eigenvalue, case.equation.alpha)
-        return controller.plan(terrain, time.tolerance, time.max_steps)
+    if time.steps:
+        grid = grid_of(space, time.steps, warn)
+        _prepare_basis(space, method, [0.0, *(s.end for s in grid.stretches)], grid, tick)
+        return Plan(grid)
+    assert time.tolerance
+    edges = [0.0, *events.breakpoints(formulas, time.end), time.end]
+    _prepare_basis(space, method, edges, None, tick)
+    times = events.sample_times(formulas, time.end) if formulas else np.array([0, time.end])
+    marks = events.landmarks(times, _signals(formulas, times, space.system.layout)).tolist()
+    terrain = Terrain(edges, marks, space.krylov.eigenvalue, case.equation.alpha)
+    return controller.plan(terrain, time.tolerance, time.max_steps)
+
+
+def grid_of(space: FiniteElementSpace, steps: int, warn: Warn) -> Grid:
+    """The case's kind of grid, with this many steps."""
+    case = space.system.case
+    time, stiffness = case.time, partial(excited_stiffness, space)
+    edges = [0.0, *events.breakpoints(driving_formulas(case), time.end, jumps_only=True), time.end]
     grading = time.grading or 2 / case.equation.alpha
-    grid = fixed_grid(time.grid, time.steps, grading, edges, partial(excited_stiffness, space), warn)
-    _prepare_basis(space, method, edges, grid, tick)
-    return Plan(grid)
+    return fixed_grid(time.grid, steps, grading, edges, stiffness, warn)
 
 
 def _prepare_basis(

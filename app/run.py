@@ -4,7 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 
+from mpi4py import MPI
+
 from app.arrays import Record
+from app.case.schema import Case
+from app.discrete.domain import create_domain
 from app.discrete.layout import Layout
 from app.discrete.system import System
 from app.errors import SolveError, StepError
@@ -15,6 +19,11 @@ from app.stepping.alarms import Ringing, SawTooth
 from app.stepping.control import Controller, Plan
 from app.stepping.grids import Grid
 from app.stepping.stepper import Step, Stepper, march
+from meshes.domain import Domain
+
+
+def start_run(case: Case, comm: MPI.Comm, domain: Domain | None = None) -> "Run":
+    return Run(Layout(case, create_domain(case.mesh, comm, domain))).start()
 
 
 def _nothing(*_: object) -> None:

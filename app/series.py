@@ -36,6 +36,10 @@ class Series:
     def rows(self) -> Array:
         return self._store[: self.count]
 
+    @property
+    def error_columns(self) -> Array:
+        return self.rows[:, len(FIRST) : len(FIRST) + 2]
+
     def record(self, step: Step) -> None:
         """Amounts solve D^α amount = inflow by the scheme's own formula, so the balance closes."""
         interval, theta = step.interval, self.derivative.theta
@@ -94,7 +98,7 @@ class Series:
     def greatest_errors(self) -> dict[str, float] | None:
         if not self.errors:
             return None
-        l2, gradient = self.rows[:, len(FIRST) : len(FIRST) + 2].max(axis=0).tolist()
+        l2, gradient = self.error_columns.max(axis=0).tolist()
         return {"l2": l2, "gradient": gradient}
 
     def snapshot(self) -> Record:

@@ -3,6 +3,8 @@
     Mass D^α u + M(u) Stiffness u + Fixed u = load(t) + b ∗ Stiffness u.
 """
 
+import math
+
 import numpy as np
 import sympy
 
@@ -44,6 +46,9 @@ class System:
     def operators(self) -> list[Matrix]:
         """What acts on a Solution's rate, potential and v."""
         return [self.mass, self.stiffness, *([self.fixed] if self.fixed else [])]
+
+    def norm(self, values: Array, norm: Norm) -> float:
+        return math.sqrt(abs(norm.factor * self.comm.allreduce(values @ (norm.matrix @ values))))
 
     def _matrix(self, build: Build, pieces: Pieces, key: str) -> Matrix:
         matrix = self.assembler.matrix(build, pieces)

@@ -17,6 +17,12 @@ def as_csv(rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
+def as_text(rows: list[list[str]]) -> str:
+    """Aligned columns, for the terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+
+
 def _header(columns: list[str]) -> str:
     """Quoted also where a spreadsheet of another locale would cut a name in two."""
     plain = [" ".join(name.splitlines()) for name in columns]

@@ -13,15 +13,17 @@ class Terminal:
     def __init__(self, talks: bool, warns: bool) -> None:
         self.talks, self.warns = talks, warns
         self._bar: Any = None
+        self._warned: set[str] = set()
         self._began, self._shown, self._first = time.monotonic(), time.monotonic(), 0
 
     def lines(self, lines: Iterable[tuple[str, str]]) -> None:
         if self.talks:
             self.close()
-            print("\n".join(f"{label:<15} {text}" for label, text in lines), flush=True)
+            print("".join(f"{label:<15} {text}\n" for label, text in lines), end="", flush=True)
 
     def warn(self, text: str) -> None:
-        if self.warns:
+        if self.warns and text not in self._warned:
+            self._warned.add(text)
             print(f"Warning: {text}", file=sys.stderr, flush=True)
 
     def begin(self, done: int, steps: int) -> None:

@@ -32,17 +32,18 @@ _PRODUCTS = (weak.product, partial(weak.gradient_product, 1))
 
 def errors_against(exact: Expr, space: FiniteElementSpace) -> Errors:
     terms, rest = separate(exact)
-    return _Split(terms, space) if rest == 0 else _assembled(exact, space)
+    return _Split(terms, space) if rest == 0 else assembled_errors(exact, space)
 
 
-def _assembled(exact: Expr, space: FiniteElementSpace) -> Errors:
+def assembled_errors(exact: Expr, space: FiniteElementSpace, rule: int = 0) -> Errors:
+    """By quadrature at each call, with a rule of this degree if one is given."""
     assembler = space.system.assembler
     field = assembler.function(np.zeros(assembler.size))
 
     def square(product: Callable[..., weak.Ufl], u: weak.Ufl, dx: weak.Ufl) -> weak.Ufl:
         return product(u - field, u - field, dx)
 
-    squares = [assembler.integral(partial(square, p), Patch(), exact) for p in _PRODUCTS]
+    squares = [assembler.integral(partial(square, p), Patch(), exact, rule=rule) for p in _PRODUCTS]
 
     def errors(u: Array, instant: Instant) -> list[float]:
         assembler.function(space.method.expand(u), into=field)

@@ -71,16 +71,11 @@ class FiniteElementSpace:
         with np.errstate(all="ignore"):
             u[system.dirichlet.nodes] = system.dirichlet.values.at(START)
         measures = {
-            "s": lambda: u @ (system.stiffness @ u),
-            "l2_norm": lambda: system.l2.factor * u @ (system.l2.matrix @ u),
-            "integral": lambda: system.volumes @ u,
+            "s": lambda: system.norm(u, Norm(system.stiffness)) ** 2,
+            "l2_norm": lambda: system.norm(u, system.l2),
+            "integral": lambda: system.comm.allreduce(system.volumes @ u),
         }
-
-        def measure(name: str) -> float:
-            value = float(system.comm.allreduce(measures[name]()))
-            return math.sqrt(value) if name == "l2_norm" else value
-
-        kappa = system.kirchhoff(measure, START)
+        kappa = system.kirchhoff(lambda name: measures[name](), START)
         return kappa if 0 < kappa < math.inf else 1.0
 
     @property
@@ -108,6 +103,10 @@ class FiniteElementSpace:
         self.method = Full(self.criterion, self.krylov, subspace.coordinates.succeed(expand))
         self.initial()
         return expand
+
+    def field(self, u: Array, coordinates: Coordinates) -> Array:
+        """The values on the mesh, of coefficients from any earlier moment."""
+        return self.method.expand(coordinates.update(u))
 
     def kirchhoff(self, u: Array, instant: Instant) -> float:
         return self.system.kirchhoff(partial(self._measure, u), instant)

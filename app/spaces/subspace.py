@@ -20,6 +20,7 @@ from app.spaces.residual import MAX_CORRECTIONS, Criterion, Sizes
 from app.stepping.space import Coordinates, Equation, Rule, Solution
 
 MARGIN = 0.1  # a correction aims at this share of the residual that is allowed
+LOOK_AHEAD = 3.0
 
 type Coefficient = Callable[[Array, Instant], float]
 
@@ -80,7 +81,9 @@ class Subspace:
             excess = self.criterion.excess(sizes, equation, earlier)
             if excess <= 1:
                 return solution
-            c, theta, before = equation.c, equation.theta, self.coordinates
+            # A residual that has just crept over the limit is better met ahead, where c is lower.
+            ahead = LOOK_AHEAD if excess < LOOK_AHEAD and len(earlier) == 1 else 1
+            c, theta, before = equation.c / ahead, equation.theta, self.coordinates
             self._absorb(self.krylov.solve(c, theta * solution.k, theta, residual(), MARGIN / excess))
             equation = equation.mapped(before.update)._replace(k=solution.k)
 

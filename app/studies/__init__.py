@@ -1,0 +1,1 @@
+"""Many runs with one purpose: observed orders, and the paper's tables."""

@@ -1,0 +1,139 @@
+"""Errors on a sequence of refinements, each of which halves h, the steps, or both."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from app.arrays import Array
+from app.case.load import make_case
+from app.case.schema import Case
+from app.planning import grid_of
+from app.run import Run, start_run
+from app.stepping.between import value_at
+from app.stepping.caputo import Derivative
+from app.stepping.control import Plan
+from app.stepping.fixed import Warn
+from app.stepping.schemes import Implicit
+from app.stepping.stepper import Stepper, march
+from meshes.shapes import ROUND
+
+FIRST_STEPS = 32  # where the case gives no number of steps
+REFERENCE_PARTS = 8
+COMPARED_TIMES = 32
+
+
+@dataclass(frozen=True)
+class Level:
+    """The errors are the greatest and the final one in L², and then the same of the gradient."""
+
+    alpha: float
+    cells: int
+    unknowns: int
+    h: float
+    steps: int
+    errors: tuple[float, ...]
+
+
+def study(case: Case, refine: str, levels: int, comm: MPI.Comm, warn: Warn) -> list[Level]:
+    case = make_case(case, {"solver.tolerance": min(case.solver.tolerance, 1e-10)})
+    if refine == "time":
+        return list(_in_time(case, levels, comm, warn))
+    return list(_in_space(case, levels, refine == "both", comm, warn))[::-1]
+
+
+def _level(run: Run, steps: int, errors: Array) -> Level:
+    """`errors` has a row for each time, with L² and the gradient norm."""
+    system = run.system
+    cells, dimension = system.layout.domain.cell_count, system.assembler.mesh.topology.dim
+    greatest_and_final = np.column_stack([errors.max(axis=0), errors[-1]]).ravel().tolist()
+    sizes = cells, system.unknowns, (system.measure / cells) ** (1 / dimension), steps
+    return Level(run.case.equation.alpha, *sizes, tuple(greatest_and_final))
+
+
+def _in_time(case: Case, levels: int, comm: MPI.Comm, warn: Warn) -> Iterator[Level]:
+    """Against much shorter steps on the same mesh, so the error in space cannot mask the order."""
+    first = case.time.steps or FIRST_STEPS
+    run = start_run(make_case(case, {"time.steps": first << (levels - 1)}), comm)
+    run.choose_steps()
+    space, alpha = run.space, case.equation.alpha
+    sharp = replace(run.method, scheme=Implicit(), derivative=Derivative(alpha))
+    for steps in (first << level for level in range(levels)):
+        grid, errors = grid_of(space, steps, warn), []
+        reference = march(Stepper(sharp, space), grid.subdivided(REFERENCE_PARTS, alpha))
+        reference = islice(reference, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
+        for step, truth in zip(march(Stepper(run.method, space), grid), reference, strict=True):
+            error = truth.u - step.coordinates.update(step.u)
+            errors.append([space.norm(error), space.norm(error, run.system.gradient)])
+        yield _level(run, steps, np.array(errors))
+
+
+def _in_space(case: Case, levels: int, both: bool, comm: MPI.Comm, warn: Warn) -> Iterator[Level]:
+    """From the finest level down, so that a study too large for the machine is refused at once."""
+    plan: Plan | None = None
+    times: list[float] = []
+    finer: tuple[Run, list[Callable[[], Array]]] | None = None
+    for level in reversed(range(levels)):
+        changes = {"mesh.refine": case.mesh.refine + level, **_time_settings(case, level, both)}
+        run = start_run(make_case(case, changes), comm)
+        run.plan = None if both else plan
+        plan = run.choose_steps()
+        if not times and not case.equation.exact:
+            ends = [interval.time for interval in plan.grid][:: -(1 << level * both)]
+            times = ends[:: 1 + len(ends) // COMPARED_TIMES][::-1]
+        fields = _fields_at(run, times)
+        for warning in run.warnings:
+            warn(warning)
+        if case.equation.exact:
+            errors = run.series.error_columns
+            _warn_if_masked(run, errors[:, 0].max(), warn)
+            yield _level(run, len(plan.grid), errors)
+        elif finer:
+            yield _level(run, len(plan.grid), _differences(run, fields, *finer))
+        finer = None if case.equation.exact else (run, fields)
+
+
+def _time_settings(case: Case, level: int, both: bool) -> dict[str, object]:
+    if both:
+        return {"time.steps": (case.time.steps or FIRST_STEPS) << level}
+    if not case.equation.exact:
+        return {}  # all levels share a grid, so its error cancels in their differences
+    if case.time.steps or case.time.derivative == "l1":
+        return {"time.estimate": True}
+    return {"time.tolerance": min(case.time.tolerance or 1, 1e-6 if case.mesh.degree == 1 else 1e-8)}
+
+
+def _warn_if_masked(run: Run, error: float, warn: Warn) -> None:
+    if run.plan and (run.plan.estimate or 0) * run.stepper.state.peak > 0.3 * error:
+        warn("The error in time masks that in space on the finer meshes. Take more steps.")
+
+
+def _fields_at(run: Run, times: list[float]) -> list[Callable[[], Array]]:
+    """Run to the end, and keep the solution at these times in the space's own coordinates."""
+    kept = []
+    for step in run.steps():
+        for time in times[len(kept) :]:
+            if time <= step.interval.time:
+                kept.append((value_at(step, time, run.case.equation.alpha), step.coordinates))
+    return [partial(run.space.field, *pair) for pair in kept]
+
+
+def _differences(
+    coarse: Run, rough: list[Callable[[], Array]], fine: Run, sharp: list[Callable[[], Array]]
+) -> Array:
+    source, target, system = coarse.system.assembler, fine.system.assembler, fine.system
+    cells = np.arange(len(target.domain.serial), dtype=np.int32)
+    h = (system.measure / target.domain.cell_count) ** (1 / target.mesh.topology.dim)
+    nested = coarse.case.mesh.file or coarse.case.mesh.shape not in ROUND
+    padding = 1e-8 * h if nested else h
+    links = fem.create_interpolation_data(target.space, source.space, cells, padding=padding)
+    carried, errors = fem.Function(target.space), []
+    for first, second in zip(rough, sharp, strict=True):
+        carried.interpolate_nonmatching(source.function(first()), cells, links)
+        error = carried.x.array[: target.size] - second()
+        errors.append([system.norm(error, norm) for norm in (system.l2, system.gradient)])
+    return np.array(errors)
