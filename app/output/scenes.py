@@ -125,8 +125,9 @@ class Field:
         plotter.view_xy() if self.flat else plotter.view_vector((1, 0.75, 0.65))
         plotter.enable_parallel_projection()
         labels = {f"{x}title": x for x in "xyz"} | {f"n_{x}labels": 3 for x in "xyz"}
-        labels |= {"fmt": "%.3g", "font_size": text, "use_3d_text": False, "bold": False}
-        plotter.show_bounds(axes_ranges=bounds, location="outer", show_zaxis=not self.flat, **labels)
+        labels |= {"fmt": "%.3g", "font_size": plotter.window_size[1] // 40, "use_3d_text": False, "bold": False}
+        axes = plotter.show_bounds(axes_ranges=bounds, location="outer", show_zaxis=not self.flat, **labels)
+        axes.label_offset = (10 if self.flat else 22) * self.zoom
         width, height = np.ptp(self.frames.points[:, :2], axis=0)
         aspect = plotter.window_size[1] / plotter.window_size[0]
         reach = max(0.7 * height, 0.73 * width * aspect) if self.flat else 0.58 * self.grid.length

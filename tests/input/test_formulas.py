@@ -1,0 +1,134 @@
+import math
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from app.errors import InputError
+from app.formulas import special
+from app.formulas.calculus import caputo, convolution
+from app.formulas.evaluate import at_points, number
+from app.formulas.events import breakpoints
+from app.formulas.parser import FUNCTIONS, parse
+from app.formulas.separate import separate
+from app.instant import Instant
+
+X, Y, Z, T = 0.3, 0.6, 0.8, 0.7
+SCOPE = {"alpha": lambda: number(0.5), "gamma": lambda: number(2), "lambda": lambda: number(3)}
+
+
+def at(time):
+    return Instant.within(0.0, time, math.inf)
+
+
+def value(expr):
+    return at_points(expr, np.array([[X], [Y], [Z]]), at(T))[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-x^2 + 2**-1", -(X**2) + 0.5),
+        ("2^3^2 / 4 / 2", 64),
+        ("t^α · sin(π×x) − ln(y)", T**0.5 * math.sin(math.pi * X) - math.log(Y)),
+        ("SIN(PI*X) * Exp(-T)", math.sin(math.pi * X) * math.exp(-T)),
+        ("x² + y⁻¹ + 1e−3", X**2 + 1 / Y + 1e-3),
+        ("gamma * gamma(1 + alpha) + λ + Γ(3)", 2 * math.gamma(1.5) + 5),
+        ("max(x, y, 0.1) - min(x, t) + abs(x - 1) + erf(z)", Y - X + 0.7 + math.erf(Z)),
+        ("step(0) + step(x) + step(t - 1) * sqrt(t - 1)", 1),
+        ("e^[x + .5]", math.exp(X + 0.5)),
+    ],
+)
+def test_formulas_mean_what_they_say(text, expected):
+    assert value(parse(text, SCOPE)) == pytest.approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("2x", r'"2\*x"'),
+        ("x(1 - x)", r'"x\*\(...\)"'),
+        ("0,5", "point"),
+        ("max(x, 0,5)", "decimal comma"),
+        ("sinn(x)", '"sin"'),
+        ("x < 1", "step"),
+        ("u^2", "not supported"),
+        ("t / T", "both"),
+        ("1 / (x - x)", "zero"),
+        ("9^9^9^9", "limit"),
+        ("((x + x)^1000)^1000", "too large"),
+        ("(" * 100 + "x" + ")" * 100, "nested"),
+        ("x+" * 6000 + "1", "characters"),
+        ("__import__('os').system('touch owned')", "no meaning"),
+    ],
+)
+def test_doubtful_formulas_are_refused_with_advice(text, advice):
+    with pytest.raises(InputError, match=advice):
+        parse(text, SCOPE)
+    assert not Path("owned").exists()
+
+
+leaves = st.sampled_from(["x", "t", "y", "0", "1", "2", "0.5", "1e300", "1e-300", "999", "pi"])
+trees = st.recursive(
+    leaves,
+    lambda inner: st.builds("({}{}{})".format, inner, st.sampled_from("+-*/^"), inner)
+    | st.builds("-{}".format, inner)
+    | st.builds("{}({})".format, st.sampled_from(sorted(FUNCTIONS)), inner)
+    | st.builds("{}({}, {})".format, st.sampled_from(["min", "atan2", "mittag_leffler"]), inner, inner),
+    max_leaves=12,
+)
+
+
+@settings(max_examples=2500)
+@given(trees | st.text(max_size=30) | st.text("xt12e.+-*/^(), πα²", max_size=20))
+def test_any_text_gives_a_value_or_our_own_error(text):
+    try:
+        expr = parse(text, SCOPE)
+    except InputError as error:
+        assert str(error)  # noqa: PT017
+    else:
+        if {str(symbol) for symbol in expr.free_symbols} <= set("xyzt"):
+            assert isinstance(value(expr), float)
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [("exp(-t)*x + t*x + y", 2), ("exp(x - 2*t)", 1), ("sin(3*x - t)", 2), ("(x + t)^2 * y", 3)],
+)
+def test_data_that_split_are_found(text, count):
+    terms, rest = separate(expr := parse(text, {}))
+    assert (len(terms), rest) == (count, 0)
+    assert value(sum(g * phi for g, phi in terms)) == pytest.approx(value(expr))
+
+
+def test_jumps_are_read_from_the_formula():
+    expr = parse("step(t - 0.25) * x + step(sin(5*t)) + step(x - t)", {})
+    assert breakpoints([expr], 1) == pytest.approx([0.25, math.pi / 5], rel=1e-14)
+
+
+@pytest.mark.parametrize("a", [0.3, 0.5, 0.9, 1, 1.5, 2])
+def test_mittag_leffler_matches_its_series(a):
+    with mpmath.workdps(150):
+        for z in (-4, -0.01, 0, 1e-9, 0.5, 3):
+            terms = (mpmath.mpf(z) ** k / mpmath.gamma(mpmath.mpf(a) * k + 1) for k in range(1200))
+            assert special.mittag_leffler(a, 1, z) == pytest.approx(float(sum(terms)), rel=1e-11)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.5, 0.999])
+@pytest.mark.parametrize("time", [1e-30, 0.3, 0.9])
+def test_derived_sources_are_right_for_any_course_in_time(alpha, time):
+    """g = t^0.3 e^t is a series of powers, and a switch adds one more power."""
+    g, gamma, t = parse("t^0.3 * exp(t) + step(t - 0.5)", {}), mpmath.gamma, mpmath.mpf(time)
+
+    def fractional_integral(order):
+        powers = ((k + mpmath.mpf("0.3"), mpmath.factorial(k)) for k in range(40))
+        smooth = sum(gamma(p + 1) / gamma(p + 1 + order) * t ** (p + order) / f for p, f in powers)
+        return float(smooth + (time > 0.5 and (t - 0.5) ** order / gamma(1 + order)))
+
+    with np.errstate(all="ignore"):
+        assert caputo(g, alpha, 1)(at(time)) == pytest.approx(fractional_integral(-alpha), rel=1e-10)
+        memory = convolution(parse("t^(-0.4)", {}), g, 1)(at(time))
+    assert memory == pytest.approx(math.gamma(0.6) * fractional_integral(0.6), rel=1e-10)

@@ -1,0 +1,76 @@
+import gc
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from dolfinx import fem, mesh
+from mpi4py import MPI
+
+import app
+from tests.support import assert_same_series, box, case, solve
+
+
+def test_the_public_names():
+    assert sorted(app.__all__) == sorted(
+        "Case Error InputError Result Snapshot SolveError iterate load_case make_case simulate".split()  # noqa: SIM905
+    )
+    assert all(callable(getattr(app, name)) for name in app.__all__)
+
+
+def test_nothing_is_printed_or_written_unless_asked(capfd):
+    result = solve(equation={"exact": "t * (x + y)"})
+    assert isinstance(result.u, fem.Function)
+    x = result.u.function_space.tabulate_dof_coordinates()
+    np.testing.assert_allclose(result.u.x.array, x[:, 0] + x[:, 1], atol=1e-7)
+    assert (capfd.readouterr(), list(Path().iterdir())) == (("", ""), [])
+
+
+def test_iterating_gives_the_same_steps_and_fields_that_stay_valid():
+    problem = case(equation={"source": 1, "initial": "x"}, time={"steps": 10})
+    snapshots, result = list(app.iterate(problem)), app.simulate(problem)
+    assert_same_series({k: [s.values[k] for s in snapshots] for k in result.series}, result.series)
+    first = snapshots[0].function()
+    np.testing.assert_allclose(first.x.array, first.function_space.tabulate_dof_coordinates()[:, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("time", [{"steps": 20}, {"tolerance": 1e-3}])
+def test_python_functions_stand_in_for_formulas(time):
+    formulas = {"source": "x*t", "initial": "x*(1-x)*y", "diffusivity": "1 + y", "kirchhoff": "1 + s", "memory": "-1/(1+t)"}
+    functions = {
+        "source": lambda x, t: x[0] * t,
+        "initial": lambda x: x[0] * (1 - x[0]) * x[1],
+        "diffusivity": lambda x: 1 + x[1],
+        "kirchhoff": lambda s: 1 + s,
+        "memory": lambda t: -1 / (1 + t),
+    }
+    first, second = (
+        solve(equation=equation, boundary={"default": {"value": value}}, mesh=box(2, 4, degree=2), time=time)
+        for equation, value in ((formulas, "t*y"), (functions, lambda x, t: t * x[1]))
+    )
+    assert second.series["l2_norm"][-1] == pytest.approx(first.series["l2_norm"][-1], rel=time.get("tolerance", 1e-7))
+
+
+def test_a_callers_mesh_with_its_tags():
+    own = mesh.create_unit_square(MPI.COMM_SELF, 4, 4, mesh.CellType.quadrilateral)
+    cells = mesh.meshtags(own, 2, mesh.locate_entities(own, 2, lambda x: x[0] < 0.51), 3)
+    facets = mesh.meshtags(own, 1, mesh.locate_entities_boundary(own, 1, lambda x: x[0] == 0), 9)
+    problem = case(
+        equation={"diffusivity": {"3": 1, "default": 3}, "alpha": 1},
+        boundary={"9": {"value": 1}, "xmax": {"value": 0}, "default": {"inflow": 0}},
+        time={"end": 10},
+    )
+    result = app.simulate(problem, mesh=own, cell_tags=cells, facet_tags=facets)
+    assert result.u.function_space.mesh is own
+    assert result.summary["final"]["inflows"]["9"] == pytest.approx(1.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_memory_stays_flat_over_the_steps(method):
+    problem = case(equation={"source": "sin(x*t)"}, mesh=box(2, 40), solver={"method": method}, time={"steps": 900})
+    sizes = {}
+    for snapshot in app.iterate(problem):
+        if snapshot.step in (400, 900):
+            gc.collect()
+            sizes[snapshot.step] = psutil.Process().memory_info().rss
+    assert sizes[900] - sizes[400] < 3e6  # one vector for each step would be 7e6

@@ -1,0 +1,181 @@
+import math
+
+import mpmath
+import numpy as np
+import pytest
+
+from tests.one_mode import SQUARE, inverse_laplace
+from tests.support import box, mode, solve
+
+
+def centre_value(**equation):
+    sections = {"mesh": box(2, 16, degree=3), "time": {"tolerance": 1e-6}}
+    result = solve(equation=equation, output={"probes": {"c": [0.5, 0.5]}}, **sections)
+    return result.series["probe_c"][-1]
+
+
+@pytest.mark.parametrize(
+    ("memory", "transform"),
+    [
+        (0, lambda p: 0),
+        (1, lambda p: 1 / p),
+        ("exp(-2*t)", lambda p: 1 / (p + 2)),
+        ("-0.5*t^(-0.3)", lambda p: -0.5 * mpmath.gamma(0.7) * p**-0.7),
+    ],
+)
+def test_a_linear_mode_matches_laplace_inversion(memory, transform):
+    exact = inverse_laplace(lambda p: p**-0.5 / (p**0.5 + SQUARE * (1 - transform(p))), 1)
+    assert centre_value(initial=mode(2), memory=memory) == pytest.approx(exact, rel=3e-5)
+
+
+@pytest.mark.parametrize(
+    ("equation", "value"),
+    [
+        ({"alpha": 0.5, "initial": f"2*{mode(2)}"}, 0.181614),
+        ({"alpha": 0.7, "source": f"100*sin(3*t)*{mode(2)}"}, 0.583517),
+    ],
+)
+def test_a_nonlinear_mode_matches_pycaputo(equation, value):
+    assert centre_value(kirchhoff="1 + s", memory=1, **equation) == pytest.approx(value, rel=3e-5)
+
+
+def relaxation(alpha, eigenvalue, time):
+    return inverse_laplace(lambda p: p ** (alpha - 1) / (p**alpha + eigenvalue), time)
+
+
+@pytest.mark.parametrize("time", [{}, {"steps": 200}])
+@pytest.mark.parametrize("alpha", [0.4, 1])
+def test_a_step_function_converges_and_does_not_ring(alpha, time):
+    equation = {"alpha": alpha, "initial": "step(0.5 - x)"}
+    result = solve(equation=equation, mesh=box(1, 256), time=time | {"end": 0.2})
+    k = np.pi * np.arange(1, 200)
+    modes = 2 * (1 - np.cos(k / 2)) / k * [relaxation(alpha, x * x, 0.2) for x in k]
+    assert result.series["l2_norm"][-1] == pytest.approx(math.sqrt(modes @ modes / 2), rel=2e-3)
+    assert result.series["gradient_norm"][-1] == pytest.approx(np.linalg.norm(k * modes) / 2**0.5, rel=2e-3)
+    assert result.summary["warnings"] == []
+    assert result.summary["initial_projection"].startswith("L²")
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("alpha", [0.5, 1])
+def test_a_stiff_mode_decays_without_ringing(alpha, dimension):
+    amplitude = math.sqrt(2000 * 2**dimension / (dimension * math.pi**2))
+    equation = {"alpha": alpha, "kirchhoff": "1 + s", "initial": f"{amplitude} * {mode(dimension)}"}
+    default, fixed, sharp = (
+        solve(equation=equation, mesh=box(dimension, 6), time=time | {"end": 0.1})
+        for time in ({}, {"steps": 200}, {"tolerance": 1e-6})
+    )
+    for result in (default, fixed):
+        assert (np.diff(result.series["gradient_norm"]) < 0).all()
+        assert result.summary["warnings"] == []
+        assert result.series["l2_norm"][-1] == pytest.approx(sharp.series["l2_norm"][-1], rel=1e-2)
+
+
+def test_a_constant_initial_value_does_not_vanish():
+    result = solve(equation={"initial": 1}, time={"steps": 50})
+    assert result.series["integral"][0] == pytest.approx(1)
+    assert result.series["integral"][-1] > 0.01
+
+
+def test_a_loaded_slab_releases_what_its_series_says():
+    samples, alpha = [0.001, 0.03, 0.5], 0.6
+    result = solve(
+        equation={"alpha": alpha, "initial": 1, "capacity": 2},
+        mesh=box(1, 200, degree=2),
+        output={"samples": samples},
+        time={"tolerance": 1e-5},
+    )
+
+    def released(p):
+        root = mpmath.sqrt(2 * p**alpha)
+        return 2 * mpmath.tanh(root / 2) / (p * root)
+
+    assert result.samples["time"].tolist() == samples
+    for time, amount, inflow in zip(*(result.samples[k] for k in ("time", "amount_xmin", "inflow_xmax")), strict=True):
+        assert -amount == pytest.approx(inverse_laplace(released, time), rel=1e-4)
+        assert -inflow == pytest.approx(inverse_laplace(lambda p: p**alpha * released(p), time), rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_the_amounts_add_up_to_the_change_in_content(method):
+    boundary = {
+        "xmin": {"value": "sin(3*t) * (1 + y)"},
+        "ymin": {"value": "step(t - 0.4)"},
+        "xmax": {"transfer": "2 + y", "ambient": "t"},
+        "ymax": {"inflow": "cos(x * t)"},
+    }
+    equation = {"kirchhoff": "1 + s", "memory": "-exp(-t)", "initial": "2 + x", "capacity": 3}
+    series = solve(equation=equation, boundary=boundary, solver={"method": method}, time={"steps": 80}).series
+    entered = sum(series[f"amount_{name}"] for name in boundary)
+    np.testing.assert_allclose(entered, 3 * (series["integral"] - series["integral"][0]), atol=1e-7)
+
+
+def test_inflows_have_order_two_at_the_times_of_the_grid():
+    def error(steps):
+        equation = {"exact": "t^2 * (1 + x^2)", "alpha": 0.7}
+        result = solve(equation=equation, mesh=box(1, 2, degree=2), time={"steps": steps, "grid": "uniform"})
+        return abs(result.series["inflow_xmax"][-1] - 2)
+
+    assert math.log2(error(40) / error(80)) == pytest.approx(2, abs=0.15)
+
+
+def test_robin_and_inflow_without_a_dirichlet_part_hold_an_exact_solution():
+    boundary = {"xmin": {"inflow": "-t"}, "xmax": {"transfer": 4, "ambient": "2.75 * t + 1"}}
+    equation = {"exact": "1 + t * (x + x^2)"}
+    result = solve(equation=equation, boundary=boundary, mesh=box(1, 3, degree=2), time={"steps": 5})
+    assert result.summary["errors"]["l2"] < 1e-8
+    assert result.summary["final"]["inflows"] == pytest.approx({"xmin": -1, "xmax": 3})
+
+
+@pytest.mark.parametrize("alpha", [0.2, 0.7])
+def test_a_boundary_value_that_switches_on_later_repeats_the_start(alpha):
+    def probe(start):
+        boundary = {"xmin": {"value": f"step(t - {start})"}, "xmax": {"inflow": 0}}
+        output = {"probes": {"p": 0.5}, "samples": [start + 1e-3, start + 0.5]}
+        time = {"end": start + 0.5, "tolerance": 1e-5}
+        result = solve(equation={"alpha": alpha}, mesh=box(1, 64, degree=2), boundary=boundary, output=output, time=time)
+        return result.samples["probe_p"]
+
+    def transform(p):
+        return mpmath.cosh(p ** (alpha / 2) / 2) / (p * mpmath.cosh(p ** (alpha / 2)))
+
+    exact = [inverse_laplace(transform, time) for time in (1e-3, 0.5)]
+    np.testing.assert_allclose([probe(0), probe(0.5)], [exact, exact], atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "pulse", ["exp(-((t - 0.613) / 1e-5)^2) / (1e-5 * sqrt(pi))", "1e4 * step(t - 0.3) * step(0.3001 - t)", "dose(t)",
+              "exp(-((t - 0.4 - x/100) / 3e-3)^2) / (3e-3 * sqrt(pi))"],
+)
+def test_no_short_pulse_is_missed(pulse, tmp_path):
+    (tmp_path / "dose.csv").write_text("0,0\n0.7,0\n0.70001,1e5\n0.70002,0\n1,0\n")
+    result = solve(
+        parameters={"dose": {"file": "dose.csv"}},
+        equation={"alpha": 1, "source": pulse},
+        mesh=box(1, 16),
+        boundary={"default": {"inflow": 0}},
+    )
+    assert result.series["integral"][-1] == pytest.approx(1, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("equation", "time", "cure"),
+    [
+        ({"exact": "10*t^alpha*x*(1-x)*y*(1-y)", "kirchhoff": "1 + s", "memory": 1}, {"scheme": "linearized", "steps": n}, '"implicit"')
+        for n in (64, 256)
+    ]
+    + [({"alpha": a, "initial": "step(0.5 - x)"}, {"grid": "uniform", "steps": 20}, '"resolved"') for a in (0.6, 1)]
+    + [({"alpha": 1, "initial": "step(0.5 - x)"}, {"grid": "graded", "steps": 20}, '"resolved"')]
+    + [({"source": "step(t - 0.5)"}, {"grid": "graded", "steps": 20}, "time.tolerance")],
+)
+def test_an_untrustworthy_run_says_so_and_names_the_cure(equation, time, cure):
+    assert cure in solve(equation=equation, mesh=box(2, 32), time=time).summary["warnings"][0]
+
+
+@pytest.mark.parametrize("grid", ["uniform", "graded", "two-part"])
+@pytest.mark.parametrize("steps", [3, 9, 17, 150])
+def test_the_papers_examples_raise_no_alarm(grid, steps):
+    for alpha in (0.4, 0.6):
+        equation = {"alpha": alpha, "exact": "t^alpha*x*(1-x)*y*(1-y)", "kirchhoff": "1 + s", "memory": 1}
+        time = {"scheme": "linearized", "grid": grid, "steps": steps}
+        assert solve(equation=equation, time=time).summary["warnings"] == []

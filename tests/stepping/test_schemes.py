@@ -1,0 +1,75 @@
+import math
+
+import mpmath
+import numpy as np
+import pytest
+
+from app.errors import SolveError
+from app.formulas.parser import parse
+from app.planning import kernels_of
+from app.stepping.kernels import Exponentials, General, Power
+from app.stepping.schemes import Linearized
+from tests.one_mode import SQUARE, OneMode, inverse_laplace, method, observed_order, relative_error, trajectory
+from tests.stepping.test_weights import grid_of
+
+
+def single_mode_error(alpha, energy, steps, scheme=None):
+    """u ∝ t^α, with ‖∇u(1)‖² = energy."""
+
+    def source(now):
+        t = now.time
+        flux = (1 + energy * t ** (2 * alpha)) * t**alpha - t ** (1 + alpha) / (1 + alpha)
+        return math.gamma(1 + alpha) + SQUARE * flux
+
+    space = OneMode(source=source, kirchhoff=lambda s: 1 + s, weight=energy / SQUARE)
+    stepping = method(alpha, scheme, kernels_of(parse("1", {}), 1))
+    return relative_error(stepping, space, grid_of("graded", steps, alpha), lambda t: t.time**alpha)
+
+
+@pytest.mark.parametrize("alpha", [0.2, 0.5, 0.8])
+def test_implicit_scheme_is_second_order_when_strongly_nonlinear(alpha):
+    errors = [single_mode_error(alpha, energy=10, steps=n) for n in (128, 256)]
+    assert observed_order(errors) == pytest.approx(2, abs=0.1)
+
+
+def test_linearized_scheme_is_accurate_when_weakly_nonlinear_and_fails_when_strongly():
+    assert single_mode_error(0.5, 1 / 45, 256, Linearized()) == pytest.approx(4.6e-5, rel=0.02)
+    assert single_mode_error(0.5, 10, 256, Linearized()) > 1
+
+
+@pytest.mark.parametrize(
+    ("formula", "transform", "kinds"),
+    [
+        ("1", lambda p: 1 / p, [Exponentials]),
+        ("2*exp(-3*t) - exp(-t/2)", lambda p: 2 / (p + 3) - 1 / (p + 0.5), [Exponentials]),
+        ("-0.5*t^(-0.7)", lambda p: -0.5 * mpmath.gamma(0.3) * p**-0.3, [Power]),
+        ("0.3*(t + 1)", lambda p: 0.3 / p**2 + 0.3 / p, [Power, Exponentials]),
+        ("exp(-t)*cos(2*t)", lambda p: (p + 1) / ((p + 1) ** 2 + 4), [General]),
+        ("-exp(-t)/sqrt(t)", lambda p: -mpmath.sqrt(mpmath.pi / (p + 1)), [General]),
+    ],
+)
+def test_every_kind_of_kernel_has_order_two(formula, transform, kinds):
+    kernels, alpha = list(kernels_of(parse(formula, {}), 1)), 0.6
+    assert [type(kernel) for kernel in kernels] == kinds
+    exact = inverse_laplace(lambda p: p ** (alpha - 1) / (p**alpha + 3 * (1 - transform(p))), 1)
+    runs = (
+        trajectory(method(alpha, memory=kernels), OneMode(3, start=1), grid_of("graded", n, alpha))
+        for n in (200, 400)
+    )
+    errors = [abs(values[-1] - exact) for _, values in runs]
+    assert observed_order(errors) == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize("coefficient", [np.exp, lambda s: 1 + s**3, lambda s: 0.5 + 1 / (1 + s)])
+def test_the_coefficient_is_that_of_the_midpoint(coefficient):
+    space, theta = OneMode(start=0, source="5000", kirchhoff=coefficient), 0.75
+    _, (u,) = trajectory(method(0.5), space, grid_of("uniform", 1, 0.5))
+    c = theta**0.5 / math.gamma(1.5)
+    v = theta * u
+    assert c * u + coefficient(SQUARE * v * v / 4) * SQUARE * v == pytest.approx(5000, rel=1e-9)
+
+
+def test_a_step_that_the_memory_outweighs_is_too_long():
+    stepping = method(0.5, memory=kernels_of(parse("100", {}), 1))
+    with pytest.raises(SolveError, match="In step 1, at t = 0.5: the step is too long"):
+        trajectory(stepping, OneMode(start=1), grid_of("uniform", 2, 0.5))

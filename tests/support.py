@@ -1,0 +1,89 @@
+"""Short ways to run the solver, in this process or as a user would."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import app
+from app.output.stored import read_series
+
+ROOT = Path(__file__).parents[1]
+AXES = {1: "x", 2: "xy", 3: "xyz"}
+SHAPES = {1: "interval", 2: "square", 3: "cube"}
+
+# A shell's environment: without what this process set for itself, and kind to crowded cores.
+ENVIRONMENT = {k: v for k, v in os.environ.items() if k not in ("OMPI_MCA_pml", "OMPI_MCA_btl")}
+ENVIRONMENT |= {"PYTHONPATH": str(ROOT), "OMPI_MCA_mpi_yield_when_idle": "1"}
+ENVIRONMENT |= {"PRTE_MCA_hwloc_default_binding_policy": "none"}
+
+
+def case(**sections):
+    return app.make_case({"mesh": {"divisions": 8}} | sections)
+
+
+def solve(**sections):
+    return app.simulate(case(**sections))
+
+
+def box(dimension, divisions, **more):
+    return {"shape": SHAPES[dimension], "divisions": divisions, **more}
+
+
+def mode(dimension):
+    return "*".join(f"sin(pi*{x})" for x in AXES[dimension])
+
+
+def command_line(name, *arguments, ranks=1):
+    launcher = [] if ranks == 1 else ["mpirun", "-n", str(ranks)]
+    program = ["-m", f"app.{name}"] if str(name).isidentifier() else [str(name)]
+    return [*launcher, sys.executable, *program, *map(str, arguments)]
+
+
+def execute(line, status=0, **options):
+    options = {"env": ENVIRONMENT, "timeout": 400} | options
+    done = subprocess.run(line, capture_output=True, text=True, stdin=subprocess.DEVNULL, **options)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def command(name, *arguments, ranks=1, status=0, **options):
+    return execute(command_line(name, *arguments, ranks=ranks), status, **options)
+
+
+def sets(settings):
+    return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+
+
+def summary(directory="results"):
+    return json.loads((Path(directory) / "summary.json").read_text())
+
+
+def series(directory="results"):
+    return read_series(Path(directory))
+
+
+def vtk_frames(directory="results"):
+    """(time, grid) for every frame, as VTK's Xdmf3 reader sees it."""
+    import pyvista
+
+    reader = pyvista.XdmfReader(str(Path(directory) / "solution.xdmf"))
+    frames = []
+    for time in reader.time_values:
+        reader.set_active_time_value(time)
+        grid = reader.read()
+        frames.append((time, (grid[0] if isinstance(grid, pyvista.MultiBlock) else grid).copy()))
+    return frames
+
+
+def assert_same_series(first, second, tolerance=1e-7):
+    assert list(first) == list(second)
+    for name in first:
+        size = np.abs(second["l2_norm" if name.endswith("_error") else name]).max()
+        slack = 100 if name.startswith("inflow") else 1  # a difference quotient of the solution
+        np.testing.assert_allclose(
+            first[name], second[name], rtol=0, atol=slack * tolerance * size + 1e-13, err_msg=name
+        )
