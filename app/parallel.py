@@ -14,16 +14,19 @@ from app.errors import Error, SolveError
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Around work that sends no messages: if it fails on any rank, all ranks raise."""
     failure: Exception | None = None
+    report: Error | None = None
     try:
         yield
+    except Error as error:
+        report = error
+    except OSError as error:
+        report = SolveError(str(error))
     except Exception as error:
-        failure = error
-    if isinstance(failure, OSError):
-        failure = SolveError(str(failure))
-    foreign = failure is not None and not isinstance(failure, Error)
-    reports = comm.allgather(SolveError(f"rank {comm.rank}: {failure!r}") if foreign else failure)
-    if first := failure if foreign else next(filter(None, reports), None):
-        raise first
+        if comm.size == 1:
+            raise
+        failure, report = error, SolveError(f"rank {comm.rank} raised {error!r}")
+    if first := next(filter(None, comm.allgather(report)), None):
+        raise first from failure
 
 
 def total(comm: MPI.Comm, values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ import sympy
 from app.arrays import Array
 from app.case.schema import Case, driving_formulas
 from app.discrete.layout import Layout
-from app.errors import InputError
+from app.errors import InputError, SolveError
 from app.formulas import events
 from app.formulas.calculus import power_of_time
 from app.formulas.evaluate import at_times, evaluator
@@ -66,27 +67,43 @@ def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
 def make_plan(
     space: FiniteElementSpace, method: Method, tick: Callable[[], None], warn: Warn
 ) -> Plan:
-    case, controller = space.system.case, Controller(method, space, tick)
-    time, formulas = case.time, driving_formulas(case)
+    """Where the data become infinite, the plan goes nearly up to there, and fails."""
+    case = space.system.case
     _check_ranges(case, warn)
+    forcing = [expr for expr in driving_formulas(case) if expr != case.equation.kirchhoff.expr]
+    courses = [g for expr in forcing for g, _ in separate(expr)[0]]
+    pole = events.first_pole(courses, case.time.end, case.equation.alpha)
+    plan = _plan_until(0.999 * pole if pole else case.time.end, space, method, tick, warn)
+    if pole and not plan.failure:
+        place = f"In step {len(plan.grid) + 1}, after t = {0.999 * pole:.6g}"
+        cause = f"the solution blows up, as the data are infinite at t = {pole:.6g}."
+        return replace(plan, failure=SolveError(f"{place}: {cause}"))
+    return plan
+
+
+def _plan_until(
+    end: float, space: FiniteElementSpace, method: Method, tick: Callable[[], None], warn: Warn
+) -> Plan:
+    case = space.system.case
+    time, formulas = case.time, driving_formulas(case)
     if time.steps:
-        grid = grid_of(space, time.steps, warn)
+        grid = grid_of(space, time.steps, end, warn)
         _prepare_basis(space, method, [0.0, *(s.end for s in grid.stretches)], grid, tick)
         return Plan(grid)
     assert time.tolerance
-    edges = [0.0, *events.breakpoints(formulas, time.end), time.end]
+    edges = [0.0, *events.breakpoints(formulas, end), end]
     _prepare_basis(space, method, edges, None, tick)
-    times = events.sample_times(formulas, time.end) if formulas else np.array([0, time.end])
+    times = events.sample_times(formulas, end)
     marks = events.landmarks(times, _signals(formulas, times, space.system.layout)).tolist()
     terrain = Terrain(edges, marks, space.krylov.eigenvalue, case.equation.alpha)
-    return controller.plan(terrain, time.tolerance, time.max_steps)
+    return Controller(method, space, tick).plan(terrain, time.tolerance, time.max_steps)
 
 
-def grid_of(space: FiniteElementSpace, steps: int, warn: Warn) -> Grid:
+def grid_of(space: FiniteElementSpace, steps: int, end: float, warn: Warn) -> Grid:
     """The case's kind of grid, with this many steps."""
     case = space.system.case
     time, stiffness = case.time, partial(excited_stiffness, space)
-    edges = [0.0, *events.breakpoints(driving_formulas(case), time.end, jumps_only=True), time.end]
+    edges = [0.0, *events.breakpoints(driving_formulas(case), end, jumps_only=True), end]
     grading = time.grading or 2 / case.equation.alpha
     return fixed_grid(time.grid, steps, grading, edges, stiffness, warn)
 

@@ -83,10 +83,9 @@ class Run:
         alarms += [Ringing(self.space)] * (self.case.time.steps is not None)
         for step in march(self.stepper, islice(plan.grid, self.stepper.state.number, None)):
             self.series.record(step)
-            for alarm in list(alarms):
-                if warning := alarm.check(step):
-                    self.warn(warning)
-                    alarms.remove(alarm)
+            if warning := next(filter(None, (alarm.check(step) for alarm in alarms)), None):
+                self.warn(warning)
+                alarms.clear()  # whatever follows is an effect of this
             yield step
         for key in self.space.krylov.unused_options():
             self.warn(f"solver.petsc.{key} was not used by PETSc. Is it spelt right?")

@@ -7,7 +7,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from meshes import reference
-from meshes.domain import INSIDE, Domain, Group, Names
+from meshes.domain import INSIDE, Domain, Group, Names, bounding_box
 from meshes.groups import sides
 from meshes.shapes import SIDES
 
@@ -23,9 +23,7 @@ def adopt(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Domain:
 
     regions, region_marks = _numbers(comm, cell_tags, np.arange(owned))
     numbers, marks = _numbers(comm, facet_tags, facets[cells, local])
-    x = mesh.geometry.x
-    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    x, (low, high) = mesh.geometry.x, bounding_box(mesh)
     corners = x[mesh.geometry.dofmaps[0][cells[:, None], np.array(pattern)[local]]]
     marks *= 8  # a mark is 8 · (the tag's place) + (the side's place)
     for label, rows in sides(corners, low, high).items():

@@ -87,3 +87,20 @@ def assemble(
     order = built.topology.original_cell_index - (comm.exscan(len(nodes)) or 0)
     marks = cells.region_marks[order], cells.facet_marks[order]
     return Domain(mesh.Mesh(built, ufl.Mesh(element)), cells.serial[order], *marks, names)
+
+
+def node_points(space: Any) -> Points:
+    """Where the unknowns are. Round-off is taken off zero and off the sides of the bounding box,
+    where it would make sqrt(x) undefined."""
+    points, (low, high) = space.tabulate_dof_coordinates(), bounding_box(space.mesh)
+    for axis, coordinates in enumerate(points.T[: space.mesh.geometry.dim]):
+        for plane in (0, low[axis], high[axis]):
+            coordinates[np.abs(coordinates - plane) < 1e-14 * max(-low[axis], high[axis])] = plane
+    return np.asarray(points)
+
+
+def bounding_box(mesh: Any) -> tuple[Points, Points]:
+    x = mesh.geometry.x.T
+    own = [[axis.min(initial=np.inf) for axis in x], [axis.max(initial=-np.inf) for axis in x]]
+    lows, highs = zip(*mesh.comm.allgather(own), strict=True)
+    return np.min(lows, axis=0), np.max(highs, axis=0)

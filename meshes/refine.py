@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 
 from meshes import reference
-from meshes.domain import INSIDE, Cells, Domain, assemble
+from meshes.domain import INSIDE, Cells, Domain, assemble, node_points
 
 
 def refine(domain: Domain) -> Domain:
@@ -12,7 +12,7 @@ def refine(domain: Domain) -> Domain:
     mesh, kind, degree = domain.mesh, domain.kind, domain.mesh.geometry.cmaps[0].degree
     space = fem.functionspace(mesh, reference.lagrange(kind, 2 * degree))
     numbering = space.dofmap.index_map
-    points = space.tabulate_dof_coordinates()[: numbering.size_local, : mesh.geometry.dim]
+    points = node_points(space)[: numbering.size_local, : mesh.geometry.dim]
     numbers = np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])
 
     pieces = reference.nodes_of(reference.children(kind, 2), kind, degree)

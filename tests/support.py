@@ -44,7 +44,7 @@ def command_line(name, *arguments, ranks=1):
 
 
 def execute(line, status=0, **options):
-    options = {"env": ENVIRONMENT, "timeout": 400} | options
+    options = {"env": ENVIRONMENT, "timeout": 240} | options
     done = subprocess.run(line, capture_output=True, text=True, stdin=subprocess.DEVNULL, **options)
     assert done.returncode == status, done.stdout + done.stderr
     return done

@@ -24,10 +24,8 @@ def read_table(path: Path) -> tuple[Array, Array]:
     rows: list[tuple[float, float]] = []
     for n, line in lines:
         cells = _cells(line, separator)
-        if not rows and not any(map(_NUMBER.fullmatch, re.split(r"[\s,;|]+", " ".join(cells))[:1])):
-            if len(cells) == 2 and _NUMBER.fullmatch(cells[1]) and _NUMBER.match(cells[0]):
-                raise InputError(f'{path}, line {n}: "{shorten(cells[0])}" is not a number.')
-            continue  # a header
+        if not rows and _is_header(cells):
+            continue
         if len(cells) != 2 or not all(map(_NUMBER.fullmatch, cells)):
             raise InputError(
                 f'{path}, line {n}: expected two numbers, time and value, not "{shorten(line)}".'
@@ -36,6 +34,14 @@ def read_table(path: Path) -> tuple[Array, Array]:
         if not all(map(math.isfinite, rows[-1])):
             raise InputError(f"{path}, line {n}: a number is too large.")
     return _ordered(path, rows)
+
+
+def _is_header(cells: list[str]) -> bool:
+    """It starts with a word. A mistyped time beside a value, as in "O,1", is no header."""
+    first = re.split(r"[\s,;|]", cells[0] if cells else "")[0]
+    if len(cells) == 2 and _NUMBER.fullmatch(cells[1]):
+        return bool(re.fullmatch(r"[tT]?|\D{2,}", cells[0]))
+    return not _NUMBER.fullmatch(first)
 
 
 def _separator(line: str) -> str:

@@ -20,7 +20,7 @@ from forms import weak
 from forms.compile import compile_form
 from forms.formulas import Translation
 from meshes import reference
-from meshes.domain import Domain
+from meshes.domain import Domain, node_points
 
 COARSE = 10_000  # cells: up to here, what is assembled once gets a far more accurate rule
 
@@ -42,7 +42,7 @@ class Assembler:
     @cached_property
     def points(self) -> Array:
         """Where this rank's own unknowns are, as three rows."""
-        return np.array(self.space.tabulate_dof_coordinates()[: self.size].T, order="C")
+        return np.array(node_points(self.space)[: self.size].T, order="C")
 
     def function(self, values: Array, into: Any = None) -> Any:
         function = fem.Function(self.space, name="u") if into is None else into

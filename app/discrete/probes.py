@@ -8,7 +8,7 @@ import numpy as np
 
 from app.arrays import Array
 from app.errors import InputError, shorten
-from meshes.domain import Domain
+from meshes.domain import Domain, bounding_box
 from meshes.reference import SIMPLICES
 
 ON, NEAR = 1e-7, 0.02  # in cell sizes; a straight facet can cut off a point of a curved surface
@@ -66,8 +66,6 @@ def _nearest(domain: Domain, nodes: Any, point: Array) -> tuple[float, Array]:
 
 
 def _beyond_the_box(mesh: Any, point: Array) -> bool:
-    x = mesh.geometry.x
-    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    low, high = bounding_box(mesh)
     flat = mesh.topology.dim == mesh.geometry.dim
     return bool(flat and ((point < low) | (point > high)).any())

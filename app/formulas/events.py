@@ -74,3 +74,15 @@ def landmarks(times: Array, signals: Iterable[Array]) -> Array:
                 corners.add(corner)
                 pending += [(a, corner), (corner, b)]
     return times[sorted(corners)]
+
+
+def first_pole(courses: Iterable[Expr], end: float, alpha: float) -> float | None:
+    """The first time towards which a course grows like (t₀ − t)^(−α) or faster: so must u."""
+    poles = []
+    for g in courses:
+        bases = [power.base for power in g.atoms(sympy.Pow) if power.exp.is_negative]
+        for root in (root for base in bases if base.has(T) for root in _roots(base, end)):
+            if 0 < root <= end:
+                near, far = np.abs(at_times(g, root * (1 - np.array([1e-10, 1e-7]))))
+                poles += [root] * bool(near > 0.99 * 1000**alpha * far)
+    return min(poles, default=None)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,37 +15,43 @@ from app.discrete.system import System
 from app.errors import InputError, SolveError, StepError
 
 JACOBI_UP_TO = 40.0  # k λ_max / c: below this, Jacobi's many iterations cost less than multigrid
-REUSE_WITHIN = 5.0  # the factor by which c / k may drift before multigrid is set up again
+REUSE_WITHIN = 4.0  # the factor by which c / k may drift before multigrid is set up again
 
-_COMMON = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
-# Few, cheap levels: the time for each digit of the residual is half that of hypre's defaults.
-_BOOMERAMG = {
-    "coarsen_type": "HMIS",
-    "interp_type": "ext+i",
-    "P_max": 4,
+_CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
+_COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+# Fewer, cheaper levels take half the time for each digit, but can fail on awkward matrices.
+_LEAN = {
     "agg_nl": 1,
     "agg_num_paths": 2,
     "no_CF": True,
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
 }
-_MULTIGRID = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _BOOMERAMG.items()}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _serial = itertools.count()
 
 
+def _multigrid(tuning: Mapping[str, Any]) -> dict[str, Any]:
+    return _CG | {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in tuning.items()}
+
+
 class Krylov:
+    """The user's PETSc options are laid over the sturdy solver, which then does every step."""
+
     def __init__(self, system: System) -> None:
-        self.system, self.solves, self.iterations = system, 0, 0
+        self.system, self.solves = system, 0
         self.matrix = system.stiffness.mat.duplicate()
         self._given, self._result = self.matrix.createVecs()
         self._fitted = math.inf
         ratios = system.stiffness.diagonal / system.mass.diagonal
         self.eigenvalue: float = 2 * system.comm.allreduce(ratios.max(initial=0), MPI.MAX)
+        self._masses: float = system.comm.allreduce(system.mass.diagonal.sum()) / system.unknowns
 
-        self._own = {k.lstrip("-"): v for k, v in system.case.solver.petsc.items()}
-        self.general = self._create(_COMMON | _MULTIGRID | self._own)
-        self.jacobi = self._create(_COMMON | {"pc_type": "jacobi", "ksp_norm_type": "natural"})
+        self._own = {key.lstrip("-"): value for key, value in system.case.solver.petsc.items()}
+        self.jacobi = self._create(_CG | {"pc_type": "jacobi", "ksp_norm_type": "natural"})
+        self.sturdy = self._create(_multigrid(_COARSENING) | self._own)
+        self.lean = self._create(_multigrid(_COARSENING | _LEAN) | {"ksp_max_it": 60})
+        self.general = self.sturdy if self._own else self.lean
 
     def _create(self, settings: Mapping[str, Any]) -> Any:
         ksp, prefix = PETSc.KSP().create(self.system.comm), f"kirchhoff{next(_serial)}_"
@@ -55,6 +62,7 @@ class Krylov:
             settings = {key: value for key, value in settings.items() if key != "ksp_norm_type"}
         for key, value in settings.items():
             options[key] = value
+            weakref.finalize(self, options.delValue, key)
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
@@ -67,12 +75,20 @@ class Krylov:
 
     def solve(self, c: float, k: float, theta: float, rhs: Array, reduction: float) -> Array:
         """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
-        nodes, scale = self.system.dirichlet.nodes, c + k * self.eigenvalue
+        nodes = self.system.dirichlet.nodes
+        scale = self._masses * (c + k * self.eigenvalue) / 1e6  # pivots stay far from "zero"
         self._combine(c / scale, k / scale, theta / scale)
         self.matrix.zeroRowsColumnsLocal(nodes, 1.0)
         given = np.array(rhs)
         given[nodes] = 0
-        result = self._run(self._choose(c, k), given, reduction)
+        ksp = self._choose(c, k)
+        try:
+            result = self._run(ksp, given, reduction)
+        except SolveError:
+            if ksp is not self.lean:
+                raise
+            self.general, self._fitted = self.sturdy, math.inf
+            result = self._run(self._choose(c, k), given, reduction)
         result[nodes] = 0
         result /= scale
         return result
@@ -80,7 +96,7 @@ class Krylov:
     def invert_mass(self, rhs: Array) -> Array:
         """Mass⁻¹ rhs to round-off, on all nodes."""
         self._combine(1.0)
-        return self._run(self.jacobi, np.array(rhs), 1e-14)
+        return self._run(self.jacobi, rhs, 1e-14)
 
     def _combine(self, *factors: float) -> None:
         self.matrix.zeroEntries()
@@ -90,12 +106,11 @@ class Krylov:
     def _run(self, ksp: Any, given: Array, reduction: float) -> Array:
         size = self.system.comm.allreduce(float(np.abs(given).max(initial=0)), MPI.MAX)
         if size == 0:
-            return given
+            return given.copy()
         if ksp is self.jacobi or "ksp_rtol" not in self._own:
             ksp.setTolerances(rtol=max(reduction, 1e-14))
-        given /= size
-        result = np.zeros_like(given)
-        self._given.placeArray(given)
+        scaled, result = given / size, np.zeros_like(given)
+        self._given.placeArray(scaled)
         self._result.placeArray(result)
         try:
             ksp.solve(self._given, self._result)
@@ -127,7 +142,6 @@ class Krylov:
 
     def _count(self, ksp: Any) -> None:
         self.solves += 1
-        self.iterations += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0:
             self._fitted = math.inf
             kind = StepError if "INDEFINITE_MAT" in _REASONS[reason] else SolveError

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from app.arrays import Array
 from app.discrete.system import System
@@ -28,7 +29,7 @@ class Criterion:
     """Rows are weighted by the inverse root of their size, so that every material counts."""
 
     def __init__(self, system: System, tolerance: float, kappa: float) -> None:
-        self.system, self.tolerance, self.noise_factor = system, tolerance, EPSILON
+        self.system, self.tolerance, self._stalled_at = system, tolerance, 0.0
         span = system.case.time.end**system.case.equation.alpha
         mass, stiffness, *fixed = (np.abs(matrix.diagonal) for matrix in system.operators)
         across = system.unknowns ** (1 / system.assembler.mesh.topology.dim)
@@ -36,8 +37,10 @@ class Criterion:
         self.weights[system.dirichlet.nodes] = 0
         self._diagonals = [self.weights * diagonal for diagonal in (mass, stiffness, *fixed)]
         self._work = np.empty((3, system.size))
-        # What a uniform u of norm 1, decaying over the whole run, would put on either side.
-        self._per_peak = self.norm(mass) / (span * math.sqrt(system.measure))
+        unit = system.measure**-0.5  # the value of a uniform u of norm 1
+        self._per_peak = unit * self.norm(mass) / span  # its D^α, if it decays over the whole run
+        heaviest = np.full(1, system.comm.allreduce(self.weights.max(initial=0), MPI.MAX))
+        self._of_unit = unit * np.array([self.norm(d, heaviest) for d in (mass, stiffness)])
 
     def norm(self, vector: Array, weights: Array | None = None) -> float:
         scaled = np.multiply(self.weights if weights is None else weights, vector, self._work[0])
@@ -71,11 +74,13 @@ class Criterion:
             raise StepError("the residual is NaN or overflows: look at the data at this time.")
         allowed = self.tolerance * max(sizes.scale, 0.01 * self._per_peak * equation.peak)
         if sizes.residual > allowed:
+            # A basis mixes the materials, so the round-off of one can land on another.
             noise = sizes.noise() + sizes.scale
+            spread = noise + equation.peak * (self._of_unit @ [equation.c, equation.k])
             stalls = bool(earlier) and sizes.residual > earlier[-1] / 2
-            if stalls and sizes.residual < 1000 * EPSILON * noise:
-                self.noise_factor = max(self.noise_factor, 2 * sizes.residual / noise)
-            allowed += self.noise_factor * noise
+            if stalls and sizes.residual < 100 * EPSILON * spread:
+                self._stalled_at = max(self._stalled_at, 2 * sizes.residual / spread)
+            allowed += EPSILON * noise + self._stalled_at * spread
         earlier.append(sizes.residual)
         if sizes.residual > allowed and len(earlier) > MAX_CORRECTIONS:
             raise SolveError(

@@ -38,9 +38,12 @@ class Controller:
         self.method, self.space, self.tick = method, space, tick
 
     def estimate(self, grid: Grid) -> float:
-        """The error on a given grid, from a pass with each step halved."""
-        fine = grid.subdivided(2, self.method.derivative.alpha)
-        return self._difference(grid, fine).error / (1 - 2**-self.method.derivative.order)
+        """The error on a given grid, from a pass with each step in four.
+
+        Halving would do on a graded grid, but not where the first step is far too long.
+        """
+        fine = grid.subdivided(4, self.method.derivative.alpha)
+        return self._difference(grid, fine).error / (1 - 4**-self.method.derivative.order)
 
     def plan(self, terrain: Terrain, tolerance: float, max_steps: int) -> Plan:
         steady = Method(Implicit(), self.method.derivative, self.method.memory)
@@ -97,8 +100,8 @@ class Controller:
 
     def _difference(self, coarse: Grid, fine: Grid) -> Estimate:
         """The greatest L² distance of two passes, over the greatest ‖u‖."""
-        worst = Estimate(0.0, 0.0)
-        finer = islice(march(Stepper(self.method, self.space), fine), 1, None, 2)
+        worst, parts = Estimate(0.0, 0.0), len(fine) // len(coarse)
+        finer = islice(march(Stepper(self.method, self.space), fine), parts - 1, None, parts)
         for rough, sharp in zip(march(Stepper(self.method, self.space), coarse), finer, strict=True):
             self.tick()
             distance = self.space.norm(sharp.u - rough.coordinates.update(rough.u))

@@ -63,7 +63,7 @@ def _in_time(case: Case, levels: int, comm: MPI.Comm, warn: Warn) -> Iterator[Le
     space, alpha = run.space, case.equation.alpha
     sharp = replace(run.method, scheme=Implicit(), derivative=Derivative(alpha))
     for steps in (first << level for level in range(levels)):
-        grid, errors = grid_of(space, steps, warn), []
+        grid, errors = grid_of(space, steps, case.time.end, warn), []
         reference = march(Stepper(sharp, space), grid.subdivided(REFERENCE_PARTS, alpha))
         reference = islice(reference, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
         for step, truth in zip(march(Stepper(run.method, space), grid), reference, strict=True):

@@ -17,7 +17,7 @@ FIXED = {"steps": 40, "grid": "uniform"}
         ({"equation": {"source": "sqrt(0.5 - t)"}}, "t = 0.5.*NaN"),
         ({"equation": {"source": "sqrt(0.5 + x - t)"}, "time": FIXED}, "NaN"),
         ({"equation": {"source": "exp(1000 * t)"}, "time": FIXED}, "overflow"),
-        ({"equation": {"source": "1 / (0.7 - t)^2"}}, r"t = 0\.(7|69)\d*: the solution blows up"),
+        ({"equation": {"source": "1 / (0.7 - t)^2"}}, "blows up.*infinite at t = 0.7"),
         ({"equation": {"alpha": 1, "reaction": -1000, "initial": 1}}, "blows up"),
         ({"equation": {"reaction": -1000, "initial": 1}, "time": FIXED}, "too long"),
         ({"equation": {"source": 1}, "solver": {"petsc": {"ksp_max_it": 1, "pc_type": "none"}}}, "KSP solve diverged: DIVERGED_(ITS|MAX_IT)"),

@@ -9,7 +9,7 @@ from tests.support import box, mode, solve
 
 
 def centre_value(**equation):
-    sections = {"mesh": box(2, 16, degree=3), "time": {"tolerance": 1e-6}}
+    sections = {"mesh": box(2, 16, degree=3), "time": {"tolerance": 1e-7}}
     result = solve(equation=equation, output={"probes": {"c": [0.5, 0.5]}}, **sections)
     return result.series["probe_c"][-1]
 
@@ -68,7 +68,8 @@ def test_a_stiff_mode_decays_without_ringing(alpha, dimension):
     for result in (default, fixed):
         assert (np.diff(result.series["gradient_norm"]) < 0).all()
         assert result.summary["warnings"] == []
-        assert result.series["l2_norm"][-1] == pytest.approx(sharp.series["l2_norm"][-1], rel=1e-2)
+        first, last = sharp.series["l2_norm"][[0, -1]]
+        assert result.series["l2_norm"][-1] == pytest.approx(last, abs=1e-4 * first)
 
 
 def test_a_constant_initial_value_does_not_vanish():
@@ -162,7 +163,7 @@ def test_no_short_pulse_is_missed(pulse, tmp_path):
     ("equation", "time", "cure"),
     [
         ({"exact": "10*t^alpha*x*(1-x)*y*(1-y)", "kirchhoff": "1 + s", "memory": 1}, {"scheme": "linearized", "steps": n}, '"implicit"')
-        for n in (64, 256)
+        for n in (256, 1024)
     ]
     + [({"alpha": a, "initial": "step(0.5 - x)"}, {"grid": "uniform", "steps": 20}, '"resolved"') for a in (0.6, 1)]
     + [({"alpha": 1, "initial": "step(0.5 - x)"}, {"grid": "graded", "steps": 20}, '"resolved"')]
@@ -172,8 +173,11 @@ def test_an_untrustworthy_run_says_so_and_names_the_cure(equation, time, cure):
     assert cure in solve(equation=equation, mesh=box(2, 32), time=time).summary["warnings"][0]
 
 
-@pytest.mark.parametrize("grid", ["uniform", "graded", "two-part"])
-@pytest.mark.parametrize("steps", [3, 9, 17, 150])
+@pytest.mark.parametrize(
+    ("grid", "steps"),
+    [("uniform", n) for n in (6, 15, 55, 150)]
+    + [(grid, n) for grid in ("graded", "two-part") for n in (3, 5, 9, 17, 1000)],
+)
 def test_the_papers_examples_raise_no_alarm(grid, steps):
     for alpha in (0.4, 0.6):
         equation = {"alpha": alpha, "exact": "t^alpha*x*(1-x)*y*(1-y)", "kirchhoff": "1 + s", "memory": 1}

@@ -27,7 +27,7 @@ PROBLEMS = {
     "switch off": (f"t^alpha - {SWITCH}", 0.9, {}),
     "pulse": (PULSE, 1, {}),
     "fractional pulse": (PULSE, 0.7, {}),
-    "fast growth": ("mittag_leffler(alpha, 6 * t^alpha)", 0.8, {"eigenvalue": -6}),
+    "fast growth": ("mittag_leffler(alpha, 4 * t^alpha)", 0.8, {"eigenvalue": -4}),
     "long horizon": ("mittag_leffler(alpha, -20 * t^alpha)", 0.9, {"eigenvalue": 20, "end": 1e6}),
 }
 

@@ -28,7 +28,7 @@ def single_mode_error(alpha, energy, steps, scheme=None):
 
 @pytest.mark.parametrize("alpha", [0.2, 0.5, 0.8])
 def test_implicit_scheme_is_second_order_when_strongly_nonlinear(alpha):
-    errors = [single_mode_error(alpha, energy=10, steps=n) for n in (128, 256)]
+    errors = [single_mode_error(alpha, energy=10, steps=n) for n in (512, 1024)]
     assert observed_order(errors) == pytest.approx(2, abs=0.1)
 
 
@@ -51,12 +51,15 @@ def test_linearized_scheme_is_accurate_when_weakly_nonlinear_and_fails_when_stro
 def test_every_kind_of_kernel_has_order_two(formula, transform, kinds):
     kernels, alpha = list(kernels_of(parse(formula, {}), 1)), 0.6
     assert [type(kernel) for kernel in kernels] == kinds
-    exact = inverse_laplace(lambda p: p ** (alpha - 1) / (p**alpha + 3 * (1 - transform(p))), 1)
-    runs = (
-        trajectory(method(alpha, memory=kernels), OneMode(3, start=1), grid_of("graded", n, alpha))
-        for n in (200, 400)
-    )
-    errors = [abs(values[-1] - exact) for _, values in runs]
+
+    def solution(p):
+        return p ** (alpha - 1) / (p**alpha + 3 * (1 - transform(p)))
+
+    exact, errors = [inverse_laplace(solution, (k / 4) ** (2 / alpha)) for k in (1, 2, 3, 4)], []
+    for n in (400, 800):
+        grid = grid_of("graded", n, alpha)
+        _, values = trajectory(method(alpha, memory=kernels), OneMode(3, start=1), grid)
+        errors.append(np.abs(values[n // 4 - 1 :: n // 4] - exact).max())
     assert observed_order(errors) == pytest.approx(2, abs=0.2)
 
 

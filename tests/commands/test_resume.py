@@ -1,0 +1,157 @@
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import app
+from app import signals
+from app.output.results import Results
+from tests.support import ENVIRONMENT, ROOT, assert_same_series, case, command, command_line, series, sets, summary, vtk_frames
+
+FIXTURE = ROOT / "tests/data/format-1"
+PROBLEM = {
+    "equation": {"kirchhoff": "1 + s", "memory": "1 - 0.2*t^(-0.3) + sin(t)/9", "initial": "x", "source": "step(t - 0.6)"},
+    "boundary": {"xmin": {"value": "t"}, "default": {"transfer": 1}},
+    "mesh": {"divisions": 6, "degree": 2},
+    "output": {"frames": 9, "samples": [0.1, 0.9], "probes": {"p": [0.3, 0.3]}},
+}
+
+
+def stop_at(step, problem, monkeypatch):
+    record = Results.record
+
+    def record_and_signal(self, taken):
+        record(self, taken)
+        monkeypatch.setattr(signals, "received", signal.SIGTERM * (taken.number >= step))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Results, "record", record_and_signal)
+        with pytest.raises(signals.StoppedError):
+            app.simulate(problem, output="results")
+    signals.received = 0
+    assert summary()["status"] == "stopped"
+
+
+def assert_like_an_unbroken_run(whole="whole"):
+    assert_same_series(series(), series(whole))
+    for (time_a, a), (time_b, b) in zip(vtk_frames(), vtk_frames(whole), strict=True):
+        assert time_a == time_b
+        np.testing.assert_allclose(a["u"], b["u"], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("solver", "steps", "ranks", "then"),
+    [
+        ({"method": "subspace"}, {"steps": 150}, 3, "subspace"),
+        ({"method": "subspace"}, {"tolerance": 1e-4}, 2, "full"),
+        ({"method": "full"}, {"steps": 150}, 4, "auto"),
+        ({"method": "full", "history": "exact"}, {"steps": 150, "scheme": "linearized"}, 1, "full"),
+    ],
+)
+def test_resuming_on_other_ranks_ends_like_an_unbroken_run(solver, steps, ranks, then, monkeypatch):
+    problem = case(solver=solver, time=steps, **PROBLEM)
+    app.simulate(problem, output="whole")
+    stop_at(60, problem, monkeypatch)
+    done = command("solve", "results/case.toml", "--resume", "--set", f"solver.method={then}", ranks=ranks)
+    assert "Resumed" in done.stdout
+    assert_like_an_unbroken_run()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "tolerance"),
+    [
+        ({"steps": 20, "grid": "uniform"}, {"steps": 40, "grid": "uniform"}, 1e-7),
+        ({"tolerance": 1e-5}, {"tolerance": 1e-5}, 2e-5),
+        ({"steps": 200}, {"steps": 200}, 1e-4),
+    ],
+)
+def test_a_finished_run_can_be_extended(first, second, tolerance):
+    sections = {"equation": {"source": "1 + t", "memory": -1}, "output": {"frames": 3}}
+    before = app.simulate(case(time=first, **sections), output="results")
+    longer = case(time=second | {"end": 2}, **sections)
+    extended, whole = app.simulate(longer, output="results", resume=True), app.simulate(longer)
+    assert extended.series["l2_norm"][-1] == pytest.approx(whole.series["l2_norm"][-1], rel=tolerance)
+    assert np.array_equal(series()["l2_norm"][: len(before.series["step"])], before.series["l2_norm"])
+    assert (np.diff(series()["time"]) > 0).all()
+    assert [time for time, _ in vtk_frames()] == [0, 0.5, 1, 2]
+
+
+def test_a_changed_problem_a_damaged_file_and_a_newer_format_are_refused_by_name():
+    Path("f.csv").write_text("0,0\n1,1")
+    problem = case(parameters={"f": {"file": "f.csv"}}, equation={"source": "f(t)"}, time={"steps": 9})
+    app.simulate(problem, output="results")
+    checkpoint = Path("results/checkpoint.bin")
+    good = checkpoint.read_bytes()
+
+    def refusal(data=good, **overrides):
+        checkpoint.write_bytes(data)
+        with pytest.raises(app.InputError) as caught:
+            app.simulate(app.make_case(problem, overrides), output="results", resume=True)
+        return str(caught.value)
+
+    assert "equation.alpha was 0.5, and is 0.6" in refusal(**{"equation.alpha": 0.6})
+    assert "time.end" in refusal(**{"time.end": 0.5})
+    assert "newer format 2" in refusal(good.replace(b"checkpoint 1", b"checkpoint 2"))
+    for place in (3, 24, 100, 500, len(good) - 900):
+        assert "damaged" in refusal(good[:place] + bytes([good[place] ^ 4]) + good[place + 1 :])
+        assert "damaged" in refusal(good[:place])
+    Path("f.csv").write_text("0,0\n1,2")
+    assert "parameters.f.file" in refusal()
+    assert summary()["status"] == "finished"
+
+
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_checkpoints_of_format_1_still_resume(method):
+    shutil.copytree(FIXTURE / method, "results")
+    problem = app.load_case("results/case.toml")
+    app.simulate(problem, output="whole")
+    assert 0 < summary()["steps"] < summary("whole")["steps"]
+    app.simulate(problem, output="results", resume=True)
+    assert not Path("results/earlier-1").exists()
+    assert_like_an_unbroken_run()
+
+
+LONG = sets({"mesh.divisions": 12, "time.steps": 6000, "output.frames": 12})
+
+
+def start(line):
+    process = subprocess.Popen(line, env=ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    for shown in process.stdout:
+        if shown.startswith("Step"):
+            return process
+    raise AssertionError(process.communicate()[1])
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, []), (signal.SIGTERM, ["-n", "2"]), (signal.SIGUSR1, ["-n", "3"])])
+def test_run_passes_signals_on_and_they_leave_a_checkpoint(number, ranks):
+    if not (ROOT / ".conda").exists():
+        pytest.skip("./run would build an environment of its own")
+    process = start([ROOT / "run", "solve", *ranks, *LONG, "--set", "time.steps=200000"])
+    process.send_signal(number)
+    message = process.communicate(timeout=100)[1]
+    assert process.returncode == 128 + number
+    assert message.startswith(f"Stopped by {number.name} after step")
+    assert len(message.splitlines()) == 1
+    assert summary()["status"] == "stopped"
+    assert Path("results/checkpoint.bin").exists()
+
+
+def test_runs_killed_at_random_moments_lose_nothing():
+    command("solve", *LONG, "--output", "whole")
+    again = [*LONG, "--resume", "--set", "output.checkpoint_minutes=0.001"]
+    for ranks, delay in zip((1, 2, 1, 3), np.random.default_rng(3).uniform(0.05, 0.3, 4), strict=True):
+        process = start(command_line("solve", *again, ranks=ranks))
+        time.sleep(delay)
+        for victim in [*psutil.Process(process.pid).children(), process]:
+            victim.kill()
+        process.communicate()
+        assert all(np.isfinite(grid["u"]).all() for _, grid in vtk_frames())
+        if summary()["status"] == "finished":
+            break
+    command("solve", *again)
+    assert_like_an_unbroken_run()
