@@ -72,7 +72,9 @@ def simulate(
     assert run.plan
     tables = run.series.rows.copy(), run.series.samples(case.output.samples, run.plan.grid)
     series, samples = (dict(zip(run.series.columns, table.T, strict=True)) for table in tables)
-    return Result(_function(run, run.stepper.state.u, run.stepper.coordinates), series, samples, summary)
+    return Result(
+        _function(run, run.stepper.state.u, run.stepper.coordinates), series, samples, summary
+    )
 
 
 def iterate(
@@ -97,7 +99,10 @@ def iterate(
 
 
 def _place(
-    mesh: Mesh | None, cell_tags: MeshTags | None, facet_tags: MeshTags | None, comm: MPI.Comm | None
+    mesh: Mesh | None,
+    cell_tags: MeshTags | None,
+    facet_tags: MeshTags | None,
+    comm: MPI.Comm | None,
 ) -> tuple[MPI.Comm, Domain | None]:
     if mesh is None and (cell_tags is not None or facet_tags is not None):
         raise InputError("cell_tags and facet_tags need the mesh that they belong to.")

@@ -54,7 +54,9 @@ def read_case(options: argparse.Namespace) -> "Case":
 
 
 def launch(
-    parser: argparse.ArgumentParser, main: Callable[[argparse.Namespace], None], resumable: bool = False
+    parser: argparse.ArgumentParser,
+    main: Callable[[argparse.Namespace], None],
+    resumable: bool = False,
 ) -> NoReturn:
     """Run a command on all ranks. Whatever happens, all stop, and one message says why."""
     for stream in (sys.stdout, sys.stderr):

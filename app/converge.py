@@ -33,9 +33,16 @@ def main(options: argparse.Namespace) -> None:
     against = "the exact solution" if given.equation.exact else "the next finer level"
     if options.refine == "time":
         against = f"steps {convergence.REFERENCE_PARTS} times shorter on the same mesh"
-    terminal.lines([("Refining", f"{options.refine}, {options.levels} levels"), ("Errors", f"against {against}")])
+    terminal.lines(
+        [
+            ("Refining", f"{options.refine}, {options.levels} levels"),
+            ("Errors", f"against {against}"),
+        ]
+    )
     with claimed(comm, directory):
-        studies = [convergence.study(c, options.refine, options.levels, comm, terminal.warn) for c in cases]
+        studies = [
+            convergence.study(c, options.refine, options.levels, comm, terminal.warn) for c in cases
+        ]
         with writing(comm, directory):
             if comm.rank == 0:
                 moved = set_aside(directory, orders.FILES)

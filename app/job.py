@@ -87,7 +87,8 @@ class Job:
         layout = Layout(self.case, create_domain(self.case.mesh, self.comm, domain))
         self.terminal.lines(describe_problem(layout))
         self.run = run = Run(layout, self.terminal.warn)
-        self.results, self.resumed = self.directory and Results(self.directory, run), resumed
+        self.results = Results(self.directory, run) if self.directory else None
+        self.resumed = resumed
         if self.results and resumed:
             checkpoint.resume(resumed, run, self.results.order)
             self.terminal.lines([("Resumed", self._place())])
@@ -108,7 +109,9 @@ class Job:
                     self.results.record(step)
                 self._look_up(step)
             except SolveError as error:
-                raise SolveError(f"In step {step.number}, at t = {step.interval.time:.6g}: {error}") from None
+                raise SolveError(
+                    f"In step {step.number}, at t = {step.interval.time:.6g}: {error}"
+                ) from None
 
     def _next(self, steps: Iterator[Step]) -> Step | None:
         """A step that fails leaves the state before it whole, and that is worth keeping."""
@@ -166,6 +169,8 @@ class Job:
         peak_mb = peak_megabytes(self.comm) if shared else None
         if self.directory and (self.comm.rank == 0 or not shared):
             release_room(self.directory)
-            summary = self._summary("stopped" if isinstance(error, StoppedError) else "failed", peak_mb)
+            summary = self._summary(
+                "stopped" if isinstance(error, StoppedError) else "failed", peak_mb
+            )
             with suppress(OSError):
                 write_summary(self.directory, summary | {"message": str(error)})

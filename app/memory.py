@@ -18,7 +18,9 @@ def available_per_rank(comm: MPI.Comm) -> float:
     """Bytes, on the rank that has the least. A container's or a scheduler's limit counts."""
     free = float(psutil.virtual_memory().available)
     with suppress(OSError, ValueError):
-        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split(":")[-1].strip())
+        group = Path(
+            "/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split(":")[-1].strip()
+        )
         for folder in (group, *group.parents):
             with suppress(OSError, ValueError):
                 used = int((folder / "memory.stat").read_text().split()[1])

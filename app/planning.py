@@ -172,7 +172,7 @@ def _check_ranges(case: Case, warn: Warn) -> None:
                 if used.min() < first - slack or used.max() > last + slack:
                     warn(
                         f"A table covers the times {first:g} to {last:g}, and the run needs "
-                        f"{used.min():g} to {used.max():g}. Its end values are held beyond its rows."
+                        f"{used.min():g} to {used.max():g}. Its end values are held there."
                     )
     if case.equation.memory.expr.has(step):
         warn("The memory kernel jumps, so the order in time may fall to 1.")

@@ -75,7 +75,7 @@ class Series:
         self.count += 1
 
     def samples(self, times: tuple[float, ...], grid: Grid) -> Array:
-        """Rows at just these times, as far as the run has come. `step` is the one that holds each."""
+        """Rows at just these times, so far. `step` is the one that holds each."""
         wanted, rows, earlier = sorted(set(times), reverse=True), [], 0.0
         for number, interval in zip(range(1, self.count), grid, strict=False):
             while wanted and wanted[-1] <= interval.time * (1 + 1e-12):

@@ -75,6 +75,11 @@ class Domain:
         return sorted(set().union(*self.mesh.comm.allgather(np.unique(marks).tolist())))
 
 
+def count_before(comm: MPI.Comm, own: int) -> int:
+    """How many items the lower ranks have."""
+    return sum(comm.allgather(own)[: comm.rank])
+
+
 def assemble(
     comm: MPI.Comm, kind: str, degree: int, cells: Cells, points: Points, names: Names
 ) -> Domain:
@@ -84,7 +89,7 @@ def assemble(
     nodes = np.ascontiguousarray(cells.nodes, dtype=np.int64)
     # The Python wrapper would partition the cells again.
     built = cpp.mesh.create_mesh(comm, nodes, geometry, np.ascontiguousarray(points), None, 2)
-    order = built.topology.original_cell_index - (comm.exscan(len(nodes)) or 0)
+    order = built.topology.original_cell_index - count_before(comm, len(nodes))
     marks = cells.region_marks[order], cells.facet_marks[order]
     return Domain(mesh.Mesh(built, ufl.Mesh(element)), cells.serial[order], *marks, names)
 

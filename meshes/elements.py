@@ -106,10 +106,14 @@ def _split(block: Block, points: Points, degree: int) -> Block:
     """Two triangles for each quadrilateral, across its shorter diagonal."""
     rising = reference.kuhn(2)
     cuts = [reference.nodes_of(v, "triangle", degree) for v in (rising, abs(rising - [1, 0]))]
-    first, second = (block.nodes[:, reference.node_numbers(c, "quadrilateral", degree)] for c in cuts)
+    first, second = (
+        block.nodes[:, reference.node_numbers(c, "quadrilateral", degree)] for c in cuts
+    )
     lengths = np.linalg.norm(points[block.nodes[:, :2]] - points[block.nodes[:, [3, 2]]], axis=2)
     nodes = np.where((lengths[:, 0] <= lengths[:, 1])[:, None, None], first, second)
-    groups = {label: np.concatenate([2 * rows, 2 * rows + 1]) for label, rows in block.groups.items()}
+    groups = {
+        label: np.concatenate([2 * rows, 2 * rows + 1]) for label, rows in block.groups.items()
+    }
     return Block("triangle", nodes.reshape(-1, nodes.shape[2]), groups)
 
 

@@ -52,7 +52,9 @@ def _block(mesh: meshio.Mesh, index: int) -> Block:
     """Groups are the cell sets, MED's families, or else the first field of whole numbers."""
     block = Block(mesh.cells[index].type, mesh.cells[index].data)
     fields = [data[index] for data in mesh.cell_data.values()]
-    tags = [field for field in fields if field.dtype.kind in "iu" and field.size == len(block.nodes)]
+    tags = [
+        field for field in fields if field.dtype.kind in "iu" and field.size == len(block.nodes)
+    ]
     if families := getattr(mesh, "cell_tags", None):
         for family, rows in rows_by_tag(mesh.cell_data["cell_tags"][index]).items():
             for label in map(Label, families.get(family, [])):

@@ -43,7 +43,9 @@ def _blocks(
     mesh: meshio.Mesh, physical: Tags | None, names: dict[tuple[int, int], str]
 ) -> list[Block]:
     """Without physical groups, a few entities stand in as numbered groups."""
-    direct, entities = (mesh.cell_data.get(f"gmsh:{key}", []) for key in ("physical", "geometrical"))
+    direct, entities = (
+        mesh.cell_data.get(f"gmsh:{key}", []) for key in ("physical", "geometrical")
+    )
     if physical is not None and any(physical.values()):
         tags = entities
     elif any(block.any() for block in direct):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from meshes.domain import Domain
+from meshes.domain import Domain, count_before
 from meshes.reference import Indices
 
 
@@ -45,7 +45,7 @@ class Ordering:
         top = comm.allreduce(int(keys.max(initial=0)), MPI.MAX)
         self.route = Route(comm, keys // (top // comm.size + 1))
         self.order = np.argsort(self.route.send(keys))
-        start = comm.exscan(len(self.order)) or 0
+        start = count_before(comm, len(self.order))
         self.block = slice(start, start + len(self.order))
         self.total: int = comm.allreduce(len(keys))
 

@@ -14,7 +14,7 @@ def strides_of(shape: Indices) -> Indices:
 
 
 def _lattice(low: Indices, high: Indices) -> Indices:
-    return np.asarray(np.indices(high - low).reshape(len(low), -1).T + low)
+    return np.asarray(np.indices(tuple(high - low)).reshape(len(low), -1).T + low)
 
 
 class Partition:
@@ -24,7 +24,10 @@ class Partition:
         self.comm, self.counts, self.blocks = comm, counts, np.empty_like(counts)
         self.blocks[np.argsort(-counts, kind="stable")] = MPI.Compute_dims(comm.size, len(counts))
         places = _lattice(0 * counts, self.blocks)
-        self.lows, self.highs = (places * counts // self.blocks, (places + 1) * counts // self.blocks)
+        self.lows, self.highs = (
+            places * counts // self.blocks,
+            (places + 1) * counts // self.blocks,
+        )
         self.low, self.high = self.lows[comm.rank], self.highs[comm.rank]
         self.all_have_cells = bool((self.blocks <= counts).all())
         self.node_places = self.low, strides_of(self.high - self.low + 1)
@@ -48,7 +51,9 @@ class Partition:
         for along, length in zip((ghosts - self.lows[owners]).T, shapes[owners].T, strict=True):
             numbers = numbers * length + along
         numbers += np.append(0, np.cumsum(shapes.prod(axis=1)))[owners]
-        vertices = common.IndexMap(comm, len(nodes) - len(ghosts), numbers, owners.astype(np.int32), 1)
+        vertices = common.IndexMap(
+            comm, len(nodes) - len(ghosts), numbers, owners.astype(np.int32), 1
+        )
 
         corners = np.argsort(order).astype(np.int32)[cells.nodes]
         own, links = common.IndexMap(comm, len(corners)), cpp.graph.AdjacencyList_int32(corners)

@@ -33,7 +33,9 @@ def create_shape(
     if shape in ("square", "cube") and partition.all_have_cells:
         cells = _cells(shape, counts, partition.own_boxes(), 1, partition.node_places)
         return partition.box_domain(kind, cells, np.array(size), names)
-    cells = _cells(shape, counts, partition.own_boxes(), degree, (0, strides_of(degree * counts + 1)))
+    cells = _cells(
+        shape, counts, partition.own_boxes(), degree, (0, strides_of(degree * counts + 1))
+    )
     points = _own_points(comm, degree * counts + 1)
     points = _round(2 * points - 1) if shape in ROUND else points
     return assemble(comm, kind, degree, cells, points * size, names)
@@ -45,7 +47,9 @@ def _own_points(comm: MPI.Comm, shape: Indices) -> Points:
     return np.asarray(np.column_stack(np.unravel_index(numbers, shape.tolist())) / (shape - 1))
 
 
-def _cells(shape: str, counts: Indices, boxes: Indices, degree: int, places: tuple[Indices | int, Indices]) -> Cells:
+def _cells(
+    shape: str, counts: Indices, boxes: Indices, degree: int, places: tuple[Indices | int, Indices]
+) -> Cells:
     """`places` gives the lattice point whose number is 0, and the strides of the numbering."""
     if shape == "l-shape":
         boxes = boxes[(2 * boxes < counts).any(axis=1)]

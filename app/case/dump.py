@@ -54,7 +54,10 @@ def _flatten(data: Record, place: str = "") -> Iterator[tuple[str, Any]]:
         if isinstance(value, dict):
             yield from _flatten(value, f"{place}{key}.")
         else:
-            yield place + key, "".join(value.split()) if key != "file" and isinstance(value, str) else value
+            yield (
+                place + key,
+                "".join(value.split()) if key != "file" and isinstance(value, str) else value,
+            )
 
 
 def _plain(value: Any) -> Any:

@@ -82,7 +82,9 @@ def _toml_advice(line: str) -> str:
         return f"  Write {value.lower()}."
     if value and value[0] not in "\"'[{" and not re.fullmatch(r"[-+\d.e]+", value):
         return f'  Formulas and words go in quotes: "{shorten(value)}".'
-    return "" if "=" not in line and line.isascii() else "  Is a key repeated, or in need of quotes?"
+    return (
+        "" if "=" not in line and line.isascii() else "  Is a key repeated, or in need of quotes?"
+    )
 
 
 def _build(raw: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any]) -> Case:

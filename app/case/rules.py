@@ -1,4 +1,4 @@
-"""Rules that tie several keys together. They read the raw data, so other faults cannot hide them."""
+"""Rules that tie several keys together. They read the raw data, so no other fault hides them."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -71,8 +71,8 @@ def _mesh(mesh: Record) -> Iterator[str]:
 
 def _boundary(name: str, keys: set[str]) -> Iterator[str]:
     if keys not in ({"value"}, {"inflow"}, {"transfer"}, {"transfer", "ambient"}):
-        found = " and ".join(sorted(keys)) or "none"
-        yield f"boundary.{name}: give one of value, inflow, or transfer with ambient; found {found}."
+        found = " and ".join(sorted(keys)) or "nothing"
+        yield f"boundary.{name}: give one of value, inflow, or transfer with ambient, not {found}."
 
 
 def _materials(equation: Record, parameters: Parameters) -> Iterator[str]:

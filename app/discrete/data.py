@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 
 import numpy as np
+from mpi4py import MPI
 
 from app.arrays import Array
 from app.errors import StepError
@@ -13,8 +14,8 @@ from app.instant import Instant
 class Data:
     """Both parts remember their last instant, since a step asks for it more than once."""
 
-    def __init__(self, name: str, size: int) -> None:
-        self.name, self.vectors = name, np.zeros((0, size))
+    def __init__(self, comm: MPI.Comm, name: str, size: int) -> None:
+        self.comm, self.name, self.vectors = comm, name, np.zeros((0, size))
         self.courses: dict[Hashable, Course] = {}
         self.rest: list[Callable[[Instant], Array]] = []
         self._weights: tuple[Instant, Array] | None = None
@@ -30,8 +31,7 @@ class Data:
     def weights(self, instant: Instant) -> Array:
         if self._weights is None or self._weights[0] != instant:
             weights = np.array([course(instant) for course in self.courses.values()])
-            if not abs(weights.sum()) < np.inf:
-                raise StepError(f"{self.name} is NaN or infinite at t = {instant.time:.6g}.")
+            self._require_finite(weights.sum(), instant)
             self._weights = instant, weights
         return self._weights[1]
 
@@ -39,8 +39,14 @@ class Data:
         """The terms that do not split, if there are any."""
         if self._remainder is None or self._remainder[0] != instant:
             first, *others = (term(instant) for term in self.rest)
-            self._remainder = instant, sum(others, first)
+            vector = sum(others, first)
+            self._require_finite(self.comm.allreduce(vector.sum()), instant)
+            self._remainder = instant, vector
         return self._remainder[1]
+
+    def _require_finite(self, total: float, instant: Instant) -> None:
+        if not abs(total) < np.inf:
+            raise StepError(f"{self.name} is NaN or infinite at t = {instant.time:.6g}.")
 
     def at(self, instant: Instant) -> Array:
         if not self.rest:

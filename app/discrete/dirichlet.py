@@ -27,7 +27,7 @@ class Dirichlet:
         self._nodes = {mark: self._nodes_on(layout.facets[mark]) for mark in given}
         everything = np.concatenate([np.zeros(0, dtype=np.int32), *self._nodes.values()])
         self.nodes, self._sharers = np.unique(everything, return_counts=True)
-        self.values = Data("a boundary value", len(self.nodes))
+        self.values = Data(assembler.comm, "a boundary value", len(self.nodes))
         for mark, expr in given.items():
             terms, rest = separate(expr)
             for g, phi in terms:

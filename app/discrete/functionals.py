@@ -17,7 +17,9 @@ from app.discrete.probes import Probe
 
 def stack(rows: Iterable[Array], size: int) -> Any:
     """Sparse rows from dense ones, of which only one is held at a time."""
-    return sparse.vstack([sparse.csr_array((0, size)), *(sparse.csr_array(r[None]) for r in rows)], "csr")
+    return sparse.vstack(
+        [sparse.csr_array((0, size)), *(sparse.csr_array(r[None]) for r in rows)], "csr"
+    )
 
 
 def readings(layout: Layout, assembler: Assembler) -> tuple[list[str], Any]:

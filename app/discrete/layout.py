@@ -95,7 +95,9 @@ class Layout:
     def inner_points(self, patch: Patch) -> Iterator[Array]:
         """For each corner of a cell, a point near it in every cell of the patch, as three rows."""
         mesh = self.domain.mesh
-        corners = mesh.geometry.dofmaps[0][: len(self.domain.serial), : mesh.ufl_cell().num_vertices]
+        corners = mesh.geometry.dofmaps[0][
+            : len(self.domain.serial), : mesh.ufl_cell().num_vertices
+        ]
         corners = corners if patch.entities is None else corners[patch.entities]
         centres = sum(mesh.geometry.x[corner] for corner in corners.T) / corners.shape[1]
         for corner in corners.T:
@@ -144,7 +146,9 @@ def _assign[V](
         if name.casefold() == DEFAULT:
             default = name
         elif group := _find(name, groups):
-            rivals = [owner[m] for m in group.marks if given[owner.setdefault(m, name)] != given[name]]
+            rivals = [
+                owner[m] for m in group.marks if given[owner.setdefault(m, name)] != given[name]
+            ]
             faults += [f'{place}: "{name}" and "{r}" overlap, and disagree.' for r in rivals[:1]]
         else:
             names = [shorten(group.name) for group in groups]

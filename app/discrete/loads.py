@@ -30,7 +30,7 @@ class Load:
         self._assembler, self._layout, self._nodes = assembler, layout, dirichlet.nodes
         self._shares = [dirichlet.shares(group.marks) for group in layout.boundaries]
         self.size = assembler.size
-        self.data = Data("the source or an inflow", self.size + len(self._shares))
+        self.data = Data(assembler.comm, "the source or an inflow", self.size + len(self._shares))
         if layout.case.equation.source is None and layout.case.equation.exact:
             for number, (course, vector) in enumerate(derived_source(layout, assembler)):
                 self.data.add(number, course, self._with_tail(vector, None))

@@ -1,10 +1,11 @@
 """The source that makes u = Σ gᵢ(t) φᵢ(x) the exact solution:
 
-    f = Σ  D^α gᵢ · ρ φᵢ  +  (M gᵢ − b ∗ gᵢ) · A φᵢ  +  gᵢ · q φᵢ.
+f = Σ  D^α gᵢ · ρ φᵢ  +  (M gᵢ − b ∗ gᵢ) · A φᵢ  +  gᵢ · q φᵢ.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 import sympy
@@ -71,7 +72,7 @@ def _diffusion(layout: Layout, assembler: Assembler, phi: Expr) -> Array:
 
 def gram(size: int, entry: Callable[[int, int], float]) -> Array:
     matrix = np.zeros((size, size))
-    for i, j in zip(*np.triu_indices(size), strict=True):
+    for i, j in combinations_with_replacement(range(size), 2):
         matrix[i, j] = matrix[j, i] = entry(i, j)
     return matrix
 
@@ -91,7 +92,7 @@ def _coefficient(layout: Layout, assembler: Assembler, terms: list[Term]) -> Cou
     def product(phi: Expr, psi: Expr) -> float:
         return assembler.integral(weak.product, Patch(), phi, psi).scalar()
 
-    makers = {
+    makers: dict[str, Callable[[], Array]] = {
         "s": lambda: gram(len(terms), energy),
         "l2_norm": lambda: gram(len(terms), lambda i, j: product(shapes[i], shapes[j])),
         "integral": lambda: np.array([product(phi, sympy.S.One) for phi in shapes]),

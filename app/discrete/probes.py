@@ -28,7 +28,10 @@ def locate_probes(
     cells = mesh.geometry.dofmaps[0][: len(domain.serial)]
     low, high = np.full((2, len(cells), 3), [[[np.inf]], [[-np.inf]]])
     for nodes in cells.T:
-        low, high = np.minimum(low, mesh.geometry.x[nodes]), np.maximum(high, mesh.geometry.x[nodes])
+        low, high = (
+            np.minimum(low, mesh.geometry.x[nodes]),
+            np.maximum(high, mesh.geometry.x[nodes]),
+        )
     sizes = (high - low).max(axis=1, keepdims=True)
     low, high = low - sizes / 4, high + sizes / 4
     found, faults = {}, []

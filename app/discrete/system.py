@@ -1,6 +1,6 @@
 """The system in time that is left once space is discretised:
 
-    Mass D^α u + M(u) Stiffness u + Fixed u = load(t) + b ∗ Stiffness u.
+Mass D^α u + M(u) Stiffness u + Fixed u = load(t) + b ∗ Stiffness u.
 """
 
 import math

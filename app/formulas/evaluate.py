@@ -26,12 +26,14 @@ def _from_scipy(name: str) -> Callable[..., Any]:
     return call
 
 
+TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 NUMERIC: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in "exp log sin cos tan sinh cosh tanh".split()},  # noqa: SIM905
-    **{name: getattr(np, name) for name in "asin acos atan atan2 asinh acosh atanh".split()},  # noqa: SIM905
-    **{name: getattr(np, name) for name in ("absolute", "maximum", "minimum")},
-    **{name: _from_scipy(name) for name in ("erf", "erfc", "gamma")},
-    "polygamma": _from_scipy("polygamma"),
+    **{arc + name: getattr(np, arc + name) for name in TRIGONOMETRIC for arc in ("", "a")},
+    **{
+        name: getattr(np, name)
+        for name in ("exp", "log", "atan2", "absolute", "maximum", "minimum")
+    },
+    **{name: _from_scipy(name) for name in ("erf", "erfc", "gamma", "polygamma")},
     "cot": lambda a: 1 / np.tan(a),
     "coth": lambda a: 1 / np.tanh(a),
     "step": lambda a: np.heaviside(a, 0.0),

@@ -47,10 +47,9 @@ def sample_times(formulas: Iterable[Expr], end: float) -> Array:
     for part in {part for expr in formulas for part in sympy.preorder_traversal(expr)}:
         if line := linear_in_time(part):
             centres.add(-line[1] / line[0])
-        if isinstance(part, Opaque) and len(part.knots):
-            if line := linear_in_time(part.args[0] + 1) or linear_in_time(part.args[0] + 2):
-                start = at_times(part.args[0], np.zeros(1))
-                groups.append((part.knots - start) / line[0])
+        if isinstance(part, Opaque) and len(part.knots) and part.free_symbols == {T}:
+            first, last = at_times(part.args[0], np.array([0, end]))
+            groups.append(end * (part.knots - first) / (last - first or 1))
     near = end * np.geomspace(1e-12, 1, 400)
     groups += [centre + np.concatenate([-near, [0], near]) for centre in centres]
     times = np.unique(np.concatenate(groups))

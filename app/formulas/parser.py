@@ -9,7 +9,7 @@ import sympy
 
 from app.errors import InputError, shorten, suggestion
 from app.formulas import symbols
-from app.formulas.evaluate import fold, number
+from app.formulas.evaluate import TRIGONOMETRIC, fold, number
 from app.formulas.symbols import Expr
 from app.formulas.tokens import END, Token, tokenize
 
@@ -38,13 +38,12 @@ def _mittag_leffler(a: Expr, z: Expr) -> Expr:
     return fold(symbols.mittag_leffler, a, number(1), z)
 
 
-_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _OTHERS = ("exp", "log", "erf", "erfc", "gamma")
 FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
-    **{name: _of_one(getattr(sympy, name)) for name in _TRIGONOMETRIC + _OTHERS},
+    **{name: _of_one(getattr(sympy, name)) for name in TRIGONOMETRIC + _OTHERS},
     **{
         prefix + name: _of_one(getattr(sympy, "a" + name))
-        for name in _TRIGONOMETRIC
+        for name in TRIGONOMETRIC
         for prefix in ("a", "arc")
     },
     "ln": _of_one(sympy.log),

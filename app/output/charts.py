@@ -39,7 +39,9 @@ def draw_series(series: dict[str, Array], path: Path) -> None:
     for place, (title, curves) in enumerate(panels.items(), 1):
         _panel(figure.add_subplot(rows, 3, place), title, time, curves)
     axes, lengths = figure.add_subplot(rows, 3, len(panels) + 1), np.diff(time)
-    axes.semilogy(np.arange(1, len(time)), np.where(lengths > 0, lengths, np.nan), ".", markersize=3)
+    axes.semilogy(
+        np.arange(1, len(time)), np.where(lengths > 0, lengths, np.nan), ".", markersize=3
+    )
     axes.set(xlabel="step", ylabel="step size")
     save(figure, path)
 

@@ -54,7 +54,11 @@ def resume(checkpoint: Container, run: Run, order: Ordering) -> None:
 
 def _with_rows(record: Record, change: Callable[[Any], Any]) -> Record:
     return {
-        key: change(part) if key == "rows" else _with_rows(part, change) if isinstance(part, dict) else part
+        key: change(part)
+        if key == "rows"
+        else _with_rows(part, change)
+        if isinstance(part, dict)
+        else part
         for key, part in record.items()
     }
 

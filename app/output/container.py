@@ -45,7 +45,9 @@ def write_container(
             block = order.to_file(vector).astype("<f8", copy=False)
             sums.append(_checksum(block, order.block))
             with writing(comm, path):
-                write_at(partial, FIRST_LINE + 8 * (number * order.total + order.block.start), block)
+                write_at(
+                    partial, FIRST_LINE + 8 * (number * order.total + order.block.start), block
+                )
         sums = _combined(comm, sums)
         with writing(comm, path):
             if comm.rank == 0:

@@ -63,7 +63,9 @@ def describe_problem(layout: Layout) -> Iterator[Line]:
         parts = dict.fromkeys(_condition(layout.conditions[mark]) for mark in sorted(group.marks))
         name = _named(group.name, group.number)
         yield "" if place else "Boundaries", f"{name}: {'; in part '.join(parts)}"
-    steps = f"{time.steps:,} steps, {time.grid} grid" if time.steps else f"tolerance {time.tolerance:g}"
+    steps = (
+        f"{time.steps:,} steps, {time.grid} grid" if time.steps else f"tolerance {time.tolerance:g}"
+    )
     yield "Time", f"0 to {time.end:g}, {steps}, {time.scheme} scheme, {time.derivative}"
 
 
@@ -73,7 +75,10 @@ def _named(name: str, number: int | None) -> str:
 
 def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
     final = summary["final"]
-    yield "Finished", f"t = {final['time']:g} after {summary['steps']:,} steps, in {summary['seconds']:.1f} s"
+    yield (
+        "Finished",
+        f"t = {final['time']:g} after {summary['steps']:,} steps, in {summary['seconds']:.1f} s",
+    )
     work = f"{summary['unknowns']:,} unknowns, {summary['ksp_solves']:,} KSP solves"
     yield "Work", f"{summary['method']} method, {work}, {summary['peak_mb']:,} MB"
     norms = f"‖u‖ = {final['l2_norm']:.6g}, ‖∇u‖ = {final['gradient_norm']:.6g}"
@@ -82,7 +87,10 @@ def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
         if values := [f"{shorten(name)} {value:.6g}" for name, value in final[group].items()]:
             yield f"  {group}", ", ".join(values[:8]) + ", …" * (len(values) > 8)
     if errors := summary["errors"]:
-        yield "Greatest error", f"{errors['l2']:.3e} in L², {errors['gradient']:.3e} in the gradient"
+        yield (
+            "Greatest error",
+            f"{errors['l2']:.3e} in L², {errors['gradient']:.3e} in the gradient",
+        )
     if (estimate := summary["time_error_estimate"]) is not None:
         scope = "it covers time alone: app.converge gives the error in space"
         yield "Error estimate", f"{estimate:.1e} of the greatest ‖u‖; {scope}"

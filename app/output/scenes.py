@@ -113,7 +113,13 @@ class Field:
 
     def _set_up(self) -> None:
         plotter, text = self.plotter, round(14 * self.zoom)
-        bar = {"title": "u\n", "vertical": True, "position_x": 0.86, "position_y": 0.15, "width": 0.06}
+        bar = {
+            "title": "u\n",
+            "vertical": True,
+            "position_x": 0.86,
+            "position_y": 0.15,
+            "width": 0.06,
+        }
         bar |= {"height": 0.7, "fmt": " %.3g", "label_font_size": text, "title_font_size": text}
         style = {"cmap": "viridis", "clim": self.limits, "lighting": False, "line_width": 4}
         plotter.add_mesh(self._shown, scalars="u", scalar_bar_args=bar, **style)
@@ -125,8 +131,15 @@ class Field:
         plotter.view_xy() if self.flat else plotter.view_vector((1, 0.75, 0.65))
         plotter.enable_parallel_projection()
         labels = {f"{x}title": x for x in "xyz"} | {f"n_{x}labels": 3 for x in "xyz"}
-        labels |= {"fmt": "%.3g", "font_size": plotter.window_size[1] // 40, "use_3d_text": False, "bold": False}
-        axes = plotter.show_bounds(axes_ranges=bounds, location="outer", show_zaxis=not self.flat, **labels)
+        labels |= {
+            "fmt": "%.3g",
+            "font_size": plotter.window_size[1] // 40,
+            "use_3d_text": False,
+            "bold": False,
+        }
+        axes = plotter.show_bounds(
+            axes_ranges=bounds, location="outer", show_zaxis=not self.flat, **labels
+        )
         axes.label_offset = (10 if self.flat else 22) * self.zoom
         width, height = np.ptp(self.frames.points[:, :2], axis=0)
         aspect = plotter.window_size[1] / plotter.window_size[0]

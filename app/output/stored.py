@@ -17,11 +17,12 @@ def read_series(directory: Path) -> dict[str, Array]:
         with path.open(encoding="utf-8-sig", newline="") as file:
             header, *rows = csv.reader(file)
         table = np.array([row for row in rows if len(row) == len(header)], dtype=float)
-        series = dict(zip(header, table.T, strict=True))
-        return {"time": series["time"]} | series
+        if header[:2] != ["step", "time"]:
+            raise ValueError
+        return dict(zip(header, table.T, strict=True))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Is this a run's output?") from None
-    except (ValueError, KeyError, csv.Error):
+    except (ValueError, csv.Error):
         raise InputError(f"{path} is damaged.") from None
 
 

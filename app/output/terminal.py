@@ -27,14 +27,18 @@ class Terminal:
             print(f"Warning: {text}", file=sys.stderr, flush=True)
 
     def begin(self, done: int, steps: int) -> None:
-        """mpirun gives its ranks a terminal for stdout even when it has none, but not for stderr."""
+        """mpirun always gives its ranks a terminal for stdout, but never for stderr."""
         self._began, self._shown, self._first = time.monotonic(), 0.0, done
         if self.talks and sys.stdout.isatty() and sys.stderr.isatty():
             from rich import progress
 
             columns = progress.BarColumn(), progress.MofNCompleteColumn()
             self._bar = progress.Progress(
-                "{task.description}", *columns, progress.TimeRemainingColumn(), "left", transient=True
+                "{task.description}",
+                *columns,
+                progress.TimeRemainingColumn(),
+                "left",
+                transient=True,
             )
             self._bar.add_task("", total=steps, completed=done)
             self._bar.start()

@@ -59,22 +59,34 @@ class _Split:
         self.courses = [at_instant(g) for g, _ in terms]
         shapes = [phi for _, phi in terms]
         with together(system.comm):
-            nodal = np.reshape([at_points(phi, assembler.points, START) for phi in shapes], (len(shapes), system.size))
+            nodal = np.reshape(
+                [at_points(phi, assembler.points, START) for phi in shapes],
+                (len(shapes), system.size),
+            )
         self.nodal = np.where(np.isfinite(nodal), nodal, 0.0)
         fields = [assembler.function(values) for values in self.nodal]
 
         def load(build: Callable[..., weak.Ufl], i: int) -> Array:
-            return assembler.integral(lambda phi, dx: build(phi - fields[i], dx), Patch(), shapes[i]).vector()
+            return assembler.integral(
+                lambda phi, dx: build(phi - fields[i], dx), Patch(), shapes[i]
+            ).vector()
 
         def entry(product: Callable[..., weak.Ufl], i: int, j: int) -> float:
             def build(phi: weak.Ufl, psi: weak.Ufl, dx: weak.Ufl) -> weak.Ufl:
                 return product(phi - fields[i], (phi if i == j else psi) - fields[j], dx)
 
-            return assembler.integral(build, Patch(), shapes[i], shapes[j] if i != j else sympy.S.One).scalar()
+            return assembler.integral(
+                build, Patch(), shapes[i], shapes[j] if i != j else sympy.S.One
+            ).scalar()
 
         # What interpolation leaves of each φᵢ: against the test functions, and against each other.
-        builds = partial(weak.load, assembler.space), partial(weak.gradient_load, assembler.space, 1)
-        self.loads = [np.reshape([load(b, i) for i in range(len(shapes))], nodal.shape) for b in builds]
+        builds = (
+            partial(weak.load, assembler.space),
+            partial(weak.gradient_load, assembler.space, 1),
+        )
+        self.loads = [
+            np.reshape([load(b, i) for i in range(len(shapes))], nodal.shape) for b in builds
+        ]
         self.grams = [gram(len(shapes), partial(entry, product)) for product in _PRODUCTS]
         self._divide()
 

@@ -13,7 +13,7 @@ from app.spaces.space import FiniteElementSpace
 
 def excited_stiffness(space: FiniteElementSpace, start: float, end: float) -> float:
     """κ λ (end − start)^α, where λ is the Rayleigh quotient of the first change in u."""
-    system, alpha, length = space.system, space.system.case.equation.alpha, end - start
+    alpha, length = space.system.case.equation.alpha, end - start
     after = Instant.within(start, max(length * 1e-8 ** (1 / alpha), 1e-250), end)
     try:
         with np.errstate(all="ignore"):
@@ -36,7 +36,9 @@ def _eigenvalue(space: FiniteElementSpace, after: Instant, end: float) -> float:
     push, values = system.load.at(after), system.dirichlet.values
     if start == 0:
         u, rough = space.start.values, space.start.rough
-        push = push - space.kappa * (system.stiffness @ u) - (system.fixed @ u if system.fixed else 0)
+        push = (
+            push - space.kappa * (system.stiffness @ u) - (system.fixed @ u if system.fixed else 0)
+        )
     else:
         before = Instant.within(0.0, start, start)
         jump, push = values.at(after) - values.at(before), push - system.load.at(before)

@@ -19,6 +19,7 @@ from app.parallel import total
 from app.spaces.orthogonal import Orthonormal
 from app.spaces.residual import Criterion, Sizes
 from app.stepping.space import Equation, Solution
+from meshes.domain import count_before
 
 PRIMES = (2039, 2053, 2063)
 CAUTION = 1.25  # covers even a residual on just two nodes that cancel in one fold
@@ -26,7 +27,7 @@ CAUTION = 1.25  # covers even a residual on just two nodes that cancel in one fo
 
 class Folding:
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
-        self.comm, self._first = comm, comm.exscan(len(weights)) or 0
+        self.comm, self._first = comm, count_before(comm, len(weights))
         unknowns = comm.allreduce(len(weights))
         self.lengths = PRIMES if unknowns > sum(PRIMES) else (unknowns,)
         signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(weights))

@@ -34,7 +34,9 @@ def project_initial(system: System, krylov: Krylov) -> Initial:
     if others or any(map(varies_in_space, expr.atoms(step))):
         return Initial(_l2(system, krylov, pieces), "L², as it may be discontinuous", True)
     with together(system.comm):
-        nodal = at_points(expr, system.assembler.points, START) if expr != 0 else np.zeros(system.size)
+        nodal = (
+            at_points(expr, system.assembler.points, START) if expr != 0 else np.zeros(system.size)
+        )
 
     def greatest(values: Array) -> float:
         largest = np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf).max(initial=0)
@@ -93,7 +95,9 @@ def _common(first: Patch, second: Patch) -> Patch:
 def _ritz(system: System, krylov: Krylov, expr: Expr, guess: Array) -> Array:
     assembler = system.assembler
     build = partial(weak.gradient_load, assembler.space)
-    loads = [assembler.integral(build, *piece, expr) for piece in system.layout.pieces["diffusivity"]]
+    loads = [
+        assembler.integral(build, *piece, expr) for piece in system.layout.pieces["diffusivity"]
+    ]
     load = sum((integral.vector() for integral in loads), np.zeros(system.size))
     residual = load - system.stiffness @ guess
     load[system.dirichlet.nodes] = residual[system.dirichlet.nodes] = 0

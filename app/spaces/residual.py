@@ -51,7 +51,7 @@ class Criterion:
         return np.array([2 * self.norm(vector, diagonal) for diagonal in self._diagonals])
 
     def residual(self, load: Array, acted_on: Iterable[Array]) -> tuple[Array, Array]:
-        """The load less each operator times its vector; and Mass's part. Both are overwritten later."""
+        """The load less each operator times its vector, and Mass's part, until the next call."""
         (product, residual, inertia), vectors = self._work, iter(acted_on)
         np.subtract(load, self.system.mass.multiply(next(vectors), inertia), residual)
         for operator, vector in zip(self.system.operators[1:], vectors, strict=False):
@@ -64,7 +64,9 @@ class Criterion:
 
         def noise() -> float:
             of_v, of_delta = self.magnitudes(solution.v), self.magnitudes(solution.delta)
-            return float(equation.c * of_delta[0] + solution.k * (of_v + of_delta)[1] + of_v[2:].sum())
+            return float(
+                equation.c * of_delta[0] + solution.k * (of_v + of_delta)[1] + of_v[2:].sum()
+            )
 
         return residual, Sizes(self.norm(residual), scale, noise)
 

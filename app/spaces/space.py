@@ -70,7 +70,7 @@ class FiniteElementSpace:
         system, u = self.system, self.start.values.copy()
         with np.errstate(all="ignore"):
             u[system.dirichlet.nodes] = system.dirichlet.values.at(START)
-        measures = {
+        measures: dict[str, Callable[[], float]] = {
             "s": lambda: system.norm(u, Norm(system.stiffness)) ** 2,
             "l2_norm": lambda: system.norm(u, system.l2),
             "integral": lambda: system.comm.allreduce(system.volumes @ u),

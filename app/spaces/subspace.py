@@ -84,7 +84,9 @@ class Subspace:
             # A residual that has just crept over the limit is better met ahead, where c is lower.
             ahead = LOOK_AHEAD if excess < LOOK_AHEAD and len(earlier) == 1 else 1
             c, theta, before = equation.c / ahead, equation.theta, self.coordinates
-            self._absorb(self.krylov.solve(c, theta * solution.k, theta, residual(), MARGIN / excess))
+            self._absorb(
+                self.krylov.solve(c, theta * solution.k, theta, residual(), MARGIN / excess)
+            )
             equation = equation.mapped(before.update)._replace(k=solution.k)
 
     def _check(self, equation: Equation, solution: Solution) -> tuple[Sizes, Callable[[], Array]]:
@@ -102,7 +104,11 @@ class Subspace:
         return sizes, lambda: vector
 
     def _galerkin(self, equation: Equation, rule: Rule, coefficient: Coefficient) -> Solution:
-        system, lifts, (c, k, theta, u, past, memory, middle, end, _) = self.system, self.lifts, equation
+        system, lifts, (c, k, theta, u, past, memory, middle, end, _) = (
+            self.system,
+            self.lifts,
+            equation,
+        )
         small, lift = self.basis.projected, np.zeros(len(u))
         if lifts:
             lift[:lifts] = system.dirichlet.values.weights(end) @ self._boundary - u[:lifts]

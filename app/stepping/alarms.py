@@ -20,7 +20,9 @@ class SawTooth:
             return None
         first, second, third = self.kappas
         tooth = (third - 2 * second + first) / max(self.kappas)
-        self.teeth = [*self.teeth[-99:], tooth] if self.teeth and tooth * self.teeth[-1] < 0 else [tooth]
+        self.teeth = (
+            [*self.teeth[-99:], tooth] if self.teeth and tooth * self.teeth[-1] < 0 else [tooth]
+        )
         if len(self.teeth) < 5:
             return None
         grows = abs(tooth) > max(1e-4, 2 * max(map(abs, self.teeth[:2])))

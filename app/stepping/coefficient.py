@@ -35,7 +35,7 @@ def secant(response: Response, k: float, w: float) -> float:
         slope = (gap - before[1]) / (k - before[0]) if before and k != before[0] else 1.0
         before, k = (k, gap), k - gap / (slope or 1.0)
         if not low < k < high or (iteration > 8 and iteration % 2):
-            k = math.sqrt(low * high) if 0 < low and high < math.inf else 10 * low or high / 10
+            k = math.sqrt(low * high) if low > 0 and high < math.inf else 10 * low or high / 10
     usable(kappa, w)
     raise StepError("no Kirchhoff coefficient solves the step. Take more steps.")
 

@@ -102,7 +102,9 @@ class Controller:
         """The greatest L² distance of two passes, over the greatest ‖u‖."""
         worst, parts = Estimate(0.0, 0.0), len(fine) // len(coarse)
         finer = islice(march(Stepper(self.method, self.space), fine), parts - 1, None, parts)
-        for rough, sharp in zip(march(Stepper(self.method, self.space), coarse), finer, strict=True):
+        for rough, sharp in zip(
+            march(Stepper(self.method, self.space), coarse), finer, strict=True
+        ):
             self.tick()
             distance = self.space.norm(sharp.u - rough.coordinates.update(rough.u))
             worst = max(worst, Estimate(distance, sharp.interval.time))

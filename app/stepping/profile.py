@@ -34,7 +34,7 @@ class Profile:
         return Grid(tuple(stretches)), min(gradings)
 
     def steps(self, fineness: float) -> float:
-        return 2 * sum(math.ceil(fineness * _counts(*pair)[-1]) for pair in self.widths)
+        return 2 * sum(math.ceil(fineness * float(_counts(*pair)[-1])) for pair in self.widths)
 
 
 def _widths(samples: list[Sample], floor: float) -> tuple[Array, Array]:

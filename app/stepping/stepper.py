@@ -46,7 +46,9 @@ class Stepper:
         kappa = kappa if 0 < kappa < np.inf else 1.0
         self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, space.norm(u))
         self.caputo = Caputo(method.derivative, len(u))
-        self.memory = [history_for(kernel, u, method.derivative.compress) for kernel in method.memory]
+        self.memory = [
+            history_for(kernel, u, method.derivative.compress) for kernel in method.memory
+        ]
 
     def attempt(self, interval: Interval) -> Step:
         """Solve the next step, and leave the state as it is."""
@@ -93,7 +95,8 @@ class Stepper:
         if self.coordinates is not self.space.coordinates:
             update, state = self.coordinates.update, self.state
             self.state = replace(state, u=update(state.u), delta=update(state.delta))
-            for history in (self.caputo, *self.memory):
+            self.caputo.transform(update)
+            for history in self.memory:
                 history.transform(update)
             self.coordinates = self.space.coordinates
 

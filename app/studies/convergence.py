@@ -19,6 +19,7 @@ from app.stepping.caputo import Derivative
 from app.stepping.control import Plan
 from app.stepping.fixed import Warn
 from app.stepping.schemes import Implicit
+from app.stepping.space import Coordinates
 from app.stepping.stepper import Stepper, march
 from meshes.shapes import ROUND
 
@@ -104,7 +105,9 @@ def _time_settings(case: Case, level: int, both: bool) -> dict[str, object]:
         return {}  # all levels share a grid, so its error cancels in their differences
     if case.time.steps or case.time.derivative == "l1":
         return {"time.estimate": True}
-    return {"time.tolerance": min(case.time.tolerance or 1, 1e-6 if case.mesh.degree == 1 else 1e-8)}
+    return {
+        "time.tolerance": min(case.time.tolerance or 1, 1e-6 if case.mesh.degree == 1 else 1e-8)
+    }
 
 
 def _warn_if_masked(run: Run, error: float, warn: Warn) -> None:
@@ -114,7 +117,7 @@ def _warn_if_masked(run: Run, error: float, warn: Warn) -> None:
 
 def _fields_at(run: Run, times: list[float]) -> list[Callable[[], Array]]:
     """Run to the end, and keep the solution at these times in the space's own coordinates."""
-    kept = []
+    kept: list[tuple[Array, Coordinates]] = []
     for step in run.steps():
         for time in times[len(kept) :]:
             if time <= step.interval.time:

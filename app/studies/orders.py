@@ -20,7 +20,10 @@ type Studies = list[list[Level]]
 
 def orders(levels: list[Level]) -> list[list[float | None]]:
     later = [
-        [math.log2(a / b) if min(a, b) > 0 else None for a, b in zip(old.errors, new.errors, strict=True)]
+        [
+            math.log2(a / b) if min(a, b) > 0 else None
+            for a, b in zip(old.errors, new.errors, strict=True)
+        ]
         for old, new in pairwise(levels)
     ]
     return [[None] * len(_ERRORS), *later]
@@ -32,13 +35,22 @@ def _rows(studies: Studies, error_format: str, order_format: str) -> list[list[s
         for level, rates in zip(levels, orders(levels), strict=True):
             row = [f"{level.alpha:g}", str(level.cells), str(level.unknowns), str(level.steps)]
             for error, rate in zip(level.errors, rates, strict=True):
-                row += [format(error, error_format), "" if rate is None else format(rate, order_format)]
+                row += [
+                    format(error, error_format),
+                    "" if rate is None else format(rate, order_format),
+                ]
             rows.append(row)
     return rows
 
 
 def as_table(studies: Studies) -> str:
-    header = ["α", "cells", "unknowns", "steps", *(x for title in _TITLES for x in (title, "order"))]
+    header = [
+        "α",
+        "cells",
+        "unknowns",
+        "steps",
+        *(x for title in _TITLES for x in (title, "order")),
+    ]
     return as_text([header, *_rows(studies, ".3e", ".2f")])
 
 
@@ -55,10 +67,14 @@ def write_files(directory: Path, studies: Studies, refine: str) -> None:
 
 def _plot(path: Path, studies: Studies, refine: str) -> None:
     figure = new_figure(9, 4)
-    for axes, column, norm in zip(figure.subplots(1, 2), (0, 2), ("u - u_h", r"\nabla(u - u_h)"), strict=True):
+    for axes, column, norm in zip(
+        figure.subplots(1, 2), (0, 2), ("u - u_h", r"\nabla(u - u_h)"), strict=True
+    ):
         for number, levels in enumerate(studies):
             x = [1 / level.steps if refine == "time" else level.h for level in levels]
-            greatest, final = ([level.errors[i] or math.nan for level in levels] for i in (column, column + 1))
+            greatest, final = (
+                [level.errors[i] or math.nan for level in levels] for i in (column, column + 1)
+            )
             label = f"α = {levels[0].alpha:g}"
             axes.loglog(x, greatest, "o-", color=f"C{number}", label=f"{label}, greatest")
             axes.loglog(x, final, "s:", color=f"C{number}", mfc="none", label=f"{label}, final")
@@ -69,7 +85,9 @@ def _plot(path: Path, studies: Studies, refine: str) -> None:
         ticks = [f"1/{level.steps}" if refine == "time" else f"{level.h:.2g}" for level in levels]
         axes.set_xticks(x, ticks)
         axes.set_xticks([], minor=True)
-        axes.set(xlabel="1 / steps" if refine == "time" else "mean cell size h", ylabel=rf"$\|{norm}\|$")
+        axes.set(
+            xlabel="1 / steps" if refine == "time" else "mean cell size h", ylabel=rf"$\|{norm}\|$"
+        )
         axes.legend(fontsize="small")
     figure.suptitle(f"Refinement in {'space and time' if refine == 'both' else refine}")
     save(figure, path)

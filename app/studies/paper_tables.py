@@ -55,9 +55,14 @@ def entries() -> Iterator[Entry]:
                 settings |= {"time.steps": steps, "time.grid": grid}
                 l2, h1, centroid = _errors(settings | {"time.scheme": "linearized"})
                 implicit = _errors(settings)
-                printed = [column.get((table, alpha), [None] * 4)[place] for column in (PRINTED_L2, PRINTED_H1)]
+                printed = [
+                    column.get((table, alpha), [None] * 4)[place]
+                    for column in (PRINTED_L2, PRINTED_H1)
+                ]
                 setting = table, alpha, grid, nodes, steps
-                yield Entry(*setting, printed[0], l2, implicit[0], printed[1], centroid, h1, implicit[1])
+                yield Entry(
+                    *setting, printed[0], l2, implicit[0], printed[1], centroid, h1, implicit[1]
+                )
 
 
 def _errors(settings: dict[str, object]) -> tuple[float, float, float]:
@@ -83,5 +88,5 @@ def as_tables(found: list[Entry]) -> str:
         parts.append(f"Table {table}: {grid} grid\n{as_text([header, *rows])}\n")
     return "\n".join(parts) + (
         '\n"true" is the linearized scheme with exact norms. "centroid" is its H¹ error by a '
-        "one-point rule,\nwhich misses the variation within each cell, and gives the printed values."
+        "one-point rule,\nwhich misses the variation in each cell and gives the printed values."
     )

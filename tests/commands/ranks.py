@@ -1,4 +1,4 @@
-"""Run under mpirun by test_parallel.py: every case on all ranks and on one, and what can go wrong."""
+"""Run under mpirun by test_parallel.py: each case on all ranks and on one."""
 
 import numpy as np
 
@@ -13,16 +13,27 @@ from tests.support import ROOT, assert_same_series, box, case  # noqa: E402
 
 WORLD = MPI.COMM_WORLD
 NONLINEAR = {"kirchhoff": "1 + s + integral^2 + l2_norm", "memory": 1}
-MIXED = {"xmin": {"value": "t"}, "xmax": {"transfer": 2, "ambient": 1}, "default": {"inflow": "sin(x*t)"}}
+MIXED = {
+    "xmin": {"value": "t"},
+    "xmax": {"transfer": 2, "ambient": 1},
+    "default": {"inflow": "sin(x*t)"},
+}
 CASES = [
     {"equation": NONLINEAR | {"exact": "t^alpha*x*(1-x)*y*(1-y)"}, "mesh": box(2, 90)},
-    {"equation": NONLINEAR | {"initial": "x*y"}, "boundary": MIXED, "mesh": box(2, [5, 3], degree=3)},
+    {
+        "equation": NONLINEAR | {"initial": "x*y"},
+        "boundary": MIXED,
+        "mesh": box(2, [5, 3], degree=3),
+    },
     {"equation": {"source": 1}, "boundary": MIXED, "mesh": box(3, 3), "solver": {"method": "full"}},
     {"equation": {"source": "x"}, "boundary": MIXED, "mesh": box(1, 2, degree=2)},
     {"equation": {"initial": "x*(1-x)"}, "mesh": box(1, 1, degree=3)},
     {"equation": {"source": 1}, "boundary": MIXED, "mesh": box(2, 1)},
     {"equation": {"source": 1}, "mesh": {"shape": "disk", "divisions": 4, "degree": 2}},
-    {"equation": {"source": {"liner": 1, "default": 0}}, "mesh": {"file": ROOT / "examples/clay.msh", "refine": 1}},
+    {
+        "equation": {"source": {"liner": 1, "default": 0}},
+        "mesh": {"file": ROOT / "examples/clay.msh", "refine": 1},
+    },
 ]
 
 for sections in CASES:
@@ -38,7 +49,9 @@ np.testing.assert_allclose(*ends, rtol=1e-6)
 
 ghosted = mesh.create_unit_square(WORLD, 8, 8)
 given, built = app.simulate(chosen, mesh=ghosted, output="given"), app.simulate(chosen)
-np.testing.assert_allclose(given.series["amount_xmin"][-1], built.series["amount_xmin"][-1], rtol=1e-6)
+np.testing.assert_allclose(
+    given.series["amount_xmin"][-1], built.series["amount_xmin"][-1], rtol=1e-6
+)
 
 
 def fails_on_the_last_rank(x, t):

@@ -10,7 +10,19 @@ from mpi4py import MPI
 
 import app
 from app.output.directory import claimed
-from tests.support import ENVIRONMENT, ROOT, assert_same_series, box, case, command, execute, series, sets, summary, vtk_frames
+from tests.support import (
+    ENVIRONMENT,
+    ROOT,
+    assert_same_series,
+    box,
+    case,
+    command,
+    execute,
+    series,
+    sets,
+    summary,
+    vtk_frames,
+)
 
 SMALL = sets({"mesh.divisions": 4, "time.steps": 5})
 
@@ -18,19 +30,31 @@ SMALL = sets({"mesh.divisions": 4, "time.steps": 5})
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 1), (1, 3), (2, 2), (2, 3), (3, 1), (3, 2)])
 def test_frames_are_right_at_the_nodes_and_at_exactly_the_times_asked_for(dimension, degree):
     times = [0, 1e-12, 2e-12, 0.3337, 1]
-    sections = {"mesh": box(dimension, 2, degree=degree), "time": {"steps": 6}, "output": {"times": times}}
-    result = app.simulate(case(equation={"alpha": 1, "exact": f"(1 + t) * x^{degree}"}, **sections), output="results")
+    sections = {
+        "mesh": box(dimension, 2, degree=degree),
+        "time": {"steps": 6},
+        "output": {"times": times},
+    }
+    result = app.simulate(
+        case(equation={"alpha": 1, "exact": f"(1 + t) * x^{degree}"}, **sections), output="results"
+    )
     frames = vtk_frames()
     assert [time for time, _ in frames] == times
     for time, grid in frames:
         assert grid.n_points == result.summary["unknowns"]
         np.testing.assert_allclose(grid["u"], (1 + time) * grid.points[:, 0] ** degree, atol=1e-7)
-    assert grid.compute_cell_sizes()[["Length", "Area", "Volume"][dimension - 1]].sum() == pytest.approx(1)
+    assert grid.compute_cell_sizes()[
+        ["Length", "Area", "Volume"][dimension - 1]
+    ].sum() == pytest.approx(1)
 
 
 def test_frames_between_steps_follow_a_singular_start():
     times = [1e-9, 1e-4, 0.77]
-    sections = {"mesh": box(1, 2), "time": {"steps": 8}, "output": {"times": times, "samples": times}}
+    sections = {
+        "mesh": box(1, 2),
+        "time": {"steps": 8},
+        "output": {"times": times, "samples": times},
+    }
     result = app.simulate(case(equation={"exact": "t^alpha + t"}, **sections), output="results")
     exact = np.sqrt(times) + times
     np.testing.assert_allclose([grid["u"][0] for _, grid in vtk_frames()][1:], exact[1:], rtol=1e-2)
@@ -40,7 +64,9 @@ def test_frames_between_steps_follow_a_singular_start():
 
 def test_the_xml_is_appended_to_and_never_rewritten(monkeypatch):
     written, replace = [], Path.replace
-    monkeypatch.setattr(Path, "replace", lambda self, to: written.append(to.name) or replace(self, to))
+    monkeypatch.setattr(
+        Path, "replace", lambda self, to: written.append(to.name) or replace(self, to)
+    )
     app.simulate(case(time={"steps": 3}, output={"frames": 300}), output="results")
     assert written.count("solution.xdmf") == 1
     assert len(list(ElementTree.parse("results/solution.xdmf").iter("Time"))) == 300
@@ -50,8 +76,12 @@ def test_names_stay_text_in_xml_and_csv():
     name = "=1+1;<a>&'b',{c}"
     Path("part.msh").write_text((ROOT / "examples/clay.msh").read_text().replace("liner", name))
     output = {"probes": {'=cmd|"x"\n': [1, 1]}, "frames": 1}
-    app.simulate(case(mesh={"file": "part.msh"}, time={"steps": 1}, output=output), output="results")
-    assert name in [item.get("Value") for item in ElementTree.parse("results/solution.xdmf").iter("Information")]
+    app.simulate(
+        case(mesh={"file": "part.msh"}, time={"steps": 1}, output=output), output="results"
+    )
+    assert name in [
+        item.get("Value") for item in ElementTree.parse("results/solution.xdmf").iter("Information")
+    ]
     with Path("results/series.csv").open() as file:
         header, *rows = csv.reader(file)
     assert f"integral_{name}" in header
@@ -63,7 +93,7 @@ def test_running_twice_keeps_both_results_and_the_written_case_runs_as_it_stands
     command("solve", *SMALL)
     assert "earlier-1" in command("solve", "results/case.toml").stdout
     assert_same_series(series(), series("results/earlier-1"))
-    assert list(series())[:8] == "step time l2_norm gradient_norm kirchhoff integral l2_error gradient_error".split()  # noqa: SIM905
+    assert ",".join(series()).startswith("step,time,l2_norm,gradient_norm,kirchhoff,integral,l2_e")
     assert len(vtk_frames("results/earlier-1")) == 50
 
 
@@ -80,7 +110,7 @@ def test_two_runs_cannot_share_a_directory():
 
 def test_an_unwritable_directory_is_named():
     Path("file").touch()
-    with pytest.raises(app.InputError, match="cannot write to the directory .*file/results"):
+    with pytest.raises(app.InputError, match=r"cannot write to the directory .*file/results"):
         app.simulate(case(), output="file/results")
 
 
@@ -94,7 +124,9 @@ def test_a_disk_that_fills_up_fails_the_run_and_the_summary_says_so(frames):
         resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
 
     environment = ENVIRONMENT | {"OMPI_MCA_btl": "self"}
-    done = command("solve", *arguments, "--set", "time.steps=9000", status=1, preexec_fn=limit, env=environment)
+    done = command(
+        "solve", *arguments, "--set", "time.steps=9000", status=1, preexec_fn=limit, env=environment
+    )
     assert "cannot write" in done.stderr
     assert len(done.stderr.splitlines()) == 1
     assert summary()["status"] == "failed"
@@ -103,7 +135,12 @@ def test_a_disk_that_fills_up_fails_the_run_and_the_summary_says_so(frames):
 
 def test_check_lists_the_names_and_their_conditions_and_writes_nothing():
     shown = command("solve", ROOT / "examples/clay.toml", "--check").stdout
-    for expected in ("12,256 cells", "clay (1), liner (2), silt (3)", "pond (4): u = leachate", "default: inflow = 0"):
+    for expected in (
+        "12,256 cells",
+        "clay (1), liner (2), silt (3)",
+        "pond (4): u = leachate",
+        "default: inflow = 0",
+    ):
         assert expected in shown
     assert list(Path().iterdir()) == []
 
@@ -123,7 +160,8 @@ def test_one_thread_a_rank_unless_the_user_says_otherwise(given, expected):
     environment = {k: v for k, v in ENVIRONMENT.items() if not k.endswith("_NUM_THREADS")} | given
     script = (
         "import argparse, threadpoolctl\nfrom app import command\n"
-        "def main(_):\n    import numpy\n    print(threadpoolctl.threadpool_info()[0]['num_threads'])\n"
+        "def main(_):\n    import numpy\n"
+        "    print(threadpoolctl.threadpool_info()[0]['num_threads'])\n"
         "command.launch(argparse.ArgumentParser(), main)"
     )
     shown = execute(["python", "-c", script], env=environment).stdout
@@ -133,5 +171,7 @@ def test_one_thread_a_rank_unless_the_user_says_otherwise(given, expected):
 def test_help_loads_nothing_heavy_and_missing_dolfinx_is_explained():
     for name in ("solve", "converge", "paper", "plot"):
         assert "examples:" in execute(["python", "-S", "-m", f"app.{name}", "--help"]).stdout
-    assert execute(["python", "-S", "-m", "app.solve", "--version"]).stdout.strip() == app.__version__
+    assert (
+        execute(["python", "-S", "-m", "app.solve", "--version"]).stdout.strip() == app.__version__
+    )
     assert "conda-forge" in execute(["python", "-S", "-m", "app.solve"], status=1).stderr

@@ -22,8 +22,8 @@ def test_the_default_example_runs_quietly_on_four_ranks():
 
 def test_a_refined_gmsh_mesh_gives_the_same_file_on_any_number_of_ranks():
     Path("case.toml").write_text(
-        f'[equation]\nexact = "t * (x + 2*y)"\n[mesh]\nfile = "{ROOT}/examples/clay.msh"\nrefine = 1\n'
-        "[time]\nsteps = 7\nend = 2\n[output]\nframes = 3"
+        f'[equation]\nexact = "t * (x + 2*y)"\n[mesh]\nfile = "{ROOT}/examples/clay.msh"\n'
+        "refine = 1\n[time]\nsteps = 7\nend = 2\n[output]\nframes = 3"
     )
     for ranks in (1, 4):
         command("solve", "case.toml", "--output", ranks, "--set", "equation.alpha=1", ranks=ranks)

@@ -11,11 +11,27 @@ import pytest
 import app
 from app import signals
 from app.output.results import Results
-from tests.support import ENVIRONMENT, ROOT, assert_same_series, case, command, command_line, series, sets, summary, vtk_frames
+from tests.support import (
+    ENVIRONMENT,
+    ROOT,
+    assert_same_series,
+    case,
+    command,
+    command_line,
+    series,
+    sets,
+    summary,
+    vtk_frames,
+)
 
 FIXTURE = ROOT / "tests/data/format-1"
 PROBLEM = {
-    "equation": {"kirchhoff": "1 + s", "memory": "1 - 0.2*t^(-0.3) + sin(t)/9", "initial": "x", "source": "step(t - 0.6)"},
+    "equation": {
+        "kirchhoff": "1 + s",
+        "memory": "1 - 0.2*t^(-0.3) + sin(t)/9",
+        "initial": "x",
+        "source": "step(t - 0.6)",
+    },
     "boundary": {"xmin": {"value": "t"}, "default": {"transfer": 1}},
     "mesh": {"divisions": 6, "degree": 2},
     "output": {"frames": 9, "samples": [0.1, 0.9], "probes": {"p": [0.3, 0.3]}},
@@ -57,7 +73,9 @@ def test_resuming_on_other_ranks_ends_like_an_unbroken_run(solver, steps, ranks,
     problem = case(solver=solver, time=steps, **PROBLEM)
     app.simulate(problem, output="whole")
     stop_at(60, problem, monkeypatch)
-    done = command("solve", "results/case.toml", "--resume", "--set", f"solver.method={then}", ranks=ranks)
+    done = command(
+        "solve", "results/case.toml", "--resume", "--set", f"solver.method={then}", ranks=ranks
+    )
     assert "Resumed" in done.stdout
     assert_like_an_unbroken_run()
 
@@ -75,15 +93,21 @@ def test_a_finished_run_can_be_extended(first, second, tolerance):
     before = app.simulate(case(time=first, **sections), output="results")
     longer = case(time=second | {"end": 2}, **sections)
     extended, whole = app.simulate(longer, output="results", resume=True), app.simulate(longer)
-    assert extended.series["l2_norm"][-1] == pytest.approx(whole.series["l2_norm"][-1], rel=tolerance)
-    assert np.array_equal(series()["l2_norm"][: len(before.series["step"])], before.series["l2_norm"])
+    assert extended.series["l2_norm"][-1] == pytest.approx(
+        whole.series["l2_norm"][-1], rel=tolerance
+    )
+    assert np.array_equal(
+        series()["l2_norm"][: len(before.series["step"])], before.series["l2_norm"]
+    )
     assert (np.diff(series()["time"]) > 0).all()
     assert [time for time, _ in vtk_frames()] == [0, 0.5, 1, 2]
 
 
 def test_a_changed_problem_a_damaged_file_and_a_newer_format_are_refused_by_name():
     Path("f.csv").write_text("0,0\n1,1")
-    problem = case(parameters={"f": {"file": "f.csv"}}, equation={"source": "f(t)"}, time={"steps": 9})
+    problem = case(
+        parameters={"f": {"file": "f.csv"}}, equation={"source": "f(t)"}, time={"steps": 9}
+    )
     app.simulate(problem, output="results")
     checkpoint = Path("results/checkpoint.bin")
     good = checkpoint.read_bytes()
@@ -120,14 +144,24 @@ LONG = sets({"mesh.divisions": 12, "time.steps": 6000, "output.frames": 12})
 
 
 def start(line):
-    process = subprocess.Popen(line, env=ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        line,
+        env=ENVIRONMENT,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
     for shown in process.stdout:
         if shown.startswith("Step"):
             return process
     raise AssertionError(process.communicate()[1])
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, []), (signal.SIGTERM, ["-n", "2"]), (signal.SIGUSR1, ["-n", "3"])])
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [(signal.SIGINT, []), (signal.SIGTERM, ["-n", "2"]), (signal.SIGUSR1, ["-n", "3"])],
+)
 def test_run_passes_signals_on_and_they_leave_a_checkpoint(number, ranks):
     if not (ROOT / ".conda").exists():
         pytest.skip("./run would build an environment of its own")
@@ -144,7 +178,9 @@ def test_run_passes_signals_on_and_they_leave_a_checkpoint(number, ranks):
 def test_runs_killed_at_random_moments_lose_nothing():
     command("solve", *LONG, "--output", "whole")
     again = [*LONG, "--resume", "--set", "output.checkpoint_minutes=0.001"]
-    for ranks, delay in zip((1, 2, 1, 3), np.random.default_rng(3).uniform(0.05, 0.3, 4), strict=True):
+    for ranks, delay in zip(
+        (1, 2, 1, 3), np.random.default_rng(3).uniform(0.05, 0.3, 4), strict=True
+    ):
         process = start(command_line("solve", *again, ranks=ranks))
         time.sleep(delay)
         for victim in [*psutil.Process(process.pid).children(), process]:

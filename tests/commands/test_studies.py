@@ -27,15 +27,22 @@ def rows_of(path):
 
 
 def is_a_picture(path):
-    return len(np.unique(np.array(Image.open(path).convert("RGB")).reshape(-1, 3)[::7], axis=0)) > 30
+    return (
+        len(np.unique(np.array(Image.open(path).convert("RGB")).reshape(-1, 3)[::7], axis=0)) > 30
+    )
 
 
 def test_the_papers_tables_and_figures():
     assert "Table 4" in command("paper", "--output", "out").stdout
-    rows = {(int(r["table"]), float(r["alpha"]), int(r["nodes_per_side"])): r for r in rows_of("out/tables.csv")}
+    rows = {
+        (int(r["table"]), float(r["alpha"]), int(r["nodes_per_side"])): r
+        for r in rows_of("out/tables.csv")
+    }
     assert len(rows) == 32
     for key, expected in INDEPENDENT.items():
-        assert [float(rows[key][name]) for name in ("true_l2", "true_h1")] == pytest.approx(expected, rel=2e-4)
+        assert [float(rows[key][name]) for name in ("true_l2", "true_h1")] == pytest.approx(
+            expected, rel=2e-4
+        )
     for row in rows.values():
         if row["printed_h1"]:
             assert float(row["centroid_h1"]) == pytest.approx(float(row["printed_h1"]), rel=0.01)
@@ -43,7 +50,18 @@ def test_the_papers_tables_and_figures():
 
 
 def test_a_time_study_on_a_coarse_mesh_is_not_masked():
-    command("converge", "--refine", "time", "--levels", 3, "--alpha", 0.4, 0.6, *sets({"mesh.divisions": 4}), ranks=2)
+    command(
+        "converge",
+        "--refine",
+        "time",
+        "--levels",
+        3,
+        "--alpha",
+        0.4,
+        0.6,
+        *sets({"mesh.divisions": 4}),
+        ranks=2,
+    )
     rows = rows_of("results/convergence.csv")
     assert [row["alpha"] for row in rows] == 3 * ["0.4"] + 3 * ["0.6"]
     assert [float(row["l2_greatest_order"]) for row in rows[2::3]] == pytest.approx([2, 2], abs=0.1)
@@ -74,12 +92,16 @@ def example(name, **overrides):
 
 
 def test_the_papers_example():
-    assert example("paper", **{"mesh.divisions": 16})["probe_centre"][-1] == pytest.approx(1 / 16, rel=0.01)
+    assert example("paper", **{"mesh.divisions": 16})["probe_centre"][-1] == pytest.approx(
+        1 / 16, rel=0.01
+    )
 
 
 def test_the_tablet_releases_what_it_loses():
     found = example("tablet", **{"mesh.refine": 0})
-    np.testing.assert_allclose(found["amount_surface"], found["integral"] - found["integral"][0], atol=1e-5)
+    np.testing.assert_allclose(
+        found["amount_surface"], found["integral"] - found["integral"][0], atol=1e-5
+    )
     assert 0.6 < -found["amount_surface"][-1] / found["integral"][0] < 0.9
 
 

@@ -92,7 +92,11 @@ def test_all_faults_are_reported_together_with_their_keys():
         ("a = " + "[" * 5000, "nested"),
         ("a." * 100_000 + "b = 1", "nested"),
         ("#" * 2**21, "limit of 1 MB"),
-        ('[parameters]\np0 = "x"\n' + "".join(f'p{i + 1} = "sin(p{i})+cos(p{i})"\n' for i in range(40)), "too large"),
+        (
+            '[parameters]\np0 = "x"\n'
+            + "".join(f'p{i + 1} = "sin(p{i})+cos(p{i})"\n' for i in range(40)),
+            "too large",
+        ),
     ],
     ids=range(9),
 )
@@ -102,7 +106,9 @@ def test_faulty_files_get_advice(text, advice):
 
 
 def test_overrides_are_toml_or_text_and_displace_their_rivals():
-    settings = dict(map(parse_setting, ["time.tolerance=1e-6", "equation.source=x*y", "mesh.shape="]))
+    settings = dict(
+        map(parse_setting, ["time.tolerance=1e-6", "equation.source=x*y", "mesh.shape="])
+    )
     case = loaded(CLEAN, **settings)
     assert (case.time.steps, case.time.tolerance) == (None, 1e-6)
     assert (case.equation.source.given, case.mesh.shape) == ("x*y", "square")
@@ -117,7 +123,9 @@ def test_paths_are_relative_to_the_file_and_may_hold_anything(tmp_path, monkeypa
     monkeypatch.setenv("HOME", str(tmp_path))
     Path("données brutes").mkdir()
     Path("données brutes/a b.csv").write_text("0,1\n1,3\n")
-    text = '[parameters]\nf = {file = "a b.csv"}\n[time]\nend = "f(0.5)"\n[output]\ndirectory = "~/o"'
+    text = (
+        '[parameters]\nf = {file = "a b.csv"}\n[time]\nend = "f(0.5)"\n[output]\ndirectory = "~/o"'
+    )
     case = loaded(text, "données brutes/case.toml")
     assert (case.time.end, case.output.directory) == (2, tmp_path / "o")
 
@@ -148,7 +156,8 @@ def test_tables_in_any_dialect(text, encoding):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "0,1", "0,1\n1,oops\n2,3", "0,1,5\n1,2,5", "0,1\n0,2", "0,1\n1,nan", "O,1\n1,2\n2,3"]
+    "text",
+    ["", "0,1", "0,1\n1,oops\n2,3", "0,1,5\n1,2,5", "0,1\n0,2", "0,1\n1,nan", "O,1\n1,2\n2,3"],
 )
 def test_doubtful_tables_are_refused(text):
     Path("table.csv").write_text(text)

@@ -74,10 +74,14 @@ def test_doubtful_formulas_are_refused_with_advice(text, advice):
 leaves = st.sampled_from(["x", "t", "y", "0", "1", "2", "0.5", "1e300", "1e-300", "999", "pi"])
 trees = st.recursive(
     leaves,
-    lambda inner: st.builds("({}{}{})".format, inner, st.sampled_from("+-*/^"), inner)
-    | st.builds("-{}".format, inner)
-    | st.builds("{}({})".format, st.sampled_from(sorted(FUNCTIONS)), inner)
-    | st.builds("{}({}, {})".format, st.sampled_from(["min", "atan2", "mittag_leffler"]), inner, inner),
+    lambda inner: (
+        st.builds("({}{}{})".format, inner, st.sampled_from("+-*/^"), inner)
+        | st.builds("-{}".format, inner)
+        | st.builds("{}({})".format, st.sampled_from(sorted(FUNCTIONS)), inner)
+        | st.builds(
+            "{}({}, {})".format, st.sampled_from(["min", "atan2", "mittag_leffler"]), inner, inner
+        )
+    ),
     max_leaves=12,
 )
 
@@ -129,6 +133,8 @@ def test_derived_sources_are_right_for_any_course_in_time(alpha, time):
         return float(smooth + (time > 0.5 and (t - 0.5) ** order / gamma(1 + order)))
 
     with np.errstate(all="ignore"):
-        assert caputo(g, alpha, 1)(at(time)) == pytest.approx(fractional_integral(-alpha), rel=1e-10)
+        assert caputo(g, alpha, 1)(at(time)) == pytest.approx(
+            fractional_integral(-alpha), rel=1e-10
+        )
         memory = convolution(parse("t^(-0.4)", {}), g, 1)(at(time))
     assert memory == pytest.approx(math.gamma(0.6) * fractional_integral(0.6), rel=1e-10)

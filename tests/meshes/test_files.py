@@ -40,7 +40,9 @@ def run(file="part.msh", refine=0, **sections):
 
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize(("version", "everything"), [(2.2, 0), (4.1, 0), (4.1, 1)])
-def test_groups_go_by_name_or_number_may_overlap_and_survive_refinement(version, everything, binary):
+def test_groups_go_by_name_or_number_may_overlap_and_survive_refinement(
+    version, everything, binary
+):
     with gmsh_file(2, MshFileVersion=version, Binary=binary, SaveAll=everything) as occ:
         occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addRectangle(1, 0, 0, 2, 1))])
         occ.synchronize()
@@ -112,17 +114,22 @@ def test_gaps_in_node_numbers_unused_nodes_and_a_flat_z():
 
 def test_mixed_cells_are_split_with_a_notice():
     points = np.vstack([SQUARE, [[2, 0.5, 0]]])
-    meshio.write_points_cells("part.vtu", points, [("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])])
+    meshio.write_points_cells(
+        "part.vtu", points, [("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])]
+    )
     found = run("part.vtu")
     assert (found["cells"], found["measure"]) == (3, pytest.approx(1.5))
     assert "quadrilaterals were split" in found["warnings"][0]
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [("a.xdmf", {}), ("b.xdmf", {"data_format": "XML"}), ("c.vtk", {}), ("d.mesh", {})]
+    ("name", "options"),
+    [("a.xdmf", {}), ("b.xdmf", {"data_format": "XML"}), ("c.vtk", {}), ("d.mesh", {})],
 )
 def test_other_formats_bring_their_numbered_regions(name, options):
-    meshio.write(name, meshio.Mesh(SQUARE, [("triangle", HALVES)], cell_data={"tag": [[3, 4]]}), **options)
+    meshio.write(
+        name, meshio.Mesh(SQUARE, [("triangle", HALVES)], cell_data={"tag": [[3, 4]]}), **options
+    )
     found = run(name, equation={"initial": {"3": 2, "4": 0}}, boundary={"default": {"inflow": 0}})
     assert found["final"]["integral"] == pytest.approx(1)
 

@@ -12,9 +12,8 @@ from tests.support import assert_same_series, box, case, solve
 
 
 def test_the_public_names():
-    assert sorted(app.__all__) == sorted(
-        "Case Error InputError Result Snapshot SolveError iterate load_case make_case simulate".split()  # noqa: SIM905
-    )
+    types = {"Case", "Error", "InputError", "Result", "Snapshot", "SolveError"}
+    assert set(app.__all__) == types | {"iterate", "load_case", "make_case", "simulate"}
     assert all(callable(getattr(app, name)) for name in app.__all__)
 
 
@@ -31,12 +30,20 @@ def test_iterating_gives_the_same_steps_and_fields_that_stay_valid():
     snapshots, result = list(app.iterate(problem)), app.simulate(problem)
     assert_same_series({k: [s.values[k] for s in snapshots] for k in result.series}, result.series)
     first = snapshots[0].function()
-    np.testing.assert_allclose(first.x.array, first.function_space.tabulate_dof_coordinates()[:, 0], atol=1e-12)
+    np.testing.assert_allclose(
+        first.x.array, first.function_space.tabulate_dof_coordinates()[:, 0], atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("time", [{"steps": 20}, {"tolerance": 1e-3}])
 def test_python_functions_stand_in_for_formulas(time):
-    formulas = {"source": "x*t", "initial": "x*(1-x)*y", "diffusivity": "1 + y", "kirchhoff": "1 + s", "memory": "-1/(1+t)"}
+    formulas = {
+        "source": "x*t",
+        "initial": "x*(1-x)*y",
+        "diffusivity": "1 + y",
+        "kirchhoff": "1 + s",
+        "memory": "-1/(1+t)",
+    }
     functions = {
         "source": lambda x, t: x[0] * t,
         "initial": lambda x: x[0] * (1 - x[0]) * x[1],
@@ -45,10 +52,17 @@ def test_python_functions_stand_in_for_formulas(time):
         "memory": lambda t: -1 / (1 + t),
     }
     first, second = (
-        solve(equation=equation, boundary={"default": {"value": value}}, mesh=box(2, 4, degree=2), time=time)
+        solve(
+            equation=equation,
+            boundary={"default": {"value": value}},
+            mesh=box(2, 4, degree=2),
+            time=time,
+        )
         for equation, value in ((formulas, "t*y"), (functions, lambda x, t: t * x[1]))
     )
-    assert second.series["l2_norm"][-1] == pytest.approx(first.series["l2_norm"][-1], rel=time.get("tolerance", 1e-7))
+    assert second.series["l2_norm"][-1] == pytest.approx(
+        first.series["l2_norm"][-1], rel=time.get("tolerance", 1e-7)
+    )
 
 
 def test_a_callers_mesh_with_its_tags():
@@ -67,7 +81,12 @@ def test_a_callers_mesh_with_its_tags():
 
 @pytest.mark.parametrize("method", ["subspace", "full"])
 def test_memory_stays_flat_over_the_steps(method):
-    problem = case(equation={"source": "sin(x*t)"}, mesh=box(2, 40), solver={"method": method}, time={"steps": 900})
+    problem = case(
+        equation={"source": "sin(x*t)"},
+        mesh=box(2, 40),
+        solver={"method": method},
+        time={"steps": 900},
+    )
     sizes = {}
     for snapshot in app.iterate(problem):
         if snapshot.step in (400, 900):

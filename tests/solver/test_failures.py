@@ -11,16 +11,25 @@ FIXED = {"steps": 40, "grid": "uniform"}
 @pytest.mark.parametrize(
     ("sections", "cause"),
     [
-        ({"equation": {"kirchhoff": "1 - 2*t", "source": 1}, "time": FIXED}, "M is -.*must stay positive"),
+        (
+            {"equation": {"kirchhoff": "1 - 2*t", "source": 1}, "time": FIXED},
+            "M is -.*must stay positive",
+        ),
         ({"equation": {"kirchhoff": "1 - 2*t", "source": 1}}, "t = 0.5.*must stay positive"),
-        ({"equation": {"kirchhoff": "1 - s", "source": "100*t"}, "time": FIXED}, "Kirchhoff coefficient"),
+        (
+            {"equation": {"kirchhoff": "1 - s", "source": "100*t"}, "time": FIXED},
+            "Kirchhoff coefficient",
+        ),
         ({"equation": {"source": "sqrt(0.5 - t)"}}, "t = 0.5.*NaN"),
         ({"equation": {"source": "sqrt(0.5 + x - t)"}, "time": FIXED}, "NaN"),
         ({"equation": {"source": "exp(1000 * t)"}, "time": FIXED}, "overflow"),
         ({"equation": {"source": "1 / (0.7 - t)^2"}}, "blows up.*infinite at t = 0.7"),
         ({"equation": {"alpha": 1, "reaction": -1000, "initial": 1}}, "blows up"),
         ({"equation": {"reaction": -1000, "initial": 1}, "time": FIXED}, "too long"),
-        ({"equation": {"source": 1}, "solver": {"petsc": {"ksp_max_it": 1, "pc_type": "none"}}}, "KSP solve diverged: DIVERGED_(ITS|MAX_IT)"),
+        (
+            {"equation": {"source": 1}, "solver": {"petsc": {"ksp_max_it": 1, "pc_type": "none"}}},
+            "KSP solve diverged: DIVERGED_(ITS|MAX_IT)",
+        ),
     ],
 )
 def test_a_failure_gives_step_time_and_cause_and_keeps_the_output(sections, cause):
@@ -59,7 +68,13 @@ def test_bad_data_are_refused_before_earlier_results_are_touched(sections, cause
 
 def test_a_misspelt_petsc_option_and_a_short_table_are_pointed_out():
     Path("f.csv").write_text("0 0\n0.5 1\n")
-    sections = {"parameters": {"f": {"file": "f.csv"}}, "equation": {"source": "f(t)"}, "mesh": box(1, 8)}
-    warnings = app.simulate(case(solver={"petsc": {"pc_tpye": "lu"}}, **sections)).summary["warnings"]
+    sections = {
+        "parameters": {"f": {"file": "f.csv"}},
+        "equation": {"source": "f(t)"},
+        "mesh": box(1, 8),
+    }
+    warnings = app.simulate(case(solver={"petsc": {"pc_tpye": "lu"}}, **sections)).summary[
+        "warnings"
+    ]
     assert "table covers the times 0 to 0.5" in warnings[0]
     assert "pc_tpye was not used" in warnings[1]

@@ -51,7 +51,9 @@ def test_a_step_function_converges_and_does_not_ring(alpha, time):
     k = np.pi * np.arange(1, 200)
     modes = 2 * (1 - np.cos(k / 2)) / k * [relaxation(alpha, x * x, 0.2) for x in k]
     assert result.series["l2_norm"][-1] == pytest.approx(math.sqrt(modes @ modes / 2), rel=2e-3)
-    assert result.series["gradient_norm"][-1] == pytest.approx(np.linalg.norm(k * modes) / 2**0.5, rel=2e-3)
+    assert result.series["gradient_norm"][-1] == pytest.approx(
+        np.linalg.norm(k * modes) / 2**0.5, rel=2e-3
+    )
     assert result.summary["warnings"] == []
     assert result.summary["initial_projection"].startswith("L²")
 
@@ -92,9 +94,13 @@ def test_a_loaded_slab_releases_what_its_series_says():
         return 2 * mpmath.tanh(root / 2) / (p * root)
 
     assert result.samples["time"].tolist() == samples
-    for time, amount, inflow in zip(*(result.samples[k] for k in ("time", "amount_xmin", "inflow_xmax")), strict=True):
+    for time, amount, inflow in zip(
+        *(result.samples[k] for k in ("time", "amount_xmin", "inflow_xmax")), strict=True
+    ):
         assert -amount == pytest.approx(inverse_laplace(released, time), rel=1e-4)
-        assert -inflow == pytest.approx(inverse_laplace(lambda p: p**alpha * released(p), time), rel=1e-3)
+        assert -inflow == pytest.approx(
+            inverse_laplace(lambda p: p**alpha * released(p), time), rel=1e-3
+        )
 
 
 @pytest.mark.parametrize("method", ["subspace", "full"])
@@ -106,7 +112,9 @@ def test_the_amounts_add_up_to_the_change_in_content(method):
         "ymax": {"inflow": "cos(x * t)"},
     }
     equation = {"kirchhoff": "1 + s", "memory": "-exp(-t)", "initial": "2 + x", "capacity": 3}
-    series = solve(equation=equation, boundary=boundary, solver={"method": method}, time={"steps": 80}).series
+    series = solve(
+        equation=equation, boundary=boundary, solver={"method": method}, time={"steps": 80}
+    ).series
     entered = sum(series[f"amount_{name}"] for name in boundary)
     np.testing.assert_allclose(entered, 3 * (series["integral"] - series["integral"][0]), atol=1e-7)
 
@@ -114,7 +122,9 @@ def test_the_amounts_add_up_to_the_change_in_content(method):
 def test_inflows_have_order_two_at_the_times_of_the_grid():
     def error(steps):
         equation = {"exact": "t^2 * (1 + x^2)", "alpha": 0.7}
-        result = solve(equation=equation, mesh=box(1, 2, degree=2), time={"steps": steps, "grid": "uniform"})
+        result = solve(
+            equation=equation, mesh=box(1, 2, degree=2), time={"steps": steps, "grid": "uniform"}
+        )
         return abs(result.series["inflow_xmax"][-1] - 2)
 
     assert math.log2(error(40) / error(80)) == pytest.approx(2, abs=0.15)
@@ -123,7 +133,9 @@ def test_inflows_have_order_two_at_the_times_of_the_grid():
 def test_robin_and_inflow_without_a_dirichlet_part_hold_an_exact_solution():
     boundary = {"xmin": {"inflow": "-t"}, "xmax": {"transfer": 4, "ambient": "2.75 * t + 1"}}
     equation = {"exact": "1 + t * (x + x^2)"}
-    result = solve(equation=equation, boundary=boundary, mesh=box(1, 3, degree=2), time={"steps": 5})
+    result = solve(
+        equation=equation, boundary=boundary, mesh=box(1, 3, degree=2), time={"steps": 5}
+    )
     assert result.summary["errors"]["l2"] < 1e-8
     assert result.summary["final"]["inflows"] == pytest.approx({"xmin": -1, "xmax": 3})
 
@@ -134,7 +146,13 @@ def test_a_boundary_value_that_switches_on_later_repeats_the_start(alpha):
         boundary = {"xmin": {"value": f"step(t - {start})"}, "xmax": {"inflow": 0}}
         output = {"probes": {"p": 0.5}, "samples": [start + 1e-3, start + 0.5]}
         time = {"end": start + 0.5, "tolerance": 1e-5}
-        result = solve(equation={"alpha": alpha}, mesh=box(1, 64, degree=2), boundary=boundary, output=output, time=time)
+        result = solve(
+            equation={"alpha": alpha},
+            mesh=box(1, 64, degree=2),
+            boundary=boundary,
+            output=output,
+            time=time,
+        )
         return result.samples["probe_p"]
 
     def transform(p):
@@ -145,8 +163,13 @@ def test_a_boundary_value_that_switches_on_later_repeats_the_start(alpha):
 
 
 @pytest.mark.parametrize(
-    "pulse", ["exp(-((t - 0.613) / 1e-5)^2) / (1e-5 * sqrt(pi))", "1e4 * step(t - 0.3) * step(0.3001 - t)", "dose(t)",
-              "exp(-((t - 0.4 - x/100) / 3e-3)^2) / (3e-3 * sqrt(pi))"],
+    "pulse",
+    [
+        "exp(-((t - 0.613) / 1e-5)^2) / (1e-5 * sqrt(pi))",
+        "1e4 * step(t - 0.3) * step(0.3001 - t)",
+        "dose(t)",
+        "exp(-((t - 0.4 - x/100) / 3e-3)^2) / (3e-3 * sqrt(pi))",
+    ],
 )
 def test_no_short_pulse_is_missed(pulse, tmp_path):
     (tmp_path / "dose.csv").write_text("0,0\n0.7,0\n0.70001,1e5\n0.70002,0\n1,0\n")
@@ -162,10 +185,17 @@ def test_no_short_pulse_is_missed(pulse, tmp_path):
 @pytest.mark.parametrize(
     ("equation", "time", "cure"),
     [
-        ({"exact": "10*t^alpha*x*(1-x)*y*(1-y)", "kirchhoff": "1 + s", "memory": 1}, {"scheme": "linearized", "steps": n}, '"implicit"')
+        (
+            {"exact": "10*t^alpha*x*(1-x)*y*(1-y)", "kirchhoff": "1 + s", "memory": 1},
+            {"scheme": "linearized", "steps": n},
+            '"implicit"',
+        )
         for n in (256, 1024)
     ]
-    + [({"alpha": a, "initial": "step(0.5 - x)"}, {"grid": "uniform", "steps": 20}, '"resolved"') for a in (0.6, 1)]
+    + [
+        ({"alpha": a, "initial": "step(0.5 - x)"}, {"grid": "uniform", "steps": 20}, '"resolved"')
+        for a in (0.6, 1)
+    ]
     + [({"alpha": 1, "initial": "step(0.5 - x)"}, {"grid": "graded", "steps": 20}, '"resolved"')]
     + [({"source": "step(t - 0.5)"}, {"grid": "graded", "steps": 20}, "time.tolerance")],
 )
@@ -180,6 +210,11 @@ def test_an_untrustworthy_run_says_so_and_names_the_cure(equation, time, cure):
 )
 def test_the_papers_examples_raise_no_alarm(grid, steps):
     for alpha in (0.4, 0.6):
-        equation = {"alpha": alpha, "exact": "t^alpha*x*(1-x)*y*(1-y)", "kirchhoff": "1 + s", "memory": 1}
+        equation = {
+            "alpha": alpha,
+            "exact": "t^alpha*x*(1-x)*y*(1-y)",
+            "kirchhoff": "1 + s",
+            "memory": 1,
+        }
         time = {"scheme": "linearized", "grid": grid, "steps": steps}
         assert solve(equation=equation, time=time).summary["warnings"] == []

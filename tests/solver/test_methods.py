@@ -34,8 +34,12 @@ def greatest_differences(sections, first, second):
     runs[1].plan, system = runs[0].choose_steps(), runs[0].system
     norms = []
     for steps in zip(*(run.steps() for run in runs), strict=True):
-        u, v = (run.space.field(step.u, step.coordinates) for run, step in zip(runs, steps, strict=True))
-        norms.append([system.norm(w, norm) for w in (u - v, v) for norm in (system.l2, system.gradient)])
+        u, v = (
+            run.space.field(step.u, step.coordinates) for run, step in zip(runs, steps, strict=True)
+        )
+        norms.append(
+            [system.norm(w, norm) for w in (u - v, v) for norm in (system.l2, system.gradient)]
+        )
     greatest = np.max(norms, axis=0)
     return greatest[:2] / greatest[2:], runs[0]
 
@@ -58,12 +62,16 @@ def test_handing_over_in_mid_run_does_not_change_the_answer(monkeypatch):
 
 def test_a_source_that_sweeps_the_domain_leaves_the_basis_bounded():
     source = "exp(-500 * ((x - 0.5 - sin(20*pi*t)/2.5)^2 + (y - t)^2))"
-    result = solve(equation={"source": source}, mesh=box(2, 32), time={"steps": 300, "grid": "uniform"})
+    result = solve(
+        equation={"source": source}, mesh=box(2, 32), time={"steps": 300, "grid": "uniform"}
+    )
     assert result.summary["method"] == "full"
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
-@pytest.mark.parametrize("inclusion", ["1e-9 * (1 + 1e6 * inside)", "1e-9 * (1 - 0.999999 * inside)"])
+@pytest.mark.parametrize(
+    "inclusion", ["1e-9 * (1 + 1e6 * inside)", "1e-9 * (1 - 0.999999 * inside)"]
+)
 def test_high_contrast_in_si_units_matches_a_direct_solve(dimension, inclusion):
     sections = {
         "parameters": {"inside": "step(x - 2.5e-4) * step(7.5e-4 - x)"},
@@ -79,7 +87,9 @@ def test_high_contrast_in_si_units_matches_a_direct_solve(dimension, inclusion):
 
 def test_the_number_of_solves_does_not_grow_with_the_steps():
     for name in ("paper", "rough"):
-        counts = [solve(**PROBLEMS[name], time={"steps": n}).summary["ksp_solves"] for n in (300, 3000)]
+        counts = [
+            solve(**PROBLEMS[name], time={"steps": n}).summary["ksp_solves"] for n in (300, 3000)
+        ]
         assert max(counts) <= 70
 
 

@@ -43,7 +43,9 @@ def test_order_two_in_time(grid, alpha, dimension):
 def test_a_uniform_grid_has_order_alpha_when_diffusion_is_weak(alpha, dimension):
     equation = {"alpha": alpha, "diffusivity": 1e-3, "source": f"cos(t) * {mode(dimension)}"}
     expected = 2 if alpha == 1 else alpha
-    assert time_order(dimension, equation, grid="uniform", steps=32) == pytest.approx(expected, abs=0.05)
+    assert time_order(dimension, equation, grid="uniform", steps=32) == pytest.approx(
+        expected, abs=0.05
+    )
 
 
 @pytest.mark.parametrize(("dimension", "alpha"), [(1, 0.4), (2, 0.6), (3, 0.8)])
@@ -88,7 +90,10 @@ def test_derived_sources_hold_for_any_coefficient_and_course(coefficient):
 def test_the_papers_weighted_norm_stays_bounded(dimension):
     def greatest(level):
         equation = PAPER | {"initial": mode(dimension), "source": 1}
-        sections = {"mesh": box(dimension, 4 << level), "time": {"steps": 16 << level, "grid": "graded"}}
+        sections = {
+            "mesh": box(dimension, 4 << level),
+            "time": {"steps": 16 << level, "grid": "graded"},
+        }
         run = start_run(case(equation=equation, **sections), MPI.COMM_SELF)
         weights, norms = Caputo(run.method.derivative, 1), []
         for step in run.steps():

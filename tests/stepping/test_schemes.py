@@ -9,7 +9,15 @@ from app.formulas.parser import parse
 from app.planning import kernels_of
 from app.stepping.kernels import Exponentials, General, Power
 from app.stepping.schemes import Linearized
-from tests.one_mode import SQUARE, OneMode, inverse_laplace, method, observed_order, relative_error, trajectory
+from tests.one_mode import (
+    SQUARE,
+    OneMode,
+    inverse_laplace,
+    method,
+    observed_order,
+    relative_error,
+    trajectory,
+)
 from tests.stepping.test_weights import grid_of
 
 
@@ -74,5 +82,5 @@ def test_the_coefficient_is_that_of_the_midpoint(coefficient):
 
 def test_a_step_that_the_memory_outweighs_is_too_long():
     stepping = method(0.5, memory=kernels_of(parse("100", {}), 1))
-    with pytest.raises(SolveError, match="In step 1, at t = 0.5: the step is too long"):
+    with pytest.raises(SolveError, match=r"In step 1, at t = 0.5: the step is too long"):
         trajectory(stepping, OneMode(start=1), grid_of("uniform", 2, 0.5))

@@ -97,7 +97,11 @@ def test_alpha_one_is_crank_nicolson():
 
 @pytest.mark.parametrize(
     ("kind", "alpha", "reason"),
-    [("graded", 0.01, "underflow"), ("resolved", 0.01, "underflow"), ("two-part", 0.1, "degenerates")],
+    [
+        ("graded", 0.01, "underflow"),
+        ("resolved", 0.01, "underflow"),
+        ("two-part", 0.1, "degenerates"),
+    ],
 )
 def test_bad_grids_are_repaired_with_the_reason(kind, alpha, reason):
     warnings = []

@@ -1,0 +1,56 @@
+"""Run the solver beside the plain DOLFINx program, check that they agree, and print the ratios."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+from benchmarks.timing import Measured, ours, plain, print_header, print_row
+
+CASES = [("paper", 2, 512), ("paper", 3, 48), ("relax", 2, 512), ("orbit", 2, 256)]
+# The same scheme must agree to solver tolerance. The default differs by the error in time.
+SAME_SCHEME, OTHER_SCHEME = 1e-6, 1e-3
+
+
+def difference(first: Measured, second: Measured) -> float:
+    norms = ("l2_norm", "gradient_norm")
+    return max(float(abs(first["final"][norm] / second["final"][norm] - 1)) for norm in norms)
+
+
+def compare(options: argparse.Namespace) -> bool:
+    store, ranks = options.plain_results, options.ranks
+    known = json.loads(store.read_text()) if store and store.exists() else {}
+    titles = ("plain s", "ours s", "speed-up", "plain MB", "ours MB", "KSP solves", "floors")
+    print_header("case", "cells", *titles, "difference", "same scheme")
+    agreed = True
+    for name, dimension, full_size in CASES:
+        cells = full_size // (4 if options.quick else 1)
+        key = f"{name} {dimension} {cells} {ranks}"
+        theirs = known[key] = known.get(key) or plain(name, dimension, cells, 1000, ranks)
+        if store:
+            store.write_text(json.dumps(known, indent=1))
+        floor = min(plain(name, dimension, cells, 0, ranks)["final"]["seconds"] for _ in range(2))
+        mine = ours(name, dimension, cells, ranks=ranks, repeats=1 if options.quick else 3)
+        paper_scheme = ("time.scheme=linearized", "time.grid=graded")
+        same = ours(name, dimension, cells, *paper_scheme, ranks=ranks, repeats=1)
+        differences = difference(mine, theirs), difference(same, theirs)
+        agreed &= differences[0] < OTHER_SCHEME and differences[1] < SAME_SCHEME
+        print_row(
+            name,
+            f"{cells}{'²³'[dimension - 2]}",
+            *(f"{run['seconds']:.1f}" for run in (theirs, mine)),
+            f"{theirs['seconds'] / mine['seconds']:.1f}×",
+            *(f"{run['peak_mb']:.0f}" for run in (theirs, mine)),
+            f"{theirs['ksp_solves']} → {mine['ksp_solves']}",
+            f"{theirs['seconds'] / floor:.0f} → {mine['seconds'] / floor:.0f}",
+            *(f"{value:.0e}" for value in differences),
+        )
+    return agreed
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a quarter of the cells per side")
+    parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--plain-results", type=Path, help="a JSON file to keep and reuse them in")
+    sys.exit(0 if compare(parser.parse_args()) else "The answers disagree.")

@@ -1,0 +1,39 @@
+"""How the cost grows with steps, unknowns, ranks and frames. Name some studies, or run all."""
+
+import sys
+from typing import NamedTuple
+
+from benchmarks.timing import ours, print_header, print_row
+
+
+class Run(NamedTuple):
+    dimension: int
+    cells: int
+    settings: tuple[str, ...] = ()
+    ranks: int = 1
+    name: str = "paper"
+
+
+SWEEP = "equation.source=exp(-1000 * ((x - 0.5 - sin(20*pi*t)/2.5)^2 + (y - t)^2))"
+STUDIES = {
+    "default": [Run(2, 64, ("time.tolerance=1e-4", "output.frames=50"))],
+    "steps": [Run(2, 512, (f"time.steps={n}",)) for n in (1000, 10_000, 100_000)],
+    "extras": [Run(2, 512, (setting,)) for setting in ("output.frames=50", "time.tolerance=1e-6")],
+    "unknowns": [Run(2, 316), Run(2, 1000), Run(3, 45), Run(3, 99)],
+    "ranks": [Run(2, 1000, ranks=2), Run(3, 99, ranks=2)],
+    "largest": [Run(2, 2000, ranks=2), Run(3, 125, ranks=2)],
+    "sweep": [
+        Run(2, 128, (SWEEP, "time.grid=uniform", f"solver.method={method}"), name="orbit")
+        for method in ("auto", "full")
+    ],
+}
+
+if __name__ == "__main__":
+    print_header("study", "unknowns", "steps", "ranks", "setting", "seconds", "MB", "KSP solves")
+    for study in sys.argv[1:] or STUDIES:
+        for dimension, cells, settings, ranks, name in STUDIES[study]:
+            repeats = 3 if cells**dimension < 300_000 else 1
+            found = ours(name, dimension, cells, *settings, ranks=ranks, repeats=repeats)
+            sizes = f"{found['unknowns']:,} in {dimension}D", f"{found['steps']:,}", ranks
+            costs = f"{found['seconds']:.1f}", found["peak_mb"], found["ksp_solves"]
+            print_row(study, *sizes, settings[-1] if settings else "", *costs)

@@ -1,0 +1,66 @@
+"""Whole processes, timed from outside."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from app import machine
+
+HERE = Path(__file__).parent
+
+type Measured = dict[str, Any]
+
+
+def launch(ranks: int, *arguments: object) -> tuple[float, str]:
+    """Both programs get the settings for threads and MPI that the solver gives itself."""
+    machine.use_one_thread()
+    machine.prepare()
+    launcher = ["mpirun", "-n", str(ranks)] * (ranks > 1)
+    line, began = [*launcher, sys.executable, *map(str, arguments)], time.perf_counter()
+    done = subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True, env=dict(os.environ))
+    return time.perf_counter() - began, done.stdout
+
+
+def ours(
+    name: str, dimension: int, cells: int, *settings: str, ranks: int = 1, repeats: int = 3
+) -> Measured:
+    """The summary of the median run, with its time from outside. The forms are compiled first."""
+    case = [] if name == "paper" else [HERE / "cases" / f"{name}.toml"]
+    shape = "square" if dimension == 2 else "cube"
+    common = [f"mesh.shape={shape}", "time.steps=1000", "output.frames=0"]
+    if any(setting.startswith("time.tolerance") for setting in settings):
+        common.remove("time.steps=1000")
+
+    def run(*more: str) -> Measured:
+        with tempfile.TemporaryDirectory() as folder:
+            options = [word for setting in (*common, *more) for word in ("--set", setting)]
+            seconds, _ = launch(
+                ranks, "-m", "app.solve", *case, *options, "--quiet", "--output", folder
+            )
+            summary: Measured = json.loads((Path(folder) / "summary.json").read_text())
+        return summary | {"seconds": seconds}
+
+    run(f"mesh.divisions={min(cells, 72 if dimension == 2 else 12)}")
+    runs = [run(f"mesh.divisions={cells}", *settings) for _ in range(repeats)]
+    return sorted(runs, key=lambda found: found["seconds"])[repeats // 2]
+
+
+def plain(name: str, dimension: int, cells: int, steps: int, ranks: int) -> Measured:
+    launch(ranks, HERE / "plain.py", name, dimension, 4, min(steps, 2))
+    seconds, printed = launch(ranks, HERE / "plain.py", name, dimension, cells, steps)
+    found: Measured = json.loads(printed)
+    return found | {"seconds": seconds}
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*titles: str) -> None:
+    print_row(*titles)
+    print_row(*["---"] * len(titles))
