@@ -1,0 +1,97 @@
+"""Data flows one way, and the manual tells the truth."""
+
+import ast
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import app
+from app.case import schema
+from app.case.dump import as_data
+from app.case.keys import SECTIONS
+from tests.support import ROOT, command, execute
+
+LAYERS = [
+    "forms",
+    "meshes",
+    "app.arrays app.errors app.instant app.quadrature app.parallel app.memory app.machine",
+    "app.signals app.pacer",
+    "app.formulas",
+    "app.case",
+    "app.stepping",
+    "app.discrete",
+    "app.spaces",
+    "app.planning app.series app.run",
+    "app.output",
+    "app.job app.api",
+    "app.studies",
+    "app.command app.solve app.converge app.paper app.plot",
+]
+SOURCES = [path for package in ("app", "forms", "meshes") for path in (ROOT / package).rglob("*.py")]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def layer(module):
+    found = (i for i, names in enumerate(LAYERS) for name in names.split() if f"{module}.".startswith(f"{name}."))
+    return next(found, -1)
+
+
+def test_imports_go_one_way():
+    for path in set(SOURCES) - {ROOT / "app/__init__.py"}:
+        own = layer(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        assert own >= 0, path
+        assert max(map(layer, imports(path)), default=-1) <= own, path
+
+
+def test_stepping_knows_only_numpy_and_only_the_spaces_know_ksp():
+    foreign = ("dolfinx", "petsc4py", "mpi4py", "sympy", "meshes", "forms", "app.case")
+    for path in (ROOT / "app/stepping").glob("*.py"):
+        assert not [name for name in imports(path) if name.startswith(foreign)], path
+    assert [path.name for path in SOURCES if "PETSc.KSP" in path.read_text()] == ["krylov.py"]
+
+
+def test_the_case_reference_lists_every_key_with_its_default():
+    page, defaults = (ROOT / "docs/case.md").read_text(), as_data(app.make_case({}))
+    for name, section in (SECTIONS | {"boundary.NAME": schema.Boundary}).items():
+        text = page.partition(f"## [{name}]")[2].partition("\n## ")[0]
+        rows = dict(re.findall(r"(?m)^\| `(\w+)` \| `?([^|`]*)`? ?\|", text))
+        assert list(rows) == list(section.model_fields)
+        for key, shown in rows.items():
+            if section.model_fields[key].default is not None:
+                assert tomllib.loads(f"value = {shown}")["value"] == defaults[name][key], key
+
+
+def test_the_python_page_lists_every_public_name():
+    listed = re.findall(r"(?m)^\| `(\w+)[(`]", (ROOT / "docs/python.md").read_text().partition("## ")[0])
+    assert sorted(listed) == sorted(app.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_snippets_run(page):
+    """Blocks marked `sh` are run. Those marked `bash` install things, or take minutes."""
+    text = page.read_text()
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    Path("examples").symlink_to(ROOT / "examples")
+    for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
+        if language == "toml":
+            Path(name := code.split()[1]).write_text(code)
+            app.load_case(name)
+        elif language == "python":
+            assert execute(["python", "-c", code]).stdout
+        elif language == "sh":
+            for line in code.splitlines():
+                _, name, *arguments = shlex.split(line, comments=True)
+                ranks = int(arguments[1]) if arguments[:1] == ["-n"] else 1
+                assert command(name, *arguments[2 * (ranks > 1) :], ranks=ranks).stdout
