@@ -30,7 +30,9 @@ LAYERS = [
     "app.studies",
     "app.command app.solve app.converge app.paper app.plot",
 ]
-SOURCES = [path for package in ("app", "forms", "meshes") for path in (ROOT / package).rglob("*.py")]
+SOURCES = [
+    path for package in ("app", "forms", "meshes") for path in (ROOT / package).rglob("*.py")
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -43,7 +45,12 @@ def imports(path):
 
 
 def layer(module):
-    found = (i for i, names in enumerate(LAYERS) for name in names.split() if f"{module}.".startswith(f"{name}."))
+    found = (
+        i
+        for i, names in enumerate(LAYERS)
+        for name in names.split()
+        if f"{module}.".startswith(f"{name}.")
+    )
     return next(found, -1)
 
 
@@ -73,7 +80,9 @@ def test_the_case_reference_lists_every_key_with_its_default():
 
 
 def test_the_python_page_lists_every_public_name():
-    listed = re.findall(r"(?m)^\| `(\w+)[(`]", (ROOT / "docs/python.md").read_text().partition("## ")[0])
+    listed = re.findall(
+        r"(?m)^\| `(\w+)[(`]", (ROOT / "docs/python.md").read_text().partition("## ")[0]
+    )
     assert sorted(listed) == sorted(app.__all__)
 
 
