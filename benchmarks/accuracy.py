@@ -38,16 +38,17 @@ def ours(**settings: object) -> tuple[Array, Array]:
 
 
 def theirs(steps: int) -> tuple[Array, Array]:
-    """Its implicit trapezoidal rule, of order 2, on the graded grid that suits it."""
+    """Its implicit trapezoidal rule, of order 2. The grading 3 beats 2 and 2.5; 4 loses digits."""
     method = caputo.Trapezoidal(
         ds=(CaputoDerivative(0.5),),
-        control=make_graded_controller(0.0, 1.0, nsteps=steps, r=2.0),
+        control=make_graded_controller(0.0, 1.0, nsteps=steps, r=3.0),
         source=lambda t, y: -RATE * y,
         source_jac=lambda t, y: np.array([[-RATE]]),
         y0=(np.array([1.0]),),
     )
-    events = [event for event in evolve(method) if isinstance(event, StepCompleted)]
-    return np.array([event.t for event in events]), np.array([event.y[0] for event in events])
+    stream = evolve(method, dtinit=method.control.timesteps[0])
+    events = [event for event in stream if isinstance(event, StepCompleted)]
+    return np.array([event.t for event in events]), np.array([event.y.item() for event in events])
 
 
 def measure(solver: Solver) -> tuple[int, float, float]:

@@ -1,6 +1,7 @@
 """Pictures of the field: a curve in 1D, a colour map in 2D, and cut planes in 3D."""
 
 import os
+import sys
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -13,13 +14,28 @@ from app.output.stored import Frames
 
 MOST_FRAMES = 100
 _VTK_TYPES = {"Polyline": 3, "Triangle": 5, "Quadrilateral": 9, "Tetrahedron": 10, "Hexahedron": 12}
-
+_COLOUR_BAR = {
+    "title": "u\n",
+    "fmt": " %.3g",
+    "vertical": True,
+    "position_x": 0.86,
+    "position_y": 0.15,
+    "width": 0.06,
+    "height": 0.7,
+}
 
 type Limits = tuple[float, float]
 
 
 def has_screen() -> bool:
     return os.uname().sysname == "Darwin" or bool({"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ))
+
+
+def _render_in_software() -> None:
+    """With the environment's own Mesa, which its EGL does not find unaided."""
+    os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
+    if (drivers := Path(sys.prefix, "share/glvnd/egl_vendor.d")).is_dir():
+        os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", str(drivers))
 
 
 class Scene(Protocol):
@@ -37,8 +53,13 @@ def _on_a_line(frames: Frames) -> bool:
 
 
 def scene_for(frames: Frames, indices: list[int], zoom: float = 2) -> Scene:
-    """A scene whose scale holds all of these frames."""
-    return (Curve if _on_a_line(frames) else Field)(frames, _limits(frames, indices), zoom)
+    """One scale for all of these frames.
+
+    A colour scale leaves out the first of many: a rough start would take up most of the colours.
+    """
+    if _on_a_line(frames):
+        return Curve(frames, _limits(frames, indices), zoom)
+    return Field(frames, _limits(frames, indices[1:] if len(indices) > 2 else indices), zoom)
 
 
 def open_window(frames: Frames, index: int) -> None:
@@ -79,8 +100,8 @@ class Curve:
 class Field:
     def __init__(self, frames: Frames, limits: Limits, zoom: float, window: bool = False) -> None:
         if not has_screen():
-            os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
-        import pyvista  # slow to import, and it reads the setting above
+            _render_in_software()
+        import pyvista  # slow to import, and it reads the settings above
 
         self.frames, self.limits, self.zoom = frames, limits, zoom
         self.grid = pyvista.UnstructuredGrid({_VTK_TYPES[frames.kind]: frames.cells}, frames.points)
@@ -105,6 +126,8 @@ class Field:
         label, size = f"t = {self.frames.times[index]:.4g}", round(9 * self.zoom)
         place = {"position": (0.04, 0.92), "viewport": True}
         self.plotter.add_text(label, name="time", font_size=size, render=False, **place)
+        if not self.flat:  # the last label of y would lie on that of x; each new actor restores it
+            self.plotter.renderer.cube_axes_actor.GetAxisLabels(1).SetValue(2, " ")
 
     def _planes(self) -> Any:
         """Just beside the centre, so that no plane runs along faces of the mesh."""
@@ -113,14 +136,7 @@ class Field:
 
     def _set_up(self) -> None:
         plotter, text = self.plotter, round(14 * self.zoom)
-        bar = {
-            "title": "u\n",
-            "vertical": True,
-            "position_x": 0.86,
-            "position_y": 0.15,
-            "width": 0.06,
-        }
-        bar |= {"height": 0.7, "fmt": " %.3g", "label_font_size": text, "title_font_size": text}
+        bar = _COLOUR_BAR | {"label_font_size": text, "title_font_size": text}
         style = {"cmap": "viridis", "clim": self.limits, "lighting": False, "line_width": 4}
         plotter.add_mesh(self._shown, scalars="u", scalar_bar_args=bar, **style)
         if self.solid:
@@ -141,6 +157,7 @@ class Field:
             axes_ranges=bounds, location="outer", show_zaxis=not self.flat, **labels
         )
         axes.label_offset = (10 if self.flat else 22) * self.zoom
+        axes.title_offset = [20 * self.zoom] * 2
         width, height = np.ptp(self.frames.points[:, :2], axis=0)
         aspect = plotter.window_size[1] / plotter.window_size[0]
         reach = max(0.7 * height, 0.73 * width * aspect) if self.flat else 0.58 * self.grid.length
