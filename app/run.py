@@ -91,6 +91,10 @@ class Run:
             self.warn(f"solver.petsc.{key} was not used by PETSc. Is it spelt right?")
         if plan.failure:
             raise plan.failure
+        if not self.stepper.state.peak:
+            self.warn(
+                "u is zero throughout: the data are all zero, or no node is off the boundary."
+            )
 
     def snapshot(self) -> Record:
         plan = self.plan and {

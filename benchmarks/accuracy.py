@@ -25,7 +25,7 @@ from app.arrays import Array
 from app.output.figures import new_figure, save
 
 RATE = np.pi**2
-STEPS = (64, 256, 1024, 4096)
+STEPS, GRADINGS = (64, 256, 1024, 4096), (2.0, 2.5, 3.0, 4.0)
 
 type Solver = Callable[[], tuple[Array, Array]]
 
@@ -37,11 +37,11 @@ def ours(**settings: object) -> tuple[Array, Array]:
     return series["time"], series["probe_y"]
 
 
-def theirs(steps: int) -> tuple[Array, Array]:
-    """Its implicit trapezoidal rule, of order 2. The grading 3 beats 2 and 2.5; 4 loses digits."""
+def theirs(steps: int, grading: float) -> tuple[Array, Array]:
+    """Its implicit trapezoidal rule, of order 2."""
     method = caputo.Trapezoidal(
         ds=(CaputoDerivative(0.5),),
-        control=make_graded_controller(0.0, 1.0, nsteps=steps, r=3.0),
+        control=make_graded_controller(0.0, 1.0, nsteps=steps, r=grading),
         source=lambda t, y: -RATE * y,
         source_jac=lambda t, y: np.array([[-RATE]]),
         y0=(np.array([1.0]),),
@@ -58,24 +58,22 @@ def measure(solver: Solver) -> tuple[int, float, float]:
     return len(times) - 1, seconds, np.abs(values - erfcx(RATE * np.sqrt(times))).max()
 
 
+def best_graded(steps: int) -> Solver:
+    """Strong gradings cost pycaputo digits, so each number of steps gets the best one."""
+    return min((partial(theirs, steps, r) for r in GRADINGS), key=lambda one: measure(one)[2])
+
+
 def main(path: Path) -> None:
     families: dict[str, list[Solver]] = {
         "time.tolerance": [partial(ours, tolerance=10.0**-n) for n in range(3, 8)],
         "graded grid": [partial(ours, steps=n, grid="graded") for n in STEPS],
-        "pycaputo, trapezoidal rule": [partial(theirs, n) for n in STEPS],
+        "pycaputo, trapezoidal rule": [best_graded(n) for n in STEPS],
     }
     ours(steps=2)
     figure = new_figure(9, 3.8)
     left, right = figure.subplots(1, 2, sharey=True)
     for (label, solvers), marker in zip(families.items(), "os^", strict=True):
         steps, seconds, errors = zip(*map(measure, solvers), strict=True)
-        print(
-            label,
-            *(
-                f"{n}: {e:.1e} in {s:.2f} s;"
-                for n, s, e in zip(steps, seconds, errors, strict=True)
-            ),
-        )
         left.loglog(steps, errors, marker + "-", label=label)
         right.loglog(seconds, errors, marker + "-")
     left.set(xlabel="steps", ylabel="greatest error")

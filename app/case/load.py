@@ -55,7 +55,7 @@ def _paper_example(overrides: Mapping[str, Any]) -> Record:
 
 
 def _read(file: Path) -> Record:
-    text = read_text(file, MAX_MEGABYTES)
+    text = read_text(file, MAX_MEGABYTES).replace("\N{NO-BREAK SPACE}", " ")
     if re.search(r"(?m)^\s*\[*(?:[\w\"' -]++\.){30}", text):
         raise InputError("a key is nested more than 30 deep.")
     try:

@@ -13,6 +13,7 @@ from app.errors import InputError, shorten
 
 MAX_MEGABYTES = 50
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_TIME = re.compile(r"(t|time|(second|minute|hour|day|year)s?)\s*([(\[].*)?", re.IGNORECASE)
 
 
 def read_table(path: Path) -> tuple[Array, Array]:
@@ -22,17 +23,21 @@ def read_table(path: Path) -> tuple[Array, Array]:
     lines = [(n, line) for n, line in lines if line.strip(',;|\t "')]
     separator = _separator(lines[-1][1]) if lines else ","
     rows: list[tuple[float, float]] = []
+    header: list[str] = []
     for n, line in lines:
         cells = _cells(line, separator)
         if not rows and _is_header(cells):
+            header = cells
             continue
-        if len(cells) != 2 or not all(map(_NUMBER.fullmatch, cells)):
+        remarks = all(cell[:1].isalpha() for cell in cells[2:])
+        if len(cells) < 2 or not remarks or not all(map(_NUMBER.fullmatch, cells[:2])):
             raise InputError(
                 f'{path}, line {n}: expected two numbers, time and value, not "{shorten(line)}".'
             )
         rows.append((float(cells[0]), float(cells[1])))
         if not all(map(math.isfinite, rows[-1])):
             raise InputError(f"{path}, line {n}: a number is too large.")
+    _refuse_swapped_columns(path, header, rows)
     return _ordered(path, rows)
 
 
@@ -64,6 +69,15 @@ def _cells(line: str, separator: str) -> list[str]:
     while cells and not cells[-1].strip():
         cells.pop()
     return [cell.strip().strip("'").replace(",", ".") for cell in cells]
+
+
+def _refuse_swapped_columns(path: Path, header: list[str], rows: list[tuple[float, float]]) -> None:
+    """The header says so, or else only the second column rises. T may be a temperature."""
+    named = [bool(_TIME.fullmatch(cell)) and not re.match(r"T\b", cell) for cell in header[:2]]
+    first, second = np.diff(np.reshape(rows, (-1, 2)), axis=0).T
+    jumbled = (first > 0).any() and (first < 0).any() and (second > 0).all()
+    if named == [False, True] or (jumbled and not any(named)):
+        raise InputError(f"{path} seems to have the time in its second column. Put it first.")
 
 
 def _ordered(path: Path, rows: list[tuple[float, float]]) -> tuple[Array, Array]:

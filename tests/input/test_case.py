@@ -28,6 +28,7 @@ def loaded(content, name="case.toml", **overrides):
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("utf-16-be"),
+        CLEAN.replace(" = ", "\xa0=\xa0"),
         ("# café\n" + CLEAN).encode("cp1252"),
         CLEAN.replace("[time]", "[Time]").replace("steps", "STEPS").replace("l-shape", "L_Shape"),
         CLEAN.replace("1000", "1e3").replace("0.4", '"2/5"').replace("alpha", '"α"'),
@@ -147,6 +148,7 @@ def test_the_written_case_runs_as_it_stands_and_keeps_what_is_derived():
         "# comment\n  0   1,5\n  0,5   -2\n",
         '"t","c"\n"0","1,5"\n"0,5","-2"\n',
         "sep=|\n0.5|-2|\n0|1.5|\n",
+        "Zeit,T,remark\n0,1.5,checked\n0.5,-2,\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -157,7 +159,8 @@ def test_tables_in_any_dialect(text, encoding):
 
 @pytest.mark.parametrize(
     "text",
-    ["", "0,1", "0,1\n1,oops\n2,3", "0,1,5\n1,2,5", "0,1\n0,2", "0,1\n1,nan", "O,1\n1,2\n2,3"],
+    ["", "0,1", "0,1\n1,oops\n2,3", "0,1,5\n1,2,5", "0,1\n0,2", "0,1\n1,nan", "O,1\n1,2\n2,3"]
+    + [f"{header}\n0,0\n4,1\n{last},2" for header, last in (("dose,Time (h)", 5), ("", 3))],
 )
 def test_doubtful_tables_are_refused(text):
     Path("table.csv").write_text(text)
