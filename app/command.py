@@ -2,12 +2,14 @@
 
 import argparse
 import gc
+import io
 import os
 import sys
 import time
 import traceback
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import app
@@ -62,6 +64,8 @@ def launch(
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     options = _parse(parser)
+    if Path(sys.path[0]) == Path.cwd() != Path(app.__file__).parents[1]:
+        del sys.path[0]  # a user's own meshes.py or forms.py must not stand in for ours
     if resumable:
         signals.catch()
     try:
@@ -85,7 +89,7 @@ def _parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
     """Help and usage come from rank 0 alone, and the others wait so as not to cut it off."""
     if os.environ.get("PMIX_RANK", os.environ.get("PMI_RANK", "0")) == "0":
         return parser.parse_args()
-    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):  # noqa: PTH123
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         try:
             return parser.parse_args()
         except SystemExit:

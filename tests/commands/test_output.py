@@ -175,3 +175,8 @@ def test_help_loads_nothing_heavy_and_missing_dolfinx_is_explained():
         execute(["python", "-S", "-m", "app.solve", "--version"]).stdout.strip() == app.__version__
     )
     assert "conda-forge" in execute(["python", "-S", "-m", "app.solve"], status=1).stderr
+
+
+def test_a_users_own_modules_are_not_imported():
+    Path("meshes.py").write_text("raise SystemExit(9)")
+    assert "valid" in command("solve", "--check").stdout
