@@ -8,16 +8,13 @@ from functools import partial
 import numpy as np
 import sympy
 
-from app.arrays import Array
 from app.case.schema import Case, driving_formulas
-from app.discrete.layout import Layout
 from app.errors import InputError, SolveError
 from app.formulas import events
 from app.formulas.calculus import power_of_time
-from app.formulas.evaluate import at_times, evaluator
+from app.formulas.evaluate import at_times
 from app.formulas.separate import separate
 from app.formulas.symbols import MEASURES, Expr, Opaque, T, step
-from app.instant import Instant
 from app.spaces.excitation import excited_stiffness
 from app.spaces.space import FiniteElementSpace
 from app.stepping.caputo import Derivative
@@ -25,10 +22,10 @@ from app.stepping.control import Controller, Plan
 from app.stepping.fixed import Warn, fixed_grid
 from app.stepping.grids import Grid
 from app.stepping.kernels import Exponentials, General, Kernel, Power
-from app.stepping.pilot import Terrain
 from app.stepping.schemes import Implicit, Linearized
 from app.stepping.scout import scout, scouting_grid
 from app.stepping.stepper import Method
+from app.terrain import missed_pulse, read_terrain
 
 
 def method_for(case: Case) -> Method:
@@ -84,18 +81,19 @@ def make_plan(
 def _plan_until(
     end: float, space: FiniteElementSpace, method: Method, tick: Callable[[], None], warn: Warn
 ) -> Plan:
-    case = space.system.case
-    time, formulas = case.time, driving_formulas(case)
+    time = space.system.case.time
     if time.steps:
         grid = grid_of(space, time.steps, end, warn)
+        if pulse := missed_pulse(space.system, grid):
+            warn(
+                f"The data have a pulse near t = {pulse:.4g} that is shorter than the step there, "
+                "so its effect is wrong. Use time.tolerance, or more steps."
+            )
         _prepare_basis(space, method, [0.0, *(s.end for s in grid.stretches)], grid, tick)
         return Plan(grid)
     assert time.tolerance
-    edges = [0.0, *events.breakpoints(formulas, end), end]
-    _prepare_basis(space, method, edges, None, tick)
-    times = events.sample_times(formulas, end)
-    marks = events.landmarks(times, _signals(formulas, times, space.system.layout)).tolist()
-    terrain = Terrain(edges, marks, space.krylov.eigenvalue, case.equation.alpha)
+    terrain = read_terrain(space, end, time.tolerance)
+    _prepare_basis(space, method, terrain.edges, None, tick)
     return Controller(method, space, tick).plan(terrain, time.tolerance, time.max_steps)
 
 
@@ -123,7 +121,7 @@ def _prepare_basis(
     system, equation = space.system, space.system.case.equation
     if equation.exact and equation.source is None:
         return
-    rate = space.kappa * space.krylov.eigenvalue
+    rate = space.kappa * space.eigenvalue
     if grid:
         rate = min(rate, 10 * min(s.offsets[1] for s in grid.stretches) ** -equation.alpha)
     data = 1 + len(system.load.vectors) + len(system.dirichlet.values.vectors)
@@ -134,32 +132,6 @@ def _prepare_basis(
         scout(method, space, route, tick)
         if space.krylov.solves - before < len(route) / 4:
             return
-
-
-def _signals(formulas: list[Expr], times: Array, layout: Layout) -> Iterator[Array]:
-    """The data over time. What does not split is watched at points all over the mesh."""
-    x = layout.domain.mesh.geometry.x
-    share = np.random.default_rng(0).permutation(len(x))[: 1 + 64 // layout.comm.size]
-    points = np.concatenate(layout.comm.allgather(x[share]))[:65]
-    for expr in formulas:
-        terms, rest = separate(expr.xreplace(dict.fromkeys(MEASURES, sympy.S.One)))
-        yield from (_course(g, times) for g, _ in terms)
-        if rest != 0:
-            yield _greatest(rest, points, times)
-
-
-def _course(g: Expr, times: Array) -> Array:
-    if any(not len(function.knots) for function in g.atoms(Opaque)):  # may take only one time
-        return _greatest(g, np.zeros((1, 3)), times)
-    return at_times(g, times)
-
-
-def _greatest(expr: Expr, points: Array, times: Array) -> Array:
-    function, place = evaluator(expr), dict(zip("xyz", points.T, strict=True))
-    sparse = times[:: 1 + len(times) // 8000]
-    with np.errstate(all="ignore"):
-        values = [np.abs(function({**place, "t": Instant(0.0, t, t)})).mean() for t in sparse]
-    return np.asarray(np.interp(times, sparse, values))
 
 
 def _check_ranges(case: Case, warn: Warn) -> None:

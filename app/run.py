@@ -93,7 +93,7 @@ class Run:
             raise plan.failure
         if not self.stepper.state.peak:
             self.warn(
-                "u is zero throughout: the data are all zero, or no node is off the boundary."
+                "u is zero throughout: the data are zero, or the mesh is too coarse for them."
             )
 
     def snapshot(self) -> Record:

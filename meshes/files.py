@@ -1,10 +1,12 @@
 """A mesh file, read on rank 0 and dealt out to all ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from meshes.domain import Cells, Domain, MeshError, Names, assemble
 from meshes.elements import check_volumes, top_elements
@@ -50,8 +52,19 @@ def _read(path: Path) -> tuple[str, int, Cells, Points, Names]:
     facet_marks, boundaries, more = mark_facets(contents, elements)
     used, numbers = np.unique(nodes, return_inverse=True)
     cells = Cells(numbers.reshape(nodes.shape), np.arange(len(nodes)), region_marks, facet_marks)
-    names = Names(tuple(regions), tuple(boundaries), (*notices, *more))
+    names = Names(tuple(regions), tuple(boundaries), (*notices, *more, *_pieces(cells.nodes)))
     return kind, degree, cells, _flatten(points[used]), names
+
+
+def _pieces(nodes: Indices) -> Iterator[str]:
+    """Regions that were meshed apart look joined in every viewer."""
+    ends = np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()
+    links = sparse.coo_array((np.ones(nodes.size, dtype=bool), ends), [nodes.max() + 1] * 2)
+    if (count := csgraph.connected_components(links, directed=False)[0]) > 1:
+        yield (
+            f"The mesh has {count:,} separate pieces, and nothing flows between them. Pieces that "
+            "touch must share their nodes: in Gmsh, use BooleanFragments or Coherence."
+        )
 
 
 def _flatten(points: Points) -> Points:

@@ -31,7 +31,9 @@ def read_contents(path: Path) -> Contents:
     except (Exception, SystemExit) as error:
         detail = chatter.getvalue() if isinstance(error, SystemExit) else str(error)
         detail = " ".join(detail.split())[:120]
-        raise MeshError(f"it is truncated, damaged or in an unknown format ({detail}).") from None
+        raise MeshError(
+            f"it is truncated, damaged, or in a form that is unknown ({detail})."
+        ) from None
 
 
 def _read(path: Path) -> Contents:

@@ -24,7 +24,7 @@ LAYERS = [
     "app.stepping",
     "app.discrete",
     "app.spaces",
-    "app.planning app.series app.run",
+    "app.terrain app.planning app.series app.run",
     "app.output",
     "app.job app.api",
     "app.studies",

@@ -131,7 +131,7 @@ def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ..
         key = alike[0] if len(alike) == 1 else typed
         if value is None:
             result.pop(key, None)
-        elif isinstance(value, Mapping) and len(path) < 3:
+        elif isinstance(value, Mapping) and len(path) < 3 and (value or not path):
             below = result.get(key)
             result[key] = _overlay(below if isinstance(below, Mapping) else {}, value, (*path, key))
         else:

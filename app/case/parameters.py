@@ -43,7 +43,7 @@ class Parameters:
             return parse(value, self.scope)
         if isinstance(value, bool) or not isinstance(value, int | float | np.number):
             raise InputError(f"expected a number or a formula, not {shorten(repr(value))}.")
-        if not -1e308 < value < 1e308:
+        if not -1e308 < (value.item() if isinstance(value, np.number) else value) < 1e308:
             raise InputError("the number must be finite.")
         return number(float(value))
 

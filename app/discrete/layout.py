@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.arrays import Array
+from app.case.doubts import doubts
 from app.case.schema import Boundary, Case, named_formulas
 from app.case.values import ByRegion, Formula, constant
 from app.discrete.probes import Probe, locate_probes
@@ -35,7 +36,7 @@ class Layout:
 
     def __init__(self, case: Case, domain: Domain) -> None:
         self.case, self.domain, self.comm = case, domain, domain.mesh.comm
-        self.notices = list(domain.names.notices)
+        self.notices = [*domain.names.notices, *doubts(case)]
         self.facets = domain.facets_by_mark()
         self.pieces: dict[str, Pieces] = {}
         self.conditions: dict[int, Boundary] = {}
@@ -51,7 +52,7 @@ class Layout:
         with _collecting(faults):
             self.probes = locate_probes(domain, case.output.probes, self.notices)
         if faults:
-            raise InputError("\n".join(faults))
+            raise InputError("\n".join([*faults, *domain.names.notices]))
 
     def _missing_axes(self) -> Iterator[str]:
         for key, formula in named_formulas(self.case):

@@ -16,6 +16,7 @@ from app.quadrature import integrate
 
 type Course = Callable[[Instant], float]
 type Kernel = Callable[[Array], Array]
+type Piece = tuple[float, float, float]  # its start, its length, and the time since its end
 
 
 def power_of_time(term: Expr) -> tuple[float, float] | None:
@@ -34,19 +35,19 @@ def caputo(g: Expr, alpha: float, end: float) -> Course:
     if rest == 0:
         return closed
     slope, breaks, cuts = rest.diff(T), breakpoints([rest], end), _cuts(rest, end)
-    value, rate = at_instant(rest), at_instant(slope)
+    value, rate, size = at_instant(rest), at_instant(slope), _size(rest, end) / end**alpha
     with np.errstate(all="ignore"):
         after = [value(Instant.within(time, 0, end)) for time in breaks]
         before = [value(Instant.within(0, time, time)) for time in breaks]
     jumps = [(t, a - b) for t, a, b in zip(breaks, after, before, strict=True)]
-    jumps = [(t, size) for t, size in jumps if abs(size) > 1e-14 * max(map(abs, after))]
+    jumps = [(t, jump) for t, jump in jumps if abs(jump) > 1e-14 * max(map(abs, after))]
 
     def derivative(now: Instant) -> float:
         # Taking g'(t) out of the last piece tames the kernel as α nears 1.
         pieces, present = _pieces(cuts, now), rate(now)
         total = present * pieces[-1][1] ** (1 - alpha) / (1 - alpha)
-        total += _convolve(lambda r: r**-alpha, slope, pieces[-1:], present)
-        total += _convolve(lambda r: r**-alpha, slope, pieces[:-1])
+        total += _convolve(lambda r: r**-alpha, slope, pieces[-1:], size, present)
+        total += _convolve(lambda r: r**-alpha, slope, pieces[:-1], size)
         total += sum(s * (now.origin - t + now.offset) ** -alpha for t, s in jumps if t < now.side)
         return float(closed(now) + total / math.gamma(1 - alpha))
 
@@ -74,8 +75,18 @@ def convolution(b: Expr, g: Expr, end: float) -> Course:
             for d, q in filter(None, second)
         ]
         return at_instant(sympy.Add(*terms))
-    cuts = _cuts(g, end)
-    return lambda now: _convolve(lambda r: at_times(b, r), g, _pieces(cuts, now))
+    cuts, lags, size = _cuts(g, end), breakpoints([b], end), _size(g, end)
+
+    def course(now: Instant) -> float:
+        breaks = sorted({*cuts, *(now.time - lag for lag in lags if lag < now.time)})
+        return _convolve(lambda r: at_times(b, r), g, _pieces(breaks, now), size)
+
+    return course
+
+
+def _size(g: Expr, end: float) -> float:
+    """A floor for the error's scale: near t = 0, a g such as 1 − exp(−t) is mere round-off."""
+    return 1e-3 * float(np.median(np.abs(at_times(g, np.linspace(0, end, 18)[1:]))))
 
 
 def _beta(a: float, b: float) -> float:
@@ -85,21 +96,21 @@ def _beta(a: float, b: float) -> float:
 def _cuts(g: Expr, end: float) -> list[float]:
     """Breakpoints, and times around brief features that a quadrature rule could step over."""
     times, breaks = sample_times([g], end), breakpoints([g], end)
-    marks = landmarks(times, [at_times(g, times)])[1:-1]
+    marks = landmarks(times, at_times(g, times), 1e-3)[1:-1]
     brief = [float(b) for a, b in pairwise(marks) if b - a < b / 50]
     apart = [time for time in brief if all(abs(time - other) > end / 1000 for other in breaks)]
     return sorted({*breaks, *apart})
 
 
-def _pieces(breaks: list[float], now: Instant) -> list[tuple[float, float, float]]:
-    """(start, length, time since its end) for the smooth pieces of the past."""
+def _pieces(breaks: list[float], now: Instant) -> list[Piece]:
+    """The smooth pieces of the past."""
     starts = [0.0, *(time for time in breaks if time < now.side)]
     past = [(a, b - a, now.origin - b + now.offset) for a, b in pairwise(starts)]
     return [*past, (starts[-1], now.origin - starts[-1] + now.offset, 0.0)]
 
 
 def _convolve(
-    kernel: Kernel, g: Expr, pieces: list[tuple[float, float, float]], less: float = 0.0
+    kernel: Kernel, g: Expr, pieces: list[Piece], size: float, less: float = 0.0
 ) -> float:
     function = evaluator(g)
 
@@ -110,6 +121,6 @@ def _convolve(
             return np.asarray(function({"t": Instant(start, offsets, side)}))  # type: ignore[arg-type]
 
         noise = abs(less * length * kernel(np.array([gap + length]))[0])
-        return integrate(lambda s, r: kernel(gap + r) * (values(s) - less), length, noise)
+        return integrate(lambda s, r: kernel(gap + r) * (values(s) - less), length, size + noise)
 
     return sum(over(*piece) for piece in pieces)

@@ -10,8 +10,8 @@ import sympy
 
 from app.arrays import Array
 from app.formulas import special
-from app.formulas.symbols import Expr, Opaque, T, step
-from app.instant import Instant
+from app.formulas.symbols import SPACE, Expr, Opaque, T, step
+from app.instant import START, Instant
 
 type Values = Mapping[str, Any]
 type Evaluator = Callable[[Values], Any]
@@ -61,6 +61,8 @@ def evaluator(expr: Expr) -> Evaluator:
         return _product(expr, parts)
     if isinstance(expr, step) and expr.free_symbols == {T}:
         return lambda values: np.heaviside(parts[0]({"t": _plain(values["t"].side)}), 0.0)
+    if isinstance(expr, Opaque) and expr.args == (*SPACE, T):  # it may jump, as a step does
+        return lambda values: expr.call(*(values[x] for x in "xyz"), values["t"].side)
     function = expr.call if isinstance(expr, Opaque) else NUMERIC[type(expr).__name__]
     return lambda values: function(*[part(values) for part in parts])
 
@@ -104,7 +106,14 @@ def _plain(times: Any) -> Instant:
 def at_instant(expr: Expr) -> Callable[[Instant], float]:
     """A formula in t alone, as a function. The caller decides what NumPy does about NaN."""
     function = evaluator(expr)
-    return lambda instant: float(function({"t": instant}))
+
+    def value(instant: Instant) -> float:
+        result = float(function({"t": instant}))
+        if instant is START and math.isnan(result):  # t² log t and sin(t)/t have limits
+            return float(function({"t": _plain(1e-100)}))
+        return result
+
+    return value
 
 
 def at_times(expr: Expr, times: Array) -> Array:

@@ -1,6 +1,7 @@
 """Where in time a formula jumps, bends or does something brief."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from heapq import heappop, heappush
 
 import numpy as np
 import sympy
@@ -9,7 +10,7 @@ from app.arrays import Array
 from app.formulas.evaluate import at_times, linear_in_time
 from app.formulas.symbols import KINKS, Expr, Opaque, T, step
 
-SAMPLES = 2**15
+SAMPLES, MOST_LANDMARKS, MOST_CORNERS = 2**15, 5000, 2500
 
 
 def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) -> list[float]:
@@ -17,11 +18,34 @@ def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) 
     kinds = (step,) if jumps_only else KINKS
     switches = {kink for expr in formulas for kink in expr.atoms(*kinds)}
     levels = [s.args[0] - sum(s.args[1:]) for s in switches if s.free_symbols == {T}]
-    distinct = [0.0]
-    for time in sorted(root for level in levels for root in _roots(level, end)):
-        if distinct[-1] * (1 + 1e-10) < time < end * (1 - 1e-10):
-            distinct.append(time)
-    return distinct[1:]
+    return distinct((root for level in levels for root in _roots(level, end)), end)
+
+
+def corners(formulas: Iterable[Expr]) -> Iterator[float]:
+    """The times at which a table turns sharply, unlike one that samples a smooth curve densely.
+
+    A corner inside a step can cause the same error in a pass and in one with half the steps, which
+    hides it from the estimate. Among very many corners, enough of the errors show.
+    """
+    for table in {table for expr in formulas for table in expr.atoms(Opaque)}:
+        if len(table.knots) and table.free_symbols == {T} and table.args[0].diff(T).is_number:
+            slopes = np.pad(np.diff(table.call(table.knots)) / np.diff(table.knots), 1)
+            turns, steepest = np.abs(np.diff(slopes)), np.abs(slopes).max()
+            bends = turns > 1e-9 * steepest
+            if bends.sum() > 100:
+                bends &= turns > 0.3 * (np.abs(slopes[1:]) + np.abs(slopes[:-1]))
+            if bends.sum() <= MOST_CORNERS:
+                start = at_times(table.args[0], np.zeros(1))
+                yield from ((table.knots[bends] - start) / float(table.args[0].diff(T))).tolist()
+
+
+def distinct(times: Iterable[float], end: float) -> list[float]:
+    """Those inside (0, end), in order, that are not too close to be told apart."""
+    kept = [0.0]
+    for time in sorted(times):
+        if kept[-1] * (1 + 1e-10) < time < end * (1 - 1e-10):
+            kept.append(time)
+    return kept[1:]
 
 
 def _roots(expr: Expr, end: float) -> list[float]:
@@ -56,23 +80,36 @@ def sample_times(formulas: Iterable[Expr], end: float) -> Array:
     return times[(times >= 0) & (times <= end)]
 
 
-def landmarks(times: Array, signals: Iterable[Array]) -> Array:
-    """The corners of a polygon that follows each signal to a tenth of its range."""
-    corners = {0, len(times) - 1}
-    for raw in signals:
-        signal = np.where(np.isfinite(raw), raw, 0.0)
-        slack, pending = 0.1 * np.ptp(signal) + 1e-12 * np.abs(signal).max(), [(0, len(times) - 1)]
-        while pending and len(corners) < 5000:
-            a, b = pending.pop()
-            chord = np.interp(times[a:b], times[[a, b]], signal[[a, b]])
-            gaps = np.abs(signal[a:b] - chord)
+def landmarks(times: Array, signal: Array, tolerance: float) -> Array:
+    """Times between which the signal has no feature that matters at this tolerance.
+
+    Between two of them it is within a tenth of its range of the chord. It is also close to a
+    quartic, which tells a low pulse from the gentle bend of whatever it sits on.
+    """
+    signal = np.where(np.isfinite(signal), signal, 0.0)
+    sizes = np.abs(signal)
+    noise, mean = 1e-12 * sizes.max(), np.trapezoid(sizes, times) / times[-1]
+    coarse, fine = 0.1 * np.ptp(signal) + noise, tolerance * mean / 3 + 100 * noise
+    corners, pending = {0, len(times) - 1}, [(0.0, 0, len(times) - 1)]
+    while pending and len(corners) < MOST_LANDMARKS:
+        _, a, b = heappop(pending)
+        x, y = (times[a : b + 1] - times[a]) / (times[b] - times[a]), signal[a : b + 1]
+        gaps = np.abs(y - np.interp(x, [0, 1], y[[0, -1]]))
+        if gaps.max() > coarse or (gaps.max() > fine and _off_quartic(x, y) > fine):
             # Of corners that are about as far off, the middle one keeps the recursion shallow.
-            (far,) = np.nonzero(gaps > max(slack, 0.99 * gaps.max()))
-            if len(far):
-                corner = a + int(far[len(far) // 2])
-                corners.add(corner)
-                pending += [(a, corner), (corner, b)]
+            (far,) = np.nonzero(gaps > 0.99 * gaps.max())
+            corners.add(corner := a + int(far[len(far) // 2]))
+            heappush(pending, (-gaps.max(), a, corner))
+            heappush(pending, (-gaps.max(), corner, b))
     return times[sorted(corners)]
+
+
+def _off_quartic(x: Array, y: Array) -> float:
+    if len(x) < 8:  # too few samples to tell
+        return np.inf
+    nodes = np.unique(np.searchsorted(x, [0, 0.15, 0.5, 0.85, 1]))
+    quartic = np.polyfit(x[nodes], y[nodes], len(nodes) - 1, full=True)[0]
+    return float(np.abs(y - np.polyval(quartic, x)).max())
 
 
 def first_pole(courses: Iterable[Expr], end: float, alpha: float) -> float | None:

@@ -13,7 +13,11 @@ from app.spaces.orthogonal import Orthonormal
 
 
 class Basis:
-    def __init__(self, system: System, room: int, matrices: Sequence[Matrix]) -> None:
+    def __init__(
+        self, system: System, room: int, matrices: Sequence[Matrix], blind: Sequence[Matrix] = ()
+    ) -> None:
+        """The `blind` matrices take the first row to zero, and round-off must not say otherwise."""
+        self._blind = blind
         self.system, self.vectors = system, Orthonormal(system.comm, room, system.size)
         self.projected = {matrix: np.zeros((0, 0)) for matrix in matrices}
         self.images = np.empty((len(self.projected), system.size))  # of the newest row
@@ -37,7 +41,11 @@ class Basis:
     def _project_newest(self) -> None:
         for matrix, image in zip(self.projected, self.images, strict=True):
             matrix.multiply(self.vectors.rows[-1], image)
+            if len(self) == 1 and matrix in self._blind:
+                image[:] = 0
         for matrix, column in zip(self.projected, self.vectors.project(self.images), strict=True):
+            if matrix in self._blind:
+                column[0] = 0
             grown = np.pad(self.projected[matrix], (0, 1))
             grown[-1] = grown[:, -1] = column
             self.projected[matrix] = grown

@@ -44,7 +44,7 @@ def _eigenvalue(space: FiniteElementSpace, after: Instant, end: float) -> float:
         jump, push = values.at(after) - values.at(before), push - system.load.at(before)
         rough = dot(jump, jump) > 1e-12 * dot(values.at(after), values.at(after))
     if rough:
-        return space.krylov.eigenvalue
+        return space.eigenvalue
     later = (Instant.within(start, share * (end - start), end) for share in (0.01, 0.3, 0.7))
     if not math.inf > size(push) > 1e-3 * max(size(system.load.at(t)) for t in later):
         return 0.0

@@ -70,8 +70,8 @@ class Krylov:
         return ksp
 
     def unused_options(self) -> list[str]:
-        options = PETSc.Options(self.general.getOptionsPrefix())
-        return [key for key in self._own if self.solves and not options.used(key)]
+        prefix, ran = self.sturdy.getOptionsPrefix(), self._fitted < math.inf
+        return [key for key in self._own if ran and not PETSc.Options().used(prefix + key)]
 
     def solve(self, c: float, k: float, theta: float, rhs: Array, reduction: float) -> Array:
         """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""

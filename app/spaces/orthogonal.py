@@ -7,6 +7,7 @@ from app.arrays import Array
 from app.parallel import total
 
 DEPENDENT = 1e-14  # of a vector's length: what is left below this is round-off
+TINY = 1e-120  # the squares of what is left of a shorter vector could underflow
 
 
 class Orthonormal:
@@ -28,6 +29,8 @@ class Orthonormal:
         rows, rest = self.rows, self.store[self.count]
         rest[:] = vector
         coordinates, length = np.zeros(self.count), self._length(rest)
+        if length < TINY and (size := total(self.comm, np.array(np.abs(rest).sum()))):
+            return np.asarray(size * self.absorb(rest / size))
         least = DEPENDENT * length
         for _ in range(3):  # Gram-Schmidt, repeated while it cancels
             part = self.project(rest)

@@ -15,6 +15,7 @@ from app.stepping.space import Equation, Solution
 
 EPSILON = float(np.finfo(float).eps)
 MAX_CORRECTIONS = 40
+FAINT = 1e-100  # the far tail of a pulse is not worth solving for, and its squares underflow
 
 
 class Sizes(NamedTuple):
@@ -74,7 +75,7 @@ class Criterion:
         """The residual over what is allowed. `earlier` collects those of this step so far."""
         if not sizes.residual + sizes.scale < math.inf:
             raise StepError("the residual is NaN or overflows: look at the data at this time.")
-        allowed = self.tolerance * max(sizes.scale, 0.01 * self._per_peak * equation.peak)
+        allowed = self.tolerance * max(sizes.scale, 0.01 * self._per_peak * equation.peak, FAINT)
         if sizes.residual > allowed:
             # A basis mixes the materials, so the round-off of one can land on another.
             noise = sizes.noise() + sizes.scale

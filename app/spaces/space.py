@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from app.arrays import Array
 from app.discrete.matrix import Norm
@@ -16,7 +17,7 @@ from app.spaces.full import Full
 from app.spaces.functional import Functional
 from app.spaces.initial import project_initial
 from app.spaces.krylov import Krylov
-from app.spaces.residual import Criterion
+from app.spaces.residual import EPSILON, Criterion
 from app.spaces.subspace import Subspace
 from app.stepping.space import Coordinates, Equation, Rule, Solution
 
@@ -37,6 +38,7 @@ class FiniteElementSpace:
         self._volumes = Functional(system.volumes[None])
         self.start = project_initial(system, self.krylov)
         self.kappa = self._kappa_at_start()
+        self.eigenvalue = self.krylov.eigenvalue + self._fixed_rate() / self.kappa
         solver, time = system.case.solver, system.case.time
         tolerance = min(solver.tolerance, (time.tolerance or 1) / 10)
         self.criterion = Criterion(system, tolerance, self.kappa)
@@ -48,8 +50,18 @@ class FiniteElementSpace:
             self.method = Subspace(self.criterion, self.krylov, self._limit(), stored.size)
             self.method.resume(stored.rows, stored.lifts)
         else:
-            self.method = Full(self.criterion, self.krylov, Coordinates())
+            self.method = self._full(Coordinates())
         self._initial = self.method.restrict(self.start.values), self.coordinates
+
+    def _full(self, coordinates: Coordinates) -> Full:
+        case = self.system.case
+        stiffness = self.kappa * self.krylov.eigenvalue * case.time.end**case.equation.alpha
+        if not self.system.dirichlet.exists and EPSILON * stiffness > 1e-3:
+            self._warn(
+                "The run is far longer than diffusion takes, and no boundary value holds u: with "
+                "the full method, round-off may let ∫u drift. Compare it with the amounts."
+            )
+        return Full(self.criterion, self.krylov, coordinates)
 
     def _wants_subspace(self) -> bool:
         wanted, splits = self.system.case.solver.method, not self.system.dirichlet.values.rest
@@ -78,6 +90,12 @@ class FiniteElementSpace:
         kappa = system.kirchhoff(lambda name: measures[name](), START)
         return kappa if 0 < kappa < math.inf else 1.0
 
+    def _fixed_rate(self) -> float:
+        """A large transfer or reaction is stiffer than any diffusion on the mesh."""
+        system = self.system
+        rates = system.fixed.diagonal / system.mass.diagonal if system.fixed else np.zeros(0)
+        return float(system.comm.allreduce(rates.max(initial=0), MPI.MAX))
+
     @property
     def coordinates(self) -> Coordinates:
         return self.method.coordinates
@@ -100,7 +118,7 @@ class FiniteElementSpace:
         def expand(u: Array) -> Array:
             return u @ rows
 
-        self.method = Full(self.criterion, self.krylov, subspace.coordinates.succeed(expand))
+        self.method = self._full(subspace.coordinates.succeed(expand))
         self.initial()
         return expand
 

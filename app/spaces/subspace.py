@@ -1,7 +1,8 @@
 """The fast method: step in a small basis, and add a vector whenever the true residual asks.
 
 The basis begins with the lifts, which live on the nodes whose values are given. All later rows are
-zero there, and the equation is tested against those alone.
+zero there, and the equation is tested against those alone. Where no values are given, it begins
+with the constant, so that ∫ρu is conserved over any time.
 """
 
 from collections.abc import Callable, Iterable
@@ -31,9 +32,10 @@ class Subspace:
     def __init__(self, criterion: Criterion, krylov: Krylov, limit: int, held: int = 0) -> None:
         self.criterion, self.krylov, self.limit = criterion, krylov, limit
         self.system = system = criterion.system
-        room = max(limit, held) + len(system.dirichlet.values.vectors) + MAX_CORRECTIONS + 4
+        room = max(limit, held) + len(system.dirichlet.values.vectors) + MAX_CORRECTIONS + 5
         norms = [system.l2.matrix, system.gradient.matrix]
-        self.basis = Basis(system, room, system.operators + norms)
+        blind = [] if system.dirichlet.exists else [system.stiffness, system.gradient.matrix]
+        self.basis = Basis(system, room, system.operators + norms, blind)
         self.factor = ResidualFactor(criterion, room) if system.load.splits else None
         self.coordinates, self.lifts = Coordinates(), 0
         self._loads = Functional(system.load.vectors)
@@ -45,6 +47,8 @@ class Subspace:
         for lift in (*map(dirichlet.spread, dirichlet.values.vectors), trace):
             self._absorb(lift)
         self._fix_lifts(len(self.basis))
+        if not dirichlet.exists:
+            self._absorb(np.ones(self.system.size))
         self._absorb(initial - trace)
 
     def resume(self, rows: Iterable[Array], lifts: int) -> None:

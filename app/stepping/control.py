@@ -50,17 +50,22 @@ class Controller:
         found = survey(lambda: Stepper(steady, self.space), terrain, self.tick)
         if found.failure:
             return Plan(found.grid, failure=found.failure)
-        profile = Profile(found, terrain.grading)
-        estimate = self._trial(profile, 1.0)
-        if estimate.error > max(LEVEL, ACCEPT * tolerance):
-            rival = Profile(found, terrain.grading, running=1e-30)
-            other = self._trial(rival, 1.0)
+        profile = Profile(found, terrain)
+        # On a coarser grid, both passes could step over a feature that is above the tolerance.
+        fineness = min(math.sqrt(LEVEL / (32 * tolerance)), max_steps / profile.steps(1) / 4)
+        fineness = max(fineness, 1.0)
+        estimate = self._trial(profile, fineness)
+        if estimate.error > max(LEVEL / fineness**2, ACCEPT * tolerance):
+            rival = Profile(found, terrain, running=1e-30)
+            other = self._trial(rival, fineness)
             if other.error * rival.steps(1) ** 2 < estimate.error * profile.steps(1) ** 2:
                 profile, estimate = rival, other
-        return self._refine(profile, estimate, tolerance, max_steps)
+        return self._refine(profile, fineness, estimate, tolerance, max_steps)
 
-    def _refine(self, profile: Profile, best: Estimate, tolerance: float, max_steps: int) -> Plan:
-        fineness, stalls = 1.0, 0
+    def _refine(
+        self, profile: Profile, fineness: float, best: Estimate, tolerance: float, max_steps: int
+    ) -> Plan:
+        stalls = 0
         while best.error > ACCEPT * tolerance:
             order = self._order(profile.grid(fineness)[1])
             known = best.error < math.inf
@@ -87,16 +92,16 @@ class Controller:
         )
         return Plan(grid, best.error if best.error < math.inf else None, failure)
 
-    def _order(self, grading: float) -> float:
-        return min(self.method.derivative.order, grading * self.method.derivative.alpha)
+    def _order(self, allowed: float) -> float:
+        return min(self.method.derivative.order, allowed)
 
     def _trial(self, profile: Profile, fineness: float) -> Estimate:
-        fine, grading = profile.grid(fineness)
+        fine, allowed = profile.grid(fineness)
         try:
             difference = self._difference(fine.coarsened(), fine)
         except StepError:
             return Estimate(math.inf, fine.stretches[-1].end)
-        return difference._replace(error=difference.error / (2 ** self._order(grading) - 1))
+        return difference._replace(error=difference.error / (2 ** self._order(allowed) - 1))
 
     def _difference(self, coarse: Grid, fine: Grid) -> Estimate:
         """The greatest L² distance of two passes, over the greatest ‖u‖."""

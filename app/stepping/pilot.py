@@ -26,12 +26,13 @@ class Terrain:
 
     edges: list[float]
     landmarks: list[float]
-    eigenvalue: float  # a bound on those of Mass⁻¹ Stiffness
+    eigenvalue: float  # κ times this bounds the rate of the fastest mode
     alpha: float
+    power: float  # u starts like t to this power
 
     @property
     def grading(self) -> float:
-        return min(2 / self.alpha, 100.0)
+        return min(2 / self.power, 100.0)
 
 
 class Sample(NamedTuple):
@@ -92,7 +93,8 @@ class _Pilot:
         marks = [t - origin for t in terrain.landmarks if origin < t < end]
         marks = [(offset / length) ** (1 / terrain.grading) for offset in marks]
         stiffness = self.stepper.state.kappa * terrain.eigenvalue * length**terrain.alpha
-        xi, before, width, stuck = 0.0, 0.0, 0.1 / math.sqrt(1 + stiffness), 0
+        xi, before, stuck = 0.0, 0.0, 0
+        width = 0.1 * (1 + stiffness) ** (-terrain.power / terrain.alpha / 2)
         least = max(1e-6 * width, (SMALLEST / length) ** (1 / terrain.grading))
         while xi < 1:
             self.tick()
@@ -131,8 +133,14 @@ class _Pilot:
 
 
 def _reach(marks: list[float], xi: float) -> float:
-    """How far a step may go: past the next landmark only by half the way to the one after."""
-    ahead = marks[bisect_right(marks, xi) :][:2]
+    """How far a step may go: past the next landmark only by half the way to the one after.
+
+    Steps shrink gradually towards a narrow feature, or its bend would be spread over a long one.
+    """
+    first = bisect_right(marks, xi)
+    ahead = marks[first : first + 2]
+    if len(ahead) == 2 and ahead[0] - xi > 2 * (ahead[1] - ahead[0]):
+        return (ahead[0] - xi) * 2 / 3
     return sum(ahead) / len(ahead) - xi if ahead else 1.0
 
 

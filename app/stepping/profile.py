@@ -6,7 +6,7 @@ import numpy as np
 
 from app.arrays import Array
 from app.stepping.grids import Grid, Stretch, safe_grading
-from app.stepping.pilot import LEVEL, Sample, Survey
+from app.stepping.pilot import LEVEL, Sample, Survey, Terrain
 
 # How fast steps may change. exp(−0.4) keeps their ratio above the 4/7 that L2-1σ needs.
 SHRINK, GROW = 0.4, 0.5
@@ -20,18 +20,18 @@ class Profile:
     errors, `running` counts them against the greatest so far, down to that share of the whole.
     """
 
-    def __init__(self, survey: Survey, grading: float, running: float = 1.0) -> None:
-        self.survey, self.grading = survey, grading
+    def __init__(self, survey: Survey, terrain: Terrain, running: float = 1.0) -> None:
+        self.survey, self.terrain = survey, terrain
         self.widths = [_widths(samples, running * survey.size) for samples in survey.samples]
 
     def grid(self, fineness: float) -> tuple[Grid, float]:
-        """A grid with an even number of steps in each stretch, and the least grading in it."""
+        """A grid with an even number of steps in each stretch, and the best order it allows."""
         stretches, gradings = [], []
         for (origin, end, _), (xi, widths) in zip(self.survey.stretches, self.widths, strict=True):
             points = _spread(xi, widths, fineness)
-            gradings.append(safe_grading(self.grading, end - origin, points[1]))
+            gradings.append(safe_grading(self.terrain.grading, end - origin, points[1]))
             stretches.append(Stretch(origin, end, (end - origin) * points ** gradings[-1]))
-        return Grid(tuple(stretches)), min(gradings)
+        return Grid(tuple(stretches)), min(gradings) * self.terrain.power
 
     def steps(self, fineness: float) -> float:
         return 2 * sum(math.ceil(fineness * float(_counts(*pair)[-1])) for pair in self.widths)

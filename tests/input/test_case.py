@@ -113,6 +113,7 @@ def test_overrides_are_toml_or_text_and_displace_their_rivals():
     case = loaded(CLEAN, **settings)
     assert (case.time.steps, case.time.tolerance) == (None, 1e-6)
     assert (case.equation.source.given, case.mesh.shape) == ("x*y", "square")
+    assert make_case({"output": {"probes": {"a": 0.5}}}, {"output.probes": {}}).output.probes == {}
 
 
 def test_the_default_is_a_tolerance_unless_a_grid_is_named():

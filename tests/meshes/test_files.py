@@ -122,6 +122,12 @@ def test_mixed_cells_are_split_with_a_notice():
     assert "quadrilaterals were split" in found["warnings"][0]
 
 
+def test_pieces_that_touch_without_sharing_nodes_are_pointed_out():
+    points, cells = np.vstack([SQUARE, SQUARE]), HALVES + np.array([[0], [4]])
+    meshio.write_points_cells("part.vtu", points, [("triangle", cells)])
+    assert "2 separate pieces" in run("part.vtu")["warnings"][0]
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [("a.xdmf", {}), ("b.xdmf", {"data_format": "XML"}), ("c.vtk", {}), ("d.mesh", {})],

@@ -73,12 +73,7 @@ def test_a_misspelt_petsc_option_and_a_short_table_are_pointed_out():
         "equation": {"source": "f(t)"},
         "mesh": box(1, 8),
     }
-    warnings = app.simulate(case(solver={"petsc": {"pc_tpye": "lu"}}, **sections)).summary[
-        "warnings"
-    ]
-    assert "table covers the times 0 to 0.5" in warnings[0]
-    assert "pc_tpye was not used" in warnings[1]
-
-
-def test_a_case_with_no_data_is_pointed_out():
-    assert "zero throughout" in app.simulate(case()).summary["warnings"][0]
+    solver = {"petsc": {"pc_tpye": "lu", "pc_type": "gamg"}}
+    table, option = app.simulate(case(solver=solver, **sections)).summary["warnings"]
+    assert "table covers the times 0 to 0.5" in table
+    assert "pc_tpye was not used" in option

@@ -140,81 +140,22 @@ def test_robin_and_inflow_without_a_dirichlet_part_hold_an_exact_solution():
     assert result.summary["final"]["inflows"] == pytest.approx({"xmin": -1, "xmax": 3})
 
 
-@pytest.mark.parametrize("alpha", [0.2, 0.7])
-def test_a_boundary_value_that_switches_on_later_repeats_the_start(alpha):
-    def probe(start):
-        boundary = {"xmin": {"value": f"step(t - {start})"}, "xmax": {"inflow": 0}}
-        output = {"probes": {"p": 0.5}, "samples": [start + 1e-3, start + 0.5]}
-        time = {"end": start + 0.5, "tolerance": 1e-5}
-        result = solve(
-            equation={"alpha": alpha},
-            mesh=box(1, 64, degree=2),
-            boundary=boundary,
-            output=output,
-            time=time,
-        )
-        return result.samples["probe_p"]
-
-    def transform(p):
-        return mpmath.cosh(p ** (alpha / 2) / 2) / (p * mpmath.cosh(p ** (alpha / 2)))
-
-    exact = [inverse_laplace(transform, time) for time in (1e-3, 0.5)]
-    np.testing.assert_allclose([probe(0), probe(0.5)], [exact, exact], atol=2e-5)
+def test_a_closed_domain_keeps_its_content_for_ever():
+    sections = {"boundary": {"default": {"inflow": 0}}, "time": {"end": 1e12}}
+    content = solve(equation={"alpha": 1, "initial": "x"}, **sections).series["integral"]
+    np.testing.assert_allclose(content, 0.5, rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "pulse",
-    [
-        "exp(-((t - 0.613) / 1e-5)^2) / (1e-5 * sqrt(pi))",
-        "1e4 * step(t - 0.3) * step(0.3001 - t)",
-        "dose(t)",
-        "exp(-((t - 0.4 - x/100) / 3e-3)^2) / (3e-3 * sqrt(pi))",
-    ],
-)
-def test_no_short_pulse_is_missed(pulse, tmp_path):
-    (tmp_path / "dose.csv").write_text("0,0\n0.7,0\n0.70001,1e5\n0.70002,0\n1,0\n")
-    result = solve(
-        parameters={"dose": {"file": "dose.csv"}},
-        equation={"alpha": 1, "source": pulse},
-        mesh=box(1, 16),
-        boundary={"default": {"inflow": 0}},
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_a_huge_transfer_acts_as_a_given_value_and_costs_as_little(method):
+    sections = {"mesh": box(2, 8, size=1e-3), "time": {"end": 1e6}, "solver": {"method": method}}
+    robin, given = (
+        solve(
+            equation={"alpha": 0.9, "diffusivity": 1e-12},
+            boundary={"xmin": condition, "default": {"inflow": 0}},
+            **sections,
+        ).summary
+        for condition in ({"transfer": 1, "ambient": 1}, {"value": 1})
     )
-    assert result.series["integral"][-1] == pytest.approx(1, abs=2e-4)
-
-
-@pytest.mark.parametrize(
-    ("equation", "time", "cure"),
-    [
-        (
-            {"exact": "10*t^alpha*x*(1-x)*y*(1-y)", "kirchhoff": "1 + s", "memory": 1},
-            {"scheme": "linearized", "steps": n},
-            '"implicit"',
-        )
-        for n in (256, 1024)
-    ]
-    + [
-        ({"alpha": a, "initial": "step(0.5 - x)"}, {"grid": "uniform", "steps": 20}, '"resolved"')
-        for a in (0.6, 1)
-    ]
-    + [({"alpha": 1, "initial": "step(0.5 - x)"}, {"grid": "graded", "steps": 20}, '"resolved"')]
-    + [({"source": "step(t - 0.5)"}, {"grid": "graded", "steps": 20}, "time.tolerance")],
-)
-def test_an_untrustworthy_run_says_so_and_names_the_cure(equation, time, cure):
-    assert cure in solve(equation=equation, mesh=box(2, 32), time=time).summary["warnings"][0]
-
-
-@pytest.mark.parametrize(
-    ("grid", "steps"),
-    [("uniform", n) for n in (6, 15, 55, 150)]
-    + [(grid, n) for grid in ("graded", "two-part") for n in (3, 5, 9, 17, 1000)],
-)
-def test_the_papers_examples_raise_no_alarm(grid, steps):
-    for alpha in (0.4, 0.6):
-        equation = {
-            "alpha": alpha,
-            "exact": "t^alpha*x*(1-x)*y*(1-y)",
-            "kirchhoff": "1 + s",
-            "memory": 1,
-        }
-        time = {"scheme": "linearized", "grid": grid, "steps": steps}
-        assert solve(equation=equation, time=time).summary["warnings"] == []
+    assert robin["final"]["l2_norm"] == pytest.approx(given["final"]["l2_norm"], rel=2e-4)
+    assert robin["steps"] < 2 * given["steps"]

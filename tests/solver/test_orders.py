@@ -25,10 +25,6 @@ def time_order(dimension, equation, **time):
     return orders("time", mesh=box(dimension, 4), equation=equation, time=time)[0]
 
 
-def singular(dimension, alpha):
-    return PAPER | {"alpha": alpha, "exact": f"t^alpha * exp(t/4) * {mode(dimension)}"}
-
-
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("alpha", [0.1, 0.4, 0.8, 1])
 @pytest.mark.parametrize("grid", ["graded", "resolved", "two-part"])
@@ -84,6 +80,16 @@ def test_derived_sources_hold_for_any_coefficient_and_course(coefficient):
     equation = {"kirchhoff": coefficient, "memory": "exp(-t)", "exact": exact, "capacity": "1 + x"}
     found = solve(equation=equation, mesh=box(1, 32, degree=3), time={"tolerance": 1e-6})
     assert found.summary["errors"]["l2"] < 2e-6
+
+
+@pytest.mark.parametrize(
+    ("course", "memory"),
+    [("1 - exp(-t)", 1), ("t * log(1 + t)", 0), ("t^2 * log(t)", 0), ("exp(t)", "-step(0.3 - t)")],
+)
+def test_derived_sources_survive_round_off_at_the_start_and_a_kernel_that_jumps(course, memory):
+    equation = {"exact": f"({course}) * x^2", "memory": memory}
+    found = solve(equation=equation, mesh=box(1, 2, degree=2), time={"steps": 400})
+    assert found.summary["errors"]["l2"] < 1e-4
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

@@ -49,8 +49,10 @@ def manufactured(text, alpha, eigenvalue=SQUARE, end=1.0, nonlinear=False):
         return rate(t) + coefficient(eigenvalue * y(t) ** 2 / 4) * eigenvalue * y(t)
 
     times = events.sample_times([expr], end)
-    marks = events.landmarks(times, [at_times(expr, times)]).tolist()
-    terrain = Terrain([0, *events.breakpoints([expr], end), end], marks, abs(eigenvalue), alpha)
+    marks = events.landmarks(times, at_times(expr, times), 1e-5).tolist()
+    terrain = Terrain(
+        [0, *events.breakpoints([expr], end), end], marks, abs(eigenvalue), alpha, alpha
+    )
     return OneMode(eigenvalue, y(START), source, coefficient), y, terrain
 
 

@@ -1,0 +1,20 @@
+"""What is valid in a case, but may well mean something else than was meant."""
+
+import re
+from collections.abc import Iterator
+
+from app.case.schema import Case, named_formulas
+
+_CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}
+
+
+def doubts(case: Case) -> Iterator[str]:
+    given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
+    text = " ".join(part for part in given if isinstance(part, str))
+    defined = {name.upper() for name in case.parameters}
+    for letter, meaning in _CAPITALS.items():
+        if letter not in defined and re.search(rf"(?<![\w.]){letter}\b", text):
+            yield f"{letter} is read as {meaning}. If it is not that, define it under [parameters]."
+    for name, part in case.boundary.items():
+        if case.equation.exact and part.transfer and not part.ambient:
+            yield f"boundary.{name}.ambient is 0. It is not derived from the exact solution."

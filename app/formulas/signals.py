@@ -1,0 +1,68 @@
+"""Formulas as signals: sampled over time, and at some points where they do not split."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from app.arrays import Array
+from app.formulas.evaluate import at_points, at_times
+from app.formulas.events import sample_times
+from app.formulas.separate import separate
+from app.formulas.symbols import MEASURES, Expr, Opaque
+from app.instant import Instant
+
+MOST_JUMPS = 1000
+
+
+class Signal(NamedTuple):
+    times: Array
+    values: Array
+    jumps: tuple[float, ...] = ()  # those of Python functions, which cannot be read from them
+
+
+def signals(formulas: list[Expr], end: float, points: Array, calls: int) -> Iterator[Signal]:
+    """What must be called for one time after another is called about `calls` times."""
+    times = sample_times(formulas, end)
+    sparse = np.append(times[: -1 : 1 + len(times) // calls], end)
+    for expr in formulas:
+        terms, rest = separate(expr.xreplace(dict.fromkeys(MEASURES, sympy.S.One)))
+        for g, _ in terms:
+            yield _watch(g, sparse, points) if _is_python(g) else Signal(times, at_times(g, times))
+        if rest != 0:
+            yield _watch(rest, sparse, points)
+
+
+def _is_python(expr: Expr) -> bool:
+    return any(not len(function.knots) for function in expr.atoms(Opaque))
+
+
+def _watch(expr: Expr, times: Array, points: Array) -> Signal:
+    weights = np.random.default_rng(0).uniform(1, 2, points.shape[1])  # no symmetry cancels them
+    table = np.array([_values(expr, points, time) for time in times])
+    jumps = _jumps(expr, times, points, table) if _is_python(expr) else ()
+    return Signal(times, table @ weights, tuple(jumps))
+
+
+def _values(expr: Expr, points: Array, time: float) -> Array:
+    values = at_points(expr, points, Instant(0.0, time, time))
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _jumps(expr: Expr, times: Array, points: Array, table: Array) -> Iterable[float]:
+    """Changes that bisection cannot thin out, at many points at once: a front is no jump."""
+    changes, varying = np.abs(np.diff(table, axis=0)).sum(axis=1), np.ptp(table, axis=0) > 0
+    around = np.convolve(changes, [1, 0, 1], "same") + 1e-9 * np.abs(table).max()
+    for i in np.flatnonzero(changes > around)[:MOST_JUMPS]:
+        (low, high), (before, after) = times[i : i + 2], table[i : i + 2]
+        for _ in range(50):
+            middle = _values(expr, points, time := (low + high) / 2)
+            if np.abs(middle - before).sum() > np.abs(after - middle).sum():
+                high, after = time, middle
+            else:
+                low, before = time, middle
+        change = np.abs(after - before)
+        sharers = np.count_nonzero(change > 1e-6 * change.max())
+        if i > 0 and change.sum() > changes[i] / 2 and sharers >= varying.sum() / 4:
+            yield float(low)
