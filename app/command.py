@@ -70,6 +70,7 @@ def launch(
         signals.catch()
     try:
         machine.use_one_thread()
+        machine.keep_freed_memory()
         machine.prepare()
     except Error as error:
         sys.exit(str(error))

@@ -1,7 +1,8 @@
 """Settings that must be made before MPI and the numerical libraries load."""
 
+import ctypes
 import os
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -9,6 +10,8 @@ from app.errors import Error
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _LAUNCHED = ("PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+KEPT_BYTES, KEPT_BLOCK = 2**30, 2**25
 
 
 def prepare() -> None:
@@ -33,6 +36,14 @@ def use_one_thread() -> None:
     """For a process of our own: one thread a rank, unless the user says otherwise."""
     if not _threads_chosen():
         os.environ.update(dict.fromkeys(_THREADS, "1"))
+
+
+def keep_freed_memory() -> None:
+    """For a process of our own. glibc would hand each freed vector back to the system, and fault
+    the next one in page by page, which can take a sixth of a run."""
+    with suppress(AttributeError, OSError):
+        for parameter, value in ((_M_TRIM_THRESHOLD, KEPT_BYTES), (_M_MMAP_THRESHOLD, KEPT_BLOCK)):
+            ctypes.CDLL("libc.so.6").mallopt(parameter, value)
 
 
 def one_thread() -> AbstractContextManager[Any]:
