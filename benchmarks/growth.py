@@ -32,7 +32,7 @@ if __name__ == "__main__":
     print_header("study", "unknowns", "steps", "ranks", "setting", "seconds", "MB", "KSP solves")
     for study in sys.argv[1:] or STUDIES:
         for dimension, cells, settings, ranks, name in STUDIES[study]:
-            repeats = 3 if cells**dimension < 300_000 else 1
+            repeats = 3 if cells**dimension <= 1_000_000 else 1
             found = ours(name, dimension, cells, *settings, ranks=ranks, repeats=repeats)
             sizes = f"{found['unknowns']:,} in {dimension}D", f"{found['steps']:,}", ranks
             costs = f"{found['seconds']:.1f}", found["peak_mb"], found["ksp_solves"]
