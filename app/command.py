@@ -108,8 +108,17 @@ def _fail(comm: Any, error: BaseException) -> NoReturn:
             print(message, file=sys.stderr, flush=True)
     if not everyone:
         comm.Abort(status)
+    if comm.size == 1:
+        sys.exit(status)
+    from mpi4py import MPI
+
+    # mpirun kills the rest when one rank fails, and complains of those caught while signing off.
     comm.Barrier()
-    sys.exit(status)
+    MPI.Finalize()
+    with suppress(OSError):
+        sys.stdout.flush()
+    time.sleep(0.3)
+    os._exit(status)
 
 
 def _verdict(error: BaseException) -> tuple[int, str]:

@@ -30,7 +30,7 @@ def compare(options: argparse.Namespace) -> bool:
         if store:
             store.write_text(json.dumps(known, indent=1))
         floor = min(plain(name, dimension, cells, 0, ranks)["final"]["seconds"] for _ in range(2))
-        mine = ours(name, dimension, cells, ranks=ranks, repeats=1 if options.quick else 3)
+        mine = ours(name, dimension, cells, ranks=ranks, repeats=1 if options.quick else 5)
         paper_scheme = ("time.scheme=linearized", "time.grid=graded")
         same = ours(name, dimension, cells, *paper_scheme, ranks=ranks, repeats=1)
         differences = difference(mine, theirs), difference(same, theirs)

@@ -22,7 +22,7 @@ from forms.formulas import Translation
 from meshes import reference
 from meshes.domain import Domain, node_points
 
-COARSE = 10_000  # cells: up to here, what is assembled once gets a far more accurate rule
+COARSE = 10_000  # cells: up to here, data get a far more accurate rule
 
 type Build = Callable[..., weak.Ufl]
 """A function of forms.weak, awaiting the formulas and then the measure."""
@@ -38,6 +38,8 @@ class Assembler:
         self._pattern: Any = None
         extra = 0 if domain.cell_count > COARSE else 2 if self.mesh.topology.dim == 3 else 6
         self.rule, self.fine_rule = 2 * degree + 2, 2 * degree + 2 + extra
+        # For what is assembled in every step. Its error is of a higher order than the elements'.
+        self.quick_rule = 2 * degree if domain.cell_count > COARSE else self.rule
 
     @cached_property
     def points(self) -> Array:

@@ -52,7 +52,7 @@ class Load:
             self.data.add(g, at_instant(g), self._with_tail(assembler.load([(patch, phi)]), mark))
         if rest != 0:
             build = partial(weak.load, assembler.space)
-            integral = assembler.integral(build, patch, rest, rule=assembler.rule)
+            integral = assembler.integral(build, patch, rest, rule=assembler.quick_rule)
             self.data.rest.append(partial(self._assemble, integral.vector, mark))
 
     def _assemble(self, vector: Callable[[Instant], Array], mark: int | None, at: Instant) -> Array:

@@ -4,6 +4,7 @@ The last few increments span a first guess, and the coefficient is settled in th
 """
 
 from collections import deque
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from app.spaces.basis import Basis
 from app.spaces.functional import Functional
 from app.spaces.krylov import Krylov
 from app.spaces.residual import MAX_CORRECTIONS, Criterion
-from app.spaces.subspace import Coefficient
+from app.spaces.subspace import Measure
 from app.stepping.space import Coordinates, Equation, Rule, Solution
 
 RECYCLED = 10
@@ -30,7 +31,7 @@ class Full:
         self._recent: deque[Array] = deque(maxlen=RECYCLED)
         self._work = np.empty((3, system.size))
 
-    def solve(self, equation: Equation, rule: Rule, coefficient: Coefficient) -> Solution:
+    def solve(self, equation: Equation, rule: Rule, measure: Measure) -> Solution:
         self._recycle()
         system, (c, k, theta, u, _, _, middle, end, _) = self.system, equation
         nodes, load = system.dirichlet.nodes, system.load.at(middle)
@@ -38,23 +39,39 @@ class Full:
         base, sides = self._sides(equation, load, lift)
         earlier: list[float] = []
         while True:
-            (known, pull), rows = self.basis.vectors.project(sides), self.basis.vectors.rows
-            solve = self.basis.solver(c, theta)
-            k = rule(
-                lambda k: coefficient(base + theta * solve(k, known - k * pull) @ rows, middle),  # noqa: B023
-                k,
-            )
-            y = solve(k, known - k * pull)
-            delta = y @ rows
+            k, y = self._galerkin(equation._replace(k=k), rule, measure, base, sides)
+            delta = y @ self.basis.vectors.rows
             delta[nodes] = lift
             solution = equation.solution(k, delta)
-            residual, sizes = self.criterion.on_mesh(equation, solution, load)
+            residual, sizes = self.criterion.on_mesh(equation, solution, load, self.expand)
             excess = self.criterion.excess(sizes, equation, earlier)
             if excess <= 1 and len(earlier) > 1:
                 self._recent.append(y)
                 return solution
             reduction = 0.3 / max(excess, 1)
             self.basis.absorb(self.krylov.solve(c, theta * k, theta, residual, reduction))
+
+    def _galerkin(
+        self, equation: Equation, rule: Rule, measure: Measure, base: Array, sides: Array
+    ) -> tuple[float, Array]:
+        """k, and the increment's coordinates in the span."""
+        system, basis = self.system, self.basis
+        (known, pull), small = basis.vectors.project(sides), basis.projected[system.stiffness]
+        solve = basis.solver(equation.c, equation.theta)
+        before = float(total(system.comm, np.array(base @ sides[1])))
+
+        def of_step(y: Array, name: str) -> float:
+            energy = before + y @ (2 * pull + small @ y)  # needs no mesh, but may cancel
+            if name == "s" and energy > 0.01 * before:
+                return float(energy)
+            return measure(base + y @ basis.vectors.rows, name)
+
+        def response(k: float) -> float:
+            y = equation.theta * solve(k, known - k * pull)
+            return system.kirchhoff(partial(of_step, y), equation.middle)
+
+        k = rule(response, equation.k)
+        return k, solve(k, known - k * pull)
 
     def _sides(self, equation: Equation, load: Array, lift: Array) -> tuple[Array, Array]:
         """u + θ·lift, and the two rows of its residual, known − k·pull."""

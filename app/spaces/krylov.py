@@ -15,7 +15,7 @@ from app.discrete.system import System
 from app.errors import InputError, SolveError, StepError
 
 JACOBI_UP_TO = 1e3  # k λ_max / c: below this, Jacobi's many iterations cost less than multigrid
-REUSE_WITHIN = 4.0  # the factor by which c / k may drift before multigrid is set up again
+REUSE_WITHIN = 5.0  # the factor by which c / k may drift before multigrid is set up again
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
 _COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}

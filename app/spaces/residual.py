@@ -1,7 +1,7 @@
 """When a step counts as solved: the true residual of the full system, against the tolerance."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from app.arrays import Array
 from app.discrete.system import System
 from app.errors import SolveError, StepError
 from app.parallel import total
-from app.stepping.space import Equation, Solution
+from app.stepping.space import Equation, Map, Solution
 
 EPSILON = float(np.finfo(float).eps)
 MAX_CORRECTIONS = 40
@@ -51,20 +51,23 @@ class Criterion:
         """For each operator, about the weighted norm of |A| |vector|."""
         return np.array([2 * self.norm(vector, diagonal) for diagonal in self._diagonals])
 
-    def residual(self, load: Array, acted_on: Iterable[Array]) -> tuple[Array, Array]:
+    def residual(self, load: Array, solution: Solution, expand: Map) -> tuple[Array, Array]:
         """The load less each operator times its vector, and Mass's part, until the next call."""
-        (product, residual, inertia), vectors = self._work, iter(acted_on)
+        product, residual, inertia = self._work
+        vectors = iter(expand(np.array(solution[2:][: len(self.system.operators)])))
         np.subtract(load, self.system.mass.multiply(next(vectors), inertia), residual)
-        for operator, vector in zip(self.system.operators[1:], vectors, strict=False):
+        for operator, vector in zip(self.system.operators[1:], vectors, strict=True):
             residual -= operator.multiply(vector, product)
         return residual, inertia
 
-    def on_mesh(self, equation: Equation, solution: Solution, load: Array) -> tuple[Array, Sizes]:
-        residual, inertia = self.residual(load, solution[2:])
+    def on_mesh(
+        self, equation: Equation, solution: Solution, load: Array, expand: Map
+    ) -> tuple[Array, Sizes]:
+        residual, inertia = self.residual(load, solution, expand)
         scale = max(self.norm(load), self.norm(inertia))
 
         def noise() -> float:
-            of_v, of_delta = self.magnitudes(solution.v), self.magnitudes(solution.delta)
+            of_v, of_delta = (self.magnitudes(expand(u)) for u in (solution.v, solution.delta))
             return float(
                 equation.c * of_delta[0] + solution.k * (of_v + of_delta)[1] + of_v[2:].sum()
             )

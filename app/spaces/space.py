@@ -108,7 +108,7 @@ class FiniteElementSpace:
     def solve(self, equation: Equation, rule: Rule) -> Solution:
         if isinstance(self.method, Subspace) and self.method.exhausted:
             equation = equation.mapped(self._hand_over(self.method))
-        return self.method.solve(equation, rule, self.kirchhoff)
+        return self.method.solve(equation, rule, self._measure)
 
     def _hand_over(self, subspace: Subspace) -> Callable[[Array], Array]:
         rows = subspace.basis.vectors.rows

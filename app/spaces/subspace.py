@@ -6,6 +6,7 @@ with the constant, so that ∫ρu is conserved over any time.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -20,10 +21,11 @@ from app.spaces.krylov import Krylov
 from app.spaces.residual import MAX_CORRECTIONS, Criterion, Sizes
 from app.stepping.space import Coordinates, Equation, Rule, Solution
 
-MARGIN = 0.1  # a correction aims at this share of the residual that is allowed
-LOOK_AHEAD = 3.0
+MARGIN = 0.03  # a correction aims at this share of the residual that is allowed
+LOOK_AHEAD = 2.5
 
-type Coefficient = Callable[[Array, Instant], float]
+type Measure = Callable[[Array, str], float]
+"""What the Kirchhoff coefficient may depend on, by name."""
 
 
 class Subspace:
@@ -77,10 +79,10 @@ class Subspace:
     def exhausted(self) -> bool:
         return len(self.basis) - self.lifts > self.limit
 
-    def solve(self, equation: Equation, rule: Rule, coefficient: Coefficient) -> Solution:
+    def solve(self, equation: Equation, rule: Rule, measure: Measure) -> Solution:
         earlier: list[float] = []
         while True:
-            solution = self._galerkin(equation, rule, coefficient)
+            solution = self._galerkin(equation, rule, measure)
             sizes, residual = self._check(equation, solution)
             excess = self.criterion.excess(sizes, equation, earlier)
             if excess <= 1:
@@ -98,21 +100,16 @@ class Subspace:
         criterion, load, now = self.criterion, self.system.load, equation.middle
 
         def residual() -> Array:
-            acted_on = self.expand(np.array(solution[2:][: len(self.system.operators)]))
-            return criterion.residual(load.at(now), acted_on)[0]
+            return criterion.residual(load.at(now), solution, self.expand)[0]
 
         if self.factor:
             return self.factor.sizes(equation, solution, load.data.weights(now)), residual
-        on_mesh = Solution(solution.k, *self.expand(np.array(solution[1:])))
-        vector, sizes = criterion.on_mesh(equation, on_mesh, load.at(now))
+        vector, sizes = criterion.on_mesh(equation, solution, load.at(now), self.expand)
         return sizes, lambda: vector
 
-    def _galerkin(self, equation: Equation, rule: Rule, coefficient: Coefficient) -> Solution:
-        system, lifts, (c, k, theta, u, past, memory, middle, end, _) = (
-            self.system,
-            self.lifts,
-            equation,
-        )
+    def _galerkin(self, equation: Equation, rule: Rule, measure: Measure) -> Solution:
+        system, lifts = self.system, self.lifts
+        c, k, theta, u, past, memory, middle, end, _ = equation
         small, lift = self.basis.projected, np.zeros(len(u))
         if lifts:
             lift[:lifts] = system.dirichlet.values.weights(end) @ self._boundary - u[:lifts]
@@ -129,7 +126,7 @@ class Subspace:
                 found[k] = np.concatenate([np.zeros(lifts), y]) if lifts else y
             return found[k]
 
-        k = rule(lambda k: coefficient(u + theta * free(k), middle), k)
+        k = rule(lambda k: system.kirchhoff(partial(measure, u + theta * free(k)), middle), k)
         return equation.solution(k, lift + free(k))
 
     def _load(self, instant: Instant) -> Array:

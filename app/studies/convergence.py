@@ -14,6 +14,7 @@ from app.case.load import make_case
 from app.case.schema import Case
 from app.planning import grid_of
 from app.run import Run, start_run
+from app.stepping.alarms import SawTooth
 from app.stepping.between import value_at
 from app.stepping.caputo import Derivative
 from app.stepping.control import Plan
@@ -61,13 +62,17 @@ def _in_time(case: Case, levels: int, comm: MPI.Comm, warn: Warn) -> Iterator[Le
     first = case.time.steps or FIRST_STEPS
     run = start_run(make_case(case, {"time.steps": first << (levels - 1)}), comm)
     run.choose_steps()
+    for warning in run.warnings:
+        warn(warning)
     space, alpha = run.space, case.equation.alpha
     sharp = replace(run.method, scheme=Implicit(), derivative=Derivative(alpha))
     for steps in (first << level for level in range(levels)):
-        grid, errors = grid_of(space, steps, case.time.end, warn), []
+        grid, errors, alarm = grid_of(space, steps, case.time.end, warn), [], SawTooth()
         reference = march(Stepper(sharp, space), grid.subdivided(REFERENCE_PARTS, alpha))
         reference = islice(reference, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
         for step, truth in zip(march(Stepper(run.method, space), grid), reference, strict=True):
+            if case.time.scheme == "linearized" and alarm.check(step):
+                warn(f"With {steps} steps the linearized scheme is unstable.")
             error = truth.u - step.coordinates.update(step.u)
             errors.append([space.norm(error), space.norm(error, run.system.gradient)])
         yield _level(run, steps, np.array(errors))
