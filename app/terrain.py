@@ -2,16 +2,21 @@
 
 import numpy as np
 
+from app.arrays import Array
 from app.case.schema import driving_formulas
 from app.discrete.system import System
 from app.formulas import events
 from app.formulas.signals import Signal, signals
 from app.instant import Instant
+from app.parallel import together
 from app.spaces.space import FiniteElementSpace
 from app.stepping.grids import Grid
 from app.stepping.pilot import Terrain
+from meshes.domain import Domain
+from meshes.reference import Indices
 
-CALLS = 8000
+CALLS, POINTS = 8000, 64
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 
 
 def read_terrain(space: FiniteElementSpace, end: float, tolerance: float) -> Terrain:
@@ -51,7 +56,18 @@ def missed_pulse(system: System, grid: Grid) -> float | None:
 
 
 def _signals(system: System, end: float, calls: int) -> list[Signal]:
-    x = system.assembler.mesh.geometry.x
-    share = np.random.default_rng(0).choice(len(x), min(len(x), 1 + 64 // system.comm.size), False)
-    points = np.concatenate(system.comm.allgather(x[share]))[:65]
-    return list(signals(driving_formulas(system.case), end, points.T, calls))
+    points = _watched_points(system.layout.domain)
+    with together(system.comm):
+        return list(signals(driving_formulas(system.case), end, points, calls))
+
+
+def _watched_points(domain: Domain) -> Array:
+    """The centres of scattered cells, as three rows: the same ones on any number of ranks."""
+    geometry = domain.mesh.geometry
+    lots: Indices = domain.serial.astype(np.uint64)
+    for _ in range(2):  # a hash: mere multiples would fall into rows of a structured mesh
+        lots = (lots ^ lots >> 31) * _SCRAMBLE
+    own = np.argpartition(lots, POINTS)[:POINTS] if len(lots) > POINTS else np.arange(len(lots))
+    centres = geometry.x[geometry.dofmaps[0][own]].mean(axis=1)
+    drawn = np.concatenate(domain.mesh.comm.allgather(np.column_stack([lots[own], centres])))
+    return np.asarray(drawn[np.argsort(drawn[:, 0])[:POINTS], 1:].T)

@@ -1,6 +1,7 @@
 """Run under mpirun by test_parallel.py: each case on all ranks and on one."""
 
 import numpy as np
+import pytest
 
 import app
 from app import machine
@@ -47,6 +48,11 @@ chosen = case(equation={"source": "step(t - 0.5) * x"})
 ends = [app.simulate(chosen, comm=comm).series["l2_norm"][-1] for comm in (WORLD, MPI.COMM_SELF)]
 np.testing.assert_allclose(*ends, rtol=1e-6)
 
+sweep = case(equation={"source": "exp(-300 * ((x - t)^2 + (y - sin(5*t)^2)^2))"})
+together, alone = (app.simulate(sweep, comm=comm) for comm in (WORLD, MPI.COMM_SELF))
+assert together.summary["steps"] == alone.summary["steps"]
+np.testing.assert_allclose(together.series["time"], alone.series["time"], rtol=1e-6)
+
 ghosted = mesh.create_unit_square(WORLD, 8, 8)
 given, built = app.simulate(chosen, mesh=ghosted, output="given"), app.simulate(chosen)
 np.testing.assert_allclose(
@@ -60,7 +66,7 @@ def fails_on_the_last_rank(x, t):
     return x[0]
 
 
-try:
-    app.simulate(case(equation={"source": fails_on_the_last_rank}, time={"steps": 9}))
-except app.SolveError:
-    print("agreed")
+for time in ({"steps": 9}, {"tolerance": 1e-3}):
+    with pytest.raises(app.SolveError, match="ZeroDivisionError"):
+        app.simulate(case(equation={"source": fails_on_the_last_rank}, time=time))
+print("agreed")
