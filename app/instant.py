@@ -1,6 +1,6 @@
 """Time as a breakpoint and an offset, so that steps of 1e-100 after a jump stay distinct."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Instant(NamedTuple):
@@ -19,6 +19,11 @@ class Instant(NamedTuple):
         hair = 1e-11
         side = min(max(origin + offset, origin * (1 + hair), 1e-300), end * (1 - hair))
         return cls(origin, offset, side)
+
+    @classmethod
+    def plain(cls, time: Any) -> "Instant":
+        """An ordinary time, or an array of them."""
+        return cls(0.0, time, time)
 
     @property
     def time(self) -> float:

@@ -36,3 +36,13 @@ def total(comm: MPI.Comm, values: Array) -> Array:
     result = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
+
+
+def dot(comm: MPI.Comm, first: Array, second: Array) -> float:
+    """Of two vectors that are spread over the ranks."""
+    return float(total(comm, np.array(first @ second)))
+
+
+def greatest(comm: MPI.Comm, values: Array) -> float:
+    """The greatest value on any rank, and at least 0."""
+    return float(comm.allreduce(values.max(initial=0), MPI.MAX))

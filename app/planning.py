@@ -136,15 +136,13 @@ def _prepare_basis(
 
 def _check_ranges(case: Case, warn: Warn) -> None:
     ends = np.array([0, case.time.end])
-    for expr in [*driving_formulas(case), case.equation.memory.expr]:
-        for table in expr.atoms(Opaque):
-            if len(table.knots) and table.free_symbols == {T}:
-                (first, last), used = table.knots[[0, -1]], at_times(table.args[0], ends)
-                slack = 1e-9 * (last - first)
-                if used.min() < first - slack or used.max() > last + slack:
-                    warn(
-                        f"A table covers the times {first:g} to {last:g}, and the run needs "
-                        f"{used.min():g} to {used.max():g}. Its end values are held there."
-                    )
+    for table in events.tables([*driving_formulas(case), case.equation.memory.expr]):
+        (first, last), used = table.knots[[0, -1]], at_times(table.args[0], ends)
+        slack = 1e-9 * (last - first)
+        if used.min() < first - slack or used.max() > last + slack:
+            warn(
+                f"A table covers the times {first:g} to {last:g}, and the run needs "
+                f"{used.min():g} to {used.max():g}. Its end values are held there."
+            )
     if case.equation.memory.expr.has(step):
         warn("The memory kernel jumps, so the order in time may fall to 1.")

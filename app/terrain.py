@@ -36,7 +36,7 @@ def _leading_power(system: System, length: float) -> float:
     for data, gain in ((system.load.data, alpha), (system.dirichlet.values, 0)):
         for course in data.courses.values():
             with np.errstate(all="ignore"):
-                near, far = np.diff([course(Instant(0.0, t, t)) for t in times])
+                near, far = np.diff([course(Instant.plain(t)) for t in times])
                 powers.append(gain + np.log10(far / near) / 10)
     least = min(power for power in powers if power > 0)
     return float(least if least < 0.95 * alpha else alpha)

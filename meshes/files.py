@@ -45,12 +45,12 @@ def _read(path: Path) -> tuple[str, int, Cells, Points, Names]:
     contents = read_contents(path)
     elements = top_elements(contents)
     kind, degree, nodes, points, groups, notices = elements
-    if not np.isfinite(points[np.unique(nodes)]).all():
+    used, numbers = np.unique(nodes, return_inverse=True)
+    if not np.isfinite(points[used]).all():
         raise MeshError("a node's coordinates are not finite.")
     check_volumes(kind, degree, nodes, points)
     region_marks, regions = mark(len(nodes), groups)
     facet_marks, boundaries, more = mark_facets(contents, elements)
-    used, numbers = np.unique(nodes, return_inverse=True)
     cells = Cells(numbers.reshape(nodes.shape), np.arange(len(nodes)), region_marks, facet_marks)
     names = Names(tuple(regions), tuple(boundaries), (*notices, *more, *_pieces(cells.nodes)))
     return kind, degree, cells, _flatten(points[used]), names

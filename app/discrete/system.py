@@ -47,6 +47,11 @@ class System:
         """What acts on a Solution's rate, potential and v."""
         return [self.mass, self.stiffness, *([self.fixed] if self.fixed else [])]
 
+    @property
+    def nodes_across(self) -> float:
+        """About how many unknowns lie along one side of the domain."""
+        return float(self.unknowns ** (1 / self.assembler.mesh.topology.dim))
+
     def norm(self, values: Array, norm: Norm) -> float:
         return math.sqrt(abs(norm.factor * self.comm.allreduce(values @ (norm.matrix @ values))))
 

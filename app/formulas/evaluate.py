@@ -60,7 +60,7 @@ def evaluator(expr: Expr) -> Evaluator:
     if expr.is_Mul:
         return _product(expr, parts)
     if isinstance(expr, step) and expr.free_symbols == {T}:
-        return lambda values: np.heaviside(parts[0]({"t": _plain(values["t"].side)}), 0.0)
+        return lambda values: np.heaviside(parts[0]({"t": Instant.plain(values["t"].side)}), 0.0)
     if isinstance(expr, Opaque) and expr.args == (*SPACE, T):  # it may jump, as a step does
         return lambda values: expr.call(*(values[x] for x in "xyz"), values["t"].side)
     function = expr.call if isinstance(expr, Opaque) else NUMERIC[type(expr).__name__]
@@ -99,10 +99,6 @@ def _product(expr: Expr, parts: list[Evaluator]) -> Evaluator:
     return product
 
 
-def _plain(times: Any) -> Instant:
-    return Instant(0.0, times, times)
-
-
 def at_instant(expr: Expr) -> Callable[[Instant], float]:
     """A formula in t alone, as a function. The caller decides what NumPy does about NaN."""
     function = evaluator(expr)
@@ -110,7 +106,7 @@ def at_instant(expr: Expr) -> Callable[[Instant], float]:
     def value(instant: Instant) -> float:
         result = float(function({"t": instant}))
         if instant is START and math.isnan(result):  # t² log t and sin(t)/t have limits
-            return float(function({"t": _plain(1e-100)}))
+            return float(function({"t": Instant.plain(1e-100)}))
         return result
 
     return value
@@ -119,7 +115,7 @@ def at_instant(expr: Expr) -> Callable[[Instant], float]:
 def at_times(expr: Expr, times: Array) -> Array:
     """A formula in t alone, at ordinary times."""
     with np.errstate(all="ignore"):
-        return np.asarray(evaluator(expr)({"t": _plain(times)}) + np.zeros_like(times))
+        return np.asarray(evaluator(expr)({"t": Instant.plain(times)}) + np.zeros_like(times))
 
 
 def at_points(expr: Expr, points: Array, instant: Instant) -> Array:

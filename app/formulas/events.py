@@ -21,14 +21,20 @@ def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) 
     return distinct((root for level in levels for root in _roots(level, end)), end)
 
 
+def tables(formulas: Iterable[Expr]) -> list[Expr]:
+    """Each call of a measured table whose argument depends on the time alone."""
+    calls = (call for expr in formulas for call in expr.atoms(Opaque))
+    return [call for call in dict.fromkeys(calls) if len(call.knots) and call.free_symbols == {T}]
+
+
 def corners(formulas: Iterable[Expr]) -> Iterator[float]:
     """The times at which a table turns sharply, unlike one that samples a smooth curve densely.
 
     A corner inside a step can cause the same error in a pass and in one with half the steps, which
     hides it from the estimate. Among very many corners, enough of the errors show.
     """
-    for table in {table for expr in formulas for table in expr.atoms(Opaque)}:
-        if len(table.knots) and table.free_symbols == {T} and table.args[0].diff(T).is_number:
+    for table in tables(formulas):
+        if table.args[0].diff(T).is_number:
             slopes = np.pad(np.diff(table.call(table.knots)) / np.diff(table.knots), 1)
             turns, steepest = np.abs(np.diff(slopes)), np.abs(slopes).max()
             bends = turns > 1e-9 * steepest
@@ -62,7 +68,7 @@ def _roots(expr: Expr, end: float) -> list[float]:
     return [float(root) for root in low]
 
 
-def sample_times(formulas: Iterable[Expr], end: float) -> Array:
+def sample_times(formulas: list[Expr], end: float) -> Array:
     """Times dense enough to show every feature of the formulas.
 
     They crowd around 0 and around each t₀ that appears as t − t₀, and hold the rows of tables.
@@ -71,9 +77,9 @@ def sample_times(formulas: Iterable[Expr], end: float) -> Array:
     for part in {part for expr in formulas for part in sympy.preorder_traversal(expr)}:
         if line := linear_in_time(part):
             centres.add(-line[1] / line[0])
-        if isinstance(part, Opaque) and len(part.knots) and part.free_symbols == {T}:
-            first, last = at_times(part.args[0], np.array([0, end]))
-            groups.append(end * (part.knots - first) / (last - first or 1))
+    for table in tables(formulas):
+        first, last = at_times(table.args[0], np.array([0, end]))
+        groups.append(end * (table.knots - first) / (last - first or 1))
     near = end * np.geomspace(1e-12, 1, 400)
     groups += [centre + np.concatenate([-near, [0], near]) for centre in centres]
     times = np.unique(np.concatenate(groups))
@@ -90,18 +96,18 @@ def landmarks(times: Array, signal: Array, tolerance: float) -> Array:
     sizes = np.abs(signal)
     noise, mean = 1e-12 * sizes.max(), np.trapezoid(sizes, times) / times[-1]
     coarse, fine = 0.1 * np.ptp(signal) + noise, tolerance * mean / 3 + 100 * noise
-    corners, pending = {0, len(times) - 1}, [(0.0, 0, len(times) - 1)]
-    while pending and len(corners) < MOST_LANDMARKS:
+    marks, pending = {0, len(times) - 1}, [(0.0, 0, len(times) - 1)]
+    while pending and len(marks) < MOST_LANDMARKS:
         _, a, b = heappop(pending)
         x, y = (times[a : b + 1] - times[a]) / (times[b] - times[a]), signal[a : b + 1]
         gaps = np.abs(y - np.interp(x, [0, 1], y[[0, -1]]))
         if gaps.max() > coarse or (gaps.max() > fine and _off_quartic(x, y) > fine):
             # Of corners that are about as far off, the middle one keeps the recursion shallow.
             (far,) = np.nonzero(gaps > 0.99 * gaps.max())
-            corners.add(corner := a + int(far[len(far) // 2]))
+            marks.add(corner := a + int(far[len(far) // 2]))
             heappush(pending, (-gaps.max(), a, corner))
             heappush(pending, (-gaps.max(), corner, b))
-    return times[sorted(corners)]
+    return times[sorted(marks)]
 
 
 def _off_quartic(x: Array, y: Array) -> float:

@@ -46,7 +46,7 @@ def _watch(expr: Expr, times: Array, points: Array) -> Signal:
 
 
 def _values(expr: Expr, points: Array, time: float) -> Array:
-    values = at_points(expr, points, Instant(0.0, time, time))
+    values = at_points(expr, points, Instant.plain(time))
     return np.where(np.isfinite(values), values, 0.0)
 
 

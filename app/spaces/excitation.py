@@ -1,13 +1,14 @@
 """How stiff the modes are that the start, or a jump in the data, sets going."""
 
 import math
+from functools import partial
 
 import numpy as np
 
+from app import parallel
 from app.arrays import Array
 from app.errors import StepError
 from app.instant import Instant
-from app.parallel import total
 from app.spaces.space import FiniteElementSpace
 
 
@@ -25,9 +26,7 @@ def excited_stiffness(space: FiniteElementSpace, start: float, end: float) -> fl
 
 def _eigenvalue(space: FiniteElementSpace, after: Instant, end: float) -> float:
     system, start = space.system, after.origin
-
-    def dot(first: Array, second: Array) -> float:
-        return float(total(system.comm, np.array(first @ second)))
+    dot = partial(parallel.dot, system.comm)
 
     def size(load: Array) -> float:
         weighted = space.criterion.weights * load

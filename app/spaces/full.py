@@ -10,7 +10,7 @@ import numpy as np
 
 from app.arrays import Array
 from app.discrete.matrix import Matrix
-from app.parallel import total
+from app.parallel import dot, total
 from app.spaces.basis import Basis
 from app.spaces.functional import Functional
 from app.spaces.krylov import Krylov
@@ -58,7 +58,7 @@ class Full:
         system, basis = self.system, self.basis
         (known, pull), small = basis.vectors.project(sides), basis.projected[system.stiffness]
         solve = basis.solver(equation.c, equation.theta)
-        before = float(total(system.comm, np.array(base @ sides[1])))
+        before = dot(system.comm, base, sides[1])
 
         def of_step(y: Array, name: str) -> float:
             energy = before + y @ (2 * pull + small @ y)  # needs no mesh, but may cancel
@@ -99,7 +99,7 @@ class Full:
         return total(self.system.comm, functional.rows @ u)
 
     def product(self, matrix: Matrix, u: Array, v: Array) -> float:
-        return float(total(self.system.comm, np.array(u @ matrix.multiply(v, self._work[2]))))
+        return dot(self.system.comm, u, matrix.multiply(v, self._work[2]))
 
     def restrict(self, vectors: Array) -> Array:
         return vectors

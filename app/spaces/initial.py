@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy
-from mpi4py import MPI
 
 from app.arrays import Array
 from app.discrete.layout import Patch, Pieces
@@ -15,7 +14,7 @@ from app.formulas.evaluate import at_instant, at_points, number
 from app.formulas.separate import separate
 from app.formulas.symbols import Expr, is_smooth, step, varies_in_space
 from app.instant import START
-from app.parallel import together, total
+from app.parallel import greatest, together, total
 from app.spaces.krylov import Krylov
 from forms import weak
 
@@ -38,12 +37,11 @@ def project_initial(system: System, krylov: Krylov) -> Initial:
             at_points(expr, system.assembler.points, START) if expr != 0 else np.zeros(system.size)
         )
 
-    def greatest(values: Array) -> float:
-        largest = np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf).max(initial=0)
-        return float(system.comm.allreduce(largest, MPI.MAX))
+    def reach(values: Array) -> float:
+        return greatest(system.comm, np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf))
 
-    size = greatest(nodal)
-    if not greatest(nodal[dirichlet.nodes] - given) <= 1e-10 * size + 1e-300 < np.inf:
+    size = reach(nodal)
+    if not reach(nodal[dirichlet.nodes] - given) <= 1e-10 * size + 1e-300 < np.inf:
         values = _l2(system, krylov, pieces) if varies_in_space(expr) else _finite(system, nodal)
         return Initial(values, "L², as it disagrees with the boundary values", True)
     if not varies_in_space(expr):

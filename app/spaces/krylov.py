@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.arrays import Array
 from app.discrete.system import System
 from app.errors import InputError, SolveError, StepError
+from app.parallel import greatest
 
 JACOBI_UP_TO = 1e3  # k λ_max / c: below this, Jacobi's many iterations cost less than multigrid
 REUSE_WITHIN = 5.0  # the factor by which c / k may drift before multigrid is set up again
@@ -44,7 +44,7 @@ class Krylov:
         self._given, self._result = self.matrix.createVecs()
         self._fitted = math.inf
         ratios = system.stiffness.diagonal / system.mass.diagonal
-        self.eigenvalue: float = 2 * system.comm.allreduce(ratios.max(initial=0), MPI.MAX)
+        self.eigenvalue = 2 * greatest(system.comm, ratios)
         self._masses: float = system.comm.allreduce(system.mass.diagonal.sum()) / system.unknowns
 
         self._own = {key.lstrip("-"): value for key, value in system.case.solver.petsc.items()}
@@ -104,7 +104,7 @@ class Krylov:
             self.matrix.axpy(factor, operator.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
     def _run(self, ksp: Any, given: Array, reduction: float) -> Array:
-        size = self.system.comm.allreduce(float(np.abs(given).max(initial=0)), MPI.MAX)
+        size = greatest(self.system.comm, np.abs(given))
         if size == 0:
             return given.copy()
         if ksp is self.jacobi or "ksp_rtol" not in self._own:
@@ -137,8 +137,7 @@ class Krylov:
         """About the least eigenvalue of Mass⁻¹ Stiffness: a shift far below it changes nothing."""
         if not self.system.dirichlet.exists:
             return 1e-300
-        cells_across = self.system.unknowns ** (1 / self.system.assembler.mesh.topology.dim)
-        return float(self.eigenvalue / cells_across**2)
+        return self.eigenvalue / self.system.nodes_across**2
 
     def _count(self, ksp: Any) -> None:
         self.solves += 1

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from app.arrays import Array
-from app.parallel import total
+from app.parallel import dot, total
 
 DEPENDENT = 1e-14  # of a vector's length: what is left below this is round-off
 TINY = 1e-120  # the squares of what is left of a shorter vector could underflow
@@ -46,4 +46,4 @@ class Orthonormal:
         return np.append(coordinates, length)
 
     def _length(self, vector: Array) -> float:
-        return float(np.sqrt(total(self.comm, np.array(vector @ vector))))
+        return float(np.sqrt(dot(self.comm, vector, vector)))

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from app.arrays import Array
 from app.discrete.system import System
 from app.errors import SolveError, StepError
-from app.parallel import total
+from app.parallel import dot, greatest
 from app.stepping.space import Equation, Map, Solution
 
 EPSILON = float(np.finfo(float).eps)
@@ -33,19 +32,19 @@ class Criterion:
         self.system, self.tolerance, self._stalled_at = system, tolerance, 0.0
         span = system.case.time.end**system.case.equation.alpha
         mass, stiffness, *fixed = (np.abs(matrix.diagonal) for matrix in system.operators)
-        across = system.unknowns ** (1 / system.assembler.mesh.topology.dim)
+        across = system.nodes_across
         self.weights: Array = (mass / span + kappa * stiffness / across**2 + sum(fixed)) ** -0.5
         self.weights[system.dirichlet.nodes] = 0
         self._diagonals = [self.weights * diagonal for diagonal in (mass, stiffness, *fixed)]
         self._work = np.empty((3, system.size))
         unit = system.measure**-0.5  # the value of a uniform u of norm 1
         self._per_peak = unit * self.norm(mass) / span  # its D^α, if it decays over the whole run
-        heaviest = np.full(1, system.comm.allreduce(self.weights.max(initial=0), MPI.MAX))
+        heaviest = np.full(1, greatest(system.comm, self.weights))
         self._of_unit = unit * np.array([self.norm(d, heaviest) for d in (mass, stiffness)])
 
     def norm(self, vector: Array, weights: Array | None = None) -> float:
         scaled = np.multiply(self.weights if weights is None else weights, vector, self._work[0])
-        return math.sqrt(total(self.system.comm, np.array(scaled @ scaled)))
+        return math.sqrt(dot(self.system.comm, scaled, scaled))
 
     def magnitudes(self, vector: Array) -> Array:
         """For each operator, about the weighted norm of |A| |vector|."""

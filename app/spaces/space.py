@@ -6,13 +6,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from app.arrays import Array
 from app.discrete.matrix import Norm
 from app.discrete.system import System
 from app.instant import START, Instant
 from app.memory import available_per_rank
+from app.parallel import greatest
 from app.spaces.full import Full
 from app.spaces.functional import Functional
 from app.spaces.initial import project_initial
@@ -94,7 +94,7 @@ class FiniteElementSpace:
         """A large transfer or reaction is stiffer than any diffusion on the mesh."""
         system = self.system
         rates = system.fixed.diagonal / system.mass.diagonal if system.fixed else np.zeros(0)
-        return float(system.comm.allreduce(rates.max(initial=0), MPI.MAX))
+        return greatest(system.comm, rates)
 
     @property
     def coordinates(self) -> Coordinates:
