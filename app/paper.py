@@ -12,6 +12,7 @@ EXAMPLES = """
 
 def main(options: argparse.Namespace) -> None:
     from mpi4py import MPI
+    from petsc4py import PETSc  # noqa: F401  Its start-up waits for all ranks.
 
     from app.parallel import together
 

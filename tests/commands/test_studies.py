@@ -32,8 +32,9 @@ def is_a_picture(path):
     )
 
 
-def test_the_papers_tables_and_figures():
-    assert "Table 4" in command("paper", "--output", "out").stdout
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_papers_tables_and_figures(ranks):
+    assert "Table 4" in command("paper", "--output", "out", ranks=ranks).stdout
     rows = {
         (int(r["table"]), float(r["alpha"]), int(r["nodes_per_side"])): r
         for r in rows_of("out/tables.csv")
