@@ -36,7 +36,7 @@ def check(case: Case, comm: MPI.Comm, terminal: Terminal) -> None:
     """Find what faults can be found without assembling, and say what would be solved."""
     method_for(case)
     if case.equation.exact and case.equation.source is None:
-        derivable_terms(case.equation.exact.expr)
+        derivable_terms(case.equation.exact.expr, case.time.end)
     layout = Layout(case, create_domain(case.mesh, comm))
     unknowns = Assembler(layout.domain, case.mesh.degree).space.dofmap.index_map.size_global
     for notice in layout.notices:

@@ -43,7 +43,7 @@ def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
     small = math.prod(len(part.args) for part in b.atoms(sympy.Add)) < 1000
     exponentials, rest = [], []
     for term in filter(None, sympy.Add.make_args(sympy.expand_mul(b) if small else b)):
-        rate = -sympy.powsimp(term.diff(T) / term) if not term.has(Opaque, step) else T
+        rate = -term.diff(T) / term if not term.has(Opaque, step) else T
         if rate.is_number:
             exponentials.append((at_times(term, np.zeros(1))[0], float(rate)))
         elif (power := power_of_time(term)) and power[1] > -1:
@@ -57,7 +57,10 @@ def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
         times = end * np.array([1e-100, 1e-50])
         near, far = np.abs(times * function(times))
         if not near <= 1e-3 * far + 1e-60:
-            raise InputError("equation.memory: the kernel must be integrable at t = 0.")
+            raise InputError(
+                "equation.memory: the kernel must be integrable at t = 0. A term c*t^(-β) needs "
+                "β < 1, and any other term may grow at most like t^(-0.94)."
+            )
         yield General(function)
 
 

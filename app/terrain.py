@@ -12,7 +12,7 @@ from app.parallel import together
 from app.spaces.space import FiniteElementSpace
 from app.stepping.grids import Grid
 from app.stepping.pilot import Terrain
-from meshes.domain import Domain
+from meshes.domain import Domain, bounding_box
 from meshes.reference import Indices
 
 CALLS, POINTS = 8000, 64
@@ -56,9 +56,10 @@ def missed_pulse(system: System, grid: Grid) -> float | None:
 
 
 def _signals(system: System, end: float, calls: int) -> list[Signal]:
-    points = _watched_points(system.layout.domain)
+    domain = system.layout.domain
+    points, box = _watched_points(domain), np.array(bounding_box(domain.mesh))
     with together(system.comm):
-        return list(signals(driving_formulas(system.case), end, points, calls))
+        return list(signals(driving_formulas(system.case), end, points, box, calls))
 
 
 def _watched_points(domain: Domain) -> Array:

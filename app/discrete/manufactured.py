@@ -15,7 +15,7 @@ from app.discrete.assembly import Assembler
 from app.discrete.kirchhoff import Kirchhoff
 from app.discrete.layout import Layout, Patch
 from app.errors import InputError
-from app.formulas.calculus import Course, caputo, convolution
+from app.formulas.calculus import Course, caputo, convolution, first_jump
 from app.formulas.evaluate import at_instant
 from app.formulas.separate import Term, separate
 from app.formulas.symbols import SPACE, Expr, Opaque, is_smooth, varies_in_space
@@ -24,20 +24,25 @@ from forms import weak
 from meshes.domain import INSIDE
 
 
-def derivable_terms(exact: Expr) -> list[Term]:
+def derivable_terms(exact: Expr, end: float) -> list[Term]:
     terms, rest = separate(exact)
     if rest != 0 or any(g.has(Opaque) for g, _ in terms):
         raise InputError(
             "equation.exact: a source can be derived only from a sum of terms g(t)·φ(x), where g "
             "is a formula. Give equation.source as well."
         )
+    for g, _ in terms:
+        if jump := first_jump(g, end):
+            raise InputError(
+                f"equation.exact jumps at t = {jump:g}, which no finite source causes."
+            )
     return terms
 
 
 def derived_source(layout: Layout, assembler: Assembler) -> Iterator[tuple[Course, Array]]:
     equation, end = layout.case.equation, layout.case.time.end
     assert equation.exact
-    terms = derivable_terms(equation.exact.expr)
+    terms = derivable_terms(equation.exact.expr, end)
     kappa = _coefficient(layout, assembler, terms)
 
     def times(key: str, phi: Expr) -> Array:

@@ -26,7 +26,7 @@ def power_of_time(term: Expr) -> tuple[float, float] | None:
 
 
 def caputo(g: Expr, alpha: float, end: float) -> Course:
-    """D^α g: in closed form for powers and Mittag-Leffler modes, else by quadrature."""
+    """D^α g of a continuous g: in closed form for powers and modes, else by quadrature."""
     if alpha == 1:
         return at_instant(g.diff(T))
     forms = {term: _closed_caputo(term, alpha) for term in sympy.Add.make_args(g)}
@@ -34,13 +34,8 @@ def caputo(g: Expr, alpha: float, end: float) -> Course:
     rest = sympy.Add(*(term for term, form in forms.items() if form is None))
     if rest == 0:
         return closed
-    slope, breaks, cuts = rest.diff(T), breakpoints([rest], end), _cuts(rest, end)
-    value, rate, size = at_instant(rest), at_instant(slope), _size(rest, end) / end**alpha
-    with np.errstate(all="ignore"):
-        after = [value(Instant.within(time, 0, end)) for time in breaks]
-        before = [value(Instant.within(0, time, time)) for time in breaks]
-    jumps = [(t, a - b) for t, a, b in zip(breaks, after, before, strict=True)]
-    jumps = [(t, jump) for t, jump in jumps if abs(jump) > 1e-14 * max(map(abs, after))]
+    slope, cuts = rest.diff(T), _cuts(rest, end)
+    rate, size = at_instant(slope), _size(rest, end) / end**alpha
 
     def derivative(now: Instant) -> float:
         # Taking g'(t) out of the last piece tames the kernel as α nears 1.
@@ -48,10 +43,21 @@ def caputo(g: Expr, alpha: float, end: float) -> Course:
         total = present * pieces[-1][1] ** (1 - alpha) / (1 - alpha)
         total += _convolve(lambda r: r**-alpha, slope, pieces[-1:], size, present)
         total += _convolve(lambda r: r**-alpha, slope, pieces[:-1], size)
-        total += sum(s * (now.origin - t + now.offset) ** -alpha for t, s in jumps if t < now.side)
         return float(closed(now) + total / math.gamma(1 - alpha))
 
     return derivative
+
+
+def first_jump(g: Expr, end: float) -> float | None:
+    """Where a switch leaves g discontinuous, as step(t − 1) does and step(t − 1)·(t − 1) does not."""
+    value = at_instant(g)
+    with np.errstate(all="ignore"):
+        size = np.nanmax(np.abs(at_times(g, sample_times([g], end))), initial=0)
+        for time in breakpoints([g], end, jumps_only=True):
+            jump = value(Instant.within(time, 0, end)) - value(Instant.within(0, time, time))
+            if abs(jump) > 1e-7 * size:
+                return time
+    return None
 
 
 def _closed_caputo(term: Expr, alpha: float) -> Expr | None:

@@ -123,6 +123,7 @@ def first_pole(courses: Iterable[Expr], end: float, alpha: float) -> float | Non
     poles = []
     for g in courses:
         bases = [power.base for power in g.atoms(sympy.Pow) if power.exp.is_negative]
+        bases += [sympy.cos(*tangent.args) for tangent in g.atoms(sympy.tan)]
         for root in (root for base in bases if base.has(T) for root in _roots(base, end)):
             if 0 < root <= end:
                 near, far = np.abs(at_times(g, root * (1 - np.array([1e-10, 1e-7]))))

@@ -38,7 +38,7 @@ def _mittag_leffler(a: Expr, z: Expr) -> Expr:
     return fold(symbols.mittag_leffler, a, number(1), z)
 
 
-_OTHERS = ("exp", "log", "erf", "erfc", "gamma")
+_OTHERS = ("log", "erf", "erfc", "gamma")
 FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     **{name: _of_one(getattr(sympy, name)) for name in TRIGONOMETRIC + _OTHERS},
     **{
@@ -46,6 +46,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
         for name in TRIGONOMETRIC
         for prefix in ("a", "arc")
     },
+    "exp": _of_one(symbols.exp),
     "ln": _of_one(sympy.log),
     "log10": (1, lambda a: fold(sympy.log, a) / math.log(10)),
     "log2": (1, lambda a: fold(sympy.log, a) / math.log(2)),

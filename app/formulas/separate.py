@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import sympy
 
-from app.formulas.symbols import SPACE, Expr, T, varies_in_space
+from app.formulas.symbols import SPACE, Expr, T, exp, varies_in_space
 
 MAX_TERMS = 64
 ONE = sympy.S.One
@@ -39,7 +39,7 @@ def _terms(expr: Expr) -> list[Term] | None:
         return _product(expr.args)
     if expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp <= 8:
         return _product([expr.base] * int(expr.exp))
-    if isinstance(expr, sympy.exp | sympy.sin | sympy.cos):
+    if isinstance(expr, exp | sympy.sin | sympy.cos):
         return _addition_theorem(expr)
     return None
 
@@ -60,10 +60,10 @@ def _addition_theorem(expr: Expr) -> list[Term] | None:
         return None
     a = sympy.Add(*(g * phi for g, phi in terms if g.has(T)))
     b = sympy.Add(*(g * phi for g, phi in terms if not g.has(T)))
-    if isinstance(expr, sympy.exp):
+    if isinstance(expr, exp):
         # In exp(1000*(x - t)) the factors would overflow where their product does not.
         tame = all(abs(number) <= 100 for number in expr.atoms(sympy.Number))
-        return [Term(sympy.exp(a), sympy.exp(b))] if tame else None
+        return [Term(exp(a), exp(b))] if tame else None
     if isinstance(expr, sympy.sin):
         return [Term(sympy.sin(a), sympy.cos(b)), Term(sympy.cos(a), sympy.sin(b))]
     return [Term(sympy.cos(a), sympy.cos(b)), Term(-sympy.sin(a), sympy.sin(b))]

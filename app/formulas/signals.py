@@ -1,4 +1,4 @@
-"""Formulas as signals: sampled over time, and at some points where they do not split."""
+"""Formulas as signals in time. Those that do not split are watched at some points, and bounded."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -7,13 +7,15 @@ import numpy as np
 import sympy
 
 from app.arrays import Array
+from app.formulas.bounds import bounds
 from app.formulas.evaluate import at_points, at_times
 from app.formulas.events import sample_times
 from app.formulas.separate import separate
-from app.formulas.symbols import MEASURES, Expr, Opaque
+from app.formulas.symbols import MEASURES, Expr, Opaque, T
 from app.instant import Instant
 
 MOST_JUMPS = 1000
+_ANY_MEASURES = dict(zip(MEASURES, map(sympy.Float, (0.7391, 0.4343, 0.5671)), strict=True))
 
 
 class Signal(NamedTuple):
@@ -22,16 +24,39 @@ class Signal(NamedTuple):
     jumps: tuple[float, ...] = ()  # those of Python functions, which cannot be read from them
 
 
-def signals(formulas: list[Expr], end: float, points: Array, calls: int) -> Iterator[Signal]:
-    """What must be called for one time after another is called about `calls` times."""
+def signals(
+    formulas: list[Expr], end: float, points: Array, box: Array, calls: int
+) -> Iterator[Signal]:
+    """What must be called for one time after another is called about `calls` times.
+
+    The box has the domain's lower and upper corner.
+    """
     times = sample_times(formulas, end)
     sparse = np.append(times[: -1 : 1 + len(times) // calls], end)
-    for expr in formulas:
-        terms, rest = separate(expr.xreplace(dict.fromkeys(MEASURES, sympy.S.One)))
+    for expr in (part for formula in formulas for part in _without_measures(formula)):
+        terms, rest = separate(expr)
         for g, _ in terms:
             yield _watch(g, sparse, points) if _is_python(g) else Signal(times, at_times(g, times))
         if rest != 0:
             yield _watch(rest, sparse, points)
+            yield from _envelopes(rest, box, times)
+
+
+def _envelopes(expr: Expr, box: Array, times: Array) -> Iterator[Signal]:
+    """A small spot can lie between the watched points, but not outside the bounds."""
+    for term in sympy.Add.make_args(expr):
+        if not _is_python(term):
+            low, high = bounds(term, box, times)
+            if np.isfinite(low[1:]).all() and np.isfinite(high[1:]).all():
+                yield Signal(times, 2 * high - low)
+
+
+def _without_measures(expr: Expr) -> Iterator[Expr]:
+    """M for some u, and its factors in t alone, whose partners may vanish for that u."""
+    yield expr.xreplace(_ANY_MEASURES)
+    for part in sympy.preorder_traversal(expr):
+        if part.is_Mul and part.has(*MEASURES):
+            yield from (factor for factor in part.args if factor.free_symbols == {T})
 
 
 def _is_python(expr: Expr) -> bool:

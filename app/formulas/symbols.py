@@ -20,6 +20,13 @@ class step(sympy.Function):  # type: ignore[misc]
         return sympy.S.Zero
 
 
+class exp(sympy.Function):  # type: ignore[misc]
+    """SymPy's own turns exp(1000.0 − 2000 t) into a product whose first factor overflows."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self
+
+
 class absolute(sympy.Function):  # type: ignore[misc]
     def fdiff(self, argindex: int = 1) -> Expr:
         return 2 * step(self.args[0]) - 1

@@ -4,10 +4,10 @@ import numpy as np
 from mpi4py import MPI
 
 from app.arrays import Array
-from app.parallel import dot, total
+from app.parallel import dot, greatest, total
 
 DEPENDENT = 1e-14  # of a vector's length: what is left below this is round-off
-TINY = 1e-120  # the squares of what is left of a shorter vector could underflow
+RANGE = 1e120  # a vector this long or short is scaled first, lest squares overflow or underflow
 
 
 class Orthonormal:
@@ -29,7 +29,8 @@ class Orthonormal:
         rows, rest = self.rows, self.store[self.count]
         rest[:] = vector
         coordinates, length = np.zeros(self.count), self._length(rest)
-        if length < TINY and (size := total(self.comm, np.array(np.abs(rest).sum()))):
+        extreme = not 1 / RANGE < length < RANGE
+        if extreme and 0 < (size := greatest(self.comm, np.abs(rest))) < np.inf:
             return np.asarray(size * self.absorb(rest / size))
         least = DEPENDENT * length
         for _ in range(3):  # Gram-Schmidt, repeated while it cancels
@@ -46,4 +47,5 @@ class Orthonormal:
         return np.append(coordinates, length)
 
     def _length(self, vector: Array) -> float:
-        return float(np.sqrt(dot(self.comm, vector, vector)))
+        with np.errstate(over="ignore"):
+            return float(np.sqrt(dot(self.comm, vector, vector)))

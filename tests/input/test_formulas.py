@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from app.errors import InputError
 from app.formulas import special
+from app.formulas.bounds import bounds
 from app.formulas.calculus import caputo, convolution
 from app.formulas.evaluate import at_points, number
 from app.formulas.events import breakpoints
@@ -44,6 +45,12 @@ def value(expr):
 )
 def test_formulas_mean_what_they_say(text, expected):
     assert value(parse(text, SCOPE)) == pytest.approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize("power", ["exp", "e^"])
+def test_a_steep_exponential_does_not_overflow(power):
+    expr = parse(f"{power}(-(t - 0.699) / 1e-4) * {power}((x - 0.301) / 1e-4)", {})
+    assert value(expr) == pytest.approx(math.exp(-20), rel=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -108,6 +115,23 @@ def test_data_that_split_are_found(text, count):
     assert value(sum(g * phi for g, phi in terms)) == pytest.approx(value(expr))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "max(0, 0.01 - (x - 0.3)^2 - (y - t)^2)",
+        "step(x - t) * sqrt(x - t) - cos(9*x*t)",
+        "abs(x - t) * mittag_leffler(0.5, -y*t) / (1 + x^t)",
+    ],
+)
+def test_bounds_hold_at_every_point(text):
+    expr, times = parse(text, {}), np.linspace(0.1, 1.3, 7)
+    points = np.random.default_rng(0).uniform(0, 1, (3, 2000))
+    lows, highs = bounds(expr, np.array([[0, 0, 0], [1.0, 1, 1]]), times)
+    for time, low, high in zip(times, lows, highs, strict=True):
+        values = at_points(expr, points, at(time))
+        assert low <= values.min() <= values.max() <= high < 3
+
+
 def test_jumps_are_read_from_the_formula():
     expr = parse("step(t - 0.25) * x + step(sin(5*t)) + step(x - t)", {})
     assert breakpoints([expr], 1) == pytest.approx([0.25, math.pi / 5], rel=1e-14)
@@ -125,12 +149,13 @@ def test_mittag_leffler_matches_its_series(a):
 @pytest.mark.parametrize("time", [1e-30, 0.3, 0.9])
 def test_derived_sources_are_right_for_any_course_in_time(alpha, time):
     """g = t^0.3 e^t is a series of powers, and a switch adds one more power."""
-    g, gamma, t = parse("t^0.3 * exp(t) + step(t - 0.5)", {}), mpmath.gamma, mpmath.mpf(time)
+    g = parse("t^0.3 * exp(t) + step(t - 0.5) * (t - 0.5)", {})
+    gamma, t = mpmath.gamma, mpmath.mpf(time)
 
     def fractional_integral(order):
         powers = ((k + mpmath.mpf("0.3"), mpmath.factorial(k)) for k in range(40))
         smooth = sum(gamma(p + 1) / gamma(p + 1 + order) * t ** (p + order) / f for p, f in powers)
-        return float(smooth + (time > 0.5 and (t - 0.5) ** order / gamma(1 + order)))
+        return float(smooth + (time > 0.5 and (t - 0.5) ** (1 + order) / gamma(2 + order)))
 
     with np.errstate(all="ignore"):
         assert caputo(g, alpha, 1)(at(time)) == pytest.approx(

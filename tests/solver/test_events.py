@@ -38,6 +38,7 @@ def test_a_boundary_value_that_switches_on_later_repeats_the_start(alpha):
         "exp(-((t - 0.613) / 1e-5)^2) / (1e-5 * sqrt(pi))",
         "1e4 * step(t - 0.3) * step(0.3001 - t)",
         "dose(t)",
+        "step(t - 0.5) * exp(-(t - 0.5) / 0.001) / 0.001",
         "(0.9 * exp(-((t - 0.2) / 1e-4)^2) + 0.01 * exp(-((t - 0.77) / 1e-3)^2)) / 1e-4 / sqrt(pi)",
         "2.97 * t^2 + 0.01 * exp(-((t - 0.77) / 1e-3)^2) / (1e-3 * sqrt(pi))",
         "exp(-((t - 0.4 - x/100) / 3e-3)^2) / (3e-3 * sqrt(pi))",
@@ -54,12 +55,38 @@ def test_no_short_pulse_is_missed(pulse, tmp_path):
     assert result.series["integral"][-1] == pytest.approx(1, abs=2e-4)
 
 
+def test_a_brief_spot_between_the_watched_points_is_found():
+    spot = "1e7 * max(0, 0.004^2 - (x - 0.52)^2 - (t - 0.6)^2)"
+    result = solve(
+        equation={"alpha": 1, "source": f"1 + {spot}"},
+        mesh=box(1, 2000),
+        boundary={"default": {"inflow": 0}},
+    )
+    dose = 1e7 * math.pi / 2 * 0.004**4
+    assert result.series["integral"][-1] == pytest.approx(1 + dose, abs=1e-4)
+
+
+@pytest.mark.parametrize("factor", ["(1 - integral)", "step(s - 1)"])
+def test_a_pulse_in_the_coefficient_is_found_whatever_it_multiplies(factor):
+    def final(**time):
+        kirchhoff = f"0.01 + 10 * {factor} * exp(-((t - 0.6) / 0.002)^2)"
+        equation = {"alpha": 1, "initial": "sin(pi*x)", "kirchhoff": kirchhoff}
+        return solve(equation=equation, mesh=box(1, 8), time=time).series["l2_norm"][-1]
+
+    assert final() == pytest.approx(final(steps=2000, grid="uniform"), abs=1e-4)
+
+
 def closed_box(alpha, source, parameters=(), **time):
     """∫u is the fractional integral of the source."""
     equation, boundary = {"alpha": alpha, "source": source}, {"default": {"inflow": 0}}
     sections = {"parameters": dict(parameters), "mesh": box(1, 2), "time": time}
     series = solve(equation=equation, boundary=boundary, **sections).series
     return series["time"], series["integral"]
+
+
+def test_factors_of_very_different_size_are_not_lost():
+    _, content = closed_box(1, "1e200 * exp(-t - 200 * ln(10))")
+    assert content[-1] == pytest.approx(1 - 1 / math.e, rel=1e-4)
 
 
 def test_a_faint_pulse_counts_at_a_tight_tolerance():

@@ -24,6 +24,7 @@ FIXED = {"steps": 40, "grid": "uniform"}
         ({"equation": {"source": "sqrt(0.5 + x - t)"}, "time": FIXED}, "NaN"),
         ({"equation": {"source": "exp(1000 * t)"}, "time": FIXED}, "overflow"),
         ({"equation": {"source": "1 / (0.7 - t)^2"}}, "blows up.*infinite at t = 0.7"),
+        ({"equation": {"source": "tan(2*t)"}}, "blows up.*infinite at t = 0.785"),
         ({"equation": {"alpha": 1, "reaction": -1000, "initial": 1}}, "blows up"),
         ({"equation": {"reaction": -1000, "initial": 1}, "time": FIXED}, "too long"),
         (
@@ -55,6 +56,7 @@ def test_an_unreachable_tolerance_fails_after_writing_its_best():
         ({"equation": {"source": "log(x - 2)"}}, "source or an inflow is NaN"),
         ({"equation": {"memory": "1/t"}}, "integrable"),
         ({"equation": {"exact": "sin(x*t)"}}, "Give equation.source as well"),
+        ({"equation": {"exact": "step(t - 0.5) * x"}}, "jumps at t = 0.5"),
         ({"boundary": {"default": {"value": "1/x"}}}, "boundary value is NaN or infinite"),
         ({"solver": {"petsc": {"pc_type": "hyper"}}}, "solver.petsc: .*hyper"),
     ],
