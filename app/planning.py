@@ -70,6 +70,7 @@ def make_plan(
     """Where the data become infinite, the plan goes nearly up to there, and fails."""
     case = space.system.case
     _check_ranges(case, warn)
+    _check_jumps(case, warn)
     forcing = [expr for expr in driving_formulas(case) if expr != case.equation.kirchhoff.expr]
     courses = [g for expr in forcing for g, _ in separate(expr)[0]]
     pole = events.first_pole(courses, case.time.end, case.equation.alpha)
@@ -147,5 +148,13 @@ def _check_ranges(case: Case, warn: Warn) -> None:
                 f"A table covers the times {first:g} to {last:g}, and the run needs "
                 f"{used.min():g} to {used.max():g}. Its end values are held there."
             )
+
+
+def _check_jumps(case: Case, warn: Warn) -> None:
     if case.equation.memory.expr.has(step):
         warn("The memory kernel jumps, so the order in time may fall to 1.")
+    if any(switch.has(*MEASURES) for switch in case.equation.kirchhoff.expr.atoms(step)):
+        warn(
+            "M has a switch that depends on u. If M jumps there, a step may have no solution, and "
+            "the error estimate is not to be trusted. Use a ramp, made with min and max."
+        )

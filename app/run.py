@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 from mpi4py import MPI
 
-from app.arrays import Record
+from app.arrays import Array, Record
 from app.case.schema import Case
 from app.discrete.domain import create_domain
 from app.discrete.layout import Layout
@@ -15,11 +16,13 @@ from app.errors import SolveError, StepError
 from app.planning import make_plan, method_for
 from app.series import Series
 from app.spaces.space import FiniteElementSpace, Stored
-from app.stepping.alarms import Ringing, SawTooth
+from app.stepping.alarms import Alarms, Ringing, SawTooth
 from app.stepping.control import Controller, Plan
 from app.stepping.grids import Grid
 from app.stepping.stepper import Step, Stepper, march
 from meshes.domain import Domain
+
+ALL_ZERO = "u is zero throughout: the data are zero, or the mesh is too coarse for them."
 
 
 def start_run(case: Case, comm: MPI.Comm, domain: Domain | None = None) -> "Run":
@@ -77,24 +80,28 @@ class Run:
             self.warn(f"The error in time is about {estimate:.2g}: more than was asked for.")
         return estimate
 
+    def alarms(self) -> Alarms:
+        watchers: list[SawTooth | Ringing] = [SawTooth()] * (self.case.time.scheme == "linearized")
+        return Alarms(watchers + [Ringing(self.space)] * (self.case.time.steps is not None))
+
     def steps(self) -> Iterator[Step]:
-        plan = self.plan or self.choose_steps()
-        alarms: list[SawTooth | Ringing] = [SawTooth()] * (self.case.time.scheme == "linearized")
-        alarms += [Ringing(self.space)] * (self.case.time.steps is not None)
+        plan, alarms = self.plan or self.choose_steps(), self.alarms()
         for step in march(self.stepper, islice(plan.grid, self.stepper.state.number, None)):
             self.series.record(step)
-            if warning := next(filter(None, (alarm.check(step) for alarm in alarms)), None):
+            if warning := alarms.check(step):
                 self.warn(warning)
-                alarms.clear()  # whatever follows is an effect of this
             yield step
         for key in self.space.krylov.unused_options():
             self.warn(f"solver.petsc.{key} was not used by PETSc. Is it spelt right?")
         if plan.failure:
             raise plan.failure
         if not self.stepper.state.peak:
-            self.warn(
-                "u is zero throughout: the data are zero, or the mesh is too coarse for them."
-            )
+            self.warn(ALL_ZERO)
+
+    def field_at(self, step: Step, time: float) -> Array:
+        """u on the mesh, at a time within this step."""
+        expand = partial(self.space.field, coordinates=step.coordinates)
+        return self.series.between.of_step(step, time, expand)
 
     def snapshot(self) -> Record:
         plan = self.plan and {
@@ -114,4 +121,5 @@ class Run:
         self.series.restore(record["series"])
         self.space.krylov.solves += record["ksp_solves"]
         for warning in record["warnings"]:
-            self.warn(warning)
+            if warning != ALL_ZERO:  # a longer run may outdate it
+                self.warn(warning)

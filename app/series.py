@@ -7,7 +7,7 @@ from app.instant import START, Instant
 from app.spaces.exact import errors_against
 from app.spaces.functional import Functional
 from app.spaces.space import FiniteElementSpace
-from app.stepping.between import increment_weights
+from app.stepping.between import Interpolant
 from app.stepping.caputo import Caputo, Derivative
 from app.stepping.grids import Grid
 from app.stepping.stepper import Step
@@ -19,6 +19,7 @@ class Series:
     def __init__(self, space: FiniteElementSpace, derivative: Derivative) -> None:
         system, exact = space.system, space.system.case.equation.exact
         self.space, self.derivative = space, derivative
+        self.between = Interpolant(derivative.alpha, limited=system.case.time.steps is not None)
         self.errors = errors_against(exact.expr, space) if exact else None
         self._readings = Functional(system.readings)
         self._inflow_rows = [Functional(rows) for rows in system.inflow_rows]
@@ -80,9 +81,9 @@ class Series:
         for number, interval in zip(range(1, self.count), grid, strict=False):
             while wanted and wanted[-1] <= interval.time * (1 + 1e-12):
                 time = wanted.pop()
-                p, q = increment_weights(interval, earlier, time, self.derivative.alpha)
                 oldest, older, row = self._store[[max(number - 2, 0), number - 1, number]]
-                rows.append(row - p * (row - older) - q * (older - oldest) if time else older)
+                known = np.array([row, row - older, older - oldest])
+                rows.append(self.between.of_rows(interval, earlier, time, known) if time else older)
                 rows[-1][:2] = number if time else 0, time
             earlier = interval.length
         return np.reshape(rows, (len(rows), len(self.columns)))

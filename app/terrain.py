@@ -7,6 +7,7 @@ from app.case.schema import driving_formulas
 from app.discrete.system import System
 from app.formulas import events
 from app.formulas.signals import Signal, signals
+from app.formulas.symbols import MEASURES, step
 from app.instant import Instant
 from app.parallel import together
 from app.spaces.space import FiniteElementSpace
@@ -26,7 +27,10 @@ def read_terrain(space: FiniteElementSpace, end: float, tolerance: float) -> Ter
     edges = [0.0, *events.distinct([*breaks, *(t for one in found for t in one.jumps)], end), end]
     marks = {t for one in found for t in events.landmarks(one.times, one.values, tolerance)}
     power = _leading_power(system, edges[1])
-    return Terrain(edges, sorted(map(float, marks)), space.eigenvalue, case.equation.alpha, power)
+    kirchhoff, alpha = case.equation.kirchhoff.expr, case.equation.alpha
+    curved = any(kirchhoff.diff(measure).has(*MEASURES) for measure in MEASURES)
+    curved |= any(switch.has(*MEASURES) for switch in kirchhoff.atoms(step))
+    return Terrain(edges, sorted(map(float, marks)), space.eigenvalue, alpha, power, curved)
 
 
 def _leading_power(system: System, length: float) -> float:

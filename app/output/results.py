@@ -16,7 +16,6 @@ from app.output.summary import write_summary
 from app.output.tables import append_rows, write_table
 from app.output.xdmf import XdmfWriter
 from app.run import Run
-from app.stepping.between import value_at
 from app.stepping.stepper import Step
 from meshes.ordering import Ordering, order_unknowns
 
@@ -56,18 +55,18 @@ class Results:
             room = written, len(self._pending)
             self.frames = XdmfWriter(self.directory, run.system.assembler, self.order, *room)
         if self._pending[-1:] == [0]:
-            self._write_frame(run.space.initial())
+            self._write_frame(run.space.method.expand(run.space.initial()))
         return moved
 
     def record(self, step: Step) -> None:
         while self._pending and self._pending[-1] <= step.interval.time * (1 + 1e-12):
             if self._pending[-1] > step.interval.end:
                 return
-            self._write_frame(value_at(step, self._pending[-1], self.run.case.equation.alpha))
+            self._write_frame(self.run.field_at(step, self._pending[-1]))
 
     def _write_frame(self, u: Array) -> None:
         assert self.frames
-        self.frames.write(self._pending.pop(), self.run.space.method.expand(u))
+        self.frames.write(self._pending.pop(), u)
 
     def flush(self) -> None:
         """Bring series.csv up to date. Row 0 is written again once step 1 has given it inflows."""

@@ -54,3 +54,17 @@ class Ringing:
             "step to step, because the steps are too long for its stiff modes. Use "
             'time.tolerance, or time.grid = "resolved" with more steps.'
         )
+
+
+class Alarms:
+    """Only the first warning is given: whatever follows is an effect of its cause."""
+
+    def __init__(self, watchers: list[SawTooth | Ringing]) -> None:
+        self.watchers = watchers
+
+    def check(self, step: Step) -> str | None:
+        for watcher in self.watchers:
+            if warning := watcher.check(step):
+                self.watchers = []
+                return warning
+        return None

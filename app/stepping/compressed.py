@@ -55,11 +55,16 @@ class CompressedHistory:
 
     def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
         known, weight = self.recent.preview(piece, gap)
+        return self._with_modes(known, piece.length + gap), weight
+
+    def present(self) -> Array:
+        return self._with_modes(self.recent.present(), 0.0)
+
+    def _with_modes(self, recent: Array, ahead: float) -> Array:
         if len(self.modes):
-            ahead = piece.length + gap
             self._reach(self.age + ahead)
-            known += (self.weights * np.exp(-(self.lag + ahead) * self.rates)) @ self.modes
-        return known, weight
+            recent += (self.weights * np.exp(-(self.lag + ahead) * self.rates)) @ self.modes
+        return recent
 
     def append(self, piece: Piece, row: Array) -> None:
         self.recent.append(piece, row)

@@ -10,7 +10,7 @@ from app.errors import SolveError, StepError
 from app.stepping.grids import Grid
 from app.stepping.pilot import LEVEL, Terrain, survey
 from app.stepping.profile import Profile
-from app.stepping.schemes import Implicit
+from app.stepping.schemes import Implicit, Linearized
 from app.stepping.space import Space
 from app.stepping.stepper import Method, Stepper, march
 
@@ -66,6 +66,7 @@ class Controller:
         self, profile: Profile, fineness: float, best: Estimate, tolerance: float, max_steps: int
     ) -> Plan:
         stalls = 0
+        best = self._confirmed(profile, fineness, best, tolerance)
         while best.error > ACCEPT * tolerance:
             order = self._order(profile.grid(fineness)[1])
             known = best.error < math.inf
@@ -81,14 +82,27 @@ class Controller:
             fineness *= factor
             estimate = self._trial(profile, fineness)
             stalls += not estimate.error < best.error / factor**0.25
-            best = estimate
+            best = self._confirmed(profile, fineness, estimate, tolerance)
         return Plan(profile.grid(fineness)[0], best.error)
 
+    def _confirmed(
+        self, profile: Profile, fineness: float, found: Estimate, tolerance: float
+    ) -> Estimate:
+        """A corner of M(u) inside a step can cause the same error in both passes of a trial."""
+        if not profile.terrain.curved or found.error > ACCEPT * tolerance:
+            return found
+        try:
+            return found._replace(error=max(found.error, self.estimate(profile.grid(fineness)[0])))
+        except StepError:
+            return found._replace(error=math.inf)
+
     def _give_up(self, grid: Grid, best: Estimate, tolerance: float, why: str) -> Plan:
+        unstable = isinstance(self.method.scheme, Linearized)
+        cure = ' The linearized scheme may be unstable: use time.scheme = "implicit".' * unstable
         failure = SolveError(
             f"time.tolerance = {tolerance:g} cannot be reached: {why}. The output is from "
             f"{len(grid):,} steps, whose error is about {best.error:.2g}, and greatest near "
-            f"t = {best.time:.6g}."
+            f"t = {best.time:.6g}.{cure}"
         )
         return Plan(grid, best.error if best.error < math.inf else None, failure)
 

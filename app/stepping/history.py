@@ -27,6 +27,10 @@ class History(Protocol):
         """The convolution at `gap` after one more piece: what is known, and its row's weight."""
         ...
 
+    def present(self) -> Array:
+        """The convolution at the end of the last piece."""
+        ...
+
     def append(self, piece: Piece, row: Array) -> None: ...
 
     def transform(self, change: Map) -> None: ...
@@ -53,11 +57,20 @@ class ExactHistory:
         self.pieces[:, m] = piece
         gaps = self.since[: m + 1] + (piece.length + gap)
         gaps[m] = gap
-        lengths, a0, a1, b0, b1 = self.pieces[:, : m + 1]
+        weights = self._weights(gaps)
+        return weights[:-1] @ self.rows[: m + 1], float(weights[-1])
+
+    def present(self) -> Array:
+        return self._weights(self.since[: self.count]) @ self.rows[: self.count + 1]
+
+    def _weights(self, gaps: Array) -> Array:
+        """Of the rows at the ends of the first pieces, which ended so long ago."""
+        lengths, a0, a1, b0, b1 = self.pieces[:, : len(gaps)]
         mean, tilt = self.kernel.moments(gaps, lengths)
-        earlier, later = mean * a0 + tilt * b0, mean * a1 + tilt * b1
-        earlier[1:] += later[:-1]
-        return earlier @ self.rows[: m + 1], float(later[m])
+        weights = np.zeros(len(gaps) + 1)
+        weights[:-1] = mean * a0 + tilt * b0
+        weights[1:] += mean * a1 + tilt * b1
+        return weights
 
     def append(self, piece: Piece, row: Array) -> None:
         m = self.count
@@ -115,6 +128,9 @@ class FadingHistory:
         factors = self._factors(piece) * (self.kernel.weights * np.exp(-gap * self.kernel.rates))
         _, earlier, later = factors.sum(axis=1)
         return factors[0] @ self.rows[:-1] + earlier * self.rows[-1], float(later)
+
+    def present(self) -> Array:
+        return self.kernel.weights @ self.rows[:-1]
 
     def append(self, piece: Piece, row: Array) -> None:
         decay, earlier, later = self._factors(piece)[:, :, None]

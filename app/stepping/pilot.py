@@ -29,6 +29,7 @@ class Terrain:
     eigenvalue: float  # κ times this bounds the rate of the fastest mode
     alpha: float
     power: float  # u starts like t to this power
+    curved: bool = False  # M is not linear in its measures of u, so it may turn sharply
 
     @property
     def grading(self) -> float:

@@ -63,10 +63,7 @@ class Stepper:
         self.catch_up()
         state, scheme, theta = self.state, self.method.scheme, self.method.derivative.theta
         c, past = self.caputo.split(interval)
-        memory, w = np.zeros_like(past), 0.0
-        for history in self.memory:
-            known, weight = history.preview(scheme.open_memory(state, theta * interval.length), 0.0)
-            memory, w = memory + known, w + weight
+        memory, w = scheme.memory(self.memory, state, interval.length, theta)
         if not np.isfinite(w):
             raise StepError("the memory kernel is NaN or overflows.")
         k, rule = scheme.coefficient(self.space, state, interval, theta, w)

@@ -14,13 +14,10 @@ from app.case.load import make_case
 from app.case.schema import Case
 from app.planning import grid_of
 from app.run import Run, start_run
-from app.stepping.alarms import SawTooth
-from app.stepping.between import value_at
 from app.stepping.caputo import Derivative
 from app.stepping.control import Plan
 from app.stepping.fixed import Warn
 from app.stepping.schemes import Implicit
-from app.stepping.space import Coordinates
 from app.stepping.stepper import Stepper, march
 from meshes.shapes import ROUND
 
@@ -61,18 +58,19 @@ def _in_time(case: Case, levels: int, comm: MPI.Comm, warn: Warn) -> Iterator[Le
     """Against much shorter steps on the same mesh, so the error in space cannot mask the order."""
     first = case.time.steps or FIRST_STEPS
     run = start_run(make_case(case, {"time.steps": first << (levels - 1)}), comm)
-    run.choose_steps()
+    if failure := run.choose_steps().failure:
+        raise failure
     for warning in run.warnings:
         warn(warning)
     space, alpha = run.space, case.equation.alpha
     sharp = replace(run.method, scheme=Implicit(), derivative=Derivative(alpha))
     for steps in (first << level for level in range(levels)):
-        grid, errors, alarm = grid_of(space, steps, case.time.end, warn), [], SawTooth()
+        grid, errors, alarms = grid_of(space, steps, case.time.end, warn), [], run.alarms()
         reference = march(Stepper(sharp, space), grid.subdivided(REFERENCE_PARTS, alpha))
         reference = islice(reference, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
         for step, truth in zip(march(Stepper(run.method, space), grid), reference, strict=True):
-            if case.time.scheme == "linearized" and alarm.check(step):
-                warn(f"With {steps} steps the linearized scheme is unstable.")
+            if warning := alarms.check(step):
+                warn(f"With {steps} steps: {warning}")
             error = truth.u - step.coordinates.update(step.u)
             errors.append([space.norm(error), space.norm(error, run.system.gradient)])
         yield _level(run, steps, np.array(errors))
@@ -116,18 +114,21 @@ def _time_settings(case: Case, level: int, both: bool) -> dict[str, object]:
 
 
 def _warn_if_masked(run: Run, error: float, warn: Warn) -> None:
-    if run.plan and (run.plan.estimate or 0) * run.stepper.state.peak > 0.3 * error:
+    peak = run.stepper.state.peak
+    if error < 1e-9 * peak:
+        warn("The errors are at round-off, so their orders mean nothing.")
+    elif run.plan and (run.plan.estimate or 0) * peak > 0.3 * error:
         warn("The error in time masks that in space on the finer meshes. Take more steps.")
 
 
 def _fields_at(run: Run, times: list[float]) -> list[Callable[[], Array]]:
-    """Run to the end, and keep the solution at these times in the space's own coordinates."""
-    kept: list[tuple[Array, Coordinates]] = []
+    """Run to the end, and keep the steps that hold these times."""
+    kept: list[Callable[[], Array]] = []
     for step in run.steps():
         for time in times[len(kept) :]:
             if time <= step.interval.time:
-                kept.append((value_at(step, time, run.case.equation.alpha), step.coordinates))
-    return [partial(run.space.field, *pair) for pair in kept]
+                kept.append(partial(run.field_at, step, time))
+    return kept
 
 
 def _differences(

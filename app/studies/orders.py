@@ -66,7 +66,7 @@ def write_files(directory: Path, studies: Studies, refine: str) -> None:
 
 
 def _plot(path: Path, studies: Studies, refine: str) -> None:
-    figure = new_figure(9, 4)
+    figure = new_figure(9, 4.4 + 0.2 * len(studies))
     for axes, column, norm in zip(
         figure.subplots(1, 2), (0, 2), ("u - u_h", r"\nabla(u - u_h)"), strict=True
     ):
@@ -88,6 +88,6 @@ def _plot(path: Path, studies: Studies, refine: str) -> None:
         axes.set(
             xlabel="1 / steps" if refine == "time" else "mean cell size h", ylabel=rf"$\|{norm}\|$"
         )
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.17))
     figure.suptitle(f"Refinement in {'space and time' if refine == 'both' else refine}")
     save(figure, path)

@@ -70,6 +70,11 @@ def test_a_time_study_on_a_coarse_mesh_is_not_masked():
     assert is_a_picture("results/convergence.png")
 
 
+def test_a_time_study_does_not_hide_a_blow_up():
+    Path("case.toml").write_text('equation.source = "1 / (0.5 - t)"\nmesh.divisions = 4')
+    assert "blows up" in command("converge", "case.toml", "--refine", "time", status=1).stderr
+
+
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_pictures_without_a_screen(dimension):
     output = {"frames": 3, "probes": {"$odd_{name": [0.5] * dimension}}

@@ -3,6 +3,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from tests.one_mode import SQUARE, inverse_laplace
 from tests.support import box, mode, solve
@@ -37,6 +38,37 @@ def test_a_linear_mode_matches_laplace_inversion(memory, transform):
 )
 def test_a_nonlinear_mode_matches_pycaputo(equation, value):
     assert centre_value(kirchhoff="1 + s", memory=1, **equation) == pytest.approx(value, rel=3e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "coefficient", "tolerance"),
+    [
+        ("2 + tanh(50*(s - 4))", lambda s: 2 + math.tanh(50 * (s - 4)), 1e-3),
+        ("min(1 + s^2, 10)", lambda s: min(1 + s * s, 10), 1e-5),
+        ("min(1 + s, 5)", lambda s: min(1 + s, 5), 3e-4),
+    ],
+)
+def test_a_coefficient_with_a_corner_meets_the_tolerance(formula, coefficient, tolerance):
+    """On 8 linear elements the sine is an eigenvector of both matrices."""
+    cosine = math.cos(math.pi / 8)
+    energy, mass = 64 * (1 - cosine), (2 + cosine) / 6
+
+    def rate(_, y):
+        return -coefficient(energy * y[0] ** 2) * energy / mass * y
+
+    equation = {"alpha": 1, "initial": "2*sin(pi*x)", "kirchhoff": formula}
+    sections = {"mesh": box(1, 8), "time": {"tolerance": tolerance}}
+    series = solve(equation=equation, output={"probes": {"c": 0.5}}, **sections).series
+    exact = solve_ivp(rate, (0, 1), [2], "LSODA", series["time"], rtol=1e-10, atol=1e-12).y[0]
+    np.testing.assert_allclose(series["probe_c"], exact, rtol=0, atol=2 * tolerance)
+
+
+def test_samples_between_long_steps_stay_within_the_data():
+    boundary = {"xmin": {"value": "step(sin(20*pi*t))"}, "xmax": {"inflow": 0}}
+    output = {"probes": {"p": 1}, "samples": np.linspace(0, 1, 400).tolist()}
+    sections = {"mesh": box(1, 32), "boundary": boundary, "time": {"steps": 200}}
+    samples = solve(equation={"alpha": 0.8, "diffusivity": 56}, output=output, **sections).samples
+    assert 0 <= samples["probe_p"].min() < 0.9 < samples["probe_p"].max() <= 1
 
 
 def relaxation(alpha, eigenvalue, time):

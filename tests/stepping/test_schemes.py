@@ -71,6 +71,14 @@ def test_every_kind_of_kernel_has_order_two(formula, transform, kinds):
     assert observed_order(errors) == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.parametrize("alpha", [0.5, 0.9, 1])
+@pytest.mark.parametrize("formula", ["-1000", "-10*exp(-t)", "-30*t^(-0.5)", "-100/(1 + t)"])
+def test_a_negative_kernel_feeds_no_saw_tooth(formula, alpha):
+    stepping = method(alpha, memory=kernels_of(parse(formula, {}), 1))
+    _, values = trajectory(stepping, OneMode(1e6, start=1), grid_of("uniform", 60, alpha))
+    assert np.abs(values).max() <= 1
+
+
 @pytest.mark.parametrize("coefficient", [np.exp, lambda s: 1 + s**3, lambda s: 0.5 + 1 / (1 + s)])
 def test_the_coefficient_is_that_of_the_midpoint(coefficient):
     space, theta = OneMode(start=0, source="5000", kirchhoff=coefficient), 0.75
