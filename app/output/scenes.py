@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
+from app.arrays import Array
 from app.output.figures import new_figure
 from app.output.stored import Frames
 
@@ -16,7 +17,6 @@ MOST_FRAMES = 100
 _VTK_TYPES = {"Polyline": 3, "Triangle": 5, "Quadrilateral": 9, "Tetrahedron": 10, "Hexahedron": 12}
 _COLOUR_BAR = {
     "title": "u\n",
-    "fmt": " %.3g",
     "vertical": True,
     "position_x": 0.86,
     "position_y": 0.15,
@@ -46,6 +46,27 @@ def _limits(frames: Frames, indices: list[int]) -> Limits:
     ranges = np.array([(values.min(), values.max()) for values in map(frames.values, indices)])
     low, high = ranges[:, 0].min(), ranges[:, 1].max()
     return (low, high) if high - low > 1e-12 * abs(high) else (low - 0.5, high + 0.5)
+
+
+def _number_format(*ranges: Limits) -> str:
+    """Three digits, and more where the numbers of a range begin alike."""
+    spans = [max(abs(low), abs(high)) / (high - low) for low, high in ranges if high > low]
+    return f"%.{3 + int(np.log10(max(1, *spans)))}g"
+
+
+def _drawn(points: Array) -> Array:
+    """A side so thin that it would vanish is stretched. The axes keep the true coordinates."""
+    sides = np.ptp(points, axis=0)
+    thin = (sides > 1e-9 * sides.max()) & (sides < 0.1 * sides.max())
+    stretch = np.divide(0.3 * sides.max(), sides, out=np.ones(3), where=thin)
+    return np.asarray((points - points.min(axis=0)) * stretch)
+
+
+def _axis_range(coordinates: Array) -> Limits:
+    """Rounded, so that the middle of a meshed ball reads 0."""
+    low, high = coordinates.min(), coordinates.max()
+    digits = 2 - int(np.floor(np.log10((high - low) / 2 or 1)))
+    return round(low, digits) + 0.0, round(high, digits) + 0.0
 
 
 def _on_a_line(frames: Frames) -> bool:
@@ -104,10 +125,11 @@ class Field:
         import pyvista  # slow to import, and it reads the settings above
 
         self.frames, self.limits, self.zoom = frames, limits, zoom
-        self.grid = pyvista.UnstructuredGrid({_VTK_TYPES[frames.kind]: frames.cells}, frames.points)
+        points = _drawn(frames.points)
+        self.grid = pyvista.UnstructuredGrid({_VTK_TYPES[frames.kind]: frames.cells}, points)
         self.solid = frames.kind in ("Tetrahedron", "Hexahedron")
         self.flat = not frames.points[:, 2].any()
-        width, height, _ = np.ptp(frames.points, axis=0)
+        width, height, _ = np.ptp(points, axis=0)
         shape = np.clip(0.25 + 0.6 * height / (width or height), 0.45, 0.8) if self.flat else 0.8
         size = [round(700 * zoom), round(700 * zoom * shape)]
         self.plotter = pyvista.Plotter(off_screen=not window, window_size=size)
@@ -131,34 +153,34 @@ class Field:
 
     def _planes(self) -> Any:
         """Just beside the centre, so that no plane runs along faces of the mesh."""
-        x, y, z = self.grid.center + 1e-5 * np.ptp(self.frames.points, axis=0)
+        x, y, z = self.grid.center + 1e-5 * np.ptp(self.grid.points, axis=0)
         return self.grid.slice_orthogonal(x=x, y=y, z=z).combine()
 
     def _set_up(self) -> None:
         plotter, text = self.plotter, round(14 * self.zoom)
         bar = _COLOUR_BAR | {"label_font_size": text, "title_font_size": text}
+        bar["fmt"] = " " + _number_format(self.limits)
         style = {"cmap": "viridis", "clim": self.limits, "lighting": False, "line_width": 4}
         plotter.add_mesh(self._shown, scalars="u", scalar_bar_args=bar, **style)
         if self.solid:
             plotter.add_mesh(self.grid.extract_surface(algorithm=None), color="gray", opacity=0.12)
             plotter.add_mesh(_rims(self._shown), color="black", line_width=self.zoom)
-        bounds = np.array(self.grid.bounds)
-        bounds[np.abs(bounds) < 1e-12 * self.grid.length] = 0
+        ranges = [_axis_range(coordinates) for coordinates in self.frames.points.T]
         plotter.view_xy() if self.flat else plotter.view_vector((1, 0.75, 0.65))
         plotter.enable_parallel_projection()
         labels = {f"{x}title": x for x in "xyz"} | {f"n_{x}labels": 3 for x in "xyz"}
         labels |= {
-            "fmt": "%.3g",
+            "fmt": _number_format(*ranges),
             "font_size": plotter.window_size[1] // 40,
             "use_3d_text": False,
             "bold": False,
         }
         axes = plotter.show_bounds(
-            axes_ranges=bounds, location="outer", show_zaxis=not self.flat, **labels
+            axes_ranges=np.ravel(ranges), location="outer", show_zaxis=not self.flat, **labels
         )
         axes.label_offset = (10 if self.flat else 22) * self.zoom
         axes.title_offset = [20 * self.zoom] * 2
-        width, height = np.ptp(self.frames.points[:, :2], axis=0)
+        width, height = np.ptp(self.grid.points[:, :2], axis=0)
         aspect = plotter.window_size[1] / plotter.window_size[0]
         reach = max(0.7 * height, 0.73 * width * aspect) if self.flat else 0.58 * self.grid.length
         plotter.camera.parallel_scale = reach
