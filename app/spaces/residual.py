@@ -35,12 +35,13 @@ class Criterion:
         across = system.nodes_across
         self.weights: Array = (mass / span + kappa * stiffness / across**2 + sum(fixed)) ** -0.5
         self.weights[system.dirichlet.nodes] = 0
-        self._diagonals = [self.weights * diagonal for diagonal in (mass, stiffness, *fixed)]
+        diagonals = mass, stiffness, *fixed
+        self._diagonals = [self.weights * diagonal for diagonal in diagonals]
         self._work = np.empty((3, system.size))
         unit = system.measure**-0.5  # the value of a uniform u of norm 1
         self._per_peak = unit * self.norm(mass) / span  # its D^α, if it decays over the whole run
         heaviest = np.full(1, greatest(system.comm, self.weights))
-        self._of_unit = unit * np.array([self.norm(d, heaviest) for d in (mass, stiffness)])
+        self._of_unit = unit * np.array([self.norm(d, heaviest) for d in diagonals])
 
     def norm(self, vector: Array, weights: Array | None = None) -> float:
         scaled = np.multiply(self.weights if weights is None else weights, vector, self._work[0])
@@ -81,15 +82,17 @@ class Criterion:
         if sizes.residual > allowed:
             # A basis mixes the materials, so the round-off of one can land on another.
             noise = sizes.noise() + sizes.scale
-            spread = noise + equation.peak * (self._of_unit @ [equation.c, equation.k])
+            factors = [equation.c, equation.k, 1][: len(self._of_unit)]
+            spread = noise + equation.peak * (self._of_unit @ factors)
             stalls = bool(earlier) and sizes.residual > earlier[-1] / 2
             if stalls and sizes.residual < 100 * EPSILON * spread:
                 self._stalled_at = max(self._stalled_at, 2 * sizes.residual / spread)
             allowed += EPSILON * noise + self._stalled_at * spread
         earlier.append(sizes.residual)
         if sizes.residual > allowed and len(earlier) > MAX_CORRECTIONS:
+            suspect = "solver.petsc" if self.system.case.solver.petsc else "extremes in the data"
             raise SolveError(
                 f"after {MAX_CORRECTIONS} KSP solves the residual is still "
-                f"{sizes.residual / allowed:.2g} times too large. Look at solver.petsc."
+                f"{sizes.residual / allowed:.2g} times too large. Look at {suspect}."
             )
         return sizes.residual / allowed if sizes.residual else 0.0

@@ -39,6 +39,12 @@ class FiniteElementSpace:
         self.start = project_initial(system, self.krylov)
         self.kappa = self._kappa_at_start()
         self.eigenvalue = self.krylov.eigenvalue + self._fixed_rate() / self.kappa
+        robin = any(part.transfer for part in system.layout.conditions.values())
+        if robin and self.eigenvalue > 1e8 * self.krylov.eigenvalue:
+            warn(
+                "A transfer or reaction is over 1e8 times as fast as diffusion across a cell, so "
+                "round-off may spoil the answer. To hold u at the ambient value, use value."
+            )
         solver, time = system.case.solver, system.case.time
         tolerance = min(solver.tolerance, (time.tolerance or 1) / 10)
         self.criterion = Criterion(system, tolerance, self.kappa)

@@ -191,3 +191,12 @@ def test_a_huge_transfer_acts_as_a_given_value_and_costs_as_little(method):
     )
     assert robin["final"]["l2_norm"] == pytest.approx(given["final"]["l2_norm"], rel=2e-4)
     assert robin["steps"] < 2 * given["steps"]
+
+
+def test_a_huge_transfer_acts_as_a_boundary_value():
+    held, penalised = (
+        solve(equation={"source": 1}, boundary={"default": part}).summary["final"]
+        for part in ({"value": 0}, {"transfer": 1e9})
+    )
+    assert penalised["l2_norm"] == pytest.approx(held["l2_norm"], rel=2e-4)
+    assert penalised["amounts"] == pytest.approx(held["amounts"], rel=2e-4)
