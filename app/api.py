@@ -110,6 +110,8 @@ def _place(
         raise InputError("the mesh lives on another communicator than comm.")
     chosen = mesh.comm if mesh is not None else MPI.COMM_WORLD if comm is None else comm
     PETSc.garbage_cleanup(chosen)
+    if mesh is not None and mesh.geometry.x.dtype != float:
+        raise InputError("the mesh must have coordinates of type float64.")
     return chosen, None if mesh is None else adopt(mesh, cell_tags, facet_tags)
 
 

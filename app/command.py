@@ -66,6 +66,7 @@ def launch(
     options = _parse(parser)
     if Path(sys.path[0]) == Path.cwd() != Path(app.__file__).parents[1]:
         del sys.path[0]  # a user's own meshes.py or forms.py must not stand in for ours
+    signals.ignore_broken_pipes()
     if resumable:
         signals.catch()
     try:

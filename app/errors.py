@@ -3,6 +3,15 @@
 import difflib
 from collections.abc import Iterable
 
+_KNOWN_ELSEWHERE_AS = {
+    "heaviside": "step",
+    "flux": "inflow",
+    "neumann": "inflow",
+    "dirichlet": "value",
+    "robin": "transfer",
+    "conductivity": "diffusivity",
+}
+
 
 class Error(Exception):
     """Every exception that the solver raises on purpose. All ranks raise it together."""
@@ -23,7 +32,9 @@ class StepError(SolveError):
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or nothing if none is near."""
     spelling = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(word.casefold()[:100], spelling, n=1)
+    word = word.casefold()[:100]
+    meant = _KNOWN_ELSEWHERE_AS.get(word)
+    near = [meant] if meant in spelling else difflib.get_close_matches(word, spelling, n=1)
     return f' Did you mean "{spelling[near[0]]}"?' if near else ""
 
 

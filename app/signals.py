@@ -20,6 +20,11 @@ def catch() -> None:
         signal.signal(number, _note)
 
 
+def ignore_broken_pipes() -> None:
+    """By blocking the signal, since PETSc will install a handler that aborts."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGPIPE})
+
+
 def _note(number: int, _: FrameType | None) -> None:
     global received
     if received == number == signal.SIGINT:  # a second Ctrl-C does not wait

@@ -70,10 +70,12 @@ def _read(file: Path) -> Record:
 
 def _toml_advice(line: str) -> str:
     value = line.partition("=")[2].partition("#")[0].strip()[:200]
-    if re.fullmatch(r"-?\d+,\d\S*", value):
-        return f"  Write decimals with a point: {value.replace(',', '.')}."
-    if re.fullmatch(r"-?(\.\d+|\d+\.)", value):
-        return f"  A point needs a digit on each side: {float(value)}."
+    if comma := re.search(r"(?:^|= *)(-?\d+,\d[\w+-]*)", value):
+        return f"  Write decimals with a point: {comma[1].replace(',', '.')}."
+    if point := re.search(r"(?:^|[=,\[] *)(-?(?:\.\d+|\d+\.)) *(?:$|[,\]}])", value):
+        return f"  A point needs a digit on each side: {float(point[1])}."
+    if value.count("{") > value.count("}"):
+        return "  A table in { } must stand on one line. A longer one needs a [section] of its own."
     if re.search("[“”„‘’]", line):
         return '  Use straight quotes: ".'
     if "\\" in value:

@@ -12,18 +12,21 @@ from app.case.text import read_text
 from app.errors import InputError, shorten
 
 MAX_MEGABYTES = 50
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_PLAIN = str.maketrans(",dD", ".ee")  # decimal commas, and Fortran's exponents
 _TIME = re.compile(r"(t|time|(second|minute|hour|day|year)s?)\s*([(\[].*)?", re.IGNORECASE)
 
 
 def read_table(path: Path) -> tuple[Array, Array]:
     """Increasing times, and their values."""
     numbered = enumerate(read_text(path, MAX_MEGABYTES).replace("−", "-").split("\n"), 1)
-    lines = [(n, line.split("#")[0].strip()) for n, line in numbered]
+    lines = [(n, line.split("#")[0].strip().lstrip("% ")) for n, line in numbered]
     lines = [(n, line) for n, line in lines if line.strip(',;|\t "')]
     separator = _separator(lines[-1][1]) if lines else ","
     rows: list[tuple[float, float]] = []
     header: list[str] = []
+    typed: list[str] = []
     for n, line in lines:
         cells = _cells(line, separator)
         if not rows and _is_header(cells):
@@ -34,9 +37,11 @@ def read_table(path: Path) -> tuple[Array, Array]:
             raise InputError(
                 f'{path}, line {n}: expected two numbers, time and value, not "{shorten(line)}".'
             )
-        rows.append((float(cells[0]), float(cells[1])))
+        typed += cells[:2]
+        rows.append((float(cells[0].translate(_PLAIN)), float(cells[1].translate(_PLAIN))))
         if not all(map(math.isfinite, rows[-1])):
             raise InputError(f"{path}, line {n}: a number is too large.")
+    _refuse_doubtful_commas(path, typed, separator)
     _refuse_swapped_columns(path, header, rows)
     return _ordered(path, rows)
 
@@ -59,7 +64,6 @@ def _separator(line: str) -> str:
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    """Where a comma does not part the columns, it is a decimal comma."""
     if separator == " ":
         line = " ".join(line.split())
     try:
@@ -68,7 +72,18 @@ def _cells(line: str, separator: str) -> list[str]:
         return [line]
     while cells and not cells[-1].strip():
         cells.pop()
-    return [cell.strip().strip("'").replace(",", ".") for cell in cells]
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _refuse_doubtful_commas(path: Path, numbers: list[str], separator: str) -> None:
+    """A comma in a number is a decimal one, unless it or a point may part thousands."""
+    with_comma = [number for number in numbers if "," in number]
+    mixed = any("." in number for number in numbers)
+    if with_comma and (mixed or (separator != ";" and all(map(_THOUSANDS.fullmatch, with_comma)))):
+        raise InputError(
+            f'{path}: "{shorten(with_comma[0])}" leaves in doubt which sign marks decimals. '
+            "Write them with a point, and thousands with no sign."
+        )
 
 
 def _refuse_swapped_columns(path: Path, header: list[str], rows: list[tuple[float, float]]) -> None:

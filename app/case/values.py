@@ -73,19 +73,30 @@ def _formula(value: Any, parameters: Parameters, variables: tuple[Expr, ...]) ->
 
 def _python_function(function: Callable[..., Any], variables: tuple[Expr, ...]) -> Expr:
     """f(s) or f(t); or f(x) or f(x, t), where x has three rows as in DOLFINx."""
+    if hasattr(function, "function_space"):
+        raise InputError("a DOLFINx Function cannot be used here. Give a function of the points x.")
     if SPACE[0] not in variables:
         return opaque(function)(S if S in variables else T)
 
     def call(x: Any, y: Any, z: Any, *time: float) -> Any:
         return function(np.array([x, y, z]), *time)
 
-    try:
-        inspect.signature(function).bind("x")
-    except TypeError:
-        if T not in variables:
-            raise InputError("this function must take one argument, the points x.") from None
-        return opaque(call)(*SPACE, T)
-    return opaque(call)(*SPACE)
+    return opaque(call)(*SPACE, *[T] * _takes_time(function, T in variables))
+
+
+def _takes_time(function: Callable[..., Any], allowed: bool) -> bool:
+    """It needs a second argument, or has an optional one that is named as the time."""
+    arguments = [
+        argument
+        for argument in inspect.signature(function).parameters.values()
+        if argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
+    ]
+    needed = sum(argument.default is argument.empty for argument in arguments)
+    timed = [argument.name in ("t", "time") for argument in arguments[:2]]
+    if timed[:1] == [True] or needed > 1 + allowed:
+        form = "f(x) or f(x, t)" if allowed else "f(x)"
+        raise InputError(f"this function must be {form}, where x holds the points.")
+    return allowed and (needed == 2 or any(timed))
 
 
 def formula_in(*variables: Expr, regions: bool = False) -> PlainValidator:

@@ -49,7 +49,7 @@ def caputo(g: Expr, alpha: float, end: float) -> Course:
 
 
 def first_jump(g: Expr, end: float) -> float | None:
-    """Where a switch leaves g discontinuous, as step(t − 1) does and step(t − 1)·(t − 1) does not."""
+    """Where a switch makes g jump, as step(t − 1) does and step(t − 1)·(t − 1) does not."""
     value = at_instant(g)
     with np.errstate(all="ignore"):
         size = np.nanmax(np.abs(at_times(g, sample_times([g], end))), initial=0)

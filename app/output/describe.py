@@ -79,7 +79,8 @@ def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
         "Finished",
         f"t = {final['time']:g} after {summary['steps']:,} steps, in {summary['seconds']:.1f} s",
     )
-    work = f"{summary['unknowns']:,} unknowns, {summary['ksp_solves']:,} KSP solves"
+    solves = summary["ksp_solves"]
+    work = f"{summary['unknowns']:,} unknowns, {solves:,} KSP solve{'s' * (solves != 1)}"
     yield "Work", f"{summary['method']} method, {work}, {summary['peak_mb']:,} MB"
     norms = f"‖u‖ = {final['l2_norm']:.6g}, ‖∇u‖ = {final['gradient_norm']:.6g}"
     yield "At the end", f"{norms}, ∫u = {final['integral']:.6g}"

@@ -51,6 +51,9 @@ class Results:
         written: list[float] = resumed.record["frames"] if resumed else []
         reached = run.series.rows[-1, 1] * (1 + 1e-12) if resumed else -1.0
         self._pending = [time for time in reversed(frame_times(run.case)) if time > reached]
+        asked = run.case.output.times or ()
+        if missed := [time for time in asked if time <= reached and time not in written]:
+            run.warn(f"The frame at t = {missed[0]:g} lies before the checkpoint, and is left out.")
         if written or self._pending:
             room = written, len(self._pending)
             self.frames = XdmfWriter(self.directory, run.system.assembler, self.order, *room)

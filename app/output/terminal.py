@@ -1,10 +1,19 @@
 """What the user sees. Only rank 0 speaks, and users' text is never taken as markup."""
 
+import os
 import sys
 import time
 from collections.abc import Iterable
 from datetime import timedelta
-from typing import Any
+from typing import Any, TextIO
+
+
+def _write(stream: TextIO, text: str) -> None:
+    """A reader that has left, as `head` does, must not end the run."""
+    try:
+        print(text, end="", file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 class Terminal:
@@ -19,12 +28,12 @@ class Terminal:
     def lines(self, lines: Iterable[tuple[str, str]]) -> None:
         if self.talks:
             self.close()
-            print("".join(f"{label:<15} {text}\n" for label, text in lines), end="", flush=True)
+            _write(sys.stdout, "".join(f"{label:<15} {text}\n" for label, text in lines))
 
     def warn(self, text: str) -> None:
         if self.warns and text not in self._warned:
             self._warned.add(text)
-            print(f"Warning: {text}", file=sys.stderr, flush=True)
+            _write(sys.stderr, f"Warning: {text}\n")
 
     def begin(self, done: int, steps: int) -> None:
         """mpirun always gives its ranks a terminal for stdout, but never for stderr."""

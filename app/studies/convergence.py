@@ -68,10 +68,10 @@ def _in_time(case: Case, levels: int, comm: MPI.Comm, warn: Warn) -> Iterator[Le
         grid, errors, alarms = grid_of(space, steps, case.time.end, warn), [], run.alarms()
         reference = march(Stepper(sharp, space), grid.subdivided(REFERENCE_PARTS, alpha))
         reference = islice(reference, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
-        for step, truth in zip(march(Stepper(run.method, space), grid), reference, strict=True):
-            if warning := alarms.check(step):
-                warn(f"With {steps} steps: {warning}")
-            error = truth.u - step.coordinates.update(step.u)
+        for truth, step in zip(reference, march(Stepper(run.method, space), grid), strict=True):
+            if alarm := alarms.check(step):
+                warn(f"With {steps} steps: {alarm}")
+            error = truth.coordinates.update(truth.u) - step.u
             errors.append([space.norm(error), space.norm(error, run.system.gradient)])
         yield _level(run, steps, np.array(errors))
 

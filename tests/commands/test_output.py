@@ -1,6 +1,7 @@
 import csv
 import os
 import resource
+import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -17,6 +18,7 @@ from tests.support import (
     box,
     case,
     command,
+    command_line,
     execute,
     series,
     sets,
@@ -180,3 +182,10 @@ def test_help_loads_nothing_heavy_and_missing_dolfinx_is_explained():
 def test_a_users_own_modules_are_not_imported():
     Path("meshes.py").write_text("raise SystemExit(9)")
     assert "valid" in command("solve", "--check").stdout
+
+
+def test_a_reader_that_leaves_does_not_end_the_run():
+    line = command_line("solve", *SMALL)
+    with subprocess.Popen(line, stdout=subprocess.PIPE, env=ENVIRONMENT) as process:
+        process.stdout.close()
+    assert (process.returncode, summary()["status"]) == (0, "finished")

@@ -191,3 +191,11 @@ def test_runs_killed_at_random_moments_lose_nothing():
             break
     command("solve", *again)
     assert_like_an_unbroken_run()
+
+
+def test_a_frame_that_a_resume_cannot_write_is_named():
+    sections = {"equation": {"source": 1}, "time": {"steps": 9}}
+    app.simulate(case(output={"times": [0.5]}, **sections), output="results")
+    more = case(output={"times": [0.25, 0.5]}, **sections)
+    (warning,) = app.simulate(more, output="results", resume=True).summary["warnings"]
+    assert "t = 0.25 lies before the checkpoint" in warning

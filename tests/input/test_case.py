@@ -86,6 +86,11 @@ def test_all_faults_are_reported_together_with_their_keys():
     ("text", "advice"),
     [
         ("[equation]\nalpha = 0,5", "alpha = 0,5  Write decimals with a point: 0.5"),
+        ("[equation]\ncapacity = { foam = 0,03 }", "with a point: 0.03"),
+        ("[output]\ntimes = [0.25, .5]", "digit on each side: 0.5"),
+        ("[equation]\ncapacity = {\n a = 1 }", "on one line"),
+        ('[equation]\nsource = "Heaviside(t - 1)"', 'Did you mean "step"'),
+        ("[boundary.xmin]\nflux = 1", 'Did you mean "inflow"'),
         ("[equation]\nsource = sin(x)", "go in quotes"),
         ("alpha = 0.5", r"belongs under \[equation\]"),
         ("[equation]\nalpha = true", "expected a number"),
@@ -99,7 +104,7 @@ def test_all_faults_are_reported_together_with_their_keys():
             "too large",
         ),
     ],
-    ids=range(9),
+    ids=lambda text: text[:20],
 )
 def test_faulty_files_get_advice(text, advice):
     with pytest.raises(InputError, match=advice):
@@ -149,6 +154,8 @@ def test_the_written_case_runs_as_it_stands_and_keeps_what_is_derived():
         "# comment\n  0   1,5\n  0,5   -2\n",
         '"t","c"\n"0","1,5"\n"0,5","-2"\n',
         "sep=|\n0.5|-2|\n0|1.5|\n",
+        "% t v\n0 1.5D0\n5.0d-1 -2\n",
+        "0;1,500\n0,500;-2,000\n",
         "Zeit,T,remark\n0,1.5,checked\n0.5,-2,\n",
     ],
 )
@@ -161,6 +168,7 @@ def test_tables_in_any_dialect(text, encoding):
 @pytest.mark.parametrize(
     "text",
     ["", "0,1", "0,1\n1,oops\n2,3", "0,1,5\n1,2,5", "0,1\n0,2", "0,1\n1,nan", "O,1\n1,2\n2,3"]
+    + ["0\t1\n1,100\t2", '0,1\n"1,100",2', "0;0,5\n1.100;2"]
     + [f"{header}\n0,0\n4,1\n{last},2" for header, last in (("dose,Time (h)", 5), ("", 3))],
 )
 def test_doubtful_tables_are_refused(text):

@@ -58,7 +58,7 @@ def test_python_functions_stand_in_for_formulas(time):
             mesh=box(2, 4, degree=2),
             time=time,
         )
-        for equation, value in ((formulas, "t*y"), (functions, lambda x, t: t * x[1]))
+        for equation, value in ((formulas, "t*y"), (functions, lambda x, t=0: t * x[1]))
     )
     assert second.series["l2_norm"][-1] == pytest.approx(
         first.series["l2_norm"][-1], rel=time.get("tolerance", 1e-7)
@@ -93,3 +93,19 @@ def test_memory_stays_flat_over_the_steps(method):
             gc.collect()
             sizes[snapshot.step] = psutil.Process().memory_info().rss
     assert sizes[900] - sizes[400] < 3e6  # one vector for each step would be 7e6
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [{"source": lambda t: t}, {"source": lambda t, x: t}, {"initial": lambda x, t: t}],
+)
+def test_a_function_of_the_wrong_arguments_is_refused(equation):
+    with pytest.raises(app.InputError, match="x holds the points"):
+        case(equation=equation)
+
+
+def test_dolfinx_objects_that_cannot_be_used_are_named():
+    with pytest.raises(app.InputError, match="DOLFINx Function"):
+        case(equation={"initial": solve(time={"steps": 2}).u})
+    with pytest.raises(app.InputError, match="float64"):
+        app.simulate(case(), mesh=mesh.create_unit_square(MPI.COMM_WORLD, 2, 2, dtype=np.float32))

@@ -61,9 +61,9 @@ def test_the_papers_example_has_order_two(scheme, scale):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_orders_in_space(dimension, degree):
-    """u is linear in t, which the scheme follows exactly."""
+    """u is linear in t, which the scheme follows exactly under a positive kernel."""
     shape = "exp(" + " + ".join(f"{x}/2" for x in AXES[dimension]) + ")"
-    equation = {"exact": f"(1 + t) * {shape}", "diffusivity": "1 + x", "reaction": 2, "memory": -1}
+    equation = {"exact": f"(1 + t) * {shape}", "diffusivity": "1 + x", "reaction": 2, "memory": 1}
     mesh = box(dimension, 3 if dimension == 3 else 6, degree=degree)
     found = orders("space", mesh=mesh, equation=equation, time={"steps": 4})
     assert found == pytest.approx([degree + 1, degree], abs=0.15)
