@@ -14,8 +14,9 @@ from app.discrete.system import System
 from app.errors import InputError, SolveError, StepError
 from app.parallel import greatest
 
-JACOBI_UP_TO = 1e3  # k λ_max / c: below this, Jacobi's many iterations cost less than multigrid
-REUSE_WITHIN = 5.0  # the factor by which c / k may drift before multigrid is set up again
+JACOBI_UP_TO, SSOR_UP_TO = 20, 3e3  # k λ_max / c: up to here they cost less than multigrid
+REUSE_WITHIN = 3.5  # the factor by which c / k may drift before multigrid is set up again
+LEAD = 2.5  # while c / k falls, multigrid is set up for a value this much lower
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
 _COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
@@ -42,13 +43,15 @@ class Krylov:
         self.system, self.solves = system, 0
         self.matrix = system.stiffness.mat.duplicate()
         self._given, self._result = self.matrix.createVecs()
-        self._fitted = math.inf
+        self._fitted, self._last = math.inf, 0.0
         ratios = system.stiffness.diagonal / system.mass.diagonal
         self.eigenvalue = 2 * greatest(system.comm, ratios)
         self._masses: float = system.comm.allreduce(system.mass.diagonal.sum()) / system.unknowns
 
         self._own = {key.lstrip("-"): value for key, value in system.case.solver.petsc.items()}
-        self.jacobi = self._create(_CG | {"pc_type": "jacobi", "ksp_norm_type": "natural"})
+        plain = _CG | {"ksp_norm_type": "natural"}
+        self.jacobi = self._create(plain | {"pc_type": "jacobi"})
+        self.ssor = self._create(plain | {"pc_type": "sor", "pc_sor_omega": 1.7})
         self.sturdy = self._create(_multigrid(_COARSENING) | self._own)
         self.lean = self._create(_multigrid(_COARSENING | _LEAN) | {"ksp_max_it": 60})
         self.general = self.sturdy if self._own else self.lean
@@ -75,20 +78,19 @@ class Krylov:
 
     def solve(self, c: float, k: float, theta: float, rhs: Array, reduction: float) -> Array:
         """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
-        nodes = self.system.dirichlet.nodes
-        scale = self._masses * (c + k * self.eigenvalue) / 1e6  # pivots stay far from "zero"
-        self._combine(c / scale, k / scale, theta / scale)
-        self.matrix.zeroRowsColumnsLocal(nodes, 1.0)
-        given = np.array(rhs)
+        nodes, given = self.system.dirichlet.nodes, np.array(rhs)
         given[nodes] = 0
-        ksp = self._choose(c, k)
+        scale = self._masses * (c + k * self.eigenvalue) / 1e6  # pivots stay far from "zero"
+        c, k, theta = c / scale, k / scale, theta / scale
+        ksp = self._choose(c, k, theta)
+        self._constrain(c, k, theta)
         try:
             result = self._run(ksp, given, reduction)
         except SolveError:
             if ksp is not self.lean:
                 raise
             self.general, self._fitted = self.sturdy, math.inf
-            result = self._run(self._choose(c, k), given, reduction)
+            result = self._run(self._choose(c, k, theta), given, reduction)
         result[nodes] = 0
         result /= scale
         return result
@@ -102,6 +104,10 @@ class Krylov:
         self.matrix.zeroEntries()
         for factor, operator in zip(factors, self.system.operators, strict=False):
             self.matrix.axpy(factor, operator.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def _constrain(self, c: float, k: float, theta: float) -> None:
+        self._combine(c, k, theta)
+        self.matrix.zeroRowsColumnsLocal(self.system.dirichlet.nodes, 1.0)
 
     def _run(self, ksp: Any, given: Array, reduction: float) -> Array:
         size = greatest(self.system.comm, np.abs(given))
@@ -123,27 +129,35 @@ class Krylov:
         result *= size
         return result
 
-    def _choose(self, c: float, k: float) -> Any:
-        if k == 0 or (not self._own and k * self.eigenvalue <= JACOBI_UP_TO * c):
+    def _choose(self, c: float, k: float, theta: float) -> Any:
+        if k == 0:
             return self.jacobi
-        shift = math.log(c / k + self._lowest())
+        falling, self._last = c / k < self._last, c / k
+        if not self._own and k * self.eigenvalue <= SSOR_UP_TO * c:
+            return self.jacobi if k * self.eigenvalue <= JACOBI_UP_TO * c else self.ssor
+        preconditioner, shift = self.general.getPC(), self._shift(c / k)
         keep = abs(shift - self._fitted) < math.log(REUSE_WITHIN)
         keep &= self.general.getType() != "preonly"
         self._fitted = self._fitted if keep else shift
-        self.general.getPC().setReusePreconditioner(keep)
+        preconditioner.setReusePreconditioner(keep)
+        if falling and not keep and self.general is self.lean:
+            self._fitted = self._shift(c / k / LEAD)
+            self._constrain(c / LEAD, k, theta)
+            preconditioner.setUp()
+            preconditioner.setReusePreconditioner(True)
         return self.general
 
-    def _lowest(self) -> float:
-        """About the least eigenvalue of Mass⁻¹ Stiffness: a shift far below it changes nothing."""
-        if not self.system.dirichlet.exists:
-            return 1e-300
-        return self.eigenvalue / self.system.nodes_across**2
+    def _shift(self, ratio: float) -> float:
+        """log(c / k), but a ratio far below the least eigenvalue of Mass⁻¹ Stiffness is as 0."""
+        lowest = self.eigenvalue / self.system.nodes_across**2
+        return math.log(ratio + (lowest if self.system.dirichlet.exists else 1e-300))
 
     def _count(self, ksp: Any) -> None:
         self.solves += 1
         if (reason := ksp.getConvergedReason()) < 0:
             self._fitted = math.inf
-            kind = StepError if "INDEFINITE_MAT" in _REASONS[reason] else SolveError
+            too_long = "INDEFINITE" if ksp is self.ssor else "INDEFINITE_MAT"
+            kind = StepError if too_long in _REASONS[reason] else SolveError
             raise kind(
                 f"the KSP solve diverged: {_REASONS[reason]} after {ksp.getIterationNumber()} "
                 "iterations. Look at solver.petsc, or take shorter steps."
