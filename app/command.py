@@ -78,7 +78,7 @@ def launch(
     from mpi4py import MPI
 
     spare = MPI.COMM_WORLD.Dup()
-    gc.set_threshold(200_000)  # else a fifth of the start-up goes into searching for garbage
+    gc.set_threshold(1_000_000)  # else a fifth of the start-up goes into searching for garbage
     try:
         main(options)
     except (Exception, KeyboardInterrupt) as error:
