@@ -21,7 +21,7 @@ _TIME = re.compile(r"(t|time|(second|minute|hour|day|year)s?)\s*([(\[].*)?", re.
 def read_table(path: Path) -> tuple[Array, Array]:
     """Increasing times, and their values."""
     numbered = enumerate(read_text(path, MAX_MEGABYTES).replace("−", "-").split("\n"), 1)
-    lines = [(n, line.split("#")[0].strip().lstrip("% ")) for n, line in numbered]
+    lines = [(n, line.split("#")[0].strip()) for n, line in numbered]
     lines = [(n, line) for n, line in lines if line.strip(',;|\t "')]
     separator = _separator(lines[-1][1]) if lines else ","
     rows: list[tuple[float, float]] = []
@@ -30,7 +30,7 @@ def read_table(path: Path) -> tuple[Array, Array]:
     for n, line in lines:
         cells = _cells(line, separator)
         if not rows and _is_header(cells):
-            header = cells
+            header = _cells(line.lstrip("% "), separator)
             continue
         remarks = all(cell[:1].isalpha() for cell in cells[2:])
         if len(cells) < 2 or not remarks or not all(map(_NUMBER.fullmatch, cells[:2])):

@@ -154,7 +154,7 @@ def test_the_written_case_runs_as_it_stands_and_keeps_what_is_derived():
         "# comment\n  0   1,5\n  0,5   -2\n",
         '"t","c"\n"0","1,5"\n"0,5","-2"\n',
         "sep=|\n0.5|-2|\n0|1.5|\n",
-        "% t v\n0 1.5D0\n5.0d-1 -2\n",
+        "% 9 9\n% t v\n0 1.5D0\n5.0d-1 -2\n",
         "0;1,500\n0,500;-2,000\n",
         "Zeit,T,remark\n0,1.5,checked\n0.5,-2,\n",
     ],
@@ -168,7 +168,7 @@ def test_tables_in_any_dialect(text, encoding):
 @pytest.mark.parametrize(
     "text",
     ["", "0,1", "0,1\n1,oops\n2,3", "0,1,5\n1,2,5", "0,1\n0,2", "0,1\n1,nan", "O,1\n1,2\n2,3"]
-    + ["0\t1\n1,100\t2", '0,1\n"1,100",2', "0;0,5\n1.100;2"]
+    + ["0\t1\n1,100\t2", '0,1\n"1,100",2', "0;0,5\n1.100;2", "0 1\n% 1 99\n2 3"]
     + [f"{header}\n0,0\n4,1\n{last},2" for header, last in (("dose,Time (h)", 5), ("", 3))],
 )
 def test_doubtful_tables_are_refused(text):
