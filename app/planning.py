@@ -14,7 +14,7 @@ from app.formulas import events
 from app.formulas.calculus import power_of_time
 from app.formulas.evaluate import at_times
 from app.formulas.separate import separate
-from app.formulas.symbols import MEASURES, Expr, Opaque, T, step
+from app.formulas.symbols import MEASURES, Expr, Opaque, T, step, switches_on_u
 from app.spaces.excitation import excited_stiffness
 from app.spaces.space import FiniteElementSpace
 from app.stepping.caputo import Derivative
@@ -153,7 +153,7 @@ def _check_ranges(case: Case, warn: Warn) -> None:
 def _check_jumps(case: Case, warn: Warn) -> None:
     if case.equation.memory.expr.has(step):
         warn("The memory kernel jumps, so the order in time may fall to 1.")
-    if any(switch.has(*MEASURES) for switch in case.equation.kirchhoff.expr.atoms(step)):
+    if switches_on_u(case.equation.kirchhoff.expr):
         warn(
             "M has a switch that depends on u. If M jumps there, a step may have no solution, and "
             "the error estimate is not to be trusted. Use a ramp, made with min and max."

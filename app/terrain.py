@@ -7,7 +7,7 @@ from app.case.schema import driving_formulas
 from app.discrete.system import System
 from app.formulas import events
 from app.formulas.signals import Signal, signals
-from app.formulas.symbols import MEASURES, step
+from app.formulas.symbols import MEASURES, switches_on_u
 from app.instant import Instant
 from app.parallel import together
 from app.spaces.space import FiniteElementSpace
@@ -29,7 +29,7 @@ def read_terrain(space: FiniteElementSpace, end: float, tolerance: float) -> Ter
     power = _leading_power(system, edges[1])
     kirchhoff, alpha = case.equation.kirchhoff.expr, case.equation.alpha
     curved = any(kirchhoff.diff(measure).has(*MEASURES) for measure in MEASURES)
-    curved |= any(switch.has(*MEASURES) for switch in kirchhoff.atoms(step))
+    curved |= switches_on_u(kirchhoff)
     return Terrain(edges, sorted(map(float, marks)), space.eigenvalue, alpha, power, curved)
 
 

@@ -81,7 +81,8 @@ def _python_function(function: Callable[..., Any], variables: tuple[Expr, ...]) 
     def call(x: Any, y: Any, z: Any, *time: float) -> Any:
         return function(np.array([x, y, z]), *time)
 
-    return opaque(call)(*SPACE, *[T] * _takes_time(function, T in variables))
+    arguments = (*SPACE, T) if _takes_time(function, T in variables) else SPACE
+    return opaque(call)(*arguments)
 
 
 def _takes_time(function: Callable[..., Any], allowed: bool) -> bool:

@@ -17,6 +17,7 @@ from app.discrete.layout import Layout, Patch, Pieces
 from app.discrete.loads import Load
 from app.discrete.matrix import Matrix, Norm
 from app.errors import InputError
+from app.parallel import dot
 from forms import weak
 
 
@@ -53,7 +54,7 @@ class System:
         return float(self.unknowns ** (1 / self.assembler.mesh.topology.dim))
 
     def norm(self, values: Array, norm: Norm) -> float:
-        return math.sqrt(abs(norm.factor * self.comm.allreduce(values @ (norm.matrix @ values))))
+        return math.sqrt(abs(norm.factor * dot(self.comm, values, norm.matrix @ values)))
 
     def _matrix(self, build: Build, pieces: Pieces, key: str) -> Matrix:
         matrix = self.assembler.matrix(build, pieces)

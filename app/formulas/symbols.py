@@ -73,6 +73,10 @@ def varies_in_space(expr: Expr) -> bool:
     return bool(expr.has(*SPACE))
 
 
+def switches_on_u(expr: Expr) -> bool:
+    return any(switch.has(*MEASURES) for switch in expr.atoms(step))
+
+
 def is_smooth(expr: Expr) -> bool:
     """Whether the formula is free of kinks, roots and logarithms in space."""
     rough = expr.atoms(*KINKS, Opaque, sympy.log, sympy.atan2, sympy.asin, sympy.acos)

@@ -12,7 +12,7 @@ from app.discrete.matrix import Norm
 from app.discrete.system import System
 from app.instant import START, Instant
 from app.memory import available_per_rank
-from app.parallel import greatest
+from app.parallel import dot, greatest
 from app.spaces.full import Full
 from app.spaces.functional import Functional
 from app.spaces.initial import project_initial
@@ -91,7 +91,7 @@ class FiniteElementSpace:
         measures: dict[str, Callable[[], float]] = {
             "s": lambda: system.norm(u, Norm(system.stiffness)) ** 2,
             "l2_norm": lambda: system.norm(u, system.l2),
-            "integral": lambda: system.comm.allreduce(system.volumes @ u),
+            "integral": lambda: dot(system.comm, system.volumes, u),
         }
         kappa = system.kirchhoff(lambda name: measures[name](), START)
         return kappa if 0 < kappa < math.inf else 1.0

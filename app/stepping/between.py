@@ -1,6 +1,7 @@
 """Values between the times of the grid, to the order of the schemes."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -35,8 +36,10 @@ class Interpolant:
 
     def of_step(self, step: Step, time: float, expand: Map) -> Array:
         """`expand` takes the step's coefficients to values on the mesh."""
-        rows = expand(np.array([step.u, step.solution.delta, step.earlier_delta]))
-        return self.of_rows(step.interval, step.earlier_length, time, rows)
+        rows = np.array([step.u, step.solution.delta, step.earlier_delta])
+        between = partial(self.of_rows, step.interval, step.earlier_length, time)
+        # Limits hold node by node. Without them, one vector on the mesh will do.
+        return between(expand(rows)) if self.limited else expand(between(rows))
 
     def _weights(
         self, interval: Interval, earlier_length: float, time: float

@@ -193,7 +193,7 @@ def test_a_huge_transfer_acts_as_a_given_value_and_costs_as_little(method):
     assert robin["steps"] < 2 * given["steps"]
 
 
-def test_a_huge_transfer_acts_as_a_boundary_value():
+def test_round_off_from_a_huge_transfer_to_zero_does_not_stall_a_step():
     held, penalised = (
         solve(equation={"source": 1}, boundary={"default": part}).summary["final"]
         for part in ({"value": 0}, {"transfer": 1e9})
