@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from app.api import Result, Snapshot, iterate, simulate
+    from app.base.errors import Error, InputError, SolveError
     from app.case.load import load_case, make_case
     from app.case.schema import Case
-    from app.errors import Error, InputError, SolveError
 
 __version__ = "1.0.0"
 __all__ = [
@@ -30,9 +30,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if hasattr(errors := import_module("app.errors"), name):
+    if hasattr(errors := import_module("app.base.errors"), name):
         return getattr(errors, name)
     if hasattr(cases := import_module("app.case.load"), name):
         return getattr(cases, name)
-    import_module("app.machine").prepare()
+    import_module("app.runtime.environment").prepare()
     return getattr(import_module("app.api"), name)

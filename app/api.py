@@ -12,14 +12,14 @@ from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from app.arrays import Array
+from app.base.arrays import Array
+from app.base.errors import InputError
 from app.case.keys import locate
 from app.case.schema import Case
-from app.errors import InputError
-from app.job import Job
-from app.machine import one_thread
+from app.job.job import Job
 from app.output.terminal import Terminal
-from app.run import Run, start_run
+from app.run.run import Run, start_run
+from app.runtime.environment import one_thread
 from app.stepping.space import Coordinates
 from meshes.adopt import adopt
 from meshes.domain import Domain

@@ -5,8 +5,8 @@ The case is the coarsest level. H¹ is the norm of the gradient.
 
 import argparse
 
-from app import command
-from app.errors import InputError
+from app.base.errors import InputError
+from app.job import command
 
 EXAMPLES = """
   python -m app.converge --refine time --alpha 0.4 0.6

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from app import command
+from app.job import command
 
 EXAMPLES = """
   python -m app.paper
@@ -14,7 +14,7 @@ def main(options: argparse.Namespace) -> None:
     from mpi4py import MPI
     from petsc4py import PETSc  # noqa: F401  Its start-up waits for all ranks.
 
-    from app.parallel import together
+    from app.runtime.parallel import together
 
     with together(MPI.COMM_WORLD):
         if MPI.COMM_WORLD.rank == 0:  # the meshes are too small to share

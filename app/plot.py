@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from app import command
-from app.errors import InputError
+from app.base.errors import InputError
+from app.job import command
 
 EXAMPLES = """
   python -m app.plot results
@@ -15,7 +15,7 @@ EXAMPLES = """
 def main(options: argparse.Namespace) -> None:
     from mpi4py import MPI
 
-    from app.parallel import together
+    from app.runtime.parallel import together
 
     with together(MPI.COMM_WORLD):
         if MPI.COMM_WORLD.rank == 0:
@@ -23,7 +23,8 @@ def main(options: argparse.Namespace) -> None:
 
 
 def draw(directory: Path, options: argparse.Namespace) -> None:
-    from app.output import charts, scenes, stored
+    from app.output import stored
+    from app.output.pictures import charts, scenes
 
     if options.show and not scenes.has_screen():
         raise InputError("--show needs a screen, and DISPLAY is not set.")

@@ -2,7 +2,7 @@
 
 import argparse
 
-from app import command
+from app.job import command
 
 EXAMPLES = """
   python -m app.solve                                      the paper's example
@@ -19,7 +19,7 @@ def main(options: argparse.Namespace) -> None:
 
     from mpi4py import MPI
 
-    from app.job import Job, check
+    from app.job.job import Job, check
     from app.output.terminal import Terminal
 
     comm = MPI.COMM_WORLD

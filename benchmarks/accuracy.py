@@ -21,8 +21,8 @@ from pycaputo.stepping import evolve
 from scipy.special import erfcx
 
 import app
-from app.arrays import Array
-from app.output.figures import new_figure, save
+from app.base.arrays import Array
+from app.output.pictures.figures import new_figure, save
 
 RATE = np.pi**2
 STEPS, GRADINGS = (64, 256, 1024, 4096), (2.0, 2.5, 3.0, 4.0)

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from app import machine
+from app.runtime import environment
 
 HERE = Path(__file__).parent
 
@@ -18,10 +18,10 @@ type Measured = dict[str, Any]
 
 def launch(ranks: int, *arguments: object) -> tuple[float, str]:
     """Both programs get the settings for threads, MPI and malloc that the solver gives itself."""
-    machine.use_one_thread()
-    machine.prepare()
-    os.environ["MALLOC_TRIM_THRESHOLD_"] = str(machine.KEPT_BYTES)
-    os.environ["MALLOC_MMAP_THRESHOLD_"] = str(machine.KEPT_BLOCK)
+    environment.use_one_thread()
+    environment.prepare()
+    os.environ["MALLOC_TRIM_THRESHOLD_"] = str(environment.KEPT_BYTES)
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = str(environment.KEPT_BLOCK)
     launcher = ["mpirun", "-n", str(ranks)] * (ranks > 1)
     line, began = [*launcher, sys.executable, *map(str, arguments)], time.perf_counter()
     done = subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True, env=dict(os.environ))

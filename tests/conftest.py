@@ -3,10 +3,10 @@ import fcntl
 import pytest
 from hypothesis import settings
 
-from app import machine
+from app.runtime import environment
 
-machine.use_one_thread()
-machine.prepare()
+environment.use_one_thread()
+environment.prepare()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -17,18 +17,19 @@ from tests.support import ROOT, command, execute
 LAYERS = [
     "forms",
     "meshes",
-    "app.arrays app.errors app.instant app.quadrature app.parallel app.memory app.machine",
-    "app.signals app.pacer",
+    "app.base",
+    "app.runtime",
     "app.formulas",
     "app.case",
     "app.stepping",
-    "app.discrete",
-    "app.spaces",
-    "app.terrain app.planning app.series app.run",
+    "app.model",
+    "app.solvers",
+    "app.planning",
+    "app.run",
     "app.output",
     "app.job app.api",
     "app.studies",
-    "app.command app.solve app.converge app.paper app.plot",
+    "app.solve app.converge app.paper app.plot app.sweep app.fit",
 ]
 SOURCES = [
     path for package in ("app", "forms", "meshes") for path in (ROOT / package).rglob("*.py")
@@ -61,11 +62,12 @@ def test_imports_go_one_way():
         assert max(map(layer, imports(path)), default=-1) <= own, path
 
 
-def test_stepping_knows_only_numpy_and_only_the_spaces_know_ksp():
+def test_stepping_knows_only_numpy_and_only_the_solvers_know_ksp():
     foreign = ("dolfinx", "petsc4py", "mpi4py", "sympy", "meshes", "forms", "app.case")
     for path in (ROOT / "app/stepping").glob("*.py"):
         assert not [name for name in imports(path) if name.startswith(foreign)], path
-    assert [path.name for path in SOURCES if "PETSc.KSP" in path.read_text()] == ["krylov.py"]
+    users = {path.parent.name for path in SOURCES if "PETSc.KSP" in path.read_text()}
+    assert users == {"solvers"}
 
 
 def test_the_case_reference_lists_every_key_with_its_default():

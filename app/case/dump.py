@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from app.arrays import Record
+from app.base.arrays import Record
 from app.case.schema import Case, Section
 from app.case.values import Formula
 

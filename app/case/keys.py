@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from app.arrays import Record
+from app.base.arrays import Record
+from app.base.errors import InputError, shorten, suggestion
 from app.case import schema
-from app.errors import InputError, shorten, suggestion
 from app.formulas.tokens import plain_name
 
 SECTIONS: dict[str, type[schema.Section]] = {

@@ -8,12 +8,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from app.arrays import Record
+from app.base.arrays import Record
+from app.base.errors import InputError, shorten
 from app.case import keys, rules
 from app.case.parameters import Parameters
 from app.case.schema import DIMENSIONS, Case
 from app.case.text import read_text
-from app.errors import InputError, shorten
 
 MAX_MEGABYTES = 1
 MAX_FAULTS = 30

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from app.base.errors import InputError, shorten
 from app.case.table import read_table
-from app.errors import InputError, shorten
 from app.formulas.evaluate import number
 from app.formulas.parser import VARIABLES, parse
 from app.formulas.symbols import Expr, opaque

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from app.arrays import Record
+from app.base.arrays import Record
+from app.base.errors import InputError
 from app.case.parameters import Parameters
 from app.case.schema import DIMENSIONS
-from app.errors import InputError
 
 _RIVALS = [
     ("time", "steps", "tolerance"),

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from app.arrays import Array
+from app.base.arrays import Array
+from app.base.errors import InputError, shorten
 from app.case.text import read_text
-from app.errors import InputError, shorten
 
 MAX_MEGABYTES = 50
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")

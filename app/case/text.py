@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from app.errors import InputError
+from app.base.errors import InputError
 
 
 def read_text(path: Path, megabytes: int) -> str:

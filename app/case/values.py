@@ -10,8 +10,8 @@ import sympy
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 from pydantic_core import PydanticCustomError
 
+from app.base.errors import InputError, shorten, suggestion
 from app.case.parameters import AlreadyReportedError, Parameters
-from app.errors import InputError, shorten, suggestion
 from app.formulas.symbols import MEASURES, SPACE, Expr, S, T, opaque
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from app.arrays import Array
+from app.base.arrays import Array
 from app.formulas.evaluate import NUMERIC, at_times
 from app.formulas.symbols import SPACE, Expr, Opaque, varies_in_space
 

@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 import sympy
 
-from app.arrays import Array
+from app.base.arrays import Array
+from app.base.instant import Instant
+from app.base.quadrature import integrate
 from app.formulas.evaluate import at_instant, at_times, evaluator
 from app.formulas.events import breakpoints, landmarks, sample_times
 from app.formulas.symbols import Expr, T, mittag_leffler
-from app.instant import Instant
-from app.quadrature import integrate
 
 type Course = Callable[[Instant], float]
 type Kernel = Callable[[Array], Array]

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from app.arrays import Array
+from app.base.arrays import Array
+from app.base.instant import START, Instant
 from app.formulas import special
 from app.formulas.symbols import SPACE, Expr, Opaque, T, step
-from app.instant import START, Instant
 
 type Values = Mapping[str, Any]
 type Evaluator = Callable[[Values], Any]

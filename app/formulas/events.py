@@ -6,7 +6,7 @@ from heapq import heappop, heappush
 import numpy as np
 import sympy
 
-from app.arrays import Array
+from app.base.arrays import Array
 from app.formulas.evaluate import at_times, linear_in_time
 from app.formulas.symbols import KINKS, Expr, Opaque, T, step
 

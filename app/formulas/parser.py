@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy
 
-from app.errors import InputError, shorten, suggestion
+from app.base.errors import InputError, shorten, suggestion
 from app.formulas import symbols
 from app.formulas.evaluate import TRIGONOMETRIC, fold, number
 from app.formulas.symbols import Expr

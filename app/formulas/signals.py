@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from app.arrays import Array
+from app.base.arrays import Array
+from app.base.instant import Instant
 from app.formulas.bounds import bounds
 from app.formulas.evaluate import at_points, at_times
 from app.formulas.events import sample_times
 from app.formulas.separate import separate
 from app.formulas.symbols import MEASURES, Expr, Opaque, T
-from app.instant import Instant
 
 MOST_JUMPS = 1000
 _ANY_MEASURES = dict(zip(MEASURES, map(sympy.Float, (0.7391, 0.4343, 0.5671)), strict=True))

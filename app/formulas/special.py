@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from app.arrays import Array
+from app.base.arrays import Array
 
 # The upper half of Weideman and Trefethen's parabola, with midpoint nodes.
 _NODES = 32

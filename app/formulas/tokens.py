@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from app.errors import InputError, shorten
+from app.base.errors import InputError, shorten
 
 MAX_LENGTH = 10_000
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from app.arrays import Record
+from app.base.arrays import Record
+from app.base.errors import shorten
 from app.case.schema import Boundary, Case
 from app.case.values import ByRegion, Formula
-from app.discrete.layout import Layout
-from app.errors import shorten
+from app.model.regions import Layout
 
 type Line = tuple[str, str]
 

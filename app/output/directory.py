@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from app.errors import InputError, SolveError
-from app.parallel import together
+from app.base.errors import InputError, SolveError
+from app.runtime.parallel import together
 
 LOCK = ".lock"
 # In the order in which they are moved: a move that is cut short leaves nothing to resume from,

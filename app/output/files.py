@@ -8,8 +8,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from app.errors import SolveError
-from app.parallel import together
+from app.base.errors import SolveError
+from app.runtime.parallel import together
 
 
 @contextmanager

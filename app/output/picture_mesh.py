@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.discrete.assembly import Assembler
+from app.model.assembly import Assembler
 from meshes import reference
 from meshes.domain import Domain
 from meshes.ordering import Ordering

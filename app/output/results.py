@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from app.arrays import Array, Record
+from app.base.arrays import Array, Record
 from app.case.dump import as_toml, identity
 from app.case.schema import Case
-from app.output import checkpoint
-from app.output.container import Container
+from app.output.checkpoint import state as checkpoint
+from app.output.checkpoint.container import Container
 from app.output.directory import set_aside
 from app.output.files import replace_text, writing
 from app.output.summary import write_summary
 from app.output.tables import append_rows, write_table
 from app.output.xdmf import XdmfWriter
-from app.run import Run
+from app.run.run import Run
 from app.stepping.stepper import Step
 from meshes.ordering import Ordering, order_unknowns
 

@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from app.arrays import Array
-from app.errors import InputError
+from app.base.arrays import Array
+from app.base.errors import InputError
 
 
 def read_series(directory: Path) -> dict[str, Array]:

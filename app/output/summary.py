@@ -11,9 +11,9 @@ import numpy as np
 from petsc4py import PETSc
 
 import app
-from app.arrays import Record
+from app.base.arrays import Record
 from app.output.files import replace_text
-from app.run import Run
+from app.run.run import Run
 
 
 def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> Record:

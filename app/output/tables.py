@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from app.arrays import Array
+from app.base.arrays import Array
 from app.output.files import replace_text
 
 

@@ -12,9 +12,9 @@ from xml.sax.saxutils import quoteattr
 import h5py
 import numpy as np
 
-from app.arrays import Array
-from app.discrete.assembly import Assembler
-from app.errors import InputError, shorten
+from app.base.arrays import Array
+from app.base.errors import InputError, shorten
+from app.model.assembly import Assembler
 from app.output.files import partial_name, replace_text, write_at, writing
 from app.output.picture_mesh import Block, picture_mesh, region_codes
 from meshes.ordering import Ordering

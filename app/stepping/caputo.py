@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.arrays import Array, Record
+from app.base.arrays import Array, Record
 from app.stepping.compressed import CompressedHistory
 from app.stepping.grids import Interval
 from app.stepping.history import ExactHistory, FadingHistory, History, Piece

@@ -2,7 +2,7 @@
 
 import math
 
-from app.errors import StepError
+from app.base.errors import StepError
 from app.stepping.space import Response
 
 

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from app.arrays import Array, Record
+from app.base.arrays import Array, Record
 from app.stepping.history import ExactHistory, Piece
 from app.stepping.kernels import Power, decay_moments
 from app.stepping.space import Map

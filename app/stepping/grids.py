@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.arrays import Array, Record
-from app.instant import Instant
+from app.base.arrays import Array, Record
+from app.base.instant import Instant
 
 SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from app.arrays import Array, Record
+from app.base.arrays import Array, Record
 from app.stepping.kernels import Exponentials, General, Power, decay_moments
 from app.stepping.space import Map
 

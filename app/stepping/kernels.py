@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.arrays import Array
-from app.quadrature import tanh_sinh
+from app.base.arrays import Array
+from app.base.quadrature import tanh_sinh
 
 _XI, _GAUSS = np.polynomial.legendre.leggauss(14)
 _BACK = (1 - _XI) / 2

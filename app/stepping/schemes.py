@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
-from app.arrays import Array
+from app.base.arrays import Array
 from app.stepping import coefficient
 from app.stepping.grids import Interval
 from app.stepping.history import History, Piece

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from app.arrays import Array
-from app.instant import Instant
+from app.base.arrays import Array
+from app.base.instant import Instant
 
 type Map = Callable[[Array], Array]
 type Response = Callable[[float], float]

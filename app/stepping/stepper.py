@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.arrays import Array, Record
-from app.errors import SolveError, StepError
-from app.instant import START
+from app.base.arrays import Array, Record
+from app.base.errors import SolveError, StepError
+from app.base.instant import START
 from app.stepping.caputo import Caputo, Derivative, history_for
 from app.stepping.grids import Interval
 from app.stepping.kernels import Kernel

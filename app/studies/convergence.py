@@ -9,14 +9,14 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from app.arrays import Array
+from app.base.arrays import Array
 from app.case.load import make_case
 from app.case.schema import Case
-from app.planning import grid_of
-from app.run import Run, start_run
+from app.planning.control import Plan
+from app.planning.fixed import Warn
+from app.planning.plan import grid_of
+from app.run.run import Run, start_run
 from app.stepping.caputo import Derivative
-from app.stepping.control import Plan
-from app.stepping.fixed import Warn
 from app.stepping.schemes import Implicit
 from app.stepping.stepper import Stepper, march
 from meshes.shapes import ROUND

@@ -4,8 +4,8 @@ import math
 from itertools import pairwise
 from pathlib import Path
 
-from app.output.figures import new_figure, save
 from app.output.files import replace_text
+from app.output.pictures.figures import new_figure, save
 from app.output.tables import as_csv, as_text
 from app.studies.convergence import Level
 

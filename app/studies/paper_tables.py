@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from app.case.load import load_case
 from app.output.tables import as_text
-from app.run import start_run
-from app.spaces.exact import assembled_errors
+from app.run.exact import assembled_errors
+from app.run.run import start_run
 
 NODES = (3, 5, 9, 17)
 GRIDS = {1: "uniform", 2: "uniform", 3: "graded", 4: "two-part"}

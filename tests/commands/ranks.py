@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import app
-from app import machine
+from app.runtime import environment
 
-machine.prepare()
+environment.prepare()
 from dolfinx import mesh  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 

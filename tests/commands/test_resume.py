@@ -9,8 +9,8 @@ import psutil
 import pytest
 
 import app
-from app import signals
 from app.output.results import Results
+from app.runtime import signals
 from tests.support import (
     ENVIRONMENT,
     ROOT,

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.errors import InputError
+from app.base.errors import InputError
+from app.base.instant import Instant
 from app.formulas import special
 from app.formulas.bounds import bounds
 from app.formulas.calculus import caputo, convolution
@@ -15,7 +16,6 @@ from app.formulas.evaluate import at_points, number
 from app.formulas.events import breakpoints
 from app.formulas.parser import FUNCTIONS, parse
 from app.formulas.separate import separate
-from app.instant import Instant
 
 X, Y, Z, T = 0.3, 0.6, 0.8, 0.7
 SCOPE = {"alpha": lambda: number(0.5), "gamma": lambda: number(2), "lambda": lambda: number(3)}

@@ -5,9 +5,9 @@ import pytest
 from mpi4py import MPI
 
 import app
-from app.run import start_run
-from app.spaces.factor import Folding
-from app.spaces.space import FiniteElementSpace
+from app.run.run import start_run
+from app.solvers.sketch import Folding
+from app.solvers.space import FiniteElementSpace
 from tests.support import box, case, solve
 
 NONLINEAR = {"kirchhoff": "1 + s", "memory": 1}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from app.run import start_run
+from app.run.run import start_run
 from app.stepping.caputo import Caputo
 from app.studies.convergence import study
 from tests.one_mode import observed_order

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from app.base.instant import START
 from app.formulas import events
 from app.formulas.calculus import caputo
 from app.formulas.evaluate import at_instant, at_times, number
 from app.formulas.parser import parse
-from app.instant import START
-from app.stepping.control import Controller
-from app.stepping.pilot import Terrain
+from app.planning.control import Controller
+from app.planning.survey import Terrain
 from tests.one_mode import SQUARE, OneMode, method, relative_error
 from tests.stepping.test_weights import grid_of
 

@@ -4,9 +4,9 @@ import mpmath
 import numpy as np
 import pytest
 
-from app.errors import SolveError
+from app.base.errors import SolveError
 from app.formulas.parser import parse
-from app.planning import kernels_of
+from app.planning.plan import kernels_of
 from app.stepping.kernels import Exponentials, General, Power
 from app.stepping.schemes import Linearized
 from tests.one_mode import (

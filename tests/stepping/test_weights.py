@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from app.planning.fixed import fixed_grid
 from app.stepping import grids
 from app.stepping.caputo import Caputo, Derivative
-from app.stepping.fixed import fixed_grid
 from app.stepping.grids import Grid, Stretch
 
 KINDS = ["uniform", "graded", "two-part", "resolved"]

@@ -1,0 +1,136 @@
+"""What the commands share: their options, and how they end. It loads nothing heavy until then."""
+
+import argparse
+import gc
+import io
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import app
+from app.base.errors import Error, InputError
+from app.runtime import environment, signals
+
+if TYPE_CHECKING:
+    from app.case.schema import Case
+
+PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
+
+
+def parser_for(name: str, description: str | None, examples: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        f"python -m app.{name}",
+        description=description,
+        epilog=f"examples:{examples}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=app.__version__)
+    return parser
+
+
+def add_case_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("case", nargs="?", metavar="CASE.toml", help="without one, the paper's example")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="override any key")
+    add("--output", metavar="DIR", help="where to write")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def read_case(options: argparse.Namespace) -> "Case":
+    from mpi4py import MPI
+
+    from app.case.keys import parse_setting
+    from app.case.load import load_case
+    from app.runtime.parallel import together
+
+    with together(MPI.COMM_WORLD):
+        overrides = dict(map(parse_setting, options.set))
+        if options.output:
+            overrides["output.directory"] = options.output
+        return load_case(options.case, overrides)
+
+
+def launch(
+    parser: argparse.ArgumentParser,
+    main: Callable[[argparse.Namespace], None],
+    resumable: bool = False,
+) -> NoReturn:
+    """Run a command on all ranks. Whatever happens, all stop, and one message says why."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    options = _parse(parser)
+    if Path(sys.path[0]) == Path.cwd() != Path(app.__file__).parents[1]:
+        del sys.path[0]  # a user's own meshes.py or forms.py must not stand in for ours
+    signals.ignore_broken_pipes()
+    if resumable:
+        signals.catch()
+    try:
+        environment.use_one_thread()
+        environment.keep_freed_memory()
+        environment.prepare()
+    except Error as error:
+        sys.exit(str(error))
+    from mpi4py import MPI
+
+    spare = MPI.COMM_WORLD.Dup()
+    gc.set_threshold(1_000_000)  # else a fifth of the start-up goes into searching for garbage
+    try:
+        main(options)
+    except (Exception, KeyboardInterrupt) as error:
+        _fail(spare, error)
+    gc.freeze()
+    sys.exit(0)
+
+
+def _parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Help and usage come from rank 0 alone, and the others wait so as not to cut it off."""
+    if os.environ.get("PMIX_RANK", os.environ.get("PMI_RANK", "0")) == "0":
+        return parser.parse_args()
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        try:
+            return parser.parse_args()
+        except SystemExit:
+            time.sleep(0.3)
+            raise
+
+
+def _fail(comm: Any, error: BaseException) -> NoReturn:
+    status, message = _verdict(error)
+    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE + 0.3 * min(comm.rank, 10)
+    while not (everyone := request.Test()) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    if comm.rank == 0 or not everyone:
+        with suppress(OSError):
+            print(message, file=sys.stderr, flush=True)
+    if not everyone:
+        comm.Abort(status)
+    if comm.size == 1:
+        sys.exit(status)
+    from mpi4py import MPI
+
+    # mpirun kills the rest when one rank fails, and complains of those caught while signing off.
+    comm.Barrier()
+    MPI.Finalize()
+    with suppress(OSError):
+        sys.stdout.flush()
+    time.sleep(0.3)
+    os._exit(status)
+
+
+def _verdict(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt) or (signals.received and not isinstance(error, Error)):
+        error = signals.StoppedError(signals.received or 2)
+    if isinstance(error, signals.StoppedError):
+        return 128 + error.number, str(error)
+    if isinstance(error, Error):
+        return 2 if isinstance(error, InputError) else 1, str(error)
+    if isinstance(error, MemoryError):
+        return 1, "Out of memory. Use a coarser mesh, or more nodes."
+    if isinstance(error, OSError):
+        return 1, str(error)
+    return 1, "".join(traceback.format_exception(error)) + "This is a fault in the solver."

@@ -1,0 +1,1 @@
+"""Checkpoints: what a run stores to be resumed, and the bytes that hold it."""

@@ -1,0 +1,129 @@
+"""The bytes of a checkpoint: a line of text, vectors of the mesh's size, and a NumPy archive.
+
+docs/checkpoints.md describes the format.
+"""
+
+import io
+import json
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from app.base.arrays import Array, Record
+from app.base.errors import InputError
+from app.output.files import partial_name, write_at, writing
+from app.runtime.parallel import together
+from meshes.ordering import Ordering
+
+FORMAT = 1
+MAGIC = b"kirchhoff checkpoint"
+FIRST_LINE = 128
+
+
+def _checksum(block: Array, place: slice) -> int:
+    """Σ (2i + 1) · wordᵢ mod 2⁶⁴. It adds up over blocks, however the ranks divide a vector."""
+    return int(block.view("<u8") @ np.arange(2 * place.start + 1, 2 * place.stop, 2, dtype="<u8"))
+
+
+def _combined(comm: MPI.Comm, parts: list[int]) -> list[int]:
+    return [sum(column) % 2**64 for column in zip(*comm.allgather(parts), strict=True)]
+
+
+def write_container(
+    comm: MPI.Comm, path: Path, record: Record, vectors: Iterable[Array], order: Ordering
+) -> None:
+    partial, sums = partial_name(path), []
+    try:
+        with writing(comm, path):
+            if comm.rank == 0:
+                partial.write_bytes(b"")
+        for number, vector in enumerate(vectors):
+            block = order.to_file(vector).astype("<f8", copy=False)
+            sums.append(_checksum(block, order.block))
+            with writing(comm, path):
+                write_at(
+                    partial, FIRST_LINE + 8 * (number * order.total + order.block.start), block
+                )
+        sums = _combined(comm, sums)
+        with writing(comm, path):
+            if comm.rank == 0:
+                archive = _pack(record | {"checksums": sums})
+                numbers = b" %d %d %d %d" % (FORMAT, len(sums), order.total, zlib.crc32(archive))
+                write_at(partial, 0, (MAGIC + numbers).ljust(FIRST_LINE - 1) + b"\n")
+                write_at(partial, FIRST_LINE + 8 * len(sums) * order.total, archive)
+            write_at(partial, 0, b"", sync=True)
+        with writing(comm, path):
+            if comm.rank == 0:
+                partial.replace(path)
+    finally:
+        if comm.rank == 0:
+            partial.unlink(missing_ok=True)
+
+
+def _pack(record: Record) -> bytes:
+    arrays: dict[str, Any] = {}
+
+    def refer(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        arrays[name := f"array{len(arrays)}"] = value
+        return {"array": name}
+
+    text, archive = json.dumps(record, default=refer), io.BytesIO()
+    np.savez(archive, allow_pickle=False, json=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return archive.getvalue()
+
+
+class Container:
+    def __init__(self, comm: MPI.Comm, path: Path) -> None:
+        self.comm, self.path = comm, path
+        found = None
+        with together(comm):
+            if comm.rank == 0:
+                found = self._read()
+        self.unknowns, archive = comm.bcast(found)
+        arrays = np.load(io.BytesIO(archive), allow_pickle=False)
+        self.record: Record = json.loads(
+            arrays["json"].tobytes(),
+            object_hook=lambda item: arrays[item["array"]] if list(item) == ["array"] else item,
+        )
+
+    def _damaged(self) -> InputError:
+        return InputError(f"the checkpoint {self.path} is damaged. Run again without --resume.")
+
+    def _read(self) -> tuple[int, bytes]:
+        try:
+            with self.path.open("rb") as file:
+                line = file.read(FIRST_LINE)
+                version, *numbers = line.removeprefix(MAGIC).split()
+                if line.startswith(MAGIC) and int(version) > FORMAT:
+                    raise InputError(
+                        f"the checkpoint {self.path} has the newer format {int(version)}, and this "
+                        f"release reads formats up to {FORMAT}. Upgrade to resume it."
+                    )
+                count, unknowns, checksum = map(int, numbers)
+                file.seek(FIRST_LINE + 8 * count * unknowns)
+                archive = file.read()
+        except OSError as error:
+            raise InputError(f"cannot read the checkpoint {self.path}: {error.strerror}.") from None
+        except (ValueError, OverflowError):
+            raise self._damaged() from None
+        if not archive or zlib.crc32(archive) != checksum:
+            raise self._damaged()
+        return unknowns, archive
+
+    def vectors(self, order: Ordering) -> Iterator[Array]:
+        if order.total != self.unknowns:
+            raise InputError(f"the checkpoint {self.path} is for another mesh.")
+        for number, expected in enumerate(self.record["checksums"]):
+            offset = FIRST_LINE + 8 * (number * order.total + order.block.start)
+            with together(self.comm):
+                count = order.block.stop - order.block.start
+                block = np.fromfile(self.path, "<f8", count, offset=offset)
+            if _combined(self.comm, [_checksum(block, order.block)]) != [expected]:
+                raise self._damaged()
+            yield order.from_file(block)

@@ -1,0 +1,1 @@
+"""Pictures of results. Nothing here is loaded until one is drawn."""

@@ -1,0 +1,1 @@
+"""A model as a stream of steps, and the table of what is read from them."""

@@ -1,0 +1,1 @@
+"""The process around a run: MPI, its environment, memory and interrupts."""

@@ -1,0 +1,51 @@
+"""Orthonormal vectors that are spread over the ranks."""
+
+import numpy as np
+from mpi4py import MPI
+
+from app.base.arrays import Array
+from app.runtime.parallel import dot, greatest, total
+
+DEPENDENT = 1e-14  # of a vector's length: what is left below this is round-off
+RANGE = 1e120  # a vector this long or short is scaled first, lest squares overflow or underflow
+
+
+class Orthonormal:
+    """Room for all rows is reserved at once. The system hands out memory only as it is written."""
+
+    def __init__(self, comm: MPI.Comm, room: int, size: int) -> None:
+        self.comm, self.store, self.count = comm, np.empty((room, size)), 0
+
+    @property
+    def rows(self) -> Array:
+        return self.store[: self.count]
+
+    def project(self, vectors: Array) -> Array:
+        """The products of each vector with each row."""
+        return total(self.comm, vectors @ self.rows.T)
+
+    def absorb(self, vector: Array) -> Array:
+        """The vector's coordinates, after adding a row for whatever of it is new."""
+        rows, rest = self.rows, self.store[self.count]
+        rest[:] = vector
+        coordinates, length = np.zeros(self.count), self._length(rest)
+        extreme = not 1 / RANGE < length < RANGE
+        if extreme and 0 < (size := greatest(self.comm, np.abs(rest))) < np.inf:
+            return np.asarray(size * self.absorb(rest / size))
+        least = DEPENDENT * length
+        for _ in range(3):  # Gram-Schmidt, repeated while it cancels
+            part = self.project(rest)
+            rest -= part @ rows
+            coordinates += part
+            before, length = length, self._length(rest)
+            if not length > least:
+                return coordinates
+            if length > 0.3 * before:
+                break
+        rest /= length
+        self.count += 1
+        return np.append(coordinates, length)
+
+    def _length(self, vector: Array) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.sqrt(dot(self.comm, vector, vector)))

@@ -1,0 +1,82 @@
+"""The residual's norm without the mesh, for data that split.
+
+The residual combines the loads with the operators' images of the basis. With those columns
+weighted and factored as Q R, its norm is that of R times the coefficients. Their Gram matrix would
+do the same with half the digits.
+
+Q would be twice as large as the basis, so long columns are first folded: the entries get random
+signs, and are summed by their index modulo each of three primes. Every entry's square still counts
+in full, two entries meet in at most one fold, and the cross terms cancel to about 1 %.
+"""
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+from app.base.arrays import Array
+from app.runtime.parallel import total
+from app.solvers.orthogonal import Orthonormal
+from app.solvers.residual import Criterion, Sizes
+from app.stepping.space import Equation, Solution
+from meshes.domain import count_before
+
+PRIMES = (2039, 2053, 2063)
+CAUTION = 1.25  # covers even a residual on just two nodes that cancel in one fold
+
+
+class Folding:
+    def __init__(self, comm: MPI.Comm, weights: Array) -> None:
+        self.comm, self._first = comm, count_before(comm, len(weights))
+        unknowns = comm.allreduce(len(weights))
+        self.lengths = PRIMES if unknowns > sum(PRIMES) else (unknowns,)
+        signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(weights))
+        self._weights = signs * weights / math.sqrt(len(self.lengths))
+
+    def __call__(self, vector: Array) -> Array:
+        signed, folds = self._weights * vector, []
+        for length in self.lengths:
+            whole, rest = divmod(len(signed), length)
+            fold = signed[: whole * length].reshape(whole, length).sum(axis=0)
+            fold[:rest] += signed[whole * length :]
+            folds.append(np.roll(fold, self._first))
+        return total(self.comm, np.concatenate(folds))
+
+
+class ResidualFactor:
+    def __init__(self, criterion: Criterion, room: int) -> None:
+        system, self.criterion = criterion.system, criterion
+        loads, operators = system.load.vectors, len(system.operators)
+        self._fold = Folding(system.comm, criterion.weights)
+        self._q = Orthonormal(MPI.COMM_SELF, len(loads) + operators * room, sum(self._fold.lengths))
+        self._loads = self._absorb(loads)
+        self._images = np.zeros((operators, self._q.count, 0))
+        self._magnitudes = np.zeros((operators, 0))
+
+    def _absorb(self, vectors: Array) -> Array:
+        """Their columns of R."""
+        columns = [self._q.absorb(self._fold(vector)) for vector in vectors]
+        padded = [np.pad(column, (0, self._q.count - len(column))) for column in columns]
+        return np.reshape(padded, (len(vectors), self._q.count)).T
+
+    def extend(self, row: Array, images: Array) -> None:
+        columns = self._absorb(images[: len(self._images)])
+        more = len(columns) - len(self._loads)
+        self._loads = np.pad(self._loads, ((0, more), (0, 0)))
+        self._images = np.pad(self._images, ((0, 0), (0, more), (0, 1)))
+        self._images[:, :, -1] = columns.T
+        self._magnitudes = np.column_stack([self._magnitudes, self.criterion.magnitudes(row)])
+
+    def sizes(self, equation: Equation, solution: Solution, weights: Array) -> Sizes:
+        load, inertia = self._loads @ weights, self._images[0] @ solution.rate
+        residual = load - inertia - self._images[1] @ solution.potential
+        if len(self._images) > 2:
+            residual -= self._images[2] @ solution.v
+
+        def noise() -> float:
+            v, delta = np.abs(solution.v), np.abs(solution.delta)
+            acted_on = [equation.c * delta, solution.k * (v + delta), v][: len(self._images)]
+            return float(np.linalg.norm(self._magnitudes * acted_on))
+
+        scale = max(load @ load, inertia @ inertia)
+        return Sizes(CAUTION * math.sqrt(residual @ residual), math.sqrt(scale), noise)
