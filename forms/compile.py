@@ -1,7 +1,10 @@
-"""Form compilation that survives being interrupted."""
+"""Compilation of forms and expressions that survives being interrupted."""
 
+import atexit
 import fcntl
+import hashlib
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,22 +15,78 @@ from typing import Any
 import dolfinx
 import numpy as np
 from dolfinx import fem, jit
+from ffcx.naming import compute_signature
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from forms.weak import Ufl
 
 FLAGS = ["-O3", "-fno-math-errno", "-g0"]
 
+_modules: dict[Path, str] = {}  # by folder, the name of the module that this process has loaded
+
+
+def compile_form(form: Ufl) -> Any:
+    """Collective over the communicator of the form's mesh."""
+    options = _compiled(form.ufl_domain().ufl_cargo().comm, form, form.signature())
+    return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+
+
+def compile_expression(expression: Ufl, points: NDArray[np.float64], mesh: Any) -> Any:
+    """A `dolfinx.fem.Expression` at points of the reference cell. Collective over the mesh."""
+    points = np.atleast_2d(np.ascontiguousarray(points, dtype=np.float64))
+    # FFCx knows the points by their printed form alone, which rounds them and leaves some out.
+    signature = compute_signature([(expression, points)], hashlib.sha1(points).hexdigest())
+    options = _compiled(mesh.comm, (expression, points), signature)
+    return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64)
+
+
+def _compiled(comm: MPI.Comm, source: Any, signature: str) -> dict[str, Any]:
+    """Rank 0 compiles, and so do the ranks that cannot see its result. Returns JIT options."""
+    folder = _cache() / f"{dolfinx.__version__}-{signature[:32]}"
+    options = {"cache_dir": folder, "cffi_extra_compile_args": FLAGS}
+    with _raised_by_all(comm):
+        if comm.rank == 0:
+            _compile_once(source, folder, options)
+    module = comm.bcast(_modules.get(folder))
+    with _raised_by_all(comm):
+        if comm.rank > 0 and not (folder / f"{module}.c.cached").exists():
+            _compile_once(source, folder, options)
+    return options
+
+
+def _compile_once(source: Any, folder: Path, options: dict[str, Any]) -> None:
+    """Only FFCx can tell whether a module in the folder suits this installation, so it is asked."""
+    if folder in _modules and (folder / f"{_modules[folder]}.c.cached").exists():
+        return
+    with _sole_use(folder):
+        _, module, _ = jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": np.float64}, options)
+    _modules[folder] = module.__name__
+
+
+@contextmanager
+def _raised_by_all(comm: MPI.Comm) -> Iterator[None]:
+    """If a compiler fails on one rank, the others must not wait for it."""
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(f"a form could not be compiled on rank {comm.rank}: {error}")
+        raise
+    if failure := next(filter(None, comm.allgather(None)), None):
+        raise RuntimeError(failure)
+
 
 @cache
 def _cache() -> Path:
-    """The user's cache directory, or a private temporary one where that cannot be written."""
+    """The user's cache directory, or a temporary one where that cannot be written."""
     with suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kirchhoff"
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             return folder
-    return Path(tempfile.mkdtemp(prefix="kirchhoff-"))
+    folder = Path(tempfile.mkdtemp(prefix="kirchhoff-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 @contextmanager
@@ -36,7 +95,7 @@ def _sole_use(folder: Path) -> Iterator[None]:
 
     This lock dies with its process. So whoever holds it may clear unfinished work away.
     """
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     with (folder / "lock").open("w") as lock:
         with suppress(OSError):  # some network file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)
@@ -44,16 +103,3 @@ def _sole_use(folder: Path) -> Iterator[None]:
             if not source.with_suffix(".c.cached").exists():
                 source.unlink(missing_ok=True)
         yield
-
-
-def compile_form(form: Ufl) -> Any:
-    """Rank 0 compiles, and the others load its result, or compile too if they cannot see it."""
-    comm = form.ufl_domain().ufl_cargo().comm
-    folder = _cache() / f"{dolfinx.__version__}-{form.signature()[:32]}"
-    options = {"cache_dir": folder, "cffi_extra_compile_args": FLAGS}
-    for my_turn in (comm.rank == 0, comm.rank > 0):
-        if my_turn and not any(folder.glob("*.c.cached")):
-            with _sole_use(folder):
-                jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options)
-        comm.Barrier()
-    return fem.form(form, jit_options=options)

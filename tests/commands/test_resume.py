@@ -120,7 +120,7 @@ def test_a_changed_problem_a_damaged_file_and_a_newer_format_are_refused_by_name
 
     assert "equation.alpha was 0.5, and is 0.6" in refusal(**{"equation.alpha": 0.6})
     assert "time.end" in refusal(**{"time.end": 0.5})
-    assert "newer format 2" in refusal(good.replace(b"checkpoint 1", b"checkpoint 2"))
+    assert "newer format 3" in refusal(good.replace(b"checkpoint 2", b"checkpoint 3"))
     for place in (3, 24, 100, 500, len(good) - 900):
         assert "damaged" in refusal(good[:place] + bytes([good[place] ^ 4]) + good[place + 1 :])
         assert "damaged" in refusal(good[:place])

@@ -19,7 +19,7 @@ from app.output.files import partial_name, write_at, writing
 from app.runtime.parallel import together
 from meshes.ordering import Ordering
 
-FORMAT = 1
+FORMAT = 2
 MAGIC = b"kirchhoff checkpoint"
 FIRST_LINE = 128
 
@@ -79,13 +79,15 @@ def _pack(record: Record) -> bytes:
 
 
 class Container:
+    """A checkpoint, opened. All formats share these bytes: `version` says what `record` holds."""
+
     def __init__(self, comm: MPI.Comm, path: Path) -> None:
         self.comm, self.path = comm, path
         found = None
         with together(comm):
             if comm.rank == 0:
                 found = self._read()
-        self.unknowns, archive = comm.bcast(found)
+        self.version, self.unknowns, archive = comm.bcast(found)
         arrays = np.load(io.BytesIO(archive), allow_pickle=False)
         self.record: Record = json.loads(
             arrays["json"].tobytes(),
@@ -95,14 +97,15 @@ class Container:
     def _damaged(self) -> InputError:
         return InputError(f"the checkpoint {self.path} is damaged. Run again without --resume.")
 
-    def _read(self) -> tuple[int, bytes]:
+    def _read(self) -> tuple[int, int, bytes]:
         try:
             with self.path.open("rb") as file:
                 line = file.read(FIRST_LINE)
-                version, *numbers = line.removeprefix(MAGIC).split()
-                if line.startswith(MAGIC) and int(version) > FORMAT:
+                first, *numbers = line.removeprefix(MAGIC).split()
+                version = int(first)
+                if line.startswith(MAGIC) and version > FORMAT:
                     raise InputError(
-                        f"the checkpoint {self.path} has the newer format {int(version)}, and this "
+                        f"the checkpoint {self.path} has the newer format {version}, and this "
                         f"release reads formats up to {FORMAT}. Upgrade to resume it."
                     )
                 count, unknowns, checksum = map(int, numbers)
@@ -112,9 +115,9 @@ class Container:
             raise InputError(f"cannot read the checkpoint {self.path}: {error.strerror}.") from None
         except (ValueError, OverflowError):
             raise self._damaged() from None
-        if not archive or zlib.crc32(archive) != checksum:
+        if version < 1 or not archive or zlib.crc32(archive) != checksum:
             raise self._damaged()
-        return unknowns, archive
+        return version, unknowns, archive
 
     def vectors(self, order: Ordering) -> Iterator[Array]:
         if order.total != self.unknowns:
