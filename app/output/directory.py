@@ -12,12 +12,13 @@ from app.base.errors import InputError, SolveError
 from app.runtime.parallel import together
 
 LOCK = ".lock"
+PICTURES = ("field.png", "series.png", "animation.gif")
 # In the order in which they are moved: a move that is cut short leaves nothing to resume from,
 # and leaves the summary, by which the directory is known as ours.
 RESULTS = (
     "checkpoint.bin",
-    *("solution.xdmf", "solution.h5", "series.csv", "samples.csv", "case.toml"),
-    *("field.png", "series.png", "animation.gif"),
+    *("solution.xdmf", "solution.h5", "series.csv", "samples.csv", "estimates.csv", "case.toml"),
+    *PICTURES,
     "summary.json",
 )
 
