@@ -32,7 +32,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if hasattr(errors := import_module("app.base.errors"), name):
         return getattr(errors, name)
+    import_module("app.runtime.packages").load_own_packages()
     if hasattr(cases := import_module("app.case.load"), name):
         return getattr(cases, name)
-    import_module("app.runtime.environment").prepare()
+    import_module("app.runtime.environment").start_mpi()
     return getattr(import_module("app.api"), name)

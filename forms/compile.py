@@ -4,7 +4,6 @@ import atexit
 import fcntl
 import hashlib
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -24,6 +23,7 @@ from forms.weak import Ufl
 FLAGS = ["-O3", "-fno-math-errno", "-g0"]
 
 _modules: dict[Path, str] = {}  # by folder, the name of the module that this process has loaded
+_temporary: list[tempfile.TemporaryDirectory[str]] = []
 
 
 def compile_form(form: Ufl) -> Any:
@@ -84,9 +84,14 @@ def _cache() -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             return folder
-    folder = Path(tempfile.mkdtemp(prefix="kirchhoff-"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+    _temporary.append(tempfile.TemporaryDirectory(prefix="kirchhoff-"))
+    atexit.register(remove_temporary_cache)
+    return Path(_temporary[-1].name)
+
+
+def remove_temporary_cache() -> None:
+    while _temporary:
+        _temporary.pop().cleanup()
 
 
 @contextmanager

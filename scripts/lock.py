@@ -17,4 +17,6 @@ while pending:
     if (name := pending.pop()) in installed and name not in needed:
         needed.add(name)
         pending += [re.split(r"[ <>=\[]", spec)[0] for spec in installed[name]["depends"]]
+# This one says which instructions the processor has, so it would bind the lock to this machine.
+needed.discard("_x86_64-microarch-level")
 print("\n".join(f"{name}=={installed[name]['version']}" for name in sorted(needed)))

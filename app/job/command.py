@@ -14,12 +14,13 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import app
 from app.base.errors import Error, InputError
-from app.runtime import environment, signals
+from app.runtime import environment, packages, signals
 
 if TYPE_CHECKING:
     from app.case.schema import Case
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
+GRACE = 0.3  # seconds for another rank to have its say, before mpirun ends them all
 
 
 def parser_for(name: str, description: str | None, examples: str) -> argparse.ArgumentParser:
@@ -65,16 +66,20 @@ def launch(
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     options = _parse(parser)
     if Path(sys.path[0]) == Path.cwd() != Path(app.__file__).parents[1]:
-        del sys.path[0]  # a user's own meshes.py or forms.py must not stand in for ours
-    signals.ignore_broken_pipes()
+        del sys.path[0]  # a user's own files must not stand in for the modules that we load
+    signals.keep_from_petsc()
     if resumable:
         signals.catch()
     try:
         environment.use_one_thread()
         environment.keep_freed_memory()
-        environment.prepare()
+        packages.load_own_packages()
+        environment.start_mpi()
     except Error as error:
-        sys.exit(str(error))
+        if environment.is_first_rank():
+            sys.exit(str(error))
+        time.sleep(PATIENCE)
+        sys.exit(1)
     from mpi4py import MPI
 
     spare = MPI.COMM_WORLD.Dup()
@@ -89,24 +94,25 @@ def launch(
 
 def _parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
     """Help and usage come from rank 0 alone, and the others wait so as not to cut it off."""
-    if os.environ.get("PMIX_RANK", os.environ.get("PMI_RANK", "0")) == "0":
+    if environment.is_first_rank():
         return parser.parse_args()
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         try:
             return parser.parse_args()
         except SystemExit:
-            time.sleep(0.3)
+            time.sleep(GRACE)
             raise
 
 
 def _fail(comm: Any, error: BaseException) -> NoReturn:
     status, message = _verdict(error)
-    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE + 0.3 * min(comm.rank, 10)
+    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE + GRACE * min(comm.rank, 10)
     while not (everyone := request.Test()) and time.monotonic() < deadline:
         time.sleep(0.01)
     if comm.rank == 0 or not everyone:
         with suppress(OSError):
             print(message, file=sys.stderr, flush=True)
+    _remove_temporary_cache()
     if not everyone:
         comm.Abort(status)
     if comm.size == 1:
@@ -118,8 +124,14 @@ def _fail(comm: Any, error: BaseException) -> NoReturn:
     MPI.Finalize()
     with suppress(OSError):
         sys.stdout.flush()
-    time.sleep(0.3)
+    time.sleep(GRACE)
     os._exit(status)
+
+
+def _remove_temporary_cache() -> None:
+    """Ranks that fail leave without Python's own clearing up."""
+    if compiler := sys.modules.get("forms.compile"):
+        compiler.remove_temporary_cache()
 
 
 def _verdict(error: BaseException) -> tuple[int, str]:

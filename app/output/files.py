@@ -1,10 +1,11 @@
 """Writing so that a crash or a full disk leaves what was there before."""
 
+import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from mpi4py import MPI
 
@@ -37,10 +38,38 @@ def replace_text(path: Path, text: str) -> None:
 
 
 def write_at(path: Path, offset: int, data: Any, sync: bool = False) -> None:
-    """Put bytes or a contiguous array into an existing file. Many ranks may do so at once."""
-    with path.open("r+b") as file:
+    """Put bytes or a contiguous array into an existing file. Many ranks may do so at once.
+
+    An NFS client writes back whole pages, over what other hosts have put beside its bytes, unless
+    it holds a lock on just its range, or writes synchronously.
+    """
+    size = memoryview(data).nbytes
+    with path.open("r+b") as file:  # closing it ends the lock
+        if size and not _lock_range(file, offset, size):
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_DSYNC), "wb") as unlocked:
+                unlocked.seek(offset)
+                unlocked.write(data)
+            return
         file.seek(offset)
         file.write(data)
         if sync:
             file.flush()
             os.fsync(file.fileno())
+
+
+def _lock_range(file: BinaryIO, offset: int, size: int) -> bool:
+    """It never waits: ranks' ranges do not overlap, and a viewer may hold its lock for hours."""
+    try:
+        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, size, offset)
+    except OSError:
+        return False
+    return True
+
+
+def read_back(path: Path, offset: int, size: int) -> bytes:
+    """Bytes that have been synced, as the disk or the server has them and not as cached here."""
+    with path.open("rb") as file:
+        with suppress(AttributeError, OSError):  # not on Linux
+            os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_DONTNEED)
+        file.seek(offset)
+        return file.read(size)

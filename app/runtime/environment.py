@@ -2,30 +2,58 @@
 
 import ctypes
 import os
+import sys
 from contextlib import AbstractContextManager, nullcontext, suppress
-from importlib.util import find_spec
+from functools import cache
+from importlib import import_module
 from typing import Any
 
-from app.base.errors import Error
+from app.runtime.packages import require_dolfinx
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_LAUNCHED = ("PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
+RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 KEPT_BYTES, KEPT_BLOCK = 2**30, 2**25
 
 
 def prepare() -> None:
-    if find_spec("dolfinx") is None:
-        raise Error(
-            "DOLFINx is not installed, and pip cannot install it. Get it from conda-forge: "
-            '"conda env create -f environment.yml", or "./run setup" in a checkout.'
-        )
-    # On one host Open MPI needs no network. Probing for one takes a second and prints noise.
+    require_dolfinx()
+    if "mpi4py.MPI" not in sys.modules:
+        os.environ.update(_transports())
+
+
+@cache
+def start_mpi() -> None:
+    """Our settings suit this process only, so programs that it starts do not inherit them."""
+    given = set(os.environ)
+    prepare()
+    ours = os.environ.keys() - given
+    import_module("mpi4py.MPI")
+    for name in ours:
+        del os.environ[name]
+
+
+def _transports() -> dict[str, str]:
+    """On one host Open MPI needs no network. Probing for one takes a second and prints noise."""
+    if {"OMPI_MCA_pml", "OMPI_MCA_btl"} & os.environ.keys():
+        return {}
+    if not _launched():  # with no mpirun to remove it, a segment would stay in /dev/shm
+        return {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
     ranks = os.environ.get("OMPI_COMM_WORLD_SIZE")
-    alone = ranks is None and not any(name in os.environ for name in _LAUNCHED)
-    one_host = alone or (ranks and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"))
-    if one_host and not {"OMPI_MCA_pml", "OMPI_MCA_btl"} & os.environ.keys():
-        os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,sm")
+    if ranks and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
+        return {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,sm"}
+    return {}
+
+
+def _launched() -> bool:
+    """By mpirun or srun. A batch script has Slurm's variables too, but not those of a step."""
+    by_mpirun = {*RANK_VARIABLES, "OMPI_COMM_WORLD_SIZE"} & os.environ.keys()
+    return bool(by_mpirun) or os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"
+
+
+def is_first_rank() -> bool:
+    """As far as can be told before MPI has started."""
+    return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
 def _threads_chosen() -> bool:

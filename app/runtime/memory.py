@@ -2,6 +2,7 @@
 
 import resource
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,21 +13,43 @@ from app.base.errors import InputError
 
 _BYTES_PER_CELL, _BYTES_PER_UNKNOWN = 100, 800  # a little under what the leanest runs use
 _CELLS_PER_VERTEX = {"triangle": 2, "tetrahedron": 6}
+# For control groups of version 1 and 2: the tree, the file of the limit, and the line of
+# memory.stat that counts what cannot be given back.
+_GROUPS_V1 = ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss")
+_GROUPS_V2 = ("sys/fs/cgroup", "memory.max", "anon")
 
 
 def available_per_rank(comm: MPI.Comm) -> float:
     """Bytes, on the rank that has the least. A container's or a scheduler's limit counts."""
-    free = float(psutil.virtual_memory().available)
-    with suppress(OSError, ValueError):
-        group = Path(
-            "/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split(":")[-1].strip()
-        )
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):
-                used = int((folder / "memory.stat").read_text().split()[1])
-                free = min(free, int((folder / "memory.max").read_text()) - used)
+    shared = min([psutil.virtual_memory().available, *room_in_groups(Path("/"))])
     hosts = comm.allgather(MPI.Get_processor_name())
-    return float(comm.allreduce(free / hosts.count(hosts[comm.rank]), MPI.MIN))
+    own = min([shared / hosts.count(hosts[comm.rank]), *_room_in_process()])
+    return float(comm.allreduce(max(own, 0), MPI.MIN))
+
+
+def room_in_groups(root: Path) -> Iterator[int]:
+    """What is left under the limit of this process's control group, and of each one above it."""
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            tree, limit, used = _GROUPS_V1 if controllers else _GROUPS_V2
+            group = Path(name.lstrip("/"))
+            for folder in (root / tree / part for part in (group, *group.parents)):
+                with suppress(OSError, ValueError, KeyError):  # not mounted, or no limit
+                    counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                    yield int((folder / limit).read_text()) - int(counts[used])
+
+
+def _room_in_process() -> Iterator[int]:
+    """What is left under `ulimit -v` and `ulimit -d`."""
+    usage = psutil.Process().memory_info()
+    data = getattr(usage, "data", 0)  # known on Linux only
+    for kind, used in ((resource.RLIMIT_AS, usage.vms), (resource.RLIMIT_DATA, data)):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            yield limit - used
 
 
 def refuse_if_too_large(comm: MPI.Comm, kind: str, dimension: int, cells: int, degree: int) -> None:

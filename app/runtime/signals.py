@@ -6,6 +6,8 @@ from types import FrameType
 
 from app.base.errors import Error
 
+STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+
 received = 0
 
 
@@ -16,13 +18,13 @@ class StoppedError(Error):
 
 
 def catch() -> None:
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+    for number in STOPPING:
         signal.signal(number, _note)
 
 
-def ignore_broken_pipes() -> None:
-    """By blocking the signal, since PETSc will install a handler that aborts."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGPIPE})
+def keep_from_petsc() -> None:
+    """As it loads, PETSc would answer SIGPIPE by aborting, and SIGTERM too unless on Open MPI."""
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler 1 {os.environ.get('PETSC_OPTIONS', '')}"
 
 
 def _note(number: int, _: FrameType | None) -> None:

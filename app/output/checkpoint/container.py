@@ -14,14 +14,14 @@ import numpy as np
 from mpi4py import MPI
 
 from app.base.arrays import Array, Record
-from app.base.errors import InputError
-from app.output.files import partial_name, write_at, writing
+from app.base.errors import InputError, SolveError
+from app.output.files import partial_name, read_back, write_at, writing
 from app.runtime.parallel import together
 from meshes.ordering import Ordering
 
 FORMAT = 2
 MAGIC = b"kirchhoff checkpoint"
-FIRST_LINE = 128
+FIRST_LINE, WORD = 128, 8  # bytes
 
 
 def _checksum(block: Array, place: slice) -> int:
@@ -33,9 +33,15 @@ def _combined(comm: MPI.Comm, parts: list[int]) -> list[int]:
     return [sum(column) % 2**64 for column in zip(*comm.allgather(parts), strict=True)]
 
 
+def _offset(number: int, order: Ordering) -> int:
+    """Where this rank's block of a vector lies."""
+    return FIRST_LINE + WORD * (number * order.total + order.block.start)
+
+
 def write_container(
     comm: MPI.Comm, path: Path, record: Record, vectors: Iterable[Array], order: Ordering
 ) -> None:
+    """The checkpoint that is there stays until the new one has been read back whole."""
     partial, sums = partial_name(path), []
     try:
         with writing(comm, path):
@@ -45,23 +51,42 @@ def write_container(
             block = order.to_file(vector).astype("<f8", copy=False)
             sums.append(_checksum(block, order.block))
             with writing(comm, path):
-                write_at(
-                    partial, FIRST_LINE + 8 * (number * order.total + order.block.start), block
-                )
-        sums = _combined(comm, sums)
+                write_at(partial, _offset(number, order), block)
+        record = record | {"checksums": _combined(comm, sums)}
         with writing(comm, path):
-            if comm.rank == 0:
-                archive = _pack(record | {"checksums": sums})
-                numbers = b" %d %d %d %d" % (FORMAT, len(sums), order.total, zlib.crc32(archive))
-                write_at(partial, 0, (MAGIC + numbers).ljust(FIRST_LINE - 1) + b"\n")
-                write_at(partial, FIRST_LINE + 8 * len(sums) * order.total, archive)
+            ends = _ends(record, order) if comm.rank == 0 else {}
+            for offset, data in ends.items():
+                write_at(partial, offset, data)
             write_at(partial, 0, b"", sync=True)
+        with writing(comm, path):
+            if not _reads_back(partial, ends, sums, order):
+                raise SolveError(
+                    f"cannot write {path}: the file system gave back other bytes than were "
+                    "written. Any earlier checkpoint is kept."
+                )
         with writing(comm, path):
             if comm.rank == 0:
                 partial.replace(path)
     finally:
         if comm.rank == 0:
             partial.unlink(missing_ok=True)
+
+
+def _ends(record: Record, order: Ordering) -> dict[int, bytes]:
+    """The first line and the archive, by their offsets."""
+    archive, count = _pack(record), len(record["checksums"])
+    line = MAGIC + b" %d %d %d %d" % (FORMAT, count, order.total, zlib.crc32(archive))
+    return {0: line.ljust(FIRST_LINE - 1) + b"\n", FIRST_LINE + WORD * count * order.total: archive}
+
+
+def _reads_back(path: Path, ends: dict[int, bytes], sums: list[int], order: Ordering) -> bool:
+    """This rank's part of the file, once all ranks have written theirs."""
+    size = WORD * (order.block.stop - order.block.start)
+    for number, expected in enumerate(sums):
+        found = read_back(path, _offset(number, order), size)
+        if len(found) < size or _checksum(np.frombuffer(found), order.block) != expected:
+            return False
+    return all(read_back(path, offset, len(data)) == data for offset, data in ends.items())
 
 
 def _pack(record: Record) -> bytes:
@@ -109,7 +134,7 @@ class Container:
                         f"release reads formats up to {FORMAT}. Upgrade to resume it."
                     )
                 count, unknowns, checksum = map(int, numbers)
-                file.seek(FIRST_LINE + 8 * count * unknowns)
+                file.seek(FIRST_LINE + WORD * count * unknowns)
                 archive = file.read()
         except OSError as error:
             raise InputError(f"cannot read the checkpoint {self.path}: {error.strerror}.") from None
@@ -123,10 +148,9 @@ class Container:
         if order.total != self.unknowns:
             raise InputError(f"the checkpoint {self.path} is for another mesh.")
         for number, expected in enumerate(self.record["checksums"]):
-            offset = FIRST_LINE + 8 * (number * order.total + order.block.start)
             with together(self.comm):
                 count = order.block.stop - order.block.start
-                block = np.fromfile(self.path, "<f8", count, offset=offset)
+                block = np.fromfile(self.path, "<f8", count, offset=_offset(number, order))
             if _combined(self.comm, [_checksum(block, order.block)]) != [expected]:
                 raise self._damaged()
             yield order.from_file(block)
