@@ -32,6 +32,7 @@ class Names:
     regions: tuple[Group, ...] = ()
     boundaries: tuple[Group, ...] = ()
     notices: tuple[str, ...] = ()
+    source: str = ""  # where in the file the regions were found, if it had a choice
 
 
 class Cells(NamedTuple):

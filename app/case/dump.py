@@ -37,13 +37,19 @@ def as_toml(case: Case) -> str:
 
 
 def identity(case: Case) -> dict[str, Any]:
-    """The keys that a resumed run must share with the first, with files known by content."""
+    """The keys that a resumed run must share with the first, with files known by content.
+
+    A new key has no default here, or every older checkpoint would be for another problem.
+    """
     data = as_data(case)
-    data = {name: data[name] for name in ("parameters", "equation", "mesh", "boundary", "time")}
+    data = {
+        name: data[name]
+        for name in ("parameters", "equation", "mesh", "boundary", "interface", "time")
+    }
     flat = dict(_flatten(data | {"output": {"probes": _plain(case.output.probes)}}))
     del flat["time.estimate"], flat["time.max_steps"]
     for key, value in flat.items():
-        if key.endswith(".file") and key.startswith(("mesh", "parameters")):
+        if key.endswith((".file", ".facets")) and key.startswith(("mesh", "parameters")):
             with Path(value).open("rb") as file:
                 flat[key] = "sha256 " + hashlib.file_digest(file, "sha256").hexdigest()
     return flat
@@ -65,8 +71,12 @@ def _plain(value: Any) -> Any:
         return str(value) if callable(value.given) else _plain(value.given)
     if isinstance(value, Section | Mapping):
         return {key: _plain(part) for key, part in dict(value).items() if part is not None}
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list | np.ndarray):
         return [_plain(part) for part in value]
     if isinstance(value, np.number):
         return value.item()
+    if hasattr(value, "weights"):
+        return f"the Python rule {type(value).__name__}"
+    if callable(value):
+        return "a Python function"
     return str(value) if isinstance(value, Path) else value

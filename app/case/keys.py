@@ -15,6 +15,7 @@ SECTIONS: dict[str, type[schema.Section]] = {
     "equation": schema.Equation,
     "mesh": schema.Mesh,
     "time": schema.Time,
+    "accuracy": schema.Accuracy,
     "solver": schema.Solver,
     "output": schema.Output,
 }
@@ -25,11 +26,14 @@ _DISPLACES = {
     "tolerance": ("steps", "grid", "grading"),
     "frames": ("times",),
     "times": ("frames",),
-    "shape": ("file",),
-    "file": ("shape", "divisions", "size"),
-    "value": ("inflow", "transfer", "ambient"),
-    "inflow": ("value", "transfer", "ambient"),
-    "transfer": ("value", "inflow"),
+    "shape": ("file", "facets", "regions"),
+    "file": ("shape", "divisions", "size", "layers", "inner_radius"),
+    "value": ("inflow", "transfer", "ambient", "feed", "outflow", "bath"),
+    "inflow": ("value", "transfer", "ambient", "feed", "outflow", "bath"),
+    "transfer": ("value", "inflow", "feed", "outflow"),
+    "feed": ("value", "inflow", "transfer", "ambient", "outflow", "bath"),
+    "outflow": ("value", "inflow", "transfer", "ambient", "feed", "bath"),
+    "bath": ("value", "inflow", "feed", "outflow"),
 }
 
 
@@ -42,19 +46,32 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
             del result[name]
         elif name in SECTIONS:
             result[name] = _known(section, f"{name}.", list(SECTIONS[name].model_fields), faults)
-        else:
-            keys = list(schema.Boundary.model_fields) if name == "boundary" else ["file"]
+        elif name == "interface":
             result[name] = {
-                str(key): _known(part, f"{name}.{key}.", keys, faults)
+                str(first): _each_known(part, f"{name}.{first}.", ["transfer"], faults)
                 if isinstance(part, Mapping)
                 else part
-                for key, part in section.items()
+                for first, part in section.items()
             }
+        elif name in ("boundary", "parameters"):
+            keys = list(schema.Boundary.model_fields) if name == "boundary" else ["file", "field"]
+            result[name] = _each_known(section, f"{name}.", keys, faults)
+    _anchor(result.get("mesh"), "facets", folder)
     _anchor(result.get("mesh"), "file", folder)
     _anchor(result.get("output"), "directory", folder)
     for parameter in result.get("parameters", {}).values():
         _anchor(parameter, "file", folder)
     return result
+
+
+def _each_known(parts: Mapping[str, Any], place: str, keys: list[str], faults: list[str]) -> Record:
+    """For a section whose own keys are the user's names."""
+    return {
+        str(name): _known(part, f"{place}{name}.", keys, faults)
+        if isinstance(part, Mapping)
+        else part
+        for name, part in parts.items()
+    }
 
 
 def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[str]) -> Record:
@@ -71,8 +88,6 @@ def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[s
 
 
 def _unknown(key: str, keys: list[str]) -> str:
-    if key == "velocity":
-        return "advection is not supported."
     homes = [f"[{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
     if homes:
         return f"this key belongs under {' or '.join(homes)}."

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten
 from app.case import keys, rules
-from app.case.parameters import Parameters
+from app.case.parameters import Parameters, VariedNumber
 from app.case.schema import DIMENSIONS, Case
 from app.case.text import read_text
 
@@ -45,6 +46,17 @@ def load_case(path: str | Path | None = None, overrides: Mapping[str, Any] | Non
 def make_case(data: Mapping[str, Any] | Case, overrides: Mapping[str, Any] | None = None) -> Case:
     """A case from a dictionary laid out like the file, or from another case with overrides."""
     return _build(data._given if isinstance(data, Case) else data, Path.cwd(), overrides or {})
+
+
+def with_values(case: Case, values: Mapping[str, float]) -> Case:
+    """The case with these parameters or dotted keys set, in a way that keeps them symbolic in the
+    weights. So one discretisation serves all their values."""
+    overrides = {}
+    for name, value in values.items():
+        varied = VariedNumber(value)
+        varied.name = name
+        overrides[name if "." in name else f"parameters.{name}"] = varied
+    return make_case(case, overrides)
 
 
 def _paper_example(overrides: Mapping[str, Any]) -> Record:
@@ -92,8 +104,7 @@ def _toml_advice(line: str) -> str:
 def _build(raw: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any]) -> Case:
     faults: list[str] = []
     given = keys.override(keys.normalise(raw, folder, faults), overrides, faults)
-    alpha = given.get("equation", {}).get("alpha", 0.5)
-    parameters = Parameters(given.get("parameters", {}), alpha)
+    parameters = Parameters(given)
     for name, fault in parameters.faults.items():
         own_alpha = name == "alpha" and "alpha" not in given.get("parameters", {})
         faults.append(f"{'equation' if own_alpha else 'parameters'}.{shorten(name)}: {fault}")
@@ -106,12 +117,14 @@ def _build(raw: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any]) -
         distinct = list(dict.fromkeys(faults))
         more = [f"and {len(distinct) - MAX_FAULTS} more."] if len(distinct) > MAX_FAULTS else []
         raise InputError("\n".join(distinct[:MAX_FAULTS] + more))
-    case._given = given
+    case._given, case._varied = given, parameters.varied
     return case
 
 
 def _with_step_default(given: Record) -> Record:
     time = given.get("time", {})
+    if isinstance(times := time.get("grid"), list | tuple | np.ndarray) and len(times):
+        return given | {"time": {"end": times[-1]} | time | {"steps": rules.steps_in(times)}}
     if "steps" in time or "tolerance" in time:
         return given
     default = {"steps": 200} if rules.names_a_grid(time) else {"tolerance": 1e-4}

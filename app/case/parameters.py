@@ -1,51 +1,102 @@
 """The named values that formulas may use."""
 
+import json
 import re
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from app.base.errors import InputError, shorten
+from app.case.fields import read_field
 from app.case.table import read_table
 from app.formulas.evaluate import number
 from app.formulas.parser import VARIABLES, parse
-from app.formulas.symbols import Expr, opaque
+from app.formulas.symbols import Expr, Varied, opaque
 from app.formulas.tokens import plain_name
 
-RESERVED = {*VARIABLES, "u", "pi", "alpha"}
+RESERVED = {*VARIABLES, "pi", "alpha"}
 MAX_CHAIN = 20
+MAX_DEPTH = 6  # section, key, list, region, and the rows and columns of a tensor
 
 
 class AlreadyReportedError(InputError):
     """A formula uses a parameter that has a fault of its own."""
 
 
+class VariedNumber(float):
+    """A value that a study gives to the parameter or the key of this name."""
+
+    name: str
+
+
 class Parameters:
     """Works out each parameter once, in whatever order they refer to each other."""
 
-    def __init__(self, given: Mapping[str, Any], alpha: Any) -> None:
+    def __init__(self, data: Mapping[str, Any]) -> None:
+        """`data` is the whole case, with its keys normalised."""
         self.faults: dict[str, str] = {}
-        self._given = {"alpha": alpha}
+        self.varied: dict[Expr, Expr] = {}
+        self._scale = data.get("mesh", {}).get("scale", 1)
+        self._given = {"alpha": data.get("equation", {}).get("alpha", 0.5)}
         self._values: dict[str, Any] = {}
         self._open: list[str] = []
-        for name, value in given.items():
+        for name, value in data.get("parameters", {}).items():
             self._declare(plain_name(name), value)
+        self._in_a_study = any(isinstance(value, VariedNumber) for value in leaves(data))
         self.scope = {name: partial(self._value, name) for name in self._given}
+        self._symbols = {name: cache(partial(self._symbolic, name)) for name in self._given}
+        if "U" in self.scope and not _mentions("U", data):  # then formulas must spell it u
+            self.scope["u"], self._symbols["u"] = self.scope["U"], self._symbols["U"]
         for name in self._given:
             self._work_out(name)
 
-    def formula(self, value: Any) -> Expr:
+    def formula(self, value: Any, columns: bool = False) -> Expr:
         """The tree of a number or of a formula's text."""
         if isinstance(value, str):
-            return parse(value, self.scope)
+            return parse(value, self.scope, columns)
         if isinstance(value, bool) or not isinstance(value, int | float | np.number):
             raise InputError(f"expected a number or a formula, not {shorten(repr(value))}.")
         if not -1e308 < (value.item() if isinstance(value, np.number) else value) < 1e308:
             raise InputError("the number must be finite.")
         return number(float(value))
+
+    def general(self, value: Any, expr: Expr) -> Expr:
+        """The tree `expr` of this value again, with what a study varies left as symbols."""
+        if isinstance(value, VariedNumber):
+            return self._vary(value.name, expr)
+        if isinstance(value, str) and self._in_a_study:
+            with suppress(InputError):  # some places need a number, as in mittag_leffler
+                return parse(value, self._symbols)
+        return expr
+
+    def vector_field(self, value: Any) -> tuple[Expr, ...] | None:
+        """The components, if the value is the name of a vector field."""
+        named = isinstance(value, str) and value.strip() in self.scope
+        found = self._value(value.strip()) if named else None
+        return found if isinstance(found, tuple) else None
+
+    def from_file(self, given: Mapping[str, Any]) -> Any:
+        """A table's function; or a field, which is a tuple if it has several components."""
+        file = Path(str(given.get("file")))
+        version = file.stat().st_mtime_ns if file.is_file() else 0
+        scale = self.formula(self._scale) if "field" in given else number(1)
+        if not scale.is_Number:
+            raise AlreadyReportedError
+        return _read(json.dumps(dict(given), default=str), version, float(scale))
+
+    def _vary(self, name: str, value: Expr) -> Expr:
+        self.varied[symbol := Varied(f"varied {name}")] = value
+        return symbol
+
+    def _symbolic(self, name: str) -> Any:
+        value = self._value(name)
+        return (
+            self._vary(name, value) if name == "alpha" else self.general(self._given[name], value)
+        )
 
     def _declare(self, name: str, value: Any) -> None:
         if name in RESERVED:
@@ -73,12 +124,44 @@ class Parameters:
         self._open.append(name)
         given, value = self._given[name], None
         try:
-            value = _function(given) if isinstance(given, Mapping) else self.formula(given)
+            if name == "alpha":
+                value = self._greatest(given)
+            else:
+                value = self.from_file(given) if isinstance(given, Mapping) else self.formula(given)
         except AlreadyReportedError:
             pass
         except InputError as error:
             self.faults[name] = str(error)
         self._values[self._open.pop()] = value
+
+    def _greatest(self, orders: Any) -> Expr:
+        numbers = [self.formula(order) for order in leaves(orders)]
+        if not numbers or not all(order.is_Number for order in numbers):
+            raise InputError("expected one or more constant orders.")
+        return max(numbers)
+
+
+def leaves(value: Any, depth: int = MAX_DEPTH) -> Iterator[Any]:
+    """Whatever stands in nested lists and tables."""
+    if depth and isinstance(value, Mapping | list | tuple | np.ndarray):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from leaves(part, depth - 1)
+    else:
+        yield value
+
+
+def _mentions(name: str, data: Mapping[str, Any]) -> bool:
+    return any(isinstance(text, str) and re.search(rf"\b{name}\b", text) for text in leaves(data))
+
+
+@lru_cache(maxsize=64)
+def _read(keys: str, version: int, scale: float) -> Any:
+    """Each version of a file is read once, however many cases a study makes of it."""
+    given = json.loads(keys)
+    if "field" not in given:
+        return _function(given)
+    parts = read_field(given, scale)
+    return parts[0] if len(parts) == 1 else parts
 
 
 def _function(given: Mapping[str, Any]) -> Any:

@@ -1,5 +1,6 @@
 """Rules that tie several keys together. They read the raw data, so no other fault hides them."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from app.base.arrays import Record
 from app.base.errors import InputError
-from app.case.parameters import Parameters
+from app.case.parameters import Parameters, leaves
 from app.case.schema import DIMENSIONS
 
 _RIVALS = [
@@ -18,20 +19,33 @@ _RIVALS = [
     ("mesh", "file", "shape"),
     ("mesh", "file", "divisions"),
     ("mesh", "file", "size"),
+    ("mesh", "file", "layers"),
+    ("mesh", "file", "inner_radius"),
 ]
+_CONDITIONS = [
+    *({key} for key in ("value", "inflow", "feed", "outflow")),
+    *(
+        keys | ambient
+        for keys in ({"transfer"}, {"bath"}, {"bath", "transfer"})
+        for ambient in (set(), {"ambient"})
+    ),
+]
+_BOXES = ("interval", "square", "cube")
 
 
 def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
     for name, first, second in _RIVALS:
         if {first, second} <= data.get(name, {}).keys():
             yield f"{name}.{first} and {name}.{second} are both given. Remove one of them."
-    yield from _grid(data.get("time", {}))
+    yield from _grid(data.get("time", {}), parameters)
     yield from _mesh(data.get("mesh", {}))
     for name, part in data.get("boundary", {}).items():
         if isinstance(part, dict):
-            yield from _boundary(name, set(part))
+            yield from _boundary(name, part, data.get("equation", {}), parameters)
+    yield from _interfaces(data.get("interface", {}), parameters)
+    yield from _derivatives(data.get("equation", {}), parameters)
     yield from _materials(data.get("equation", {}), parameters)
-    end = _constant(data.get("time", {}).get("end", 1), parameters)
+    end = _end(data.get("time", {}), parameters)
     for key in ("times", "samples"):
         times = [_constant(time, parameters) for time in _each(data.get("output", {}).get(key, []))]
         if late := [time for time in times if time > end * (1 + 1e-12)]:
@@ -54,31 +68,97 @@ def names_a_grid(time: Record) -> bool:
     return "grading" in time or str(time.get("grid", "auto")).casefold() != "auto"
 
 
-def _grid(time: Record) -> Iterator[str]:
+def steps_in(times: Any) -> int:
+    """Of a list of times, which may leave out the 0."""
+    return len(times) - int(times[0] in (0, "0"))
+
+
+def _end(time: Record, parameters: Parameters) -> float:
+    listed = [] if isinstance(time.get("grid", ""), str) else _each(time["grid"])
+    return _constant(time.get("end", listed[-1] if listed else 1), parameters)
+
+
+def _grid(time: Record, parameters: Parameters) -> Iterator[str]:
     if "tolerance" in time and "steps" not in time and names_a_grid(time):
         yield "time.tolerance chooses its own grid. Remove grid and grading, or give steps."
+    if isinstance(time.get("grid", ""), str) or not (times := _each(time["grid"])):
+        return
+    last, end = _constant(times[-1], parameters), _end(time, parameters)
+    if abs(last - end) > 1e-12 * end:
+        yield f"time.grid: its last time is {last:g}, but time.end is {end:g}."
+    if "grading" in time or time.get("steps", steps_in(times)) != steps_in(times):
+        yield "time.grid lists the times. Remove steps and grading."
 
 
 def _mesh(mesh: Record) -> Iterator[str]:
     if isinstance(mesh.get("file"), str) and not Path(mesh["file"]).is_file():
         yield f"mesh.file: there is no file {mesh['file']}."
     shape = str(mesh.get("shape", "square")).casefold()
+    for key in sorted({"facets", "regions"} & mesh.keys() if "file" not in mesh else ()):
+        yield f"mesh.{key} belongs to a mesh.file, and none is given."
+    if (mesh.get("layers") or "inner_radius" in mesh) and shape not in _BOXES:
+        yield f"mesh.layers and mesh.inner_radius need a box, and the shape is {shape}."
+    if "inner_radius" in mesh and "symmetry" not in mesh:
+        yield "mesh.inner_radius needs mesh.symmetry."
     for key in ("divisions", "size"):
         count = len(_each(mesh.get(key)))
         if shape in DIMENSIONS and count not in (1, DIMENSIONS[shape]):
             yield f"mesh.{key}: the {shape} has {DIMENSIONS[shape]} axes, but the list has {count}."
 
 
-def _boundary(name: str, keys: set[str]) -> Iterator[str]:
-    if keys not in ({"value"}, {"inflow"}, {"transfer"}, {"transfer", "ambient"}):
-        found = " and ".join(sorted(keys)) or "nothing"
-        yield f"boundary.{name}: give one of value, inflow, or transfer with ambient, not {found}."
+def _boundary(name: str, part: Record, equation: Record, parameters: Parameters) -> Iterator[str]:
+    place = f"boundary.{name}"
+    if set(part) not in _CONDITIONS:
+        found = " and ".join(sorted(part)) or "nothing"
+        yield (
+            f"{place}: give one of value, inflow, feed, outflow, transfer with ambient, or bath "
+            f"with or without those two, not {found}."
+        )
+    if part.get("outflow", True) is not True:
+        yield f"{place}.outflow: it can only be true. For a closed wall, write inflow = 0."
+    for key in sorted({"feed", "outflow"} & part.keys() if "velocity" not in equation else ()):
+        yield f"{place}.{key} needs equation.velocity."
+    if "bath" in part:
+        yield from _positive(f"{place}.bath", part["bath"], parameters)
+        if math.isnan(_constant(part.get("ambient", 0), parameters)):
+            yield f"{place}.ambient: beside a bath it is the value at t = 0, and so a constant."
+
+
+def _interfaces(interfaces: Record, parameters: Parameters) -> Iterator[str]:
+    for first, neighbours in interfaces.items():
+        for second, part in neighbours.items() if isinstance(neighbours, dict) else ():
+            place = f"interface.{first}.{second}"
+            if not isinstance(part, dict) or "transfer" not in part:
+                yield f"{place}: expected [interface.REGION.REGION], with the key transfer."
+            elif _constant(part["transfer"], parameters) < 0:
+                yield f"{place}.transfer: it must not be negative."
+
+
+def _derivatives(equation: Record, parameters: Parameters) -> Iterator[str]:
+    orders, capacities = (_each(equation.get(key, 1)) for key in ("alpha", "capacity"))
+    if len(capacities) != len(orders) and "capacity" in equation:
+        yield (
+            f"equation.capacity: alpha has {len(orders)} derivatives, and each needs one capacity; "
+            f"found {len(capacities)}."
+        )
+    if len(capacities) == 1:  # one of several may vanish
+        yield from _positive("equation.capacity", capacities, parameters)
 
 
 def _materials(equation: Record, parameters: Parameters) -> Iterator[str]:
-    for key in ("diffusivity", "capacity", "kirchhoff"):
-        given = equation.get(key, 1)
-        for value in given.values() if isinstance(given, dict) else [given]:
-            if (number := _constant(value, parameters)) <= 0:
-                sign = "negative" if number < 0 else "zero"
-                yield f"equation.{key}: {number:g} is {sign}, and it must be positive."
+    for key in ("kirchhoff", "partition"):
+        yield from _positive(f"equation.{key}", equation.get(key, 1), parameters)
+    if "dispersivity" not in equation:  # else it may be all the diffusion there is
+        given = equation.get("diffusivity", 1)
+        parts = given.values() if isinstance(given, dict) else [given]
+        scalars = [part for part in parts if not isinstance(part, list | tuple | np.ndarray)]
+        yield from _positive("equation.diffusivity", scalars, parameters)
+    elif "velocity" not in equation:
+        yield "equation.dispersivity needs equation.velocity."
+
+
+def _positive(key: str, given: Any, parameters: Parameters) -> Iterator[str]:
+    for value in leaves(given):
+        if (number := _constant(value, parameters)) <= 0:
+            sign = "negative" if number < 0 else "zero"
+            yield f"{key}: {number:g} is {sign}, and it must be positive."

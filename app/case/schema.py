@@ -6,24 +6,14 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.case.values import (
-    LISTED,
-    Formula,
-    Material,
-    Number,
-    OfSolution,
-    OfSpace,
-    OfSpaceAndTime,
-    OfTime,
-    Source,
-    Whole,
-    constant,
-    one_of,
-)
-from app.formulas.symbols import Expr, T
+from app.case import values
+from app.case.parameters import leaves
+from app.case.values import LISTED, Formula, Number, OfSpaceAndTime, Whole, constant, one_of
+from app.formulas.symbols import Expr, T, components
 
 MAX_STEPS = 10_000_000
 MAX_FRAMES = 100_000
+MAX_NAMES = 1000  # of probes, layers, quantities or events
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "disk": 2, "ball": 3, "l-shape": 2}
 
 Size = Annotated[Number, Field(ge=1e-30, le=1e30)]
@@ -36,15 +26,23 @@ class Section(BaseModel):
 
 
 class Equation(Section):
-    alpha: Annotated[Number, Field(gt=0, le=1)] = 0.5
-    kirchhoff: OfSolution = constant(1)
-    memory: OfTime = constant(0)
-    initial: Material | None = None
-    source: Source | None = None
+    alpha: values.Orders = 0.5
+    kirchhoff: values.OfSolution = constant(1)
+    memory: values.OfTime = constant(0)
+    initial: values.Initial | None = None
+    source: values.Source | None = None
     exact: OfSpaceAndTime | None = None
-    diffusivity: Material = constant(1)
-    capacity: Material = constant(1)
-    reaction: Material = constant(0)
+    diffusivity: values.Diffusivity = constant(1)
+    capacity: values.Capacities = constant(1)
+    reaction: values.Reaction = constant(0)
+    velocity: values.Velocity | None = None
+    dispersivity: values.Dispersivity | None = None
+    partition: values.PartitionCoefficient | None = None
+
+    @property
+    def greatest_order(self) -> float:
+        """What `alpha` means in formulas, and the order of the integral that gives an amount."""
+        return float(max(leaves(self.alpha)))
 
 
 class Mesh(Section):
@@ -55,13 +53,25 @@ class Mesh(Section):
     scale: Size = 1.0
     refine: Annotated[Whole, Field(ge=0, le=30)] = 0
     degree: Annotated[Whole, Field(ge=1, le=3)] = 1
+    facets: Path | None = None
+    regions: str | None = None
+    symmetry: Annotated[str, one_of("spherical", "cylindrical")] | None = None
+    layers: dict[str, Size] = Field(default_factory=dict, max_length=MAX_NAMES)
+    inner_radius: Annotated[Number, Field(ge=0, le=1e30)] | None = None
 
 
 class Boundary(Section):
     value: OfSpaceAndTime | None = None
-    inflow: OfSpaceAndTime | None = None
-    transfer: OfSpace | None = None
+    inflow: values.Inflow | None = None
+    transfer: OfSpaceAndTime | None = None
     ambient: OfSpaceAndTime | None = None
+    feed: OfSpaceAndTime | None = None
+    outflow: bool | None = None
+    bath: values.Constant | None = None
+
+
+class Interface(Section):
+    transfer: OfSpaceAndTime
 
 
 class Time(Section):
@@ -70,10 +80,17 @@ class Time(Section):
     tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
     max_steps: Annotated[Whole, Field(ge=16, le=MAX_STEPS)] = 200_000
     estimate: bool = False
-    grid: Annotated[str, one_of("auto", "graded", "uniform", "two-part", "resolved")] = "auto"
+    grid: values.GridChoice = "auto"
     grading: Annotated[Number, Field(ge=1, le=1000)] | None = None
     scheme: Annotated[str, one_of("implicit", "linearized")] = "implicit"
-    derivative: Annotated[str, one_of("l2-1sigma", "l1")] = "l2-1sigma"
+    derivative: values.DerivativeChoice = "l2-1sigma"
+
+
+class Accuracy(Section):
+    tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    of: Annotated[tuple[str, ...], LISTED] | None = None
+    estimate: values.EstimateChoice = "auto"
+    max_unknowns: Annotated[Whole, Field(ge=1)] | None = None
 
 
 class Solver(Section):
@@ -87,9 +104,13 @@ class Output(Section):
     directory: Path = Path("results")
     frames: Annotated[Whole, Field(ge=0, le=MAX_FRAMES)] = 50
     times: Times | None = None
-    probes: dict[str, Point] = Field(default_factory=dict, max_length=1000)
+    probes: dict[str, Point] = Field(default_factory=dict, max_length=MAX_NAMES)
     samples: Times = ()
     checkpoint_minutes: Annotated[Number, Field(ge=0)] = 10.0
+    quantities: dict[str, values.OfColumns] = Field(default_factory=dict, max_length=MAX_NAMES)
+    events: dict[str, values.OfColumns] = Field(default_factory=dict, max_length=MAX_NAMES)
+    labels: dict[str, str] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)
 
 
 class Case(Section):
@@ -99,23 +120,31 @@ class Case(Section):
     equation: Equation = Field(default_factory=Equation)
     mesh: Mesh = Field(default_factory=Mesh)
     boundary: dict[str, Boundary] = Field(default_factory=dict)
+    interface: dict[str, dict[str, Interface]] = Field(default_factory=dict)
     time: Time = Field(default_factory=Time)
+    accuracy: Accuracy = Field(default_factory=Accuracy)
     solver: Solver = Field(default_factory=Solver)
     output: Output = Field(default_factory=Output)
+    sweep: dict[str, Any] = Field(default_factory=dict)
+    fit: dict[str, Any] = Field(default_factory=dict)
     _given: dict[str, Any]
+    _varied: dict[Expr, Expr]  # the value of each symbol in the formulas' general trees
 
 
 def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:
-    """Every formula of the equation and the boundaries, with its key."""
-    parts = [(f"boundary.{name}", part) for name, part in case.boundary.items()]
-    for place, section in [("equation", case.equation), *parts]:
+    """Every formula of the equation, the boundaries and the interfaces, with its key."""
+    parts: dict[str, Section] = {"equation": case.equation}
+    parts |= {f"boundary.{name}": part for name, part in case.boundary.items()}
+    for first, neighbours in case.interface.items():
+        parts |= {f"interface.{first}.{second}": part for second, part in neighbours.items()}
+    for place, section in parts.items():
         for key, value in section:
-            for formula in value.values() if isinstance(value, dict) else [value]:
+            for formula in leaves(value):
                 if isinstance(formula, Formula):
                     yield f"{place}.{key}", formula
 
 
 def driving_formulas(case: Case) -> list[Expr]:
     """The formulas through which the time t enters the problem."""
-    named = named_formulas(case)
-    return [f.expr for key, f in named if f.expr.has(T) and key != "equation.memory"]
+    named = (formula for key, formula in named_formulas(case) if key != "equation.memory")
+    return list(dict.fromkeys(part for f in named for part in components(f.expr) if part.has(T)))

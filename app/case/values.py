@@ -1,8 +1,8 @@
 """The kinds of value in a case, and how each is read from what the user typed."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,8 +11,12 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 from pydantic_core import PydanticCustomError
 
 from app.base.errors import InputError, shorten, suggestion
+from app.case.functions import python_function, vector_function
 from app.case.parameters import AlreadyReportedError, Parameters
-from app.formulas.symbols import MEASURES, SPACE, Expr, S, T, opaque
+from app.formulas.symbols import MEASURES, SPACE, Discrete, Expr, T, U
+
+MAX_DERIVATIVES = 20
+GRIDS = ("auto", "graded", "uniform", "two-part", "resolved")
 
 
 @dataclass(frozen=True)
@@ -20,20 +24,25 @@ class Formula:
     """What the user gave (a number, a text or a Python function), and its SymPy tree."""
 
     given: Any
-    expr: Expr
+    expr: Expr  # of a vector or a tensor, a Tuple of its components
+    general: Expr  # the same, with the parameters that a study varies as symbols
 
     def __str__(self) -> str:
-        return "a Python function" if callable(self.given) else shorten(self.given)
+        if callable(self.given):
+            return "a DOLFINx function" if self.expr.has(Discrete) else "a Python function"
+        return shorten(str(self.given).replace("'", ""))
 
 
 type ByRegion = Formula | dict[str, Formula]
+type Order = float | dict[str, float]
+type Read = Callable[[Any, Parameters], Any]
 
 
 def constant(value: int) -> Formula:
-    return Formula(value, sympy.Integer(value))
+    return Formula(value, sympy.Integer(value), sympy.Integer(value))
 
 
-def _reader(read: Callable[[Any, Parameters], Any]) -> Callable[[Any, ValidationInfo], Any]:
+def _reader(read: Read) -> Callable[[Any, ValidationInfo], Any]:
     """Hand our own errors to pydantic, which collects them with their places."""
 
     def validate(value: Any, info: ValidationInfo) -> Any:
@@ -61,55 +70,138 @@ def _whole(value: Any, parameters: Parameters) -> int:
     return round(number)
 
 
-def _formula(value: Any, parameters: Parameters, variables: tuple[Expr, ...]) -> Formula:
-    if callable(value):
-        return Formula(value, _python_function(value, variables))
-    expr = parameters.formula(value)
-    if strangers := expr.free_symbols - set(variables):
-        found, allowed = (", ".join(sorted(map(str, names))) for names in (strangers, variables))
-        raise InputError(f"this formula may depend on {allowed}, but not on {found}.")
-    return Formula(value, expr)
+def _order(value: Any, parameters: Parameters) -> float:
+    order = _number(value, parameters)
+    if not 0 < order <= 1:
+        raise InputError(
+            f"it must be {'at most 1' if order > 1 else 'greater than 0'}, not {value}."
+        )
+    return order
 
 
-def _python_function(function: Callable[..., Any], variables: tuple[Expr, ...]) -> Expr:
-    """f(s) or f(t); or f(x) or f(x, t), where x has three rows as in DOLFINx."""
-    if hasattr(function, "function_space"):
-        raise InputError("a DOLFINx Function cannot be used here. Give a function of the points x.")
-    if SPACE[0] not in variables:
-        return opaque(function)(S if S in variables else T)
+def scalar(*variables: Expr) -> Read:
+    def read(value: Any, parameters: Parameters) -> Formula:
+        if callable(value):
+            return Formula(value, *[python_function(value, variables)] * 2)
+        expr = parameters.formula(value)
+        if strangers := expr.free_symbols - set(variables):
+            found, allowed = (", ".join(sorted(map(str, s))) for s in (strangers, variables))
+            if not variables:
+                raise InputError(f"expected a constant, but this formula depends on {found}.")
+            raise InputError(f"this formula may depend on {allowed}, but not on {found}.")
+        return Formula(value, expr, parameters.general(value, expr))
 
-    def call(x: Any, y: Any, z: Any, *time: float) -> Any:
-        return function(np.array([x, y, z]), *time)
-
-    arguments = (*SPACE, T) if _takes_time(function, T in variables) else SPACE
-    return opaque(call)(*arguments)
-
-
-def _takes_time(function: Callable[..., Any], allowed: bool) -> bool:
-    """It needs a second argument, or has an optional one that is named as the time."""
-    arguments = [
-        argument
-        for argument in inspect.signature(function).parameters.values()
-        if argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
-    ]
-    needed = sum(argument.default is argument.empty for argument in arguments)
-    timed = [argument.name in ("t", "time") for argument in arguments[:2]]
-    if timed[:1] == [True] or needed > 1 + allowed:
-        form = "f(x) or f(x, t)" if allowed else "f(x)"
-        raise InputError(f"this function must be {form}, where x holds the points.")
-    return allowed and (needed == 2 or any(timed))
+    return read
 
 
-def formula_in(*variables: Expr, regions: bool = False) -> PlainValidator:
-    def read(value: Any, parameters: Parameters) -> ByRegion:
-        if not (regions and isinstance(value, Mapping) and value):
-            return _formula(value, parameters, variables)
-        return {str(name): _formula(part, parameters, variables) for name, part in value.items()}
-
-    return PlainValidator(_reader(read))
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
 
 
-def one_of(*options: str) -> BeforeValidator:
+def _joined(given: Any, parts: list[Formula]) -> Formula:
+    trees = ([part.expr for part in parts], [part.general for part in parts])
+    return Formula(given, *(sympy.Tuple(*tree) for tree in trees))
+
+
+def vector(entry: Read, most: int = 3) -> Read:
+    def read(value: Any, parameters: Parameters) -> Formula:
+        parts = list(value) if _is_list(value) else [value]
+        if not 1 <= len(parts) <= most:
+            raise InputError(f"expected 1 to {most} values, not {len(parts)}.")
+        return _joined(value, [entry(part, parameters) for part in parts])
+
+    return read
+
+
+def _velocity(value: Any, parameters: Parameters) -> Formula:
+    parts = vector_function(value) if callable(value) else parameters.vector_field(value)
+    if parts:
+        return Formula(value, sympy.Tuple(*parts), sympy.Tuple(*parts))
+    formula: Formula = vector(scalar(*SPACE, T))(value, parameters)
+    return formula
+
+
+def tensor(entry: Read) -> Read:
+    """One value, a diagonal, or the rows of a symmetric matrix."""
+
+    def read(value: Any, parameters: Parameters) -> Any:
+        if not _is_list(value):
+            return entry(value, parameters)
+        axes = range(len(value))
+        diagonal = not any(map(_is_list, value))
+        rows = (
+            [[value[i] if i == j else 0 for j in axes[:4]] for i in axes[:4]] if diagonal else value
+        )
+        if not 1 <= len(value) <= 3 or not all(_is_list(r) and len(r) == len(value) for r in rows):
+            raise InputError("a tensor is a diagonal, as [2, 1], or square, as [[2, 1], [1, 3]].")
+        entries = [[entry(part, parameters) for part in row] for row in rows]
+        for i, j in combinations(axes, 2):
+            if sympy.expand_mul(entries[i][j].expr - entries[j][i].expr) != 0:
+                raise InputError(
+                    f"the tensor must be symmetric, but row {i + 1} has {entries[i][j]} where row "
+                    f"{j + 1} has {entries[j][i]}."
+                )
+        return _joined(value, [part for row in entries for part in row])
+
+    return read
+
+
+def by_region(entry: Read) -> Read:
+    def read(value: Any, parameters: Parameters) -> Any:
+        if not (isinstance(value, Mapping) and value):
+            return entry(value, parameters)
+        if {"file", "field"} <= value.keys():
+            raise InputError("give the field a name under [parameters], and write that name here.")
+        return {str(name): entry(part, parameters) for name, part in value.items()}
+
+    return read
+
+
+def one_for_each_derivative(entry: Read) -> Read:
+    def read(value: Any, parameters: Parameters) -> Any:
+        if not _is_list(value):
+            return entry(value, parameters)
+        if not 1 <= len(value) <= MAX_DERIVATIVES:
+            raise InputError(f"expected 1 to {MAX_DERIVATIVES} values, not {len(value)}.")
+        parts = tuple(entry(part, parameters) for part in value)
+        return parts if len(parts) > 1 else parts[0]
+
+    return read
+
+
+def _of_columns(value: Any, parameters: Parameters) -> Formula:
+    """Its names are matched to the columns once the mesh is known."""
+    return Formula(value, *[parameters.formula(value, columns=True)] * 2)
+
+
+def _grid(value: Any, parameters: Parameters) -> str | tuple[float, ...]:
+    if not _is_list(value):
+        return str(_choice(*GRIDS)(value, parameters))
+    times = [float(t) if isinstance(t, float) else _number(t, parameters) for t in value]
+    times = times if times[:1] == [0] else [0.0, *times]
+    if len(times) < 2 or not (np.diff(times) > 0).all() or not np.isfinite(times).all():
+        raise InputError("a list of times must rise from 0.")
+    return tuple(times)
+
+
+def _derivative(value: Any, parameters: Parameters) -> Any:
+    if isinstance(value, str | int | float):
+        return _choice("l2-1sigma", "l1")(value, parameters)
+    if isinstance(value, type) or not all(hasattr(value, name) for name in ("sigma", "weights")):
+        raise InputError(
+            "a rule of your own is an object with sigma(alpha) and weights(alpha, steps)."
+        )
+    return value
+
+
+def _estimate(value: Any, _: Parameters) -> bool | str:
+    choices: dict[str, bool | str] = {"auto": "auto", "true": True, "false": False}
+    if str(value).casefold() not in choices:
+        raise InputError(f'expected true, false or "auto", not {shorten(value)}.')
+    return choices[str(value).casefold()]
+
+
+def _choice(*options: str) -> Read:
     def squeeze(word: str) -> str:
         return "".join(filter(str.isalnum, word.casefold().replace("σ", "sigma")))
 
@@ -120,19 +212,41 @@ def one_of(*options: str) -> BeforeValidator:
         hint = suggestion(str(value), options)
         raise InputError(f'"{shorten(value)}" is unknown.{hint} Choose from: {", ".join(options)}.')
 
-    return BeforeValidator(_reader(read))
+    return read
+
+
+def one_of(*options: str) -> BeforeValidator:
+    return BeforeValidator(_reader(_choice(*options)))
+
+
+def _read_by(read: Read) -> PlainValidator:
+    return PlainValidator(_reader(read))
 
 
 def _listed(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list | tuple | np.ndarray) else (value,)
+    return tuple(value) if _is_list(value) else (value,)
 
 
 LISTED = BeforeValidator(_listed)
 Number = Annotated[float, BeforeValidator(_reader(_number))]
 Whole = Annotated[int, BeforeValidator(_reader(_whole))]
-OfSolution = Annotated[Formula, formula_in(*MEASURES, T)]
-OfTime = Annotated[Formula, formula_in(T)]
-OfSpace = Annotated[Formula, formula_in(*SPACE)]
-OfSpaceAndTime = Annotated[Formula, formula_in(*SPACE, T)]
-Material = Annotated[ByRegion, formula_in(*SPACE, regions=True)]
-Source = Annotated[ByRegion, formula_in(*SPACE, T, regions=True)]
+Constant = Annotated[Formula, _read_by(scalar())]
+OfSolution = Annotated[Formula, _read_by(scalar(*MEASURES, T))]
+OfTime = Annotated[Formula, _read_by(scalar(T))]
+OfSpaceAndTime = Annotated[Formula, _read_by(scalar(*SPACE, T))]
+OfColumns = Annotated[Formula, _read_by(_of_columns)]
+Inflow = Annotated[Formula, _read_by(scalar(*SPACE, T, U))]
+Initial = Annotated[ByRegion, _read_by(by_region(scalar(*SPACE)))]
+Reaction = Annotated[ByRegion, _read_by(by_region(scalar(*SPACE, T)))]
+Source = Annotated[ByRegion, _read_by(by_region(scalar(*SPACE, T, U)))]
+Diffusivity = Annotated[ByRegion, _read_by(by_region(tensor(scalar(*SPACE, T, U))))]
+Velocity = Annotated[ByRegion, _read_by(by_region(_velocity))]
+Dispersivity = Annotated[ByRegion, _read_by(by_region(vector(scalar(*SPACE), most=2)))]
+PartitionCoefficient = Annotated[ByRegion, _read_by(by_region(scalar()))]
+Orders = Annotated[Order | tuple[Order, ...], _read_by(one_for_each_derivative(by_region(_order)))]
+Capacities = Annotated[
+    ByRegion | tuple[ByRegion, ...], _read_by(one_for_each_derivative(by_region(scalar(*SPACE))))
+]
+GridChoice = Annotated[str | tuple[float, ...], _read_by(_grid)]
+DerivativeChoice = Annotated[Any, _read_by(_derivative)]
+EstimateChoice = Annotated[bool | str, _read_by(_estimate)]

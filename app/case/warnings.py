@@ -8,7 +8,14 @@ from app.case.schema import Case, named_formulas
 _CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}
 
 
-def doubts(case: Case) -> Iterator[str]:
+def table_lines(case: Case) -> Iterator[tuple[str, str]]:
+    """What was read from each table, as labels and lines for the terminal."""
+    for name, given in case.parameters.items():
+        if isinstance(given, dict):
+            yield "Table", f"{name}: {given['file']}"
+
+
+def case_warnings(case: Case) -> Iterator[str]:
     given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
     text = " ".join(part for part in given if isinstance(part, str))
     defined = {name.upper() for name in case.parameters}

@@ -61,8 +61,10 @@ def evaluator(expr: Expr) -> Evaluator:
         return _product(expr, parts)
     if isinstance(expr, step) and expr.free_symbols == {T}:
         return lambda values: np.heaviside(parts[0]({"t": Instant.plain(values["t"].side)}), 0.0)
-    if isinstance(expr, Opaque) and expr.args == (*SPACE, T):  # it may jump, as a step does
-        return lambda values: expr.call(*(values[x] for x in "xyz"), values["t"].side)
+    if isinstance(expr, Opaque) and expr.args[:4] == (*SPACE, T):  # it may jump, as a step does
+        return lambda values: expr.call(
+            *(values[x] for x in "xyz"), values["t"].side, *(part(values) for part in parts[4:])
+        )
     function = expr.call if isinstance(expr, Opaque) else NUMERIC[type(expr).__name__]
     return lambda values: function(*[part(values) for part in parts])
 
@@ -118,10 +120,10 @@ def at_times(expr: Expr, times: Array) -> Array:
         return np.asarray(evaluator(expr)({"t": Instant.plain(times)}) + np.zeros_like(times))
 
 
-def at_points(expr: Expr, points: Array, instant: Instant) -> Array:
-    """A formula in space and time, at points given as three rows."""
+def at_points(expr: Expr, points: Array, instant: Instant, u: Array | None = None) -> Array:
+    """A formula in space, time and u, at points given as three rows."""
     with np.errstate(all="ignore"):
-        values = evaluator(expr)({**dict(zip("xyz", points, strict=True)), "t": instant})
+        values = evaluator(expr)({**dict(zip("xyz", points, strict=True)), "t": instant, "u": u})
     return np.asarray(values + np.zeros(points.shape[1]))
 
 

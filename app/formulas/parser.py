@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import sympy
 
@@ -16,30 +16,46 @@ from app.formulas.tokens import END, Token, tokenize
 MAX_NESTING = 40
 MAX_POWER = 1000
 MAX_PARTS = 20_000
+MAX_B = 20  # in E_{a,b}
 
-VARIABLES = {symbol.name: symbol for symbol in (*symbols.SPACE, symbols.T, *symbols.MEASURES)}
+VARIABLES = {
+    symbol.name: symbol for symbol in (*symbols.SPACE, symbols.T, symbols.U, *symbols.MEASURES)
+}
 CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
 
 type Scope = Mapping[str, Callable[[], Any]]
 """Parameters by name. Each is worked out on demand, to a formula or to a table's function."""
 
 
-def _of_one(function: Any) -> tuple[int, Callable[..., Expr]]:
-    return 1, lambda a: fold(function, a)
+class Function(NamedTuple):
+    counts: range  # how many arguments it takes
+    build: Callable[..., Expr]
 
 
-def _of_many(function: Any) -> tuple[int, Callable[..., Expr]]:
-    return 0, lambda *all_: reduce(lambda a, b: fold(function, a, b), all_)
+_ONE, _TWO = range(1, 2), range(2, 3)
 
 
-def _mittag_leffler(a: Expr, z: Expr) -> Expr:
+def _of_one(function: Any) -> Function:
+    return Function(_ONE, lambda a: fold(function, a))
+
+
+def _of_many(function: Any) -> Function:
+    return Function(range(2, MAX_NESTING + 1), lambda *all_: reduce(partial(fold, function), all_))
+
+
+def _mittag_leffler(a: Expr, *rest: Expr) -> Expr:
+    b, z = rest if len(rest) == 2 else (number(1), *rest)
     if not (a.is_Number and 0 < a <= 2):
-        raise InputError("in mittag_leffler(a, z), a must be a number with 0 < a ≤ 2.")
-    return fold(symbols.mittag_leffler, a, number(1), z)
+        raise InputError(
+            "in mittag_leffler(a, z), a must be a number with 0 < a ≤ 2, written with a point."
+        )
+    if not (b.is_Number and 0 < b <= MAX_B):
+        raise InputError(f"in mittag_leffler(a, b, z), b must be a number with 0 < b ≤ {MAX_B}.")
+    return fold(symbols.mittag_leffler, a, b, z)
 
 
 _OTHERS = ("log", "erf", "erfc", "gamma")
-FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
+FUNCTIONS: dict[str, Function] = {
     **{name: _of_one(getattr(sympy, name)) for name in TRIGONOMETRIC + _OTHERS},
     **{
         prefix + name: _of_one(getattr(sympy, "a" + name))
@@ -48,21 +64,24 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     },
     "exp": _of_one(symbols.exp),
     "ln": _of_one(sympy.log),
-    "log10": (1, lambda a: fold(sympy.log, a) / math.log(10)),
-    "log2": (1, lambda a: fold(sympy.log, a) / math.log(2)),
-    "sqrt": (1, lambda a: fold(sympy.Pow, a, number(0.5))),
-    "atan2": (2, lambda y, x: fold(sympy.atan2, y, x)),
+    "log10": Function(_ONE, lambda a: fold(sympy.log, a) / math.log(10)),
+    "log2": Function(_ONE, lambda a: fold(sympy.log, a) / math.log(2)),
+    "sqrt": Function(_ONE, lambda a: fold(sympy.Pow, a, number(0.5))),
+    "atan2": Function(_TWO, lambda y, x: fold(sympy.atan2, y, x)),
     "abs": _of_one(symbols.absolute),
     "step": _of_one(symbols.step),
     "min": _of_many(symbols.minimum),
     "max": _of_many(symbols.maximum),
-    "mittag_leffler": (2, _mittag_leffler),
+    "mittag_leffler": Function(range(2, 4), _mittag_leffler),
 }
 
 
-def parse(text: str, scope: Scope) -> Expr:
-    """The formula's tree, with parameters put in and constant parts reduced to numbers."""
-    parser = _Parser(tokenize(text), scope)
+def parse(text: str, scope: Scope, columns: bool = False) -> Expr:
+    """The formula's tree, with parameters put in and constant parts reduced to numbers.
+
+    With `columns`, a name that is not known stands for a column of the series.
+    """
+    parser = _Parser(tokenize(text), scope, columns)
     expr = parser.sum()
     parser.close(END.text)
     if {"t", "T"} <= parser.spellings:
@@ -72,8 +91,8 @@ def parse(text: str, scope: Scope) -> Expr:
 
 
 class _Parser:
-    def __init__(self, tokens: list[Token], scope: Scope) -> None:
-        self.tokens, self.scope = tokens, scope
+    def __init__(self, tokens: list[Token], scope: Scope, columns: bool) -> None:
+        self.tokens, self.scope, self.columns = tokens, scope, columns
         self.position = self.depth = 0
         self.spellings: set[str] = set()
 
@@ -157,11 +176,13 @@ class _Parser:
         if isinstance(found, sympy.Expr):
             _check_size(found)
             return found
+        if isinstance(found, tuple):
+            raise InputError(f'"{name}" is a vector field, which can only be a whole velocity.')
         if found is not None or lower in FUNCTIONS:
             raise InputError(f'"{name}" is a function. Give its argument in brackets: {name}(t).')
-        if lower == "u":
-            raise InputError('data that depend on "u" are not supported. For q*u, use "reaction".')
         known = VARIABLES | CONSTANTS
+        if lower not in known and self.columns:
+            return sympy.Symbol(name)
         if lower not in known:
             hint = suggestion(name, [*known, *self.scope]) or " Define it under [parameters]."
             raise InputError(f'the name "{shorten(name)}" is unknown.{hint}')
@@ -169,7 +190,7 @@ class _Parser:
         return known[lower]
 
     def call(self, name: str) -> Expr:
-        count, function = self.function(name)
+        counts, function = self.function(name)
         arguments, doubtful = [self.sum()], False
         while self.take(","):
             before, _, after = self.tokens[self.position - 2 : self.position + 1]
@@ -178,21 +199,27 @@ class _Parser:
             if len(arguments) > MAX_NESTING:
                 raise InputError(f"{name} has more than {MAX_NESTING} arguments.")
         self.close(")")
-        if doubtful and len(arguments) > (count or 2):
+        usual = counts[0] if len(counts) > 2 else counts[-1]  # min and max take any number
+        if doubtful and len(arguments) > usual:
             raise InputError(f"{name}(...) seems to hold a decimal comma. Write 0.5, not 0,5.")
-        if len(arguments) != (count or max(2, len(arguments))):
-            raise InputError(f"{name} takes {count or '2 or more'}, not {len(arguments)}, values.")
+        if len(arguments) not in counts:
+            wanted = "2 or more" if len(counts) > 2 else " or ".join(map(str, counts))
+            raise InputError(f"{name} takes {wanted}, not {len(arguments)}, values.")
         return _finite(function(*arguments))
 
-    def function(self, name: str) -> tuple[int, Callable[..., Expr]]:
+    def function(self, name: str) -> Function:
         found, lower = self.parameter(name), name.casefold()
-        if found is not None and not isinstance(found, sympy.Expr):
-            return 1, lambda a: number(float(found.call(float(a)))) if a.is_Number else found(a)
+        if found is not None and not isinstance(found, sympy.Expr | tuple):
+            return Function(_ONE, partial(_look_up, found))
         if lower in FUNCTIONS:
             return FUNCTIONS[lower]
         if found is not None or lower in VARIABLES | CONSTANTS:
             raise InputError(f'"{name}" is no function. Did you mean "{name}*(...)"?')
         raise InputError(f'the function "{shorten(name)}" is unknown.{suggestion(name, FUNCTIONS)}')
+
+
+def _look_up(table: Any, argument: Expr) -> Expr:
+    return number(float(table.call(float(argument)))) if argument.is_Number else table(argument)
 
 
 def _tidy(expr: Expr) -> Expr:

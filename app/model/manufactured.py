@@ -15,7 +15,7 @@ from app.base.errors import InputError
 from app.base.instant import Instant
 from app.formulas.calculus import Course, caputo, convolution, first_jump
 from app.formulas.evaluate import at_instant
-from app.formulas.separate import Term, separate
+from app.formulas.separate import Mode, separate
 from app.formulas.symbols import SPACE, Expr, Opaque, is_smooth, varies_in_space
 from app.model.assembly import Assembler
 from app.model.kirchhoff import Kirchhoff
@@ -24,7 +24,7 @@ from forms import weak
 from meshes.domain import INSIDE
 
 
-def derivable_terms(exact: Expr, end: float) -> list[Term]:
+def derivable_terms(exact: Expr, end: float) -> list[Mode]:
     terms, rest = separate(exact)
     if rest != 0 or any(g.has(Opaque) for g, _ in terms):
         raise InputError(
@@ -52,7 +52,7 @@ def derived_source(layout: Layout, assembler: Assembler) -> Iterator[tuple[Cours
         return kappa(now) * value(now) - memory(now)
 
     for g, phi in terms:
-        yield caputo(g, equation.alpha, end), times("capacity", phi)
+        yield caputo(g, equation.greatest_order, end), times("capacity", phi)
         course = partial(flux, at_instant(g), convolution(equation.memory.expr, g, end))
         yield course, _diffusion(layout, assembler, phi)
         if any(q != 0 for _, q in layout.pieces["reaction"]):
@@ -82,7 +82,7 @@ def gram(size: int, entry: Callable[[int, int], float]) -> Array:
     return matrix
 
 
-def _coefficient(layout: Layout, assembler: Assembler, terms: list[Term]) -> Course:
+def _coefficient(layout: Layout, assembler: Assembler, terms: list[Mode]) -> Course:
     """M on the exact solution, from the integrals of the φᵢ."""
     kirchhoff = Kirchhoff(layout.case.equation.kirchhoff.expr)
     courses, shapes = [at_instant(g) for g, _ in terms], [phi for _, phi in terms]

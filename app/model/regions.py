@@ -11,7 +11,7 @@ from app.base.errors import InputError, shorten, suggestion
 from app.base.instant import START
 from app.case.schema import Boundary, Case, named_formulas
 from app.case.values import ByRegion, Formula, constant
-from app.case.warnings import doubts
+from app.case.warnings import case_warnings
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import SPACE, Expr, varies_in_space
 from app.model.probes import Probe, locate_probes
@@ -36,7 +36,7 @@ class Layout:
 
     def __init__(self, case: Case, domain: Domain) -> None:
         self.case, self.domain, self.comm = case, domain, domain.mesh.comm
-        self.notices = [*domain.names.notices, *doubts(case)]
+        self.notices = [*domain.names.notices, *case_warnings(case)]
         self.facets = domain.facets_by_mark()
         self.pieces: dict[str, Pieces] = {}
         self.conditions: dict[int, Boundary] = {}

@@ -33,7 +33,9 @@ def method_for(case: Case) -> Method:
     nonlinear = equation.kirchhoff.expr.has(*MEASURES)
     return Method(
         Implicit(nonlinear) if time.scheme == "implicit" else Linearized(),
-        Derivative(equation.alpha, time.derivative == "l1", case.solver.history != "exact"),
+        Derivative(
+            equation.greatest_order, time.derivative == "l1", case.solver.history != "exact"
+        ),
         tuple(kernels_of(equation.memory.expr, time.end)),
     )
 
@@ -73,7 +75,7 @@ def make_plan(
     _check_jumps(case, warn)
     forcing = [expr for expr in driving_formulas(case) if expr != case.equation.kirchhoff.expr]
     courses = [g for expr in forcing for g, _ in separate(expr)[0]]
-    pole = events.first_pole(courses, case.time.end, case.equation.alpha)
+    pole = events.first_pole(courses, case.time.end, case.equation.greatest_order)
     plan = _plan_until(0.999 * pole if pole else case.time.end, space, method, tick, warn)
     if pole and not plan.failure:
         place = f"In step {len(plan.grid) + 1}, after t = {0.999 * pole:.6g}"
@@ -106,7 +108,7 @@ def grid_of(space: FiniteElementSpace, steps: int, end: float, warn: Warn) -> Gr
     case = space.system.case
     time, stiffness = case.time, partial(excited_stiffness, space)
     edges = [0.0, *events.breakpoints(driving_formulas(case), end, jumps_only=True), end]
-    grading = time.grading or 2 / case.equation.alpha
+    grading = time.grading or 2 / case.equation.greatest_order
     return fixed_grid(time.grid, steps, grading, edges, stiffness, warn)
 
 
@@ -127,10 +129,13 @@ def _prepare_basis(
         return
     rate = space.kappa * space.eigenvalue
     if grid:
-        rate = min(rate, 10 * min(s.offsets[1] for s in grid.stretches) ** -equation.alpha)
+        rate = min(rate, 10 * min(s.offsets[1] for s in grid.stretches) ** -equation.greatest_order)
     data = 1 + len(system.load.vectors) + len(system.dirichlet.values.vectors)
     for phase in (0, 0.5, 0.25, 0.75)[: data if system.load.splits else 1]:
-        route, before = scouting_grid(edges[:4], equation.alpha, rate, phase), space.krylov.solves
+        route, before = (
+            scouting_grid(edges[:4], equation.greatest_order, rate, phase),
+            space.krylov.solves,
+        )
         if space.method.name == "full" or (grid and len(grid) < 2 * len(route)):
             return
         scout(method, space, route, tick)

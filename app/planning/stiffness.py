@@ -14,7 +14,7 @@ from app.solvers.space import FiniteElementSpace
 
 def excited_stiffness(space: FiniteElementSpace, start: float, end: float) -> float:
     """κ λ (end − start)^α, where λ is the Rayleigh quotient of the first change in u."""
-    alpha, length = space.system.case.equation.alpha, end - start
+    alpha, length = space.system.case.equation.greatest_order, end - start
     after = Instant.within(start, max(length * 1e-8 ** (1 / alpha), 1e-250), end)
     try:
         with np.errstate(all="ignore"):

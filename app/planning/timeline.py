@@ -27,7 +27,7 @@ def read_terrain(space: FiniteElementSpace, end: float, tolerance: float) -> Ter
     edges = [0.0, *events.distinct([*breaks, *(t for one in found for t in one.jumps)], end), end]
     marks = {t for one in found for t in events.landmarks(one.times, one.values, tolerance)}
     power = _leading_power(system, edges[1])
-    kirchhoff, alpha = case.equation.kirchhoff.expr, case.equation.alpha
+    kirchhoff, alpha = case.equation.kirchhoff.expr, case.equation.greatest_order
     curved = any(kirchhoff.diff(measure).has(*MEASURES) for measure in MEASURES)
     curved |= switches_on_u(kirchhoff)
     return Terrain(edges, sorted(map(float, marks)), space.eigenvalue, alpha, power, curved)
@@ -35,7 +35,7 @@ def read_terrain(space: FiniteElementSpace, end: float, tolerance: float) -> Ter
 
 def _leading_power(system: System, length: float) -> float:
     """u starts like t^α, unless a source such as t^(−β) or a boundary value is rougher."""
-    alpha, times = system.case.equation.alpha, length * np.array([1e-60, 1e-50, 1e-40])
+    alpha, times = system.case.equation.greatest_order, length * np.array([1e-60, 1e-50, 1e-40])
     powers = [alpha]
     for data, gain in ((system.load.data, alpha), (system.dirichlet.values, 0)):
         for course in data.courses.values():

@@ -15,7 +15,7 @@ import sympy
 from app.base.arrays import Array
 from app.base.instant import START, Instant
 from app.formulas.evaluate import at_instant, at_points
-from app.formulas.separate import Term, separate
+from app.formulas.separate import Mode, separate
 from app.formulas.symbols import Expr
 from app.model.manufactured import gram
 from app.model.regions import Patch
@@ -53,7 +53,7 @@ def assembled_errors(exact: Expr, space: FiniteElementSpace, rule: int = 0) -> E
 
 
 class _Split:
-    def __init__(self, terms: list[Term], space: FiniteElementSpace) -> None:
+    def __init__(self, terms: list[Mode], space: FiniteElementSpace) -> None:
         system, assembler = space.system, space.system.assembler
         self.space, self.norms = space, (system.l2, system.gradient)
         self.courses = [at_instant(g) for g, _ in terms]

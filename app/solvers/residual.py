@@ -30,7 +30,7 @@ class Criterion:
 
     def __init__(self, system: System, tolerance: float, kappa: float) -> None:
         self.system, self.tolerance, self._stalled_at = system, tolerance, 0.0
-        span = system.case.time.end**system.case.equation.alpha
+        span = system.case.time.end**system.case.equation.greatest_order
         mass, stiffness, *fixed = (np.abs(matrix.diagonal) for matrix in system.operators)
         across = system.nodes_across
         self.weights: Array = (mass / span + kappa * stiffness / across**2 + sum(fixed)) ** -0.5

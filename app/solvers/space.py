@@ -61,7 +61,9 @@ class FiniteElementSpace:
 
     def _full(self, coordinates: Coordinates) -> Full:
         case = self.system.case
-        stiffness = self.kappa * self.krylov.eigenvalue * case.time.end**case.equation.alpha
+        stiffness = (
+            self.kappa * self.krylov.eigenvalue * case.time.end**case.equation.greatest_order
+        )
         if not self.system.dirichlet.exists and EPSILON * stiffness > 1e-3:
             self._warn(
                 "The run is far longer than diffusion takes, and no boundary value holds u: with "

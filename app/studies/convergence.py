@@ -51,7 +51,7 @@ def _level(run: Run, steps: int, errors: Array) -> Level:
     cells, dimension = system.layout.domain.cell_count, system.assembler.mesh.topology.dim
     greatest_and_final = np.column_stack([errors.max(axis=0), errors[-1]]).ravel().tolist()
     sizes = cells, system.unknowns, (system.measure / cells) ** (1 / dimension), steps
-    return Level(run.case.equation.alpha, *sizes, tuple(greatest_and_final))
+    return Level(run.case.equation.greatest_order, *sizes, tuple(greatest_and_final))
 
 
 def _in_time(case: Case, levels: int, comm: MPI.Comm, warn: Warn) -> Iterator[Level]:
@@ -62,7 +62,7 @@ def _in_time(case: Case, levels: int, comm: MPI.Comm, warn: Warn) -> Iterator[Le
         raise failure
     for warning in run.warnings:
         warn(warning)
-    space, alpha = run.space, case.equation.alpha
+    space, alpha = run.space, case.equation.greatest_order
     sharp = replace(run.method, scheme=Implicit(), derivative=Derivative(alpha))
     for steps in (first << level for level in range(levels)):
         grid, errors, alarms = grid_of(space, steps, case.time.end, warn), [], run.alarms()

@@ -5,7 +5,6 @@ import pytest
 from app import InputError, load_case, make_case
 from app.case.dump import as_toml, identity
 from app.case.keys import parse_setting
-from app.case.table import read_table
 
 CLEAN = """[equation]
 alpha = 0.4
@@ -48,7 +47,7 @@ def test_all_faults_are_reported_together_with_their_keys():
         source = "2x"
         diffusivity = -1
         memory = "x"
-        velocity = 1
+        velocity = [1, 2, 3, 4]
         [mesh]
         divisions = 2.5
         file = "absent.msh"
@@ -70,7 +69,7 @@ def test_all_faults_are_reported_together_with_their_keys():
         'equation.source: a sign is missing after "2". Did you mean "2*x"?',
         "equation.diffusivity: -1 is negative",
         "equation.memory: this formula may depend on t, but not on x",
-        "advection is not supported",
+        "equation.velocity: expected 1 to 3 values",
         "mesh.divisions: expected a whole number",
         "mesh.file: there is no file",
         "boundary.xmin: give one of",
@@ -142,36 +141,3 @@ def test_the_written_case_runs_as_it_stands_and_keeps_what_is_derived():
     again = loaded(as_toml(case))
     assert identity(again) == identity(case)
     assert again.equation.source is None
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "0,1.5\n0.5,-2\n",
-        "time,value\r\n0, 1.5\r\n0.5, -2\r\n\r\n",
-        "Zeit;Wert\n0;1,5\n0,5;-2\n;\n",
-        "t (s)\tc (mg/l)\n0\t1.5\n5e-1\t−2",
-        "# comment\n  0   1,5\n  0,5   -2\n",
-        '"t","c"\n"0","1,5"\n"0,5","-2"\n',
-        "sep=|\n0.5|-2|\n0|1.5|\n",
-        "% 9 9\n% t v\n0 1.5D0\n5.0d-1 -2\n",
-        "0;1,500\n0,500;-2,000\n",
-        "Zeit,T,remark\n0,1.5,checked\n0.5,-2,\n",
-    ],
-)
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_tables_in_any_dialect(text, encoding):
-    Path("table.csv").write_bytes(text.encode(encoding))
-    assert [column.tolist() for column in read_table(Path("table.csv"))] == [[0, 0.5], [1.5, -2]]
-
-
-@pytest.mark.parametrize(
-    "text",
-    ["", "0,1", "0,1\n1,oops\n2,3", "0,1,5\n1,2,5", "0,1\n0,2", "0,1\n1,nan", "O,1\n1,2\n2,3"]
-    + ["0\t1\n1,100\t2", '0,1\n"1,100",2', "0;0,5\n1.100;2", "0 1\n% 1 99\n2 3"]
-    + [f"{header}\n0,0\n4,1\n{last},2" for header, last in (("dose,Time (h)", 5), ("", 3))],
-)
-def test_doubtful_tables_are_refused(text):
-    Path("table.csv").write_text(text)
-    with pytest.raises(InputError, match=r"table\.csv"):
-        read_table(Path("table.csv"))

@@ -16,6 +16,7 @@ from app.formulas.evaluate import at_points, number
 from app.formulas.events import breakpoints
 from app.formulas.parser import FUNCTIONS, parse
 from app.formulas.separate import separate
+from app.formulas.symbols import SPACE
 
 X, Y, Z, T = 0.3, 0.6, 0.8, 0.7
 SCOPE = {"alpha": lambda: number(0.5), "gamma": lambda: number(2), "lambda": lambda: number(3)}
@@ -62,7 +63,7 @@ def test_a_steep_exponential_does_not_overflow(power):
         ("max(x, 0,5)", "decimal comma"),
         ("sinn(x)", '"sin"'),
         ("x < 1", "step"),
-        ("u^2", "not supported"),
+        ("mittag_leffler(0,5, x)", "with a point"),
         ("t / T", "both"),
         ("1 / (x - x)", "zero"),
         ("9^9^9^9", "limit"),
@@ -137,12 +138,34 @@ def test_jumps_are_read_from_the_formula():
     assert breakpoints([expr], 1) == pytest.approx([0.25, math.pi / 5], rel=1e-14)
 
 
+@pytest.mark.parametrize("b", [0.3, 1, 2, 3.7, 9])
 @pytest.mark.parametrize("a", [0.3, 0.5, 0.9, 1, 1.5, 2])
-def test_mittag_leffler_matches_its_series(a):
-    with mpmath.workdps(150):
-        for z in (-4, -0.01, 0, 1e-9, 0.5, 3):
-            terms = (mpmath.mpf(z) ** k / mpmath.gamma(mpmath.mpf(a) * k + 1) for k in range(1200))
-            assert special.mittag_leffler(a, 1, z) == pytest.approx(float(sum(terms)), rel=1e-11)
+def test_mittag_leffler_matches_its_series(a, b):
+    with mpmath.workdps(80):
+        inverses = [mpmath.rgamma(mpmath.mpf(a) * k + b) for k in range(1200)]
+        for z in (-4, -1.5, -0.01, 0, 1e-9, 0.5, 3):
+            series = float(mpmath.polyval(inverses, z, asc=True))
+            assert special.mittag_leffler(a, b, z) == pytest.approx(series, rel=1e-11)
+
+
+def test_a_second_parameter_is_not_taken_for_a_decimal_comma():
+    assert value(parse("mittag_leffler(1,2,-1)", {})) == pytest.approx(1 - 1 / math.e)
+
+
+CALLS = [f"{name}(0.2 + x^2)" for name in sorted(FUNCTIONS) if 1 in FUNCTIONS[name].counts]
+CALLS += [f"{name}(1.2 + x^2)" for name in ("acosh", "arccosh")] + ["abs(0.1 - x^2 - x)"]
+CALLS += [f"{name}({pair})" for name in ("min", "max", "atan2") for pair in ("x^3, x", "x, x^3")]
+CALLS += [f"mittag_leffler({a}, -3*x^2)" for a in (0.4, 1, 2, "0.7, 0.7", "2, 2", "0.5, 3.5")]
+
+
+@pytest.mark.parametrize("text", [call for call in CALLS if "cosh(0.2" not in call[1:]])
+def test_every_symbolic_derivative_matches_finite_differences(text):
+    expr, h = parse(text, {}), 1e-5
+    points = np.array([[X - h, X, X + h], [Y] * 3, [Z] * 3])
+    for _ in range(3):
+        below, _, above = at_points(expr, points, at(T))
+        expr = expr.diff(SPACE[0])
+        assert value(expr) == pytest.approx((above - below) / (2 * h), rel=1e-6, abs=1e-7)
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.999])
