@@ -17,10 +17,11 @@ from app.base.errors import InputError
 from app.case.keys import locate
 from app.case.schema import Case
 from app.job.job import Job
+from app.model.domain import create_domain
 from app.output.terminal import Terminal
 from app.run.run import Run, start_run
 from app.runtime.environment import one_thread
-from app.stepping.space import Coordinates
+from app.stepping.step_equation import Coordinates
 from meshes.adopt import adopt
 from meshes.domain import Domain
 
@@ -87,15 +88,24 @@ def iterate(
 ) -> Iterator[Snapshot]:
     """The initial state, and then the state after each step, computed as it is asked for."""
     comm, domain = _place(mesh, cell_tags, facet_tags, comm)
-    with one_thread():
-        run = start_run(case, comm, domain)
-        start = 0, run.space.initial(), run.space.coordinates
-        later = ((step.number, step.u, step.coordinates) for step in run.steps())
-        first = list(islice(later, 1))  # it completes row 0
-        for number, u, coordinates in chain([start], first, later):
-            values = dict(zip(run.series.columns, run.series.rows[number].tolist(), strict=True))
-            build = partial(_function, run, u, coordinates)
-            yield Snapshot(number, values["time"], values, tuple(run.warnings), build)
+    snapshots = _snapshots(case, comm, domain)
+    while True:
+        with one_thread():  # the caller's own code, between the steps, keeps its threads
+            snapshot = next(snapshots, None)
+        if snapshot is None:
+            return
+        yield snapshot
+
+
+def _snapshots(case: Case, comm: MPI.Comm, domain: Domain | None) -> Iterator[Snapshot]:
+    run = start_run(case, comm, create_domain(case.mesh, comm, domain))
+    start = 0, run.space.initial(), run.space.coordinates
+    later = ((step.number, step.u, step.coordinates) for step in run.steps())
+    first = list(islice(later, 1))  # it completes row 0
+    for number, u, coordinates in chain([start], first, later):
+        values = dict(zip(run.series.columns, run.series.rows[number].tolist(), strict=True))
+        build = partial(_function, run, u, coordinates)
+        yield Snapshot(number, values["time"], values, tuple(run.warnings), build)
 
 
 def _place(
@@ -116,4 +126,4 @@ def _place(
 
 
 def _function(run: Run, u: Array, coordinates: Coordinates) -> Function:
-    return run.system.assembler.function(run.space.field(u, coordinates))
+    return run.function(run.space.on_mesh(u, coordinates))

@@ -1,5 +1,8 @@
-"""The integrals of the problem. `dx` is a measure over cells or over boundary facets."""
+"""The integrands of the problem. A coefficient is the list of its components, row by row."""
 
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,45 +10,70 @@ import ufl
 from dolfinx import fem
 
 type Ufl = Any
+type Components = Sequence[Any]
+type Flux = Callable[[Components, Any, Components], list[Any]]
+"""F(coefficient, u, ∇u), in plain arithmetic, so that it serves UFL and SymPy alike."""
 
 
-def mass(space: Any, weight: Ufl, dx: Ufl) -> Ufl:
-    """(w u, v): with w = ρ the mass, with q the reaction, and on facets the Robin transfer."""
-    return weight * ufl.TrialFunction(space) * ufl.TestFunction(space) * dx
+@dataclass(frozen=True)
+class Form:
+    """An operator's weak form: (F, ∇v) if it has a flux F, and else (c u, v)."""
+
+    name: str
+    flux: Flux | None = None
+    derivatives: int = 0  # in all, on u and v
+    symmetric: bool = True
+
+    def integrand(self, coefficient: Components, u: Ufl, v: Ufl, mesh: Any) -> Ufl:
+        return dot(self.against(coefficient, u, mesh), self.tested(v, mesh))
+
+    def against(self, coefficient: Components, u: Ufl, mesh: Any) -> list[Ufl]:
+        """What the test function, or its gradient, is multiplied by."""
+        if self.flux is None:
+            return [coefficient[0] * u]
+        return self.flux(coefficient, u, gradient(u, mesh))
+
+    def tested(self, v: Ufl, mesh: Any) -> list[Ufl]:
+        return [v] if self.flux is None else gradient(v, mesh)
+
+    def leaving(self, coefficient: Components, u: Ufl, v: Ufl, mesh: Any) -> Ufl:
+        """−(F·n) v on facets, which with the integrand makes (−∇·F, v)."""
+        return -dot(self.against(coefficient, u, mesh), list(ufl.FacetNormal(mesh))) * v
 
 
-def stiffness(space: Any, a: Ufl, dx: Ufl) -> Ufl:
-    """(a ∇u, ∇v)."""
-    return a * ufl.inner(ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))) * dx
+def dot(first: Components, second: Components) -> Any:
+    return sum(a * b for a, b in zip(first, second, strict=True))
 
 
-def load(space: Any, f: Ufl, dx: Ufl) -> Ufl:
-    """(f, v)."""
-    return f * ufl.TestFunction(space) * dx
+def _diffusive(a: Components, u: Any, slope: Components) -> list[Any]:
+    """a ∇u, for a scalar or a tensor a."""
+    if len(a) == 1:
+        return [a[0] * part for part in slope]
+    axes = len(slope)
+    return [dot(a[row * axes : (row + 1) * axes], slope) for row in range(axes)]
 
 
-def gradient_load(space: Any, a: Ufl, phi: Ufl, dx: Ufl) -> Ufl:
-    """(a ∇φ, ∇v): the right side of the Ritz projection."""
-    return a * ufl.inner(_gradient(phi, dx), ufl.grad(ufl.TestFunction(space))) * dx
+def _carried(velocity: Components, u: Any, slope: Components) -> list[Any]:
+    """−v u. In this form the flow neither makes nor destroys anything, whatever ∇·v is."""
+    return [-part * u for part in velocity]
 
 
-def outflow_load(space: Any, a: Ufl, phi: Ufl, ds: Ufl) -> Ufl:
-    """−(a ∇φ·n, v) on facets, which with the gradient load makes (Aφ, v)."""
-    normal = ufl.FacetNormal(space.mesh)
-    return -a * ufl.inner(_gradient(phi, ds), normal) * ufl.TestFunction(space) * ds
+MASS = Form("mass")
+DIFFUSION = Form("diffusion", _diffusive, derivatives=2)
+ADVECTION = Form("advection", _carried, derivatives=1, symmetric=False)
+SOURCE = Form("source")
+"""(c, v): the mass form with u = 1."""
 
 
-def product(phi: Ufl, psi: Ufl, dx: Ufl) -> Ufl:
-    """(φ, ψ): the square of the L² norm when they are equal."""
-    return phi * psi * dx
+def gradient(u: Ufl, mesh: Any) -> list[Ufl]:
+    """UFL would drop a whole form where it can see that the gradient vanishes."""
+    if isinstance(u, ufl.Argument | ufl.Coefficient):
+        return list(ufl.grad(u))
+    return list(ufl.grad(u) + fem.Constant(mesh, np.zeros(mesh.geometry.dim)))
 
 
-def gradient_product(a: Ufl, phi: Ufl, psi: Ufl, dx: Ufl) -> Ufl:
-    """(a ∇φ, ∇ψ): the s of the Kirchhoff coefficient when they are equal."""
-    return a * ufl.inner(_gradient(phi, dx), _gradient(psi, dx)) * dx
-
-
-def _gradient(phi: Ufl, dx: Ufl) -> Ufl:
-    """UFL would drop the whole form where it can see that the gradient vanishes."""
-    domain = dx.ufl_domain()
-    return ufl.grad(phi) + fem.Constant(domain, np.zeros(domain.geometric_dimension))
+def whole_body(symmetry: str | None, mesh: Any) -> Ufl:
+    """The weight that turns an integral over a section into one over the body. x is the radius."""
+    radius = ufl.SpatialCoordinate(mesh)[0]
+    weights = {None: 1, "cylindrical": 2 * math.pi * radius, "spherical": 4 * math.pi * radius**2}
+    return weights[symmetry]

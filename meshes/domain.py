@@ -4,6 +4,7 @@ Groups may overlap, so each cell and each outer facet bears one mark, and a grou
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,11 +66,26 @@ class Domain:
     def cells(self, marks: frozenset[int]) -> Indices:
         return np.flatnonzero(np.isin(self.region_marks, list(marks))).astype(np.int32)
 
-    def facets_by_mark(self) -> dict[int, Indices]:
-        """The outer facets as rows of (cell, facet of that cell), for every mark on any rank."""
+    @cached_property
+    def present_regions(self) -> list[int]:
+        return self.everywhere(self.region_marks)
+
+    @cached_property
+    def outer_facets(self) -> dict[int, Indices]:
+        """Rows of (cell, facet of that cell), for every mark on any rank."""
         facets = np.argwhere(self.facet_marks != INSIDE).astype(np.int32)
         marks = self.facet_marks[facets[:, 0], facets[:, 1]]
         return {mark: facets[marks == mark] for mark in self.everywhere(marks)}
+
+    @cached_property
+    def outer_places(self) -> list[tuple[int, int]]:
+        """The marks of each region and boundary that meet, on any rank."""
+        own = {
+            (region, mark)
+            for mark, facets in self.outer_facets.items()
+            for region in np.unique(self.region_marks[facets[:, 0]]).tolist()
+        }
+        return sorted(set().union(*self.mesh.comm.allgather(own)))
 
     def everywhere(self, marks: Indices) -> list[int]:
         """The marks that occur on any rank."""

@@ -8,6 +8,8 @@ from mpi4py import MPI
 from meshes.domain import Domain, count_before
 from meshes.reference import Indices
 
+UNSEEN = np.iinfo(np.int64).max
+
 
 class Route:
     """Sends each row of an array to a chosen rank, and back."""
@@ -57,12 +59,18 @@ class Ordering:
 
 
 def order_unknowns(domain: Domain, space: Any) -> Ordering:
-    """Each unknown ranks by its first appearance, going through the cells by serial number."""
+    """Each unknown ranks by its first appearance, going through the cells by serial number.
+
+    Scalars beside the field, which one rank holds, come last.
+    """
     comm, numbering = domain.mesh.comm, space.dofmap.index_map
     dofs, owned = space.dofmap.list[: len(domain.serial)], numbering.size_local
-    keys = np.full(owned + numbering.num_ghosts, np.iinfo(np.int64).max)
+    keys = np.full(owned + numbering.num_ghosts, UNSEEN)
     for place, column in enumerate(dofs.T):
         np.minimum.at(keys, column, domain.serial * dofs.shape[1] + place)
     arrived = Route(comm, numbering.owners).send(np.column_stack([numbering.ghosts, keys[owned:]]))
     np.minimum.at(keys, arrived[:, 0] - numbering.local_range[0], arrived[:, 1])
-    return Ordering(comm, keys[:owned])
+    keys, after_all = keys[:owned], comm.allreduce(int(domain.serial.max(initial=0)), MPI.MAX) + 1
+    (in_no_cell,) = np.nonzero(keys == UNSEEN)
+    keys[in_no_cell] = after_all * dofs.shape[1] + np.arange(len(in_no_cell))
+    return Ordering(comm, keys)

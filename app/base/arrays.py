@@ -1,10 +1,13 @@
 """Names for the arrays that pass between the parts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[np.float64]
+type Map = Callable[[Array], Array]
+"""A change of coordinates, for one row or many."""
 type Record = dict[str, Any]
 """Nested dictionaries of numbers, text and arrays: a value in the form that it is stored in."""

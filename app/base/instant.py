@@ -1,6 +1,10 @@
 """Time as a breakpoint and an offset, so that steps of 1e-100 after a jump stay distinct."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+HAIR = 1e-11  # relative to the time: well above the round-off in a breakpoint
+JUST_AFTER_ZERO = 1e-300
 
 
 class Instant(NamedTuple):
@@ -16,8 +20,7 @@ class Instant(NamedTuple):
 
     @classmethod
     def within(cls, origin: float, offset: float, end: float) -> "Instant":
-        hair = 1e-11
-        side = min(max(origin + offset, origin * (1 + hair), 1e-300), end * (1 - hair))
+        side = min(max(origin + offset, origin * (1 + HAIR), JUST_AFTER_ZERO), end * (1 - HAIR))
         return cls(origin, offset, side)
 
     @classmethod
@@ -30,4 +33,7 @@ class Instant(NamedTuple):
         return self.origin + self.offset
 
 
-START = Instant(0.0, 0.0, 1e-300)
+START = Instant(0.0, 0.0, JUST_AFTER_ZERO)
+
+type Course = Callable[[Instant], float]
+"""A scalar function of time."""

@@ -8,15 +8,14 @@ import numpy as np
 import sympy
 
 from app.base.arrays import Array
-from app.base.instant import Instant
+from app.base.instant import HAIR, Course, Instant
 from app.base.quadrature import integrate
 from app.formulas.evaluate import at_instant, at_times, evaluator
 from app.formulas.events import breakpoints, landmarks, sample_times
 from app.formulas.symbols import Expr, T, mittag_leffler
 
-type Course = Callable[[Instant], float]
-type Kernel = Callable[[Array], Array]
-type Piece = tuple[float, float, float]  # its start, its length, and the time since its end
+type OfLags = Callable[[Array], Array]
+type Span = tuple[float, float, float]  # its start, its length, and the time since its end
 
 
 def power_of_time(term: Expr) -> tuple[float, float] | None:
@@ -108,20 +107,18 @@ def _cuts(g: Expr, end: float) -> list[float]:
     return sorted({*breaks, *apart})
 
 
-def _pieces(breaks: list[float], now: Instant) -> list[Piece]:
+def _pieces(breaks: list[float], now: Instant) -> list[Span]:
     """The smooth pieces of the past."""
     starts = [0.0, *(time for time in breaks if time < now.side)]
     past = [(a, b - a, now.origin - b + now.offset) for a, b in pairwise(starts)]
     return [*past, (starts[-1], now.origin - starts[-1] + now.offset, 0.0)]
 
 
-def _convolve(
-    kernel: Kernel, g: Expr, pieces: list[Piece], size: float, less: float = 0.0
-) -> float:
+def _convolve(kernel: OfLags, g: Expr, pieces: list[Span], size: float, less: float = 0.0) -> float:
     function = evaluator(g)
 
     def over(start: float, length: float, gap: float) -> float:
-        side = max(start + length / 2, start * (1 + 1e-11))
+        side = max(start + length / 2, start * (1 + HAIR))
 
         def values(offsets: Array) -> Array:
             return np.asarray(function({"t": Instant(start, offsets, side)}))  # type: ignore[arg-type]

@@ -11,6 +11,13 @@ from app.formulas.evaluate import at_times, linear_in_time
 from app.formulas.symbols import KINKS, Expr, Opaque, T, step
 
 SAMPLES, MOST_LANDMARKS, MOST_CORNERS = 2**15, 5000, 2500
+NOISE = 1e-12  # of a signal's greatest value
+OFF_THE_CHORD = 0.1  # of its range
+FEW_BENDS = 100  # a table with more may be sampling a smooth curve, so only sharp turns count
+SHARP = 0.3  # a turn, beside the two slopes that it joins
+STRAIGHT = 1e-9  # a turn, beside the steepest slope
+APART = 1e-10  # two breakpoints, relative to their time: ten times the hair of an Instant
+BISECTIONS = 60  # more than a double has bits
 
 
 def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) -> list[float]:
@@ -37,9 +44,9 @@ def corners(formulas: Iterable[Expr]) -> Iterator[float]:
         if table.args[0].diff(T).is_number:
             slopes = np.pad(np.diff(table.call(table.knots)) / np.diff(table.knots), 1)
             turns, steepest = np.abs(np.diff(slopes)), np.abs(slopes).max()
-            bends = turns > 1e-9 * steepest
-            if bends.sum() > 100:
-                bends &= turns > 0.3 * (np.abs(slopes[1:]) + np.abs(slopes[:-1]))
+            bends = turns > STRAIGHT * steepest
+            if bends.sum() > FEW_BENDS:
+                bends &= turns > SHARP * (np.abs(slopes[1:]) + np.abs(slopes[:-1]))
             if bends.sum() <= MOST_CORNERS:
                 start = at_times(table.args[0], np.zeros(1))
                 yield from ((table.knots[bends] - start) / float(table.args[0].diff(T))).tolist()
@@ -49,7 +56,7 @@ def distinct(times: Iterable[float], end: float) -> list[float]:
     """Those inside (0, end), in order, that are not too close to be told apart."""
     kept = [0.0]
     for time in sorted(times):
-        if kept[-1] * (1 + 1e-10) < time < end * (1 - 1e-10):
+        if kept[-1] * (1 + APART) < time < end * (1 - APART):
             kept.append(time)
     return kept[1:]
 
@@ -61,7 +68,7 @@ def _roots(expr: Expr, end: float) -> list[float]:
     positive = at_times(expr, times) > 0
     (changes,) = np.nonzero(positive[:-1] != positive[1:])
     low, high = times[changes], times[changes + 1]
-    for _ in range(60):
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
         same = (at_times(expr, middle) > 0) == positive[changes]
         low, high = np.where(same, middle, low), np.where(same, high, middle)
@@ -90,12 +97,14 @@ def landmarks(times: Array, signal: Array, tolerance: float) -> Array:
     """Times between which the signal has no feature that matters at this tolerance.
 
     Between two of them it is within a tenth of its range of the chord. It is also close to a
-    quartic, which tells a low pulse from the gentle bend of whatever it sits on.
+    quartic, which tells a low pulse from the gentle bend of whatever it sits on. Its size is
+    taken from its median, so a constant beneath it changes nothing.
     """
     signal = np.where(np.isfinite(signal), signal, 0.0)
-    sizes = np.abs(signal)
-    noise, mean = 1e-12 * sizes.max(), np.trapezoid(sizes, times) / times[-1]
-    coarse, fine = 0.1 * np.ptp(signal) + noise, tolerance * mean / 3 + 100 * noise
+    base = np.quantile(signal, 0.5, weights=np.gradient(times), method="inverted_cdf")
+    noise = NOISE * np.abs(signal).max()
+    mean = np.trapezoid(np.abs(signal - base), times) / times[-1]
+    coarse, fine = OFF_THE_CHORD * np.ptp(signal) + noise, tolerance * mean / 3 + 100 * noise
     marks, pending = {0, len(times) - 1}, [(0.0, 0, len(times) - 1)]
     while pending and len(marks) < MOST_LANDMARKS:
         _, a, b = heappop(pending)
@@ -127,5 +136,6 @@ def first_pole(courses: Iterable[Expr], end: float, alpha: float) -> float | Non
         for root in (root for base in bases if base.has(T) for root in _roots(base, end)):
             if 0 < root <= end:
                 near, far = np.abs(at_times(g, root * (1 - np.array([1e-10, 1e-7]))))
-                poles += [root] * bool(near > 0.99 * 1000**alpha * far)
+                if near > 0.99 * 1000**alpha * far:  # it is 1,000 times as near
+                    poles.append(root)
     return min(poles, default=None)

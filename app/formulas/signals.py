@@ -12,10 +12,12 @@ from app.formulas.bounds import bounds
 from app.formulas.evaluate import at_points, at_times
 from app.formulas.events import sample_times
 from app.formulas.separate import separate
-from app.formulas.symbols import MEASURES, Expr, Opaque, T
+from app.formulas.symbols import MEASURES, Expr, Opaque, T, U
 
 MOST_JUMPS = 1000
-_ANY_MEASURES = dict(zip(MEASURES, map(sympy.Float, (0.7391, 0.4343, 0.5671)), strict=True))
+_OF_U = (*MEASURES, U)
+# Values at which no formula is likely to vanish.
+_ANY_U = dict(zip(_OF_U, map(sympy.Float, (0.7391, 0.4343, 0.5671, 0.6180)), strict=True))
 
 
 class Signal(NamedTuple):
@@ -52,10 +54,10 @@ def _envelopes(expr: Expr, box: Array, times: Array) -> Iterator[Signal]:
 
 
 def _without_measures(expr: Expr) -> Iterator[Expr]:
-    """M for some u, and its factors in t alone, whose partners may vanish for that u."""
-    yield expr.xreplace(_ANY_MEASURES)
+    """The formula for some u, and its factors in t alone, whose partners may vanish for that u."""
+    yield expr.xreplace(_ANY_U)
     for part in sympy.preorder_traversal(expr):
-        if part.is_Mul and part.has(*MEASURES):
+        if part.is_Mul and part.has(*_OF_U):
             yield from (factor for factor in part.args if factor.free_symbols == {T})
 
 

@@ -118,6 +118,12 @@ def varies_in_space(expr: Expr) -> bool:
     return bool(expr.has(*SPACE, *NORMAL))
 
 
+def spelt_variables(expr: Expr) -> set[Expr]:
+    """Those that the user wrote. Functions and fields take x, y and z on any mesh."""
+    wholesale = [call for call in expr.atoms(Opaque, Discrete) if call.args[:3] == tuple(SPACE)]
+    return set(expr.xreplace({call: sympy.Dummy() for call in wholesale}).free_symbols)
+
+
 def switches_on_u(expr: Expr) -> bool:
     return any(switch.has(*MEASURES) for switch in expr.atoms(step))
 

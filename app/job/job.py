@@ -10,10 +10,10 @@ from mpi4py import MPI
 from app.base.arrays import Record
 from app.base.errors import Error, SolveError
 from app.case.schema import Case
-from app.model.assembly import Assembler
+from app.case.warnings import table_lines
 from app.model.domain import create_domain
-from app.model.manufactured import derivable_terms
-from app.model.regions import Layout
+from app.model.manufactured import derivable_modes, derives_source
+from app.model.terms import list_terms
 from app.output.checkpoint import state as checkpoint
 from app.output.checkpoint.container import Container
 from app.output.describe import describe_outcome, describe_problem
@@ -22,7 +22,8 @@ from app.output.files import writing
 from app.output.results import Results
 from app.output.summary import summarise, write_summary
 from app.output.terminal import Terminal
-from app.planning.plan import method_for
+from app.run.columns import Columns
+from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.runtime.interrupts import Pacer
 from app.runtime.memory import peak_megabytes
@@ -34,14 +35,16 @@ from meshes.domain import Domain
 
 def check(case: Case, comm: MPI.Comm, terminal: Terminal) -> None:
     """Find what faults can be found without assembling, and say what would be solved."""
-    method_for(case)
-    if case.equation.exact and case.equation.source is None:
-        derivable_terms(case.equation.exact.expr, case.time.end)
-    layout = Layout(case, create_domain(case.mesh, comm))
-    unknowns = Assembler(layout.domain, case.mesh.degree).space.dofmap.index_map.size_global
-    for notice in layout.notices:
+    if derives_source(case):
+        derivable_modes(case)
+    discretisation = Discretisation(case, comm)
+    regions, unknowns = discretisation.regions, discretisation.unknowns.count
+    list_terms(regions)
+    Columns(regions)
+    for notice in regions.notices:
         terminal.warn(notice)
-    terminal.lines([*describe_problem(layout), ("Check", f"valid, with {unknowns:,} unknowns")])
+    terminal.lines([*describe_problem(regions), *table_lines(case)])
+    terminal.lines([("Check", f"valid, with {unknowns:,} unknowns")])
 
 
 class Job:
@@ -84,16 +87,18 @@ class Job:
         return None
 
     def _set_up(self, domain: Domain | None, resumed: Container | None) -> None:
-        layout = Layout(self.case, create_domain(self.case.mesh, self.comm, domain))
-        self.terminal.lines(describe_problem(layout))
-        self.run = run = Run(layout, self.terminal.warn)
-        self.results = Results(self.directory, run) if self.directory else None
+        case, comm, warn = self.case, self.comm, self.terminal.warn
+        discretisation = Discretisation(case, comm, create_domain(case.mesh, comm, domain))
+        self.terminal.lines(describe_problem(discretisation.regions))
         self.resumed = resumed
-        if self.results and resumed:
-            checkpoint.resume(resumed, run, self.results.order)
+        if resumed:
+            self.run = checkpoint.resume(resumed, case, discretisation, warn)
             self.terminal.lines([("Resumed", self._place())])
-        elif run.start().space.start.projection != "Ritz":
-            self.terminal.lines([("Initial value", f"projected in {run.space.start.projection}")])
+        else:
+            self.run = Run(case, discretisation, warn)
+            if (projection := self.run.space.start.projection) != "Ritz":
+                self.terminal.lines([("Initial value", f"projected in {projection}")])
+        self.results = Results(self.directory, self.run) if self.directory else None
 
     def _begin(self) -> None:
         if self.results and (moved := self.results.open(self.resumed, self._summary("running"))):
@@ -123,7 +128,7 @@ class Job:
             raise
 
     def _look_up(self, step: Step | None = None) -> None:
-        news = self.pacer.tick(self.run.space.krylov.solves)
+        news = self.pacer.tick(self.run.ksp_solves)
         if news is None:
             return
         if news.signal:
@@ -167,6 +172,8 @@ class Job:
         """Our own errors reach all ranks. Any other may have struck this rank alone."""
         shared = isinstance(error, Error)
         peak_mb = peak_megabytes(self.comm) if shared else None
+        if shared:
+            self.run.series.complete()
         if self.directory and (self.comm.rank == 0 or not shared):
             release_room(self.directory)
             summary = self._summary(

@@ -1,1 +1,1 @@
-"""A Case on its mesh: the matrices, loads and functionals of the finite element system."""
+"""A case on its mesh: the list of terms, and the matrices, loads and readings made from it."""

@@ -1,124 +1,112 @@
-"""The finite element space, and integrals of formulas over it."""
+"""Matrices and load vectors. Each is assembled once, however many runs on this mesh ask for it."""
 
-from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from app.base.arrays import Array
-from app.base.instant import START, Instant
-from app.formulas.evaluate import at_instant, at_points
-from app.formulas.symbols import Expr, varies_in_space
-from app.model.matrix import Matrix
-from app.model.regions import Patch, Pieces
-from app.runtime.parallel import together
+from app.formulas.symbols import Expr
+from app.model.coefficients import ONE, Coefficient, Place, key_of, normalised
+from app.model.integrals import Integral, Integrand
+from app.model.matrix import Matrix, Traits
+from app.model.unknowns import Unknowns
 from forms import weak
-from forms.compile import compile_form
-from forms.formulas import Translation
-from meshes import reference
-from meshes.domain import Domain, node_points
+from forms.weak import MASS, SOURCE, Form, Ufl
 
 COARSE = 10_000  # cells: up to here, data get a far more accurate rule
-
-type Build = Callable[..., weak.Ufl]
-"""A function of forms.weak, awaiting the formulas and then the measure."""
+EXTRA_DEGREES = {1: 6, 2: 6, 3: 2}  # of that rule, by dimension: in 3D its points grow too fast
 
 
 class Assembler:
-    def __init__(self, domain: Domain, degree: int) -> None:
-        self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
-        self.degree = degree
-        self.space = fem.functionspace(self.mesh, reference.lagrange(domain.kind, degree))
-        self.size: int = self.space.dofmap.index_map.size_local
-        self._work = la.vector(self.space.dofmap.index_map)
-        self._pattern: Any = None
-        extra = 0 if domain.cell_count > COARSE else 2 if self.mesh.topology.dim == 3 else 6
-        self.rule, self.fine_rule = 2 * degree + 2, 2 * degree + 2 + extra
+    def __init__(self, unknowns: Unknowns, symmetry: str | None = None) -> None:
+        self.unknowns, self.mesh, self.comm = unknowns, unknowns.mesh, unknowns.comm
+        self.trial, self.test = ufl.TrialFunction(unknowns.space), ufl.TestFunction(unknowns.space)
+        self.symmetry, self.body = symmetry, weak.whole_body(symmetry, self.mesh)
+        self.everywhere: Coefficient = {Place(m): (ONE,) for m in unknowns.domain.present_regions}
+        coarse = unknowns.domain.cell_count <= COARSE
+        self.rule = 2 * unknowns.degree + 2
+        self.fine_rule = self.rule + (EXTRA_DEGREES[self.mesh.topology.dim] if coarse else 0)
         # For what is assembled in every step. Its error is of a higher order than the elements'.
-        self.quick_rule = 2 * degree if domain.cell_count > COARSE else self.rule
+        self.quick_rule = self.rule if coarse else 2 * unknowns.degree
+        self._pattern: Any = None
+        self._in_use: dict[Hashable, Any] = {}
+        self._earlier: dict[Hashable, Any] = {}
 
-    @cached_property
-    def points(self) -> Array:
-        """Where this rank's own unknowns are, as three rows."""
-        return np.array(node_points(self.space)[: self.size].T, order="C")
+    def once[V](self, key: Hashable, make: Callable[[], V]) -> V:
+        if key not in self._in_use:
+            self._in_use[key] = self._earlier.pop(key) if key in self._earlier else make()
+        found: V = self._in_use[key]
+        return found
 
-    def function(self, values: Array, into: Any = None) -> Any:
-        function = fem.Function(self.space, name="u") if into is None else into
-        function.x.array[: self.size] = values
-        function.x.scatter_forward()
-        return function
+    def begin_model(self) -> None:
+        """What the last model did not ask for is let go."""
+        self._earlier, self._in_use = self._in_use, {}
 
-    def summed(self, indices: reference.Indices, values: Array | float) -> Array:
-        """A vector with these entries, some perhaps owned by other ranks, added up."""
-        self._work.array[:] = 0
-        self._work.array[indices] = values
-        self._work.scatter_reverse(la.InsertMode.add)
-        return np.array(self._work.array[: self.size])
+    def integral(
+        self,
+        integrand: Integrand,
+        coefficient: Coefficient,
+        *formulas: Expr,
+        rule: int = 0,
+        u: Any = None,
+    ) -> Integral:
+        def weighted(*arguments: Any) -> Ufl:
+            return self.body * integrand(*arguments)
 
-    def integral(self, build: Build, patch: Patch, *formulas: Expr, rule: int = 0) -> "Integral":
-        return Integral(self, build, patch, formulas, rule or self.fine_rule)
+        return Integral(self.unknowns, weighted, coefficient, formulas, rule or self.fine_rule, u)
 
-    def load(self, pieces: Iterable[tuple[Patch, Expr]]) -> Array:
-        loads = (self.integral(partial(weak.load, self.space), *piece) for piece in pieces)
-        return sum((load.vector() for load in loads), np.zeros(self.size))
+    def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
+        """The form, with the formula φ in the place of u."""
 
-    def matrix(self, build: Build, pieces: Pieces) -> Matrix:
-        """All matrices share one pattern, so they can be combined entry by entry."""
-        build = partial(build, self.space)
-        forms = [self.integral(build, *piece, rule=self.rule).at(START) for piece in pieces]
-        if self._pattern is None:
-            whole = self.integral(build, Patch(), pieces[0][1], rule=self.rule).form
-            mat = self._pattern = petsc.create_matrix(whole)
+        def integrand(c: weak.Components, given: Ufl) -> Ufl:
+            return form.integrand(c, given, self.test, self.mesh)
+
+        return self.integral(integrand, coefficient, phi, rule=rule)
+
+    def bilinear(self, form: Form, coefficient: Coefficient, rule: int, u: Any = None) -> Integral:
+        def integrand(c: weak.Components) -> Ufl:
+            return form.integrand(c, self.trial, self.test, self.mesh)
+
+        return self.integral(integrand, coefficient, rule=rule, u=u)
+
+    def load(self, coefficient: Coefficient, form: Form = SOURCE, phi: Expr = ONE) -> Array:
+        """The result may be shared, and must not be changed."""
+        if not coefficient:
+            return np.zeros(self.unknowns.size)
+        factor, shape = normalised(coefficient)
+        key = "load", form, key_of(shape), phi
+        return factor * self.once(key, lambda: self.linear(form, shape, phi).vector())
+
+    def column_sums(self, coefficient: Coefficient) -> Array:
+        """(c, v) again, from the mass matrix of c if there is one already."""
+        factor, shape = normalised(coefficient)
+        if matrix := self._in_use.get((MASS, key_of(shape))):
+            return np.asarray(factor * (matrix @ np.ones(self.unknowns.size)))
+        return self.load(coefficient)
+
+    def matrix(self, form: Form, coefficient: Coefficient) -> Matrix:
+        key = form, key_of(coefficient)
+        return self.once(key, lambda: Matrix(self.assembled(form, coefficient), traits_of(form)))
+
+    def assembled(self, form: Form, coefficient: Coefficient) -> Any:
+        integral = self.bilinear(form, coefficient, self.rule)
+        if self._pattern is None and coefficient == self.everywhere:
+            mat = self._pattern = petsc.create_matrix(next(integral.forms()))
         else:
-            mat = self._pattern.duplicate()
-        for form in forms:
-            petsc.assemble_matrix(mat, form)
+            mat = self.zero_matrix()
+        integral.add_to(mat)
         mat.assemble()
-        return Matrix(mat)
+        return mat
+
+    def zero_matrix(self) -> Any:
+        """All matrices share one pattern, so they can be combined entry by entry."""
+        if self._pattern is None:
+            self.matrix(MASS, self.everywhere)
+        return self._pattern.duplicate()
 
 
-class Integral:
-    """A compiled form, whose formulas are set to a given time before it is assembled."""
-
-    def __init__(
-        self, assembler: Assembler, build: Build, patch: Patch, formulas: Iterable[Expr], rule: int
-    ) -> None:
-        self.assembler, mesh = assembler, assembler.mesh
-        parts = [Translation(expr, mesh, assembler.degree + 1) for expr in formulas]
-        self._constants = [(c, at_instant(expr)) for part in parts for c, expr in part.constants]
-        self._fields = [field for part in parts for field in part.fields]
-        measure = ufl.dx(domain=mesh, degree=rule)
-        if patch.entities is not None:
-            kind = "dx" if patch.entities.ndim == 1 else "ds"
-            data = [(1, patch.entities.ravel())]
-            measure = ufl.Measure(kind, mesh, 1, {"quadrature_degree": rule}, data)
-        self.form = compile_form(build(*(part.value for part in parts), measure))
-
-    def at(self, instant: Instant) -> Any:
-        with np.errstate(all="ignore"):
-            for constant, value in self._constants:
-                constant.value = value(instant)
-        for function, expr in self._fields:
-            with together(self.assembler.comm):
-                function.interpolate(partial(at_points, expr, instant=instant))
-        return self.form
-
-    def vector(self, instant: Instant = START) -> Array:
-        work = self.assembler._work
-        work.array[:] = 0
-        fem.assemble_vector(work.array, self.at(instant))
-        work.scatter_reverse(la.InsertMode.add)
-        return np.array(work.array[: self.assembler.size])
-
-    def scalar(self, instant: Instant = START) -> float:
-        return float(self.assembler.comm.allreduce(fem.assemble_scalar(self.at(instant))))
-
-
-def uniform_value(pieces: Pieces) -> float | None:
-    """The number, if the pieces are one number everywhere."""
-    values = {expr for _, expr in pieces}
-    return float(values.pop()) if len(values) == 1 and not varies_in_space(pieces[0][1]) else None
+def traits_of(form: Form) -> Traits:
+    return Traits(form.derivatives, form.symmetric, conservative=form.flux is not None)

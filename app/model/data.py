@@ -1,38 +1,55 @@
 """Vectors that depend on time, kept as Σ gᵢ(t) vᵢ wherever they split."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from app.base.arrays import Array
 from app.base.errors import StepError
-from app.base.instant import Instant
-from app.formulas.calculus import Course
+from app.base.instant import Course, Instant
+from app.formulas.evaluate import at_instant
+from app.formulas.symbols import Expr
+from app.model.coefficients import with_values
+
+type Unsplit = Callable[[Instant], Array]
+
+
+class Separable(NamedTuple):
+    course: Course
+    vector: Array
+
+
+def merged(parts: Iterable[tuple[Expr, Array]], varied: Mapping[Expr, Expr]) -> list[Separable]:
+    """Vectors whose courses are the same formula are added up."""
+    vectors: dict[Expr, Array] = {}
+    for course, vector in parts:
+        vectors[course] = vectors[course] + vector if course in vectors else vector
+    return [Separable(at_instant(with_values(g, varied)), v) for g, v in vectors.items()]
 
 
 class Data:
     """Both parts remember their last instant, since a step asks for it more than once."""
 
-    def __init__(self, comm: MPI.Comm, name: str, size: int) -> None:
-        self.comm, self.name, self.vectors = comm, name, np.zeros((0, size))
-        self.courses: dict[Hashable, Course] = {}
-        self.rest: list[Callable[[Instant], Array]] = []
+    def __init__(
+        self, comm: MPI.Comm, name: str, size: int, parts: list[Separable], rest: list[Unsplit]
+    ) -> None:
+        self.comm, self.name, self.rest = comm, name, rest
+        self.courses = [part.course for part in parts]
+        self.vectors = np.reshape([part.vector for part in parts], (len(parts), size))
         self._weights: tuple[Instant, Array] | None = None
         self._remainder: tuple[Instant, Array] | None = None
 
-    def add(self, key: Hashable, course: Course, vector: Array) -> None:
-        """Terms with one key have the same course in time, and share a vector."""
-        if key in self.courses:
-            self.vectors[list(self.courses).index(key)] += vector
-        else:
-            self.courses[key], self.vectors = course, np.vstack([self.vectors, vector])
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.comm.allreduce(self.vectors.sum())))
 
     def weights(self, instant: Instant) -> Array:
         if self._weights is None or self._weights[0] != instant:
-            weights = np.array([course(instant) for course in self.courses.values()])
-            self._require_finite(weights.sum(), instant)
-            self._weights = instant, weights
+            weights = [course(instant) for course in self.courses]
+            self._require_finite(sum(weights), instant)
+            self._weights = instant, np.array(weights)
         return self._weights[1]
 
     def remainder(self, instant: Instant) -> Array:

@@ -1,20 +1,77 @@
-"""The coefficient M, as a function of the measures of u that it mentions."""
+"""The coefficient M, and the measures of u that it may depend on."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from app.base.instant import Instant
+from app.base.arrays import Array
+from app.base.instant import Course, Instant
 from app.formulas.evaluate import evaluator
 from app.formulas.symbols import MEASURES, Expr
+from app.model.functional import Functional
+from app.model.matrix import Matrix
+
+type Quadratic = list[tuple[float | Course, Matrix]]
+"""Σ weight · uᵀ matrix u."""
+
+
+class Products(Protocol):
+    """Of coefficients in some basis, or of values on the mesh: one vector, or a row for each."""
+
+    def product(self, matrix: Matrix, u: Array, v: Array) -> Any: ...
+
+    def apply(self, functional: Functional, u: Array) -> Array: ...
 
 
 class Kirchhoff:
     def __init__(self, expr: Expr) -> None:
+        self.expr, self._function = expr, evaluator(expr)
         self.needs = [symbol.name for symbol in MEASURES if expr.has(symbol)]
-        self._function = evaluator(expr)
 
     def __call__(self, measure: Callable[[str], float], instant: Instant) -> float:
-        values = {name: measure(name) for name in self.needs}
-        with np.errstate(all="ignore"):
-            return float(self._function({"t": instant, **values}))
+        """The caller decides what NumPy does about NaN."""
+        values = {name: np.float64(measure(name)) for name in self.needs}
+        return float(self._function({"t": instant, **values}))
+
+
+class Measures(NamedTuple):
+    """∫u, ‖u‖ and s = ∫ a |∇u|², from the unknown."""
+
+    volumes: Functional
+    l2: Quadratic
+    gradient: Quadratic
+    energy: Quadratic
+    unsplit_energy: Callable[[Array, Instant], float] | None  # of values on the mesh
+    level: float
+    size: float  # of the domain
+
+    def of(self, products: Products, u: Array, instant: Instant, name: str) -> float:
+        """By the name that it has in formulas."""
+        if name != "s":
+            return float((self.integral if name == "integral" else self.norm)(products, u))
+        energy = inner(products, self.energy, u, u, instant)
+        if self.unsplit_energy:
+            energy += self.unsplit_energy(u, instant)
+        return max(float(energy), 0.0)
+
+    def integral(self, products: Products, u: Array) -> Any:
+        return products.apply(self.volumes, u)[..., 0] + self.level * self.size
+
+    def norm(self, products: Products, u: Array) -> Any:
+        square = inner(products, self.l2, u, u)
+        if self.level:
+            square += self.level * (2 * self.integral(products, u) - self.level * self.size)
+        return np.sqrt(np.maximum(square, 0.0))
+
+
+def inner(
+    products: Products, form: Quadratic, u: Array, v: Array, instant: Instant | None = None
+) -> Any:
+    value = 0.0
+    for weight, matrix in form:
+        if callable(weight):
+            assert instant
+            weight = weight(instant)
+        value += weight * products.product(matrix, u, v)
+    return value

@@ -1,84 +1,80 @@
-"""The right side: sources, inflows and Robin's ambient values."""
+"""The right side: sources, inflows, and what the boundaries supply.
 
-from collections.abc import Callable
-from functools import partial
+A load vector has a tail, with an entry for each reported boundary: this rank's share of what the
+load brings in through it.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import Instant
-from app.formulas.evaluate import at_instant
-from app.formulas.separate import separate
 from app.formulas.symbols import Expr
 from app.model.assembly import Assembler
-from app.model.data import Data
-from app.model.dirichlet import Dirichlet
-from app.model.manufactured import derived_source
-from app.model.regions import Layout, Patch
-from app.runtime.parallel import total
-from forms import weak
+from app.model.coefficients import ONE, Coefficient, by_boundary, split
+from app.model.data import Data, Separable, Unsplit, merged
+from app.model.integrals import Integral
+from app.model.terms import Entry
+from forms.weak import Form
+from meshes.domain import Group
 
 
-class Load:
-    """The load, and its part in the inflow through each reported boundary.
+class Tails:
+    def __init__(self, boundaries: Sequence[Group]) -> None:
+        self.boundaries = boundaries
 
-    That part is kept as a tail on each vector, with an entry for each boundary.
-    """
-
-    def __init__(self, layout: Layout, assembler: Assembler, dirichlet: Dirichlet) -> None:
-        self._assembler, self._layout, self._nodes = assembler, layout, dirichlet.nodes
-        self._shares = [dirichlet.shares(group.marks) for group in layout.boundaries]
-        self.size = assembler.size
-        self.data = Data(assembler.comm, "the source or an inflow", self.size + len(self._shares))
-        if layout.case.equation.source is None and layout.case.equation.exact:
-            for number, (course, vector) in enumerate(derived_source(layout, assembler)):
-                self.data.add(number, course, self._with_tail(vector, None))
-        for patch, expr in layout.pieces["source"]:
-            self._add(patch, expr, None)
-        for mark, part in layout.conditions.items():
-            if part.inflow:
-                self._add(Patch(layout.facets[mark]), part.inflow.expr, mark)
-            elif part.transfer and part.ambient:
-                self._add(Patch(layout.facets[mark]), part.transfer.expr * part.ambient.expr, mark)
-        if not np.isfinite(total(assembler.comm, self.data.vectors.sum(axis=1))).all():
-            raise InputError("the source or an inflow is NaN or infinite somewhere on the mesh.")
-        self._tails = total(assembler.comm, self.data.vectors[:, self.size :])
-
-    def _add(self, patch: Patch, expr: Expr, mark: int | None) -> None:
-        assembler = self._assembler
-        terms, rest = separate(expr)
-        for g, phi in terms:
-            self.data.add(g, at_instant(g), self._with_tail(assembler.load([(patch, phi)]), mark))
-        if rest != 0:
-            build = partial(weak.load, assembler.space)
-            integral = assembler.integral(build, patch, rest, rule=assembler.quick_rule)
-            self.data.rest.append(partial(self._assemble, integral.vector, mark))
-
-    def _assemble(self, vector: Callable[[Instant], Array], mark: int | None, at: Instant) -> Array:
-        return self._with_tail(vector(at), mark)
-
-    def _with_tail(self, vector: Array, mark: int | None) -> Array:
-        given, entering = vector[self._nodes], 0.0 if mark is None else vector.sum()
-        tail = [
-            entering * (mark in group.marks) - share @ given
-            for group, share in zip(self._layout.boundaries, self._shares, strict=True)
-        ]
+    def attach(self, vector: Array, mark: int | None = None) -> Array:
+        """For a vector that was integrated over the facets of this mark, or else over cells."""
+        entering = 0.0 if mark is None else vector.sum()
+        tail = [entering if mark in group.marks else 0.0 for group in self.boundaries]
         return np.concatenate([vector, tail])
 
-    @property
-    def splits(self) -> bool:
-        return not self.data.rest
+    def assembling(
+        self, coefficient: Coefficient, integral: Callable[[Coefficient], Integral], sign: int = 1
+    ) -> Unsplit:
+        parts = {mark: integral(part) for mark, part in by_boundary(coefficient).items()}
 
-    @property
-    def vectors(self) -> Array:
-        return self.data.vectors[:, : self.size]
+        def vector(instant: Instant) -> Array:
+            first, *others = (self.attach(part.vector(instant), m) for m, part in parts.items())
+            whole = sum(others, first)
+            return whole if sign > 0 else np.negative(whole, out=whole)
 
-    def at(self, instant: Instant) -> Array:
-        return self.data.at(instant)[: self.size]
+        return vector
 
-    def inflows(self, instant: Instant) -> Array:
-        inflows = self.data.weights(instant) @ self._tails
-        if self.data.rest:
-            inflows += total(self._assembler.comm, self.data.remainder(instant)[self.size :])
-        return inflows
+
+def build_load(
+    assembler: Assembler,
+    tails: Tails,
+    entries: list[Entry],
+    varied: Mapping[Expr, Expr],
+    derived: tuple[list[Separable], list[Unsplit]],
+) -> Data:
+    """The entries' forms with u = 1, taken to the right side; and a derived source."""
+    parts: list[tuple[Expr, Array]] = []
+    separable, rest = derived[0], list(derived[1])
+    for entry in entries:
+        assert isinstance(entry.operator, Form)
+        shapes, unsplit = split(entry.coefficient, varied)
+        parts += _vectors(assembler, tails, entry.operator, shapes, -entry.sign)
+        if unsplit:
+            rest.append(tails.assembling(unsplit, _quick(assembler, entry.operator), -entry.sign))
+    size = assembler.unknowns.size + len(tails.boundaries)
+    name = "the source or an inflow"
+    load = Data(assembler.comm, name, size, separable + merged(parts, varied), rest)
+    if not load.finite:
+        raise InputError(f"{name} is NaN or infinite somewhere on the mesh.")
+    return load
+
+
+def _vectors(
+    assembler: Assembler, tails: Tails, form: Form, shapes: dict[Expr, Coefficient], sign: int
+) -> Iterator[tuple[Expr, Array]]:
+    for course, shape in shapes.items():
+        for mark, part in by_boundary(shape).items():
+            yield course, tails.attach(sign * assembler.load(part, form), mark)
+
+
+def _quick(assembler: Assembler, form: Form) -> Callable[[Coefficient], Integral]:
+    return lambda part: assembler.linear(form, part, ONE, assembler.quick_rule)

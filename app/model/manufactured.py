@@ -1,113 +1,216 @@
-"""The source that makes u = Σ gᵢ(t) φᵢ(x) the exact solution:
+"""The source that makes u = Σ gᵢ(t) φᵢ(x) the exact solution: every term, applied to that u.
 
-f = Σ  D^α gᵢ · ρ φᵢ  +  (M gᵢ − b ∗ gᵢ) · A φᵢ  +  gᵢ · q φᵢ.
+A term w(t) A L gives the load (A φᵢ, v), with the course w · L gᵢ.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import combinations_with_replacement
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
 
 import numpy as np
 import sympy
 
 from app.base.arrays import Array
 from app.base.errors import InputError
-from app.base.instant import Instant
-from app.formulas.calculus import Course, caputo, convolution, first_jump
+from app.base.instant import Course, Instant
+from app.case.schema import Case, named_formulas
+from app.formulas.calculus import caputo, convolution, first_jump
 from app.formulas.evaluate import at_instant
 from app.formulas.separate import Mode, separate
-from app.formulas.symbols import SPACE, Expr, Opaque, is_smooth, varies_in_space
+from app.formulas.symbols import SPACE, Expr, Opaque, U, is_smooth
 from app.model.assembly import Assembler
+from app.model.coefficients import (
+    ONE,
+    Coefficient,
+    Place,
+    key_of,
+    mapped,
+    normalised,
+    split,
+    with_values,
+)
+from app.model.data import Separable, Unsplit
+from app.model.gram import gram
+from app.model.integrals import Integral
 from app.model.kirchhoff import Kirchhoff
-from app.model.regions import Layout, Patch
-from forms import weak
-from meshes.domain import INSIDE
+from app.model.loads import Tails
+from app.model.terms import Entry
+from app.stepping.laws import Caputo, Convolution
+from forms.weak import DIFFUSION, MASS, SOURCE, Components, Form, Ufl
 
 
-def derivable_terms(exact: Expr, end: float) -> list[Mode]:
-    terms, rest = separate(exact)
-    if rest != 0 or any(g.has(Opaque) for g, _ in terms):
+def derives_source(case: Case) -> bool:
+    """With no source; or with one that holds u, to which the rest is added if that can be done."""
+    equation = case.equation
+    if equation.exact is None or equation.source is None:
+        return equation.exact is not None
+    sources = (formula for key, formula in named_formulas(case) if key == "equation.source")
+    return any(source.expr.has(U) for source in sources) and _modes(equation.exact.expr) is not None
+
+
+def _modes(exact: Expr) -> list[Mode] | None:
+    modes, rest = separate(exact)
+    return None if rest != 0 or any(g.has(Opaque) for g, _ in modes) else modes
+
+
+def derivable_modes(case: Case) -> list[Mode]:
+    assert case.equation.exact
+    if (modes := _modes(case.equation.exact.expr)) is None:
         raise InputError(
             "equation.exact: a source can be derived only from a sum of terms g(t)·φ(x), where g "
             "is a formula. Give equation.source as well."
         )
-    for g, _ in terms:
-        if jump := first_jump(g, end):
+    if case.interface or isinstance(case.equation.partition, dict):
+        raise InputError(
+            "equation.exact: no source can be derived beside equation.partition or [interface], "
+            "where u jumps. Give equation.source as well."
+        )
+    for g, _ in modes:
+        if jump := first_jump(g, case.time.end):
             raise InputError(
                 f"equation.exact jumps at t = {jump:g}, which no finite source causes."
             )
-    return terms
+    return modes
 
 
-def derived_source(layout: Layout, assembler: Assembler) -> Iterator[tuple[Course, Array]]:
-    equation, end = layout.case.equation, layout.case.time.end
-    assert equation.exact
-    terms = derivable_terms(equation.exact.expr, end)
-    kappa = _coefficient(layout, assembler, terms)
+class DerivedSource:
+    """`separable` and `unsplit` are the parts of a load. The entries are in terms of u."""
 
-    def times(key: str, phi: Expr) -> Array:
-        return assembler.load((patch, weight * phi) for patch, weight in layout.pieces[key])
+    def __init__(
+        self, case: Case, assembler: Assembler, tails: Tails, entries: list[Entry]
+    ) -> None:
+        assert case.equation.exact
+        self.case, self.assembler, self.tails = case, assembler, tails
+        self.exact, self.modes = case.equation.exact.expr, derivable_modes(case)
+        inside = [self._on_exact(entry) for entry in entries if is_inside(entry)]
+        (diffusion,) = [entry.coefficient for entry in inside if entry.by_kirchhoff]
+        self.kappa = _kirchhoff_on_exact(case, assembler, diffusion, self.modes)
+        self._courses: dict[Hashable, tuple[list[Course], Array]] = {}
+        self.unsplit: list[Unsplit] = []
+        for entry in inside:
+            self._add(entry)
+        self.separable = [
+            Separable(partial(_sum, courses), tails.attach(vector))
+            for courses, vector in self._courses.values()
+        ]
 
-    def flux(value: Course, memory: Course, now: Instant) -> float:
-        return kappa(now) * value(now) - memory(now)
+    def _on_exact(self, entry: Entry) -> Entry:
+        def put_in(_: Place, c: Expr) -> Expr:
+            return with_values(c, self.case._varied).xreplace({U: self.exact})
 
-    for g, phi in terms:
-        yield caputo(g, equation.greatest_order, end), times("capacity", phi)
-        course = partial(flux, at_instant(g), convolution(equation.memory.expr, g, end))
-        yield course, _diffusion(layout, assembler, phi)
-        if any(q != 0 for _, q in layout.pieces["reaction"]):
-            yield at_instant(g), times("reaction", phi)
+        return entry._replace(coefficient=mapped(entry.coefficient, put_in))
+
+    def _add(self, entry: Entry) -> None:
+        form, (shapes, rest) = entry.operator, split(entry.coefficient, {})
+        assert isinstance(form, Form)
+        modes, whole = ([Mode(ONE, ONE)], ONE) if form == SOURCE else (self.modes, self.exact)
+        for weight, coefficient in shapes.items():
+            factor, shape = normalised(coefficient)
+            for g, phi in modes:
+                vector = partial(_total, partial(self._action, form, shape, phi))
+                key = "derived", form, key_of(shape), phi
+                courses, _ = self._courses.setdefault(key, ([], self.assembler.once(key, vector)))
+                courses.append(self._course(entry, entry.sign * factor * weight, g))
+        if rest and isinstance(entry.law, Convolution):
+            raise InputError(
+                "equation.exact: beside equation.memory, a source can be derived only if the "
+                "diffusivity is a sum of terms g(t)·φ(x). Give equation.source as well."
+            )
+        if rest:
+            integrals, sign = (
+                self._action(form, rest, whole),
+                self._course(entry, entry.sign * ONE, ONE),
+            )
+            self.unsplit.append(
+                lambda now: self.tails.attach(sign(now) * sum(i.vector(now) for i in integrals))
+            )
+
+    def _course(self, entry: Entry, weight: Expr, g: Expr) -> Course:
+        end = self.case.time.end
+        if isinstance(entry.law, Caputo):
+            return partial(_product, at_instant(weight), caputo(g, entry.law.alpha, end))
+        if isinstance(entry.law, Convolution):
+            return convolution(self.case.equation.memory.expr, weight * g, end)
+        value = at_instant(weight * g)
+        return partial(_product, self.kappa, value) if entry.by_kirchhoff else value
+
+    def _action(self, form: Form, coefficient: Coefficient, phi: Expr) -> list[Integral]:
+        """(A φ, v): by differentiating where that is right, and else by parts."""
+        assembler, mesh = self.assembler, self.assembler.mesh
+        if form.flux is None:
+            return [assembler.linear(form, coefficient, phi)]
+        c, *others = set(coefficient.values())
+        one_formula = not others and coefficient.keys() == assembler.everywhere.keys()
+        flat = mesh.topology.dim == mesh.geometry.dim and not assembler.symmetry
+        if one_formula and flat and all(map(is_smooth, (*c, phi))):
+            axes = SPACE[: mesh.geometry.dim]
+            flux = form.flux(c, phi, [phi.diff(x) for x in axes])
+            divergence = sympy.Add(*map(sympy.diff, flux, axes))
+            return [assembler.linear(SOURCE, assembler.everywhere, -divergence)]
+
+        def leaving(c: Components, given: Ufl) -> Ufl:
+            return form.leaving(c, given, assembler.test, mesh)
+
+        outside = {
+            Place(region, mark): coefficient[Place(region)]
+            for region, mark in assembler.unknowns.domain.outer_places
+            if Place(region) in coefficient
+        }
+        return [assembler.linear(form, coefficient, phi), assembler.integral(leaving, outside, phi)]
 
 
-def _diffusion(layout: Layout, assembler: Assembler, phi: Expr) -> Array:
-    """(Aφ, v): by differentiating where that is right, and else by parts."""
-    mesh, pieces = assembler.mesh, layout.pieces["diffusivity"]
-    (_, a), *others = pieces
-    if not others and mesh.topology.dim == mesh.geometry.dim and is_smooth(a) and is_smooth(phi):
-        return assembler.load([(Patch(), -sympy.Add(*((a * phi.diff(x)).diff(x) for x in SPACE)))])
-    inside, outside = (partial(f, assembler.space) for f in (weak.gradient_load, weak.outflow_load))
-    facets = np.argwhere(layout.domain.facet_marks != INSIDE).astype(np.int32)
-    vector = np.zeros(assembler.size)
-    for patch, a in pieces:
-        own = facets if patch.entities is None else facets[np.isin(facets[:, 0], patch.entities)]
-        vector += assembler.integral(inside, patch, a, phi).vector()
-        vector += assembler.integral(outside, Patch(own), a, phi).vector()
-    return vector
+def is_inside(entry: Entry) -> bool:
+    return all(place == Place(place.region) for place in entry.coefficient)
 
 
-def gram(size: int, entry: Callable[[int, int], float]) -> Array:
-    matrix = np.zeros((size, size))
-    for i, j in combinations_with_replacement(range(size), 2):
-        matrix[i, j] = matrix[j, i] = entry(i, j)
-    return matrix
+def _total(integrals: Callable[[], list[Integral]]) -> Array:
+    return np.asarray(sum(integral.vector() for integral in integrals()))
 
 
-def _coefficient(layout: Layout, assembler: Assembler, terms: list[Mode]) -> Course:
+def _sum(courses: list[Course], now: Instant) -> float:
+    return sum([course(now) for course in courses])
+
+
+def _product(first: Course, second: Course, now: Instant) -> float:
+    return first(now) * second(now)
+
+
+def _kirchhoff_on_exact(
+    case: Case, assembler: Assembler, diffusivity: Coefficient, modes: list[Mode]
+) -> Course:
     """M on the exact solution, from the integrals of the φᵢ."""
-    kirchhoff = Kirchhoff(layout.case.equation.kirchhoff.expr)
-    courses, shapes = [at_instant(g) for g, _ in terms], [phi for _, phi in terms]
+    kirchhoff = Kirchhoff(case.equation.kirchhoff.expr)
+    courses, shapes = [at_instant(g) for g, _ in modes], tuple((phi, 0) for _, phi in modes)
 
-    def energy(i: int, j: int) -> float:
-        return sum(
-            assembler.integral(weak.gradient_product, *piece, shapes[i], shapes[j]).scalar()
-            for piece in layout.pieces["diffusivity"]
-            if varies_in_space(shapes[i]) and varies_in_space(shapes[j])
+    def products(form: Form, coefficient: Coefficient) -> Array:
+        factor, shape = normalised(coefficient)
+        key = "gram", form, key_of(shape), shapes
+        return factor * assembler.once(key, lambda: gram(assembler, form, shape, shapes))
+
+    measures: dict[str, Callable[[Array, Instant], float]] = {}
+    if "s" in kirchhoff.needs:
+        parts, rest = split(diffusivity, {})
+        energies = [(at_instant(w), products(DIFFUSION, a)) for w, a in parts.items()]
+        unsplit = assembler.integral(
+            lambda a, u: DIFFUSION.integrand(a, u, u, assembler.mesh),
+            rest,
+            sympy.Add(*(g * phi for g, phi in modes)),
         )
+        measures["s"] = lambda g, now: max(
+            sum(w(now) * (g @ matrix @ g) for w, matrix in energies)
+            + (unsplit.scalar(now) if rest else 0),
+            0,
+        )
+    if "l2_norm" in kirchhoff.needs:
+        masses = products(MASS, assembler.everywhere)
+        measures["l2_norm"] = lambda g, _: float(max(g @ masses @ g, 0) ** 0.5)
+    if "integral" in kirchhoff.needs:
+        loads = [assembler.load(assembler.everywhere, phi=phi).sum() for _, phi in modes]
+        integrals = assembler.comm.allreduce(np.array(loads))
+        measures["integral"] = lambda g, _: float(integrals @ g)
 
-    def product(phi: Expr, psi: Expr) -> float:
-        return assembler.integral(weak.product, Patch(), phi, psi).scalar()
-
-    makers: dict[str, Callable[[], Array]] = {
-        "s": lambda: gram(len(terms), energy),
-        "l2_norm": lambda: gram(len(terms), lambda i, j: product(shapes[i], shapes[j])),
-        "integral": lambda: np.array([product(phi, sympy.S.One) for phi in shapes]),
-    }
-    integrals: dict[str, Array] = {name: makers[name]() for name in kirchhoff.needs}
-
-    def measure(now: Instant, name: str) -> float:
+    @lru_cache(maxsize=1)
+    def kappa(now: Instant) -> float:
         g = np.array([course(now) for course in courses])
-        if name == "integral":
-            return float(integrals[name] @ g)
-        return float(max(g @ integrals[name] @ g, 0) ** (1 if name == "s" else 0.5))
+        return kirchhoff(lambda name: measures[name](g, now), now)
 
-    return lambda now: kirchhoff(partial(measure, now), now)
+    return kappa

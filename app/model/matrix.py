@@ -1,4 +1,4 @@
-"""A distributed PETSc matrix that multiplies NumPy arrays of a rank's own unknowns."""
+"""A distributed matrix that multiplies NumPy arrays of a rank's own unknowns."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -6,32 +6,73 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.base.arrays import Array
+from app.runtime.parallel import total
+
+
+class Traits(NamedTuple):
+    """What the solvers may assume of a matrix."""
+
+    derivatives: int = 0  # of its form
+    symmetric: bool = False
+    conservative: bool = False  # its columns add up to zero
+    wide: bool = False  # it links unknowns that share no cell
+
+
+class Border(NamedTuple):
+    """The term vectorsᵀ · core · vectors. It costs one reduction, where a dense row would be slow."""
+
+    vectors: Array
+    core: Array
 
 
 class Matrix:
-    def __init__(self, mat: Any) -> None:
-        self.mat = mat
+    """A PETSc matrix, and perhaps a border. KSP sees only the first."""
+
+    def __init__(self, mat: Any, traits: Traits, border: Border | None = None) -> None:
+        self.mat, self.traits, self.border = mat, traits, border
         self._given, self._result = mat.createVecs()
 
     def __matmul__(self, values: Array) -> Array:
         return self.multiply(values, np.empty(len(values)))
 
-    def multiply(self, values: Array, out: Array) -> Array:
+    def multiply(self, values: Array, out: Array, transposed: bool = False) -> Array:
         self._given.placeArray(np.ascontiguousarray(values))
         self._result.placeArray(out)
-        self.mat.mult(self._given, self._result)
+        product = self.mat.multTranspose if transposed else self.mat.mult
+        product(self._given, self._result)
         self._given.resetArray()
         self._result.resetArray()
+        if self.border:
+            vectors, core = self.border
+            moments = total(self.mat.comm.tompi4py(), vectors @ values)
+            out += (moments @ core if transposed else core @ moments) @ vectors
         return out
+
+    def transposed_times(self, values: Array) -> Array:
+        return self.multiply(values, np.empty(len(values)), not self.traits.symmetric)
 
     @cached_property
     def diagonal(self) -> Array:
         self.mat.getDiagonal(self._result)
-        return np.array(self._result.array_r)
+        diagonal = np.array(self._result.array_r)
+        if self.border:
+            vectors, core = self.border
+            diagonal += (vectors * (core @ vectors)).sum(axis=0)
+        return diagonal
+
+    def has_changed(self) -> None:
+        vars(self).pop("diagonal", None)
 
 
-class Norm(NamedTuple):
-    """‖u‖² = factor · uᵀ matrix u. With uniform materials the system's own matrices serve."""
-
+class Operator(NamedTuple):
     matrix: Matrix
-    factor: float = 1.0
+    inertial: bool = False  # it acts on a derivative in time
+
+
+type Combination = list[tuple[float, Operator]]
+"""Σ factor · matrix."""
+
+
+def times(combination: Combination, values: Array) -> Array:
+    products = (factor * (operator.matrix @ values) for factor, operator in combination)
+    return sum(products, np.zeros_like(values))

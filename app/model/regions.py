@@ -1,174 +1,179 @@
-"""Which formula holds where: the case's names, matched to the parts of the mesh."""
+"""Which formula holds where: a case, laid on the regions and boundaries of its mesh."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from app.base.arrays import Array
-from app.base.errors import InputError, shorten, suggestion
-from app.base.instant import START
+from app.base.errors import InputError, shorten
 from app.case.schema import Boundary, Case, named_formulas
-from app.case.values import ByRegion, Formula, constant
+from app.case.values import Formula, constant
 from app.case.warnings import case_warnings
-from app.formulas.evaluate import at_points
-from app.formulas.symbols import SPACE, Expr, varies_in_space
+from app.formulas.symbols import SPACE, spelt_variables
+from app.model.names import DEFAULT, Groups
 from app.model.probes import Probe, locate_probes
-from app.runtime.parallel import together
 from meshes.domain import Domain, Group
-from meshes.reference import Indices
+from meshes.interfaces import Interfaces, Pair
 
-DEFAULT = "default"
+type ByMark[V] = dict[int, V]
 
-
-class Patch(NamedTuple):
-    """Some cells, or some facets as rows of (cell, facet of the cell). None is the whole mesh."""
-
-    entities: Indices | None = None
+_BY_REGION = ("diffusivity", "reaction", "initial", "source", "velocity", "dispersivity")
 
 
-type Pieces = list[tuple[Patch, Expr]]
+class Derivative(NamedTuple):
+    """One term ρ D^α u."""
+
+    orders: ByMark[float]
+    capacities: ByMark[Formula]
 
 
-class Layout:
-    """Building one checks the case against the mesh, and reports all faults together."""
+class Bath(NamedTuple):
+    name: str
+    marks: frozenset[int]  # of the facets that it wets
+    condition: Boundary
 
-    def __init__(self, case: Case, domain: Domain) -> None:
+
+class Regions:
+    """Building one checks the case against the mesh, and reports all faults together.
+
+    What an `earlier` one has found on the same mesh is not searched for again.
+    """
+
+    def __init__(self, case: Case, domain: Domain, earlier: "Regions | None" = None) -> None:
         self.case, self.domain, self.comm = case, domain, domain.mesh.comm
+        self.axes = int(domain.mesh.geometry.dim)
         self.notices = [*domain.names.notices, *case_warnings(case)]
-        self.facets = domain.facets_by_mark()
-        self.pieces: dict[str, Pieces] = {}
-        self.conditions: dict[int, Boundary] = {}
-        self.probes: dict[str, Probe] = {}
-        faults = list(self._missing_axes())
-        for key in ("diffusivity", "capacity", "reaction", "initial", "source"):
-            with _collecting(faults):
-                self.pieces[key] = self._by_region(key, getattr(case.equation, key))
-                self._check_values(key)
-        with _collecting(faults):
-            self.conditions = self._conditions()
+        self.marks = domain.present_regions
+        self._regions = Groups(domain.names.regions, self.marks, "region")
+        self._boundaries = Groups(domain.names.boundaries, list(domain.outer_facets), "boundary")
+        self._interfaces: Interfaces | None = earlier._interfaces if earlier else None
+        self._faults = list(self._missing_axes())
+        self.formulas: dict[str, ByMark[Formula]] = {}
+        for key in (*_BY_REGION, "partition"):
+            with self._collecting():
+                self.formulas[key] = self._by_region(key, getattr(case.equation, key))
+        with self._collecting():
+            self.derivatives = list(self._derivatives())
+        with self._collecting():
+            self.conditions, self.baths = self._conditions()
             self.boundaries = self._reported()
-        with _collecting(faults):
-            self.probes = locate_probes(domain, case.output.probes, self.notices)
-        if faults:
-            raise InputError("\n".join([*faults, *domain.names.notices]))
+        with self._collecting():
+            self.contacts = self._contacts()
+        with self._collecting():
+            self.probes = self._probes(earlier)
+        if self._faults:
+            raise InputError("\n".join([*self._faults, *domain.names.notices]))
+
+    @contextmanager
+    def _collecting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self._faults.append(str(error))
+
+    @property
+    def interfaces(self) -> Interfaces:
+        """Finding them takes a pass over all facets, which most cases can do without."""
+        self._interfaces = self._interfaces or Interfaces(self.domain)
+        return self._interfaces
+
+    @property
+    def jumps(self) -> frozenset[Pair]:
+        """The regions between which u jumps, in both orders."""
+        partition = self.formulas["partition"]
+        pairs = self.interfaces.touching if partition else ()
+        return self.cuts | {
+            (a, b) for a, b in pairs if partition[a].general != partition[b].general
+        }
+
+    @property
+    def cuts(self) -> frozenset[Pair]:
+        """The regions between which even u/K jumps, in both orders."""
+        return frozenset(pair for a, b in self.contacts for pair in ((a, b), (b, a)))
+
+    def wet_region(self, marks: frozenset[int]) -> int:
+        """A region that has outer facets with these marks."""
+        return next(region for region, mark in self.domain.outer_places if mark in marks)
 
     def _missing_axes(self) -> Iterator[str]:
         for key, formula in named_formulas(self.case):
             for axis in SPACE[self.axes :]:
-                if formula.expr.has(axis) and not callable(formula.given):
+                if axis in spelt_variables(formula.expr):
                     yield f"{key}: it uses {axis}, but the mesh is {self.axes}D."
 
-    def _by_region(self, key: str, value: ByRegion | None) -> Pieces:
-        if value is None:
-            return []
-        if isinstance(value, Formula):
-            return [(Patch(), value.expr)]
-        groups = self.domain.names.regions
-        present = self.domain.everywhere(self.domain.region_marks)
-        chosen = _assign(value, groups, present, f"equation.{key}", "region")
-        _require_cover(chosen, groups, present, f"equation.{key}: no value is given for", "cells")
-        return [
-            (Patch(self.domain.cells(marks)), formula.expr)
-            for formula in dict.fromkeys(chosen.values())
-            if (marks := frozenset(mark for mark in chosen if chosen[mark] == formula))
-        ]
+    def _by_region(self, key: str, value: Any) -> ByMark[Any]:
+        if not isinstance(value, dict):
+            return {} if value is None else dict.fromkeys(self.marks, value)
+        owners = self._regions.owners(value, f"equation.{key}")
+        return {mark: value[name] for mark, name in owners.items()}
 
-    def _check_values(self, key: str) -> None:
-        if key not in ("diffusivity", "capacity"):
-            return
-        with together(self.comm):
-            for patch, expr in self.pieces[key]:
-                for points in self.inner_points(patch) if varies_in_space(expr) else ():
-                    values = at_points(expr, points, START)
-                    if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
-                        place = ", ".join(f"{c:.4g}" for c in points[: self.axes, bad[0]])
-                        kind = "negative" if values[bad[0]] < 0 else "not a positive number"
-                        raise InputError(
-                            f"equation.{key}: it is {kind}, {values[bad[0]]:.4g}, at ({place})."
-                        )
+    def _derivatives(self) -> Iterator[Derivative]:
+        orders, capacities = self.case.equation.alpha, self.case.equation.capacity
+        orders = orders if isinstance(orders, tuple) else (orders,)
+        capacities = capacities if isinstance(capacities, tuple) else (capacities,) * len(orders)
+        for order, capacity in zip(orders, capacities, strict=True):
+            yield Derivative(self._by_region("alpha", order), self._by_region("capacity", capacity))
 
-    @property
-    def axes(self) -> int:
-        return int(self.domain.mesh.geometry.dim)
-
-    def inner_points(self, patch: Patch) -> Iterator[Array]:
-        """For each corner of a cell, a point near it in every cell of the patch, as three rows."""
-        mesh = self.domain.mesh
-        corners = mesh.geometry.dofmaps[0][
-            : len(self.domain.serial), : mesh.ufl_cell().num_vertices
-        ]
-        corners = corners if patch.entities is None else corners[patch.entities]
-        centres = sum(mesh.geometry.x[corner] for corner in corners.T) / corners.shape[1]
-        for corner in corners.T:
-            yield (0.9 * mesh.geometry.x[corner] + 0.1 * centres).T
-
-    def _conditions(self) -> dict[int, Boundary]:
+    def _conditions(self) -> tuple[ByMark[Boundary], list[Bath]]:
         given, exact = dict(self.case.boundary), self.case.equation.exact
         if (exact or not given) and DEFAULT not in map(str.casefold, given):
             given[DEFAULT] = Boundary.model_construct(value=exact or constant(0))
-        groups, present = self.domain.names.boundaries, list(self.facets)
-        chosen = _assign(given, groups, present, "boundary", "boundary")
-        _require_cover(chosen, groups, present, "boundary: no condition is given for", "facets")
-        return chosen
+        owners, baths = self._boundaries.owners(given, "boundary"), []
+        for name, part in given.items():
+            group = self._boundaries.find(name)
+            closed = part.inflow and part.inflow.expr == 0
+            if group and not group.marks & owners.keys() and not closed:
+                raise InputError(
+                    f"boundary.{shorten(name)}: it lies on the axis of symmetry, which is inside "
+                    "the body and takes no condition."
+                )
+            if part.bath and (wet := frozenset(mark for mark in owners if owners[mark] == name)):
+                baths.append(Bath(group.name if group else DEFAULT, wet, part))
+        return {mark: given[name] for mark, name in owners.items()}, baths
 
     def _reported(self) -> list[Group]:
         """The named boundaries, and then as "default" whatever none of them holds."""
-        groups = self.domain.names.boundaries
-        named = [_find(name, groups) for name in self.case.boundary]
-        reported = [group for group in groups if group.listed or group in named]
-        rest = frozenset(self.facets).difference(*(group.marks for group in reported))
-        return reported + [Group(DEFAULT, None, rest)] * bool(rest)
+        present = frozenset(self.conditions)
+        named = [self._boundaries.find(name) for name in self.case.boundary]
+        reported = [
+            group._replace(marks=group.marks & present)
+            for group in self._boundaries.groups
+            if (group.listed or group in named) and group.marks & present
+        ]
+        rest = present.difference(*(group.marks for group in reported))
+        return [*reported, Group(DEFAULT, None, rest)] if rest else reported
 
+    def _contacts(self) -> dict[Pair, Formula]:
+        """The transfer of each interface that has a contact resistance."""
+        contacts: dict[Pair, Formula] = {}
+        for first, neighbours in self.case.interface.items():
+            for second, interface in neighbours.items():
+                place = f"interface.{shorten(first)}.{shorten(second)}"
+                for a, b in self._meeting(first, second, place):
+                    if (a, b) in contacts or (b, a) in contacts:
+                        raise InputError(f"{place}: this interface is given twice.")
+                    contacts[a, b] = interface.transfer
+        return contacts
 
-@contextmanager
-def _collecting(faults: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        faults.append(str(error))
+    def _meeting(self, first: str, second: str, place: str) -> list[Pair]:
+        sides = []
+        for name in (first, second):
+            if (group := self._regions.find(name)) is None:
+                raise InputError(self._regions.unknown(name, place))
+            sides.append(group.marks)
+        if sides[0] & sides[1]:
+            raise InputError(f"{place}: the regions overlap, so they have no interface.")
+        if pairs := sorted(self.interfaces.touching.intersection(product(*sides))):
+            return pairs
+        raise InputError(f"{place}: these regions do not touch.")
 
-
-def _find(name: str, groups: Sequence[Group]) -> Group | None:
-    exact = [group for group in groups if group.name == name]
-    alike = [group for group in groups if group.name.casefold() == name.casefold().strip()]
-    found = exact or alike or [group for group in groups if str(group.number) == name]
-    return found[0] if len(found) == 1 else None
-
-
-def _assign[V](
-    given: Mapping[str, V], groups: Sequence[Group], present: list[int], place: str, noun: str
-) -> dict[int, V]:
-    """The value for each mark. Groups that overlap must agree."""
-    owner: dict[int, str] = {}
-    faults, default = [], None
-    for name in given:
-        if name.casefold() == DEFAULT:
-            default = name
-        elif group := _find(name, groups):
-            rivals = [
-                owner[m] for m in group.marks if given[owner.setdefault(m, name)] != given[name]
-            ]
-            faults += [f'{place}: "{name}" and "{r}" overlap, and disagree.' for r in rivals[:1]]
+    def _probes(self, earlier: "Regions | None") -> dict[str, Probe]:
+        wanted = self.case.output.probes
+        if earlier and earlier.case.output.probes == wanted:
+            self._probe_notices: list[str] = earlier._probe_notices
+            found = earlier.probes
         else:
-            names = [shorten(group.name) for group in groups]
-            faults.append(
-                f'{place}.{shorten(name)}: the mesh has no {noun} "{shorten(name)}".'
-                f"{suggestion(name, names)} It has: {', '.join(names[:40]) or 'none'}."
-            )
-    if faults:
-        raise InputError("\n".join(faults))
-    owners = {mark: owner.get(mark, default) for mark in present}
-    return {mark: given[name] for mark, name in owners.items() if name is not None}
-
-
-def _require_cover(
-    chosen: Mapping[int, object], groups: Sequence[Group], present: list[int], lead: str, noun: str
-) -> None:
-    if missing := set(present) - set(chosen):
-        listed = [group for group in groups if group.listed]
-        names = [shorten(group.name) for group in listed if group.marks & missing]
-        if missing.difference(*(group.marks for group in listed)):
-            names.append(f"the {noun} in no group")
-        raise InputError(f'{lead} {", ".join(names[:40])}. Name each, or add "{DEFAULT}".')
+            self._probe_notices = []
+            found = locate_probes(self.domain, wanted, self._probe_notices)
+        self.notices += self._probe_notices
+        return found

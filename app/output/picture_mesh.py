@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.model.assembly import Assembler
+from app.model.unknowns import Unknowns
 from meshes import reference
 from meshes.domain import Domain
 from meshes.ordering import Ordering
@@ -13,7 +13,7 @@ from meshes.reference import Indices
 _VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
-class Block(NamedTuple):
+class Share(NamedTuple):
     """This rank's rows of an array, where they start, and how many all ranks have."""
 
     rows: Indices
@@ -21,25 +21,25 @@ class Block(NamedTuple):
     total: int
 
 
-def picture_mesh(assembler: Assembler, unknowns: Ordering) -> dict[str, Block]:
+def picture_mesh(nodes: Unknowns, unknowns: Ordering) -> dict[str, Share]:
     """Cells of degree p are cut into p^d linear ones, so the values are right at every node."""
-    domain, degree = assembler.domain, assembler.degree
+    domain, degree = nodes.domain, nodes.degree
     pattern = reference.node_numbers(reference.children(domain.kind, degree), domain.kind, degree)
-    dofs = assembler.space.dofmap.list[: len(domain.serial)][:, pattern]
+    dofs = nodes.space.dofmap.list[: len(domain.serial)][:, pattern]
     own = unknowns.from_file(np.arange(unknowns.block.start, unknowns.block.stop))
-    numbers = assembler.function(own).x.array.astype("<i4" if unknowns.total < 2**31 else "<i8")
-    _orient(dofs, assembler.space.tabulate_dof_coordinates(), domain)
-    cells = Ordering(assembler.comm, domain.serial)
+    numbers = nodes.function(own).x.array.astype("<i4" if unknowns.total < 2**31 else "<i8")
+    _orient(dofs, nodes.space.tabulate_dof_coordinates(), domain)
+    cells = Ordering(nodes.comm, domain.serial)
     corners = cells.to_file(numbers[dofs[..., _VTK_ORDER.get(domain.kind, slice(None))]])
     place = len(pattern) * cells.block.start, len(pattern) * cells.total
-    points = unknowns.to_file(assembler.points.T)
+    points = unknowns.to_file(nodes.points.T)
     blocks = {
-        "points": Block(points, unknowns.block.start, unknowns.total),
-        "cells": Block(corners.reshape(-1, pattern.shape[1]), *place),
+        "points": Share(points, unknowns.block.start, unknowns.total),
+        "cells": Share(corners.reshape(-1, pattern.shape[1]), *place),
     }
     if domain.names.regions:
         regions = cells.to_file(_region_numbers(domain))
-        blocks["regions"] = Block(np.repeat(regions, len(pattern)), *place)
+        blocks["regions"] = Share(np.repeat(regions, len(pattern)), *place)
     return blocks
 
 

@@ -37,7 +37,11 @@ class Results:
 
     @cached_property
     def order(self) -> Ordering:
-        return order_unknowns(self.run.system.layout.domain, self.run.system.assembler.space)
+        """Of the nodes in the frames."""
+        discretisation = self.run.discretisation
+        if discretisation.nodes is discretisation.unknowns:
+            return checkpoint.order_of(discretisation)
+        return order_unknowns(discretisation.domain, discretisation.nodes.space)
 
     def open(self, resumed: Container | None, summary: Record) -> Path | None:
         """Start the files, or cut them back to a checkpoint. Returns where earlier results went."""
@@ -56,7 +60,7 @@ class Results:
             run.warn(f"The frame at t = {missed[0]:g} lies before the checkpoint, and is left out.")
         if written or self._pending:
             room = written, len(self._pending)
-            self.frames = XdmfWriter(self.directory, run.system.assembler, self.order, *room)
+            self.frames = XdmfWriter(self.directory, run.discretisation.nodes, self.order, *room)
         if self._pending[-1:] == [0]:
             self._write_frame(run.space.method.expand(run.space.initial()))
         return moved
@@ -69,11 +73,12 @@ class Results:
 
     def _write_frame(self, u: Array) -> None:
         assert self.frames
-        self.frames.write(self._pending.pop(), u)
+        self.frames.write(self._pending.pop(), self.run.model.field.values(u))
 
     def flush(self) -> None:
         """Bring series.csv up to date. Row 0 is written again once step 1 has given it inflows."""
         series, path = self.run.series, self.directory / "series.csv"
+        series.complete()
         with writing(self.comm, path):
             if self.comm.rank == 0 and self._rows <= 1:
                 write_table(path, series.columns, series.rows)
@@ -92,4 +97,4 @@ class Results:
         if self.frames:
             self.frames.sync()
         extra = {"problem": self.problem, "frames": self.frames.times if self.frames else []}
-        checkpoint.save(self.directory / checkpoint.NAME, run, self.order, extra)
+        checkpoint.save(self.directory / checkpoint.NAME, run, extra)

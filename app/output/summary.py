@@ -18,21 +18,23 @@ from app.run.run import Run
 
 def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> Record:
     """It sends no messages, so one rank can call it when the others are lost."""
-    system, space = run.system, run.space
+    model, space, series = run.model, run.space, run.series
+    whole = series.count == len(series.completed_rows)
     return {
         "status": status,
-        "cells": system.layout.domain.cell_count,
-        "unknowns": system.unknowns,
-        "measure": system.measure,
+        "cells": run.discretisation.domain.cell_count,
+        "unknowns": model.unknowns,
+        "measure": model.measures.size,
         "steps": run.series.count - 1,
         "ranks": run.comm.size,
         "scheme": run.case.time.scheme,
         "method": space.method.name,
         "initial_projection": space.start.projection,
-        "ksp_solves": space.krylov.solves,
+        "ksp_solves": run.ksp_solves,
         "seconds": round(seconds, 3),
         "peak_mb": peak_mb and round(peak_mb),
         "final": run.series.final(),
+        "events": series.events(run.plan.grid) if run.plan and whole else {},
         "errors": run.series.greatest_errors(),
         "time_error_estimate": run.plan and run.plan.estimate,
         "warnings": list(run.warnings),

@@ -14,9 +14,9 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
-from app.model.assembly import Assembler
+from app.model.unknowns import Unknowns
 from app.output.files import partial_name, replace_text, write_at, writing
-from app.output.picture_mesh import Block, picture_mesh, region_codes
+from app.output.picture_mesh import Share, picture_mesh, region_codes
 from meshes.ordering import Ordering
 
 _TOPOLOGY = {"interval": "Polyline"}
@@ -32,12 +32,12 @@ class XdmfWriter:
     """`times` are the frames that the files hold already, and `more` are to come."""
 
     def __init__(
-        self, directory: Path, assembler: Assembler, order: Ordering, times: list[float], more: int
+        self, directory: Path, nodes: Unknowns, order: Ordering, times: list[float], more: int
     ) -> None:
         self.xml, self.h5 = directory / "solution.xdmf", directory / "solution.h5"
-        self.comm, self.order, self.times = assembler.comm, order, list(times)
-        mesh = picture_mesh(assembler, order)
-        self._grid = _grid_template(assembler.domain.kind, mesh)
+        self.comm, self.order, self.times = nodes.comm, order, list(times)
+        mesh = picture_mesh(nodes, order)
+        self._grid = _grid_template(nodes.domain.kind, mesh)
         offsets = None
         with writing(self.comm, self.h5):
             if self.comm.rank == 0:
@@ -47,7 +47,7 @@ class XdmfWriter:
             self._put(f"mesh/{name}", block.rows, block.start)
         names = "".join(
             f'<Information Name="region {code}" Value={quoteattr(shorten(name, 200))}/>\n'
-            for name, code in region_codes(assembler.domain).items()
+            for name, code in region_codes(nodes.domain).items()
         )
         self._text = _HEAD.format(names) + "".join(map(self._entry, range(len(times))))
         self._end = len(self._text.encode())
@@ -55,7 +55,7 @@ class XdmfWriter:
             if self.comm.rank == 0 and times:
                 replace_text(self.xml, self._text + _FOOT)
 
-    def _lay_out(self, mesh: dict[str, Block], frames: int) -> dict[str, int]:
+    def _lay_out(self, mesh: dict[str, Share], frames: int) -> dict[str, int]:
         shapes = {
             f"mesh/{name}": ((block.total, *block.rows.shape[1:]), block.rows.dtype)
             for name, block in mesh.items()
@@ -122,7 +122,7 @@ def _item(name: str, shape: tuple[int, ...], dtype: Any) -> str:
     )
 
 
-def _grid_template(kind: str, mesh: dict[str, Block]) -> str:
+def _grid_template(kind: str, mesh: dict[str, Share]) -> str:
     items = {
         name: _item(f"mesh/{name}", (block.total, *block.rows.shape[1:]), block.rows.dtype)
         for name, block in mesh.items()

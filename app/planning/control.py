@@ -1,20 +1,34 @@
-"""Global error control: refine a smooth grid until Richardson's estimate meets the tolerance."""
+"""Global error control: refine a smooth grid until Richardson's estimate meets the tolerance.
+
+Errors count against the greatest change ‖u − u₀‖, so that a constant added to all data changes
+nothing. That is at most twice the greatest ‖u‖, and ACCEPT is a half, so the tolerance holds against
+both.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
 from app.base.errors import SolveError, StepError
-from app.planning.step_sizes import Profile
-from app.planning.survey import LEVEL, Terrain, survey
+from app.planning.step_sizes import StepSizes
+from app.planning.survey import LEVEL, survey
+from app.planning.timeline import Features
 from app.stepping.grids import Grid
+from app.stepping.integrator import Integrator
 from app.stepping.schemes import Implicit, Linearized
-from app.stepping.space import Space
-from app.stepping.stepper import Method, Stepper, march
+from app.stepping.step_equation import Space
+from app.stepping.stepper import Step, Stepper, march
+from app.stepping.terms import Equation
 
-ACCEPT, AIM = 0.6, 0.4  # shares of the tolerance: the estimate is itself a little uncertain
+ACCEPT, AIM = 0.5, 0.38  # shares of the tolerance: the estimate is itself a little uncertain
+FIRST_TRIAL = 32  # its error is guessed at this many tolerances; a coarser one could miss a feature
+GREATEST_LEAP, CAUTIOUS_LEAP = 64, 4  # in fineness, on the word of one estimate
+LEAST_GAIN, MOST_STALLS = 0.25, 3  # a refinement that shows a lower order has stalled
+EVERY_SIZE = 1e-30  # a floor that counts each error against the change so far
+CONFIRMING_PARTS = 4  # halving would do on a graded grid, but not if the first step is far too long
+ABOVE_THE_NOISE = 10  # no error is asked for that is nearer than this to the solver's own
 
 
 @dataclass(frozen=True)
@@ -32,99 +46,126 @@ class Estimate(NamedTuple):
 
 
 class Controller:
-    """Runs its trial passes in the one space, so later passes need few further KSP solves."""
+    """Runs its trial passes in the one space, so later passes need few further KSP solves.
 
-    def __init__(self, method: Method, space: Space, tick: Callable[[], None]) -> None:
-        self.method, self.space, self.tick = method, space, tick
+    `noise` is the share of ‖u‖ to which the space solves a step.
+    """
 
-    def estimate(self, grid: Grid) -> float:
-        """The error on a given grid, from a pass with each step in four.
+    def __init__(
+        self,
+        equation: Equation,
+        integrator: Integrator,
+        space: Space,
+        tick: Callable[[], None],
+        noise: float,
+    ) -> None:
+        self.equation, self.integrator, self.space = equation, integrator, space
+        self.tick, self.noise = tick, noise
 
-        Halving would do on a graded grid, but not where the first step is far too long.
-        """
-        fine = grid.subdivided(4, self.method.derivative.alpha)
-        return self._difference(grid, fine).error / (1 - 4**-self.method.derivative.order)
+    def estimate(self, grid: Grid, tolerance: float) -> float:
+        """The error on a given grid, from a pass with shorter steps."""
+        fine = grid.subdivided(CONFIRMING_PARTS, min(self.integrator.orders))
+        difference = self._difference(grid, fine, tolerance).error
+        return float(difference / (1 - CONFIRMING_PARTS**-self.integrator.order))
 
-    def plan(self, terrain: Terrain, tolerance: float, max_steps: int) -> Plan:
-        steady = Method(Implicit(), self.method.derivative, self.method.memory)
-        found = survey(lambda: Stepper(steady, self.space), terrain, self.tick)
+    def plan(self, features: Features, tolerance: float, max_steps: int) -> Plan:
+        stable = replace(self.integrator, scheme=Implicit())
+        found = survey(
+            lambda: Stepper(self.equation, stable, self.space),
+            features,
+            self._least_change(tolerance),
+            self.tick,
+        )
         if found.failure:
             return Plan(found.grid, failure=found.failure)
-        profile = Profile(found, terrain)
-        # On a coarser grid, both passes could step over a feature that is above the tolerance.
-        fineness = min(math.sqrt(LEVEL / (32 * tolerance)), max_steps / profile.steps(1) / 4)
-        fineness = max(fineness, 1.0)
-        estimate = self._trial(profile, fineness)
-        if estimate.error > max(LEVEL / fineness**2, ACCEPT * tolerance):
-            rival = Profile(found, terrain, running=1e-30)
-            other = self._trial(rival, fineness)
-            if other.error * rival.steps(1) ** 2 < estimate.error * profile.steps(1) ** 2:
-                profile, estimate = rival, other
-        return self._refine(profile, fineness, estimate, tolerance, max_steps)
+        sizes = StepSizes(found, features)
+        affordable = max_steps / sizes.steps(1) / CAUTIOUS_LEAP
+        fineness = max(min(math.sqrt(LEVEL / (FIRST_TRIAL * tolerance)), affordable), 1.0)
+        estimate = self._trial(sizes, fineness, tolerance)
+        if estimate.error > max(LEVEL / fineness**2, ACCEPT * tolerance):  # early errors grow
+            rival = StepSizes(found, features, EVERY_SIZE)
+            other = self._trial(rival, fineness, tolerance)
+            if other.error * rival.steps(1) ** 2 < estimate.error * sizes.steps(1) ** 2:
+                sizes, estimate = rival, other
+        return self._refine(sizes, fineness, estimate, tolerance, max_steps)
+
+    def _least_change(self, tolerance: float) -> float:
+        """The share of ‖u‖ below which a change is not resolved to the tolerance."""
+        return min(1.0, ABOVE_THE_NOISE * self.noise / tolerance)
 
     def _refine(
-        self, profile: Profile, fineness: float, best: Estimate, tolerance: float, max_steps: int
+        self, sizes: StepSizes, fineness: float, best: Estimate, tolerance: float, max_steps: int
     ) -> Plan:
         stalls = 0
-        best = self._confirmed(profile, fineness, best, tolerance)
+        best = self._confirmed(sizes, fineness, best, tolerance)
         while best.error > ACCEPT * tolerance:
-            order = self._order(profile.grid(fineness)[1])
+            grid, allowed_order = sizes.grid(fineness)
+            order = min(self.integrator.order, allowed_order)
             known = best.error < math.inf
             wanted = (best.error / (AIM * tolerance)) ** (1 / order) if known else 2.0
-            needed = profile.steps(fineness * wanted)
-            if stalls >= 3:
-                why = "more steps no longer lower the error"
-                return self._give_up(profile.grid(fineness)[0], best, tolerance, why)
-            if needed > max_steps and (fineness > 1 or profile.steps(2) > max_steps):
+            needed = sizes.steps(fineness * wanted)
+            if stalls >= MOST_STALLS:
+                return self._give_up(grid, best, tolerance, "more steps no longer lower the error")
+            if needed > max_steps and (fineness > 1 or sizes.steps(2) > max_steps):
                 why = f"it needs about {needed:.2g} steps, and time.max_steps is {max_steps:,}"
-                return self._give_up(profile.grid(fineness)[0], best, tolerance, why)
-            factor = wanted if wanted <= 64 and needed <= max_steps else min(wanted, 4.0)
-            fineness *= factor
-            estimate = self._trial(profile, fineness)
-            stalls += not estimate.error < best.error / factor**0.25
-            best = self._confirmed(profile, fineness, estimate, tolerance)
-        return Plan(profile.grid(fineness)[0], best.error)
+                return self._give_up(grid, best, tolerance, why)
+            trusted = wanted <= GREATEST_LEAP and needed <= max_steps
+            leap = wanted if trusted else min(wanted, CAUTIOUS_LEAP)
+            fineness *= leap
+            estimate = self._trial(sizes, fineness, tolerance)
+            stalls += not estimate.error < best.error / leap**LEAST_GAIN
+            best = self._confirmed(sizes, fineness, estimate, tolerance)
+        return Plan(sizes.grid(fineness)[0], best.error)
 
     def _confirmed(
-        self, profile: Profile, fineness: float, found: Estimate, tolerance: float
+        self, sizes: StepSizes, fineness: float, found: Estimate, tolerance: float
     ) -> Estimate:
-        """A corner of M(u) inside a step can cause the same error in both passes of a trial."""
-        if not profile.terrain.curved or found.error > ACCEPT * tolerance:
+        """A corner in u inside a step can cause the same error in both passes of a trial."""
+        if not sizes.features.curved or found.error > ACCEPT * tolerance:
             return found
         try:
-            return found._replace(error=max(found.error, self.estimate(profile.grid(fineness)[0])))
+            error = self.estimate(sizes.grid(fineness)[0], tolerance)
         except StepError:
-            return found._replace(error=math.inf)
+            error = math.inf
+        return found._replace(error=max(found.error, error))
 
     def _give_up(self, grid: Grid, best: Estimate, tolerance: float, why: str) -> Plan:
-        unstable = isinstance(self.method.scheme, Linearized)
-        cure = ' The linearized scheme may be unstable: use time.scheme = "implicit".' * unstable
-        failure = SolveError(
-            f"time.tolerance = {tolerance:g} cannot be reached: {why}. The output is from "
-            f"{len(grid):,} steps, whose error is about {best.error:.2g}, and greatest near "
-            f"t = {best.time:.6g}.{cure}"
+        verdict = "cannot be reached" if best.error > tolerance else "cannot be assured"
+        text = (
+            f"time.tolerance = {tolerance:g} {verdict}: {why}. The output is from {len(grid):,} "
+            f"steps, whose error is about {best.error:.2g}, and greatest near t = {best.time:.6g}."
         )
-        return Plan(grid, best.error if best.error < math.inf else None, failure)
+        if best.error <= tolerance:
+            text += " That estimate is uncertain, so it has to be below half of the tolerance."
+        if isinstance(self.integrator.scheme, Linearized):
+            text += ' The linearized scheme may be unstable: use time.scheme = "implicit".'
+        return Plan(grid, best.error if best.error < math.inf else None, SolveError(text))
 
-    def _order(self, allowed: float) -> float:
-        return min(self.method.derivative.order, allowed)
-
-    def _trial(self, profile: Profile, fineness: float) -> Estimate:
-        fine, allowed = profile.grid(fineness)
+    def _trial(self, sizes: StepSizes, fineness: float, tolerance: float) -> Estimate:
+        fine, allowed_order = sizes.grid(fineness)
         try:
-            difference = self._difference(fine.coarsened(), fine)
+            difference = self._difference(fine.coarsened(), fine, tolerance)
         except StepError:
             return Estimate(math.inf, fine.stretches[-1].end)
-        return difference._replace(error=difference.error / (2 ** self._order(allowed) - 1))
+        order = min(self.integrator.order, allowed_order)
+        return difference._replace(error=difference.error / (2**order - 1))
 
-    def _difference(self, coarse: Grid, fine: Grid) -> Estimate:
-        """The greatest L² distance of two passes, over the greatest ‖u‖."""
-        worst, parts = Estimate(0.0, 0.0), len(fine) // len(coarse)
-        finer = islice(march(Stepper(self.method, self.space), fine), parts - 1, None, parts)
-        for rough, sharp in zip(
-            march(Stepper(self.method, self.space), coarse), finer, strict=True
-        ):
+    def _difference(self, coarse: Grid, fine: Grid, tolerance: float) -> Estimate:
+        """The greatest L² distance of two passes, over the greatest change."""
+        space, worst, change = self.space, Estimate(0.0, 0.0), 0.0
+        for rough, sharp in in_step(self.equation, self.integrator, space, coarse, fine):
             self.tick()
-            distance = self.space.norm(sharp.u - rough.coordinates.update(rough.u))
+            distance = space.norm(sharp.u - rough.coordinates.update(rough.u))
             worst = max(worst, Estimate(distance, sharp.interval.time))
-        return worst._replace(error=worst.error / (sharp.peak or 1.0))
+            change = max(change, space.norm(sharp.u - space.initial()))
+        size = max(change, self._least_change(tolerance) * sharp.peak)
+        return worst._replace(error=worst.error / (size or 1.0))
+
+
+def in_step(
+    equation: Equation, integrator: Integrator, space: Space, coarse: Grid, fine: Grid
+) -> Iterator[tuple[Step, Step]]:
+    """The steps of two passes that end at the same times."""
+    parts = len(fine) // len(coarse)
+    rough, sharp = (march(Stepper(equation, integrator, space), grid) for grid in (coarse, fine))
+    return zip(rough, islice(sharp, parts - 1, None, parts), strict=True)

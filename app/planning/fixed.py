@@ -10,6 +10,7 @@ from app.stepping import grids
 from app.stepping.grids import Grid, Stretch
 
 STIFF = 100.0  # beyond this κ λ T^α, the plain graded grid steps over the initial layer
+DEGENERATE = 10  # from this grading on, the paper's N₀ is under 1 % of the steps
 
 type Warn = Callable[[str], None]
 
@@ -57,7 +58,7 @@ def _offsets(
 
 
 def _split(steps: int, grading: float, warn: Warn) -> tuple[float, int]:
-    if grading < 10:
+    if grading < DEGENERATE:
         return grids.paper_split(steps, grading)
     count = steps // 2
     warn(

@@ -1,165 +1,112 @@
-"""From a case to what the stepper needs: the scheme, the kernels and the grid."""
+"""From what the user asks of the steps to a grid."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
-import sympy
 
-from app.base.errors import InputError, SolveError
-from app.case.schema import Case, driving_formulas
-from app.formulas import events
-from app.formulas.calculus import power_of_time
-from app.formulas.evaluate import at_times
-from app.formulas.separate import separate
-from app.formulas.symbols import MEASURES, Expr, Opaque, T, step, switches_on_u
+from app.base.arrays import Array
+from app.base.errors import SolveError
+from app.case.schema import Time
 from app.planning.control import Controller, Plan
 from app.planning.fixed import Warn, fixed_grid
-from app.planning.seed_basis import scout, scouting_grid
+from app.planning.seed_basis import seed_basis
 from app.planning.stiffness import excited_stiffness
-from app.planning.timeline import missed_pulse, read_terrain
+from app.planning.timeline import Timeline
 from app.solvers.space import FiniteElementSpace
-from app.stepping.caputo import Derivative
-from app.stepping.grids import Grid
-from app.stepping.kernels import Exponentials, General, Kernel, Power
+from app.stepping.caputo import L1, Alikhanov, DerivativeRule
+from app.stepping.grids import SAME_TIME, Grid, Stretch
+from app.stepping.integrator import Integrator
+from app.stepping.own_rule import OwnRule
 from app.stepping.schemes import Implicit, Linearized
-from app.stepping.stepper import Method
 
 
-def method_for(case: Case) -> Method:
-    equation, time = case.equation, case.time
-    nonlinear = equation.kirchhoff.expr.has(*MEASURES)
-    return Method(
-        Implicit(nonlinear) if time.scheme == "implicit" else Linearized(),
-        Derivative(
-            equation.greatest_order, time.derivative == "l1", case.solver.history != "exact"
-        ),
-        tuple(kernels_of(equation.memory.expr, time.end)),
-    )
+def integrator_for(time: Time, history: str, orders: tuple[float, ...]) -> Integrator:
+    compress = history != "exact"
+    named: dict[str, DerivativeRule] = {"l2-1sigma": Alikhanov(compress), "l1": L1(compress)}
+    own = not isinstance(time.derivative, str)
+    derivative = OwnRule(time.derivative, compress) if own else named[time.derivative]
+    return Integrator(Implicit() if time.scheme == "implicit" else Linearized(), derivative, orders)
 
 
-def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
-    """Exponentials and powers have histories whose cost does not grow. The rest is general."""
-    small = math.prod(len(part.args) for part in b.atoms(sympy.Add)) < 1000
-    exponentials, rest = [], []
-    for term in filter(None, sympy.Add.make_args(sympy.expand_mul(b) if small else b)):
-        rate = -term.diff(T) / term if not term.has(Opaque, step) else T
-        if rate.is_number:
-            exponentials.append((at_times(term, np.zeros(1))[0], float(rate)))
-        elif (power := power_of_time(term)) and power[1] > -1:
-            yield Power(power[0], -power[1])
-        else:
-            rest.append(term)
-    if exponentials:
-        yield Exponentials(*np.array(exponentials).T)
-    if rest:
-        function = partial(at_times, sympy.Add(*rest))
-        times = end * np.array([1e-100, 1e-50])
-        near, far = np.abs(times * function(times))
-        if not near <= 1e-3 * far + 1e-60:
-            raise InputError(
-                "equation.memory: the kernel must be integrable at t = 0. A term c*t^(-β) needs "
-                "β < 1, and any other term may grow at most like t^(-0.94)."
-            )
-        yield General(function)
+class Planner:
+    """`tick` is called often during the trial passes."""
 
+    def __init__(
+        self,
+        space: FiniteElementSpace,
+        integrator: Integrator,
+        time: Time,
+        warn: Warn,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.space, self.integrator, self.time, self.warn, self.tick = (
+            space,
+            integrator,
+            time,
+            warn,
+            tick,
+        )
+        self.timeline = Timeline(space.model)
+        noise = space.settings.tolerance
+        self.controller = Controller(space.model.equation, integrator, space, tick, noise)
 
-def make_plan(
-    space: FiniteElementSpace, method: Method, tick: Callable[[], None], warn: Warn
-) -> Plan:
-    """Where the data become infinite, the plan goes nearly up to there, and fails."""
-    case = space.system.case
-    _check_ranges(case, warn)
-    _check_jumps(case, warn)
-    forcing = [expr for expr in driving_formulas(case) if expr != case.equation.kirchhoff.expr]
-    courses = [g for expr in forcing for g, _ in separate(expr)[0]]
-    pole = events.first_pole(courses, case.time.end, case.equation.greatest_order)
-    plan = _plan_until(0.999 * pole if pole else case.time.end, space, method, tick, warn)
-    if pole and not plan.failure:
-        place = f"In step {len(plan.grid) + 1}, after t = {0.999 * pole:.6g}"
-        cause = f"the solution blows up, as the data are infinite at t = {pole:.6g}."
-        return replace(plan, failure=SolveError(f"{place}: {cause}"))
-    return plan
+    def plan(self) -> Plan:
+        """Where the data become infinite, the plan goes nearly up to there, and fails."""
+        for warning in self.timeline.warnings():
+            self.warn(warning)
+        plan = self._fixed(self.time.steps) if self.time.steps else self._chosen()
+        if (pole := self.timeline.pole) and not plan.failure:
+            place = f"In step {len(plan.grid) + 1}, after t = {self.timeline.end:.6g}"
+            cause = f"the solution blows up, as the data are infinite at t = {pole:.6g}."
+            return replace(plan, failure=SolveError(f"{place}: {cause}"))
+        return plan
 
-
-def _plan_until(
-    end: float, space: FiniteElementSpace, method: Method, tick: Callable[[], None], warn: Warn
-) -> Plan:
-    time = space.system.case.time
-    if time.steps:
-        grid = grid_of(space, time.steps, end, warn)
-        if pulse := missed_pulse(space.system, grid):
-            warn(
+    def _fixed(self, steps: int) -> Plan:
+        grid = self.grid(steps)
+        if pulse := self.timeline.missed_pulse(grid):
+            self.warn(
                 f"The data have a pulse near t = {pulse:.4g} that is shorter than the step there, "
                 "so its effect is wrong. Use time.tolerance, or more steps."
             )
-        _prepare_basis(space, method, [0.0, *(s.end for s in grid.stretches)], grid, tick)
+        edges = [0.0, *(stretch.end for stretch in grid.stretches)]
+        seed_basis(self.space, self.integrator, edges, grid, self.tick)
         return Plan(grid)
-    assert time.tolerance
-    terrain = read_terrain(space, end, time.tolerance)
-    _prepare_basis(space, method, terrain.edges, None, tick)
-    return Controller(method, space, tick).plan(terrain, time.tolerance, time.max_steps)
 
+    def _chosen(self) -> Plan:
+        assert self.time.tolerance
+        features = self.timeline.features(self.time.tolerance, self.space.eigenvalue)
+        seed_basis(self.space, self.integrator, features.edges, None, self.tick)
+        return self.controller.plan(features, self.time.tolerance, self.time.max_steps)
 
-def grid_of(space: FiniteElementSpace, steps: int, end: float, warn: Warn) -> Grid:
-    """The case's kind of grid, with this many steps."""
-    case = space.system.case
-    time, stiffness = case.time, partial(excited_stiffness, space)
-    edges = [0.0, *events.breakpoints(driving_formulas(case), end, jumps_only=True), end]
-    grading = time.grading or 2 / case.equation.greatest_order
-    return fixed_grid(time.grid, steps, grading, edges, stiffness, warn)
-
-
-def _prepare_basis(
-    space: FiniteElementSpace,
-    method: Method,
-    edges: list[float],
-    grid: Grid | None,
-    tick: Callable[[], None],
-) -> None:
-    """Scout once for each independent datum, while that still finds much.
-
-    A manufactured solution stays within the discretisation error of a few vectors. A scout's long
-    steps would stray from those, and add more vectors than they save.
-    """
-    system, equation = space.system, space.system.case.equation
-    if equation.exact and equation.source is None:
-        return
-    rate = space.kappa * space.eigenvalue
-    if grid:
-        rate = min(rate, 10 * min(s.offsets[1] for s in grid.stretches) ** -equation.greatest_order)
-    data = 1 + len(system.load.vectors) + len(system.dirichlet.values.vectors)
-    for phase in (0, 0.5, 0.25, 0.75)[: data if system.load.splits else 1]:
-        route, before = (
-            scouting_grid(edges[:4], equation.greatest_order, rate, phase),
-            space.krylov.solves,
-        )
-        if space.method.name == "full" or (grid and len(grid) < 2 * len(route)):
-            return
-        scout(method, space, route, tick)
-        if space.krylov.solves - before < len(route) / 4:
-            return
-
-
-def _check_ranges(case: Case, warn: Warn) -> None:
-    ends = np.array([0, case.time.end])
-    for table in events.tables([*driving_formulas(case), case.equation.memory.expr]):
-        (first, last), used = table.knots[[0, -1]], at_times(table.args[0], ends)
-        slack = 1e-9 * (last - first)
-        if used.min() < first - slack or used.max() > last + slack:
-            warn(
-                f"A table covers the times {first:g} to {last:g}, and the run needs "
-                f"{used.min():g} to {used.max():g}. Its end values are held there."
+    def grid(self, steps: int) -> Grid:
+        """The user's kind of grid, with this many steps."""
+        kind, alpha = self.time.grid, self.space.model.leading_order
+        if isinstance(kind, tuple):
+            listed = self._listed(np.array(kind))
+            return (
+                listed.subdivided(steps // len(listed), alpha)
+                if steps >= 2 * len(listed)
+                else listed
             )
+        grading, stiffness = self.time.grading or 2 / alpha, partial(excited_stiffness, self.space)
+        return fixed_grid(kind, steps, grading, self.timeline.jumps, stiffness, self.warn)
 
-
-def _check_jumps(case: Case, warn: Warn) -> None:
-    if case.equation.memory.expr.has(step):
-        warn("The memory kernel jumps, so the order in time may fall to 1.")
-    if switches_on_u(case.equation.kirchhoff.expr):
-        warn(
-            "M has a switch that depends on u. If M jumps there, a step may have no solution, and "
-            "the error estimate is not to be trusted. Use a ramp, made with min and max."
-        )
+    def _listed(self, times: Array) -> Grid:
+        """It starts again at each jump in the data that it has among its times."""
+        times = times[times <= self.timeline.end * (1 + SAME_TIME)]
+        places = {0, len(times) - 1}
+        for jump in self.timeline.jumps[1:-1]:
+            nearest = int(np.abs(times - jump).argmin())
+            if abs(times[nearest] - jump) <= SAME_TIME * jump:
+                times[nearest] = jump
+                places.add(nearest)
+            else:
+                self.warn(
+                    f"The data jump at t = {jump:g}, and this grid steps over that, so the order "
+                    "in time is lost. Add that time to time.grid."
+                )
+        parts = (times[first : last + 1] for first, last in pairwise(sorted(places)))
+        return Grid(tuple(Stretch(float(t[0]), float(t[-1]), t - t[0]) for t in parts))

@@ -8,21 +8,59 @@ spectrum, each solved in one go, give thirty vectors that serve the whole run.
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from app.base.errors import StepError
+from app.solvers.space import FiniteElementSpace
 from app.stepping.grids import SMALLEST, Grid, Stretch
+from app.stepping.integrator import Integrator
 from app.stepping.schemes import Implicit
-from app.stepping.space import Space
-from app.stepping.stepper import Method, Stepper, march
+from app.stepping.stepper import Stepper, march
 
 RATIO = 1.7  # of successive values of t^α
+PHASES = (0, 0.5, 0.25, 0.75)  # of a step: each pass falls between the earlier ones
+STRETCHES = 3  # later jumps in the data excite nothing new
+BELOW_THE_FIRST_STEP = 10  # a fixed grid cannot see modes that are faster than this times its rate
+FRUITFUL = 0.25  # KSP solves for each step, below which another pass is not worth taking
 
 
-def scouting_grid(edges: list[float], alpha: float, rate: float, phase: float) -> Grid:
-    """Geometric in t^α after each edge, from 1 / rate on. The phase shifts it by part of a step."""
+def seed_basis(
+    space: FiniteElementSpace,
+    integrator: Integrator,
+    edges: list[float],
+    grid: Grid | None,
+    tick: Callable[[], None],
+) -> None:
+    """One pass for each independent datum, while that still finds much.
+
+    A manufactured solution stays within the discretisation error of a few vectors. Long steps
+    would stray from those, and add more vectors than they save.
+    """
+    model, alpha = space.model, space.model.leading_order
+    if model.manufactured:
+        return
+    rate = space.kappa * space.eigenvalue
+    if grid:
+        first_step = min(stretch.offsets[1] for stretch in grid.stretches)
+        rate = min(rate, BELOW_THE_FIRST_STEP * first_step**-alpha)
+    data = 1 + len(model.load.vectors) + len(model.constraints.values.vectors)
+    implicit = replace(integrator, scheme=Implicit())
+    for phase in PHASES[: 1 if model.load.rest else data]:
+        route, before = _geometric(edges[: STRETCHES + 1], alpha, rate, phase), space.solves
+        if space.method.name == "full" or (grid and len(grid) < 2 * len(route)):
+            return
+        with suppress(StepError):  # steps too long for this problem leave the basis to the run
+            for _ in march(Stepper(model.equation, implicit, space), route):
+                tick()
+        if space.solves - before < FRUITFUL * len(route):
+            return
+
+
+def _geometric(edges: list[float], alpha: float, rate: float, phase: float) -> Grid:
+    """Geometric in t^α after each edge, from 1 / rate on."""
 
     def stretch(origin: float, end: float) -> Stretch:
         count = math.ceil(math.log(max(rate * (end - origin) ** alpha, 1)) / math.log(RATIO))
@@ -30,9 +68,3 @@ def scouting_grid(edges: list[float], alpha: float, rate: float, phase: float) -
         return Stretch(origin, end, np.r_[0, offsets[offsets > SMALLEST], end - origin])
 
     return Grid(tuple(stretch(*pair) for pair in pairwise(edges)))
-
-
-def scout(method: Method, space: Space, grid: Grid, tick: Callable[[], None]) -> None:
-    with suppress(StepError):  # steps too long for this problem leave the basis to the run itself
-        for _ in march(Stepper(Method(Implicit(), method.derivative, method.memory), space), grid):
-            tick()

@@ -1,27 +1,29 @@
-"""From a pilot's samples to a family of smooth grids, one for each fineness."""
+"""From a survey's samples to a family of smooth grids, one for each fineness."""
 
 import math
 
 import numpy as np
 
 from app.base.arrays import Array
-from app.planning.survey import LEVEL, Sample, Survey, Terrain
+from app.planning.survey import LEVEL, Sample, Survey
+from app.planning.timeline import Features
 from app.stepping.grids import Grid, Stretch, safe_grading
 
 # How fast steps may change. exp(−0.4) keeps their ratio above the 4/7 that L2-1σ needs.
 SHRINK, GROW = 0.4, 0.5
-WIDEST = 0.25
+WIDEST = 0.25  # in ξ
+LEAST_GROWTH = 1e-12
 
 
-class Profile:
+class StepSizes:
     """A step width as a function of ξ, which spreads the local error evenly.
 
-    Errors count against the greatest ‖u‖ of the whole run. Where the problem amplifies early
+    Errors count against the greatest change in the whole run. Where the problem amplifies early
     errors, `running` counts them against the greatest so far, down to that share of the whole.
     """
 
-    def __init__(self, survey: Survey, terrain: Terrain, running: float = 1.0) -> None:
-        self.survey, self.terrain = survey, terrain
+    def __init__(self, survey: Survey, features: Features, running: float = 1.0) -> None:
+        self.survey, self.features = survey, features
         self.widths = [_widths(samples, running * survey.size) for samples in survey.samples]
 
     def grid(self, fineness: float) -> tuple[Grid, float]:
@@ -29,9 +31,9 @@ class Profile:
         stretches, gradings = [], []
         for (origin, end, _), (xi, widths) in zip(self.survey.stretches, self.widths, strict=True):
             points = _spread(xi, widths, fineness)
-            gradings.append(safe_grading(self.terrain.grading, end - origin, points[1]))
+            gradings.append(safe_grading(self.features.grading, end - origin, points[1]))
             stretches.append(Stretch(origin, end, (end - origin) * points ** gradings[-1]))
-        return Grid(tuple(stretches)), min(gradings) * self.terrain.power
+        return Grid(tuple(stretches)), min(gradings) * self.features.power
 
     def steps(self, fineness: float) -> float:
         return 2 * sum(math.ceil(fineness * float(_counts(*pair)[-1])) for pair in self.widths)
@@ -52,7 +54,7 @@ def _widths(samples: list[Sample], floor: float) -> tuple[Array, Array]:
 def _growth(widths: Array) -> Array:
     """log(w_{i+1} / w_i), kept off 0 so that it can be divided by."""
     growth = np.log(widths[1:] / widths[:-1])
-    return np.where(np.abs(growth) < 1e-12, 1e-12, growth)
+    return np.where(np.abs(growth) < LEAST_GROWTH, LEAST_GROWTH, growth)
 
 
 def _counts(xi: Array, widths: Array) -> Array:

@@ -8,46 +8,50 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import StepError
 from app.base.instant import Instant
+from app.model.matrix import times
 from app.runtime import parallel
 from app.solvers.space import FiniteElementSpace
+from app.stepping.grids import SMALLEST
+
+AT_ONCE = 1e-8  # of (end − start)^α: the data just after the start
+JUMP = 1e-6  # of the boundary values: a change this large at once excites every mode
+LATER = (0.01, 0.3, 0.7)  # shares of the stretch, at which the load shows its usual size
+NEGLIGIBLE = 1e-3  # of that size
+ROUGHLY = 1e-4  # the KSP reduction that a Rayleigh quotient needs
 
 
 def excited_stiffness(space: FiniteElementSpace, start: float, end: float) -> float:
     """κ λ (end − start)^α, where λ is the Rayleigh quotient of the first change in u."""
-    alpha, length = space.system.case.equation.greatest_order, end - start
-    after = Instant.within(start, max(length * 1e-8 ** (1 / alpha), 1e-250), end)
+    alpha, length = space.model.leading_order, end - start
+    after = Instant.within(start, max(length * AT_ONCE ** (1 / alpha), SMALLEST), end)
     try:
         with np.errstate(all="ignore"):
-            eigenvalue = _eigenvalue(space, after, end)
+            rate = _rate(space, after, end)
     except StepError:
-        eigenvalue = 0.0  # the step that meets the bad data reports them
-    return float(space.kappa * eigenvalue * length**alpha)
+        rate = 0.0  # the step that meets the bad data reports them
+    return float(rate * length**alpha)
 
 
-def _eigenvalue(space: FiniteElementSpace, after: Instant, end: float) -> float:
-    system, start = space.system, after.origin
-    dot = partial(parallel.dot, system.comm)
+def _rate(space: FiniteElementSpace, after: Instant, end: float) -> float:
+    model, start = space.model, after.origin
+    dot, size = partial(parallel.dot, model.comm), space.criterion.norm
 
-    def size(load: Array) -> float:
-        weighted = space.criterion.weights * load
-        return math.sqrt(dot(weighted, weighted))
+    def load(instant: Instant) -> Array:
+        return model.load.at(instant)[: model.size]
 
-    push, values = system.load.at(after), system.dirichlet.values
     if start == 0:
-        u, rough = space.start.values, space.start.rough
-        push = (
-            push - space.kappa * (system.stiffness @ u) - (system.fixed @ u if system.fixed else 0)
-        )
+        rough = space.start.rough
+        push = load(after) - times(space.usual(), space.start.values)
     else:
-        before = Instant.within(0.0, start, start)
-        jump, push = values.at(after) - values.at(before), push - system.load.at(before)
-        rough = dot(jump, jump) > 1e-12 * dot(values.at(after), values.at(after))
+        before, values = Instant.within(0.0, start, start), model.constraints.values
+        jump, push = values.at(after) - values.at(before), load(after) - load(before)
+        rough = dot(jump, jump) > JUMP**2 * dot(values.at(after), values.at(after))
+        rough |= not np.array_equal(*map(model.equation.weights, (before, after)))
     if rough:
-        return space.eigenvalue
-    later = (Instant.within(start, share * (end - start), end) for share in (0.01, 0.3, 0.7))
-    if not math.inf > size(push) > 1e-3 * max(size(system.load.at(t)) for t in later):
+        return space.kappa * space.eigenvalue
+    later = (Instant.within(start, share * (end - start), end) for share in LATER)
+    if not math.inf > size(push) > NEGLIGIBLE * max(size(load(t)) for t in later):
         return 0.0
-    change = space.krylov.solve(1.0, 0.0, 0.0, push, 1e-4)
-    energy = dot(change, system.stiffness @ change)
-    energy += abs(dot(change, system.fixed @ change)) / space.kappa if system.fixed else 0
-    return energy / dot(change, system.mass @ change)
+    change = space.krylov.solve(model.start.mass, push, ROUGHLY)
+    energy = sum(abs(dot(change, times([part], change))) for part in space.usual())
+    return float(energy / dot(change, times(model.start.mass, change)))

@@ -4,7 +4,7 @@ It works in ξ = (offset / length)^(1/grading), in which a solution that starts 
 """
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -13,33 +13,30 @@ from typing import NamedTuple
 import numpy as np
 
 from app.base.errors import SolveError, StepError
+from app.planning.timeline import Features
 from app.stepping.grids import SMALLEST, Grid, Interval, Stretch
 from app.stepping.stepper import Step, Stepper
 
-LEVEL = 4e-3  # of the local indicator, relative to the solution
+LEVEL = 4e-3  # of the local indicator, relative to the change in u
 NARROWEST = 1e-9  # a step, relative to ξ
-
-
-@dataclass(frozen=True)
-class Terrain:
-    """What is known before any step: breakpoints, features of the data, and stiffness."""
-
-    edges: list[float]
-    landmarks: list[float]
-    eigenvalue: float  # κ times this bounds the rate of the fastest mode
-    alpha: float
-    power: float  # u starts like t to this power
-    curved: bool = False  # M is not linear in its measures of u, so it may turn sharply
-
-    @property
-    def grading(self) -> float:
-        return min(2 / self.power, 100.0)
+NARROWEST_FIRST = 1e-6  # the first step, relative to its first try
+WIDEST = 1 / 8
+FIRST_WIDTH = 0.1  # of the fastest mode's time, in ξ
+SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 2.0, 0.2  # as in any local step control
+AFTER_A_FAILURE = 0.25
+REJECTED = 0.5  # a step is taken again if its indicator is over twice the level
+STRETCHED = 1.2  # a last step may be this much wider, to leave no sliver
+STUCK = 20  # steps of the narrowest width in a row, that are all too bent
+HUGE = 1e100
+# The floor under the size of the change, as a share of what the last pass found.
+FLOOR, FLOOR_AFTER_FAILURE, LOW_ENOUGH = 0.01, 1e-6, 0.1
+PASSES = 4
 
 
 class Sample(NamedTuple):
     xi: float
     curvature: float  # |u''| + |u'| / ξ, up to a factor
-    size: float  # the greatest ‖u‖ so far
+    size: float  # the greatest change so far
 
 
 @dataclass
@@ -54,28 +51,37 @@ class Survey:
         return Grid(tuple(self.stretches))
 
 
-def survey(start: Callable[[], Stepper], terrain: Terrain, tick: Callable[[], None]) -> Survey:
-    """A first pass guesses how large u gets. Values far below that need not be resolved."""
+def survey(
+    start: Callable[[], Stepper], features: Features, least_change: float, tick: Callable[[], None]
+) -> Survey:
+    """A first pass guesses how much u changes. Changes far below that need not be resolved.
+
+    Nor need those below the share `least_change` of ‖u‖.
+    """
     floor = math.inf
-    for _ in range(4):
-        stepper = start()
-        initial = stepper.state.peak
-        found = _Pilot(stepper, terrain, min(floor, initial or floor), tick).run()
-        if floor <= 0.1 * found.size or found.size == 0 or (initial and initial <= floor):
+    for _ in range(PASSES):
+        found = _Pass(start(), features, floor, least_change, tick).run()
+        if floor <= LOW_ENOUGH * found.size or found.size == 0:
             break
-        floor = 0.01 * found.size if found.failure is None else 1e-6 * found.size
+        floor = found.size * (FLOOR_AFTER_FAILURE if found.failure else FLOOR)
     return found
 
 
-class _Pilot:
+class _Pass:
     def __init__(
-        self, stepper: Stepper, terrain: Terrain, floor: float, tick: Callable[[], None]
+        self,
+        stepper: Stepper,
+        features: Features,
+        floor: float,
+        least_change: float,
+        tick: Callable[[], None],
     ) -> None:
-        self.stepper, self.terrain, self.floor, self.tick = stepper, terrain, floor, tick
-        self.found = Survey(size=stepper.state.peak)
+        self.stepper, self.features, self.tick = stepper, features, tick
+        self.floor, self.least_change = floor, least_change
+        self.found = Survey()
 
     def run(self) -> Survey:
-        for origin, end in pairwise(self.terrain.edges):
+        for origin, end in pairwise(self.features.edges):
             offsets, samples = [0.0], []
             try:
                 for offset, sample in self._cross(origin, end):
@@ -90,39 +96,46 @@ class _Pilot:
         return self.found
 
     def _cross(self, origin: float, end: float) -> Iterator[tuple[float, Sample]]:
-        terrain, length = self.terrain, end - origin
-        marks = [t - origin for t in terrain.landmarks if origin < t < end]
-        marks = [(offset / length) ** (1 / terrain.grading) for offset in marks]
-        stiffness = self.stepper.state.kappa * terrain.eigenvalue * length**terrain.alpha
+        features, length, grading = self.features, end - origin, self.features.grading
+        inside = slice(
+            bisect_right(features.landmarks, origin), bisect_left(features.landmarks, end)
+        )
+        marks = [((time - origin) / length) ** (1 / grading) for time in features.landmarks[inside]]
+        stiffness = self.stepper.state.kappa * features.eigenvalue * length**features.alpha
         xi, before, stuck = 0.0, 0.0, 0
-        width = 0.1 * (1 + stiffness) ** (-terrain.power / terrain.alpha / 2)
-        least = max(1e-6 * width, (SMALLEST / length) ** (1 / terrain.grading))
+        width = FIRST_WIDTH * (1 + stiffness) ** (-features.power / features.alpha / 2)
+        least = max(NARROWEST_FIRST * width, (SMALLEST / length) ** (1 / grading))
         while xi < 1:
             self.tick()
             narrowest = NARROWEST * xi or least
-            width = max(min(width, 1 / 8, _reach(marks, xi)), narrowest)
-            target = 1.0 if xi + 1.2 * width >= 1 else xi + width
-            start, stop = (length * x**terrain.grading for x in (xi, target))
+            width = max(min(width, WIDEST, _reach(marks, xi)), narrowest)
+            target = 1.0 if xi + STRETCHED * width >= 1 else xi + width
+            start, stop = length * xi**grading, length * target**grading
             try:
                 step = self.stepper.attempt(Interval(origin, start, stop, end))
             except StepError:
                 if width <= narrowest:
                     raise
-                width /= 4
+                width *= AFTER_A_FAILURE
                 continue
             taken = target - xi
-            bend, size = self._bend(step, taken, before, target), step.peak
+            bend, size = self._bend(step, taken, before, target), self._size(step)
             room = LEVEL * max(size, self.floor) / bend if bend else math.inf
-            width = taken * min(2.0, max(0.2, 0.9 * math.sqrt(room)))
-            too_bent = xi > 0 and room < 0.5
-            if too_bent and taken > 1.5 * narrowest:
+            width = taken * min(MOST_GROWTH, max(MOST_SHRINKING, SAFETY * math.sqrt(room)))
+            too_bent = xi > 0 and room < REJECTED
+            if too_bent and taken > STRETCHED * narrowest:
                 continue
             stuck = stuck + 1 if too_bent else 0
-            _refuse_blow_up(step, size, stuck)
+            _refuse_blow_up(step, stuck)
             self.stepper.accept(step)
             self.found.size = size
             yield stop, Sample((xi + target) / 2, bend / taken**2, size)
             xi, before = target, taken
+
+    def _size(self, step: Step) -> float:
+        space = self.stepper.space
+        change = space.norm(step.u - space.initial())
+        return max(self.found.size, change, self.least_change * step.peak)
 
     def _bend(self, step: Step, width: float, before: float, xi: float) -> float:
         """The local indicator: a second difference in ξ."""
@@ -145,10 +158,10 @@ def _reach(marks: list[float], xi: float) -> float:
     return sum(ahead) / len(ahead) - xi if ahead else 1.0
 
 
-def _refuse_blow_up(step: Step, size: float, stuck: int) -> None:
-    if stuck > 20 or size > 1e100:
+def _refuse_blow_up(step: Step, stuck: int) -> None:
+    if stuck > STUCK or step.peak > HUGE:
         cause = "no step is short enough to follow it" if stuck else "it is about to overflow"
         raise SolveError(
             f"In step {step.number}, at t = {step.interval.time:.6g}: the solution blows up. "
-            f"‖u‖ has reached {size:.3g}, and {cause}."
+            f"‖u‖ has reached {step.peak:.3g}, and {cause}."
         )

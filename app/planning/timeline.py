@@ -1,73 +1,139 @@
-"""What can be read from the data before any step is chosen."""
+"""All that is known of the data's features in time, before any step is chosen.
+
+Each detector fills one field of the Timeline. Those that sample the data run only when asked.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.instant import Instant
-from app.case.schema import driving_formulas
 from app.formulas import events
+from app.formulas.evaluate import at_times
+from app.formulas.separate import separate
 from app.formulas.signals import Signal, signals
-from app.formulas.symbols import MEASURES, switches_on_u
-from app.model.system import System
-from app.planning.survey import Terrain
+from app.formulas.symbols import MEASURES, U, step, switches_on_u
+from app.model.model import Model
 from app.runtime.parallel import together
-from app.solvers.space import FiniteElementSpace
 from app.stepping.grids import Grid
 from meshes.domain import Domain, bounding_box
 from meshes.reference import Indices
 
-CALLS, POINTS = 8000, 64
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+CALLS, POINTS = 8000, 64  # times and places at which a formula that does not split is sampled
+CALLS_PER_STEP = 20  # the same for fixed steps, which need only a warning
+SHORT_OF_A_POLE = 0.999
+GREATEST_GRADING = 100.0
+ROUGHER = 0.95  # data count as rougher than t^α when their power is below this share of α
+MISSED = 0.5  # of a signal's range: a step that skips as much of it has missed a pulse
+ROUND_OFF = 1e-6
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
-def read_terrain(space: FiniteElementSpace, end: float, tolerance: float) -> Terrain:
-    system, case = space.system, space.system.case
-    found, formulas = _signals(system, end, CALLS), driving_formulas(case)
-    breaks = [*events.breakpoints(formulas, end), *events.corners(formulas)]
-    edges = [0.0, *events.distinct([*breaks, *(t for one in found for t in one.jumps)], end), end]
-    marks = {t for one in found for t in events.landmarks(one.times, one.values, tolerance)}
-    power = _leading_power(system, edges[1])
-    kirchhoff, alpha = case.equation.kirchhoff.expr, case.equation.greatest_order
-    curved = any(kirchhoff.diff(measure).has(*MEASURES) for measure in MEASURES)
-    curved |= switches_on_u(kirchhoff)
-    return Terrain(edges, sorted(map(float, marks)), space.eigenvalue, alpha, power, curved)
+@dataclass(frozen=True)
+class Features:
+    """What the choice of steps starts from."""
+
+    edges: list[float]  # 0, each time at which the grid starts again, and the end
+    landmarks: list[float]  # that no step may pass over unseen
+    eigenvalue: float  # κ times this bounds the rate of the fastest mode
+    alpha: float
+    power: float  # u starts like t to this power
+    curved: bool = False  # the equation may turn sharply at some u
+
+    @property
+    def grading(self) -> float:
+        return min(2 / self.power, GREATEST_GRADING)
 
 
-def _leading_power(system: System, length: float) -> float:
-    """u starts like t^α, unless a source such as t^(−β) or a boundary value is rougher."""
-    alpha, times = system.case.equation.greatest_order, length * np.array([1e-60, 1e-50, 1e-40])
-    powers = [alpha]
-    for data, gain in ((system.load.data, alpha), (system.dirichlet.values, 0)):
-        for course in data.courses.values():
-            with np.errstate(all="ignore"):
-                near, far = np.diff([course(Instant.plain(t)) for t in times])
-                powers.append(gain + np.log10(far / near) / 10)
-    least = min(power for power in powers if power > 0)
-    return float(least if least < 0.95 * alpha else alpha)
+class Timeline:
+    """`end` is the model's, or just short of a `pole`, where the data become infinite."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        forcing = [f for f in model.drivers if f != model.kirchhoff.expr and not f.has(U)]
+        courses = [g for formula in forcing for g, _ in separate(formula)[0]]
+        self.pole = events.first_pole(courses, model.end, model.leading_order)
+        self.end = SHORT_OF_A_POLE * self.pole if self.pole else model.end
+
+    @cached_property
+    def jumps(self) -> list[float]:
+        """0, the times at which a formula jumps, and the end."""
+        return [0.0, *events.breakpoints(self.model.drivers, self.end, jumps_only=True), self.end]
+
+    def features(self, tolerance: float, eigenvalue: float) -> Features:
+        found, formulas, end = self._signals(CALLS), self.model.drivers, self.end
+        breaks = [*events.breakpoints(formulas, end), *events.corners(formulas)]
+        breaks += [time for signal in found for time in signal.jumps]
+        edges = [0.0, *events.distinct(breaks, end), end]
+        marks = {t for one in found for t in events.landmarks(one.times, one.values, tolerance)}
+        power, alpha = self._leading_power(edges[1]), self.model.leading_order
+        return Features(edges, sorted(map(float, marks)), eigenvalue, alpha, power, self._curved())
+
+    def missed_pulse(self, grid: Grid) -> float | None:
+        """A time at which the data go far beyond their values at both ends of its step."""
+        ends = np.concatenate([stretch.origin + stretch.offsets[1:] for stretch in grid.stretches])
+        for times, values, _ in self._signals(min(CALLS_PER_STEP * len(ends), CALLS)):
+            times, values = times[times >= ends[0]], np.nan_to_num(values[times >= ends[0]])
+            at_ends, later = np.interp(ends, times, values), np.searchsorted(ends, times)
+            pairs = at_ends[[np.maximum(later - 1, 0), later]]
+            beyond = np.maximum(values - pairs.max(axis=0), pairs.min(axis=0) - values)
+            if beyond.max() > MISSED * np.ptp(values) + ROUND_OFF * np.abs(values).max():
+                return float(times[beyond.argmax()])
+        return None
+
+    def warnings(self) -> Iterator[str]:
+        model = self.model
+        for table in events.tables([*model.drivers, model.memory]):
+            first, last = table.knots[[0, -1]]
+            used, slack = at_times(table.args[0], np.array([0, model.end])), 1e-9 * (last - first)
+            if used.min() < first - slack or used.max() > last + slack:
+                yield (
+                    f"A table covers the times {first:g} to {last:g}, and the run needs "
+                    f"{used.min():g} to {used.max():g}. Its end values are held there."
+                )
+        if model.memory.has(step):
+            yield "The memory kernel jumps, so the order in time may fall to 1."
+        if switches_on_u(model.kirchhoff.expr):
+            yield (
+                "M has a switch that depends on u. If M jumps there, a step may have no solution, "
+                "and the error estimate is not to be trusted. Use a ramp, made with min and max."
+            )
+
+    def _curved(self) -> bool:
+        kirchhoff = self.model.kirchhoff.expr
+        bends = any(kirchhoff.diff(measure).has(*MEASURES) for measure in MEASURES)
+        return bends or switches_on_u(kirchhoff) or any(n.kinked for n in self.model.nonlinear)
+
+    def _leading_power(self, length: float) -> float:
+        """u starts like t^α, unless a source such as t^(−β) or a boundary value is rougher."""
+        model, decades = self.model, 10
+        alpha, times = model.leading_order, length * 10.0 ** (decades * np.array([-6, -5, -4]))
+        weights = [term.weight for term in model.equation.terms if callable(term.weight)]
+        powers = [alpha]
+        for courses, gain in (
+            (model.load.courses + weights, alpha),
+            (model.constraints.values.courses, 0),
+        ):
+            for course in courses:
+                with np.errstate(all="ignore"):
+                    near, far = np.diff([course(Instant.plain(t)) for t in times])
+                    powers.append(gain + np.log10(far / near) / decades)
+        least = min(power for power in powers if power > 0)
+        return float(least if least < ROUGHER * alpha else alpha)
+
+    def _signals(self, calls: int) -> list[Signal]:
+        assembler = self.model.assembler
+        domain = assembler.unknowns.domain
+        points, box = assembler.once("watched", lambda: _watched(domain))
+        with together(self.model.comm):
+            return list(signals(self.model.drivers, self.end, points, box, calls))
 
 
-def missed_pulse(system: System, grid: Grid) -> float | None:
-    """A time at which the data go far beyond their values at both ends of the step around it."""
-    ends = np.concatenate([stretch.origin + stretch.offsets[1:] for stretch in grid.stretches])
-    for times, values, _ in _signals(system, ends[-1], min(20 * len(ends), CALLS)):
-        times, values = times[times >= ends[0]], np.nan_to_num(values[times >= ends[0]])
-        at_ends, later = np.interp(ends, times, values), np.searchsorted(ends, times)
-        pairs = at_ends[[np.maximum(later - 1, 0), later]]
-        beyond = np.maximum(values - pairs.max(axis=0), pairs.min(axis=0) - values)
-        if beyond.max() > 0.5 * np.ptp(values) + 1e-6 * np.abs(values).max():
-            return float(times[beyond.argmax()])
-    return None
-
-
-def _signals(system: System, end: float, calls: int) -> list[Signal]:
-    domain = system.layout.domain
-    points, box = _watched_points(domain), np.array(bounding_box(domain.mesh))
-    with together(system.comm):
-        return list(signals(driving_formulas(system.case), end, points, box, calls))
-
-
-def _watched_points(domain: Domain) -> Array:
-    """The centres of scattered cells, as three rows: the same ones on any number of ranks."""
+def _watched(domain: Domain) -> tuple[Array, Array]:
+    """The centres of scattered cells, the same on any number of ranks; and the bounding box."""
     geometry = domain.mesh.geometry
     lots: Indices = domain.serial.astype(np.uint64)
     for _ in range(2):  # a hash: mere multiples would fall into rows of a structured mesh
@@ -75,4 +141,5 @@ def _watched_points(domain: Domain) -> Array:
     own = np.argpartition(lots, POINTS)[:POINTS] if len(lots) > POINTS else np.arange(len(lots))
     centres = geometry.x[geometry.dofmaps[0][own]].mean(axis=1)
     drawn = np.concatenate(domain.mesh.comm.allgather(np.column_stack([lots[own], centres])))
-    return np.asarray(drawn[np.argsort(drawn[:, 0])[:POINTS], 1:].T)
+    points = drawn[np.argsort(drawn[:, 0])[:POINTS], 1:].T
+    return points, np.array(bounding_box(domain.mesh))

@@ -6,111 +6,120 @@ lies in the span. Both are small, so their products keep their digits.
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import sympy
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
-from app.formulas.evaluate import at_instant, at_points
+from app.formulas.evaluate import at_instant, at_points, number
 from app.formulas.separate import Mode, separate
 from app.formulas.symbols import Expr
-from app.model.manufactured import gram
-from app.model.regions import Patch
+from app.model.assembly import Assembler
+from app.model.functional import Functional
+from app.model.gram import gram
+from app.model.kirchhoff import inner
 from app.runtime.parallel import together, total
-from app.solvers.functional import Functional
 from app.solvers.space import FiniteElementSpace
-from forms import weak
+from forms.weak import DIFFUSION, MASS, Components, Form, Ufl
 
-type Errors = Callable[[Array, Instant], list[float]]
-"""‖u − u_h‖ and ‖∇(u − u_h)‖."""
+CANCELLED = 1e-4  # of Σ gᵢ Rᵢ's square: an error this small means that the span has grown into R
 
-_PRODUCTS = (weak.product, partial(weak.gradient_product, 1))
+type Errors = Callable[[Array, Sequence[Instant]], Array]
+"""‖u − u_h‖ and ‖∇(u − u_h)‖, for a row of coefficients at each instant."""
+
+_FORMS = (MASS, DIFFUSION)
 
 
 def errors_against(exact: Expr, space: FiniteElementSpace) -> Errors:
-    terms, rest = separate(exact)
-    return _Split(terms, space) if rest == 0 else assembled_errors(exact, space)
+    modes, rest = separate(exact - number(space.model.measures.level))
+    split = rest == 0 and space.model.field.is_unknown
+    return _Split(modes, space) if split else assembled_errors(exact, space)
 
 
 def assembled_errors(exact: Expr, space: FiniteElementSpace, rule: int = 0) -> Errors:
     """By quadrature at each call, with a rule of this degree if one is given."""
-    assembler = space.system.assembler
-    field = assembler.function(np.zeros(assembler.size))
+    assembler, field = space.model.assembler, space.model.field
+    computed = field.function(np.zeros(space.model.size))
 
-    def square(product: Callable[..., weak.Ufl], u: weak.Ufl, dx: weak.Ufl) -> weak.Ufl:
-        return product(u - field, u - field, dx)
+    def square(form: Form, c: Components, u: Ufl) -> Ufl:
+        return form.integrand(c, u - computed, u - computed, assembler.mesh)
 
-    squares = [assembler.integral(partial(square, p), Patch(), exact, rule=rule) for p in _PRODUCTS]
+    squares = [
+        assembler.integral(partial(square, form), assembler.everywhere, exact, rule=rule)
+        for form in _FORMS
+    ]
 
     def errors(u: Array, instant: Instant) -> list[float]:
-        assembler.function(space.method.expand(u), into=field)
-        return [math.sqrt(abs(square.scalar(instant))) for square in squares]
+        field.function(space.method.expand(u), into=computed)
+        return [math.sqrt(abs(each.scalar(instant))) for each in squares]
 
-    return errors
+    return lambda rows, instants: np.array(list(map(errors, rows, instants)))
+
+
+class _Remainders(NamedTuple):
+    """The interpolants of the φᵢ, and for each norm what they leave of the φᵢ: against the test
+    functions, and against each other."""
+
+    nodal: Array
+    loads: list[Array]
+    grams: list[Array]
+
+
+def _remainders(assembler: Assembler, shapes: tuple[Expr, ...]) -> _Remainders:
+    unknowns, mesh = assembler.unknowns, assembler.mesh
+    with together(unknowns.comm):
+        values = [at_points(phi, unknowns.points, START) for phi in shapes]
+    nodal = np.nan_to_num(np.reshape(values, (len(shapes), unknowns.size)), posinf=0, neginf=0)
+    differences = list(zip(shapes, map(unknowns.function, nodal), strict=True))
+
+    def load(form: Form, phi: Expr, field: Any) -> Array:
+        def integrand(c: Components, given: Ufl) -> Ufl:
+            return form.integrand(c, given - field, assembler.test, mesh)
+
+        return assembler.integral(integrand, assembler.everywhere, phi).vector()
+
+    loads = [np.reshape([load(f, *each) for each in differences], nodal.shape) for f in _FORMS]
+    grams = [gram(assembler, form, assembler.everywhere, differences) for form in _FORMS]
+    return _Remainders(nodal, loads, grams)
 
 
 class _Split:
-    def __init__(self, terms: list[Mode], space: FiniteElementSpace) -> None:
-        system, assembler = space.system, space.system.assembler
-        self.space, self.norms = space, (system.l2, system.gradient)
-        self.courses = [at_instant(g) for g, _ in terms]
-        shapes = [phi for _, phi in terms]
-        with together(system.comm):
-            nodal = np.reshape(
-                [at_points(phi, assembler.points, START) for phi in shapes],
-                (len(shapes), system.size),
-            )
-        self.nodal = np.where(np.isfinite(nodal), nodal, 0.0)
-        fields = [assembler.function(values) for values in self.nodal]
-
-        def load(build: Callable[..., weak.Ufl], i: int) -> Array:
-            return assembler.integral(
-                lambda phi, dx: build(phi - fields[i], dx), Patch(), shapes[i]
-            ).vector()
-
-        def entry(product: Callable[..., weak.Ufl], i: int, j: int) -> float:
-            def build(phi: weak.Ufl, psi: weak.Ufl, dx: weak.Ufl) -> weak.Ufl:
-                return product(phi - fields[i], (phi if i == j else psi) - fields[j], dx)
-
-            return assembler.integral(
-                build, Patch(), shapes[i], shapes[j] if i != j else sympy.S.One
-            ).scalar()
-
-        # What interpolation leaves of each φᵢ: against the test functions, and against each other.
-        builds = (
-            partial(weak.load, assembler.space),
-            partial(weak.gradient_load, assembler.space, 1),
-        )
-        self.loads = [
-            np.reshape([load(b, i) for i in range(len(shapes))], nodal.shape) for b in builds
-        ]
-        self.grams = [gram(len(shapes), partial(entry, product)) for product in _PRODUCTS]
+    def __init__(self, modes: list[Mode], space: FiniteElementSpace) -> None:
+        model, shapes = space.model, tuple(phi for _, phi in modes)
+        self.space, self.norms = space, (model.measures.l2, model.measures.gradient)
+        self.courses = [at_instant(g) for g, _ in modes]
+        make = partial(_remainders, model.assembler, shapes)
+        self.remainders = model.assembler.once(("remainders", shapes), make)
         self._divide()
 
     def _divide(self) -> None:
         """Split each interpolant into its part in the present span, and the rest."""
-        method, comm = self.space.method, self.space.system.comm
-        self.inside, self.coordinates = method.restrict(self.nodal), self.space.coordinates
+        method, comm, (nodal, loads, grams) = (
+            self.space.method,
+            self.space.model.comm,
+            self.remainders,
+        )
+        self.coordinates, self.inside = self.space.coordinates, method.restrict(nodal)
         self._divided = weakref.ref(self.coordinates)
-        outside, self.parts = self.nodal - method.expand(self.inside), []
-        for (matrix, factor), loads, known in zip(self.norms, self.loads, self.grams, strict=True):
-            whole = loads + factor * np.reshape([matrix @ row for row in outside], outside.shape)
-            products = known + total(comm, outside @ whole.T + loads @ outside.T)
-            self.parts.append((Functional(whole), products))
+        outside, self.parts = nodal - method.expand(self.inside), []
+        for ((_, matrix),), load, known in zip(self.norms, loads, grams, strict=True):
+            whole = load + np.reshape([matrix @ row for row in outside], outside.shape)
+            products = known + total(comm, outside @ whole.T + load @ outside.T)
+            self.parts.append((Functional(comm, whole), products))
 
-    def __call__(self, u: Array, instant: Instant) -> list[float]:
+    def __call__(self, u: Array, instants: Sequence[Instant]) -> Array:
         method, now = self.space.method, self.space.coordinates
         self.inside, self.coordinates = self.coordinates.update(self.inside), now
-        g = np.array([course(instant) for course in self.courses])
+        g = np.array([[course(instant) for course in self.courses] for instant in instants])
         d, errors = g @ self.inside - u, []
-        for (matrix, factor), (cross, products) in zip(self.norms, self.parts, strict=True):
-            rest = g @ products @ g
-            square = factor * method.product(matrix, d, d) + 2 * g @ method.apply(cross, d) + rest
-            if square < 1e-4 * rest and self._divided() is not now:  # the span has grown since
+        for norm, (cross, products) in zip(self.norms, self.parts, strict=True):
+            rest = np.vecdot(g @ products, g)
+            squares = inner(method, norm, d, d) + 2 * np.vecdot(g, method.apply(cross, d)) + rest
+            if (squares < CANCELLED * rest).any() and self._divided() is not now:
                 self._divide()
-                return self(u, instant)
-            errors.append(math.sqrt(abs(square)))
-        return errors
+                return self(u, instants)
+            errors.append(np.sqrt(np.abs(squares)))
+        return np.column_stack(errors)

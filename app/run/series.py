@@ -1,112 +1,207 @@
-"""The table of a run: norms, errors, inflows, amounts and probes, with a row for each step."""
+"""The table of a run, with a row for each step. In a small basis, rows are filled in blocks."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
 from app.base.arrays import Array, Record
 from app.base.instant import START, Instant
+from app.case.values import Formula
+from app.model.kirchhoff import inner
+from app.run.balance import Balance
+from app.run.columns import ERRORS, FIRST, Columns
 from app.run.exact import errors_against
-from app.solvers.functional import Functional
+from app.run.migration import with_later_columns
 from app.solvers.space import FiniteElementSpace
-from app.stepping.caputo import Caputo, Derivative
-from app.stepping.grids import Grid
+from app.stepping.grids import SAME_TIME, Grid, Interval
+from app.stepping.integrator import Integrator
 from app.stepping.interpolate import Interpolant
 from app.stepping.stepper import Step
 
-FIRST = ["step", "time", "l2_norm", "gradient_norm", "kirchhoff", "integral"]
+BLOCK = 128  # steps: enough that NumPy's calls cost nothing beside them
+ROOM = 256  # rows at first. It doubles as needed
 
 
 class Series:
-    def __init__(self, space: FiniteElementSpace, derivative: Derivative) -> None:
-        system, exact = space.system, space.system.case.equation.exact
-        self.space, self.derivative = space, derivative
-        self.between = Interpolant(derivative.alpha, limited=system.case.time.steps is not None)
-        self.errors = errors_against(exact.expr, space) if exact else None
-        self._readings = Functional(system.readings)
-        self._inflow_rows = [Functional(rows) for rows in system.inflow_rows]
-        self.boundaries = [group.name for group in system.layout.boundaries]
-        self.columns = FIRST + ["l2_error", "gradient_error"] * bool(exact)
-        self._inflows = slice(len(self.columns), len(self.columns) + len(self.boundaries))
-        self.columns += [f"{kind}_{b}" for kind in ("inflow", "amount") for b in self.boundaries]
-        self.columns += system.reading_names
-        self._store, self.count = np.empty((256, len(self.columns))), 0
-        self._amounts, self._inflow = np.zeros((2, len(self.boundaries)))
-        self._caputo = Caputo(derivative, len(self.boundaries))
-        self._append(0, 0.0, START, space.initial(), self._inflow + np.nan)
+    """Reading it completes the waiting rows, which all ranks must do together."""
+
+    def __init__(
+        self, space: FiniteElementSpace, integrator: Integrator, columns: Columns, limited: bool
+    ) -> None:
+        """Values between steps are `limited` where no tolerance has checked the steps."""
+        model = space.model
+        self.space, self.columns, self._names = space, columns.names, columns
+        self.interpolant = Interpolant(model.leading_order, limited)
+        self.balance = Balance(space, integrator)
+        self.errors = None if model.exact is None else errors_against(model.exact, space)
+        self._store, self._count = np.empty((ROOM, len(self.columns))), 0
+        self._waiting: list[Step] = []
+        nothing = np.zeros((1, len(model.boundaries)))
+        self._append([0], [0.0], [START], space.initial()[None], nothing + np.nan, nothing)
+
+    @property
+    def count(self) -> int:
+        return self._count + len(self._waiting)
 
     @property
     def rows(self) -> Array:
-        return self._store[: self.count]
+        self.complete()
+        return self.completed_rows
+
+    @property
+    def completed_rows(self) -> Array:
+        """One rank alone may read these."""
+        return self._store[: self._count]
+
+    def column(self, name: str) -> Array:
+        return self.rows[:, self._names.places[name]]
 
     @property
     def error_columns(self) -> Array:
-        return self.rows[:, len(FIRST) : len(FIRST) + 2]
+        return np.column_stack([self.column(name) for name in ERRORS])
 
     def record(self, step: Step) -> None:
-        """Amounts solve D^α amount = inflow by the scheme's own formula, so the balance closes."""
-        interval, theta = step.interval, self.derivative.theta
-        inflow = at_end = self._residual_inflow(step)
-        c, past = self._caputo.split(interval)
-        self._caputo.append(interval, (inflow - past) / c)
-        self._amounts = self._amounts + (inflow - past) / c
-        if not interval.fresh:  # from t_{n−σ}, where the residual belongs, to t_n
-            behind = theta * interval.length + (1 - theta) * step.earlier_length
-            at_end = inflow + (1 - theta) * interval.length / behind * (inflow - self._inflow)
-        if step.number == 1:
-            self._store[0, self._inflows] = inflow
-        self._inflow = inflow
-        self._append(step.number, interval.time, interval.at(1), step.u, at_end)
+        self._waiting.append(step)
+        model = self.space.model
+        on_the_mesh = self.space.method.name == "full" or model.load.rest
+        if on_the_mesh or len(self._waiting) >= BLOCK:
+            self.complete()
 
-    def _residual_inflow(self, step: Step) -> Array:
-        system, apply = self.space.system, self.space.method.apply
-        inflow = system.load.inflows(step.interval.at(self.derivative.theta))
-        for rows, vector in zip(self._inflow_rows, step.solution[2:], strict=False):
-            inflow += apply(rows, vector)
-        return inflow
-
-    def _append(self, number: int, time: float, now: Instant, u: Array, inflows: Array) -> None:
-        space, system = self.space, self.space.system
-        if self.count == len(self._store):
-            self._store = np.concatenate([self._store, np.empty_like(self._store)])
+    def complete(self) -> None:
+        steps, self._waiting = self._waiting, []
+        if not steps:
+            return
+        update = self.space.up_to_date
+        u = np.array([update(step.u, step.coordinates) for step in steps])
+        operands = np.array([update(step.solution.operands, step.coordinates) for step in steps])
         with np.errstate(all="ignore"):
-            row = [number, time, space.norm(u), space.norm(u, system.gradient)]
-            row += [space.kirchhoff(u, now), space.integral(u)]
-            row += self.errors(u, now) if self.errors else []
-        readings = space.method.apply(self._readings, u) if system.reading_names else ()
-        self._store[self.count] = np.concatenate([row, inflows, self._amounts, readings])
-        self.count += 1
+            inflows, amounts = self.balance.take(steps, operands)
+        numbers, intervals = [step.number for step in steps], [step.interval for step in steps]
+        times, instants = [each.time for each in intervals], [each.at(1) for each in intervals]
+        self._append(numbers, times, instants, u, inflows, amounts)
+        if numbers[0] == 1:
+            self._repeat_the_first_inflow()
 
-    def samples(self, times: tuple[float, ...], grid: Grid) -> Array:
-        """Rows at just these times, so far. `step` is the one that holds each."""
-        wanted, rows, earlier = sorted(set(times), reverse=True), [], 0.0
-        for number, interval in zip(range(1, self.count), grid, strict=False):
-            while wanted and wanted[-1] <= interval.time * (1 + 1e-12):
-                time = wanted.pop()
-                oldest, older, row = self._store[[max(number - 2, 0), number - 1, number]]
-                known = np.array([row, row - older, older - oldest])
-                rows.append(self.between.of_rows(interval, earlier, time, known) if time else older)
-                rows[-1][:2] = number if time else 0, time
+    def _repeat_the_first_inflow(self) -> None:
+        """At t = 0 there is no residual to take an inflow from."""
+        places = [p for p, name in enumerate(self._names.computed) if name.startswith("inflow_")]
+        self._store[0, places] = self._store[1, places]
+        self._names.fill_quantities(self.completed_rows, self._store[0])
+
+    def _append(
+        self,
+        numbers: Sequence[int],
+        times: Sequence[float],
+        instants: Sequence[Instant],
+        u: Array,
+        inflows: Array,
+        amounts: Array,
+    ) -> None:
+        method, model = self.space.method, self.space.model
+        measures, readings = model.measures, model.readings
+        with np.errstate(all="ignore"):
+            gradient = np.sqrt(np.maximum(inner(method, measures.gradient, u, u), 0))
+            kirchhoff = list(map(self.space.kirchhoff, u, instants))
+            parts = [numbers, times, measures.norm(method, u), gradient, kirchhoff]
+            parts.append(measures.integral(method, u))
+            if self.errors:
+                parts.append(self.errors(u, instants))
+        parts += [inflows, amounts, method.apply(readings.rows, u) + readings.offsets]
+        if (weights := self._names.whole_boundary) is not None:
+            parts += [inflows @ weights, amounts @ weights]
+        self._extend(np.column_stack(parts))
+
+    def _extend(self, computed: Array) -> None:
+        while self._count + len(computed) > len(self._store):
+            self._store = np.concatenate([self._store, np.empty_like(self._store)])
+        new = self._store[self._count : self._count + len(computed)]
+        new[:, : computed.shape[1]] = computed
+        self._names.fill_quantities(new, self._store[0])
+        self._count += len(computed)
+
+    def _steps(self, grid: Grid) -> Iterator[tuple[int, Interval, float]]:
+        """Those taken so far: each number and interval, and the length of the one before."""
+        earlier = 0.0
+        for number, interval in zip(range(1, len(self.rows)), grid, strict=False):
+            yield number, interval, earlier
             earlier = interval.length
+
+    def _between(self, number: int, interval: Interval, earlier: float, time: float) -> Array:
+        oldest, older, row = self._store[[max(number - 2, 0), number - 1, number]]
+        known = np.array([row, row - older, older - oldest])
+        found = self.interpolant.of_rows(interval, earlier, time, known) if time else older
+        found[self._names.places["step"]] = number if time else 0
+        found[self._names.places["time"]] = time
+        self._names.fill_quantities(found[None], self._store[0])
+        return np.asarray(found)
+
+    def samples(self, times: Sequence[float], grid: Grid) -> Array:
+        """Rows at just these times, so far. `step` is the one that holds each."""
+        wanted, rows = sorted(set(times), reverse=True), []
+        for number, interval, earlier in self._steps(grid) if wanted else ():
+            while wanted and wanted[-1] <= interval.time * (1 + SAME_TIME):
+                rows.append(self._between(number, interval, earlier, wanted.pop()))
         return np.reshape(rows, (len(rows), len(self.columns)))
 
+    def events(self, grid: Grid) -> dict[str, float | None]:
+        """The first zero of each, so far."""
+        return {name: self._first_zero(each, grid) for name, each in self._names.events.items()}
+
+    def _first_zero(self, formula: Formula, grid: Grid) -> float | None:
+        from scipy.optimize import brentq  # slow to import
+
+        signs = np.sign(self._names.evaluate(formula, self.rows, self._store[0]))
+        if signs[0] == 0:
+            return 0.0
+        (crossings,) = np.nonzero(signs[:-1] * signs[1:] <= 0)
+        if not len(crossings):
+            return None
+        number, interval, earlier = next(islice(self._steps(grid), crossings[0], None))
+
+        def value(time: float) -> float:
+            row = self._between(number, interval, earlier, time)
+            return float(self._names.evaluate(formula, row[None], self._store[0])[0])
+
+        start = interval.origin + interval.start
+        if not value(start) * value(interval.time) < 0:  # the step is too short to hold a time
+            return interval.time
+        return float(brentq(value, start, interval.time, xtol=SAME_TIME * interval.time))
+
     def final(self) -> Record:
-        last = dict(zip(self.columns, self.rows[-1].tolist(), strict=True))
-        groups = {"probes": "probe_", "inflows": "inflow_", "amounts": "amount_"}
-        return {name: last[name] for name in FIRST[1:]} | {
-            group: {name.removeprefix(start): last[name] for name in last if name.startswith(start)}
-            for group, start in (groups | {"integrals": "integral_"}).items()
-        }
+        """It sends no messages."""
+        last, grouped = (
+            dict(zip(self.columns, self.completed_rows[-1].tolist(), strict=True)),
+            self._names.grouped,
+        )
+        final: Record = {name: last[name] for name in (*FIRST[1:], "mass")}
+        final["probes"] = grouped(last, "probe_")
+        for kind in ("inflow", "amount"):
+            final[f"{kind}s"] = {
+                name: last[f"{kind}_{name}"] for name in self.space.model.boundaries
+            }
+            if self._names.whole_boundary is not None:  # it would count twice in a sum of those
+                final[f"{kind}_default"] = last[f"{kind}_default"]
+        final["integrals"], final["masses"] = grouped(last, "integral_"), grouped(last, "mass_")
+        final["baths"] = grouped(last, "bath_")
+        return final | {"quantities": {name: last[name] for name in self._names.quantities}}
 
     def greatest_errors(self) -> dict[str, float] | None:
+        """It sends no messages."""
         if not self.errors:
             return None
-        l2, gradient = self.error_columns.max(axis=0).tolist()
+        l2, gradient = (float(self.completed_rows[:, self._names.places[n]].max()) for n in ERRORS)
         return {"l2": l2, "gradient": gradient}
 
     def snapshot(self) -> Record:
-        held = {"table": self.rows, "amounts": self._amounts, "inflow": self._inflow}
-        return held | {"derivative": self._caputo.snapshot()}
+        """The quantities are left out, so a resumed run may have others."""
+        table = self.rows[:, : len(self._names.computed)]
+        return {"table": table, "balance": self.balance.snapshot()}
 
     def restore(self, record: Record) -> None:
-        self._store, self.count = np.array(record["table"]), len(record["table"])
-        self._amounts, self._inflow = record["amounts"], record["inflow"]
-        self._caputo.restore(record["derivative"])
+        table, start = record["table"], self._store[0].copy()
+        if table.shape[1] < len(self._names.computed):
+            table = with_later_columns(table, start, self._names, self.space.model)
+        self._count = 0
+        self._extend(table)
+        self.balance.restore(record["balance"])

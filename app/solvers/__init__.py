@@ -1,1 +1,1 @@
-"""Where the coefficients live: on the mesh, or in a small basis. The only users of KSP."""
+"""Solving a step: in a small basis or on the whole mesh. The only users of KSP."""

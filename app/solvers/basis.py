@@ -1,26 +1,23 @@
-"""An orthonormal basis, the matrices projected on it, and the small system that they make."""
+"""An orthonormal basis, and the matrices projected on it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from mpi4py import MPI
 
 from app.base.arrays import Array
-from app.base.errors import StepError
 from app.model.matrix import Matrix
-from app.model.system import System
 from app.solvers.orthogonal import Orthonormal
 
 
 class Basis:
-    def __init__(
-        self, system: System, room: int, matrices: Sequence[Matrix], blind: Sequence[Matrix] = ()
-    ) -> None:
-        """The `blind` matrices take the first row to zero, and round-off must not say otherwise."""
-        self._blind = blind
-        self.system, self.vectors = system, Orthonormal(system.comm, room, system.size)
-        self.projected = {matrix: np.zeros((0, 0)) for matrix in matrices}
-        self.images = np.empty((len(self.projected), system.size))  # of the newest row
+    """`projected[i]` is V Aᵢ Vᵀ, and `images[i]` is Aᵢ times the newest row."""
+
+    def __init__(self, comm: MPI.Comm, size: int, room: int, matrices: Sequence[Matrix]) -> None:
+        self.vectors, self.matrices = Orthonormal(comm, room, size), list(matrices)
+        self.projected = np.zeros((len(matrices), 0, 0))
+        self.images = np.empty((len(matrices), size))
+        self.constant_row: int | None = None
 
     def __len__(self) -> int:
         return self.vectors.count
@@ -39,37 +36,42 @@ class Basis:
         self._project_newest()
 
     def _project_newest(self) -> None:
-        for matrix, image in zip(self.projected, self.images, strict=True):
-            matrix.multiply(self.vectors.rows[-1], image)
-            if len(self) == 1 and matrix in self._blind:
+        newest, count = self.vectors.rows[-1], len(self)
+        for matrix, image in zip(self.matrices, self.images, strict=True):
+            matrix.multiply(newest, image)
+            if count - 1 == self.constant_row and _kills_constants(matrix):
                 image[:] = 0
-        for matrix, column in zip(self.projected, self.vectors.project(self.images), strict=True):
-            if matrix in self._blind:
-                column[0] = 0
-            grown = np.pad(self.projected[matrix], (0, 1))
-            grown[-1] = grown[:, -1] = column
-            self.projected[matrix] = grown
+        self.projected = np.pad(self.projected, ((0, 0), (0, 1), (0, 1)))
+        columns = self.vectors.project(self.images)
+        for matrix, small, column in zip(self.matrices, self.projected, columns, strict=True):
+            small[-1] = column if matrix.traits.symmetric else self._row(matrix, newest)
+            small[:, -1] = column
+            if self.constant_row is not None and self.constant_row < count:
+                self._forget_round_off(matrix, small, self.constant_row)
+
+    def _row(self, matrix: Matrix, vector: Array) -> Array:
+        return self.vectors.project(matrix.transposed_times(vector))
+
+    @staticmethod
+    def _forget_round_off(matrix: Matrix, small: Array, constant: int) -> None:
+        """Over a long time, it would make ∫ρu drift."""
+        if matrix.traits.conservative:
+            small[constant] = 0
+        if _kills_constants(matrix):
+            small[:, constant] = 0
+
+    def reproject(self, place: int) -> None:
+        """For a matrix whose entries have changed."""
+        if len(self):
+            images = np.array([self.matrices[place] @ row for row in self.vectors.rows])
+            self.projected[place] = self.vectors.project(images).T
 
     def compress(self, keep: Array) -> None:
         """Keep only the combinations in these orthonormal rows."""
         self.vectors.store[: len(keep)] = keep @ self.vectors.rows
         self.vectors.count = len(keep)
-        self.projected = {matrix: keep @ small @ keep.T for matrix, small in self.projected.items()}
+        self.projected = keep @ self.projected @ keep.T
 
-    def solver(self, c: float, theta: float, first: int = 0) -> Callable[[float, Array], Array]:
-        """Solves (c Mass + θ k Stiffness + θ Fixed) y = rhs for a given k, from row `first` on."""
-        mass, stiffness, *fixed = (self.projected[m][first:, first:] for m in self.system.operators)
-        steady = c * mass + theta * fixed[0] if fixed else c * mass
 
-        def solve(k: float, rhs: Array) -> Array:
-            if not len(rhs):
-                return rhs
-            _, y, failed = dposv((steady + theta * k * stiffness).T, rhs, overwrite_a=True)
-            if failed:
-                raise StepError(
-                    "the step is too long: its matrix is not positive definite, as happens with a "
-                    "negative reaction or transfer. Take more steps."
-                )
-            return np.asarray(y)
-
-        return solve
+def _kills_constants(matrix: Matrix) -> bool:
+    return matrix.traits.conservative and matrix.traits.symmetric

@@ -1,6 +1,7 @@
 """The full method: coefficients on the mesh, and a KSP solve for the increment in every step.
 
-The last few increments span a first guess, and the coefficient is settled in that span.
+The last few increments span a first guess, and the coefficient is settled in that span. Nonlinear
+terms enter by their linearisation, so each correction is also a step of Newton's method.
 """
 
 from collections import deque
@@ -9,100 +10,117 @@ from functools import partial
 import numpy as np
 
 from app.base.arrays import Array
-from app.model.matrix import Matrix
-from app.runtime.parallel import dot, total
 from app.solvers.basis import Basis
-from app.solvers.functional import Functional
+from app.solvers.galerkin import settle
 from app.solvers.krylov import Krylov
+from app.solvers.newton import Newton
+from app.solvers.on_mesh import OnMesh
 from app.solvers.residual import MAX_CORRECTIONS, Criterion
-from app.solvers.subspace import Measure
-from app.stepping.space import Coordinates, Equation, Rule, Solution
+from app.stepping.step_equation import Coordinates, Rule, Solution, StepEquation
 
 RECYCLED = 10
+MARGIN = 0.3  # a correction aims at this share of the residual that is allowed
+NEWTON_REDUCTION = 1e-4  # beyond it, what a correction leaves is the linearisation's own error
 
 
-class Full:
+class Full(OnMesh):
     name = "full"
 
     def __init__(self, criterion: Criterion, krylov: Krylov, coordinates: Coordinates) -> None:
+        super().__init__(criterion.model)
         self.criterion, self.krylov, self.coordinates = criterion, krylov, coordinates
-        self.system = system = criterion.system
-        self.basis = Basis(system, 2 * RECYCLED + MAX_CORRECTIONS + 2, system.operators)
+        model = self.model
+        self._modes = len(model.constraints.modes)
+        room = self._modes + 2 * RECYCLED + MAX_CORRECTIONS + 2
+        matrices = [operator.matrix for operator in model.all_operators]
+        self.basis = Basis(model.comm, model.size, room, matrices)
+        for mode in model.constraints.modes:
+            self.basis.adopt(mode)
         self._recent: deque[Array] = deque(maxlen=RECYCLED)
-        self._work = np.empty((3, system.size))
 
-    def solve(self, equation: Equation, rule: Rule, measure: Measure) -> Solution:
+    def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         self._recycle()
-        system, (c, k, theta, u, _, _, middle, end, _) = self.system, equation
-        nodes, load = system.dirichlet.nodes, system.load.at(middle)
-        lift = system.dirichlet.values.at(end) - u[nodes]
-        base, sides = self._sides(equation, load, lift)
+        constraints = self.model.constraints
+        lift = constraints.spread(
+            constraints.values.at(equation.end) - constraints.trace(equation.u)
+        )
+        load = self.model.load.at(equation.middle)[: self.model.size]
+        sides = self._sides(equation, load, lift)
+        if self.model.nonlinear:
+            return self._iterate(equation, rule, load, lift, sides)
         earlier: list[float] = []
         while True:
-            k, y = self._galerkin(equation._replace(k=k), rule, measure, base, sides)
-            delta = y @ self.basis.vectors.rows
-            delta[nodes] = lift
-            solution = equation.solution(k, delta)
-            residual, sizes = self.criterion.on_mesh(equation, solution, load, self.expand)
-            excess = self.criterion.excess(sizes, equation, earlier)
-            if excess <= 1 and len(earlier) > 1:
+            solution, y = self._galerkin(equation, rule, equation.slopes, lift, sides)
+            residual, sizes = self.criterion.on_mesh(solution, load, self.expand)
+            excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
+            if excess <= 1 and len(earlier) > 1:  # one solve in each step keeps the span fresh
                 self._recent.append(y)
                 return solution
-            reduction = 0.3 / max(excess, 1)
-            self.basis.absorb(self.krylov.solve(c, theta * k, theta, residual, reduction))
+            self._correct(solution.slopes, residual, MARGIN / max(excess, 1))
+            equation = equation._replace(kappa=solution.kappa)
+
+    def _iterate(
+        self, equation: StepEquation, rule: Rule, load: Array, lift: Array, sides: Array
+    ) -> Solution:
+        newton = Newton(self.model, self.criterion, equation, lift, self._jacobians_changed)
+        slopes = np.hstack([equation.slopes, equation.theta * equation.factors])
+        earlier: list[float] = []
+        with newton.explaining_failure():
+            while True:
+                solution, y = self._galerkin(
+                    equation, rule, slopes, lift, sides + newton.sides(lift)
+                )
+                solution, residual, sizes = newton.advance(solution, load)
+                if not newton.has_overshot(sizes):
+                    excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
+                    if excess <= 1:
+                        self.model.check(equation.u + solution.delta, equation.end)
+                        self._recent.append(y)
+                        return solution
+                    newton.follow(earlier)
+                    reduction = max(MARGIN / excess, NEWTON_REDUCTION)
+                    self._correct(slopes[0] + solution.kappa * slopes[1], residual, reduction)
+                    equation = equation._replace(kappa=solution.kappa)
+
+    def _jacobians_changed(self) -> None:
+        self.krylov.operators_have_changed()
+        for place in range(len(self.model.operators), len(self.basis.matrices)):
+            self.basis.reproject(place)
+
+    def _correct(self, slopes: Array, residual: Array, reduction: float) -> None:
+        combination = list(zip(slopes, self.model.all_operators, strict=True))
+        self.basis.absorb(self.krylov.solve(combination, residual, reduction))
 
     def _galerkin(
-        self, equation: Equation, rule: Rule, measure: Measure, base: Array, sides: Array
-    ) -> tuple[float, Array]:
-        """k, and the increment's coordinates in the span."""
-        system, basis = self.system, self.basis
-        (known, pull), small = basis.vectors.project(sides), basis.projected[system.stiffness]
-        solve = basis.solver(equation.c, equation.theta)
-        before = dot(system.comm, base, sides[1])
+        self, equation: StepEquation, rule: Rule, slopes: Array, lift: Array, sides: Array
+    ) -> tuple[Solution, Array]:
+        """The solution in the span, and its coordinates there."""
+        model, rows, now = self.model, self.basis.vectors.rows, equation.middle
 
-        def of_step(y: Array, name: str) -> float:
-            energy = before + y @ (2 * pull + small @ y)  # needs no mesh, but may cancel
-            if name == "s" and energy > 0.01 * before:
-                return float(energy)
-            return measure(base + y @ basis.vectors.rows, name)
+        def kirchhoff(y: Array) -> float:
+            v = equation.u + equation.theta * (lift + y @ rows)
+            return model.kirchhoff(partial(model.measures.of, self, v, now), now)
 
-        def response(k: float) -> float:
-            y = equation.theta * solve(k, known - k * pull)
-            return system.kirchhoff(partial(of_step, y), equation.middle)
+        matrices = np.tensordot(slopes, self.basis.projected, axes=1)
+        known = self.basis.vectors.project(sides)
+        kappa, y = settle(matrices, known, self.krylov.symmetric, rule, equation.kappa, kirchhoff)
+        return equation.solution(kappa, lift + y @ rows), y
 
-        k = rule(response, equation.k)
-        return k, solve(k, known - k * pull)
-
-    def _sides(self, equation: Equation, load: Array, lift: Array) -> tuple[Array, Array]:
-        """u + θ·lift, and the two rows of its residual, known − k·pull."""
-        system, nodes = self.system, self.system.dirichlet.nodes
-        (known, pull, product), base, past = self._work, equation.u.copy(), equation.past.copy()
-        base[nodes] += equation.theta * lift
-        past[nodes] += equation.c * lift
-        np.subtract(load, system.mass.multiply(past, product), known)
-        known += system.stiffness.multiply(equation.memory, product)
-        if system.fixed:
-            known -= system.fixed.multiply(base, product)
-        system.stiffness.multiply(base, pull)
-        return base, self._work[:2]
+    def _sides(self, equation: StepEquation, load: Array, lift: Array) -> Array:
+        """The residual of the lift, as two rows for p + κ q."""
+        sides = np.array([load, np.zeros_like(load)])
+        for side, slopes, pasts in zip(sides, equation.slopes, equation.pasts, strict=True):
+            for (matrix, _), slope, past in zip(self.model.operators, slopes, pasts, strict=True):
+                if slope or self.model.comm.allreduce(int(past.any())):
+                    side -= matrix.multiply(past + slope * lift, self._product)
+        return sides
 
     def _recycle(self) -> None:
-        if len(self.basis) >= 2 * RECYCLED:
-            recent = np.zeros((len(self.basis), len(self._recent)))
-            for column, y in zip(recent.T, self._recent, strict=True):
-                column[: len(y)] = y
+        """Shrink the span to the baths' modes and the last increments."""
+        if len(self.basis) >= self._modes + 2 * RECYCLED:
+            recent = np.eye(len(self.basis), self._modes + len(self._recent))
+            for column, y in zip(recent.T[self._modes :], self._recent, strict=True):
+                column[:] = np.pad(y, (0, len(column) - len(y)))
             keep, coordinates = np.linalg.qr(recent)
             self.basis.compress(keep.T)
-            self._recent = deque(coordinates.T, maxlen=RECYCLED)
-
-    def apply(self, functional: Functional, u: Array) -> Array:
-        return total(self.system.comm, functional.rows @ u)
-
-    def product(self, matrix: Matrix, u: Array, v: Array) -> float:
-        return dot(self.system.comm, u, matrix.multiply(v, self._work[2]))
-
-    def restrict(self, vectors: Array) -> Array:
-        return vectors
-
-    def expand(self, u: Array) -> Array:
-        return u
+            self._recent = deque(coordinates.T[self._modes :], maxlen=RECYCLED)

@@ -1,168 +1,232 @@
-"""KSP solves with c·Mass + k·Stiffness + θ·Fixed, zero where values are given."""
+"""KSP solves with a combination of matrices, zero at the constrained nodes."""
 
-import itertools
 import math
-import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from app.base.arrays import Array
-from app.base.errors import InputError, SolveError, StepError
-from app.model.system import System
+from app.base.errors import SolveError, StepError
+from app.model.matrix import Combination, Matrix
+from app.model.model import Model
 from app.runtime.parallel import greatest
+from app.solvers import recipes
+from meshes.reference import Indices
 
-JACOBI_UP_TO, SSOR_UP_TO = 20, 3e3  # k λ_max / c: up to here they cost less than multigrid
-REUSE_WITHIN = 3.5  # the factor by which c / k may drift before multigrid is set up again
-LEAD = 2.5  # while c / k falls, multigrid is set up for a value this much lower
+JACOBI_UP_TO, SSOR_UP_TO = 20, 3e3  # of the stiffness: up to here they cost less than multigrid
+REUSE_WITHIN = 3.5  # the factor by which the matrices' shares may drift under one preconditioner
+LEAD = 2.5  # while the steps grow, a preconditioner is made for a mass term this much smaller
+DIAGONAL = 1e6  # the mean that a matrix is scaled to, so that pivots stay far from PETSc's "zero"
+FINEST = 1e-14  # reduction of the residual: round-off allows no more
+FACTORISE_UP_TO = {1: 0, 2: 0, 3: 0}  # unknowns, by dimension
 
-_CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
-_COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-# Fewer, cheaper levels take half the time for each digit, but can fail on awkward matrices.
-_LEAN = {
-    "agg_nl": 1,
-    "agg_num_paths": 2,
-    "no_CF": True,
-    "relax_type_down": "l1-Gauss-Seidel",
-    "relax_type_up": "backward-l1-Gauss-Seidel",
-}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-_serial = itertools.count()
+_FALLBACKS = {"lean": "sturdy", "sturdy": "direct"}
 
 
-def _multigrid(tuning: Mapping[str, Any]) -> dict[str, Any]:
-    return _CG | {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in tuning.items()}
+def stiffness(combination: Combination, comm: Any, derivatives: int = 0) -> float:
+    """About the greatest eigenvalue of the other operators against those of inertia.
+
+    Only operators with at least so many derivatives count.
+    """
+    inertia, rest = np.zeros((2, len(combination[0][1].matrix.diagonal)))
+    for factor, (matrix, inertial) in combination:
+        if inertial:
+            inertia += abs(factor) * matrix.diagonal
+        elif matrix.traits.derivatives >= derivatives:
+            # Gershgorin's bound: a row of differences has as much off its diagonal as on it.
+            rest += abs(factor) * (2 if matrix.traits.conservative else 1) * np.abs(matrix.diagonal)
+    with np.errstate(all="ignore"):
+        return greatest(comm, np.where(rest > 0, rest / inertia, 0.0))
+
+
+def with_less_inertia(combination: Combination, by: float) -> Combination:
+    """That of a longer step."""
+    return [(factor / by if part.inertial else factor, part) for factor, part in combination]
+
+
+class _Fit(NamedTuple):
+    """What a preconditioner was made for."""
+
+    shift: float  # the logarithm of the mass term's share
+    factors: dict[Matrix, float]  # of the other matrices
+
+    def serves(self, other: "_Fit") -> bool:
+        if self.factors.keys() != other.factors.keys():
+            return False
+        ratios = [other.factors[matrix] / factor for matrix, factor in self.factors.items()] or [1]
+        alike = max(ratios) < REUSE_WITHIN * min(ratios)
+        return alike and abs(self.shift - other.shift) < math.log(REUSE_WITHIN)
 
 
 class Krylov:
-    """The user's PETSc options are laid over the sturdy solver, which then does every step."""
+    """It takes the cheapest solver that will do. The user's own options then do every step."""
 
-    def __init__(self, system: System) -> None:
-        self.system, self.solves = system, 0
-        self.matrix = system.stiffness.mat.duplicate()
-        self._given, self._result = self.matrix.createVecs()
-        self._fitted, self._last = math.inf, 0.0
-        ratios = system.stiffness.diagonal / system.mass.diagonal
-        self.eigenvalue = 2 * greatest(system.comm, ratios)
-        self._masses: float = system.comm.allreduce(system.mass.diagonal.sum()) / system.unknowns
+    def __init__(self, model: Model, options: Mapping[str, Any], convective: bool) -> None:
+        """Multigrid fails on a matrix that is `convective` across its cells."""
+        self.comm, self.solves, self.symmetric = model.comm, 0, is_symmetric(model)
+        self.options = options
+        self._own = {key.lstrip("-"): value for key, value in options.items()}
+        self._constrained, self._unknowns = model.constraints.nodes, model.unknowns
+        self._first_row = model.assembler.unknowns.space.dofmap.index_map.local_range[0]
+        # Below this share the mass term is less than the least eigenvalue of the rest.
+        self._negligible = model.nodes_across**-2 if model.constraints.anchored else 1e-300
+        self._matrix, self._structure = _work_matrix(model)
+        self._given, self._result = self._matrix.createVecs()
+        small = model.unknowns <= FACTORISE_UP_TO[model.assembler.mesh.topology.dim]
+        self._banded = small and model.assembler.mesh.topology.dim == 1
+        self._general = "own" if self._own else "direct" if small or convective else "lean"
+        self._solvers: dict[str, Any] = {}
+        self._solver(self._general)
+        self._fit: _Fit | None = None
+        self._last_stiffness, self._own_has_run = math.inf, False
 
-        self._own = {key.lstrip("-"): value for key, value in system.case.solver.petsc.items()}
-        plain = _CG | {"ksp_norm_type": "natural"}
-        self.jacobi = self._create(plain | {"pc_type": "jacobi"})
-        self.ssor = self._create(plain | {"pc_type": "sor", "pc_sor_omega": 1.7})
-        self.sturdy = self._create(_multigrid(_COARSENING) | self._own)
-        self.lean = self._create(_multigrid(_COARSENING | _LEAN) | {"ksp_max_it": 60})
-        self.general = self.sturdy if self._own else self.lean
-
-    def _create(self, settings: Mapping[str, Any]) -> Any:
-        ksp, prefix = PETSc.KSP().create(self.system.comm), f"kirchhoff{next(_serial)}_"
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(self.matrix)
-        options = PETSc.Options(prefix)
-        if settings.get("ksp_type") != "cg" and "ksp_norm_type" not in self._own:
-            settings = {key: value for key, value in settings.items() if key != "ksp_norm_type"}
-        for key, value in settings.items():
-            options[key] = value
-            weakref.finalize(self, options.delValue, key)
-        try:
-            ksp.setFromOptions()
-        except PETSc.Error as error:
-            raise InputError(f"solver.petsc: {_last_line(error)}") from None
-        return ksp
+    def _solver(self, name: str) -> Any:
+        if name not in self._solvers:
+            options = recipes.recipe(name, self.symmetric, self.comm.size)
+            own = self._own if name == "own" else {}
+            self._solvers[name] = recipes.create(self, self.comm, options, own)
+            self._solvers[name].setOperators(self._matrix)
+        return self._solvers[name]
 
     def unused_options(self) -> list[str]:
-        prefix, ran = self.sturdy.getOptionsPrefix(), self._fitted < math.inf
-        return [key for key in self._own if ran and not PETSc.Options().used(prefix + key)]
+        if not self._own_has_run:
+            return []
+        prefix = self._solver("own").getOptionsPrefix()
+        return [key for key in self._own if not PETSc.Options().used(prefix + key)]
 
-    def solve(self, c: float, k: float, theta: float, rhs: Array, reduction: float) -> Array:
+    def operators_have_changed(self) -> None:
+        self._fit = None
+
+    def solve(self, combination: Combination, rhs: Array, reduction: float) -> Array:
         """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
-        nodes, given = self.system.dirichlet.nodes, np.array(rhs)
-        given[nodes] = 0
-        scale = self._masses * (c + k * self.eigenvalue) / 1e6  # pivots stay far from "zero"
-        c, k, theta = c / scale, k / scale, theta / scale
-        ksp = self._choose(c, k, theta)
-        self._constrain(c, k, theta)
-        try:
-            result = self._run(ksp, given, reduction)
-        except SolveError:
-            if ksp is not self.lean:
-                raise
-            self.general, self._fitted = self.sturdy, math.inf
-            result = self._run(self._choose(c, k, theta), given, reduction)
-        result[nodes] = 0
-        result /= scale
+        combination = [(factor, part) for factor, part in combination if factor]
+        measure = stiffness(combination, self.comm, derivatives=2)
+        name = self._choose(combination, measure)
+        while True:
+            if name == self._general:
+                self._prepare(combination, measure)
+            try:
+                return self._solve(name, combination, self._constrained, rhs, reduction)
+            except SolveError as error:
+                self._fit = None
+                name = self._after_failure(name, error)
+
+    def invert_mass(self, mass: Combination, rhs: Array, fixed: Indices) -> Array:
+        """To round-off, and free at the boundary."""
+        return self._solve("jacobi", mass, fixed, rhs, FINEST)
+
+    def _choose(self, combination: Combination, measure: float) -> str:
+        if all(part.inertial for _, part in combination):
+            return "jacobi"
+        if self._own or self._banded or measure > SSOR_UP_TO:
+            return self._general
+        if self._general == "direct" and not self.symmetric:
+            return "direct"
+        return "jacobi" if measure <= JACOBI_UP_TO else "ssor"
+
+    def _after_failure(self, name: str, error: SolveError) -> str:
+        """The next solver to try."""
+        if name in ("jacobi", "ssor") and not self.symmetric:
+            return self._general
+        if name not in _FALLBACKS or (name == "sturdy" and self.symmetric):
+            raise error
+        self._general = _FALLBACKS[name]
+        return self._general
+
+    def _prepare(self, combination: Combination, measure: float) -> None:
+        """Keep the preconditioner if it still fits. Else make it, ahead of steps that grow."""
+        ksp, others = self._solver(self._general), {}
+        for factor, (matrix, inertial) in combination:
+            if not inertial and matrix.traits.derivatives:
+                others[matrix] = abs(factor)
+        growing, self._last_stiffness = measure > self._last_stiffness, measure
+        wanted = _Fit(self._shift(measure), others)
+        exact = self._banded or ksp.getType() == "preonly"
+        keep = bool(self._fit and self._fit.serves(wanted)) and not exact
+        ksp.getPC().setReusePreconditioner(keep)
+        if keep:
+            return
+        self._fit = wanted
+        if growing and self._general == "lean":
+            self._fit = _Fit(self._shift(measure * LEAD), others)
+            self._combine(with_less_inertia(combination, LEAD), self._constrained)
+            ksp.getPC().setUp()
+            ksp.getPC().setReusePreconditioner(True)
+
+    def _shift(self, measure: float) -> float:
+        return math.log(1 / max(measure, 1.0) + self._negligible)
+
+    def _combine(self, combination: Combination, fixed: Indices) -> float:
+        """Fill the work matrix with the combination over a scale, which is returned."""
+        own = sum(abs(f) * np.abs(part.matrix.diagonal).sum() for f, part in combination)
+        scale = float(self.comm.allreduce(own)) / self._unknowns / DIAGONAL
+        self._matrix.zeroEntries()
+        for factor, part in combination:
+            self._matrix.axpy(factor / scale, part.matrix.mat, self._structure)
+        self._matrix.zeroRowsColumns((fixed + self._first_row).astype(PETSc.IntType), DIAGONAL)
+        return scale
+
+    def _solve(
+        self, name: str, combination: Combination, fixed: Indices, rhs: Array, reduction: float
+    ) -> Array:
+        given = np.array(rhs)
+        given[fixed] = 0
+        size = greatest(self.comm, np.abs(given))
+        if size == 0:
+            return given
+        scale, ksp = self._combine(combination, fixed), self._solver(name)
+        if name != "own" or "ksp_rtol" not in self._own:
+            ksp.setTolerances(rtol=max(reduction, FINEST))
+        given /= size
+        result = self._run(ksp, given)
+        self._own_has_run |= name == "own"
+        self._count(name, ksp)
+        result[fixed] = 0
+        result *= size / scale
         return result
 
-    def invert_mass(self, rhs: Array) -> Array:
-        """Mass⁻¹ rhs to round-off, on all nodes."""
-        self._combine(1.0)
-        return self._run(self.jacobi, rhs, 1e-14)
-
-    def _combine(self, *factors: float) -> None:
-        self.matrix.zeroEntries()
-        for factor, operator in zip(factors, self.system.operators, strict=False):
-            self.matrix.axpy(factor, operator.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-
-    def _constrain(self, c: float, k: float, theta: float) -> None:
-        self._combine(c, k, theta)
-        self.matrix.zeroRowsColumnsLocal(self.system.dirichlet.nodes, 1.0)
-
-    def _run(self, ksp: Any, given: Array, reduction: float) -> Array:
-        size = greatest(self.system.comm, np.abs(given))
-        if size == 0:
-            return given.copy()
-        if ksp is self.jacobi or "ksp_rtol" not in self._own:
-            ksp.setTolerances(rtol=max(reduction, 1e-14))
-        scaled, result = given / size, np.zeros_like(given)
-        self._given.placeArray(scaled)
+    def _run(self, ksp: Any, given: Array) -> Array:
+        result = np.zeros_like(given)
+        self._given.placeArray(given)
         self._result.placeArray(result)
         try:
             ksp.solve(self._given, self._result)
         except PETSc.Error as error:
-            raise SolveError(f"the KSP solve failed: {_last_line(error)}") from None
+            raise SolveError(f"the KSP solve failed: {recipes.last_line(error)}") from None
         finally:
             self._given.resetArray()
             self._result.resetArray()
-        self._count(ksp)
-        result *= size
         return result
 
-    def _choose(self, c: float, k: float, theta: float) -> Any:
-        if k == 0:
-            return self.jacobi
-        falling, self._last = c / k < self._last, c / k
-        if not self._own and k * self.eigenvalue <= SSOR_UP_TO * c:
-            return self.jacobi if k * self.eigenvalue <= JACOBI_UP_TO * c else self.ssor
-        preconditioner, shift = self.general.getPC(), self._shift(c / k)
-        keep = abs(shift - self._fitted) < math.log(REUSE_WITHIN)
-        keep &= self.general.getType() != "preonly"
-        self._fitted = self._fitted if keep else shift
-        preconditioner.setReusePreconditioner(keep)
-        if falling and not keep and self.general is self.lean:
-            self._fitted = self._shift(c / k / LEAD)
-            self._constrain(c / LEAD, k, theta)
-            preconditioner.setUp()
-            preconditioner.setReusePreconditioner(True)
-        return self.general
-
-    def _shift(self, ratio: float) -> float:
-        """log(c / k), but a ratio far below the least eigenvalue of Mass⁻¹ Stiffness is as 0."""
-        lowest = self.eigenvalue / self.system.nodes_across**2
-        return math.log(ratio + (lowest if self.system.dirichlet.exists else 1e-300))
-
-    def _count(self, ksp: Any) -> None:
+    def _count(self, name: str, ksp: Any) -> None:
         self.solves += 1
         if (reason := ksp.getConvergedReason()) < 0:
-            self._fitted = math.inf
-            too_long = "INDEFINITE" if ksp is self.ssor else "INDEFINITE_MAT"
-            kind = StepError if too_long in _REASONS[reason] else SolveError
+            # SSOR and a factorisation are indefinite only if the matrix is. Multigrid may be anyway.
+            too_long = "INDEFINITE" if name in ("ssor", "direct") else "INDEFINITE_MAT"
+            kind = StepError if too_long in _REASONS[reason] or name == "direct" else SolveError
             raise kind(
                 f"the KSP solve diverged: {_REASONS[reason]} after {ksp.getIterationNumber()} "
                 "iterations. Look at solver.petsc, or take shorter steps."
             )
 
 
-def _last_line(error: Exception) -> str:
-    return str(error).strip().splitlines()[-1].partition("] ")[2]
+def is_symmetric(model: Model) -> bool:
+    return all(operator.matrix.traits.symmetric for operator in model.all_operators)
+
+
+def _work_matrix(model: Model) -> tuple[Any, Any]:
+    """A matrix with room for every operator, and how their patterns compare with its own."""
+    structures, matrix = PETSc.Mat.Structure, model.assembler.zero_matrix()
+    if model.assembler.unknowns.cut is None:
+        return matrix, structures.SAME_NONZERO_PATTERN
+    size = (model.size, model.unknowns)
+    identity = PETSc.Mat().createAIJ((size, size), nnz=1, comm=model.comm)
+    identity.assemble()
+    identity.shift(1.0)  # the baths have no row in any matrix
+    wide = [part.matrix.mat for part in model.operators if part.matrix.traits.wide]
+    for other in (identity, *wide):
+        matrix.axpy(1.0, other, structures.DIFFERENT_NONZERO_PATTERN)
+    return matrix, structures.SUBSET_NONZERO_PATTERN

@@ -7,6 +7,7 @@ from app.base.arrays import Array
 from app.runtime.parallel import dot, greatest, total
 
 DEPENDENT = 1e-14  # of a vector's length: what is left below this is round-off
+PASSES, KEPT = 3, 0.3  # Gram-Schmidt is repeated while it leaves less than this share of a vector
 RANGE = 1e120  # a vector this long or short is scaled first, lest squares overflow or underflow
 
 
@@ -33,14 +34,14 @@ class Orthonormal:
         if extreme and 0 < (size := greatest(self.comm, np.abs(rest))) < np.inf:
             return np.asarray(size * self.absorb(rest / size))
         least = DEPENDENT * length
-        for _ in range(3):  # Gram-Schmidt, repeated while it cancels
+        for _ in range(PASSES):
             part = self.project(rest)
             rest -= part @ rows
             coordinates += part
             before, length = length, self._length(rest)
             if not length > least:
                 return coordinates
-            if length > 0.3 * before:
+            if length > KEPT * before:
                 break
         rest /= length
         self.count += 1

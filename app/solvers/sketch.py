@@ -17,8 +17,8 @@ from mpi4py import MPI
 from app.base.arrays import Array
 from app.runtime.parallel import total
 from app.solvers.orthogonal import Orthonormal
-from app.solvers.residual import Criterion, Sizes
-from app.stepping.space import Equation, Solution
+from app.solvers.residual import Sizes, summands
+from app.stepping.step_equation import Solution
 from meshes.domain import count_before
 
 PRIMES = (2039, 2053, 2063)
@@ -43,14 +43,15 @@ class Folding:
         return total(self.comm, np.concatenate(folds))
 
 
-class ResidualFactor:
-    def __init__(self, criterion: Criterion, room: int) -> None:
-        system, self.criterion = criterion.system, criterion
-        loads, operators = system.load.vectors, len(system.operators)
-        self._fold = Folding(system.comm, criterion.weights)
+class Sketch:
+    def __init__(
+        self, comm: MPI.Comm, weights: Array, loads: Array, operators: int, inertial: int, room: int
+    ) -> None:
+        """The first `inertial` operators act on derivatives in time."""
+        self._fold, self._inertial = Folding(comm, weights), inertial
         self._q = Orthonormal(MPI.COMM_SELF, len(loads) + operators * room, sum(self._fold.lengths))
         self._loads = self._absorb(loads)
-        self._images = np.zeros((operators, self._q.count, 0))
+        self._images = np.zeros((self._q.count, operators, 0))
         self._magnitudes = np.zeros((operators, 0))
 
     def _absorb(self, vectors: Array) -> Array:
@@ -59,24 +60,25 @@ class ResidualFactor:
         padded = [np.pad(column, (0, self._q.count - len(column))) for column in columns]
         return np.reshape(padded, (len(vectors), self._q.count)).T
 
-    def extend(self, row: Array, images: Array) -> None:
-        columns = self._absorb(images[: len(self._images)])
+    def extend(self, images: Array, magnitudes: Array) -> None:
+        """By a new row of the basis: its image under each operator, and that image's round-off."""
+        columns = self._absorb(images)
         more = len(columns) - len(self._loads)
         self._loads = np.pad(self._loads, ((0, more), (0, 0)))
-        self._images = np.pad(self._images, ((0, 0), (0, more), (0, 1)))
-        self._images[:, :, -1] = columns.T
-        self._magnitudes = np.column_stack([self._magnitudes, self.criterion.magnitudes(row)])
+        self._images = np.pad(self._images, ((0, more), (0, 0), (0, 1)))
+        self._images[..., -1] = columns
+        self._magnitudes = np.column_stack([self._magnitudes, magnitudes])
 
-    def sizes(self, equation: Equation, solution: Solution, weights: Array) -> Sizes:
-        load, inertia = self._loads @ weights, self._images[0] @ solution.rate
-        residual = load - inertia - self._images[1] @ solution.potential
-        if len(self._images) > 2:
-            residual -= self._images[2] @ solution.v
+    def sizes(self, solution: Solution, weights: Array) -> Sizes:
+        operands = solution.operands.ravel()
+        images = self._images.reshape(len(self._loads), len(operands))
+        split = self._inertial * len(solution.delta)
+        load, inertia = self._loads @ weights, images[:, :split] @ operands[:split]
+        residual = load - inertia - images[:, split:] @ operands[split:]
 
         def noise() -> float:
-            v, delta = np.abs(solution.v), np.abs(solution.delta)
-            acted_on = [equation.c * delta, solution.k * (v + delta), v][: len(self._images)]
-            return float(np.linalg.norm(self._magnitudes * acted_on))
+            sizes = summands(solution, solution.delta, solution.operands)
+            return float(np.linalg.norm(self._magnitudes * sizes))
 
         scale = max(load @ load, inertia @ inertia)
         return Sizes(CAUTION * math.sqrt(residual @ residual), math.sqrt(scale), noise)

@@ -1,153 +1,191 @@
 """The space that the schemes step in. It starts with one method, and may hand over to the other."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Map
 from app.base.instant import START, Instant
-from app.model.matrix import Norm
-from app.model.system import System
-from app.runtime.memory import available_per_rank
-from app.runtime.parallel import dot, greatest
+from app.model.kirchhoff import inner
+from app.model.matrix import Combination, times
+from app.model.model import Model
+from app.runtime.parallel import greatest
 from app.solvers.full import Full
-from app.solvers.functional import Functional
-from app.solvers.initial import project_initial
-from app.solvers.krylov import Krylov
-from app.solvers.residual import EPSILON, Criterion
+from app.solvers.initial import initial_value
+from app.solvers.krylov import FINEST, stiffness
+from app.solvers.on_mesh import OnMesh
+from app.solvers.reduced import Stored
+from app.solvers.residual import EPSILON, Criterion, row_weights
+from app.solvers.settings import Settings
 from app.solvers.subspace import Subspace
-from app.stepping.space import Coordinates, Equation, Rule, Solution
+from app.solvers.workspace import Workspace
+from app.stepping.step_equation import Coordinates, Rule, Solution, StepEquation
 
-
-class Stored(NamedTuple):
-    """A checkpoint's basis. Without lifts, its coefficients were on the mesh."""
-
-    rows: Iterable[Array] = ()
-    size: int = 0
-    lifts: int | None = None
+PENALTY = 1e8  # a rate this far above diffusion's leaves the answer half of its digits
+DRIFT = 1e-3  # of ∫u, from round-off over a whole run, that is worth a warning
+WIGGLES = 1.0  # the cell Péclet number above which Galerkin's method may oscillate
 
 
 class FiniteElementSpace:
+    """`kappa` is M at the start, and κ · `eigenvalue` about the rate of the fastest mode."""
+
     def __init__(
-        self, system: System, warn: Callable[[str], None], stored: Stored | None = None
+        self,
+        model: Model,
+        settings: Settings,
+        workspace: Workspace,
+        warn: Callable[[str], None],
+        stored: Stored | None = None,
     ) -> None:
-        self.system, self._warn, self.krylov = system, warn, Krylov(system)
-        self._volumes = Functional(system.volumes[None])
-        self.start = project_initial(system, self.krylov)
-        self.kappa = self._kappa_at_start()
-        self.eigenvalue = self.krylov.eigenvalue + self._fixed_rate() / self.kappa
-        robin = any(part.transfer for part in system.layout.conditions.values())
-        if robin and self.eigenvalue > 1e8 * self.krylov.eigenvalue:
-            warn(
-                "A transfer or reaction is over 1e8 times as fast as diffusion across a cell, so "
-                "round-off may spoil the answer. To hold u at the ambient value, use value."
-            )
-        solver, time = system.case.solver, system.case.time
-        tolerance = min(solver.tolerance, (time.tolerance or 1) / 10)
-        self.criterion = Criterion(system, tolerance, self.kappa)
+        self.model, self.settings, self._workspace, self._warn = model, settings, workspace, warn
+        self.peclet = self._cell_peclet()
+        self.krylov = workspace.krylov(model, settings, self.greatest_peclet > WIGGLES)
+        self._solves_before = self.krylov.solves
+        self.start = initial_value(model, self.krylov, settings.tolerance)
+        self.kappa = self._linearise_at_start()
+        self.eigenvalue = self._fastest_rate() / self.kappa
+        weights = row_weights(model, self.kappa)
         self.method: Subspace | Full
-        if stored is None and self._wants_subspace():
-            self.method = Subspace(self.criterion, self.krylov, self._limit())
-            self.method.begin(self.start.values)
-        elif stored and stored.lifts is not None:
-            self.method = Subspace(self.criterion, self.krylov, self._limit(), stored.size)
-            self.method.resume(stored.rows, stored.lifts)
+        if (stored.lifts is not None) if stored else self._wants_subspace():
+            reduced = workspace.basis(model, settings, weights, self.start.values, stored)
+            self.criterion = Criterion(model, settings, reduced.weights)
+            self.method = Subspace(self.criterion, self.krylov, reduced)
         else:
+            self.criterion = Criterion(model, settings, weights)
             self.method = self._full(Coordinates())
         self._initial = self.method.restrict(self.start.values), self.coordinates
 
+    @property
+    def solves(self) -> int:
+        """KSP solves since this space was made."""
+        return self.krylov.solves - self._solves_before
+
+    @property
+    def greatest_peclet(self) -> float:
+        return 0.0 if self.peclet is None else greatest(self.model.comm, self.peclet)
+
+    def _cell_peclet(self) -> Array | None:
+        """For a u of 1 and for M at rest, since no solver is there yet to project the start."""
+        model = self.model
+        if model.flow is None:
+            return None
+        with np.errstate(all="ignore"):
+            kappa = model.kirchhoff(lambda _: 0.0, Instant.plain(model.end))
+        return model.flow.cell_peclet(np.ones(model.size), kappa if 0 < kappa < math.inf else 1.0)
+
+    def _linearise_at_start(self) -> float:
+        """At u₀ with the boundary values put in. Returns M there, or 1 if that cannot be used."""
+        model, u = self.model, self.start.values.copy()
+        constraints = model.constraints
+        with np.errstate(all="ignore"):
+            u[constraints.nodes] += constraints.values.at(START) - constraints.trace(u)
+            for operator in model.nonlinear:
+                operator.linearise(u, Instant.plain(model.end / 2))
+            kappa = model.kirchhoff(partial(model.measures.of, OnMesh(model), u, START), START)
+        return kappa if 0 < kappa < math.inf else 1.0
+
+    def usual(self, inertia: bool = False) -> Combination:
+        """The operators that take no derivative in time, at their usual size; and perhaps ρ."""
+        model = self.model
+        factors = model.typical[0] + self.kappa * model.typical[1]
+        steady = list(zip(factors, model.all_operators, strict=True))[model.inertial :]
+        if not inertia:
+            return steady
+        baths = [
+            (f, part)
+            for f, part in zip(factors, model.operators, strict=False)
+            if part.inertial and part.matrix.border
+        ]
+        return [*model.start.mass, *baths, *steady]
+
+    def _fastest_rate(self) -> float:
+        combination, comm = self.usual(inertia=True), self.model.comm
+        self.diffusion_rate = stiffness(combination, comm, derivatives=2)
+        other = stiffness([(f, p) for f, p in combination if not p.matrix.traits.derivatives], comm)
+        if self.model.has_transfer and other > PENALTY * self.diffusion_rate:
+            self._warn(
+                "A transfer or reaction is over 1e8 times as fast as diffusion across a cell, so "
+                "round-off may spoil the answer. To hold u at the ambient value, use value."
+            )
+        return self.diffusion_rate * (1 + min(self.greatest_peclet, PENALTY)) + other
+
+    def _wants_subspace(self) -> bool:
+        model, wanted = self.model, self.settings.method
+        obstacles = [f"{operator.key} holds u, or" for operator in model.nonlinear]
+        if model.constraints.values.rest:
+            obstacles.append("a boundary value")
+        if wanted == "subspace" and obstacles:
+            self._warn(
+                f"Using the full method, since {obstacles[0]} does not split in space and time."
+            )
+        return wanted != "full" and not obstacles
+
     def _full(self, coordinates: Coordinates) -> Full:
-        case = self.system.case
-        stiffness = (
-            self.kappa * self.krylov.eigenvalue * case.time.end**case.equation.greatest_order
-        )
-        if not self.system.dirichlet.exists and EPSILON * stiffness > 1e-3:
+        model = self.model
+        length = self.diffusion_rate * model.end**model.leading_order
+        if not model.constraints.anchored and EPSILON * length > DRIFT:
             self._warn(
                 "The run is far longer than diffusion takes, and no boundary value holds u: with "
                 "the full method, round-off may let ∫u drift. Compare it with the amounts."
             )
         return Full(self.criterion, self.krylov, coordinates)
 
-    def _wants_subspace(self) -> bool:
-        wanted, splits = self.system.case.solver.method, not self.system.dirichlet.values.rest
-        if wanted == "subspace" and not splits:
-            self._warn("The boundary values do not split in space and time: using the full method.")
-        return wanted != "full" and splits
-
-    def _limit(self) -> int:
-        """The most rows worth having: beyond it memory runs short, or the full method is faster."""
-        system, method = self.system, self.system.case.solver.method
-        own = system.unknowns / system.comm.size + 1
-        fits = 0.3 * available_per_rank(system.comm) / (8 * own)
-        pays = max(80, (100 * system.unknowns) ** (1 / 3)) if system.load.splits else 96
-        return int(min(fits, {"auto": min(pays, 400), "subspace": 1000, "full": 0}[method]))
-
-    def _kappa_at_start(self) -> float:
-        """M(u₀) with the boundary values put in, or 1 if that cannot be used."""
-        system, u = self.system, self.start.values.copy()
-        with np.errstate(all="ignore"):
-            u[system.dirichlet.nodes] = system.dirichlet.values.at(START)
-        measures: dict[str, Callable[[], float]] = {
-            "s": lambda: system.norm(u, Norm(system.stiffness)) ** 2,
-            "l2_norm": lambda: system.norm(u, system.l2),
-            "integral": lambda: dot(system.comm, system.volumes, u),
-        }
-        kappa = system.kirchhoff(lambda name: measures[name](), START)
-        return kappa if 0 < kappa < math.inf else 1.0
-
-    def _fixed_rate(self) -> float:
-        """A large transfer or reaction is stiffer than any diffusion on the mesh."""
-        system = self.system
-        rates = system.fixed.diagonal / system.mass.diagonal if system.fixed else np.zeros(0)
-        return greatest(system.comm, rates)
-
     @property
     def coordinates(self) -> Coordinates:
         return self.method.coordinates
 
     def initial(self) -> Array:
-        values, coordinates = self._initial
-        self._initial = coordinates.update(values), self.coordinates
+        (values, coordinates), present = self._initial, self.coordinates
+        self._initial = coordinates.update(values), present
         return self._initial[0]
 
-    def solve(self, equation: Equation, rule: Rule) -> Solution:
-        if isinstance(self.method, Subspace) and self.method.exhausted:
+    def solve(self, equation: StepEquation, rule: Rule) -> Solution:
+        if isinstance(self.method, Subspace) and self.method.reduced.exhausted:
             equation = equation.mapped(self._hand_over(self.method))
-        return self.method.solve(equation, rule, self._measure)
+        return self.method.solve(equation, rule)
 
-    def _hand_over(self, subspace: Subspace) -> Callable[[Array], Array]:
-        rows = subspace.basis.vectors.rows
-        if self.system.case.solver.method == "subspace":
+    def _hand_over(self, subspace: Subspace) -> Map:
+        rows = subspace.reduced.rows
+        if self.settings.method == "subspace":
             self._warn(f"The basis reached {len(rows)} vectors: going on with the full method.")
 
         def expand(u: Array) -> Array:
             return u @ rows
 
+        self._workspace.forget_basis()
         self.method = self._full(subspace.coordinates.succeed(expand))
         self.initial()
         return expand
 
-    def field(self, u: Array, coordinates: Coordinates) -> Array:
-        """The values on the mesh, of coefficients from any earlier moment."""
-        return self.method.expand(coordinates.update(u))
+    def up_to_date(self, u: Array, coordinates: Coordinates) -> Array:
+        """Coefficients from any earlier moment, in the present coordinates."""
+        return u if coordinates is self.coordinates else coordinates.update(u)
+
+    def on_mesh(self, u: Array, coordinates: Coordinates) -> Array:
+        return self.method.expand(self.up_to_date(u, coordinates))
 
     def kirchhoff(self, u: Array, instant: Instant) -> float:
-        return self.system.kirchhoff(partial(self._measure, u), instant)
+        model = self.model
+        return model.kirchhoff(partial(model.measures.of, self.method, u, instant), instant)
 
-    def _measure(self, u: Array, name: str) -> float:
-        if name == "s":
-            return max(self.energy(u, u), 0.0)
-        return self.norm(u) if name == "l2_norm" else self.integral(u)
+    def nonlinear(self, operator: int, u: Array, instant: Instant) -> Array:
+        return self.model.nonlinear[operator](u, instant)[: self.model.size]
 
-    def energy(self, u: Array, v: Array) -> float:
-        return self.method.product(self.system.stiffness, u, v)
+    def norm(self, u: Array) -> float:
+        """Of a change in u: the level does not count."""
+        return math.sqrt(max(inner(self.method, self.model.measures.l2, u, u), 0.0))
 
-    def integral(self, u: Array) -> float:
-        return float(self.method.apply(self._volumes, u)[0])
+    def gradient_product(self, u: Array, v: Array) -> float:
+        return float(inner(self.method, self.model.measures.gradient, u, v))
 
-    def norm(self, u: Array, norm: Norm | None = None) -> float:
-        matrix, factor = norm or self.system.l2
-        return math.sqrt(max(factor * self.method.product(matrix, u, u), 0.0))
+    def gradient_norm(self, u: Array) -> float:
+        return math.sqrt(max(self.gradient_product(u, u), 0.0))
+
+    def harmonic_extension(self, boundary_values: Array) -> Array:
+        """The steady state of diffusion alone that has these values at the constrained nodes."""
+        contacts = [(f, part) for f, part in self.usual() if part.matrix.traits.wide]
+        diffusion = [*self.model.start.stiffness, *contacts]
+        push = -times(diffusion, boundary_values)
+        return boundary_values + self.krylov.solve(diffusion, push, 100 * FINEST)

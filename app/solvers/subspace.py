@@ -1,152 +1,124 @@
-"""The fast method: step in a small basis, and add a vector whenever the true residual asks.
+"""The fast method: step in a small basis, and add a vector whenever the true residual asks."""
 
-The basis begins with the lifts, which live on the nodes whose values are given. All later rows are
-zero there, and the equation is tested against those alone. Where no values are given, it begins
-with the constant, so that ∫ρu is conserved over any time.
-"""
-
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.instant import Instant
+from app.model.functional import Functional
 from app.model.matrix import Matrix
-from app.runtime.parallel import total
-from app.solvers.basis import Basis
-from app.solvers.functional import Functional
-from app.solvers.krylov import Krylov
-from app.solvers.residual import MAX_CORRECTIONS, Criterion, Sizes
-from app.solvers.sketch import ResidualFactor
-from app.stepping.space import Coordinates, Equation, Rule, Solution
+from app.solvers.galerkin import settle
+from app.solvers.krylov import Krylov, with_less_inertia
+from app.solvers.reduced import ReducedBasis
+from app.solvers.residual import Criterion, Sizes
+from app.stepping.step_equation import Coordinates, Rule, Solution, StepEquation
 
 MARGIN = 0.03  # a correction aims at this share of the residual that is allowed
-LOOK_AHEAD = 2.5
-
-type Measure = Callable[[Array, str], float]
-"""What the Kirchhoff coefficient may depend on, by name."""
+LOOK_AHEAD = 2.5  # a residual that has just crept over the limit is met for a step this much longer
 
 
 class Subspace:
     name = "subspace"
 
-    def __init__(self, criterion: Criterion, krylov: Krylov, limit: int, held: int = 0) -> None:
-        self.criterion, self.krylov, self.limit = criterion, krylov, limit
-        self.system = system = criterion.system
-        room = max(limit, held) + len(system.dirichlet.values.vectors) + MAX_CORRECTIONS + 5
-        norms = [system.l2.matrix, system.gradient.matrix]
-        blind = [] if system.dirichlet.exists else [system.stiffness, system.gradient.matrix]
-        self.basis = Basis(system, room, system.operators + norms, blind)
-        self.factor = ResidualFactor(criterion, room) if system.load.splits else None
-        self.coordinates, self.lifts = Coordinates(), 0
-        self._loads = Functional(system.load.vectors)
-
-    def begin(self, initial: Array) -> None:
-        """Make the lifts, and a row for the rest of the initial value."""
-        dirichlet = self.system.dirichlet
-        trace = dirichlet.spread(initial[dirichlet.nodes])
-        for lift in (*map(dirichlet.spread, dirichlet.values.vectors), trace):
-            self._absorb(lift)
-        self._fix_lifts(len(self.basis))
-        if not dirichlet.exists:
-            self._absorb(np.ones(self.system.size))
-        self._absorb(initial - trace)
-
-    def resume(self, rows: Iterable[Array], lifts: int) -> None:
-        for row in rows:
-            self.basis.adopt(row)
-            self._grown()
-        self._fix_lifts(lifts)
-
-    def _fix_lifts(self, lifts: int) -> None:
-        dirichlet, self.lifts = self.system.dirichlet, lifts
-        rows = self.basis.vectors.rows[:lifts, dirichlet.nodes]
-        self._boundary = total(self.system.comm, dirichlet.values.vectors @ rows.T)
-
-    def _absorb(self, vector: Array) -> None:
-        before = len(self.basis)
-        self.basis.absorb(vector)
-        if len(self.basis) > before:
-            self._grown()
-
-    def _grown(self) -> None:
-        if self.factor:
-            self.factor.extend(self.basis.vectors.rows[-1], self.basis.images)
-        self.coordinates = self.coordinates.succeed(_one_more)
+    def __init__(self, criterion: Criterion, krylov: Krylov, reduced: ReducedBasis) -> None:
+        self.criterion, self.krylov, self.reduced = criterion, krylov, reduced
+        self.model, self._coordinates = criterion.model, Coordinates()
+        self._places = {matrix: place for place, matrix in enumerate(reduced.basis.matrices)}
+        self._cut_blocks()
 
     @property
-    def exhausted(self) -> bool:
-        return len(self.basis) - self.lifts > self.limit
+    def coordinates(self) -> Coordinates:
+        self._catch_up()  # another run on the same basis may have made it grow
+        return self._coordinates
 
-    def solve(self, equation: Equation, rule: Rule, measure: Measure) -> Solution:
+    def _catch_up(self) -> None:
+        if self._size < len(self.reduced):
+            self._coordinates = self._coordinates.succeed(partial(_padded, len(self.reduced)))
+            self._cut_blocks()
+
+    def _cut_blocks(self) -> None:
+        """The operators' rows that are tested, laid out so that one product sums over them."""
+        reduced, operators = self.reduced, len(self.model.operators)
+        self._size, free = len(reduced), len(reduced) - reduced.lifts
+        tested = reduced.basis.projected[:operators, reduced.lifts :]
+        self._square = tested[:, :, reduced.lifts :].reshape(operators, free * free)
+        self._wide = tested.transpose(0, 2, 1).reshape(operators * self._size, free)
+        self._loads = reduced.loads.on(reduced.rows)[reduced.lifts :]
+
+    def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         earlier: list[float] = []
         while True:
-            solution = self._galerkin(equation, rule, measure)
+            solution = self._galerkin(equation, rule)
             sizes, residual = self._check(equation, solution)
-            excess = self.criterion.excess(sizes, equation, earlier)
+            excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
             if excess <= 1:
                 return solution
-            # A residual that has just crept over the limit is better met ahead, where c is lower.
-            ahead = LOOK_AHEAD if excess < LOOK_AHEAD and len(earlier) == 1 else 1
-            c, theta, before = equation.c / ahead, equation.theta, self.coordinates
-            self._absorb(
-                self.krylov.solve(c, theta * solution.k, theta, residual(), MARGIN / excess)
-            )
-            equation = equation.mapped(before.update)._replace(k=solution.k)
+            combination = list(zip(solution.slopes, self.model.operators, strict=True))
+            if excess < LOOK_AHEAD and len(earlier) == 1:
+                combination = with_less_inertia(combination, LOOK_AHEAD)
+            before = self.coordinates
+            self.reduced.absorb(self.krylov.solve(combination, residual(), MARGIN / excess))
+            self._catch_up()
+            equation = equation.mapped(before.update)._replace(kappa=solution.kappa)
 
-    def _check(self, equation: Equation, solution: Solution) -> tuple[Sizes, Callable[[], Array]]:
+    def _check(
+        self, equation: StepEquation, solution: Solution
+    ) -> tuple[Sizes, Callable[[], Array]]:
         """The true residual's size, and a way to get the residual itself."""
-        criterion, load, now = self.criterion, self.system.load, equation.middle
+        model, now = self.model, equation.middle
 
         def residual() -> Array:
-            return criterion.residual(load.at(now), solution, self.expand)[0]
+            load = model.load.at(now)[: model.size]
+            return self.criterion.residual(load, self.expand(solution.operands))[0]
 
-        if self.factor:
-            return self.factor.sizes(equation, solution, load.data.weights(now)), residual
-        vector, sizes = criterion.on_mesh(equation, solution, load.at(now), self.expand)
+        if self.reduced.sketch:
+            return self.reduced.sketch.sizes(solution, model.load.weights(now)), residual
+        load = model.load.at(now)[: model.size]
+        vector, sizes = self.criterion.on_mesh(solution, load, self.expand)
         return sizes, lambda: vector
 
-    def _galerkin(self, equation: Equation, rule: Rule, measure: Measure) -> Solution:
-        system, lifts = self.system, self.lifts
-        c, k, theta, u, past, memory, middle, end, _ = equation
-        small, lift = self.basis.projected, np.zeros(len(u))
+    def _galerkin(self, equation: StepEquation, rule: Rule) -> Solution:
+        model, lifts, free = self.model, self.reduced.lifts, len(self._loads)
+        delta, pasts = np.zeros(self._size), equation.pasts
         if lifts:
-            lift[:lifts] = system.dirichlet.values.weights(end) @ self._boundary - u[:lifts]
-            u, past = u + theta * lift, past + c * lift
-        known = self._load(middle) - small[system.mass] @ past + small[system.stiffness] @ memory
-        if system.fixed:
-            known -= small[system.fixed] @ u
-        known, pull = known[lifts:], small[system.stiffness][lifts:] @ u
-        solve, found = self.basis.solver(c, theta, lifts), {}
+            given = model.constraints.values.weights(equation.end) @ self.reduced.boundary
+            delta[:lifts] = given - equation.u[:lifts]
+            pasts = pasts + equation.slopes[:, :, None] * delta
+        sides = -(pasts.reshape(2, len(self._wide)) @ self._wide)
+        sides[0] += self._load(equation.middle)
+        matrices = (equation.slopes @ self._square).reshape(2, free, free)
 
-        def free(k: float) -> Array:
-            if k not in found:
-                y = solve(k, known - k * pull)
-                found[k] = np.concatenate([np.zeros(lifts), y]) if lifts else y
-            return found[k]
+        def kirchhoff(y: Array) -> float:
+            delta[lifts:] = y
+            v, now = equation.u + equation.theta * delta, equation.middle
+            return model.kirchhoff(partial(model.measures.of, self, v, now), now)
 
-        k = rule(lambda k: system.kirchhoff(partial(measure, u + theta * free(k)), middle), k)
-        return equation.solution(k, lift + free(k))
+        kappa, delta[lifts:] = settle(
+            matrices, sides, self.krylov.symmetric, rule, equation.kappa, kirchhoff
+        )
+        return equation.solution(kappa, delta)
 
     def _load(self, instant: Instant) -> Array:
-        load = self.system.load
-        if load.splits:
-            return load.data.weights(instant) @ self._loads.on(self.basis.vectors)
-        return self.restrict(load.at(instant))
+        load = self.model.load
+        if not load.rest:
+            return self._loads @ load.weights(instant)
+        return self.restrict(load.at(instant)[: self.model.size])[self.reduced.lifts :]
 
     def apply(self, functional: Functional, u: Array) -> Array:
-        return functional.on(self.basis.vectors) @ u
+        return u @ functional.on(self.reduced.rows[: u.shape[-1]])
 
-    def product(self, matrix: Matrix, u: Array, v: Array) -> float:
-        return float(u @ self.basis.projected[matrix] @ v)
+    def product(self, matrix: Matrix, u: Array, v: Array) -> Array:
+        size = u.shape[-1]
+        return np.vecdot(u @ self.reduced.basis.projected[self._places[matrix], :size, :size], v)
 
     def restrict(self, vectors: Array) -> Array:
-        return self.basis.vectors.project(vectors)
+        return self.reduced.basis.vectors.project(vectors)
 
     def expand(self, u: Array) -> Array:
-        return u @ self.basis.vectors.rows
+        return u @ self.reduced.rows[: u.shape[-1]]
 
 
-def _one_more(rows: Array) -> Array:
-    return np.concatenate([rows, np.zeros((*rows.shape[:-1], 1))], axis=-1)
+def _padded(size: int, rows: Array) -> Array:
+    return np.concatenate([rows, np.zeros((*rows.shape[:-1], size - rows.shape[-1]))], axis=-1)

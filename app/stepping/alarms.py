@@ -3,8 +3,15 @@
 import math
 from collections import deque
 
-from app.stepping.space import Space
+from app.stepping.step_equation import Space
 from app.stepping.stepper import Step
+
+# Teeth are second differences of κ, relative to κ.
+TEETH_IN_A_ROW = 5  # a corner in the data gives two or three
+TEETH_KEPT = 100  # the window in which their height must double
+VISIBLE_TOOTH, LARGE_TOOTH = 1e-4, 0.1
+OPPOSED = 0.5  # the cosine between two increments that counts as a reversal
+SIZEABLE = 1e-4  # of ‖∇u‖²: an increment of 1 % in the gradient
 
 
 class SawTooth:
@@ -12,21 +19,22 @@ class SawTooth:
 
     def __init__(self) -> None:
         self.kappas: deque[float] = deque(maxlen=3)
-        self.teeth: list[float] = []
+        self.teeth: deque[float] = deque(maxlen=TEETH_KEPT)
 
     def check(self, step: Step) -> str | None:
-        self.kappas.append(step.kappa)
+        self.kappas.append(step.solution.kappa)
         if len(self.kappas) < 3:
             return None
         first, second, third = self.kappas
         tooth = (third - 2 * second + first) / max(self.kappas)
-        self.teeth = (
-            [*self.teeth[-99:], tooth] if self.teeth and tooth * self.teeth[-1] < 0 else [tooth]
-        )
-        if len(self.teeth) < 5:
+        if self.teeth and not tooth * self.teeth[-1] < 0:
+            self.teeth.clear()
+        self.teeth.append(tooth)
+        if len(self.teeth) < TEETH_IN_A_ROW:
             return None
-        grows = abs(tooth) > max(1e-4, 2 * max(map(abs, self.teeth[:2])))
-        if not grows and min(map(abs, self.teeth[-4:])) < 0.1:
+        heights = [abs(each) for each in self.teeth]
+        grows = heights[-1] > max(VISIBLE_TOOTH, 2 * max(heights[:2]))
+        if not grows and min(heights[1 - TEETH_IN_A_ROW :]) < LARGE_TOOTH:
             return None
         return (
             f"The linearized scheme is unstable here: near t = {step.interval.time:.4g} the "
@@ -42,10 +50,12 @@ class Ringing:
         self.space, self.reversals, self.earlier = space, 0, 0.0
 
     def check(self, step: Step) -> str | None:
-        energy, delta = self.space.energy, step.solution.delta
+        energy, delta = self.space.gradient_product, step.solution.delta
         earlier, self.earlier = self.earlier, energy(delta, delta)
-        opposed = energy(delta, step.earlier_delta) < -0.5 * math.sqrt(abs(earlier * self.earlier))
-        sizeable = opposed and self.earlier > 1e-4 * energy(step.u, step.u) > 0
+        opposed = energy(delta, step.earlier_delta) < -OPPOSED * math.sqrt(
+            abs(earlier * self.earlier)
+        )
+        sizeable = opposed and self.earlier > SIZEABLE * energy(step.u, step.u) > 0
         self.reversals = self.reversals + 1 if sizeable else 0
         if self.reversals < 2:
             return None

@@ -1,70 +1,112 @@
-"""The discrete Caputo derivative: D^α u(t_{n−σ}) ≈ Σ_j c_{n,j} (u^j − u^{j−1})."""
+"""The discrete Caputo derivative, the paper's (3.4) written for increments:
+
+    D^α u(t_{n−σ}) ≈ Σ_j c_{n,j} (u^j − u^{j−1}),    c_{n,j} = (a_{n,j} − b_{n,j} + b_{n,j−1}) / τ_j.
+
+With k(t) = (t_{n−σ} − t)^(−α) / Γ(1 − α) and integrals over [t_{j−1}, t_j], for j < n,
+
+    a_{n,j} = ∫ k dt,    b_{n,j} = 2 / (τ_j + τ_{j+1}) · ∫ k (t − t_{j−1/2}) dt.
+
+a_{n,n} stops at t_{n−σ}, and b_{n,0} = b_{n,n} = 0. This is Alikhanov's L2-1σ formula. The two
+integrals are the moments of `kernels.Power`; `Increments` makes c_{n,j} of them.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from app.base.arrays import Array, Record
-from app.stepping.compressed import CompressedHistory
+from app.base.arrays import Array, Map, Record
+from app.stepping.compressed import history_for, restored
 from app.stepping.grids import Interval
-from app.stepping.history import ExactHistory, FadingHistory, History, Piece
+from app.stepping.history import Piece
 from app.stepping.kernels import Exponentials, Kernel, Power
-from app.stepping.space import Map
+from app.stepping.past import Past
 
 
-def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
-    if isinstance(kernel, Exponentials):
-        return FadingHistory(kernel, first)
-    if compress and isinstance(kernel, Power) and kernel.beta > 0:
-        return CompressedHistory(kernel, first)
-    return ExactHistory(kernel, first)
+class DerivativeRule(Protocol):
+    @property
+    def compress(self) -> bool:
+        """Whether a past under a power kernel may be kept as a sum of exponentials."""
+        ...
+
+    def sigma(self, alpha: float) -> float: ...
+
+    def order(self, alpha: float) -> float: ...
+
+    def begin(self, alpha: float, theta: float, size: int) -> Past: ...
 
 
 @dataclass(frozen=True)
-class Derivative:
-    """L2-1σ, with σ = α/2; or L1, which has σ = 0 and interpolates linearly."""
+class Alikhanov:
+    """L2-1σ: u is a parabola on each finished step. At α = 1 it is Crank-Nicolson."""
 
-    alpha: float
-    l1: bool = False
     compress: bool = True
 
-    @property
-    def theta(self) -> float:
-        """1 − σ."""
-        return 1.0 if self.l1 else 1 - self.alpha / 2
+    def sigma(self, alpha: float) -> float:
+        return alpha / 2
 
-    @property
-    def order(self) -> float:
-        return 2 - self.alpha if self.l1 else 2.0
+    def order(self, alpha: float) -> float:
+        return 2.0
+
+    def begin(self, alpha: float, theta: float, size: int) -> Past:
+        return Increments(alpha, theta, size, parabolas=True, compress=self.compress)
 
 
-class Caputo:
+@dataclass(frozen=True)
+class L1:
+    """u is linear on each step, so every b_{n,j} is 0. At α = 1 it is backward Euler."""
+
+    compress: bool = True
+
+    def sigma(self, alpha: float) -> float:
+        return 0.0
+
+    def order(self, alpha: float) -> float:
+        return 2 - alpha
+
+    def begin(self, alpha: float, theta: float, size: int) -> Past:
+        return Increments(alpha, theta, size, parabolas=False, compress=self.compress)
+
+
+class Increments(Past):
     """The increments so far, and from them the derivative in the coming step."""
 
-    def __init__(self, derivative: Derivative, size: int) -> None:
-        alpha = derivative.alpha
-        self.derivative, self.last_length = derivative, 0.0
+    def __init__(
+        self, alpha: float, theta: float, size: int, parabolas: bool, compress: bool
+    ) -> None:
+        self.alpha, self.theta, self.parabolas = alpha, theta, parabolas
+        self.last_length = 0.0
         no_past = Exponentials(np.zeros(1), np.zeros(1))
-        kernel = no_past if alpha == 1 else Power(1 / math.gamma(1 - alpha), alpha)
-        self.history = history_for(kernel, np.zeros(size), derivative.compress)
+        kernel: Kernel = no_past if alpha == 1 else Power(1 / math.gamma(1 - alpha), alpha)
+        self.history = history_for(kernel, np.zeros(size), compress)
+        self._newest = theta ** (1 - alpha) / math.gamma(2 - alpha)  # a_{n,n} / τ_n^(1−α)
+        # ∫ k (t − t_{n−1/2}) dt / (a_{n,n} τ_n) over the newest step, which σ = α/2 makes vanish.
+        self._lever = (theta - (1 - alpha / 2)) / (2 - alpha) if parabolas else 0.0
 
-    def split(self, interval: Interval) -> tuple[float, Array]:
+    def split(self, interval: Interval, u: Array) -> tuple[float, Array]:
         """c_{n,n}, and the sum over j < n."""
-        alpha, theta = self.derivative.alpha, self.derivative.theta
-        past, bend = self.history.preview(self._last_piece(interval), theta * interval.length)
-        return theta ** (1 - alpha) * interval.length**-alpha / math.gamma(2 - alpha) + bend, past
+        tau = interval.length
+        known, bend = self.history.preview(self._last_piece(interval), self.theta * tau)
+        straight = self._newest * tau**-self.alpha
+        if not self._lever or interval.fresh:
+            return straight + bend, known
+        # σ belongs to a lower order, so the newest step needs its parabola too.
+        curve = 2 * straight * self._lever * tau / (tau + self.last_length)
+        earlier_slope = tau / self.last_length * self.history.last_row
+        return straight + bend + curve, known - curve * earlier_slope
 
-    def append(self, interval: Interval, increment: Array) -> None:
-        self.history.append(self._last_piece(interval), increment)
+    def accept(self, interval: Interval, u: Array, delta: Array) -> None:
+        self.history.append(self._last_piece(interval), delta)
         self.last_length = interval.length
 
     def _last_piece(self, coming: Interval) -> Piece:
-        """u' on the last finished step, from the parabola through it and the coming one.
+        """u' on step j, from the parabola through it and step j + 1.
 
-        No parabola may span a jump in the data, so there it is a straight line.
+        The level δ_j / τ_j meets the kernel in a_{n,j}, and the tilt in b_{n,j}. No parabola may
+        span a jump in the data, so there it is a straight line.
         """
-        if self.derivative.l1 or coming.fresh:
+        if not self.parabolas or coming.fresh:
             return Piece(self.last_length or coming.length, 1.0, 0.0)
         ratio = self.last_length / coming.length
         share = ratio / (1 + ratio)
@@ -77,5 +119,5 @@ class Caputo:
         return {"history": self.history.snapshot(), "last_length": self.last_length}
 
     def restore(self, record: Record) -> None:
-        self.history.restore(record["history"])
+        self.history = restored(self.history.kernel, record["history"])
         self.last_length = record["last_length"]

@@ -1,13 +1,35 @@
-"""The scalar equation k + w = M(s(k)), where w is the weight that the memory takes off M."""
+"""The scalar equation κ = M(s(κ)) of a step.
+
+The memory of the newest step takes a weight w off κ. The step has a solution only while the rest,
+κ − w, is positive, so that is the variable which the methods here keep in range.
+"""
 
 import math
 
 from app.base.errors import StepError
-from app.stepping.space import Response
+from app.stepping.step_equation import Response, Rule
+
+SETTLED = 1e-11  # relative to κ: far below any solver tolerance in use
+SETTLED_AT_A_CORNER = 1e-6  # once the bracket has closed to round-off, as where M is very steep
+CLOSED = 1e-13
+SECANT_STEPS = 8  # after these, every other step bisects, lest a corner of M stall the secant
+MOST_STEPS = 200  # enough to bisect across the whole range of doubles
+WIDENING = 10  # the factor by which the search goes on while the bracket has only one end
+NEWTON_TOLERANCE, NEWTON_STEPS = 1e-7, 50  # the tolerance is that of the paper's section 4
+NUDGE = 1e-6
 
 
-def usable(kappa: float, w: float) -> float:
-    """k = κ − w, if both κ and k are positive."""
+def known(kappa: float, w: float) -> tuple[float, Rule]:
+    """For a κ that needs no settling."""
+    _require_usable(kappa, w)
+    return kappa, _as_given
+
+
+def _as_given(response: Response, kappa: float) -> float:
+    return kappa
+
+
+def _require_usable(kappa: float, w: float) -> None:
     if not math.isfinite(kappa):
         raise StepError(f"the Kirchhoff coefficient is {kappa}: it overflowed or is undefined.")
     if kappa <= 0:
@@ -17,41 +39,53 @@ def usable(kappa: float, w: float) -> float:
             f"the step is too long: its memory weight {w:.4g} leaves nothing of the Kirchhoff "
             f"coefficient {kappa:.4g}. Take more steps."
         )
-    return kappa - w
 
 
-def secant(response: Response, k: float, w: float) -> float:
-    """The secant method, kept inside a bracket. The root is unique when M does not decrease."""
-    low, high, smallest = 0.0, math.inf, 1e-16 * k
-    before: tuple[float, float] | None = None
-    for iteration in range(200):
-        kappa = response(k)
-        gap = k + w - kappa
-        if abs(gap) <= (1e-11 if high - low > 1e-13 * k else 1e-6) * kappa < math.inf:
-            return k
-        if math.isnan(gap) or k < smallest:
+def secant(response: Response, guess: float, w: float) -> float:
+    """The secant method, kept inside a bracket. The root is unique when M does not decrease.
+
+    SciPy's methods need a bracket first. From the last step's κ this one takes two or three solves.
+    """
+    rest, low, high = guess - w, 0.0, math.inf
+    vanished = math.ulp(rest)
+    last_rest, last_gap = math.nan, math.nan
+    for iteration in range(MOST_STEPS):
+        kappa = response(rest + w)
+        gap = rest + w - kappa
+        allowed = SETTLED if high - low > CLOSED * rest else SETTLED_AT_A_CORNER
+        if abs(gap) <= allowed * kappa < math.inf:
+            return rest + w
+        if math.isnan(gap) or rest < vanished:
             break
-        low, high = (k, high) if gap < 0 else (low, k)
-        slope = (gap - before[1]) / (k - before[0]) if before and k != before[0] else 1.0
-        before, k = (k, gap), k - gap / (slope or 1.0)
-        if not low < k < high or (iteration > 8 and iteration % 2):
-            k = math.sqrt(low * high) if low > 0 and high < math.inf else 10 * low or high / 10
-    usable(kappa, w)
+        low, high = (rest, high) if gap < 0 else (low, rest)
+        slope = (gap - last_gap) / (rest - last_rest) if iteration and rest != last_rest else 1.0
+        last_rest, last_gap = rest, gap
+        rest -= gap / (slope or 1.0)
+        if not low < rest < high or (iteration > SECANT_STEPS and iteration % 2):
+            rest = _bisect(low, high)
+    _require_usable(kappa, w)
     raise StepError("no Kirchhoff coefficient solves the step. Take more steps.")
 
 
-def newton(response: Response, k: float, w: float) -> float:
-    """The paper's first step: Newton's method with the coefficient as one more unknown.
+def _bisect(low: float, high: float) -> float:
+    if high == math.inf:
+        return WIDENING * low
+    return math.sqrt(low * high) if low > 0 else high / WIDENING
 
-    Eliminating u leaves this scalar equation, and a second sparse solve gives its slope.
+
+def newton(response: Response, guess: float, w: float) -> float:
+    """The paper's first step, (3.22): Newton's method with the coefficient as one more unknown.
+
+    Eliminating u leaves this scalar equation, and a second solve gives its slope.
     """
-    for _ in range(50):
-        kappa, nudge = response(k), 1e-6 * k
-        slope = 1 - (response(k + nudge) - kappa) / nudge
-        change = (kappa - k - w) / (slope or 1.0)
-        if not 0 < k + change < math.inf:
+    kappa = guess
+    for _ in range(NEWTON_STEPS):
+        value, nudge = response(kappa), NUDGE * (kappa - w)
+        slope = 1 - (response(kappa + nudge) - value) / nudge
+        change = (value - kappa) / (slope or 1.0)
+        if not w < kappa + change < math.inf:
             break
-        k += change
-        if abs(change) <= 1e-7 * k:
-            return k
-    return secant(response, k, w)
+        kappa += change
+        if abs(change) <= NEWTON_TOLERANCE * (kappa - w):
+            return kappa
+    return secant(response, kappa, w)

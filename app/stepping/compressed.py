@@ -11,15 +11,29 @@ from functools import cache
 
 import numpy as np
 
-from app.base.arrays import Array, Record
-from app.stepping.history import ExactHistory, Piece
-from app.stepping.kernels import Power, decay_moments
-from app.stepping.space import Map
+from app.base.arrays import Array, Map, Record
+from app.stepping.history import ExactHistory, FadingHistory, History, Piece
+from app.stepping.kernels import Exponentials, Kernel, Power, decay_moments
 
-SPACING = 0.33
+SPACING = 0.33  # the trapezoid rule's error is exp(−π² / SPACING) = 1e-13
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
 KEEP, FOLD = 4, 12  # the newest pieces stay exact; older ones join the modes a batch at a time
 _SLOW = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
+
+
+def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
+    if isinstance(kernel, Exponentials):
+        return FadingHistory(kernel, first)
+    if compress and isinstance(kernel, Power) and kernel.beta > 0:
+        return CompressedHistory(kernel, first)
+    return ExactHistory(kernel, first)
+
+
+def restored(kernel: Kernel, record: Record) -> History:
+    """A stored history keeps its kind: what has been compressed cannot be made exact again."""
+    history = history_for(kernel, np.zeros(record["rows"].shape[1]), compress="recent" in record)
+    history.restore(record)
+    return history
 
 
 def _lagrange(points: Array) -> Array:
@@ -45,6 +59,10 @@ class CompressedHistory:
         self.modes = np.zeros((0, len(first)))
         self.lowest, self.age, self.lag = 0, 0.0, 0.0  # lag: since the last piece in the modes
         self._set_ladder(0)
+
+    @property
+    def last_row(self) -> Array:
+        return self.recent.last_row
 
     def _set_ladder(self, rungs: int) -> None:
         beta, base = self.kernel.beta, math.exp(SPACING * self.lowest)

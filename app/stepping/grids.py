@@ -12,6 +12,8 @@ from app.base.arrays import Array, Record
 from app.base.instant import Instant
 
 SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
+SHORTEST_JOIN = 0.6  # of its own length: a step that joins two grids is no sliver
+SAME_TIME = 1e-12  # relative: times that differ by less differ by round-off
 
 
 class Interval(NamedTuple):
@@ -30,6 +32,10 @@ class Interval(NamedTuple):
     def fresh(self) -> bool:
         """Whether the step is the first after the start or after a breakpoint."""
         return self.start == 0
+
+    @property
+    def first(self) -> bool:
+        return self.start == self.origin == 0
 
     @property
     def time(self) -> float:
@@ -93,11 +99,11 @@ class Grid:
             steps -= len(stretch.offsets) - 1
         last = done[-1]
         reached = last.origin + last.offsets[-1]
-        first, *rest = [s for s in later.stretches if s.end > reached * (1 + 1e-12)]
-        if first.origin >= reached * (1 - 1e-12):
+        first, *rest = [s for s in later.stretches if s.end > reached * (1 + SAME_TIME)]
+        if first.origin >= reached * (1 - SAME_TIME):
             return Grid((*done, first, *rest))
         beyond = first.offsets + (first.origin - last.origin)
-        clear = beyond[1:] - 0.6 * np.diff(beyond) > last.offsets[-1]  # no sliver of a step
+        clear = beyond[1:] - SHORTEST_JOIN * np.diff(beyond) > last.offsets[-1]
         offsets = [last.offsets, beyond[1:-1][clear[:-1]], [first.end - last.origin]]
         return Grid((*done[:-1], Stretch(last.origin, first.end, np.concatenate(offsets)), *rest))
 

@@ -4,9 +4,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from app.base.arrays import Array, Record
-from app.stepping.kernels import Exponentials, General, Power, decay_moments
-from app.stepping.space import Map
+from app.base.arrays import Array, Map, Record
+from app.stepping.kernels import Exponentials, General, Kernel, Power, decay_moments
+
+SPARE_ROWS = 18  # as many as a compressed history ever keeps exactly
 
 
 class Piece(NamedTuple):
@@ -23,6 +24,12 @@ class Piece(NamedTuple):
 
 
 class History(Protocol):
+    @property
+    def kernel(self) -> Kernel: ...
+
+    @property
+    def last_row(self) -> Array: ...
+
     def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
         """The convolution at `gap` after one more piece: what is known, and its row's weight."""
         ...
@@ -45,12 +52,16 @@ class History(Protocol):
 class ExactHistory:
     """Every row is kept, so the cost of step n grows like n."""
 
-    def __init__(self, kernel: Power | General, first: Array, room: int = 18) -> None:
+    def __init__(self, kernel: Power | General, first: Array, room: int = SPARE_ROWS) -> None:
         self.kernel, self.count = kernel, 0
         self.rows = np.zeros((room, len(first)))
         self.rows[0] = first
         self.pieces = np.zeros((len(Piece._fields), room))
         self.since = np.zeros(room)  # from the end of each piece to the end of the newest
+
+    @property
+    def last_row(self) -> Array:
+        return np.asarray(self.rows[self.count])
 
     def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
         m = self.count
@@ -104,7 +115,7 @@ class ExactHistory:
     def restore(self, record: Record) -> None:
         self.rows, self.pieces, self.since = record["rows"], record["pieces"], record["since"]
         self.count = len(self.since)
-        self._resize(self.count + 18)
+        self._resize(self.count + SPARE_ROWS)
 
 
 class FadingHistory:
@@ -114,6 +125,10 @@ class FadingHistory:
         self.kernel, self.constant = kernel, not kernel.rates.any()
         self.rows = np.zeros((len(kernel.rates) + 1, len(first)))
         self.rows[-1] = first
+
+    @property
+    def last_row(self) -> Array:
+        return np.asarray(self.rows[-1])
 
     def _factors(self, piece: Piece) -> Array:
         """What multiplies each integral, the earlier row and the later row, over a piece."""

@@ -5,9 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Map
 from app.stepping.grids import Interval
-from app.stepping.space import Map
 from app.stepping.stepper import Step
 
 

@@ -1,7 +1,6 @@
-"""The time loop, written once for every scheme and every space."""
+"""The time loop, written once for every equation, scheme and space."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +8,16 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError, StepError
 from app.base.instant import START
-from app.stepping.caputo import Caputo, Derivative, history_for
+from app.stepping import coefficient
 from app.stepping.grids import Interval
-from app.stepping.kernels import Kernel
-from app.stepping.schemes import Scheme, State
-from app.stepping.space import Coordinates, Equation, Solution, Space
+from app.stepping.integrator import Integrator
+from app.stepping.nonlinear import NonlinearPasts
+from app.stepping.schemes import State
+from app.stepping.step_equation import Coordinates, Rule, Solution, Space, StepEquation
+from app.stepping.terms import Equation
 
-
-@dataclass(frozen=True)
-class Method:
-    scheme: Scheme
-    derivative: Derivative
-    memory: tuple[Kernel, ...] = ()
+OVERFLOW = 1e140  # of ‖u‖, whose square must stay finite
+LONGEST_REACH = 4  # in last steps: beyond it, a straight line is a worse guess than no change
 
 
 class Step(NamedTuple):
@@ -28,7 +25,6 @@ class Step(NamedTuple):
 
     number: int
     interval: Interval
-    kappa: float
     u: Array
     peak: float
     solution: Solution
@@ -38,80 +34,121 @@ class Step(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, method: Method, space: Space) -> None:
-        self.method, self.space = method, space
+    def __init__(self, equation: Equation, integrator: Integrator, space: Space) -> None:
+        self.equation, self.integrator, self.space = equation, integrator, space
         u, self.coordinates = space.initial(), space.coordinates
+        with np.errstate(all="ignore"):
+            kappa = space.kirchhoff(u, START)
+            self.pasts = [law.begin(integrator, u) for law in equation.laws]
+            self.nonlinear = NonlinearPasts(equation.nonlinear, integrator, space)
         # Where M(u₀) cannot be used, the first step says so; it needs only a guess.
-        kappa = space.kirchhoff(u, START)
         kappa = kappa if 0 < kappa < np.inf else 1.0
         self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, space.norm(u))
-        self.caputo = Caputo(method.derivative, len(u))
-        self.memory = [
-            history_for(kernel, u, method.derivative.compress) for kernel in method.memory
-        ]
 
     def attempt(self, interval: Interval) -> Step:
         """Solve the next step, and leave the state as it is."""
         try:
             with np.errstate(all="ignore"):
-                return self._solve(interval)
+                self.catch_up()
+                return self._step(interval, self.space.solve(*self._pose(interval)))
         except SolveError as error:
             place = f"In step {self.state.number + 1}, at t = {interval.time:.6g}"
             raise type(error)(f"{place}: {error}") from None
 
-    def _solve(self, interval: Interval) -> Step:
-        self.catch_up()
-        state, scheme, theta = self.state, self.method.scheme, self.method.derivative.theta
-        c, past = self.caputo.split(interval)
-        memory, w = scheme.memory(self.memory, state, interval.length, theta)
-        if not np.isfinite(w):
-            raise StepError("the memory kernel is NaN or overflows.")
-        k, rule = scheme.coefficient(self.space, state, interval, theta, w)
-        times = interval.at(theta), interval.at(1)
-        equation = Equation(c, k, theta, state.u, past, memory, *times, state.peak)
-        solution = self.space.solve(equation, rule)
+    def _pose(self, interval: Interval) -> tuple[StepEquation, Rule]:
+        state, theta = self.state, self.integrator.theta
+        middle = interval.at(theta)
+        slopes, known = zip(*[past.split(interval, state.u) for past in self.pasts], strict=True)
+        weights = self.equation.weights(middle)
+        factors, carried = self.nonlinear.split(interval)
+        operator_slopes = weights @ slopes
+        w = _memory_weight(operator_slopes, factors)
+        if self.equation.kirchhoff_has_u:
+            kappa, rule = self.integrator.scheme.coefficient(self.space, state, interval, theta, w)
+        else:
+            kappa, rule = coefficient.known(self.space.kirchhoff(state.u, middle), w)
+        equation = StepEquation(
+            operator_slopes,
+            weights @ known,
+            factors,
+            carried,
+            kappa,
+            theta,
+            state.u,
+            self._trend(interval) if self.equation.nonlinear else None,
+            middle,
+            interval.at(1),
+            state.peak,
+        )
+        return equation, rule
+
+    def _trend(self, interval: Interval) -> Array:
+        if interval.fresh or interval.length > LONGEST_REACH * self.state.length:
+            return np.zeros_like(self.state.u)
+        return self.state.extrapolated_increment(interval)
+
+    def _step(self, interval: Interval, solution: Solution) -> Step:
         self.catch_up()
         state = self.state
         u = state.u + solution.delta
         peak = max(self.space.norm(u), state.peak)
-        if not peak < 1e140:
+        if not peak < OVERFLOW:
             raise StepError("the solution overflows.")
         before = state.delta, state.length, self.coordinates
-        return Step(state.number + 1, interval, solution.k + w, u, peak, solution, *before)
+        return Step(state.number + 1, interval, u, peak, solution, *before)
 
     def accept(self, step: Step) -> None:
-        state, length = self.state, step.interval.length
-        self.caputo.append(step.interval, step.solution.delta)
-        for history in self.memory:
-            history.append(self.method.scheme.closed_memory(state, length), step.u)
-        scalars = length, step.kappa, step.kappa - state.kappa, step.peak
-        self.state = State(step.number, step.u, step.solution.delta, *scalars)
+        interval, kappa, delta = step.interval, step.solution.kappa, step.solution.delta
+        for past in self.pasts:
+            past.accept(interval, step.u, delta)
+        self.nonlinear.accept(interval, step.u)
+        trend = kappa - self.state.kappa
+        self.state = State(step.number, step.u, delta, interval.length, kappa, trend, step.peak)
 
     def catch_up(self) -> None:
         """Move everything held into the space's present coordinates."""
-        if self.coordinates is not self.space.coordinates:
+        present = self.space.coordinates
+        if self.coordinates is not present:
             update, state = self.coordinates.update, self.state
-            self.state = replace(state, u=update(state.u), delta=update(state.delta))
-            self.caputo.transform(update)
-            for history in self.memory:
-                history.transform(update)
-            self.coordinates = self.space.coordinates
+            self.state = state._replace(u=update(state.u), delta=update(state.delta))
+            for past in self.pasts:
+                past.transform(update)
+            self.coordinates = present
 
     def snapshot(self) -> Record:
         self.catch_up()
-        state = dict(vars(self.state))
-        state["rows"] = np.array([state.pop("u"), state.pop("delta")])
-        memory = {str(i): history.snapshot() for i, history in enumerate(self.memory)}
-        return {"state": state, "derivative": self.caputo.snapshot(), "memory": memory}
+        number, u, delta, length, kappa, trend, peak = self.state
+        scalars = {"number": number, "length": length, "kappa": kappa, "trend": trend, "peak": peak}
+        return {
+            "state": scalars | {"rows": np.array([u, delta])},
+            "pasts": {str(place): past.snapshot() for place, past in enumerate(self.pasts)},
+            "nonlinear": self.nonlinear.snapshot(),
+        }
 
-    def restore(self, record: Record, coordinates: Coordinates) -> None:
-        scalars = dict(record["state"])
-        u, delta = scalars.pop("rows")
-        self.state, self.coordinates = State(u=u, delta=delta, **scalars), coordinates
-        self.caputo.restore(record["derivative"])
-        for i, history in enumerate(self.memory):
-            history.restore(record["memory"][str(i)])
-        self.catch_up()
+    def restore(self, record: Record) -> None:
+        """Its rows are in the space's present coordinates."""
+        state = record["state"]
+        u, delta = state["rows"]
+        self.state = State(
+            state["number"],
+            u,
+            delta,
+            state["length"],
+            state["kappa"],
+            state["trend"],
+            state["peak"],
+        )
+        self.coordinates = self.space.coordinates
+        for place, past in enumerate(self.pasts):
+            past.restore(record["pasts"][str(place)])
+        self.nonlinear.restore(record["nonlinear"])
+
+
+def _memory_weight(slopes: Array, factors: Array) -> float:
+    """The κ at which nothing would be left of the operators that it multiplies."""
+    plain, scaled = np.hstack([slopes, factors]) if factors.size else slopes
+    size = float(scaled @ scaled)
+    return -float(plain @ scaled) / size if size else 0.0
 
 
 def march(stepper: Stepper, intervals: Iterable[Interval]) -> Iterator[Step]:

@@ -12,11 +12,13 @@ from mpi4py import MPI
 from app.base.arrays import Array
 from app.case.load import make_case
 from app.case.schema import Case
+from app.model.kirchhoff import inner
 from app.planning.control import Plan
 from app.planning.fixed import Warn
-from app.planning.plan import grid_of
+from app.planning.plan import Planner
 from app.run.run import Run, start_run
-from app.stepping.caputo import Derivative
+from app.solvers.on_mesh import OnMesh
+from app.stepping.caputo import Alikhanov
 from app.stepping.schemes import Implicit
 from app.stepping.stepper import Stepper, march
 from meshes.shapes import ROUND
@@ -47,10 +49,10 @@ def study(case: Case, refine: str, levels: int, comm: MPI.Comm, warn: Warn) -> l
 
 def _level(run: Run, steps: int, errors: Array) -> Level:
     """`errors` has a row for each time, with L² and the gradient norm."""
-    system = run.system
-    cells, dimension = system.layout.domain.cell_count, system.assembler.mesh.topology.dim
+    model = run.model
+    cells, dimension = run.discretisation.domain.cell_count, model.assembler.mesh.topology.dim
     greatest_and_final = np.column_stack([errors.max(axis=0), errors[-1]]).ravel().tolist()
-    sizes = cells, system.unknowns, (system.measure / cells) ** (1 / dimension), steps
+    sizes = cells, model.unknowns, (model.measures.size / cells) ** (1 / dimension), steps
     return Level(run.case.equation.greatest_order, *sizes, tuple(greatest_and_final))
 
 
@@ -62,17 +64,20 @@ def _in_time(case: Case, levels: int, comm: MPI.Comm, warn: Warn) -> Iterator[Le
         raise failure
     for warning in run.warnings:
         warn(warning)
-    space, alpha = run.space, case.equation.greatest_order
-    sharp = replace(run.method, scheme=Implicit(), derivative=Derivative(alpha))
+    space, alpha = run.space, run.model.leading_order
+    sharp = replace(run.integrator, scheme=Implicit(), derivative=Alikhanov())
+    equation, planner = run.model.equation, Planner(space, run.integrator, case.time, warn)
     for steps in (first << level for level in range(levels)):
-        grid, errors, alarms = grid_of(space, steps, case.time.end, warn), [], run.alarms()
-        reference = march(Stepper(sharp, space), grid.subdivided(REFERENCE_PARTS, alpha))
+        grid, errors, alarms = planner.grid(steps), [], run.alarms()
+        reference = march(Stepper(equation, sharp, space), grid.subdivided(REFERENCE_PARTS, alpha))
         reference = islice(reference, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
-        for truth, step in zip(reference, march(Stepper(run.method, space), grid), strict=True):
+        for truth, step in zip(
+            reference, march(Stepper(equation, run.integrator, space), grid), strict=True
+        ):
             if alarm := alarms.check(step):
                 warn(f"With {steps} steps: {alarm}")
             error = truth.coordinates.update(truth.u) - step.u
-            errors.append([space.norm(error), space.norm(error, run.system.gradient)])
+            errors.append([space.norm(error), space.gradient_norm(error)])
         yield _level(run, steps, np.array(errors))
 
 
@@ -134,9 +139,9 @@ def _fields_at(run: Run, times: list[float]) -> list[Callable[[], Array]]:
 def _differences(
     coarse: Run, rough: list[Callable[[], Array]], fine: Run, sharp: list[Callable[[], Array]]
 ) -> Array:
-    source, target, system = coarse.system.assembler, fine.system.assembler, fine.system
+    source, target, model = coarse.discretisation.unknowns, fine.discretisation.unknowns, fine.model
     cells = np.arange(len(target.domain.serial), dtype=np.int32)
-    h = (system.measure / target.domain.cell_count) ** (1 / target.mesh.topology.dim)
+    h = (model.measures.size / target.domain.cell_count) ** (1 / target.mesh.topology.dim)
     nested = coarse.case.mesh.file or coarse.case.mesh.shape not in ROUND
     padding = 1e-8 * h if nested else h
     links = fem.create_interpolation_data(target.space, source.space, cells, padding=padding)
@@ -144,5 +149,10 @@ def _differences(
     for first, second in zip(rough, sharp, strict=True):
         carried.interpolate_nonmatching(source.function(first()), cells, links)
         error = carried.x.array[: target.size] - second()
-        errors.append([system.norm(error, norm) for norm in (system.l2, system.gradient)])
+        errors.append(
+            [
+                abs(inner(OnMesh(model), norm, error, error)) ** 0.5
+                for norm in (model.measures.l2, model.measures.gradient)
+            ]
+        )
     return np.array(errors)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,19 +10,33 @@ from app.base.arrays import Array, Record
 from app.base.errors import InputError, shorten
 from app.case.dump import identity
 from app.case.schema import Case
+from app.output.checkpoint import format_1
 from app.output.checkpoint.container import Container, write_container
-from app.run.run import Run
-from app.solvers.space import Stored
+from app.output.checkpoint.rows import with_rows
+from app.run.discretisation import Discretisation
+from app.run.run import Run, Saved
+from app.solvers.reduced import Stored
 from app.solvers.subspace import Subspace
-from meshes.ordering import Ordering
+from meshes.fingerprint import alike, fingerprint
+from meshes.ordering import Ordering, order_unknowns
 
 NAME = "checkpoint.bin"
 _OF_THE_GRID = {"time.end", "time.steps", "time.grid", "time.grading"}
+SAME_NORM = 1e-9
 
 
-def save(path: Path, run: Run, order: Ordering, extra: Record) -> None:
+def order_of(discretisation: Discretisation) -> Ordering:
+    """In which the unknowns are stored."""
+    space = discretisation.unknowns.space
+    return discretisation.assembler.once(
+        "order", lambda: order_unknowns(discretisation.domain, space)
+    )
+
+
+def save(path: Path, run: Run, extra: Record) -> None:
     """The vectors are the basis, or else every row that the stepper holds."""
     record, method = run.snapshot() | extra, run.space.method
+    record["mesh"] = fingerprint(run.discretisation.domain)
     vectors: list[Array] = []
 
     def set_apart(rows: Array) -> int:
@@ -31,36 +44,48 @@ def save(path: Path, run: Run, order: Ordering, extra: Record) -> None:
         return len(rows)
 
     if isinstance(method, Subspace):
-        record["lifts"] = method.lifts
-        vectors.extend(method.basis.vectors.rows)
+        record["lifts"] = method.reduced.lifts
+        vectors.extend(method.reduced.rows)
     else:
-        record |= {"lifts": None, "stepper": _with_rows(record["stepper"], set_apart)}
-    write_container(run.comm, path, record, vectors, order)
+        record |= {"lifts": None, "stepper": with_rows(record["stepper"], set_apart)}
+    write_container(run.comm, path, record, vectors, order_of(run.discretisation))
 
 
-def resume(checkpoint: Container, run: Run, order: Ordering) -> None:
-    record, vectors = checkpoint.record, checkpoint.vectors(order)
+def resume(
+    checkpoint: Container,
+    case: Case,
+    discretisation: Discretisation,
+    on_warning: Callable[[str], None],
+) -> Run:
+    record, vectors = checkpoint.record, checkpoint.vectors(order_of(discretisation))
+    same_size = checkpoint.unknowns == discretisation.unknowns.count
+    if not same_size or (
+        "mesh" in record and not alike(record["mesh"], fingerprint(discretisation.domain))
+    ):
+        raise _another_mesh(checkpoint)
 
     def take(count: int) -> Array:
-        return np.reshape(list(islice(vectors, count)), (count, run.system.size))
+        return np.reshape(list(islice(vectors, count)), (count, discretisation.unknowns.size))
 
     if record["lifts"] is None:
-        run.start(Stored())
-        run.restore(record | {"stepper": _with_rows(record["stepper"], take)})
+        record, basis = record | {"stepper": with_rows(record["stepper"], take)}, Stored()
     else:
-        run.start(Stored(vectors, len(record["checksums"]), record["lifts"]))
-        run.restore(record)
+        basis = Stored(vectors, len(record["checksums"]), record["lifts"])
+    if checkpoint.version > 1:
+        return Run(case, discretisation, on_warning, Saved(record, basis))
+    run = Run(case, discretisation, on_warning, Saved(format_1.migrated(record), basis))
+    # Format 1 holds nothing of a caller's own mesh, but on another one the norm would differ.
+    norm, stored = run.space.norm(run.stepper.state.u), run.series.column("l2_norm")[-1]
+    if abs(norm - stored) > SAME_NORM * stored:
+        raise _another_mesh(checkpoint)
+    return run
 
 
-def _with_rows(record: Record, change: Callable[[Any], Any]) -> Record:
-    return {
-        key: change(part)
-        if key == "rows"
-        else _with_rows(part, change)
-        if isinstance(part, dict)
-        else part
-        for key, part in record.items()
-    }
+def _another_mesh(checkpoint: Container) -> InputError:
+    return InputError(
+        f"the checkpoint {checkpoint.path} is for another mesh, or for other tags on it. Give the "
+        "mesh of the first run, or run without resuming."
+    )
 
 
 def refuse_another_problem(checkpoint: Container, case: Case) -> None:

@@ -1,0 +1,37 @@
+"""Linear functionals of u, such as integrals, probes and loads."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from app.base.arrays import Array
+from app.runtime.parallel import total
+
+
+class Functional:
+    """Rows, dense or sparse, over this rank's unknowns."""
+
+    def __init__(self, comm: MPI.Comm, rows: Any) -> None:
+        self.comm, self.rows = comm, rows
+        self._known = np.zeros((0, rows.shape[0]))
+
+    def __call__(self, values: Array) -> Array:
+        """Of one vector, or of each row of several."""
+        return total(self.comm, (self.rows @ values.T).T)
+
+    def on(self, basis: Array) -> Array:
+        """Their values on each vector of one growing basis. Only new vectors cost anything."""
+        if len(self._known) < len(basis):
+            new = np.array([self.rows @ row for row in basis[len(self._known) :]])
+            self._known = np.vstack([self._known, total(self.comm, new)])
+        return self._known[: len(basis)]
+
+
+def stack(rows: Iterable[Array], size: int) -> Any:
+    """Sparse rows from dense ones, of which only one is held at a time."""
+    return sparse.vstack(
+        [sparse.csr_array((0, size)), *(sparse.csr_array(r[None]) for r in rows)], "csr"
+    )

@@ -1,0 +1,157 @@
+"""The columns that are linear in u: probes, integrals, masses and the baths' values."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from app.base.arrays import Array
+from app.base.errors import InputError, shorten
+from app.model.assembly import Assembler
+from app.model.coefficients import Coefficient, key_of, normalised
+from app.model.functional import Functional, stack
+from app.model.probes import Probe
+from app.model.regions import Regions
+from app.model.scaling import Scaling
+from app.model.unknowns import Unknowns
+from meshes.ordering import Route
+from meshes.reference import Indices
+
+ON_A_FACET = 1e-7  # a probe whose other basis functions are below this stands on the facet
+
+
+class Readings(NamedTuple):
+    """Each is rows · unknown + offset."""
+
+    names: list[str]
+    rows: Functional
+    offsets: Array
+
+
+def readings(
+    regions: Regions, assembler: Assembler, scaling: Scaling, volume: Coefficient, mass: Coefficient
+) -> Readings:
+    """`volume` and `mass` are the weights of the unknown in ∫u and in ∫ρu."""
+    unknowns = assembler.unknowns
+    baths = [
+        scaling.k(regions.wet_region(bath.marks)) * unknowns.of_bath(number)
+        for number, bath in enumerate(regions.baths)
+    ]
+    blocks = [
+        _probes(regions, unknowns, scaling),
+        _by_region(assembler, volume),
+        stack([assembler.column_sums(mass)], unknowns.size),
+        _by_region(assembler, mass),
+        stack(baths, unknowns.size),
+    ]
+    rows = Functional(assembler.comm, sparse.vstack(blocks, "csr"))
+    return Readings(reading_names(regions), rows, scaling.level * rows(np.ones(unknowns.size)))
+
+
+def reading_names(regions: Regions) -> list[str]:
+    groups = [group.name for group in regions.domain.names.regions]
+    return [
+        *(f"probe_{name}" for name in regions.probes),
+        *(f"integral_{name}" for name in groups),
+        "mass",
+        *(f"mass_{name}" for name in groups),
+        *(f"bath_{bath.name}" for bath in regions.baths),
+    ]
+
+
+def _basis_at(unknowns: Unknowns, probe: Probe) -> Array:
+    element = unknowns.space.element.basix_element
+    return np.asarray(element.tabulate(0, probe.reference[None]).ravel())
+
+
+def _probes(regions: Regions, unknowns: Unknowns, scaling: Scaling) -> Any:
+    probes = list(regions.probes.values())
+    own = [row for row, probe in enumerate(probes) if probe.cell is not None]
+    cells = np.array([probes[row].cell for row in own], dtype=int)
+    values = [
+        scaling.k(regions.domain.region_marks[cell]) * _basis_at(unknowns, probes[row])
+        for row, cell in zip(own, cells, strict=True)
+    ]
+    nodes = unknowns.of_cells[cells]
+    return _rows(
+        unknowns, len(probes), np.array(own, dtype=int), nodes, np.reshape(values, nodes.shape)
+    )
+
+
+def _by_region(assembler: Assembler, weight: Coefficient) -> Any:
+    """∫ weight · v over each region, from one pass over the cells."""
+    unknowns, (factor, shape) = assembler.unknowns, normalised(weight)
+    domain, groups = unknowns.domain, unknowns.domain.names.regions
+    if not groups:
+        return stack([], unknowns.size)
+
+    def make() -> Any:
+        marks, count = domain.region_marks, domain.present_regions[-1] + 1
+        by_mark = _rows(unknowns, count, marks, unknowns.of_cells, _by_cell(assembler, shape))
+        members = [(row, m) for row, group in enumerate(groups) for m in group.marks if m < count]
+        membership = sparse.csr_array(
+            (np.ones(len(members)), tuple(np.array(members).T)), (len(groups), count)
+        )
+        return membership @ by_mark
+
+    return factor * assembler.once(("by region", key_of(shape)), make)
+
+
+def _by_cell(assembler: Assembler, weight: Coefficient) -> Array:
+    """Each cell's own load vector."""
+    unknowns = assembler.unknowns
+    element = unknowns.space.ufl_element()
+    broken = basix.ufl.element(
+        "DG", element.cell_type, element.degree, lagrange_variant=element.lagrange_variant
+    )
+    space = fem.functionspace(assembler.mesh, broken)
+    test, load = ufl.TestFunction(space), fem.Function(space).x.array
+    for form in assembler.integral(lambda c: c[0] * test, weight, rule=assembler.rule).forms():
+        fem.assemble_vector(load, form)
+    return np.asarray(load[space.dofmap.list[: len(unknowns.of_cells)]])
+
+
+def _rows(unknowns: Unknowns, count: int, rows: Indices, nodes: Indices, values: Array) -> Any:
+    """Sparse rows, from a row number and some entries for each cell. Owners get their entries."""
+    numbering, size = unknowns.space.dofmap.index_map, unknowns.size
+    places = np.repeat(rows.astype(np.int64), nodes.shape[1]), nodes.ravel()
+    local = sparse.csr_array((values.ravel(), places), (count, size + numbering.num_ghosts))
+    foreign = local[:, size:].tocoo()
+    route = Route(unknowns.comm, numbering.owners[foreign.col])
+    columns = route.send(numbering.ghosts[foreign.col]) - numbering.local_range[0]
+    entries = route.send(foreign.data), (route.send(foreign.row.astype(np.int64)), columns)
+    return local[:, :size] + sparse.csr_array(entries, (count, size))
+
+
+def refuse_probes_on_jumps(regions: Regions, field: Unknowns) -> None:
+    """`field` is the space of u, which has a node for each side where u jumps."""
+    if not (regions.probes and field.cut):
+        return
+    facing = np.concatenate([field.cut.across(pair).ravel() for pair in regions.jumps] or [[]])
+    doubled = field.function(np.isin(np.arange(field.size), facing).astype(float)).x.array
+    on_jumps = sorted(
+        set().union(*field.comm.allgather(set(_standing_on(regions, field, doubled))))
+    )
+    if on_jumps:
+        raise InputError(
+            "\n".join(
+                f"output.probes.{shorten(name)}: it lies on an interface, where u jumps. Move it a "
+                "little to the side that you mean."
+                for name in on_jumps
+            )
+        )
+
+
+def _standing_on(regions: Regions, field: Unknowns, flagged: Array) -> Iterator[str]:
+    assert field.interfaces
+    closures = field.space.element.basix_element.entity_closure_dofs
+    for name, probe in regions.probes.items():
+        if probe.cell is not None:
+            (used,) = np.nonzero(np.abs(_basis_at(field, probe)) > ON_A_FACET)
+            on_a_facet = any(set(used) <= set(closure) for closure in closures[-2])
+            if on_a_facet and flagged[field.of_cells[probe.cell, used]].all():
+                yield name

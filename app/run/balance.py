@@ -1,0 +1,107 @@
+"""Inflows and amounts, step by step, and whether they add up to what the body has gained."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.base.errors import SolveError
+from app.solvers.space import FiniteElementSpace
+from app.stepping.integrator import Integrator
+from app.stepping.laws import Caputo
+from app.stepping.stepper import Step
+
+DOUBTFUL = (
+    100  # solver tolerances of the amounts, that the balance may lack before tests are smoothed
+)
+FAILED = 1e-4  # of the amounts: what the balance may lack without a warning
+_LACKING = -2  # the place of what the balance lacks. The whole load follows it
+
+
+class Balance:
+    """Amounts solve D^α amount = inflow by the scheme's own formula, so the balance closes."""
+
+    def __init__(self, space: FiniteElementSpace, integrator: Integrator) -> None:
+        self.space, self.theta, self.alpha = space, integrator.theta, max(integrator.orders)
+        self.inflows, self._smooth = space.model.inflows, False
+        self._amounts, self._inflow = np.zeros((2, len(space.model.boundaries) + 2))
+        self._caputo = Caputo(self.alpha).begin(integrator, self._amounts)
+        self._greatest = 0.0
+
+    def take(self, steps: Sequence[Step], operands: Array) -> tuple[Array, Array]:
+        """The inflows at the ends of these steps, and the amounts, with a row for each step."""
+        middles = self._at_middles(steps, operands)
+        if not self._smooth and self.space.model.constraints.marks and self._lacks(steps, middles):
+            self._smooth_the_tests()
+            middles = self._at_middles(steps, operands)
+        amounts = np.empty_like(middles)
+        for row, (step, inflow) in enumerate(zip(steps, middles, strict=True)):
+            c, known = self._caputo.split(step.interval, self._amounts)
+            change = (inflow - known) / c
+            amounts[row] = self._amounts = self._amounts + change
+            self._caputo.accept(step.interval, self._amounts, change)
+        earlier, self._inflow = np.vstack([self._inflow, middles[:-1]]), middles[-1]
+        ends = middles + np.array([self._reach(step) for step in steps])[:, None] * (
+            middles - earlier
+        )
+        self._greatest = max(self._greatest, float(np.abs(np.delete(amounts, _LACKING, 1)).max()))
+        return ends[:, :_LACKING], amounts[:, :_LACKING]
+
+    def _reach(self, step: Step) -> float:
+        """From t_{n−σ}, where the residual belongs, to t_n, over the distance from t_{n−1−σ}."""
+        if step.interval.fresh:
+            return 0.0
+        length, sigma = step.interval.length, 1 - self.theta
+        return sigma * length / (self.theta * length + sigma * step.earlier_length)
+
+    def _at_middles(self, steps: Sequence[Step], operands: Array) -> Array:
+        loads = [
+            self.inflows.of_loads(step.interval.at(self.theta), step.solution.nonlinear_load)
+            for step in steps
+        ]
+        inflows = np.array(loads)
+        for place, rows in enumerate(self.inflows.rows):
+            inflows += self.space.method.apply(rows, operands[:, place])
+        return inflows
+
+    def _lacks(self, steps: Sequence[Step], middles: Array) -> bool:
+        """Whether the solver's residual is about to show in the amounts."""
+        spans = np.array([step.interval.length for step in steps]) ** self.alpha
+        lacking = abs(self._amounts[_LACKING]) + np.abs(np.cumsum(spans * middles[:, _LACKING]))
+        passing = np.cumsum(spans * np.abs(np.delete(middles, _LACKING, 1)).max(axis=1))
+        allowed = DOUBTFUL * self.space.settings.tolerance * (self._greatest + passing)
+        return bool((lacking > allowed).any())
+
+    def _smooth_the_tests(self) -> None:
+        self._smooth = True
+        with suppress(SolveError):  # then the plain tests stay, and the warning tells
+            self.inflows = self.inflows.extended(self.space.harmonic_extension)
+
+    def warning(self, peak: float) -> str | None:
+        model = self.space.model
+        content = peak * model.capacity_in_all / model.measures.size**0.5
+        lacking, noise = abs(self._amounts[_LACKING]), DOUBTFUL * self.space.settings.tolerance
+        if not lacking > FAILED * self._greatest + noise * content:
+            return None
+        return (
+            f"The balance fails: {lacking:.3g} is unaccounted for, beside amounts of up to "
+            f"{self._greatest:.3g}, so inflows and amounts may be off by as much. Round-off does "
+            "this under extreme contrasts and times. Try a lower solver.tolerance."
+        )
+
+    def snapshot(self) -> Record:
+        return {
+            "amounts": self._amounts,
+            "inflow": self._inflow,
+            "derivative": self._caputo.snapshot(),
+            "greatest": self._greatest,
+            "smooth": self._smooth,
+        }
+
+    def restore(self, record: Record) -> None:
+        self._amounts, self._inflow = record["amounts"], record["inflow"]
+        self._caputo.restore(record["derivative"])
+        self._greatest = record["greatest"]
+        if record["smooth"]:
+            self._smooth_the_tests()

@@ -1,0 +1,113 @@
+"""The nonlinear terms of one step, linearised about the latest increment.
+
+The Jacobians are kept from step to step, and assembled again only when the iteration slows.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import SolveError, StepError
+from app.model.model import Model
+from app.solvers.residual import Criterion, Sizes
+from app.stepping.step_equation import Solution, StepEquation
+
+CONTRACTION = 0.01  # an iteration that leaves more of the residual than this renews the Jacobians
+OVERSHOOT = 4  # the growth of the residual at which an iterate is given up
+DAMPING = 0.3  # the share of such an iterate's step that is kept
+MOST_ITERATIONS = 30
+
+
+class Newton:
+    def __init__(
+        self,
+        model: Model,
+        criterion: Criterion,
+        equation: StepEquation,
+        lift: Array,
+        on_new_jacobians: Callable[[], None],
+    ) -> None:
+        assert equation.trend is not None
+        self.model, self.criterion, self.equation = model, criterion, equation
+        self._on_new_jacobians, self._iterations, self._residual = on_new_jacobians, 0, math.inf
+        guess = equation.trend.copy()
+        guess[model.constraints.nodes] = lift[model.constraints.nodes]
+        self._move_to(guess)
+        self._last_good = guess
+
+    def _move_to(self, delta: Array) -> None:
+        self._delta, self._v = delta, self.equation.u + self.equation.theta * delta
+        now = self.equation.middle
+        self._values = np.array([operator(self._v, now) for operator in self.model.nonlinear])
+
+    def sides(self, lift: Array) -> Array:
+        """Their share in the residual of the lift, as two rows for p + κ q."""
+        equation, step = self.equation, self.equation.theta * (lift - self._delta)
+        linearised = self._values[:, : self.model.size] + [
+            operator.jacobian.matrix @ step for operator in self.model.nonlinear
+        ]
+        sides = -equation.factors @ linearised
+        if equation.carried is not None:
+            sides[0] -= equation.carried
+        return np.asarray(sides)
+
+    def advance(self, solution: Solution, load: Array) -> tuple[Solution, Array, Sizes]:
+        """Move to the solution of the linearised step. It comes back with its true residual."""
+        self._iterations += 1
+        if self._iterations > MOST_ITERATIONS:
+            raise StepError("Newton's method does not converge. Take shorter steps.")
+        self._move_to(solution.delta)
+        equation, size = self.equation, self.model.size
+        factors = equation.factors[0] + solution.kappa * equation.factors[1]
+        moved = -factors @ self._values
+        if equation.carried is not None:
+            moved[:size] -= equation.carried
+        residual, sizes = self.criterion.on_mesh(solution, load + moved[:size], np.asarray)
+
+        def noise() -> float:
+            diagonals = [operator.jacobian.matrix.diagonal for operator in self.model.nonlinear]
+            return sizes.noise() + 2 * self.criterion.norm(
+                np.abs(factors) @ np.abs(diagonals) * self._v
+            )
+
+        scale = max(sizes.scale, self.criterion.norm(load))  # the two may cancel in equilibrium
+        return (
+            solution._replace(nonlinear_load=moved),
+            residual,
+            Sizes(sizes.residual, scale, noise),
+        )
+
+    def has_overshot(self, sizes: Sizes) -> bool:
+        """If so, go back most of the way, and linearise there."""
+        if sizes.residual < OVERSHOOT * self._residual:
+            self._last_good, self._residual = self._delta, sizes.residual
+            return False
+        self._move_to(self._last_good + DAMPING * np.nan_to_num(self._delta - self._last_good))
+        if not np.isfinite(self.model.comm.allreduce(self._values.sum())):
+            raise StepError("a term in u is NaN or overflows.")
+        self._residual *= OVERSHOOT
+        self._linearise()
+        return True
+
+    def follow(self, residuals: list[float]) -> None:
+        if len(residuals) > 1 and residuals[-1] > CONTRACTION * residuals[-2]:
+            self._linearise()
+
+    def _linearise(self, v: Array | None = None) -> None:
+        for operator in self.model.nonlinear:
+            operator.linearise(self._v if v is None else v, self.equation.middle)
+        self._on_new_jacobians()
+
+    @contextmanager
+    def explaining_failure(self) -> Iterator[None]:
+        """A shorter step may follow, which must not inherit the Jacobians of a wild iterate."""
+        try:
+            yield
+        except SolveError:
+            self._linearise(self.equation.u)
+            self.model.check(self.equation.u, self.equation.middle)
+            self.model.check(self.equation.u + self._last_good, self.equation.end)
+            raise

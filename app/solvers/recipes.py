@@ -1,0 +1,73 @@
+"""KSP objects, from cheap to sturdy."""
+
+import itertools
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from app.base.errors import InputError
+
+type Options = dict[str, Any]
+
+MOST_ITERATIONS = 2000
+PATIENCE = 60  # iterations, for a solver that has a sturdier one behind it
+OVERRELAXATION = 1.7  # about the best for the mild systems that SSOR gets
+
+_CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+_GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": PATIENCE}
+_COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+# Fewer, cheaper levels take half the time for each digit, but can fail on awkward matrices.
+_LEAN = {
+    "agg_nl": 1,
+    "agg_num_paths": 2,
+    "no_CF": True,
+    "relax_type_down": "l1-Gauss-Seidel",
+    "relax_type_up": "backward-l1-Gauss-Seidel",
+}
+_serial = itertools.count()
+
+
+def _multigrid(tuning: Mapping[str, Any]) -> Options:
+    return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in tuning.items()}
+
+
+def recipe(name: str, symmetric: bool, ranks: int) -> Options:
+    method: Options = (_CG if symmetric else _GMRES) | {"ksp_max_it": MOST_ITERATIONS}
+    simple = {"ksp_norm_type": "natural"} if symmetric else {"ksp_max_it": PATIENCE}
+    factorised = {"pc_type": "lu"}
+    if ranks > 1:
+        factorised["pc_factor_mat_solver_type"] = "mumps"
+    recipes: dict[str, Options] = {
+        "jacobi": {"pc_type": "jacobi", **simple},
+        "ssor": {"pc_type": "sor", "pc_sor_omega": OVERRELAXATION if symmetric else 1, **simple},
+        "lean": _multigrid(_COARSENING | _LEAN) | {"ksp_max_it": PATIENCE},
+        "sturdy": _multigrid(_COARSENING) | ({} if symmetric else {"ksp_max_it": 2 * PATIENCE}),
+        "own": _multigrid(_COARSENING),
+        "direct": factorised,
+    }
+    return method | recipes[name]
+
+
+def create(owner: object, comm: MPI.Comm, options: Options, own: Mapping[str, Any]) -> Any:
+    """The user's own options are laid over ours. All are dropped from PETSc with the owner."""
+    ksp, prefix = PETSc.KSP().create(comm), f"kirchhoff{next(_serial)}_"
+    ksp.setOptionsPrefix(prefix)
+    if own.get("ksp_type", options["ksp_type"]) != options["ksp_type"]:
+        of_our_method = _CG.keys() | _GMRES.keys()
+        options = {key: value for key, value in options.items() if key not in of_our_method}
+    database = PETSc.Options(prefix)
+    for key, value in (options | dict(own)).items():
+        database[key] = value
+        weakref.finalize(owner, database.delValue, key)
+    try:
+        ksp.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(f"solver.petsc: {last_line(error)}") from None
+    return ksp
+
+
+def last_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[-1].partition("] ")[2]

@@ -1,0 +1,130 @@
+"""The growing basis of the fast method. It outlives a run, and serves any with the same matrices.
+
+It begins with the lifts, which live on the constrained nodes. The equation is tested against all
+later rows. Where no values are given, the first of those is the constant, so that ∫ρu is conserved
+over any time. Rows are only ever added, so coordinates stay valid when padded with zeros.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.model.functional import Functional
+from app.model.matrix import Matrix
+from app.model.model import Model
+from app.runtime.parallel import dot, greatest, total
+from app.solvers.basis import Basis
+from app.solvers.residual import MAX_CORRECTIONS, Criterion
+from app.solvers.sketch import Sketch
+
+SIMILAR_WEIGHTS = 30  # the spread of two sets of row weights, up to which one norm serves both
+IN_THE_SPAN = 1e-13
+
+
+class Stored(NamedTuple):
+    """A checkpoint's basis. Without lifts, its coefficients were on the mesh."""
+
+    rows: Iterable[Array] = ()
+    size: int = 0
+    lifts: int | None = None
+
+
+def matrices_of(model: Model) -> list[Matrix]:
+    """The operators', and then those of the norms."""
+    operators, measures = [operator.matrix for operator in model.operators], model.measures
+    norms = (matrix for _, matrix in (*measures.l2, *measures.gradient, *measures.energy))
+    return operators + [matrix for matrix in dict.fromkeys(norms) if matrix not in operators]
+
+
+class ReducedBasis:
+    def __init__(self, criterion: Criterion, limit: int, start: Array | Stored) -> None:
+        model, self._criterion, self.limit = criterion.model, criterion, limit
+        self.model, self.weights = model, criterion.weights
+        constraints = model.constraints
+        fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + 3
+        held = start.size if isinstance(start, Stored) else 0
+        room = max(limit, held) + fixed_rows + MAX_CORRECTIONS + 2
+        self.basis = Basis(model.comm, model.size, room, matrices_of(model))
+        self.loads, self.sketch = Functional(model.comm, model.load_vectors), None
+        if not model.load.rest:
+            sizes = len(model.operators), model.inertial, room
+            self.sketch = Sketch(model.comm, self.weights, model.load_vectors, *sizes)
+        self.lifts = self._resume(start) if isinstance(start, Stored) else self._begin(start)
+        lifts = self.rows[: self.lifts, constraints.nodes]
+        self.boundary = total(model.comm, constraints.values.vectors @ lifts.T)
+        """The lifts' coordinates of each vector of given values."""
+
+    def __len__(self) -> int:
+        return len(self.basis)
+
+    @property
+    def rows(self) -> Array:
+        return self.basis.vectors.rows
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self) - self.lifts > self.limit
+
+    def _begin(self, initial: Array) -> int:
+        constraints = self.model.constraints
+        for lift in (*constraints.values.vectors, constraints.trace(initial)):
+            self.absorb(constraints.spread(lift))
+        lifts = len(self)
+        if not constraints.anchored:
+            self.basis.constant_row = lifts
+            self.absorb(np.ones(self.model.size))
+        for mode in constraints.modes:
+            self.absorb(mode)
+        return lifts
+
+    def _resume(self, stored: Stored) -> int:
+        assert stored.lifts is not None
+        if not self.model.constraints.anchored:
+            self.basis.constant_row = stored.lifts
+        for row in stored.rows:
+            self.basis.adopt(row)
+            self._grown()
+        return stored.lifts
+
+    def absorb(self, vector: Array) -> None:
+        before = len(self)
+        self.basis.absorb(vector)
+        if len(self) > before:
+            self._grown()
+
+    def absorb_free(self, vector: Array) -> None:
+        """What of it is not the lifts' to hold."""
+        constraints = self.model.constraints
+        self.absorb(vector - constraints.spread(constraints.trace(vector)))
+
+    def _grown(self) -> None:
+        if self.sketch:
+            operators = len(self.model.operators)
+            magnitudes = self._criterion.magnitudes(
+                np.broadcast_to(self.rows[-1], (operators, self.model.size))
+            )
+            self.sketch.extend(self.basis.images[:operators], magnitudes)
+
+    def serves(self, model: Model, weights: Array, initial: Array) -> bool:
+        """Whether all that has been projected and sketched holds for this model too."""
+        own, comm = self.model, model.comm
+        if self.exhausted or self.basis.matrices != matrices_of(model):
+            return False
+        same = (
+            own.operators == model.operators
+            and bool(own.load.rest) == bool(model.load.rest)
+            and np.array_equal(own.load_vectors, model.load_vectors)
+            and np.array_equal(own.constraints.values.vectors, model.constraints.values.vectors)
+        )
+        if not all(comm.allgather(same)):
+            return False
+        ratios = weights[weights > 0] / self.weights[weights > 0]
+        spread = greatest(comm, ratios) * greatest(comm, 1 / ratios)
+        return spread < SIMILAR_WEIGHTS and self._lifts_span(model.constraints.trace(initial))
+
+    def _lifts_span(self, trace: Array) -> bool:
+        comm, lifts = self.model.comm, self.rows[: self.lifts, self.model.constraints.nodes]
+        rest = trace - total(comm, lifts @ trace) @ lifts
+        return dot(comm, rest, rest) <= IN_THE_SPAN**2 * dot(comm, trace, trace)

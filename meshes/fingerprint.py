@@ -1,0 +1,25 @@
+"""Numbers that tell one mesh from another, and that do not depend on the number of ranks."""
+
+import numpy as np
+
+from meshes.domain import Domain
+from meshes.reference import Points
+
+ROUND_OFF = 1e-12  # of a sum, whose order and whose refined nodes differ with the ranks
+_IRRATIONAL = 0.6180339887498949  # its multiples are spread evenly, modulo 1
+
+
+def fingerprint(domain: Domain) -> Points:
+    """Sums over the cells of their nodes and marks, with a weight for each cell."""
+    geometry, weights = domain.mesh.geometry, 1 + (domain.serial * _IRRATIONAL) % 1
+    nodes = geometry.dofmaps[0][: len(weights)]
+    columns = [domain.region_marks, domain.facet_marks.sum(axis=1)]
+    for x in geometry.x.T:
+        centres = x[nodes].mean(axis=1)
+        columns += [np.maximum(centres, 0), np.maximum(-centres, 0)]
+    return np.asarray(domain.mesh.comm.allreduce(np.array([weights @ each for each in columns])))
+
+
+def alike(first: Points, second: Points) -> bool:
+    marks_agree = np.allclose(first[:2], second[:2], rtol=ROUND_OFF, atol=0)
+    return marks_agree and np.abs(first - second)[2:].max() <= ROUND_OFF * first[2:].max()
