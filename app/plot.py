@@ -2,13 +2,19 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from app.base.errors import InputError
 from app.job import command
 
+if TYPE_CHECKING:
+    from app.output.pictures.labels import Labels
+
 EXAMPLES = """
   python -m app.plot results
   python -m app.plot results --time 0.25 --no-animation
+  python -m app.plot results --label u=concentration --unit u=mg/l --unit t=s --unit x=m
+  python -m app.plot results --time-axis log --value-axis log
   python -m app.plot results --show"""
 
 
@@ -24,35 +30,52 @@ def main(options: argparse.Namespace) -> None:
 
 def draw(directory: Path, options: argparse.Namespace) -> None:
     from app.output import stored
-    from app.output.pictures import charts, scenes
+    from app.output.pictures import charts, given, rendering
 
-    if options.show and not scenes.has_screen():
+    if options.show and not rendering.has_screen():
         raise InputError("--show needs a screen, and DISPLAY is not set.")
-    charts.draw_series(stored.read_series(directory), directory / "series.png")
+    series = stored.read_series(directory)
+    marks = given.read_marks(directory)
+    known = [*series, *marks.events]
+    labels = given.read_labels(directory, known, options.label, options.unit, options.time_in)
+    chart = charts.Chart(series, labels, marks, options.time_axis, options.value_axis)
+    chart.save(directory / "series.png")
     print(directory / "series.png")
-    if not (directory / "solution.xdmf").exists():
+    if (directory / "solution.xdmf").exists():
+        draw_field(directory, labels, options)
+    else:
         print("The run wrote no frames, so there is no field to draw.")
-        return
+
+
+def draw_field(directory: Path, labels: "Labels", options: argparse.Namespace) -> None:
+    from app.output import stored
+    from app.output.pictures import scenes
+
     frames = stored.Frames(directory)
     times = frames.times
     wanted = times[-1] if options.time is None else options.time
     if not 0 <= wanted <= times[-1] * (1 + 1e-9):
         raise InputError(f"--time {wanted:g}: the frames go from {times[0]:g} to {times[-1]:g}.")
     index = min(range(len(times)), key=lambda i: abs(times[i] - wanted))
-    scenes.scene_for(frames, [index]).draw(index).save(directory / "field.png")
+    scenes.still(frames, index, labels).save(directory / "field.png")
     print(directory / "field.png", f"(the frame at t = {times[index]:.6g})")
     if options.animation and len(times) > 1:
-        scenes.animate(frames, directory / "animation.gif")
+        scenes.animate(frames, directory / "animation.gif", labels)
         print(directory / "animation.gif")
     if options.show:
-        scenes.open_window(frames, index)
+        scenes.open_window(frames, index, labels)
 
 
 if __name__ == "__main__":
     parser = command.parser_for("plot", __doc__, EXAMPLES)
-    add = parser.add_argument
+    add, scales = parser.add_argument, ("auto", "linear", "log")
     add("directory", nargs="?", default="results", metavar="DIR", help="a run's output")
     add("--time", type=float, help="draw the frame nearest to this time, not the last one")
+    add("--label", action="append", default=[], metavar="NAME=TEXT", help="of u, t, x or a column")
+    add("--unit", action="append", default=[], metavar="NAME=TEXT", help="that the case uses")
+    add("--time-in", metavar="UNIT", help="show times in s, min, h, days or years")
+    add("--time-axis", choices=scales, default="auto", help="of series.png")
+    add("--value-axis", choices=scales, default="auto", help="of series.png")
     add("--no-animation", dest="animation", action="store_false", help="skip animation.gif")
     add("--show", action="store_true", help="also open the field in a window")
     command.launch(parser, main)

@@ -1,29 +1,57 @@
 """Read back what a run wrote."""
 
 import csv
+import json
+import tomllib
+from functools import cached_property
 from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
 import numpy as np
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Record
 from app.base.errors import InputError
 
 
-def read_series(directory: Path) -> dict[str, Array]:
-    path = directory / "series.csv"
+def read_table(path: Path) -> dict[str, Array]:
+    """By column. An empty cell is NaN, and a row that was cut short is left out."""
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             header, *rows = csv.reader(file)
-        table = np.array([row for row in rows if len(row) == len(header)], dtype=float)
-        if header[:2] != ["step", "time"]:
+        cells = [[cell or "nan" for cell in row] for row in rows if len(row) == len(header)]
+        table = np.array(cells, dtype=float).reshape(len(cells), len(header))
+        if "time" not in header:
             raise ValueError
         return dict(zip(header, table.T, strict=True))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Is this a run's output?") from None
     except (ValueError, csv.Error):
         raise InputError(f"{path} is damaged.") from None
+
+
+def read_series(directory: Path) -> dict[str, Array]:
+    path = directory / "series.csv"
+    series = read_table(path)
+    if list(series)[:2] != ["step", "time"] or not len(series["time"]):
+        raise InputError(f"{path} is damaged.")
+    return series
+
+
+def read_record(path: Path) -> Record:
+    """summary.json or case.toml as plain data, so that the files which it names need not exist."""
+    parse = json.loads if path.suffix == ".json" else tomllib.loads
+    try:
+        record = parse(path.read_text(encoding="utf-8-sig"))
+    except FileNotFoundError:
+        return {}
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict):
+        raise InputError(f"{path} is damaged.")
+    return record
 
 
 class Frames:
@@ -36,12 +64,28 @@ class Frames:
             self.times = [float(time.attrib["Value"]) for time in root.iter("Time")]
             self.kind = next(root.iter("Topology")).attrib["TopologyType"]
             self.points, self.cells = self._read("mesh/points"), self._read("mesh/cells")
-        except (OSError, KeyError, StopIteration, ElementTree.ParseError) as error:
-            raise InputError(f"the frames in {directory} cannot be read: {error}") from None
+            self.region_names = {
+                int(note.attrib["Name"].removeprefix("region ")): note.attrib["Value"]
+                for note in root.iter("Information")
+                if note.get("Name", "").startswith("region ")
+            }
+        except (OSError, KeyError, ValueError, StopIteration, ElementTree.ParseError) as error:
+            raise self._unreadable(error) from None
+
+    def _unreadable(self, error: Exception) -> InputError:
+        return InputError(f"the frames in {self._path.parent} cannot be read: {error}")
 
     def _read(self, name: str) -> Array:
-        with h5py.File(self._path, "r", locking=False) as file:
-            return np.asarray(file[name])
+        try:
+            with h5py.File(self._path, "r", locking=False) as file:
+                return np.asarray(file[name])
+        except (OSError, KeyError) as error:
+            raise self._unreadable(error) from None
+
+    @cached_property
+    def regions(self) -> Array:
+        """Each cell's number in `region_names`, or 0."""
+        return self._read("mesh/regions") if self.region_names else np.zeros(len(self.cells))
 
     def values(self, index: int) -> Array:
         return self._read(f"u/{index}")

@@ -1,65 +1,198 @@
 """The series of a run, a panel for each kind of quantity."""
 
 import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from app.base.arrays import Array
-from app.output.pictures.figures import literal, new_figure, save
+from app.output.pictures import tails
+from app.output.pictures.figures import new_figure, powers_of_ten, save
+from app.output.pictures.labels import Labels, with_unit
+from app.output.pictures.panels import ERRORS, Panel, panels_for
 
-MOST_CURVES = 10
+MOST_CURVES, MOST_EVENTS, MOST_PANELS, ABREAST = 10, 10, 29, 3
+TIME_DECADES, VALUE_DECADES = 6, 8  # the most that a logarithmic axis spans
+SPREAD_SAMPLES = 1000  # samples whose times differ by this factor ask for logarithmic time
 _DASHES = ("-", "--", "-.", ":")  # symmetric problems have curves that coincide
-_FIXED = {
-    "L² norm ‖u‖": {"l2_norm": ""},
-    "gradient norm ‖∇u‖": {"gradient_norm": ""},
-    "Kirchhoff coefficient": {"kirchhoff": ""},
-    "error": {"l2_error": "L²", "gradient_error": "gradient"},
-}
-_NAMED = {
-    "u at the probes": "probe_",
-    "inflow": "inflow_",
-    "amount that has entered": "amount_",
-    "∫u by region": "integral_",
-}
+
+type Scale = Literal["auto", "linear", "log"]
+type Table = Mapping[str, Array]
 
 
-def draw_series(series: dict[str, Array], path: Path) -> None:
-    panels = {
-        title: {label: series[name] for name, label in names.items() if name in series}
-        for title, names in _FIXED.items()
-    } | {
-        title: {name.removeprefix(start): series[name] for name in series if name.startswith(start)}
-        for title, start in _NAMED.items()
-    }
-    panels = {title: curves for title, curves in panels.items() if curves}
-    rows, time = math.ceil((len(panels) + 1) / 3), series["time"]
-    figure = new_figure(12, 3.1 * rows)
-    for place, (title, curves) in enumerate(panels.items(), 1):
-        _panel(figure.add_subplot(rows, 3, place), title, time, curves)
-    axes, lengths = figure.add_subplot(rows, 3, len(panels) + 1), np.diff(time)
-    axes.semilogy(
-        np.arange(1, len(time)), np.where(lengths > 0, lengths, np.nan), ".", markersize=3
-    )
-    axes.set(xlabel="step", ylabel="step size")
-    save(figure, path)
+@dataclass(frozen=True)
+class Marks:
+    """What is known of a run beside its series."""
+
+    samples: Table = field(default_factory=dict)
+    estimates: Table = field(default_factory=dict)
+    events: Mapping[str, float | None] = field(default_factory=dict)
+    quantities: Collection[str] = ()
+    status: str = "finished"
 
 
-def _panel(axes: Any, title: str, time: Array, curves: dict[str, Array]) -> None:
-    shown = list(curves.items())[:MOST_CURVES]
-    for number, (label, values) in enumerate(shown):
-        axes.plot(time, values, _DASHES[number % len(_DASHES)], label=literal(label))
-    axes.set(xlabel="t", ylabel=title)
-    axes.ticklabel_format(scilimits=(-3, 4), useMathText=True)
-    late = np.array([values[time >= 0.01 * time[-1]] for _, values in shown])
-    greatest = np.nanmax(np.abs([values for _, values in shown]), initial=0)
-    if title == "error" and greatest > 0:
-        axes.set_yscale("log")
-        axes.set_ylim(max(late.min() / 10, 1e-8 * greatest), 3 * greatest)
-    elif 0 < (usual := np.nanmax(np.abs(late), initial=0)) < greatest / 10:  # a singular start
-        axes.set_ylim(min(late.min(), 0) - 0.1 * usual, max(late.max(), 0) + 0.1 * usual)
-        axes.set_title("cut off near t = 0", fontsize="small", loc="right")
-    if shown[0][0]:
-        more = f"first {MOST_CURVES} of {len(curves)}" if len(curves) > MOST_CURVES else None
-        axes.legend(fontsize="small", title=more)
+@dataclass(frozen=True)
+class Chart:
+    series: dict[str, Array]
+    labels: Labels = field(default_factory=Labels)
+    marks: Marks = field(default_factory=Marks)
+    time_scale: Scale = "auto"
+    value_scale: Scale = "auto"
+
+    @property
+    def time(self) -> Array:
+        return self.series["time"]
+
+    def save(self, path: Path) -> None:
+        save(self.figure(), path)
+
+    def figure(self) -> Any:
+        panels = panels_for(self.series, self.marks.quantities, self.labels)
+        shown = panels[:MOST_PANELS]
+        rows = math.ceil((len(shown) + 1) / ABREAST)
+        figure = new_figure(4 * ABREAST, 3.1 * rows)
+        for place, panel in enumerate(shown, 1):
+            self._draw(figure.add_subplot(rows, ABREAST, place), panel)
+        self._draw_step_sizes(figure.add_subplot(rows, ABREAST, len(shown) + 1))
+        notes = []
+        if self.marks.status != "finished":
+            notes.append(
+                f"The run has not finished: it reached {self.labels.moment(self.time[-1])}."
+            )
+        if len(panels) > len(shown):
+            notes.append(f"The first {len(shown)} of {len(panels)} panels.")
+        if notes:
+            figure.suptitle(" ".join(notes))
+        return figure
+
+    def _shown(self, time: Any) -> Any:
+        return time / self.labels.clock(self.time[-1]).length
+
+    def _draw(self, axes: Any, panel: Panel) -> None:
+        columns = list(panel.legend)[:MOST_CURVES]
+        curves = np.array([self.series[column] for column in columns])
+        curves[~np.isfinite(curves)] = np.nan
+        log_value, since = self._log_values(curves, errors=columns[0] in ERRORS), self._first_time
+        notes = []
+        for number, (column, values) in enumerate(zip(columns, curves, strict=True)):
+            sign = -1 if log_value and values[-1] < 0 else 1
+            label = panel.legend[column] if sign > 0 else f"−{panel.legend[column] or 'value'}"
+            style = _DASHES[number % len(_DASHES)]
+            (line,) = axes.plot(self._shown(self.time), sign * values, style, label=label)
+            if self._draw_errors(axes, column, sign, line.get_color()):
+                notes = ["bars: estimated error"]
+        unit = self.labels.clock(self.time[-1]).unit
+        axes.set(xlabel=with_unit(self.labels.name("t"), unit), ylabel=panel.title)
+        powers_of_ten(axes)
+        if since:
+            axes.set_xscale("log", nonpositive="mask")
+            axes.set_xlim(self._shown(since), self._shown(1.3 * self.time[-1]))
+        if log_value:
+            _scale_values(axes, self.time, np.abs(curves), since)
+        elif _cut_off_start(axes, self.time, curves, since):
+            notes.append("cut off near t = 0")
+        axes.set_title("; ".join(notes), fontsize="small", loc="right")
+        self._draw_events(axes, since)
+        if axes.get_legend_handles_labels()[0]:
+            total = len(panel.legend)
+            more = f"first {MOST_CURVES} of {total}" if total > MOST_CURVES else None
+            axes.legend(fontsize="small", title=more)
+
+    def _log_values(self, curves: Array, errors: bool) -> bool:
+        """If all curves have tails, in what is shown of them. Those that stay at 0 have no say."""
+        shown = (self.time > 0) & (self.time >= self._first_time)
+        alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
+        if not alive or self.value_scale != "auto":
+            return bool(alive) and self.value_scale == "log"
+        if not self._first_time and tails.starts_singular(self.time, curves):
+            shown = self.time >= tails.START * self.time[-1]
+            alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
+        return errors or all(tails.has_tail(self.time[shown], values) for values in alive)
+
+    def _log_time(self) -> bool:
+        """If u falls like a power, in its norm or at a probe, or the samples span decades."""
+        if self.time_scale != "auto":
+            return self.time_scale == "log"
+        of_u = [v for name, v in self.series.items() if name.startswith(("l2_norm", "probe_"))]
+        sampled = [time for time in self.marks.samples.get("time", ()) if time > 0]
+        spread = bool(sampled) and max(sampled) >= SPREAD_SAMPLES * min(sampled)
+        return spread or any(tails.has_power_tail(self.time, values) for values in of_u)
+
+    @cached_property
+    def _first_time(self) -> float:
+        """Of a logarithmic axis, which holds all samples and events. For a linear one, 0."""
+        end = self.time[-1]
+        if end <= 0 or not self._log_time():
+            return 0.0
+        marked = [*self.marks.samples.get("time", ()), *self.marks.events.values()]
+        wanted = min([end / 10**TIME_DECADES, *(time / 2 for time in marked if time)])
+        return float(min(max(wanted, self.time[self.time > 0][0]), end / 10))
+
+    def _draw_errors(self, axes: Any, column: str, sign: int, colour: str) -> bool:
+        estimates, samples = self.marks.estimates, self.marks.samples
+        if not np.isfinite(estimates.get(column, np.nan)).any():
+            return False
+        times = estimates["time"]
+        sampled = (
+            dict(zip(samples["time"], samples[column], strict=True)) if column in samples else {}
+        )
+        between = np.interp(times, self.time, self.series[column])
+        values = np.array([sampled.get(t, value) for t, value in zip(times, between, strict=True)])
+        style = {"fmt": ".", "markersize": 3, "capsize": 3, "elinewidth": 1, "color": colour}
+        axes.errorbar(self._shown(times), sign * values, np.abs(estimates[column]), **style)
+        return True
+
+    def _draw_events(self, axes: Any, since: float) -> None:
+        found = [(name, time) for name, time in self.marks.events.items() if time is not None]
+        for name, time in found[:MOST_EVENTS]:
+            place = self._shown(max(time, since))
+            axes.axvline(place, color="0.4", linewidth=0.8, linestyle=":")
+            axes.annotate(
+                f"{self.labels.name(name)} = {self.labels.duration(time)}",
+                (place, 0.5),
+                xycoords=("data", "axes fraction"),
+                xytext=(2, 0),
+                textcoords="offset points",
+                rotation=90,
+                va="center",
+                fontsize="x-small",
+                color="0.3",
+                in_layout=False,
+            )
+
+    def _draw_step_sizes(self, axes: Any) -> None:
+        lengths = self._shown(np.diff(self.time))
+        axes.plot(np.arange(1, len(self.time)), lengths, ".", markersize=3)
+        axes.locator_params(axis="x", integer=True, nbins=6)
+        if lengths.any():
+            axes.set_yscale("log", nonpositive="mask")
+            if lengths.max() < 10 * lengths[lengths > 0].min():  # else round-off fills the axis
+                axes.set_ylim(lengths.max() / 20, lengths.max() * 5)
+        unit = self.labels.clock(self.time[-1]).unit
+        axes.set(xlabel="step", ylabel=with_unit("step size", unit))
+
+
+def _scale_values(axes: Any, time: Array, sizes: Array, since: float) -> None:
+    """Down to the tails' ends, and not to the round-off before a front arrives."""
+    greatest = np.nanmax(sizes[:, time >= since], initial=0) or np.nanmax(sizes)
+    later = tails.after_the_start(time, sizes)
+    peaks = np.nan_to_num(later).argmax(axis=1)
+    peaks[peaks == later.shape[1] - 1] = 0  # a curve that rises to the end is shown whole
+    ends = np.concatenate([values[peak:] for values, peak in zip(later, peaks, strict=True)])
+    least = min(ends[ends > 0].min(initial=greatest), greatest / 10)
+    axes.set_yscale("log", nonpositive="mask")
+    axes.set_ylim(max(least / 3, greatest / 10**VALUE_DECADES), 2 * greatest)
+
+
+def _cut_off_start(axes: Any, time: Array, curves: Array, since: float) -> bool:
+    """Logarithmic time is there to show the start, so it keeps what lies on the axis."""
+    singular = tails.starts_singular(time, curves)
+    if singular:
+        kept = curves[:, time >= since] if since else tails.after_the_start(time, curves)
+        low, high = np.nanmin(kept, initial=0), np.nanmax(kept, initial=0)
+        axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+    return bool(singular and not since)

@@ -3,21 +3,46 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
+
+type Limits = tuple[float, float]
+
+PLAIN_POWERS = (-3, 5)  # outside these powers of ten, an axis has a common factor
 
 
 def new_figure(width: float, height: float) -> Any:
     return Figure(figsize=(width, height), dpi=150, layout="constrained")
 
 
+def as_chart(axes: Any) -> None:
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
 def save(figure: Any, path: Path) -> None:
     for axes in figure.axes:
         if axes.name == "rectilinear" and axes.lines:
-            axes.grid(alpha=0.25)
-            axes.spines[["top", "right"]].set_visible(False)
+            as_chart(axes)
     figure.savefig(path)
+
+
+def as_image(figure: Any) -> Image.Image:
+    """The layout is kept from then on, so that the frames of an animation do not shake."""
+    canvas: Any = FigureCanvasAgg(figure)
+    canvas.draw()
+    figure.set_layout_engine("none")
+    return Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
+
+
+def powers_of_ten(axes: Any) -> None:
+    """A common factor reads ×10⁸, not 1e8. Call it while the axes are linear."""
+    axes.ticklabel_format(scilimits=PLAIN_POWERS, useMathText=True)
 
 
 def literal(name: str) -> str:
     """A user's name as a label: neither mathematics, nor hidden by a leading underscore."""
-    return (" " * name.startswith("_") + name).replace("$", r"\$")
+    visible = f" {name}" if name.startswith("_") else name
+    return visible.replace("$", r"\$")

@@ -1,0 +1,196 @@
+"""Pictures of results that are written here by hand, so that what they must show is known."""
+
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from matplotlib import colormaps
+from PIL import Image
+
+import app
+from app.base.errors import InputError
+from app.output.pictures import given, scenes
+from app.output.pictures.charts import Chart, Marks
+from app.output.pictures.labels import Labels
+from app.output.pictures.maps import FlatMap, round_ticks
+from app.output.pictures.outlines import outline
+from app.output.pictures.profiles import Profile
+from app.output.pictures.rendering import Rendering
+from app.output.stored import Frames
+from tests.support import ROOT, box, case, command
+
+TIME = np.concatenate([[0], np.geomspace(1e-5, 100, 200)])
+PLAIN = Labels()
+
+
+def panels(columns, time=TIME, **options):
+    figure = Chart({"step": np.arange(len(time)), "time": time} | columns, **options).figure()
+    return {axes.get_ylabel(): axes for axes in figure.axes}
+
+
+def legend(axes):
+    return axes.get_legend_handles_labels()[1]
+
+
+@pytest.mark.parametrize(
+    ("time", "options", "text"),
+    [
+        (9.468e8, {}, "t = 9.468×10⁸"),
+        (9.468e8, {"units": {"t": "s"}}, "t = 30 years"),
+        (9.468e8, {"units": {"t": "s"}, "time_in": "days"}, "t = 10960 days"),
+        (48, {"units": {"t": "hours"}, "names": {"t": "age"}}, "age = 48 hours"),
+        (0.5, {"units": {"t": "d"}}, "t = 0.5 d"),
+        (1e-12, {"units": {"t": "pore volumes"}}, "t = 10⁻¹² pore volumes"),
+        (0, {"units": {"t": "s"}}, "t = 0 s"),
+    ],
+)
+def test_times_are_readable(time, options, text):
+    assert Labels(**options).moment(time) == text
+
+
+def test_ticks_are_round_on_a_meshed_ball_and_far_from_the_origin():
+    assert round_ticks((-3.987, 3.993)) == [-4, -2, 0, 2, 4]
+    assert round_ticks((5000012.3, 5000093.1)) == [5000020, 5000040, 5000060, 5000080]
+
+
+@pytest.mark.parametrize(
+    ("values", "scales"),
+    [
+        (1 / (1 + 10 * TIME**0.7), ("log", "log")),
+        (-1 / (1 + 10 * TIME**0.7), ("log", "log")),
+        (np.exp(-TIME / 8), ("linear", "log")),
+        (np.exp(-TIME / 8) * np.cos(TIME), ("linear", "linear")),
+        (np.exp(-TIME / 100), ("linear", "linear")),
+        (np.sqrt(TIME), ("linear", "linear")),
+        (0 * TIME, ("linear", "linear")),
+    ],
+)
+def test_tails_get_logarithmic_axes(values, scales):
+    axes = panels({"probe_a": values})["u at the probes"]
+    assert (axes.get_xscale(), axes.get_yscale()) == scales
+    assert axes.get_ylim()[0] <= axes.lines[0].get_ydata()[-1] <= axes.get_ylim()[1]
+    assert legend(axes) == ["−a" if values[0] < 0 else "a"]
+    axes = panels({"probe_a": values}, time_scale="linear", value_scale="linear")["u at the probes"]
+    assert (axes.get_xscale(), axes.get_yscale()) == ("linear", "linear")
+
+
+def test_each_column_has_its_panel_and_what_says_nothing_has_none():
+    columns = dict.fromkeys(["integral", "mass", "bath_rim", "released", "mass_lost"], TIME)
+    found = panels(columns | {"kirchhoff": 1 + 0 * TIME}, marks=Marks(quantities=["mass_lost"]))
+    assert list(found) == ["released", "mass_lost", "u in the bath", "mass", "step size"]
+    found = panels({"integral": TIME, "mass": 2 * TIME, "mass_a": TIME, "kirchhoff": 1 + TIME})
+    assert list(found) == ["mass", "∫u", "Kirchhoff coefficient", "step size"]
+    assert legend(found["mass"]) == ["total", "a"]
+
+
+def test_labels_and_units_come_from_the_case_and_flags_lie_over_them():
+    Path("case.toml").write_text(
+        '[output.labels]\nu = "c"\nprobe_a = "well"\n[output.units]\nt = "s"\nu = "g"'
+    )
+    columns = dict.fromkeys(["probe_a", "probe_b=c", "released"], TIME)
+    flags = ["probe_b=c=$spring", "released=share"], ["u=mg/l", "released=%"]
+    found = panels(columns, 3600 * TIME, labels=given.read_labels(Path(), columns, *flags))
+    assert legend(found["c at the probes (mg/l)"]) == ["well", r"\$spring"]
+    assert found["share (%)"].get_xlabel() == "t (days)"
+    assert found["share (%)"].lines[0].get_xdata()[-1] == pytest.approx(100 / 24)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("", {"labels": ["mas=kg"]}, 'Did you mean "mass"'),
+        ("", {"units": ["kg"]}, "write NAME=TEXT"),
+        ("", {"time_in": "days"}, "needs the case's own unit"),
+        ("", {"time_in": "weeks"}, "choose one of"),
+        ("output.units.t = 1", {}, "output.units.t cannot be 1"),
+        ("output = 1", {}, "output must be a table"),
+        ("[output", {}, "damaged"),
+    ],
+)
+def test_bad_labels_are_refused_by_name(text, options, message):
+    Path("case.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        given.read_labels(Path(), ["mass"], **options)
+
+
+def test_events_are_marked_and_estimates_are_bars_around_the_samples():
+    Path("summary.json").write_text(json.dumps({"events": {"half": 50.0, "never": None}}))
+    Path("samples.csv").write_text("step,time,mass\n3,20.0,21.0\n")
+    Path("estimates.csv").write_text("time,mass,u\n20.0,2.0,\n100.0,5.0,1\n")
+    axes = panels({"mass": TIME}, marks=given.read_marks(Path()))["mass"]
+    assert [(text.get_text(), text.xy[0]) for text in axes.texts] == [("half = 50", 50)]
+    bars = [[[20, 19], [20, 23]], [[100, 95], [100, 105]]]
+    np.testing.assert_allclose(axes.collections[0].get_segments(), bars)
+
+
+def test_a_run_that_failed_in_its_first_step_is_drawn_and_says_so():
+    series = dict.fromkeys(["step", "time", "l2_error"], np.zeros(1)) | {"inflow_a": [np.nan]}
+    figure = Chart(
+        {k: np.array(v) for k, v in series.items()}, marks=Marks(status="failed")
+    ).figure()
+    assert "has not finished" in figure.get_suptitle()
+
+
+def two_halves(dimension):
+    """A unit box in which each cell has points of its own. u is 0 for x < 1/2, and 1 beyond."""
+    problem = case(mesh=box(dimension, 2), time={"steps": 1}, output={"frames": 1})
+    app.simulate(problem, output="results")
+    frames = Frames(Path("results"))
+    corners = frames.points[frames.cells[::-1]]
+    right = corners[..., 0].mean(axis=1) > 0.5
+    unique = np.column_stack([corners.reshape(-1, 3), np.repeat(right, dimension + 1)])
+    points, cells = np.unique(unique, axis=0, return_inverse=True)
+    with h5py.File("results/solution.h5", "w") as file:
+        file["mesh/points"], file["u/0"] = points[:, :3], points[:, 3]
+        file["mesh/cells"], file["mesh/regions"] = cells.reshape(-1, dimension + 1), 1 + right
+    frames = Frames(Path("results"))
+    frames.region_names = {1: "left", 2: "right"}
+    return frames
+
+
+def test_a_jump_in_1d_is_upright():
+    profile = Profile(two_halves(1), (0, 1), PLAIN, 50)
+    profile.draw(0)
+    assert profile.line.get_xydata().tolist() == [[0, 0], [0.5, 0], [0.5, 1], [1, 1]]
+    assert [text.get_text() for text in profile.axes.texts] == ["left", "right"]
+
+
+def test_a_jump_in_2d_is_sharp_and_lies_where_the_axes_say():
+    frames = two_halves(2)
+    scene = FlatMap(Rendering(frames, 0, (0, 1), 1), PLAIN, 60)
+    picture = scene.draw(0)
+    for x, u in ((0.03, 0.0), (0.47, 0.0), (0.53, 1.0), (0.97, 1.0)):
+        across, up = scene.axes.transData.transform((x, 0.1))
+        colour = picture.getpixel((round(across), picture.height - round(up)))
+        np.testing.assert_allclose(colour, colormaps["viridis"](u, bytes=True)[:3], atol=4)
+    assert {text.get_text(): text.get_position()[0] > 0.5 for text in scene.axes.texts} == {
+        "left": False,
+        "right": True,
+    }
+
+
+def test_a_jump_in_3d_is_not_smeared_by_the_cut():
+    planes = Rendering(two_halves(3), 0, (0, 1), 1).surface
+    shares = planes["share"][planes.regular_faces]
+    assert (shares == (planes.cell_data["region"] - 1)[:, None]).all()
+
+
+def test_outlines_are_the_rim_and_the_interfaces():
+    triangles = np.array([[0, 1, 2], [1, 3, 2]])
+    rim = [[0, 1], [0, 2], [1, 3], [2, 3]]
+    assert outline(triangles, np.array([1, 1])).tolist() == rim
+    assert outline(triangles, np.array([1, 2])).tolist() == sorted([*rim, [1, 2]])
+
+
+def test_a_constant_field_is_drawn():
+    app.simulate(case(time={"steps": 1}, output={"frames": 1}), output="results")
+    assert scenes.still(Frames(Path("results")), 0, PLAIN).width > 1000
+
+
+def test_results_of_release_1_are_drawn():
+    shutil.copytree(ROOT / "tests/data/format-1/full", "results")
+    assert command("plot", "--unit", "t=s", "--time-axis", "log").stderr == ""
+    assert Image.open("results/animation.gif").n_frames == len(Frames(Path("results")).times)

@@ -1,0 +1,47 @@
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
+
+from forms import compile as compiler
+
+
+@pytest.fixture
+def line():
+    return mesh.create_unit_interval(MPI.COMM_SELF, 2)
+
+
+def test_a_second_installation_that_was_killed_while_compiling_recovers(line, monkeypatch):
+    monkeypatch.setattr(compiler, "_cache", Path.cwd)
+    form = ufl.SpatialCoordinate(line)[0] * ufl.dx
+
+    def new_process():
+        monkeypatch.setattr(compiler, "_modules", {})
+        assert fem.assemble_scalar(compiler.compile_form(form)) == pytest.approx(0.5)
+        return set(Path().glob("*/*.c.cached"))
+
+    first = new_process()
+    flags = sysconfig.get_config_var("CFLAGS")
+    monkeypatch.setitem(sysconfig.get_config_vars(), "CFLAGS", f"{flags} -I/elsewhere")
+    (second,) = new_process() - first
+    second.unlink()
+    assert new_process() == first | {second}
+
+
+def test_expressions_at_points_that_print_alike_stay_apart(line):
+    x, cell = ufl.SpatialCoordinate(line)[0], np.array([0], dtype=np.int32)
+    near, far = (
+        compiler.compile_expression(x, np.array([[point]]), line).eval(line, cell).item()
+        for point in (0.3, 0.3 + 2e-10)
+    )
+    assert abs(far - near) == pytest.approx(1e-10, rel=1e-3)
+
+
+def test_a_known_form_takes_no_lock(line, monkeypatch):
+    compiler.compile_form(fem.Constant(line, 1.0) * ufl.dx)
+    monkeypatch.setattr(compiler, "_sole_use", None)
+    assert fem.assemble_scalar(compiler.compile_form(fem.Constant(line, 3.0) * ufl.dx)) == 3
