@@ -49,7 +49,7 @@ def test_commands_that_start_together_share_one_build():
     shown = {job.communicate(timeout=60)[0].decode().strip() for job in jobs}
     assert [job.returncode for job in jobs] == [0] * 6
     assert list(shown) == builds()
-    assert ":oversubscribe" in Path("checkout/.conda/etc/prte-mca-params.conf").read_text()
+    assert "slot:oversubscribe" in Path("checkout/.conda/etc/prte-mca-params.conf").read_text()
 
 
 def test_without_locks_no_command_deletes_what_another_built():
@@ -77,6 +77,11 @@ def test_an_environment_built_in_place_by_release_1_is_used_and_never_deleted_un
     old.mkdir()
     (old / "built-from.yml").write_text("first")
     assert prefix() == old
+    (old / "etc").mkdir()
+    (old / "etc/prte-mca-params.conf").write_text("rmaps_default_mapping_policy = :oversubscribe")
+    assert (
+        "policy=slot:oversubscribe" in execute(["checkout/run", "exec", "env"], env=shell()).stdout
+    )
     Path("checkout/environment.yml").write_text("second")
     new = prefix()
     assert (old / "built-from.yml").read_text() == "first"
