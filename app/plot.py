@@ -58,7 +58,7 @@ def draw_field(directory: Path, labels: "Labels", options: argparse.Namespace) -
         raise InputError(f"--time {wanted:g}: the frames go from {times[0]:g} to {times[-1]:g}.")
     index = min(range(len(times)), key=lambda i: abs(times[i] - wanted))
     scenes.still(frames, index, labels).save(directory / "field.png")
-    print(directory / "field.png", f"(the frame at t = {times[index]:.6g})")
+    print(directory / "field.png", f"(the frame at {labels.moment(times[index])})")
     if options.animation and len(times) > 1:
         scenes.animate(frames, directory / "animation.gif", labels)
         print(directory / "animation.gif")

@@ -29,7 +29,7 @@ def time_unit(text: str) -> str | None:
 def readable(number: float, digits: int = 4) -> str:
     """0.25, 1500 or 9.468×10⁸."""
     mantissa, power = f"{number:.{digits - 1}e}".split("e")
-    if PLAIN_POWERS[0] <= int(power) < PLAIN_POWERS[1]:
+    if PLAIN_POWERS[0] <= int(power) < max(PLAIN_POWERS[1], digits):
         return f"{float(f'{mantissa}e{power}'):.15g}"
     factor = "" if float(mantissa) == 1 else f"{float(mantissa):.15g}×"
     return f"{factor}10{str(int(power)).translate(_SUPERSCRIPT)}"

@@ -93,6 +93,8 @@ def open_window(frames: Frames, index: int, labels: Labels) -> None:
     plotter, flat = rendering.plotter, spanned_axes(frames.points) == [0, 1]
     plotter.view_xy() if flat else plotter.view_vector(TOWARDS_THE_EYE)
     titles = {f"{axis}title": name for axis, name in zip("xyz", names, strict=True)}
-    plotter.show_bounds(axes_ranges=ranges, location="outer", fmt="%.4g", **titles)
+    style = {"location": "outer", "fmt": "%.4g", "use_3d_text": False, "bold": False}
+    counts = {f"n_{axis}labels": 3 for axis in "xyz"}
+    plotter.show_bounds(axes_ranges=ranges, **titles, **counts, **style)
     plotter.camera.zoom(0.8)
     plotter.show(title=labels.moment(frames.times[index]))
