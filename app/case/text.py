@@ -7,7 +7,13 @@ from app.base.errors import InputError
 
 
 def read_text(path: Path, megabytes: int) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+    text = decode(read_bytes(path, megabytes))
+    if text is None:
+        raise InputError(f"{path} is not text. Save it as UTF-8.")
+    return text
+
+
+def read_bytes(path: Path, megabytes: int) -> bytes:
     limit = megabytes * 2**20
     try:
         with path.open("rb") as file:
@@ -17,12 +23,17 @@ def read_text(path: Path, megabytes: int) -> str:
         raise InputError(f"cannot read {path}: {reason}.") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {megabytes} MB.")
+    return data
+
+
+def decode(data: bytes) -> str | None:
+    """Text in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
     for encoding in _encodings(data):
         try:
             return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         except UnicodeDecodeError:
             continue
-    raise InputError(f"{path} is not text. Save it as UTF-8.")
+    return None
 
 
 def _encodings(data: bytes) -> list[str]:

@@ -1,0 +1,1 @@
+"""Measured tables: file → rows of cells → header and body → columns → times and values."""

@@ -1,0 +1,94 @@
+"""What a cell holds, judged by its look alone."""
+
+import re
+from enum import Enum, auto
+from typing import NamedTuple
+
+from app.base.errors import InputError, shorten
+
+LONGEST_DATUM = 400  # characters of the largest float, written out in full
+
+
+class Kind(Enum):
+    NUMBER = auto()
+    DATE = auto()  # with or without a clock time
+    CLOCK = auto()
+    GAP = auto()
+    WORD = auto()
+
+
+DATA = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    text: str
+    is_comment: bool = False
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    def __str__(self) -> str:
+        return f'line {self.line}, "{shorten(self.text)}"'
+
+
+class RowError(InputError):
+    """A fault in one line. The file's name is put before it."""
+
+    def __init__(self, row: Row, fault: str) -> None:
+        super().__init__(f"{row}: {fault}")
+
+
+SPREADSHEET_ERROR = r"#(?:N/?A|NV|DIV/0!|VALUE!|WERT!|REF!|NAME\?|NUM!|NULL!|##+(?=[,;\t|]))"
+_GAP = re.compile(
+    rf"|n\.?/?[ad]\.?|-?nan|<na>|nat|null|none|missing|[-–—]+|[?.*]|{SPREADSHEET_ERROR}",
+    re.IGNORECASE,
+)
+GROUP_SIGNS = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'’"
+_NUMBER = re.compile(
+    r"[-+]?(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|[.,][0-9]+"
+    rf"|[1-9][0-9]{{0,2}}(?:[.,{GROUP_SIGNS}][0-9]{{3}})+(?:[.,][0-9]+)?)"
+    r"(?:[eEdD][-+]?[0-9]+)?(?:\s?%)?"
+)
+
+CLOCK = r"[0-9]{1,6}:[0-9]{2}(?::[0-9]{2})?(?:[.,][0-9]+)?(?:\s?[ap]\.?m\.?)?"
+_ZONE = r"\s?(?:Z|UTC|GMT|[A-Z]{1,3}[SD]?T)?\s?(?:[-+][0-9]{2}(?::?[0-9]{2})?)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_DAY = r"[0-9]{1,2}(?:st|nd|rd|th|\.)?"
+_DATE = "|".join(
+    [
+        r"[0-9]{1,4}(?:-[0-9]{1,2}-|/[0-9]{1,2}/|\.\s?[0-9]{1,2}\.\s?)[0-9]{1,4}",
+        r"[0-9]{4}[-/][0-9]{1,2}|[0-9]{1,2}[-/][0-9]{4}",
+        rf"(?:{_DAY}[-/ ]?)?{_MONTH}[-/, ]{{0,2}}[0-9]{{2,4}}",
+        rf"{_MONTH}[-/ ]{_DAY}[-/, ]{{1,2}}[0-9]{{2,4}}",
+        rf"[0-9]{{4}}[-/ ]{_MONTH}(?:[-/ ]{_DAY})?",
+    ]
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
+STAMP = re.compile(
+    rf"{_WEEKDAY}(?P<date>{_DATE})(?:(?:T|_|,?\s+)(?P<clock>{CLOCK}{_ZONE}))?", re.IGNORECASE
+)
+_COMPACT_STAMP = re.compile(r"[0-9]{8}T[0-9]{4,6}Z?")
+_CLOCK = re.compile(CLOCK, re.IGNORECASE)
+
+
+def kind_of(cell: str) -> Kind:
+    if len(cell) > LONGEST_DATUM:
+        return Kind.WORD
+    if _NUMBER.fullmatch(cell):
+        return Kind.NUMBER
+    if _GAP.fullmatch(cell):
+        return Kind.GAP
+    if _CLOCK.fullmatch(cell):
+        return Kind.CLOCK
+    return Kind.DATE if STAMP.fullmatch(cell) or _COMPACT_STAMP.fullmatch(cell) else Kind.WORD
+
+
+def is_datum(cell: str) -> bool:
+    return kind_of(cell) in DATA
+
+
+def spread[T](items: list[T], count: int = 200) -> list[T]:
+    """Items from all along a list: enough to judge a table's form, however long it is."""
+    return items[:: 1 + len(items) // count]

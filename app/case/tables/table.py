@@ -1,0 +1,167 @@
+"""A measured table, as data to fit or as a function of time."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import InputError, shorten
+from app.case.tables import body, columns, delimited, gaps, workbook
+from app.case.tables.cells import Kind, Row, RowError, kind_of
+from app.case.tables.headers import timeliness
+from app.case.tables.layout import Layout, find_layout
+from app.case.tables.numbers import decimal_sign
+from app.case.tables.source import Source, source_from
+from app.case.tables.times import TimeColumn
+from app.case.text import decode, read_bytes
+
+MAX_MEGABYTES = 50
+
+
+@dataclass(frozen=True)
+class Table:
+    """Measurements in the order of time, with any replicates."""
+
+    times: Array
+    values: Array
+    sd: Array | None
+    lines: Array  # where each one stands in the file
+    place: str  # the file, and the sheet
+    time_label: str
+    value_label: str
+    unused_sd: str | None  # a column that looks like one of standard deviations
+    notices: tuple[str, ...]
+
+    def __str__(self) -> str:
+        rows = f"{len(np.unique(self.lines)):,} rows"
+        lines = f"lines {self.lines.min()} to {self.lines.max()}"
+        return (
+            f"{self.place}, {rows} in {lines}; "
+            f"time {self.time_label}, {self.times[0]:g} to {self.times[-1]:g}; "
+            f"value {self.value_label}, {self.values.min():g} to {self.values.max():g}"
+        )
+
+
+def read_table(given: Mapping[str, Any]) -> Table:
+    source = source_from(given)
+    content = read_bytes(source.file, MAX_MEGABYTES)
+    try:
+        return _table(source, content)
+    except InputError as error:
+        joint = "," if isinstance(error, RowError) else ":"
+        raise InputError(f"{source.file}{joint} {error}") from None
+
+
+def read_function(given: Mapping[str, Any]) -> Table:
+    """A table with one value for each time. A row that is merely repeated counts once."""
+    table = read_table(given)
+    if len(table.times) < 2 or table.times[0] == table.times[-1]:
+        raise InputError(f"{given['file']} needs values at two times at least.")
+    repeated = np.diff(table.times) == 0
+    if len(clashes := np.flatnonzero(repeated & (table.values[1:] != table.values[:-1]))):
+        first, second = table.lines[clashes[0] : clashes[0] + 2]
+        raise InputError(
+            f"{given['file']} has two values for the time {table.times[clashes[0]]:g}, in lines "
+            f"{first} and {second}. Such replicates can be fitted, but a function of time needs "
+            "one value: average them. If a jump is meant, use step(t - t0)."
+        )
+    kept = np.append(True, ~repeated)
+    return replace(
+        table, times=table.times[kept], values=table.values[kept], lines=table.lines[kept], sd=None
+    )
+
+
+@lru_cache(maxsize=32)  # a sweep or a fit builds its case many times
+def _table(source: Source, content: bytes) -> Table:
+    notices: list[str] = []
+    notify = notices.append
+    place, rows = _rows(source, content, notify)
+    layout = find_layout(rows, source.rows, notify)
+    time, value, sd = _columns(layout, source, notify)
+    timed = body.timed_rows(layout, time, value, notify)
+    if not timed:
+        raise InputError(f"{columns.listing(layout, time)} holds no times.")
+    if source.format in (None, "number"):
+        body.refuse_words(timed)
+    rows = [row for row, _ in timed]
+    sign = source.decimal or _decimal_sign(rows, time + value + sd, layout)
+    with np.errstate(over="ignore", invalid="ignore"):
+        clock = TimeColumn(timed, layout.name(time[0]), source, sign, notify)
+        if not np.isfinite(np.ptp(clock.times)):
+            raise InputError("the times are too large.")
+        values = np.array([gaps.values_in(rows, c, source.missing, sign, notify) for c in value])
+        if not source.time and not source.value and not clock.counted:
+            _refuse_swapped(clock.times, values[0], layout, time[0], value[0])
+    column, row = np.nonzero(~np.isnan(values))
+    if not len(row):
+        raise InputError(f"{columns.listing(layout, value)} holds no values.")
+    order = np.argsort(clock.times[row], kind="stable")
+    column, row = column[order], row[order]
+    unused_sd = None if source.sd else columns.spread_column(layout, time + value)
+    return Table(
+        times=clock.times[row],
+        values=values[column, row],
+        sd=_deviations([rows[i] for i in row], sd, source, sign),
+        lines=np.array([each.line for each in rows])[row],
+        place=place,
+        time_label=columns.listing(layout, time) + (f" ({clock.counted})" if clock.counted else ""),
+        value_label=columns.listing(layout, value),
+        unused_sd=None if unused_sd is None else columns.label(layout, unused_sd),
+        notices=tuple(f"{place}: {notice}" for notice in dict.fromkeys(notices)),
+    )
+
+
+def _rows(source: Source, content: bytes, notify: Callable[[str], None]) -> tuple[str, list[Row]]:
+    name = shorten(source.file.name, 100)
+    if workbook.is_workbook(content):
+        sheet, rows = workbook.sheet_of(content, source.sheet, notify)
+        return f'{name}, sheet "{shorten(sheet)}"', rows
+    if source.sheet is not None:
+        raise InputError("`sheet` is given, but this is a text file, not a workbook.")
+    if (text := decode(content)) is None:
+        raise InputError("it is neither text nor a workbook. Save it as .xlsx, or as UTF-8.")
+    return name, delimited.rows_of(text)
+
+
+def _columns(
+    layout: Layout, source: Source, notify: Callable[[str], None]
+) -> tuple[list[int], list[int], list[int]]:
+    """Those of the time, of the values, and of their standard deviation if it has one."""
+    named_sd = (source.sd,) if isinstance(source.sd, int | str) else ()
+    time, value, sd = (
+        [columns.locate(layout, each) for each in wanted]
+        for wanted in (source.time, source.value, named_sd)
+    )
+    if len(set(time + value + sd)) < len(time + value + sd):
+        raise InputError("one column is chosen twice. Columns are numbered from 1.")
+    time = time or columns.time_columns(layout, value + sd, notify)
+    return time, value or [columns.value_column(layout, time + sd)], sd
+
+
+def _decimal_sign(rows: list[Row], chosen: list[int], layout: Layout) -> str:
+    cells = (row.cell(column) for row in rows for column in chosen)
+    numbers = [cell for cell in cells if ("," in cell or "." in cell)]
+    if not any("," in cell for cell in numbers) and not any(n.count(".") > 1 for n in numbers):
+        return "."
+    numbers = [cell for cell in numbers if kind_of(cell) is Kind.NUMBER]
+    return decimal_sign(numbers, semicolons=";" in layout.body[0].text)
+
+
+def _refuse_swapped(times: Array, values: Array, layout: Layout, time: int, value: int) -> None:
+    """Times that go up and down beside values that only rise, with no header to vouch for them."""
+    steps = np.diff(times)
+    vouched = timeliness(layout.name(time)) and (time < value or len(layout.name(time)) > 1)
+    if not vouched and (steps > 0).any() and (steps < 0).any() and (np.diff(values) > 0).all():
+        raise InputError(
+            f"the time seems to be in {columns.label(layout, value)}, the only column that rises. "
+            f"Give time = {value + 1}, or time = {time + 1} if the rows are merely unsorted."
+        )
+
+
+def _deviations(rows: list[Row], sd: list[int], source: Source, sign: str) -> Array | None:
+    if isinstance(source.sd, float):
+        return np.full(len(rows), source.sd)
+    return gaps.deviations_in(rows, sd[0], sign) if sd else None
