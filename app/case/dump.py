@@ -1,6 +1,10 @@
 """A Case written down: to run again, and to tell whether two cases are one problem."""
 
+import datetime
 import hashlib
+import math
+import os
+import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +13,7 @@ import numpy as np
 import tomli_w
 
 from app.base.arrays import Record
+from app.case.keys import files_in
 from app.case.schema import Case, Section
 from app.case.values import Formula
 
@@ -29,11 +34,31 @@ def as_data(case: Case) -> Record:
     return data
 
 
-def as_toml(case: Case) -> str:
-    """The text of case.toml, which lies in the output directory."""
+def as_toml(case: Case, directory: Path | None = None, output: str = ".") -> str:
+    """The text of a case file that lies in `directory`, and writes its results to `output`."""
     data = as_data(case)
-    data["output"]["directory"] = "."
+    data["output"]["directory"] = output
+    if directory:
+        for table, key in files_in(data):
+            table[key] = _as_seen_from(directory.resolve(), Path(str(table[key])))
     return tomli_w.dumps({name: section for name, section in data.items() if section})
+
+
+def moved_toml(text: str, old: Path, new: Path) -> str:
+    """A case file that `as_toml` wrote for the directory `old`, as it must read in `new`."""
+    data = tomllib.loads(text)
+    for table, key in files_in(data):
+        table[key] = _as_seen_from(new.resolve(), (old / table[key]).resolve())
+    return tomli_w.dumps(data)
+
+
+def _as_seen_from(directory: Path, file: Path) -> str:
+    """Relative if one folder holds both, and may be moved or sent with both in it."""
+    if not file.is_absolute():
+        return str(file)
+    shared = Path(os.path.commonpath([directory, file]))
+    fixed = Path(os.environ.get("HOME", "/")).is_relative_to(shared) and shared != Path.cwd()
+    return str(file) if fixed or shared == shared.parent else os.path.relpath(file, directory)
 
 
 def identity(case: Case) -> dict[str, Any]:
@@ -75,6 +100,10 @@ def _plain(value: Any) -> Any:
         return [_plain(part) for part in value]
     if isinstance(value, np.number):
         return value.item()
+    if isinstance(value, float):
+        return "nan" if math.isnan(value) else float(value)  # NaN would not equal itself on resume
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
     if hasattr(value, "weights"):
         return f"the Python rule {type(value).__name__}"
     if callable(value):

@@ -2,13 +2,14 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten, suggestion
 from app.case import schema
+from app.case.tables.source import KEYS as TABLE_KEYS
 from app.formulas.tokens import plain_name
 
 SECTIONS: dict[str, type[schema.Section]] = {
@@ -19,6 +20,9 @@ SECTIONS: dict[str, type[schema.Section]] = {
     "solver": schema.Solver,
     "output": schema.Output,
 }
+
+RANGE_KEYS = ["from", "to", "count", "log"]
+MAX_DOTS = 4  # as in interface.core.coat.transfer, with one to spare
 
 # Setting a key from outside the file removes those that it cannot stand beside.
 _DISPLACES = {
@@ -54,13 +58,51 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
                 for first, part in section.items()
             }
         elif name in ("boundary", "parameters"):
-            keys = list(schema.Boundary.model_fields) if name == "boundary" else ["file", "field"]
+            keys = (
+                list(schema.Boundary.model_fields) if name == "boundary" else [*TABLE_KEYS, "field"]
+            )
             result[name] = _each_known(section, f"{name}.", keys, faults)
-    _anchor(result.get("mesh"), "facets", folder)
-    _anchor(result.get("mesh"), "file", folder)
+        elif name == "sweep":
+            result[name] = _each_known(_dotted(section), "sweep.", RANGE_KEYS, faults)
+        elif name == "fit":
+            result[name] = _fit(section, faults)
+    for table, key in files_in(result):
+        _anchor(table, key, folder)
     _anchor(result.get("output"), "directory", folder)
-    for parameter in result.get("parameters", {}).values():
-        _anchor(parameter, "file", folder)
+    return result
+
+
+def files_in(data: Record) -> Iterator[tuple[Record, str]]:
+    """Each table of the case that names an input file, with the key that does so."""
+    curves = data.get("fit", {}).get("data")
+    tables = [data.get("mesh"), *data.get("parameters", {}).values()]
+    for table in tables + (list(curves.values()) if isinstance(curves, dict) else []):
+        if isinstance(table, dict):
+            yield from ((table, key) for key in ("file", "facets") if key in table)
+
+
+def _fit(section: Mapping[str, Any], faults: list[str]) -> Record:
+    fit = _known(section, "fit.", ["vary", "data"], faults)
+    if isinstance(fit.get("vary"), Mapping):
+        fit["vary"] = _dotted(fit["vary"])
+    if isinstance(fit.get("data"), Mapping):
+        curves = {
+            column: {"file": table} if isinstance(table, str | Path) else table
+            for column, table in fit["data"].items()
+        }
+        fit["data"] = _each_known(curves, "fit.data.", TABLE_KEYS, faults)
+    return fit
+
+
+def _dotted(names: Mapping[str, Any], depth: int = MAX_DOTS) -> Record:
+    """Without quotes, TOML reads equation.alpha as a table in a table. Here it is one name."""
+    result: Record = {}
+    for name, value in names.items():
+        nested = isinstance(value, Mapping) and value and depth
+        if nested and not any(str(key).casefold() in RANGE_KEYS for key in value):
+            result |= {f"{name}.{key}": part for key, part in _dotted(value, depth - 1).items()}
+        else:
+            result[str(name)] = value
     return result
 
 
@@ -89,7 +131,7 @@ def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[s
 
 def _unknown(key: str, keys: list[str]) -> str:
     homes = [f"[{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
-    if homes:
+    if homes and not {"sheet", "vary", "count"} & set(keys):  # tables and studies share no keys
         return f"this key belongs under {' or '.join(homes)}."
     if "boundary" not in keys and key in schema.Boundary.model_fields:
         return "this key belongs under [boundary.NAME]."

@@ -25,6 +25,16 @@ _RANGES = {
     "less_than": "less than",
     "less_than_equal": "at most",
 }
+_EXPECTED = {
+    "model": "a table of keys and values",
+    "dict": "a table of keys and values",
+    "tuple": "a list",
+    "bool": "true or false",
+    "string": "a text in quotes",
+    "path": "a path in quotes",
+    "int": "a whole number",
+    "float": "a number",
+}
 
 
 def load_case(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Case:
@@ -139,6 +149,18 @@ def _describe(fault: Any) -> str:
     if kind in _RANGES:
         (limit,) = fault["ctx"].values()
         return f"{place}: it must be {_RANGES[kind]} {limit:,}, not {found}."
-    if kind in ("model_type", "dict_type"):
-        return f"{place}: expected a table of keys and values, not {found}."
-    return f"{place}: {fault['msg'].replace('Input', 'it')}; found {found}."
+    if kind == "too_long":
+        limit, count = fault["ctx"]["max_length"], len(fault["input"])
+        return f"{place}: it has {count:,} entries, and the limit is {limit:,}."
+    if kind == "too_short":
+        return f"{place}: it is empty."
+    if kind == "missing":
+        return f"{place}: it must be given."
+    if place.startswith("solver.petsc."):  # pydantic reports each type that was tried
+        return f"{place.rpartition('.')[0]}: expected a number, a text, true or false, not {found}."
+    expected = _EXPECTED.get(kind.partition("_")[0])
+    return (
+        f"{place}: expected {expected}, not {found}."
+        if expected
+        else f"{place}: {found} cannot stand here."
+    )

@@ -12,7 +12,7 @@ import numpy as np
 
 from app.base.errors import InputError, shorten
 from app.case.fields import read_field
-from app.case.table import read_table
+from app.case.tables.table import Table, read_table
 from app.formulas.evaluate import number
 from app.formulas.parser import VARIABLES, parse
 from app.formulas.symbols import Expr, Varied, opaque
@@ -81,12 +81,16 @@ class Parameters:
 
     def from_file(self, given: Mapping[str, Any]) -> Any:
         """A table's function; or a field, which is a tuple if it has several components."""
+        if "field" not in given:
+            return _function(read_table(given))
+        if strangers := sorted(given.keys() - {"file", "field"}):
+            raise InputError(f"{strangers[0]} is a key of a table, and cannot stand beside field.")
         file = Path(str(given.get("file")))
         version = file.stat().st_mtime_ns if file.is_file() else 0
-        scale = self.formula(self._scale) if "field" in given else number(1)
+        scale = self.formula(self._scale)
         if not scale.is_Number:
             raise AlreadyReportedError
-        return _read(json.dumps(dict(given), default=str), version, float(scale))
+        return _field(json.dumps(dict(given), default=str), version, float(scale))
 
     def _vary(self, name: str, value: Expr) -> Expr:
         self.varied[symbol := Varied(f"varied {name}")] = value
@@ -155,18 +159,14 @@ def _mentions(name: str, data: Mapping[str, Any]) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _read(keys: str, version: int, scale: float) -> Any:
+def _field(keys: str, version: int, scale: float) -> Any:
     """Each version of a file is read once, however many cases a study makes of it."""
-    given = json.loads(keys)
-    if "field" not in given:
-        return _function(given)
-    parts = read_field(given, scale)
+    parts = read_field(json.loads(keys), scale)
     return parts[0] if len(parts) == 1 else parts
 
 
-def _function(given: Mapping[str, Any]) -> Any:
+@lru_cache(maxsize=64)
+def _function(table: Table) -> Any:
     """Straight lines between a table's rows, and its end values beyond them."""
-    if set(given) != {"file"} or not isinstance(given["file"], str):
-        raise InputError('a table is given as { file = "name.csv" }.')
-    times, values = read_table(Path(given["file"]))
+    times, values = table.as_function()
     return opaque(lambda t: np.interp(t, times, values), times)

@@ -41,6 +41,6 @@ def _encodings(data: bytes) -> list[str]:
         return ["utf-32"]
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return ["utf-16"]
-    if b"\0" in data:
+    if data.count(0) > len(data) / 4:  # UTF-16 without its mark. A few are a logger's stray bytes
         return ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     return ["utf-8-sig", "cp1252"]

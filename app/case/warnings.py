@@ -4,18 +4,26 @@ import re
 from collections.abc import Iterator
 
 from app.case.schema import Case, named_formulas
+from app.case.tables.table import Table, read_table
 
 _CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}
 
 
 def table_lines(case: Case) -> Iterator[tuple[str, str]]:
     """What was read from each table, as labels and lines for the terminal."""
+    for name, table in _tables(case):
+        yield "Table", f"{name}: {table}"
+
+
+def _tables(case: Case) -> Iterator[tuple[str, Table]]:
     for name, given in case.parameters.items():
-        if isinstance(given, dict):
-            yield "Table", f"{name}: {given['file']}"
+        if isinstance(given, dict) and "field" not in given:
+            yield name, read_table(given)
 
 
 def case_warnings(case: Case) -> Iterator[str]:
+    for name, table in _tables(case):
+        yield from (f"parameters.{name}: {notice}" for notice in table.notices)
     given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
     text = " ".join(part for part in given if isinstance(part, str))
     defined = {name.upper() for name in case.parameters}

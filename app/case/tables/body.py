@@ -57,7 +57,9 @@ def _refuse_overflow(row: Row, width: int) -> None:
 def _time_text(row: Row, columns: list[int]) -> str:
     """Several columns are joined: a date and a clock time, or year, month, day and so on."""
     parts = [row.cell(column) for column in columns]
-    if len(parts) > 1 and all(part.isdigit() for part in parts):
+    if len(parts) == 1:
+        return parts[0]
+    if all(part.isdigit() for part in parts):
         date, clock = "-".join(parts[:3]), [part.zfill(2) for part in parts[3:]]
         return f"{date} {':'.join([*clock, '00'][:3])}" if clock else date
     return " ".join(parts).strip()

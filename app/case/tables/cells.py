@@ -20,6 +20,10 @@ class Kind(Enum):
 DATA = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 
 
+class PatternedDate(str):
+    """A cell that fits the user's own pattern of a date."""
+
+
 class Row(NamedTuple):
     line: int
     cells: list[str]
@@ -40,7 +44,9 @@ class RowError(InputError):
         super().__init__(f"{row}: {fault}")
 
 
-SPREADSHEET_ERROR = r"#(?:N/?A|NV|DIV/0!|VALUE!|WERT!|REF!|NAME\?|NUM!|NULL!|##+(?=[,;\t|]))"
+# The minus sign of typesetters, and the wide digits and signs of East Asian keyboards.
+TO_ASCII = str.maketrans("−０１２３４５６７８９．－＋：", "-0123456789.-+:")
+SPREADSHEET_ERROR = r"""#(?:N/A|NV|DIV/0!|VALUE!|WERT!|REF!|NAME\?|NUM!|NULL!)(?![^\s,;|"])"""
 _GAP = re.compile(
     rf"|n\.?/?[ad]\.?|-?nan|<na>|nat|null|none|missing|[-–—]+|[?.*]|{SPREADSHEET_ERROR}",
     re.IGNORECASE,
@@ -74,6 +80,8 @@ _CLOCK = re.compile(CLOCK, re.IGNORECASE)
 
 
 def kind_of(cell: str) -> Kind:
+    if isinstance(cell, PatternedDate):
+        return Kind.DATE
     if len(cell) > LONGEST_DATUM:
         return Kind.WORD
     if _NUMBER.fullmatch(cell):

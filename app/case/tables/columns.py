@@ -1,11 +1,12 @@
 """Which columns hold the time and the values: as the user says, or else as the table does."""
 
+import re
 from collections.abc import Callable
 from itertools import pairwise, takewhile
 
 from app.base.errors import InputError, shorten, suggestion
 from app.case.tables import headers
-from app.case.tables.cells import Kind, is_datum, kind_of
+from app.case.tables.cells import TO_ASCII, Kind, is_datum, kind_of
 from app.case.tables.headers import Timeliness, timeliness
 from app.case.tables.layout import Layout
 from app.case.tables.source import Column
@@ -30,6 +31,7 @@ def locate(layout: Layout, wanted: Column) -> int:
         if wanted > layout.width:
             raise InputError(f"there is no column {wanted}. It has: {known}.")
         return wanted - 1
+    wanted = wanted.translate(TO_ASCII)
     spellings: list[tuple[Callable[[str], str], str]] = [
         (str.strip, wanted.strip()),
         (headers.words, headers.words(wanted)),
@@ -69,10 +71,16 @@ def time_columns(layout: Layout, taken: list[int], notify: Callable[[str], None]
     best = max(free, key=lambda column: min(surety(column), Timeliness.UNIT))
     if not surety(best):
         return [usual]
-    commented = bool(layout.headers) and layout.headers[0].is_comment
-    if best != usual and (commented or surety(best) is Timeliness.MENTIONED):
+    if best != usual and (_may_be_a_title(layout) or surety(best) is Timeliness.MENTIONED):
         notify(f"{label(layout, best)} is taken for the time. Say so, or not, with `time`.")
     return [best]
+
+
+def _may_be_a_title(layout: Layout) -> bool:
+    """A comment or a phrase, as "Incubation time", can have one word for each column by chance."""
+    return any(
+        row.is_comment or re.fullmatch(r"\w+(?: \w+)+", row.text) for row in layout.headers[:1]
+    )
 
 
 def value_column(layout: Layout, taken: list[int]) -> int:

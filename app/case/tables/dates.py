@@ -5,9 +5,11 @@ import re
 import warnings
 from collections.abc import Callable
 from functools import lru_cache
+from typing import cast
 
 from app.base.errors import InputError, shorten
-from app.case.tables.cells import STAMP, Row, RowError
+from app.case.tables.cells import STAMP, Kind, PatternedDate, Row, RowError, kind_of
+from app.case.tables.source import DAY
 
 type Cells = list[tuple[Row, str]]
 
@@ -89,6 +91,8 @@ def _parse(text: str, default_year: int, day_first: bool) -> datetime.datetime:
     from dateutil import parser
 
     def zone(name: str | None, offset: int | None) -> int | None:
+        if abs(offset or 0) >= DAY:
+            raise ValueError("its zone is over a day away.")
         if offset is None and name and name not in _HOURS_AHEAD:
             raise ValueError(f"write the zone {name} as an offset, such as +01:00, or remove it.")
         return 3600 * _HOURS_AHEAD[name] if offset is None and name else offset
@@ -96,20 +100,33 @@ def _parse(text: str, default_year: int, day_first: bool) -> datetime.datetime:
     text = re.sub(r"(?:UTC|GMT)\s?(?=[-+])", "", text)  # dateutil would turn the offset's sign
     default = datetime.datetime(default_year, 1, 1)
     with warnings.catch_warnings(action="ignore"):
-        read: datetime.datetime = parser.parse(text, default, dayfirst=day_first, tzinfos=zone)
-    return read
+        read = parser.parse(text, default=default, dayfirst=day_first, tzinfos=zone)
+    return cast(datetime.datetime, read)
 
 
 def by_pattern(cells: Cells, pattern: str) -> list[datetime.datetime]:
     read = []
     for row, text in cells:
-        try:
-            with warnings.catch_warnings(action="ignore"):  # about a pattern without a year
-                read.append(datetime.datetime.strptime(text, pattern))
-        except (ValueError, re.error):
-            fault = f'"{shorten(text)}" does not fit the pattern "{shorten(pattern)}".'
-            raise RowError(row, fault) from None
+        if (fitted := _fitted(text, pattern)) is None:
+            raise RowError(row, f'"{shorten(text)}" does not fit the pattern "{shorten(pattern)}".')
+        read.append(fitted)
     return read
+
+
+def marked(row: Row, pattern: str) -> Row:
+    """The row with its dates recognised, where they have a form that only the user knows."""
+    cells = [
+        PatternedDate(cell) if kind_of(cell) is Kind.WORD and _fitted(cell, pattern) else cell
+        for cell in row.cells
+    ]
+    return row._replace(cells=cells)
+
+
+def _fitted(text: str, pattern: str) -> datetime.datetime | None:
+    try:
+        return datetime.datetime.strptime(text, pattern)
+    except (ValueError, re.error):
+        return None
 
 
 def clock_seconds(text: str, minutes_first: bool = False) -> float:

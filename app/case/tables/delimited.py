@@ -5,21 +5,21 @@ import re
 from collections.abc import Iterator
 
 from app.base.errors import InputError
-from app.case.tables.cells import SPREADSHEET_ERROR, Kind, Row, is_datum, kind_of, spread
+from app.case.tables.cells import SPREADSHEET_ERROR, TO_ASCII, Kind, Row, is_datum, kind_of, spread
 
 SEPARATORS = ";\t|, "  # the earlier wins a tie
 MAX_LINE = 100_000  # characters
 MOST_LINES_IN_A_CELL = 5
 
 _COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})[#%]+", re.IGNORECASE)
-_REMARK_AFTER_DATA = re.compile(rf"(?!{SPREADSHEET_ERROR})(?<!#)#.*", re.IGNORECASE)
+_REMARK_AFTER_DATA = re.compile(rf"(?!{SPREADSHEET_ERROR})#.*", re.IGNORECASE)
 _REMARK_AFTER_WORDS = re.compile(r"\s#\s.*")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"[^"]+$')
 
 
 def rows_of(text: str) -> list[Row]:
     """Comments are kept, and marked, since one of them may be the header."""
-    lines = list(_lines(text.replace("−", "-").rstrip("\x1a\0")))
+    lines = list(_lines(text.translate(TO_ASCII).rstrip("\x1a\0")))
     sample = spread([line for _, line in lines if not _COMMENT.match(line.lstrip())])
     separator = max(SEPARATORS, key=lambda separator: _merit(sample, separator))
     rows = (_row(number, line, separator) for number, line in lines)

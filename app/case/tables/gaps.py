@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -29,13 +30,17 @@ def values_in(
     values = np.array([_value(row, row.cell(column), words, sign) for row in rows])
     values[np.isin(values, [mark for mark in missing or () if isinstance(mark, float)])] = np.nan
     if len(gaps := np.flatnonzero(np.isnan(values))):
-        count = "1 row has no value, and is" if len(gaps) == 1 else f"{len(gaps):,} rows have no value, and are"
-        notify(f"{count} skipped: {_lines(rows, gaps)}.")
+        count = (
+            "1 row has no value, and is"
+            if len(gaps) == 1
+            else f"{len(gaps):,} rows have no value, and are"
+        )
+        notify(f"{count} skipped: {_lines(rows, np.isnan(values))}.")
     if percent := next((row for row in rows if row.cell(column).endswith("%")), None):
         notify(f'"{percent.cell(column)}" is read as a fraction, so that 100 % is 1.')
     if missing != ():
         for sentinel in _sentinels(values[~np.isnan(values)]):
-            where = _lines(rows, np.flatnonzero(values == sentinel))
+            where = _lines(rows, values == sentinel)
             notify(
                 f"{sentinel:.10g} in {where} is used as a value. If it marks a gap, give "
                 f"missing = {repr(sentinel).removesuffix('.0')}; if not, missing = []."
@@ -48,7 +53,7 @@ def deviations_in(rows: list[Row], column: int, sign: str) -> Array:
     for index in np.flatnonzero(~(deviations > 0)):
         raise RowError(
             rows[index],
-            "a standard deviation must be positive. Give the instrument's own, or leave the row out.",
+            "a standard deviation must be positive. Give the instrument's own, or drop the row.",
         )
     return deviations
 
@@ -78,7 +83,8 @@ def _sentinels(values: Array) -> list[float]:
     return [c for c in codes if c in unlike_in_sign or np.abs(others - c).min() > np.ptp(others)]
 
 
-def _lines(rows: list[Row], indices: Array) -> str:
+def _lines(rows: list[Row], marked: Any) -> str:
+    indices = np.flatnonzero(marked)
     numbers = ", ".join(str(rows[index].line) for index in indices[:_LINES_SHOWN])
     more = ", …" if len(indices) > _LINES_SHOWN else ""
     return f"{'line' if len(indices) == 1 else 'lines'} {numbers}{more}"

@@ -118,7 +118,9 @@ def _fits(row: Row, kinds: dict[int, Kind], width: int) -> bool:
     lead, *others = sorted(kinds)
     if is_datum(row.cell(lead)) or len(row.cells) <= others[-1]:
         return False
-    if any(row.cells[width:]) and (row.is_comment or "".join(row.text.split()) == "".join(row.cells)):
+    if any(row.cells[width:]) and (
+        row.is_comment or "".join(row.text.split()) == "".join(row.cells)
+    ):
         return False  # a sentence that spaces have cut up
     if any(kind_of(row.cell(column)) in (Kind.DATE, Kind.CLOCK) for column in others):
         return False  # "Date, 2024-01-30" says when the table was made

@@ -1,7 +1,7 @@
 """A measured table, as data to fit or as a function of time."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
-from app.case.tables import body, columns, delimited, gaps, workbook
+from app.case.tables import body, columns, dates, delimited, gaps, workbook
 from app.case.tables.cells import Kind, Row, RowError, kind_of
 from app.case.tables.headers import timeliness
 from app.case.tables.layout import Layout, find_layout
@@ -21,7 +21,7 @@ from app.case.text import decode, read_bytes
 MAX_MEGABYTES = 50
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     """Measurements in the order of time, with any replicates."""
 
@@ -34,6 +34,21 @@ class Table:
     value_label: str
     unused_sd: str | None  # a column that looks like one of standard deviations
     notices: tuple[str, ...]
+
+    def as_function(self) -> tuple[Array, Array]:
+        """Rising times, and one value for each. A row that is merely repeated counts once."""
+        if self.times[0] == self.times[-1]:
+            raise InputError(f"{self.place} needs values at two times at least.")
+        repeated = np.diff(self.times) == 0
+        for clash in np.flatnonzero(repeated & (self.values[1:] != self.values[:-1])):
+            lines = " and ".join(map(str, np.unique(self.lines[clash : clash + 2])))
+            raise InputError(
+                f"{self.place} has two values for the time {self.times[clash]:g} (line {lines}). "
+                "Such replicates can be fitted, but a function of time needs one value: average "
+                "them. If a jump is meant, use step(t - t0)."
+            )
+        kept = np.append(True, ~repeated)
+        return self.times[kept], self.values[kept]
 
     def __str__(self) -> str:
         rows = f"{len(np.unique(self.lines)):,} rows"
@@ -55,30 +70,13 @@ def read_table(given: Mapping[str, Any]) -> Table:
         raise InputError(f"{source.file}{joint} {error}") from None
 
 
-def read_function(given: Mapping[str, Any]) -> Table:
-    """A table with one value for each time. A row that is merely repeated counts once."""
-    table = read_table(given)
-    if len(table.times) < 2 or table.times[0] == table.times[-1]:
-        raise InputError(f"{given['file']} needs values at two times at least.")
-    repeated = np.diff(table.times) == 0
-    if len(clashes := np.flatnonzero(repeated & (table.values[1:] != table.values[:-1]))):
-        first, second = table.lines[clashes[0] : clashes[0] + 2]
-        raise InputError(
-            f"{given['file']} has two values for the time {table.times[clashes[0]]:g}, in lines "
-            f"{first} and {second}. Such replicates can be fitted, but a function of time needs "
-            "one value: average them. If a jump is meant, use step(t - t0)."
-        )
-    kept = np.append(True, ~repeated)
-    return replace(
-        table, times=table.times[kept], values=table.values[kept], lines=table.lines[kept], sd=None
-    )
-
-
 @lru_cache(maxsize=32)  # a sweep or a fit builds its case many times
 def _table(source: Source, content: bytes) -> Table:
     notices: list[str] = []
     notify = notices.append
     place, rows = _rows(source, content, notify)
+    if source.format not in (None, "number"):
+        rows = [dates.marked(row, str(source.format)) for row in rows]
     layout = find_layout(rows, source.rows, notify)
     time, value, sd = _columns(layout, source, notify)
     timed = body.timed_rows(layout, time, value, notify)

@@ -16,7 +16,7 @@ from app.case.tables.source import DAY, SECONDS_IN, Source
 
 _YEAR, _MONTH, _DAY = "(?:19|20)[0-9]{2}", "(?:0[1-9]|1[0-2])", "(?:0[1-9]|[12][0-9]|3[01])"
 _MONTH_DOT_YEAR = rf"(?:0?[1-9]|1[0-2])\.{_YEAR}"
-# Numbers that can hardly be anything but dates, and those that are dates under a header that says so.
+# Numbers that can hardly be anything but dates, and those that need a header to say so.
 _SURE_DATES = {
     _YEAR + _MONTH + _DAY: "%Y%m%d",
     _YEAR + _MONTH + _DAY + "[0-2][0-9]": "%Y%m%d%H",
@@ -26,7 +26,7 @@ _SURE_DATES = {
 }
 _HEADED_DATES = {_YEAR + _MONTH: "%Y%m", _MONTH_DOT_YEAR: "%m.%Y"}
 _CODES = {"hhmm": "%H%M", "yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d", "hh": "%H", "ss": "%S"}
-# Counts that stand for dates: their range from about 1955 or 1973 to 2100, zero, and seconds in one.
+# Counts that stand for dates: their range (about 1960 to 2100), their zero, and seconds in one.
 _SERIALS = [
     (2e4, 8e4, datetime.datetime(1899, 12, 30), DAY),  # spreadsheets
     (1e8, 4e9, datetime.datetime(1970, 1, 1), 1.0),  # Unix
@@ -82,7 +82,10 @@ class TimeColumn:
         if unit and self._source.format is None and headers.names_a_date(self._header):
             for low, high, zero, seconds in _SERIALS:
                 if low < numbers.min() and numbers.max() < high:
-                    spans = (datetime.timedelta(seconds=seconds * n) for n in numbers.tolist())
+                    counts = np.round(
+                        seconds * numbers, 3
+                    ).tolist()  # spreadsheets keep milliseconds
+                    spans = (datetime.timedelta(seconds=count) for count in counts)
                     return self._from_origin([zero + span for span in spans])
         if isinstance(origin, str):
             raise InputError("the times are plain numbers, so `origin` must be a number too.")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from app.base.errors import InputError, shorten, suggestion
-from app.case.tables.cells import Row, is_datum, spread
+from app.case.tables.cells import TO_ASCII, Row, is_datum, spread
 from app.case.tables.source import Column
 
 MAX_UNPACKED_MEGABYTES = 100
@@ -107,4 +107,4 @@ def _spelt(value: Any) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if value is None else str(value).strip().replace("−", "-")
+    return "" if value is None else str(value).strip().translate(TO_ASCII)
