@@ -48,7 +48,7 @@ def _merit(lines: list[str], separator: str) -> tuple[int, int, int]:
         cells = [cell for cell in _row(0, line, separator).cells if cell]
         if sum(map(is_datum, cells)) >= 2:
             records += 1
-            words += sum(kind_of(cell) is Kind.WORD for cell in cells)
+            words += sum(kind_of(cell) is Kind.WORD or cell.endswith(",") for cell in cells)
             pieces += len(cells)
     return records, -words, -pieces
 

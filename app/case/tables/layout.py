@@ -107,7 +107,7 @@ def _aligned(row: Row, first: Row, width: int) -> Row:
         return row._replace(cells=["", *row.cells])
     if len(row.cells) != width:
         text = row.text.lstrip("#% ")
-        for gap in (r"\s{2,}|\t", r"\s+(?![\s(\[])", r"[,;]"):
+        for gap in (r"\s{2,}|\t", r"(?<!\s)\s++(?![(\[])", r"[,;]"):
             if len(cells := re.split(gap, text)) == width:
                 return row._replace(cells=[cell.strip("\"' ") for cell in cells])
     return row
