@@ -9,6 +9,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from app.base.errors import InputError, SolveError
+from app.case.dump import moved_toml
+from app.output.files import replace_text
 from app.runtime.parallel import together
 
 LOCK = ".lock"
@@ -76,4 +78,13 @@ def set_aside(directory: Path, names: Sequence[str] = RESULTS) -> Path | None:
     folder.mkdir()
     for path in found:
         path.rename(folder / path.name)
+        if path.name == "case.toml":
+            _keep_runnable(folder / path.name, directory)
     return folder
+
+
+def _keep_runnable(case: Path, old_directory: Path) -> None:
+    """It names its input files as seen from its own folder. One that a user has spoilt stays."""
+    with suppress(ValueError, TypeError, AttributeError):
+        text = case.read_text(encoding="utf-8")
+        replace_text(case, moved_toml(text, old_directory, case.parent))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import app
-from app.output import files, terminal
+from app.output import directory, files, terminal
 from app.output.checkpoint import container
 from tests.support import case
 
@@ -55,6 +55,17 @@ def test_a_checkpoint_that_is_damaged_on_its_way_does_not_replace_the_last(place
     with pytest.raises(app.SolveError, match="gave back other bytes"):
         app.simulate(longer, output="results", resume=True)
     assert Path("results/checkpoint.bin").read_bytes() == good
+
+
+def test_a_case_that_is_set_aside_still_finds_its_files():
+    Path("results").mkdir()
+    Path("f.csv").write_text("0,0\n1,1")
+    Path("results/case.toml").write_text('parameters.f.file = "../f.csv"')
+    moved = directory.set_aside(Path("results"))
+    assert "../../f.csv" in (moved / "case.toml").read_text()
+    app.load_case(moved / "case.toml")
+    Path("results/case.toml").write_text("[spoilt")
+    assert (directory.set_aside(Path("results")) / "case.toml").read_text() == "[spoilt"
 
 
 def test_long_work_is_reported_and_short_work_is_not(monkeypatch):
