@@ -11,20 +11,30 @@ if TYPE_CHECKING:
     from app.base.errors import Error, InputError, SolveError
     from app.case.load import load_case, make_case
     from app.case.schema import Case
+    from app.studies.fitting.fits import FitResult, run_fit
+    from app.studies.sweeps import SweepResult, run_sweep
 
 __version__ = "1.0.0"
 __all__ = [
     "Case",
     "Error",
+    "FitResult",
     "InputError",
     "Result",
     "Snapshot",
     "SolveError",
+    "SweepResult",
     "iterate",
     "load_case",
     "make_case",
+    "run_fit",
+    "run_sweep",
     "simulate",
 ]
+_STUDIES = {
+    **dict.fromkeys(("FitResult", "run_fit"), "app.studies.fitting.fits"),
+    **dict.fromkeys(("SweepResult", "run_sweep"), "app.studies.sweeps"),
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -36,4 +46,4 @@ def __getattr__(name: str) -> Any:
     if hasattr(cases := import_module("app.case.load"), name):
         return getattr(cases, name)
     import_module("app.runtime.environment").start_mpi()
-    return getattr(import_module("app.api"), name)
+    return getattr(import_module(_STUDIES.get(name, "app.api")), name)

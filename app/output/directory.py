@@ -16,9 +16,10 @@ PICTURES = ("field.png", "series.png", "animation.gif")
 # In the order in which they are moved: a move that is cut short leaves nothing to resume from,
 # and leaves the summary, by which the directory is known as ours.
 RESULTS = (
-    "checkpoint.bin",
+    *("checkpoint.bin", "journal.jsonl"),
     *("solution.xdmf", "solution.h5", "series.csv", "samples.csv", "estimates.csv", "case.toml"),
     *PICTURES,
+    *("sweep.csv", "sweep.png", "sweep-runs", "fit.json", "fit-residuals.csv", "fit.png"),
     "summary.json",
 )
 

@@ -51,6 +51,10 @@ class Terminal:
             self.close()
             _write(sys.stdout, "".join(_line(label, text) for label, text in lines))
 
+    def paragraph(self, text: str) -> None:
+        if self.talks:
+            _write(sys.stdout, f"\n{text}\n\n")
+
     def warn(self, text: str) -> None:
         if self.warns and text not in self._warned:
             self._warned.add(text)

@@ -14,7 +14,11 @@ received = 0
 class StoppedError(Error):
     def __init__(self, number: int, detail: str = "") -> None:
         super().__init__(f"Stopped by {signal.Signals(number).name}{detail}.")
-        self.number = number
+        self.number, self.detail = number, detail
+
+    def __reduce__(self) -> tuple[type, tuple[int, str]]:
+        """So that one rank can send it to another."""
+        return StoppedError, (self.number, self.detail)
 
 
 def catch() -> None:

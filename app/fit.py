@@ -1,0 +1,35 @@
+"""Fit the values that a case's [fit] names to measured curves."""
+
+import argparse
+
+from app.job import command
+
+EXAMPLES = """
+  python -m app.fit examples/fit.toml
+  python -m app.fit case.toml --check                    validate, and show how the data are read
+  python -m app.fit case.toml --set equation.alpha=0.9   start from another value
+  python -m app.fit case.toml --set fit.vary.beta=       hold beta
+  mpirun -n 4 python -m app.fit case.toml --resume
+
+exit status: 0 done (read the warnings), 2 bad input, 1 it failed, 128 + signal when stopped"""
+
+
+def main(options: argparse.Namespace) -> None:
+    case = command.read_case(options)
+
+    from app.studies.fitting.fits import check_fit, fit
+    from app.studies.study import place_of_command
+
+    place = place_of_command(case, options.resume, options.quiet)
+    if options.check:
+        check_fit(case, place)
+    else:
+        fit(case, place)
+
+
+if __name__ == "__main__":
+    parser = command.parser_for("fit", __doc__, EXAMPLES)
+    command.add_case_options(parser)
+    parser.add_argument("--resume", action="store_true", help="go on from the best values so far")
+    parser.add_argument("--check", action="store_true", help="validate without solving")
+    command.launch(parser, main, resumable=True)

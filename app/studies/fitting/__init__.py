@@ -1,0 +1,1 @@
+"""Least squares between columns of the series and measured curves."""

@@ -1,0 +1,91 @@
+"""The model's values at the measured times, and their derivatives, on one grid that is held."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import Error, SolveError
+from app.studies.fitting.data import Data
+from app.studies.fitting.variables import Variables
+from app.studies.held_grid import HeldGrid
+from app.studies.runner import Outcome, Task
+from app.studies.team import Team
+
+FIRST_SHIFT = 1e-3
+SHORTEST_SHIFT, LONGEST_SHIFT = 1e-9, 1e-2
+
+
+class Model:
+    def __init__(self, team: Team, data: Data, variables: Variables, grid: HeldGrid) -> None:
+        self.team, self.data, self.variables, self.grid = team, data, variables, grid
+        self.failure: Error | None = None  # the latest
+        self._shifts = np.full(len(variables.names), FIRST_SHIFT)
+        self._known: dict[bytes, Array] = {}
+
+    def at(self, point: Array) -> Array:
+        """NaN where the run fails. Ranks that would idle make a start on the derivatives."""
+        if point.tobytes() not in self._known:
+            self._known.clear()
+            self.at_each([point, *self._neighbours(point)][: self.team.width])
+        return self._known[point.tobytes()]
+
+    def at_each(self, points: Sequence[Array]) -> list[Array]:
+        new = [point for point in points if point.tobytes() not in self._known]
+        times = tuple(self.data.times.tolist())
+        tasks = [Task(self.variables.values(point), times, self.grid) for point in new]
+        for point, outcome in zip(new, self.team.perform(tasks), strict=True):
+            self._known[point.tobytes()] = self._predicted(outcome)
+        return [self._known[point.tobytes()] for point in points]
+
+    def derivatives(self, point: Array, central: bool = False) -> Array:
+        """A column for each variable, by differences. Beside a bound or a failure, one-sided."""
+        centre, ahead = self.at(point), self._neighbours(point)
+        behind = [2 * point - neighbour for neighbour in ahead]
+        self.at_each(ahead + [other for other in behind if central and self._allowed(other)])
+        columns = []
+        for index, sides in enumerate(zip(ahead, behind, strict=True)):
+            slopes = []
+            for side in filter(self._allowed, sides):
+                (values,) = self.at_each([side])
+                if np.isfinite(values).all():
+                    slopes.append((values - centre) / (side[index] - point[index]))
+                    if not central:
+                        break
+            if not slopes:
+                raise SolveError(self._stuck(point, index))
+            columns.append(np.mean(slopes, axis=0))
+        derivatives = np.column_stack(columns)
+        self._adapt_shifts(centre, derivatives)
+        return derivatives
+
+    def _neighbours(self, point: Array) -> list[Array]:
+        """One step along each variable, towards its farther bound."""
+        above, below = self.variables.high - point, point - self.variables.low
+        shifts = np.minimum(self._shifts, np.maximum(above, below) / 2)
+        return list(point + np.diag(np.where(above >= below, shifts, -shifts)))
+
+    def _allowed(self, point: Array) -> bool:
+        return bool(((self.variables.low <= point) & (point <= self.variables.high)).all())
+
+    def _adapt_shifts(self, centre: Array, derivatives: Array) -> None:
+        """A change of √tolerance balances the solver's noise against the curvature."""
+        change = np.sqrt(self.team.runner.case.solver.tolerance)
+        rates = [
+            np.abs(derivatives[part]).max(axis=0)
+            / max(np.abs(centre[part]).max(), self.data.size(c))
+            for c, part in self.data.parts.items()
+        ]
+        with np.errstate(divide="ignore", over="ignore"):
+            self._shifts = np.clip(change / np.max(rates, axis=0), SHORTEST_SHIFT, LONGEST_SHIFT)
+
+    def _predicted(self, outcome: Outcome | Error) -> Array:
+        if isinstance(outcome, Error):
+            self.failure = outcome
+            return np.full_like(self.data.measured, np.nan)
+        return self.data.predicted(outcome.samples)
+
+    def _stuck(self, point: Array, index: int) -> str:
+        name, value = self.variables.names[index], self.variables.numbers(point)[index]
+        cause = self.failure or "A fitted column is not finite there."
+        return f"The runs on both sides of {name} = {value:g} fail. {cause}"

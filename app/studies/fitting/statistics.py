@@ -1,0 +1,83 @@
+"""The uncertainty of fitted values, from the model linearised at the optimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri, stdtrit
+
+from app.base.arrays import Array
+from app.studies.fitting.data import Data
+from app.studies.fitting.variables import Variables
+
+type Mask = NDArray[np.bool_]
+
+CONFIDENCE = 0.95
+# Differences give derivatives to about this share, so a weaker direction cannot be told from none.
+RESOLUTION = 1e-4
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Of the variables. One that the data leave free has an infinite error."""
+
+    errors: Array
+    correlation: Array
+    inflation: Array  # how much larger each error is than if the others were known
+    response: Array  # how far the optimum moves for a change in the weighted data
+    quantile: float
+
+    def intervals(self, variables: Variables, point: Array) -> Array:
+        """Even in the logarithm where that is fitted, and cut off at the bounds."""
+        reach = np.outer(self.quantile * self.errors, [-1, 1])
+        curved = np.column_stack([variables.numbers(point + side) for side in reach.T])
+        straight = variables.numbers(point)[:, None] + variables.slopes(point)[:, None] * reach
+        ends = np.where(variables.logarithmic[:, None], curved, straight)
+        return np.clip(ends, variables.least[:, None], variables.greatest[:, None])
+
+
+def uncertainty(jacobian: Array, residuals: Array, known_noise: bool, idle: Mask) -> Uncertainty:
+    """Both arrays are weighted. Known noise is raised to the residuals' scatter, never lowered.
+
+    `idle` marks the variables to which the model does not respond.
+    """
+    freedom = len(residuals) - jacobian.shape[1]
+    variance = float(residuals @ residuals) / freedom
+    trusted = known_noise and variance <= 1
+    lengths = np.where(idle, np.inf, np.linalg.norm(jacobian, axis=0))
+    left, strengths, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
+    resolved = strengths > RESOLUTION
+    directions = right.T / np.maximum(strengths, RESOLUTION**2)
+    unit_covariance = directions @ directions.T
+    inflation = np.sqrt(np.diag(unit_covariance))
+    free = idle | (np.abs(right[~resolved]) > np.sqrt(RESOLUTION)).any(axis=0)
+    spread = np.linalg.norm(directions[:, resolved], axis=1) / lengths
+    tail = (1 + CONFIDENCE) / 2
+    return Uncertainty(
+        errors=np.where(free, np.inf, spread * (1 if trusted else np.sqrt(variance))),
+        correlation=np.clip(unit_covariance / np.outer(inflation, inflation), -1, 1),
+        inflation=np.where(free, np.inf, np.linalg.norm(directions[:, resolved], axis=1)),
+        response=directions[:, resolved] @ left[:, resolved].T / lengths[:, None],
+        quantile=float(ndtri(tail) if trusted else stdtrit(freedom, tail)),
+    )
+
+
+def leverages(jacobian: Array) -> Array:
+    """The diagonal of the hat matrix. It sums to the number of unknowns."""
+    return np.asarray(np.sum(np.linalg.qr(jacobian).Q ** 2, axis=1))
+
+
+def akaike(data: Data, residuals: Array, unknowns: int) -> float:
+    """2p, plus χ² for each curve with `sd`, and n log(Σr²/n) for each without."""
+    total = 2.0 * unknowns
+    for column, table in data.curves.items():
+        own = residuals[data.parts[column]]
+        if table.sd is None:
+            total += len(own) * np.log(max(np.mean(own**2), np.finfo(float).tiny))
+        else:
+            total += np.sum((own / table.sd) ** 2)
+    return float(total)
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))

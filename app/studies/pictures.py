@@ -1,0 +1,175 @@
+"""The family of curves of a sweep, and the data, model and residuals of a fit."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.lines import Line2D
+
+from app.base.arrays import Array, Record
+from app.case.schema import Case
+from app.output.pictures.figures import new_figure, powers_of_ten, save
+from app.output.pictures.labels import Labels, readable, with_unit
+from app.studies.fitting.data import Data
+
+MOST_PANELS = 4  # of columns, and again of events
+MOST_COLOURS = 10
+DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
+WIDE_RANGE = 100  # values that span this factor get a logarithmic axis
+
+
+def draw_sweep(
+    case: Case,
+    values: Mapping[str, list[float]],
+    series: Sequence[dict[str, Array]],
+    columns: list[str],
+    events: Mapping[str, Array],
+    path: Path,
+) -> None:
+    """The name with the most values has the colours, and the others have the dashes."""
+    labels, family = Labels(case.output.labels, case.output.units), _Family(values)
+    runs = {index: run for index in family.styles if (run := series[index])}
+    columns, timed = columns[:MOST_PANELS], list(events)[:MOST_PANELS]
+    count = len(columns) + len(timed)
+    across = 2 if count == 4 else min(count, 3)
+    down = math.ceil(count / across)
+    figure = new_figure(4.2 * across + 2.2, max(3.2 * down, 4.2))
+    panels = (figure.add_subplot(down, across, place + 1) for place in range(count))
+    end = max((run["time"][-1] for run in runs.values()), default=case.time.end)
+    clock = labels.clock(end)
+    for column, axes in zip(columns, panels, strict=False):
+        for index, run in runs.items():
+            axes.plot(run["time"] / clock.length, run[column], **family.styles[index])
+        axes.set(xlabel=with_unit(labels.name("t"), clock.unit), ylabel=labels.axis(column))
+        powers_of_ten(axes)
+    for event, axes in zip(timed, panels, strict=False):
+        _draw_event(axes, family, events[event] / clock.length)
+        axes.set(xlabel=labels.axis(family.name), ylabel=with_unit(labels.name(event), clock.unit))
+    shown = f"{len(runs)} of {len(series):,} runs" if len(runs) < len(series) else None
+    figure.legend(
+        handles=family.legend(labels), loc="outside right upper", title=shown, frameon=False
+    )
+    save(figure, path)
+
+
+class _Family:
+    """The runs that are drawn: evenly spread ones, if there are too many to tell apart."""
+
+    def __init__(self, values: Mapping[str, list[float]]) -> None:
+        self.name = max(values, key=lambda name: len(values[name]))
+        self.values = values[self.name]
+        self._others = {name: listed for name, listed in values.items() if name != self.name}
+        rows = np.arange(math.prod(map(len, values.values()))).reshape([*map(len, values.values())])
+        self.rows = np.moveaxis(rows, list(values).index(self.name), -1).reshape(
+            -1, len(self.values)
+        )
+        coloured = _evenly(len(self.values), MOST_COLOURS)
+        shades = colormaps["viridis"](np.linspace(0, 0.88, len(coloured)))  # short of pale yellow
+        self._colours = dict(zip(coloured, shades, strict=True))
+        self.dashes = dict(zip(_evenly(len(self.rows), len(DASHES)), DASHES, strict=False))
+        self.styles = {
+            int(self.rows[row, place]): {"color": colour, "linestyle": dash, "linewidth": 1.3}
+            for row, dash in self.dashes.items()
+            for place, colour in self._colours.items()
+        }
+
+    def legend(self, labels: Labels) -> list[Line2D]:
+        handles = [
+            Line2D(
+                [], [], color=colour, label=f"{labels.name(self.name)} = {readable(self.values[i])}"
+            )
+            for i, colour in self._colours.items()
+        ]
+        others = list(itertools.product(*self._others.values()))
+        for row, dash in self.dashes.items() if self._others else ():
+            pairs = zip(self._others, others[row], strict=True)
+            text = "\n".join(f"{labels.name(name)} = {readable(value)}" for name, value in pairs)
+            handles.append(Line2D([], [], color="0.3", linestyle=dash, label=text))
+        return handles
+
+
+def _evenly(count: int, most: int) -> list[int]:
+    return [round(place) for place in np.linspace(0, count - 1, min(count, most))]
+
+
+def _draw_event(axes: Any, family: _Family, times: Array) -> None:
+    order = np.argsort(family.values)
+    values = np.array(family.values)[order]
+    for row, dash in family.dashes.items():
+        axes.plot(values, times[family.rows[row]][order], color="0.3", linestyle=dash, marker=".")
+    powers_of_ten(axes)
+    reached = times[np.isfinite(times)]
+    axes.set(xscale=_scale(values), yscale=_scale(reached))
+    if not len(reached):
+        axes.set_title("never reached", fontsize="small", loc="right")
+
+
+def _scale(values: Array) -> str:
+    return "log" if len(values) and 0 < WIDE_RANGE * values.min() <= values.max() else "linear"
+
+
+def draw_fit(
+    case: Case,
+    data: Data,
+    series: Mapping[str, Array],
+    residuals: Array,
+    report: Record,
+    path: Path,
+) -> None:
+    labels = Labels(case.output.labels, case.output.units)
+    across = min(len(data.curves), 3)
+    down = math.ceil(len(data.curves) / across)
+    figure = new_figure(max(4.8 * across, 7), 5 * down)
+    grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1.2] * down)
+    clock, time = labels.clock(data.times[-1]), series["time"]
+    for place, (column, table) in enumerate(data.curves.items()):
+        row, side = divmod(place, across)
+        upper = figure.add_subplot(grid[2 * row, side])
+        lower = figure.add_subplot(grid[2 * row + 1, side], sharex=upper)
+        times, own = table.times / clock.length, residuals[data.parts[column]]
+        marks = {"fmt": "o", "markersize": 3.5, "color": "0.2", "elinewidth": 0.7}
+        upper.errorbar(times, table.values, table.sd, label="data", **marks)
+        logarithmic = _mostly_early(table.times)
+        shown = (time >= table.times[table.times > 0].min() / 2) if logarithmic else time >= 0
+        upper.plot(time[shown] / clock.length, series[column][shown], color="C3", label="fit")
+        _keep_in_view(
+            upper, np.concatenate([table.values, table.values - own]), series[column][shown]
+        )
+        lower.errorbar(times, own, table.sd, **marks)
+        lower.axhline(0, color="C3", linewidth=1)
+        upper.set(ylabel=labels.axis(column))
+        upper.tick_params(labelbottom=False)
+        upper.legend(frameon=False)
+        lower.set(xlabel=with_unit(labels.name("t"), clock.unit), ylabel="data − fit")
+        powers_of_ten(upper)
+        powers_of_ten(lower)
+        if logarithmic:
+            upper.set_xscale("log")
+    figure.suptitle(_caption(report, labels), fontsize="medium", wrap=True)
+    save(figure, path)
+
+
+def _caption(report: Record, labels: Labels) -> str:
+    """The values, with their standard errors. A picture travels without the terminal's warnings."""
+    parts = []
+    for name, value in report["values"].items():
+        error = report["errors"][name]
+        spread = f"± {readable(error, 2)}" if math.isfinite(error) else "(undetermined)"
+        parts.append(f"{labels.name(name)} = {readable(value)} {spread}".replace(" ", "\xa0"))
+    return ",  ".join(parts) + ("\nfit.json has warnings" if report["warnings"] else "")
+
+
+def _mostly_early(times: Array) -> bool:
+    """On a linear axis, half of the points would crowd into the first tenth."""
+    return bool(times[0] > 0 and np.median(times) < times[-1] / 10)
+
+
+def _keep_in_view(axes: Any, compared: Array, curve: Array) -> None:
+    """An inflow can be infinite at the start, and must not flatten the data."""
+    low, high = compared.min(), compared.max()
+    if np.nanmax(curve) - np.nanmin(curve) > 3 * (high - low) > 0:
+        axes.set_ylim(low - (high - low) / 4, high + (high - low) / 4)

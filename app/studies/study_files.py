@@ -1,0 +1,100 @@
+"""A study's directory: its files, and the journal from which it resumes."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from app.base.arrays import Array, Record
+from app.base.errors import InputError, shorten
+from app.case.dump import as_data, as_toml, identity
+from app.case.schema import Case
+from app.output.directory import RESULTS, refuse_foreign_files, set_aside
+from app.output.files import replace_text, writing
+from app.output.summary import write_summary
+from app.output.tables import write_table
+from app.output.terminal import Terminal
+
+JOURNAL = "journal.jsonl"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class StudyFiles:
+    """For rank 0 alone. `earlier` holds the journal's entries, if the study is resumed."""
+
+    def __init__(self, directory: Path, problem: Record, resume: bool, terminal: Terminal) -> None:
+        self.directory = directory
+        problem = json.loads(json.dumps(problem))
+        refuse_foreign_files(directory)
+        self.earlier = self._read_journal(problem) if resume else []
+        if resume and not self.earlier:
+            terminal.warn(f"{directory} has nothing to resume from: starting afresh.")
+        with self.writing(JOURNAL) as path:
+            if not self.earlier and (moved := set_aside(directory, RESULTS)):
+                terminal.lines([("Earlier results", f"moved to {moved}")])
+            write_summary(directory, {"status": "running"})
+            replace_text(path, "".join(f"{json.dumps(e)}\n" for e in [problem, *self.earlier]))
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        with writing(MPI.COMM_SELF, self.directory / name):
+            yield self.directory / name
+
+    def note(self, entry: Record) -> None:
+        with self.writing(JOURNAL) as path, path.open("a", encoding="utf-8") as journal:
+            journal.write(f"{json.dumps(entry)}\n")
+            journal.flush()
+            os.fsync(journal.fileno())
+
+    def write_text(self, name: str, text: str) -> None:
+        with self.writing(name) as path:
+            replace_text(path, text)
+
+    def write_case(self, case: Case, output: str = ".") -> None:
+        self.write_text("case.toml", as_toml(case, self.directory, output))
+
+    def write_summary(self, summary: Record) -> None:
+        with self.writing("summary.json"):
+            write_summary(self.directory, summary)
+
+    def write_series(self, name: str, series: Mapping[str, Array]) -> None:
+        if len(series["time"]):
+            with self.writing(name) as path:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_table(path, list(series), np.column_stack(list(series.values())))
+
+    def written(self) -> list[str]:
+        return [name for name in RESULTS if name != JOURNAL and (self.directory / name).exists()]
+
+    def _read_journal(self, problem: Record) -> list[Record]:
+        """A kill may have cut the last line short."""
+        path, entries = self.directory / JOURNAL, []
+        for line in path.read_bytes().splitlines() if path.exists() else []:
+            try:
+                entries.append(dict(json.loads(line)))
+            except (ValueError, TypeError):
+                break
+        before = entries[0] if entries else problem
+        if changed := [key for key in before | problem if before.get(key) != problem.get(key)]:
+            raise InputError(
+                f"{self.directory} holds another study: {shorten(', '.join(changed), 200)} "
+                "changed. Undo the change, or run without --resume."
+            )
+        return entries[1:]
+
+
+def problem_of(case: Case) -> Record:
+    """What the runs of a study depend on."""
+    data = as_data(case)
+    readings = {f"output.{k}": data["output"][k] for k in ("quantities", "events", "samples")}
+    return identity(case) | readings | {"accuracy": data["accuracy"]}
+
+
+def as_text_cell(text: str) -> str:
+    """A user's name, which a spreadsheet must not take for a formula."""
+    line = " ".join(text.splitlines())
+    return f"'{line}" if line.startswith(_FORMULA_STARTS) else line

@@ -1,0 +1,78 @@
+"""A row for each combination of a sweep: its values, status, final values and events."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.base.errors import shorten
+from app.case.schema import Case
+from app.output.tables import as_csv
+from app.studies.runner import Values
+from app.studies.study_files import as_text_cell
+
+MOST_ROWS_SHOWN, MOST_COLUMNS_SHOWN = 24, 4
+_NOTABLE = ("probe_", "bath_", "amount_", "integral", "l2_norm")
+
+
+class SweepTable:
+    """Where two columns would share a name, one is prefixed with the section that it is from."""
+
+    def __init__(
+        self,
+        case: Case,
+        combinations: Sequence[Values],
+        records: Mapping[int, Record],
+        failures: Collection[int],
+    ) -> None:
+        self._case, self._rows = case, [records.get(i, {}) for i in range(len(combinations))]
+        status = [
+            "finished" if index in records else "failed" if index in failures else "not run"
+            for index in range(len(combinations))
+        ]
+        self._final, self.events = self._gathered("final"), self._gathered("events")
+        results: dict[str, Any] = {"status": np.array(status)}
+        for section, columns in (("quantities", self._final), ("events", self.events)):
+            results |= {f"{section}.{n}" if n in results else n: c for n, c in columns.items()}
+        swept = {name: np.array([each[name] for each in combinations]) for name in combinations[0]}
+        self._heading = swept | {"status": results["status"]}
+        self.columns = {f"parameters.{n}" if n in results else n: c for n, c in swept.items()}
+        self.columns |= results
+
+    def _gathered(self, group: str) -> dict[str, Array]:
+        names = dict.fromkeys(name for row in self._rows for name in row.get(group, ()))
+        return {
+            name: np.array([row.get(group, {}).get(name) for row in self._rows], dtype=float)
+            for name in names
+        }
+
+    def notable(self) -> list[str]:
+        """Columns of the series, the user's own first. Those that always end at 0 are left out."""
+        ranked = [name for name in self._case.output.quantities if name in self._final]
+        others = [name for kind in _NOTABLE for name in self._final if name.startswith(kind)]
+        ranked += [name for name in others if np.nan_to_num(self._final[name]).any()]
+        return list(dict.fromkeys(ranked)) or others[-1:]
+
+    def as_csv(self) -> str:
+        header = [as_text_cell(name) for name in self.columns]
+        return as_csv([header, *_cells(list(self.columns.values()), repr)])
+
+    def excerpt(self) -> list[list[str]]:
+        """For the terminal."""
+        results = [*self.events.items(), *((name, self._final[name]) for name in self.notable())]
+        shown = [*self._heading.items(), *results[:MOST_COLUMNS_SHOWN]]
+        cells = _cells([column[:MOST_ROWS_SHOWN] for _, column in shown], "{:.6g}".format)
+        more = [["…"] * len(shown)] if len(self._rows) > MOST_ROWS_SHOWN else []
+        return [[shorten(name, 30) for name, _ in shown], *cells, *more]
+
+
+def _cells(columns: list[Any], spell: Callable[[float], str]) -> list[list[str]]:
+    """What is not known is left blank."""
+
+    def cell(value: float | str) -> str:
+        return value if isinstance(value, str) else "" if math.isnan(value) else spell(value)
+
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    return [[cell(value) for value in row] for row in rows]

@@ -1,0 +1,224 @@
+"""Every combination of the values under [sweep]."""
+
+import itertools
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from app.base.arrays import Array, Record
+from app.base.errors import Error, InputError
+from app.case.load import with_values
+from app.case.schema import Case
+from app.case.studies import swept_values
+from app.job.job import check
+from app.output.stored import read_series
+from app.studies.progress import Progress
+from app.studies.runner import Outcome, Task, Values
+from app.studies.study import Place, Study, conduct, place_for
+from app.studies.study_files import problem_of
+from app.studies.sweep_table import SweepTable
+
+MOST_WARNINGS = 20
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    """`table` has the columns of sweep.csv. `series[i]` is that of row i; empty if it failed."""
+
+    table: dict[str, Any]
+    series: Sequence[dict[str, Array]]
+    summary: dict[str, Any]
+
+
+def run_sweep(
+    case: Case,
+    *,
+    comm: MPI.Comm | None = None,
+    output: str | Path | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> SweepResult:
+    """Run every combination under [sweep]. One that fails is marked in the table, not raised."""
+    return sweep(case, place_for(comm, output, resume, progress))
+
+
+def sweep(case: Case, place: Place) -> SweepResult:
+    values = swept_values(case)
+    combinations = combinations_of(values)
+    place.terminal.lines(describe_sweep(values))
+    problem = problem_of(case) | {"sweep": list(values.items())}
+    first = next(_valid(case, combinations), None)
+    if first is None:
+        check_combinations(case, combinations[:1])
+    return conduct(
+        case, first or {}, problem, place, lambda study: _Sweep(case, values, study).run()
+    )
+
+
+def check_sweep(case: Case, place: Place) -> None:
+    values = swept_values(case)
+    combinations = combinations_of(values)
+    check_combinations(case, combinations)
+    place.terminal.lines(describe_sweep(values))
+    check(with_values(case, combinations[0]), place.comm, place.terminal)
+
+
+def combinations_of(values: dict[str, list[float]]) -> list[dict[str, float]]:
+    """The last name changes fastest."""
+    return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
+
+
+def describe_sweep(values: dict[str, list[float]]) -> Iterator[tuple[str, str]]:
+    for name, listed in values.items():
+        yield "Sweep", f"{name}: {len(listed):,} values, {min(listed):g} to {max(listed):g}"
+    yield "Runs", f"{math.prod(map(len, values.values())):,}"
+
+
+def check_combinations(case: Case, combinations: Sequence[Values]) -> None:
+    for values in combinations:
+        try:
+            with_values(case, values)
+        except InputError as error:
+            raise InputError(f"sweep, with {_spelt(values)}: {error}") from None
+
+
+def _valid(case: Case, combinations: Sequence[Values]) -> Iterator[Values]:
+    for values in combinations:
+        with suppress(InputError):
+            with_values(case, values)
+            yield values
+
+
+def _spelt(values: Values) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in values.items())
+
+
+def _folder(index: int) -> str:
+    return f"sweep-runs/{index + 1:04d}"
+
+
+class _StoredSeries(Sequence[dict[str, Array]]):
+    """Read on demand, so that memory does not grow with the number of runs."""
+
+    def __init__(self, directory: Path, finished: list[bool]) -> None:
+        self._directory, self._finished = directory, finished
+
+    def __len__(self) -> int:
+        return len(self._finished)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index]
+        if isinstance(chosen, range):
+            return [self[each] for each in chosen]
+        return read_series(self._directory / _folder(chosen)) if self._finished[chosen] else {}
+
+
+class _Sweep:
+    def __init__(self, case: Case, values: dict[str, list[float]], study: Study) -> None:
+        self.case, self.values, self.study = case, values, study
+        self.combinations = combinations_of(values)
+        self.records: dict[int, Record] = {entry["run"]: entry for entry in study.earlier}
+        self.series: list[dict[str, Array]] = [{} for _ in self.combinations]
+        self.failures: dict[int, str] = {}
+        self.last: Record = next((e["summary"] for e in study.earlier if "summary" in e), {})
+
+    def run(self) -> SweepResult:
+        files = self.study.files
+        if files:
+            files.write_case(self.case)
+        try:
+            self._perform()
+        finally:  # what is done is worth a table, even if the rest is not
+            table = SweepTable(self.case, self.combinations, self.records, self.failures)
+            if files:
+                files.write_text("sweep.csv", table.as_csv())
+        return self._finish(table)
+
+    def _perform(self) -> None:
+        team, count = self.study.team, len(self.combinations)
+        left = [index for index in self._order() if index not in self.records]
+        if self.records:
+            self.study.terminal.lines([("Resumed", f"after {len(self.records):,} runs")])
+        progress, began = Progress(self.study.terminal), time.monotonic()
+        tasks = [Task(self.combinations[index]) for index in left]
+        for done, (index, outcome) in enumerate(zip(left, team.perform(tasks), strict=True), 1):
+            if isinstance(outcome, Error):
+                self.failures[index] = str(outcome)
+                if len(self.failures) <= MOST_WARNINGS:
+                    self.study.warn(f"{self._name(index)} failed. {outcome}")
+            else:
+                self._keep(index, outcome)
+            wait = timedelta(seconds=round((time.monotonic() - began) * (len(left) / done - 1)))
+            text = f"{count - len(left) + done:,} of {count:,}, {wait} left"
+            progress.say("Run", text, always=done in (1, len(left)))
+
+    def _order(self) -> list[int]:
+        """Runs that can share a discretisation follow each other."""
+        names = self.study.team.runner.reshaping(self.values)
+        keys = [[values[name] for name in names] for values in self.combinations]
+        return sorted(range(len(keys)), key=keys.__getitem__)
+
+    def _keep(self, index: int, outcome: Outcome) -> None:
+        if files := self.study.files:
+            files.write_series(f"{_folder(index)}/series.csv", outcome.series)
+            files.write_series(f"{_folder(index)}/samples.csv", outcome.samples)
+        else:
+            self.series[index] = outcome.series
+        self.records[index] = record = {
+            "run": index,
+            "final": {name: float(column[-1]) for name, column in outcome.series.items()},
+            "events": outcome.summary.get("events", {}),
+            "warnings": outcome.summary["warnings"],
+        }
+        self.study.note(record if self.last else record | {"summary": outcome.summary})
+        self.last = self.last or outcome.summary
+
+    def _name(self, index: int) -> str:
+        return f"Run {index + 1} ({_spelt(self.combinations[index])})"
+
+    def _finish(self, table: SweepTable) -> SweepResult:
+        study, files = self.study, self.study.files
+        self._pass_on_warnings()
+        series: Sequence[dict[str, Array]] = self.series
+        if files:
+            series = _StoredSeries(
+                files.directory, (table.columns["status"] == "finished").tolist()
+            )
+            if self.records:
+                self._draw(table, series)
+        failures = {str(index + 1): text for index, text in sorted(self.failures.items())}
+        verdict = {"status": "failed" if failures else "finished", "failures": failures}
+        summary = study.summary(self.last) | verdict | {"runs": len(self.combinations)}
+        if files:
+            files.write_summary(summary)
+        study.show(table.excerpt())
+        study.terminal.lines([study.describe_cost()])
+        return SweepResult(table.columns, series, summary)
+
+    def _pass_on_warnings(self) -> None:
+        """Each once, with the runs that gave it."""
+        runs: dict[str, list[int]] = {}
+        for index, record in sorted(self.records.items()):
+            for text in record["warnings"]:
+                runs.setdefault(text, []).append(index)
+        for text, (first, *others) in itertools.islice(runs.items(), MOST_WARNINGS):
+            more = f" and {len(others):,} more" if others else ""
+            everywhere = len(others) + 1 == len(self.records)
+            self.study.warn(text if everywhere else f"{self._name(first)}{more}: {text}")
+        if len(runs) > MOST_WARNINGS:
+            self.study.warn(f"The runs gave {len(runs) - MOST_WARNINGS:,} further warnings.")
+
+    def _draw(self, table: SweepTable, series: Sequence[dict[str, Array]]) -> None:
+        def draw(path: Path) -> None:
+            from app.studies.pictures import draw_sweep
+
+            draw_sweep(self.case, self.values, series, table.notable(), table.events, path)
+
+        self.study.draw("sweep.png", draw)

@@ -1,0 +1,78 @@
+"""Rank 0 conducts a study, and the others do the runs that it hands out.
+
+All ranks share each run of a large problem. A small one would gain nothing from that, so each rank
+then takes whole runs of its own.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from app.base.errors import Error, SolveError
+from app.runtime import signals
+from app.runtime.memory import peak_megabytes
+from app.runtime.parallel import together
+from app.runtime.signals import StoppedError
+from app.studies.runner import Outcome, Runner, Task
+
+_MEASURE_MEMORY, _DISMISS = "measure memory", "dismiss"
+
+
+class Team:
+    def __init__(self, comm: MPI.Comm, runner: Runner) -> None:
+        self.comm, self.runner = comm, runner
+        self.width = comm.size // runner.comm.size  # runs at a time
+        self.runs = self.ksp_solves = 0
+
+    def conduct[T](self, study: Callable[[], T]) -> T:
+        """All ranks call this, and all get the result or the error. Rank 0 alone runs `study`."""
+        result: Any = None
+        if self.comm.rank > 0:
+            while (order := self.comm.bcast(None)) != _DISMISS:
+                self._obey(order)
+        with together(self.comm):
+            if self.comm.rank == 0:
+                try:
+                    result = study()
+                finally:
+                    self.comm.bcast(_DISMISS)
+        shared: T = self.comm.bcast(result) if self.comm.size > 1 else result
+        return shared
+
+    def perform(self, tasks: Sequence[Task]) -> Iterator[Outcome | Error]:
+        """The outcomes, in the order of the tasks."""
+        for first in range(0, len(tasks), self.width):
+            batch = list(tasks[first : first + self.width])
+            reports = self._obey(self.comm.bcast(batch) if self.comm.size > 1 else batch)
+            done = reports[: len(batch)]
+            self.ksp_solves += sum(solves for _, solves, _ in done)
+            for outcome, _, _ in done:
+                if isinstance(outcome, StoppedError):
+                    raise outcome
+                self.runs += 1
+                yield outcome
+            if signal := max(signal for _, _, signal in reports):
+                raise StoppedError(signal)
+
+    def peak_megabytes(self) -> float:
+        peak: float = self._obey(self.comm.bcast(_MEASURE_MEMORY))
+        return peak
+
+    def _obey(self, order: Any) -> Any:
+        if order == _MEASURE_MEMORY:
+            return peak_megabytes(self.comm)
+        place, before = self.comm.rank % self.width, self.runner.ksp_solves
+        outcome = self._attempt(order[place]) if place < len(order) else None
+        wanted = self.comm.rank < self.width  # of ranks that shared a run, one reports it
+        report = outcome if wanted else None, self.runner.ksp_solves - before, signals.received
+        return self.comm.gather(report) if self.comm.size > 1 else [report]
+
+    def _attempt(self, task: Task) -> Outcome | Error:
+        """Whatever strikes a rank in a run of its own, the others must not wait for it."""
+        try:
+            return self.runner.attempt(task)
+        except Exception as error:
+            if self.width == 1:
+                raise
+            return SolveError(f"rank {self.comm.rank} raised {error!r}")

@@ -1,0 +1,40 @@
+"""Run a case for every combination of the values under its [sweep]."""
+
+import argparse
+
+from app.base.errors import SolveError
+from app.job import command
+
+EXAMPLES = """
+  python -m app.sweep case.toml
+  python -m app.sweep case.toml --set "sweep.equation.alpha=[0.4, 0.7, 1]" --output orders
+  python -m app.sweep case.toml --check        validate every combination
+  mpirun -n 4 python -m app.sweep case.toml --resume
+
+exit status: 0 done, 2 bad input, 1 a run failed (the others are kept), 128 + signal when stopped"""
+
+
+def main(options: argparse.Namespace) -> None:
+    case = command.read_case(options)
+
+    from app.studies.study import place_of_command
+    from app.studies.sweeps import check_sweep, sweep
+
+    place = place_of_command(case, options.resume, options.quiet)
+    if options.check:
+        check_sweep(case, place)
+        return
+    summary = sweep(case, place).summary
+    if failures := summary["failures"]:
+        raise SolveError(
+            f"{len(failures):,} of {summary['runs']:,} runs failed. sweep.csv has the others, and "
+            "summary.json the causes."
+        )
+
+
+if __name__ == "__main__":
+    parser = command.parser_for("sweep", __doc__, EXAMPLES)
+    command.add_case_options(parser)
+    parser.add_argument("--resume", action="store_true", help="do only the runs that are missing")
+    parser.add_argument("--check", action="store_true", help="validate without solving")
+    command.launch(parser, main, resumable=True)
