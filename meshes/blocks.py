@@ -1,11 +1,42 @@
-"""What a mesh file holds, in one form for every format."""
+"""What a mesh file holds, in one form for every format. It needs only NumPy."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from meshes.reference import Indices, Points
+from meshes.errors import MeshError, damaged, printable
+
+type Indices = NDArray[Any]
+type Points = NDArray[np.float64]
+type Fields = dict[str, NDArray[Any]]  # numbers or text, with a row for each cell or point
+
+MOST_ENTITIES_AS_GROUPS = 100  # of a Gmsh model that has no physical groups
+AXISYMMETRIC = (
+    "The file's elements are axisymmetric, but the mesh is taken as plane. "
+    'For the body of revolution, set mesh.symmetry = "cylindrical".'
+)
+
+DIMENSIONS = {
+    "point": 0,
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
+}
+# The degree of a cell's map, by its number of nodes.
+DEGREES = {
+    "point": {1: 1},
+    "interval": {2: 1, 3: 2, 4: 3},
+    "triangle": {3: 1, 6: 2, 10: 3},
+    "quadrilateral": {4: 1, 8: 2, 9: 2, 16: 3},
+    "tetrahedron": {4: 1, 10: 2, 20: 3},
+    "hexahedron": {8: 1, 20: 2, 27: 2},
+}
+CORNERS = {kind: min(degrees) for kind, degrees in DEGREES.items()}
 
 
 class Label(NamedTuple):
@@ -15,11 +46,32 @@ class Label(NamedTuple):
 
 @dataclass
 class Block:
-    """Cells of one type, named and ordered as meshio does, and the rows that each group has."""
+    """Cells of one kind, the rows that each group has, and values on the cells."""
 
-    type: str
+    kind: str
     nodes: Indices
     groups: dict[Label, Indices] = field(default_factory=dict)
+    fields: Fields = field(default_factory=dict)
+    order: Literal["vtk", "gmsh", "basix"] = "vtk"  # of the nodes within a cell
+
+    def __post_init__(self) -> None:
+        self.nodes = np.asarray(self.nodes, dtype=np.int64)
+        if self.kind not in DEGREES or self.nodes.ndim != 2:
+            raise unsupported(self.kind)
+        if self.nodes.shape[1] not in DEGREES[self.kind]:
+            raise unsupported(f"{self.kind} of {self.nodes.shape[1]} nodes")
+
+    @property
+    def dimension(self) -> int:
+        return DIMENSIONS[self.kind]
+
+    @property
+    def degree(self) -> int:
+        return DEGREES[self.kind][self.nodes.shape[1]]
+
+    @property
+    def corners(self) -> Indices:
+        return self.nodes[:, : CORNERS[self.kind]]
 
 
 @dataclass
@@ -27,23 +79,83 @@ class Contents:
     points: Points
     blocks: list[Block]
     node_sets: dict[Label, Indices] = field(default_factory=dict)
+    point_fields: Fields = field(default_factory=dict)
+    unsteady: set[str] = field(default_factory=set)  # fields of which this is one time among many
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
+
+    def of_dimension(self, dimension: int) -> list[Block]:
+        return [b for b in self.blocks if len(b.nodes) and b.dimension == dimension]
 
 
-def rows_by_tag(tags: Indices) -> dict[int, Indices]:
-    order = np.argsort(tags.ravel(), kind="stable")
-    values, starts = np.unique(tags.ravel()[order], return_index=True)
-    return dict(zip(map(int, values), np.split(order, starts[1:]), strict=False))
+class Numbering:
+    """A file's own numbers for its nodes, which may have gaps and stand in any order."""
+
+    def __init__(self, numbers: Indices | Sequence[int]) -> None:
+        numbers = np.asarray(numbers, dtype=np.int64)
+        self.order = np.argsort(numbers, kind="stable")
+        self.numbers = numbers[self.order]
+        if len(twice := self.numbers[1:][np.diff(self.numbers) == 0]):
+            raise MeshError(f"node {twice[0]} is defined twice.")
+
+    def rows(self, numbers: Indices | Sequence[int]) -> Indices:
+        numbers = np.asarray(numbers, dtype=np.int64)
+        if len(missing := numbers[~np.isin(numbers, self.numbers)]):
+            raise damaged(f"it refers to node {missing[0]}, which is not there")
+        return np.asarray(self.order[np.searchsorted(self.numbers, numbers)])
 
 
-def numbered(tags: Indices) -> dict[Label, Indices]:
-    return {Label(str(tag), tag): rows for tag, rows in rows_by_tag(tags).items()}
+def unsupported(cell_type: str) -> MeshError:
+    return MeshError(
+        f'cells of type "{printable(cell_type)}" are not supported. Mesh with lines, triangles, '
+        "quadrilaterals or tetrahedra up to order 3, or with hexahedra up to order 2."
+    )
+
+
+def facet_block(corners: Indices, label: Label) -> Block:
+    """Facets, given by their corners, that all belong to one group."""
+    kind = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}[corners.shape[1]]
+    return Block(kind, corners, {label: np.arange(len(corners))})
+
+
+def rows_by_value(values: NDArray[Any]) -> dict[Any, Indices]:
+    order = np.argsort(values.ravel(), kind="stable")
+    distinct, starts = np.unique(values.ravel()[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def gather[Key](parts: Iterable[tuple[Key, Indices]]) -> dict[Key, Indices]:
+    """The rows of each key, from all the parts that bear it."""
+    lists: dict[Key, list[Indices]] = {}
+    for key, rows in parts:
+        lists.setdefault(key, []).append(rows)
+    return {key: np.concatenate(rows) for key, rows in lists.items()}
 
 
 def set_numbers(rows: Indices) -> Indices:
-    """One number for each row, equal for rows that hold the same values in any order."""
+    """One number for each row, equal for rows that hold the same values in any order. The numbers
+    follow the lexicographic order of the sorted rows."""
     base, key = int(rows.max(initial=0)) + 1, np.zeros(len(rows), dtype=np.int64)
     for column in np.sort(rows, axis=1).T:
         if (int(key.max(initial=0)) + 1) * base >= 2**63:
             key = np.unique(key, return_inverse=True)[1]
         key = key * base + column
     return np.unique(key, return_inverse=True)[1]
+
+
+def in_space(points: NDArray[Any]) -> Points:
+    """The points with three coordinates each."""
+    points = np.asarray(points, dtype=float)
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or points.shape[1] > 3:
+        raise damaged("its nodes do not have one, two or three coordinates")
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+
+
+def flatten(points: Points) -> Points:
+    """Drop the last axes where they are all zero: a mesh with z = 0 is plane."""
+    reach = np.abs(points).max(axis=0)
+    return points[:, : np.flatnonzero(reach > 1e-14 * reach.max()).max(initial=0) + 1]

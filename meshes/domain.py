@@ -11,13 +11,10 @@ import ufl
 from dolfinx import cpp, fem, mesh
 from mpi4py import MPI
 
+from meshes.errors import MeshError as MeshError
 from meshes.reference import Indices, Points, lagrange
 
 INSIDE = -1  # the mark of a facet between two cells
-
-
-class MeshError(ValueError):
-    """A mesh that cannot be used. All ranks raise it together."""
 
 
 class Group(NamedTuple):

@@ -1,69 +1,147 @@
-"""Open a mesh file of any format, on one rank."""
+"""Which reader opens a mesh file, and what is said of the files that none opens."""
 
-import contextlib
-import io
-import warnings
+import re
+from dataclasses import replace
 from pathlib import Path
 
-import meshio
 import numpy as np
 
-from meshes.blocks import Block, Contents, Label, numbered, rows_by_tag
-from meshes.domain import MeshError
-from meshes.gmsh_file import read_gmsh
-from meshes.xdmf_file import read_xdmf
+from meshes.blocks import Contents, in_space
+from meshes.errors import MeshError, damaged
+from meshes.joining import check_nodes
+from meshes.readers import apart
+from meshes.readers.guard import guarded
+
+HEAD = 65_536  # bytes in which a file shows its format
+LARGEST_COORDINATE = 1e100  # a volume, its cube, must still be a finite number
+
+VTK = (".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".pvd", ".vtm", ".vtkhdf")
+EXODUS = (".exo", ".e", ".ex2", ".exii", ".g", ".gen")
+NASTRAN = (".bdf", ".nas", ".fem")
+
+_MESH_IT = "Mesh it in Gmsh, and name the .msh file here"
+# What a file is, and the way from it to a mesh that is read.
+_REFUSED = {
+    (".geo", ".geo_unrolled"): (
+        "a Gmsh script, which is never run here, since scripts can call the shell",
+        'If you trust it, run "gmsh -3 NAME.geo", and name the .msh file here',
+    ),
+    (".step", ".stp"): ("a STEP geometry, not a mesh", _MESH_IT),
+    (".iges", ".igs", ".brep", ".xao"): ("a CAD geometry, not a mesh", _MESH_IT),
+    (".mph", ".mphtxt", ".mphbin"): (
+        "a COMSOL file, which is not read",
+        "In COMSOL, export the mesh as a Nastran file (.nas or .bdf)",
+    ),
+    (".cgns",): (
+        "a CGNS file, which is not read",
+        'Convert it with "gmsh NAME.cgns -save -o NAME.msh", or save it from ParaView as .vtu',
+    ),
+    (".cae", ".odb"): ("an Abaqus database", "In Abaqus/CAE, write the job's input file (.inp)"),
+    (".cdb", ".cas"): ("an Ansys file, which is not read", "Export it as Abaqus or Nastran input"),
+    (".hdf",): ("a Salome study or plain HDF data", "Export the mesh as .med"),
+    (".h5",): ("HDF5 data without its description", "Name the .xdmf file that goes with it"),
+    (".bp",): ("ADIOS2 output, which is not read", "Write the mesh as .xdmf or .vtu"),
+    (".zip", ".gz", ".bz2", ".xz", ".tar", ".7z"): ("an archive", "Unpack it"),
+}
+_PACKED = (".vol.gz", ".xml.gz", ".post.gz", ".dato.gz")
+_GMSH_MESH = re.compile(rb"(?m)^(\xef\xbb\xbf)?\s*\$(MeshFormat|NOD)\s*$")
+_GMSH_SCRIPT = re.compile(
+    rb"(?m)^\s*(SetFactory|Point|Line|Rectangle|Box|System|SystemCall|Merge|Include)\s*[(\"]"
+)
 
 
-def read_contents(path: Path) -> Contents:
-    """meshio prints, exits, and raises whatever its parsers meet; here all of it is a MeshError."""
-    chatter = io.StringIO()
-    try:
-        with (
-            contextlib.redirect_stdout(chatter),
-            contextlib.redirect_stderr(chatter),
-            warnings.catch_warnings(action="ignore"),
-        ):
-            return _read(path)
-    except MeshError:
-        raise
-    except OSError as error:
-        raise MeshError(f"it cannot be read: {error}.") from None
-    except (Exception, SystemExit) as error:
-        detail = chatter.getvalue() if isinstance(error, SystemExit) else str(error)
-        detail = " ".join(detail.split())[:120]
-        raise MeshError(
-            f"it is truncated, damaged, or in a form that is unknown ({detail})."
-        ) from None
+def read_contents(path: Path, with_fields: bool = False) -> Contents:
+    """Without `with_fields`, a reader may skip fields that are costly and give no regions."""
+    with guarded():
+        return _checked(_read(path, with_fields))
 
 
-def _read(path: Path) -> Contents:
+def read_tags(path: Path, mesh: Contents) -> Contents:
+    """A file of tags, which may leave the nodes or the cells to the mesh's own file."""
+    from meshes.readers import dolfin, xdmf
+
+    with guarded():
+        if _suffix(path) in (".xdmf", ".xmf") and (tags := xdmf.read(path, mesh.points)):
+            return _checked(tags)
+        if _suffix(path) in (".xml", ".xml.gz"):
+            return Contents(mesh.points, [dolfin.read_tags(path, mesh)])
+        return _checked(_read(path, with_fields=False))
+
+
+def _suffix(path: Path) -> str:
+    name = path.name.lower()
+    return next((suffix for suffix in _PACKED if name.endswith(suffix)), path.suffix.lower())
+
+
+def _read(path: Path, with_fields: bool) -> Contents:
+    """Readers are imported only when needed. Those of other libraries run apart."""
+    suffix = _suffix(path)
+    _refuse(suffix)
+    head = _head(path)
+    if _GMSH_MESH.search(head) or (suffix == ".msh" and head.lstrip().startswith(b"$")):
+        from meshes.readers import msh
+
+        return msh.read(path, with_fields)
+    if suffix == ".msh" and _GMSH_SCRIPT.search(head):
+        _refuse(".geo")
+    if suffix in VTK:
+        return apart.read("vtk", path)
+    if suffix in EXODUS or re.search(r"\.(e|exo|g)(-s\d+|\.\d+\.\d+)$", path.name.lower()):
+        return apart.read("exodus", path)
+    if suffix in NASTRAN or (suffix == ".dat" and re.search(rb"(?im)^(GRID\b|BEGIN BULK)", head)):
+        return apart.read("nastran", path)
+    if suffix == ".unv":
+        return apart.read("unv", path)
+    return _read_here(path, suffix) or apart.read("others", path)
+
+
+def _read_here(path: Path, suffix: str) -> Contents | None:
+    from meshes.readers import abaqus, dolfin, netgen, su2, xdmf
+
+    readers = {
+        ".inp": abaqus.read,
+        ".xml": dolfin.read,
+        ".xml.gz": dolfin.read,
+        ".vol": netgen.read,
+        ".vol.gz": netgen.read,
+        ".su2": su2.read,
+        ".xdmf": xdmf.read,
+        ".xmf": xdmf.read,
+    }
+    return readers[suffix](path) if suffix in readers else None
+
+
+def _refuse(suffix: str) -> None:
+    for suffixes, (what, remedy) in _REFUSED.items():
+        if suffix in suffixes:
+            raise MeshError(f"it is {what}. {remedy}.")
+
+
+def _head(path: Path) -> bytes:
+    if path.exists() and not path.is_file():
+        raise MeshError("it is not a regular file.")
     with path.open("rb") as file:
-        head = file.read(4096)
+        head = file.read(HEAD)
     if not head.strip():
         raise MeshError("the file is empty.")
-    if b"$MeshFormat" in head or (b"$" in head[:4] and path.suffix.lower() == ".msh"):
-        return read_gmsh(path)
-    if path.suffix.lower() in (".xdmf", ".xmf") and (contents := read_xdmf(path)):
-        return contents
-    mesh = meshio.read(path)
-    node_sets = {Label(name): np.asarray(nodes) for name, nodes in mesh.point_sets.items()}
-    return Contents(mesh.points, [_block(mesh, i) for i in range(len(mesh.cells))], node_sets)
+    if head.startswith(b"version https://git-lfs"):
+        raise MeshError('it is a Git LFS pointer, not the mesh itself. Run "git lfs pull".')
+    return head
 
 
-def _block(mesh: meshio.Mesh, index: int) -> Block:
-    """Groups are the cell sets, MED's families, or else the first field of whole numbers."""
-    block = Block(mesh.cells[index].type, mesh.cells[index].data)
-    fields = [data[index] for data in mesh.cell_data.values()]
-    tags = [
-        field for field in fields if field.dtype.kind in "iu" and field.size == len(block.nodes)
-    ]
-    if families := getattr(mesh, "cell_tags", None):
-        for family, rows in rows_by_tag(mesh.cell_data["cell_tags"][index]).items():
-            for label in map(Label, families.get(family, [])):
-                block.groups[label] = np.concatenate([block.groups.get(label, rows[:0]), rows])
-    elif tags:
-        block.groups = numbered(tags[0])
-    for name, sets in mesh.cell_sets.items():
-        if index < len(sets) and sets[index] is not None and len(sets[index]):
-            block.groups[Label(name)] = np.asarray(sets[index], dtype=np.int64)
-    return block
+def _checked(contents: Contents) -> Contents:
+    """What the later stages rely on, whichever reader was used."""
+    contents = replace(contents, points=in_space(contents.points))
+    check_nodes(contents)
+    usable = (np.abs(contents.points) < LARGEST_COORDINATE).all(axis=1)
+    for block in contents.blocks:
+        if not usable[block.nodes].all():
+            raise MeshError("a node's coordinates are not finite, or are beyond 1e100.")
+        for rows in block.groups.values():
+            if rows.size and not 0 <= rows.min() <= rows.max() < len(block.nodes):
+                raise damaged("a group refers to a cell that is not there")
+        if any(len(values) != len(block.nodes) for values in block.fields.values()):
+            raise damaged("a cell field does not have a value for each cell")
+    if any(len(values) != len(contents.points) for values in contents.point_fields.values()):
+        raise damaged("a point field does not have a value for each point")
+    return contents

@@ -1,13 +1,14 @@
 """From groups that may overlap to marks that do not."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from meshes import reference
-from meshes.blocks import Contents, Label, set_numbers
-from meshes.domain import INSIDE, Group, MeshError
-from meshes.elements import Elements, describe
+from meshes.blocks import Contents, Label, gather, set_numbers
+from meshes.domain import INSIDE, Group
+from meshes.elements import Elements
+from meshes.errors import MeshError, quoted
 from meshes.reference import Indices, Points
 from meshes.shapes import SIDES
 
@@ -39,13 +40,13 @@ def sides(corners: Points, low: Points, high: Points) -> dict[Label, Indices]:
 
 def mark_facets(contents: Contents, cells: Elements) -> tuple[Indices, list[Group], list[str]]:
     """A mark for each facet of each cell, the boundaries, and notices."""
-    *_, pattern, _ = topology = reference.entities(cells.kind)
+    pattern = reference.entities(cells.kind)[-2]
     facets = cells.nodes[:, pattern].reshape(-1, len(pattern[0]))
-    blocks = [b for b in contents.blocks if len(b.nodes) and describe(b)[1] == len(topology) - 2]
-    blocks = [b for b in blocks if len(reference.entities(describe(b)[0])[0]) == facets.shape[1]]
-    listed = [block.nodes[:, : facets.shape[1]].astype(np.int64) for block in blocks]
-    numbers = set_numbers(np.concatenate([facets, *listed]))
-    own, *theirs = np.split(numbers, np.cumsum([len(rows) for rows in (facets, *listed)]))
+    blocks = contents.of_dimension(contents.dimension - 1)
+    blocks = [block for block in blocks if block.corners.shape[1] == facets.shape[1]]
+    listed = [facets, *(block.corners for block in blocks)]
+    numbers = set_numbers(np.concatenate(listed))
+    own, *theirs = np.split(numbers, np.cumsum([len(rows) for rows in listed[:-1]], dtype=int))
     sharers = np.bincount(own, minlength=numbers.max() + 1)
     if sharers.max() > 2:
         raise MeshError("it branches or overlaps: more than two cells share a facet.")
@@ -53,25 +54,61 @@ def mark_facets(contents: Contents, cells: Elements) -> tuple[Indices, list[Grou
     place = np.full(len(sharers), -1)
     place[own[outer]] = np.arange(len(outer))
 
-    found: dict[Label, list[Indices]] = {}
-    for block, block_numbers in zip(blocks, theirs, strict=False):
-        for label, rows in block.groups.items():
-            found.setdefault(label, []).append(place[block_numbers[rows]])
-    members = {label: np.concatenate(parts) for label, parts in found.items()}
-    inner = ", ".join(f'"{label.name}"' for label, rows in members.items() if (rows < 0).any())
-    members = {label: rows[rows >= 0] for label, rows in members.items()}
+    found = gather(
+        (label, block_numbers[rows])
+        for block, block_numbers in zip(blocks, theirs, strict=True)
+        for label, rows in block.groups.items()
+    )
+    members = {label: place[rows[sharers[rows] == 1]] for label, rows in found.items()}
     for label, nodes in contents.node_sets.items():
-        members.setdefault(label, np.flatnonzero(np.isin(facets[outer], nodes).all(axis=1)))
+        if label not in members:
+            members[label] = np.flatnonzero(np.isin(facets[outer], nodes).all(axis=1))
 
     marks = np.full(len(facets), INSIDE, dtype=np.int32)
     marks[outer], groups = _with_sides(members, cells.points[facets[outer]], cells)
-    notices = [f"Facets of {inner} that lie inside the domain are no boundary."] if inner else []
+    notices = [
+        *_misplaced({label: sharers[rows] for label, rows in found.items()}),
+        *_unused(contents, {*cells.groups, *found, *(k for k, v in members.items() if len(v))}),
+        *_loose(contents, cells),
+    ]
     return marks.reshape(len(cells.nodes), -1), groups, notices
+
+
+def _misplaced(sharers: Mapping[Label, Indices]) -> Iterator[str]:
+    """`sharers` says, for each facet of a group, how many cells have it."""
+    # Where a file lists all facets, the tag 0 stands on those that are in no group.
+    sharers = {k: counts for k, counts in sharers.items() if k.name not in ("0", "default")}
+    if inner := [label.name for label, counts in sharers.items() if (counts == 2).any()]:
+        yield f"Facets of {quoted(inner)} that lie inside the domain are no boundary."
+    if stray := [label.name for label, counts in sharers.items() if (counts == 0).any()]:
+        yield f"Facets of {quoted(stray)} that belong to no cell were left out."
+
+
+def _unused(contents: Contents, used: set[Label]) -> Iterator[str]:
+    labels = [*contents.node_sets, *(label for b in contents.blocks for label in b.groups)]
+    named = [label.name for label in labels if label.name != str(label.number)]
+    taken = {label.name for label in used}
+    if unused := [name for name in named if name not in taken]:
+        yield f"Groups that hold no cell and no facet were left out: {quoted(unused)}."
+
+
+def _loose(contents: Contents, cells: Elements) -> Iterator[str]:
+    """A shell or a wire beside a solid is no part of the domain."""
+    lower = [block for block in contents.blocks if 0 < block.dimension < contents.dimension]
+    in_domain = np.zeros(len(cells.points), dtype=bool)
+    in_domain[cells.nodes] = True
+    if count := sum(int((~in_domain[block.corners].all(axis=1)).sum()) for block in lower):
+        yield (
+            f"The domain is made of the {contents.dimension}D cells. {count:,} cells of lower "
+            "dimension reach out of it, and were left out."
+        )
 
 
 def _with_sides(
     members: dict[Label, Indices], corners: Points, cells: Elements
 ) -> tuple[Indices, list[Group]]:
+    # In a case, "default" stands for the facets in no group. Netgen gives them that name too.
+    members = {k: rows for k, rows in members.items() if k.name.casefold() != "default"}
     used = cells.points[np.unique(cells.nodes)]
     taken = {label.name.casefold() for label, rows in members.items() if len(rows)}
     box = sides(corners, used.min(axis=0), used.max(axis=0))

@@ -68,3 +68,14 @@ class Partition:
         )
         built = mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
         return Domain(built, cells.serial, cells.region_marks, cells.facet_marks, names)
+
+
+def ranks_by_place(places: Points, parts: int) -> Indices:
+    """A rank for each place, by halving along the longest axis again and again."""
+    ranks = np.zeros(len(places), dtype=np.int64)
+    if parts > 1 and len(places) > 1:
+        order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
+        low, high = np.split(order, [len(places) * (parts // 2) // parts])
+        ranks[low] = ranks_by_place(places[low], parts // 2)
+        ranks[high] = parts // 2 + ranks_by_place(places[high], parts - parts // 2)
+    return ranks

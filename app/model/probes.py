@@ -1,5 +1,6 @@
 """Find the cell that holds each probe. One rank owns each, so none is counted twice."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -9,9 +10,11 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from meshes.domain import Domain, bounding_box
-from meshes.reference import SIMPLICES
+from meshes.reference import SIMPLICES, lagrange
 
 ON, NEAR = 1e-7, 0.02  # in cell sizes; a straight facet can cut off a point of a curved surface
+MOST_CELLS_TRIED = 100  # for the nearest point to a probe outside
+MOST_FAULTS = 10
 
 
 class Probe(NamedTuple):
@@ -32,8 +35,8 @@ def locate_probes(
             np.minimum(low, mesh.geometry.x[nodes]),
             np.maximum(high, mesh.geometry.x[nodes]),
         )
-    sizes = (high - low).max(axis=1, keepdims=True)
-    low, high = low - sizes / 4, high + sizes / 4
+    bulge = (high - low).max(axis=1, keepdims=True) / 4  # a curved cell reaches beyond its nodes
+    low, high = low - bulge, high + bulge
     found, faults = {}, []
     for name, given in probes.items():
         point, key = np.pad(given, (0, 3 - len(given))), f"output.probes.{shorten(name)}"
@@ -45,9 +48,16 @@ def locate_probes(
         if len(given) < axes:
             faults.append(f"{key}: the mesh is {axes}D, so a point needs {axes} coordinates.")
         elif gap > NEAR or (gap > ON and _beyond_the_box(mesh, point)):
-            faults.append(f"{key}: the point {list(given)} is outside the domain.")
+            distance, nearest = _nearest_point(domain, point, low, high)
+            faults.append(
+                f"{key}: the point {list(given)} is outside the domain, by {distance:.3g}. "
+                f"The nearest point of the mesh is {nearest}."
+            )
         elif gap > ON:
             notices.append(f"{key} lies just off the mesh, and reads the nearest surface.")
+        if len(faults) == MOST_FAULTS:
+            faults.append("Further probes were not checked.")
+            break
     if faults:
         raise InputError("\n".join(faults))
     return found
@@ -66,6 +76,55 @@ def _nearest(domain: Domain, nodes: Any, point: Array) -> tuple[float, Array]:
         (image,) = geometry.cmaps[0].push_forward(reference[None], shape)
         return float(np.linalg.norm(np.pad(image, (0, 3 - len(image))) - target)), reference
     return np.inf, point
+
+
+def _nearest_point(
+    domain: Domain, point: Array, low: Array, high: Array
+) -> tuple[float, list[float]]:
+    """The distance from the whole mesh, and the point that comes that near, as a probe.
+
+    `low` and `high` are the corners of a box around each cell.
+    """
+    geometry = domain.mesh.geometry
+    bounds = np.linalg.norm(np.maximum(0, np.maximum(low - point, point - high)), axis=1)
+    best = (np.inf, [0.0] * 3, 1.0)
+    for cell in np.argsort(bounds)[:MOST_CELLS_TRIED]:
+        if bounds[cell] < best[0]:
+            nodes = geometry.x[geometry.dofmaps[0][cell]]
+            nearest = _project(domain, nodes, point)
+            distance = math.dist(nearest, point)
+            best = min(best, (distance, nearest.tolist(), float(np.ptp(nodes, axis=0).max())))
+    distance, coordinates, size = min(domain.mesh.comm.allgather(best))
+    decimals = math.ceil(-math.log10(ON * size / 2))  # rounding leaves it on the mesh
+    return distance, [round(c, decimals) + 0.0 for c in coordinates[: geometry.dim]]
+
+
+def _project(domain: Domain, nodes: Array, point: Array) -> Array:
+    """The point of one cell that is nearest to the given one."""
+    from scipy.optimize import LinearConstraint, minimize  # slow to import, and seldom needed
+
+    element = lagrange(domain.kind, domain.mesh.geometry.cmaps[0].degree).basix_element
+    size, centre = np.ptp(nodes, axis=0).max(), nodes.mean(axis=0)
+    shape, target = (nodes - centre) / size, (point - centre) / size
+    weight = 1 / max(1.0, float(np.abs(target).max()))  # keeps the slopes near 1 for a far point
+
+    def misfit(reference: Array) -> tuple[float, Array]:
+        """Half the squared distance, up to a constant, and its gradient."""
+        image, *tangents = element.tabulate(1, reference[None])[:, 0, :, 0] @ shape
+        return weight * image @ (image / 2 - target), weight * np.dot(tangents, image - target)
+
+    start = element.points.mean(axis=0)
+    within = [LinearConstraint(np.ones_like(start), ub=1)] if domain.kind in SIMPLICES else []
+    reference = minimize(
+        misfit,
+        start,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(start),
+        constraints=within,
+        tol=1e-15,
+    ).x
+    return np.asarray(element.tabulate(0, reference[None])[0, 0, :, 0] @ nodes)
 
 
 def _beyond_the_box(mesh: Any, point: Array) -> bool:

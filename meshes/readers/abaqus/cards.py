@@ -1,0 +1,103 @@
+"""The file as a list of cards: a keyword with its options and its lines of data."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from meshes.errors import MeshError, printable
+from meshes.readers.guard import companion, read_text
+
+MOST_NESTED_FILES, MOST_FILES = 8, 1000
+
+_WORD = re.compile(r'(?:"[^"]*"|[^,])+')
+
+
+@dataclass
+class Card:
+    keyword: str  # in lower case and without blanks, as are the names of the options
+    options: dict[str, str]
+    place: str
+    lines: list[str] = field(default_factory=list)
+
+    def fault(self, text: str) -> MeshError:
+        return MeshError(f"{self.place}, *{printable(self.keyword.upper())}: {text}")
+
+    def option(self, name: str) -> str:
+        if not self.options.get(name):
+            raise self.fault(f'it lacks its option "{name}".')
+        return self.options[name]
+
+    def rows(self) -> Iterator[list[str]]:
+        """The words of each line."""
+        return filter(None, map(words, self.lines))
+
+    @contextmanager
+    def blaming(self) -> Iterator[None]:
+        try:
+            yield
+        except MeshError:
+            raise
+        except (ValueError, LookupError, OverflowError) as error:
+            raise self.fault(f"its data are truncated or damaged ({printable(error)}).") from None
+
+
+def words(line: str) -> list[str]:
+    parts = _WORD.findall(line) if '"' in line else line.split(",")
+    return [word for part in parts if (word := part.replace('"', "").strip())]
+
+
+def reals(line: str) -> list[float]:
+    """A blank is zero, and the exponent may be Fortran's D."""
+    parts = line.lower().replace("d", "e").rstrip(", \t").split(",")
+    return [float(part) if part.strip() else 0.0 for part in parts]
+
+
+def read_cards(path: Path) -> list[Card]:
+    cards: list[Card] = []
+    _read_into(cards, path, [path], 0)
+    if not any(card.keyword == "node" for card in cards):
+        raise MeshError("it has no *NODE, so it is no Abaqus mesh.")
+    return cards
+
+
+def _read_into(cards: list[Card], path: Path, files: list[Path], depth: int) -> None:
+    """An included file goes on where the including one stands, even in the middle of a card."""
+    lines = enumerate(map(str.strip, read_text(path).splitlines()), 1)
+    lines_left = [(number, line) for number, line in lines if line and not line.startswith("**")]
+    lines_left.reverse()
+    while lines_left:
+        number, line = lines_left.pop()
+        if not line.startswith("*"):
+            if cards:
+                cards[-1].lines.append(line)
+            continue
+        parts = [line]
+        while parts[-1].endswith(",") and lines_left and _holds_options(lines_left[-1][1]):
+            parts.append(lines_left.pop()[1])
+        card = _card("".join(parts), f"line {number}" + (f" of {path.name}" if depth else ""))
+        if card.keyword != "include":
+            cards.append(card)
+        if card.keyword in ("include", "node", "element") and "input" in card.options:
+            if depth == MOST_NESTED_FILES or len(files) == MOST_FILES:
+                raise card.fault(
+                    f"at most {MOST_FILES} files are included, {MOST_NESTED_FILES} deep."
+                )
+            name = card.option("input")
+            beside = path if (path.parent / name).is_file() else files[0]
+            files.append(companion(beside, name))
+            _read_into(cards, files[-1], files, depth + 1)
+
+
+def _holds_options(line: str) -> bool:
+    """Some programs end a keyword line with a comma, although data follow."""
+    first = line.partition(",")[0].strip().lower()
+    return not line.startswith("*") and ("=" in first or first in ("generate", "internal"))
+
+
+def _card(line: str, place: str) -> Card:
+    keyword, *given = words(line)
+    pairs = (option.partition("=") for option in given)
+    options = {"".join(name.lower().split()): value.strip() for name, _, value in pairs}
+    return Card("".join(keyword[1:].lower().split()), options, place)

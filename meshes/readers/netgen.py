@@ -1,0 +1,117 @@
+"""Netgen's .vol files, with the names of their materials and boundaries."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from meshes.blocks import Block, Contents, Label, gather, rows_by_value, unsupported
+from meshes.errors import MeshError, damaged
+from meshes.readers.lines import Lines
+
+# By dimension and number of nodes: the kind, and where VTK's nodes stand in Netgen's cell.
+# fmt: off
+_TYPES = {
+    (0, 1): ("point", [0]),
+    (1, 2): ("interval", [0, 1]),
+    (2, 3): ("triangle", [0, 1, 2]),
+    (2, 6): ("triangle", [0, 1, 2, 5, 3, 4]),
+    (2, 4): ("quadrilateral", [0, 1, 2, 3]),
+    (2, 8): ("quadrilateral", [0, 1, 2, 3, 4, 7, 5, 6]),
+    (3, 4): ("tetrahedron", [0, 2, 1, 3]),
+    (3, 10): ("tetrahedron", [0, 2, 1, 3, 5, 7, 4, 6, 9, 8]),
+    (3, 8): ("hexahedron", [0, 3, 2, 1, 4, 7, 6, 5]),
+    (3, 20): ("hexahedron", [0, 3, 2, 1, 4, 7, 6, 5, 10, 9, 11, 8, 16, 19, 18, 17, 14, 13, 15, 12]),
+}
+# fmt: on
+_CELL_SECTIONS = ("pointelements", "edgesegments", "surfaceelements", "volumeelements")
+_CODIMENSIONS = {"materials": 0, "bcnames": 1}
+_UNNAMED = "default"
+_LEFT_OUT = {
+    "curvedelements": "Netgen's curved elements are read as straight. Save after SecondOrder().",
+    "identifications": "Netgen's periodic identifications were left out.",
+}
+
+type Cell = tuple[int, int, list[int]]  # its dimension, its tag and its nodes
+
+
+def read(path: Path) -> Contents:
+    lines = Lines(path, lambda line: line.startswith("#"))
+    if lines.next() != "mesh3d":
+        raise MeshError('it does not begin with "mesh3d", as a Netgen mesh does.')
+    dimension, points, notices = 3, [], []
+    cells: list[Cell] = []
+    names: dict[tuple[int, int], str] = {}
+    lines_per_segment = 1
+    with lines.blaming():
+        while (section := lines.next()) != "endmesh":
+            if section == "dimension":
+                dimension = int(lines.next())
+            elif section == "points":
+                points = [_point(line) for line in lines.take(int(lines.next()))]
+            elif section.startswith(_CELL_SECTIONS):
+                cells += _cells(section, lines, lines_per_segment)
+            elif section in _CODIMENSIONS:
+                for line in lines.take(int(lines.next())):
+                    tag, *name = line.split(maxsplit=1)
+                    names[dimension - _CODIMENSIONS[section], int(tag)] = "".join(name)
+            elif section.split() == ["surf1", "surf2", "p1", "p2"]:  # a heading of early versions
+                lines_per_segment = 2
+            elif section in _LEFT_OUT and lines.next() != "0":
+                notices.append(_LEFT_OUT[section])
+        blocks = list(_blocks(cells, names))
+    if not points:
+        raise damaged("it has no points")
+    return Contents(np.array(points), blocks, notices=notices)
+
+
+def _point(line: str) -> list[float]:
+    return [float(word) for word in [*line.split(), "0", "0"][:3]]
+
+
+def _cells(section: str, lines: Lines, lines_per_segment: int) -> Iterator[Cell]:
+    for line in lines.take(int(lines.next())):
+        words = line.split()
+        if section == "pointelements":
+            dimension, tag, nodes = 0, int(words[1]), words[:1]
+        elif section == "edgesegmentsgi3":
+            dimension, tag, nodes = 1, int(words[-1]) + 1, words[:2]
+        elif section.startswith("edgesegments"):
+            dimension, tag, nodes = 1, int(words[0]), [words[2], words[3]]
+            list(lines.take(lines_per_segment - 1))
+        elif section.startswith("surfaceelements"):
+            dimension, tag, nodes = 2, int(words[1]), _counted(words[4:])
+        else:
+            dimension, tag, nodes = 3, int(words[0]), _counted(words[1:])
+        yield dimension, tag, [int(node) - 1 for node in nodes]
+
+
+def _counted(words: list[str]) -> list[str]:
+    """As many words as the first one says."""
+    return [words[1 + k] for k in range(int(words[0]))]
+
+
+def _blocks(cells: list[Cell], names: dict[tuple[int, int], str]) -> Iterator[Block]:
+    by_type: dict[tuple[int, int], list[Cell]] = {}
+    for cell in cells:
+        dimension, _, nodes = cell
+        by_type.setdefault((dimension, len(nodes)), []).append(cell)
+    for (dimension, count), alike in by_type.items():
+        if (dimension, count) not in _TYPES:
+            raise unsupported(f"{dimension}D cell of {count} nodes")
+        kind, order = _TYPES[dimension, count]
+        _, tags, listed = zip(*alike, strict=True)
+        own = {tag: name for (d, tag), name in names.items() if d == dimension}
+        bearers = Counter(own.values())
+        parts = rows_by_value(np.array(tags, dtype=np.int64)).items()
+        groups = gather((_label(tag, own, bearers), rows) for tag, rows in parts)
+        yield Block(kind, np.array(listed, dtype=np.int64)[:, order], groups)
+
+
+def _label(tag: int, names: dict[int, str], bearers: Counter[str]) -> Label:
+    """Tags that share a name are one group. Where nothing is named, the numbers serve."""
+    name = names.get(tag) or _UNNAMED
+    if not bearers.keys() - {"", _UNNAMED}:
+        return Label(str(tag), tag)
+    return Label(name, tag if bearers[name] == 1 else None)

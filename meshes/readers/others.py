@@ -1,0 +1,80 @@
+"""The formats that meshio reads: MED, Medit, STL and many more."""
+
+import re
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from meshes.blocks import Block, Contents, Label, gather, rows_by_value
+from meshes.errors import MeshError, printable
+
+_KINDS = {
+    "vertex": "point",
+    "line": "interval",
+    "quad": "quadrilateral",
+    "tetra": "tetrahedron",
+}
+
+
+def read(path: Path) -> Contents:
+    _refuse_namesakes(path)
+    mesh = meshio.read(path)
+    contents = from_meshio(mesh)
+    for index, block in enumerate(contents.blocks):
+        for name, sets in mesh.cell_sets.items():
+            if index < len(sets) and sets[index] is not None and len(sets[index]):
+                block.groups[Label(name)] = np.asarray(sets[index], dtype=np.int64)
+    contents.node_sets = {Label(k): np.asarray(v, dtype=int) for k, v in mesh.point_sets.items()}
+    _add_families(contents, mesh)
+    return contents
+
+
+def from_meshio(mesh: meshio.Mesh) -> Contents:
+    """The points, the cells and the fields, without any groups."""
+    blocks = []
+    for index, cells in enumerate(mesh.cells):
+        name = re.sub(r"\d+$", "", cells.type)
+        fields = {key: np.asarray(data[index]) for key, data in mesh.cell_data.items()}
+        blocks.append(Block(_KINDS.get(name, name), cells.data, fields=fields))
+    return Contents(mesh.points, blocks, point_fields=dict(mesh.point_data))
+
+
+def _add_families(contents: Contents, mesh: meshio.Mesh) -> None:
+    """In MED, each cell or node has one family, and a family lists the groups that it is in."""
+
+    def groups(tags: np.ndarray, families: dict[int, list[str]]) -> dict[Label, np.ndarray]:
+        return gather(
+            (Label(name), rows)
+            for family, rows in rows_by_value(tags).items()
+            for name in families.get(family, [])
+        )
+
+    if families := getattr(mesh, "cell_tags", None):
+        for block in contents.blocks:
+            block.groups |= groups(block.fields.pop("cell_tags"), families)
+    if (families := getattr(mesh, "point_tags", None)) and "point_tags" in contents.point_fields:
+        contents.node_sets |= groups(contents.point_fields.pop("point_tags"), families)
+
+
+def _refuse_namesakes(path: Path) -> None:
+    """Files of other programs that bear the same suffix, and suffixes that nobody knows."""
+    if not any(path.name.lower().endswith(suffix) for suffix in meshio.extension_to_filetypes):
+        raise MeshError(
+            f'the suffix "{printable(path.suffix)}" names no mesh format that is read. Save the '
+            "mesh as .msh, .vtu, .xdmf, .inp, .exo or .med; docs/meshes.md lists all formats."
+        )
+    data = path.read_bytes()
+    if data.startswith(b"MFEM "):
+        raise MeshError("it is an MFEM mesh, which is not read. Save it with Mesh::PrintVTU.")
+    if path.suffix.lower() == ".msh":
+        if not data.lstrip().startswith(b"("):
+            raise MeshError(
+                'it does not begin with "$MeshFormat", as a Gmsh mesh does. A Gmsh script is '
+                "never run here: mesh it in Gmsh, and save the mesh."
+            )
+        if re.search(rb"\(\s*(20|30)?13\s*\(", data):  # a section of faces
+            raise MeshError(
+                "it is a Fluent mesh, whose cells are given by their faces and are not read. "
+                "Open it in ParaView, and save it as .vtu."
+            )
