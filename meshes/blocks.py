@@ -13,6 +13,7 @@ type Indices = NDArray[Any]
 type Points = NDArray[np.float64]
 type Fields = dict[str, NDArray[Any]]  # numbers or text, with a row for each cell or point
 
+MOST_GROUPS = 10_000  # from one field; each is a column of the results
 MOST_ENTITIES_AS_GROUPS = 100  # of a Gmsh model that has no physical groups
 AXISYMMETRIC = (
     "The file's elements are axisymmetric, but the mesh is taken as plane. "

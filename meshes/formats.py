@@ -1,6 +1,7 @@
 """Which reader opens a mesh file, and what is said of the files that none opens."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -34,10 +35,13 @@ _REFUSED = {
     ),
     (".cgns",): (
         "a CGNS file, which is not read",
-        'Convert it with "gmsh NAME.cgns -save -o NAME.msh", or save it from ParaView as .vtu',
+        "Open it in ParaView, apply Merge Blocks, and save it as .vtu",
     ),
     (".cae", ".odb"): ("an Abaqus database", "In Abaqus/CAE, write the job's input file (.inp)"),
-    (".cdb", ".cas"): ("an Ansys file, which is not read", "Export it as Abaqus or Nastran input"),
+    (".cdb", ".cas", ".neu"): (
+        "an Ansys file, which is not read",
+        "Export it as Abaqus or Nastran input",
+    ),
     (".hdf",): ("a Salome study or plain HDF data", "Export the mesh as .med"),
     (".h5",): ("HDF5 data without its description", "Name the .xdmf file that goes with it"),
     (".bp",): ("ADIOS2 output, which is not read", "Write the mesh as .xdmf or .vtu"),
@@ -98,7 +102,7 @@ def _read(path: Path, with_fields: bool) -> Contents:
 def _read_here(path: Path, suffix: str) -> Contents | None:
     from meshes.readers import abaqus, dolfin, netgen, su2, xdmf
 
-    readers = {
+    readers: dict[str, Callable[[Path], Contents | None]] = {
         ".inp": abaqus.read,
         ".xml": dolfin.read,
         ".xml.gz": dolfin.read,

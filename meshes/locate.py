@@ -122,7 +122,8 @@ class _Boxes:
 
     def holding(self, points: Points) -> tuple[Indices, Indices]:
         """All pairs of a point's row and a lowest box that holds it."""
-        rows, boxes = np.arange(len(points)), np.zeros(len(points), dtype=np.int64)
+        rows: Indices = np.arange(len(points))
+        boxes: Indices = np.zeros_like(rows)
         for low, high in self.levels:
             rows, boxes = np.repeat(rows, 2), (2 * boxes[:, None] + [0, 1]).ravel()
             rows, boxes = rows[boxes < len(low)], boxes[boxes < len(low)]

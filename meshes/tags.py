@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.blocks import Block, Contents, Fields, Indices, Label, rows_by_value
+from meshes.blocks import MOST_GROUPS, Block, Contents, Fields, Indices, Label, rows_by_value
 from meshes.errors import MeshError, printable, quoted
 
-MOST_GROUPS = 10_000  # each is a column of the results
 MOST_GUESSED_FROM_REALS = 100  # more whole values than this are more likely a measurement
 FEW_CELLS = 10  # so few may well be a region each
 

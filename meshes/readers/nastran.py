@@ -6,11 +6,10 @@ Gmsh passes over the cards that it does not know, so the cards that would matter
 import re
 from pathlib import Path
 
-from meshes.blocks import Contents
+from meshes.blocks import MOST_GROUPS, Contents
 from meshes.errors import MeshError, quoted
 from meshes.readers import by_gmsh
 from meshes.readers.guard import read_text
-from meshes.tags import MOST_GROUPS
 
 _READ = {"CBAR", "CROD", "CBEAM", "CTRIA3", "CTRIA6", "CQUAD4", "CQUAD8", "CTETRA", "CHEXA"}
 _READ |= {"CPENTA", "CPYRAM"}  # so that they are refused as the cells that they are
@@ -35,6 +34,8 @@ def read(path: Path) -> Contents:
         )
     with by_gmsh.opened("\n".join([*lines, ""]).encode(), ".bdf"):
         contents, _ = by_gmsh.contents(MOST_GROUPS)
+    if "ENDDATA" not in cards:
+        contents.notices.append("The file does not end with ENDDATA, so it may be truncated.")
     if links := sorted(filter(_LINK.match, cards)):
         contents.notices.append(f"The file's {quoted(links)} entries were left out.")
     return contents

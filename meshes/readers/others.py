@@ -6,7 +6,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from meshes.blocks import Block, Contents, Label, gather, rows_by_value
+from meshes.blocks import MOST_GROUPS, Block, Contents, Label, gather, rows_by_value
 from meshes.errors import MeshError, printable
 
 _KINDS = {
@@ -19,6 +19,11 @@ _KINDS = {
 
 def read(path: Path) -> Contents:
     _refuse_namesakes(path)
+    if path.suffix.lower() == ".mesh" and re.search(rb"[a-z][PQ]2\s", data := path.read_bytes()):
+        from meshes.readers import by_gmsh  # meshio lacks Medit's quadratic cells
+
+        with by_gmsh.opened(data, ".mesh"):
+            return by_gmsh.contents(MOST_GROUPS)[0]
     mesh = meshio.read(path)
     contents = from_meshio(mesh)
     for index, block in enumerate(contents.blocks):

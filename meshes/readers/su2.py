@@ -17,7 +17,7 @@ _OTHERS = {13: "wedge", 14: "pyramid"}
 
 def read(path: Path) -> Contents:
     lines = Lines(path, lambda line: line.startswith("%"))
-    axes, markers, stated_markers, marker = 3, 0, 0, Label("")
+    axes, markers, stated_markers, marker = 3, 0, None, Label("")
     points: list[list[float]] = []
     blocks: list[Block] = []
     with lines.blaming():
@@ -39,7 +39,7 @@ def read(path: Path) -> Contents:
                 marker = Label(value, int(value) if value.isdecimal() else markers)
             elif key == "MARKER_ELEMS":
                 blocks += _blocks(lines, int(value), marker)
-    if not points or markers < stated_markers:
+    if not points or stated_markers is None or markers < stated_markers:
         raise damaged("it lacks its points or some of its markers")
     return Contents(np.array(points), blocks)
 

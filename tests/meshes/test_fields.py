@@ -1,0 +1,113 @@
+"""Fields of a mesh file, read at any point."""
+
+import sys
+
+import meshio
+import numpy as np
+import pytest
+from dolfinx import fem, io
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
+
+from app import InputError
+from app.base.instant import START
+from app.case.fields import read_field
+from app.formulas.evaluate import at_points
+from tests.meshes import samples
+from tests.meshes.strips import POINTS, TRIANGLES, by_gmsh, gmsh_strip
+from tests.support import execute
+
+
+def values(file, name, points, scale=1):
+    parts = read_field({"file": file, "field": name}, scale)
+    return np.array([at_points(part, np.transpose(points).astype(float), START) for part in parts])
+
+
+def save(points=POINTS, cells=(("triangle", TRIANGLES),), **data):
+    meshio.write_points_cells("a.xdmf", points, list(cells), **data)
+    return "a.xdmf"
+
+
+def test_a_cell_field_on_a_scaled_mesh_on_faces_and_a_hair_outside():
+    file = save(cell_data={"K": [[0.5, 0.5, 7, 7]]})
+    points = np.array([[0.9, 0.1, 0], [1.1, 0.9, 0], [0.5, 0.5, 0], [3 + 1e-6, 1 + 1e-6, 0]])
+    assert values(file, "K", 1e-9 * points, 1e-9).tolist() == [[0.5, 7, 0.5, 7]]
+    with pytest.raises(
+        InputError, match=r'a.xdmf: .*"K" is needed at \(4, 0.5\), which is outside'
+    ):
+        values(file, "K", [[4, 0.5, 0]])
+
+
+def test_long_thin_cells_far_from_the_origin_are_found():
+    random = np.random.default_rng(1)
+    x, y = (
+        np.cumsum([0, *10 ** random.uniform(-2, 3, 40)]),
+        np.cumsum([0, *10 ** random.uniform(-2, 0, 30)]),
+    )
+    nodes = np.arange(len(x) * len(y)).reshape(len(x), len(y))
+    quads = np.stack([nodes[:-1, :-1], nodes[1:, :-1], nodes[1:, 1:], nodes[:-1, 1:]], -1).reshape(
+        -1, 4
+    )
+    points = np.stack(np.meshgrid(x, y, [0], indexing="ij"), -1).reshape(-1, 3) + np.array(
+        [5e6, 4e5, 0]
+    )
+    file = save(points, [("quad", quads)], cell_data={"cell": [np.arange(len(quads)) + 0.5]})
+    weights = random.dirichlet(np.ones(4), len(quads))
+    inside = np.einsum("cn,cnx->cx", weights, points[quads])
+    np.testing.assert_array_equal(values(file, "cell", inside)[0], np.arange(len(quads)) + 0.5)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "division", "incomplete"), [(2, 0, 0), (2, 1, 1), (3, 0, 0), (3, 2, 1)]
+)
+def test_quadratic_cells_hold_a_linear_vector_field(dimension, division, incomplete):
+    options = {"SubdivisionAlgorithm": division, "SecondOrderIncomplete": incomplete}
+    mesh = meshio.read(by_gmsh("strip.vtk", dimension, ElementOrder=2, **options))
+    bend = lambda p: p + 0.05 * np.sin(np.pi * p) * np.cos(3 * p[:, [1, 0, 0]])  # noqa: E731
+    points = bend(mesh.points)
+    file = save(points, mesh.cells[-1:], point_data={"v": 2 * points})
+    asked = np.random.default_rng(2).random((500, 3)) * [3, 1, dimension - 2]
+    np.testing.assert_allclose(values(file, "v", asked), 2 * asked.T[:dimension], atol=1e-9)
+
+
+def test_a_view_of_gmsh_goes_by_the_numbers_of_its_cells():
+    with gmsh_strip() as gmsh:
+        clay, sand = (gmsh.model.mesh.getElements(2, tag)[1][0].tolist() for tag in (1, 2))
+        view, data = gmsh.view.add("K"), [7.5] * len(sand) + [0.5] * len(clay)
+        gmsh.view.addHomogeneousModelData(view, 0, "", "ElementData", sand + clay, data)
+        gmsh.view.write(view, "strip.msh")
+    assert values("strip.msh", "K", [[0.5, 0.5, 0], [2, 0.5, 0]]).tolist() == [[0.5, 7.5]]
+
+
+@pytest.mark.parametrize("times", [1, 2])
+def test_a_function_of_dolfinx_is_read_unless_it_changes_in_time(times):
+    square = dmesh.create_unit_square(MPI.COMM_SELF, 3, 3)
+    v = fem.Function(fem.functionspace(square, ("Lagrange", 1, (2,))), name="v")
+    with io.XDMFFile(square.comm, "flow.xdmf", "w") as file:
+        file.write_mesh(square)
+        for time in range(times):
+            v.interpolate(lambda x, time=time: np.array([x[1] + time, 0 * x[0]]))
+            file.write_function(v, time)
+    if times == 1:
+        assert values("flow.xdmf", "v", [[0.2, 0.7, 0]]).ravel() == pytest.approx([0.7, 0])
+    else:
+        with pytest.raises(InputError, match="several times"):
+            values("flow.xdmf", "v", [[0.2, 0.7, 0]])
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"), [("k2", 'no field "k2". It has: "K"'), ("K", "not numbers")]
+)
+def test_a_field_that_cannot_serve_is_named(name, fault):
+    with pytest.raises(InputError, match=fault):
+        values(save(cell_data={"K": [[1, np.nan, 2, 2]]}), name, POINTS)
+
+
+def test_a_field_needs_no_mpi():
+    code = (
+        "import sys; from app.case.fields import read_field\n"
+        f"(K,) = read_field({{'file': '{samples.exodus()}', 'field': 'K'}}, 1)\n"
+        "assert K.call(2.0, 0.5, 0.0) == 0.5\n"
+        "assert not {'mpi4py.MPI', 'petsc4py.PETSc'} & set(sys.modules)"
+    )
+    execute([sys.executable, "-c", code])
