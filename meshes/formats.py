@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from meshes.blocks import Contents, in_space
 from meshes.errors import MeshError, damaged
 from meshes.joining import check_nodes
@@ -14,7 +12,6 @@ from meshes.readers import apart
 from meshes.readers.guard import guarded
 
 HEAD = 65_536  # bytes in which a file shows its format
-LARGEST_COORDINATE = 1e100  # a volume, its cube, must still be a finite number
 
 VTK = (".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".pvd", ".vtm", ".vtkhdf")
 EXODUS = (".exo", ".e", ".ex2", ".exii", ".g", ".gen")
@@ -137,10 +134,7 @@ def _checked(contents: Contents) -> Contents:
     """What the later stages rely on, whichever reader was used."""
     contents = replace(contents, points=in_space(contents.points))
     check_nodes(contents)
-    usable = (np.abs(contents.points) < LARGEST_COORDINATE).all(axis=1)
     for block in contents.blocks:
-        if not usable[block.nodes].all():
-            raise MeshError("a node's coordinates are not finite, or are beyond 1e100.")
         for rows in block.groups.values():
             if rows.size and not 0 <= rows.min() <= rows.max() < len(block.nodes):
                 raise damaged("a group refers to a cell that is not there")

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from meshes.blocks import Contents, Indices, Points, gather, in_space
-from meshes.errors import damaged
+from meshes.errors import MeshError, damaged
 
+LARGEST_COORDINATE = 1e100  # a volume, its cube, must still be a finite number
 ROUND_OFF = 1e-12  # of coordinates that two processes computed, relative to the largest
 # Of coordinates stored in single precision, or printed with seven digits.
 STORED_ROUND_OFF = 1e-6
@@ -66,6 +67,9 @@ def twins(points: Points, among: Points) -> Indices:
 
 def check_nodes(contents: Contents) -> None:
     """Every node that is referred to must be there, at a finite place."""
+    usable = (np.abs(in_space(contents.points)) < LARGEST_COORDINATE).all(axis=1)
     for nodes in (*(block.nodes for block in contents.blocks), *contents.node_sets.values()):
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(contents.points):
             raise damaged("a cell or a set refers to a node that is not there")
+        if not usable[nodes].all():
+            raise MeshError("a node's coordinates are not finite, or are beyond 1e100.")

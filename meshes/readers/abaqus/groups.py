@@ -16,7 +16,7 @@ from meshes.blocks import (
     set_numbers,
 )
 from meshes.errors import MeshError, quoted
-from meshes.joining import identify, twins
+from meshes.joining import check_nodes, identify, twins
 from meshes.readers.abaqus.cards import Card
 from meshes.readers.abaqus.model import Model
 from meshes.readers.abaqus.scope import Faces, Scope, Set, Surface, union
@@ -36,6 +36,7 @@ def as_contents(model: Model) -> Contents:
         parts += [(label, nodes) for nodes in surface.nodes]
     contents.node_sets, contents.notices = gather(parts), list(model.notices)
     if model.ties:
+        check_nodes(contents)
         pairs = [_tied(model, contents, *tie) for tie in model.ties]
         contents = identify(contents, np.concatenate(pairs))
     return contents
