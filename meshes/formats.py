@@ -90,7 +90,9 @@ def _read(path: Path, with_fields: bool) -> Contents:
     if suffix in EXODUS or re.search(r"\.(e|exo|g)(-s\d+|\.\d+\.\d+)$", path.name.lower()):
         return apart.read("exodus", path)
     if suffix in NASTRAN or (suffix == ".dat" and re.search(rb"(?im)^(GRID\b|BEGIN BULK)", head)):
-        return apart.read("nastran", path)
+        from meshes.readers import nastran
+
+        return nastran.read(path)
     if suffix == ".unv":
         return apart.read("unv", path)
     return _read_here(path, suffix) or apart.read("others", path)

@@ -27,6 +27,8 @@ GMSH = VTK | {
                         20, 21, 22, 23, 24, 25, 26],
 }
 # fmt: on
+# Where VTK's nodes stand in the 20-node hexahedra of Exodus and Nastran.
+HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST = [*range(12), *range(16, 20), *range(12, 16)]
 
 
 def in_basix_order(block: Block) -> Indices:

@@ -86,7 +86,7 @@ def _nearest_point(
     `low` and `high` are the corners of a box around each cell.
     """
     geometry = domain.mesh.geometry
-    bounds = np.linalg.norm(np.maximum(0, np.maximum(low - point, point - high)), axis=1)
+    bounds = np.hypot.reduce(np.maximum(0, np.maximum(low - point, point - high)), axis=1)
     best = (np.inf, [0.0] * 3, 1.0)
     for cell in np.argsort(bounds)[:MOST_CELLS_TRIED]:
         if bounds[cell] < best[0]:

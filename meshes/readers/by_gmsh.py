@@ -31,7 +31,7 @@ def read(path: Path) -> Contents:
 
 
 @contextmanager
-def opened(data: bytes, suffix: Literal[".msh", ".unv", ".bdf", ".mesh"]) -> Iterator[None]:
+def opened(data: bytes, suffix: Literal[".msh", ".unv", ".mesh"]) -> Iterator[None]:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)

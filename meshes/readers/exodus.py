@@ -19,6 +19,7 @@ from meshes.blocks import (
     unsupported,
 )
 from meshes.errors import MeshError, damaged, quoted
+from meshes.node_order import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
 
 # By the first three letters of the element type, as the format prescribes.
 _KINDS = {
@@ -40,7 +41,7 @@ _SIDES = {
     ],
 }  # fmt: skip
 # Exodus has the upright edges before the upper ones, and the centre before the faces.
-_HEXAHEDRON_TO_VTK = [*range(12), *range(16, 20), *range(12, 16), 23, 24, 25, 26, 21, 22, 20]
+_HEXAHEDRON_TO_VTK = [*HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST, 23, 24, 25, 26, 21, 22, 20]
 
 
 def read(path: Path) -> Contents:

@@ -1,58 +1,132 @@
-"""Nastran bulk data, through Gmsh. Each property number is a group. This runs apart.
+"""Nastran bulk data in small, large or free fields. Each property number is a group.
 
-Gmsh passes over the cards that it does not know, so the cards that would matter are refused here.
+Gmsh's reader passes over cards in silence and misreads some large fields, so it is not used.
 """
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
-from meshes.blocks import MOST_GROUPS, Contents
-from meshes.errors import MeshError, quoted
-from meshes.readers import by_gmsh
+import numpy as np
+
+from meshes.blocks import (
+    CORNERS,
+    DEGREES,
+    MOST_GROUPS,
+    Block,
+    Contents,
+    Label,
+    Numbering,
+    rows_by_value,
+    unsupported,
+)
+from meshes.errors import MeshError, damaged, quoted
+from meshes.node_order import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
 from meshes.readers.guard import read_text
 
-_READ = {"CBAR", "CROD", "CBEAM", "CTRIA3", "CTRIA6", "CQUAD4", "CQUAD8", "CTETRA", "CHEXA"}
-_READ |= {"CPENTA", "CPYRAM"}  # so that they are refused as the cells that they are
-_ELEMENT = re.compile(r"C(TRIA|TRAX|QUAD|PLST|SHEAR|HEX|TETR|PENT|PYRA|TUBE|ONROD|BEND|AXIF)")
-_LINK = re.compile(r"RB[AE]|RROD|MPC$|CELAS|CBUSH|CGAP|CWELD|CHBDY")
+# The kind of cell, and the most nodes that the card has.
+_ELEMENTS = {
+    **dict.fromkeys(("CBAR", "CBEAM", "CROD", "CTUBE"), ("interval", 2)),
+    **dict.fromkeys(("CTRIA3", "CTRIAR", "CPLSTN3", "CPLSTS3"), ("triangle", 3)),
+    **dict.fromkeys(("CTRIA6", "CPLSTN6", "CPLSTS6"), ("triangle", 6)),
+    **dict.fromkeys(("CQUAD4", "CQUADR", "CSHEAR", "CPLSTN4", "CPLSTS4"), ("quadrilateral", 4)),
+    **dict.fromkeys(("CQUAD8", "CPLSTN8", "CPLSTS8"), ("quadrilateral", 8)),
+    **dict.fromkeys(("CQUAD", "CQUAD9"), ("quadrilateral", 9)),
+    "CTETRA": ("tetrahedron", 10),
+    "CHEXA": ("hexahedron", 20),
+}
+_OTHER_ELEMENTS = re.compile(r"C(TRIA|TRAX|QUAD|HEX|PENT|PYRA|ONROD|BEND|BEAM|AXIF)")
+_LINKS = re.compile(r"RB[AE]|RROD|MPC$|CELAS|CBUSH|CGAP|CWELD|CHBDY")
+_DATA_COLUMNS = range(8, 72)
+
+type Card = list[str]  # its name, and then its fields
 
 
 def read(path: Path) -> Contents:
-    lines = _bulk(read_text(path).upper())
-    cards = {match[0] for line in lines if (match := re.match(r"[A-Z][A-Z0-9]*", line))}
-    if "INCLUDE" in cards:
-        raise MeshError("Nastran's INCLUDE is not followed. Export the model as one file.")
-    if unknown := sorted(card for card in cards - _READ if _ELEMENT.match(card)):
-        raise MeshError(
-            f"its Nastran elements {quoted(unknown)} are not read. Export the mesh with "
-            "CTRIA3, CTRIA6, CQUAD4, CQUAD8, CTETRA or CHEXA."
-        )
-    if any(_coordinate_system(line) for line in lines if line.startswith(("GRID", "GRDSET"))):
-        raise MeshError(
-            "its nodes are given in local coordinate systems, which are not read. Export the "
-            "mesh in the basic system (CP = 0)."
-        )
-    with by_gmsh.opened("\n".join([*lines, ""]).encode(), ".bdf"):
-        contents, _ = by_gmsh.contents(MOST_GROUPS)
-    if "ENDDATA" not in cards:
+    cards = list(_cards(read_text(path).upper()))
+    names = {name for name, *_ in cards}
+    _refuse(cards, names)
+    try:
+        grids = [[*card, *[""] * 5] for card in cards if card[0] == "GRID"]
+        nodes = Numbering([int(grid[1]) for grid in grids])
+        points = np.reshape([[_real(word) for word in grid[3:6]] for grid in grids], (-1, 3))
+        contents = Contents(points, list(_blocks(cards, nodes)))
+    except MeshError:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise damaged(f"a field holds no proper number ({error})") from None
+    if "ENDDATA" not in names:
         contents.notices.append("The file does not end with ENDDATA, so it may be truncated.")
-    if links := sorted(filter(_LINK.match, cards)):
+    if links := sorted(filter(_LINKS.match, names)):
         contents.notices.append(f"The file's {quoted(links)} entries were left out.")
     return contents
 
 
-def _bulk(text: str) -> list[str]:
-    """The lines of the bulk section, without comments."""
-    text = re.split(r"(?m)^BEGIN +BULK.*$", text, maxsplit=1)[-1]
-    lines = (line.partition("$")[0].expandtabs(8) for line in text.splitlines())
-    return [line for line in lines if line.strip()]
+def _cards(text: str) -> Iterator[Card]:
+    """A line goes on with the card before it if it begins with +, *, a comma or an empty field."""
+    card: Card = []
+    for line in re.split(r"(?m)^ *BEGIN +BULK.*$", text, maxsplit=1)[-1].splitlines():
+        line = line.partition("$")[0].expandtabs(8)
+        if not line.strip():
+            continue
+        head, *fields = _fields(line)
+        if not head or head[0] in "+*":
+            card += fields if card else []
+            continue
+        if card:
+            yield card
+        card = [head.rstrip("*_ "), *fields]  # meshio ends the names of quadratic cells with _
+        if head == "ENDDATA":
+            break
+    if card:
+        yield card
 
 
-def _coordinate_system(line: str) -> str:
-    """The third field of a card, in free, large or small format; empty for the basic system."""
-    if "," in line:
-        field = [*line.split(","), ""][2]
-    else:
-        width = 16 if "*" in line[:8] else 8
-        field = line[8 + width : 8 + 2 * width]
-    return field.strip().lstrip("0")
+def _fields(line: str) -> list[str]:
+    """The first field, and then eight small or four large ones."""
+    free = "," in line and not line.startswith("INCLUDE")
+    head, *given = (word.strip() for word in (line.split(",") if free else [line[:8]]))
+    width = 16 if "*" in head else 8
+    starts = _DATA_COLUMNS[::width]
+    if not free:
+        return [head, *(line[start : start + width].strip() for start in starts)]
+    if len(given) == len(starts) + 1 and not given[-1].isdecimal():
+        given.pop()  # the mark that the next line begins with
+    return [head, *given, *[""] * (len(starts) - len(given))]
+
+
+def _real(word: str) -> float:
+    """Nastran also writes 1.5E-3 as 1.5-3 or 1.5D-3, and zero as nothing."""
+    return float(re.sub(r"(?<=[\d.])(?=[+-])", "E", word.replace("D", "E")) or 0)
+
+
+def _refuse(cards: list[Card], names: set[str]) -> None:
+    if "INCLUDE" in names:
+        raise MeshError("Nastran's INCLUDE is not followed. Export the model as one file.")
+    if others := sorted(filter(_OTHER_ELEMENTS.match, names - _ELEMENTS.keys())):
+        raise unsupported(others[0])
+    if any(system.lstrip("0") for name, _, system, *_ in cards if name in ("GRID", "GRDSET")):
+        raise MeshError(
+            "its nodes are given in local coordinate systems, which are not read. Export the "
+            "mesh in the basic system (CP = 0)."
+        )
+
+
+def _blocks(cards: list[Card], nodes: Numbering) -> Iterator[Block]:
+    by_type: dict[tuple[str, int], list[list[int]]] = {}
+    for name, number, tag, *fields in (card for card in cards if card[0] in _ELEMENTS):
+        kind, most = _ELEMENTS[name]
+        listed = [int(word or 0) for word in fields[:most]]
+        while len(listed) > CORNERS[kind] and not listed[-1]:
+            listed.pop()
+        if 0 in listed or DEGREES[kind].get(len(listed)) not in (1, 2):
+            raise MeshError(f"{name} {int(number)} lacks some of its nodes.")
+        by_type.setdefault((kind, len(listed)), []).append([int(tag or 0), *listed])
+    for (kind, count), rows in by_type.items():
+        tags, numbers = np.hsplit(np.array(rows, dtype=np.int64), [1])
+        if (kind, count) == ("hexahedron", 20):
+            numbers = numbers[:, HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST]
+        groups = {Label(str(tag), tag): own for tag, own in rows_by_value(tags).items() if tag}
+        if len(groups) > MOST_GROUPS:
+            raise MeshError(f"it has more than {MOST_GROUPS:,} properties, and each is a region.")
+        yield Block(kind, nodes.rows(numbers), groups)

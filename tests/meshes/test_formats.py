@@ -88,7 +88,7 @@ def test_one_partition_is_not_taken_for_the_mesh():
         measure("strip_1.msh")
 
 
-@pytest.mark.parametrize("name", ["a.geo", "a.msh", "b.msh", "a.unv", "a.bdf", "a.mesh", "a.txt"])
+@pytest.mark.parametrize("name", ["a.geo", "a.msh", "b.msh", "a.unv", "a.mesh"])
 def test_no_file_is_run_as_a_script(name):
     script = f'Printf("ran") > "{Path("ran").absolute()}";\n'
     disguise = {"b.msh": "/*\n$MeshFormat\n$EndElements\n*/\n", "a.mesh": "// TrianglesP2 \n"}
@@ -114,7 +114,7 @@ def test_an_options_file_beside_a_mesh_is_not_run():
         ("a.vtu", "version https://git-lfs.github.com/spec/v1", "git lfs pull"),
         ("a.msh", "(2 3)\n(13 (0 1 4 0))", "Fluent.*ParaView"),
         ("a.bdf", "GRID,1,5,0.,0.,0.\n", "local coordinate systems"),
-        ("a.nas", "CTRIAR,1,1,1,2,3\n", '"CTRIAR" are not read'),
+        ("a.nas", "CTRIAX6,1,1,1,2,3\n", '"CTRIAX6" are not supported'),
         ("a.su2", "NZONE= 2\n", "several SU2 zones"),
         ("a.xml", "<svg/>", "not DOLFIN's"),
     ],
@@ -137,14 +137,31 @@ def test_a_side_of_an_exodus_shell_is_counted_after_its_two_faces():
     assert_strip(measure(samples.exodus(element="SHELL4", points=POINTS, side=6)), *NAMED)
 
 
-def test_exodus_hexahedra_as_vtk_writes_them():
-    from vtkmodules.vtkIOExodus import vtkExodusIIWriter
+def test_an_exodus_hexahedron_of_27_nodes():
+    """Corners; the lower, upright and upper edges; the centre; the faces along z, x and y."""
+    ring = np.array([[0, 0], [2, 0], [2, 2], [0, 2]])
+    between = (ring + np.roll(ring, -1, axis=0)) / 2
+    levels = [(ring, 0), (ring, 2), (between, 0), (ring, 1), (between, 2)]
+    points = [[*place, z] for places, z in levels for place in places]
+    points += [[1, 1, 1], [1, 1, 0], [1, 1, 2], [0, 1, 1], [2, 1, 1], [1, 0, 1], [1, 2, 1]]
+    name = samples.exodus("a.e", [np.arange(27)], "HEX27", np.multiply(points, [1, 2, 3]), side=4)
+    assert measure(name).boundaries == pytest.approx({"inlet": 4 * 6})
 
-    writer = vtkExodusIIWriter()
-    writer.SetInputData(pyvista.examples.cells.QuadraticHexahedron())
-    writer.SetFileName("brick.e")
-    writer.Write()
-    assert measure("brick.e").total == pytest.approx(1)
+
+@pytest.mark.parametrize("layout", [0, 1, 2])
+def test_nastran_in_free_small_and_large_fields(layout):
+    options = {"SubdivisionAlgorithm": 2, "SecondOrderIncomplete": 1, "SaveElementTagType": 2}
+    found = measure(by_gmsh("strip.bdf", 3, ElementOrder=2, BdfFieldFormat=layout, **options))
+    assert found.regions == pytest.approx(NUMBERED[0], rel=1e-5)
+
+
+def test_nastran_numbers_without_their_e_and_a_file_without_its_end():
+    text = (
+        "SOL 153\nBEGIN BULK\nGRID,1\ngrid,2,,3.+1\nGRID\t3\t\t-1.5-3\t2.D-1\nCTRIAR,7,11,1,2,3\n"
+    )
+    found = measure(write("a.dat", text))
+    assert found.regions == pytest.approx({"11": 3})
+    assert "ENDDATA" in found.notices
 
 
 def test_the_newest_netgen_counts_its_edges_from_zero():
