@@ -35,10 +35,10 @@ def read(path: Path) -> Contents:
             elif key == "NMARK":
                 stated_markers = int(value)
             elif key == "MARKER_TAG":
-                markers += 1
-                marker = Label(value, int(value) if value.isdecimal() else markers)
+                marker = Label(value, int(value) if value.isdecimal() else markers + 1)
             elif key == "MARKER_ELEMS":
                 blocks += _blocks(lines, int(value), marker)
+                markers += 1
     if not points or stated_markers is None or markers < stated_markers:
         raise damaged("it lacks its points or some of its markers")
     return Contents(np.array(points), blocks)
