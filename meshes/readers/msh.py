@@ -26,6 +26,15 @@ def read(path: Path, with_views: bool) -> Contents:
     data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     if b"$EndElements" not in data and b"$ENDELM" not in data:
         raise MeshError("it is truncated, or has no elements.")
+    contents = _read(path, data, with_views)
+    if re.search(rb"\$Periodic\r?\n(?!0\s|\0)", data):
+        contents.notices.append(
+            "The file's periodic links were left out: those boundaries need conditions like others."
+        )
+    return contents
+
+
+def _read(path: Path, data: bytes, with_views: bool) -> Contents:
     header = re.search(rb"\$MeshFormat\s+(2[.\d]*|4\.1)\s+([01])\s+([48])\s", data)
     only_for_gmsh = _ONLY_FOR_GMSH + _VIEWS if with_views else _ONLY_FOR_GMSH
     if header and not any(section in data for section in only_for_gmsh):

@@ -270,6 +270,12 @@ def test_cells_that_are_left_out_are_pointed_out():
     )
     assert "1 cells of lower dimension" in measure("a.msh").notices
     with gmsh_strip() as gmsh:
+        shift = [1, 0, 0, 3, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1]
+        (left,), (right,) = (
+            [t for _, t in gmsh.model.getEntitiesInBoundingBox(x - 0.1, -1, -1, x + 0.1, 2, 1, 1)]
+            for x in (0, 3)
+        )
+        gmsh.model.mesh.setPeriodic(1, [right], [left], shift)
         gmsh.model.removePhysicalGroups(gmsh.model.getPhysicalGroups(2))
         gmsh.write("b.msh")
-    assert "The geometry is 2D, but the file has only 1D" in measure("b.msh").notices
+    assert re.search("is 2D, but the file has only 1D.*periodic links", measure("b.msh").notices)
