@@ -21,6 +21,10 @@ dependencies:
   - meshio=5.3
   - python-gmsh=4.15
   - pydantic=2.14
+  - netcdf4=1.7
+  - openpyxl=3.1
+  - defusedxml=0.7 # openpyxl then refuses XML bombs
+  - python-dateutil=2.9
   - tomli-w=1.2
   - rich=15.0
   - psutil=7.2

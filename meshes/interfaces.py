@@ -37,4 +37,4 @@ class Interfaces:
 
     def facets(self, pair: Pair) -> Indices:
         """Rows of (cell, facet of that cell), on the side of the first region."""
-        return self._facets[(self._pairs == pair).all(axis=1)].astype(np.int32)
+        return np.asarray(self._facets[(self._pairs == pair).all(axis=1)], dtype=np.int32)

@@ -7,11 +7,16 @@ import numpy as np
 
 from app.formulas.evaluate import at_instant
 from app.formulas.parser import parse
-from app.stepping.caputo import Derivative
+from app.model.kernels import kernels_of
+from app.stepping.caputo import L1, Alikhanov
+from app.stepping.integrator import Integrator
+from app.stepping.laws import VALUE, Caputo, Convolution
 from app.stepping.schemes import Implicit
-from app.stepping.space import Coordinates
-from app.stepping.stepper import Method, Stepper, march
+from app.stepping.step_equation import Coordinates
+from app.stepping.stepper import Stepper, march
+from app.stepping.terms import Equation, Term
 
+MASS, STIFFNESS = 0, 1
 SQUARE = 2 * math.pi**2
 
 
@@ -28,38 +33,49 @@ class OneMode:
         return np.array([float(self.start)])
 
     def solve(self, equation, rule):
-        c, k, theta, u, past, memory, middle, *_ = equation
-        known = (self.source(middle) if self.source else 0) - past + self.eigenvalue * memory
+        operators = np.array([1, self.eigenvalue])
+        slope, past = equation.slopes @ operators, equation.pasts[..., 0] @ operators
+        load = self.source(equation.middle) if self.source else 0
 
-        def increment(k):
-            return (known - self.eigenvalue * k * u) / (c + theta * k * self.eigenvalue)
+        def increment(kappa):
+            return np.array([(load - past[0] - kappa * past[1]) / (slope[0] + kappa * slope[1])])
 
-        k = rule(lambda k: self.kirchhoff(u + theta * increment(k), middle), k)
-        return equation.solution(k, increment(k))
+        def response(kappa):
+            return self.kirchhoff(equation.u + equation.theta * increment(kappa), equation.middle)
+
+        kappa = rule(response, equation.kappa)
+        return equation.solution(kappa, increment(kappa))
 
     def kirchhoff(self, u, instant):
-        return self.coefficient(self.energy(u, u))
+        return self.coefficient(self.gradient_product(u, u))
 
     def norm(self, u):
         return math.sqrt(self.weight) * abs(float(u[0]))
 
-    def energy(self, u, v):
+    def gradient_product(self, u, v):
         return self.weight * self.eigenvalue * float(u[0] * v[0])
 
 
-def method(alpha, scheme=None, memory=(), **derivative):
-    return Method(scheme or Implicit(), Derivative(alpha, **derivative), tuple(memory))
+def method(alpha, scheme=None, memory="0", l1=False):
+    """The equation and the integrator. `alpha` may be a dictionary of orders and capacities."""
+    orders = alpha if isinstance(alpha, dict) else {alpha: 1}
+    terms = [Term(MASS, Caputo(order), capacity) for order, capacity in orders.items()]
+    terms.append(Term(STIFFNESS, VALUE, by_kirchhoff=True))
+    if kernels := tuple(kernels_of(parse(memory, {}), 1)):
+        terms.append(Term(STIFFNESS, Convolution(kernels), -1))
+    integrator = Integrator(scheme or Implicit(), L1() if l1 else Alikhanov(), tuple(orders))
+    return Equation(terms), integrator
 
 
 def trajectory(method, space, grid):
-    steps = list(march(Stepper(method, space), grid))
+    steps = list(march(Stepper(*method, space), grid))
     return [step.interval.at(1) for step in steps], np.array([step.u[0] for step in steps])
 
 
 def relative_error(method, space, grid, exact):
     instants, values = trajectory(method, space, grid)
     truth = np.array([exact(instant) for instant in instants])
-    return np.abs(values - truth).max() / max(np.abs(truth).max(), abs(space.start))
+    return np.abs(values - truth).max() / np.abs(truth - space.start).max()
 
 
 def observed_order(errors, ratio=2):

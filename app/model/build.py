@@ -41,7 +41,7 @@ from app.model.terms import Entry, given, list_terms
 from app.model.unknowns import Unknowns
 from app.stepping.laws import VALUE, Caputo
 from app.stepping.terms import Equation, Term
-from forms.weak import DIFFUSION, MASS, SOURCE, Form
+from forms.weak import ADVECTION, DIFFUSION, MASS, SOURCE, Form
 
 
 def build_model(
@@ -87,6 +87,7 @@ class _Builder:
             check=checks.DiffusivityWatch(regions, assembler.unknowns, scaling).check,
             end=case.time.end,
             orders=tuple(law.alpha for law in laws if isinstance(law, Caputo)),
+            zones=self._zones(),
             leading_order=min(order for order, _ in leading),
             drivers=driving_formulas(case),
             memory=case.equation.memory.expr,
@@ -120,10 +121,9 @@ class _Builder:
         loads = [entry for entry in self.entries if _is_load(entry)]
         level = number(self.scaling.level)
         for entry in self.entries if level else ():
-            if entry.law == VALUE and isinstance(entry.operator, Form):
-                if entry.operator not in (SOURCE, DIFFUSION):  # diffusion does not see a level
-                    of_level = mapped(entry.coefficient, lambda _, c: level * c)
-                    loads.append(entry._replace(coefficient=of_level))
+            if entry.law == VALUE and entry.operator in (MASS, ADVECTION):  # these see a constant
+                of_level = mapped(entry.coefficient, lambda _, c: level * c)
+                loads.append(entry._replace(coefficient=of_level))
         if not self.derived:
             return build_load(self.assembler, self.tails, loads, self.varied, ([], []))
         source = DerivedSource(self.case, self.assembler, self.tails, self.entries_in_u)
@@ -155,7 +155,9 @@ class _Builder:
         size = unknowns.comm.allreduce(float(assembler.column_sums(assembler.everywhere).sum()))
         return Measures(
             Functional(unknowns.comm, assembler.column_sums(self._volume())[None]),
-            *map(_quadratic, (l2, gradient, energy)),
+            l2=_quadratic(l2),
+            gradient=_quadratic(gradient),
+            energy=_quadratic(energy),
             unsplit_energy=self._energy(rest) if rest else None,
             level=self.scaling.level,
             size=size,
@@ -176,6 +178,17 @@ class _Builder:
             return integral.scalar(instant)
 
         return energy
+
+    def _zones(self) -> Array:
+        """In a very short step, the mass terms of two orders are many powers of ten apart. So the
+        solvers keep their unknowns apart. A node between two goes with the greater order."""
+        unknowns, leading = self.assembler.unknowns, checks.leading_derivatives(self.regions)
+        orders = sorted({order for order, _ in leading.values()})
+        zone = np.full(unknowns.size, len(orders) - 1)
+        for place, order in enumerate(orders if len(orders) > 1 else ()):
+            marks = frozenset(mark for mark, (own, _) in leading.items() if own == order)
+            zone[unknowns.owned_among(unknowns.of_cells[unknowns.domain.cells(marks)])] = place
+        return np.asarray(np.arange(len(orders))[:, None] == zone, dtype=float)
 
     def _initial_u(self) -> Coefficient:
         if self.regions.formulas["initial"]:

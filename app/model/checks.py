@@ -1,4 +1,4 @@
-"""Materials must be positive: at points inside every cell, at several times, and for the present u."""
+"""Materials must be positive: inside every cell, at several times, and for the present u."""
 
 from collections.abc import Iterator
 

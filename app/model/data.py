@@ -67,6 +67,6 @@ class Data:
 
     def at(self, instant: Instant) -> Array:
         if not self.rest:
-            return self.weights(instant) @ self.vectors
+            return np.asarray(self.weights(instant) @ self.vectors)
         rest = self.remainder(instant)
-        return rest + self.weights(instant) @ self.vectors if self.courses else rest
+        return np.asarray(rest + self.weights(instant) @ self.vectors if self.courses else rest)

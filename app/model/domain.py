@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ from app.base.errors import InputError
 from app.case.schema import DIMENSIONS, Mesh
 from app.runtime.memory import refuse_if_too_large
 from meshes import layers, reference
+from meshes.blocks import AXISYMMETRIC
 from meshes.domain import Domain, MeshError
 from meshes.refine import refine
 from meshes.shapes import create_shape
@@ -31,9 +33,15 @@ def create_domain(settings: Mesh, comm: MPI.Comm, given: Domain | None = None) -
         for _ in range(settings.refine):
             domain = refine(domain)
     try:
-        return layers.revolved(domain, settings.symmetry) if settings.symmetry else domain
+        return _revolved(domain, settings.symmetry) if settings.symmetry else domain
     except MeshError as error:
         raise InputError(f"mesh.symmetry: {error}") from None
+
+
+def _revolved(section: Domain, symmetry: str) -> Domain:
+    notices = tuple(notice for notice in section.names.notices if notice != AXISYMMETRIC)
+    names = replace(section.names, notices=notices)
+    return layers.revolved(replace(section, names=names), symmetry)
 
 
 def _from_file(settings: Mesh, comm: MPI.Comm, approve: Approve) -> Domain:

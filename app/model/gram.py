@@ -1,4 +1,4 @@
-"""The products of many functions with each other, at a cost in forms that is linear in their number."""
+"""The products of many functions with each other, from one form for each function."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -11,7 +11,7 @@ import sympy
 
 from app.base.arrays import Array
 from app.base.errors import InputError
-from app.base.instant import Course, Instant
+from app.base.instant import START, Course, Instant
 from app.case.schema import Case, named_formulas
 from app.formulas.calculus import caputo, convolution, first_jump
 from app.formulas.evaluate import at_instant
@@ -106,7 +106,7 @@ class DerivedSource:
         for weight, coefficient in shapes.items():
             factor, shape = normalised(coefficient)
             for g, phi in modes:
-                vector = partial(_total, partial(self._action, form, shape, phi))
+                vector = partial(self._vector, form, shape, phi)
                 key = "derived", form, key_of(shape), phi
                 courses, _ = self._courses.setdefault(key, ([], self.assembler.once(key, vector)))
                 courses.append(self._course(entry, entry.sign * factor * weight, g))
@@ -120,9 +120,7 @@ class DerivedSource:
                 self._action(form, rest, whole),
                 self._course(entry, entry.sign * ONE, ONE),
             )
-            self.unsplit.append(
-                lambda now: self.tails.attach(sign(now) * sum(i.vector(now) for i in integrals))
-            )
+            self.unsplit.append(lambda now: sign(now) * self.tails.attach(_total(integrals, now)))
 
     def _course(self, entry: Entry, weight: Expr, g: Expr) -> Course:
         end = self.case.time.end
@@ -132,6 +130,9 @@ class DerivedSource:
             return convolution(self.case.equation.memory.expr, weight * g, end)
         value = at_instant(weight * g)
         return partial(_product, self.kappa, value) if entry.by_kirchhoff else value
+
+    def _vector(self, form: Form, coefficient: Coefficient, phi: Expr) -> Array:
+        return _total(self._action(form, coefficient, phi), START)
 
     def _action(self, form: Form, coefficient: Coefficient, phi: Expr) -> list[Integral]:
         """(A φ, v): by differentiating where that is right, and else by parts."""
@@ -162,8 +163,8 @@ def is_inside(entry: Entry) -> bool:
     return all(place == Place(place.region) for place in entry.coefficient)
 
 
-def _total(integrals: Callable[[], list[Integral]]) -> Array:
-    return np.asarray(sum(integral.vector() for integral in integrals()))
+def _total(integrals: list[Integral], now: Instant) -> Array:
+    return np.asarray(sum(integral.vector(now) for integral in integrals))
 
 
 def _sum(courses: list[Course], now: Instant) -> float:
@@ -195,14 +196,15 @@ def _kirchhoff_on_exact(
             rest,
             sympy.Add(*(g * phi for g, phi in modes)),
         )
-        measures["s"] = lambda g, now: max(
-            sum(w(now) * (g @ matrix @ g) for w, matrix in energies)
-            + (unsplit.scalar(now) if rest else 0),
-            0,
-        )
+
+        def energy(g: Array, now: Instant) -> float:
+            parts = [weight(now) * float(g @ matrix @ g) for weight, matrix in energies]
+            return max(sum(parts) + (unsplit.scalar(now) if rest else 0), 0)
+
+        measures["s"] = energy
     if "l2_norm" in kirchhoff.needs:
         masses = products(MASS, assembler.everywhere)
-        measures["l2_norm"] = lambda g, _: float(max(g @ masses @ g, 0) ** 0.5)
+        measures["l2_norm"] = lambda g, _: float(np.sqrt(np.abs(g @ masses @ g)))
     if "integral" in kirchhoff.needs:
         loads = [assembler.load(assembler.everywhere, phi=phi).sum() for _, phi in modes]
         integrals = assembler.comm.allreduce(np.array(loads))

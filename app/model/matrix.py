@@ -19,7 +19,7 @@ class Traits(NamedTuple):
 
 
 class Border(NamedTuple):
-    """The term vectorsᵀ · core · vectors. It costs one reduction, where a dense row would be slow."""
+    """The term vectorsᵀ · core · vectors. It costs one reduction, and no dense row."""
 
     vectors: Array
     core: Array

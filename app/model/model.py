@@ -52,6 +52,7 @@ class Model:
 
     end: float
     orders: tuple[float, ...]
+    zones: Array  # a row of 0 and 1 for the unknowns of each leading order
     leading_order: float  # u starts like t to this power, where it is roughest
     drivers: list[Expr]  # the formulas through which time enters
     memory: Expr
@@ -68,7 +69,8 @@ class Model:
 
     @property
     def comm(self) -> MPI.Comm:
-        return self.assembler.comm
+        comm: MPI.Comm = self.assembler.comm
+        return comm
 
     @property
     def size(self) -> int:

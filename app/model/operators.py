@@ -1,4 +1,4 @@
-"""The list of terms, sorted by what each costs: matrices, loads, and what is assembled each step."""
+"""The terms, sorted by their cost: matrices, loads, and what is assembled in each step."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
@@ -133,7 +133,8 @@ def _term(operator: int, part: Part) -> Term:
 def nonlinear_terms(rests: list[Entry]) -> tuple[list[Entry], list[Term]]:
     """One entry for each distinct operator, and the terms that number them."""
     places: dict[Hashable, int] = {}
-    distinct, terms = [], []
+    distinct: list[Entry] = []
+    terms = []
     for entry in rests:
         place = places.setdefault((entry.operator, key_of(entry.coefficient)), len(places))
         if place == len(distinct):

@@ -131,7 +131,7 @@ def refuse_probes_on_jumps(regions: Regions, field: Unknowns) -> None:
     """`field` is the space of u, which has a node for each side where u jumps."""
     if not (regions.probes and field.cut):
         return
-    facing = np.concatenate([field.cut.across(pair).ravel() for pair in regions.jumps] or [[]])
+    facing = np.concatenate([field.cut.across(pair).ravel() for pair in regions.jumps])
     doubled = field.function(np.isin(np.arange(field.size), facing).astype(float)).x.array
     on_jumps = sorted(
         set().union(*field.comm.allgather(set(_standing_on(regions, field, doubled))))

@@ -62,7 +62,7 @@ class Results:
             room = written, len(self._pending)
             self.frames = XdmfWriter(self.directory, run.discretisation.nodes, self.order, *room)
         if self._pending[-1:] == [0]:
-            self._write_frame(run.space.method.expand(run.space.initial()))
+            self._write_frame(run.initial_field())
         return moved
 
     def record(self, step: Step) -> None:

@@ -1,8 +1,8 @@
 """Global error control: refine a smooth grid until Richardson's estimate meets the tolerance.
 
 Errors count against the greatest change ‖u − u₀‖, so that a constant added to all data changes
-nothing. That is at most twice the greatest ‖u‖, and ACCEPT is a half, so the tolerance holds against
-both.
+nothing. That is at most twice the greatest ‖u‖, and ACCEPT is a half, so the tolerance holds
+against both.
 """
 
 import math

@@ -71,9 +71,12 @@ class Planner:
                 f"The data have a pulse near t = {pulse:.4g} that is shorter than the step there, "
                 "so its effect is wrong. Use time.tolerance, or more steps."
             )
+        self.seed_for(grid)
+        return Plan(grid)
+
+    def seed_for(self, grid: Grid) -> None:
         edges = [0.0, *(stretch.end for stretch in grid.stretches)]
         seed_basis(self.space, self.integrator, edges, grid, self.tick)
-        return Plan(grid)
 
     def _chosen(self) -> Plan:
         assert self.time.tolerance

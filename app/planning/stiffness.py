@@ -46,7 +46,7 @@ def _rate(space: FiniteElementSpace, after: Instant, end: float) -> float:
         before, values = Instant.within(0.0, start, start), model.constraints.values
         jump, push = values.at(after) - values.at(before), load(after) - load(before)
         rough = dot(jump, jump) > JUMP**2 * dot(values.at(after), values.at(after))
-        rough |= not np.array_equal(*map(model.equation.weights, (before, after)))
+        rough |= not np.array_equal(model.equation.weights(before), model.equation.weights(after))
     if rough:
         return space.kappa * space.eigenvalue
     later = (Instant.within(start, share * (end - start), end) for share in LATER)

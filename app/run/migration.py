@@ -26,9 +26,10 @@ def with_later_columns(table: Array, start: Array, columns: Columns, model: Mode
             if weights is not None:
                 wide[:, places[name]] = table[:, [places[each] for each in known]] @ weights
         wide[0, places[name]] = start[places[name]]
-    for kind in ("inflow", "amount") if columns.whole_boundary is not None else ():
-        parts = [places[f"{kind}_{name}"] for name in model.boundaries]
-        wide[:, places[f"{kind}_default"]] = table[:, parts] @ columns.whole_boundary
+    if (whole := columns.whole_boundary) is not None:
+        for kind in ("inflow", "amount"):
+            parts = [places[f"{kind}_{name}"] for name in model.boundaries]
+            wide[:, places[f"{kind}_default"]] = table[:, parts] @ whole
     return wide
 
 

@@ -109,6 +109,11 @@ class Run:
         self.plan = plan
         return plan
 
+    def follow(self, plan: Plan, tick: Callable[[], None] = _nothing) -> None:
+        """Take the steps of another run, and seed the basis for them."""
+        self.plan = plan
+        self.planner(tick).seed_for(plan.grid)
+
     def _estimate(self, grid: Grid, tick: Callable[[], None]) -> float | None:
         tolerance = self.case.time.tolerance
         try:
@@ -153,6 +158,9 @@ class Run:
         """The unknown on the mesh, at a time within this step."""
         expand = partial(self.space.on_mesh, coordinates=step.coordinates)
         return self.series.interpolant.of_step(step, time, expand)
+
+    def initial_field(self) -> Array:
+        return self.space.method.expand(self.space.initial())
 
     def function(self, values: Array) -> Any:
         """u as a DOLFINx function, from the unknown on the mesh."""

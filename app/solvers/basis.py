@@ -7,7 +7,13 @@ from mpi4py import MPI
 
 from app.base.arrays import Array
 from app.model.matrix import Matrix
+from app.model.model import Model
 from app.solvers.orthogonal import Orthonormal
+
+
+def in_zones(model: Model, vector: Array) -> Array:
+    """Its part in each zone. No row of a basis reaches into two."""
+    return model.zones * vector if len(model.zones) > 1 else vector[None]
 
 
 class Basis:

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from app.base.arrays import Array
-from app.solvers.basis import Basis
+from app.solvers.basis import Basis, in_zones
 from app.solvers.galerkin import settle
 from app.solvers.krylov import Krylov
 from app.solvers.newton import Newton
@@ -31,9 +31,10 @@ class Full(OnMesh):
         self.criterion, self.krylov, self.coordinates = criterion, krylov, coordinates
         model = self.model
         self._modes = len(model.constraints.modes)
-        room = self._modes + 2 * RECYCLED + MAX_CORRECTIONS + 2
+        room = len(model.zones) * (self._modes + 2 * RECYCLED + MAX_CORRECTIONS + 2)
         matrices = [operator.matrix for operator in model.all_operators]
         self.basis = Basis(model.comm, model.size, room, matrices)
+        self._zones: list[int] = []  # of the rows after the modes
         for mode in model.constraints.modes:
             self.basis.adopt(mode)
         self._recent: deque[Array] = deque(maxlen=RECYCLED)
@@ -48,7 +49,7 @@ class Full(OnMesh):
         sides = self._sides(equation, load, lift)
         if self.model.nonlinear:
             return self._iterate(equation, rule, load, lift, sides)
-        earlier: list[float] = []
+        earlier: list[Array] = []
         while True:
             solution, y = self._galerkin(equation, rule, equation.slopes, lift, sides)
             residual, sizes = self.criterion.on_mesh(solution, load, self.expand)
@@ -64,7 +65,7 @@ class Full(OnMesh):
     ) -> Solution:
         newton = Newton(self.model, self.criterion, equation, lift, self._jacobians_changed)
         slopes = np.hstack([equation.slopes, equation.theta * equation.factors])
-        earlier: list[float] = []
+        earlier: list[Array] = []
         with newton.explaining_failure():
             while True:
                 solution, y = self._galerkin(
@@ -89,7 +90,12 @@ class Full(OnMesh):
 
     def _correct(self, slopes: Array, residual: Array, reduction: float) -> None:
         combination = list(zip(slopes, self.model.all_operators, strict=True))
-        self.basis.absorb(self.krylov.solve(combination, residual, reduction))
+        correction = self.krylov.solve(
+            combination, self.criterion.in_worst_zone(residual), reduction
+        )
+        for zone, part in enumerate(in_zones(self.model, correction)):
+            self.basis.absorb(part)
+            self._zones += [zone] * (len(self.basis) - self._modes - len(self._zones))
 
     def _galerkin(
         self, equation: StepEquation, rule: Rule, slopes: Array, lift: Array, sides: Array
@@ -117,10 +123,16 @@ class Full(OnMesh):
 
     def _recycle(self) -> None:
         """Shrink the span to the baths' modes and the last increments."""
-        if len(self.basis) >= self._modes + 2 * RECYCLED:
-            recent = np.eye(len(self.basis), self._modes + len(self._recent))
-            for column, y in zip(recent.T[self._modes :], self._recent, strict=True):
-                column[:] = np.pad(y, (0, len(column) - len(y)))
-            keep, coordinates = np.linalg.qr(recent)
-            self.basis.compress(keep.T)
-            self._recent = deque(coordinates.T[self._modes :], maxlen=RECYCLED)
+        if len(self._zones) < 2 * RECYCLED * len(self.model.zones):
+            return
+        rows, zones = len(self.basis), np.array([-1] * self._modes + self._zones)
+        recent = np.reshape([np.pad(y, (0, rows - len(y))) for y in self._recent], (-1, rows))
+        kept, self._zones = [np.eye(self._modes, rows)], []
+        for zone in range(len(self.model.zones)):
+            span = np.linalg.qr(recent[:, zones == zone].T).Q.T
+            kept.append(np.zeros((len(span), rows)))
+            kept[-1][:, zones == zone] = span
+            self._zones += [zone] * len(span)
+        keep = np.vstack(kept)
+        self.basis.compress(keep)
+        self._recent = deque(recent @ keep.T, maxlen=RECYCLED)

@@ -1,10 +1,12 @@
 """KSP solves with a combination of matrices, zero at the constrained nodes."""
 
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.base.arrays import Array
@@ -20,17 +22,14 @@ REUSE_WITHIN = 3.5  # the factor by which the matrices' shares may drift under o
 LEAD = 2.5  # while the steps grow, a preconditioner is made for a mass term this much smaller
 DIAGONAL = 1e6  # the mean that a matrix is scaled to, so that pivots stay far from PETSc's "zero"
 FINEST = 1e-14  # reduction of the residual: round-off allows no more
-FACTORISE_UP_TO = {1: 0, 2: 0, 3: 0}  # unknowns, by dimension
+FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _FALLBACKS = {"lean": "sturdy", "sturdy": "direct"}
 
 
-def stiffness(combination: Combination, comm: Any, derivatives: int = 0) -> float:
-    """About the greatest eigenvalue of the other operators against those of inertia.
-
-    Only operators with at least so many derivatives count.
-    """
+def _rates(combination: Combination, derivatives: int) -> Array:
+    """At each node, the operators with at least so many derivatives against those of inertia."""
     inertia, rest = np.zeros((2, len(combination[0][1].matrix.diagonal)))
     for factor, (matrix, inertial) in combination:
         if inertial:
@@ -39,7 +38,12 @@ def stiffness(combination: Combination, comm: Any, derivatives: int = 0) -> floa
             # Gershgorin's bound: a row of differences has as much off its diagonal as on it.
             rest += abs(factor) * (2 if matrix.traits.conservative else 1) * np.abs(matrix.diagonal)
     with np.errstate(all="ignore"):
-        return greatest(comm, np.where(rest > 0, rest / inertia, 0.0))
+        return np.asarray(rest[rest > 0] / inertia[rest > 0])
+
+
+def stiffness(combination: Combination, comm: MPI.Comm, derivatives: int = 0) -> float:
+    """About the greatest eigenvalue of the other operators against those of inertia."""
+    return greatest(comm, _rates(combination, derivatives))
 
 
 def with_less_inertia(combination: Combination, by: float) -> Combination:
@@ -71,8 +75,8 @@ class Krylov:
         self._own = {key.lstrip("-"): value for key, value in options.items()}
         self._constrained, self._unknowns = model.constraints.nodes, model.unknowns
         self._first_row = model.assembler.unknowns.space.dofmap.index_map.local_range[0]
-        # Below this share the mass term is less than the least eigenvalue of the rest.
-        self._negligible = model.nodes_across**-2 if model.constraints.anchored else 1e-300
+        # What diffusion leaves of the smoothest mode, beside its own diagonal.
+        self._smoothest = model.nodes_across**-2 if model.constraints.anchored else 0.0
         self._matrix, self._structure = _work_matrix(model)
         self._given, self._result = self._matrix.createVecs()
         small = model.unknowns <= FACTORISE_UP_TO[model.assembler.mesh.topology.dim]
@@ -81,7 +85,7 @@ class Krylov:
         self._solvers: dict[str, Any] = {}
         self._solver(self._general)
         self._fit: _Fit | None = None
-        self._last_stiffness, self._own_has_run = math.inf, False
+        self._last_inertia, self._own_has_run = 0.0, False
 
     def _solver(self, name: str) -> Any:
         if name not in self._solvers:
@@ -103,11 +107,11 @@ class Krylov:
     def solve(self, combination: Combination, rhs: Array, reduction: float) -> Array:
         """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
         combination = [(factor, part) for factor, part in combination if factor]
-        measure = stiffness(combination, self.comm, derivatives=2)
-        name = self._choose(combination, measure)
+        rates = _rates(combination, derivatives=2)
+        name = self._choose(combination, greatest(self.comm, rates))
         while True:
             if name == self._general:
-                self._prepare(combination, measure)
+                self._prepare(combination, greatest(self.comm, 1 / rates))
             try:
                 return self._solve(name, combination, self._constrained, rhs, reduction)
             except SolveError as error:
@@ -136,14 +140,17 @@ class Krylov:
         self._general = _FALLBACKS[name]
         return self._general
 
-    def _prepare(self, combination: Combination, measure: float) -> None:
-        """Keep the preconditioner if it still fits. Else make it, ahead of steps that grow."""
+    def _prepare(self, combination: Combination, inertia: float) -> None:
+        """Keep the preconditioner if it still fits. Else make it, ahead of steps that grow.
+
+        `inertia` is its share of the diagonal, in the cell where that is greatest.
+        """
         ksp, others = self._solver(self._general), {}
         for factor, (matrix, inertial) in combination:
             if not inertial and matrix.traits.derivatives:
                 others[matrix] = abs(factor)
-        growing, self._last_stiffness = measure > self._last_stiffness, measure
-        wanted = _Fit(self._shift(measure), others)
+        growing, self._last_inertia = inertia < self._last_inertia, inertia
+        wanted = _Fit(self._shift(inertia), others)
         exact = self._banded or ksp.getType() == "preonly"
         keep = bool(self._fit and self._fit.serves(wanted)) and not exact
         ksp.getPC().setReusePreconditioner(keep)
@@ -151,13 +158,13 @@ class Krylov:
             return
         self._fit = wanted
         if growing and self._general == "lean":
-            self._fit = _Fit(self._shift(measure * LEAD), others)
+            self._fit = _Fit(self._shift(inertia / LEAD), others)
             self._combine(with_less_inertia(combination, LEAD), self._constrained)
             ksp.getPC().setUp()
             ksp.getPC().setReusePreconditioner(True)
 
-    def _shift(self, measure: float) -> float:
-        return math.log(1 / max(measure, 1.0) + self._negligible)
+    def _shift(self, inertia: float) -> float:
+        return math.log(max(inertia + self._smoothest, sys.float_info.min))
 
     def _combine(self, combination: Combination, fixed: Indices) -> float:
         """Fill the work matrix with the combination over a scale, which is returned."""
@@ -204,7 +211,7 @@ class Krylov:
     def _count(self, name: str, ksp: Any) -> None:
         self.solves += 1
         if (reason := ksp.getConvergedReason()) < 0:
-            # SSOR and a factorisation are indefinite only if the matrix is. Multigrid may be anyway.
+            # SSOR and a factorisation are indefinite only if the matrix is. Multigrid may be too.
             too_long = "INDEFINITE" if name in ("ssor", "direct") else "INDEFINITE_MAT"
             kind = StepError if too_long in _REASONS[reason] or name == "direct" else SolveError
             raise kind(

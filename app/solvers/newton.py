@@ -67,9 +67,9 @@ class Newton:
             moved[:size] -= equation.carried
         residual, sizes = self.criterion.on_mesh(solution, load + moved[:size], np.asarray)
 
-        def noise() -> float:
+        def noise() -> Array:
             diagonals = [operator.jacobian.matrix.diagonal for operator in self.model.nonlinear]
-            return sizes.noise() + 2 * self.criterion.norm(
+            return sizes.noise() + 2 * self.criterion.norms(
                 np.abs(factors) @ np.abs(diagonals) * self._v
             )
 
@@ -82,8 +82,9 @@ class Newton:
 
     def has_overshot(self, sizes: Sizes) -> bool:
         """If so, go back most of the way, and linearise there."""
-        if sizes.residual < OVERSHOOT * self._residual:
-            self._last_good, self._residual = self._delta, sizes.residual
+        residual = float(sizes.residual.sum())
+        if residual < OVERSHOOT * self._residual:
+            self._last_good, self._residual = self._delta, residual
             return False
         self._move_to(self._last_good + DAMPING * np.nan_to_num(self._delta - self._last_good))
         if not np.isfinite(self.model.comm.allreduce(self._values.sum())):
@@ -92,8 +93,8 @@ class Newton:
         self._linearise()
         return True
 
-    def follow(self, residuals: list[float]) -> None:
-        if len(residuals) > 1 and residuals[-1] > CONTRACTION * residuals[-2]:
+    def follow(self, residuals: list[Array]) -> None:
+        if len(residuals) > 1 and residuals[-1].sum() > CONTRACTION * residuals[-2].sum():
             self._linearise()
 
     def _linearise(self, v: Array | None = None) -> None:

@@ -37,7 +37,11 @@ def _multigrid(tuning: Mapping[str, Any]) -> Options:
 def recipe(name: str, symmetric: bool, ranks: int) -> Options:
     method: Options = (_CG if symmetric else _GMRES) | {"ksp_max_it": MOST_ITERATIONS}
     simple = {"ksp_norm_type": "natural"} if symmetric else {"ksp_max_it": PATIENCE}
-    factorised = {"pc_type": "lu"}
+    factorised = {
+        "pc_type": "lu",
+        "pc_factor_mat_ordering_type": "nd",
+        "pc_factor_zeropivot": 1e-300,
+    }
     if ranks > 1:
         factorised["pc_factor_mat_solver_type"] = "mumps"
     recipes: dict[str, Options] = {

@@ -6,6 +6,7 @@ over any time. Rows are only ever added, so coordinates stay valid when padded w
 """
 
 from collections.abc import Iterable
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from app.model.functional import Functional
 from app.model.matrix import Matrix
 from app.model.model import Model
 from app.runtime.parallel import dot, greatest, total
-from app.solvers.basis import Basis
-from app.solvers.residual import MAX_CORRECTIONS, Criterion
+from app.solvers.basis import Basis, in_zones
+from app.solvers.residual import MAX_CORRECTIONS, Criterion, Sizes
 from app.solvers.sketch import Sketch
+from app.stepping.step_equation import Solution
 
 SIMILAR_WEIGHTS = 30  # the spread of two sets of row weights, up to which one norm serves both
 IN_THE_SPAN = 1e-13
@@ -43,14 +45,18 @@ class ReducedBasis:
         model, self._criterion, self.limit = criterion.model, criterion, limit
         self.model, self.weights = model, criterion.weights
         constraints = model.constraints
-        fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + 3
+        fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + 5
         held = start.size if isinstance(start, Stored) else 0
-        room = max(limit, held) + fixed_rows + MAX_CORRECTIONS + 2
+        room = max(limit, held) + len(model.zones) * (fixed_rows + MAX_CORRECTIONS)
         self.basis = Basis(model.comm, model.size, room, matrices_of(model))
-        self.loads, self.sketch = Functional(model.comm, model.load_vectors), None
-        if not model.load.rest:
-            sizes = len(model.operators), model.inertial, room
-            self.sketch = Sketch(model.comm, self.weights, model.load_vectors, *sizes)
+        self.loads, sizes = (
+            Functional(model.comm, model.load_vectors),
+            (len(model.operators), model.inertial, room),
+        )
+        self.sketches = [
+            Sketch(model.comm, weights, model.load_vectors, *sizes)
+            for weights in (() if model.load.rest else criterion.zone_weights)
+        ]
         self.lifts = self._resume(start) if isinstance(start, Stored) else self._begin(start)
         lifts = self.rows[: self.lifts, constraints.nodes]
         self.boundary = total(model.comm, constraints.values.vectors @ lifts.T)
@@ -73,7 +79,7 @@ class ReducedBasis:
             self.absorb(constraints.spread(lift))
         lifts = len(self)
         if not constraints.anchored:
-            self.basis.constant_row = lifts
+            self._expect_constant(lifts)
             self.absorb(np.ones(self.model.size))
         for mode in constraints.modes:
             self.absorb(mode)
@@ -82,17 +88,22 @@ class ReducedBasis:
     def _resume(self, stored: Stored) -> int:
         assert stored.lifts is not None
         if not self.model.constraints.anchored:
-            self.basis.constant_row = stored.lifts
+            self._expect_constant(stored.lifts)
         for row in stored.rows:
             self.basis.adopt(row)
             self._grown()
         return stored.lifts
 
+    def _expect_constant(self, row: int) -> None:
+        if len(self.model.zones) == 1:  # else it is cut into several rows
+            self.basis.constant_row = row
+
     def absorb(self, vector: Array) -> None:
-        before = len(self)
-        self.basis.absorb(vector)
-        if len(self) > before:
-            self._grown()
+        for part in in_zones(self.model, vector):
+            before = len(self)
+            self.basis.absorb(part)
+            if len(self) > before:
+                self._grown()
 
     def absorb_free(self, vector: Array) -> None:
         """What of it is not the lifts' to hold."""
@@ -100,12 +111,21 @@ class ReducedBasis:
         self.absorb(vector - constraints.spread(constraints.trace(vector)))
 
     def _grown(self) -> None:
-        if self.sketch:
-            operators = len(self.model.operators)
-            magnitudes = self._criterion.magnitudes(
-                np.broadcast_to(self.rows[-1], (operators, self.model.size))
-            )
-            self.sketch.extend(self.basis.images[:operators], magnitudes)
+        if self.sketches:
+            images = self.basis.images[: len(self.model.operators)]
+            magnitudes = self._criterion.magnitudes(repeat(self.rows[-1]))
+            for sketch, of_zone in zip(self.sketches, magnitudes.T, strict=True):
+                sketch.extend(images, of_zone)
+
+    def sizes(self, solution: Solution, load_weights: Array) -> Sizes:
+        residuals, scales = zip(
+            *[each.norms(solution, load_weights) for each in self.sketches], strict=True
+        )
+        return Sizes(
+            np.array(residuals),
+            max(scales),
+            lambda: np.array([each.noise(solution) for each in self.sketches]),
+        )
 
     def serves(self, model: Model, weights: Array, initial: Array) -> bool:
         """Whether all that has been projected and sketched holds for this model too."""
@@ -114,6 +134,7 @@ class ReducedBasis:
             return False
         same = (
             own.operators == model.operators
+            and np.array_equal(own.zones, model.zones)
             and bool(own.load.rest) == bool(model.load.rest)
             and np.array_equal(own.load_vectors, model.load_vectors)
             and np.array_equal(own.constraints.values.vectors, model.constraints.values.vectors)

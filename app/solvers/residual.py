@@ -1,7 +1,7 @@
 """When a step counts as solved: the true residual of the full system, against the tolerance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from app.base.arrays import Array, Map
 from app.base.errors import SolveError, StepError
 from app.model.model import Model
-from app.runtime.parallel import dot, greatest
+from app.runtime.parallel import dot, greatest, total
 from app.solvers.settings import Settings
 from app.stepping.step_equation import Solution
 
@@ -21,11 +21,14 @@ NEAR_ROUND_OFF = 100  # a residual that stalls within this factor of round-off i
 
 
 class Sizes(NamedTuple):
-    """Weighted norms of a step's residual, of its larger side, and of its round-off."""
+    """Weighted norms of a step's residual, of its larger side, and of its round-off.
 
-    residual: float
+    The first and the last have an entry for each zone of the model.
+    """
+
+    residual: Array
     scale: float
-    noise: Callable[[], float]
+    noise: Callable[[], Array]
 
 
 def row_weights(model: Model, kappa: float) -> Array:
@@ -41,27 +44,41 @@ def row_weights(model: Model, kappa: float) -> Array:
 
 class Criterion:
     def __init__(self, model: Model, settings: Settings, weights: Array) -> None:
-        self.model, self.settings, self.weights, self._stalled_at = model, settings, weights, 0.0
+        self.model, self.settings, self.weights = model, settings, weights
+        self.zone_weights = model.zones * weights
+        self._stalled_at, self._worst_zone = np.zeros(len(model.zones)), 0
         self._work = np.empty((3, model.size))
-        diagonals = [np.abs(operator.matrix.diagonal) for operator in model.operators]
-        self._diagonals = [weights * diagonal for diagonal in diagonals]
+        self._diagonals = [np.abs(operator.matrix.diagonal) for operator in model.operators]
         unit = model.measures.size**-0.5  # the value of a uniform u of norm 1
-        inertia = model.typical[0, : model.inertial] @ diagonals[: model.inertial]
+        inertia = model.typical[0, : model.inertial] @ self._diagonals[: model.inertial]
         self._per_peak = unit * self.norm(inertia)  # its D^α, if it decays over the whole run
-        heaviest = np.full(1, greatest(model.comm, weights))
-        self._of_unit = unit * np.array([self.norm(d, heaviest) for d in diagonals])
+        heaviest = greatest(model.comm, weights) * model.zones
+        self._of_unit = unit * np.array([self.norms(d, heaviest) for d in self._diagonals])
 
-    def norm(self, vector: Array, weights: Array | None = None) -> float:
-        scaled = np.multiply(self.weights if weights is None else weights, vector, self._work[0])
+    def norm(self, vector: Array) -> float:
+        scaled = np.multiply(self.weights, vector, self._work[0])
         return math.sqrt(dot(self.model.comm, scaled, scaled))
 
-    def magnitudes(self, vectors: Array) -> Array:
-        """For each operator and its vector, about the weighted norm of |A| |vector|."""
-        pairs = zip(vectors, self._diagonals, strict=True)
-        return np.array([2 * self.norm(vector, diagonal) for vector, diagonal in pairs])
+    def norms(self, vector: Array, weights: Array | None = None) -> Array:
+        """One for each zone."""
+        squares = []
+        for row in self.zone_weights if weights is None else weights:
+            scaled = np.multiply(row, vector, self._work[0])
+            squares.append(scaled @ scaled)
+        return np.sqrt(total(self.model.comm, np.array(squares)))
+
+    def magnitudes(self, vectors: Iterable[Array]) -> Array:
+        """For each operator and its vector, and each zone, about the norm of |A| |vector|."""
+        pairs = zip(vectors, self._diagonals, strict=False)
+        return np.array([2 * self.norms(diagonal * vector) for vector, diagonal in pairs])
+
+    def in_worst_zone(self, residual: Array) -> Array:
+        """What the next correction is for."""
+        zones = self.model.zones
+        return residual * zones[self._worst_zone] if len(zones) > 1 else residual
 
     def residual(self, load: Array, operands: Array) -> tuple[Array, Array]:
-        """The load less each operator times its operand, and inertia's part, until the next call."""
+        """The load less each operator times its operand, and inertia's part. Both are reused."""
         product, residual, inertia = self._work
         inertia[:], residual[:] = 0, load
         for (matrix, inertial), operand in zip(self.model.operators, operands, strict=True):
@@ -77,39 +94,43 @@ class Criterion:
         residual, inertia = self.residual(load, operands)
         scale = max(self.norm(load), self.norm(inertia))
 
-        def noise() -> float:
-            return float(
-                self.magnitudes(summands(solution, expand(solution.delta), operands)).sum()
-            )
+        def noise() -> Array:
+            sizes = summands(solution, expand(solution.delta), operands)
+            return np.asarray(self.magnitudes(sizes).sum(axis=0))
 
-        return residual, Sizes(self.norm(residual), scale, noise)
+        return residual, Sizes(self.norms(residual), scale, noise)
 
-    def excess(self, sizes: Sizes, solution: Solution, peak: float, earlier: list[float]) -> float:
+    def excess(self, sizes: Sizes, solution: Solution, peak: float, earlier: list[Array]) -> float:
         """The residual over what is allowed. `earlier` collects those of this step so far."""
-        if not sizes.residual + sizes.scale < math.inf:
+        residuals = sizes.residual.tolist()
+        if not sum(residuals) + sizes.scale < math.inf:
             raise StepError("the residual is NaN or overflows: look at the data at this time.")
         allowed = self.settings.tolerance * max(sizes.scale, DECAYED * self._per_peak * peak, FAINT)
-        if sizes.residual > allowed:
-            allowed += self._round_off(sizes, solution, peak, earlier)
+        excess: float = max(residuals) / allowed
+        if excess > 1:
+            excesses = sizes.residual / (allowed + self._round_off(sizes, solution, peak, earlier))
+            self._worst_zone, excess = int(excesses.argmax()), float(excesses.max())
         earlier.append(sizes.residual)
-        if sizes.residual > allowed and len(earlier) > MAX_CORRECTIONS:
+        if excess > 1 and len(earlier) > MAX_CORRECTIONS:
             suspect = "solver.petsc" if self.settings.petsc else "extremes in the data"
             raise SolveError(
                 f"after {MAX_CORRECTIONS} KSP solves the residual is still "
-                f"{sizes.residual / allowed:.2g} times too large. Look at {suspect}."
+                f"{excess:.2g} times too large. Look at {suspect}."
             )
-        return sizes.residual / allowed if sizes.residual else 0.0
+        return excess
 
     def _round_off(
-        self, sizes: Sizes, solution: Solution, peak: float, earlier: list[float]
-    ) -> float:
+        self, sizes: Sizes, solution: Solution, peak: float, earlier: list[Array]
+    ) -> Array:
         """A basis mixes the materials, so the round-off of one can land on another."""
         noise = sizes.noise() + sizes.scale
-        spread = noise + peak * (self._of_unit @ np.abs(solution.slopes))
-        stalls = bool(earlier) and sizes.residual > earlier[-1] / 2
-        if stalls and sizes.residual < NEAR_ROUND_OFF * EPSILON * spread:
-            self._stalled_at = max(self._stalled_at, 2 * sizes.residual / spread)
-        return float(EPSILON * noise + self._stalled_at * spread)
+        spread = noise + peak * (np.abs(solution.slopes) @ self._of_unit)
+        if earlier:
+            stalls = sizes.residual > earlier[-1] / 2
+            stalls &= sizes.residual < NEAR_ROUND_OFF * EPSILON * spread
+            reached = np.where(stalls, 2 * sizes.residual / spread, 0.0)
+            self._stalled_at = np.maximum(self._stalled_at, reached)
+        return np.asarray(EPSILON * noise + self._stalled_at * spread)
 
 
 def summands(solution: Solution, delta: Array, operands: Array) -> Array:

@@ -17,7 +17,7 @@ from mpi4py import MPI
 from app.base.arrays import Array
 from app.runtime.parallel import total
 from app.solvers.orthogonal import Orthonormal
-from app.solvers.residual import Sizes, summands
+from app.solvers.residual import summands
 from app.stepping.step_equation import Solution
 from meshes.domain import count_before
 
@@ -69,16 +69,16 @@ class Sketch:
         self._images[..., -1] = columns
         self._magnitudes = np.column_stack([self._magnitudes, magnitudes])
 
-    def sizes(self, solution: Solution, weights: Array) -> Sizes:
+    def norms(self, solution: Solution, weights: Array) -> tuple[float, float]:
+        """Of the residual, and of the larger side, for these weights of the loads."""
         operands = solution.operands.ravel()
         images = self._images.reshape(len(self._loads), len(operands))
         split = self._inertial * len(solution.delta)
         load, inertia = self._loads @ weights, images[:, :split] @ operands[:split]
         residual = load - inertia - images[:, split:] @ operands[split:]
-
-        def noise() -> float:
-            sizes = summands(solution, solution.delta, solution.operands)
-            return float(np.linalg.norm(self._magnitudes * sizes))
-
         scale = max(load @ load, inertia @ inertia)
-        return Sizes(CAUTION * math.sqrt(residual @ residual), math.sqrt(scale), noise)
+        return CAUTION * math.sqrt(residual @ residual), math.sqrt(scale)
+
+    def noise(self, solution: Solution) -> float:
+        sizes = summands(solution, solution.delta, solution.operands)
+        return float(np.linalg.norm(self._magnitudes * sizes))

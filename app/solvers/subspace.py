@@ -48,7 +48,7 @@ class Subspace:
         self._loads = reduced.loads.on(reduced.rows)[reduced.lifts :]
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
-        earlier: list[float] = []
+        earlier: list[Array] = []
         while True:
             solution = self._galerkin(equation, rule)
             sizes, residual = self._check(equation, solution)
@@ -59,7 +59,8 @@ class Subspace:
             if excess < LOOK_AHEAD and len(earlier) == 1:
                 combination = with_less_inertia(combination, LOOK_AHEAD)
             before = self.coordinates
-            self.reduced.absorb(self.krylov.solve(combination, residual(), MARGIN / excess))
+            rhs = self.criterion.in_worst_zone(residual())
+            self.reduced.absorb(self.krylov.solve(combination, rhs, MARGIN / excess))
             self._catch_up()
             equation = equation.mapped(before.update)._replace(kappa=solution.kappa)
 
@@ -73,8 +74,8 @@ class Subspace:
             load = model.load.at(now)[: model.size]
             return self.criterion.residual(load, self.expand(solution.operands))[0]
 
-        if self.reduced.sketch:
-            return self.reduced.sketch.sizes(solution, model.load.weights(now)), residual
+        if self.reduced.sketches:
+            return self.reduced.sizes(solution, model.load.weights(now)), residual
         load = model.load.at(now)[: model.size]
         vector, sizes = self.criterion.on_mesh(solution, load, self.expand)
         return sizes, lambda: vector
@@ -111,7 +112,10 @@ class Subspace:
 
     def product(self, matrix: Matrix, u: Array, v: Array) -> Array:
         size = u.shape[-1]
-        return np.vecdot(u @ self.reduced.basis.projected[self._places[matrix], :size, :size], v)
+        products: Array = np.vecdot(
+            u @ self.reduced.basis.projected[self._places[matrix], :size, :size], v
+        )
+        return products
 
     def restrict(self, vectors: Array) -> Array:
         return self.reduced.basis.vectors.project(vectors)

@@ -11,7 +11,7 @@ from app.solvers.settings import Settings
 MEMORY_SHARE = 0.3  # of what is free, for the basis
 # A step in n vectors costs about n³ / 100 of the time that the full method takes for one unknown.
 _CUBES_PER_UNKNOWN = 100
-FEWEST, MOST, MOST_IF_ASKED = 80, 400, 1000
+FEWEST, MOST, MOST_IF_ASKED = 200, 400, 1000
 MOST_ON_THE_MESH = 96  # for loads that do not split, where each vector costs a pass in each step
 
 
@@ -19,7 +19,9 @@ def most_vectors(model: Model, method: str) -> int:
     """The most rows worth having: beyond it memory runs short, or the full method is faster."""
     own = model.unknowns / model.comm.size + 1
     fits = MEMORY_SHARE * available_per_rank(model.comm) / (8 * own)
-    pays = min(max(FEWEST, (_CUBES_PER_UNKNOWN * model.unknowns) ** (1 / 3)), MOST)
+    pays = min(
+        max(FEWEST * len(model.zones), (_CUBES_PER_UNKNOWN * model.unknowns) ** (1 / 3)), MOST
+    )
     limits = {"auto": MOST_ON_THE_MESH if model.load.rest else pays, "subspace": MOST_IF_ASKED}
     return int(min(fits, limits.get(method, 0)))
 

@@ -1,6 +1,7 @@
 """The discrete Caputo derivative, the paper's (3.4) written for increments:
 
-    D^α u(t_{n−σ}) ≈ Σ_j c_{n,j} (u^j − u^{j−1}),    c_{n,j} = (a_{n,j} − b_{n,j} + b_{n,j−1}) / τ_j.
+    D^α u(t_{n−σ}) ≈ Σ_j c_{n,j} (u^j − u^{j−1}),
+    c_{n,j} = (a_{n,j} − b_{n,j} + b_{n,j−1}) / τ_j.
 
 With k(t) = (t_{n−σ} − t)^(−α) / Γ(1 − α) and integrals over [t_{j−1}, t_j], for j < n,
 

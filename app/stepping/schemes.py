@@ -101,7 +101,7 @@ class Linearized:
     def memory(
         self, histories: Sequence[History], last: Array, interval: Interval, theta: float
     ) -> tuple[Array, float]:
-        """On [t_{n−1}, t_{n−σ}]: a right rectangle in step 1, (3.14), and a left one later, (3.15)."""
+        """On [t_{n−1}, t_{n−σ}]: a right rectangle in step 1, (3.14); later a left one, (3.15)."""
         part = theta * interval.length
         right, left = Piece(part, 0.0, part), Piece(part, part, 0.0)
         return _preview(histories, right if interval.first else left)

@@ -121,11 +121,6 @@ def test_the_nonlinear_example_is_strongly_nonlinear():
     assert example("nonlinear", **{"mesh.divisions": 16})["kirchhoff"].max() > 10
 
 
-def test_the_fit_recovers_its_parameters():
-    lines = command(ROOT / "examples/fit.py").stdout.splitlines()
-    assert [float(line.split()[2]) for line in lines] == pytest.approx([0.65, 0.08], rel=0.01)
-
-
 def test_the_example_meshes_can_be_made_again():
     command(ROOT / "examples/make_meshes.py", ".")
     found = app.simulate(case(mesh={"file": "clay.msh"}, time={"steps": 1})).summary

@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import app
 from app.run.run import start_run
+from app.solvers import workspace
 from app.solvers.sketch import Folding
-from app.solvers.space import FiniteElementSpace
 from tests.support import box, case, solve
 
 NONLINEAR = {"kirchhoff": "1 + s", "memory": 1}
@@ -31,15 +31,12 @@ def greatest_differences(sections, first, second):
     """In L² and of the gradient, over all steps, each over the solution's greatest."""
     sections = {"time": {"steps": 100}} | sections
     runs = [start_run(case(solver=solver, **sections), MPI.COMM_SELF) for solver in (first, second)]
-    runs[1].plan, system = runs[0].choose_steps(), runs[0].system
+    runs[1].plan, measures = runs[0].choose_steps(), runs[0].model.measures
+    matrices = [matrix for ((_, matrix),) in (measures.l2, measures.gradient)]
     norms = []
     for steps in zip(*(run.steps() for run in runs), strict=True):
-        u, v = (
-            run.space.field(step.u, step.coordinates) for run, step in zip(runs, steps, strict=True)
-        )
-        norms.append(
-            [system.norm(w, norm) for w in (u - v, v) for norm in (system.l2, system.gradient)]
-        )
+        u, v = (run.space.on_mesh(s.u, s.coordinates) for run, s in zip(runs, steps, strict=True))
+        norms.append([abs(w @ (matrix @ w)) ** 0.5 for w in (u - v, v) for matrix in matrices])
     greatest = np.max(norms, axis=0)
     return greatest[:2] / greatest[2:], runs[0]
 
@@ -53,7 +50,7 @@ def test_both_methods_match_the_oracle(name, method):
 
 
 def test_handing_over_in_mid_run_does_not_change_the_answer(monkeypatch):
-    monkeypatch.setattr(FiniteElementSpace, "_limit", lambda _: 12)
+    monkeypatch.setattr(workspace, "most_vectors", lambda *_: 12)
     for name in ("paper", "moving boundary"):
         differences, run = greatest_differences(PROBLEMS[name], {}, ORACLE)
         assert run.space.method.name == "full"

@@ -7,7 +7,7 @@ import pytest
 from mpi4py import MPI
 
 from app.run.run import start_run
-from app.stepping.caputo import Caputo
+from app.stepping.laws import Caputo
 from app.studies.convergence import study
 from tests.one_mode import observed_order
 from tests.support import AXES, box, case, mode, solve
@@ -101,10 +101,10 @@ def test_the_papers_weighted_norm_stays_bounded(dimension):
             "time": {"steps": 16 << level, "grid": "graded"},
         }
         run = start_run(case(equation=equation, **sections), MPI.COMM_SELF)
-        weights, norms = Caputo(run.method.derivative, 1), []
+        weights, norms = Caputo(0.5).begin(run.integrator, np.zeros(1)), []
         for step in run.steps():
-            c, _ = weights.split(step.interval)
-            weights.append(step.interval, np.zeros(1))
+            c, _ = weights.split(step.interval, None)
+            weights.accept(step.interval, None, np.zeros(1))
             norms.append(run.series.rows[-1, 2] + run.series.rows[-1, 3] / math.sqrt(c))
         return max(norms)
 

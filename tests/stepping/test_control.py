@@ -9,7 +9,7 @@ from app.formulas.calculus import caputo
 from app.formulas.evaluate import at_instant, at_times, number
 from app.formulas.parser import parse
 from app.planning.control import Controller
-from app.planning.survey import Terrain
+from app.planning.timeline import Features
 from tests.one_mode import SQUARE, OneMode, method, relative_error
 from tests.stepping.test_weights import grid_of
 
@@ -50,7 +50,7 @@ def manufactured(text, alpha, eigenvalue=SQUARE, end=1.0, nonlinear=False):
 
     times = events.sample_times([expr], end)
     marks = events.landmarks(times, at_times(expr, times), 1e-5).tolist()
-    terrain = Terrain(
+    terrain = Features(
         [0, *events.breakpoints([expr], end), end], marks, abs(eigenvalue), alpha, alpha
     )
     return OneMode(eigenvalue, y(START), source, coefficient), y, terrain
@@ -59,7 +59,9 @@ def manufactured(text, alpha, eigenvalue=SQUARE, end=1.0, nonlinear=False):
 def planned(name, tolerance, max_steps=200_000):
     text, alpha, options = PROBLEMS[name]
     space, y, terrain = manufactured(text, alpha, **options)
-    plan = Controller(method(alpha), space, lambda: None).plan(terrain, tolerance, max_steps)
+    plan = Controller(*method(alpha), space, lambda: None, noise=0).plan(
+        terrain, tolerance, max_steps
+    )
     return plan, lambda grid: relative_error(method(alpha), space, grid, y)
 
 
@@ -92,5 +94,5 @@ def test_fixed_steps_get_an_estimate_too():
     space, y, _ = manufactured("t^alpha", 0.4)
     for kind in ("graded", "uniform", "two-part"):
         grid = grid_of(kind, 100, 0.4)
-        estimate = Controller(method(0.4), space, lambda: None).estimate(grid)
+        estimate = Controller(*method(0.4), space, lambda: None, noise=0).estimate(grid, 1e-4)
         assert 0.5 < estimate / relative_error(method(0.4), space, grid, y) < 2

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from app.planning.fixed import fixed_grid
 from app.stepping import grids
-from app.stepping.caputo import Caputo, Derivative
+from app.stepping.caputo import L1, Alikhanov
 from app.stepping.grids import Grid, Stretch
 
 KINDS = ["uniform", "graded", "two-part", "resolved"]
@@ -18,14 +18,18 @@ def grid_of(kind, steps, alpha, warn=lambda _: None, edges=(0.0, 1.0)):
     return fixed_grid(kind, steps, 2 / alpha, list(edges), lambda *_: 1e5, warn)
 
 
-def weights(grid, derivative):
+def begin(rule, alpha, size):
+    return rule.begin(alpha, 1 - rule.sigma(alpha), size)
+
+
+def weights(grid, rule, alpha):
     """Row n holds c_{n,j}: the increments fed in are the unit vectors."""
-    caputo, rows = Caputo(derivative, len(grid)), []
+    caputo, rows = begin(rule, alpha, len(grid)), []
     for n, interval in enumerate(grid):
-        c, row = caputo.split(interval)
+        c, row = caputo.split(interval, None)
         row[n] = c
         rows.append(row[: n + 1])
-        caputo.append(interval, np.eye(len(grid))[n])
+        caputo.accept(interval, None, np.eye(len(grid))[n])
     return rows
 
 
@@ -47,7 +51,7 @@ def closed_forms(times, alpha):
 @pytest.mark.parametrize("alpha", [0.05, 0.1, 0.4, 0.8, 0.999])
 def test_weights_match_mpmath(alpha, kind):
     grid = grid_of(kind, 64, alpha)
-    rows = weights(grid, Derivative(alpha, compress=False))
+    rows = weights(grid, Alikhanov(compress=False), alpha)
     with mpmath.workdps(400):
         for n in (1, 2, 3, 33, 64):
             expected = closed_forms(grid.stretches[0].offsets[: n + 1], alpha)
@@ -58,16 +62,16 @@ def test_weights_match_mpmath(alpha, kind):
 @pytest.mark.parametrize("alpha", [0.05, 0.3, 0.7, 0.999])
 def test_compressed_weights_match_exact_ones(alpha, kind):
     grid = grid_of(kind, 300, alpha, edges=(0, 0.3, 1) if kind == "auto" else (0, 1))
-    exact, compressed = (weights(grid, Derivative(alpha, compress=c)) for c in (False, True))
+    exact, compressed = (weights(grid, Alikhanov(c), alpha) for c in (False, True))
     np.testing.assert_allclose(np.concatenate(compressed), np.concatenate(exact), rtol=1e-10)
 
 
 def test_compressed_history_grows_like_a_logarithm():
     def rows_held(steps):
-        caputo = Caputo(Derivative(0.5), 1)
+        caputo = begin(Alikhanov(), 0.5, 1)
         for interval in grid_of("graded", steps, 0.5):
-            caputo.split(interval)
-            caputo.append(interval, np.ones(1))
+            caputo.split(interval, None)
+            caputo.accept(interval, None, np.ones(1))
         return len(caputo.history.modes) + len(caputo.history.recent.rows)
 
     assert rows_held(20_000) <= rows_held(200) + 16 <= 75
@@ -81,18 +85,18 @@ admissible = st.lists(st.floats(4 / 7, 5), min_size=2, max_size=40).map(
 @settings(max_examples=60)
 @given(times=admissible, alpha=st.floats(0.05, 0.999), l1=st.booleans())
 def test_weights_are_positive_and_rise_and_are_exact_on_polynomials(times, alpha, l1):
-    derivative = Derivative(alpha, l1, compress=False)
-    row = weights(Grid((Stretch(0, times[-1], times),)), derivative)[-1]
+    rule = (L1 if l1 else Alikhanov)(compress=False)
+    row = weights(Grid((Stretch(0, times[-1], times),)), rule, alpha)[-1]
     assert row[0] > 0
     assert (np.diff(row) >= -1e-13 * row[1:]).all()
-    now = times[-2] + derivative.theta * (times[-1] - times[-2])
+    now = times[-2] + (1 - rule.sigma(alpha)) * (times[-1] - times[-2])
     for power in (1,) if l1 else (1, 2):
         exact = math.gamma(power + 1) / math.gamma(power + 1 - alpha) * now ** (power - alpha)
         assert row @ np.diff(times**power) == pytest.approx(exact, rel=1e-11)
 
 
 def test_alpha_one_is_crank_nicolson():
-    assert weights(grid_of("uniform", 4, 1), Derivative(1))[-1] == pytest.approx([0, 0, 0, 4])
+    assert weights(grid_of("uniform", 4, 1), Alikhanov(), 1)[-1] == pytest.approx([0, 0, 0, 4])
 
 
 @pytest.mark.parametrize(
