@@ -46,6 +46,9 @@ class OneMode:
         kappa = rule(response, equation.kappa)
         return equation.solution(kappa, increment(kappa))
 
+    def foresee(self, middles, ends):
+        pass
+
     def kirchhoff(self, u, instant):
         return self.coefficient(self.gradient_product(u, u))
 

@@ -1,7 +1,9 @@
 """Time as a breakpoint and an offset, so that steps of 1e-100 after a jump stay distinct."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 HAIR = 1e-11  # relative to the time: well above the round-off in a breakpoint
 JUST_AFTER_ZERO = 1e-300
@@ -28,6 +30,15 @@ class Instant(NamedTuple):
         """An ordinary time, or an array of them."""
         return cls(0.0, time, time)
 
+    @classmethod
+    def of_all(cls, instants: Sequence["Instant"]) -> "Instant":
+        """Many as one, whose parts are arrays."""
+        return cls(*np.array(instants).T)
+
+    @property
+    def many(self) -> bool:
+        return isinstance(self.offset, np.ndarray)
+
     @property
     def time(self) -> float:
         return self.origin + self.offset
@@ -35,5 +46,29 @@ class Instant(NamedTuple):
 
 START = Instant(0.0, 0.0, JUST_AFTER_ZERO)
 
-type Course = Callable[[Instant], float]
-"""A scalar function of time."""
+type Course = Callable[[Instant], Any]
+"""A scalar function of time. For many instants it gives an array, or a number if it is constant."""
+
+
+def one_by_one(function: Callable[[Instant], float]) -> Course:
+    """For a function that can take only one instant."""
+
+    def course(now: Instant) -> Any:
+        if not now.many:
+            return function(now)
+        return np.array(
+            [
+                function(Instant(*each))
+                for each in np.column_stack(np.broadcast_arrays(*now)).tolist()
+            ]
+        )
+
+    return course
+
+
+def tabulated(courses: Sequence[Course], now: Instant) -> Any:
+    """Their values; for many instants, a row for each."""
+    table = np.empty((*np.shape(now.offset), len(courses)))
+    for place, course in enumerate(courses):
+        table[..., place] = course(now)
+    return table

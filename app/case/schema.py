@@ -12,6 +12,7 @@ from app.case.values import LISTED, Formula, Number, OfSpaceAndTime, Whole, cons
 from app.formulas.symbols import Expr, T, components
 
 MAX_STEPS = 10_000_000
+SOLVER_SHARE = 0.1  # of time.tolerance
 MAX_FRAMES = 100_000
 MAX_NAMES = 1000  # of probes, layers, quantities or events
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "disk": 2, "ball": 3, "l-shape": 2}
@@ -129,6 +130,11 @@ class Case(Section):
     fit: dict[str, Any] = Field(default_factory=dict)
     _given: dict[str, Any]
     _varied: dict[Expr, Expr]  # the value of each symbol in the formulas' general trees
+
+    @property
+    def step_tolerance(self) -> float:
+        """Of each step's residual. The solver's own error must not show in the error in time."""
+        return min(self.solver.tolerance, SOLVER_SHARE * (self.time.tolerance or 1))
 
 
 def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:

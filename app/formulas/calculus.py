@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from app.base.arrays import Array
-from app.base.instant import HAIR, Course, Instant
+from app.base.instant import HAIR, Course, Instant, one_by_one
 from app.base.quadrature import integrate
 from app.formulas.evaluate import at_instant, at_times, evaluator
 from app.formulas.events import breakpoints, landmarks, sample_times
@@ -44,7 +44,7 @@ def caputo(g: Expr, alpha: float, end: float) -> Course:
         total += _convolve(lambda r: r**-alpha, slope, pieces[:-1], size)
         return float(closed(now) + total / math.gamma(1 - alpha))
 
-    return derivative
+    return one_by_one(derivative)
 
 
 def first_jump(g: Expr, end: float) -> float | None:
@@ -86,7 +86,7 @@ def convolution(b: Expr, g: Expr, end: float) -> Course:
         breaks = sorted({*cuts, *(now.time - lag for lag in lags if lag < now.time)})
         return _convolve(lambda r: at_times(b, r), g, _pieces(breaks, now), size)
 
-    return course
+    return one_by_one(course)
 
 
 def _size(g: Expr, end: float) -> float:

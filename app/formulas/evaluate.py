@@ -1,17 +1,21 @@
 """A formula as a NumPy function, made of closures: no text is ever run as code."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 import sympy
 
 from app.base.arrays import Array
-from app.base.instant import START, Instant
+from app.base.instant import START, Course, Instant
 from app.formulas import special
 from app.formulas.symbols import SPACE, Expr, Opaque, T, step
+
+ROUND_OFF = 1e-15
+NEARLY_ZERO = 1e-100
 
 type Values = Mapping[str, Any]
 type Evaluator = Callable[[Values], Any]
@@ -26,6 +30,12 @@ def _from_scipy(name: str) -> Callable[..., Any]:
     return call
 
 
+def _step(a: Any) -> Any:
+    if isinstance(a, float):  # NumPy takes ten times as long for one number
+        return 1.0 if a > 0 else 0.0 if a <= 0 else a
+    return np.heaviside(a, 0.0)
+
+
 TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 NUMERIC: dict[str, Callable[..., Any]] = {
     **{arc + name: getattr(np, arc + name) for name in TRIGONOMETRIC for arc in ("", "a")},
@@ -36,7 +46,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     **{name: _from_scipy(name) for name in ("erf", "erfc", "gamma", "polygamma")},
     "cot": lambda a: 1 / np.tan(a),
     "coth": lambda a: 1 / np.tanh(a),
-    "step": lambda a: np.heaviside(a, 0.0),
+    "step": _step,
     "mittag_leffler": special.mittag_leffler,
     "Pow": np.power,
 }
@@ -56,11 +66,11 @@ def evaluator(expr: Expr) -> Evaluator:
         return _line(*line)
     parts = [evaluator(argument) for argument in expr.args]
     if expr.is_Add:
-        return lambda values: sum([part(values) for part in parts])
+        return lambda values: reduce(operator.add, [part(values) for part in parts])
     if expr.is_Mul:
         return _product(expr, parts)
     if isinstance(expr, step) and expr.free_symbols == {T}:
-        return lambda values: np.heaviside(parts[0]({"t": Instant.plain(values["t"].side)}), 0.0)
+        return lambda values: _step(parts[0]({"t": Instant.plain(values["t"].side)}))
     if isinstance(expr, Opaque) and expr.args[:4] == (*SPACE, T):  # it may jump, as a step does
         return lambda values: expr.call(
             *(values[x] for x in "xyz"), values["t"].side, *(part(values) for part in parts[4:])
@@ -83,7 +93,7 @@ def _line(slope: float, intercept: float) -> Evaluator:
 
     def line(values: Values) -> Any:
         base = slope * values["t"].origin + intercept
-        return (base if abs(base) > 1e-15 * abs(intercept) else 0.0) + slope * values["t"].offset
+        return base * (abs(base) > ROUND_OFF * abs(intercept)) + slope * values["t"].offset
 
     return line
 
@@ -92,24 +102,33 @@ def _product(expr: Expr, parts: list[Evaluator]) -> Evaluator:
     """A closed switch gives 0 whatever it multiplies: step(t - 1) * sqrt(t - 1) is no NaN."""
     switches = [evaluator(factor) for factor in expr.args if isinstance(factor, step)]
 
+    others = [
+        part for part, factor in zip(parts, expr.args, strict=True) if not isinstance(factor, step)
+    ]
+
     def product(values: Values) -> Any:
-        result = math.prod([part(values) for part in parts])
-        for switch in switches:
-            result = np.where(switch(values) == 0, 0.0, result)
-        return result
+        return reduce(operator.mul, [part(values) for part in others])
 
-    return product
+    def switched(values: Values) -> Any:
+        gate = reduce(operator.mul, [switch(values) for switch in switches])
+        if isinstance(gate, float):
+            return gate and (gate * product(values) if others else gate)
+        return np.where(gate == 0, 0.0, gate * product(values)) if others else gate
+
+    return switched if switches else product
 
 
-def at_instant(expr: Expr) -> Callable[[Instant], float]:
+def at_instant(expr: Expr) -> Course:
     """A formula in t alone, as a function. The caller decides what NumPy does about NaN."""
     function = evaluator(expr)
 
-    def value(instant: Instant) -> float:
-        result = float(function({"t": instant}))
+    def value(instant: Instant) -> Any:
+        result = function({"t": instant})
+        if instant.many:
+            return result
         if instant is START and math.isnan(result):  # t² log t and sin(t)/t have limits
-            return float(function({"t": Instant.plain(1e-100)}))
-        return result
+            return float(function({"t": Instant.plain(NEARLY_ZERO)}))
+        return float(result)
 
     return value
 

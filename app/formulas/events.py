@@ -1,7 +1,8 @@
 """Where in time a formula jumps, bends or does something brief."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from heapq import heappop, heappush
+from typing import Any
 
 import numpy as np
 import sympy
@@ -10,11 +11,12 @@ from app.base.arrays import Array
 from app.formulas.evaluate import at_times, linear_in_time
 from app.formulas.symbols import KINKS, Expr, Opaque, T, step
 
-SAMPLES, MOST_LANDMARKS, MOST_CORNERS = 2**15, 5000, 2500
+SAMPLES, MOST_LANDMARKS = 2**15, 5000
 NOISE = 1e-12  # of a signal's greatest value
 OFF_THE_CHORD = 0.1  # of its range
 FEW_BENDS = 100  # a table with more may be sampling a smooth curve, so only sharp turns count
 SHARP = 0.3  # a turn, beside the two slopes that it joins
+JAGGED = 0.1  # the share of sharp turns from which a table is taken for a noisy record
 STRAIGHT = 1e-9  # a turn, beside the steepest slope
 APART = 1e-10  # two breakpoints, relative to their time: ten times the hair of an Instant
 BISECTIONS = 60  # more than a double has bits
@@ -34,22 +36,21 @@ def tables(formulas: Iterable[Expr]) -> list[Expr]:
     return [call for call in dict.fromkeys(calls) if len(call.knots) and call.free_symbols == {T}]
 
 
-def corners(formulas: Iterable[Expr]) -> Iterator[float]:
-    """The times at which a table turns sharply, unlike one that samples a smooth curve densely.
+def corners(formulas: Iterable[Expr]) -> Iterator[Array]:
+    """For each table, the times at which it turns, unless it samples a smooth curve densely.
 
     A corner inside a step can cause the same error in a pass and in one with half the steps, which
-    hides it from the estimate. Among very many corners, enough of the errors show.
+    hides it from the estimate. A table that is jagged throughout turns at every row.
     """
     for table in tables(formulas):
-        if table.args[0].diff(T).is_number:
+        if (rate := table.args[0].diff(T)).is_number:
             slopes = np.pad(np.diff(table.call(table.knots)) / np.diff(table.knots), 1)
             turns, steepest = np.abs(np.diff(slopes)), np.abs(slopes).max()
             bends = turns > STRAIGHT * steepest
-            if bends.sum() > FEW_BENDS:
-                bends &= turns > SHARP * (np.abs(slopes[1:]) + np.abs(slopes[:-1]))
-            if bends.sum() <= MOST_CORNERS:
-                start = at_times(table.args[0], np.zeros(1))
-                yield from ((table.knots[bends] - start) / float(table.args[0].diff(T))).tolist()
+            sharp = bends & (turns > SHARP * (np.abs(slopes[1:]) + np.abs(slopes[:-1])))
+            smooth = bends.sum() > FEW_BENDS and sharp.sum() < JAGGED * bends.sum()
+            start = at_times(table.args[0], np.zeros(1))
+            yield np.sort((table.knots[sharp if smooth else bends] - start) / float(rate))
 
 
 def distinct(times: Iterable[float], end: float) -> list[float]:
@@ -93,20 +94,24 @@ def sample_times(formulas: list[Expr], end: float) -> Array:
     return times[(times >= 0) & (times <= end)]
 
 
-def landmarks(times: Array, signal: Array, tolerance: float) -> Array:
+def landmarks(times: Array, signal: Array, tolerance: float, known: Sequence[float] = ()) -> Array:
     """Times between which the signal has no feature that matters at this tolerance.
 
     Between two of them it is within a tenth of its range of the chord. It is also close to a
-    quartic, which tells a low pulse from the gentle bend of whatever it sits on. Its size is
-    taken from its median, so a constant beneath it changes nothing.
+    quartic, which tells a low pulse from the gentle bend of whatever it sits on. Its size is taken
+    from its median, so a constant beneath it changes nothing. The `known` times need no finding,
+    and are not returned.
     """
     signal = np.where(np.isfinite(signal), signal, 0.0)
     base = np.quantile(signal, 0.5, weights=np.gradient(times), method="inverted_cdf")
     noise = NOISE * np.abs(signal).max()
     mean = np.trapezoid(np.abs(signal - base), times) / times[-1]
     coarse, fine = OFF_THE_CHORD * np.ptp(signal) + noise, tolerance * mean / 3 + 100 * noise
-    marks, pending = {0, len(times) - 1}, [(0.0, 0, len(times) - 1)]
-    while pending and len(marks) < MOST_LANDMARKS:
+    given = np.unique(np.r_[0, _nearest(times, np.array(known)), len(times) - 1])
+    off_the_chords = np.abs(signal - np.interp(times, times[given], signal[given]))
+    (bent,) = np.nonzero(np.maximum.reduceat(off_the_chords, given[:-1]) > min(coarse, fine))
+    marks, pending = {0, len(times) - 1}, [(0.0, int(given[i]), int(given[i + 1])) for i in bent]
+    while pending and len(marks) < MOST_LANDMARKS + len(given):
         _, a, b = heappop(pending)
         x, y = (times[a : b + 1] - times[a]) / (times[b] - times[a]), signal[a : b + 1]
         gaps = np.abs(y - np.interp(x, [0, 1], y[[0, -1]]))
@@ -117,6 +122,11 @@ def landmarks(times: Array, signal: Array, tolerance: float) -> Array:
             heappush(pending, (-gaps.max(), a, corner))
             heappush(pending, (-gaps.max(), corner, b))
     return times[sorted(marks)]
+
+
+def _nearest(times: Array, wanted: Array) -> Any:
+    later = np.searchsorted(times, wanted).clip(1, len(times) - 1)
+    return later - (wanted - times[later - 1] < times[later] - wanted)
 
 
 def _off_quartic(x: Array, y: Array) -> float:

@@ -1,5 +1,6 @@
 """From a case on its mesh to a Model."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,7 @@ import sympy
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
-from app.case.schema import driving_formulas
+from app.case.schema import Case, driving_formulas
 from app.formulas.evaluate import at_instant, number
 from app.formulas.separate import separate
 from app.formulas.symbols import Expr, S, T, U
@@ -15,13 +16,14 @@ from app.model import checks, flow
 from app.model.assembly import Assembler
 from app.model.coefficients import ZERO, Coefficient, holds, in_cells, mapped, with_values
 from app.model.constraints import Constraints
-from app.model.data import Data
+from app.model.data import Data, Splitting
 from app.model.field import Field
 from app.model.flow_checks import Flow
 from app.model.functional import Functional
 from app.model.inflows import Inflows
 from app.model.kirchhoff import Kirchhoff, Measures, Quadratic
 from app.model.loads import Tails, build_load
+from app.model.low_rank import EVEN_TIMES
 from app.model.manufactured import DerivedSource, derives_source, is_inside
 from app.model.matrix import Combination, Operator
 from app.model.model import Model, Start
@@ -69,8 +71,9 @@ class _Builder:
     def model(self, nodes: Unknowns) -> Model:
         regions, assembler, case, scaling = self.regions, self.assembler, self.case, self.scaling
         linear, nonlinear, terms = self._terms()
-        kirchhoff, load = Kirchhoff(case.equation.kirchhoff.expr), self._load()
-        constraints = Constraints(regions, assembler.unknowns, scaling)
+        splitting = None if nonlinear else _splitting(case)
+        kirchhoff, load = Kirchhoff(case.equation.kirchhoff.expr), self._load(splitting)
+        constraints = Constraints(regions, assembler.unknowns, scaling, splitting)
         start, leading = self._start(), checks.leading_derivatives(regions).values()
         laws = [term.law for term in linear.terms]
         return Model(
@@ -117,7 +120,7 @@ class _Builder:
         operators = [NonlinearOperator(self.assembler, self.tails, entry) for entry in distinct]
         return LinearTerms(parts, self.case.time.end), operators, terms
 
-    def _load(self) -> Data:
+    def _load(self, splitting: Splitting | None) -> Data:
         loads = [entry for entry in self.entries if _is_load(entry)]
         level = number(self.scaling.level)
         for entry in self.entries if level else ():
@@ -125,10 +128,10 @@ class _Builder:
                 of_level = mapped(entry.coefficient, lambda _, c: level * c)
                 loads.append(entry._replace(coefficient=of_level))
         if not self.derived:
-            return build_load(self.assembler, self.tails, loads, self.varied, ([], []))
+            return build_load(self.assembler, self.tails, loads, self.varied, ([], []), splitting)
         source = DerivedSource(self.case, self.assembler, self.tails, self.entries_in_u)
         derived = source.separable, source.unsplit
-        return build_load(self.assembler, self.tails, loads, self.varied, derived)
+        return build_load(self.assembler, self.tails, loads, self.varied, derived, splitting)
 
     def _numeric(self, coefficient: Coefficient) -> Coefficient:
         return mapped(coefficient, lambda _, c: with_values(c, self.varied))
@@ -222,6 +225,12 @@ class _Builder:
             self._numeric(diffusivity),
             self._combination(DIFFUSION, diffusivity),
         )
+
+
+def _splitting(case: Case) -> Splitting | None:
+    """It pays only on the fast path, and over more steps than it takes samples."""
+    pays = case.solver.method != "full" and (case.time.steps or math.inf) >= EVEN_TIMES
+    return Splitting(case.time.end, case.step_tolerance) if pays else None
 
 
 def _is_load(entry: Entry) -> bool:

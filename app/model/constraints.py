@@ -14,7 +14,8 @@ from app.base.instant import START, Instant
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import Expr
 from app.model.coefficients import Place, split
-from app.model.data import Data, Unsplit, merged
+from app.model.data import Data, Splitting, merged
+from app.model.low_rank import Unsplit
 from app.model.regions import Regions
 from app.model.scaling import Scaling
 from app.model.unknowns import Unknowns
@@ -28,7 +29,9 @@ class Constraints:
     `values` holds the given values at `nodes`, and 0 for the baths.
     """
 
-    def __init__(self, regions: Regions, unknowns: Unknowns, scaling: Scaling) -> None:
+    def __init__(
+        self, regions: Regions, unknowns: Unknowns, scaling: Scaling, splitting: Splitting | None
+    ) -> None:
         self._unknowns, self._domain = unknowns, regions.domain
         places = [Place(*place) for place in regions.domain.outer_places]
         conditions = {place: regions.conditions[place.boundary] for place in places}  # type: ignore[index]
@@ -44,7 +47,7 @@ class Constraints:
         self.nodes, self._sharers = np.unique(held, return_counts=True)
         self.modes /= np.sqrt(total(unknowns.comm, self.modes.sum(axis=1)))[:, None]
         given = {p: (scaling.unknown(value.general, p.region),) for p, value in values.items()}
-        self.values = self._data(given, scaling)
+        self.values = self._data(given, scaling, splitting)
 
     def _nodes_on(self, place: Place) -> Indices:
         assert place.boundary is not None
@@ -59,13 +62,15 @@ class Constraints:
             self._on[place] = np.setdiff1d(self._nodes_on(place), taken)
             mode[self._on[place]] = 1
 
-    def _data(self, given: dict[Place, tuple[Expr, ...]], scaling: Scaling) -> Data:
+    def _data(
+        self, given: dict[Place, tuple[Expr, ...]], scaling: Scaling, splitting: Splitting | None
+    ) -> Data:
         comm, (shapes, rest) = self._unknowns.comm, split(given, scaling.varied)
         parts = [(course, self._sample(shape, START)) for course, shape in shapes.items()]
         parts = [part for part in parts if comm.allreduce(np.count_nonzero(part[1]))]
-        unsplit: list[Unsplit] = [partial(self._sample, rest)] if rest else []
+        unsplit = [Unsplit(partial(self._sample, rest))] if rest else []
         name = "a boundary value"
-        data = Data(comm, name, len(self.nodes), merged(parts, scaling.varied), unsplit)
+        data = Data(comm, name, len(self.nodes), merged(parts, scaling.varied), unsplit, splitting)
         if not data.finite:
             raise InputError(f"{name} is NaN or infinite at a node of the mesh.")
         return data

@@ -1,6 +1,6 @@
 """Vectors that depend on time, kept as Σ gᵢ(t) vᵢ wherever they split."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +8,25 @@ from mpi4py import MPI
 
 from app.base.arrays import Array
 from app.base.errors import StepError
-from app.base.instant import Course, Instant
+from app.base.instant import Course, Instant, tabulated
 from app.formulas.evaluate import at_instant
 from app.formulas.symbols import Expr
 from app.model.coefficients import with_values
+from app.model.low_rank import LowRank, Unsplit
 
-type Unsplit = Callable[[Instant], Array]
+REMEMBERED = 1024  # instants: several blocks of steps, of passes that run side by side
 
 
 class Separable(NamedTuple):
     course: Course
     vector: Array
+
+
+class Splitting(NamedTuple):
+    """Asks for unsplit data to be split numerically, over a run of this length."""
+
+    end: float
+    tolerance: float
 
 
 def merged(parts: Iterable[tuple[Expr, Array]], varied: Mapping[Expr, Expr]) -> list[Separable]:
@@ -29,33 +37,78 @@ def merged(parts: Iterable[tuple[Expr, Array]], varied: Mapping[Expr, Expr]) -> 
     return [Separable(at_instant(with_values(g, varied)), v) for g, v in vectors.items()]
 
 
+class _Moment(NamedTuple):
+    weights: Array
+    unsplit: list[Unsplit]  # the terms that the vectors do not hold at this instant
+
+
 class Data:
-    """Both parts remember their last instant, since a step asks for it more than once."""
+    """At each instant it is `weights` times `vectors`, and perhaps a `remainder`."""
 
     def __init__(
-        self, comm: MPI.Comm, name: str, size: int, parts: list[Separable], rest: list[Unsplit]
+        self,
+        comm: MPI.Comm,
+        name: str,
+        size: int,
+        parts: list[Separable],
+        rest: list[Unsplit],
+        splitting: Splitting | None = None,
     ) -> None:
-        self.comm, self.name, self.rest = comm, name, rest
-        self.courses = [part.course for part in parts]
-        self.vectors = np.reshape([part.vector for part in parts], (len(parts), size))
-        self._weights: tuple[Instant, Array] | None = None
+        self.comm, self.name, self.courses = comm, name, [part.course for part in parts]
+        tried = [(term, LowRank(comm, term, *splitting)) for term in rest] if splitting else []
+        self._fitted = tried if all(low_rank.vectors for _, low_rank in tried) else []
+        self.rest = [] if self._fitted else rest
+        """The terms that are never split."""
+        vectors = [part.vector for part in parts]
+        vectors += [vector for _, low_rank in self._fitted for vector in low_rank.vectors]
+        self.vectors = np.reshape(vectors, (len(vectors), size))
+        self._known: dict[Instant, _Moment] = {}
+        self._older: dict[Instant, _Moment] = {}
         self._remainder: tuple[Instant, Array] | None = None
 
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.comm.allreduce(self.vectors.sum())))
 
+    def foresee(self, instants: Sequence[Instant]) -> None:
+        """Take the courses at many instants at once. A step that meets a NaN reports it itself."""
+        if self._fitted:
+            return
+        with np.errstate(all="ignore"):
+            table = tabulated(self.courses, Instant.of_all(instants))
+            finite = np.isfinite(table.sum(axis=1)).tolist()
+        self._make_room()
+        for instant, weights, usable in zip(instants, table, finite, strict=True):
+            if usable:
+                self._known[instant] = _Moment(weights, self.rest)
+
+    def _make_room(self) -> None:
+        if len(self._known) > REMEMBERED:
+            self._older, self._known = self._known, {}
+
+    def _moment(self, instant: Instant) -> _Moment:
+        if moment := self._known.get(instant) or self._older.get(instant):
+            return moment
+        weights, unsplit = [[course(instant) for course in self.courses]], list(self.rest)
+        self._require_finite(sum(weights[0]), instant)
+        for term, low_rank in self._fitted:
+            fit, fits = low_rank.fit(instant)
+            weights.append(fit.tolist())
+            unsplit += [] if fits else [term]
+        self._make_room()
+        moment = self._known[instant] = _Moment(np.concatenate(weights), unsplit)
+        return moment
+
     def weights(self, instant: Instant) -> Array:
-        if self._weights is None or self._weights[0] != instant:
-            weights = [course(instant) for course in self.courses]
-            self._require_finite(sum(weights), instant)
-            self._weights = instant, np.array(weights)
-        return self._weights[1]
+        return self._moment(instant).weights
+
+    def splits_at(self, instant: Instant) -> bool:
+        return not self._moment(instant).unsplit
 
     def remainder(self, instant: Instant) -> Array:
-        """The terms that do not split, if there are any."""
+        """At an instant at which the data do not split."""
         if self._remainder is None or self._remainder[0] != instant:
-            first, *others = (term(instant) for term in self.rest)
+            first, *others = (term.vector(instant) for term in self._moment(instant).unsplit)
             vector = sum(others, first)
             self._require_finite(self.comm.allreduce(vector.sum()), instant)
             self._remainder = instant, vector
@@ -66,7 +119,5 @@ class Data:
             raise StepError(f"{self.name} is NaN or infinite at t = {instant.time:.6g}.")
 
     def at(self, instant: Instant) -> Array:
-        if not self.rest:
-            return np.asarray(self.weights(instant) @ self.vectors)
-        rest = self.remainder(instant)
-        return np.asarray(rest + self.weights(instant) @ self.vectors if self.courses else rest)
+        split: Array = self.weights(instant) @ self.vectors
+        return split if self.splits_at(instant) else split + self.remainder(instant)

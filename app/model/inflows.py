@@ -18,8 +18,12 @@ from app.model.data import Data
 from app.model.functional import Functional, stack
 from app.model.matrix import Matrix
 from app.model.operators import LinearTerms
+from app.model.terms import Entry
 from app.runtime.parallel import total
+from forms.weak import MASS
 from meshes.domain import Group
+
+PENALTY = 100  # times the rest of a row
 
 type Extension = Callable[[Array], Array]
 """Carries values at the constrained nodes smoothly into the domain."""
@@ -67,8 +71,23 @@ class Inflows:
         held = self._constraints.marks
         shares = self._constraints.shares(marks)
         if extension is None or not marks & held:
-            return shares
+            return shares + self._penalised(marks)
         return shares + self._free() if held <= marks else extension(shares)
+
+    def _penalised(self, marks: frozenset[int]) -> Array:
+        """A transfer that outweighs all else in a node's equation holds that node as a value does.
+        h (ambient − u) is then mostly the solver's error, which testing with z takes out again."""
+        operators = zip(self._linear.typical.sum(axis=0), self._linear.operators, strict=True)
+        own, every, others = np.zeros((3, self._size))
+        for size, (matrix, _) in operators:
+            entry = self._entry(matrix)
+            if entry.operator == MASS and any(p.boundary is not None for p in entry.coefficient):
+                own += size * self._leaving(matrix, marks)
+                every += size * matrix.transposed_times(np.ones(self._size))
+            else:
+                others += size * np.abs(matrix.diagonal)
+        held = (every > PENALTY * others) & (self._free() > 0)
+        return np.asarray(np.divide(own, every, out=np.zeros(self._size), where=held))
 
     def _rows(self, matrix: Matrix) -> Iterator[Array]:
         for row, group in enumerate(self._boundaries):
@@ -84,8 +103,11 @@ class Inflows:
             return -matrix.transposed_times(1 - z)
         return matrix.transposed_times(z)
 
+    def _entry(self, matrix: Matrix) -> Entry:
+        return next(e for operator, e in self._linear.entries.items() if operator.matrix is matrix)
+
     def _leaving(self, matrix: Matrix, marks: frozenset[int]) -> Array:
-        entry = next(e for operator, e in self._linear.entries.items() if operator.matrix is matrix)
+        entry = self._entry(matrix)
         part = {place: c for place, c in entry.coefficient.items() if place.boundary in marks}
         if part and isinstance(entry.operator, Coupling):
             return entry.operator.leaving(self._assembler, part)
@@ -97,12 +119,17 @@ class Inflows:
         inflows = entering - (self._tests @ body.T).T
         return np.column_stack([inflows, -body @ self._untested, body.sum(axis=1)])
 
-    def of_loads(self, instant: Instant, nonlinear_load: Array | None) -> Array:
-        """The right side's part. `rows`, applied to a step's operands, give the rest."""
-        inflows = self._load.weights(instant) @ self._of_vectors
-        unsplit = [self._load.remainder(instant)] if self._load.rest else []
+    def of_loads(self, instants: Sequence[Instant], nonlinear_load: Array | None) -> Array:
+        """The right side's part. `rows`, applied to a step's operands, give the rest.
+
+        Only the last of the steps may have a load on the mesh.
+        """
+        load, last = self._load, instants[-1]
+        inflows: Array = np.array(list(map(load.weights, instants))) @ self._of_vectors
+        unsplit = [] if load.splits_at(last) else [load.remainder(last)]
         if nonlinear_load is not None:
             unsplit.append(nonlinear_load)
         if unsplit:
-            inflows += total(self._assembler.comm, self._of_load(np.array(unsplit)).sum(axis=0))
+            own = self._of_load(np.array(unsplit)).sum(axis=0)
+            inflows[-1] += total(self._assembler.comm, own)
         return inflows

@@ -8,7 +8,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.instant import Course, Instant
 from app.formulas.evaluate import evaluator
-from app.formulas.symbols import MEASURES, Expr
+from app.formulas.symbols import MEASURES, Expr, Opaque
 from app.model.functional import Functional
 from app.model.matrix import Matrix
 
@@ -27,12 +27,17 @@ class Products(Protocol):
 class Kirchhoff:
     def __init__(self, expr: Expr) -> None:
         self.expr, self._function = expr, evaluator(expr)
+        self.takes_arrays = not expr.has(Opaque)  # a caller's function gets one number at a time
         self.needs = [symbol.name for symbol in MEASURES if expr.has(symbol)]
 
-    def __call__(self, measure: Callable[[str], float], instant: Instant) -> float:
-        """The caller decides what NumPy does about NaN."""
-        values = {name: np.float64(measure(name)) for name in self.needs}
-        return float(self._function({"t": instant, **values}))
+    def __call__(self, measure: Callable[[str], Any], instant: Instant) -> Any:
+        """At one instant or many. The caller decides what NumPy does about NaN."""
+        values: dict[str, Any] = {"t": instant}
+        for name in self.needs:
+            values[name] = np.float64(measure(name))
+        if not instant.many:
+            return float(self._function(values))
+        return self._function(values)
 
 
 class Measures(NamedTuple):
@@ -46,14 +51,14 @@ class Measures(NamedTuple):
     level: float
     size: float  # of the domain
 
-    def of(self, products: Products, u: Array, instant: Instant, name: str) -> float:
-        """By the name that it has in formulas."""
+    def of(self, products: Products, u: Array, instant: Instant, name: str) -> Any:
+        """By the name that it has in formulas. For many instants, u has a row for each."""
         if name != "s":
-            return float((self.integral if name == "integral" else self.norm)(products, u))
+            return (self.integral if name == "integral" else self.norm)(products, u)
         energy = inner(products, self.energy, u, u, instant)
         if self.unsplit_energy:
             energy += self.unsplit_energy(u, instant)
-        return max(float(energy), 0.0)
+        return abs(energy)  # round-off may leave it a little below 0
 
     def integral(self, products: Products, u: Array) -> Any:
         return products.apply(self.volumes, u)[..., 0] + self.level * self.size

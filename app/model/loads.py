@@ -11,13 +11,16 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import Instant
+from app.formulas.evaluate import at_points
 from app.formulas.symbols import Expr
-from app.model.assembly import Assembler
+from app.model.assembly import COARSE, Assembler
 from app.model.coefficients import ONE, Coefficient, by_boundary, split
-from app.model.data import Data, Separable, Unsplit, merged
+from app.model.data import Data, Separable, Splitting, merged
 from app.model.integrals import Integral
+from app.model.low_rank import Unsplit
 from app.model.terms import Entry
-from forms.weak import Form
+from app.runtime.parallel import together
+from forms.weak import SOURCE, Form
 from meshes.domain import Group
 
 
@@ -33,7 +36,7 @@ class Tails:
 
     def assembling(
         self, coefficient: Coefficient, integral: Callable[[Coefficient], Integral], sign: int = 1
-    ) -> Unsplit:
+    ) -> Callable[[Instant], Array]:
         parts = {mark: integral(part) for mark, part in by_boundary(coefficient).items()}
 
         def vector(instant: Instant) -> Array:
@@ -50,6 +53,7 @@ def build_load(
     entries: list[Entry],
     varied: Mapping[Expr, Expr],
     derived: tuple[list[Separable], list[Unsplit]],
+    splitting: Splitting | None,
 ) -> Data:
     """The entries' forms with u = 1, taken to the right side; and a derived source."""
     parts: list[tuple[Expr, Array]] = []
@@ -59,10 +63,11 @@ def build_load(
         shapes, unsplit = split(entry.coefficient, varied)
         parts += _vectors(assembler, tails, entry.operator, shapes, -entry.sign)
         if unsplit:
-            rest.append(tails.assembling(unsplit, _quick(assembler, entry.operator), -entry.sign))
+            vector = tails.assembling(unsplit, _quick(assembler, entry.operator), -entry.sign)
+            rest.append(Unsplit(vector, _at_nodes(assembler, entry.operator, unsplit)))
     size = assembler.unknowns.size + len(tails.boundaries)
     name = "the source or an inflow"
-    load = Data(assembler.comm, name, size, separable + merged(parts, varied), rest)
+    load = Data(assembler.comm, name, size, separable + merged(parts, varied), rest, splitting)
     if not load.finite:
         raise InputError(f"{name} is NaN or infinite somewhere on the mesh.")
     return load
@@ -74,6 +79,32 @@ def _vectors(
     for course, shape in shapes.items():
         for mark, part in by_boundary(shape).items():
             yield course, tails.attach(sign * assembler.load(part, form), mark)
+
+
+def _at_nodes(
+    assembler: Assembler, form: Form, source: Coefficient
+) -> Callable[[Instant], Array] | None:
+    """A source's values at the nodes. Only in the cells of a fine mesh is that much cheaper than
+    its load, and as good: a coarse mesh has a rule that sees between the nodes."""
+    unknowns = assembler.unknowns
+    in_cells = form == SOURCE and all(place.boundary is None for place in source)
+    if not in_cells or unknowns.domain.cell_count <= COARSE:
+        return None
+    marks: dict[Expr, set[int]] = {}
+    for place, (f,) in source.items():
+        marks.setdefault(f, set()).add(place.region)
+    cells = {f: unknowns.domain.cells(frozenset(some)) for f, some in marks.items()}
+    points = {
+        f: unknowns.points[:, unknowns.owned_among(unknowns.of_cells[some])]
+        for f, some in cells.items()
+    }
+    points = {f: np.ascontiguousarray(x) for f, x in points.items()}
+
+    def samples(instant: Instant) -> Array:
+        with together(unknowns.comm):
+            return np.concatenate([at_points(f, x, instant) for f, x in points.items()])
+
+    return samples
 
 
 def _quick(assembler: Assembler, form: Form) -> Callable[[Coefficient], Integral]:

@@ -4,14 +4,15 @@ A term w(t) A L gives the load (A φᵢ, v), with the course w · L gᵢ.
 """
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 import sympy
 
 from app.base.arrays import Array
 from app.base.errors import InputError
-from app.base.instant import START, Course, Instant
+from app.base.instant import START, Course, Instant, one_by_one, tabulated
 from app.case.schema import Case, named_formulas
 from app.formulas.calculus import caputo, convolution, first_jump
 from app.formulas.evaluate import at_instant
@@ -28,11 +29,12 @@ from app.model.coefficients import (
     split,
     with_values,
 )
-from app.model.data import Separable, Unsplit
+from app.model.data import Separable
 from app.model.gram import gram
 from app.model.integrals import Integral
 from app.model.kirchhoff import Kirchhoff
 from app.model.loads import Tails
+from app.model.low_rank import Unsplit
 from app.model.terms import Entry
 from app.stepping.laws import Caputo, Convolution
 from forms.weak import DIFFUSION, MASS, SOURCE, Components, Form, Ufl
@@ -120,7 +122,9 @@ class DerivedSource:
                 self._action(form, rest, whole),
                 self._course(entry, entry.sign * ONE, ONE),
             )
-            self.unsplit.append(lambda now: sign(now) * self.tails.attach(_total(integrals, now)))
+            self.unsplit.append(
+                Unsplit(lambda now: sign(now) * self.tails.attach(_total(integrals, now)))
+            )
 
     def _course(self, entry: Entry, weight: Expr, g: Expr) -> Course:
         end = self.case.time.end
@@ -167,11 +171,11 @@ def _total(integrals: list[Integral], now: Instant) -> Array:
     return np.asarray(sum(integral.vector(now) for integral in integrals))
 
 
-def _sum(courses: list[Course], now: Instant) -> float:
+def _sum(courses: list[Course], now: Instant) -> Any:
     return sum([course(now) for course in courses])
 
 
-def _product(first: Course, second: Course, now: Instant) -> float:
+def _product(first: Course, second: Course, now: Instant) -> Any:
     return first(now) * second(now)
 
 
@@ -187,7 +191,7 @@ def _kirchhoff_on_exact(
         key = "gram", form, key_of(shape), shapes
         return factor * assembler.once(key, lambda: gram(assembler, form, shape, shapes))
 
-    measures: dict[str, Callable[[Array, Instant], float]] = {}
+    measures: dict[str, Callable[[Array, Instant], Any]] = {}
     if "s" in kirchhoff.needs:
         parts, rest = split(diffusivity, {})
         energies = [(at_instant(w), products(DIFFUSION, a)) for w, a in parts.items()]
@@ -197,22 +201,21 @@ def _kirchhoff_on_exact(
             sympy.Add(*(g * phi for g, phi in modes)),
         )
 
-        def energy(g: Array, now: Instant) -> float:
-            parts = [weight(now) * float(g @ matrix @ g) for weight, matrix in energies]
-            return max(sum(parts) + (unsplit.scalar(now) if rest else 0), 0)
+        def energy(g: Array, now: Instant) -> Any:
+            parts = [weight(now) * np.vecdot(g @ matrix, g) for weight, matrix in energies]
+            return abs(sum(parts) + (one_by_one(unsplit.scalar)(now) if rest else 0))
 
         measures["s"] = energy
     if "l2_norm" in kirchhoff.needs:
         masses = products(MASS, assembler.everywhere)
-        measures["l2_norm"] = lambda g, _: float(np.sqrt(np.abs(g @ masses @ g)))
+        measures["l2_norm"] = lambda g, _: np.sqrt(np.abs(np.vecdot(g @ masses, g)))
     if "integral" in kirchhoff.needs:
         loads = [assembler.load(assembler.everywhere, phi=phi).sum() for _, phi in modes]
         integrals = assembler.comm.allreduce(np.array(loads))
-        measures["integral"] = lambda g, _: float(integrals @ g)
+        measures["integral"] = lambda g, _: g @ integrals
 
-    @lru_cache(maxsize=1)
-    def kappa(now: Instant) -> float:
-        g = np.array([course(now) for course in courses])
+    def kappa(now: Instant) -> Any:
+        g = tabulated(courses, now)
         return kirchhoff(lambda name: measures[name](g, now), now)
 
-    return kappa
+    return kappa if kirchhoff.takes_arrays else one_by_one(kappa)

@@ -11,6 +11,9 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
+from app.base.arrays import Array
 from app.base.errors import SolveError, StepError
 from app.planning.step_sizes import StepSizes
 from app.planning.survey import LEVEL, survey
@@ -26,6 +29,7 @@ ACCEPT, AIM = 0.5, 0.38  # shares of the tolerance: the estimate is itself a lit
 FIRST_TRIAL = 32  # its error is guessed at this many tolerances; a coarser one could miss a feature
 GREATEST_LEAP, CAUTIOUS_LEAP = 64, 4  # in fineness, on the word of one estimate
 LEAST_GAIN, MOST_STALLS = 0.25, 3  # a refinement that shows a lower order has stalled
+MANY_STRETCHES, LOCAL_ROUNDS, LOCAL_AIM = 20, 2, 0.3
 EVERY_SIZE = 1e-30  # a floor that counts each error against the change so far
 CONFIRMING_PARTS = 4  # halving would do on a graded grid, but not if the first step is far too long
 ABOVE_THE_NOISE = 10  # no error is asked for that is nearer than this to the solver's own
@@ -43,6 +47,7 @@ class Plan:
 class Estimate(NamedTuple):
     error: float
     time: float  # where it is greatest
+    by_stretch: Array | None = None
 
 
 class Controller:
@@ -81,8 +86,11 @@ class Controller:
         sizes = StepSizes(found, features)
         affordable = max_steps / sizes.steps(1) / CAUTIOUS_LEAP
         fineness = max(min(math.sqrt(LEVEL / (FIRST_TRIAL * tolerance)), affordable), 1.0)
+        sizes.start_rows_at(fineness)
         estimate = self._trial(sizes, fineness, tolerance)
-        if estimate.error > max(LEVEL / fineness**2, ACCEPT * tolerance):  # early errors grow
+        if len(features.edges) > MANY_STRETCHES:
+            estimate = self._refine_locally(sizes, fineness, estimate, tolerance, max_steps)
+        elif estimate.error > max(LEVEL / fineness**2, ACCEPT * tolerance):  # early errors grow
             rival = StepSizes(found, features, EVERY_SIZE)
             other = self._trial(rival, fineness, tolerance)
             if other.error * rival.steps(1) ** 2 < estimate.error * sizes.steps(1) ** 2:
@@ -92,6 +100,24 @@ class Controller:
     def _least_change(self, tolerance: float) -> float:
         """The share of ‖u‖ below which a change is not resolved to the tolerance."""
         return min(1.0, ABOVE_THE_NOISE * self.noise / tolerance)
+
+    def _refine_locally(
+        self, sizes: StepSizes, fineness: float, best: Estimate, tolerance: float, max_steps: int
+    ) -> Estimate:
+        """In a long record, errors fade and the worst are rare. So only those stretches get more
+        steps whose error is too large, or whose successor's is."""
+        order = self.integrator.order
+        for _ in range(LOCAL_ROUNDS):
+            if best.error <= ACCEPT * tolerance or best.by_stretch is None:
+                break
+            errors = np.maximum(best.by_stretch, np.append(best.by_stretch[1:], 0))
+            before, wanted = sizes.emphasis, (errors / (LOCAL_AIM * tolerance)) ** (1 / order)
+            sizes.emphasis = sizes.emphasised(fineness, wanted.clip(1, GREATEST_LEAP))
+            if sizes.steps(fineness) > max_steps:
+                sizes.emphasis = before
+                break
+            best = self._trial(sizes, fineness, tolerance)
+        return best
 
     def _refine(
         self, sizes: StepSizes, fineness: float, best: Estimate, tolerance: float, max_steps: int
@@ -147,19 +173,24 @@ class Controller:
             difference = self._difference(fine.coarsened(), fine, tolerance)
         except StepError:
             return Estimate(math.inf, fine.stretches[-1].end)
-        order = min(self.integrator.order, allowed_order)
-        return difference._replace(error=difference.error / (2**order - 1))
+        assert difference.by_stretch is not None
+        gain = 2 ** min(self.integrator.order, allowed_order) - 1
+        return Estimate(difference.error / gain, difference.time, difference.by_stretch / gain)
 
     def _difference(self, coarse: Grid, fine: Grid, tolerance: float) -> Estimate:
         """The greatest L² distance of two passes, over the greatest change."""
-        space, worst, change = self.space, Estimate(0.0, 0.0), 0.0
+        space, distances, times, change = self.space, [], [], 0.0
         for rough, sharp in in_step(self.equation, self.integrator, space, coarse, fine):
             self.tick()
-            distance = space.norm(sharp.u - rough.coordinates.update(rough.u))
-            worst = max(worst, Estimate(distance, sharp.interval.time))
+            distances.append(space.norm(sharp.u - rough.coordinates.update(rough.u)))
+            times.append(sharp.interval.time)
             change = max(change, space.norm(sharp.u - space.initial()))
-        size = max(change, self._least_change(tolerance) * sharp.peak)
-        return worst._replace(error=worst.error / (size or 1.0))
+        errors = np.array(distances) / (
+            max(change, self._least_change(tolerance) * sharp.peak) or 1
+        )
+        firsts = np.cumsum([0, *(len(stretch.offsets) - 1 for stretch in coarse.stretches[:-1])])
+        worst = int(errors.argmax())
+        return Estimate(float(errors[worst]), times[worst], np.maximum.reduceat(errors, firsts))
 
 
 def in_step(

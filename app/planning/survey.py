@@ -81,10 +81,17 @@ class _Pass:
         self.found = Survey()
 
     def run(self) -> Survey:
-        for origin, end in pairwise(self.features.edges):
+        """Plain rows get no samples, and no steps either once nothing else is to come."""
+        rows, edges = self.features.rows, self.features.edges
+        last_surveyed = max(origin for origin in edges[:-1] if origin not in rows)
+        for origin, end in pairwise(edges):
             offsets, samples = [0.0], []
             try:
-                for offset, sample in self._cross(origin, end):
+                if origin in rows:
+                    if origin < last_surveyed:
+                        self._leap(Interval(origin, 0.0, end - origin, end))
+                    offsets.append(end - origin)
+                for offset, sample in () if origin in rows else self._cross(origin, end):
                     offsets.append(offset)
                     samples.append(sample)
             except SolveError as error:
@@ -94,6 +101,12 @@ class _Pass:
             if self.found.failure:
                 break
         return self.found
+
+    def _leap(self, interval: Interval) -> None:
+        self.tick()
+        step = self.stepper.attempt(interval)
+        self.stepper.accept(step)
+        self.found.size = self._size(step)
 
     def _cross(self, origin: float, end: float) -> Iterator[tuple[float, Sample]]:
         features, length, grading = self.features, end - origin, self.features.grading

@@ -6,6 +6,7 @@ Each detector fills one field of the Timeline. Those that sample the data run on
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from meshes.reference import Indices
 
 CALLS, POINTS = 8000, 64  # times and places at which a formula that does not split is sampled
 CALLS_PER_STEP = 20  # the same for fixed steps, which need only a warning
+LONG_RECORD = 100  # corners of one table, beyond which its rows are not surveyed one by one
+UNUSUAL, ROWS_AFTER_A_START = 20, 4
 SHORT_OF_A_POLE = 0.999
 GREATEST_GRADING = 100.0
 ROUGHER = 0.95  # data count as rougher than t^α when their power is below this share of α
@@ -42,6 +45,7 @@ class Features:
     alpha: float
     power: float  # u starts like t to this power
     curved: bool = False  # the equation may turn sharply at some u
+    rows: frozenset[float] = frozenset()  # edges that start a plain row of a long record
 
     @property
     def grading(self) -> float:
@@ -65,12 +69,17 @@ class Timeline:
 
     def features(self, tolerance: float, eigenvalue: float) -> Features:
         found, formulas, end = self._signals(CALLS), self.model.drivers, self.end
-        breaks = [*events.breakpoints(formulas, end), *events.corners(formulas)]
-        breaks += [time for signal in found for time in signal.jumps]
-        edges = [0.0, *events.distinct(breaks, end), end]
-        marks = {t for one in found for t in events.landmarks(one.times, one.values, tolerance)}
+        switches = events.breakpoints(formulas, end) + [t for one in found for t in one.jumps]
+        corners = [
+            times[(times > 0) & (times < end)].tolist() for times in events.corners(formulas)
+        ]
+        edges = [0.0, *events.distinct(chain(switches, *corners), end), end]
+        record = [time for times in corners if len(times) > LONG_RECORD for time in times]
+        marks = {t for s in found for t in events.landmarks(s.times, s.values, tolerance, record)}
+        landmarks = sorted(map(float, marks))
         power, alpha = self._leading_power(edges[1]), self.model.leading_order
-        return Features(edges, sorted(map(float, marks)), eigenvalue, alpha, power, self._curved())
+        rows = _plain_rows(edges, set(record), [0.0, *switches], landmarks)
+        return Features(edges, landmarks, eigenvalue, alpha, power, self._curved(), rows)
 
     def missed_pulse(self, grid: Grid) -> float | None:
         """A time at which the data go far beyond their values at both ends of its step."""
@@ -130,6 +139,22 @@ class Timeline:
         points, box = assembler.once("watched", lambda: _watched(domain))
         with together(self.model.comm):
             return list(signals(self.model.drivers, self.end, points, box, calls))
+
+
+def _plain_rows(
+    edges: list[float], corners: set[float], starts: list[float], landmarks: list[float]
+) -> frozenset[float]:
+    """At a corner u only bends, so a few steps do for a row. But not where it holds a
+    landmark, lasts far longer than most, or is near the singularity after a start."""
+    if not corners:
+        return frozenset()
+    origins, lengths = np.array(edges[:-1]), np.diff(edges)
+    plain = np.isin(origins, list(corners))
+    plain &= lengths < UNUSUAL * np.median(lengths[plain])
+    plain[np.searchsorted(edges, landmarks[1:-1], side="right") - 1] = False
+    for first in np.searchsorted(origins, np.array(starts) * (1 - events.APART)).tolist():
+        plain[first : first + ROWS_AFTER_A_START] = False
+    return frozenset(origins[plain].tolist())
 
 
 def _watched(domain: Domain) -> tuple[Array, Array]:

@@ -36,6 +36,7 @@ class Balance:
             self._smooth_the_tests()
             middles = self._at_middles(steps, operands)
         amounts = np.empty_like(middles)
+        self._caputo.foresee([step.interval for step in steps])
         for row, (step, inflow) in enumerate(zip(steps, middles, strict=True)):
             c, known = self._caputo.split(step.interval, self._amounts)
             change = (inflow - known) / c
@@ -56,11 +57,9 @@ class Balance:
         return sigma * length / (self.theta * length + sigma * step.earlier_length)
 
     def _at_middles(self, steps: Sequence[Step], operands: Array) -> Array:
-        loads = [
-            self.inflows.of_loads(step.interval.at(self.theta), step.solution.nonlinear_load)
-            for step in steps
-        ]
-        inflows = np.array(loads)
+        inflows = self.inflows.of_loads(
+            [step.middle for step in steps], steps[-1].solution.nonlinear_load
+        )
         for place, rows in enumerate(self.inflows.rows):
             inflows += self.space.method.apply(rows, operands[:, place])
         return inflows

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.base.arrays import Array
-from app.base.instant import START, Instant
+from app.base.instant import START, Instant, tabulated
 from app.formulas.evaluate import at_instant, at_points, number
 from app.formulas.separate import Mode, separate
 from app.formulas.symbols import Expr
@@ -113,7 +113,8 @@ class _Split:
     def __call__(self, u: Array, instants: Sequence[Instant]) -> Array:
         method, now = self.space.method, self.space.coordinates
         self.inside, self.coordinates = self.coordinates.update(self.inside), now
-        g = np.array([[course(instant) for course in self.courses] for instant in instants])
+        at_once = instants[0] if len(instants) == 1 else Instant.of_all(instants)
+        g = tabulated(self.courses, at_once).reshape(len(u), -1)
         d, errors = g @ self.inside - u, []
         for norm, (cross, products) in zip(self.norms, self.parts, strict=True):
             rest = np.vecdot(g @ products, g)

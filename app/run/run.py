@@ -25,7 +25,6 @@ from app.stepping.stepper import Step, Stepper, march
 from meshes.domain import Domain
 
 ALL_ZERO = "u is zero throughout: the data are zero, or the mesh is too coarse for them."
-SOLVER_SHARE = 0.1  # of time.tolerance: the solver's own error must not show in the estimate
 USUAL_TOLERANCE = 1e-4  # fixed steps have none, but an estimate needs one to know what is noise
 
 
@@ -62,8 +61,7 @@ class Run:
             self.warn(notice)
         solver, time = case.solver, case.time
         self.integrator = integrator_for(time, solver.history, model.orders)
-        tolerance = min(solver.tolerance, SOLVER_SHARE * (time.tolerance or 1))
-        settings = Settings(solver.method, tolerance, solver.petsc)
+        settings = Settings(solver.method, case.step_tolerance, solver.petsc)
         basis = saved.basis if saved else None
         self.space = FiniteElementSpace(model, settings, discretisation.workspace, self.warn, basis)
         self._warn_of_the_flow()

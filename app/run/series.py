@@ -17,9 +17,8 @@ from app.solvers.space import FiniteElementSpace
 from app.stepping.grids import SAME_TIME, Grid, Interval
 from app.stepping.integrator import Integrator
 from app.stepping.interpolate import Interpolant
-from app.stepping.stepper import Step
+from app.stepping.stepper import BLOCK, Step
 
-BLOCK = 128  # steps: enough that NumPy's calls cost nothing beside them
 ROOM = 256  # rows at first. It doubles as needed
 
 
@@ -63,9 +62,10 @@ class Series:
 
     def record(self, step: Step) -> None:
         self._waiting.append(step)
-        model = self.space.model
-        on_the_mesh = self.space.method.name == "full" or model.load.rest
-        if on_the_mesh or len(self._waiting) >= BLOCK:
+        small = self.space.method.name == "subspace" and self.space.model.load.splits_at(
+            step.middle
+        )
+        if not small or step.number % BLOCK == 0:
             self.complete()
 
     def complete(self) -> None:
@@ -78,7 +78,7 @@ class Series:
         with np.errstate(all="ignore"):
             inflows, amounts = self.balance.take(steps, operands)
         numbers, intervals = [step.number for step in steps], [step.interval for step in steps]
-        times, instants = [each.time for each in intervals], [each.at(1) for each in intervals]
+        times, instants = [each.time for each in intervals], [step.end for step in steps]
         self._append(numbers, times, instants, u, inflows, amounts)
         if numbers[0] == 1:
             self._repeat_the_first_inflow()
@@ -102,7 +102,7 @@ class Series:
         measures, readings = model.measures, model.readings
         with np.errstate(all="ignore"):
             gradient = np.sqrt(np.maximum(inner(method, measures.gradient, u, u), 0))
-            kirchhoff = list(map(self.space.kirchhoff, u, instants))
+            kirchhoff = self.space.kirchhoff_of_rows(u, instants)
             parts = [numbers, times, measures.norm(method, u), gradient, kirchhoff]
             parts.append(measures.integral(method, u))
             if self.errors:

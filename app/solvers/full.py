@@ -105,7 +105,8 @@ class Full(OnMesh):
 
         def kirchhoff(y: Array) -> float:
             v = equation.u + equation.theta * (lift + y @ rows)
-            return model.kirchhoff(partial(model.measures.of, self, v, now), now)
+            kappa: float = model.kirchhoff(partial(model.measures.of, self, v, now), now)
+            return kappa
 
         matrices = np.tensordot(slopes, self.basis.projected, axes=1)
         known = self.basis.vectors.project(sides)

@@ -4,9 +4,7 @@ The residual combines the loads with the operators' images of the basis. With th
 weighted and factored as Q R, its norm is that of R times the coefficients. Their Gram matrix would
 do the same with half the digits.
 
-Q would be twice as large as the basis, so long columns are first folded: the entries get random
-signs, and are summed by their index modulo each of three primes. Every entry's square still counts
-in full, two entries meet in at most one fold, and the cross terms cancel to about 1 %.
+Q would be twice as large as the basis, so the columns are first folded.
 """
 
 import math
@@ -15,32 +13,12 @@ import numpy as np
 from mpi4py import MPI
 
 from app.base.arrays import Array
-from app.runtime.parallel import total
+from app.model.folding import Folding
 from app.solvers.orthogonal import Orthonormal
 from app.solvers.residual import summands
 from app.stepping.step_equation import Solution
-from meshes.domain import count_before
 
-PRIMES = (2039, 2053, 2063)
 CAUTION = 1.25  # covers even a residual on just two nodes that cancel in one fold
-
-
-class Folding:
-    def __init__(self, comm: MPI.Comm, weights: Array) -> None:
-        self.comm, self._first = comm, count_before(comm, len(weights))
-        unknowns = comm.allreduce(len(weights))
-        self.lengths = PRIMES if unknowns > sum(PRIMES) else (unknowns,)
-        signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(weights))
-        self._weights = signs * weights / math.sqrt(len(self.lengths))
-
-    def __call__(self, vector: Array) -> Array:
-        signed, folds = self._weights * vector, []
-        for length in self.lengths:
-            whole, rest = divmod(len(signed), length)
-            fold = signed[: whole * length].reshape(whole, length).sum(axis=0)
-            fold[:rest] += signed[whole * length :]
-            folds.append(np.roll(fold, self._first))
-        return total(self.comm, np.concatenate(folds))
 
 
 class Sketch:

@@ -1,7 +1,7 @@
 """The space that the schemes step in. It starts with one method, and may hand over to the other."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -142,14 +142,19 @@ class FiniteElementSpace:
         return self._initial[0]
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
-        if isinstance(self.method, Subspace) and self.method.reduced.exhausted:
-            equation = equation.mapped(self._hand_over(self.method))
+        if isinstance(method := self.method, Subspace) and not method.can_take(equation):
+            equation = equation.mapped(self._hand_over(method))
         return self.method.solve(equation, rule)
 
     def _hand_over(self, subspace: Subspace) -> Map:
         rows = subspace.reduced.rows
         if self.settings.method == "subspace":
-            self._warn(f"The basis reached {len(rows)} vectors: going on with the full method.")
+            cause = (
+                f"The basis reached {len(rows)} vectors"
+                if subspace.reduced.exhausted
+                else "A boundary value does not split"
+            )
+            self._warn(f"{cause}: going on with the full method.")
 
         def expand(u: Array) -> Array:
             return u @ rows
@@ -168,7 +173,17 @@ class FiniteElementSpace:
 
     def kirchhoff(self, u: Array, instant: Instant) -> float:
         model = self.model
-        return model.kirchhoff(partial(model.measures.of, self.method, u, instant), instant)
+        kappa: float = model.kirchhoff(partial(model.measures.of, self.method, u, instant), instant)
+        return kappa
+
+    def kirchhoff_of_rows(self, u: Array, instants: Sequence[Instant]) -> Array:
+        if len(u) == 1 or not self.model.kirchhoff.takes_arrays:
+            return np.array(list(map(self.kirchhoff, u, instants)))
+        return self.kirchhoff(u, Instant.of_all(instants)) + np.zeros(len(u))
+
+    def foresee(self, middles: Sequence[Instant], ends: Sequence[Instant]) -> None:
+        self.model.load.foresee(middles)
+        self.model.constraints.values.foresee(ends)
 
     def nonlinear(self, operator: int, u: Array, instant: Instant) -> Array:
         return self.model.nonlinear[operator](u, instant)[: self.model.size]

@@ -47,6 +47,10 @@ class Subspace:
         self._wide = tested.transpose(0, 2, 1).reshape(operators * self._size, free)
         self._loads = reduced.loads.on(reduced.rows)[reduced.lifts :]
 
+    def can_take(self, equation: StepEquation) -> bool:
+        """The lifts are made once, so they must hold the boundary values."""
+        return not self.reduced.exhausted and self.model.constraints.values.splits_at(equation.end)
+
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         earlier: list[Array] = []
         while True:
@@ -74,7 +78,7 @@ class Subspace:
             load = model.load.at(now)[: model.size]
             return self.criterion.residual(load, self.expand(solution.operands))[0]
 
-        if self.reduced.sketches:
+        if model.load.splits_at(now):
             return self.reduced.sizes(solution, model.load.weights(now)), residual
         load = model.load.at(now)[: model.size]
         vector, sizes = self.criterion.on_mesh(solution, load, self.expand)
@@ -94,7 +98,8 @@ class Subspace:
         def kirchhoff(y: Array) -> float:
             delta[lifts:] = y
             v, now = equation.u + equation.theta * delta, equation.middle
-            return model.kirchhoff(partial(model.measures.of, self, v, now), now)
+            kappa: float = model.kirchhoff(partial(model.measures.of, self, v, now), now)
+            return kappa
 
         kappa, delta[lifts:] = settle(
             matrices, sides, self.krylov.symmetric, rule, equation.kappa, kirchhoff
@@ -103,7 +108,7 @@ class Subspace:
 
     def _load(self, instant: Instant) -> Array:
         load = self.model.load
-        if not load.rest:
+        if load.splits_at(instant):
             return self._loads @ load.weights(instant)
         return self.restrict(load.at(instant)[: self.model.size])[self.reduced.lifts :]
 

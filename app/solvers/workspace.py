@@ -22,6 +22,7 @@ def most_vectors(model: Model, method: str) -> int:
     pays = min(
         max(FEWEST * len(model.zones), (_CUBES_PER_UNKNOWN * model.unknowns) ** (1 / 3)), MOST
     )
+    pays += len(model.load.vectors)  # each may need a vector of its own
     limits = {"auto": MOST_ON_THE_MESH if model.load.rest else pays, "subspace": MOST_IF_ASKED}
     return int(min(fits, limits.get(method, 0)))
 

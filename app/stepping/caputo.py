@@ -12,13 +12,14 @@ integrals are the moments of `kernels.Power`; `Increments` makes c_{n,j} of them
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.compressed import history_for, restored
+from app.stepping.compressed import CompressedHistory, history_for, restored
 from app.stepping.grids import Interval
 from app.stepping.history import Piece
 from app.stepping.kernels import Exponentials, Kernel, Power
@@ -78,12 +79,20 @@ class Increments(Past):
     ) -> None:
         self.alpha, self.theta, self.parabolas = alpha, theta, parabolas
         self.last_length = 0.0
+        self._pieces: dict[Interval, Piece] = {}
         no_past = Exponentials(np.zeros(1), np.zeros(1))
         kernel: Kernel = no_past if alpha == 1 else Power(1 / math.gamma(1 - alpha), alpha)
         self.history = history_for(kernel, np.zeros(size), compress)
         self._newest = theta ** (1 - alpha) / math.gamma(2 - alpha)  # a_{n,n} / τ_n^(1−α)
         # ∫ k (t − t_{n−1/2}) dt / (a_{n,n} τ_n) over the newest step, which σ = α/2 makes vanish.
         self._lever = (theta - (1 - alpha / 2)) / (2 - alpha) if parabolas else 0.0
+
+    def foresee(self, intervals: Sequence[Interval]) -> None:
+        if len(intervals) > 1 and isinstance(self.history, CompressedHistory):
+            earlier = [self.last_length, *(interval.length for interval in intervals[:-1])]
+            pieces = list(map(self._piece, earlier, intervals))
+            self._pieces = dict(zip(intervals, pieces, strict=True))
+            self.history.foresee(pieces, [self.theta * interval.length for interval in intervals])
 
     def split(self, interval: Interval, u: Array) -> tuple[float, Array]:
         """c_{n,n}, and the sum over j < n."""
@@ -102,16 +111,19 @@ class Increments(Past):
         self.last_length = interval.length
 
     def _last_piece(self, coming: Interval) -> Piece:
+        return self._pieces.get(coming) or self._piece(self.last_length, coming)
+
+    def _piece(self, length: float, coming: Interval) -> Piece:
         """u' on step j, from the parabola through it and step j + 1.
 
         The level δ_j / τ_j meets the kernel in a_{n,j}, and the tilt in b_{n,j}. No parabola may
         span a jump in the data, so there it is a straight line.
         """
         if not self.parabolas or coming.fresh:
-            return Piece(self.last_length or coming.length, 1.0, 0.0)
-        ratio = self.last_length / coming.length
+            return Piece(length or coming.length, 1.0, 0.0)
+        ratio = length / coming.length
         share = ratio / (1 + ratio)
-        return Piece(self.last_length, 1.0, 0.0, -share, share * ratio)
+        return Piece(length, 1.0, 0.0, -share, share * ratio)
 
     def transform(self, change: Map) -> None:
         self.history.transform(change)

@@ -7,7 +7,10 @@ rungs are interpolated from those as time passes. Nothing depends on the end tim
 """
 
 import math
-from functools import cache
+from collections import deque
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 
@@ -17,7 +20,8 @@ from app.stepping.kernels import Exponentials, Kernel, Power, decay_moments
 
 SPACING = 0.33  # the trapezoid rule's error is exp(−π² / SPACING) = 1e-13
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
-KEEP, FOLD = 4, 12  # the newest pieces stay exact; older ones join the modes a batch at a time
+KEEP, FOLD = 2, 24  # the newest pieces stay exact; older ones join the modes a batch at a time
+_SLOW_RUNGS = 120  # below these, a rate is 0 to round-off
 _SLOW = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
 
 
@@ -38,17 +42,53 @@ def restored(kernel: Kernel, record: Record) -> History:
 
 def _lagrange(points: Array) -> Array:
     """The matrix from values at the slow nodes to values at these points of [0, 1]."""
-    nodes, at = (np.polynomial.chebyshev.chebvander(2 * x - 1, 9) for x in (_SLOW, points))
+    nodes, at = (
+        np.polynomial.chebyshev.chebvander(2 * x - 1, len(_SLOW) - 1) for x in (_SLOW, points)
+    )
     return np.asarray(np.linalg.solve(nodes.T, at.T).T, dtype=float)
 
 
-@cache
+@lru_cache(maxsize=64)
 def _slow_weights(beta: float) -> Array:
     """The weights of all rungs below 0, gathered onto the slow nodes."""
-    rates = np.exp(-SPACING * np.arange(1, 121))
+    rates = np.exp(-SPACING * np.arange(1, _SLOW_RUNGS + 1))
     weights = rates**beta @ _lagrange(rates)
     weights[0] += rates[-1] ** beta / math.expm1(beta * SPACING)  # the rest have rate 0, nearly
     return np.asarray(weights)
+
+
+# The amounts follow the solution through the same steps, a block later, and so do the runs of a
+# study. So these two remember their results. Their arrays come as bytes, which can be hashed.
+
+
+@lru_cache(maxsize=64)
+def _row_weights(kernel: Power, pieces: bytes, gaps: tuple[float, ...]) -> Array:
+    """A row for each of the last pieces: the weights at its gap, as if it were the newest."""
+    lengths, a0, a1, b0, b1 = np.frombuffer(pieces).reshape(len(Piece._fields), -1)
+    past = np.tri(len(gaps), len(lengths), len(lengths) - len(gaps), dtype=bool)
+    later = np.pad((past * lengths)[:, 1:], ((0, 0), (0, 1)))
+    since = np.cumsum(later[:, ::-1], axis=1)[:, ::-1] + np.array(gaps)[:, None]
+    mean, tilt = np.zeros((2, *past.shape))
+    mean[past], tilt[past] = kernel.moments(since[past], np.broadcast_to(lengths, past.shape)[past])
+    return _of_rows(mean * a0 + tilt * b0, mean * a1 + tilt * b1)
+
+
+@lru_cache(maxsize=64)
+def _folding(rates: bytes, pieces: bytes) -> Array:
+    """The matrix from the rows of these pieces to what they leave in each mode at their end."""
+    lengths, a0, a1, b0, b1 = np.frombuffer(pieces).reshape(len(Piece._fields), -1)
+    gaps = np.append(np.cumsum(lengths[:0:-1])[::-1], 0.0)
+    mean, tilt = decay_moments(np.outer(np.frombuffer(rates), lengths))
+    decay = np.exp(-np.outer(np.frombuffer(rates), gaps))
+    return _of_rows(decay * (mean * a0 + tilt * b0), decay * (mean * a1 + tilt * b1))
+
+
+def _of_rows(earlier: Array, later: Array) -> Array:
+    """From the weights that each piece gives to the rows at its two ends."""
+    weights = np.zeros((len(earlier), earlier.shape[1] + 1))
+    weights[:, :-1] = earlier
+    weights[:, 1:] += later
+    return weights
 
 
 class CompressedHistory:
@@ -58,6 +98,8 @@ class CompressedHistory:
         self.kernel, self.recent = kernel, ExactHistory(kernel, first, KEEP + FOLD + 2)
         self.modes = np.zeros((0, len(first)))
         self.lowest, self.age, self.lag = 0, 0.0, 0.0  # lag: since the last piece in the modes
+        self._coming: deque[tuple[Piece, float]] = deque()
+        self._weights: deque[tuple[Array, Array, float]] = deque()
         self._set_ladder(0)
 
     @property
@@ -71,7 +113,32 @@ class CompressedHistory:
         self.weights = np.concatenate([base**beta * _slow_weights(beta), ladder**beta])
         self.weights *= self.kernel.weight * SPACING / math.gamma(beta)
 
+    def foresee(self, pieces: Sequence[Piece], gaps: Sequence[float]) -> None:
+        """The coming previews, each of a piece that is then appended."""
+        self._coming = deque(zip(pieces, gaps, strict=True))
+        self._weights.clear()
+
+    def _tabulate(self) -> None:
+        """The weights of the modes and the recent rows, in the foreseen steps up to a fold."""
+        count = self.recent.count
+        pieces, gaps = zip(*islice(self._coming, KEEP + FOLD - count), strict=True)
+        table = np.hstack([self.recent.pieces[:, :count], np.array(pieces).T])
+        of_rows = _row_weights(self.kernel, table.tobytes(), gaps)
+        ahead = np.cumsum(table[0, count:]) + gaps
+        if len(self.modes):
+            self._reach(self.age + ahead.max())
+        rates, weights = self.rates[: len(self.modes)], self.weights[: len(self.modes)]
+        of_modes = weights * np.exp(-np.outer(self.lag + ahead, rates))
+        for held, (modes, rows) in enumerate(zip(of_modes, of_rows, strict=True), count + 1):
+            self._weights.append((modes, rows[:held], float(rows[held])))
+
     def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
+        if self._coming and self._coming[0] == (piece, gap):
+            if not self._weights:
+                self._tabulate()
+            of_modes, of_rows, weight = self._weights[0]
+            return of_modes @ self.modes + of_rows @ self.recent.rows[: len(of_rows)], weight
+        self.foresee((), ())
         known, weight = self.recent.preview(piece, gap)
         return self._with_modes(known, piece.length + gap), weight
 
@@ -85,6 +152,9 @@ class CompressedHistory:
         return recent
 
     def append(self, piece: Piece, row: Array) -> None:
+        if self._weights:
+            self._coming.popleft()
+            self._weights.popleft()
         self.recent.append(piece, row)
         self.age += piece.length
         self.lag += piece.length
@@ -105,7 +175,7 @@ class CompressedHistory:
 
     def _fold(self) -> None:
         recent = self.recent.snapshot()
-        lengths, a0, a1, b0, b1 = recent["pieces"][:, :FOLD]
+        pieces = recent["pieces"][:, :FOLD]
         if len(self.modes):
             self._reach(self.age)
         else:
@@ -113,15 +183,9 @@ class CompressedHistory:
         self.lag = float(recent["since"][FOLD - 1])
         self._set_ladder(math.ceil(math.log(FORGOTTEN / self.lag) / SPACING) - self.lowest + 1)
 
-        gaps = np.append(np.cumsum(lengths[:0:-1])[::-1], 0.0)
-        mean, tilt = decay_moments(np.outer(self.rates, lengths))
-        decay = np.exp(-np.outer(self.rates, gaps))
-        mix = np.zeros((len(self.rates), FOLD + 1))
-        mix[:, :-1] = decay * (mean * a0 + tilt * b0)
-        mix[:, 1:] += decay * (mean * a1 + tilt * b1)
-        modes = mix @ recent["rows"][: FOLD + 1]
+        modes = _folding(self.rates.tobytes(), pieces.tobytes()) @ recent["rows"][: FOLD + 1]
         kept = self.modes[: len(modes)]
-        kept *= np.exp(-lengths.sum() * self.rates[: len(kept), None])
+        kept *= np.exp(-pieces[0].sum() * self.rates[: len(kept), None])
         modes[: len(kept)] += kept
         self.modes = modes
         self.recent.forget(FOLD)

@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.kernels import Exponentials, General, Kernel, Power, decay_moments
+from app.stepping.kernels import Exponentials, General, Kernel, Power, decay_over
 
-SPARE_ROWS = 18  # as many as a compressed history ever keeps exactly
+SPARE_ROWS = 30  # as many as a compressed history ever keeps exactly
 
 
 class Piece(NamedTuple):
@@ -122,7 +122,8 @@ class FadingHistory:
     """A sum of exponentials needs one running integral for each, and the last row."""
 
     def __init__(self, kernel: Exponentials, first: Array) -> None:
-        self.kernel, self.constant = kernel, not kernel.rates.any()
+        self.kernel = kernel
+        self._terms = list(zip(kernel.weights.tolist(), kernel.rates.tolist(), strict=True))
         self.rows = np.zeros((len(kernel.rates) + 1, len(first)))
         self.rows[-1] = first
 
@@ -130,27 +131,31 @@ class FadingHistory:
     def last_row(self) -> Array:
         return np.asarray(self.rows[-1])
 
-    def _factors(self, piece: Piece) -> Array:
-        """What multiplies each integral, the earlier row and the later row, over a piece."""
-        if self.constant:
-            return np.array([[1.0], [piece.a0], [piece.a1]])
-        z = self.kernel.rates * piece.length
-        mean, tilt = decay_moments(z)
-        earlier, later = mean * piece.a0 + tilt * piece.b0, mean * piece.a1 + tilt * piece.b1
-        return np.array([np.exp(-z), earlier, later])
+    def _factors(self, piece: Piece, rate: float) -> tuple[float, float, float]:
+        """What multiplies an integral, the earlier row and the later row, over a piece."""
+        if not rate:
+            return 1.0, piece.a0, piece.a1
+        decay, mean, tilt = decay_over(rate * piece.length)
+        return decay, mean * piece.a0 + tilt * piece.b0, mean * piece.a1 + tilt * piece.b1
 
     def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
-        factors = self._factors(piece) * (self.kernel.weights * np.exp(-gap * self.kernel.rates))
-        _, earlier, later = factors.sum(axis=1)
-        return factors[0] @ self.rows[:-1] + earlier * self.rows[-1], float(later)
+        of_rows, of_last, of_next = [], 0.0, 0.0
+        for weight, rate in self._terms:
+            decay, earlier, later = self._factors(piece, rate)
+            weight *= float(np.exp(-gap * rate)) if gap and rate else 1.0
+            of_rows.append(weight * decay)
+            of_last, of_next = of_last + weight * earlier, of_next + weight * later
+        return np.dot((*of_rows, of_last), self.rows), of_next
 
     def present(self) -> Array:
         return self.kernel.weights @ self.rows[:-1]
 
     def append(self, piece: Piece, row: Array) -> None:
-        decay, earlier, later = self._factors(piece)[:, :, None]
-        self.rows[:-1] *= decay
-        self.rows[:-1] += earlier * self.rows[-1] + later * row
+        for integral, (_, rate) in zip(self.rows, self._terms, strict=False):
+            decay, earlier, later = self._factors(piece, rate)
+            if decay != 1:
+                integral *= decay
+            integral += earlier * self.rows[-1] + later * row
         self.rows[-1] = row
 
     def transform(self, change: Map) -> None:

@@ -8,12 +8,15 @@ nearly equal times.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.quadrature import tanh_sinh
 
+_SERIES_BELOW = 0.4  # where the closed forms of an exponential's moments begin to cancel
+# With a gap of half an interval or more, 14 points give a power's moments to round-off.
 _XI, _GAUSS = np.polynomial.legendre.leggauss(14)
 _BACK = (1 - _XI) / 2
 _MEAN = _GAUSS / 2
@@ -58,14 +61,29 @@ class Exponentials:
 
 def decay_moments(z: Array) -> tuple[Array, Array]:
     """The moments of exp(−rate · t) with no gap, where z = rate · length."""
-    small = np.abs(z) < 0.4
-    y, large = np.where(small, z / 2, 0), np.where(small, 1, z)
+    small = np.abs(z) < _SERIES_BELOW
+    near, far = _by_series(np.where(small, z, 0)), _in_closed_form(np.where(small, 1, z))
+    return np.where(small, near[0], far[0]), np.where(small, near[1], far[1])
+
+
+def decay_over(z: float) -> tuple[float, float, float]:
+    """exp(−z), and the same moments for one z."""
+    mean, tilt = _by_series(z) if abs(z) < _SERIES_BELOW else _in_closed_form(z)
+    return float(np.exp(-z)), float(mean), float(tilt)
+
+
+def _by_series(z: Any) -> tuple[Any, Any]:
+    """exp(−y) times sinh(y)/y and its derivative, for y = z/2."""
+    y = z / 2
     q, centre = y * y, np.exp(-y)
     even = 1 + q / 6 * (1 + q / 20 * (1 + q / 42 * (1 + q / 72 * (1 + q / 110))))
     odd = y / 3 * (1 + q / 10 * (1 + q / 28 * (1 + q / 54 * (1 + q / 88))))
-    mean = -np.expm1(-large) / large
-    tilt = (1 + np.exp(-large) - 2 * mean) / large
-    return np.where(small, centre * even, mean), np.where(small, centre * odd, tilt)
+    return centre * even, centre * odd
+
+
+def _in_closed_form(z: Any) -> tuple[Any, Any]:
+    mean = -np.expm1(-z) / z
+    return mean, (1 + np.exp(-z) - 2 * mean) / z
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
 """One step's equation, and what the stepper asks of the space that solves it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from app.base.arrays import Array, Map
 from app.base.instant import Instant
@@ -37,8 +39,9 @@ class StepEquation(NamedTuple):
         return self._replace(u=change(self.u), pasts=change(self.pasts))
 
     def solution(self, kappa: float, delta: Array) -> "Solution":
-        slopes = self.slopes[0] + kappa * self.slopes[1]
-        operands = slopes[:, None] * delta + (self.pasts[0] + kappa * self.pasts[1])
+        slopes, operands = np.dot((1.0, kappa), self.slopes), kappa * self.pasts[1]
+        operands += self.pasts[0]
+        operands += slopes[:, None] * delta
         return Solution(kappa, delta, slopes, operands)
 
 
@@ -79,6 +82,10 @@ class Space(Protocol):
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         """Solve to tolerance. The result is in the coordinates that hold afterwards."""
+        ...
+
+    def foresee(self, middles: Sequence[Instant], ends: Sequence[Instant]) -> None:
+        """The times of the coming steps. It may prepare for them all at once."""
         ...
 
     def kirchhoff(self, u: Array, instant: Instant) -> float: ...

@@ -1,13 +1,15 @@
 """The time loop, written once for every equation, scheme and space."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError, StepError
-from app.base.instant import START
+from app.base.instant import START, Instant
 from app.stepping import coefficient
 from app.stepping.grids import Interval
 from app.stepping.integrator import Integrator
@@ -16,6 +18,7 @@ from app.stepping.schemes import State
 from app.stepping.step_equation import Coordinates, Rule, Solution, Space, StepEquation
 from app.stepping.terms import Equation
 
+BLOCK = 120  # steps that are prepared at once, so that NumPy's calls cost little for each
 OVERFLOW = 1e140  # of ‖u‖, whose square must stay finite
 LONGEST_REACH = 4  # in last steps: beyond it, a straight line is a worse guess than no change
 
@@ -25,6 +28,8 @@ class Step(NamedTuple):
 
     number: int
     interval: Interval
+    middle: Instant  # t_{n−σ}
+    end: Instant
     u: Array
     peak: float
     solution: Solution
@@ -43,25 +48,36 @@ class Stepper:
             self.nonlinear = NonlinearPasts(equation.nonlinear, integrator, space)
         # Where M(u₀) cannot be used, the first step says so; it needs only a guess.
         kappa = kappa if 0 < kappa < np.inf else 1.0
+        self._instants: dict[Interval, tuple[Instant, Instant]] = {}
         self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, space.norm(u))
+
+    def foresee(self, intervals: Sequence[Interval]) -> None:
+        """Prepare for these steps, in this order. Any others can be taken too, but cost more."""
+        theta = self.integrator.theta
+        self._instants = {each: (each.at(theta), each.at(1)) for each in intervals}
+        middles, ends = zip(*self._instants.values(), strict=True)
+        self.space.foresee(middles, ends)
+        for past in self.pasts:
+            past.foresee(intervals)
 
     def attempt(self, interval: Interval) -> Step:
         """Solve the next step, and leave the state as it is."""
         try:
             with np.errstate(all="ignore"):
                 self.catch_up()
-                return self._step(interval, self.space.solve(*self._pose(interval)))
+                equation, rule = self._pose(interval)
+                return self._step(interval, equation, self.space.solve(equation, rule))
         except SolveError as error:
             place = f"In step {self.state.number + 1}, at t = {interval.time:.6g}"
             raise type(error)(f"{place}: {error}") from None
 
     def _pose(self, interval: Interval) -> tuple[StepEquation, Rule]:
         state, theta = self.state, self.integrator.theta
-        middle = interval.at(theta)
+        middle, end = self._instants.get(interval) or (interval.at(theta), interval.at(1))
         slopes, known = zip(*[past.split(interval, state.u) for past in self.pasts], strict=True)
         weights = self.equation.weights(middle)
         factors, carried = self.nonlinear.split(interval)
-        operator_slopes = weights @ slopes
+        operator_slopes = np.dot(weights, slopes)
         w = _memory_weight(operator_slopes, factors)
         if self.equation.kirchhoff_has_u:
             kappa, rule = self.integrator.scheme.coefficient(self.space, state, interval, theta, w)
@@ -69,7 +85,7 @@ class Stepper:
             kappa, rule = coefficient.known(self.space.kirchhoff(state.u, middle), w)
         equation = StepEquation(
             operator_slopes,
-            weights @ known,
+            weights @ np.array(known),
             factors,
             carried,
             kappa,
@@ -77,7 +93,7 @@ class Stepper:
             state.u,
             self._trend(interval) if self.equation.nonlinear else None,
             middle,
-            interval.at(1),
+            end,
             state.peak,
         )
         return equation, rule
@@ -87,7 +103,7 @@ class Stepper:
             return np.zeros_like(self.state.u)
         return self.state.extrapolated_increment(interval)
 
-    def _step(self, interval: Interval, solution: Solution) -> Step:
+    def _step(self, interval: Interval, equation: StepEquation, solution: Solution) -> Step:
         self.catch_up()
         state = self.state
         u = state.u + solution.delta
@@ -95,7 +111,9 @@ class Stepper:
         if not peak < OVERFLOW:
             raise StepError("the solution overflows.")
         before = state.delta, state.length, self.coordinates
-        return Step(state.number + 1, interval, u, peak, solution, *before)
+        return Step(
+            state.number + 1, interval, equation.middle, equation.end, u, peak, solution, *before
+        )
 
     def accept(self, step: Step) -> None:
         interval, kappa, delta = step.interval, step.solution.kappa, step.solution.delta
@@ -146,13 +164,16 @@ class Stepper:
 
 def _memory_weight(slopes: Array, factors: Array) -> float:
     """The κ at which nothing would be left of the operators that it multiplies."""
-    plain, scaled = np.hstack([slopes, factors]) if factors.size else slopes
-    size = float(scaled @ scaled)
-    return -float(plain @ scaled) / size if size else 0.0
+    plain, scaled = (np.hstack([slopes, factors]) if factors.size else slopes).tolist()
+    size = math.sumprod(scaled, scaled)
+    return -math.sumprod(plain, scaled) / size if size else 0.0
 
 
 def march(stepper: Stepper, intervals: Iterable[Interval]) -> Iterator[Step]:
-    for interval in intervals:
-        step = stepper.attempt(interval)
-        stepper.accept(step)
-        yield step
+    coming = iter(intervals)
+    while block := list(islice(coming, BLOCK - stepper.state.number % BLOCK)):
+        stepper.foresee(block)
+        for interval in block:
+            step = stepper.attempt(interval)
+            stepper.accept(step)
+            yield step

@@ -5,9 +5,9 @@ import pytest
 from mpi4py import MPI
 
 import app
+from app.model.folding import Folding
 from app.run.run import start_run
 from app.solvers import workspace
-from app.solvers.sketch import Folding
 from tests.support import box, case, solve
 
 NONLINEAR = {"kirchhoff": "1 + s", "memory": 1}

@@ -25,6 +25,7 @@ def begin(rule, alpha, size):
 def weights(grid, rule, alpha):
     """Row n holds c_{n,j}: the increments fed in are the unit vectors."""
     caputo, rows = begin(rule, alpha, len(grid)), []
+    caputo.foresee(list(grid)[: len(grid) // 2])  # the other half comes unforeseen
     for n, interval in enumerate(grid):
         c, row = caputo.split(interval, None)
         row[n] = c

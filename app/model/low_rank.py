@@ -1,0 +1,70 @@
+"""Data that are no sum Σ g(t)·φ(x) as written, but are one to the solver's tolerance.
+
+A source that moves smoothly is a combination of a few dozen of its own snapshots. They are chosen
+from many candidate times by a pivoted QR factorisation of cheap samples. In every step the samples
+are fitted again. They hold the formula's value at every node, so a pulse, however brief, shows as
+a misfit, and that step then assembles its data as they are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from scipy.linalg import qr, solve_triangular
+
+from app.base.arrays import Array
+from app.base.instant import Instant
+from app.model.folding import Folding
+
+EVEN_TIMES, EARLY_TIMES = 240, 24  # candidates: spread over the run, and crowded towards t = 0
+EARLIEST = 1e-6
+MOST_RANK = 120  # half of the even times: a rank near their number says nothing of those between
+CHOSEN, ACCEPTED = (
+    0.01,
+    0.3,
+)  # misfits, as shares of the tolerance: at the candidates, and in a step
+FAINT = 1e-100
+
+
+class Unsplit(NamedTuple):
+    """A vector at any time, and samples that determine it and cost less."""
+
+    vector: Callable[[Instant], Array]
+    samples: Callable[[Instant], Array] | None = None  # else the vector is its own samples
+
+
+class LowRank:
+    """`vectors` is empty if the rank is too high to pay."""
+
+    def __init__(self, comm: MPI.Comm, data: Unsplit, end: float, tolerance: float) -> None:
+        self._samples, self._tolerance = data.samples or data.vector, tolerance
+        shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - _chebyshev()]
+        candidates = [Instant.within(0.0, share * end, end) for share in shares.tolist()]
+        with np.errstate(all="ignore"):
+            self._fold = Folding(comm, np.ones(len(self._samples(candidates[-1]))))
+            table = np.array([self._fold(self._samples(each)) for each in candidates])
+            sizes = np.linalg.norm(table, axis=1)
+        (usable,) = np.nonzero((sizes > FAINT) & (sizes < np.inf))
+        q, r, pivots = qr((table[usable] / sizes[usable, None]).T, mode="economic", pivoting=True)
+        rank = int(np.count_nonzero(np.abs(r.diagonal()) > CHOSEN * tolerance))
+        rank = comm.bcast(rank if rank <= MOST_RANK else 0)
+        self._span = np.ascontiguousarray(q[:, :rank].T)
+        self.vectors: list[Array] = []
+        if rank:
+            chosen = comm.bcast(usable[pivots[:rank]])
+            snapshots = np.array([data.vector(candidates[i]) / sizes[i] for i in chosen])
+            self.vectors = list(solve_triangular(r[:rank, :rank], snapshots, trans="T"))
+
+    def fit(self, instant: Instant) -> tuple[Array, bool]:
+        """The weights of the vectors, and whether they leave nothing that matters."""
+        samples = self._fold(self._samples(instant))
+        weights = self._span @ samples
+        misfit = np.linalg.norm(samples - weights @ self._span)
+        fits = misfit <= ACCEPTED * self._tolerance * np.linalg.norm(samples) + FAINT < np.inf
+        return (weights, True) if fits else (np.zeros_like(weights), False)
+
+
+def _chebyshev() -> Array:
+    """On [0, 1), crowded towards the ends, where interpolation is at its worst."""
+    return (1 - np.cos(np.pi * np.arange(EVEN_TIMES) / EVEN_TIMES)) / 2
