@@ -31,16 +31,20 @@ class Refined(NamedTuple):
     parents: Indices  # for each cell, the one that it came from
 
 
-def bisect(mesh: WholeMesh, depths: Indices) -> Refined:
+def bisect(mesh: WholeMesh, depths: Indices, at_nodes: Indices | None = None) -> Refined:
     """Halve each cell this many times, and others as conformity asks: Rivara's bisection.
 
-    In d dimensions, d bisections halve a cell's diameter.
+    In d dimensions, d bisections halve a cell's diameter. A depth at a node holds for the pieces
+    that touch it, and so grades the mesh towards it.
     """
     pieces, points = mesh.as_simplices(), mesh.points
+    at_nodes = np.zeros(len(points), dtype=int) if at_nodes is None else at_nodes
+    done = np.zeros(len(mesh), dtype=int)
     halved = np.zeros(0, dtype=np.int64)  # edges, in the order of their midpoints
     while True:
         keys = _edge_keys(pieces.vertices)
-        (chosen,) = np.nonzero((depths > 0) | np.isin(keys, halved).any(axis=1))
+        due = np.maximum(depths[pieces.parents], at_nodes[pieces.vertices].max(axis=1))
+        (chosen,) = np.nonzero((done < due) | np.isin(keys, halved).any(axis=1))
         if not len(chosen):
             return _in_order(mesh, pieces)
         edges = _longest(keys[chosen], points)
@@ -50,8 +54,9 @@ def bisect(mesh: WholeMesh, depths: Indices) -> Refined:
         points = np.concatenate([points, points[_ends(new)].mean(axis=-2)])
         middles = len(mesh.points) + _find(wanted, halved)
         pieces = _split(pieces, chosen, edges, middles, np.full(len(chosen), 0.5))
-        depths = np.concatenate([depths, depths[chosen] - 1])
-        depths[chosen] -= 1
+        at_nodes = np.pad(at_nodes, (0, len(new)))
+        done[chosen] += 1
+        done = np.concatenate([done, done[chosen]])
 
 
 def cut_along(mesh: WholeMesh, level: Level) -> Refined:

@@ -85,15 +85,16 @@ def test_refinement_conforms_and_keeps_every_part(make):
 
 @pytest.mark.parametrize(("name", "dimension"), [("square", 2), ("cube", 3)])
 def test_cells_keep_their_shape_and_stay_few_on_the_way_into_a_corner(name, dimension):
-    mesh, counts = shape(name, dimension), []
-    for _ in range(20):
-        at_corner = (np.abs(corners(mesh)).max(axis=2) == 0).any(axis=1)
-        mesh = bisect(mesh, dimension * at_corner).mesh
-        counts.append(len(mesh))
+    def graded(halvings):
+        mesh = shape(name, dimension)
+        at_origin = ~mesh.points.any(axis=1)
+        return bisect(mesh, np.zeros(len(mesh), int), dimension * halvings * at_origin).mesh
+
+    mesh = graded(20)
     widths = np.ptp(corners(mesh), axis=1).max(axis=1)
     assert widths.min() == 0.5**21
     assert (sizes(corners(mesh)) / widths**dimension).min() > 0.04
-    assert counts[-1] - counts[-2] == counts[5] - counts[4]
+    assert len(mesh) - len(graded(19)) == len(graded(5)) - len(graded(4))
 
 
 @pytest.mark.parametrize(
