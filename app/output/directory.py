@@ -9,6 +9,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from app.base.errors import InputError, SolveError
+from app.case.dump import moved_toml
+from app.output.files import replace_text
 from app.runtime.parallel import together
 
 LOCK = ".lock"
@@ -16,9 +18,10 @@ PICTURES = ("field.png", "series.png", "animation.gif")
 # In the order in which they are moved: a move that is cut short leaves nothing to resume from,
 # and leaves the summary, by which the directory is known as ours.
 RESULTS = (
-    "checkpoint.bin",
+    *("checkpoint.bin", "journal.jsonl"),
     *("solution.xdmf", "solution.h5", "series.csv", "samples.csv", "estimates.csv", "case.toml"),
     *PICTURES,
+    *("sweep.csv", "sweep.png", "sweep-runs", "fit.json", "fit-residuals.csv", "fit.png"),
     "summary.json",
 )
 
@@ -76,4 +79,13 @@ def set_aside(directory: Path, names: Sequence[str] = RESULTS) -> Path | None:
     folder.mkdir()
     for path in found:
         path.rename(folder / path.name)
+        if path.name == "case.toml":
+            _keep_runnable(folder / path.name, directory)
     return folder
+
+
+def _keep_runnable(case: Path, old_directory: Path) -> None:
+    """It names its input files as seen from its own folder. One that a user has spoilt stays."""
+    with suppress(ValueError, TypeError, AttributeError):
+        text = case.read_text(encoding="utf-8")
+        replace_text(case, moved_toml(text, old_directory, case.parent))
