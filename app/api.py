@@ -16,10 +16,10 @@ from app.base.arrays import Array
 from app.base.errors import InputError
 from app.case.keys import locate
 from app.case.schema import Case
-from app.job.job import Job
-from app.model.domain import create_domain
+from app.job.adaptation import silent_run
+from app.job.job import Job, Outcome
 from app.output.terminal import Terminal
-from app.run.run import Run, start_run
+from app.run.run import Run
 from app.runtime.environment import one_thread
 from app.stepping.step_equation import Coordinates
 from meshes.adopt import adopt
@@ -28,12 +28,16 @@ from meshes.domain import Domain
 
 @dataclass(frozen=True)
 class Result:
-    """A finished run. `series` and `samples` have the columns of series.csv, on every rank."""
+    """A finished run. `series` and `samples` have the columns of series.csv, on every rank.
+
+    `estimates` has those of estimates.csv, and is empty if none was made.
+    """
 
     u: Function
     series: dict[str, Array]
     samples: dict[str, Array]
     summary: dict[str, Any]
+    estimates: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -69,13 +73,21 @@ def simulate(
     directory = None if output is None else locate(output, Path.cwd())
     talks = progress and comm.rank == 0
     with one_thread():
-        run, summary = Job(case, comm, directory, Terminal(talks, talks)).execute(domain, resume)
+        outcome = Job(case, comm, directory, Terminal(talks, talks)).execute(domain, resume)
+    result = _result(outcome)
+    if outcome.shortfall:
+        outcome.shortfall.result = result
+        raise outcome.shortfall
+    return result
+
+
+def _result(outcome: Outcome) -> Result:
+    run, estimates = outcome.run, outcome.estimates
     assert run.plan
-    tables = run.series.rows.copy(), run.series.samples(case.output.samples, run.plan.grid)
+    tables = run.series.rows.copy(), run.series.samples(run.case.output.samples, run.plan.grid)
     series, samples = (dict(zip(run.series.columns, table.T, strict=True)) for table in tables)
-    return Result(
-        _function(run, run.stepper.state.u, run.stepper.coordinates), series, samples, summary
-    )
+    u = _function(run, run.stepper.state.u, run.stepper.coordinates)
+    return Result(u, series, samples, outcome.summary, estimates.table() if estimates else {})
 
 
 def iterate(
@@ -98,7 +110,7 @@ def iterate(
 
 
 def _snapshots(case: Case, comm: MPI.Comm, domain: Domain | None) -> Iterator[Snapshot]:
-    run = start_run(case, comm, create_domain(case.mesh, comm, domain))
+    run, choice = silent_run(case, comm, domain)
     start = 0, run.space.initial(), run.space.coordinates
     later = ((step.number, step.u, step.coordinates) for step in run.steps())
     first = list(islice(later, 1))  # it completes row 0
@@ -106,6 +118,8 @@ def _snapshots(case: Case, comm: MPI.Comm, domain: Domain | None) -> Iterator[Sn
         values = dict(zip(run.series.columns, run.series.rows[number].tolist(), strict=True))
         build = partial(_function, run, u, coordinates)
         yield Snapshot(number, values["time"], values, tuple(run.warnings), build)
+    if choice and (shortfall := choice.shortfall()):
+        raise shortfall
 
 
 def _place(

@@ -26,8 +26,10 @@ def main(options: argparse.Namespace) -> None:
     terminal = Terminal(talks=comm.rank == 0 and not options.quiet, warns=comm.rank == 0)
     if options.check:
         check(case, comm, terminal)
-    else:
-        Job(case, comm, case.output.directory, terminal).execute(resume=options.resume)
+        return
+    job = Job(case, comm, case.output.directory, terminal, estimates_if_small=True)
+    if shortfall := job.execute(resume=options.resume).shortfall:
+        raise shortfall
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ LAYERS = [
     "app.solvers",
     "app.planning",
     "app.run",
+    "app.accuracy",
     "app.output",
     "app.job app.api",
     "app.studies",

@@ -9,5 +9,6 @@ from numpy.typing import NDArray
 type Array = NDArray[np.float64]
 type Map = Callable[[Array], Array]
 """A change of coordinates, for one row or many."""
+type Mask = NDArray[np.bool_]
 type Record = dict[str, Any]
 """Nested dictionaries of numbers, text and arrays: a value in the form that it is stored in."""

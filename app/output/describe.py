@@ -1,10 +1,8 @@
 """What a run is about to solve, and what came of it, in words."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-from app.base.arrays import Record
 from app.base.errors import shorten
 from app.case.schema import Boundary, Case, Equation, Time
 from app.case.values import Formula
@@ -109,13 +107,13 @@ def _condition(part: Boundary) -> str:
     return f"u = {part.value}" if part.value else f"inflow = {part.inflow}"
 
 
-def _mesh(regions: Regions) -> Iterator[Line]:
+def _mesh(regions: Regions, degree: int) -> Iterator[Line]:
     mesh, domain, ranks = regions.case.mesh, regions.domain, regions.comm.size
     origin = mesh.file.name if mesh.file else mesh.shape
     cells = f"{domain.cell_count:,} cells ({domain.kind}, in {regions.axes}D)"
     yield (
         "Mesh",
-        f"{origin}: {cells}, degree {mesh.degree}, on {ranks} {'ranks' if ranks > 1 else 'rank'}",
+        f"{origin}: {cells}, degree {degree}, on {ranks} {'ranks' if ranks > 1 else 'rank'}",
     )
     if mesh.symmetry:
         yield "Symmetry", f"{mesh.symmetry}: x is the radius, and measures are of the whole body"
@@ -133,9 +131,9 @@ def _time(time: Time) -> str:
     return f"0 to {time.end:g}, {steps}, {time.scheme} scheme, {rule}"
 
 
-def describe_problem(regions: Regions) -> Iterator[Line]:
+def describe_problem(regions: Regions, degree: int) -> Iterator[Line]:
     yield from _equation(regions.case)
-    yield from _mesh(regions)
+    yield from _mesh(regions, degree)
     for first, neighbours in regions.case.interface.items():
         for second, interface in neighbours.items():
             between = f"{shorten(first)} to {shorten(second)}"
@@ -149,32 +147,3 @@ def describe_problem(regions: Regions) -> Iterator[Line]:
 
 def _named(name: str, number: int | None) -> str:
     return shorten(name) + (f" ({number})" if number is not None and name != str(number) else "")
-
-
-def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
-    final = summary["final"]
-    yield (
-        "Finished",
-        f"t = {final['time']:g} after {summary['steps']:,} steps, in {summary['seconds']:.1f} s",
-    )
-    solves = summary["ksp_solves"]
-    work = f"{summary['unknowns']:,} unknowns, {solves:,} KSP solve{'s' * (solves != 1)}"
-    yield "Work", f"{summary['method']} method, {work}, {summary['peak_mb']:,} MB"
-    norms = f"‖u‖ = {final['l2_norm']:.6g}, ‖∇u‖ = {final['gradient_norm']:.6g}"
-    yield "At the end", f"{norms}, ∫u = {final['integral']:.6g}"
-    for group in ("probes", "amounts"):
-        if values := [f"{shorten(name)} {value:.6g}" for name, value in final[group].items()]:
-            yield f"  {group}", ", ".join(values[:8]) + ", …" * (len(values) > 8)
-    if errors := summary["errors"]:
-        yield (
-            "Greatest error",
-            f"{errors['l2']:.3e} in L², {errors['gradient']:.3e} in the gradient",
-        )
-    if (estimate := summary["time_error_estimate"]) is not None:
-        scope = "it covers time alone: app.converge gives the error in space"
-        yield "Error estimate", f"{estimate:.1e} of the greatest ‖u‖; {scope}"
-    if summary["warnings"]:
-        yield "Warnings", f"{len(summary['warnings'])}: see above"
-    if directory:
-        names = ("solution.xdmf", "series.csv", "samples.csv", "summary.json", "case.toml")
-        yield "Files", f"{directory}: {', '.join(n for n in names if (directory / n).exists())}"

@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from app.accuracy.estimates import Estimates
 from app.base.arrays import Array, Record
-from app.case.dump import as_toml, identity
+from app.case.dump import as_toml
 from app.case.schema import Case
 from app.output.checkpoint import state as checkpoint
 from app.output.checkpoint.container import Container
-from app.output.directory import set_aside
+from app.output.directory import PICTURES, RESULTS, set_aside
 from app.output.files import replace_text, writing
 from app.output.summary import write_summary
-from app.output.tables import append_rows, write_table
+from app.output.tables import append_rows, write_columns, write_table
 from app.output.xdmf import XdmfWriter
 from app.run.run import Run
 from app.stepping.stepper import Step
@@ -27,10 +28,22 @@ def frame_times(case: Case) -> list[float]:
     return [end] if output.frames == 1 else np.linspace(0, end, output.frames).tolist()
 
 
+def start_directory(directory: Path, run: Run, summary: Record, resumed: bool) -> Path | None:
+    """Write what is known before any step. Returns where earlier results went."""
+    moved = None
+    with writing(run.comm, directory):
+        if run.comm.rank == 0:
+            moved = set_aside(directory, PICTURES if resumed else RESULTS)
+            write_summary(directory, summary)
+            replace_text(directory / "case.toml", as_toml(run.case, directory))
+    return moved
+
+
 class Results:
-    def __init__(self, directory: Path, run: Run) -> None:
+    def __init__(self, directory: Path, run: Run, adapted: Record | None) -> None:
+        """`adapted` is what a checkpoint must hold of an adaptive run's mesh."""
         self.directory, self.run, self.comm = directory, run, run.comm
-        self.problem = identity(run.case)
+        self._kept = {"problem": checkpoint.problem_of(run.case), "adapted": adapted}
         self.frames: XdmfWriter | None = None
         self._pending: list[float] = []  # the frames to come, the next one last
         self._rows = 0
@@ -43,14 +56,9 @@ class Results:
             return checkpoint.order_of(discretisation)
         return order_unknowns(discretisation.domain, discretisation.nodes.space)
 
-    def open(self, resumed: Container | None, summary: Record) -> Path | None:
-        """Start the files, or cut them back to a checkpoint. Returns where earlier results went."""
-        run, moved = self.run, None
-        with writing(self.comm, self.directory):
-            if self.comm.rank == 0:
-                moved = None if resumed else set_aside(self.directory)
-                write_summary(self.directory, summary)
-                replace_text(self.directory / "case.toml", as_toml(run.case))
+    def open(self, resumed: Container | None) -> None:
+        """Start the series and the frames, or cut them back to a checkpoint."""
+        run = self.run
         self.flush()
         written: list[float] = resumed.record["frames"] if resumed else []
         reached = run.series.rows[-1, 1] * (1 + 1e-12) if resumed else -1.0
@@ -63,7 +71,6 @@ class Results:
             self.frames = XdmfWriter(self.directory, run.discretisation.nodes, self.order, *room)
         if self._pending[-1:] == [0]:
             self._write_frame(run.initial_field())
-        return moved
 
     def record(self, step: Step) -> None:
         while self._pending and self._pending[-1] <= step.interval.time * (1 + 1e-12):
@@ -96,5 +103,14 @@ class Results:
                 write_table(path, run.series.columns, rows)
         if self.frames:
             self.frames.sync()
-        extra = {"problem": self.problem, "frames": self.frames.times if self.frames else []}
+        extra = self._kept | {"frames": self.frames.times if self.frames else []}
         checkpoint.save(self.directory / checkpoint.NAME, run, extra)
+
+    def write_estimates(self, estimates: Estimates | None) -> None:
+        """None removes those of a shorter run."""
+        path = self.directory / "estimates.csv"
+        with writing(self.comm, path):
+            if self.comm.rank == 0 and estimates:
+                write_columns(path, estimates.table())
+            elif self.comm.rank == 0:
+                path.unlink(missing_ok=True)

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 import app
+from app.accuracy.estimates import Estimates
 from app.base.arrays import Record
 from app.output.files import replace_text
 from app.run.run import Run
@@ -24,6 +25,7 @@ def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> R
         "status": status,
         "cells": run.discretisation.domain.cell_count,
         "unknowns": model.unknowns,
+        "degree": run.discretisation.degree,
         "measure": model.measures.size,
         "steps": run.series.count - 1,
         "ranks": run.comm.size,
@@ -37,6 +39,8 @@ def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> R
         "events": series.events(run.plan.grid) if run.plan and whole else {},
         "errors": run.series.greatest_errors(),
         "time_error_estimate": run.plan and run.plan.estimate,
+        **of_estimates(None, {}),
+        "accuracy": None,
         "warnings": list(run.warnings),
         "versions": {
             "app": app.__version__,
@@ -45,6 +49,18 @@ def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> R
             "numpy": np.__version__,
             "python": platform.python_version(),
         },
+    }
+
+
+def of_estimates(estimates: Estimates | None, events: Record) -> Record:
+    """The summary's keys for the errors from space and time. An event that is null has none."""
+    if estimates is None:
+        return dict.fromkeys(("space_error_estimate", "final_errors", "event_errors"))
+    errors = estimates.of_events()
+    return {
+        "space_error_estimate": estimates.space,
+        "final_errors": estimates.at_the_end(),
+        "event_errors": {name: None if events[name] is None else errors[name] for name in events},
     }
 
 

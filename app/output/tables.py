@@ -4,7 +4,7 @@ reads it as text."""
 import csv
 import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from app.base.arrays import Array
@@ -36,6 +36,11 @@ def _lines(rows: Array) -> str:
 
 def write_table(path: Path, columns: list[str], rows: Array) -> None:
     replace_text(path, _header(columns) + _lines(rows))
+
+
+def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    replace_text(path, _header(list(columns)) + as_csv(rows))
 
 
 def append_rows(path: Path, rows: Array) -> None:

@@ -62,7 +62,7 @@ def resume(
     if not same_size or (
         "mesh" in record and not alike(record["mesh"], fingerprint(discretisation.domain))
     ):
-        raise _another_mesh(checkpoint)
+        raise another_mesh(checkpoint)
 
     def take(count: int) -> Array:
         return np.reshape(list(islice(vectors, count)), (count, discretisation.unknowns.size))
@@ -77,20 +77,26 @@ def resume(
     # Format 1 holds nothing of a caller's own mesh, but on another one the norm would differ.
     norm, stored = run.space.norm(run.stepper.state.u), run.series.column("l2_norm")[-1]
     if abs(norm - stored) > SAME_NORM * stored:
-        raise _another_mesh(checkpoint)
+        raise another_mesh(checkpoint)
     return run
 
 
-def _another_mesh(checkpoint: Container) -> InputError:
+def another_mesh(checkpoint: Container) -> InputError:
     return InputError(
         f"the checkpoint {checkpoint.path} is for another mesh, or for other tags on it. Give the "
         "mesh of the first run, or run without resuming."
     )
 
 
+def problem_of(case: Case) -> Record:
+    """A tolerance decides the mesh, and so it belongs to the problem."""
+    tolerance = case.accuracy.tolerance
+    return identity(case) | ({"accuracy.tolerance": tolerance} if tolerance else {})
+
+
 def refuse_another_problem(checkpoint: Container, case: Case) -> None:
     """Only a later end may differ, and with it the grid from there on."""
-    before, now = checkpoint.record["problem"], identity(case)
+    before, now = checkpoint.record["problem"], problem_of(case)
     free = _OF_THE_GRID if now["time.end"] > before["time.end"] else set()
     changes = [
         f"{key} was {_shown(before.get(key))}, and is {_shown(now.get(key))}"

@@ -1,0 +1,143 @@
+"""Refine the mesh or the steps, whichever has the greater error, until the tolerance is met."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from app.accuracy.choice import Choice
+from app.accuracy.measure import SAFETY, UNTESTED_MARGIN, Measurement, measure, with_trend
+from app.accuracy.refinement import refined
+from app.accuracy.stage import Stage
+from app.accuracy.steps import Stepping
+from app.accuracy.times import report_times
+from app.accuracy.trial import Tick
+from app.base.arrays import Array
+from app.base.errors import SolveError
+from app.planning.control import Plan
+from app.run.run import Run
+
+# Shares of the tolerance. The estimate is itself a little uncertain.
+ACCEPT = 0.8
+SPACE_SHARE, SPACE_AIM, TIME_AIM = 0.45, 0.25, 0.3
+GROWTH = {1: 8, 2: 4, 3: 4}  # of the number of cells in a round, by dimension
+MOST_STEP_GROWTH = 20  # in a round
+PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
+MOST_STALLS, MOST_MESHES = 4, 40
+
+
+class OutOfReachError(Exception):
+    """It ends the search, and never reaches the user."""
+
+
+@dataclass
+class Search:
+    """`report` hears of each round, and `warn` what the choice of steps has to say."""
+
+    most_unknowns: int
+    tick: Tick
+    warn: Callable[[str], None]
+    report: Callable[[Measurement], None]
+    _best: Choice | None = None
+    _least: float = np.inf  # the best choice's error, over the tolerance
+    _stalls: int = 0
+
+    def starting_at(self, stage: Stage, margin: float = UNTESTED_MARGIN) -> Choice:
+        """If the run itself must fail, as in a blow-up, the choice is that run, unmeasured."""
+        try:
+            return self._refine(stage, margin)
+        except (OutOfReachError, SolveError) as error:
+            if self._best is None:
+                raise
+            failed = isinstance(error, SolveError)
+            return self._best._replace(
+                obstacle=f"a finer run failed. {error}" if failed else f"{error}."
+            )
+
+    def _refine(self, stage: Stage, margin: Array | float) -> Choice:
+        factors, before = np.ones(len(report_times(stage.case))), None
+        for _ in range(MOST_MESHES):
+            plan, stepping = self._plan(stage)
+            if plan.failure:
+                return Choice(stage, plan)
+            while True:
+                grid = stepping.densified(plan.grid.coarsened(), report_times(stage.case), factors)
+                found = measure(stage, grid, margin, self.tick)
+                if before and _meets(replace(found, margin=1.0)):
+                    found, before = with_trend(found, before, self.tick), None
+                    margin = found.margin
+                if choice := self._judge(found, plan):
+                    return choice
+                if _needs_cells(found):
+                    break
+                factors = factors * _more_steps(found)
+            stage, before = self._next_stage(found), found
+            margin = margin if np.ndim(margin) else SAFETY  # a guess, until the trend is taken
+        raise OutOfReachError(f"{MOST_MESHES} meshes were not enough")
+
+    def _plan(self, stage: Stage) -> tuple[Plan, Stepping]:
+        """A grid that merely misses time.tolerance will do: the error is measured anyway."""
+        run = Run(stage.case, stage.fine)
+        planner = run.planner(lambda: self.tick(run))
+        planner.warn = self.warn
+        plan = planner.plan()
+        last = plan.grid.stretches[-1]
+        whole = last.end == stage.case.time.end and last.offsets[-1] == last.end - last.origin
+        return replace(plan, failure=None) if whole else plan, Stepping.of(run)
+
+    def _judge(self, found: Measurement, plan: Plan) -> Choice | None:
+        """The choice, if it meets the tolerance. Else keep the best, and give up on a stall."""
+        self.report(found)
+        grid, error = found.stepping.halved(found.grid), found.worst(found.total)
+        choice = Choice(found.stage, replace(plan, grid=grid), found.estimates, found.held_margin)
+        if _meets(found):
+            return choice
+        self._stalls = 0 if error < PROGRESS * self._least else self._stalls + 1
+        if error < self._least:
+            # While a front is unresolved, the estimate says little, and any later run is better.
+            self._best, self._least = choice, error if found.fronts.max() <= 1 else np.inf
+        if self._stalls >= MOST_STALLS:
+            raise OutOfReachError("finer cells and more steps no longer lower the error")
+        return None
+
+    def _next_stage(self, found: Measurement) -> Stage:
+        stage = found.stage
+        growth = min(GROWTH[stage.mesh.dimension], self.most_unknowns / stage.unknowns)
+        while growth > 1 / PROGRESS:
+            later = stage.on(refined(found, SPACE_AIM, growth * len(stage.mesh)))
+            if len(later.mesh) == len(stage.mesh):
+                raise OutOfReachError("the cells cannot be made any smaller")
+            if later.unknowns <= self.most_unknowns:
+                return later
+            growth **= 0.7
+        limit = "accuracy.max_unknowns" if stage.case.accuracy.max_unknowns else "memory"
+        raise OutOfReachError(
+            f"it needs more than the {self.most_unknowns:,} unknowns that {limit} allows"
+        )
+
+
+def _meets(found: Measurement) -> bool:
+    return bool(found.worst(found.total) <= ACCEPT and found.fronts.max() <= 1)
+
+
+def _needs_cells(found: Measurement) -> bool:
+    """While the steps have the greater error, the two degrees may differ by their fault."""
+    space = found.worst(found.space + found.jumps)
+    return bool(found.fronts.max() > 1 or space >= max(found.worst(found.time), SPACE_SHARE))
+
+
+def _more_steps(found: Measurement) -> Array:
+    """Factors by report time. They aim well below the error in space, while that is large."""
+    stepping, most = found.stepping, found.stage.case.time.max_steps
+    space = found.worst(found.space + found.jumps)
+    aim = max(TIME_AIM, space / 4) if space > SPACE_SHARE else TIME_AIM
+    from_then_on = np.maximum.accumulate(found.excess(found.time).max(axis=1)[::-1])[::-1]
+    more = np.clip((from_then_on / aim) ** (1 / stepping.order), 1, MOST_STEP_GROWTH)
+    room = most / (2 * len(stepping.densified(found.grid, found.best.times, more)))
+    if room < 1:
+        more = np.maximum(0.9 * room * more, 1)
+        if more.max() < 1 / PROGRESS:
+            raise OutOfReachError(
+                f"it needs more than the {most:,} steps that time.max_steps allows"
+            )
+    return np.asarray(more)

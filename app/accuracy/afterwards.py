@@ -1,0 +1,99 @@
+"""The errors of a run on the user's own mesh and steps, from a few more runs."""
+
+import numpy as np
+
+from app.accuracy.estimates import Estimates, estimates_of
+from app.accuracy.fronts import front_widths
+from app.accuracy.jumps import cutting_keys
+from app.accuracy.refinement import at_fronts
+from app.accuracy.sizes import envelope
+from app.accuracy.stage import Stage
+from app.accuracy.start import bound_to_its_mesh, is_round, whole_mesh
+from app.accuracy.steps import Stepping
+from app.accuracy.trial import EVENT, Tick, Trial, try_out
+from app.base.errors import SolveError
+from app.case.schema import Case
+from app.model.domain import create_domain
+from app.run.discretisation import Discretisation
+from app.run.run import Run
+from app.stepping.grids import Grid
+
+# A problem is small up to these, for the degree one higher: the estimate then takes seconds.
+SMALL_UNKNOWNS, SMALL_STEPS = 70_000, 20_000
+SMALL_WORK = 10_000_000  # unknowns times steps, where each step is solved on the mesh
+POOR = 0.02  # a relative error that is warned of
+MOST_NAMED = 4  # in one warning
+# An error that falls like 1/p, as beside a strong singularity, is p + 1 times the distance from the
+# next degree. Where u is smooth it is just that distance.
+MARGIN_PER_DEGREE = 0.75
+FRONT_GROWTH = 4  # the unknowns that may be spent on a front, over those of the higher degree
+
+
+def is_small(run: Run) -> bool:
+    degree, dimension = run.discretisation.degree, run.discretisation.domain.mesh.topology.dim
+    unknowns, steps = run.model.unknowns * (1 + 1 / degree) ** dimension, run.series.count - 1
+    on_the_mesh = run.space.method.name == "full" or run.model.load.rest
+    if on_the_mesh and unknowns * steps > SMALL_WORK:
+        return False
+    return bool(unknowns <= SMALL_UNKNOWNS and steps <= SMALL_STEPS)
+
+
+def estimate(run: Run, built_in: bool, tick: Tick) -> Estimates:
+    """Of a finished run. `built_in` is false on a mesh of the caller's."""
+    assert run.plan
+    case, own, grid, stepping = run.case, run.discretisation, run.plan.grid, Stepping.of(run)
+    again = try_out(case, own, grid, tick)
+    in_time = try_out(case, own, stepping.halved(grid), tick)
+    higher = try_out(case, _higher(run, built_in), grid, tick)
+    gap = envelope(higher.minus(again), higher)
+    if mended := _on_a_mended_mesh(again, built_in, grid, tick):
+        gap = np.maximum(gap, envelope(mended.at_least_from(again), mended))
+    space = MARGIN_PER_DEGREE * (own.degree + 1) * gap
+    time = (1 + stepping.error_left) * envelope(in_time.minus(again), in_time)
+    return estimates_of(mended or higher, space, time, POOR)
+
+
+def _higher(run: Run, built_in: bool) -> Discretisation:
+    """The disk and the ball are made anew, with cells that are curved to the higher degree."""
+    case, domain, degree = run.case, run.discretisation.domain, run.discretisation.degree + 1
+    if is_round(case, built_in):
+        domain = create_domain(case.mesh.model_copy(update={"degree": degree}), run.comm)
+    return Discretisation(case, run.comm, domain, degree)
+
+
+def _on_a_mended_mesh(own: Trial, built_in: bool, grid: Grid, tick: Tick) -> Trial | None:
+    """Where cells are cut by a jump or hide a front, all degrees can be wrong alike."""
+    case, domain, degree = own.run.case, own.run.discretisation.domain, own.fields[0].degree + 1
+    if front_widths(own).max() <= 1 and not cutting_keys(case, domain):
+        return None
+    stage = Stage(case, own.run.comm, whole_mesh(case, domain, built_in), domain.names, degree)
+    most = max(FRONT_GROWTH * stage.unknowns, SMALL_UNKNOWNS)
+    while stage.unknowns <= most and not bound_to_its_mesh(case):
+        trial = try_out(case, stage.fine, grid, tick)
+        widths = stage.on_parents(front_widths(trial), np.maximum)
+        if widths.max() <= 1:
+            return trial
+        finer = at_fronts(stage.mesh, widths)
+        if len(finer) == len(stage.mesh):
+            break
+        stage = stage.on(finer)
+    raise SolveError("No mesh at hand resolves the fronts and the jumps.")
+
+
+def poor_values(estimates: Estimates, case: Case) -> str | None:
+    """A warning, if what users read most is poor."""
+    kinds = ("probe_", "inflow_", "amount_", "bath_", "mass", EVENT)
+    read = [name.startswith(kinds) or name in case.output.quantities for name in estimates.names]
+    poor = [worst for worst in estimates.worst(np.array(read)) if worst.error > POOR]
+    if not poor:
+        return None
+    named = [f"{worst.place} by {_share(worst.error)}" for worst in poor[:MOST_NAMED]]
+    more = f", and {len(poor) - MOST_NAMED} more" if len(poor) > MOST_NAMED else ""
+    return (
+        f"Some values are poor. They may be off: {', '.join(named)}{more}. "
+        "Set accuracy.tolerance, and the mesh and the steps are chosen to meet it."
+    )
+
+
+def _share(share: float) -> str:
+    return f"{100 * share:.0f} %" if share < 1 else "more than its size"

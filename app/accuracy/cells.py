@@ -1,0 +1,115 @@
+"""Fields cell by cell, so that those of two degrees, or with jumps, can be compared.
+
+Integrals take each cell's Jacobian at its centre. That is exact on straight simplices, close enough
+for an estimate on the others, and needs no form to be compiled.
+"""
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+
+from app.base.arrays import Array
+from app.runtime.parallel import dot
+from meshes import reference
+from meshes.domain import Domain
+
+_POWER_OF_RADIUS = {None: 0, "cylindrical": 1, "spherical": 2}
+
+
+class Field(NamedTuple):
+    """u on this rank's cells, taken by rising serial number."""
+
+    values: Array
+    dofs: reference.Indices  # (cell, node)
+    kind: str
+    degree: int
+
+    @property
+    def nodal(self) -> Array:
+        """(cell, node)."""
+        return self.values[self.dofs]
+
+
+def difference(field: Field, other: Field) -> Array:
+    """At the nodes of the first, whose degree is no lower."""
+    if other.degree == field.degree:
+        return field.nodal - other.nodal
+    level = other.nodal[:, :1]  # a large one would drown a small difference in round-off
+    raised = (other.nodal - level) @ _raising(field.kind, other.degree, field.degree)
+    return np.asarray(field.nodal - level - raised)
+
+
+@cache
+def _raising(kind: str, low: int, high: int) -> Array:
+    points = reference.lagrange(kind, high).basix_element.points
+    return np.asarray(reference.lagrange(kind, low).basix_element.tabulate(0, points)[0, :, :, 0].T)
+
+
+@cache
+def _reference_integrals(kind: str, degree: int) -> tuple[Array, Array]:
+    """The means of φᵢ φⱼ, and of ∂ₐφᵢ ∂ᵦφⱼ as (a, b, i, j), over the reference cell."""
+    points, weights = basix.make_quadrature(basix.CellType[kind], 2 * degree)
+    table = reference.lagrange(kind, degree).basix_element.tabulate(1, points)[..., 0]
+    products = np.einsum("q,aqi,bqj->abij", weights / np.sum(weights), table, table, optimize=True)
+    return products[0, 0], products[1:, 1:]
+
+
+class Cells:
+    """This rank's cells, by rising serial number. With a `stride`, only a sample of them."""
+
+    def __init__(self, domain: Domain, symmetry: str | None, stride: int = 1) -> None:
+        mesh, self.kind = domain.mesh, domain.kind
+        self.comm, self.order = mesh.comm, stride * np.argsort(domain.serial[::stride])
+        self.serial, self.region_marks = domain.serial[self.order], domain.region_marks[self.order]
+        self._nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][self.order]]
+        self._map = reference.lagrange(self.kind, mesh.geometry.cmaps[0].degree).basix_element
+        centre = reference.lattice(self.kind, 1).mean(axis=0, keepdims=True)
+        tangents = self._map.tabulate(1, centre)[1:, 0, :, 0] @ self._nodes
+        gram = tangents @ tangents.mT
+        self.volumes = np.sqrt(np.abs(np.linalg.det(gram))) * basix.cell.volume(mesh.basix_cell())
+        self._metric = np.linalg.inv(
+            gram + 1e-15 * gram * np.eye(gram.shape[1])
+        )  # even of a sliver
+        self.widths: Array = np.ptp(self._nodes, axis=1).max(axis=1)
+        self.centres = self.places(centre)[:, 0]
+        power = _POWER_OF_RADIUS[symmetry]
+        self._turn = (2 * power * np.pi or 1) * self.centres[:, 0] ** power
+        self.measure = dot(self.comm, self.volumes, self._turn)
+        self._space, self._dofs = None, self.order  # those of the last field
+
+    def places(self, points: Array) -> Array:
+        """(cell, point, axis) for points of the reference cell."""
+        return np.asarray(self._map.tabulate(0, points)[0, :, :, 0] @ self._nodes)
+
+    def field(self, function: Any) -> Field:
+        space = function.function_space
+        if space is not self._space:
+            self._space, self._dofs = space, space.dofmap.list[self.order]
+        return Field(function.x.array.copy(), self._dofs, self.kind, space.ufl_element().degree)
+
+    def squares(self, nodal: Array, degree: int) -> Array:
+        """∫ e² over each cell, for e at the nodes of this degree."""
+        mass, _ = _reference_integrals(self.kind, degree)
+        return np.asarray(self.volumes * (nodal @ mass * nodal).sum(axis=1))
+
+    def gradient_squares(self, nodal: Array, degree: int) -> Array:
+        """∫ |∇e|² over each cell."""
+        _, stiffness = _reference_integrals(self.kind, degree)
+        nodal = nodal - nodal[:, :1]
+        parts = (
+            self._metric[:, a, b] * (nodal @ stiffness[a, b] * nodal).sum(axis=1)
+            for a, b in np.ndindex(stiffness.shape[:2])
+        )
+        return np.asarray(self.volumes * np.abs(sum(parts)))
+
+    def norm(self, nodal: Array, degree: int) -> float:
+        """In L², over the whole body."""
+        return math.sqrt(abs(dot(self.comm, self.squares(nodal, degree), self._turn)))
+
+    def gathered(self, rows: Array) -> Array:
+        """The rows of all ranks' cells, by serial number."""
+        order = np.argsort(np.concatenate(self.comm.allgather(self.serial)))
+        return np.concatenate(self.comm.allgather(rows))[order]

@@ -1,0 +1,61 @@
+"""The mesh, the degree and the steps that an adaptive run has settled on."""
+
+from typing import NamedTuple
+
+from app.accuracy.estimates import Estimates, worst_held
+from app.accuracy.stage import Stage
+from app.base.arrays import Record
+from app.base.errors import SolveError
+from app.case.dump import as_data
+from app.case.schema import Case
+from app.planning.control import Plan
+
+
+class AccuracyError(SolveError):
+    """The tolerance is out of reach. From Python, `result` is the best run, with its errors."""
+
+    result: object = None
+
+
+class Choice(NamedTuple):
+    """It has no estimates if its plan ends in a failure."""
+
+    stage: Stage
+    plan: Plan
+    estimates: Estimates | None = None
+    margin: float = 1.0  # the greatest that a held quantity's error in space was given
+    obstacle: str | None = None  # why the tolerance was not met
+
+    def summary(self) -> Record | None:
+        if self.estimates is None:
+            return None
+        worst = worst_held(self.stage.case, self.estimates)
+        asked = {"tolerance": self.stage.case.accuracy.tolerance, "met": self.obstacle is None}
+        return asked | {"reached": worst.error, "where": worst.place}
+
+    def shortfall(self) -> AccuracyError | None:
+        if not (self.obstacle and self.estimates):
+            return None
+        return AccuracyError(
+            f"accuracy.tolerance = {self.stage.case.accuracy.tolerance:g} cannot be reached: "
+            f"{self.obstacle} The results are those of the best run, whose greatest relative error "
+            f"is about {worst_held(self.stage.case, self.estimates)}."
+        )
+
+    def snapshot(self) -> Record:
+        """The plan is stored with the run."""
+        return {
+            "mesh": self.stage.mesh.snapshot(),
+            "degree": self.stage.degree,
+            "estimates": self.estimates and self.estimates.snapshot(),
+            "margin": self.margin,
+            "obstacle": self.obstacle,
+            "question": question(self.stage.case),
+        }
+
+
+def question(case: Case) -> str:
+    """All that a choice depends on, and that a resumed run may change."""
+    data = as_data(case)
+    asked = [data["output"].get(key) for key in ("samples", "quantities", "events")]
+    return repr([data["accuracy"], asked, case.time.end, case.time.max_steps])

@@ -1,0 +1,41 @@
+"""Fronts that are thinner than their cells. Two degrees can miss one alike, and agree."""
+
+import numpy as np
+
+from app.accuracy.cells import Cells, Field, difference
+from app.accuracy.materials import Materials
+from app.accuracy.trial import Trial
+from app.base.arrays import Array, Mask
+from app.runtime.parallel import greatest
+
+STEEP = 0.5  # of the greatest change in u: a cell across which it varies so much holds a front
+RESOLVED = 2.0  # nodes may be this many times the reach of diffusion apart
+NOISE = 1e-7  # of u: a smaller change may be the linear solver's
+
+
+def too_wide(cells: Cells, degree: int, materials: Materials) -> Array:
+    """Each cell's width, over the greatest that would resolve a front in it."""
+    return np.asarray(cells.widths / (RESOLVED * degree * materials.reach))
+
+
+def holds_front(cells: Cells, field: Field, start: Field) -> Mask:
+    change = difference(field, start)
+    largest, size = (greatest(cells.comm, np.abs(values)) for values in (change, field.values))
+    return np.asarray(np.ptp(change, axis=1) > STEEP * largest + NOISE * size)
+
+
+def front_widths(trial: Trial) -> Array:
+    """For all cells, by serial number: how many times too wide each is for a front that it holds
+    at the first report time or later. In a flow, that is at least its Péclet number."""
+    cells, start, first = trial.cells, trial.fields[0.0], trial.times[trial.times > 0][0]
+    peclet = 0 if trial.run.space.peclet is None else trial.run.space.peclet[cells.order]
+    each = [
+        np.where(
+            holds_front(cells, trial.fields[time], start),
+            np.maximum(too_wide(cells, start.degree, then), peclet),
+            0.0,
+        )
+        for time, then in trial.materials.items()
+        if time >= first
+    ]
+    return cells.gathered(np.max(each, axis=0))

@@ -1,0 +1,60 @@
+"""How often to bisect each cell, so that the sum of an indicator falls by its gain."""
+
+import numpy as np
+
+from app.accuracy.indicators import Indicator
+from app.base.arrays import Array
+from meshes.reference import Indices
+from meshes.whole import WholeMesh
+
+DEEPEST = {1: 5, 2: 6, 3: 6}  # bisections of one cell in a round, by dimension
+LEAST_GAIN = 1.5
+DOMINANT = 0.1  # the share of an indicator, around one vertex, that suggests a singular point
+MOST_HALVINGS = 10  # towards a singular point, in a round
+HALVINGS_FOR_A_HALF = 1.5  # beside a crack, one would halve the error; there are worse points
+
+
+def depths_for(wanted: list[Indicator], degree: int, mesh: WholeMesh, most_cells: float) -> Indices:
+    """If the gains would take too many cells, the greatest of them are lowered."""
+    limit = max((indicator.gain for indicator in wanted), default=1.0)
+    while True:
+        depths = np.zeros(len(mesh), dtype=int)
+        for errors, gain, _ in wanted:
+            depths = np.maximum(
+                depths, _equalising(errors, min(gain, limit), degree, mesh.dimension)
+            )
+        if np.sum(2.0**depths) <= most_cells or limit < LEAST_GAIN:
+            return depths
+        limit **= 0.8
+
+
+def _equalising(errors: Array, gain: float, degree: int, dimension: int) -> Indices:
+    """The fewest cells are needed if all have the same error. Find the level that suffices.
+
+    Where u is smooth, a bisection lowers a cell's error by 2^(2p/d), and shares it between two.
+    """
+    rate = 2 * degree / dimension
+    logs = np.log2(np.maximum(errors / max(errors.max(), 1e-300), 1e-300))
+
+    def down_to(level: float) -> Indices:
+        return np.ceil((logs - level) / (rate + 1)).clip(0, DEEPEST[dimension]).astype(int)
+
+    low, high = -(rate + 1) * (DEEPEST[dimension] + 2), 0.0
+    while high - low > 0.01:
+        middle = (low + high) / 2
+        enough = errors @ 2.0 ** (-rate * down_to(middle)) <= errors.sum() / gain
+        low, high = (middle, high) if enough else (low, middle)
+    return down_to(low)
+
+
+def graded_depths(wanted: list[Indicator], mesh: WholeMesh) -> Indices:
+    """Depths at the nodes where u is singular. Round by round, those would take many rounds."""
+    depths = np.zeros(len(mesh.points), dtype=int)
+    for errors, gain, rough in wanted if mesh.dimension > 1 else ():
+        shares, rivals = np.zeros((2, len(depths)))
+        np.add.at(shares, mesh.vertices, (rough * errors / max(errors.sum(), 1e-300))[:, None])
+        np.maximum.at(rivals, mesh.vertices, shares[mesh.vertices].max(axis=1, keepdims=True))
+        singular = (shares >= rivals) & (shares > DOMINANT)
+        halvings = HALVINGS_FOR_A_HALF * np.log2(np.maximum(singular * shares / DOMINANT * gain, 1))
+        depths = np.maximum(depths, mesh.dimension * halvings.clip(0, MOST_HALVINGS).astype(int))
+    return depths

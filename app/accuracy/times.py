@@ -1,0 +1,40 @@
+"""When errors are measured."""
+
+import math
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.case.schema import Case
+from app.stepping.grids import Grid
+
+NEARBY = (1.0, 0.8, 0.9, 1.1, 1.25)  # times the age since the last jump in the data
+MOST_SAMPLES = 32  # at which whole fields are kept
+EVEN_TIMES = 8
+MOST_DOUBLINGS = 8
+
+
+def report_times(case: Case) -> Array:
+    """The samples and the end."""
+    end = case.time.end
+    return np.unique(np.minimum([*case.output.samples, end], end))
+
+
+def nearby_times(times: Array, grid: Grid) -> Array:
+    """A row for each time: itself, and some around it between the same two jumps in the data."""
+    origins, ends = np.array([(stretch.origin, stretch.end) for stretch in grid.stretches]).T
+    within = np.minimum(np.searchsorted(ends, times * (1 - 1e-12)), len(ends) - 1)[:, None]
+    around = origins[within] + (times[:, None] - origins[within]) * NEARBY[1:]
+    return np.column_stack([times, np.minimum(around, ends[within])])
+
+
+def field_times(case: Case) -> Array:
+    """Where fields are compared: at the samples, and at enough other times to see what leads up to
+    each of them."""
+    reported = report_times(case)
+    reported, end = reported[reported > 0], case.time.end
+    picked = np.linspace(0, len(reported) - 1, min(len(reported), MOST_SAMPLES)).round().astype(int)
+    doublings = min(math.ceil(math.log2(2 * end / reported[0])), MOST_DOUBLINGS)
+    early = np.geomspace(reported[0] / 2, end, doublings, endpoint=False)
+    even = np.linspace(0, end, EVEN_TIMES + 1)[:-1]
+    return np.unique([*even, *early, *reported[picked]])

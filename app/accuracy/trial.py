@@ -1,0 +1,103 @@
+"""A run that writes nothing, made in order to be compared with another."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from app.accuracy.cells import Cells, Field, difference
+from app.accuracy.materials import Materials, materials_at
+from app.accuracy.times import field_times, nearby_times, report_times
+from app.base.arrays import Array
+from app.case.schema import Case
+from app.planning.control import Plan
+from app.run.discretisation import Discretisation
+from app.run.run import Run
+from app.stepping.grids import SAME_TIME, Grid
+
+FIELD = "u"  # the name of the whole field, in L²
+EVENT = "event "  # before an event's name. No column's name starts so
+
+type Tick = Callable[[Run], None]
+"""Is called in every step of a trial pass, with its run."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Its quantities are the columns of the series, the events' times, and last the field."""
+
+    run: Run
+    names: list[str]
+    times: Array
+    values: Array  # (report time, nearby time, quantity); of the field, its norm
+    changes: Array  # the same, less the value at t = 0
+    fields: dict[float, Field]
+    cells: Cells
+
+    def minus(self, other: "Trial") -> Array:
+        """Like `values`, for a trial on the same cells and of no higher degree."""
+        distances = {t: _distance(self.cells, u, other.fields[t]) for t, u in self.fields.items()}
+        gaps = self.values - other.values
+        gaps[..., -1] = _at_reports(self.times, distances)
+        return gaps
+
+    def at_least_from(self, other: "Trial") -> Array:
+        """Like `minus`, for a trial on another mesh. Fields differ at least as their norms do."""
+        gaps = self.values - other.values
+        gaps[..., -1] = np.maximum(abs(gaps), abs(self.changes - other.changes))[..., -1]
+        return gaps
+
+    @cached_property
+    def materials(self) -> dict[float, Materials]:
+        """At the times of the fields, after t = 0."""
+        regions, series = self.run.discretisation.regions, self.run.series
+        times = list(self.fields)[1:]
+        kappas = np.interp(times, series.column("time"), series.column("kirchhoff"))
+        return {
+            time: materials_at(regions, self.cells, time, kappa, self.fields[time].nodal)
+            for time, kappa in zip(times, kappas, strict=True)
+        }
+
+
+def try_out(case: Case, discretisation: Discretisation, grid: Grid, tick: Tick) -> Trial:
+    run, cells = Run(case, discretisation), Cells(discretisation.domain, case.mesh.symmetry)
+    run.follow(Plan(grid), lambda: tick(run))
+    fields = {0.0: cells.field(run.function(run.initial_field()))}
+    pending = field_times(case)[:0:-1].tolist()  # the next one last
+    for step in run.steps():
+        tick(run)
+        while pending and pending[-1] <= step.interval.time * (1 + SAME_TIME):
+            time = pending.pop()
+            fields[time] = cells.field(run.function(run.field_at(step, time)))
+    return _read(run, grid, fields, cells)
+
+
+def _read(run: Run, grid: Grid, fields: dict[float, Field], cells: Cells) -> Trial:
+    times, series = report_times(run.case), run.series
+    nearby = nearby_times(times, grid)
+    distinct, place = np.unique(nearby, return_inverse=True)
+    columns = slice(series.columns.index("time") + 1, None)
+    rows = series.samples(distinct.tolist(), grid)[place, columns]
+    start = np.where(np.char.startswith(series.columns, "inflow_"), 0, series.rows[0])[columns]
+    events = series.events(grid)
+    # An event that does not occur lies at the end or later.
+    moments = [run.case.time.end if time is None else time for time in events.values()]
+    norms = {t: cells.norm(u.nodal, u.degree) for t, u in fields.items()}
+    moved = {t: _distance(cells, u, fields[0.0]) for t, u in fields.items()}
+
+    def table(of_columns: Array, of_field: dict[float, float]) -> Array:
+        blank = np.zeros((*nearby.shape, 1))
+        of_field_rows = blank + _at_reports(times, of_field)[..., None]
+        return np.concatenate([of_columns, blank + moments, of_field_rows], axis=2)
+
+    names = [*series.columns[columns], *(EVENT + name for name in events), FIELD]
+    return Trial(run, names, times, table(rows, norms), table(rows - start, moved), fields, cells)
+
+
+def _distance(cells: Cells, field: Field, other: Field) -> float:
+    return cells.norm(difference(field, other), field.degree)
+
+
+def _at_reports(times: Array, known: dict[float, float]) -> Array:
+    return np.interp(times, list(known), list(known.values()))[:, None]
