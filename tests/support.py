@@ -33,6 +33,14 @@ def box(dimension, divisions, **more):
     return {"shape": SHAPES[dimension], "divisions": divisions, **more}
 
 
+def closed_box(alpha, source, parameters=(), **time):
+    """∫u is the fractional integral of the source."""
+    equation, boundary = {"alpha": alpha, "source": source}, {"default": {"inflow": 0}}
+    sections = {"parameters": dict(parameters), "mesh": box(1, 2), "time": time}
+    series = solve(equation=equation, boundary=boundary, **sections).series
+    return series["time"], series["integral"]
+
+
 def mode(dimension):
     return "*".join(f"sin(pi*{x})" for x in AXES[dimension])
 

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from dolfinx import mesh
+from mpi4py import MPI
 
 import app
 from app.output.results import Results
@@ -199,3 +201,29 @@ def test_a_frame_that_a_resume_cannot_write_is_named():
     more = case(output={"times": [0.25, 0.5]}, **sections)
     (warning,) = app.simulate(more, output="results", resume=True).summary["warnings"]
     assert "t = 0.25 lies before the checkpoint" in warning
+
+
+@pytest.mark.parametrize("method", ["subspace", "full"])
+@pytest.mark.parametrize(("first", "then"), [("exact", "compressed"), ("compressed", "exact")])
+def test_a_resumed_run_may_ask_for_another_history(first, then, method, monkeypatch):
+    problem = case(solver={"history": first, "method": method}, time={"steps": 100}, **PROBLEM)
+    app.simulate(problem, output="whole")
+    stop_at(40, problem, monkeypatch)
+    app.simulate(app.make_case(problem, {"solver.history": then}), output="results", resume=True)
+    assert_like_an_unbroken_run()
+
+
+def test_a_callers_mesh_and_its_tags_must_be_those_of_the_checkpoint():
+    def run(length=1, moved=0, tagged=2, end=2):
+        own = mesh.create_interval(MPI.COMM_SELF, 8, [0, length])
+        own.geometry.x[3, 0] += moved
+        tags = mesh.meshtags(own, 1, np.arange(tagged, dtype=np.int32), 1)
+        equation = {"source": {"1": 1, "default": 0}}
+        problem = case(equation=equation, time={"steps": 4, "end": end})
+        return app.simulate(problem, mesh=own, cell_tags=tags, output="results", resume=True)
+
+    run(end=1)
+    for change in ({"length": 5}, {"moved": 1e-4}, {"tagged": 3}):
+        with pytest.raises(app.InputError, match="for another mesh"):
+            run(**change)
+    assert run().series["time"][-1] == 2

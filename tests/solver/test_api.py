@@ -1,9 +1,11 @@
 import gc
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+import threadpoolctl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
@@ -109,3 +111,20 @@ def test_dolfinx_objects_that_cannot_be_used_are_named():
         case(equation={"initial": solve(time={"steps": 2}).u})
     with pytest.raises(app.InputError, match="float64"):
         app.simulate(case(), mesh=mesh.create_unit_square(MPI.COMM_WORLD, 2, 2, dtype=np.float32))
+
+
+def test_the_callers_code_keeps_its_threads_between_and_after_the_steps(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    inside = set()
+    problem = case(
+        equation={"source": lambda x, t: inside.update(threads()) or t}, time={"steps": 2}
+    )
+    with threadpoolctl.threadpool_limits(2):
+        before, snapshots = threads(), app.iterate(problem)
+        assert [threads() for _ in islice(snapshots, 2)] == [before, before]
+        app.simulate(problem)
+        assert (threads(), inside) == (before, {1})

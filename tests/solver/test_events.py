@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.one_mode import inverse_laplace
-from tests.support import box, solve
+from tests.support import box, closed_box, solve
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.7])
@@ -74,14 +74,6 @@ def test_a_pulse_in_the_coefficient_is_found_whatever_it_multiplies(factor):
         return solve(equation=equation, mesh=box(1, 8), time=time).series["l2_norm"][-1]
 
     assert final() == pytest.approx(final(steps=2000, grid="uniform"), abs=1e-4)
-
-
-def closed_box(alpha, source, parameters=(), **time):
-    """∫u is the fractional integral of the source."""
-    equation, boundary = {"alpha": alpha, "source": source}, {"default": {"inflow": 0}}
-    sections = {"parameters": dict(parameters), "mesh": box(1, 2), "time": time}
-    series = solve(equation=equation, boundary=boundary, **sections).series
-    return series["time"], series["integral"]
 
 
 def test_factors_of_very_different_size_are_not_lost():

@@ -200,3 +200,21 @@ def test_round_off_from_a_huge_transfer_to_zero_does_not_stall_a_step():
     )
     assert penalised["l2_norm"] == pytest.approx(held["l2_norm"], rel=2e-4)
     assert penalised["amounts"] == pytest.approx(held["amounts"], rel=2e-4)
+
+
+@pytest.mark.parametrize("exact", ["x + t*x^2", "x + t*x^2 + (1 + t)*x^2"])
+@pytest.mark.parametrize(
+    "xmin", [{"inflow": -2}, {"inflow": "-2 + 0*t"}, {"transfer": 4, "ambient": -0.5}], ids=str
+)
+def test_constant_boundary_data_stay_apart_from_a_derived_source(exact, xmin):
+    equation = {"exact": exact, "kirchhoff": 2}
+    sections = {"mesh": box(1, 4, degree=2), "time": {"steps": 5}}
+    summary = solve(equation=equation, boundary={"xmin": xmin}, **sections).summary
+    assert summary["errors"]["l2"] < 1e-8
+    assert summary["final"]["inflows"]["xmin"] == pytest.approx(-2)
+
+
+def test_a_derived_source_takes_second_derivatives_of_mittag_leffler():
+    sections = {"mesh": box(1, 16, degree=3), "time": {"steps": 4}}
+    found = solve(equation={"exact": "t*mittag_leffler(2, -x^2)"}, **sections)
+    assert found.summary["errors"]["l2"] < 1e-7

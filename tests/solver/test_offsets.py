@@ -1,0 +1,88 @@
+"""A large constant beneath the data, and balances over extreme times and contrasts."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.support import box, solve
+
+COURSES = ["exp(-((t - 0.37)/0.01)^2)", "sin(40*pi*t)", "step(t - 0.3)", "1", "-t"]
+
+
+@settings(max_examples=8)
+@given(
+    constant=st.sampled_from([300, -1e4, 0.02, 1]),
+    course=st.sampled_from(COURSES),
+    alpha=st.sampled_from([0.5, 1]),
+    far_end=st.sampled_from(["inflow", "value", "transfer"]),
+    start=st.sampled_from(["0", "0.01*x*(1 - x)"]),
+)
+def test_a_constant_added_to_all_data_changes_nothing_but_u(
+    constant, course, alpha, far_end, start
+):
+    def run(base):
+        conditions = {
+            "inflow": {"inflow": 0},
+            "value": {"value": base},
+            "transfer": {"transfer": 3, "ambient": base},
+        }
+        return solve(
+            equation={"alpha": alpha, "initial": f"{base} + {start}"},
+            boundary={"xmin": {"value": f"{base} + 0.01*({course})"}, "xmax": conditions[far_end]},
+            mesh=box(1, 16),
+            time={"tolerance": 1e-3},
+            output={"probes": {"p": 0.3}, "samples": np.linspace(0.05, 1, 20)},
+        )
+
+    plain, shifted = run(0), run(constant)
+    assert shifted.summary["steps"] == plain.summary["steps"]
+    shifted.samples["probe_p"] -= constant
+    for name in ("probe_p", "amount_xmin", "inflow_xmin", "gradient_norm"):
+        size = np.abs(plain.series[name]).max()
+        np.testing.assert_allclose(shifted.samples[name], plain.samples[name], atol=1e-5 * size)
+
+
+def test_a_small_pulse_on_a_large_base_is_followed():
+    series = solve(
+        equation={"alpha": 1, "initial": 300},
+        boundary={"default": {"value": f"300 + 0.01*{COURSES[0]}"}},
+        output={"probes": {"p": [0, 0]}},
+    ).series
+    assert series["probe_p"].max() == pytest.approx(300.01, abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["subspace", "full"])
+@pytest.mark.parametrize("far_end", [{"inflow": 0}, {"value": 1}])
+def test_amounts_hold_over_a_very_long_run(far_end, method):
+    boundary = {"xmin": {"value": 1}, "xmax": far_end}
+    sections = {"mesh": box(1, 64), "time": {"end": 1e9}, "solver": {"method": method}}
+    summary = solve(equation={"alpha": 1}, boundary=boundary, **sections).summary
+    share = 0.5 if "value" in far_end else 1
+    assert summary["final"]["amounts"]["xmin"] == pytest.approx(share, rel=1e-4)
+    assert summary["warnings"] == []
+
+
+@pytest.mark.parametrize("far_end", [{"inflow": 0}, {"value": 300}])
+@pytest.mark.parametrize("base", [0, 300])
+def test_amounts_hold_across_a_contrast_of_1e8(base, far_end):
+    equation = {"alpha": 1, "initial": base, "diffusivity": "1 + 1e8*step(0.5 - x)"}
+    far_end = {"value": base} if "value" in far_end else far_end
+    boundary = {"xmin": {"value": base + 1}, "xmax": far_end}
+    summary = solve(equation=equation, boundary=boundary, mesh=box(1, 64), time={"end": 10}).summary
+    # The fast half fills at once. The slow one fills too, or passes a flux of 2 after a lag.
+    expected = 0.5 + 2 * 10 + 0.5 / 3 if "value" in far_end else 1
+    assert summary["final"]["amounts"]["xmin"] == pytest.approx(expected, rel=1e-4)
+    assert summary["warnings"] == []
+
+
+def test_a_balance_that_round_off_has_spoiled_is_pointed_out():
+    sections = {
+        "mesh": box(1, 64),
+        "time": {"end": 1e13, "steps": 60},
+        "solver": {"method": "full"},
+    }
+    equation = {"alpha": 1, "initial": "x", "diffusivity": "1 + x"}
+    result = solve(equation=equation, boundary={"default": {"inflow": 0}}, **sections)
+    drift = abs(result.series["mass"][-1] - 0.5)
+    assert drift < 1e-5 or any("balance fails" in text for text in result.summary["warnings"])
