@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from app.base.errors import Error, InputError, SolveError
     from app.case.load import load_case, make_case
     from app.case.schema import Case
+    from app.studies.convergence.entry import ConvergenceResult, run_convergence
     from app.studies.fitting.fits import FitResult, run_fit
     from app.studies.sweeps import SweepResult, run_sweep
 
 __version__ = "1.0.0"
 __all__ = [
     "Case",
+    "ConvergenceResult",
     "Error",
     "FitResult",
     "InputError",
@@ -27,11 +29,13 @@ __all__ = [
     "iterate",
     "load_case",
     "make_case",
+    "run_convergence",
     "run_fit",
     "run_sweep",
     "simulate",
 ]
 _STUDIES = {
+    **dict.fromkeys(("ConvergenceResult", "run_convergence"), "app.studies.convergence.entry"),
     **dict.fromkeys(("FitResult", "run_fit"), "app.studies.fitting.fits"),
     **dict.fromkeys(("SweepResult", "run_sweep"), "app.studies.sweeps"),
 }

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+import app
 from app.run.run import start_run
 from app.stepping.laws import Caputo
-from app.studies.convergence import study
 from tests.one_mode import observed_order
 from tests.support import AXES, box, case, mode, solve
 
@@ -17,8 +17,8 @@ PAPER = {"kirchhoff": "1 + s", "memory": 1}
 
 def orders(refine, levels=2, **sections):
     """In L² and of the gradient, for the greatest errors."""
-    found = study(case(**sections), refine, levels, MPI.COMM_SELF, lambda _: None)
-    return [observed_order([level.errors[i] for level in found]) for i in (0, 2)]
+    found = app.run_convergence(case(**sections), refine, levels).studies[0]
+    return [observed_order(found.errors(name)) for name in ("l2_greatest", "h1_greatest")]
 
 
 def time_order(dimension, equation, **time):

@@ -1,0 +1,1 @@
+"""Convergence studies: errors, orders and extrapolated values on a sequence of refinements."""

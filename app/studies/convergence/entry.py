@@ -1,0 +1,176 @@
+"""A convergence study from Python, or for the command."""
+
+import textwrap
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from app.base.errors import InputError, shorten
+from app.case.load import make_case
+from app.case.parameters import leaves
+from app.case.schema import Case
+from app.output.directory import claimed, set_aside
+from app.output.files import replace_text, writing
+from app.output.terminal import Terminal
+from app.runtime.environment import one_thread
+from app.runtime.parallel import together
+from app.studies.convergence import tables
+from app.studies.convergence.latex import as_latex
+from app.studies.convergence.orders import NORMS, RefinementStudy, title_of
+from app.studies.convergence.refinements import FIRST_STEPS, REFERENCE_PARTS, Refinements
+from app.studies.convergence.spoiled import explain
+from app.studies.study import Place, place_for
+
+FILES = ("convergence.csv", "convergence_values.csv", "convergence.tex", "convergence.png")
+REFINEMENTS = ("space", "time", "both")
+MOST_LEVELS, MOST_STUDIES = 16, 100
+STEPS_FOR_SPACE = 200  # for a grading, where the case gives no steps and they are not refined
+
+type Values = Sequence[float | str] | float | str
+
+
+@dataclass(frozen=True)
+class ConvergenceResult:
+    """A study for each α and each grading. `notes` explain the orders that fall short."""
+
+    studies: list[RefinementStudy]
+    refine: str
+    norms: tuple[str, ...]
+    against: str
+    notes: list[str]
+    warnings: list[str]
+
+    def table(self) -> str:
+        """The errors with their orders, the columns with their limits, and the notes."""
+        parts = [tables.errors_as_text(self.studies), tables.values_as_text(self.studies)]
+        if unrefined := {"space": "time", "time": "space"}.get(self.refine):
+            parts[-1] += f"\nThe extrapolated values still hold the error in {unrefined}."
+        return "\n\n".join(parts + [textwrap.fill(note, 100) for note in self.notes])
+
+    def latex(self) -> str:
+        return as_latex(self.studies, self.refine, self.norms, self.against)
+
+
+def run_convergence(
+    case: Case,
+    refine: str = "both",
+    levels: int = 4,
+    *,
+    alpha: Values = (),
+    grading: Values = (),
+    norms: Sequence[str] = ("l2", "h1"),
+    comm: MPI.Comm | None = None,
+    output: str | Path | None = None,
+    progress: bool = False,
+) -> ConvergenceResult:
+    """Refine the case, which is the coarsest level. With `output`, write the files there."""
+    request = Request(refine, levels, _listed(alpha), _listed(grading), tuple(_listed(norms)))
+    with one_thread():
+        return converge(case, request, place_for(comm, output, resume=False, progress=progress))
+
+
+def _listed(values: Values) -> list[Any]:
+    return list(dict.fromkeys(leaves(values)))
+
+
+@dataclass(frozen=True)
+class Request:
+    refine: str
+    levels: int
+    alphas: list[float | str]
+    gradings: list[float | str]
+    norms: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if self.refine not in REFINEMENTS:
+            raise InputError(f"refine must be space, time or both, not {shorten(self.refine)}.")
+        if self.levels not in range(2, MOST_LEVELS + 1):
+            raise InputError(f"--levels must be from 2 to {MOST_LEVELS}, not {self.levels}.")
+        if not self.norms or not set(self.norms) <= set(NORMS):
+            raise InputError(f"norms must be among l2, h1 and max, not {shorten(self.norms)}.")
+        if max(len(self.alphas), 1) * max(len(self.gradings), 1) > MOST_STUDIES:
+            raise InputError(f"there are at most {MOST_STUDIES} pairs of α and a grading.")
+
+
+def converge(case: Case, request: Request, place: Place) -> ConvergenceResult:
+    comm, directory, terminal = place.comm, place.directory, place.terminal
+    warnings: dict[str, None] = {}
+
+    def warn(text: str) -> None:
+        warnings[text] = None
+        terminal.warn(text)
+
+    if case.accuracy.tolerance:
+        warn("accuracy.tolerance is not used here: a convergence study refines evenly.")
+        case = make_case(case, {"accuracy": None})
+    with together(comm):
+        cases = _cases(case, request)
+    refine, norms, against = request.refine, request.norms, _against(case, request.refine)
+    terminal.lines([("Refining", f"{refine}, {request.levels} levels")])
+    terminal.lines([("Errors", f"against {against}")])
+    refinements = Refinements(
+        refine,
+        int(request.levels),
+        norms,
+        comm,
+        warn,
+        lambda text: terminal.lines([("Running", text)]),
+    )
+    with claimed(comm, directory) if directory else nullcontext():
+        studies, notes = [], []
+        for each in cases:
+            alpha = each.equation.greatest_order
+            grading = each.time.grading if request.gradings else None
+            terminal.lines([("Study", title_of(alpha, grading))])
+            levels, theory = refinements.levels(each)
+            studies.append(study := RefinementStudy(alpha, grading, levels))
+            if note := explain(study, theory, refine, norms[0]):
+                notes.append(f"For {study.title}, {note}")
+        result = ConvergenceResult(studies, refine, norms, against, notes, list(warnings))
+        terminal.paragraph(result.table())
+        if directory:
+            _write(result, comm, directory, terminal)
+    return result
+
+
+def _cases(case: Case, request: Request) -> list[Case]:
+    """All are made, and so checked, before any is run."""
+    if request.alphas and len(list(leaves(case.equation.alpha))) > 1:
+        raise InputError(
+            "--alpha would replace all the orders of equation.alpha by one. Give the order that "
+            "should vary a parameter, and run a study for each value with --set."
+        )
+    if request.gradings and isinstance(case.time.grid, tuple):
+        raise InputError("--grading needs a graded grid, and time.grid lists its own times.")
+    cases = [make_case(case, {"equation.alpha": alpha}) for alpha in request.alphas] or [case]
+    steps = case.time.steps or (STEPS_FOR_SPACE if request.refine == "space" else FIRST_STEPS)
+    grid = case.time.grid if case.time.grid in ("two-part", "resolved") else "graded"
+    changes = [
+        {"time.steps": steps, "time.grid": grid, "time.grading": r} for r in request.gradings
+    ]
+    return [make_case(each, change) for each in cases for change in changes] or cases
+
+
+def _against(case: Case, refine: str) -> str:
+    if refine == "time":
+        return f"steps {REFERENCE_PARTS} times shorter on the same mesh"
+    return "the exact solution" if case.equation.exact else "the next finer level"
+
+
+def _write(result: ConvergenceResult, comm: MPI.Comm, directory: Path, terminal: Terminal) -> None:
+    from app.studies.convergence.plot import plot  # matplotlib is slow to import
+
+    errors, values, latex, picture = (directory / name for name in FILES)
+    with writing(comm, directory):
+        if comm.rank == 0:
+            if moved := set_aside(directory, FILES):
+                terminal.lines([("Earlier results", f"moved to {moved}")])
+            replace_text(errors, tables.errors_as_csv(result.studies))
+            replace_text(values, tables.values_as_csv(result.studies))
+            replace_text(latex, result.latex())
+            plot(picture, result.studies, result.refine, result.norms)
+    terminal.lines([("Files", f"{directory}: {', '.join(FILES)}")])

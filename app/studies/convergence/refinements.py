@@ -1,0 +1,229 @@
+"""The runs of one study. Each level halves h, the steps, or both."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+from app.base.arrays import Array
+from app.base.errors import SolveError
+from app.base.instant import START
+from app.case.load import make_case
+from app.case.schema import Case
+from app.planning.control import Plan
+from app.planning.fixed import Warn
+from app.run.columns import ERRORS, FIRST
+from app.run.discretisation import Discretisation
+from app.run.run import Run
+from app.stepping.caputo import Alikhanov
+from app.stepping.schemes import Implicit
+from app.stepping.stepper import Stepper, march
+from app.studies.convergence.norms import Difference, Norms, Samples, cell_size, exact_maximum
+from app.studies.convergence.orders import NORMS, Level, Theory
+
+FIRST_STEPS = 32  # where the case gives no number of steps
+REFERENCE_PARTS = 8  # the reference's error is then 1/64 of that of a scheme of order 2
+COMPARED_TIMES = 32  # two meshes are compared at no more times than this
+SOLVER_TOLERANCE = 1e-10
+TIME_TOLERANCES = {1: 1e-6, 2: 1e-8, 3: 1e-8}  # by degree: below the error in space
+ROUND_OFF = 1e-9  # of ‖u‖
+MASKING = 0.3  # an error in time of this share of the whole error bends the order in space
+
+type Errors = dict[float, Norms]
+"""By time, in order."""
+
+
+class _Kept(NamedTuple):
+    """A finished run, and its unknown at the times of comparison."""
+
+    run: Run
+    fields: dict[float, Callable[[], Array]]
+
+
+@dataclass(frozen=True)
+class Refinements:
+    refine: str
+    count: int
+    norms: Sequence[str]
+    comm: MPI.Comm
+    warn: Warn
+    announce: Callable[[str], None]
+
+    def levels(self, case: Case) -> tuple[list[Level], Theory]:
+        """From the coarsest."""
+        case = make_case(case, {"solver.tolerance": min(case.solver.tolerance, SOLVER_TOLERANCE)})
+        found = self._in_time(case) if self.refine == "time" else self._in_space(case)
+        levels = []
+        for run, errors in found:
+            levels.append(self._level(run, errors))
+        return levels[::-1], _theory(run)
+
+    def _in_time(self, case: Case) -> Iterator[tuple[Run, Errors]]:
+        discretisation = Discretisation(case, self.comm)
+        for level in reversed(range(self.count)):
+            run = self._with_more_steps(case, discretisation, level)
+            with self._running(run):
+                errors = dict(self._against_shorter_steps(run))
+            yield run, errors
+
+    def _against_shorter_steps(self, run: Run) -> Iterator[tuple[float, Norms]]:
+        """On the same mesh, so the error in space cannot mask the order."""
+        assert run.plan
+        space, samples = run.space, Samples(run.discretisation)
+        sharp = replace(run.integrator, scheme=Implicit(), derivative=Alikhanov())
+        if run.integrator.order > sharp.order:
+            self.warn("The reference is of order 2 in time, so a higher order shows only at first.")
+        grid = run.plan.grid.subdivided(REFERENCE_PARTS, run.model.leading_order)
+        reference = march(Stepper(run.model.equation, sharp, space), grid)
+        reference = islice(reference, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
+        for truth, step in zip(reference, run.steps(), strict=True):
+            error = space.up_to_date(truth.u, truth.coordinates) - step.u
+            norms = {"l2": space.norm(error), "h1": space.gradient_norm(error)}
+            if "max" in self.norms:
+                values = samples.of(run.function(space.method.expand(error)))
+                norms["max"] = samples.norm(values - run.model.measures.level)
+            yield step.interval.time, norms
+
+    def _in_space(self, case: Case) -> Iterator[tuple[Run, Errors]]:
+        """From the finest level down, so that a study too large is refused at once."""
+        plan: Plan | None = None
+        finer: _Kept | None = None
+        for level in reversed(range(self.count)):
+            refined = make_case(case, {"mesh.refine": case.mesh.refine + level})
+            discretisation = Discretisation(refined, self.comm)
+            if self.refine == "both":
+                run = self._with_more_steps(refined, discretisation, level)
+            else:
+                run = self._on_shared_steps(refined, discretisation, plan)
+            plan = run.plan
+            with self._running(run):
+                if case.equation.exact:
+                    errors = self._against_exact(run)
+                else:
+                    times = list(finer.fields) if finer else self._compared_times(run)
+                    kept = _Kept(run, _fields_at(run, times))
+                    errors, finer = _against_finer(kept, finer) if finer else {}, kept
+            yield run, errors
+
+    def _with_more_steps(self, case: Case, discretisation: Discretisation, level: int) -> Run:
+        steps, listed = (case.time.steps or FIRST_STEPS) << level, isinstance(case.time.grid, tuple)
+        changes = {"time.estimate": False} | ({} if listed else {"time.steps": steps})
+        run = Run(make_case(case, changes), discretisation, self.warn)
+        if failure := run.choose_steps().failure:
+            raise failure
+        if listed:
+            run.follow(Plan(run.planner().grid(steps)))
+        return run
+
+    def _on_shared_steps(
+        self, case: Case, discretisation: Discretisation, plan: Plan | None
+    ) -> Run:
+        """Between levels the error in time then cancels. Against `exact` it must be small."""
+        time = case.time
+        if case.equation.exact and (time.steps or time.derivative != "l2-1sigma"):
+            case = make_case(case, {"time.estimate": True})
+        elif case.equation.exact:
+            tolerance = min(time.tolerance or 1, TIME_TOLERANCES[case.mesh.degree])
+            case = make_case(case, {"time.tolerance": tolerance})
+        run = Run(case, discretisation, self.warn)
+        if plan:
+            run.follow(plan)
+        elif failure := run.choose_steps().failure:
+            raise failure
+        return run
+
+    @contextmanager
+    def _running(self, run: Run) -> Iterator[None]:
+        assert run.plan
+        name = f"{run.discretisation.domain.cell_count:,} cells and {len(run.plan.grid):,} steps"
+        self.announce(name)
+        try:
+            yield
+        except SolveError as error:
+            raise type(error)(f"With {name}: {error}") from None
+
+    def _compared_times(self, finest: Run) -> list[float]:
+        """The end, and some of the times that all levels have."""
+        assert finest.plan
+        stride = 1 << (self.count - 1) if self.refine == "both" else 1
+        ends = [interval.time for interval in finest.plan.grid][::-stride]
+        return ends[:: 1 + len(ends) // COMPARED_TIMES][::-1]
+
+    def _against_exact(self, run: Run) -> Errors:
+        assert run.case.equation.exact
+        maximum = exact_maximum(run, run.case.equation.exact.expr) if "max" in self.norms else None
+        maxima = [maximum(run.initial_field(), START) if maximum else math.nan]
+        for step in run.steps():
+            unknown = partial(run.space.on_mesh, step.u, step.coordinates)
+            maxima.append(maximum(unknown(), step.interval.at(1)) if maximum else math.nan)
+        times, (l2, h1) = run.series.column("time").tolist(), run.series.error_columns.T.tolist()
+        self._warn_if_masked(run, max(l2))
+        rows = zip(times, l2, h1, maxima, strict=True)
+        return {time: dict(zip(NORMS, norms, strict=True)) for time, *norms in rows}
+
+    def _warn_if_masked(self, run: Run, error: float) -> None:
+        in_time = (run.plan.estimate or 0) * run.stepper.state.peak if run.plan else 0
+        if in_time > MASKING * error > MASKING * ROUND_OFF * run.stepper.state.peak:
+            self.warn("The error in time masks that in space on the finer meshes. Take more steps.")
+
+    def _level(self, run: Run, errors: Errors) -> Level:
+        assert run.plan
+        rows, summary, worst_time = list(errors.values()), {}, None
+        for norm in self.norms if rows else ():
+            summary[f"{norm}_greatest"] = max(row[norm] for row in rows)
+            summary[f"{norm}_final"] = rows[-1][norm]
+        if rows and max(row["l2"] for row in rows) <= ROUND_OFF * run.stepper.state.peak:
+            self.warn("The errors are at round-off, so their orders mean nothing.")
+        elif rows:
+            worst_time = max(errors, key=lambda time: errors[time][self.norms[0]])
+        sizes = run.discretisation.domain.cell_count, run.model.unknowns, cell_size(run)
+        return Level(*sizes, len(run.plan.grid), summary, _values(run), worst_time)
+
+
+def _fields_at(run: Run, times: list[float]) -> dict[float, Callable[[], Array]]:
+    """Run to the end, and keep the steps that hold these times."""
+    kept: dict[float, Callable[[], Array]] = {}
+    for step in run.steps():
+        for time in times[len(kept) :]:
+            if time <= step.interval.time:
+                kept[time] = partial(run.field_at, step, time)
+    return kept
+
+
+def _against_finer(coarse: _Kept, fine: _Kept) -> Errors:
+    difference = Difference(coarse.run, fine.run)
+    return {time: difference(field(), fine.fields[time]()) for time, field in coarse.fields.items()}
+
+
+def _values(run: Run) -> dict[str, float]:
+    """What users read: the columns at the end, the events, and the columns at the samples."""
+    assert run.plan
+    series, output = run.series, run.case.output
+    names = [name for name in series.columns if name not in (*FIRST, *ERRORS)]
+    names.sort(key=lambda name: not (name.startswith("probe_") or name in output.quantities))
+    places = [series.columns.index(name) for name in names]
+    values = dict(zip(names, series.rows[-1, places].tolist(), strict=True))
+    for name, time in series.events(run.plan.grid).items():
+        values[f"event_{name}"] = math.nan if time is None else time
+    earlier = sorted({time for time in output.samples if 0 < time < run.case.time.end})
+    for time, row in zip(earlier, series.samples(earlier, run.plan.grid), strict=True):
+        values |= {f"{n} at {time:.10g}": float(row[p]) for n, p in zip(names, places, strict=True)}
+    return values
+
+
+def _theory(run: Run) -> Theory:
+    assert run.plan
+    time, alpha = run.case.time, run.model.leading_order
+    grading = None if isinstance(time.grid, tuple) or not time.steps else time.grading or 2 / alpha
+    return Theory(
+        degree=run.discretisation.degree,
+        time_order=run.integrator.order,
+        start_order=alpha,
+        grading=1.0 if time.grid == "uniform" else grading,
+        stretches=[(stretch.origin, stretch.end) for stretch in run.plan.grid.stretches],
+    )

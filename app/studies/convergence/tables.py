@@ -1,0 +1,135 @@
+"""Convergence studies as rows, for the terminal and for CSV."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from app.base.errors import shorten
+from app.output.tables import as_csv, as_text
+from app.studies.convergence.orders import Estimate, Level, RefinementStudy
+
+_NORMS = {"l2": "L²", "h1": "H¹", "max": "max"}
+MOST_COLUMNS_SHOWN = 20
+SETTLED = 0.3  # two successive orders that differ by less agree
+
+
+class _Formats(NamedTuple):
+    error: str
+    order: str
+    value: str
+    change: str
+
+
+_SHORT = _Formats(error=".3e", order=".2f", value=".8g", change=".2e")
+_FULL = _Formats(error=".9e", order=".4f", value="", change=".9e")
+
+
+def errors_as_text(studies: Sequence[RefinementStudy]) -> str:
+    header = ["α", *(["r"] if _graded(studies) else []), "cells", "unknowns", "steps"]
+    for name in _error_names(studies):
+        norm, _, when = name.partition("_")
+        header += [f"{_NORMS[norm]} {when}", "order"]
+    rows = [
+        [*_keys(study), *_sizes(level), *errors]
+        for study in studies
+        for level, errors in _errors(study, _SHORT)
+    ]
+    return as_text([header, *rows])
+
+
+def errors_as_csv(studies: Sequence[RefinementStudy]) -> str:
+    names = [name + ending for name in _error_names(studies) for ending in ("", "_order")]
+    header = ["alpha", "cells", "unknowns", "steps", *names, *_grading_header(studies)]
+    rows = [
+        [f"{study.alpha:g}", *_sizes(level), *errors, *_grading(study)]
+        for study in studies
+        for level, errors in _errors(study, _FULL)
+    ]
+    return as_csv([header, *rows])
+
+
+def values_as_text(studies: Sequence[RefinementStudy]) -> str:
+    """Each column on the three finest levels, which give its order."""
+    count, columns = len(studies[0].levels), list(studies[0].levels[-1].values)
+    header = ["α", *(["r"] if _graded(studies) else []), "column"]
+    header += [f"level {number}" for number in range(1, count + 1)][-3:]
+    rows = [
+        [*_keys(study), shorten(column), *_trend(study.estimates(column))]
+        for study in studies
+        for column in columns[:MOST_COLUMNS_SHOWN]
+    ]
+    lines = [as_text([[*header, "order", "extrapolated", ""], *rows])]
+    if any(row[-1] for row in rows):
+        lines.append("? The order has not settled, so the extrapolated value is uncertain.")
+    if len(columns) > MOST_COLUMNS_SHOWN:
+        lines.append(f"convergence_values.csv has {len(columns) - MOST_COLUMNS_SHOWN:,} more.")
+    return "\n".join(lines)
+
+
+def _trend(estimates: list[Estimate]) -> list[str]:
+    before, last = estimates[-2:]
+    values = [_number(estimate.value, _SHORT.value) for estimate in estimates[-3:]]
+    unsettled = (
+        last.order is not None
+        and last.extrapolated is not None
+        and len(estimates) > 3
+        and (before.order is None or abs(last.order - before.order) > SETTLED)
+    )
+    limit = _number(last.order, _SHORT.order), _number(last.extrapolated, _SHORT.value)
+    return [*values, *limit, "?" if unsettled else ""]
+
+
+def values_as_csv(studies: Sequence[RefinementStudy]) -> str:
+    header = ["alpha", "column", "cells", "unknowns", "steps"]
+    header += ["value", "change", "order", "extrapolated", *_grading_header(studies)]
+    rows = [
+        [f"{study.alpha:g}", column, *_sizes(level), *_shown(estimate, _FULL), *_grading(study)]
+        for study in studies
+        for column in study.levels[-1].values
+        for level, estimate in zip(study.levels, study.estimates(column), strict=True)
+    ]
+    return as_csv([header, *rows])
+
+
+def _graded(studies: Sequence[RefinementStudy]) -> bool:
+    return studies[0].grading is not None
+
+
+def _grading_header(studies: Sequence[RefinementStudy]) -> list[str]:
+    return ["grading"] if _graded(studies) else []
+
+
+def _grading(study: RefinementStudy) -> list[str]:
+    return [] if study.grading is None else [f"{study.grading:.10g}"]
+
+
+def _keys(study: RefinementStudy) -> list[str]:
+    return [f"{key:.4g}" for key in (study.alpha, study.grading) if key is not None]
+
+
+def _error_names(studies: Sequence[RefinementStudy]) -> list[str]:
+    return list(studies[0].measured[0].errors)
+
+
+def _sizes(level: Level) -> list[str]:
+    return [str(level.cells), str(level.unknowns), str(level.steps)]
+
+
+def _number(value: float | None, form: str) -> str:
+    return "" if value is None or math.isnan(value) else format(value, form)
+
+
+def _errors(study: RefinementStudy, formats: _Formats) -> Iterator[tuple[Level, list[str]]]:
+    for row, level in enumerate(study.measured):
+        cells = []
+        for name, error in level.errors.items():
+            cells += [
+                _number(error, formats.error),
+                _number(study.orders(name)[row], formats.order),
+            ]
+        yield level, cells
+
+
+def _shown(estimate: Sequence[float | None], formats: _Formats) -> list[str]:
+    forms = formats.value, formats.change, formats.order, formats.value
+    return list(map(_number, estimate, forms))
