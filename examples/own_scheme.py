@@ -1,6 +1,6 @@
 """Your own rule for the Caputo derivative, and its table of orders.
 
-    ./run shell python examples/own_scheme.py
+    ./run exec python examples/own_scheme.py
 
 The rule is L1. Its greatest error has order min(rα, 2 − α) on the grid t_n = T (n/N)^r.
 """

@@ -128,8 +128,8 @@ def converge(case: Case, request: Request, place: Place) -> ConvergenceResult:
             terminal.lines([("Study", title_of(alpha, grading))])
             levels, theory = refinements.levels(each)
             studies.append(study := RefinementStudy(alpha, grading, levels))
-            if note := explain(study, theory, refine, norms[0]):
-                notes.append(f"For {study.title}, {note}")
+            if note := explain(study, theory, refine):
+                notes.append(note)
         result = ConvergenceResult(studies, refine, norms, against, notes, list(warnings))
         terminal.paragraph(result.table())
         if directory:

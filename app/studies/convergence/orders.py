@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-NORMS = ("l2", "h1", "max")
+NORM_NAMES = {"l2": "L²", "h1": "H¹", "max": "max"}
+NORMS = tuple(NORM_NAMES)
 # Changes of a value below this share of its size come from the linear solver and from round-off.
 NOISE = 1e-10
 # Below this order the changes hardly shrink, and their sum, the extrapolation, is a guess.
@@ -22,7 +23,7 @@ class Level:
     steps: int
     errors: dict[str, float]  # "l2_greatest", "l2_final", …; none if it only serves as reference
     values: dict[str, float]  # of the series' columns at the end, and the times of events
-    worst_time: float | None  # of the greatest error in the first norm, if that is no round-off
+    worst_times: dict[str, float]  # of the greatest error, in each norm where it is no round-off
 
 
 class Theory(NamedTuple):

@@ -64,9 +64,12 @@ class Refinements:
         return levels[::-1], _theory(run)
 
     def _in_time(self, case: Case) -> Iterator[tuple[Run, Errors]]:
+        case, plans = self._with_most_steps(case), list[Plan]()
         discretisation = Discretisation(case, self.comm)
         for level in reversed(range(self.count)):
-            run = self._with_more_steps(case, discretisation, level)
+            run = Run(case, discretisation, self.warn)
+            plans = plans or self._plans(run)
+            run.follow(plans[level])
             with self._running(run):
                 errors = dict(self._against_shorter_steps(run))
             yield run, errors
@@ -91,16 +94,15 @@ class Refinements:
 
     def _in_space(self, case: Case) -> Iterator[tuple[Run, Errors]]:
         """From the finest level down, so that a study too large is refused at once."""
-        plan: Plan | None = None
+        both = self.refine == "both"
+        case = self._with_most_steps(case) if both else _with_small_time_error(case)
+        plans: list[Plan] = []
         finer: _Kept | None = None
         for level in reversed(range(self.count)):
             refined = make_case(case, {"mesh.refine": case.mesh.refine + level})
-            discretisation = Discretisation(refined, self.comm)
-            if self.refine == "both":
-                run = self._with_more_steps(refined, discretisation, level)
-            else:
-                run = self._on_shared_steps(refined, discretisation, plan)
-            plan = run.plan
+            run = Run(refined, Discretisation(refined, self.comm), self.warn)
+            plans = plans or self._plans(run)
+            run.follow(plans[level])
             with self._running(run):
                 if case.equation.exact:
                     errors = self._against_exact(run)
@@ -110,38 +112,28 @@ class Refinements:
                     errors, finer = _against_finer(kept, finer) if finer else {}, kept
             yield run, errors
 
-    def _with_more_steps(self, case: Case, discretisation: Discretisation, level: int) -> Run:
-        steps, listed = (case.time.steps or FIRST_STEPS) << level, isinstance(case.time.grid, tuple)
-        changes = {"time.estimate": False} | ({} if listed else {"time.steps": steps})
-        run = Run(make_case(case, changes), discretisation, self.warn)
-        if failure := run.choose_steps().failure:
-            raise failure
-        if listed:
-            run.follow(Plan(run.planner().grid(steps)))
-        return run
+    def _plans(self, finest: Run) -> list[Plan]:
+        """For each level. All take the shape of the finest's grid, which may depend on its mesh."""
+        plan = finest.choose_steps()
+        if plan.failure:
+            raise plan.failure
+        if self.refine == "space":  # the error in time then cancels between the levels
+            return [plan] * self.count
+        first = len(plan.grid) if _is_listed(finest.case) else len(plan.grid) >> (self.count - 1)
+        planner = finest.planner()
+        return [Plan(planner.grid(first << level)) for level in range(self.count)]
 
-    def _on_shared_steps(
-        self, case: Case, discretisation: Discretisation, plan: Plan | None
-    ) -> Run:
-        """Between levels the error in time then cancels. Against `exact` it must be small."""
-        time = case.time
-        if case.equation.exact and (time.steps or time.derivative != "l2-1sigma"):
-            case = make_case(case, {"time.estimate": True})
-        elif case.equation.exact:
-            tolerance = min(time.tolerance or 1, TIME_TOLERANCES[case.mesh.degree])
-            case = make_case(case, {"time.tolerance": tolerance})
-        run = Run(case, discretisation, self.warn)
-        if plan:
-            run.follow(plan)
-        elif failure := run.choose_steps().failure:
-            raise failure
-        return run
+    def _with_most_steps(self, case: Case) -> Case:
+        steps = (case.time.steps or FIRST_STEPS) << (self.count - 1)
+        changes = {} if _is_listed(case) else {"time.steps": steps}
+        return make_case(case, changes | {"time.estimate": False})
 
     @contextmanager
     def _running(self, run: Run) -> Iterator[None]:
         assert run.plan
         name = f"{run.discretisation.domain.cell_count:,} cells and {len(run.plan.grid):,} steps"
         self.announce(name)
+        run.on_warning = lambda text: self.warn(f"With {name}: {text}")
         try:
             yield
         except SolveError as error:
@@ -173,16 +165,34 @@ class Refinements:
 
     def _level(self, run: Run, errors: Errors) -> Level:
         assert run.plan
-        rows, summary, worst_time = list(errors.values()), {}, None
-        for norm in self.norms if rows else ():
-            summary[f"{norm}_greatest"] = max(row[norm] for row in rows)
-            summary[f"{norm}_final"] = rows[-1][norm]
-        if rows and max(row["l2"] for row in rows) <= ROUND_OFF * run.stepper.state.peak:
+        h, peak = cell_size(run), run.stepper.state.peak
+        scales = {"l2": peak, "h1": peak / h, "max": peak / math.sqrt(run.model.measures.size)}
+        summary, worst_times = {}, {}
+        for norm in self.norms if errors else ():
+            course = [(norms[norm], time) for time, norms in errors.items()]
+            (greatest, time), (final, _) = max(course), course[-1]
+            summary |= {f"{norm}_greatest": greatest, f"{norm}_final": final}
+            if greatest > ROUND_OFF * scales[norm]:
+                worst_times[norm] = time
+        if errors and not worst_times:
             self.warn("The errors are at round-off, so their orders mean nothing.")
-        elif rows:
-            worst_time = max(errors, key=lambda time: errors[time][self.norms[0]])
-        sizes = run.discretisation.domain.cell_count, run.model.unknowns, cell_size(run)
-        return Level(*sizes, len(run.plan.grid), summary, _values(run), worst_time)
+        sizes = run.discretisation.domain.cell_count, run.model.unknowns, h
+        return Level(*sizes, len(run.plan.grid), summary, _values(run), worst_times)
+
+
+def _is_listed(case: Case) -> bool:
+    return isinstance(case.time.grid, tuple)
+
+
+def _with_small_time_error(case: Case) -> Case:
+    """Against `exact` it does not cancel. Where it cannot be made small, it is measured."""
+    time = case.time
+    if not case.equation.exact:
+        return case
+    if time.steps or time.derivative != "l2-1sigma":
+        return make_case(case, {"time.estimate": True})
+    tolerance = min(time.tolerance or 1, TIME_TOLERANCES[case.mesh.degree])
+    return make_case(case, {"time.tolerance": tolerance})
 
 
 def _fields_at(run: Run, times: list[float]) -> dict[float, Callable[[], Array]]:
@@ -204,7 +214,9 @@ def _values(run: Run) -> dict[str, float]:
     """What users read: the columns at the end, the events, and the columns at the samples."""
     assert run.plan
     series, output = run.series, run.case.output
-    names = [name for name in series.columns if name not in (*FIRST, *ERRORS)]
+    names = [name for name in series.columns if name not in (*FIRST, *ERRORS)] + ["integral"]
+    if "default" not in run.model.boundaries:  # then these only add up the others
+        names = [name for name in names if name not in ("inflow_default", "amount_default")]
     names.sort(key=lambda name: not (name.startswith("probe_") or name in output.quantities))
     places = [series.columns.index(name) for name in names]
     values = dict(zip(names, series.rows[-1, places].tolist(), strict=True))
@@ -219,7 +231,7 @@ def _values(run: Run) -> dict[str, float]:
 def _theory(run: Run) -> Theory:
     assert run.plan
     time, alpha = run.case.time, run.model.leading_order
-    grading = None if isinstance(time.grid, tuple) or not time.steps else time.grading or 2 / alpha
+    grading = None if _is_listed(run.case) or not time.steps else time.grading or 2 / alpha
     return Theory(
         degree=run.discretisation.degree,
         time_order=run.integrator.order,

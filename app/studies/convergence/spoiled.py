@@ -1,15 +1,21 @@
 """Why an observed order falls short of the one that theory gives for a smooth solution."""
 
-from app.studies.convergence.orders import RefinementStudy, Theory
+from app.studies.convergence.orders import NORM_NAMES, RefinementStudy, Theory
 
 SHORTFALL = 0.25  # of an order: less than this is usual on coarse levels
 EARLY = 0.02  # of the time to the next jump in the data, or to the end
 
 
-def explain(study: RefinementStudy, theory: Theory, refine: str, norm: str) -> str | None:
+def explain(study: RefinementStudy, theory: Theory, refine: str) -> str | None:
+    """For the first norm whose order falls short."""
+    reasons = (_reason(study, theory, refine, norm) for norm in study.measured[-1].worst_times)
+    return next(filter(None, reasons), None)
+
+
+def _reason(study: RefinementStudy, theory: Theory, refine: str, norm: str) -> str | None:
     greatest, final = (study.orders(f"{norm}_{when}")[-1] for when in ("greatest", "final"))
-    worst_time = study.measured[-1].worst_time
-    if greatest is None or final is None or worst_time is None:
+    worst_time = study.measured[-1].worst_times[norm]
+    if greatest is None or final is None:
         return None
     in_space = theory.degree + (norm != "h1")
     expected = {"space": in_space, "time": theory.time_order}.get(
@@ -17,7 +23,8 @@ def explain(study: RefinementStudy, theory: Theory, refine: str, norm: str) -> s
     )
     if greatest >= expected - SHORTFALL:
         return None
-    lead = f"the greatest error has order {greatest:.2f}, not {expected:.3g}."
+    lead = f"For {study.title}, the greatest {NORM_NAMES[norm]} error has order {greatest:.2f}"
+    lead += f", not {expected:.3g}."
     power, grading = theory.start_order, theory.grading
     if refine != "space" and grading is not None and grading * power < expected - SHORTFALL / 2:
         return (

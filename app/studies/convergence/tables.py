@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from app.base.errors import shorten
 from app.output.tables import as_csv, as_text
-from app.studies.convergence.orders import Estimate, Level, RefinementStudy
+from app.studies.convergence.orders import NORM_NAMES, Estimate, Level, RefinementStudy
 
-_NORMS = {"l2": "L²", "h1": "H¹", "max": "max"}
 MOST_COLUMNS_SHOWN = 20
 SETTLED = 0.3  # two successive orders that differ by less agree
 
@@ -28,7 +27,7 @@ def errors_as_text(studies: Sequence[RefinementStudy]) -> str:
     header = ["α", *(["r"] if _graded(studies) else []), "cells", "unknowns", "steps"]
     for name in _error_names(studies):
         norm, _, when = name.partition("_")
-        header += [f"{_NORMS[norm]} {when}", "order"]
+        header += [f"{NORM_NAMES[norm]} {when}", "order"]
     rows = [
         [*_keys(study), *_sizes(level), *errors]
         for study in studies
