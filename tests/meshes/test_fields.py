@@ -15,7 +15,7 @@ from app.case.fields import read_field
 from app.formulas.evaluate import at_points
 from tests.meshes import samples
 from tests.meshes.strips import POINTS, TRIANGLES, by_gmsh, gmsh_strip
-from tests.support import execute
+from tests.support import execute, solve
 
 
 def values(file, name, points, scale=1):
@@ -111,3 +111,26 @@ def test_a_field_needs_no_mpi():
         "assert not {'mpi4py.MPI', 'petsc4py.PETSc'} & set(sys.modules)"
     )
     execute([sys.executable, "-c", code])
+
+
+def test_fields_serve_as_diffusivity_and_velocity_on_a_refined_mesh():
+    """Across K = 0.5 over a length of 1 and 4 over 2, the steady flux is 1 / (2 + 0.5)."""
+    file = save(cell_data={"K": [[0.5, 0.5, 4, 4]]}, point_data={"v": POINTS * 0 + [0.25, 0, 0]})
+    sections = {
+        "parameters": {name: {"file": file, "field": name} for name in ("K", "v")},
+        "mesh": {"file": file, "refine": 2},
+        "time": {"end": 1e3, "steps": 20, "derivative": "l1"},
+    }
+    walls = {"xmin": {"value": 1}, "default": {"inflow": 0}}
+    found = solve(
+        equation={"alpha": 1, "diffusivity": "K"},
+        boundary=walls | {"xmax": {"value": 0}},
+        **sections,
+    )
+    assert found.summary["final"]["inflows"]["xmin"] == pytest.approx(0.4)
+    found = solve(
+        equation={"alpha": 1, "velocity": "v"},
+        boundary=walls | {"xmax": {"outflow": True}},
+        **sections,
+    )
+    assert found.summary["final"]["inflows"]["xmax"] == pytest.approx(-0.25)

@@ -111,7 +111,8 @@ def test_a_list_of_times_is_subdivided():
     times = (np.linspace(0, 1, 17) ** 4).tolist()
     (found,) = study("time", equation=DECAY, mesh=box(1, 8), time={"grid": times}).studies
     assert [level.steps for level in found.levels] == [16, 32, 64]
-    assert found.orders()[-1] == pytest.approx(2, abs=0.15)
+    graded = study("time", 3, {"grading": 4}, equation=DECAY, mesh=box(1, 8), time={"steps": 16})
+    assert found.errors() == pytest.approx(graded.studies[0].errors(), rel=1e-5)
 
 
 def test_jumps_baths_and_files_on_three_ranks():

@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class RefinementStudy:
-    """The levels for one α and one grading, from the coarsest. Each halves h, the steps, or both."""
+    """The levels for one α and one grading, from the coarsest. Each halves h, τ, or both."""
 
     alpha: float
     grading: float | None

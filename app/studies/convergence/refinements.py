@@ -167,7 +167,7 @@ class Refinements:
         assert run.plan
         h, peak = cell_size(run), run.stepper.state.peak
         scales = {"l2": peak, "h1": peak / h, "max": peak / math.sqrt(run.model.measures.size)}
-        summary, worst_times = {}, {}
+        summary, worst_times = dict[str, float](), dict[str, float]()
         for norm in self.norms if errors else ():
             course = [(norms[norm], time) for time, norms in errors.items()]
             (greatest, time), (final, _) = max(course), course[-1]
