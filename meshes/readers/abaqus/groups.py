@@ -30,7 +30,11 @@ def as_contents(model: Model) -> Contents:
         for block, rows in model.by_block(cells):
             block.groups[label] = rows
     node_sets = _named((s, n) for s in scopes for n in s.sets["node"].values())
-    parts = [(label, nodes.members) for label, nodes in node_sets]
+    parts = [
+        (label, nodes.members)
+        for label, nodes in node_sets
+        if nodes.has_card or len(nodes.members) < model.node_count  # "*NODE, NSET=Nall" is no side
+    ]
     for label, surface in _named((s, f) for s in scopes for f in s.surfaces.values()):
         contents.blocks += [b for faces in surface.faces for b in _facets(model, faces, label)]
         parts += [(label, nodes) for nodes in surface.nodes]
@@ -64,6 +68,8 @@ def _named[Item: (Set, Surface)](items: Iterable[tuple[Scope, Item]]) -> list[tu
 def _regions(scopes: list[Scope]) -> dict[Label, Indices]:
     """Materials and instances are regions too, where no set has their name."""
     sets = _named((scope, cells) for scope in scopes for cells in scope.sets["element"].values())
+    # Stored runs hold their columns in this order.
+    sets.sort(key=lambda pair: not pair[1].has_card)
     regions = gather((label, cells.members) for label, cells in sets)
     materials = [(Label(name), cells) for scope in scopes for name, cells in scope.materials]
     instances = [

@@ -16,6 +16,7 @@ _SET_OPTION: dict[Entity, str] = {"node": "nset", "element": "elset"}
 class Set:
     name: str
     internal: bool
+    has_card: bool  # or else it is named only in an option of *NODE or *ELEMENT
     parts: list[Indices] = field(default_factory=list)
 
     @property
@@ -53,7 +54,7 @@ class Scope:
         """To the set that the card names, if it names one."""
         if name := card.options.get(_SET_OPTION[entity]):
             found = self.sets[entity].setdefault(
-                name.lower(), Set(name, "internal" in card.options)
+                name.lower(), Set(name, "internal" in card.options, card.keyword != entity)
             )
             found.parts.append(members)
 
