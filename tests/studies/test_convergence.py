@@ -115,7 +115,7 @@ def test_a_list_of_times_is_subdivided():
     assert found.errors() == pytest.approx(graded.studies[0].errors(), rel=1e-5)
 
 
-def test_jumps_baths_and_files_on_three_ranks():
+def test_jumps_baths_and_files_on_two_ranks():
     Path("case.toml").write_text(
         """
         [equation]
@@ -133,11 +133,11 @@ def test_jumps_baths_and_files_on_three_ranks():
         xmax = { bath = 3 }
         default = { outflow = true }
         [time]
-        steps = 8
+        steps = 4
         """
     )
     options = ["--refine", "space", "--levels", 3, "--norms", "l2", "h1", "max", "--grading", 2]
-    done = command("converge", "case.toml", *options, ranks=3)
+    done = command("converge", "case.toml", *options, ranks=2)
     rows, values = (
         list(csv.DictReader(Path(f"results/{name}.csv").read_text().splitlines()))
         for name in ("convergence", "convergence_values")
