@@ -51,6 +51,7 @@ class Domain:
     region_marks: Indices
     facet_marks: Indices
     names: Names
+    lattice: tuple[int, ...] | None = None  # the cells along each axis of an evenly divided box
 
     @property
     def kind(self) -> str:

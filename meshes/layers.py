@@ -25,7 +25,7 @@ def in_layers(box: Domain, thicknesses: Mapping[str, float], start: float) -> Do
     geometry.x[:, 0] = np.interp(geometry.x[:, 0], np.arange(len(interfaces)), interfaces)
     regions = tuple(Group(name, None, frozenset({k})) for k, name in enumerate(thicknesses))
     marks = centres.astype(np.int32)
-    return replace(box, region_marks=marks, names=replace(box.names, regions=regions))
+    return replace(box, region_marks=marks, lattice=None, names=replace(box.names, regions=regions))
 
 
 def revolved(section: Domain, symmetry: str) -> Domain:

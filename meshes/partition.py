@@ -67,7 +67,14 @@ class Partition:
             nodes[order] @ strides_of(self.counts + 1),
         )
         built = mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
-        return Domain(built, cells.serial, cells.region_marks, cells.facet_marks, names)
+        return Domain(
+            built,
+            cells.serial,
+            cells.region_marks,
+            cells.facet_marks,
+            names,
+            tuple(self.counts.tolist()),
+        )
 
 
 def ranks_by_place(places: Points, parts: int) -> Indices:

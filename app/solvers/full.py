@@ -84,8 +84,8 @@ class Full(OnMesh):
                     equation = equation._replace(kappa=solution.kappa)
 
     def _jacobians_changed(self) -> None:
-        self.krylov.operators_have_changed()
         for place in range(len(self.model.operators), len(self.basis.matrices)):
+            self.krylov.has_changed(self.basis.matrices[place])
             self.basis.reproject(place)
 
     def _correct(self, slopes: Array, residual: Array, reduction: float) -> None:

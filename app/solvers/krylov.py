@@ -15,9 +15,11 @@ from app.model.matrix import Combination, Matrix
 from app.model.model import Model
 from app.runtime.parallel import greatest
 from app.solvers import recipes
+from app.solvers.multigrid import Hierarchy, has_a_lattice
 from meshes.reference import Indices
 
 JACOBI_UP_TO, SSOR_UP_TO = 20, 3e3  # of the stiffness: up to here they cost less than multigrid
+BEFORE_GEOMETRIC = 100  # the same for SSOR beside geometric multigrid, which is cheaper
 REUSE_WITHIN = 3.5  # the factor by which the matrices' shares may drift under one preconditioner
 LEAD = 2.5  # while the steps grow, a preconditioner is made for a mass term this much smaller
 DIAGONAL = 1e6  # the mean that a matrix is scaled to, so that pivots stay far from PETSc's "zero"
@@ -25,7 +27,7 @@ FINEST = 1e-14  # reduction of the residual: round-off allows no more
 FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-_FALLBACKS = {"lean": "sturdy", "sturdy": "direct"}
+_FALLBACKS = {"geometric": "lean", "lean": "sturdy", "sturdy": "direct"}
 
 
 def _rates(combination: Combination, derivatives: int) -> Array:
@@ -82,6 +84,9 @@ class Krylov:
         small = model.unknowns <= FACTORISE_UP_TO[model.assembler.mesh.topology.dim]
         self._banded = small and model.assembler.mesh.topology.dim == 1
         self._general = "own" if self._own else "direct" if small or convective else "lean"
+        self._hierarchy = None
+        if self._general == "lean" and has_a_lattice(model):
+            self._general, self._hierarchy = "geometric", Hierarchy(model)
         self._solvers: dict[str, Any] = {}
         self._solver(self._general)
         self._fit: _Fit | None = None
@@ -90,6 +95,8 @@ class Krylov:
     def _solver(self, name: str) -> Any:
         if name not in self._solvers:
             options = recipes.recipe(name, self.symmetric, self.comm.size)
+            if name == "geometric" and self._hierarchy:
+                options["pc_mg_levels"] = len(self._hierarchy.prolongations) + 1
             own = self._own if name == "own" else {}
             self._solvers[name] = recipes.create(self, self.comm, options, own)
             self._solvers[name].setOperators(self._matrix)
@@ -101,8 +108,10 @@ class Krylov:
         prefix = self._solver("own").getOptionsPrefix()
         return [key for key in self._own if not PETSc.Options().used(prefix + key)]
 
-    def operators_have_changed(self) -> None:
+    def has_changed(self, matrix: Matrix) -> None:
         self._fit = None
+        if self._hierarchy:
+            self._hierarchy.forget(matrix)
 
     def solve(self, combination: Combination, rhs: Array, reduction: float) -> Array:
         """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
@@ -110,7 +119,7 @@ class Krylov:
         rates = _rates(combination, derivatives=2)
         name = self._choose(combination, greatest(self.comm, rates))
         while True:
-            if name == self._general:
+            if name == self._general != "geometric":
                 self._prepare(combination, greatest(self.comm, 1 / rates))
             try:
                 return self._solve(name, combination, self._constrained, rhs, reduction)
@@ -125,7 +134,11 @@ class Krylov:
     def _choose(self, combination: Combination, measure: float) -> str:
         if all(part.inertial for _, part in combination):
             return "jacobi"
-        if self._own or self._banded or measure > SSOR_UP_TO:
+        if (
+            self._own
+            or self._banded
+            or measure > (BEFORE_GEOMETRIC if self._general == "geometric" else SSOR_UP_TO)
+        ):
             return self._general
         if self._general == "direct" and not self.symmetric:
             return "direct"
@@ -185,6 +198,9 @@ class Krylov:
         if size == 0:
             return given
         scale, ksp = self._combine(combination, fixed), self._solver(name)
+        if name == "geometric" and self._hierarchy:
+            scaled = [(factor / scale, part) for factor, part in combination]
+            self._hierarchy.combine(scaled, DIAGONAL, ksp.getPC())
         if name != "own" or "ksp_rtol" not in self._own:
             ksp.setTolerances(rtol=max(reduction, FINEST))
         given /= size

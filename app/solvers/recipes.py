@@ -27,6 +27,13 @@ _LEAN = {
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
 }
+_GEOMETRIC = {
+    "pc_type": "mg",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "ksp_max_it": 20,  # it needs two or three for a digit; else the materials defeat it
+}
 _serial = itertools.count()
 
 
@@ -47,6 +54,7 @@ def recipe(name: str, symmetric: bool, ranks: int) -> Options:
     recipes: dict[str, Options] = {
         "jacobi": {"pc_type": "jacobi", **simple},
         "ssor": {"pc_type": "sor", "pc_sor_omega": OVERRELAXATION if symmetric else 1, **simple},
+        "geometric": _GEOMETRIC,
         "lean": _multigrid(_COARSENING | _LEAN) | {"ksp_max_it": PATIENCE},
         "sturdy": _multigrid(_COARSENING) | ({} if symmetric else {"ksp_max_it": 2 * PATIENCE}),
         "own": _multigrid(_COARSENING),
