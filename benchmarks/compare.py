@@ -7,7 +7,15 @@ from pathlib import Path
 
 from benchmarks.timing import Measured, ours, plain, print_header, print_row
 
-CASES = [("paper", 2, 512), ("paper", 3, 48), ("relax", 2, 512), ("orbit", 2, 256)]
+CASES = [
+    ("paper", 2, 512),
+    ("paper", 3, 48),
+    ("relax", 2, 512),
+    ("orbit", 2, 256),
+    ("transport", 2, 512),
+    ("allen_cahn", 2, 256),
+]
+NAMES = sorted({name for name, _, _ in CASES})
 # The same scheme must agree to solver tolerance. The default differs by the error in time.
 SAME_SCHEME, OTHER_SCHEME = 1e-6, 1e-3
 
@@ -24,6 +32,8 @@ def compare(options: argparse.Namespace) -> bool:
     print_header("case", "cells", *titles, "difference", "same scheme")
     agreed = True
     for name, dimension, full_size in CASES:
+        if options.cases and name not in options.cases:
+            continue
         cells = full_size // (4 if options.quick else 1)
         key = f"{name} {dimension} {cells} {ranks}"
         theirs = known[key] = known.get(key) or plain(name, dimension, cells, 1000, ranks)
@@ -50,6 +60,7 @@ def compare(options: argparse.Namespace) -> bool:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", choices=NAMES, help="by default, all")
     parser.add_argument("--quick", action="store_true", help="a quarter of the cells per side")
     parser.add_argument("--ranks", type=int, default=1)
     parser.add_argument("--plain-results", type=Path, help="a JSON file to keep and reuse them in")

@@ -31,15 +31,15 @@ SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 POINTS, WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
-def l2_1sigma(tau: Array) -> Array:
+def l2_1sigma(tau: Array, alpha: float) -> Array:
     """The weights of the increments, for the steps taken so far and the present one."""
-    old = tau[:-1]
-    behind = np.cumsum(old[::-1])[::-1] + THETA * tau[-1]
+    old, theta = tau[:-1], 1 - alpha / 2
+    behind = np.cumsum(old[::-1])[::-1] + theta * tau[-1]
     distance = behind[:, None] - np.outer(old, (1 + POINTS) / 2)
-    kernel = distance**-ALPHA / math.gamma(1 - ALPHA)
-    bend = ALPHA * old**3 / 8 * ((kernel / distance) @ (WEIGHTS * (1 - POINTS**2)))
+    kernel = distance**-alpha / math.gamma(1 - alpha)
+    bend = alpha * old**3 / 8 * ((kernel / distance) @ (WEIGHTS * (1 - POINTS**2)))
     bend /= old + tau[1:]
-    newest = (THETA * tau[-1]) ** (1 - ALPHA) / math.gamma(2 - ALPHA)
+    newest = (theta * tau[-1]) ** (1 - alpha) / math.gamma(2 - alpha)
     weights: Array = np.append(old / 2 * (kernel @ WEIGHTS) - bend, newest) + np.append(0, bend)
     return weights / tau
 
@@ -47,7 +47,8 @@ def l2_1sigma(tau: Array) -> Array:
 class Poisson:
     """Linear elements on the unit square or cube, zero on the boundary, and a multigrid solver."""
 
-    def __init__(self, dimension: int, cells: int) -> None:
+    def __init__(self, dimension: int, cells: int, walls: bool = True, **solver: str) -> None:
+        """Without `walls` the boundary is free. `solver` holds other options for PETSc."""
         build: Any = {2: mesh.create_unit_square, 3: mesh.create_unit_cube}[dimension]
         self.mesh = build(WORLD, *dimension * [cells])
         self.mesh.topology.create_connectivity(dimension - 1, dimension)
@@ -55,10 +56,10 @@ class Poisson:
         space = fem.functionspace(self.mesh, ("Lagrange", 1))
         outside = mesh.exterior_facet_indices(self.mesh.topology)
         fixed = fem.locate_dofs_topological(space, dimension - 1, outside)
-        self.walls = [fem.dirichletbc(0.0, fixed, space)]
+        self.space, self.walls = space, [fem.dirichletbc(0.0, fixed, space)] if walls else []
         self.u, self.v = ufl.TrialFunction(space), ufl.TestFunction(space)
         self.dx = ufl.dx(degree=4)
-        self.stiffness = self.matrix(ufl.inner(ufl.grad(self.u), ufl.grad(self.v)))
+        self.stiffness = self.matrix(ufl.inner(ufl.grad(self.u), ufl.grad(self.v)) * ufl.dx)
         self.rhs = petsc.create_vector(space)
         self.solution, self.given, self.product = (self.rhs.duplicate() for _ in range(3))
         settings = {"ksp_type": "cg", "pc_type": "hypre", "ksp_norm_type": "unpreconditioned"}
@@ -67,15 +68,15 @@ class Poisson:
             tuning = {"strong_threshold": "0.5", "coarsen_type": "HMIS"}
             tuning |= {"interp_type": "ext+i", "P_max": "4"}
             settings |= {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}
-        for key, value in settings.items():
+        for key, value in (settings | solver).items():
             PETSc.Options().setValue(key, value)
         self.ksp = PETSc.KSP().create(WORLD)
         self.ksp.setFromOptions()
         self.ksp.setInitialGuessNonzero(True)
         self.solves = 0
 
-    def matrix(self, integrand: Any) -> Any:
-        matrix = petsc.assemble_matrix(fem.form(integrand * ufl.dx), self.walls)
+    def matrix(self, form: Any) -> Any:
+        matrix = petsc.assemble_matrix(fem.form(form), self.walls)
         matrix.assemble()
         return matrix
 
@@ -126,7 +127,7 @@ def march(case: str, grid: Poisson, steps: int) -> dict[str, float]:
     """Step to t = 1 on the graded grid, and return the final norms."""
     clock = fem.Constant(grid.mesh, 0.0)
     source, u = data(case, grid, clock)
-    mass, stiffness = grid.matrix(grid.u * grid.v), grid.stiffness
+    mass, stiffness = grid.matrix(grid.u * grid.v * ufl.dx), grid.stiffness
     system = stiffness.duplicate()
     times = np.linspace(0, 1, steps + 1) ** (2 / ALPHA)
     tau = np.diff(times)
@@ -144,7 +145,7 @@ def march(case: str, grid: Poisson, steps: int) -> dict[str, float]:
         return grid.solve(system, rhs, guess)
 
     for n in range(steps):
-        c = l2_1sigma(tau[: n + 1])
+        c = l2_1sigma(tau[: n + 1], ALPHA)
         clock.value = times[n] + THETA * tau[n]
         known = grid.apply(mass, c[n] * u - c[:n] @ increments[:n])
         if source is not None:
@@ -162,7 +163,11 @@ def march(case: str, grid: Poisson, steps: int) -> dict[str, float]:
             new = solve(c[n], kappa, known, area + THETA * tau[n] * u, u + ahead)
             area += tau[n] / 2 * (u + new)
         increments[n], u = new - u, new
-    squares = {"l2_norm": grid.square(mass, u), "gradient_norm": grid.square(stiffness, u)}
+    return norms(grid, mass, u)
+
+
+def norms(grid: Poisson, mass: Any, u: Array) -> dict[str, float]:
+    squares = {"l2_norm": grid.square(mass, u), "gradient_norm": grid.square(grid.stiffness, u)}
     return {name: math.sqrt(square) for name, square in squares.items()}
 
 
@@ -175,7 +180,10 @@ def floor(grid: Poisson) -> dict[str, float]:
 
 def main(case: str, dimension: int, cells: int, steps: int) -> None:
     grid = Poisson(dimension, cells)
-    final = march(case, grid, steps) if steps else floor(grid)
+    report(grid, march(case, grid, steps) if steps else floor(grid))
+
+
+def report(grid: Poisson, final: dict[str, float]) -> None:
     peak = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1024
     if WORLD.rank == 0:
         print(json.dumps({"final": final, "peak_mb": peak, "ksp_solves": grid.solves}))

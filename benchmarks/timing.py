@@ -22,7 +22,7 @@ def launch(ranks: int, *arguments: object) -> tuple[float, str]:
     environment.prepare()
     os.environ["MALLOC_TRIM_THRESHOLD_"] = str(environment.KEPT_BYTES)
     os.environ["MALLOC_MMAP_THRESHOLD_"] = str(environment.KEPT_BLOCK)
-    launcher = ["mpirun", "-n", str(ranks)] * (ranks > 1)
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     line, began = [*launcher, sys.executable, *map(str, arguments)], time.perf_counter()
     done = subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True, env=dict(os.environ))
     return time.perf_counter() - began, done.stdout
@@ -53,8 +53,11 @@ def ours(
 
 
 def plain(name: str, dimension: int, cells: int, steps: int, ranks: int) -> Measured:
-    launch(ranks, HERE / "plain.py", name, dimension, 4, min(steps, 2))
-    seconds, printed = launch(ranks, HERE / "plain.py", name, dimension, cells, steps)
+    """A case may have a program of its own. With 0 steps, any case gives the floor."""
+    own = steps and (HERE / f"plain_{name}.py").exists()
+    program = ["-m", f"benchmarks.plain_{name}"] if own else [HERE / "plain.py", name, dimension]
+    launch(ranks, *program, 4, min(steps, 100))  # compiles the forms
+    seconds, printed = launch(ranks, *program, cells, steps)
     found: Measured = json.loads(printed)
     return found | {"seconds": seconds}
 
