@@ -118,8 +118,9 @@ def _carried_over(function: Any, mesh: Any, degree: int) -> Any:
     links = fem.create_interpolation_data(
         target.function_space, function.function_space, cells, padding=_NEAR * widest
     )
-    target.x.array[:] = np.nan  # where the function does not reach, assembly says so
     target.interpolate_nonmatching(function, cells, links)
+    if mesh.comm.allreduce(int((links.src_owner < 0).any())):
+        target.x.array[:] = np.nan  # it does not cover the mesh, and assembly says so
     return target
 
 

@@ -29,6 +29,10 @@ class StepError(SolveError):
     """A step failed in a way that a shorter step might avoid."""
 
 
+class GrowthError(StepError):
+    """u grows so fast that a step of this length has no solution."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or nothing if none is near."""
     spelling = {name.casefold(): name for name in known}

@@ -88,7 +88,8 @@ def scalar(*variables: Expr) -> Read:
             found, allowed = (", ".join(sorted(map(str, s))) for s in (strangers, variables))
             if not variables:
                 raise InputError(f"expected a constant, but this formula depends on {found}.")
-            raise InputError(f"this formula may depend on {allowed}, but not on {found}.")
+            hint = " Only source, diffusivity and inflow may hold u." if U in strangers else ""
+            raise InputError(f"this formula may depend on {allowed}, but not on {found}.{hint}")
         return Formula(value, expr, parameters.general(value, expr))
 
     return read

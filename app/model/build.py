@@ -41,6 +41,7 @@ from app.model.regions import Regions
 from app.model.scaling import Scaling, choose_scaling
 from app.model.terms import Entry, given, list_terms
 from app.model.unknowns import Unknowns
+from app.model.watch import Watch
 from app.stepping.laws import VALUE, Caputo
 from app.stepping.terms import Equation, Term
 from forms.weak import ADVECTION, DIFFUSION, MASS, SOURCE, Form
@@ -87,7 +88,7 @@ class _Builder:
             start=start,
             kirchhoff=kirchhoff,
             measures=self._measures(),
-            check=checks.DiffusivityWatch(regions, assembler.unknowns, scaling).check,
+            check=Watch(regions, assembler.unknowns, scaling).check,
             end=case.time.end,
             orders=tuple(law.alpha for law in laws if isinstance(law, Caputo)),
             zones=self._zones(),

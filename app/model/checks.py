@@ -1,54 +1,103 @@
-"""Materials must be positive: inside every cell, at several times, and for the present u."""
+"""Materials must be positive: inside every cell, and at several times."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array
-from app.base.errors import InputError, StepError
+from app.base.errors import InputError
 from app.base.instant import START, Instant
 from app.case.values import Formula
 from app.formulas.evaluate import at_points, at_times
 from app.formulas.events import sample_times
 from app.formulas.symbols import Expr, T, U, components, varies_in_space
 from app.model.regions import ByMark, Regions
-from app.model.scaling import Scaling
-from app.model.unknowns import Unknowns
-from app.runtime.parallel import greatest, together
+from app.runtime.parallel import together
+from meshes import reference
 from meshes.domain import Domain
+from meshes.reference import Indices
 
 TOWARDS_THE_CENTRE = 0.1  # from a corner: a material may vanish or jump on a cell's faces
 TIMES, CELLS = 32, 5000  # at which a material in space and time is tried, on each rank
-ROUND_OFF = 1e-6  # of the greatest diffusivity: a = u may dip this far below 0 beside a front
+
+
+class Leading(NamedTuple):
+    """The greatest order in a region, and the capacities of all derivatives of that order."""
+
+    order: float
+    capacity: Formula
 
 
 def check_materials(regions: Regions) -> None:
     """Those that hold u are checked as the run goes."""
-    several, dispersive = len(regions.derivatives) > 1, bool(regions.formulas["dispersivity"])
-    materials = [("diffusivity", regions.formulas["diffusivity"], dispersive)]
-    materials += [("capacity", part.capacities, several) for part in regions.derivatives]
-    materials.append(("capacity", leading_capacities(regions), False))
+    formulas, derivatives = regions.formulas, regions.derivatives
+    _check_couplings(regions)
     with together(regions.comm):
-        for key, formulas, may_vanish in materials:
-            for expr, marks in _grouped(formulas).items():
-                if not expr.has(U):
-                    _require_positive(key, expr, regions, marks, may_vanish)
-        for expr, marks in _grouped(regions.formulas["dispersivity"]).items():
+        dispersive = bool(formulas["dispersivity"])
+        _check("diffusivity", formulas["diffusivity"], regions, may_vanish=dispersive)
+        for derivative in derivatives if len(derivatives) > 1 else ():
+            _check("capacity", derivative.capacities, regions, may_vanish=True)
+        _check("capacity", leading_capacities(regions), regions, may_vanish=False)
+        for expr, marks in _grouped(formulas["dispersivity"]).items():
             for part in components(expr):
-                _require_positive("dispersivity", part, regions, marks, True)
+                _require_positive("dispersivity", part, regions, marks, may_vanish=True)
+
+
+def _check_couplings(regions: Regions) -> None:
+    """A negative transfer would pump u up its own gradient."""
+    domain, end = regions.domain, regions.case.time.end
+    transfers = [
+        ("an interface's transfer", formula, regions.interfaces.facets(pair))
+        for pair, formula in regions.contacts.items()
+    ]
+    for name, marks, part in regions.baths:
+        if part.transfer:
+            facets = np.concatenate([domain.outer_facets[mark] for mark in marks])
+            transfers.append((f"boundary.{name}.transfer", part.transfer, facets))
+    with together(regions.comm):
+        for key, formula, facets in transfers:
+            points = _centres(domain, facets)
+            for time in end * np.arange(1, TIMES + 1) / TIMES if formula.expr.has(T) else [end]:
+                if (
+                    least := at_points(formula.expr, points, Instant.plain(time)).min(initial=0)
+                ) < 0:
+                    raise InputError(f"{key}: it is negative, {least:.4g}.")
+
+
+def _centres(domain: Domain, facets: Indices) -> Array:
+    """Of rows of (cell, facet of that cell), as three rows."""
+    geometry, corners = domain.mesh.geometry, np.array(reference.entities(domain.kind)[-2])
+    nodes = geometry.dofmaps[0][facets[:, :1], corners[facets[:, 1]]]
+    return np.asarray(geometry.x[nodes].mean(axis=1).T)
+
+
+def _check(key: str, formulas: ByMark[Formula], regions: Regions, may_vanish: bool) -> None:
+    for expr, marks in _grouped(formulas).items():
+        if not expr.has(U):
+            _require_positive(key, expr, regions, marks, may_vanish)
 
 
 def leading_capacities(regions: Regions) -> ByMark[Formula]:
-    """In each region, the capacity of the greatest order that is there."""
-    return {mark: formula for mark, (_, formula) in leading_derivatives(regions).items()}
+    return {mark: leading.capacity for mark, leading in leading_derivatives(regions).items()}
 
 
-def leading_derivatives(regions: Regions) -> ByMark[tuple[float, Formula]]:
-    def leading(mark: int) -> tuple[float, Formula]:
+def leading_derivatives(regions: Regions) -> ByMark[Leading]:
+    """A derivative whose capacity is 0 in a region does not count there."""
+
+    def leading(mark: int) -> Leading:
         terms = [(part.orders[mark], part.capacities[mark]) for part in regions.derivatives]
-        return max(terms, key=lambda term: (term[1].expr != 0, term[0]))
+        present = [(order, rho) for order, rho in terms if rho.expr != 0] or terms
+        greatest = max(order for order, _ in present)
+        alike = [rho for order, rho in present if order == greatest]
+        return Leading(greatest, alike[0] if len(alike) == 1 else _sum(alike))
 
     return {mark: leading(mark) for mark in regions.marks}
+
+
+def _sum(formulas: list[Formula]) -> Formula:
+    given = " + ".join(map(str, formulas))
+    return Formula(given, sum(f.expr for f in formulas), sum(f.general for f in formulas))
 
 
 def _grouped(formulas: ByMark[Formula]) -> dict[Expr, frozenset[int]]:
@@ -58,8 +107,8 @@ def _grouped(formulas: ByMark[Formula]) -> dict[Expr, frozenset[int]]:
     return {expr: frozenset(some) for expr, some in marks.items()}
 
 
-def _least(entries: list[Array]) -> Array:
-    """The value of a scalar, or the least eigenvalue of a tensor."""
+def least_eigenvalue(entries: list[Array]) -> Array:
+    """At each point, from a tensor's entries. A scalar is its own."""
     if len(entries) == 1:
         return entries[0]
     axes, table = round(len(entries) ** 0.5), np.array(entries).T
@@ -72,11 +121,11 @@ def _require_positive(
     key: str, expr: Expr, regions: Regions, marks: frozenset[int], may_vanish: bool
 ) -> None:
     for entries, points, times in _samples(expr, regions, marks):
-        values = _least(entries)
+        values = least_eigenvalue(entries)
         # A material that changes may be switched off for a while.
         usable = (values >= 0) if may_vanish or expr.has(T) else (values > 0)
         if len(bad := np.flatnonzero(~(usable & (values < np.inf)))):
-            where = "" if points is None else f" at {_place(points[: regions.axes, bad[0]])}"
+            where = "" if points is None else f" at {as_point(points[: regions.axes, bad[0]])}"
             when = "" if times is None else f" at t = {times[bad[0]]:.6g}"
             raise InputError(
                 f"equation.{key}: {_fault(values[bad[0]], len(entries))}{where}{when}."
@@ -89,7 +138,7 @@ def _fault(value: float, entries: int) -> str:
     return f"it is {'negative' if value < 0 else 'not a positive number'}, {value:.4g}"
 
 
-def _place(point: Array) -> str:
+def as_point(point: Array) -> str:
     return f"({', '.join(f'{coordinate:.4g}' for coordinate in point)})"
 
 
@@ -119,33 +168,3 @@ def _inner_points(domain: Domain, marks: frozenset[int]) -> Iterator[Array]:
     centres = sum(geometry.x[corner] for corner in corners) / count
     for corner in corners:
         yield ((1 - TOWARDS_THE_CENTRE) * geometry.x[corner] + TOWARDS_THE_CENTRE * centres).T
-
-
-class DiffusivityWatch:
-    """Fails a step in which a diffusivity that holds u is negative at a node."""
-
-    def __init__(self, regions: Regions, unknowns: Unknowns, scaling: Scaling) -> None:
-        self._unknowns, self._axes = unknowns, regions.axes
-        self._parts = [
-            (components(formula.expr), scaling.k(mark), self._nodes_of(mark))
-            for mark, formula in regions.formulas["diffusivity"].items()
-            if formula.expr.has(U)
-        ]
-
-    def _nodes_of(self, mark: int) -> Array:
-        cells = self._unknowns.domain.cells(frozenset({mark}))
-        return self._unknowns.owned_among(self._unknowns.of_cells[cells])
-
-    def check(self, w: Array, instant: Instant) -> None:
-        for parts, k, nodes in self._parts:
-            points, u = self._unknowns.points[:, nodes], k * w[nodes]
-            with together(self._unknowns.comm):
-                values = _least([at_points(part, points, instant, u) for part in parts])
-            slack = ROUND_OFF * greatest(self._unknowns.comm, np.nan_to_num(values))
-            with together(self._unknowns.comm):
-                if len(bad := np.flatnonzero(values < -slack)):
-                    worst = bad[values[bad].argmin()]
-                    raise StepError(
-                        f"the diffusivity has turned negative: it is {values[worst]:.4g} at "
-                        f"{_place(points[: self._axes, worst])}, where u = {u[worst]:.4g}."
-                    )

@@ -11,6 +11,7 @@ from app.base.errors import InputError
 from app.formulas.evaluate import fold
 from app.formulas.symbols import NORMAL, Expr, absolute, components, maximum, step
 from app.model.coefficients import ONE, ZERO, Coefficient, Components, Place, split
+from app.model.degenerate import cut_off, is_degenerate
 from app.model.regions import ByMark, Regions
 from forms.weak import dot
 
@@ -66,11 +67,13 @@ def diffusivity(regions: Regions) -> Coefficient:
     velocity, axes, found = velocities(regions), regions.axes, {}
     for mark, formula in regions.formulas["diffusivity"].items():
         a = components(formula.general)
-        if len(a) not in (1, axes**2) or (len(a) == 1 < axes and a[0] is not formula.general):
+        if isinstance(formula.general, sympy.Tuple) and len(a) != axes**2:
             rows = round(len(a) ** 0.5)
             raise InputError(
                 f"equation.diffusivity: the mesh is {axes}D, and the tensor is {rows} by {rows}."
             )
+        if is_degenerate(formula.expr) and not regions.case.equation.exact:
+            a = tuple(map(cut_off, a))
         if dispersivity := regions.formulas["dispersivity"].get(mark):
             dispersion = _dispersion(components(dispersivity.general), velocity[mark])
             a = tuple(map(sympy.Add, _as_tensor(a, axes), dispersion))
@@ -86,16 +89,13 @@ def _as_tensor(a: Components, axes: int) -> Components:
 
 def _dispersion(dispersivity: Components, velocity: Components) -> Components:
     """Scheidegger's tensor, a_T |v| I + (a_L − a_T) v vᵀ / |v|, which is 0 where v is."""
-    if len(dispersivity) == 1 < len(velocity) and dispersivity != (ZERO,):
+    if len(dispersivity) == 1 and len(velocity) > 1 and dispersivity != (ZERO,):
         raise InputError("equation.dispersivity: give two values, along and across the flow.")
     course, v = _one_course(velocity)
     along, across, size = dispersivity[0], dispersivity[-1], speed(v)
     if size == 0:
         return (ZERO,) * len(v) ** 2
-    inverse = fold(step, size) / size
-    return tuple(
-        fold(absolute, course) * (diagonal + (along - across) * inverse * v[i] * v[j])
-        for (i, j), diagonal in zip(
-            product(range(len(v)), repeat=2), _as_tensor((across * size,), len(v)), strict=True
-        )
-    )
+    over_speed = fold(step, size) / size
+    isotropic = _as_tensor((across * size,), len(v))
+    lengthwise = [(along - across) * over_speed * v_i * v_j for v_i, v_j in product(v, repeat=2)]
+    return tuple(fold(absolute, course) * part for part in map(sympy.Add, isotropic, lengthwise))

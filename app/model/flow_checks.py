@@ -1,6 +1,6 @@
 """What a velocity says about the mesh and the boundaries."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import sympy
@@ -62,13 +62,12 @@ class Flow:
         sizes = mesh.h(mesh.topology.dim, cells) / (2 * unknowns.degree * kappa)
         return np.asarray(np.nan_to_num(ratios, posinf=np.inf).max(axis=0) * sizes)
 
-    def closed_outlets(self) -> Iterator[str]:
-        """Warnings of fluid that leaves through a part with inflow = 0."""
-        regions = self.regions
-        closed = {
-            m for m, part in regions.conditions.items() if part.inflow and part.inflow.expr == 0
-        }
-        if not closed:
+    def misplaced_conditions(self) -> Iterator[str]:
+        """Warnings of fluid that leaves through a closed part, and of a feed that none enters."""
+        regions, conditions = self.regions, self.regions.conditions
+        closed = {m for m, part in conditions.items() if part.inflow and part.inflow.expr == 0}
+        fed = {m for m, part in conditions.items() if part.feed and part.feed.expr != 0}
+        if not (closed or fed):
             return
         outside = {
             Place(region, mark): self.velocity[Place(region)]
@@ -76,16 +75,23 @@ class Flow:
             if Place(region) in self.velocity
         }
         flows = {mark: self._through(part) for mark, part in by_boundary(outside).items()}
-        all_leaving = sum(leaving for leaving, _, _ in flows.values())
+
+        def through(marks: Iterable[int | None]) -> Array:
+            nothing = np.zeros((3, len(self.instants)))
+            return sum((flows.get(mark, nothing) for mark in marks), nothing)
+
+        all_leaving, _, _ = through(flows)
         for group in regions.boundaries:
-            parts = [flows[mark] for mark in group.marks & closed & flows.keys()]
-            leaving, entering, passing = np.sum(parts, axis=0) if parts else np.zeros((3, 1))
+            leaving, entering, passing = through(group.marks & closed)
             outward = (leaving > MOSTLY_OUTWARD * entering) | (leaving > STEEP * passing)
             if (outward & (leaving > OUTLET_SHARE * all_leaving + ROUND_OFF * passing)).any():
                 yield (
                     f"Fluid leaves through {shorten(group.name)}, where inflow = 0 holds back all "
                     "that it carries, so u piles up there. You probably mean outflow = true."
                 )
+        _, entering, passing = through(fed)
+        if fed and not holds(self.velocity, T) and (entering <= ROUND_OFF * passing).all():
+            yield "No fluid enters where there is a feed, so it has no effect. Look at the velocity."
 
     def _through(self, velocity: Coefficient) -> Array:
         """∫ (v·n)⁺, ∫ (v·n)⁻ and ∫ |v| over some facets, at each instant."""

@@ -11,11 +11,12 @@ from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import Course
 from app.formulas.evaluate import at_instant, at_times, number
-from app.formulas.symbols import Expr, Opaque, T, U, step
+from app.formulas.symbols import Discrete, Expr, Opaque, T, U, step
 from app.model.assembly import Assembler
 from app.model.coefficients import (
     ZERO,
     Coefficient,
+    holds,
     key_of,
     nonzero,
     normalised,
@@ -79,9 +80,15 @@ def separable_parts(
         if weight != 0:
             matrix = _matrix(assembler, entry.operator, shape)
             if not np.isfinite(assembler.comm.allreduce(matrix.diagonal.sum())):
-                raise InputError(f"{entry.key}: it is NaN or infinite somewhere on the mesh.")
+                raise InputError(_not_finite(entry.key, shape))
             parts.append(Part(entry._replace(coefficient=shape), weight, matrix))
     return parts, rest
+
+
+def _not_finite(key: str, shape: Coefficient) -> str:
+    if holds(shape, Discrete):
+        return "equation.velocity: the DOLFINx function does not cover the mesh, or it is NaN."
+    return f"{key}: it is NaN or infinite somewhere on the mesh."
 
 
 def _matrix(assembler: Assembler, operator: Form | Coupling, shape: Coefficient) -> Matrix:

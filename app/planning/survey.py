@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.base.errors import SolveError, StepError
+from app.base.errors import GrowthError, SolveError, StepError
 from app.planning.timeline import Features
 from app.stepping.grids import SMALLEST, Grid, Interval, Stretch
+from app.stepping.schemes import State
 from app.stepping.stepper import Step, Stepper
 
 LEVEL = 4e-3  # of the local indicator, relative to the change in u
@@ -126,7 +127,9 @@ class _Pass:
             start, stop = length * xi**grading, length * target**grading
             try:
                 step = self.stepper.attempt(Interval(origin, start, stop, end))
-            except StepError:
+            except StepError as error:
+                if width <= narrowest and isinstance(error, GrowthError):
+                    raise _blow_up(self.stepper.state, origin + start) from None
                 if width <= narrowest:
                     raise
                 width *= AFTER_A_FAILURE
@@ -169,6 +172,13 @@ def _reach(marks: list[float], xi: float) -> float:
     if len(ahead) == 2 and ahead[0] - xi > 2 * (ahead[1] - ahead[0]):
         return (ahead[0] - xi) * 2 / 3
     return sum(ahead) / len(ahead) - xi if ahead else 1.0
+
+
+def _blow_up(state: State, time: float) -> SolveError:
+    return SolveError(
+        f"In step {state.number + 1}, near t = {time:.3g}: the solution blows up. "
+        f"‖u‖ has reached {state.peak:.3g}, and no step is short enough to follow it."
+    )
 
 
 def _refuse_blow_up(step: Step, stuck: int) -> None:

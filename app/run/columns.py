@@ -11,6 +11,7 @@ from app.base.instant import Instant
 from app.case.schema import Case
 from app.case.values import Formula
 from app.formulas.evaluate import evaluator
+from app.formulas.parser import CONSTANTS
 from app.formulas.symbols import T
 from app.model.names import DEFAULT, MOST_LISTED
 from app.model.readings import reading_names
@@ -19,6 +20,7 @@ from app.model.regions import Regions
 FIRST = ["step", "time", "l2_norm", "gradient_norm", "kirchhoff", "integral"]
 ERRORS = ["l2_error", "gradient_error"]
 INITIAL = "initial_"
+RESERVED = ("t", "alpha", *CONSTANTS)
 
 
 class Columns:
@@ -48,6 +50,8 @@ class Columns:
             place = f"output.quantities.{shorten(name)}"
             if name in known or name in case.parameters:
                 yield f"{place}: this name is taken, by a column or a parameter."
+            elif name in RESERVED:
+                yield f"{place}: this name has a meaning of its own in formulas."
             elif not (name.isidentifier() and name[0].isalpha()):
                 yield f"{place}: a name is made of letters, digits and _, and starts with a letter."
             yield from _unknown_names(place, formula, known)
@@ -69,6 +73,15 @@ class Columns:
         """In order, so that each may use those before it. `first_row` may be one of the rows."""
         for name, formula in self.quantities.items():
             rows[:, self.places[name]] = self.evaluate(formula, rows, first_row)
+
+    def undefined(self, row: Array) -> Iterator[str]:
+        """Warnings of the quantities that have no value in this row."""
+        for name in self.quantities:
+            if not np.isfinite(row[self.places[name]]):
+                yield (
+                    f"output.quantities.{shorten(name)} is NaN or infinite at the end. Does it "
+                    "divide by a column that is 0?"
+                )
 
     def grouped(self, values: Mapping[str, float], prefix: str) -> dict[str, float]:
         ours = (name for name in self.computed if name.startswith(prefix))

@@ -56,7 +56,7 @@ class Run:
         self.case, self.discretisation, self.on_warning = case, discretisation, on_warning
         self.comm, self.warnings = discretisation.comm, list[str]()
         self.model = model = discretisation.model(case, saved.record["level"] if saved else None)
-        columns = Columns(discretisation.regions)
+        self.columns = columns = Columns(discretisation.regions)
         for notice in discretisation.regions.notices:
             self.warn(notice)
         solver, time = case.solver, case.time
@@ -82,7 +82,7 @@ class Run:
             self.on_warning(text)
 
     def _warn_of_the_flow(self) -> None:
-        for warning in self.model.flow.closed_outlets() if self.model.flow else ():
+        for warning in self.model.flow.misplaced_conditions() if self.model.flow else ():
             self.warn(warning)
         if (peclet := self.space.greatest_peclet) > WIGGLES and not self.case.accuracy.tolerance:
             self.warn(
@@ -148,6 +148,8 @@ class Run:
         if plan.failure:
             raise plan.failure
         if warning := self.series.balance.warning(self.stepper.state.peak):
+            self.warn(warning)
+        for warning in self.columns.undefined(self.series.rows[-1]):
             self.warn(warning)
         if not (self.stepper.state.peak or self.model.measures.level):
             self.warn(ALL_ZERO)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv, dposv
 
 from app.base.arrays import Array
-from app.base.errors import StepError
+from app.base.errors import GrowthError
 from app.stepping.step_equation import Rule
 
 
@@ -38,7 +38,7 @@ def _solve(matrix: Array, rhs: Array, symmetric: bool) -> Array:
     else:
         _, _, y, failed = dgesv(matrix, rhs)
     if failed:
-        raise StepError(
+        raise GrowthError(
             "the step is too long: its matrix is not positive definite, as happens with a "
             "negative reaction or transfer, or a source that grows with u. Take more steps."
         )

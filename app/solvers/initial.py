@@ -19,13 +19,9 @@ from app.solvers.krylov import Krylov
 from forms.weak import DIFFUSION, MASS
 
 AGREES = 1e-10  # of its size: an initial value this near the boundary values matches them
-FAR_OFF = (
-    4  # Ritz is given up if its distance from the formula is this many times the interpolant's
-)
-RITZ_MARGIN, RITZ_FINEST = (
-    0.1,
-    1e-10,
-)  # of the solver's tolerance; and of the interpolant's residual
+FAR_OFF = 4  # Ritz is given up if it is this many times as far off as the interpolant
+RITZ_MARGIN = 0.1  # of the solver's tolerance
+RITZ_FINEST = 1e-10  # of the interpolant's residual
 
 
 class Initial(NamedTuple):

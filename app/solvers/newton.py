@@ -10,8 +10,9 @@ from contextlib import contextmanager
 import numpy as np
 
 from app.base.arrays import Array
-from app.base.errors import SolveError, StepError
+from app.base.errors import GrowthError, SolveError, StepError
 from app.model.model import Model
+from app.runtime.parallel import greatest
 from app.solvers.residual import Criterion, Sizes
 from app.stepping.step_equation import Solution, StepEquation
 
@@ -37,6 +38,8 @@ class Newton:
         guess[model.constraints.nodes] = lift[model.constraints.nodes]
         self._move_to(guess)
         self._last_good = guess
+        if not greatest(model.comm, np.abs(equation.trend)):  # they may be of another pass's end
+            self._linearise()
 
     def _move_to(self, delta: Array) -> None:
         self._delta, self._v = delta, self.equation.u + self.equation.theta * delta
@@ -88,7 +91,10 @@ class Newton:
             return False
         self._move_to(self._last_good + DAMPING * np.nan_to_num(self._delta - self._last_good))
         if not np.isfinite(self.model.comm.allreduce(self._values.sum())):
-            raise StepError("a term in u is NaN or overflows.")
+            raise StepError(
+                "a term in u is NaN or overflows. Under a root or a logarithm, u may have dipped "
+                "below 0: write max(u, 0) there."
+            )
         self._residual *= OVERSHOOT
         self._linearise()
         return True
@@ -107,8 +113,13 @@ class Newton:
         """A shorter step may follow, which must not inherit the Jacobians of a wild iterate."""
         try:
             yield
-        except SolveError:
+        except SolveError as error:
             self._linearise(self.equation.u)
             self.model.check(self.equation.u, self.equation.middle)
             self.model.check(self.equation.u + self._last_good, self.equation.end)
+            if isinstance(error, GrowthError):
+                raise GrowthError(
+                    "u grows too fast for a step of this length. Either it blows up near this "
+                    "time, or it needs shorter steps: time.tolerance tells which."
+                ) from None
             raise
