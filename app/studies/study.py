@@ -11,15 +11,22 @@ from mpi4py import MPI
 from app.base.arrays import Record
 from app.base.errors import Error, InputError
 from app.case.keys import locate
+from app.case.load import with_values
 from app.case.schema import Case
+from app.output.describe import describe_problem
 from app.output.directory import claimed, release_room
 from app.output.tables import as_text
 from app.output.terminal import Terminal
+from app.run.discretisation import Discretisation
 from app.runtime.environment import one_thread
+from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
-from app.studies.runner import Values, runner_for
+from app.studies.runner import Runner, Values
 from app.studies.study_files import StudyFiles
 from app.studies.team import Team
+
+# Up to here, a run's time goes into its small steps, which ranks cannot share.
+MOST_UNKNOWNS_ALONE = 50_000
 
 
 @dataclass(frozen=True)
@@ -124,8 +131,21 @@ def conduct[T](
         return result
 
     with one_thread(), claimed(comm, directory) if directory else nullcontext():
-        team = Team(comm, runner_for(case, first, comm, terminal))
+        team = Team(comm, Runner(case, _discretise(with_values(case, first), place)))
         return team.conduct(lead)
+
+
+def _discretise(case: Case, place: Place) -> Discretisation:
+    """For all ranks together; or, if it proves small, for each rank alone."""
+    comm, terminal = place.comm, place.terminal
+    with terminal.working("the mesh"):
+        shared = Discretisation(case, comm)
+    terminal.lines(describe_problem(shared.regions))
+    if comm.size == 1 or shared.unknowns.count > MOST_UNKNOWNS_ALONE:
+        return shared
+    terminal.lines([("Ranks", f"{comm.size}, each with runs of its own")])
+    with together(comm):
+        return Discretisation(case, MPI.COMM_SELF)
 
 
 def _record_failure(study: Study, error: Error) -> None:

@@ -54,11 +54,10 @@ def sweep(case: Case, place: Place) -> SweepResult:
     combinations = combinations_of(values)
     place.terminal.lines(describe_sweep(values))
     problem = problem_of(case) | {"sweep": list(values.items())}
-    first = next(_valid(case, combinations), None)
-    if first is None:
-        check_combinations(case, combinations[:1])
+    first = next(_valid(case, combinations), combinations[0])
+    check_combinations(case, [first])
     return conduct(
-        case, first or {}, problem, place, lambda study: _Sweep(case, values, study).run()
+        case, first, problem, place, lambda study: _Sweep(case, values, first, study).run()
     )
 
 
@@ -121,8 +120,10 @@ class _StoredSeries(Sequence[dict[str, Array]]):
 
 
 class _Sweep:
-    def __init__(self, case: Case, values: dict[str, list[float]], study: Study) -> None:
-        self.case, self.values, self.study = case, values, study
+    def __init__(
+        self, case: Case, values: dict[str, list[float]], first: Values, study: Study
+    ) -> None:
+        self.case, self.values, self.first, self.study = case, values, first, study
         self.combinations = combinations_of(values)
         self.records: dict[int, Record] = {entry["run"]: entry for entry in study.earlier}
         self.series: list[dict[str, Array]] = [{} for _ in self.combinations]
@@ -161,7 +162,7 @@ class _Sweep:
 
     def _order(self) -> list[int]:
         """Runs that can share a discretisation follow each other."""
-        names = self.study.team.runner.reshaping(self.values)
+        names = self.study.team.runner.reshaping(self.first, self.values)
         keys = [[values[name] for name in names] for values in self.combinations]
         return sorted(range(len(keys)), key=keys.__getitem__)
 

@@ -24,20 +24,29 @@ class Team:
         self.comm, self.runner = comm, runner
         self.width = comm.size // runner.comm.size  # runs at a time
         self.runs = self.ksp_solves = 0
+        self._in_a_run = False
 
     def conduct[T](self, study: Callable[[], T]) -> T:
         """All ranks call this, and all get the result or the error. Rank 0 alone runs `study`."""
+        if self.comm.size == 1:
+            return study()
         result: Any = None
+        failure: Exception | None = None
         if self.comm.rank > 0:
             while (order := self.comm.bcast(None)) != _DISMISS:
                 self._obey(order)
+        else:
+            try:
+                result = study()
+            except Exception as error:
+                if self._in_a_run:  # the others wait in some message of that run, and cannot hear
+                    raise
+                failure = error
+            self.comm.bcast(_DISMISS)
         with together(self.comm):
-            if self.comm.rank == 0:
-                try:
-                    result = study()
-                finally:
-                    self.comm.bcast(_DISMISS)
-        shared: T = self.comm.bcast(result) if self.comm.size > 1 else result
+            if failure:
+                raise failure
+        shared: T = self.comm.bcast(result)
         return shared
 
     def perform(self, tasks: Sequence[Task]) -> Iterator[Outcome | Error]:
@@ -63,7 +72,9 @@ class Team:
         if order == _MEASURE_MEMORY:
             return peak_megabytes(self.comm)
         place, before = self.comm.rank % self.width, self.runner.ksp_solves
+        self._in_a_run = True
         outcome = self._attempt(order[place]) if place < len(order) else None
+        self._in_a_run = False
         wanted = self.comm.rank < self.width  # of ranks that shared a run, one reports it
         report = outcome if wanted else None, self.runner.ksp_solves - before, signals.received
         return self.comm.gather(report) if self.comm.size > 1 else [report]
