@@ -8,20 +8,23 @@ from app.base.arrays import Array
 from app.base.errors import Error, SolveError
 from app.studies.fitting.data import Data
 from app.studies.fitting.variables import Variables
-from app.studies.held_grid import HeldGrid
 from app.studies.runner import Outcome, Task
 from app.studies.team import Team
 
 FIRST_SHIFT = 1e-3
 SHORTEST_SHIFT, LONGEST_SHIFT = 1e-9, 1e-2
+SHIFT_SLACK = 5  # a shift within this factor of the best is kept, and so its runs can be reused
 
 
 class Model:
-    def __init__(self, team: Team, data: Data, variables: Variables, grid: HeldGrid) -> None:
-        self.team, self.data, self.variables, self.grid = team, data, variables, grid
+    def __init__(
+        self, team: Team, data: Data, variables: Variables, point: Array, first: Outcome
+    ) -> None:
+        """The run `first`, at this point, has chosen the grid."""
+        self.team, self.data, self.variables, self.grid = team, data, variables, first.grid
         self.failure: Error | None = None  # the latest
         self._shifts = np.full(len(variables.names), FIRST_SHIFT)
-        self._known: dict[bytes, Array] = {}
+        self._known: dict[bytes, Array] = {point.tobytes(): self._predicted(first)}
 
     def at(self, point: Array) -> Array:
         """NaN where the run fails. Ranks that would idle make a start on the derivatives."""
@@ -77,7 +80,9 @@ class Model:
             for c, part in self.data.parts.items()
         ]
         with np.errstate(divide="ignore", over="ignore"):
-            self._shifts = np.clip(change / np.max(rates, axis=0), SHORTEST_SHIFT, LONGEST_SHIFT)
+            best = np.clip(change / np.max(rates, axis=0), SHORTEST_SHIFT, LONGEST_SHIFT)
+        suits = np.abs(np.log(best / self._shifts)) < np.log(SHIFT_SLACK)
+        self._shifts = np.where(suits, self._shifts, best)
 
     def _predicted(self, outcome: Outcome | Error) -> Array:
         if isinstance(outcome, Error):

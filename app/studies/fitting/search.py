@@ -19,7 +19,9 @@ from app.studies.runner import Outcome, Task
 from app.studies.team import Team
 
 ROUGH_TOLERANCE = 1e-2  # in time, while the optimum is still far
-ROUGH_PROGRESS, FINE_PROGRESS = 1e-3, 1e-6  # a round ends when a step gains less of the squares
+# A round ends when a step lowers χ² by less. A step of one standard error lowers it by 1.
+ROUGH_GAIN, FINE_GAIN = 0.3, 1e-3
+SHORTEST_STEP = 1e-7  # where the data have no noise, χ² sets no scale
 TRIALS_PER_UNKNOWN = 30  # in a round
 MOST_ROUNDS = 6
 SETTLED = 0.1  # a grid and weights still suit variables and noise that have changed this little
@@ -56,7 +58,7 @@ class Search:
         point = self._approach(self.variables.point(start), noise)
         for _ in range(MOST_ROUNDS):
             model = self._model(point, {})
-            found, derivatives, converged = self._descend(model, point, noise, FINE_PROGRESS)
+            found, derivatives, converged = self._descend(model, point, noise, FINE_GAIN)
             residuals = self.data.measured - model.at(found)
             used, noise = noise, self.data.noise(residuals, leverages(derivatives / noise[:, None]))
             reweighted = np.ptp(np.log(noise / used))
@@ -67,10 +69,12 @@ class Search:
         predicted, derivatives = model.at(point), model.derivatives(point, central=True)
         return Optimum(point, predicted, derivatives, used, model, converged)
 
-    def run(self, point: Array, settings: Record) -> Outcome:
+    def run(
+        self, point: Array, settings: Record, times: tuple[float, ...] | None = None
+    ) -> Outcome:
         """A run that chooses its own steps, and must not fail."""
         values = self.variables.values(point)
-        (outcome,) = self.team.perform([Task(values, settings=settings)])
+        (outcome,) = self.team.perform([Task(values, times, settings=settings)])
         if isinstance(outcome, Error):
             place = ", ".join(f"{name} = {value:g}" for name, value in values.items())
             kind = InputError if isinstance(outcome, InputError) else SolveError
@@ -79,14 +83,15 @@ class Search:
         return outcome
 
     def _model(self, point: Array, settings: Record) -> Model:
-        return Model(self.team, self.data, self.variables, self.run(point, settings).grid)
+        first = self.run(point, settings, tuple(self.data.times.tolist()))
+        return Model(self.team, self.data, self.variables, point, first)
 
     def _approach(self, start: Array, noise: Array) -> Array:
         """On few steps. If that ends badly, again from the best of points all over the bounds."""
         tolerance = self.team.runner.case.time.tolerance
         rough = {"time.tolerance": max(tolerance, ROUGH_TOLERANCE)} if tolerance else {}
         model = self._model(start, rough)
-        point, *_ = self._descend(model, start, noise, ROUGH_PROGRESS)
+        point, *_ = self._descend(model, start, noise, ROUGH_GAIN)
         squares = self._squares(model.at(point), noise)
         level = np.concatenate(
             [np.full(len(t.values), t.values.mean()) for t in self.data.curves.values()]
@@ -97,8 +102,8 @@ class Search:
         scores = [self._squares(values, noise) for values in model.at_each(candidates)]
         if min(scores) == np.inf:
             return point
-        rival, *_ = self._descend(model, candidates[np.argmin(scores)], noise, ROUGH_PROGRESS)
-        gains = self._squares(model.at(rival), noise) < (1 - ROUGH_PROGRESS) * squares
+        rival, *_ = self._descend(model, candidates[np.argmin(scores)], noise, ROUGH_GAIN)
+        gains = self._squares(model.at(rival), noise) < (1 - ROUGH_GAIN / len(noise)) * squares
         return rival if gains else point
 
     def _scan(self, start: Array) -> list[Array]:
@@ -115,14 +120,14 @@ class Search:
         return squares if np.isfinite(squares) else np.inf
 
     def _descend(
-        self, model: Model, start: Array, noise: Array, progress: float
+        self, model: Model, start: Array, noise: Array, gain: float
     ) -> tuple[Array, Array, bool]:
         """The point reached, the model's derivatives there, and whether it is a minimum."""
         origin = start - 1  # SciPy's first trust region is as wide as its start is far from 0
         low, high = self.variables.low, self.variables.high
 
         def point_of(moved: Array) -> Array:
-            return np.clip(origin + moved, low, high)
+            return np.clip(start + (moved - 1), low, high)
 
         def residuals(moved: Array) -> Array:
             return np.asarray((model.at(point_of(moved)) - self.data.measured) / noise)
@@ -142,8 +147,8 @@ class Search:
                 jacobian,
                 bounds=(low - origin, high - origin),
                 x_scale=1.0,
-                ftol=progress,
-                xtol=progress / 10,
+                ftol=gain / len(noise),
+                xtol=SHORTEST_STEP,
                 gtol=1e-12,
                 max_nfev=TRIALS_PER_UNKNOWN * len(start),
             )
