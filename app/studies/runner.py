@@ -38,6 +38,10 @@ class Outcome:
     grid: HeldGrid
 
 
+class _CrowdedOutError(Exception):
+    """Earlier runs have filled the basis. Starting again on an empty one beats the full method."""
+
+
 class Runner:
     """It keeps one discretisation at a time, so memory does not grow with the number of runs."""
 
@@ -45,6 +49,7 @@ class Runner:
         self.case, self.comm = case, discretisation.comm
         self.ksp_solves = 0
         self._discretisation: Discretisation | None = discretisation
+        self._has_basis = False  # from an earlier run
         self._pacer = Pacer(self.comm)
 
     def attempt(self, task: Task) -> Outcome | Error:
@@ -52,11 +57,11 @@ class Runner:
         try:
             case = make_case(self.case, task.settings) if task.settings else self.case
             case = with_values(case, task.values)
-            run = Run(case, self._serving(case))
             try:
-                return self._perform(run, task)
-            finally:
-                self.ksp_solves += run.ksp_solves
+                return self._counted(case, task)
+            except _CrowdedOutError:
+                pass  # leaving the handler frees the old basis before a new one grows
+            return self._counted(case, task)
         except Error as error:
             return error.with_traceback(None)
 
@@ -77,13 +82,26 @@ class Runner:
     def _serving(self, case: Case) -> Discretisation:
         if self._discretisation is None or not self._serves(case):
             self._discretisation = None  # so that two are never held at once
+            self._has_basis = False
             gc.collect()
             PETSc.garbage_cleanup(self.comm)
             self._discretisation = Discretisation(case, self.comm)
         return self._discretisation
 
+    def _counted(self, case: Case, task: Task) -> Outcome:
+        run = Run(case, self._serving(case))
+        try:
+            return self._perform(run, task)
+        finally:
+            self.ksp_solves += run.ksp_solves
+            self._has_basis = run.space.method.name == "subspace"
+
     def _perform(self, run: Run, task: Task) -> Outcome:
+        inherited = self._has_basis and run.space.method.name == "subspace"
+
         def tick() -> None:
+            if inherited and run.space.method.name == "full":
+                raise _CrowdedOutError
             news = self._pacer.tick(run.ksp_solves)
             if news and news.signal:
                 raise StoppedError(news.signal)
@@ -91,6 +109,8 @@ class Runner:
         case = run.case
         held = task.grid and task.grid.fitted_to(case)
         run.plan = plan = Plan(held) if held else run.choose_steps(tick)
+        if held and not inherited:
+            run.follow(plan, tick)
         for _ in run.steps():
             tick()
         times = case.output.samples if task.times is None else task.times
