@@ -1,22 +1,45 @@
-"""A time grid that is kept while values change, so that results depend on them smoothly."""
+"""A time grid, and any adapted mesh, that are held so that results depend smoothly on values."""
 
-from dataclasses import dataclass, replace
+import hashlib
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from app.accuracy.stage import Stage
 from app.case.schema import Case, driving_formulas
 from app.formulas.events import breakpoints
+from app.run.discretisation import Discretisation
 from app.stepping.grids import Grid, Stretch
+from meshes.domain import Domain
+from meshes.whole import WholeMesh
+
+
+@dataclass(frozen=True)
+class AdaptedMesh:
+    """What accuracy.tolerance has chosen, in a form that can be sent to other ranks."""
+
+    cells: WholeMesh = field(compare=False)
+    degree: int
+    digest: bytes
+
+    @classmethod
+    def of(cls, stage: Stage) -> "AdaptedMesh":
+        return cls(stage.mesh, stage.degree, hashlib.sha256(stage.mesh.points.tobytes()).digest())
+
+    def discretised(self, case: Case, first: Domain) -> Discretisation:
+        """`first` is the case's own mesh."""
+        return Stage(case, first.mesh.comm, self.cells, first.names, self.degree).fine
 
 
 @dataclass(frozen=True)
 class HeldGrid:
     grid: Grid
     edges: tuple[float, ...]  # 0, the times at which the data jump or bend, and the end
+    mesh: AdaptedMesh | None
 
     @classmethod
-    def of(cls, case: Case, grid: Grid) -> "HeldGrid":
-        return cls(grid, _edges(case))
+    def of(cls, case: Case, grid: Grid, mesh: AdaptedMesh | None) -> "HeldGrid":
+        return cls(grid, _edges(case), mesh)
 
     def fitted_to(self, case: Case) -> Grid | None:
         """Stretches follow their edges, as when a pulse's length is fitted. None if they cannot."""

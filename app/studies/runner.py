@@ -1,23 +1,30 @@
 """Many runs of one case. They share a discretisation, and so its basis, wherever it serves."""
 
 import gc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
+from app.accuracy.afterwards import estimate
+from app.accuracy.estimates import Estimates
+from app.accuracy.start import starting_case
 from app.base.arrays import Array, Record
-from app.base.errors import Error, InputError
+from app.base.errors import Error, InputError, SolveError
 from app.case.load import make_case, with_values
 from app.case.schema import Case
-from app.output.summary import summarise
+from app.job.adaptation import Adaptation
+from app.model.domain import create_domain
+from app.output.summary import of_estimates, summarise
+from app.output.terminal import Terminal
 from app.planning.control import Plan
 from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.runtime.interrupts import Pacer
 from app.runtime.signals import StoppedError
-from app.studies.held_grid import HeldGrid
+from app.studies.held_grid import AdaptedMesh, HeldGrid
 
 type Values = Mapping[str, float]
 
@@ -29,11 +36,17 @@ class Task:
     grid: HeldGrid | None = None  # without one, the run chooses its steps as it would alone
     settings: Record = field(default_factory=dict)  # other keys to override
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the run is the user's own, and no step of a search."""
+        return self.times is None and self.grid is None
+
 
 @dataclass(frozen=True)
 class Outcome:
     series: dict[str, Array]
     samples: dict[str, Array]
+    estimates: dict[str, Array]
     summary: Record
     grid: HeldGrid
 
@@ -49,72 +62,114 @@ class Runner:
         self.case, self.comm = case, discretisation.comm
         self.ksp_solves = 0
         self._discretisation: Discretisation | None = discretisation
+        self._adapted: AdaptedMesh | None = None  # what it was made from, if not from the case
         self._has_basis = False  # from an earlier run
         self._pacer = Pacer(self.comm)
+        self._solves_by_run = WeakKeyDictionary[Run, int]()
 
     def attempt(self, task: Task) -> Outcome | Error:
         """A failure is returned, as it must not end the study."""
         try:
             case = make_case(self.case, task.settings) if task.settings else self.case
-            case = with_values(case, task.values)
-            try:
-                return self._counted(case, task)
-            except _CrowdedOutError:
-                pass  # leaving the handler frees the old basis before a new one grows
-            return self._counted(case, task)
+            case, notices = starting_case(with_values(case, task.values))
+            if case.accuracy.tolerance and not task.grid:
+                return self._adapting(case, task, notices)
+            with suppress(_CrowdedOutError):
+                return self._sharing(case, task)
+            return self._sharing(case, task)
         except Error as error:
             return error.with_traceback(None)
 
-    def reshaping(self, first: Values, values: Mapping[str, list[float]]) -> list[str]:
+    def reshaping(self, first: Values, values: Mapping[str, Sequence[float]]) -> list[str]:
         """The names for which another value than the first needs another discretisation."""
         names = []
         for name, listed in values.items():
             for value in {listed[0], listed[-1]}:
                 with suppress(InputError):
-                    if not self._serves(with_values(self.case, {**first, name: value})):
+                    case, _ = starting_case(with_values(self.case, {**first, name: value}))
+                    if not self._serves(case, None):
                         names.append(name)
-        return names
+        return list(dict.fromkeys(names))
 
-    def _serves(self, case: Case) -> bool:
-        held = self._discretisation
-        return held is not None and held.serves(case) and held.degree == case.mesh.degree
+    def _serves(self, case: Case, adapted: AdaptedMesh | None) -> bool:
+        held, degree = self._discretisation, adapted.degree if adapted else case.mesh.degree
+        return bool(
+            held and held.serves(case) and held.degree == degree and adapted == self._adapted
+        )
 
-    def _serving(self, case: Case) -> Discretisation:
-        if self._discretisation is None or not self._serves(case):
-            self._discretisation = None  # so that two are never held at once
-            self._has_basis = False
-            gc.collect()
-            PETSc.garbage_cleanup(self.comm)
-            self._discretisation = Discretisation(case, self.comm)
+    def _let_go(self) -> None:
+        """So that two discretisations are never held at once."""
+        self._discretisation, self._has_basis = None, False
+        gc.collect()
+        PETSc.garbage_cleanup(self.comm)
+
+    def _serving(self, case: Case, adapted: AdaptedMesh | None) -> Discretisation:
+        if self._discretisation is None or not self._serves(case, adapted):
+            self._let_go()
+            domain, self._adapted = create_domain(case.mesh, self.comm), adapted
+            if adapted:
+                self._discretisation = adapted.discretised(case, domain)
+            else:
+                self._discretisation = Discretisation(case, self.comm, domain)
         return self._discretisation
 
-    def _counted(self, case: Case, task: Task) -> Outcome:
-        run = Run(case, self._serving(case))
-        try:
-            return self._perform(run, task)
-        finally:
-            self.ksp_solves += run.ksp_solves
-            self._has_basis = run.space.method.name == "subspace"
-
-    def _perform(self, run: Run, task: Task) -> Outcome:
+    def _sharing(self, case: Case, task: Task) -> Outcome:
+        adapted = task.grid.mesh if task.grid else None
+        run = Run(case, self._serving(case, adapted))
         inherited = self._has_basis and run.space.method.name == "subspace"
 
         def tick() -> None:
-            if inherited and run.space.method.name == "full":
+            self._tick(run)
+            self._has_basis = run.space.method.name == "subspace"
+            if inherited and not self._has_basis:
                 raise _CrowdedOutError
-            news = self._pacer.tick(run.ksp_solves)
-            if news and news.signal:
-                raise StoppedError(news.signal)
 
-        case = run.case
-        held = task.grid and task.grid.fitted_to(case)
-        run.plan = plan = Plan(held) if held else run.choose_steps(tick)
-        if held and not inherited:
-            run.follow(plan, tick)
-        for _ in run.steps():
-            tick()
-        times = case.output.samples if task.times is None else task.times
-        tables = run.series.rows.copy(), run.series.samples(times, plan.grid)
-        series, samples = (dict(zip(run.series.columns, t.T, strict=True)) for t in tables)
-        summary = summarise(run, "finished", 0, None)
-        return Outcome(series, samples, summary, HeldGrid.of(case, plan.grid))
+        if grid := task.grid and task.grid.fitted_to(case):
+            run.plan = Plan(grid)
+            if not inherited:
+                run.follow(run.plan, tick)
+        else:
+            run.choose_steps(tick)
+        outcome = _completed(run, task, adapted, tick)
+        if case.accuracy.estimate is True and task.is_plain:
+            return _with_estimates(outcome, estimate(run, built_in=True, tick=self._tick))
+        return outcome
+
+    def _adapting(self, case: Case, task: Task, notices: list[str]) -> Outcome:
+        """Under accuracy.tolerance, the run makes a mesh of its own."""
+        self._let_go()
+        adaptation = Adaptation(case, create_domain(case.mesh, self.comm), True, None)
+        silent = Terminal(talks=False, warns=False)
+        choice, run = adaptation.choose(Run(case, adaptation.stage.fine), silent, self._tick)
+        if shortfall := choice.shortfall():
+            raise SolveError(str(shortfall).partition(" The results")[0])
+        for notice in notices:
+            run.warn(notice)
+        outcome = _completed(run, task, AdaptedMesh.of(choice.stage), lambda: self._tick(run))
+        return _with_estimates(outcome, choice.estimates)
+
+    def _tick(self, run: Run) -> None:
+        self.ksp_solves += run.ksp_solves - self._solves_by_run.get(run, 0)
+        self._solves_by_run[run] = run.ksp_solves
+        news = self._pacer.tick(self.ksp_solves)
+        if news and news.signal:
+            raise StoppedError(news.signal)
+
+
+def _completed(
+    run: Run, task: Task, adapted: AdaptedMesh | None, tick: Callable[[], None]
+) -> Outcome:
+    assert run.plan
+    case, grid = run.case, run.plan.grid
+    for _ in run.steps():
+        tick()
+    times = case.output.samples if task.times is None else task.times
+    tables = run.series.rows.copy(), run.series.samples(times, grid)
+    series, samples = (dict(zip(run.series.columns, table.T, strict=True)) for table in tables)
+    summary = summarise(run, "finished", 0, None)
+    return Outcome(series, samples, {}, summary, HeldGrid.of(case, grid, adapted))
+
+
+def _with_estimates(outcome: Outcome, estimates: Estimates | None) -> Outcome:
+    summary = outcome.summary | of_estimates(estimates, outcome.summary["events"])
+    return replace(outcome, estimates=estimates.table() if estimates else {}, summary=summary)

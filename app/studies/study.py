@@ -8,6 +8,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from app.accuracy.start import starting_case
+from app.accuracy.targets import check_names
 from app.base.arrays import Record
 from app.base.errors import Error, InputError
 from app.case.keys import locate
@@ -138,9 +140,11 @@ def conduct[T](
 def _discretise(case: Case, place: Place) -> Discretisation:
     """For all ranks together; or, if it proves small, for each rank alone."""
     comm, terminal = place.comm, place.terminal
+    case, _ = starting_case(case)
     with terminal.working("the mesh"):
         shared = Discretisation(case, comm)
-    terminal.lines(describe_problem(shared.regions))
+    check_names(shared.regions)
+    terminal.lines(describe_problem(shared.regions, shared.degree))
     if comm.size == 1 or shared.unknowns.count > MOST_UNKNOWNS_ALONE:
         return shared
     terminal.lines([("Ranks", f"{comm.size}, each with runs of its own")])

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from app.output.files import replace_text, writing
 from app.output.summary import write_summary
 from app.output.tables import write_table
 from app.output.terminal import Terminal
+from app.studies.runner import Outcome
 
 JOURNAL = "journal.jsonl"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -61,11 +62,13 @@ class StudyFiles:
         with self.writing("summary.json"):
             write_summary(self.directory, summary)
 
-    def write_series(self, name: str, series: Mapping[str, Array]) -> None:
-        if len(series["time"]):
-            with self.writing(name) as path:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                write_table(path, list(series), np.column_stack(list(series.values())))
+    def write_run(self, folder: str, outcome: Outcome) -> None:
+        for name in ("series", "samples", "estimates"):
+            table: dict[str, Array] = getattr(outcome, name)
+            if len(table.get("time", ())):
+                with self.writing(f"{folder}/{name}.csv") as path:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    write_table(path, list(table), np.column_stack(list(table.values())))
 
     def written(self) -> list[str]:
         return [name for name in RESULTS if name != JOURNAL and (self.directory / name).exists()]

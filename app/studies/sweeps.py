@@ -168,8 +168,7 @@ class _Sweep:
 
     def _keep(self, index: int, outcome: Outcome) -> None:
         if files := self.study.files:
-            files.write_series(f"{_folder(index)}/series.csv", outcome.series)
-            files.write_series(f"{_folder(index)}/samples.csv", outcome.samples)
+            files.write_run(_folder(index), outcome)
         else:
             self.series[index] = outcome.series
         self.records[index] = record = {

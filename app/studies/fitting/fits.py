@@ -150,6 +150,7 @@ class _Fit:
         study, start = self.study, self.request.start
         for notice in self.request.notices:
             study.warn(notice)
+        self._refuse_two_kinds_of_mesh()
         if study.earlier:
             start = min(study.earlier, key=lambda entry: entry["misfit"])["values"]
             study.terminal.lines([("Resumed", f"after iteration {self.iterations}")])
@@ -168,6 +169,18 @@ class _Fit:
         by_column = {column: residuals[part] for column, part in self.data.parts.items()}
         del report["solver_error"], report["points"]
         return report | {"residuals": by_column, "series": plain.series, "summary": summary}
+
+    def _refuse_two_kinds_of_mesh(self) -> None:
+        request = self.request
+        if request.case.accuracy.tolerance:
+            nearby = self.variables.point(request.start) + np.array([[-0.1], [0.1]])
+            values = np.array([self.variables.numbers(point) for point in nearby]).T.tolist()
+            others = dict(zip(self.variables.names, values, strict=True))
+            for name in self.study.team.runner.reshaping(request.start, others):
+                raise InputError(
+                    f"fit.vary.{name} changes the mesh, and so does accuracy.tolerance. Remove "
+                    "the tolerance: the fit still says if the mesh is too coarse."
+                )
 
     def _report(self, values: dict[str, float], residuals: Array) -> None:
         self.iterations += 1
@@ -218,8 +231,7 @@ class _Fit:
         files.write_text("fit.json", json.dumps(_strict(report), indent=2) + "\n")
         files.write_text("fit-residuals.csv", as_csv(self._rows(optimum.predicted)))
         files.write_case(case, output="fitted")
-        files.write_series("series.csv", plain.series)
-        files.write_series("samples.csv", plain.samples)
+        files.write_run(".", plain)
 
         def draw(path: Path) -> None:
             from app.studies.pictures import draw_fit

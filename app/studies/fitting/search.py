@@ -18,7 +18,7 @@ from app.studies.fitting.variables import Variables
 from app.studies.runner import Outcome, Task
 from app.studies.team import Team
 
-ROUGH_TOLERANCE = 1e-2  # in time, while the optimum is still far
+ROUGH_TOLERANCE = 1e-2  # while the optimum is still far
 # A round ends when a step lowers χ² by less. A step of one standard error lowers it by 1.
 ROUGH_GAIN, FINE_GAIN = 0.3, 1e-3
 SHORTEST_STEP = 1e-7  # where the data have no noise, χ² sets no scale
@@ -28,6 +28,7 @@ SETTLED = 0.1  # a grid and weights still suit variables and noise that have cha
 POOR = 0.1  # a fit that leaves this share of the data's variance may be in a side valley
 SCAN_POINTS_PER_UNKNOWN = 12
 SCAN_REACH = 14.0  # six decades to either side, where a bound is farther
+MOST_HELD_TIMES = 24
 NEAR_BOUND = 1e-3
 
 
@@ -83,13 +84,22 @@ class Search:
         return outcome
 
     def _model(self, point: Array, settings: Record) -> Model:
-        first = self.run(point, settings, tuple(self.data.times.tolist()))
+        times, accuracy = self.data.times.tolist(), self.team.runner.case.accuracy
+        if accuracy.tolerance:  # it is to hold for what is fitted, when that was measured
+            held = times[:: -(1 + len(times) // MOST_HELD_TIMES)]
+            of = accuracy.of or list(self.data.curves)
+            settings = settings | {"output.samples": held, "accuracy.of": of}
+        first = self.run(point, settings, tuple(times))
         return Model(self.team, self.data, self.variables, point, first)
 
     def _approach(self, start: Array, noise: Array) -> Array:
         """On few steps. If that ends badly, again from the best of points all over the bounds."""
-        tolerance = self.team.runner.case.time.tolerance
-        rough = {"time.tolerance": max(tolerance, ROUGH_TOLERANCE)} if tolerance else {}
+        case = self.team.runner.case
+        asked = {
+            "time.tolerance": case.time.tolerance,
+            "accuracy.tolerance": case.accuracy.tolerance,
+        }
+        rough = {key: max(value, ROUGH_TOLERANCE) for key, value in asked.items() if value}
         model = self._model(start, rough)
         point, *_ = self._descend(model, start, noise, ROUGH_GAIN)
         squares = self._squares(model.at(point), noise)

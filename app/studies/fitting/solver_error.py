@@ -2,6 +2,7 @@
 mesh."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from app.base.arrays import Array, Record
 from app.base.errors import Error
@@ -22,7 +23,10 @@ def solver_errors(
     model = optimum.model
     values, times = model.variables.values(optimum.point), tuple(model.data.times.tolist())
     tasks = {"time": Task(values, times, model.grid.subdivided(2, case.equation.greatest_order))}
-    if settings := _another_space(case, unknowns):
+    if mesh := model.grid.mesh:
+        lower = replace(model.grid, mesh=replace(mesh, degree=mesh.degree - 1))
+        tasks["space"] = Task(values, times, lower)
+    elif settings := _another_space(case, unknowns):
         tasks["space"] = Task(values, times, model.grid, settings)
     elif case.accuracy.estimate:
         warn(
@@ -32,6 +36,8 @@ def solver_errors(
         "time": "Lower time.tolerance." if case.time.tolerance else "Take more steps in time.",
         "space": "Refine the mesh, or raise mesh.degree.",
     }
+    if mesh:
+        advice = dict.fromkeys(advice, "Lower accuracy.tolerance.")
     errors = {}
     for kind, outcome in zip(tasks, model.team.perform(list(tasks.values())), strict=True):
         if isinstance(outcome, Error):
