@@ -113,14 +113,18 @@ class Chart:
             alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
         return errors or all(tails.has_tail(self.time[shown], values) for values in alive)
 
+    def _measures_of_u(self) -> list[Array]:
+        return [v for name, v in self.series.items() if name.startswith(("l2_norm", "probe_"))]
+
     def _log_time(self) -> bool:
         """If u falls like a power, in its norm or at a probe, or the samples span decades."""
         if self.time_scale != "auto":
             return self.time_scale == "log"
-        of_u = [v for name, v in self.series.items() if name.startswith(("l2_norm", "probe_"))]
         sampled = [time for time in self.marks.samples.get("time", ()) if time > 0]
         spread = bool(sampled) and max(sampled) >= SPREAD_SAMPLES * min(sampled)
-        return spread or any(tails.has_power_tail(self.time, values) for values in of_u)
+        return spread or any(
+            tails.has_power_tail(self.time, values) for values in self._measures_of_u()
+        )
 
     @cached_property
     def _first_time(self) -> float:
@@ -129,7 +133,9 @@ class Chart:
         if end <= 0 or not self._log_time():
             return 0.0
         marked = [*self.marks.samples.get("time", ()), *self.marks.events.values()]
-        wanted = min([end / 10**TIME_DECADES, *(time / 2 for time in marked if time)])
+        onset = min((tails.onset(self.time, values) for values in self._measures_of_u()), default=0)
+        earliest = max(end / 10**TIME_DECADES, onset / 10)
+        wanted = min([earliest, *(time / 2 for time in marked if time)])
         return float(min(max(wanted, self.time[self.time > 0][0]), end / 10))
 
     def _draw_errors(self, axes: Any, column: str, sign: int, colour: str) -> bool:
@@ -150,15 +156,16 @@ class Chart:
         found = [(name, time) for name, time in self.marks.events.items() if time is not None]
         for name, time in found[:MOST_EVENTS]:
             place = self._shown(max(time, since))
+            below = _runs_high(axes, place)
             axes.axvline(place, color="0.4", linewidth=0.8, linestyle=":")
             axes.annotate(
                 f"{self.labels.name(name)} = {self.labels.duration(time)}",
-                (place, 0.5),
+                (place, 0.02 if below else 0.98),
                 xycoords=("data", "axes fraction"),
                 xytext=(2, 0),
                 textcoords="offset points",
                 rotation=90,
-                va="center",
+                va="bottom" if below else "top",
                 fontsize="x-small",
                 color="0.3",
                 in_layout=False,
@@ -174,6 +181,13 @@ class Chart:
                 axes.set_ylim(lengths.max() / 20, lengths.max() * 5)
         unit = self.labels.clock(self.time[-1]).unit
         axes.set(xlabel="step", ylabel=with_unit("step size", unit))
+
+
+def _runs_high(axes: Any, place: float) -> bool:
+    """Whether the panel's first curve is in its upper half there."""
+    low, high = axes.get_ylim()
+    middle = math.sqrt(low * high) if axes.get_yscale() == "log" else (low + high) / 2
+    return bool(np.interp(place, *axes.lines[0].get_data()) > middle)
 
 
 def _scale_values(axes: Any, time: Array, sizes: Array, since: float) -> None:

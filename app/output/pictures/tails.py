@@ -9,6 +9,7 @@ FLAT = 0.05  # of a curve's height: below this, a linear axis shows little
 # Over [T/4, T/2], the logarithm of a power falls as much as over [T/2, T], and that of an
 # exponential half as much. This lies between the two.
 POWER_LIKE = 0.75
+NOTICEABLE = 0.05  # of a curve's range
 SINGULAR = 10  # a start that is so many times higher than all the rest is cut off
 
 
@@ -20,6 +21,12 @@ def starts_singular(time: Array, values: Array) -> bool:
     greatest = np.nanmax(np.abs(values), initial=0)
     later = np.nanmax(np.abs(after_the_start(time, values)), initial=0)
     return bool(0 < SINGULAR * later < greatest)
+
+
+def onset(time: Array, values: Array) -> float:
+    """When it has first moved noticeably from its initial value."""
+    moved = np.abs(values - values[0]) > NOTICEABLE * np.ptp(values)
+    return float(time[moved][0] if moved.any() else time[-1])
 
 
 def has_tail(time: Array, values: Array) -> bool:
