@@ -1,6 +1,6 @@
 """Kill runs at random moments, resume them on other ranks, and compare with unbroken runs.
 
-./run exec python benchmarks/kills.py examples/*.toml
+./run exec python benchmarks/kills.py examples/clay.toml examples/tablet.toml
 """
 
 import argparse
@@ -18,8 +18,7 @@ import psutil
 
 from app.output.stored import Frames, read_series, read_table
 
-RANKS = (1, 2, 3)
-OFTEN = ["--set", "output.checkpoint_minutes=1e-4"]  # so that kills also strike during a write
+OFTEN = ["--set", "output.checkpoint_minutes=3e-4"]  # so that kills also strike during a write
 POLL = 0.002  # seconds
 # Of a column's greatest size. Ranks change the round-off, and through it the chosen steps.
 AGREEMENT = 1e-5
@@ -96,9 +95,11 @@ def difference(directory: Path, reference: Path) -> float:
     return float(np.max(gaps))
 
 
-def trial(case: Path, reference: Reference, folder: Path, random: np.random.Generator) -> bool:
+def trial(
+    case: Path, reference: Reference, folder: Path, random: np.random.Generator, ranks: list[int]
+) -> bool:
     """Two kills in three come after a checkpoint. One that is too late is tried again, sooner."""
-    first, then = random.choice(RANKS, 2, replace=False)
+    first, then = random.permutation(ranks)[:2]
     sign = "checkpoint.bin" if random.random() < 2 / 3 else ".lock"
     delay = random.random() * reference.seconds[sign]
     while not kill(case, directory := Path(tempfile.mkdtemp(dir=folder)), first, sign, delay):
@@ -121,6 +122,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", type=Path, metavar="CASE.toml")
     parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 3], help="two or more")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     random, passed = np.random.default_rng(options.seed), 0
@@ -130,7 +132,7 @@ def main() -> None:
             case = options.cases[number % len(options.cases)]
             if case not in references:
                 references[case] = unbroken(case, folder / f"unbroken-{number}")
-            passed += trial(case, references[case], folder, random)
+            passed += trial(case, references[case], folder, random, options.ranks)
     print(f"{passed} of {options.kills} killed runs end within {AGREEMENT:g} of an unbroken one")
     sys.exit(passed < options.kills)
 
