@@ -68,6 +68,16 @@ def test_a_case_that_is_set_aside_still_finds_its_files():
     assert (directory.set_aside(Path("results")) / "case.toml").read_text() == "[spoilt"
 
 
+def test_an_extended_run_sets_its_pictures_aside_and_its_log_ends_on_the_last_step(capsys):
+    app.simulate(case(equation={"source": 1}, time={"steps": 4}), output="results")
+    Path("results/field.png").touch()
+    longer = case(equation={"source": 1}, time={"steps": 200, "end": 2})
+    steps = app.simulate(longer, output="results", resume=True, progress=True).summary["steps"]
+    assert [path.name for path in Path("results/earlier-1").iterdir()] == ["field.png"]
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Step")]
+    assert f"{steps} of {steps}, t = 2" in lines[-1]
+
+
 def test_long_work_is_reported_and_short_work_is_not(monkeypatch):
     shown, spoke = [], threading.Event()
     monkeypatch.setattr(terminal, "_write", lambda _, text: shown.append(text) or spoke.set())
