@@ -43,7 +43,7 @@ def initial_value(grid: Poisson, mass: object) -> Array:
 def march(grid: Poisson, steps: int) -> dict[str, float]:
     mass, middle = grid.matrix(grid.u * grid.v * ufl.dx), fem.Function(grid.space)
     rule = 4 if grid.mesh.topology.index_map(2).size_global <= COARSE else 2
-    form = (middle - middle**3) * grid.v * ufl.dx(degree=rule)
+    form = (middle - middle * middle * middle) * grid.v * ufl.dx(degree=rule)
     reaction, slope = fem.form(form), fem.form(ufl.derivative(form, middle))
     u, jacobian = initial_value(grid, mass), mass.duplicate()
     tau = np.diff(END * np.linspace(0, 1, steps + 1) ** (2 / ALPHA))

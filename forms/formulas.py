@@ -23,6 +23,7 @@ type Expr = Any
 
 _AXES, _NORMAL, _U = sympy.symbols("x y z"), sympy.symbols("n_x n_y n_z"), sympy.Symbol("u")
 _LOCAL = (*_AXES, *_NORMAL, _U)
+_MULTIPLIED_OUT = 8  # C's pow takes longer than all the rest of a cell
 _NEAR = 0.1  # in cells: how far outside another mesh a point may lie, and still read its function
 _SAME_NAME = ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf")
 _FUNCTIONS: dict[str, Callable[..., Ufl]] = {
@@ -65,6 +66,8 @@ class Translation:
             return self._product(expr)
         if expr.is_Pow:
             base, literal = self.of(expr.base), expr.exp.is_Integer
+            if literal and 0 < expr.exp <= _MULTIPLIED_OUT:
+                return math.prod([base] * int(expr.exp))
             return base ** (int(expr.exp) if literal else self.of(expr.exp))
         if function := _FUNCTIONS.get(type(expr).__name__):
             return function(*map(self.of, expr.args))

@@ -1,8 +1,10 @@
 """Numbers that tell one mesh from another, and that do not depend on the number of ranks."""
 
+import math
+
 import numpy as np
 
-from meshes.domain import Domain
+from meshes.domain import Domain, bounding_box
 from meshes.reference import Points
 
 ROUND_OFF = 1e-12  # of a sum, whose order and whose refined nodes differ with the ranks
@@ -11,6 +13,10 @@ _IRRATIONAL = 0.6180339887498949  # its multiples are spread evenly, modulo 1
 
 def fingerprint(domain: Domain) -> Points:
     """Sums over the cells of their nodes and marks, with a weight for each cell."""
+    if domain.lattice:  # a built-in box is known by its divisions and its corners
+        return np.concatenate(
+            [[math.prod(domain.lattice), domain.lattice[0]], *np.abs(bounding_box(domain.mesh))]
+        )
     geometry, weights = domain.mesh.geometry, 1 + (domain.serial * _IRRATIONAL) % 1
     nodes = geometry.dofmaps[0][: len(weights)]
     columns = [domain.region_marks, domain.facet_marks.sum(axis=1)]

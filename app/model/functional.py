@@ -32,6 +32,10 @@ class Functional:
 
 def stack(rows: Iterable[Array], size: int) -> Any:
     """Sparse rows from dense ones, of which only one is held at a time."""
-    return sparse.vstack(
-        [sparse.csr_array((0, size)), *(sparse.csr_array(r[None]) for r in rows)], "csr"
-    )
+    columns, values, starts = [np.zeros(0, dtype=np.intp)], [np.zeros(0)], [0]
+    for row in rows:
+        columns.append(np.flatnonzero(row != 0))
+        values.append(row[columns[-1]])
+        starts.append(starts[-1] + len(values[-1]))
+    entries = np.concatenate(values), np.concatenate(columns), starts
+    return sparse.csr_array(entries, shape=(len(starts) - 1, size))

@@ -74,14 +74,15 @@ class Inflows:
             return shares + self._penalised(marks)
         return shares + self._free() if held <= marks else extension(shares)
 
-    def _penalised(self, marks: frozenset[int]) -> Array:
+    def _penalised(self, marks: frozenset[int]) -> Array | float:
         """A transfer that outweighs all else in a node's equation holds that node as a value does.
         h (ambient − u) is then mostly the solver's error, which testing with z takes out again."""
+        if not any(map(_is_transfer, self._linear.entries.values())):
+            return 0.0
         operators = zip(self._linear.typical.sum(axis=0), self._linear.operators, strict=True)
         own, every, others = np.zeros((3, self._size))
         for size, (matrix, _) in operators:
-            entry = self._entry(matrix)
-            if entry.operator == MASS and any(p.boundary is not None for p in entry.coefficient):
+            if _is_transfer(self._entry(matrix)):
                 own += size * self._leaving(matrix, marks)
                 every += size * matrix.transposed_times(np.ones(self._size))
             else:
@@ -133,3 +134,7 @@ class Inflows:
             own = self._of_load(np.array(unsplit)).sum(axis=0)
             inflows[-1] += total(self._assembler.comm, own)
         return inflows
+
+
+def _is_transfer(entry: Entry) -> bool:
+    return entry.operator == MASS and any(place.boundary is not None for place in entry.coefficient)

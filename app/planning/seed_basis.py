@@ -47,6 +47,8 @@ def seed_basis(
         first_step = min(stretch.offsets[1] for stretch in grid.stretches)
         rate = min(rate, BELOW_THE_FIRST_STEP * first_step**-alpha)
     data = 1 + len(model.load.vectors) + len(model.constraints.values.vectors)
+    if model.flow:  # it carries u through shapes that no one pass meets
+        data = len(PHASES)
     implicit = replace(integrator, scheme=Implicit())
     for phase in PHASES[: 1 if model.load.rest else data]:
         route, before = _geometric(edges[: STRETCHES + 1], alpha, rate, phase), space.solves
