@@ -21,6 +21,7 @@ from app.stepping.schemes import Implicit
 from app.stepping.stepper import Stepper, march
 
 RATIO = 1.7  # of successive values of t^α
+RATIO_IN_A_FLOW = 1.35  # a flow carries u through more shapes in the same time
 PHASES = (0, 0.5, 0.25, 0.75)  # of a step: each pass falls between the earlier ones
 STRETCHES = 3  # later jumps in the data excite nothing new
 BELOW_THE_FIRST_STEP = 10  # a fixed grid cannot see modes that are faster than this times its rate
@@ -47,11 +48,10 @@ def seed_basis(
         first_step = min(stretch.offsets[1] for stretch in grid.stretches)
         rate = min(rate, BELOW_THE_FIRST_STEP * first_step**-alpha)
     data = 1 + len(model.load.vectors) + len(model.constraints.values.vectors)
-    if model.flow:  # it carries u through shapes that no one pass meets
-        data = len(PHASES)
+    ratio = RATIO_IN_A_FLOW if model.flow else RATIO
     implicit = replace(integrator, scheme=Implicit())
     for phase in PHASES[: 1 if model.load.rest else data]:
-        route, before = _geometric(edges[: STRETCHES + 1], alpha, rate, phase), space.solves
+        route, before = _geometric(edges[: STRETCHES + 1], alpha, rate, ratio, phase), space.solves
         if space.method.name == "full" or (grid and len(grid) < 2 * len(route)):
             return
         with suppress(StepError):  # steps too long for this problem leave the basis to the run
@@ -61,12 +61,12 @@ def seed_basis(
             return
 
 
-def _geometric(edges: list[float], alpha: float, rate: float, phase: float) -> Grid:
+def _geometric(edges: list[float], alpha: float, rate: float, ratio: float, phase: float) -> Grid:
     """Geometric in t^α after each edge, from 1 / rate on."""
 
     def stretch(origin: float, end: float) -> Stretch:
-        count = math.ceil(math.log(max(rate * (end - origin) ** alpha, 1)) / math.log(RATIO))
-        offsets = (end - origin) * RATIO ** (-(np.arange(count, 0, -1) - phase) / alpha)
+        count = math.ceil(math.log(max(rate * (end - origin) ** alpha, 1)) / math.log(ratio))
+        offsets = (end - origin) * ratio ** (-(np.arange(count, 0, -1) - phase) / alpha)
         return Stretch(origin, end, np.r_[0, offsets[offsets > SMALLEST], end - origin])
 
     return Grid(tuple(stretch(*pair) for pair in pairwise(edges)))
