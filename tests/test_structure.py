@@ -73,12 +73,14 @@ def test_stepping_knows_only_numpy_and_only_the_solvers_know_ksp():
 
 def test_the_case_reference_lists_every_key_with_its_default():
     page, defaults = (ROOT / "docs/case.md").read_text(), as_data(app.make_case({}))
-    for name, section in (SECTIONS | {"boundary.NAME": schema.Boundary}).items():
+    for name, section in (
+        SECTIONS | {"boundary.NAME": schema.Boundary, "interface.REGION.REGION": schema.Interface}
+    ).items():
         text = page.partition(f"## [{name}]")[2].partition("\n## ")[0]
         rows = dict(re.findall(r"(?m)^\| `(\w+)` \| `?([^|`]*)`? ?\|", text))
         assert list(rows) == list(section.model_fields)
         for key, shown in rows.items():
-            if section.model_fields[key].default is not None:
+            if section.model_fields[key].default is not None and name in defaults:
                 assert tomllib.loads(f"value = {shown}")["value"] == defaults[name][key], key
 
 
