@@ -59,9 +59,8 @@ def _check_couplings(regions: Regions) -> None:
         for key, formula, facets in transfers:
             points = _centres(domain, facets)
             for time in end * np.arange(1, TIMES + 1) / TIMES if formula.expr.has(T) else [end]:
-                if (
-                    least := at_points(formula.expr, points, Instant.plain(time)).min(initial=0)
-                ) < 0:
+                least = at_points(formula.expr, points, Instant.plain(time)).min(initial=0)
+                if least < 0:
                     raise InputError(f"{key}: it is negative, {least:.4g}.")
 
 

@@ -91,7 +91,7 @@ class Flow:
                 )
         _, entering, passing = through(fed)
         if fed and not holds(self.velocity, T) and (entering <= ROUND_OFF * passing).all():
-            yield "No fluid enters where there is a feed, so it has no effect. Look at the velocity."
+            yield "No fluid enters where there is a feed, so it has no effect. Is v reversed?"
 
     def _through(self, velocity: Coefficient) -> Array:
         """∫ (v·n)⁺, ∫ (v·n)⁻ and ∫ |v| over some facets, at each instant."""

@@ -177,7 +177,8 @@ def _reach(marks: list[float], xi: float) -> float:
 def _blow_up(state: State, time: float) -> SolveError:
     return SolveError(
         f"In step {state.number + 1}, near t = {time:.3g}: the solution blows up. "
-        f"‖u‖ has reached {state.peak:.3g}, and no step is short enough to follow it."
+        f"‖u‖ has reached {state.peak:.3g}, and no step is short enough to follow it. The steps "
+        "that found this are coarse: for the tolerance to hold, set time.end before that time."
     )
 
 

@@ -61,7 +61,7 @@ class Newton:
         """Move to the solution of the linearised step. It comes back with its true residual."""
         self._iterations += 1
         if self._iterations > MOST_ITERATIONS:
-            raise StepError("Newton's method does not converge. Take shorter steps.")
+            raise self._not_converging()
         self._move_to(solution.delta)
         equation, size = self.equation, self.model.size
         factors = equation.factors[0] + solution.kappa * equation.factors[1]
@@ -82,6 +82,15 @@ class Newton:
             residual,
             Sizes(sizes.residual, scale, noise),
         )
+
+    def _not_converging(self) -> StepError:
+        """Where the terms are smooth, a short enough step always converges, until u blows up."""
+        if any(operator.kinked for operator in self.model.nonlinear):
+            return StepError(
+                "Newton's method does not converge. Take shorter steps; and if a term jumps or "
+                "bends sharply in u, smooth it."
+            )
+        return GrowthError("Newton's method does not converge.")
 
     def has_overshot(self, sizes: Sizes) -> bool:
         """If so, go back most of the way, and linearise there."""
@@ -119,7 +128,7 @@ class Newton:
             self.model.check(self.equation.u + self._last_good, self.equation.end)
             if isinstance(error, GrowthError):
                 raise GrowthError(
-                    "u grows too fast for a step of this length. Either it blows up near this "
-                    "time, or it needs shorter steps: time.tolerance tells which."
+                    "Newton's method finds no solution for a step of this length. Either u blows "
+                    "up near this time, or it needs shorter steps: time.tolerance tells which."
                 ) from None
             raise

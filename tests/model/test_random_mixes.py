@@ -1,0 +1,79 @@
+"""Terms drawn at random: nothing is lost, and the two methods agree."""
+
+import numpy as np
+import pytest
+
+from tests.model.mixes import LAYERS
+from tests.support import assert_same_series, box, solve
+
+STEPS = 10
+
+
+def draw(seed):
+    """Every mix is linear and splits, so that it has a fast path. One may add a term in u."""
+    random = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    def by_region(low, high):
+        return {name: random.uniform(low, high) for name in LAYERS}
+
+    dimension = pick(1, 2)
+    alpha, lower = random.uniform(0.5, 1), random.uniform(0.2, 0.5)
+    equation = {"initial": by_region(0, 1), "diffusivity": pick(by_region(0.5, 2), "1 + t*x")}
+    equation |= pick(
+        {"alpha": alpha, "capacity": by_region(1, 2)},
+        {"alpha": 1},
+        {"alpha": [alpha, lower], "capacity": [1, by_region(0, 2)]},
+        {"alpha": {"core": alpha, "coat": lower}},
+    )
+    equation |= pick({}, {"partition": by_region(0.5, 2)})
+    equation |= pick({}, {"memory": "-exp(-t)"}, {"kirchhoff": "1 + s/(1 + s)"})
+    equation |= pick({}, {}, {"reaction": "t"}, {"source": "cos(3*t) * x - u"})
+    if dimension == 2:
+        equation |= pick({}, {"diffusivity": [[2, 0.5], [0.5, "1 + t"]]})
+    conditions = [{"value": "t"}, {"inflow": "t - u"}, {"transfer": "1 + t", "ambient": 1}]
+    baths = [{"bath": 2}, {"bath": 0.5, "transfer": 2, "ambient": 0.3}]
+    if pick(True, True, False):
+        equation["velocity"] = ["(1 + x) * cos(4*t)", "cos(4*t)"][:dimension]
+        equation |= pick({}, {"dispersivity": [0.2, 0.1][:dimension]})
+        conditions += [{"feed": "1 + t"}, {"outflow": True}]
+    shape = pick({}, {}, {"symmetry": "cylindrical", "inner_radius": 0.5})
+    return {
+        "equation": equation,
+        "mesh": box(dimension, 2, layers=LAYERS, **shape),
+        "interface": pick({}, {"core": {"coat": {"transfer": "2 + t"}}}),
+        "boundary": {"xmax": pick(*conditions, *baths, *baths), "default": pick(*conditions)},
+        "time": {"steps": STEPS, "derivative": pick("l2-1sigma", "l2-1sigma", "l1")},
+    }
+
+
+def assert_nothing_is_lost(sections, result):
+    """With one order and no source, amounts are the change in mass. Else the run's own check."""
+    equation, series = sections["equation"], result.series
+    assert not [text for text in result.summary["warnings"] if "balance" in text]
+    if isinstance(equation["alpha"], float | int) and not {"source", "reaction"} & equation.keys():
+        entered = sum(series[f"amount_{name}"] for name in result.summary["final"]["amounts"])
+        np.testing.assert_allclose(entered, series["mass"] - series["mass"][0], atol=1e-6)
+    if volume := sections["boundary"]["xmax"].get("bath"):
+        gained = volume * (series["bath_xmax"] - series["bath_xmax"][0])
+        np.testing.assert_allclose(gained, -series["amount_xmax"], atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_the_fast_path_agrees_with_the_full_method_and_both_balance(seed):
+    sections = draw(seed)
+    methods = ("subspace", "full")
+    fast, full = (solve(**sections, solver={"method": m, "tolerance": 1e-9}) for m in methods)
+    assert (fast.summary["method"], full.summary["method"]) == methods
+    assert_same_series(fast.series, full.series)
+    assert_nothing_is_lost(sections, fast)
+    assert_nothing_is_lost(sections, full)
+
+
+@pytest.mark.parametrize("seed", range(100, 106))
+def test_a_diffusivity_in_u_keeps_the_balance(seed):
+    sections = draw(seed)
+    sections["equation"]["diffusivity"] = "1 + u^2"
+    assert_nothing_is_lost(sections, solve(**sections))
