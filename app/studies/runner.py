@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from app.accuracy.afterwards import estimate
 from app.accuracy.estimates import Estimates
+from app.accuracy.lookout import Lookout
 from app.accuracy.start import starting_case
 from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError, SolveError
@@ -24,9 +25,14 @@ from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.runtime.interrupts import Pacer
 from app.runtime.signals import StoppedError
+from app.solvers.subspace import Subspace
 from app.studies.held_grid import AdaptedMesh, HeldGrid
 
 type Values = Mapping[str, float]
+
+# A basis keeps what values long left behind have needed, and every step pays for that. With few
+# unknowns, building it anew costs less than a run.
+CHEAP_TO_RENEW, SLOW_BASIS, RUNS_BEFORE_RENEWAL = 5000, 100, 8
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,7 @@ class Runner:
         self.ksp_solves = 0
         self._discretisation: Discretisation | None = discretisation
         self._adapted: AdaptedMesh | None = None  # what it was made from, if not from the case
-        self._has_basis = False  # from an earlier run
+        self._vectors = self._basis_age = 0  # the basis that is left, and the runs it has served
         self._pacer = Pacer(self.comm)
         self._solves_by_run = WeakKeyDictionary[Run, int]()
 
@@ -99,7 +105,7 @@ class Runner:
 
     def _let_go(self) -> None:
         """So that two discretisations are never held at once."""
-        self._discretisation, self._has_basis = None, False
+        self._discretisation, self._vectors = None, 0
         gc.collect()
         PETSc.garbage_cleanup(self.comm)
 
@@ -113,15 +119,24 @@ class Runner:
                 self._discretisation = Discretisation(case, self.comm, domain)
         return self._discretisation
 
+    def _is_overgrown(self, discretisation: Discretisation) -> bool:
+        small = discretisation.unknowns.count <= CHEAP_TO_RENEW
+        return small and self._vectors > SLOW_BASIS and self._basis_age >= RUNS_BEFORE_RENEWAL
+
     def _sharing(self, case: Case, task: Task) -> Outcome:
         adapted = task.grid.mesh if task.grid else None
-        run = Run(case, self._serving(case, adapted))
-        inherited = self._has_basis and run.space.method.name == "subspace"
+        discretisation = self._serving(case, adapted)
+        if self._is_overgrown(discretisation):
+            discretisation.workspace.forget_basis()
+            self._vectors = 0
+        run = Run(case, discretisation)
+        inherited = self._vectors > 0 and _vectors_of(run) > 0
+        self._basis_age = self._basis_age + 1 if inherited else 1
 
         def tick() -> None:
             self._tick(run)
-            self._has_basis = run.space.method.name == "subspace"
-            if inherited and not self._has_basis:
+            self._vectors = _vectors_of(run)
+            if inherited and not self._vectors:
                 raise _CrowdedOutError
 
         if grid := task.grid and task.grid.fitted_to(case):
@@ -156,13 +171,23 @@ class Runner:
             raise StoppedError(news.signal)
 
 
+def _vectors_of(run: Run) -> int:
+    method = run.space.method
+    return len(method.reduced) if isinstance(method, Subspace) else 0
+
+
 def _completed(
     run: Run, task: Task, adapted: AdaptedMesh | None, tick: Callable[[], None]
 ) -> Outcome:
     assert run.plan
     case, grid = run.case, run.plan.grid
-    for _ in run.steps():
+    lookout = Lookout(run) if task.is_plain else None
+    for step in run.steps():
+        if lookout:
+            lookout.record(step)
         tick()
+    if lookout:
+        lookout.finish()
     times = case.output.samples if task.times is None else task.times
     tables = run.series.rows.copy(), run.series.samples(times, grid)
     series, samples = (dict(zip(run.series.columns, table.T, strict=True)) for table in tables)

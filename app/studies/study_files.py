@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from app.base.arrays import Array, Record
+from app.base.arrays import Record
 from app.base.errors import InputError, shorten
 from app.case.dump import as_data, as_toml, identity
 from app.case.schema import Case
 from app.output.directory import RESULTS, refuse_foreign_files, set_aside
 from app.output.files import replace_text, writing
 from app.output.summary import write_summary
-from app.output.tables import write_table
+from app.output.tables import write_columns, write_table
 from app.output.terminal import Terminal
 from app.studies.runner import Outcome
 
@@ -63,12 +63,14 @@ class StudyFiles:
             write_summary(self.directory, summary)
 
     def write_run(self, folder: str, outcome: Outcome) -> None:
-        for name in ("series", "samples", "estimates"):
-            table: dict[str, Array] = getattr(outcome, name)
-            if len(table.get("time", ())):
+        for name, table in (("series", outcome.series), ("samples", outcome.samples)):
+            if len(table["time"]):
                 with self.writing(f"{folder}/{name}.csv") as path:
                     path.parent.mkdir(parents=True, exist_ok=True)
                     write_table(path, list(table), np.column_stack(list(table.values())))
+        if outcome.estimates:
+            with self.writing(f"{folder}/estimates.csv") as path:
+                write_columns(path, outcome.estimates)
 
     def written(self) -> list[str]:
         return [name for name in RESULTS if name != JOURNAL and (self.directory / name).exists()]
