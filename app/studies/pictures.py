@@ -17,7 +17,7 @@ from app.output.pictures.labels import Labels, readable, with_unit
 from app.studies.fitting.data import Data
 
 MOST_PANELS = 4  # of columns, and again of events
-MOST_COLOURS = 10
+MOST_COLOURS = 12
 DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 WIDE_RANGE = 100  # values that span this factor get a logarithmic axis
 

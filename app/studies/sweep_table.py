@@ -52,6 +52,8 @@ class SweepTable:
         """Columns of the series, the user's own first. Those that always end at 0 are left out."""
         ranked = [name for name in self._case.output.quantities if name in self._final]
         others = [name for kind in _NOTABLE for name in self._final if name.startswith(kind)]
+        if "default" not in self._case.boundary:  # then it is merely the sum of the others
+            others = [name for name in others if name != "amount_default"]
         ranked += [name for name in others if np.nan_to_num(self._final[name]).any()]
         return list(dict.fromkeys(ranked)) or others[-1:]
 
