@@ -1,13 +1,9 @@
 """Many runs of one case. They share a discretisation, and so its basis, wherever it serves."""
 
-import gc
-import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from weakref import WeakKeyDictionary
-
-from petsc4py import PETSc
 
 from app.accuracy.afterwards import estimate
 from app.accuracy.estimates import Estimates
@@ -27,6 +23,7 @@ from app.run.run import Run
 from app.runtime.interrupts import Pacer
 from app.runtime.signals import StoppedError
 from app.solvers.subspace import Subspace
+from app.studies.garbage import Collector
 from app.studies.held_grid import AdaptedMesh, HeldGrid
 
 type Values = Mapping[str, float]
@@ -34,7 +31,6 @@ type Values = Mapping[str, float]
 # A basis keeps what values long left behind have needed, and every step pays for that. With few
 # unknowns, building it anew costs less than a run.
 CHEAP_TO_RENEW, SLOW_BASIS, RUNS_BEFORE_RENEWAL = 5000, 100, 8
-COLLECTION_SHARE = 0.03  # of the time, at most, for finding garbage
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class Runner:
         self._discretisation: Discretisation | None = discretisation
         self._adapted: AdaptedMesh | None = None  # what it was made from, if not from the case
         self._vectors = self._basis_age = 0  # the basis that is left, and the runs it has served
-        self._collected = self._collection_took = 0.0
+        self._garbage = Collector(self.comm)
         self._pacer = Pacer(self.comm)
         self._solves_by_run = WeakKeyDictionary[Run, int]()
 
@@ -109,16 +105,7 @@ class Runner:
     def _let_go(self) -> None:
         """Before another discretisation is made, so that the two need not fit side by side."""
         self._discretisation, self._vectors = None, 0
-        self._collect_garbage()
-
-    def _collect_garbage(self) -> None:
-        """A finished run's matrices hang in reference cycles, which Python is slow to look for."""
-        began = time.monotonic()
-        if began - self._collected > self._collection_took / COLLECTION_SHARE:
-            gc.collect()
-            self._collected = time.monotonic()
-            self._collection_took = self._collected - began
-        PETSc.garbage_cleanup(self.comm)
+        self._garbage.collect_if_due()
 
     def _serving(self, case: Case, adapted: AdaptedMesh | None) -> Discretisation:
         if self._discretisation is None or not self._serves(case, adapted):
@@ -137,7 +124,7 @@ class Runner:
     def _sharing(self, case: Case, task: Task) -> Outcome:
         adapted = task.grid.mesh if task.grid else None
         discretisation = self._serving(case, adapted)
-        self._collect_garbage()
+        self._garbage.collect_if_due()
         if self._is_overgrown(discretisation):
             discretisation.workspace.forget_basis()
             self._vectors = 0

@@ -119,6 +119,16 @@ def test_a_fit_says_why_it_is_not_to_be_trusted(vary, overrides, warning):
     assert warning in " ".join(fit.warnings)
 
 
+def test_a_tolerance_mends_a_mesh_that_is_too_coarse():
+    curve = save("c.csv", TIMES, noisy(decay(TIMES, 0.1)))
+    overrides = {"mesh": {"divisions": 2, "degree": 1}, "accuracy.tolerance": 3e-3}
+    fit = app.run_fit(mode({"a": [1e-4, 10]}, curve, **overrides))
+    assert fit.intervals["a"][0] < 0.1 < fit.intervals["a"][1]
+    overrides["mesh.size"] = "height"
+    with pytest.raises(app.InputError, match="height changes the mesh"):
+        app.run_fit(mode({"height": [0.8, 2]}, curve, **overrides))
+
+
 def test_the_example_on_two_ranks_leaves_a_case_that_runs():
     command("fit", ROOT / "examples/fit.toml", "--output", "results", ranks=2)
     fit = json.loads(Path("results/fit.json").read_text())

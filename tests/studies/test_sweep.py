@@ -8,6 +8,7 @@ from scipy.special import erfcx
 
 import app
 from app.runtime import signals
+from app.solvers import workspace
 from app.studies.study import Study
 from tests.support import assert_same_series, command, series, summary
 
@@ -77,6 +78,29 @@ def test_a_parameter_may_change_the_mesh():
     )
     table = app.run_sweep(case).table
     assert table["left"] == pytest.approx(erfcx(table["a"] * (np.pi / table["L"]) ** 2), abs=2e-4)
+
+
+def test_a_run_that_finds_the_basis_full_starts_again_on_an_empty_one(monkeypatch):
+    case = app.make_case(
+        {
+            "parameters": {"ratio": 1},
+            "equation": {"diffusivity": {"near": 1, "far": "ratio"}, "source": "1 + y"},
+            "mesh": {"divisions": 12, "layers": {"near": 0.5, "far": 0.5}},
+            "time": {"steps": 40},
+            "sweep": {"ratio": [0.01, 0.1, 1, 10, 100]},
+        }
+    )
+    roomy = app.run_sweep(case)
+    monkeypatch.setattr(workspace, "most_vectors", lambda *_: 40)
+    crowded = app.run_sweep(case)
+    assert roomy.summary["ksp_solves"] < crowded.summary["ksp_solves"] < 5 * 40
+    assert_same_series(crowded.series[-1], roomy.series[-1])
+
+
+def test_each_run_meets_a_tolerance_on_a_mesh_of_its_own():
+    overrides = {"mesh": {"divisions": 2, "degree": 1}, "accuracy.tolerance": 1e-3}
+    table = app.run_sweep(mode(**overrides, sweep={"equation.alpha": 0.5, "a": [0.1, 1]})).table
+    assert table["probe_middle"] == pytest.approx(erfcx(np.pi**2 * table["a"]), rel=1e-3)
 
 
 def test_a_run_that_fails_loses_no_other_and_ranks_change_nothing():

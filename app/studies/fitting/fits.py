@@ -1,8 +1,5 @@
 """A fit from its case to its files."""
 
-import json
-import math
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,22 +8,22 @@ import numpy as np
 from mpi4py import MPI
 
 from app.base.arrays import Array, Record
-from app.base.errors import InputError, shorten
-from app.case.load import make_case, with_values
+from app.base.errors import InputError
+from app.case.load import with_values
 from app.case.schema import Case
-from app.case.studies import Unknown, measured_curves, unknowns
 from app.job.job import check
 from app.output.tables import as_csv
 from app.studies.fitting import diagnosis
-from app.studies.fitting.data import Data
+from app.studies.fitting.report import as_json, by_name, residual_rows, show
+from app.studies.fitting.request import Request
 from app.studies.fitting.search import Optimum, Search
 from app.studies.fitting.solver_error import solver_errors
-from app.studies.fitting.statistics import Mask, Uncertainty, akaike, rms, uncertainty
+from app.studies.fitting.statistics import Mask, akaike, rms, uncertainty
 from app.studies.fitting.variables import Variables
 from app.studies.progress import Progress
 from app.studies.runner import Outcome
 from app.studies.study import Place, Study, conduct, place_for
-from app.studies.study_files import StudyFiles, as_text_cell, problem_of
+from app.studies.study_files import StudyFiles
 
 IDLE = 1e-6  # of a curve's size: a smaller response to a step of 1 in a variable is round-off
 
@@ -80,65 +77,6 @@ def check_fit(given: Case, place: Place) -> None:
     check(request.case, place.comm, place.terminal)
 
 
-class Request:
-    """What [fit] asks for. Its case lasts at least until the last measurement."""
-
-    def __init__(self, given: Case) -> None:
-        if not given.fit:
-            raise InputError("the case has no [fit], with its keys vary and data.")
-        self.unknowns: list[Unknown] = unknowns(given)
-        self.start = {unknown.name: unknown.start for unknown in self.unknowns}
-        self.data = Data(measured_curves(given))
-        self.notices = list(self._notices())
-        points = sum(len(np.unique(table.times)) for table in self.data.curves.values())
-        if points < len(self.start) or len(self.data.measured) <= len(self.start):
-            raise InputError(
-                f"fit: {len(self.data.measured)} measurements at {points} times are too few for "
-                f"{len(self.start)} unknowns."
-            )
-        self.case = self._long_enough(given, float(self.data.times[-1]))
-
-    def describe(self) -> Iterator[tuple[str, str]]:
-        for each in self.unknowns:
-            yield "Vary", f"{each.name} from {each.start:g}, within {each.low:g} to {each.high:g}"
-        for column, table in self.data.curves.items():
-            weights = "" if table.sd is None else f"; sd {table.sd.min():g} to {table.sd.max():g}"
-            yield "Data", f"{shorten(column)}: {table}{weights}"
-
-    def problem(self) -> Record:
-        bounds = [(each.name, each.low, each.high) for each in self.unknowns]
-        return problem_of(self.case) | {"fit.vary": bounds, "fit.data": self.data.digest()}
-
-    def _notices(self) -> Iterator[str]:
-        for column, table in self.data.curves.items():
-            yield from (f"fit.data.{column}: {notice}" for notice in table.notices)
-            if table.unused_sd:
-                yield (
-                    f"fit.data.{column}: all points weigh alike. If {table.unused_sd} holds "
-                    "standard deviations, name it with `sd`."
-                )
-
-    def _long_enough(self, given: Case, last: float) -> Case:
-        if "time.end" in self.start:
-            raise InputError("fit.vary.time.end: no measurement depends on when the run ends.")
-        if isinstance(given.time.grid, tuple):
-            if last > given.time.end:
-                raise InputError(f"time.grid ends at {given.time.end:g}, and the data at {last:g}.")
-            return given
-        stated = "end" in given._given.get("time", {})
-        if stated and last > given.time.end:
-            self.notices.append(
-                f"time.end is raised from {given.time.end:g} to {last:g}, for the data."
-            )
-        wanted = max(
-            last,
-            *given.output.samples,
-            *(given.output.times or ()),
-            given.time.end if stated else 0,
-        )
-        return make_case(given, {"time.end": wanted}) if wanted != given.time.end else given
-
-
 class _Fit:
     def __init__(self, request: Request, study: Study) -> None:
         self.request, self.study, self.data = request, study, request.data
@@ -165,7 +103,7 @@ class _Fit:
         summary = study.summary(plain.summary)
         if study.files:
             study.files.write_summary(summary)
-        self._show(report)
+        show(study, report)
         by_column = {column: residuals[part] for column, part in self.data.parts.items()}
         del report["solver_error"], report["points"]
         return report | {"residuals": by_column, "series": plain.series, "summary": summary}
@@ -209,7 +147,7 @@ class _Fit:
             *diagnosis.about_solver(data, errors.values(), residuals, weights, spread),
         ):
             study.warn(text)
-        return _values(variables, point, spread) | {
+        return by_name(variables, point, spread) | {
             "rms": rms(residuals),
             "aic": akaike(data, residuals, len(point)),
             "warnings": list(study.warnings),
@@ -228,8 +166,8 @@ class _Fit:
     def _write(
         self, files: StudyFiles, case: Case, report: Record, optimum: Optimum, plain: Outcome
     ) -> None:
-        files.write_text("fit.json", json.dumps(_strict(report), indent=2) + "\n")
-        files.write_text("fit-residuals.csv", as_csv(self._rows(optimum.predicted)))
+        files.write_text("fit.json", as_json(report))
+        files.write_text("fit-residuals.csv", as_csv(residual_rows(self.data, optimum.predicted)))
         files.write_case(case, output="fitted")
         files.write_run(".", plain)
 
@@ -240,51 +178,3 @@ class _Fit:
             draw_fit(case, self.data, plain.series, residuals, report, path)
 
         self.study.draw("fit.png", draw)
-
-    def _rows(self, predicted: Array) -> Iterator[list[object]]:
-        yield ["column", "time", "data", "sd", "fit", "residual"]
-        for column, table in self.data.curves.items():
-            own = predicted[self.data.parts[column]]
-            sd = [""] * len(own) if table.sd is None else table.sd.tolist()
-            numbers = table.times.tolist(), table.values.tolist(), sd, own.tolist()
-            for time, value, deviation, fitted in zip(*numbers, strict=True):
-                yield [as_text_cell(column), time, value, deviation, fitted, value - fitted]
-
-    def _show(self, report: Record) -> None:
-        names = self.variables.names
-        rows = [["", "value", "standard error", "95 % interval", "correlation"]]
-        for index, name in enumerate(names):
-            low, high = report["intervals"][name]
-            earlier = " ".join(f"{report['correlation'][name][n]:5.2f}" for n in names[:index])
-            cells = f"{report['values'][name]:.6g}", f"{report['errors'][name]:.3g}"
-            rows.append(
-                [name, *cells, f"{low:.5g} to {high:.5g}", earlier.ljust(6 * len(names) - 7)]
-            )
-        self.study.show(rows)
-        quality = (
-            f"rms {report['rms']:.5g} over {report['points']:,} points, AIC {report['aic']:.1f}"
-        )
-        own = ", ".join(f"{size:.2g} in {kind}" for kind, size in report["solver_error"].items())
-        lines = [("Residuals", quality), ("Solver's error", f"rms {own}" if own else "unknown")]
-        self.study.terminal.lines([*lines, self.study.describe_cost()])
-
-
-def _values(variables: Variables, point: Array, spread: Uncertainty) -> Record:
-    def by_name(entries: Any) -> Record:
-        return dict(zip(variables.names, entries, strict=True))
-
-    return {
-        "values": variables.values(point),
-        "errors": by_name((spread.errors * variables.slopes(point)).tolist()),
-        "intervals": by_name(map(tuple, spread.intervals(variables, point).tolist())),
-        "correlation": by_name(map(by_name, spread.correlation.tolist())),
-    }
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no infinity."""
-    if isinstance(value, Mapping):
-        return {key: _strict(part) for key, part in value.items()}
-    if isinstance(value, tuple):
-        return [_strict(part) for part in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
