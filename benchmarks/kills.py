@@ -18,7 +18,7 @@ import psutil
 
 from app.output.stored import Frames, read_series, read_table
 
-OFTEN = ["--set", "output.checkpoint_minutes=3e-4"]  # so that kills also strike during a write
+OFTEN = ["--set", "output.checkpoint_minutes=1e-4"]  # so that kills also strike during a write
 POLL = 0.002  # seconds
 # Of a column's greatest size. Ranks change the round-off, and through it the chosen steps.
 AGREEMENT = 1e-5
@@ -26,7 +26,7 @@ AGREEMENT = 1e-5
 
 class Reference(NamedTuple):
     directory: Path
-    seconds: dict[str, float]  # from the first appearance of a file to the end of the run
+    seconds: dict[str, float]  # from the first appearance of a file to the last checkpoint
 
 
 def start(case: Path, directory: Path, ranks: int) -> "subprocess.Popen[str]":
@@ -53,7 +53,7 @@ def unbroken(case: Path, directory: Path) -> Reference:
     shown, _ = process.communicate()
     if process.returncode:
         sys.exit(f"{case} fails without being killed:\n{shown}")
-    end = (directory / "summary.json").stat().st_mtime - time.time() + time.monotonic()
+    end = (directory / "checkpoint.bin").stat().st_mtime - time.time() + time.monotonic()
     return Reference(directory, {name: max(end - moment, 0) for name, moment in seen.items()})
 
 
@@ -72,17 +72,18 @@ def kill(case: Path, directory: Path, ranks: int, sign: str, delay: float) -> bo
 
 
 def difference(directory: Path, reference: Path) -> float:
-    """The greatest in the last row, the samples and the frames."""
+    """The greatest in the last row, the samples, the estimates and the frames."""
     found, expected = read_series(directory), read_series(reference)
     sizes = {name: np.abs(values).max() for name, values in expected.items() if name != "step"}
     floor = 1e-6 * sizes["l2_norm"]  # some columns hold nothing but round-off
     tables = [
         ({name: v[-1:] for name, v in found.items()}, {n: v[-1:] for n, v in expected.items()})
     ]
-    if (reference / "samples.csv").exists():
-        tables += [(read_table(directory / "samples.csv"), read_table(reference / "samples.csv"))]
+    for name in ("samples.csv", "estimates.csv"):
+        if (reference / name).exists():
+            tables.append((read_table(directory / name), read_table(reference / name)))
     gaps = [
-        np.abs(ours[name] - theirs[name]).max() / max(size, floor)
+        np.abs(np.nan_to_num(ours[name]) - np.nan_to_num(theirs[name])).max() / max(size, floor)
         for ours, theirs in tables
         for name, size in sizes.items()
     ]
