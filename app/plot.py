@@ -34,6 +34,8 @@ def draw(directory: Path, options: argparse.Namespace) -> None:
 
     if options.show and not rendering.has_screen():
         raise InputError("--show needs a screen, and DISPLAY is not set.")
+    if (directory / "sweep.csv").exists():
+        raise InputError(f"{directory} holds a sweep, which draws its own picture: sweep.png.")
     series = stored.read_series(directory)
     marks = given.read_marks(directory)
     known = [*series, *marks.events]
