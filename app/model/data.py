@@ -59,6 +59,7 @@ class Data:
         self._fitted = tried if all(low_rank.vectors for _, low_rank in tried) else []
         self.rest = [] if self._fitted else rest
         """The terms that are never split."""
+        self.is_fitted = bool(self._fitted)
         vectors = [part.vector for part in parts]
         vectors += [vector for _, low_rank in self._fitted for vector in low_rank.vectors]
         self.vectors = np.reshape(vectors, (len(vectors), size))

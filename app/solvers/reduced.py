@@ -61,6 +61,8 @@ class ReducedBasis:
         lifts = self.rows[: self.lifts, constraints.nodes]
         self.boundary = total(model.comm, constraints.values.vectors @ lifts.T)
         """The lifts' coordinates of each vector of given values."""
+        outside = constraints.values.vectors - self.boundary @ lifts
+        self._outside = total(model.comm, outside @ outside.T)
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -72,6 +74,12 @@ class ReducedBasis:
     @property
     def exhausted(self) -> bool:
         return len(self) - self.lifts > self.limit
+
+    def holds(self, weights: Array, tolerance: float) -> bool:
+        """Whether the lifts span these given values. Those of a checkpoint may not, if the values
+        were split numerically for a shorter run."""
+        inside = weights @ self.boundary
+        return bool(weights @ self._outside @ weights <= tolerance**2 * (inside @ inside))
 
     def _begin(self, initial: Array) -> int:
         constraints = self.model.constraints

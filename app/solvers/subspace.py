@@ -49,7 +49,10 @@ class Subspace:
 
     def can_take(self, equation: StepEquation) -> bool:
         """The lifts are made once, so they must hold the boundary values."""
-        return not self.reduced.exhausted and self.model.constraints.values.splits_at(equation.end)
+        values, tolerance = self.model.constraints.values, self.criterion.settings.tolerance
+        if self.reduced.exhausted or not values.splits_at(equation.end):
+            return False
+        return not values.is_fitted or self.reduced.holds(values.weights(equation.end), tolerance)
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         earlier: list[Array] = []

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from tests.support import assert_same_series, box, closed_box, solve
+import app
+from tests.support import assert_same_series, box, case, closed_box, solve
 
 ORBIT = "exp(-9 * ((x - 0.5 - cos(2*pi*t)/4)^2 + (y - 0.5 - sin(2*pi*t)/4)^2))"
 STEPS = {"steps": 400, "grid": "uniform"}
@@ -68,3 +69,13 @@ def test_many_doses_meet_the_tolerance_at_a_cost_in_proportion():
         np.testing.assert_allclose(content, exact, rtol=0, atol=1e-3 * exact.max())
         counts.append(len(times))
     assert counts[1] < 3.5 * counts[0]
+
+
+def test_a_run_whose_boundary_values_were_split_numerically_can_be_extended():
+    def run(end, **options):
+        time = {"end": end, "steps": 250 * end, "grid": "uniform"}
+        boundary = {"xmin": {"value": "exp(-30 * (y - t/4)^2)"}, "default": {"inflow": 0}}
+        return app.simulate(case(boundary=boundary, mesh=box(2, [2, 30]), time=time), **options)
+
+    assert run(1, output="results").summary["method"] == "subspace"
+    assert_same_series(run(4, output="results", resume=True).series, run(4).series)

@@ -1,8 +1,13 @@
 """A record of format 1, as the present format has it."""
 
+import csv
+from contextlib import suppress
+from pathlib import Path
+
 import numpy as np
 
 from app.base.arrays import Array, Record
+from app.base.errors import InputError, shorten
 from app.output.checkpoint.rows import with_rows
 
 _BALANCE_VALUES = 2  # that now follow the boundaries' inflows
@@ -24,6 +29,19 @@ def migrated(record: Record) -> Record:
         "stepper": {"state": stepper["state"], "pasts": pasts, "nonlinear": {}},
         "series": {"table": series["table"], "balance": balance},
     }
+
+
+def refuse_other_columns(checkpoint: Path, columns: list[str]) -> None:
+    """Its table has no names, but the series beside it has. They differ if the mesh file is one
+    whose groups were once misread."""
+    with suppress(OSError), checkpoint.with_name("series.csv").open(encoding="utf-8") as file:
+        stored = next(csv.reader(file), [])
+        wanted = [" ".join(name.splitlines()) for name in columns]
+        if changed := [old for old, new in zip(stored, wanted, strict=False) if old != new]:
+            raise InputError(
+                f'the run of {checkpoint} has the column "{shorten(changed[0])}", and the mesh now '
+                "has other groups. Its results still open, but to go on, run without --resume."
+            )
 
 
 def _widened(rows: Array) -> Array:

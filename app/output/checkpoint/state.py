@@ -13,8 +13,10 @@ from app.case.schema import Case
 from app.output.checkpoint import format_1
 from app.output.checkpoint.container import Container, write_container
 from app.output.checkpoint.rows import with_rows
+from app.run.columns import Columns
 from app.run.discretisation import Discretisation
 from app.run.run import Run, Saved
+from app.runtime.parallel import together
 from app.solvers.reduced import Stored
 from app.solvers.subspace import Subspace
 from meshes.fingerprint import alike, fingerprint
@@ -73,6 +75,8 @@ def resume(
         basis = Stored(vectors, len(record["checksums"]), record["lifts"])
     if checkpoint.version > 1:
         return Run(case, discretisation, on_warning, Saved(record, basis))
+    with together(discretisation.comm):
+        format_1.refuse_other_columns(checkpoint.path, Columns(discretisation.regions).computed)
     run = Run(case, discretisation, on_warning, Saved(format_1.migrated(record), basis))
     # Format 1 holds nothing of a caller's own mesh, but on another one the norm would differ.
     norm, stored = run.space.norm(run.stepper.state.u), run.series.column("l2_norm")[-1]
