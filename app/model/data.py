@@ -12,7 +12,7 @@ from app.base.instant import Course, Instant, tabulated
 from app.formulas.evaluate import at_instant
 from app.formulas.symbols import Expr
 from app.model.coefficients import with_values
-from app.model.low_rank import LowRank, Unsplit
+from app.model.low_rank import Unsplit, low_rank
 
 REMEMBERED = 1024  # instants: several blocks of steps, of passes that run side by side
 
@@ -55,14 +55,19 @@ class Data:
         splitting: Splitting | None = None,
     ) -> None:
         self.comm, self.name, self.courses = comm, name, [part.course for part in parts]
-        tried = [(term, LowRank(comm, term, *splitting)) for term in rest] if splitting else []
-        self._fitted = tried if all(low_rank.vectors for _, low_rank in tried) else []
+        fits = [low_rank(comm, term, *splitting) for term in rest] if splitting else []
+        found = [each for each in fits if each]
+        self._fitted = (
+            [(term, fit) for term, (fit, _) in zip(rest, found, strict=True)]
+            if len(found) == len(rest)
+            else []
+        )
         self.rest = [] if self._fitted else rest
         """The terms that are never split."""
-        self.is_fitted = bool(self._fitted)
         vectors = [part.vector for part in parts]
-        vectors += [vector for _, low_rank in self._fitted for vector in low_rank.vectors]
+        vectors += [vector for _, some in found for vector in some] if self._fitted else []
         self.vectors = np.reshape(vectors, (len(vectors), size))
+        self.fitted_rank = len(vectors) - len(parts)
         self._known: dict[Instant, _Moment] = {}
         self._older: dict[Instant, _Moment] = {}
         self._remainder: tuple[Instant, Array] | None = None
@@ -92,10 +97,11 @@ class Data:
             return moment
         weights, unsplit = [[course(instant) for course in self.courses]], list(self.rest)
         self._require_finite(sum(weights[0]), instant)
-        for term, low_rank in self._fitted:
-            fit, fits = low_rank.fit(instant)
-            weights.append(fit.tolist())
-            unsplit += [] if fits else [term]
+        for term, fit in self._fitted:
+            shares, holds = fit(instant)
+            weights.append(shares.tolist())
+            if not holds:
+                unsplit.append(term)
         self._make_room()
         moment = self._known[instant] = _Moment(np.concatenate(weights), unsplit)
         return moment

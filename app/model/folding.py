@@ -29,7 +29,7 @@ class Folding:
         signed, folds = self._weights * vector, []
         for length in self.lengths:
             whole, rest = divmod(len(signed), length)
-            fold = signed[: whole * length].reshape(whole, length).sum(axis=0)
+            fold = np.ones(whole) @ signed[: whole * length].reshape(whole, length)
             fold[:rest] += signed[whole * length :]
-            folds.append(np.roll(fold, self._first))
+            folds.append(np.roll(fold, self._first) if self._first else fold)
         return total(self.comm, np.concatenate(folds))

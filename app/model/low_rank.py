@@ -34,35 +34,43 @@ class Unsplit(NamedTuple):
     samples: Callable[[Instant], Array] | None = None  # else the vector is its own samples
 
 
-class LowRank:
-    """`vectors` is empty if the rank is too high to pay."""
+class Fit(NamedTuple):
+    samples: Callable[[Instant], Array]  # folded
+    span: Array  # orthonormal rows
+    tolerance: float
 
-    def __init__(self, comm: MPI.Comm, data: Unsplit, end: float, tolerance: float) -> None:
-        self._samples, self._tolerance = data.samples or data.vector, tolerance
-        shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - _chebyshev()]
-        candidates = [Instant.within(0.0, share * end, end) for share in shares.tolist()]
-        with np.errstate(all="ignore"):
-            self._fold = Folding(comm, np.ones(len(self._samples(candidates[-1]))))
-            table = np.array([self._fold(self._samples(each)) for each in candidates])
-            sizes = np.linalg.norm(table, axis=1)
-        (usable,) = np.nonzero((sizes > FAINT) & (sizes < np.inf))
-        q, r, pivots = qr((table[usable] / sizes[usable, None]).T, mode="economic", pivoting=True)
-        rank = int(np.count_nonzero(np.abs(r.diagonal()) > CHOSEN * tolerance))
-        rank = comm.bcast(rank if rank <= MOST_RANK else 0)
-        self._span = np.ascontiguousarray(q[:, :rank].T)
-        self.vectors: list[Array] = []
-        if rank:
-            chosen = comm.bcast(usable[pivots[:rank]])
-            snapshots = np.array([data.vector(candidates[i]) / sizes[i] for i in chosen])
-            self.vectors = list(solve_triangular(r[:rank, :rank], snapshots, trans="T"))
-
-    def fit(self, instant: Instant) -> tuple[Array, bool]:
+    def __call__(self, instant: Instant) -> tuple[Array, bool]:
         """The weights of the vectors, and whether they leave nothing that matters."""
-        samples = self._fold(self._samples(instant))
-        weights = self._span @ samples
-        misfit = np.linalg.norm(samples - weights @ self._span)
-        fits = misfit <= ACCEPTED * self._tolerance * np.linalg.norm(samples) + FAINT < np.inf
-        return (weights, True) if fits else (np.zeros_like(weights), False)
+        samples = self.samples(instant)
+        weights = self.span @ samples
+        misfit = np.linalg.norm(samples - weights @ self.span)
+        holds = misfit <= ACCEPTED * self.tolerance * np.linalg.norm(samples) + FAINT < np.inf
+        return (weights, True) if holds else (np.zeros_like(weights), False)
+
+
+def low_rank(
+    comm: MPI.Comm, data: Unsplit, end: float, tolerance: float
+) -> tuple[Fit, Array] | None:
+    """The fit and its vectors, unless the rank is too high to pay."""
+    shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - _chebyshev()]
+    candidates = [Instant.within(0.0, share * end, end) for share in shares.tolist()]
+    unfolded = data.samples or data.vector
+
+    def samples(instant: Instant) -> Array:
+        return fold(unfolded(instant))
+
+    with np.errstate(all="ignore"):
+        fold = Folding(comm, np.ones(len(unfolded(candidates[-1]))))
+        table = np.array(list(map(samples, candidates)))
+        sizes = np.linalg.norm(table, axis=1)
+    (usable,) = np.nonzero((sizes > FAINT) & (sizes < np.inf))
+    q, r, pivots = qr((table[usable] / sizes[usable, None]).T, mode="economic", pivoting=True)
+    rank = int(np.count_nonzero(np.abs(r.diagonal()) > CHOSEN * tolerance))
+    if not 0 < rank <= MOST_RANK:
+        return None
+    snapshots = np.array([data.vector(candidates[i]) / sizes[i] for i in usable[pivots[:rank]]])
+    fit = Fit(samples, np.ascontiguousarray(q[:, :rank].T), tolerance)
+    return fit, solve_triangular(r[:rank, :rank], snapshots, trans="T", check_finite=False)
 
 
 def _chebyshev() -> Array:

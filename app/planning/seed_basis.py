@@ -15,7 +15,7 @@ import numpy as np
 
 from app.base.errors import StepError
 from app.solvers.space import FiniteElementSpace
-from app.stepping.grids import SMALLEST, Grid, Stretch
+from app.stepping.grids import SMALLEST, Grid, Stretch, graded
 from app.stepping.integrator import Integrator
 from app.stepping.schemes import Implicit
 from app.stepping.stepper import Stepper, march
@@ -50,15 +50,22 @@ def seed_basis(
     data = 1 + len(model.load.vectors) + len(model.constraints.values.vectors)
     ratio = RATIO_IN_A_FLOW if model.flow else RATIO
     implicit = replace(integrator, scheme=Implicit())
-    for phase in PHASES[: 1 if model.load.rest else data]:
-        route, before = _geometric(edges[: STRETCHES + 1], alpha, rate, ratio, phase), space.solves
+
+    def take(route: Grid) -> bool:
+        """Whether the pass was worth taking, and found much."""
         if space.method.name == "full" or (grid and len(grid) < 2 * len(route)):
-            return
+            return False
+        before = space.solves
         with suppress(StepError):  # steps too long for this problem leave the basis to the run
             for _ in march(Stepper(model.equation, implicit, space), route):
                 tick()
-        if space.solves - before < FRUITFUL * len(route):
-            return
+        return space.solves - before >= FRUITFUL * len(route)
+
+    for phase in PHASES[: 1 if model.load.rest else data]:
+        if not take(_geometric(edges[: STRETCHES + 1], alpha, rate, ratio, phase)):
+            break
+    if rank := model.load.fitted_rank:  # a source that moves has a new shape at every time
+        take(Grid((Stretch(0.0, edges[-1], graded(edges[-1], rank, 1)),)))
 
 
 def _geometric(edges: list[float], alpha: float, rate: float, ratio: float, phase: float) -> Grid:

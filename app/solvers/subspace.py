@@ -52,7 +52,7 @@ class Subspace:
         values, tolerance = self.model.constraints.values, self.criterion.settings.tolerance
         if self.reduced.exhausted or not values.splits_at(equation.end):
             return False
-        return not values.is_fitted or self.reduced.holds(values.weights(equation.end), tolerance)
+        return not values.fitted_rank or self.reduced.holds(values.weights(equation.end), tolerance)
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         earlier: list[Array] = []
