@@ -91,7 +91,7 @@ class _Builder:
             check=Watch(regions, assembler.unknowns, scaling).check,
             end=case.time.end,
             orders=tuple(law.alpha for law in laws if isinstance(law, Caputo)),
-            zones=self._zones(),
+            zones=self._zones(constraints.modes),
             leading_order=min(order for order, _ in leading),
             drivers=driving_formulas(case),
             memory=case.equation.memory.expr,
@@ -183,15 +183,17 @@ class _Builder:
 
         return energy
 
-    def _zones(self) -> Array:
+    def _zones(self, bath_modes: Array) -> Array:
         """In a very short step, the mass terms of two orders are many powers of ten apart. So the
-        solvers keep their unknowns apart. A node between two goes with the greater order."""
+        solvers keep their unknowns apart. A node between two goes with the greater order. A bath
+        has the greatest, and the nodes that are tied to it must stay with it."""
         unknowns, leading = self.assembler.unknowns, checks.leading_derivatives(self.regions)
         orders = sorted({order for order, _ in leading.values()})
         zone = np.full(unknowns.size, len(orders) - 1)
         for place, order in enumerate(orders if len(orders) > 1 else ()):
             marks = frozenset(mark for mark, (own, _) in leading.items() if own == order)
             zone[unknowns.owned_among(unknowns.of_cells[unknowns.domain.cells(marks)])] = place
+        zone[bath_modes.any(axis=0)] = len(orders) - 1
         return np.asarray(np.arange(len(orders))[:, None] == zone, dtype=float)
 
     def _initial_u(self) -> Coefficient:

@@ -59,7 +59,8 @@ def entering(velocity: Components) -> Expr:
 
 
 def speed(velocity: Components) -> Expr:
-    return fold(sympy.Pow, sympy.Add(*(part**2 for part in velocity)), sympy.Float(0.5))
+    root = fold(sympy.Pow, sympy.Add(*(part**2 for part in velocity)), sympy.Float(0.5))
+    return root.replace(sympy.Abs, absolute)
 
 
 def diffusivity(regions: Regions) -> Coefficient:

@@ -9,6 +9,7 @@ from tests.support import box
 CLOSED = {"inflow": 0}
 LAYERS = {"core": 0.7, "coat": 0.3}
 TIME = {"steps": 12}
+GRADED = TIME | {"grid": "graded"}  # the same times for any problem
 
 
 def coated(dimension, outside, divisions=2, degree=1):

@@ -62,8 +62,8 @@ def two_baths(comm):
 for make in (quarters, computed_flow, two_baths):
     on_all_and_on_one(make)
 
+equation = {"diffusivity": "1 - u", "source": "50 * step(x - 0.9)"}
 with pytest.raises(app.SolveError, match="turned negative"):
-    equation = {"diffusivity": "1 - u", "source": "50 * step(x - 0.9)"}
     app.simulate(case(equation=equation, mesh=box(1, 10), boundary={"default": CLOSED}, time=TIME))
 with pytest.raises(app.InputError, match="lies on an interface"):
     app.simulate(case(**MIXES["tied_bath"] | {"output": {"probes": {"p": [0.7, 0.5]}}}))

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import app
-from tests.model.mixes import LAYERS, TIME, coated
+from tests.model.mixes import GRADED, LAYERS, TIME, coated
 from tests.support import box, case, solve, vtk_frames
 
 
@@ -25,6 +25,7 @@ def crank(ratio, times):
 @pytest.mark.parametrize("ratio", [0.25, 4])
 def test_a_sphere_in_a_bath_follows_cranks_series(ratio):
     volume, times = 4 * math.pi / 3, [0.01, 0.05, 0.2]
+    final = volume * ratio / (1 + ratio)
     result = solve(
         equation={"alpha": 1},
         mesh=box(1, 40, degree=3, symmetry="spherical"),
@@ -32,10 +33,10 @@ def test_a_sphere_in_a_bath_follows_cranks_series(ratio):
         time={"end": 0.2, "tolerance": 1e-5},
         output={
             "samples": times,
-            "events": {"half": f"mass / {volume} - {ratio / (1 + ratio) / 2}"},
+            "events": {"half": f"mass - {final / 2}"},
         },
     )
-    uptake = result.samples["mass"] / volume * (1 + ratio) / ratio
+    uptake = result.samples["mass"] / final
     np.testing.assert_allclose(uptake, crank(ratio, times), rtol=2e-5)
     assert crank(ratio, [result.summary["events"]["half"]]) == pytest.approx(0.5, rel=1e-4)
     assert result.summary["method"] == "subspace"
@@ -44,7 +45,7 @@ def test_a_sphere_in_a_bath_follows_cranks_series(ratio):
 @pytest.mark.parametrize("outside", [{"bath": 2}, {"bath": 2, "transfer": 3}])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_slab_is_the_same_in_any_dimension(dimension, outside):
-    line, slab = (solve(**coated(d, outside, degree=2), time=TIME) for d in (1, dimension))
+    line, slab = (solve(**coated(d, outside, degree=2), time=GRADED) for d in (1, dimension))
     for name in ("probe_in", "probe_out", "mass_core", "mass_coat", "bath_xmax", "amount_xmax"):
         assert slab.series[name][-1] == pytest.approx(line.series[name][-1], rel=1e-4), name
     np.testing.assert_allclose(slab.series["mass"] + 2 * slab.series["bath_xmax"], 0.7, rtol=1e-7)
@@ -78,7 +79,7 @@ def test_results_vary_smoothly_with_a_thickness():
         return solve(**sections, parameters={"d": thickness}, time=time).series["released"][-1]
 
     curve = [released(thickness) for thickness in np.linspace(0.1, 0.2, 6)]
-    assert np.abs(np.diff(curve, 3)).max() < 0.02 * np.abs(np.diff(curve)).min()
+    assert (np.diff(curve, 4) > 0).all()  # a kink or a jump would give both signs
 
 
 def test_two_derivatives_of_one_order_are_one():

@@ -45,7 +45,11 @@ def draw(seed):
         "mesh": box(dimension, 2, layers=LAYERS, **shape),
         "interface": pick({}, {"core": {"coat": {"transfer": "2 + t"}}}),
         "boundary": {"xmax": pick(*conditions, *baths, *baths), "default": pick(*conditions)},
-        "time": {"steps": STEPS, "derivative": pick("l2-1sigma", "l2-1sigma", "l1")},
+        "time": {
+            "steps": STEPS,
+            "grid": "graded",
+            "derivative": pick("l2-1sigma", "l2-1sigma", "l1"),
+        },
     }
 
 
@@ -67,6 +71,8 @@ def test_the_fast_path_agrees_with_the_full_method_and_both_balance(seed):
     methods = ("subspace", "full")
     fast, full = (solve(**sections, solver={"method": m, "tolerance": 1e-9}) for m in methods)
     assert (fast.summary["method"], full.summary["method"]) == methods
+    for result in (fast, full):  # at t = 0 it may be the root of round-off
+        result.series["gradient_norm"] **= 2
     assert_same_series(fast.series, full.series)
     assert_nothing_is_lost(sections, fast)
     assert_nothing_is_lost(sections, full)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import app
-from tests.model.mixes import CLOSED, TIME, L1ByHand
+from tests.model.mixes import CLOSED, GRADED, TIME, L1ByHand
 from tests.support import assert_same_series, box, case, series, solve, summary
 
 INSULATED = {"default": CLOSED}
@@ -32,7 +32,7 @@ def test_python_functions_of_u_are_implicit_like_formulas():
     def run(source, diffusivity, inflow):
         equation = {"initial": "sin(pi*x)", "source": source, "diffusivity": diffusivity}
         boundary = {"default": {"inflow": inflow}}
-        return solve(equation=equation, mesh=box(1, 32), boundary=boundary, time=TIME).series
+        return solve(equation=equation, mesh=box(1, 32), boundary=boundary, time=GRADED).series
 
     functions = run(lambda u: 1 - u**2, lambda x, u: 1 + x[0] * u, lambda x, t, u: t - u**2)
     assert_same_series(functions, run("1 - u^2", "1 + x*u", "t - u^2"))
