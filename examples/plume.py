@@ -2,7 +2,7 @@
 
 The Darcy flow is plain DOLFINx. The values are for illustration.
 
-    ./run python examples/plume.py [CELLS]
+    ./run exec python examples/plume.py [CELLS]
     ./run plot results
 """
 

@@ -100,7 +100,9 @@ class _Builder:
             has_transfer=any(part.transfer for part in regions.conditions.values()),
             flow=Flow(regions, assembler) if regions.formulas["velocity"] else None,
             field=Field(assembler.unknowns, nodes, scaling),
-            readings=readings(regions, assembler, scaling, self._volume(), start.capacity),
+            readings=readings(
+                regions, assembler, scaling, self._volume(), start.capacity, start.values
+            ),
             boundaries=[group.name for group in regions.boundaries],
             inflows=Inflows(assembler, constraints, linear, load, regions.boundaries),
             exact=case.equation.exact.expr if case.equation.exact else None,

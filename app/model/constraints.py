@@ -22,6 +22,8 @@ from app.model.unknowns import Unknowns
 from app.runtime.parallel import together, total
 from meshes.reference import Indices
 
+ROUND_OFF = 1e-12
+
 
 class Constraints:
     """A node on several parts takes the mean of their values, and shares its inflow equally.
@@ -107,5 +109,12 @@ class Constraints:
         """u at the constrained nodes, less its part along the baths' modes."""
         if not len(self.modes):
             return np.asarray(u[self.nodes])
+        along = self._along_modes(u[self.nodes])
+        rest = u[self.nodes] - along
+        # The basis scales it up to length 1, so no round-off along a mode may be left in it.
+        rest[np.abs(rest) <= ROUND_OFF * np.abs(along)] = 0
+        return np.asarray(rest - self._along_modes(rest))
+
+    def _along_modes(self, values: Array) -> Array:
         modes = self.modes[:, self.nodes]
-        return np.asarray(u[self.nodes] - total(self._unknowns.comm, modes @ u[self.nodes]) @ modes)
+        return np.asarray(total(self._unknowns.comm, modes @ values) @ modes)

@@ -11,13 +11,15 @@ from scipy import sparse
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
+from app.formulas.evaluate import number
 from app.model.assembly import Assembler
-from app.model.coefficients import Coefficient, key_of, normalised
+from app.model.coefficients import Coefficient, key_of, mapped, normalised
 from app.model.functional import Functional, stack
 from app.model.probes import Probe
 from app.model.regions import Regions
 from app.model.scaling import Scaling
 from app.model.unknowns import Unknowns
+from app.runtime.parallel import total
 from meshes.ordering import Route
 from meshes.reference import Indices
 
@@ -30,16 +32,22 @@ class Readings(NamedTuple):
     names: list[str]
     rows: Functional
     offsets: Array
+    at_start: dict[str, float]  # those that the data give better than their projection does
 
 
 def readings(
-    regions: Regions, assembler: Assembler, scaling: Scaling, volume: Coefficient, mass: Coefficient
+    regions: Regions,
+    assembler: Assembler,
+    scaling: Scaling,
+    volume: Coefficient,
+    mass: Coefficient,
+    initial: Coefficient,
 ) -> Readings:
-    """`volume` and `mass` are the weights of the unknown in ∫u and in ∫ρu."""
+    """`volume` and `mass` are the unknown's weights in ∫u and in ∫ρu. `initial` is its start."""
     unknowns = assembler.unknowns
     baths = [
-        scaling.k(regions.wet_region(bath.marks)) * unknowns.of_bath(number)
-        for number, bath in enumerate(regions.baths)
+        scaling.k(regions.wet_region(bath.marks)) * unknowns.of_bath(place)
+        for place, bath in enumerate(regions.baths)
     ]
     blocks = [
         _probes(regions, unknowns, scaling),
@@ -49,7 +57,21 @@ def readings(
         stack(baths, unknowns.size),
     ]
     rows = Functional(assembler.comm, sparse.vstack(blocks, "csr"))
-    return Readings(reading_names(regions), rows, scaling.level * rows(np.ones(unknowns.size)))
+    offsets = scaling.level * rows(np.ones(unknowns.size))
+    at_start = _initial_masses(assembler, mass, initial, scaling.level)
+    return Readings(reading_names(regions), rows, offsets, at_start)
+
+
+def _initial_masses(
+    assembler: Assembler, mass: Coefficient, initial: Coefficient, level: float
+) -> dict[str, float]:
+    """Where u starts with a jump between regions, its projection spills across by half a cell."""
+    if len(set(initial.values())) == 1:
+        return {}
+    content = mapped(mass, lambda place, rho: rho * (initial[place][0] + number(level)))
+    masses = total(assembler.comm, _by_region(assembler, content).sum(axis=1))
+    groups = assembler.unknowns.domain.names.regions
+    return {f"mass_{group.name}": float(each) for group, each in zip(groups, masses, strict=True)}
 
 
 def reading_names(regions: Regions) -> list[str]:

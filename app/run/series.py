@@ -38,6 +38,9 @@ class Series:
         self._waiting: list[Step] = []
         nothing = np.zeros((1, len(model.boundaries)))
         self._append([0], [0.0], [START], space.initial()[None], nothing + np.nan, nothing)
+        for name, value in model.readings.at_start.items():
+            self._store[0, columns.places[name]] = value
+        columns.fill_quantities(self.completed_rows, self._store[0])
 
     @property
     def count(self) -> int:

@@ -86,11 +86,13 @@ class ReducedBasis:
         for lift in (*constraints.values.vectors, constraints.trace(initial)):
             self.absorb(constraints.spread(lift))
         lifts = len(self)
-        if not constraints.anchored:
-            self._expect_constant(lifts)
-            self.absorb(np.ones(self.model.size))
+        # Each bath has a row to itself. In any other, round-off would let the nodes that are tied
+        # to it come apart, and its volume would drown the cells' own.
         for mode in constraints.modes:
             self.absorb(mode)
+        if not constraints.anchored:
+            self._expect_constant(lifts)
+            self.absorb_free(np.ones(self.model.size))
         return lifts
 
     def _resume(self, stored: Stored) -> int:
@@ -103,7 +105,8 @@ class ReducedBasis:
         return stored.lifts
 
     def _expect_constant(self, row: int) -> None:
-        if len(self.model.zones) == 1:  # else it is cut into several rows
+        """Zones and baths cut it into several rows."""
+        if len(self.model.zones) == 1 and not len(self.model.constraints.modes):
             self.basis.constant_row = row
 
     def absorb(self, vector: Array) -> None:
@@ -114,9 +117,9 @@ class ReducedBasis:
                 self._grown()
 
     def absorb_free(self, vector: Array) -> None:
-        """What of it is not the lifts' to hold."""
+        """What of it is not for the lifts or the baths' modes to hold."""
         constraints = self.model.constraints
-        self.absorb(vector - constraints.spread(constraints.trace(vector)))
+        self.absorb(vector - constraints.spread(vector[constraints.nodes]))
 
     def _grown(self) -> None:
         if self.sketches:

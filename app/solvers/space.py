@@ -52,6 +52,8 @@ class FiniteElementSpace:
             reduced = workspace.basis(model, settings, weights, self.start.values, stored)
             self.criterion = Criterion(model, settings, reduced.weights)
             self.method = Subspace(self.criterion, self.krylov, reduced)
+            if reduced.basis.constant_row is None:
+                self._warn_of_drift()
         else:
             self.criterion = Criterion(model, settings, weights)
             self.method = self._full(Coordinates())
@@ -123,14 +125,18 @@ class FiniteElementSpace:
         return wanted != "full" and not obstacles
 
     def _full(self, coordinates: Coordinates) -> Full:
+        self._warn_of_drift()
+        return Full(self.criterion, self.krylov, coordinates)
+
+    def _warn_of_drift(self) -> None:
+        """For a space in which the constant is no row of its own."""
         model = self.model
         length = self.diffusion_rate * model.end**model.leading_order
         if not model.constraints.anchored and EPSILON * length > DRIFT:
             self._warn(
-                "The run is far longer than diffusion takes, and no boundary value holds u: with "
-                "the full method, round-off may let ∫u drift. Compare it with the amounts."
+                "The run is far longer than diffusion takes, and no boundary value holds u, so "
+                "round-off may let ∫u drift. Compare it with the amounts."
             )
-        return Full(self.criterion, self.krylov, coordinates)
 
     @property
     def coordinates(self) -> Coordinates:

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import brentq
 
 import app
-from tests.model.mixes import GRADED, LAYERS, TIME, coated
-from tests.support import box, case, solve, vtk_frames
+from tests.model.mixes import CLOSED, GRADED, LAYERS, TIME, coated
+from tests.support import assert_same_series, box, case, solve, vtk_frames
 
 
 def crank(ratio, times):
@@ -95,3 +95,36 @@ def test_an_event_that_never_comes_is_none():
     result = solve(equation={"initial": 1}, mesh=box(1, 2, layers=LAYERS), time=TIME, output=output)
     assert result.summary["events"] == {"never": None, "noon": pytest.approx(0.3)}
     assert result.series["amount_default"][-1] == pytest.approx(result.series["mass"][-1] - 1)
+
+
+@pytest.mark.parametrize("orders", [0.6, {"core": 0.6, "coat": 0.4}])
+@pytest.mark.parametrize("ambient", [0, 0.3])
+def test_the_fast_path_keeps_the_wet_nodes_at_the_value_of_the_bath(orders, ambient):
+    """Piecewise constant data leave the basis nothing but round-off to add at first."""
+    equation = {"alpha": orders, "initial": {"core": 0.1, "coat": 0.3}, "source": "y"}
+    sections = {
+        "equation": equation | {"partition": {"core": 1.3, "coat": 1.1}},
+        "mesh": box(2, 2, layers=LAYERS),
+        "boundary": {"xmax": {"bath": 2, "ambient": ambient}, "default": CLOSED},
+        "time": GRADED,
+    }
+    fast, full = (solve(**sections, solver={"method": m}).series for m in ("subspace", "full"))
+    assert_same_series(fast, full)
+
+
+@pytest.mark.parametrize("contact", [{}, {"transfer": 1e3}])
+def test_a_huge_bath_is_as_good_as_none(contact):
+    def uptake(outside):
+        mesh = box(1, 40, degree=2, symmetry="spherical")
+        time = {"end": 0.1, "tolerance": 1e-3}
+        return solve(mesh=mesh, boundary={"xmax": outside}, time=time).series["mass"][-1]
+
+    held = contact | {"ambient": 1} if contact else {"value": 1}
+    assert uptake(contact | {"bath": 1e9, "ambient": 1}) == pytest.approx(uptake(held), rel=1e-3)
+
+
+def test_the_initial_mass_of_a_layer_is_that_of_the_data():
+    """The elements cannot hold the jump, so they start with some of it on the wrong side."""
+    sections = coated(1, CLOSED) | {"interface": {}}
+    series = solve(**sections, time=TIME).series
+    assert (series["mass_core"][0], series["mass_coat"][0]) == pytest.approx((0.7, 0))
