@@ -84,6 +84,7 @@ def coverage(folder: Path, sets: int = 200) -> None:
         "parameters": {"a": 0.02, "height": 1.5},
         "equation": {"alpha": 0.8, "diffusivity": "a", "initial": "height * sin(pi*x)"},
         "mesh": {"shape": "interval", "divisions": 12, "degree": 2},
+        "time": {"tolerance": 1e-3},
         "output": {"probes": {"middle": 0.5}},
         "fit": {
             "vary": {"equation.alpha": [0.1, 1], "a": [1e-4, 10], "height": [0, 5]},
