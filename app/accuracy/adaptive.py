@@ -6,8 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.accuracy.choice import Choice
-from app.accuracy.measure import SAFETY, UNTESTED_MARGIN, Measurement, measure, with_trend
-from app.accuracy.refinement import refined
+from app.accuracy.measure import (
+    LEAST_MARGIN,
+    SAFETY,
+    UNTESTED_MARGIN,
+    Measurement,
+    measure,
+    with_trend,
+)
+from app.accuracy.refinement import next_stage
 from app.accuracy.stage import Stage
 from app.accuracy.steps import Stepping
 from app.accuracy.times import report_times
@@ -19,7 +26,7 @@ from app.run.run import Run
 
 # Shares of the tolerance. The estimate is itself a little uncertain.
 ACCEPT = 0.8
-SPACE_SHARE, SPACE_AIM, TIME_AIM = 0.45, 0.25, 0.3
+SPACE_SHARE, SPACE_AIM, TIME_AIM = 0.6, 0.25, 0.3
 GROWTH = {1: 8, 2: 4, 3: 4}  # of the number of cells in a round, by dimension
 MOST_STEP_GROWTH = 20  # in a round
 PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
@@ -67,7 +74,7 @@ class Search:
             while True:
                 grid = stepping.densified(plan.grid.coarsened(), report_times(stage.case), factors)
                 found = measure(stage, grid, margin, self.tick)
-                if before and _meets(replace(found, margin=1.0)):
+                if before and _may_do(found):
                     found, before = with_trend(found, before, self.tick), None
                     margin = found.margin
                 if choice := self._judge(found, plan):
@@ -75,7 +82,7 @@ class Search:
                 if _needs_cells(found):
                     break
                 factors = factors * _more_steps(found)
-            stage, before = self._next_stage(found), found
+            stage, before = self._finer(found), found
             margin = margin if np.ndim(margin) else SAFETY  # a guess, until the trend is taken
         raise OutOfReachError(f"{MOST_MESHES} meshes were not enough")
 
@@ -104,12 +111,12 @@ class Search:
             raise OutOfReachError(STALLED)
         return None
 
-    def _next_stage(self, found: Measurement) -> Stage:
+    def _finer(self, found: Measurement) -> Stage:
         stage = found.stage
         growth = min(GROWTH[stage.mesh.dimension], self.most_unknowns / stage.unknowns)
         while growth > 1 / PROGRESS:
-            later = stage.on(refined(found, SPACE_AIM, growth * len(stage.mesh)))
-            if len(later.mesh) == len(stage.mesh):
+            later = next_stage(found, SPACE_AIM, growth * len(stage.mesh))
+            if later.unknowns == stage.unknowns:
                 raise OutOfReachError("the cells cannot be made any smaller")
             if later.unknowns <= self.most_unknowns:
                 return later
@@ -124,6 +131,12 @@ def _meets(found: Measurement) -> bool:
     return bool(found.worst(found.total) <= ACCEPT and found.fronts.max() <= 1)
 
 
+def _may_do(found: Measurement) -> bool:
+    """Whether the mesh is fine enough with the least margin, so that its own is worth finding."""
+    least = replace(found, margin=LEAST_MARGIN)
+    return bool(found.fronts.max() <= 1 and least.worst(least.space + least.jumps) <= ACCEPT)
+
+
 def _needs_cells(found: Measurement) -> bool:
     """While the steps have the greater error, the two degrees may differ by their fault."""
     space = found.worst(found.space + found.jumps)
@@ -134,7 +147,7 @@ def _more_steps(found: Measurement) -> Array:
     """Factors by report time. They aim well below the error in space, while that is large."""
     stepping, most = found.stepping, found.stage.case.time.max_steps
     space = found.worst(found.space + found.jumps)
-    aim = max(TIME_AIM, space / 4) if space > SPACE_SHARE else TIME_AIM
+    aim = max(TIME_AIM, space / 4) if space > SPACE_SHARE else min(TIME_AIM, 0.7 * (ACCEPT - space))
     from_then_on = np.maximum.accumulate(found.excess(found.time).max(axis=1)[::-1])[::-1]
     more = np.clip((from_then_on / aim) ** (1 / stepping.order), 1, MOST_STEP_GROWTH)
     room = most / (2 * len(stepping.densified(found.grid, found.best.times, more)))

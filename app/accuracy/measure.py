@@ -20,6 +20,8 @@ from app.stepping.grids import Grid
 UNTESTED_MARGIN = 3.0
 LEAST_MARGIN, GREATEST_MARGIN = 1.0, 10.0
 SAFETY = 1.5  # on a ratio that two stages have shown
+ALGEBRAIC = 2.5  # from degree to degree an error may fall like a power, and so more slowly later
+NEARBY_WEIGHT = 0.5  # the gap is mostly the lower degree's error, so half guards against a crossing
 CHORDS = 2.0  # an error of order 2 is 4/3 of what halving the chords changes; the rest is safety
 
 
@@ -50,7 +52,7 @@ class Measurement:
 
     @cached_property
     def space(self) -> Array:
-        return self.margin * envelope(self.gap, self.best)
+        return self.margin * envelope(self.gap, self.best, NEARBY_WEIGHT)
 
     @cached_property
     def time(self) -> Array:
@@ -112,5 +114,7 @@ def with_trend(now: Measurement, before: Measurement, tick: Tick) -> Measurement
     moved = greatest(now.fine.at_least_from(earlier))
     # A gap that has hardly changed says little, and must not pass for a small divisor.
     closed = np.maximum(greatest(now.gap - before.gap), greatest(now.gap) / UNTESTED_MARGIN)
-    ratios = moved / (closed + 1e-300)
+    ratios = (
+        moved / (closed + 1e-300) * (ALGEBRAIC if now.stage.degree > before.stage.degree else 1)
+    )
     return replace(now, margin=np.clip(SAFETY * ratios, LEAST_MARGIN, GREATEST_MARGIN))

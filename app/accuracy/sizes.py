@@ -16,13 +16,15 @@ def sizes(trial: Trial) -> Array:
     return np.asarray(np.maximum(own, FLOOR * greatest))
 
 
-def envelope(gaps: Array, trial: Trial) -> Array:
+def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
     """(report time, quantity): the greatest gap near each time, scaled down to the size there.
 
     Two runs can cross at a time at which both are wrong, but not at all the times around it.
+    Those count with the weight `nearby`.
     """
     size = sizes(trial)
     shrink = np.minimum(1, (size[:, :1] + 1e-300) / np.maximum(size, 1e-300).clip(size[:, :1]))
+    shrink[:, 1:] *= nearby
     return np.asarray(np.fmax.reduce(np.abs(gaps) * shrink, axis=1))
 
 

@@ -25,6 +25,12 @@ class Stage:
     def on(self, mesh: WholeMesh) -> "Stage":
         return Stage(self.case, self.comm, mesh, self.names, self.degree)
 
+    def raised(self) -> "Stage":
+        """The same mesh with the next degree. This stage's higher degree is its lower one."""
+        later = Stage(self.case, self.comm, self.mesh, self.names, self.degree + 1)
+        later.coarse = self.fine
+        return later
+
     def _discretise(self, mesh: WholeMesh, degree: int) -> Discretisation:
         return Discretisation(
             self.case, self.comm, deal(mesh, self.comm, self.names, degree), degree

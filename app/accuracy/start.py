@@ -24,7 +24,8 @@ FINEST_PLAN = 1e-7  # the first grid need be no better: steps are added where th
 SOLVER_SHARE, FINEST_SOLVE = 1e-5, 1e-12
 QUARTIC_BELOW = {1: 1.0, 2: 1e-4, 3: 0.0}  # tolerances from which degree 4 pays, by dimension
 LARGE_START = 200_000  # unknowns: a first mesh with more at a high degree hardly needs that degree
-BYTES_PER_UNKNOWN = 12_000  # two meshes with two degrees each, with their matrices and bases
+# By dimension: two meshes with two degrees each, with their matrices, solvers and bases.
+BYTES_PER_UNKNOWN = {1: 10_000, 2: 10_000, 3: 22_000}
 _OF_THE_GRID = ("steps", "grid", "grading")
 
 
@@ -75,8 +76,8 @@ def whole_mesh(case: Case, domain: Domain, built_in: bool) -> WholeMesh:
     return into_simplices(gather(domain, semi_axes))
 
 
-def most_unknowns(case: Case, comm: MPI.Comm) -> int:
-    fit = int(available_per_rank(comm) * comm.size / BYTES_PER_UNKNOWN)
+def most_unknowns(case: Case, comm: MPI.Comm, dimension: int) -> int:
+    fit = int(available_per_rank(comm) * comm.size / BYTES_PER_UNKNOWN[dimension])
     return case.accuracy.max_unknowns or fit
 
 
@@ -84,7 +85,7 @@ def first_stage(case: Case, domain: Domain, built_in: bool) -> Stage:
     assert case.accuracy.tolerance
     mesh, comm = whole_mesh(case, domain, built_in), domain.mesh.comm
     degree = 4 if case.accuracy.tolerance < QUARTIC_BELOW[mesh.dimension] else 3
-    most = min(LARGE_START, most_unknowns(case, comm))
+    most = min(LARGE_START, most_unknowns(case, comm, mesh.dimension))
     while degree > max(case.mesh.degree, 2) and count_unknowns(mesh, degree) > most:
         degree -= 1
     return Stage(case, comm, mesh, domain.names, degree)

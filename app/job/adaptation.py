@@ -41,7 +41,8 @@ class Adaptation:
         That is the given one only if it was resumed, and its steps so far are good enough.
         """
         notices: list[str] = []
-        search = Search(most_unknowns(self.case, run.comm), tick, notices.append, _teller(terminal))
+        most = most_unknowns(self.case, run.comm, self.stage.mesh.dimension)
+        search = Search(most, tick, notices.append, _teller(terminal))
         if self.stored:
             choice, goes_on = take_up(self.stored, self.stage, run, search)
         else:

@@ -91,9 +91,9 @@ def front() -> Problem:
     return _slab(body, [360, 3600], *INTO_XMIN, "probe_near", diffusivity=1e-10)
 
 
-def wall() -> Problem:
+def wall(samples: tuple[float, ...] = (2, 10)) -> Problem:
     body = Body(0.95, [Layer(0.51), Layer(1, 0.01)], STEP, {})
-    return _slab(body, [2, 10], diffusivity="1 + (0.01 - 1) * step(x - 0.51)")
+    return _slab(body, list(samples), diffusivity="1 + (0.01 - 1) * step(x - 0.51)")
 
 
 def barrier() -> Problem:
@@ -295,6 +295,6 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "Kirchhoff 2D": lambda: kirchhoff(2),
     "cube": lambda: _product_of_slabs(3, [0.01, 0.05]),
     "ball": ball,
-    "solid wall": lambda: _extruded(wall(), "cube", 3),
+    "solid wall": lambda: _extruded(wall((10,)), "cube", 3),
     "Kirchhoff 3D": lambda: kirchhoff(3),
 }

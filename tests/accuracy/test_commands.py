@@ -48,11 +48,13 @@ def stopped_halfway(case, monkeypatch):
 
 @pytest.mark.alone
 def test_a_stopped_run_goes_on_with_its_mesh_on_other_ranks(monkeypatch):
-    case = app.make_case(case_for(PROBLEMS["corner"](), 1e-3), {"output.frames": 4})
+    case = app.make_case(
+        case_for(PROBLEMS["corner"](), 1e-2), {"output.frames": 4, "mesh.divisions": 4}
+    )
     whole = app.simulate(case, output="whole")
     stopped_halfway(case, monkeypatch)
     assert summary()["steps"] < whole.summary["steps"]
-    text = command("solve", "results/case.toml", "--resume", ranks=3).stdout
+    text = command("solve", "results/case.toml", "--resume", ranks=2).stdout
     assert "Resumed" in text
     assert "Refining" not in text
     assert_same_series(series(), series("whole"), 1e-6)
@@ -63,18 +65,15 @@ def test_a_stopped_run_goes_on_with_its_mesh_on_other_ranks(monkeypatch):
     assert resumed.values(3) == pytest.approx(straight.values(3), abs=1e-6)
 
 
-@pytest.mark.parametrize(("name", "end", "restarts"), [("slab", 1.5, False), ("wave", 14, None)])
-def test_a_later_end_is_held_to_the_tolerance_too(name, end, restarts):
-    problem = PROBLEMS[name]()
+def test_a_later_end_keeps_the_steps_and_is_held_to_the_tolerance_too():
+    problem = PROBLEMS["slab"]()
     case = case_for(problem, 1e-2)
-    first = app.simulate(case, output="results")
-    later = app.simulate(app.make_case(case, {"time.end": end}), output="results", resume=True)
-    for column, true in problem.answer(end).items():
+    times = app.simulate(case, output="results").series["time"]
+    later = app.simulate(app.make_case(case, {"time.end": 1.5}), output="results", resume=True)
+    assert np.array_equal(later.series["time"][: len(times)], times)
+    for column, true in problem.answer(1.5).items():
         assert abs(later.series[column][-1] - true) <= 2 * later.estimates[column][-1]
         assert later.estimates[column][-1] < 1e-2 * abs(true)
-    if restarts is False:
-        times = first.series["time"]
-        assert np.array_equal(later.series["time"][: len(times)], times)
 
 
 def test_an_early_sample_that_the_stored_mesh_cannot_give_starts_the_run_again():

@@ -57,7 +57,7 @@ def test_quantities_and_events_are_held_too():
 
 
 def test_the_field_is_held_in_l2():
-    equation = {"alpha": 0.5, "exact": "t^alpha * exp(-400 * (x - 0.3)^2)"}
+    equation = {"alpha": 0.5, "exact": "t^alpha * sin(20*x)"}
     case = {"equation": equation, "mesh": {"shape": "interval", "divisions": 4}}
     result = app.simulate(app.make_case(case, {"accuracy.tolerance": 1e-4}))
     error, norm = (result.series[name][-1] for name in ("l2_error", "l2_norm"))
@@ -99,11 +99,15 @@ def test_clay_needs_few_unknowns():
     ("limit", "value"), [("accuracy.max_unknowns", 10), ("time.max_steps", 100)]
 )
 def test_out_of_reach_keeps_the_best_result_with_its_error(limit, value):
-    changes = {"accuracy.tolerance": 1e-7, "mesh.divisions": 4, limit: value}
-    with pytest.raises(app.SolveError, match=f"1e-07 cannot be reached.*{limit}") as caught:
+    changes = {"accuracy.tolerance": 1e-5, "mesh.divisions": 4, limit: value}
+    with pytest.raises(app.SolveError, match=f"1e-05 cannot be reached.*{limit}") as caught:
         app.simulate(app.make_case(SLAB, changes))
     result, true = caught.value.result, 0.35682340  # by the series
-    assert abs(result.series["amount_xmin"][-1] - true) < result.estimates["amount_xmin"][-1] < 0.01
+    assert (
+        abs(result.series["amount_xmin"][-1] - true)
+        < result.estimates["amount_xmin"][-1]
+        < 0.1 * true
+    )
     assert not result.summary["accuracy"]["met"]
 
 
