@@ -1,6 +1,6 @@
 """Kill runs at random moments, resume them on other ranks, and compare with unbroken runs.
 
-./run exec python benchmarks/kills.py examples/*.toml
+./run exec python benchmarks/kills.py examples/clay.toml examples/tablet.toml
 """
 
 import argparse
@@ -18,7 +18,6 @@ import psutil
 
 from app.output.stored import Frames, read_series, read_table
 
-RANKS = (1, 2, 3)
 OFTEN = ["--set", "output.checkpoint_minutes=1e-4"]  # so that kills also strike during a write
 POLL = 0.002  # seconds
 # Of a column's greatest size. Ranks change the round-off, and through it the chosen steps.
@@ -27,7 +26,7 @@ AGREEMENT = 1e-5
 
 class Reference(NamedTuple):
     directory: Path
-    seconds: dict[str, float]  # from the first appearance of a file to the end of the run
+    seconds: dict[str, float]  # from the first appearance of a file to the last checkpoint
 
 
 def start(case: Path, directory: Path, ranks: int) -> "subprocess.Popen[str]":
@@ -54,7 +53,7 @@ def unbroken(case: Path, directory: Path) -> Reference:
     shown, _ = process.communicate()
     if process.returncode:
         sys.exit(f"{case} fails without being killed:\n{shown}")
-    end = (directory / "summary.json").stat().st_mtime - time.time() + time.monotonic()
+    end = (directory / "checkpoint.bin").stat().st_mtime - time.time() + time.monotonic()
     return Reference(directory, {name: max(end - moment, 0) for name, moment in seen.items()})
 
 
@@ -73,17 +72,18 @@ def kill(case: Path, directory: Path, ranks: int, sign: str, delay: float) -> bo
 
 
 def difference(directory: Path, reference: Path) -> float:
-    """The greatest in the last row, the samples and the frames."""
+    """The greatest in the last row, the samples, the estimates and the frames."""
     found, expected = read_series(directory), read_series(reference)
     sizes = {name: np.abs(values).max() for name, values in expected.items() if name != "step"}
     floor = 1e-6 * sizes["l2_norm"]  # some columns hold nothing but round-off
     tables = [
         ({name: v[-1:] for name, v in found.items()}, {n: v[-1:] for n, v in expected.items()})
     ]
-    if (reference / "samples.csv").exists():
-        tables += [(read_table(directory / "samples.csv"), read_table(reference / "samples.csv"))]
+    for name in ("samples.csv", "estimates.csv"):
+        if (reference / name).exists():
+            tables.append((read_table(directory / name), read_table(reference / name)))
     gaps = [
-        np.abs(ours[name] - theirs[name]).max() / max(size, floor)
+        np.abs(np.nan_to_num(ours[name]) - np.nan_to_num(theirs[name])).max() / max(size, floor)
         for ours, theirs in tables
         for name, size in sizes.items()
     ]
@@ -96,9 +96,11 @@ def difference(directory: Path, reference: Path) -> float:
     return float(np.max(gaps))
 
 
-def trial(case: Path, reference: Reference, folder: Path, random: np.random.Generator) -> bool:
+def trial(
+    case: Path, reference: Reference, folder: Path, random: np.random.Generator, ranks: list[int]
+) -> bool:
     """Two kills in three come after a checkpoint. One that is too late is tried again, sooner."""
-    first, then = random.choice(RANKS, 2, replace=False)
+    first, then = random.permutation(ranks)[:2]
     sign = "checkpoint.bin" if random.random() < 2 / 3 else ".lock"
     delay = random.random() * reference.seconds[sign]
     while not kill(case, directory := Path(tempfile.mkdtemp(dir=folder)), first, sign, delay):
@@ -121,6 +123,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", type=Path, metavar="CASE.toml")
     parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 3], help="two or more")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     random, passed = np.random.default_rng(options.seed), 0
@@ -130,7 +133,7 @@ def main() -> None:
             case = options.cases[number % len(options.cases)]
             if case not in references:
                 references[case] = unbroken(case, folder / f"unbroken-{number}")
-            passed += trial(case, references[case], folder, random)
+            passed += trial(case, references[case], folder, random, options.ranks)
     print(f"{passed} of {options.kills} killed runs end within {AGREEMENT:g} of an unbroken one")
     sys.exit(passed < options.kills)
 

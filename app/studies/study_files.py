@@ -2,22 +2,23 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
-from app.base.arrays import Array, Record
+from app.base.arrays import Record
 from app.base.errors import InputError, shorten
 from app.case.dump import as_data, as_toml, identity
 from app.case.schema import Case
 from app.output.directory import RESULTS, refuse_foreign_files, set_aside
 from app.output.files import replace_text, writing
 from app.output.summary import write_summary
-from app.output.tables import write_table
+from app.output.tables import write_columns, write_table
 from app.output.terminal import Terminal
+from app.studies.runner import Outcome
 
 JOURNAL = "journal.jsonl"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -61,11 +62,15 @@ class StudyFiles:
         with self.writing("summary.json"):
             write_summary(self.directory, summary)
 
-    def write_series(self, name: str, series: Mapping[str, Array]) -> None:
-        if len(series["time"]):
-            with self.writing(name) as path:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                write_table(path, list(series), np.column_stack(list(series.values())))
+    def write_run(self, folder: str, outcome: Outcome) -> None:
+        for name, table in (("series", outcome.series), ("samples", outcome.samples)):
+            if len(table["time"]):
+                with self.writing(f"{folder}/{name}.csv") as path:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    write_table(path, list(table), np.column_stack(list(table.values())))
+        if outcome.estimates:
+            with self.writing(f"{folder}/estimates.csv") as path:
+                write_columns(path, outcome.estimates)
 
     def written(self) -> list[str]:
         return [name for name in RESULTS if name != JOURNAL and (self.directory / name).exists()]
