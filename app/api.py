@@ -74,14 +74,14 @@ def simulate(
     talks = progress and comm.rank == 0
     with one_thread():
         outcome = Job(case, comm, directory, Terminal(talks, talks)).execute(domain, resume)
-    result = _result(outcome)
+    result = result_of(outcome)
     if outcome.shortfall:
         outcome.shortfall.result = result
         raise outcome.shortfall
     return result
 
 
-def _result(outcome: Outcome) -> Result:
+def result_of(outcome: Outcome) -> Result:
     run, estimates = outcome.run, outcome.estimates
     assert run.plan
     tables = run.series.rows.copy(), run.series.samples(run.case.output.samples, run.plan.grid)

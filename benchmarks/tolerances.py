@@ -15,7 +15,13 @@ import numpy as np
 from mpi4py import MPI
 
 import app
+from app.api import result_of
 from app.base.arrays import Array
+from app.job.job import Job, Outcome
+from app.output.terminal import Terminal
+from app.run.discretisation import Discretisation
+from app.run.run import Run
+from app.runtime.environment import one_thread
 from benchmarks.known.problems import PROBLEMS, Problem
 
 FINEST_IN_3D = 1e-3
@@ -55,17 +61,13 @@ def errors_of(problem: Problem, result: app.Result) -> Errors:
     return Errors(np.abs(values - true) / sizes, estimates / sizes)
 
 
-def plain_seconds(case: app.Case) -> float:
+def plain_seconds(adapted: Outcome) -> float:
     """Of a run on the final mesh and degree, which chooses about as many steps for itself."""
-    from app.job.adaptation import silent_run
-    from app.run.discretisation import Discretisation
-    from app.run.run import Run
-
-    adapted, choice = silent_run(case, MPI.COMM_WORLD, None)
-    assert choice
-    planned, tolerance = len(adapted.planner().plan().grid), adapted.case.time.tolerance or 0
-    tighter = tolerance * (planned / len(choice.plan.grid)) ** 2
-    plain, final = app.make_case(adapted.case, {"time.tolerance": tighter}), adapted.discretisation
+    run, final = adapted.run, adapted.run.discretisation
+    assert run.plan
+    planned, tolerance = len(run.planner().plan().grid), run.case.time.tolerance or 0
+    tighter = tolerance * (planned / len(run.plan.grid)) ** 2
+    plain = app.make_case(run.case, {"time.tolerance": tighter})
     began = time.process_time()
     for _ in Run(plain, Discretisation(plain, final.comm, final.domain, final.degree)).steps():
         pass
@@ -75,9 +77,12 @@ def plain_seconds(case: app.Case) -> float:
 def holds(name: str, tolerance: float, with_cost: bool) -> bool:
     problem = PROBLEMS[name]()
     case, began = case_for(problem, tolerance), time.process_time()
-    result = app.simulate(case)
+    outcome = Job(case, MPI.COMM_WORLD, None, Terminal(talks=False, warns=False)).execute()
+    result = result_of(outcome)
+    if outcome.shortfall:
+        print(outcome.shortfall)
     seconds, errors = time.process_time() - began, errors_of(problem, result)
-    cost = f"{seconds / plain_seconds(case):.1f}" if with_cost and tolerance else ""
+    cost = f"{seconds / plain_seconds(outcome):.1f}" if with_cost and tolerance else ""
     size = f"{result.summary['unknowns']:9,} {result.summary['steps']:7,}"
     worst = f"{errors.true.max():9.1e} {errors.estimated.max():9.1e} {errors.least_ratio:9.2f}"
     print(f"{name:15} {tolerance:9.0e} {size} {worst} {seconds:7.1f} {cost:>5}", flush=True)
@@ -91,10 +96,11 @@ if __name__ == "__main__":
     parser.add_argument("--cost", action="store_true", help="compare with a run on the final mesh")
     options = parser.parse_args()
     print("problem         tolerance  unknowns   steps      true estimated min ratio   CPU s  cost")
-    verdicts = [
-        holds(name, tolerance, options.cost)
-        for tolerance in options.tolerances
-        for name in options.names or PROBLEMS
-        if not (0 < tolerance < FINEST_IN_3D and PROBLEMS[name]().dimension == 3)
-    ]
+    with one_thread():
+        verdicts = [
+            holds(name, tolerance, options.cost)
+            for tolerance in options.tolerances
+            for name in options.names or PROBLEMS
+            if not (0 < tolerance < FINEST_IN_3D and PROBLEMS[name]().dimension == 3)
+        ]
     sys.exit(not all(verdicts))

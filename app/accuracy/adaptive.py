@@ -32,8 +32,8 @@ MOST_STEP_GROWTH = 20  # in a round
 PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
 MOST_STALLS, MOST_MESHES = 4, 40
 STALLED = (
-    "finer cells and more steps no longer lower the error. It may be round-off, or the quantity may "
-    "have no limit, as an inflow has none where two given values disagree at a corner"
+    "finer cells and more steps no longer lower the error. It may be round-off, or the quantity "
+    "may have no limit, as an inflow has none where two given values disagree at a corner"
 )
 
 

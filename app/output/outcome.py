@@ -35,6 +35,8 @@ def with_error(value: float | None, error: float | None) -> str:
     place = Decimal(1).scaleb(Decimal(error).adjusted())
     shown = Decimal(value).quantize(place)
     bound = (Decimal(error) + abs(shown - Decimal(value))).quantize(place, ROUND_UP)
+    if bound.adjusted() > place.adjusted():  # the error has gained a digit, so the value loses one
+        return with_error(value, float(10 * place) * (1 + 1e-12))
     digits = max(shown.adjusted() - place.adjusted() + 1, 1)
     plain = -PLAIN_WITHIN <= shown.adjusted() <= PLAIN_WITHIN + 1
     text = "0" if not shown else f"{shown:f}" if plain else f"{float(shown):.{digits - 1}e}"
