@@ -54,7 +54,7 @@ def order_in_space(equation, mesh, **sections):
 def test_each_term_has_order_two_in_time(name):
     equation = {"alpha": 0.7, "exact": "(t^alpha + t^3) * (1 + x*y - x^2)"} | TERMS[name]
     mesh = box(2, 2, degree=2) | ({"layers": HALVES} if "region" in name else {})
-    assert order_in_time(equation, mesh, 24, grading=3.5) == pytest.approx(2, abs=0.2)
+    assert order_in_time(equation, mesh, 48, grading=3) == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.parametrize("name", TERMS)
