@@ -63,7 +63,9 @@ def _powers_of_u(f: Expr) -> tuple[Expr, Expr, Expr]:
         else:
             free.append(term.xreplace({U: ZERO}))
             linear.append(term.diff(U))
-    return sympy.Add(*free), sympy.Add(*linear), sympy.Add(*rest)
+    if rest:  # it is assembled anyway, and can take the linear part along
+        return sympy.Add(*free), ZERO, sympy.Add(*rest) + sympy.Add(*linear) * U
+    return sympy.Add(*free), sympy.Add(*linear), ZERO
 
 
 def separable_parts(

@@ -20,6 +20,9 @@ from app.stepping.step_equation import Coordinates, Rule, Solution, StepEquation
 
 RECYCLED = 10
 MARGIN = 0.3  # a correction aims at this share of the residual that is allowed
+GOOD_GUESS = 1e-3  # a residual below this share of its step's terms
+MOST_POLISHES = 4
+POLISH_MARGIN = 0.03  # lower, since the next guesses magnify what a step leaves
 NEWTON_REDUCTION = 1e-4  # beyond it, what a correction leaves is the linearisation's own error
 
 
@@ -46,9 +49,11 @@ class Full(OnMesh):
             constraints.values.at(equation.end) - constraints.trace(equation.u)
         )
         load = self.model.load.at(equation.middle)[: self.model.size]
-        sides = self._sides(equation, load, lift)
         if self.model.nonlinear:
-            return self._iterate(equation, rule, load, lift, sides)
+            solution = self._iterate(equation, rule, load, lift)
+            self.model.check(equation.u + solution.delta, equation.end)
+            return solution
+        sides = self._sides(equation, load, lift)
         earlier: list[Array] = []
         while True:
             solution, y = self._galerkin(equation, rule, equation.slopes, lift, sides)
@@ -60,28 +65,52 @@ class Full(OnMesh):
             self._correct(solution.slopes, residual, MARGIN / max(excess, 1))
             equation = equation._replace(kappa=solution.kappa)
 
-    def _iterate(
-        self, equation: StepEquation, rule: Rule, load: Array, lift: Array, sides: Array
-    ) -> Solution:
+    def _iterate(self, equation: StepEquation, rule: Rule, load: Array, lift: Array) -> Solution:
         newton = Newton(self.model, self.criterion, equation, lift, self._jacobians_changed)
         slopes = np.hstack([equation.slopes, equation.theta * equation.factors])
         earlier: list[Array] = []
         with newton.explaining_failure():
+            if solution := self._polish(equation, newton, load, slopes):
+                return solution
+            sides = self._sides(equation, load, lift)
             while True:
-                solution, y = self._galerkin(
-                    equation, rule, slopes, lift, sides + newton.sides(lift)
-                )
+                linearised = sides + newton.sides(lift)
+                solution, y = self._galerkin(equation, rule, slopes, lift, linearised)
                 solution, residual, sizes = newton.advance(solution, load)
-                if not newton.has_overshot(sizes):
-                    excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
-                    if excess <= 1:
-                        self.model.check(equation.u + solution.delta, equation.end)
-                        self._recent.append(y)
-                        return solution
-                    newton.follow(earlier)
-                    reduction = max(MARGIN / excess, NEWTON_REDUCTION)
-                    self._correct(slopes[0] + solution.kappa * slopes[1], residual, reduction)
-                    equation = equation._replace(kappa=solution.kappa)
+                if newton.has_overshot(sizes):
+                    continue
+                excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
+                if excess <= 1:
+                    self._recent.append(y)
+                    return solution
+                newton.follow(earlier)
+                reduction = max(MARGIN / excess, NEWTON_REDUCTION)
+                self._correct(slopes[0] + solution.kappa * slopes[1], residual, reduction)
+                equation = equation._replace(kappa=solution.kappa)
+
+    def _polish(
+        self, equation: StepEquation, newton: Newton, load: Array, slopes: Array
+    ) -> Solution | None:
+        """Where no scalar is to be settled, a good first guess needs no span: plain corrections
+        cost half as much."""
+        if self.model.kirchhoff.needs or self._modes or len(self.model.zones) > 1:
+            return None
+        factors, delta = slopes[0] + equation.kappa * slopes[1], newton.delta
+        combination = list(zip(factors, self.model.all_operators, strict=True))
+        earlier: list[Array] = []
+        while len(earlier) < MOST_POLISHES:
+            solution, residual, sizes = newton.advance(
+                equation.solution(equation.kappa, delta), load
+            )
+            if not sizes.residual[0] <= GOOD_GUESS * sizes.scale < np.inf:
+                break
+            excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
+            if excess <= 1:
+                return solution
+            newton.follow(earlier)
+            reduction = max(POLISH_MARGIN / excess, NEWTON_REDUCTION)
+            delta = delta + self.krylov.solve(combination, residual, reduction)
+        return None
 
     def _jacobians_changed(self) -> None:
         for place in range(len(self.model.operators), len(self.basis.matrices)):

@@ -42,13 +42,13 @@ class Newton:
             self._linearise()
 
     def _move_to(self, delta: Array) -> None:
-        self._delta, self._v = delta, self.equation.u + self.equation.theta * delta
+        self.delta, self._v = delta, self.equation.u + self.equation.theta * delta
         now = self.equation.middle
         self._values = np.array([operator(self._v, now) for operator in self.model.nonlinear])
 
     def sides(self, lift: Array) -> Array:
         """Their share in the residual of the lift, as two rows for p + κ q."""
-        equation, step = self.equation, self.equation.theta * (lift - self._delta)
+        equation, step = self.equation, self.equation.theta * (lift - self.delta)
         linearised = self._values[:, : self.model.size] + [
             operator.jacobian.matrix @ step for operator in self.model.nonlinear
         ]
@@ -62,7 +62,8 @@ class Newton:
         self._iterations += 1
         if self._iterations > MOST_ITERATIONS:
             raise self._not_converging()
-        self._move_to(solution.delta)
+        if solution.delta is not self.delta:
+            self._move_to(solution.delta)
         equation, size = self.equation, self.model.size
         factors = equation.factors[0] + solution.kappa * equation.factors[1]
         moved = -factors @ self._values
@@ -96,9 +97,9 @@ class Newton:
         """If so, go back most of the way, and linearise there."""
         residual = float(sizes.residual.sum())
         if residual < OVERSHOOT * self._residual:
-            self._last_good, self._residual = self._delta, residual
+            self._last_good, self._residual = self.delta, residual
             return False
-        self._move_to(self._last_good + DAMPING * np.nan_to_num(self._delta - self._last_good))
+        self._move_to(self._last_good + DAMPING * np.nan_to_num(self.delta - self._last_good))
         if not np.isfinite(self.model.comm.allreduce(self._values.sum())):
             raise StepError(
                 "a term in u is NaN or overflows. Under a root or a logarithm, u may have dipped "

@@ -14,13 +14,13 @@ from app.stepping import coefficient
 from app.stepping.grids import Interval
 from app.stepping.integrator import Integrator
 from app.stepping.nonlinear import NonlinearPasts
+from app.stepping.predictor import Predictor
 from app.stepping.schemes import State
 from app.stepping.step_equation import Coordinates, Rule, Solution, Space, StepEquation
 from app.stepping.terms import Equation
 
 BLOCK = 120  # steps that are prepared at once, so that NumPy's calls cost little for each
 OVERFLOW = 1e140  # of ‖u‖, whose square must stay finite
-LONGEST_REACH = 4  # in last steps: beyond it, a straight line is a worse guess than no change
 
 
 class Step(NamedTuple):
@@ -48,6 +48,7 @@ class Stepper:
             self.nonlinear = NonlinearPasts(equation.nonlinear, integrator, space)
         # Where M(u₀) cannot be used, the first step says so; it needs only a guess.
         kappa = kappa if 0 < kappa < np.inf else 1.0
+        self.predictor = Predictor()
         self._instants: dict[Interval, tuple[Instant, Instant]] = {}
         self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, space.norm(u))
 
@@ -91,17 +92,12 @@ class Stepper:
             kappa,
             theta,
             state.u,
-            self._trend(interval) if self.equation.nonlinear else None,
+            self.predictor.increment(interval, state.u) if self.equation.nonlinear else None,
             middle,
             end,
             state.peak,
         )
         return equation, rule
-
-    def _trend(self, interval: Interval) -> Array:
-        if interval.fresh or interval.length > LONGEST_REACH * self.state.length:
-            return np.zeros_like(self.state.u)
-        return self.state.extrapolated_increment(interval)
 
     def _step(self, interval: Interval, equation: StepEquation, solution: Solution) -> Step:
         self.catch_up()
@@ -119,7 +115,9 @@ class Stepper:
         interval, kappa, delta = step.interval, step.solution.kappa, step.solution.delta
         for past in self.pasts:
             past.accept(interval, step.u, delta)
-        self.nonlinear.accept(interval, step.u)
+        if self.equation.nonlinear:  # so all is on the mesh, whose coordinates never change
+            self.nonlinear.accept(interval, step.u)
+            self.predictor.accept(interval, delta)
         trend = kappa - self.state.kappa
         self.state = State(step.number, step.u, delta, interval.length, kappa, trend, step.peak)
 
