@@ -16,7 +16,7 @@ TERMS = {
     "dispersion": {"velocity": ["(1 + t) * (1 + y)", "1 + t"], "dispersivity": [0.5, 0.1]},
     "materials in t": {"diffusivity": "1 + t*x", "reaction": "cos(3*t)", "memory": "exp(-t)"},
     "two orders": {"alpha": [1, 0.6], "capacity": [1, "1 + x"]},
-    "three orders": {"alpha": [0.9, 0.5, 0.2], "capacity": [1, 2, 1]},
+    "three orders": {"alpha": [0.8, 0.7, 0.5], "capacity": [1, 2, 1]},
     "order by region": {"alpha": {"a": 0.9, "b": 0.5}},
     "all": {
         "alpha": [0.8, 0.4],
