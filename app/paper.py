@@ -37,10 +37,8 @@ def reproduce(directory: Path, quiet: bool) -> None:
         paper_figures.draw_all(directory)
     if not quiet:
         print(paper_tables.as_tables(entries), end="\n\n")
-        print(
-            f"Files in {directory}: {', '.join(files)}"
-            + f"; earlier ones are in {moved}" * bool(moved)
-        )
+        earlier = f"; earlier ones are in {moved}" if moved else ""
+        print(f"Files in {directory}: {', '.join(files)}{earlier}")
 
 
 if __name__ == "__main__":

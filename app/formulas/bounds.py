@@ -1,4 +1,7 @@
-"""The least and greatest value of a formula over a box in space, by interval arithmetic."""
+"""A range for a formula over a box in space, from the ranges of its parts.
+
+It serves to notice a spot, and is no rigorous bound: tan is taken to have no pole.
+"""
 
 from collections.abc import Callable
 from functools import partial, reduce

@@ -12,7 +12,10 @@ from app.formulas.evaluate import at_times, linear_in_time
 from app.formulas.symbols import KINKS, Expr, Opaque, T, step
 
 SAMPLES, MOST_LANDMARKS = 2**15, 5000
+NEAREST, CROWD = 1e-12, 400  # times on each side of a centre, from this share of the run on
 NOISE = 1e-12  # of a signal's greatest value
+UNSEEN = 1 / 3  # of the tolerance: a feature this low may be stepped over
+ABOVE_NOISE = 100  # a quartic magnifies noise
 OFF_THE_CHORD = 0.1  # of its range
 FEW_BENDS = 100  # a table with more may be sampling a smooth curve, so only sharp turns count
 SHARP = 0.3  # a turn, beside the two slopes that it joins
@@ -88,7 +91,7 @@ def sample_times(formulas: list[Expr], end: float) -> Array:
     for table in tables(formulas):
         first, last = at_times(table.args[0], np.array([0, end]))
         groups.append(end * (table.knots - first) / (last - first or 1))
-    near = end * np.geomspace(1e-12, 1, 400)
+    near = end * np.geomspace(NEAREST, 1, CROWD)
     groups += [centre + np.concatenate([-near, [0], near]) for centre in centres]
     times = np.unique(np.concatenate(groups))
     return times[(times >= 0) & (times <= end)]
@@ -106,7 +109,10 @@ def landmarks(times: Array, signal: Array, tolerance: float, known: Sequence[flo
     base = np.quantile(signal, 0.5, weights=np.gradient(times), method="inverted_cdf")
     noise = NOISE * np.abs(signal).max()
     mean = np.trapezoid(np.abs(signal - base), times) / times[-1]
-    coarse, fine = OFF_THE_CHORD * np.ptp(signal) + noise, tolerance * mean / 3 + 100 * noise
+    coarse, fine = (
+        OFF_THE_CHORD * np.ptp(signal) + noise,
+        UNSEEN * tolerance * mean + ABOVE_NOISE * noise,
+    )
     given = np.unique(np.r_[0, _nearest(times, np.array(known)), len(times) - 1])
     off_the_chords = np.abs(signal - np.interp(times, times[given], signal[given]))
     (bent,) = np.nonzero(np.maximum.reduceat(off_the_chords, given[:-1]) > min(coarse, fine))
@@ -132,7 +138,7 @@ def _nearest(times: Array, wanted: Array) -> Any:
 def _off_quartic(x: Array, y: Array) -> float:
     if len(x) < 8:  # too few samples to tell
         return np.inf
-    nodes = np.unique(np.searchsorted(x, [0, 0.15, 0.5, 0.85, 1]))
+    nodes = np.unique(np.searchsorted(x, [0, 0.15, 0.5, 0.85, 1]))  # Chebyshev's, about
     quartic = np.polyfit(x[nodes], y[nodes], len(nodes) - 1, full=True)[0]
     return float(np.abs(y - np.polyval(quartic, x)).max())
 

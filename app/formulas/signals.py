@@ -15,6 +15,9 @@ from app.formulas.separate import separate
 from app.formulas.symbols import MEASURES, Expr, Opaque, T, U
 
 MOST_JUMPS = 1000
+BISECTIONS = 50  # of a sampling interval, which takes it down to round-off
+ROUND_OFF, NOTICEABLE = 1e-9, 1e-6  # of the greatest value, and of the greatest change
+WIDESPREAD = 0.25  # of the points that vary at all
 _OF_U = (*MEASURES, U)
 # Values at which no formula is likely to vanish.
 _ANY_U = dict(zip(_OF_U, map(sympy.Float, (0.7391, 0.4343, 0.5671, 0.6180)), strict=True))
@@ -50,7 +53,7 @@ def _envelopes(expr: Expr, box: Array, times: Array) -> Iterator[Signal]:
         if not _is_python(term):
             low, high = bounds(term, box, times)
             if np.isfinite(low[1:]).all() and np.isfinite(high[1:]).all():
-                yield Signal(times, 2 * high - low)
+                yield Signal(times, 2 * high - low)  # it moves with either end, and with both
 
 
 def _without_measures(expr: Expr) -> Iterator[Expr]:
@@ -80,16 +83,16 @@ def _values(expr: Expr, points: Array, time: float) -> Array:
 def _jumps(expr: Expr, times: Array, points: Array, table: Array) -> Iterable[float]:
     """Changes that bisection cannot thin out, at many points at once: a front is no jump."""
     changes, varying = np.abs(np.diff(table, axis=0)).sum(axis=1), np.ptp(table, axis=0) > 0
-    around = np.convolve(changes, [1, 0, 1], "same") + 1e-9 * np.abs(table).max()
+    around = np.convolve(changes, [1, 0, 1], "same") + ROUND_OFF * np.abs(table).max()
     for i in np.flatnonzero(changes > around)[:MOST_JUMPS]:
         (low, high), (before, after) = times[i : i + 2], table[i : i + 2]
-        for _ in range(50):
+        for _ in range(BISECTIONS):
             middle = _values(expr, points, time := (low + high) / 2)
             if np.abs(middle - before).sum() > np.abs(after - middle).sum():
                 high, after = time, middle
             else:
                 low, before = time, middle
         change = np.abs(after - before)
-        sharers = np.count_nonzero(change > 1e-6 * change.max())
-        if i > 0 and change.sum() > changes[i] / 2 and sharers >= varying.sum() / 4:
+        sharers = np.count_nonzero(change > NOTICEABLE * change.max())
+        if i > 0 and change.sum() > changes[i] / 2 and sharers >= WIDESPREAD * varying.sum():
             yield float(low)

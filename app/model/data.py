@@ -12,7 +12,7 @@ from app.base.instant import Course, Instant, tabulated
 from app.formulas.evaluate import at_instant
 from app.formulas.symbols import Expr
 from app.model.coefficients import with_values
-from app.model.low_rank import Unsplit, low_rank
+from app.model.low_rank import Fit, Unsplit, low_rank
 
 REMEMBERED = 1024  # instants: several blocks of steps, of passes that run side by side
 
@@ -37,6 +37,18 @@ def merged(parts: Iterable[tuple[Expr, Array]], varied: Mapping[Expr, Expr]) -> 
     return [Separable(at_instant(with_values(g, varied)), v) for g, v in vectors.items()]
 
 
+def _all_fitted(
+    comm: MPI.Comm, terms: list[Unsplit], splitting: Splitting
+) -> list[tuple[Unsplit, Fit, Array]]:
+    """Or none of them: one that is assembled in every step takes the steps to the mesh anyway."""
+    fitted = []
+    for term in terms:
+        if (found := low_rank(comm, term, *splitting)) is None:
+            return []
+        fitted.append((term, *found))
+    return fitted
+
+
 class _Moment(NamedTuple):
     weights: Array
     unsplit: list[Unsplit]  # the terms that the vectors do not hold at this instant
@@ -55,17 +67,11 @@ class Data:
         splitting: Splitting | None = None,
     ) -> None:
         self.comm, self.name, self.courses = comm, name, [part.course for part in parts]
-        fits = [low_rank(comm, term, *splitting) for term in rest] if splitting else []
-        found = [each for each in fits if each]
-        self._fitted = (
-            [(term, fit) for term, (fit, _) in zip(rest, found, strict=True)]
-            if len(found) == len(rest)
-            else []
-        )
-        self.rest = [] if self._fitted else rest
+        fitted = _all_fitted(comm, rest, splitting) if splitting else []
+        self._fitted = [(term, fit) for term, fit, _ in fitted]
+        self.rest = [] if fitted else rest
         """The terms that are never split."""
-        vectors = [part.vector for part in parts]
-        vectors += [vector for _, some in found for vector in some] if self._fitted else []
+        vectors = [part.vector for part in parts] + [row for *_, rows in fitted for row in rows]
         self.vectors = np.reshape(vectors, (len(vectors), size))
         self.fitted_rank = len(vectors) - len(parts)
         self._known: dict[Instant, _Moment] = {}

@@ -88,13 +88,14 @@ class _Pass:
         for origin, end in pairwise(edges):
             offsets, samples = [0.0], []
             try:
-                if origin in rows:
+                if origin not in rows:
+                    for offset, sample in self._cross(origin, end):
+                        offsets.append(offset)
+                        samples.append(sample)
+                else:
                     if origin < last_surveyed:
                         self._leap(Interval(origin, 0.0, end - origin, end))
                     offsets.append(end - origin)
-                for offset, sample in () if origin in rows else self._cross(origin, end):
-                    offsets.append(offset)
-                    samples.append(sample)
             except SolveError as error:
                 self.found.failure = error
             self.found.samples.append(samples)

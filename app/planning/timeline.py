@@ -97,7 +97,10 @@ class Timeline:
         model = self.model
         for table in events.tables([*model.drivers, model.memory]):
             first, last = table.knots[[0, -1]]
-            used, slack = at_times(table.args[0], np.array([0, model.end])), 1e-9 * (last - first)
+            used, slack = (
+                at_times(table.args[0], np.array([0, model.end])),
+                ROUND_OFF * (last - first),
+            )
             if used.min() < first - slack or used.max() > last + slack:
                 yield (
                     f"A table covers the times {first:g} to {last:g}, and the run needs "

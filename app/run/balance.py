@@ -43,9 +43,8 @@ class Balance:
             amounts[row] = self._amounts = self._amounts + change
             self._caputo.accept(step.interval, self._amounts, change)
         earlier, self._inflow = np.vstack([self._inflow, middles[:-1]]), middles[-1]
-        ends = middles + np.array([self._reach(step) for step in steps])[:, None] * (
-            middles - earlier
-        )
+        reaches = np.array([self._reach(step) for step in steps])
+        ends = middles + reaches[:, None] * (middles - earlier)
         self._greatest = max(self._greatest, float(np.abs(np.delete(amounts, _LACKING, 1)).max()))
         return ends[:, :_LACKING], amounts[:, :_LACKING]
 

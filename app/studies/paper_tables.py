@@ -74,6 +74,14 @@ def _errors(settings: dict[str, object]) -> tuple[float, float, float]:
     return l2, h1, centroid
 
 
+_ERRORS = [name for name in Entry._fields if name.endswith(("_l2", "_h1"))]
+
+
+def _shown(name: str, error: float | None) -> str:
+    """The paper prints three digits."""
+    return format(error, ".2e" if name.startswith("printed") else ".4e") if error else ""
+
+
 def as_tables(found: list[Entry]) -> str:
     header = ["α", "nodes", "steps", "L² printed", "true", "implicit"]
     header += ["H¹ printed", "centroid", "true", "implicit"]
@@ -81,7 +89,7 @@ def as_tables(found: list[Entry]) -> str:
     for table, grid in GRIDS.items():
         rows = [
             [f"{e.alpha}", f"{e.nodes_per_side}", f"{e.steps}"]
-            + [format(x, ".2e" if i in (0, 3) else ".4e") if x else "" for i, x in enumerate(e[5:])]
+            + [_shown(name, getattr(e, name)) for name in _ERRORS]
             for e in found
             if e.table == table
         ]
