@@ -64,7 +64,7 @@ def cost(folder: Path, cells: int = 512) -> None:
         "40 pairs of α and one layer's": ("sweep", sweep("ratio")),
         "a fit of α and both": ("fit", plate(cells, fit=measurements(folder))),
     }
-    timed("solve", plate(72), folder)  # compiles the forms
+    timed("solve", plate(72, accuracy={"estimate": False}), folder)  # compiles the forms
     plain = None
     for label, (name, case) in jobs.items():
         found = timed(name, case, folder)
@@ -109,7 +109,7 @@ def memory(folder: Path, runs: int = 1000) -> None:
     for count in (runs // 10, runs):
         values = {"equation.alpha": ORDERS | {"count": 10}}
         values["ratio"] = DIFFUSIVITIES | {"count": count // 10}
-        found = timed("sweep", plate(128, sweep=values, time={"steps": 100}), folder)
+        found = timed("sweep", plate(64, sweep=values, time={"steps": 40}), folder)
         print(f"{found['runs']:5} runs {found['ksp_solves']:4} KSP solves {found['peak_mb']:5} MB")
 
 

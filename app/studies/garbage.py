@@ -18,10 +18,13 @@ class Collector:
         self._comm, self._process = comm, psutil.Process()
         self._due, self._size = time.process_time() + 1, self._process.memory_info().rss
 
-    def collect_if_due(self) -> None:
+    def collect_if_due(self, after_a_basis: bool = False) -> None:
         began = time.process_time()
-        if began > self._due or self._process.memory_info().rss > (1 + GROWTH) * self._size:
+        grown = self._process.memory_info().rss > (1 + GROWTH) * self._size
+        if began > self._due or grown or after_a_basis:
             gc.collect()
             self._due = began + (time.process_time() - began) / TIME_SHARE
             self._size = self._process.memory_info().rss
+        else:
+            gc.collect(generation=1)  # what the last run made: this takes next to no time
         PETSc.garbage_cleanup(self._comm)

@@ -30,7 +30,7 @@ type Values = Mapping[str, float]
 
 # A basis keeps what values long left behind have needed, and every step pays for that. With few
 # unknowns, building it anew costs less than a run.
-CHEAP_TO_RENEW, SLOW_BASIS, RUNS_BEFORE_RENEWAL = 5000, 100, 8
+CHEAP_TO_RENEW, SLOW_BASIS, RUNS_BEFORE_RENEWAL = 1500, 100, 8
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,7 @@ class Runner:
                 return self._adapting(case, task, notices)
             with suppress(_CrowdedOutError):
                 return self._sharing(case, task)
+            self._garbage.collect_if_due(after_a_basis=True)
             return self._sharing(case, task)
         except Error as error:
             return error.with_traceback(None)
@@ -128,7 +129,10 @@ class Runner:
         if self._is_overgrown(discretisation):
             discretisation.workspace.forget_basis()
             self._vectors = 0
+            self._garbage.collect_if_due(after_a_basis=True)
         run = Run(case, discretisation)
+        if _vectors_of(run) < self._vectors:
+            self._garbage.collect_if_due(after_a_basis=True)
         inherited = self._vectors > 0 and _vectors_of(run) > 0
         self._basis_age = self._basis_age + 1 if inherited else 1
 

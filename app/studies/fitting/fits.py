@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from app.accuracy.start import starting_case
 from app.base.arrays import Array, Record
 from app.base.errors import InputError
 from app.case.load import with_values
 from app.case.schema import Case
 from app.job.job import check
 from app.output.tables import as_csv
+from app.run.columns import Columns
+from app.run.discretisation import Discretisation
 from app.studies.fitting import diagnosis
 from app.studies.fitting.report import as_json, by_name, residual_rows, show
 from app.studies.fitting.request import Request
@@ -74,6 +77,8 @@ def check_fit(given: Case, place: Place) -> None:
     place.terminal.lines(request.describe())
     for notice in request.notices:
         place.terminal.warn(notice)
+    regions = Discretisation(starting_case(request.case)[0], place.comm).regions
+    request.data.refuse_other_columns(Columns(regions).names)
     check(request.case, place.comm, place.terminal)
 
 
