@@ -12,7 +12,7 @@ from app.base.instant import Course, Instant, tabulated
 from app.formulas.evaluate import at_instant
 from app.formulas.symbols import Expr
 from app.model.coefficients import with_values
-from app.model.low_rank import LowRank, Unsplit
+from app.model.low_rank import Fit, Unsplit, low_rank
 
 REMEMBERED = 1024  # instants: several blocks of steps, of passes that run side by side
 
@@ -37,6 +37,18 @@ def merged(parts: Iterable[tuple[Expr, Array]], varied: Mapping[Expr, Expr]) -> 
     return [Separable(at_instant(with_values(g, varied)), v) for g, v in vectors.items()]
 
 
+def _all_fitted(
+    comm: MPI.Comm, terms: list[Unsplit], splitting: Splitting
+) -> list[tuple[Unsplit, Fit, Array]]:
+    """Or none of them: one that is assembled in every step takes the steps to the mesh anyway."""
+    fitted = []
+    for term in terms:
+        if (found := low_rank(comm, term, *splitting)) is None:
+            return []
+        fitted.append((term, *found))
+    return fitted
+
+
 class _Moment(NamedTuple):
     weights: Array
     unsplit: list[Unsplit]  # the terms that the vectors do not hold at this instant
@@ -55,13 +67,13 @@ class Data:
         splitting: Splitting | None = None,
     ) -> None:
         self.comm, self.name, self.courses = comm, name, [part.course for part in parts]
-        tried = [(term, LowRank(comm, term, *splitting)) for term in rest] if splitting else []
-        self._fitted = tried if all(low_rank.vectors for _, low_rank in tried) else []
-        self.rest = [] if self._fitted else rest
+        fitted = _all_fitted(comm, rest, splitting) if splitting else []
+        self._fitted = [(term, fit) for term, fit, _ in fitted]
+        self.rest = [] if fitted else rest
         """The terms that are never split."""
-        vectors = [part.vector for part in parts]
-        vectors += [vector for _, low_rank in self._fitted for vector in low_rank.vectors]
+        vectors = [part.vector for part in parts] + [row for *_, rows in fitted for row in rows]
         self.vectors = np.reshape(vectors, (len(vectors), size))
+        self.fitted_rank = len(vectors) - len(parts)
         self._known: dict[Instant, _Moment] = {}
         self._older: dict[Instant, _Moment] = {}
         self._remainder: tuple[Instant, Array] | None = None
@@ -91,10 +103,11 @@ class Data:
             return moment
         weights, unsplit = [[course(instant) for course in self.courses]], list(self.rest)
         self._require_finite(sum(weights[0]), instant)
-        for term, low_rank in self._fitted:
-            fit, fits = low_rank.fit(instant)
-            weights.append(fit.tolist())
-            unsplit += [] if fits else [term]
+        for term, fit in self._fitted:
+            shares, holds = fit(instant)
+            weights.append(shares.tolist())
+            if not holds:
+                unsplit.append(term)
         self._make_room()
         moment = self._known[instant] = _Moment(np.concatenate(weights), unsplit)
         return moment
