@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+from app.base.arrays import Array
 from app.output.stored import Frames, read_series, read_table
 
 OFTEN = ["--set", "output.checkpoint_minutes=1e-4"]  # so that kills also strike during a write
@@ -71,11 +72,24 @@ def kill(case: Path, directory: Path, ranks: int, sign: str, delay: float) -> bo
     return not summary.exists() or json.loads(summary.read_text())["status"] == "running"
 
 
+def column_sizes(series: dict[str, Array]) -> dict[str, float]:
+    """Some columns hold little but round-off, which differs with the ranks in unbroken runs too.
+
+    So a boundary's or a region's has a thousandth of the size of its kind at least, and the
+    gradient norm, the square root of round-off where u is uniform, that of ‖u‖.
+    """
+    own = {name: float(np.abs(values).max()) for name, values in series.items() if name != "step"}
+    kinds = {name: name.partition("_")[0] for name in own}
+    sizes = {
+        name: max(size, *(own[other] / 1000 for other in own if kinds[other] == kinds[name])) or 1
+        for name, size in own.items()
+    }
+    return sizes | {"gradient_norm": max(own["gradient_norm"], own["l2_norm"])}
+
+
 def difference(directory: Path, reference: Path) -> float:
     """The greatest in the last row, the samples, the estimates and the frames."""
     found, expected = read_series(directory), read_series(reference)
-    sizes = {name: np.abs(values).max() for name, values in expected.items() if name != "step"}
-    floor = 1e-6 * sizes["l2_norm"]  # some columns hold nothing but round-off
     tables = [
         ({name: v[-1:] for name, v in found.items()}, {n: v[-1:] for n, v in expected.items()})
     ]
@@ -83,9 +97,9 @@ def difference(directory: Path, reference: Path) -> float:
         if (reference / name).exists():
             tables.append((read_table(directory / name), read_table(reference / name)))
     gaps = [
-        np.abs(np.nan_to_num(ours[name]) - np.nan_to_num(theirs[name])).max() / max(size, floor)
+        np.abs(np.nan_to_num(ours[name]) - np.nan_to_num(theirs[name])).max() / size
         for ours, theirs in tables
-        for name, size in sizes.items()
+        for name, size in column_sizes(expected).items()
     ]
     if (reference / "solution.xdmf").exists():
         frames = Frames(directory), Frames(reference)
