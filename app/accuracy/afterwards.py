@@ -5,8 +5,9 @@ import numpy as np
 from app.accuracy.estimates import Estimates, estimates_of
 from app.accuracy.fronts import front_widths
 from app.accuracy.jumps import cutting_keys
+from app.accuracy.probes import gap_around_probes
 from app.accuracy.refinement import at_fronts
-from app.accuracy.sizes import envelope
+from app.accuracy.sizes import change_by_halving, envelope
 from app.accuracy.stage import Stage
 from app.accuracy.start import bound_to_its_mesh, is_round, whole_mesh
 from app.accuracy.steps import Stepping
@@ -45,11 +46,11 @@ def estimate(run: Run, built_in: bool, tick: Tick) -> Estimates:
     again = try_out(case, own, grid, tick)
     in_time = try_out(case, own, stepping.halved(grid), tick)
     higher = try_out(case, _higher(run, built_in), grid, tick)
-    gap = envelope(higher.minus(again), higher)
+    gap = np.maximum(envelope(higher.minus(again), higher), gap_around_probes(higher, again))
     if mended := _on_a_mended_mesh(again, built_in, grid, tick):
         gap = np.maximum(gap, envelope(mended.at_least_from(again), mended))
     space = MARGIN_PER_DEGREE * (own.degree + 1) * gap
-    time = (1 + stepping.error_left) * envelope(in_time.minus(again), in_time)
+    time = (1 + stepping.error_left) * change_by_halving(in_time, again)
     return estimates_of(mended or higher, space, time, POOR)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from app.accuracy import targets
 from app.accuracy.estimates import Estimates, estimates_of
 from app.accuracy.fronts import front_widths
-from app.accuracy.sizes import envelope, sizes
+from app.accuracy.probes import gap_around_probes
+from app.accuracy.sizes import change_by_halving, envelope, sizes
 from app.accuracy.stage import Stage
 from app.accuracy.steps import Stepping
 from app.accuracy.trial import Tick, Trial, try_out
@@ -52,11 +53,12 @@ class Measurement:
 
     @cached_property
     def space(self) -> Array:
-        return self.margin * envelope(self.gap, self.best, NEARBY_WEIGHT)
+        at_probes = gap_around_probes(self.fine, self.coarse)
+        return self.margin * np.maximum(envelope(self.gap, self.best, NEARBY_WEIGHT), at_probes)
 
     @cached_property
     def time(self) -> Array:
-        return self.stepping.error_left * envelope(self.best.minus(self.fine), self.best)
+        return self.stepping.error_left * change_by_halving(self.best, self.fine)
 
     @property
     def total(self) -> Array:

@@ -6,6 +6,7 @@ from app.accuracy.trial import Trial
 from app.base.arrays import Array, Mask
 
 FLOOR = 1e-3  # of a quantity's greatest size, so that a zero or a tail can be held too
+LIKE_THE_FIELD = 0.25  # of the field's relative error in time: the least that a column is given
 ROUND_OFF = 1e-13  # of a value: no change below this can be told from none
 
 
@@ -26,6 +27,14 @@ def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
     shrink = np.minimum(1, (size[:, :1] + 1e-300) / np.maximum(size, 1e-300).clip(size[:, :1]))
     shrink[:, 1:] *= nearby
     return np.asarray(np.fmax.reduce(np.abs(gaps) * shrink, axis=1))
+
+
+def change_by_halving(halved: Trial, whole: Trial) -> Array:
+    """Its envelope. Where a column's leading error cancels, the others need not follow the scheme's
+    order, and so no column is taken to be far better than the field."""
+    change, size = envelope(halved.minus(whole), halved), sizes(halved)[:, 0]
+    of_field = change[:, -1:] / (size[:, -1].max() or 1.0)
+    return np.asarray(np.maximum(change, LIKE_THE_FIELD * of_field * size))
 
 
 def scales(trial: Trial, alpha: float) -> Array:

@@ -37,7 +37,7 @@ class Stepping(NamedTuple):
         from_then_on = np.append(np.maximum.accumulate(factors[::-1])[::-1], 1).clip(1)
         stretches = []
         for stretch in grid.stretches:
-            starts = stretch.origin + stretch.offsets[:-1] / max(NEARBY)
+            starts = stretch.origin + stretch.offsets[:-1] * max(NEARBY) ** (-1 / self.alpha)
             parts = from_then_on[np.searchsorted(times, starts, side="right")]
             stretches.append(self._divided(stretch, _eased(parts)))
         return Grid(tuple(stretches))

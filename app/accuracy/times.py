@@ -8,7 +8,8 @@ from app.base.arrays import Array
 from app.case.schema import Case
 from app.stepping.grids import Grid
 
-NEARBY = (1.0, 0.8, 0.9, 1.1, 1.25)  # times the age since the last jump in the data
+NEARBY = (1.0, 0.8, 0.9, 1.1, 1.25)  # factors on (the time since the last jump in the data)^α
+LEAST_ORDER = 0.01  # of a smaller α, such factors would overflow
 MOST_SAMPLES = 32  # at which whole fields are kept
 EVEN_TIMES = 8
 MOST_DOUBLINGS = 8
@@ -20,11 +21,12 @@ def report_times(case: Case) -> Array:
     return np.unique(np.minimum([*case.output.samples, end], end))
 
 
-def nearby_times(times: Array, grid: Grid) -> Array:
+def nearby_times(times: Array, grid: Grid, alpha: float) -> Array:
     """A row for each time: itself, and some around it between the same two jumps in the data."""
     origins, ends = np.array([(stretch.origin, stretch.end) for stretch in grid.stretches]).T
     within = np.minimum(np.searchsorted(ends, times * (1 - 1e-12)), len(ends) - 1)[:, None]
-    around = origins[within] + (times[:, None] - origins[within]) * NEARBY[1:]
+    factors = np.power(NEARBY[1:], 1 / max(alpha, LEAST_ORDER))
+    around = origins[within] + (times[:, None] - origins[within]) * factors
     return np.column_stack([times, np.minimum(around, ends[within])])
 
 

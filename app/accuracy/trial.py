@@ -75,7 +75,7 @@ def try_out(case: Case, discretisation: Discretisation, grid: Grid, tick: Tick) 
 
 def _read(run: Run, grid: Grid, fields: dict[float, Field], cells: Cells) -> Trial:
     times, series = report_times(run.case), run.series
-    nearby = nearby_times(times, grid)
+    nearby = nearby_times(times, grid, run.model.leading_order)
     distinct, place = np.unique(nearby, return_inverse=True)
     columns = slice(series.columns.index("time") + 1, None)
     rows = series.samples(distinct.tolist(), grid)[place, columns]
