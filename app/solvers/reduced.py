@@ -61,6 +61,8 @@ class ReducedBasis:
         lifts = self.rows[: self.lifts, constraints.nodes]
         self.boundary = total(model.comm, constraints.values.vectors @ lifts.T)
         """The lifts' coordinates of each vector of given values."""
+        outside = constraints.values.vectors - self.boundary @ lifts
+        self._outside = total(model.comm, outside @ outside.T)
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -73,16 +75,24 @@ class ReducedBasis:
     def exhausted(self) -> bool:
         return len(self) - self.lifts > self.limit
 
+    def holds(self, weights: Array, tolerance: float) -> bool:
+        """Whether the lifts span these given values. Those of a checkpoint may not, if the values
+        were split numerically for a shorter run."""
+        inside = weights @ self.boundary
+        return bool(weights @ self._outside @ weights <= tolerance**2 * (inside @ inside))
+
     def _begin(self, initial: Array) -> int:
         constraints = self.model.constraints
         for lift in (*constraints.values.vectors, constraints.trace(initial)):
             self.absorb(constraints.spread(lift))
         lifts = len(self)
-        if not constraints.anchored:
-            self._expect_constant(lifts)
-            self.absorb(np.ones(self.model.size))
+        # Each bath has a row to itself. In any other, round-off would let the nodes that are tied
+        # to it come apart, and its volume would drown the cells' own.
         for mode in constraints.modes:
             self.absorb(mode)
+        if not constraints.anchored:
+            self._expect_constant(lifts)
+            self.absorb_free(np.ones(self.model.size))
         return lifts
 
     def _resume(self, stored: Stored) -> int:
@@ -95,7 +105,8 @@ class ReducedBasis:
         return stored.lifts
 
     def _expect_constant(self, row: int) -> None:
-        if len(self.model.zones) == 1:  # else it is cut into several rows
+        """Zones and baths cut it into several rows."""
+        if len(self.model.zones) == 1 and not len(self.model.constraints.modes):
             self.basis.constant_row = row
 
     def absorb(self, vector: Array) -> None:
@@ -106,9 +117,9 @@ class ReducedBasis:
                 self._grown()
 
     def absorb_free(self, vector: Array) -> None:
-        """What of it is not the lifts' to hold."""
+        """What of it is not for the lifts or the baths' modes to hold."""
         constraints = self.model.constraints
-        self.absorb(vector - constraints.spread(constraints.trace(vector)))
+        self.absorb(vector - constraints.spread(vector[constraints.nodes]))
 
     def _grown(self) -> None:
         if self.sketches:
