@@ -74,8 +74,7 @@ def plain_seconds(adapted: Outcome) -> float:
     return time.process_time() - began
 
 
-def holds(name: str, tolerance: float, with_cost: bool) -> bool:
-    problem = PROBLEMS[name]()
+def holds(name: str, problem: Problem, tolerance: float, with_cost: bool) -> bool:
     case, began = case_for(problem, tolerance), time.process_time()
     outcome = Job(case, MPI.COMM_WORLD, None, Terminal(talks=False, warns=False)).execute()
     result = result_of(outcome)
@@ -96,11 +95,12 @@ if __name__ == "__main__":
     parser.add_argument("--cost", action="store_true", help="compare with a run on the final mesh")
     options = parser.parse_args()
     print("problem         tolerance  unknowns   steps      true estimated min ratio   CPU s  cost")
+    problems = {name: PROBLEMS[name]() for name in options.names or PROBLEMS}
     with one_thread():
         verdicts = [
-            holds(name, tolerance, options.cost)
+            holds(name, problem, tolerance, options.cost)
             for tolerance in options.tolerances
-            for name in options.names or PROBLEMS
-            if not (0 < tolerance < FINEST_IN_3D and PROBLEMS[name]().dimension == 3)
+            for name, problem in problems.items()
+            if not (0 < tolerance < FINEST_IN_3D and problem.dimension == 3)
         ]
     sys.exit(not all(verdicts))

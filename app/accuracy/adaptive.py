@@ -31,10 +31,6 @@ GROWTH = {1: 8, 2: 4, 3: 4}  # of the number of cells in a round, by dimension
 MOST_STEP_GROWTH = 20  # in a round
 PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
 MOST_STALLS, MOST_MESHES = 4, 40
-STALLED = (
-    "finer cells and more steps no longer lower the error. It may be round-off, or the quantity "
-    "may have no limit, as an inflow has none where two given values disagree at a corner"
-)
 
 
 class OutOfReachError(Exception):
@@ -108,7 +104,7 @@ class Search:
             # While a front is unresolved, the estimate says little, and any later run is better.
             self._best, self._least = choice, error if found.fronts.max() <= 1 else np.inf
         if self._stalls >= MOST_STALLS:
-            raise OutOfReachError(STALLED)
+            raise OutOfReachError("finer cells and more steps no longer lower the error")
         return None
 
     def _finer(self, found: Measurement) -> Stage:

@@ -10,6 +10,11 @@ from app.case.dump import as_data
 from app.case.schema import Case
 from app.planning.control import Plan
 
+NO_LIMIT = (
+    " Where two boundaries meet with different values, the inflow through each is infinite. If so "
+    "here, name other columns in accuracy.of."
+)
+
 
 class AccuracyError(SolveError):
     """The tolerance is out of reach. From Python, `result` is the best run, with its errors."""
@@ -36,11 +41,17 @@ class Choice(NamedTuple):
     def shortfall(self) -> AccuracyError | None:
         if not (self.obstacle and self.estimates):
             return None
+        worst = worst_held(self.stage.case, self.estimates)
         return AccuracyError(
             f"accuracy.tolerance = {self.stage.case.accuracy.tolerance:g} cannot be reached: "
             f"{self.obstacle} The results are those of the best run, whose greatest relative error "
-            f"is about {worst_held(self.stage.case, self.estimates)}."
+            f"is about {worst}.{NO_LIMIT if self._may_be_infinite(worst.name) else ''}"
         )
+
+    def _may_be_infinite(self, name: str) -> bool:
+        values = {part.value.expr for part in self.stage.case.boundary.values() if part.value}
+        crosses = name.startswith(("inflow_", "amount_"))
+        return crosses and len(values) > 1 and self.stage.mesh.dimension > 1
 
     def snapshot(self) -> Record:
         """The plan is stored with the run."""

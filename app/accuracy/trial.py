@@ -78,8 +78,10 @@ def _read(run: Run, grid: Grid, fields: dict[float, Field], cells: Cells) -> Tri
     nearby = nearby_times(times, grid, run.model.leading_order)
     distinct, place = np.unique(nearby, return_inverse=True)
     columns = slice(series.columns.index("time") + 1, None)
-    rows = series.samples(distinct.tolist(), grid)[place, columns]
+    with np.errstate(invalid="ignore"):  # a user's quantity may be infinite
+        rows = _finite_or_nan(series.samples(distinct.tolist(), grid))[place, columns]
     start = np.where(np.char.startswith(series.columns, "inflow_"), 0, series.rows[0])[columns]
+    start = np.nan_to_num(_finite_or_nan(start))
     events = series.events(grid)
     # An event that does not occur lies at the end or later.
     moments = [run.case.time.end if time is None else time for time in events.values()]
@@ -93,6 +95,10 @@ def _read(run: Run, grid: Grid, fields: dict[float, Field], cells: Cells) -> Tri
 
     names = [*series.columns[columns], *(EVENT + name for name in events), FIELD]
     return Trial(run, names, times, table(rows, norms), table(rows - start, moved), fields, cells)
+
+
+def _finite_or_nan(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _distance(cells: Cells, field: Field, other: Field) -> float:

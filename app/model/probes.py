@@ -15,6 +15,7 @@ from meshes.reference import SIMPLICES, lagrange
 ON, NEAR = 1e-7, 0.02  # in cell sizes; a straight facet can cut off a point of a curved surface
 MOST_CELLS_TRIED = 100  # for the nearest point to a probe outside
 MOST_FAULTS = 10
+ROUND_OFF = 1e-12  # in cell sizes
 
 
 class Probe(NamedTuple):
@@ -41,9 +42,14 @@ def locate_probes(
     for name, given in probes.items():
         point, key = np.pad(given, (0, 3 - len(given))), f"output.probes.{shorten(name)}"
         near = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
-        tries = [(*_nearest(domain, cells[cell], point), int(cell)) for cell in near]
-        gap, reference, cell = min(tries, key=lambda t: t[0], default=(np.inf, point, 0))
-        gap, rank = min(mesh.comm.allgather((gap, mesh.comm.rank)))
+        # Of the cells that share the point, the same one is taken on any number of ranks.
+        tries = [
+            (max(gap, ROUND_OFF), int(domain.serial[cell]), int(cell), reference)
+            for cell in near
+            for gap, reference in [_nearest(domain, cells[cell], point)]
+        ]
+        gap, serial, cell, reference = min(tries, default=(np.inf, 0, 0, point))
+        gap, _, rank = min(mesh.comm.allgather((gap, serial, mesh.comm.rank)))
         found[name] = Probe(cell if rank == mesh.comm.rank else None, reference)
         if len(given) < axes:
             faults.append(f"{key}: the mesh is {axes}D, so a point needs {axes} coordinates.")

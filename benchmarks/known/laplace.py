@@ -16,7 +16,7 @@ type Number = Any
 type Transform = Callable[[Number], dict[str, Number]]
 type Answer = Callable[[float], dict[str, float]]
 
-DIGITS = 30
+DIGITS = 20
 
 
 def inverted(transform: Transform) -> Answer:
