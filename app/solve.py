@@ -19,7 +19,8 @@ def main(options: argparse.Namespace) -> None:
 
     from mpi4py import MPI
 
-    from app.job.job import Job, check
+    from app.job.job import Job
+    from app.job.set_up import check
     from app.output.terminal import Terminal
 
     comm = MPI.COMM_WORLD

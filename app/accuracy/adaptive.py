@@ -71,7 +71,7 @@ class Search:
                 grid = stepping.densified(plan.grid.coarsened(), report_times(stage.case), factors)
                 found = measure(stage, grid, margin, self.tick)
                 if before and _may_do(found):
-                    found, before = with_trend(found, before, self.tick), None
+                    found, before = self._tested(found, before), None
                     margin = found.margin
                 if choice := self._judge(found, plan):
                     return choice
@@ -81,6 +81,12 @@ class Search:
             stage, before = self._finer(found), found
             margin = margin if np.ndim(margin) else SAFETY  # a guess, until the trend is taken
         raise OutOfReachError(f"{MOST_MESHES} meshes were not enough")
+
+    def _tested(self, found: Measurement, before: Measurement) -> Measurement:
+        tested = with_trend(found, before, self.tick)
+        if tested.worst(tested.space) > found.worst(found.space) / PROGRESS:
+            self._least = np.inf  # the earlier estimates were too small
+        return tested
 
     def _plan(self, stage: Stage) -> tuple[Plan, Stepping]:
         """A grid that merely misses time.tolerance will do: the error is measured anyway."""

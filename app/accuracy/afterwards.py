@@ -17,6 +17,7 @@ from app.case.schema import Case
 from app.model.domain import create_domain
 from app.run.discretisation import Discretisation
 from app.run.run import Run
+from app.runtime.memory import refuse_if_too_large
 from app.stepping.grids import Grid
 
 # A problem is small up to these, for the degree one higher: the estimate then takes seconds.
@@ -57,6 +58,7 @@ def estimate(run: Run, built_in: bool, tick: Tick) -> Estimates:
 def _higher(run: Run, built_in: bool) -> Discretisation:
     """The disk and the ball are made anew, with cells that are curved to the higher degree."""
     case, domain, degree = run.case, run.discretisation.domain, run.discretisation.degree + 1
+    refuse_if_too_large(run.comm, domain.kind, domain.mesh.topology.dim, domain.cell_count, degree)
     if is_round(case, built_in):
         domain = create_domain(case.mesh.model_copy(update={"degree": degree}), run.comm)
     return Discretisation(case, run.comm, domain, degree)

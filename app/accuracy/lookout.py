@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from app.accuracy.cells import Cells
 from app.accuracy.fronts import holds_front, too_wide
 from app.accuracy.jumps import cutting_keys
 from app.accuracy.materials import materials_at
 from app.accuracy.times import report_times
-from app.accuracy.undershoot import undershoot
+from app.accuracy.undershoot import overshoot_in_field, overshoot_in_series
 from app.base.arrays import Array
 from app.run.run import Run
 from app.stepping.grids import SAME_TIME
@@ -17,6 +15,7 @@ from app.stepping.stepper import Step
 
 SOME_CELLS = 300  # on each rank, that tell whether all of them are worth a look
 NEARLY = 0.25  # of the width at which a cell is too wide: the others may be that much wider
+THIN, OVERSHOOTS = "A front is thinner than its cell", "The solution overshoots"
 CURE = "Refine the mesh, or set accuracy.tolerance."
 
 
@@ -27,8 +26,6 @@ class Lookout:
         self.run, times = run, report_times(run.case)
         reached = run.series.column("time")[-1]
         self._pending = [t for t in sorted({times[times > 0][0], times[-1]})[::-1] if t > reached]
-        self._extremes: dict[float, tuple[float, float]] = {}
-        self._thin = False
         if not run.case.accuracy.tolerance:
             for warning in self._of_jumps():
                 run.warn(warning)
@@ -40,8 +37,11 @@ class Lookout:
             self._look(time, self.run.field_at(step, time), kappa)
 
     def finish(self) -> None:
-        if warning := undershoot(self.run, self._extremes):
-            self.run.warn(f"{warning} {CURE}")
+        self._warn_once(OVERSHOOTS, overshoot_in_series(self.run))
+
+    def _warn_once(self, subject: str, detail: str | None) -> None:
+        if detail and not any(warning.startswith(subject) for warning in self.run.warnings):
+            self.run.warn(f"{subject}: {detail}. {CURE}")
 
     def _of_jumps(self) -> Iterator[str]:
         if keys := cutting_keys(self.run.case, self.run.discretisation.domain):
@@ -52,15 +52,8 @@ class Lookout:
             )
 
     def _look(self, time: float, unknown: Array, kappa: float) -> None:
-        run, comm = self.run, self.run.comm
-        u = run.model.field.values(unknown)
-        lows, highs = zip(
-            *comm.allgather((u.min(initial=np.inf), u.max(initial=-np.inf))), strict=True
-        )
-        self._extremes[time] = min(lows), max(highs)
-        if not self._thin and (warning := self._of_fronts(time, unknown, kappa)):
-            self._thin = True
-            run.warn(warning)
+        self._warn_once(THIN, self._of_fronts(time, unknown, kappa))
+        self._warn_once(OVERSHOOTS, overshoot_in_field(self.run, time, unknown))
 
     def _of_fronts(self, time: float, unknown: Array, kappa: float) -> str | None:
         run, domain = self.run, self.run.discretisation.domain
@@ -82,6 +75,6 @@ class Lookout:
         if worst <= 1:
             return None
         return (
-            f"At t = {time:g} a front is thinner than its cell: diffusion has reached {reach:.2g}, "
-            f"and the cell is {width:.2g} wide. Inflows, amounts and u near it are wrong. {CURE}"
+            f"by t = {time:g} diffusion has reached {reach:.2g}, and the cell is {width:.2g} wide. "
+            "Inflows, amounts and u near it are wrong"
         )

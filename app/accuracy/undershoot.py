@@ -1,6 +1,7 @@
 """Values that the maximum principle rules out: u beyond its data, or a flow from low to high."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -17,16 +18,32 @@ from meshes.domain import bounding_box
 NOTICEABLE = 0.01  # of the range of the data, or of the greatest amount
 
 
-def undershoot(run: Run, extremes: Mapping[float, tuple[float, float]]) -> str | None:
-    """`extremes` are u's least and greatest value at some times."""
-    regions, times = run.discretisation.regions, run.series.column("time")
+def overshoot_in_field(run: Run, time: float, unknown: Array) -> str | None:
+    if not (limits := _limits(run, time)):
+        return None
+    u = run.model.field.values(unknown)
+    ranges = np.array(run.comm.allgather((u.min(initial=np.inf), u.max(initial=-np.inf))))
+    extremes = np.array([ranges[:, 0].min(), ranges[:, 1].max()])
+    return _beyond("u", extremes, np.full(2, time), *limits)
+
+
+def overshoot_in_series(run: Run) -> str | None:
+    if not (limits := _limits(run, run.case.time.end)):
+        return None
+    times = run.series.column("time")
+    read = times >= _first_read(run)
+    probes = (f"probe_{name}" for name in run.case.output.probes)
+    beyond = (_beyond(name, run.series.column(name)[read], times[read], *limits) for name in probes)
+    return next(filter(None, chain(_wrong_way(run, *limits), beyond)), None)
+
+
+def _limits(run: Run, time: float) -> tuple[float, float] | None:
+    """Between which u must have stayed so far, if that is known."""
+    regions = run.discretisation.regions
     if not _has_maximum_principle(regions):
         return None
-    low, high = _range_of_data(regions, np.array([*times, *extremes]))
-    if not 0 < high - low < np.inf:
-        return None
-    found = [*_wrong_way(run, low, high), *_beyond(run, extremes, low, high)]
-    return f"The solution overshoots: {found[0]}." if found else None
+    low, high = _range_of_data(regions, np.append(run.series.column("time"), time))
+    return (low, high) if 0 < high - low < np.inf else None
 
 
 def _has_maximum_principle(regions: Regions) -> bool:
@@ -58,20 +75,12 @@ def _range_of_data(regions: Regions, times: Array) -> tuple[float, float]:
     return float(ends.min()), float(ends.max())
 
 
-def _beyond(
-    run: Run, extremes: Mapping[float, tuple[float, float]], low: float, high: float
-) -> Iterator[str]:
-    slack, data = NOTICEABLE * (high - low), f"though the data stay between {low:g} and {high:g}"
-    for time, pair in extremes.items():
-        for value in pair:
-            if not low - slack <= value <= high + slack:
-                yield f"u reaches {value:.6g} at t = {time:g}, {data}"
-    times = run.series.column("time")
-    for name in run.case.output.probes:
-        values = run.series.column(f"probe_{name}")
-        excess = np.maximum(low - values, values - high) * (times >= _first_read(run))
-        if excess[row := excess.argmax()] > slack:
-            yield f"probe_{shorten(name)} reaches {values[row]:.6g} at t = {times[row]:g}, {data}"
+def _beyond(name: str, values: Array, times: Array, low: float, high: float) -> str | None:
+    excess = np.maximum(low - values, values - high)
+    if not excess[row := excess.argmax()] > NOTICEABLE * (high - low):
+        return None
+    data = f"though the data stay between {low:g} and {high:g}"
+    return f"{shorten(name)} reaches {values[row]:.6g} at t = {times[row]:g}, {data}"
 
 
 def _first_read(run: Run) -> float:

@@ -14,25 +14,19 @@ from app.accuracy.choice import AccuracyError, Choice
 from app.accuracy.estimates import Estimates
 from app.accuracy.lookout import Lookout
 from app.accuracy.start import starting_case
-from app.accuracy.targets import check_names
 from app.base.arrays import Record
 from app.base.errors import Error, InputError, SolveError
 from app.case.schema import Case
-from app.case.warnings import table_lines
 from app.job.adaptation import Adaptation
-from app.model.domain import create_domain
-from app.model.manufactured import derivable_modes, derives_source
-from app.model.terms import list_terms
+from app.job.set_up import discretise
 from app.output.checkpoint import state as checkpoint
 from app.output.checkpoint.container import Container
-from app.output.describe import describe_problem
 from app.output.directory import claimed, refuse_foreign_files, release_room
 from app.output.files import writing
 from app.output.outcome import describe_outcome
 from app.output.results import Results, start_directory
 from app.output.summary import of_estimates, summarise, write_summary
 from app.output.terminal import Terminal
-from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.runtime.interrupts import News, Pacer
 from app.runtime.memory import peak_megabytes
@@ -40,32 +34,6 @@ from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
 from app.stepping.stepper import Step
 from meshes.domain import Domain
-
-
-def check(case: Case, comm: MPI.Comm, terminal: Terminal) -> None:
-    """Find what faults can be found without assembling, and say what would be solved."""
-    case, notices = starting_case(case)
-    if derives_source(case):
-        derivable_modes(case)
-    discretisation, _ = _discretise(case, comm, terminal, None, None)
-    regions, unknowns = discretisation.regions, discretisation.unknowns.count
-    list_terms(regions)
-    for notice in [*notices, *regions.notices]:
-        terminal.warn(notice)
-    terminal.lines([*table_lines(case), ("Check", f"valid, with {unknowns:,} unknowns")])
-
-
-def _discretise(
-    case: Case, comm: MPI.Comm, terminal: Terminal, given: Domain | None, resumed: Container | None
-) -> tuple[Discretisation, Adaptation | None]:
-    with terminal.working("the mesh"):
-        domain, adaptation = create_domain(case.mesh, comm, given), None
-        if case.accuracy.tolerance:
-            adaptation = Adaptation(case, domain, given is None, resumed)
-        discretisation = adaptation.stage.fine if adaptation else Discretisation(case, comm, domain)
-    check_names(discretisation.regions)
-    terminal.lines(describe_problem(discretisation.regions, discretisation.degree))
-    return discretisation, adaptation
 
 
 class Outcome(NamedTuple):
@@ -95,6 +63,7 @@ class Job:
         self.results: Results | None = None
         self.choice: Choice | None = None
         self._flushed = self._saved = 0.0
+        self._ended = False  # the last checkpoint is written
         self._solves_by_run = WeakKeyDictionary[Run, int]()
         self._trial_solves = self._search_solves = 0
 
@@ -130,7 +99,7 @@ class Job:
 
     def _set_up(self, domain: Domain | None, resumed: Container | None) -> None:
         case, terminal, self.resumed = self.case, self.terminal, resumed
-        discretisation, self.adaptation = _discretise(case, self.comm, terminal, domain, resumed)
+        discretisation, self.adaptation = discretise(case, self.comm, terminal, domain, resumed)
         with terminal.working("matrices and the initial value"):
             if resumed:
                 self.run = checkpoint.resume(resumed, case, discretisation, terminal.warn)
@@ -230,7 +199,7 @@ class Job:
             self._flushed = news.clock
 
     def _save(self) -> None:
-        if self.results:
+        if self.results and not self._ended:
             self.results.save()
 
     def _place(self) -> str:
@@ -245,6 +214,7 @@ class Job:
             self._save()
         except SolveError as error:
             raise SolveError(f"At the end, {self._place()}: {error}") from None
+        self._ended = True
         solves = self._search_solves + self.run.ksp_solves  # an estimate's own do not count
         choice = self.choice
         estimates = choice.estimates if choice else self._estimate(built_in)

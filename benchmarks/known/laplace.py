@@ -16,15 +16,15 @@ type Number = Any
 type Transform = Callable[[Number], dict[str, Number]]
 type Answer = Callable[[float], dict[str, float]]
 
-DIGITS = 20
+DIGITS = 20  # of the arithmetic. About half of them are right, and fewer after a sharp delay
 
 
-def inverted(transform: Transform) -> Answer:
+def inverted(transform: Transform, digits: int = DIGITS) -> Answer:
     transform = cache(transform)
 
     @cache
     def answer(t: float) -> dict[str, float]:
-        with mp.workdps(DIGITS):
+        with mp.workdps(digits):
             return {
                 name: float(mp.invertlaplace(lambda s, name=name: transform(s)[name], t))
                 for name in transform(mp.mpf(1))

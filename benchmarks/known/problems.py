@@ -239,7 +239,8 @@ def column() -> Problem:
     layer = Layer(1, 1e-3, velocity=1, derivative=lambda s: s + mp.sqrt(s) / 2)
     body = Body(1, [layer], STEP, {"m": 0.5, "near": 0.999})
     equation = {"alpha": [1, 0.5], "capacity": [1, 0.5], "velocity": 1, "diffusivity": 1e-3}
-    return _slab(body, [2, 5], "probe_m", "probe_near", "amount_xmax", **equation)
+    answer = _only(inverted(body, digits=80), "probe_m", "probe_near", "amount_xmax")
+    return _slab(body, [2, 5], **equation)._replace(answer=answer)
 
 
 def capsule() -> Problem:
