@@ -5,6 +5,7 @@ from itertools import chain
 
 import numpy as np
 
+from app.accuracy.times import report_times
 from app.base.arrays import Array
 from app.base.errors import shorten
 from app.case.schema import Boundary
@@ -15,7 +16,7 @@ from app.model.regions import Regions
 from app.run.run import Run
 from meshes.domain import bounding_box
 
-NOTICEABLE = 0.01  # of the range of the data, or of the greatest amount
+NOTICEABLE = 0.01  # of the range of the data, or of an amount that is read
 
 
 def overshoot_in_field(run: Run, time: float, unknown: Array) -> str | None:
@@ -88,6 +89,14 @@ def _first_read(run: Run) -> float:
     return min(NOTICEABLE * run.case.time.end, *filter(None, run.case.output.samples), np.inf)
 
 
+def _first_amount(run: Run) -> float:
+    """The greatest of all amounts up to the first report time, unless that is next to nothing."""
+    boundaries, reported = run.model.boundaries, report_times(run.case)
+    amounts = np.abs([run.series.column(f"amount_{name}") for name in boundaries]).max(axis=0)
+    early = run.series.column("time") <= reported[reported > 0][0]
+    return float(max(amounts[early].max(), NOTICEABLE * amounts.max()))
+
+
 def _wrong_way(run: Run, low: float, high: float) -> Iterator[str]:
     """Nothing can enter from where the data are least, or leave to where they are greatest."""
     regions, times = run.discretisation.regions, run.series.column("time")
@@ -97,8 +106,7 @@ def _wrong_way(run: Run, low: float, high: float) -> Iterator[str]:
         if levels not in ({low}, {high}):
             continue
         amounts = run.series.column(f"amount_{group.name}") * (1 if levels == {low} else -1)
-        greatest = np.abs([run.series.column(f"amount_{g.name}") for g in regions.boundaries]).max()
-        if amounts[row := amounts.argmax()] > NOTICEABLE * greatest:
+        if amounts[row := amounts.argmax()] > NOTICEABLE * _first_amount(run):
             way = (
                 "entered from where u is least"
                 if levels == {low}

@@ -17,7 +17,7 @@ from app.base.errors import Error, InputError
 from app.case.load import with_values
 from app.case.schema import Case
 from app.case.studies import swept_values
-from app.job.job import check
+from app.job.set_up import check
 from app.output.stored import read_series
 from app.studies.progress import Progress
 from app.studies.runner import Outcome, Task, Values

@@ -11,7 +11,7 @@ from app.base.arrays import Array, Record
 from app.base.errors import InputError
 from app.case.load import with_values
 from app.case.schema import Case
-from app.job.job import check
+from app.job.set_up import check
 from app.output.tables import as_csv
 from app.studies.fitting import diagnosis
 from app.studies.fitting.report import as_json, by_name, residual_rows, show
