@@ -7,7 +7,7 @@ from app.accuracy.fronts import holds_front, too_wide
 from app.accuracy.jumps import cutting_keys
 from app.accuracy.materials import materials_at
 from app.accuracy.times import report_times
-from app.accuracy.undershoot import overshoot_in_field, overshoot_in_series
+from app.accuracy.undershoot import backward_flow, overshoot_at_probes, overshoot_in_field
 from app.base.arrays import Array
 from app.run.run import Run
 from app.stepping.grids import SAME_TIME
@@ -16,6 +16,7 @@ from app.stepping.stepper import Step
 SOME_CELLS = 300  # on each rank, that tell whether all of them are worth a look
 NEARLY = 0.25  # of the width at which a cell is too wide: the others may be that much wider
 THIN, OVERSHOOTS = "A front is thinner than its cell", "The solution overshoots"
+BACKWARD = "An undershoot reaches the amounts"
 CURE = "Refine the mesh, or set accuracy.tolerance."
 
 
@@ -37,7 +38,8 @@ class Lookout:
             self._look(time, self.run.field_at(step, time), kappa)
 
     def finish(self) -> None:
-        self._warn_once(OVERSHOOTS, overshoot_in_series(self.run))
+        self._warn_once(OVERSHOOTS, overshoot_at_probes(self.run))
+        self._warn_once(BACKWARD, backward_flow(self.run))
 
     def _warn_once(self, subject: str, detail: str | None) -> None:
         if detail and not any(warning.startswith(subject) for warning in self.run.warnings):

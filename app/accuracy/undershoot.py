@@ -1,7 +1,6 @@
 """Values that the maximum principle rules out: u beyond its data, or a flow from low to high."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
 
 import numpy as np
 
@@ -28,14 +27,19 @@ def overshoot_in_field(run: Run, time: float, unknown: Array) -> str | None:
     return _beyond("u", extremes, np.full(2, time), *limits)
 
 
-def overshoot_in_series(run: Run) -> str | None:
+def overshoot_at_probes(run: Run) -> str | None:
     if not (limits := _limits(run, run.case.time.end)):
         return None
     times = run.series.column("time")
     read = times >= _first_read(run)
     probes = (f"probe_{name}" for name in run.case.output.probes)
     beyond = (_beyond(name, run.series.column(name)[read], times[read], *limits) for name in probes)
-    return next(filter(None, chain(_wrong_way(run, *limits), beyond)), None)
+    return next(filter(None, beyond), None)
+
+
+def backward_flow(run: Run) -> str | None:
+    limits = _limits(run, run.case.time.end)
+    return next(_wrong_way(run, *limits), None) if limits else None
 
 
 def _limits(run: Run, time: float) -> tuple[float, float] | None:
