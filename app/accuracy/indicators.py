@@ -43,7 +43,7 @@ def indicators(found: Measurement, aim: float) -> list[Indicator]:
     energies += energies @ _history(times)
     result = []
     for name, place, gain in _goals(found, times, aim):
-        own = np.column_stack(_for_goal(found, name, times[place], energies[:, place]))
+        own = np.array(_for_goal(found, name, times[place], energies[:, place]), dtype=float).T
         errors, rough = found.stage.on_parents(found.best.cells.gathered(own)).T
         result.append(Indicator(errors, gain, rough > 0))
     return result

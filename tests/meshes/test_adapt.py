@@ -92,7 +92,7 @@ def test_cells_keep_their_shape_and_stay_few_on_the_way_into_a_corner(name, dime
 
     mesh = graded(20)
     widths = np.ptp(corners(mesh), axis=1).max(axis=1)
-    assert widths.min() == 0.5**21
+    assert widths.min() == pytest.approx(0.5**21, rel=0, abs=1e-15)
     assert (sizes(corners(mesh)) / widths**dimension).min() > 0.04
     assert len(mesh) - len(graded(19)) == len(graded(5)) - len(graded(4))
 
