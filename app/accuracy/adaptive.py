@@ -31,10 +31,6 @@ GROWTH = {1: 8, 2: 4, 3: 4}  # of the number of cells in a round, by dimension
 MOST_STEP_GROWTH = 20  # in a round
 PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
 MOST_STALLS, MOST_MESHES = 4, 40
-STALLED = (
-    "finer cells and more steps no longer lower the error. It may be round-off, or the quantity "
-    "may have no limit, as an inflow has none where two given values disagree at a corner"
-)
 
 
 class OutOfReachError(Exception):
@@ -75,7 +71,7 @@ class Search:
                 grid = stepping.densified(plan.grid.coarsened(), report_times(stage.case), factors)
                 found = measure(stage, grid, margin, self.tick)
                 if before and _may_do(found):
-                    found, before = with_trend(found, before, self.tick), None
+                    found, before = self._tested(found, before), None
                     margin = found.margin
                 if choice := self._judge(found, plan):
                     return choice
@@ -85,6 +81,12 @@ class Search:
             stage, before = self._finer(found), found
             margin = margin if np.ndim(margin) else SAFETY  # a guess, until the trend is taken
         raise OutOfReachError(f"{MOST_MESHES} meshes were not enough")
+
+    def _tested(self, found: Measurement, before: Measurement) -> Measurement:
+        tested = with_trend(found, before, self.tick)
+        if tested.worst(tested.space) > found.worst(found.space) / PROGRESS:
+            self._least = np.inf  # the earlier estimates were too small
+        return tested
 
     def _plan(self, stage: Stage) -> tuple[Plan, Stepping]:
         """A grid that merely misses time.tolerance will do: the error is measured anyway."""
@@ -108,7 +110,7 @@ class Search:
             # While a front is unresolved, the estimate says little, and any later run is better.
             self._best, self._least = choice, error if found.fronts.max() <= 1 else np.inf
         if self._stalls >= MOST_STALLS:
-            raise OutOfReachError(STALLED)
+            raise OutOfReachError("finer cells and more steps no longer lower the error")
         return None
 
     def _finer(self, found: Measurement) -> Stage:

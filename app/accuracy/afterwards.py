@@ -5,8 +5,9 @@ import numpy as np
 from app.accuracy.estimates import Estimates, estimates_of
 from app.accuracy.fronts import front_widths
 from app.accuracy.jumps import cutting_keys
+from app.accuracy.probes import gap_around_probes
 from app.accuracy.refinement import at_fronts
-from app.accuracy.sizes import envelope
+from app.accuracy.sizes import change_by_halving, envelope
 from app.accuracy.stage import Stage
 from app.accuracy.start import bound_to_its_mesh, is_round, whole_mesh
 from app.accuracy.steps import Stepping
@@ -16,6 +17,7 @@ from app.case.schema import Case
 from app.model.domain import create_domain
 from app.run.discretisation import Discretisation
 from app.run.run import Run
+from app.runtime.memory import refuse_if_too_large
 from app.stepping.grids import Grid
 
 # A problem is small up to these, for the degree one higher: the estimate then takes seconds.
@@ -45,17 +47,18 @@ def estimate(run: Run, built_in: bool, tick: Tick) -> Estimates:
     again = try_out(case, own, grid, tick)
     in_time = try_out(case, own, stepping.halved(grid), tick)
     higher = try_out(case, _higher(run, built_in), grid, tick)
-    gap = envelope(higher.minus(again), higher)
+    gap = np.maximum(envelope(higher.minus(again), higher), gap_around_probes(higher, again))
     if mended := _on_a_mended_mesh(again, built_in, grid, tick):
         gap = np.maximum(gap, envelope(mended.at_least_from(again), mended))
     space = MARGIN_PER_DEGREE * (own.degree + 1) * gap
-    time = (1 + stepping.error_left) * envelope(in_time.minus(again), in_time)
+    time = (1 + stepping.error_left) * change_by_halving(in_time, again)
     return estimates_of(mended or higher, space, time, POOR)
 
 
 def _higher(run: Run, built_in: bool) -> Discretisation:
     """The disk and the ball are made anew, with cells that are curved to the higher degree."""
     case, domain, degree = run.case, run.discretisation.domain, run.discretisation.degree + 1
+    refuse_if_too_large(run.comm, domain.kind, domain.mesh.topology.dim, domain.cell_count, degree)
     if is_round(case, built_in):
         domain = create_domain(case.mesh.model_copy(update={"degree": degree}), run.comm)
     return Discretisation(case, run.comm, domain, degree)

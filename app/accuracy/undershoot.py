@@ -1,9 +1,10 @@
 """Values that the maximum principle rules out: u beyond its data, or a flow from low to high."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from app.accuracy.times import report_times
 from app.base.arrays import Array
 from app.base.errors import shorten
 from app.case.schema import Boundary
@@ -14,19 +15,40 @@ from app.model.regions import Regions
 from app.run.run import Run
 from meshes.domain import bounding_box
 
-NOTICEABLE = 0.01  # of the range of the data, or of the greatest amount
+NOTICEABLE = 0.01  # of the range of the data, or of an amount that is read
 
 
-def undershoot(run: Run, extremes: Mapping[float, tuple[float, float]]) -> str | None:
-    """`extremes` are u's least and greatest value at some times."""
-    regions, times = run.discretisation.regions, run.series.column("time")
+def overshoot_in_field(run: Run, time: float, unknown: Array) -> str | None:
+    if not (limits := _limits(run, time)):
+        return None
+    u = run.model.field.values(unknown)
+    ranges = np.array(run.comm.allgather((u.min(initial=np.inf), u.max(initial=-np.inf))))
+    extremes = np.array([ranges[:, 0].min(), ranges[:, 1].max()])
+    return _beyond("u", extremes, np.full(2, time), *limits)
+
+
+def overshoot_at_probes(run: Run) -> str | None:
+    if not (limits := _limits(run, run.case.time.end)):
+        return None
+    times = run.series.column("time")
+    read = times >= _first_read(run)
+    probes = (f"probe_{name}" for name in run.case.output.probes)
+    beyond = (_beyond(name, run.series.column(name)[read], times[read], *limits) for name in probes)
+    return next(filter(None, beyond), None)
+
+
+def backward_flow(run: Run) -> str | None:
+    limits = _limits(run, run.case.time.end)
+    return next(_wrong_way(run, *limits), None) if limits else None
+
+
+def _limits(run: Run, time: float) -> tuple[float, float] | None:
+    """Between which u must have stayed so far, if that is known."""
+    regions = run.discretisation.regions
     if not _has_maximum_principle(regions):
         return None
-    low, high = _range_of_data(regions, np.array([*times, *extremes]))
-    if not 0 < high - low < np.inf:
-        return None
-    found = [*_wrong_way(run, low, high), *_beyond(run, extremes, low, high)]
-    return f"The solution overshoots: {found[0]}." if found else None
+    low, high = _range_of_data(regions, np.append(run.series.column("time"), time))
+    return (low, high) if 0 < high - low < np.inf else None
 
 
 def _has_maximum_principle(regions: Regions) -> bool:
@@ -58,25 +80,25 @@ def _range_of_data(regions: Regions, times: Array) -> tuple[float, float]:
     return float(ends.min()), float(ends.max())
 
 
-def _beyond(
-    run: Run, extremes: Mapping[float, tuple[float, float]], low: float, high: float
-) -> Iterator[str]:
-    slack, data = NOTICEABLE * (high - low), f"though the data stay between {low:g} and {high:g}"
-    for time, pair in extremes.items():
-        for value in pair:
-            if not low - slack <= value <= high + slack:
-                yield f"u reaches {value:.6g} at t = {time:g}, {data}"
-    times = run.series.column("time")
-    for name in run.case.output.probes:
-        values = run.series.column(f"probe_{name}")
-        excess = np.maximum(low - values, values - high) * (times >= _first_read(run))
-        if excess[row := excess.argmax()] > slack:
-            yield f"probe_{shorten(name)} reaches {values[row]:.6g} at t = {times[row]:g}, {data}"
+def _beyond(name: str, values: Array, times: Array, low: float, high: float) -> str | None:
+    excess = np.maximum(low - values, values - high)
+    if not excess[row := excess.argmax()] > NOTICEABLE * (high - low):
+        return None
+    data = f"though the data stay between {low:g} and {high:g}"
+    return f"{shorten(name)} reaches {values[row]:.6g} at t = {times[row]:g}, {data}"
 
 
 def _first_read(run: Run) -> float:
     """A rough start overshoots on any mesh, for a moment too short to show in a plot."""
     return min(NOTICEABLE * run.case.time.end, *filter(None, run.case.output.samples), np.inf)
+
+
+def _first_amount(run: Run) -> float:
+    """The greatest of all amounts up to the first report time, unless that is next to nothing."""
+    boundaries, reported = run.model.boundaries, report_times(run.case)
+    amounts = np.abs([run.series.column(f"amount_{name}") for name in boundaries]).max(axis=0)
+    early = run.series.column("time") <= reported[reported > 0][0]
+    return float(max(amounts[early].max(), NOTICEABLE * amounts.max()))
 
 
 def _wrong_way(run: Run, low: float, high: float) -> Iterator[str]:
@@ -88,8 +110,7 @@ def _wrong_way(run: Run, low: float, high: float) -> Iterator[str]:
         if levels not in ({low}, {high}):
             continue
         amounts = run.series.column(f"amount_{group.name}") * (1 if levels == {low} else -1)
-        greatest = np.abs([run.series.column(f"amount_{g.name}") for g in regions.boundaries]).max()
-        if amounts[row := amounts.argmax()] > NOTICEABLE * greatest:
+        if amounts[row := amounts.argmax()] > NOTICEABLE * _first_amount(run):
             way = (
                 "entered from where u is least"
                 if levels == {low}

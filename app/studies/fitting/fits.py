@@ -12,7 +12,7 @@ from app.base.arrays import Array, Record
 from app.base.errors import InputError
 from app.case.load import with_values
 from app.case.schema import Case
-from app.job.job import check
+from app.job.set_up import check
 from app.output.tables import as_csv
 from app.run.columns import Columns
 from app.run.discretisation import Discretisation
