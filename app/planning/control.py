@@ -32,6 +32,7 @@ LEAST_GAIN, MOST_STALLS = 0.25, 3  # a refinement that shows a lower order has s
 MANY_STRETCHES, LOCAL_ROUNDS, LOCAL_AIM = 20, 2, 0.3
 EVERY_SIZE = 1e-30  # a floor that counts each error against the change so far
 CONFIRMING_PARTS = 4  # halving would do on a graded grid, but not if the first step is far too long
+STEADY = 100  # a change within so many times the solver's own error is none
 ABOVE_THE_NOISE = 10  # no error is asked for that is nearer than this to the solver's own
 
 
@@ -48,6 +49,8 @@ class Estimate(NamedTuple):
     error: float
     time: float  # where it is greatest
     by_stretch: Array | None = None
+    understated: float = 1.0  # the factor from it to the error against the change alone
+    cause: str = ""  # of a failed pass
 
 
 class Controller:
@@ -70,8 +73,12 @@ class Controller:
     def estimate(self, grid: Grid, tolerance: float) -> float:
         """The error on a given grid, from a pass with shorter steps."""
         fine = grid.subdivided(CONFIRMING_PARTS, min(self.integrator.orders))
-        difference = self._difference(grid, fine, tolerance).error
-        return float(difference / (1 - CONFIRMING_PARTS**-self.integrator.order))
+        difference = self._difference(grid, fine, tolerance)
+        return float(
+            difference.error
+            * difference.understated
+            / (1 - CONFIRMING_PARTS**-self.integrator.order)
+        )
 
     def plan(self, features: Features, tolerance: float, max_steps: int) -> Plan:
         stable = replace(self.integrator, scheme=Implicit())
@@ -141,7 +148,7 @@ class Controller:
             estimate = self._trial(sizes, fineness, tolerance)
             stalls += not estimate.error < best.error / leap**LEAST_GAIN
             best = self._confirmed(sizes, fineness, estimate, tolerance)
-        return Plan(sizes.grid(fineness)[0], best.error)
+        return Plan(sizes.grid(fineness)[0], best.error * best.understated)
 
     def _confirmed(
         self, sizes: StepSizes, fineness: float, found: Estimate, tolerance: float
@@ -150,7 +157,7 @@ class Controller:
         if not sizes.features.curved or found.error > ACCEPT * tolerance:
             return found
         try:
-            error = self.estimate(sizes.grid(fineness)[0], tolerance)
+            error = self.estimate(sizes.grid(fineness)[0], tolerance) / found.understated
         except StepError:
             error = math.inf
         return found._replace(error=max(found.error, error))
@@ -161,6 +168,8 @@ class Controller:
             f"time.tolerance = {tolerance:g} {verdict}: {why}. The output is from {len(grid):,} "
             f"steps, whose error is about {best.error:.2g}, and greatest near t = {best.time:.6g}."
         )
+        if best.error == math.inf:
+            text = f"time.tolerance = {tolerance:g} {verdict}: the trial passes fail. {best.cause}"
         if best.error <= tolerance:
             text += " That estimate is uncertain, so it has to be below half of the tolerance."
         if isinstance(self.integrator.scheme, Linearized):
@@ -171,11 +180,13 @@ class Controller:
         fine, allowed_order = sizes.grid(fineness)
         try:
             difference = self._difference(fine.coarsened(), fine, tolerance)
-        except StepError:
-            return Estimate(math.inf, fine.stretches[-1].end)
+        except StepError as error:
+            return Estimate(math.inf, fine.stretches[-1].end, cause=str(error))
         assert difference.by_stretch is not None
         gain = 2 ** min(self.integrator.order, allowed_order) - 1
-        return Estimate(difference.error / gain, difference.time, difference.by_stretch / gain)
+        return difference._replace(
+            error=difference.error / gain, by_stretch=difference.by_stretch / gain
+        )
 
     def _difference(self, coarse: Grid, fine: Grid, tolerance: float) -> Estimate:
         """The greatest L² distance of two passes, over the greatest change."""
@@ -185,12 +196,15 @@ class Controller:
             distances.append(space.norm(sharp.u - rough.coordinates.update(rough.u)))
             times.append(sharp.interval.time)
             change = max(change, space.norm(sharp.u - space.initial()))
-        errors = np.array(distances) / (
-            max(change, self._least_change(tolerance) * sharp.peak) or 1
-        )
+        size = max(change, self._least_change(tolerance) * sharp.peak) or 1.0
+        errors, noise = np.array(distances) / size, STEADY * self.noise * sharp.peak
         firsts = np.cumsum([0, *(len(stretch.offsets) - 1 for stretch in coarse.stretches[:-1])])
         worst = int(errors.argmax())
-        return Estimate(float(errors[worst]), times[worst], np.maximum.reduceat(errors, firsts))
+        by_stretch, understated = (
+            np.maximum.reduceat(errors, firsts),
+            size / change if change > noise else 1.0,
+        )
+        return Estimate(float(errors[worst]), times[worst], by_stretch, understated)
 
 
 def in_step(

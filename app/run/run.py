@@ -104,6 +104,11 @@ class Run:
             plan = replace(later, grid=grid, estimate=None)
         if plan.estimate is None and not plan.failure and (time.estimate or time.tolerance):
             plan = replace(plan, estimate=self._estimate(plan.grid, tick))
+        if plan.estimate and not plan.failure and plan.estimate > (time.tolerance or 1):
+            self.warn(
+                f"The error in time is about {plan.estimate:.2g}: more than was asked for. If u "
+                "changes by a tiny share of its size, lower solver.tolerance."
+            )
         self.plan = plan
         return plan
 
@@ -119,8 +124,6 @@ class Run:
         except StepError as error:
             self.warn(f"The error in time cannot be estimated, as a trial pass failed. {error}")
             return None
-        if estimate > (tolerance or 1):
-            self.warn(f"The error in time is about {estimate:.2g}: more than was asked for.")
         return estimate
 
     def alarms(self) -> Alarms:

@@ -152,24 +152,30 @@ class Series:
         return {name: self._first_zero(each, grid) for name, each in self._names.events.items()}
 
     def _first_zero(self, formula: Formula, grid: Grid) -> float | None:
-        from scipy.optimize import brentq  # slow to import
-
         signs = np.sign(self._names.evaluate(formula, self.rows, self._store[0]))
         if signs[0] == 0:
             return 0.0
         (crossings,) = np.nonzero(signs[:-1] * signs[1:] <= 0)
-        if not len(crossings):
-            return None
-        number, interval, earlier = next(islice(self._steps(grid), crossings[0], None))
+        steps = (next(islice(self._steps(grid), crossing, None)) for crossing in crossings)
+        zeros = (self._zero_within(formula, *step) for step in steps)
+        return next((time for time in zeros if time is not None), None)
+
+    def _zero_within(
+        self, formula: Formula, number: int, interval: Interval, earlier: float
+    ) -> float | None:
+        """None where the sign changes at a pole."""
+        from scipy.optimize import brentq  # slow to import
 
         def value(time: float) -> float:
             row = self._between(number, interval, earlier, time)
             return float(self._names.evaluate(formula, row[None], self._store[0])[0])
 
         start = interval.origin + interval.start
-        if not value(start) * value(interval.time) < 0:  # the step is too short to hold a time
+        ends = value(start), value(interval.time)
+        if not ends[0] * ends[1] < 0:  # the step is too short to hold a time
             return interval.time
-        return float(brentq(value, start, interval.time, xtol=SAME_TIME * interval.time))
+        time = float(brentq(value, start, interval.time, xtol=SAME_TIME * interval.time))
+        return time if abs(value(time)) <= max(map(abs, ends)) else None
 
     def final(self) -> Record:
         """It sends no messages."""

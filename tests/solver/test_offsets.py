@@ -86,3 +86,25 @@ def test_a_balance_that_round_off_has_spoiled_is_pointed_out():
     result = solve(equation=equation, boundary={"default": {"inflow": 0}}, **sections)
     drift = abs(result.series["mass"][-1] - 0.5)
     assert drift < 1e-5 or any("balance fails" in text for text in result.summary["warnings"])
+
+
+def test_a_change_too_small_for_the_solver_is_not_passed_off_as_accurate():
+    def run(base, **solver):
+        equation = {"alpha": 1, "initial": base, "source": f"0.01 * cos(9*t) - (u - {base})^3"}
+        sections = {"mesh": box(1, 2), "boundary": {"default": {"inflow": 0}}, "solver": solver}
+        result = solve(equation=equation, **sections)
+        times, change = result.series["time"], result.series["integral"] - base
+        error = np.abs(change - np.sin(9 * times) / 900).max() * 900
+        assert error < 3 * result.summary["time_error_estimate"]
+        return error, result.summary["warnings"]
+
+    assert "lower solver.tolerance" in run(300)[1][0]
+    error, warnings = run(300, tolerance=1e-12)
+    assert (error < 1e-4, warnings) == (True, [])
+
+
+def test_an_event_does_not_take_a_pole_for_a_zero():
+    output = {"events": {"pole": "1 / (mass - 0.33)", "later": "(mass - 0.7) / (mass - 0.33)"}}
+    sections = {"mesh": box(1, 2), "boundary": {"default": {"inflow": 0}}, "output": output}
+    events = solve(equation={"alpha": 1, "source": 1}, **sections).summary["events"]
+    assert events == {"pole": None, "later": pytest.approx(0.7)}
