@@ -104,7 +104,7 @@ def test_the_papers_example():
 
 
 def test_the_tablet_releases_what_it_loses():
-    found = example("tablet", **{"mesh.refine": 0})
+    found = example("tablet", **{"accuracy.tolerance": None, "time.tolerance": 1e-3})
     np.testing.assert_allclose(
         found["amount_surface"], found["integral"] - found["integral"][0], atol=1e-5
     )
@@ -112,7 +112,7 @@ def test_the_tablet_releases_what_it_loses():
 
 
 def test_the_clay_holds_what_has_not_passed_through():
-    found = example("clay", **{"mesh.refine": 0})
+    found = example("clay", **{"accuracy.tolerance": None})
     held = found["integral"] + found["integral_liner"]
     np.testing.assert_allclose(found["amount_pond"] + found["amount_aquifer"], held, atol=1e-5)
 
