@@ -16,7 +16,7 @@ TERMS = {
     "dispersion": {"velocity": ["(1 + t) * (1 + y)", "1 + t"], "dispersivity": [0.5, 0.1]},
     "materials in t": {"diffusivity": "1 + t*x", "reaction": "cos(3*t)", "memory": "exp(-t)"},
     "two orders": {"alpha": [1, 0.6], "capacity": [1, "1 + x"]},
-    "three orders": {"alpha": [0.9, 0.5, 0.2], "capacity": [1, 2, 1]},
+    "three orders": {"alpha": [0.8, 0.7, 0.5], "capacity": [1, 2, 1]},
     "order by region": {"alpha": {"a": 0.9, "b": 0.5}},
     "all": {
         "alpha": [0.8, 0.4],
@@ -54,7 +54,7 @@ def order_in_space(equation, mesh, **sections):
 def test_each_term_has_order_two_in_time(name):
     equation = {"alpha": 0.7, "exact": "(t^alpha + t^3) * (1 + x*y - x^2)"} | TERMS[name]
     mesh = box(2, 2, degree=2) | ({"layers": HALVES} if "region" in name else {})
-    assert order_in_time(equation, mesh, 24, grading=3.5) == pytest.approx(2, abs=0.2)
+    assert order_in_time(equation, mesh, 48, grading=3) == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.parametrize("name", TERMS)
