@@ -17,7 +17,6 @@ SOME_CELLS = 300  # on each rank, that tell whether all of them are worth a look
 NEARLY = 0.25  # of the width at which a cell is too wide: the others may be that much wider
 THIN, OVERSHOOTS = "A front is thinner than its cell", "The solution overshoots"
 BACKWARD = "An undershoot reaches the amounts"
-CURE = "Refine the mesh, or set accuracy.tolerance."
 
 
 class Lookout:
@@ -43,7 +42,8 @@ class Lookout:
 
     def _warn_once(self, subject: str, detail: str | None) -> None:
         if detail and not any(warning.startswith(subject) for warning in self.run.warnings):
-            self.run.warn(f"{subject}: {detail}. {CURE}")
+            change = "lower" if self.run.case.accuracy.tolerance else "set"
+            self.run.warn(f"{subject}: {detail}. Refine the mesh, or {change} accuracy.tolerance.")
 
     def _of_jumps(self) -> Iterator[str]:
         if keys := cutting_keys(self.run.case, self.run.discretisation.domain):

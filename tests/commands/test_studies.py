@@ -104,7 +104,7 @@ def test_the_papers_example():
 
 
 def test_the_tablet_releases_what_it_loses():
-    found = example("tablet", **{"accuracy.tolerance": None, "time.tolerance": 1e-3})
+    found = example("tablet", **{"output.frames": 0})
     np.testing.assert_allclose(
         found["amount_surface"], found["integral"] - found["integral"][0], atol=1e-5
     )
