@@ -16,9 +16,9 @@ class Run(NamedTuple):
 
 SWEEP = "equation.source=exp(-1000 * ((x - 0.5 - sin(20*pi*t)/2.5)^2 + (y - t)^2))"
 STUDIES = {
-    "default": [Run(2, 64, ("time.tolerance=1e-4", "output.frames=50"))],
     "steps": [Run(2, 512, (f"time.steps={n}",)) for n in (1000, 10_000, 100_000)],
     "extras": [Run(2, 512, (setting,)) for setting in ("output.frames=50", "time.tolerance=1e-6")],
+    "degrees": [Run(2, 510 // p, (f"mesh.degree={p}",)) for p in (1, 3)],
     "unknowns": [Run(2, 316), Run(2, 1000), Run(3, 45), Run(3, 99)],
     "ranks": [Run(2, 1000, ranks=2), Run(3, 99, ranks=2)],
     "largest": [Run(2, 2000, ranks=2), Run(3, 125, ranks=2)],

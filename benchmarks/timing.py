@@ -34,7 +34,12 @@ def ours(
     """The summary of the median run, with its time from outside. The forms are compiled first."""
     case = [] if name == "paper" else [HERE / "cases" / f"{name}.toml"]
     shape = "square" if dimension == 2 else "cube"
-    common = [f"mesh.shape={shape}", "time.steps=1000", "output.frames=0"]
+    common = [
+        f"mesh.shape={shape}",
+        "time.steps=1000",
+        "output.frames=0",
+        "accuracy.estimate=false",
+    ]
     if any(setting.startswith("time.tolerance") for setting in settings):
         common.remove("time.steps=1000")
 
@@ -47,7 +52,8 @@ def ours(
             summary: Measured = json.loads((Path(folder) / "summary.json").read_text())
         return summary | {"seconds": seconds}
 
-    run(f"mesh.divisions={min(cells, 72 if dimension == 2 else 12)}")
+    degree = [setting for setting in settings if setting.startswith("mesh.degree")]
+    run(f"mesh.divisions={min(cells, 72 if dimension == 2 else 12)}", *degree)
     runs = [run(f"mesh.divisions={cells}", *settings) for _ in range(repeats)]
     return sorted(runs, key=lambda found: found["seconds"])[repeats // 2]
 
