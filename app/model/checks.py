@@ -29,19 +29,22 @@ class Leading(NamedTuple):
     capacity: Formula
 
 
-def check_materials(regions: Regions) -> None:
-    """Those that hold u are checked as the run goes."""
-    formulas, derivatives = regions.formulas, regions.derivatives
-    _check_couplings(regions)
+def _check_diffusivity(regions: Regions) -> None:
+    """One that holds u is checked as the run goes."""
+    dispersivity = regions.formulas["dispersivity"]
     with together(regions.comm):
-        dispersive = bool(formulas["dispersivity"])
-        _check("diffusivity", formulas["diffusivity"], regions, may_vanish=dispersive)
-        for derivative in derivatives if len(derivatives) > 1 else ():
-            _check("capacity", derivative.capacities, regions, may_vanish=True)
-        _check("capacity", leading_capacities(regions), regions, may_vanish=False)
-        for expr, marks in _grouped(formulas["dispersivity"]).items():
+        _check("diffusivity", regions.formulas["diffusivity"], regions, bool(dispersivity))
+        for expr, marks in _grouped(dispersivity).items():
             for part in components(expr):
                 _require_positive("dispersivity", part, regions, marks, may_vanish=True)
+
+
+def _check_capacities(regions: Regions) -> None:
+    with together(regions.comm):
+        for derivative in regions.derivatives if len(regions.derivatives) > 1 else ():
+            _check("capacity", derivative.capacities, regions, may_vanish=True)
+        if regions.derivatives:
+            _check("capacity", leading_capacities(regions), regions, may_vanish=False)
 
 
 def _check_couplings(regions: Regions) -> None:
@@ -62,6 +65,9 @@ def _check_couplings(regions: Regions) -> None:
                 least = at_points(formula.expr, points, Instant.plain(time)).min(initial=0)
                 if least < 0:
                     raise InputError(f"{key}: it is negative, {least:.4g}.")
+
+
+MATERIAL_CHECKS = (_check_diffusivity, _check_capacities, _check_couplings)
 
 
 def _centres(domain: Domain, facets: Indices) -> Array:

@@ -1,6 +1,6 @@
 """Which formula holds where: a case, laid on the regions and boundaries of its mesh."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import product
 from typing import Any, NamedTuple
@@ -39,7 +39,14 @@ class Regions:
     What an `earlier` one has found on the same mesh is not searched for again.
     """
 
-    def __init__(self, case: Case, domain: Domain, earlier: "Regions | None" = None) -> None:
+    def __init__(
+        self,
+        case: Case,
+        domain: Domain,
+        checks: Iterable[Callable[["Regions"], None]],
+        earlier: "Regions | None" = None,
+    ) -> None:
+        """The `checks` see an empty value for whatever has a fault already."""
         self.case, self.domain, self.comm = case, domain, domain.mesh.comm
         self.axes = int(domain.mesh.geometry.dim)
         self.notices = [*domain.names.notices, *case_warnings(case)]
@@ -48,8 +55,11 @@ class Regions:
         self._boundaries = Groups(domain.names.boundaries, list(domain.outer_facets), "boundary")
         self._interfaces: Interfaces | None = earlier._interfaces if earlier else None
         self._faults = list(self._missing_axes())
-        self.formulas: dict[str, ByMark[Formula]] = {}
-        for key in (*_BY_REGION, "partition"):
+        self.formulas: dict[str, ByMark[Formula]] = {key: {} for key in (*_BY_REGION, "partition")}
+        self.derivatives: list[Derivative] = []
+        self.baths: list[Bath] = []
+        self.contacts: dict[Pair, Formula] = {}
+        for key in self.formulas:
             with self._collecting():
                 self.formulas[key] = self._by_region(key, getattr(case.equation, key))
         with self._collecting():
@@ -61,6 +71,9 @@ class Regions:
             self.contacts = self._contacts()
         with self._collecting():
             self.probes = self._probes(earlier)
+        for check in checks:
+            with self._collecting():
+                check(self)
         if self._faults:
             raise InputError("\n".join([*self._faults, *domain.names.notices]))
 

@@ -16,7 +16,8 @@ DOUBTFUL = (
     100  # solver tolerances of the amounts, that the balance may lack before tests are smoothed
 )
 FAILED = 1e-4  # of the amounts: what the balance may lack without a warning
-_LACKING = -2  # the place of what the balance lacks. The whole load follows it
+# A row has the boundaries' inflows, then what the balance lacks, and last the whole load.
+_LACKING = -2
 
 
 class Balance:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from app.case.schema import Case
 from app.model.assembly import Assembler
 from app.model.build import build_model
-from app.model.checks import check_materials
+from app.model.checks import MATERIAL_CHECKS
 from app.model.domain import create_domain
 from app.model.model import Model
 from app.model.readings import refuse_probes_on_jumps
@@ -25,8 +25,7 @@ class Discretisation:
     ) -> None:
         self.comm, self.domain = comm, domain or create_domain(case.mesh, comm)
         self.degree, self._outline = degree or case.mesh.degree, _outline(case)
-        self.regions = regions = Regions(case, self.domain)
-        check_materials(regions)
+        self.regions = regions = Regions(case, self.domain, MATERIAL_CHECKS)
         self.unknowns = self._unknowns(regions.cuts, len(regions.baths))
         plain = regions.jumps == regions.cuts and not regions.baths
         self.nodes = self.unknowns if plain else self._unknowns(regions.jumps, baths=0)
@@ -45,8 +44,7 @@ class Discretisation:
     def model(self, case: Case, level: float | None = None) -> Model:
         assert self.serves(case)
         if case is not self.regions.case:
-            self.regions = Regions(case, self.domain, self.regions)
-            check_materials(self.regions)
+            self.regions = Regions(case, self.domain, MATERIAL_CHECKS, self.regions)
         return build_model(self.regions, self.assembler, self.nodes, level)
 
 

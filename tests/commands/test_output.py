@@ -138,7 +138,7 @@ def test_a_disk_that_fills_up_fails_the_run_and_the_summary_says_so(frames):
 def test_check_lists_the_names_and_their_conditions_and_writes_nothing():
     shown = command("solve", ROOT / "examples/clay.toml", "--check").stdout
     for expected in (
-        "12,256 cells",
+        "766 cells",
         "clay (1), liner (2), silt (3)",
         "pond (4): u = leachate",
         "default: inflow = 0",

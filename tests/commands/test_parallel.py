@@ -16,7 +16,7 @@ def test_the_default_example_runs_quietly_on_four_ranks():
     done = command("solve", ranks=4)
     assert done.stderr == ""
     assert done.stdout.count("D^α u − (1 + s) Δu = f − ∫₀ᵗ Δu dτ") == 1
-    assert "covers time alone" in done.stdout
+    assert "from space and time together" in done.stdout
     assert "\x1b" not in done.stdout
     assert (summary()["ranks"], summary()["cells"], len(vtk_frames())) == (4, 8192, 50)
 

@@ -26,7 +26,7 @@ from tests.support import (
     vtk_frames,
 )
 
-FIXTURE = ROOT / "tests/data/format-1"
+SAMPLES = sorted((ROOT / "tests/data").glob("format-*/*"))
 PROBLEM = {
     "equation": {
         "kirchhoff": "1 + s",
@@ -131,9 +131,9 @@ def test_a_changed_problem_a_damaged_file_and_a_newer_format_are_refused_by_name
     assert summary()["status"] == "finished"
 
 
-@pytest.mark.parametrize("method", ["subspace", "full"])
-def test_checkpoints_of_format_1_still_resume(method):
-    shutil.copytree(FIXTURE / method, "results")
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: f"{path.parent.name} {path.name}")
+def test_checkpoints_of_every_format_still_resume(sample):
+    shutil.copytree(sample, "results")
     problem = app.load_case("results/case.toml")
     app.simulate(problem, output="whole")
     assert 0 < summary()["steps"] < summary("whole")["steps"]

@@ -15,7 +15,9 @@ from tests.support import assert_same_series, box, case, solve
 
 def test_the_public_names():
     types = {"Case", "Error", "InputError", "Result", "Snapshot", "SolveError"}
-    assert set(app.__all__) >= types | {"iterate", "load_case", "make_case", "simulate"}
+    types |= {"ConvergenceResult", "FitResult", "SweepResult"}
+    studies = {"run_convergence", "run_fit", "run_sweep"}
+    assert set(app.__all__) == types | studies | {"iterate", "load_case", "make_case", "simulate"}
     assert all(callable(getattr(app, name)) for name in app.__all__)
 
 
