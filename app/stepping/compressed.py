@@ -20,7 +20,7 @@ from app.stepping.kernels import Exponentials, Kernel, Power, decay_moments
 
 SPACING = 0.33  # the trapezoid rule's error is exp(−π² / SPACING) = 1e-13
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
-KEEP, FOLD = 2, 24  # the newest pieces stay exact; older ones join the modes a batch at a time
+KEEP, FOLD = 2, 14  # the newest pieces stay exact; older ones join the modes a batch at a time
 _SLOW_RUNGS = 120  # below these, a rate is 0 to round-off
 _SLOW = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
 

@@ -7,7 +7,7 @@ import numpy as np
 from app.base.arrays import Array, Map, Record
 from app.stepping.kernels import Exponentials, General, Kernel, Power, decay_over
 
-SPARE_ROWS = 30  # as many as a compressed history ever keeps exactly
+SPARE_ROWS = 18  # as many as a compressed history ever keeps exactly
 
 
 class Piece(NamedTuple):

@@ -19,7 +19,7 @@ from app.stepping.schemes import State
 from app.stepping.step_equation import Coordinates, Rule, Solution, Space, StepEquation
 from app.stepping.terms import Equation
 
-BLOCK = 120  # steps that are prepared at once, so that NumPy's calls cost little for each
+BLOCK = 126  # steps that are prepared at once, so that NumPy's calls cost little for each
 OVERFLOW = 1e140  # of ‖u‖, whose square must stay finite
 
 
