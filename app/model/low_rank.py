@@ -20,10 +20,8 @@ from app.model.folding import Folding
 EVEN_TIMES, EARLY_TIMES = 240, 24  # candidates: spread over the run, and crowded towards t = 0
 EARLIEST = 1e-6
 MOST_RANK = 120  # half of the even times: a rank near their number says nothing of those between
-CHOSEN, ACCEPTED = (
-    0.01,
-    0.3,
-)  # misfits, as shares of the tolerance: at the candidates, and in a step
+# Misfits, as shares of the tolerance: at the candidates, and in a step.
+CHOSEN, ACCEPTED = 0.01, 0.3
 FAINT = 1e-100
 
 
