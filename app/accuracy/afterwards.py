@@ -93,7 +93,8 @@ def poor_values(estimates: Estimates, case: Case) -> str | None:
     named = [f"{worst.place} by {_share(worst.error)}" for worst in poor[:MOST_NAMED]]
     more = f", and {len(poor) - MOST_NAMED} more" if len(poor) > MOST_NAMED else ""
     return (
-        f"Some values are poor. They may be off: {', '.join(named)}{more}. "
+        "Some values are poor. As a share of each or of its change, they may be off: "
+        f"{', '.join(named)}{more}. "
         "Set accuracy.tolerance, and the mesh and the steps are chosen to meet it."
     )
 

@@ -31,10 +31,17 @@ def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
 
 def change_by_halving(halved: Trial, whole: Trial) -> Array:
     """Its envelope. Where a column's leading error cancels, the others need not follow the scheme's
-    order, and so no column is taken to be far better than the field."""
+    order, and so no column is taken to be far better than the field.
+
+    A field that has decayed may be wrong by many times its size. That carries over to the inflows,
+    which decay with it. The other columns share only its error beside its whole change.
+    """
     change, size = envelope(halved.minus(whole), halved), sizes(halved)[:, 0]
-    of_field = change[:, -1:] / (size[:, -1].max() or 1.0)
-    return np.asarray(np.maximum(change, LIKE_THE_FIELD * of_field * size))
+    moved = np.nan_to_num(np.abs(halved.changes[:, 0])).max(axis=0)
+    by_size, by_change = size / (size[:, -1].max() or 1.0), moved / (moved[-1] or 1.0)
+    inflows = np.char.startswith(halved.names, "inflow_")
+    of_field = change[:, -1:] * np.where(inflows, by_size, np.minimum(by_size, by_change))
+    return np.asarray(np.maximum(change, LIKE_THE_FIELD * of_field))
 
 
 def scales(trial: Trial, alpha: float) -> Array:

@@ -33,6 +33,18 @@ def test_the_estimate_in_space_is_that_of_the_field():
     assert true < result.summary["space_error_estimate"] < 2 * true
 
 
+def test_a_field_that_has_decayed_does_not_blur_what_it_released():
+    case = {
+        "equation": {"alpha": 1, "initial": 1},
+        "mesh": {"shape": "interval", "symmetry": "spherical"},
+        "boundary": {"xmax": {"value": 0}},
+        "time": {"end": 3},
+        "output": {"quantities": {"released": "1 - mass / initial_mass"}},
+    }
+    result = app.simulate(app.make_case(case, {"accuracy.estimate": True}))
+    assert abs(result.series["released"][-1] - 1) < result.estimates["released"][-1] < 1e-6
+
+
 def test_python_makes_no_estimate_unless_asked_and_an_estimate_changes_nothing():
     case = PROBLEMS["slab"]().case
     plain, asked = (
