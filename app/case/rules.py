@@ -96,7 +96,7 @@ def _mesh(mesh: Record) -> Iterator[str]:
     shape = str(mesh.get("shape", "square")).casefold()
     for key in sorted({"facets", "regions"} & mesh.keys() if "file" not in mesh else ()):
         yield f"mesh.{key} belongs to a mesh.file, and none is given."
-    if (mesh.get("layers") or "inner_radius" in mesh) and shape not in _BOXES:
+    if (mesh.get("layers") or "inner_radius" in mesh) and shape in DIMENSIONS.keys() - _BOXES:
         yield f"mesh.layers and mesh.inner_radius need a box, and the shape is {shape}."
     if "inner_radius" in mesh and "symmetry" not in mesh:
         yield "mesh.inner_radius needs mesh.symmetry."
