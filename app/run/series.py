@@ -156,7 +156,7 @@ class Series:
         if signs[0] == 0:
             return 0.0
         (crossings,) = np.nonzero(signs[:-1] * signs[1:] <= 0)
-        steps = (next(islice(self._steps(grid), crossing, None)) for crossing in crossings)
+        steps = (next(islice(self._steps(grid), int(crossing), None)) for crossing in crossings)
         zeros = (self._zero_within(formula, *step) for step in steps)
         return next((time for time in zeros if time is not None), None)
 

@@ -92,7 +92,9 @@ class Hierarchy:
         if matrix not in self._coarse:
             levels = [matrix.mat]
             for prolongation in self.prolongations:
-                levels.append(levels[-1].ptap(prolongation))
+                product = levels[-1].ptap(prolongation)
+                levels.append(product.copy())
+                product.destroy()  # it holds on to work space as large as the finer matrix
             self._coarse[matrix] = levels[1:]
         return self._coarse[matrix]
 
