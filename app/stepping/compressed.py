@@ -203,3 +203,5 @@ class CompressedHistory:
         self.modes, self.lowest = record["rows"], record["lowest"]
         self.age, self.lag = record["age"], record["lag"]
         self._set_ladder(max(0, len(self.modes) - len(_SLOW)))
+        while self.recent.count >= KEEP + FOLD:  # a checkpoint need not share our size of batch
+            self._fold()
