@@ -1,6 +1,7 @@
 """Short ways to run the solver, in this process or as a user would."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -39,6 +40,15 @@ def closed_box(alpha, source, parameters=(), **time):
     sections = {"parameters": dict(parameters), "mesh": box(1, 2), "time": time}
     series = solve(equation=equation, boundary=boundary, **sections).series
     return series["time"], series["integral"]
+
+
+def closed_box_with_a_table(alpha, knots, values):
+    """Times, ∫u and its exact value, for a source that starts at 0 and is linear between rows."""
+    np.savetxt("f.csv", np.c_[knots, values])
+    times, content = closed_box(alpha, "f(t)", {"f": {"file": "f.csv"}})
+    turns = np.diff(np.diff(values) / np.diff(knots), prepend=0)
+    ramps = np.maximum(times[:, None] - knots[:-1], 0) ** (1 + alpha)
+    return times, content, ramps @ turns / math.gamma(2 + alpha)
 
 
 def mode(dimension):

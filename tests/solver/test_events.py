@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.one_mode import inverse_laplace
-from tests.support import box, closed_box, solve
+from tests.support import box, closed_box, closed_box_with_a_table, solve
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.7])
@@ -91,12 +91,7 @@ def test_a_jagged_table_meets_the_tolerance(alpha, rows):
     random = np.random.default_rng(rows)
     knots, values = np.sort(random.uniform(0, 1, rows)), random.uniform(0, 1, rows) ** 3
     knots[[0, -1]], values[0] = (0, 1), 0
-    np.savetxt("f.csv", np.c_[knots, values])
-    times, content = closed_box(alpha, "f(t)", {"f": {"file": "f.csv"}})
-    turns = np.diff(np.diff(values) / np.diff(knots), prepend=0)
-    exact = (
-        np.maximum(times[:, None] - knots[:-1], 0) ** (1 + alpha) @ turns / math.gamma(2 + alpha)
-    )
+    _, content, exact = closed_box_with_a_table(alpha, knots, values)
     np.testing.assert_allclose(content, exact, rtol=0, atol=1e-4 * exact.max())
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import app
-from tests.support import assert_same_series, box, case, closed_box, solve
+from tests.support import assert_same_series, box, case, closed_box, closed_box_with_a_table, solve
 
 ORBIT = "exp(-9 * ((x - 0.5 - cos(2*pi*t)/4)^2 + (y - 0.5 - sin(2*pi*t)/4)^2))"
 STEPS = {"steps": 400, "grid": "uniform"}
@@ -49,12 +49,7 @@ def test_boundary_values_of_low_rank_take_the_fast_path_until_a_pulse_comes(valu
 def test_a_noisy_record_meets_the_tolerance_with_a_few_steps_for_each_row(alpha):
     knots = np.linspace(0, 1, 301)
     values = np.sin(5 * knots) * (1 + np.random.default_rng(2).normal(0, 0.02, len(knots)))
-    np.savetxt("f.csv", np.c_[knots, values])
-    times, content = closed_box(alpha, "f(t)", {"f": {"file": "f.csv"}})
-    turns = np.diff(np.diff(values) / np.diff(knots), prepend=0)
-    exact = (
-        np.maximum(times[:, None] - knots[:-1], 0) ** (1 + alpha) @ turns / math.gamma(2 + alpha)
-    )
+    times, content, exact = closed_box_with_a_table(alpha, knots, values)
     np.testing.assert_allclose(content, exact, rtol=0, atol=1e-4 * exact.max())
     assert len(times) < 12 * len(knots)
 

@@ -1,5 +1,4 @@
 import json
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy.special import erfcx
 
 import app
 from app.runtime import signals
-from app.studies.study import Study
 from tests.support import ROOT, command, summary
 
 TIMES = np.linspace(0.05, 2, 24)
@@ -140,18 +138,8 @@ def test_the_example_on_two_ranks_leaves_a_case_that_runs():
     assert again["final"]["probes"] == pytest.approx(summary()["final"]["probes"], rel=1e-6)
 
 
-def test_a_stopped_fit_goes_on_from_its_best_values(monkeypatch):
-    note, noted = Study.note, []
-
-    def note_and_stop(study, entry):
-        note(study, entry)
-        noted.append(entry["values"])
-        if len(noted) == 3:
-            signals.received = signal.SIGTERM
-
-    monkeypatch.setattr(Study, "note", note_and_stop)
-    monkeypatch.setattr(Study, "draw", lambda *_: None)
-    monkeypatch.setattr(signals, "received", 0)
+def test_a_stopped_fit_goes_on_from_its_best_values(stop_after):
+    noted = stop_after(3, "values")
     case = mode(A_AND_HEIGHT, save("c.csv", TIMES, noisy(decay(TIMES, 0.1))))
     with pytest.raises(app.Error, match="--resume"):
         app.run_fit(case, output="results")

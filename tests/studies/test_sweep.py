@@ -1,5 +1,4 @@
 import csv
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy.special import erfcx
 import app
 from app.runtime import signals
 from app.solvers import workspace
-from app.studies.study import Study
 from tests.support import assert_same_series, command, series, summary
 
 MODE = """
@@ -114,18 +112,8 @@ def test_a_run_that_fails_loses_no_other_and_ranks_change_nothing():
     assert Path("results/sweep.png").stat().st_size > 10_000
 
 
-def test_a_stopped_sweep_does_only_what_is_missing(monkeypatch):
-    note, noted = Study.note, []
-
-    def note_and_stop(study, entry):
-        note(study, entry)
-        noted.append(entry["run"])
-        if len(noted) == 2:
-            signals.received = signal.SIGTERM
-
-    monkeypatch.setattr(Study, "note", note_and_stop)
-    monkeypatch.setattr(Study, "draw", lambda *_: None)
-    monkeypatch.setattr(signals, "received", 0)
+def test_a_stopped_sweep_does_only_what_is_missing(stop_after):
+    noted = stop_after(2, "run")
     with pytest.raises(app.Error, match="--resume"):
         app.run_sweep(mode(), output="results")
     assert [row["status"] for row in rows()] == ["finished"] * 2 + ["not run"] * 4

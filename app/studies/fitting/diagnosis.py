@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Mask
 from app.case.tables.table import Table
 from app.studies.fitting.data import Data
-from app.studies.fitting.statistics import Mask, Uncertainty, rms
+from app.studies.fitting.statistics import Uncertainty, rms
 from app.studies.fitting.variables import Variables
 
 CHANCE = 1e-3  # a sound fit gets each warning about its residuals this rarely

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from app.accuracy.start import starting_case
-from app.base.arrays import Array, Record
+from app.base.arrays import Array, Mask, Record
 from app.base.errors import InputError
 from app.case.load import with_values
 from app.case.schema import Case
@@ -21,7 +21,7 @@ from app.studies.fitting.report import as_json, by_name, residual_rows, show
 from app.studies.fitting.request import Request
 from app.studies.fitting.search import Optimum, Search
 from app.studies.fitting.solver_error import solver_errors
-from app.studies.fitting.statistics import Mask, akaike, rms, uncertainty
+from app.studies.fitting.statistics import akaike, rms, uncertainty
 from app.studies.fitting.variables import Variables
 from app.studies.progress import Progress
 from app.studies.runner import Outcome

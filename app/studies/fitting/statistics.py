@@ -3,14 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Mask
 from app.studies.fitting.data import Data
 from app.studies.fitting.variables import Variables
-
-type Mask = NDArray[np.bool_]
 
 CONFIDENCE = 0.95
 # Differences give derivatives to about this share, so a weaker direction cannot be told from none.
