@@ -22,6 +22,7 @@ def launch(ranks: int, *arguments: object) -> tuple[float, str]:
     os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,sm" if ranks > 1 else "self")
     os.environ["MALLOC_TRIM_THRESHOLD_"] = str(environment.KEPT_BYTES)
     os.environ["MALLOC_MMAP_THRESHOLD_"] = str(environment.KEPT_BLOCK)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed program has its bytecode
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     line, began = [*launcher, sys.executable, *map(str, arguments)], time.perf_counter()
     done = subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True, env=dict(os.environ))

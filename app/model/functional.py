@@ -25,9 +25,16 @@ class Functional:
     def on(self, basis: Array) -> Array:
         """Their values on each vector of one growing basis. Only new vectors cost anything."""
         if len(self._known) < len(basis):
-            new = np.array([self.rows @ row for row in basis[len(self._known) :]])
-            self._known = np.vstack([self._known, total(self.comm, new)])
+            self._known = np.vstack(
+                [self._known, total(self.comm, self._of(basis[len(self._known) :]))]
+            )
         return self._known[: len(basis)]
+
+    def _of(self, vectors: Array) -> Array:
+        """Dense rows are read once for all. SciPy would copy the vectors to take them at once."""
+        if isinstance(self.rows, np.ndarray):
+            return np.asarray((self.rows @ vectors.T).T)
+        return np.array([self.rows @ vector for vector in vectors])
 
 
 def stack(rows: Iterable[Array], size: int) -> Any:

@@ -100,12 +100,17 @@ class Criterion:
 
         return residual, Sizes(self.norms(residual), scale, noise)
 
+    def allowed(self, scale: Array | float, peak: Array | float) -> Array:
+        """The norm of the residual, in one step or in many, before round-off is allowed for."""
+        least = np.maximum(DECAYED * self._per_peak * peak, FAINT)
+        return np.asarray(self.settings.tolerance * np.maximum(scale, least))
+
     def excess(self, sizes: Sizes, solution: Solution, peak: float, earlier: list[Array]) -> float:
         """The residual over what is allowed. `earlier` collects those of this step so far."""
         residuals = sizes.residual.tolist()
         if not sum(residuals) + sizes.scale < math.inf:
             raise StepError("the residual is NaN or overflows: look at the data at this time.")
-        allowed = self.settings.tolerance * max(sizes.scale, DECAYED * self._per_peak * peak, FAINT)
+        allowed = float(self.allowed(sizes.scale, peak))
         excess: float = max(residuals) / allowed
         if excess > 1:
             excesses = sizes.residual / (allowed + self._round_off(sizes, solution, peak, earlier))
