@@ -23,6 +23,8 @@ SQUARE = 2 * math.pi**2
 class OneMode:
     """u = y(t) φ with −Δφ = λ φ and ‖φ‖² = weight."""
 
+    block_size, has_a_small_basis = 64, False
+
     def __init__(self, eigenvalue=SQUARE, start=0.0, source=None, kirchhoff=None, weight=0.25):
         self.eigenvalue, self.start, self.weight = eigenvalue, start, weight
         self.source = at_instant(parse(source, {})) if isinstance(source, str) else source
@@ -46,17 +48,17 @@ class OneMode:
         kappa = rule(response, equation.kappa)
         return equation.solution(kappa, increment(kappa))
 
-    def foresee(self, middles, ends):
-        pass
+    def load_weights(self, instant):
+        return np.zeros(0)
 
     def kirchhoff(self, u, instant):
         return self.coefficient(self.gradient_product(u, u))
 
     def norm(self, u):
-        return math.sqrt(self.weight) * abs(float(u[0]))
+        return math.sqrt(self.weight) * abs(u[..., 0])
 
     def gradient_product(self, u, v):
-        return self.weight * self.eigenvalue * float(u[0] * v[0])
+        return self.weight * self.eigenvalue * (u * v)[..., 0]
 
 
 def method(alpha, scheme=None, memory="0", l1=False):
@@ -71,7 +73,7 @@ def method(alpha, scheme=None, memory="0", l1=False):
 
 
 def trajectory(method, space, grid):
-    steps = list(march(Stepper(*method, space), grid))
+    steps = [step for block in march(Stepper(*method, space), grid) for step in block]
     return [step.interval.at(1) for step in steps], np.array([step.u[0] for step in steps])
 
 

@@ -12,3 +12,8 @@ type Map = Callable[[Array], Array]
 type Mask = NDArray[np.bool_]
 type Record = dict[str, Any]
 """Nested dictionaries of numbers, text and arrays: a value in the form that it is stored in."""
+
+
+def leading(holds: Mask) -> int:
+    """How many entries are true before the first that is not."""
+    return len(holds) if holds.all() else int(holds.argmin())

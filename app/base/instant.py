@@ -26,6 +26,14 @@ class Instant(NamedTuple):
         return cls(origin, offset, side)
 
     @classmethod
+    def all_within(cls, origin: Any, offset: Any, end: Any) -> "Instant":
+        """The same for arrays."""
+        earliest = np.maximum(origin * (1 + HAIR), JUST_AFTER_ZERO)
+        return cls(
+            origin, offset, np.minimum(np.maximum(origin + offset, earliest), end * (1 - HAIR))
+        )
+
+    @classmethod
     def plain(cls, time: Any) -> "Instant":
         """An ordinary time, or an array of them."""
         return cls(0.0, time, time)
@@ -34,6 +42,12 @@ class Instant(NamedTuple):
     def of_all(cls, instants: Sequence["Instant"]) -> "Instant":
         """Many as one, whose parts are arrays."""
         return cls(*np.array(instants).T)
+
+    def each(self) -> list["Instant"]:
+        """Those that are held as many."""
+        if not self.many:
+            return [self]
+        return list(map(Instant._make, np.array(np.broadcast_arrays(*self)).T.tolist()))
 
     @property
     def many(self) -> bool:
@@ -54,14 +68,7 @@ def one_by_one(function: Callable[[Instant], float]) -> Course:
     """For a function that can take only one instant."""
 
     def course(now: Instant) -> Any:
-        if not now.many:
-            return function(now)
-        return np.array(
-            [
-                function(Instant(*each))
-                for each in np.column_stack(np.broadcast_arrays(*now)).tolist()
-            ]
-        )
+        return np.array(list(map(function, now.each()))) if now.many else function(now)
 
     return course
 

@@ -1,12 +1,13 @@
 """Vectors that depend on time, kept as Σ gᵢ(t) vᵢ wherever they split."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from app.base.arrays import Array
+from app.base.arrays import Array, leading
 from app.base.errors import StepError
 from app.base.instant import Course, Instant, tabulated
 from app.formulas.evaluate import at_instant
@@ -82,35 +83,39 @@ class Data:
     def finite(self) -> bool:
         return bool(np.isfinite(self.comm.allreduce(self.vectors.sum())))
 
-    def foresee(self, instants: Sequence[Instant]) -> None:
-        """Take the courses at many instants at once. A step that meets a NaN reports it itself."""
-        if self._fitted:
-            return
-        with np.errstate(all="ignore"):
-            table = tabulated(self.courses, Instant.of_all(instants))
-            finite = np.isfinite(table.sum(axis=1)).tolist()
-        self._make_room()
-        for instant, weights, usable in zip(instants, table, finite, strict=True):
-            if usable:
-                self._known[instant] = _Moment(weights, self.rest)
+    def table(self, instants: Instant) -> Array:
+        """The weights at many instants, up to the first at which they do not hold all the data."""
+        table = tabulated(self.courses, instants)
+        count = 0 if self.rest else leading(np.isfinite(table.sum(axis=1)))
+        if not self._fitted or not count:
+            return np.zeros((0, len(self.vectors))) if not count else np.asarray(table[:count])
+        each = instants.each()[:count]
+        self._fit([instant for instant in each if not self._recall(instant)])
+        rows = [
+            moment.weights for moment in takewhile(lambda m: not m.unsplit, map(self._moment, each))
+        ]
+        return np.reshape(rows, (len(rows), len(self.vectors)))
 
-    def _make_room(self) -> None:
+    def _recall(self, instant: Instant) -> _Moment | None:
+        return self._known.get(instant) or self._older.get(instant)
+
+    def _fit(self, instants: list[Instant]) -> None:
         if len(self._known) > REMEMBERED:
             self._older, self._known = self._known, {}
+        fits = [fit(instants) for _, fit in self._fitted] if instants else []
+        for place, instant in enumerate(instants):
+            own = [course(instant) for course in self.courses]
+            self._require_finite(sum(own), instant)
+            weights = np.concatenate([own, *(shares[place] for shares, _ in fits)])
+            pairs = zip(self._fitted, fits, strict=True)
+            misfits = [term for (term, _), (_, holds) in pairs if not holds[place]]
+            self._known[instant] = _Moment(weights, self.rest + misfits)
 
     def _moment(self, instant: Instant) -> _Moment:
-        if moment := self._known.get(instant) or self._older.get(instant):
+        if moment := self._recall(instant):
             return moment
-        weights, unsplit = [[course(instant) for course in self.courses]], list(self.rest)
-        self._require_finite(sum(weights[0]), instant)
-        for term, fit in self._fitted:
-            shares, holds = fit(instant)
-            weights.append(shares.tolist())
-            if not holds:
-                unsplit.append(term)
-        self._make_room()
-        moment = self._known[instant] = _Moment(np.concatenate(weights), unsplit)
-        return moment
+        self._fit([instant])
+        return self._known[instant]
 
     def weights(self, instant: Instant) -> Array:
         return self._moment(instant).weights

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from scipy.linalg import qr, solve_triangular
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Mask
 from app.base.instant import Instant
 from app.model.folding import Folding
 
@@ -37,19 +36,21 @@ class Fit(NamedTuple):
     span: Array  # orthonormal rows
     tolerance: float
 
-    def __call__(self, instant: Instant) -> tuple[Array, bool]:
-        """The weights of the vectors, and whether they leave nothing that matters."""
-        samples = self.samples(instant)
-        weights = self.span @ samples
-        misfit = np.linalg.norm(samples - weights @ self.span)
-        holds = misfit <= ACCEPTED * self.tolerance * np.linalg.norm(samples) + FAINT < np.inf
-        return (weights, True) if holds else (np.zeros_like(weights), False)
+    def __call__(self, instants: list[Instant]) -> tuple[Array, Mask]:
+        """At each, the weights of the vectors, and whether they leave nothing that matters."""
+        samples = np.array(list(map(self.samples, instants)))
+        weights, sizes = samples @ self.span.T, np.linalg.norm(samples, axis=1)
+        misfits = np.linalg.norm(samples - weights @ self.span, axis=1)
+        holds = (misfits <= ACCEPTED * self.tolerance * sizes + FAINT) & (sizes < np.inf)
+        return np.where(holds[:, None], weights, 0.0), holds
 
 
 def low_rank(
     comm: MPI.Comm, data: Unsplit, end: float, tolerance: float
 ) -> tuple[Fit, Array] | None:
     """The fit and its vectors, unless the rank is too high to pay."""
+    from scipy.linalg import qr, solve_triangular  # slow to import
+
     shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - _chebyshev()]
     candidates = [Instant.within(0.0, share * end, end) for share in shares.tolist()]
     unfolded = data.samples or data.vector

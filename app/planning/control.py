@@ -8,7 +8,6 @@ against both.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,8 @@ from app.stepping.grids import Grid
 from app.stepping.integrator import Integrator
 from app.stepping.schemes import Implicit, Linearized
 from app.stepping.step_equation import Space
-from app.stepping.stepper import Step, Stepper, march
+from app.stepping.stepper import Stepper, march
+from app.stepping.steps import Steps
 from app.stepping.terms import Equation
 
 ACCEPT, AIM = 0.5, 0.38  # shares of the tolerance: the estimate is itself a little uncertain
@@ -191,26 +191,41 @@ class Controller:
     def _difference(self, coarse: Grid, fine: Grid, tolerance: float) -> Estimate:
         """The greatest L² distance of two passes, over the greatest change."""
         space, distances, times, change = self.space, [], [], 0.0
-        for rough, sharp in in_step(self.equation, self.integrator, space, coarse, fine):
-            self.tick()
-            distances.append(space.norm(sharp.u - rough.coordinates.update(rough.u)))
-            times.append(sharp.interval.time)
-            change = max(change, space.norm(sharp.u - space.initial()))
-        size = max(change, self._least_change(tolerance) * sharp.peak) or 1.0
-        errors, noise = np.array(distances) / size, STEADY * self.noise * sharp.peak
+        sharp = Stepper(self.equation, self.integrator, space)
+        rough = Stepper(self.equation, self.integrator, space)
+        passes = self._ticking(march(rough, coarse)), self._ticking(march(sharp, fine))
+        for steps, u in in_step(space, *passes, parts=len(fine) // len(coarse)):
+            distances.append(space.norm(u - steps.coordinates.update(steps.solutions.u)))
+            times.append(steps.intervals.time)
+            change = max(change, float(space.norm(u - space.initial()).max()))
+        peak = sharp.state.peak
+        size = max(change, self._least_change(tolerance) * peak) or 1.0
+        errors, noise = np.concatenate(distances) / size, STEADY * self.noise * peak
         firsts = np.cumsum([0, *(len(stretch.offsets) - 1 for stretch in coarse.stretches[:-1])])
         worst = int(errors.argmax())
         by_stretch, understated = (
             np.maximum.reduceat(errors, firsts),
             size / change if change > noise else 1.0,
         )
-        return Estimate(float(errors[worst]), times[worst], by_stretch, understated)
+        time = float(np.concatenate(times)[worst])
+        return Estimate(float(errors[worst]), time, by_stretch, understated)
+
+    def _ticking(self, blocks: Iterator[Steps]) -> Iterator[Steps]:
+        for steps in blocks:
+            self.tick()
+            yield steps
 
 
 def in_step(
-    equation: Equation, integrator: Integrator, space: Space, coarse: Grid, fine: Grid
-) -> Iterator[tuple[Step, Step]]:
-    """The steps of two passes that end at the same times."""
-    parts = len(fine) // len(coarse)
-    rough, sharp = (march(Stepper(equation, integrator, space), grid) for grid in (coarse, fine))
-    return zip(rough, islice(sharp, parts - 1, None, parts), strict=True)
+    space: Space, rough: Iterator[Steps], sharp: Iterator[Steps], parts: int
+) -> Iterator[tuple[Steps, Array]]:
+    """Each block of one pass, with u at the same times from a pass with `parts` times the steps."""
+    held, coordinates = space.initial()[None][:0], space.coordinates
+    for steps in rough:
+        held, coordinates = coordinates.update(held), space.coordinates
+        while len(held) < len(steps):
+            finer = next(sharp)
+            ends = finer.solutions.u[-finer.first % parts :: parts]
+            held, coordinates = np.vstack([coordinates.update(held), ends]), finer.coordinates
+        yield steps, held[: len(steps)]
+        held = held[len(steps) :]

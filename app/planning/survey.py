@@ -16,7 +16,8 @@ from app.base.errors import GrowthError, SolveError, StepError
 from app.planning.timeline import Features
 from app.stepping.grids import SMALLEST, Grid, Interval, Stretch
 from app.stepping.schemes import State
-from app.stepping.stepper import Step, Stepper
+from app.stepping.stepper import Stepper
+from app.stepping.steps import Step
 
 LEVEL = 4e-3  # of the local indicator, relative to the change in u
 NARROWEST = 1e-9  # a step, relative to ξ
@@ -106,9 +107,9 @@ class _Pass:
 
     def _leap(self, interval: Interval) -> None:
         self.tick()
-        step = self.stepper.attempt(interval)
-        self.stepper.accept(step)
-        self.found.size = self._size(step)
+        steps = self.stepper.attempt([interval])
+        self.stepper.accept(steps)
+        self.found.size = self._size(steps[0])
 
     def _cross(self, origin: float, end: float) -> Iterator[tuple[float, Sample]]:
         features, length, grading = self.features, end - origin, self.features.grading
@@ -127,7 +128,7 @@ class _Pass:
             target = 1.0 if xi + STRETCHED * width >= 1 else xi + width
             start, stop = length * xi**grading, length * target**grading
             try:
-                step = self.stepper.attempt(Interval(origin, start, stop, end))
+                steps = self.stepper.attempt([Interval(origin, start, stop, end)])
             except StepError as error:
                 if width <= narrowest and isinstance(error, GrowthError):
                     raise _blow_up(self.stepper.state, origin + start) from None
@@ -135,7 +136,7 @@ class _Pass:
                     raise
                 width *= AFTER_A_FAILURE
                 continue
-            taken = target - xi
+            step, taken = steps[0], target - xi
             bend, size = self._bend(step, taken, before, target), self._size(step)
             room = LEVEL * max(size, self.floor) / bend if bend else math.inf
             width = taken * min(MOST_GROWTH, max(MOST_SHRINKING, SAFETY * math.sqrt(room)))
@@ -144,7 +145,7 @@ class _Pass:
                 continue
             stuck = stuck + 1 if too_bent else 0
             _refuse_blow_up(step, stuck)
-            self.stepper.accept(step)
+            self.stepper.accept(steps)
             self.found.size = size
             yield stop, Sample((xi + target) / 2, bend / taken**2, size)
             xi, before = target, taken
@@ -156,7 +157,7 @@ class _Pass:
 
     def _bend(self, step: Step, width: float, before: float, xi: float) -> float:
         """The local indicator: a second difference in ξ."""
-        norm, delta = self.stepper.space.norm, step.solution.delta
+        norm, delta = self.stepper.space.norm, step.delta
         bend = norm(delta) * width / (2 * xi)
         if before:
             bend += norm(delta - width / before * step.earlier_delta) * width / (width + before)

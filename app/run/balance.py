@@ -1,6 +1,5 @@
 """Inflows and amounts, step by step, and whether they add up to what the body has gained."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,7 +9,7 @@ from app.base.errors import SolveError
 from app.solvers.space import FiniteElementSpace
 from app.stepping.integrator import Integrator
 from app.stepping.laws import Caputo
-from app.stepping.stepper import Step
+from app.stepping.steps import Steps
 
 DOUBTFUL = (
     100  # solver tolerances of the amounts, that the balance may lack before tests are smoothed
@@ -30,45 +29,42 @@ class Balance:
         self._caputo = Caputo(self.alpha).begin(integrator, self._amounts)
         self._greatest = 0.0
 
-    def take(self, steps: Sequence[Step], operands: Array) -> tuple[Array, Array]:
+    def take(self, steps: Steps) -> tuple[Array, Array]:
         """The inflows at the ends of these steps, and the amounts, with a row for each step."""
-        middles = self._at_middles(steps, operands)
+        middles = self._at_middles(steps)
         if not self._smooth and self.space.model.constraints.marks and self._lacks(steps, middles):
             self._smooth_the_tests()
-            middles = self._at_middles(steps, operands)
-        amounts = np.empty_like(middles)
-        self._caputo.foresee([step.interval for step in steps])
-        for row, (step, inflow) in enumerate(zip(steps, middles, strict=True)):
-            c, known = self._caputo.split(step.interval, self._amounts)
-            change = (inflow - known) / c
-            amounts[row] = self._amounts = self._amounts + change
-            self._caputo.accept(step.interval, self._amounts, change)
-        earlier, self._inflow = np.vstack([self._inflow, middles[:-1]]), middles[-1]
-        reaches = np.array([self._reach(step) for step in steps])
-        ends = middles + reaches[:, None] * (middles - earlier)
-        self._greatest = max(self._greatest, float(np.abs(np.delete(amounts, _LACKING, 1)).max()))
+            middles = self._at_middles(steps)
+        c, known = self._caputo.split(steps.intervals, self._amounts)
+        newest = c.diagonal()[:, None]  # each row's greatest weight, so that no rows are swapped
+        changes = np.linalg.solve(c / newest, (middles - known) / newest).astype(float)
+        amounts = self._amounts + changes.cumsum(axis=0)
+        self._caputo.accept(steps.intervals, amounts, changes)
+        earlier = np.vstack([self._inflow, middles[:-1]])
+        self._amounts, self._inflow = amounts[-1], middles[-1]
+        ends = middles + self._reaches(steps)[:, None] * (middles - earlier)
+        self._greatest = max(self._greatest, float(_passing(amounts).max()))
         return ends[:, :_LACKING], amounts[:, :_LACKING]
 
-    def _reach(self, step: Step) -> float:
+    def _reaches(self, steps: Steps) -> Array:
         """From t_{n−σ}, where the residual belongs, to t_n, over the distance from t_{n−1−σ}."""
-        if step.interval.fresh:
-            return 0.0
-        length, sigma = step.interval.length, 1 - self.theta
-        return sigma * length / (self.theta * length + sigma * step.earlier_length)
+        length, sigma = steps.intervals.length, 1 - self.theta
+        reaches = sigma * length / (self.theta * length + sigma * steps.earlier_lengths)
+        return np.where(steps.intervals.fresh, 0.0, reaches)
 
-    def _at_middles(self, steps: Sequence[Step], operands: Array) -> Array:
-        inflows = self.inflows.of_loads(
-            [step.middle for step in steps], steps[-1].solution.nonlinear_load
-        )
+    def _at_middles(self, steps: Steps) -> Array:
+        found, last = steps.solutions, steps.intervals.each[-1].at(self.theta)
+        inflows = found.load @ self.inflows._of_vectors
+        inflows[-1:] = self.inflows.of_loads([last], found.nonlinear_load)
         for place, rows in enumerate(self.inflows.rows):
-            inflows += self.space.method.apply(rows, operands[:, place])
+            inflows += self.space.method.apply(rows, found.operands[:, place])
         return inflows
 
-    def _lacks(self, steps: Sequence[Step], middles: Array) -> bool:
+    def _lacks(self, steps: Steps, middles: Array) -> bool:
         """Whether the solver's residual is about to show in the amounts."""
-        spans = np.array([step.interval.length for step in steps]) ** self.alpha
+        spans = steps.intervals.length**self.alpha
         lacking = abs(self._amounts[_LACKING]) + np.abs(np.cumsum(spans * middles[:, _LACKING]))
-        passing = np.cumsum(spans * np.abs(np.delete(middles, _LACKING, 1)).max(axis=1))
+        passing = np.cumsum(spans * _passing(middles))
         allowed = DOUBTFUL * self.space.settings.tolerance * (self._greatest + passing)
         return bool((lacking > allowed).any())
 
@@ -104,3 +100,10 @@ class Balance:
         self._greatest = record["greatest"]
         if record["smooth"]:
             self._smooth_the_tests()
+
+
+def _passing(rows: Array) -> Array:
+    """The greatest of what passes a boundary or comes with the load, in each row."""
+    sizes = np.abs(rows)
+    sizes[:, _LACKING] = 0
+    return np.asarray(sizes.max(axis=1))

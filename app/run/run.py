@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -21,7 +21,8 @@ from app.solvers.settings import Settings
 from app.solvers.space import WIGGLES, FiniteElementSpace
 from app.stepping.alarms import Alarms, Ringing, SawTooth
 from app.stepping.grids import Grid
-from app.stepping.stepper import Step, Stepper, march
+from app.stepping.stepper import Stepper, march
+from app.stepping.steps import Step, Steps
 from meshes.domain import Domain
 
 ALL_ZERO = "u is zero throughout: the data are zero, or the mesh is too coarse for them."
@@ -135,13 +136,19 @@ class Run:
         return Alarms(watchers)
 
     def steps(self) -> Iterator[Step]:
+        """One at a time, though the series and the stepper may be a block ahead."""
+        return chain.from_iterable(self.blocks())
+
+    def blocks(self, most: int = 0) -> Iterator[Steps]:
+        """With `most`, no data are read further ahead than so many steps."""
         plan, alarms = self.plan or self.choose_steps(), self.alarms()
+        coming = islice(plan.grid, self.stepper.state.number, None)
         try:
-            for step in march(self.stepper, islice(plan.grid, self.stepper.state.number, None)):
-                self.series.record(step)
-                if warning := alarms.check(step):
+            for steps in march(self.stepper, coming, most):
+                self.series.record(steps)
+                if warning := alarms.check(steps):
                     self.warn(warning)
-                yield step
+                yield steps
         except SolveError:
             self.series.complete()
             raise

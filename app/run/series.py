@@ -13,11 +13,11 @@ from app.run.balance import Balance
 from app.run.columns import ERRORS, FIRST, Columns
 from app.run.exact import errors_against
 from app.run.migration import with_later_columns
-from app.solvers.space import FiniteElementSpace
+from app.solvers.space import BLOCK, FiniteElementSpace
 from app.stepping.grids import SAME_TIME, Grid, Interval
 from app.stepping.integrator import Integrator
 from app.stepping.interpolate import Interpolant
-from app.stepping.stepper import BLOCK, Step
+from app.stepping.steps import Steps, joined
 
 ROOM = 256  # rows at first. It doubles as needed
 
@@ -35,16 +35,18 @@ class Series:
         self.balance = Balance(space, integrator)
         self.errors = None if model.exact is None else errors_against(model.exact, space)
         self._store, self._count = np.empty((ROOM, len(self.columns))), 0
-        self._waiting: list[Step] = []
+        self._waiting: list[Steps] = []
         nothing = np.zeros((1, len(model.boundaries)))
-        self._append([0], [0.0], [START], space.initial()[None], nothing + np.nan, nothing)
+        self._append(
+            np.zeros(1), np.zeros(1), START, space.initial()[None], nothing + np.nan, nothing
+        )
         for name, value in model.readings.at_start.items():
             self._store[0, columns.places[name]] = value
         columns.fill_quantities(self.completed_rows, self._store[0])
 
     @property
     def count(self) -> int:
-        return self._count + len(self._waiting)
+        return self._count + sum(map(len, self._waiting))
 
     @property
     def rows(self) -> Array:
@@ -63,27 +65,27 @@ class Series:
     def error_columns(self) -> Array:
         return np.column_stack([self.column(name) for name in ERRORS])
 
-    def record(self, step: Step) -> None:
-        self._waiting.append(step)
-        small = self.space.method.name == "subspace" and self.space.model.load.splits_at(
-            step.middle
-        )
-        if not small or step.number % BLOCK == 0:
+    def record(self, steps: Steps) -> None:
+        self._waiting.append(steps)
+        if steps.last % BLOCK == 0 or (
+            len(steps) == 1 and self._was_on_the_mesh(steps[0].interval)
+        ):
             self.complete()
 
+    def _was_on_the_mesh(self, interval: Interval) -> bool:
+        middle = interval.at(self.balance.theta)
+        return self.space.method.name == "full" or not self.space.model.load.splits_at(middle)
+
     def complete(self) -> None:
-        steps, self._waiting = self._waiting, []
-        if not steps:
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
             return
-        update = self.space.up_to_date
-        u = np.array([update(step.u, step.coordinates) for step in steps])
-        operands = np.array([update(step.solution.operands, step.coordinates) for step in steps])
+        steps = joined(waiting, self.space.coordinates)
         with np.errstate(all="ignore"):
-            inflows, amounts = self.balance.take(steps, operands)
-        numbers, intervals = [step.number for step in steps], [step.interval for step in steps]
-        times, instants = [each.time for each in intervals], [step.end for step in steps]
-        self._append(numbers, times, instants, u, inflows, amounts)
-        if numbers[0] == 1:
+            inflows, amounts = self.balance.take(steps)
+        numbers, intervals = np.arange(steps.first, steps.last + 1.0), steps.intervals
+        self._append(numbers, intervals.time, intervals.at(1), steps.solutions.u, inflows, amounts)
+        if steps.first == 1:
             self._repeat_the_first_inflow()
 
     def _repeat_the_first_inflow(self) -> None:
@@ -94,9 +96,9 @@ class Series:
 
     def _append(
         self,
-        numbers: Sequence[int],
-        times: Sequence[float],
-        instants: Sequence[Instant],
+        numbers: Array,
+        times: Array,
+        instants: Instant,
         u: Array,
         inflows: Array,
         amounts: Array,
@@ -109,7 +111,7 @@ class Series:
             parts = [numbers, times, measures.norm(method, u), gradient, kirchhoff]
             parts.append(measures.integral(method, u))
             if self.errors:
-                parts.append(self.errors(u, instants))
+                parts.append(self.errors(u, instants.each()))
         parts += [inflows, amounts, method.apply(readings.rows, u) + readings.offsets]
         if (weights := self._names.whole_boundary) is not None:
             parts += [inflows @ weights, amounts @ weights]

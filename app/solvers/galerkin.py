@@ -1,13 +1,106 @@
-"""A step's equation in a small basis, where the Kirchhoff coefficient is settled."""
+"""The operators in a small basis, and a step's equation there with its Kirchhoff coefficient."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dposv
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Mask, leading
 from app.base.errors import GrowthError
 from app.stepping.step_equation import Rule
+
+PROPORTIONAL = 1e-14  # weights whose ratios differ by less differ by round-off
+TOO_LONG = (
+    "the step is too long: its matrix is not positive definite, as happens with a negative "
+    "reaction or transfer, or a source that grows with u. Take more steps."
+)
+
+
+class SmallOperators(Protocol):
+    """Some of the operators stand for all, in coordinates of their own."""
+
+    matrices: Array  # a row for each of those, so that one product combines them
+    axes: Array  # a row for each own coordinate, in those of the basis
+    leaders: list[int]
+
+    def solve(self, matrix: Array, rhs: Array) -> Array: ...
+
+    def images(self, y: Array) -> Array: ...
+
+    def definite(self, slopes: Array) -> int:
+        """How many steps come before the first whose matrix ought to be definite, and is not."""
+        ...
+
+
+class Dense:
+    """Any operators. Each step's matrix is factorised."""
+
+    def __init__(self, projected: Array, symmetric: bool) -> None:
+        operators, size, _ = projected.shape
+        self._projected, self._symmetric = np.ascontiguousarray(projected), symmetric
+        self.matrices, self.axes = self._projected.reshape(operators, size * size), np.eye(size)
+        self.leaders = list(range(operators))
+
+    def solve(self, matrix: Array, rhs: Array) -> Array:
+        try:
+            return np.linalg.solve(matrix.reshape(self.axes.shape), rhs).astype(float, copy=False)
+        except np.linalg.LinAlgError:
+            raise GrowthError(TOO_LONG) from None
+
+    def images(self, y: Array) -> Array:
+        return self._projected @ y
+
+    def definite(self, slopes: Array) -> int:
+        for count, own in enumerate(slopes if self._symmetric else ()):
+            try:
+                np.linalg.cholesky((own @ self.matrices).reshape(self.axes.shape))
+            except np.linalg.LinAlgError:
+                return count
+        return len(slopes)
+
+
+class Diagonal:
+    """Symmetric operators that act as two, M and K, along the eigenvectors of K x = λ M x.
+
+    There a step is a division. The eigenvalues carry the round-off of the greatest, so with high
+    contrasts only `Dense` meets the tolerance.
+    """
+
+    def __init__(self, projected: Array, inertial: int, shares: Array) -> None:
+        """Raises LinAlgError if M is not definite."""
+        self.leaders, self.shares = [0, inertial], shares
+        parts = shares[:, None, None] * projected
+        root = np.linalg.inv(np.linalg.cholesky(parts[:inertial].sum(axis=0)))
+        eigenvalues, vectors = np.linalg.eigh(root @ parts[inertial:].sum(axis=0) @ root.T)
+        self.matrices: Array = np.array([np.ones_like(eigenvalues), eigenvalues])
+        self.axes: Array = vectors.T @ root
+
+    def solve(self, matrix: Array, rhs: Array) -> Array:
+        return rhs / matrix
+
+    def images(self, y: Array) -> Array:
+        return self.matrices * y
+
+    def definite(self, slopes: Array) -> int:
+        return leading((slopes @ self.matrices[:, [0, -1]] > 0).all(axis=1))
+
+
+def shares_in_two(weights: Array, inertial: int) -> Array | None:
+    """Each operator's weight over that of the first of its kind, with or without inertia, if that
+    is the same for every step and law. The operators are the last axis but one."""
+    rows = np.moveaxis(weights, -2, 0).reshape(weights.shape[-2], -1)
+    if inertial == len(rows):
+        return None
+    if len(rows) == 2:
+        return np.ones(2)
+    firsts = rows[np.where(np.arange(len(rows)) < inertial, 0, inertial)]
+    shares = np.vecdot(rows, firsts) / np.vecdot(firsts, firsts)
+    return shares if alike(rows, shares[:, None] * firsts) else None
+
+
+def alike(first: Array, second: Array) -> bool:
+    close: Mask = np.abs(first - second) <= PROPORTIONAL * np.abs(second)
+    return bool(close.all())
 
 
 def settle(
@@ -19,27 +112,31 @@ def settle(
     kirchhoff: Callable[[Array], float],
 ) -> tuple[float, Array]:
     """κ and y in (P + κ Q) y = p + κ q, where `kirchhoff(y)` is the M that y gives."""
-    (plain, scaled), (known, pull), found = matrices, sides, {}
-
-    def solution(kappa: float) -> Array:
-        if kappa not in found:
-            found[kappa] = _solve(plain + kappa * scaled, known + kappa * pull, symmetric)
-        return found[kappa]
-
-    kappa = rule(lambda kappa: kirchhoff(solution(kappa)), guess)
-    return kappa, solution(kappa)
+    operators = Dense(matrices, symmetric)
+    if not operators.definite(np.array([[1, guess]])):
+        raise GrowthError(TOO_LONG)
+    kappa, y = settle_with(operators.solve, operators.matrices, sides, rule, guess, kirchhoff)
+    if kappa < guess and not operators.definite(np.array([[1, kappa]])):
+        raise GrowthError(TOO_LONG)
+    return kappa, y
 
 
-def _solve(matrix: Array, rhs: Array, symmetric: bool) -> Array:
-    if not len(rhs):
-        return rhs
-    if symmetric:
-        _, y, failed = dposv(matrix.T, rhs, overwrite_a=True)
-    else:
-        _, _, y, failed = dgesv(matrix, rhs)
-    if failed:
-        raise GrowthError(
-            "the step is too long: its matrix is not positive definite, as happens with a "
-            "negative reaction or transfer, or a source that grows with u. Take more steps."
-        )
-    return np.asarray(y)
+def settle_with(
+    solve: Callable[[Array, Array], Array],
+    matrices: Array,
+    sides: Array,
+    rule: Rule,
+    guess: float,
+    kirchhoff: Callable[[Array], float],
+) -> tuple[float, Array]:
+    """The same for matrices in the form that `solve` takes."""
+    plain, scaled, known, pull, found = matrices[0], matrices[1], sides[0], sides[1], {}
+
+    def response(kappa: float) -> float:
+        y = found[kappa] = solve(plain + kappa * scaled, known + kappa * pull)
+        return kirchhoff(y)
+
+    kappa = rule(response, guess)
+    if kappa in found:
+        return kappa, found[kappa]
+    return kappa, solve(plain + kappa * scaled, known + kappa * pull)

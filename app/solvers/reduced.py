@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Mask
 from app.model.functional import Functional
 from app.model.matrix import Matrix
 from app.model.model import Model
@@ -75,11 +75,12 @@ class ReducedBasis:
     def exhausted(self) -> bool:
         return len(self) - self.lifts > self.limit
 
-    def holds(self, weights: Array, tolerance: float) -> bool:
+    def holds(self, weights: Array, tolerance: float) -> Mask:
         """Whether the lifts span these given values. Those of a checkpoint may not, if the values
         were split numerically for a shorter run."""
         inside = weights @ self.boundary
-        return bool(weights @ self._outside @ weights <= tolerance**2 * (inside @ inside))
+        outside = np.vecdot(weights @ self._outside, weights)
+        return np.asarray(outside <= tolerance**2 * np.vecdot(inside, inside))
 
     def _begin(self, initial: Array) -> int:
         constraints = self.model.constraints
@@ -128,13 +129,16 @@ class ReducedBasis:
             for sketch, of_zone in zip(self.sketches, magnitudes.T, strict=True):
                 sketch.extend(images, of_zone)
 
+    def norms(self, operands: Array, load_weights: Array) -> tuple[Array, Array]:
+        """Of the residual in each zone, and of the larger side; in one step or in many."""
+        norms = np.array([each.norms(operands, load_weights) for each in self.sketches])
+        return norms[:, 0], norms[:, 1].max(axis=0)
+
     def sizes(self, solution: Solution, load_weights: Array) -> Sizes:
-        residuals, scales = zip(
-            *[each.norms(solution, load_weights) for each in self.sketches], strict=True
-        )
+        residuals, scale = self.norms(solution.operands, load_weights)
         return Sizes(
-            np.array(residuals),
-            max(scales),
+            residuals,
+            float(scale),
             lambda: np.array([each.noise(solution) for each in self.sketches]),
         )
 

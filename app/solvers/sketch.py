@@ -7,8 +7,6 @@ do the same with half the digits.
 Q would be twice as large as the basis, so the columns are first folded.
 """
 
-import math
-
 import numpy as np
 from mpi4py import MPI
 
@@ -47,15 +45,20 @@ class Sketch:
         self._images[..., -1] = columns
         self._magnitudes = np.column_stack([self._magnitudes, magnitudes])
 
-    def norms(self, solution: Solution, weights: Array) -> tuple[float, float]:
-        """Of the residual, and of the larger side, for these weights of the loads."""
-        operands = solution.operands.ravel()
-        images = self._images.reshape(len(self._loads), len(operands))
-        split = self._inertial * len(solution.delta)
-        load, inertia = self._loads @ weights, images[:, :split] @ operands[:split]
-        residual = load - inertia - images[:, split:] @ operands[split:]
-        scale = max(load @ load, inertia @ inertia)
-        return CAUTION * math.sqrt(residual @ residual), math.sqrt(scale)
+    def norms(self, operands: Array, weights: Array) -> tuple[Array, Array]:
+        """Of the residual, and of the larger side, in one step or in many."""
+        residual, scale = self.residual(operands, weights)
+        return np.sqrt(np.vecdot(residual, residual)), scale
+
+    def residual(self, operands: Array, weights: Array) -> tuple[Array, Array]:
+        """A short vector that is as long as the residual, and the norm of the larger side."""
+        *steps, operators, size = operands.shape
+        operands, split = operands.reshape(*steps, operators * size), self._inertial * size
+        images = self._images.reshape(len(self._loads), operators * size).T
+        load, inertia = weights @ self._loads.T, operands[..., :split] @ images[:split]
+        residual = load - inertia - operands[..., split:] @ images[split:]
+        scale = np.maximum(np.vecdot(load, load), np.vecdot(inertia, inertia))
+        return CAUTION * residual, np.sqrt(scale)
 
     def noise(self, solution: Solution) -> float:
         sizes = summands(solution, solution.delta, solution.operands)

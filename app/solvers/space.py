@@ -1,8 +1,9 @@
 """The space that the schemes step in. It starts with one method, and may hand over to the other."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,16 +17,19 @@ from app.solvers.full import Full
 from app.solvers.initial import initial_value
 from app.solvers.krylov import FINEST, stiffness
 from app.solvers.on_mesh import OnMesh
+from app.solvers.projection import Projection
 from app.solvers.reduced import Stored
 from app.solvers.residual import EPSILON, Criterion, row_weights
 from app.solvers.settings import Settings
 from app.solvers.subspace import Subspace
 from app.solvers.workspace import Workspace
-from app.stepping.step_equation import Coordinates, Rule, Solution, StepEquation
+from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
 
 PENALTY = 1e8  # a rate this far above diffusion's leaves the answer half of its digits
 DRIFT = 1e-3  # of ∫u, from round-off over a whole run, that is worth a warning
 WIGGLES = 1.0  # the cell Péclet number above which Galerkin's method may oscillate
+BLOCK = 64  # steps that are posed at once, so that NumPy's calls cost little for each
+BLOCK_ON_THE_MESH = 250_000  # values in a row for each of these steps: they must stay in the cache
 
 
 class FiniteElementSpace:
@@ -142,6 +146,26 @@ class FiniteElementSpace:
     def coordinates(self) -> Coordinates:
         return self.method.coordinates
 
+    @property
+    def block_size(self) -> int:
+        if isinstance(self.method, Subspace):
+            return BLOCK
+        return min(1 + BLOCK_ON_THE_MESH * self.model.comm.size // self.model.unknowns, BLOCK)
+
+    @property
+    def has_a_small_basis(self) -> bool:
+        method = self.method
+        return isinstance(method, Subspace) and not (
+            method.reduced.exhausted or self.model.load.rest
+        )
+
+    def project(self, equation: BlockEquation, kappas: Array | None) -> Projection:
+        assert isinstance(self.method, Subspace)
+        return Projection(self.method, equation, kappas)
+
+    def load_weights(self, instant: Instant) -> Array:
+        return self.model.load.weights(instant)
+
     def initial(self) -> Array:
         (values, coordinates), present = self._initial, self.coordinates
         self._initial = coordinates.update(values), present
@@ -182,24 +206,24 @@ class FiniteElementSpace:
         kappa: float = model.kirchhoff(partial(model.measures.of, self.method, u, instant), instant)
         return kappa
 
-    def kirchhoff_of_rows(self, u: Array, instants: Sequence[Instant]) -> Array:
-        if len(u) == 1 or not self.model.kirchhoff.takes_arrays:
-            return np.array(list(map(self.kirchhoff, u, instants)))
-        return self.kirchhoff(u, Instant.of_all(instants)) + np.zeros(len(u))
-
-    def foresee(self, middles: Sequence[Instant], ends: Sequence[Instant]) -> None:
-        self.model.load.foresee(middles)
-        self.model.constraints.values.foresee(ends)
+    def kirchhoff_of_rows(self, u: Array, instants: Instant) -> Array:
+        """One row may stand for all, if M holds no measure of u."""
+        count = np.size(instants.offset)
+        if count > 1 and self.model.kirchhoff.takes_arrays:
+            return self.kirchhoff(u, instants) + np.zeros(count)
+        rows = np.broadcast_to(u, (count, u.shape[1]))
+        return np.array(list(map(self.kirchhoff, rows, instants.each())))
 
     def nonlinear(self, operator: int, u: Array, instant: Instant) -> Array:
         return self.model.nonlinear[operator](u, instant)[: self.model.size]
 
-    def norm(self, u: Array) -> float:
+    def norm(self, u: Array) -> Any:
         """Of a change in u: the level does not count."""
-        return math.sqrt(max(inner(self.method, self.model.measures.l2, u, u), 0.0))
+        norm = np.sqrt(np.maximum(inner(self.method, self.model.measures.l2, u, u), 0.0))
+        return norm if u.ndim > 1 else float(norm)
 
-    def gradient_product(self, u: Array, v: Array) -> float:
-        return float(inner(self.method, self.model.measures.gradient, u, v))
+    def gradient_product(self, u: Array, v: Array) -> Any:
+        return inner(self.method, self.model.measures.gradient, u, v)
 
     def gradient_norm(self, u: Array) -> float:
         return math.sqrt(max(self.gradient_product(u, u), 0.0))

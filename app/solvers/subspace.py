@@ -1,22 +1,25 @@
 """The fast method: step in a small basis, and add a vector whenever the true residual asks."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from app.base.arrays import Array
+from app.base.arrays import Array, leading
 from app.base.instant import Instant
 from app.model.functional import Functional
 from app.model.matrix import Matrix
-from app.solvers.galerkin import settle
+from app.solvers.galerkin import Dense, Diagonal, SmallOperators, alike, settle, shares_in_two
 from app.solvers.krylov import Krylov, with_less_inertia
 from app.solvers.reduced import ReducedBasis
 from app.solvers.residual import Criterion, Sizes
-from app.stepping.step_equation import Coordinates, Rule, Solution, StepEquation
+from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
 
 MARGIN = 0.03  # a correction aims at this share of the residual that is allowed
 LOOK_AHEAD = 2.5  # a residual that has just crept over the limit is met for a step this much longer
+DIAGONALISE_FROM = 16  # steps at once: the eigenvectors cost about as much as their factors
 
 
 class Subspace:
@@ -43,7 +46,10 @@ class Subspace:
         reduced, operators = self.reduced, len(self.model.operators)
         self._size, free = len(reduced), len(reduced) - reduced.lifts
         tested = reduced.basis.projected[:operators, reduced.lifts :]
-        self._square = tested[:, :, reduced.lifts :].reshape(operators, free * free)
+        self._projected = tested[:, :, reduced.lifts :]
+        self.dense = Dense(self._projected, self.krylov.symmetric)
+        self._diagonal: Diagonal | None = None
+        self._may_diagonalise, self._diagonal_refused = self.krylov.symmetric and free > 0, False
         self._wide = tested.transpose(0, 2, 1).reshape(operators * self._size, free)
         self._loads = reduced.loads.on(reduced.rows)[reduced.lifts :]
 
@@ -52,7 +58,49 @@ class Subspace:
         values, tolerance = self.model.constraints.values, self.criterion.settings.tolerance
         if self.reduced.exhausted or not values.splits_at(equation.end):
             return False
-        return not values.fitted_rank or self.reduced.holds(values.weights(equation.end), tolerance)
+        weights = values.weights(equation.end)
+        return not values.fitted_rank or bool(self.reduced.holds(weights, tolerance))
+
+    def data_of(self, equation: BlockEquation, most: int) -> tuple[Array, Array]:
+        """The loads' weights and the lifts' coordinates, in the first steps that it can take."""
+        values, reduced = self.model.constraints.values, self.reduced
+        loads, given = self.model.load.table(equation.middles), values.table(equation.ends)
+        if values.fitted_rank:
+            given = given[: leading(reduced.holds(given, self.criterion.settings.tolerance))]
+        count = min(most, len(loads), len(given))
+        return loads[:count], given[:count] @ reduced.boundary
+
+    def operators_for(self, weights: Array) -> SmallOperators:
+        """For steps with these weights."""
+        shares = shares_in_two(weights, self.model.inertial) if self._may_diagonalise else None
+        if shares is None:
+            return self.dense
+        if self._diagonal and alike(shares, self._diagonal.shares):
+            return self._diagonal
+        if len(weights) >= DIAGONALISE_FROM:
+            with suppress(np.linalg.LinAlgError):
+                self._diagonal = Diagonal(self._projected, self.model.inertial, shares)
+                return self._diagonal
+            self._may_diagonalise = False
+        return self.dense
+
+    def has_refused(self, operators: SmallOperators) -> None:
+        """If the step then passes alone, the eigenvectors are not exact enough."""
+        self._diagonal_refused = operators is self._diagonal
+
+    def sides(self, operands: Array, loads: Array) -> Array:
+        """The load less the operators' part, tested, as rows for p + κ q; for one step or many."""
+        *rows, _, _ = operands.shape
+        sides = -(operands.reshape(math.prod(rows), len(self._wide)) @ self._wide).reshape(
+            *rows, len(self._loads)
+        )
+        sides[..., 0, :] += loads @ self._loads.T
+        return sides
+
+    def kirchhoff(self, u: Array, instant: Instant) -> float:
+        model = self.model
+        kappa: float = model.kirchhoff(partial(model.measures.of, self, u, instant), instant)
+        return kappa
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         earlier: list[Array] = []
@@ -61,7 +109,9 @@ class Subspace:
             sizes, residual = self._check(equation, solution)
             excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
             if excess <= 1:
+                self._may_diagonalise &= not self._diagonal_refused
                 return solution
+            self._diagonal_refused = False
             combination = list(zip(solution.slopes, self.model.operators, strict=True))
             if excess < LOOK_AHEAD and len(earlier) == 1:
                 combination = with_less_inertia(combination, LOOK_AHEAD)
@@ -94,26 +144,26 @@ class Subspace:
             given = model.constraints.values.weights(equation.end) @ self.reduced.boundary
             delta[:lifts] = given - equation.u[:lifts]
             pasts = pasts + equation.slopes[:, :, None] * delta
-        sides = -(pasts.reshape(2, len(self._wide)) @ self._wide)
-        sides[0] += self._load(equation.middle)
-        matrices = (equation.slopes @ self._square).reshape(2, free, free)
+        sides, now = self._sides_at(pasts, equation.middle), equation.middle
+        matrices = (equation.slopes @ self.dense.matrices).reshape(2, free, free)
 
         def kirchhoff(y: Array) -> float:
             delta[lifts:] = y
-            v, now = equation.u + equation.theta * delta, equation.middle
-            kappa: float = model.kirchhoff(partial(model.measures.of, self, v, now), now)
-            return kappa
+            return self.kirchhoff(equation.u + equation.theta * delta, now)
 
         kappa, delta[lifts:] = settle(
             matrices, sides, self.krylov.symmetric, rule, equation.kappa, kirchhoff
         )
         return equation.solution(kappa, delta)
 
-    def _load(self, instant: Instant) -> Array:
+    def _sides_at(self, pasts: Array, instant: Instant) -> Array:
         load = self.model.load
-        if load.splits_at(instant):
-            return self._loads @ load.weights(instant)
-        return self.restrict(load.at(instant)[: self.model.size])[self.reduced.lifts :]
+        sides = self.sides(pasts, load.weights(instant))
+        if not load.splits_at(instant):
+            sides[0] += self.restrict(load.remainder(instant)[: self.model.size])[
+                self.reduced.lifts :
+            ]
+        return sides
 
     def apply(self, functional: Functional, u: Array) -> Array:
         return u @ functional.on(self.reduced.rows[: u.shape[-1]])

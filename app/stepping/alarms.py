@@ -1,10 +1,12 @@
 """Watchers for the two ways in which a bounded result can be wrong."""
 
-import math
 from collections import deque
 
+import numpy as np
+
+from app.stepping.grids import Interval
 from app.stepping.step_equation import Space
-from app.stepping.stepper import Step
+from app.stepping.steps import Steps
 
 # Teeth are second differences of κ, relative to κ.
 TEETH_IN_A_ROW = 5  # a corner in the data gives two or three
@@ -21,8 +23,12 @@ class SawTooth:
         self.kappas: deque[float] = deque(maxlen=3)
         self.teeth: deque[float] = deque(maxlen=TEETH_KEPT)
 
-    def check(self, step: Step) -> str | None:
-        self.kappas.append(step.solution.kappa)
+    def check(self, steps: Steps) -> str | None:
+        found = map(self._check, steps.solutions.kappa.tolist(), steps.intervals.each)
+        return next(filter(None, found), None)
+
+    def _check(self, kappa: float, interval: Interval) -> str | None:
+        self.kappas.append(kappa)
         if len(self.kappas) < 3:
             return None
         first, second, third = self.kappas
@@ -37,7 +43,7 @@ class SawTooth:
         if not grows and min(heights[1 - TEETH_IN_A_ROW :]) < LARGE_TOOTH:
             return None
         return (
-            f"The linearized scheme is unstable here: near t = {step.interval.time:.4g} the "
+            f"The linearized scheme is unstable here: near t = {interval.time:.4g} the "
             "Kirchhoff coefficient alternates from step to step, and the result is not to be "
             'trusted. Use time.scheme = "implicit".'
         )
@@ -47,20 +53,23 @@ class Ringing:
     """Stiff modes that the grid does not resolve: sizeable increments that keep changing sign."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.reversals, self.earlier = space, 0, 0.0
+        self.space, self.reversed, self.earlier = space, False, 0.0
 
-    def check(self, step: Step) -> str | None:
-        energy, delta = self.space.gradient_product, step.solution.delta
-        earlier, self.earlier = self.earlier, energy(delta, delta)
-        opposed = energy(delta, step.earlier_delta) < -OPPOSED * math.sqrt(
-            abs(earlier * self.earlier)
-        )
-        sizeable = opposed and self.earlier > SIZEABLE * energy(step.u, step.u) > 0
-        self.reversals = self.reversals + 1 if sizeable else 0
-        if self.reversals < 2:
+    def check(self, steps: Steps) -> str | None:
+        energy, deltas, u = self.space.gradient_product, steps.solutions.delta, steps.solutions.u
+        own = energy(deltas, deltas)
+        earlier, self.earlier = np.append(self.earlier, own[:-1]), own[-1]
+        overlaps = energy(deltas, np.vstack([steps.earlier_delta, deltas[:-1]]))
+        reverses = overlaps < -OPPOSED * np.sqrt(np.abs(earlier)) * np.sqrt(np.abs(own))
+        if reverses.any():
+            least = SIZEABLE * energy(u, u)
+            reverses &= (own > least) & (least > 0)
+        again, self.reversed = reverses & np.append(self.reversed, reverses[:-1]), reverses[-1]
+        if not again.any():
             return None
+        time = steps.intervals.time[again.argmax()]
         return (
-            f"The solution rings: near t = {step.interval.time:.4g} it swings back and forth from "
+            f"The solution rings: near t = {time:.4g} it swings back and forth from "
             "step to step, because the steps are too long for its stiff modes. Use "
             'time.tolerance, or time.grid = "resolved" with more steps.'
         )
@@ -72,9 +81,9 @@ class Alarms:
     def __init__(self, watchers: list[SawTooth | Ringing]) -> None:
         self.watchers = watchers
 
-    def check(self, step: Step) -> str | None:
+    def check(self, steps: Steps) -> str | None:
         for watcher in self.watchers:
-            if warning := watcher.check(step):
+            if warning := watcher.check(steps):
                 self.watchers = []
                 return warning
         return None

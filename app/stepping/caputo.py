@@ -12,18 +12,17 @@ integrals are the moments of `kernels.Power`; `Increments` makes c_{n,j} of them
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.compressed import CompressedHistory, history_for, restored
-from app.stepping.grids import Interval
-from app.stepping.history import Piece
+from app.stepping.compressed import history_for, restored
+from app.stepping.grids import Intervals
 from app.stepping.kernels import Exponentials, Kernel, Power
-from app.stepping.past import Past
+from app.stepping.past import Past, Split
+from app.stepping.pieces import Pieces
 
 
 class DerivativeRule(Protocol):
@@ -72,14 +71,13 @@ class L1:
 
 
 class Increments(Past):
-    """The increments so far, and from them the derivative in the coming step."""
+    """The increments so far, and from them the derivative in the coming steps."""
 
     def __init__(
         self, alpha: float, theta: float, size: int, parabolas: bool, compress: bool
     ) -> None:
         self.alpha, self.theta, self.parabolas = alpha, theta, parabolas
         self.last_length = 0.0
-        self._pieces: dict[Interval, Piece] = {}
         no_past = Exponentials(np.zeros(1), np.zeros(1))
         kernel: Kernel = no_past if alpha == 1 else Power(1 / math.gamma(1 - alpha), alpha)
         self.history = history_for(kernel, np.zeros(size), compress)
@@ -87,43 +85,35 @@ class Increments(Past):
         # ∫ k (t − t_{n−1/2}) dt / (a_{n,n} τ_n) over the newest step, which σ = α/2 makes vanish.
         self._lever = (theta - (1 - alpha / 2)) / (2 - alpha) if parabolas else 0.0
 
-    def foresee(self, intervals: Sequence[Interval]) -> None:
-        if len(intervals) > 1 and isinstance(self.history, CompressedHistory):
-            earlier = [self.last_length, *(interval.length for interval in intervals[:-1])]
-            pieces = list(map(self._piece, earlier, intervals))
-            self._pieces = dict(zip(intervals, pieces, strict=True))
-            self.history.foresee(pieces, [self.theta * interval.length for interval in intervals])
+    def split(self, intervals: Intervals, u: Array) -> Split:
+        """c_{n,j} for the coming steps j, and the sum over those that have been taken."""
+        tau, pieces = intervals.length, self._last_pieces(intervals)
+        known, weights = self.history.preview(pieces, pieces, self.theta * tau)
+        c, straight = weights.copy(), self._newest * tau**-self.alpha
+        of_earlier, of_own = (c.ravel()[j :: len(tau) + 2] for j in (0, 1))  # the two diagonals
+        of_own += straight
+        if self._lever:  # σ belongs to a lower order, so the newest step needs its parabola too
+            curve = 2 * straight * self._lever * tau / (tau + pieces.length) * ~intervals.fresh
+            of_own += curve
+            of_earlier -= curve * tau / pieces.length
+        return Split(c[:, 1:], known + c[:, :1] * self.history.last_row)
 
-    def split(self, interval: Interval, u: Array) -> tuple[float, Array]:
-        """c_{n,n}, and the sum over j < n."""
-        tau = interval.length
-        known, bend = self.history.preview(self._last_piece(interval), self.theta * tau)
-        straight = self._newest * tau**-self.alpha
-        if not self._lever or interval.fresh:
-            return straight + bend, known
-        # σ belongs to a lower order, so the newest step needs its parabola too.
-        curve = 2 * straight * self._lever * tau / (tau + self.last_length)
-        earlier_slope = tau / self.last_length * self.history.last_row
-        return straight + bend + curve, known - curve * earlier_slope
+    def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
+        self.history.append(self._last_pieces(intervals), deltas)
+        self.last_length = intervals.each[-1].length
 
-    def accept(self, interval: Interval, u: Array, delta: Array) -> None:
-        self.history.append(self._last_piece(interval), delta)
-        self.last_length = interval.length
-
-    def _last_piece(self, coming: Interval) -> Piece:
-        return self._pieces.get(coming) or self._piece(self.last_length, coming)
-
-    def _piece(self, length: float, coming: Interval) -> Piece:
-        """u' on step j, from the parabola through it and step j + 1.
+    def _last_pieces(self, coming: Intervals) -> Pieces:
+        """u' on the step j before each of these, from the parabola through it and step j + 1.
 
         The level δ_j / τ_j meets the kernel in a_{n,j}, and the tilt in b_{n,j}. No parabola may
         span a jump in the data, so there it is a straight line.
         """
-        if not self.parabolas or coming.fresh:
-            return Piece(length or coming.length, 1.0, 0.0)
-        ratio = length / coming.length
+        length = np.concatenate([[self.last_length or coming.length[0]], coming.length[:-1]])
+        if not self.parabolas:
+            return Pieces(length, 1.0, 0.0)
+        ratio = np.divide(length, coming.length, out=np.zeros_like(length), where=~coming.fresh)
         share = ratio / (1 + ratio)
-        return Piece(length, 1.0, 0.0, -share, share * ratio)
+        return Pieces(length, 1.0, 0.0, -share, share * ratio)
 
     def transform(self, change: Map) -> None:
         self.history.transform(change)

@@ -6,6 +6,9 @@ The memory of the newest step takes a weight w off κ. The step has a solution o
 
 import math
 
+import numpy as np
+
+from app.base.arrays import Array, leading
 from app.base.errors import StepError
 from app.stepping.step_equation import Response, Rule
 
@@ -17,6 +20,21 @@ MOST_STEPS = 200  # enough to bisect across the whole range of doubles
 WIDENING = 10  # the factor by which the search goes on while the bracket has only one end
 NEWTON_TOLERANCE, NEWTON_STEPS = 1e-7, 50  # the tolerance is that of the paper's section 4
 NUDGE = 1e-6
+
+
+def memory_weights(slopes: Array) -> Array:
+    """w: the κ at which nothing would be left of the operators that it multiplies.
+
+    The slopes have two rows for p + κ q, in one step or in each of many.
+    """
+    plain, scaled = slopes[..., 0, :], slopes[..., 1, :]
+    size = np.vecdot(scaled, scaled)
+    return np.where(size > 0, -np.vecdot(plain, scaled) / size, 0.0)
+
+
+def usable(kappas: Array, w: Array) -> Array:
+    """Those of many steps, up to the first that `known` would refuse."""
+    return kappas[: leading((np.maximum(w, 0) < kappas) & (kappas < np.inf))]
 
 
 def known(kappa: float, w: float) -> tuple[float, Rule]:

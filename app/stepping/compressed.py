@@ -7,20 +7,18 @@ rungs are interpolated from those as time passes. Nothing depends on the end tim
 """
 
 import math
-from collections import deque
-from collections.abc import Sequence
 from functools import lru_cache
-from itertools import islice
 
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.history import ExactHistory, FadingHistory, History, Piece
-from app.stepping.kernels import Exponentials, Kernel, Power, decay_moments
+from app.stepping.history import ExactHistory, FadingHistory, History, Preview, time_ahead
+from app.stepping.kernels import Exponentials, Kernel, Power
+from app.stepping.pieces import Pieces, folding
 
 SPACING = 0.33  # the trapezoid rule's error is exp(−π² / SPACING) = 1e-13
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
-KEEP, FOLD = 2, 14  # the newest pieces stay exact; older ones join the modes a batch at a time
+KEEP, FOLD = 2, 14  # the newest pieces stay exact; older ones join the modes, so many at least
 _SLOW_RUNGS = 120  # below these, a rate is 0 to round-off
 _SLOW = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
 
@@ -57,49 +55,13 @@ def _slow_weights(beta: float) -> Array:
     return np.asarray(weights)
 
 
-# The amounts follow the solution through the same steps, a block later, and so do the runs of a
-# study. So these two remember their results. Their arrays come as bytes, which can be hashed.
-
-
-@lru_cache(maxsize=64)
-def _row_weights(kernel: Power, pieces: bytes, gaps: tuple[float, ...]) -> Array:
-    """A row for each of the last pieces: the weights at its gap, as if it were the newest."""
-    lengths, a0, a1, b0, b1 = np.frombuffer(pieces).reshape(len(Piece._fields), -1)
-    past = np.tri(len(gaps), len(lengths), len(lengths) - len(gaps), dtype=bool)
-    later = np.pad((past * lengths)[:, 1:], ((0, 0), (0, 1)))
-    since = np.cumsum(later[:, ::-1], axis=1)[:, ::-1] + np.array(gaps)[:, None]
-    mean, tilt = np.zeros((2, *past.shape))
-    mean[past], tilt[past] = kernel.moments(since[past], np.broadcast_to(lengths, past.shape)[past])
-    return _of_rows(mean * a0 + tilt * b0, mean * a1 + tilt * b1)
-
-
-@lru_cache(maxsize=64)
-def _folding(rates: bytes, pieces: bytes) -> Array:
-    """The matrix from the rows of these pieces to what they leave in each mode at their end."""
-    lengths, a0, a1, b0, b1 = np.frombuffer(pieces).reshape(len(Piece._fields), -1)
-    gaps = np.append(np.cumsum(lengths[:0:-1])[::-1], 0.0)
-    mean, tilt = decay_moments(np.outer(np.frombuffer(rates), lengths))
-    decay = np.exp(-np.outer(np.frombuffer(rates), gaps))
-    return _of_rows(decay * (mean * a0 + tilt * b0), decay * (mean * a1 + tilt * b1))
-
-
-def _of_rows(earlier: Array, later: Array) -> Array:
-    """From the weights that each piece gives to the rows at its two ends."""
-    weights = np.zeros((len(earlier), earlier.shape[1] + 1))
-    weights[:, :-1] = earlier
-    weights[:, 1:] += later
-    return weights
-
-
 class CompressedHistory:
     """Recent pieces exactly, and the others as modes: the slow nodes, then rungs from `lowest`."""
 
     def __init__(self, kernel: Power, first: Array) -> None:
-        self.kernel, self.recent = kernel, ExactHistory(kernel, first, KEEP + FOLD + 2)
+        self.kernel, self.recent = kernel, ExactHistory(kernel, first, spare=KEEP + FOLD)
         self.modes = np.zeros((0, len(first)))
         self.lowest, self.age, self.lag = 0, 0.0, 0.0  # lag: since the last piece in the modes
-        self._coming: deque[tuple[Piece, float]] = deque()
-        self._weights: deque[tuple[Array, Array, float]] = deque()
         self._set_ladder(0)
 
     @property
@@ -113,53 +75,26 @@ class CompressedHistory:
         self.weights = np.concatenate([base**beta * _slow_weights(beta), ladder**beta])
         self.weights *= self.kernel.weight * SPACING / math.gamma(beta)
 
-    def foresee(self, pieces: Sequence[Piece], gaps: Sequence[float]) -> None:
-        """The coming previews, each of a piece that is then appended."""
-        self._coming = deque(zip(pieces, gaps, strict=True))
-        self._weights.clear()
-
-    def _tabulate(self) -> None:
-        """The weights of the modes and the recent rows, in the foreseen steps up to a fold."""
-        count = self.recent.count
-        pieces, gaps = zip(*islice(self._coming, KEEP + FOLD - count), strict=True)
-        table = np.hstack([self.recent.pieces[:, :count], np.array(pieces).T])
-        of_rows = _row_weights(self.kernel, table.tobytes(), gaps)
-        ahead = np.cumsum(table[0, count:]) + gaps
-        if len(self.modes):
-            self._reach(self.age + ahead.max())
-        rates, weights = self.rates[: len(self.modes)], self.weights[: len(self.modes)]
-        of_modes = weights * np.exp(-np.outer(self.lag + ahead, rates))
-        for held, (modes, rows) in enumerate(zip(of_modes, of_rows, strict=True), count + 1):
-            self._weights.append((modes, rows[:held], float(rows[held])))
-
-    def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
-        if self._coming and self._coming[0] == (piece, gap):
-            if not self._weights:
-                self._tabulate()
-            of_modes, of_rows, weight = self._weights[0]
-            return of_modes @ self.modes + of_rows @ self.recent.rows[: len(of_rows)], weight
-        self.foresee((), ())
-        known, weight = self.recent.preview(piece, gap)
-        return self._with_modes(known, piece.length + gap), weight
+    def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
+        known, weights = self.recent.preview(closed, newest, gaps)
+        return Preview(self._with_modes(known, time_ahead(closed, newest, gaps)), weights)
 
     def present(self) -> Array:
-        return self._with_modes(self.recent.present(), 0.0)
+        return np.asarray(self._with_modes(self.recent.present()[None], np.zeros(1))[0])
 
-    def _with_modes(self, recent: Array, ahead: float) -> Array:
+    def _with_modes(self, recent: Array, ahead: Array) -> Array:
         if len(self.modes):
-            self._reach(self.age + ahead)
-            recent += (self.weights * np.exp(-(self.lag + ahead) * self.rates)) @ self.modes
+            self._reach(self.age + ahead.max())
+            recent += (
+                self.weights * np.exp(-(self.lag + ahead[:, None]) * self.rates)
+            ) @ self.modes
         return recent
 
-    def append(self, piece: Piece, row: Array) -> None:
-        if self._weights:
-            self._coming.popleft()
-            self._weights.popleft()
-        self.recent.append(piece, row)
-        self.age += piece.length
-        self.lag += piece.length
-        if self.recent.count >= KEEP + FOLD:
-            self._fold()
+    def append(self, pieces: Pieces, rows: Array) -> None:
+        self.recent.append(pieces, rows)
+        length = float(pieces.length.sum())
+        self.age, self.lag = self.age + length, self.lag + length
+        self._fold()
 
     def _reach(self, age: float) -> None:
         """Lower the ladder until the slow nodes can be interpolated over a past this long."""
@@ -174,21 +109,22 @@ class CompressedHistory:
         self.modes = np.concatenate([spawned, self.modes[slow:]])
 
     def _fold(self) -> None:
-        recent = self.recent.snapshot()
-        pieces = recent["pieces"][:, :FOLD]
+        recent, old = self.recent, self.recent.count - KEEP
+        if old < FOLD:
+            return
         if len(self.modes):
             self._reach(self.age)
         else:
             self.lowest = math.floor(-math.log(self.age) / SPACING)
-        self.lag = float(recent["since"][FOLD - 1])
+        pieces, self.lag = recent.pieces[:, :old], float(recent.pieces[0, old:].sum())
         self._set_ladder(math.ceil(math.log(FORGOTTEN / self.lag) / SPACING) - self.lowest + 1)
 
-        modes = _folding(self.rates.tobytes(), pieces.tobytes()) @ recent["rows"][: FOLD + 1]
+        modes = folding(self.rates, pieces) @ recent.rows[: old + 1]
         kept = self.modes[: len(modes)]
         kept *= np.exp(-pieces[0].sum() * self.rates[: len(kept), None])
         modes[: len(kept)] += kept
         self.modes = modes
-        self.recent.forget(FOLD)
+        recent.forget(old)
 
     def transform(self, change: Map) -> None:
         self.recent.transform(change)
@@ -203,5 +139,3 @@ class CompressedHistory:
         self.modes, self.lowest = record["rows"], record["lowest"]
         self.age, self.lag = record["age"], record["lag"]
         self._set_ladder(max(0, len(self.modes) - len(_SLOW)))
-        while self.recent.count >= KEEP + FOLD:  # a checkpoint need not share our size of batch
-            self._fold()

@@ -1,14 +1,14 @@
 """Time grids: one stretch of offsets between each two breakpoints of the data."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from app.base.arrays import Array, Record
+from app.base.arrays import Array, Mask, Record
 from app.base.instant import Instant
 
 SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
@@ -44,6 +44,41 @@ class Interval(NamedTuple):
     def at(self, theta: float) -> Instant:
         offset = self.stop if theta == 1 else self.start + theta * self.length
         return Instant.within(self.origin, offset, self.end)
+
+
+class Intervals:
+    """A block of successive steps. It is like one `Interval`, with an array for each number."""
+
+    def __init__(self, each: Sequence[Interval], table: Array | None = None) -> None:
+        if table is None:
+            table = np.fromiter(chain.from_iterable(each), float).reshape(len(each), -1).T
+        self.each, self._table = list(each), table
+        self.origin, self.start, self.stop, self.end = table
+        self.length: Array = self.stop - self.start
+        self.fresh: Mask = self.start == 0
+        self._instants: dict[float, Instant] = {}
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    def part(self, first: int, stop: int) -> "Intervals":
+        if stop - first == len(self.each):
+            return self
+        return Intervals(self.each[first:stop], self._table[:, first:stop])
+
+    @property
+    def first(self) -> Mask:
+        return np.asarray(self.fresh & (self.origin == 0))
+
+    @property
+    def time(self) -> Array:
+        return np.where(self.stop == self.end - self.origin, self.end, self.origin + self.stop)
+
+    def at(self, theta: float) -> Instant:
+        if theta not in self._instants:
+            offset = self.stop if theta == 1 else self.start + theta * self.length
+            self._instants[theta] = Instant.all_within(self.origin, offset, self.end)
+        return self._instants[theta]
 
 
 class Stretch(NamedTuple):

@@ -1,26 +1,28 @@
-"""The past, kept so that its convolution with a kernel can be formed at every step."""
+"""The past, kept so that its convolution with a kernel can be formed for a block of steps."""
 
-from typing import NamedTuple, Protocol
+import math
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.kernels import Exponentials, General, Kernel, Power, decay_over
+from app.stepping.kernels import Exponentials, General, Kernel, Power
+from app.stepping.pieces import Pieces, folding, row_weights
 
-SPARE_ROWS = 18  # as many as a compressed history ever keeps exactly
+PAIRS = 8192  # of a step and an earlier piece, whose moments are taken at once in the cache
 
 
-class Piece(NamedTuple):
-    """A linear density (A + B ξ) / length on one interval, made of two successive rows.
+class Preview(NamedTuple):
+    """A convolution in each of the coming steps n = 1, 2, …:  known[n] + Σⱼ weights[n, j] · rowⱼ.
 
-    A = a0 · (earlier row) + a1 · (later row), and B likewise.
+    Row 0 is the last that is held, and row n is that of step n itself.
     """
 
-    length: float
-    a0: float
-    a1: float
-    b0: float = 0.0
-    b1: float = 0.0
+    known: Any  # a row for each step, or 0
+    weights: Array
+
+    def __add__(self, other: Any) -> "Preview":
+        return Preview(self.known + other.known, self.weights + other.weights)
 
 
 class History(Protocol):
@@ -30,15 +32,15 @@ class History(Protocol):
     @property
     def last_row(self) -> Array: ...
 
-    def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
-        """The convolution at `gap` after one more piece: what is known, and its row's weight."""
+    def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
+        """Step n sees the closed pieces before it, and its own newest piece from its gap."""
         ...
 
     def present(self) -> Array:
         """The convolution at the end of the last piece."""
         ...
 
-    def append(self, piece: Piece, row: Array) -> None: ...
+    def append(self, pieces: Pieces, rows: Array) -> None: ...
 
     def transform(self, change: Map) -> None: ...
 
@@ -49,81 +51,80 @@ class History(Protocol):
     def restore(self, record: Record) -> None: ...
 
 
+def time_ahead(closed: Pieces, newest: Pieces, gaps: Array) -> Array:
+    """Of each coming step, from the end of what is held."""
+    ahead = newest.length + gaps
+    ahead[1:] += closed.length[:-1].cumsum()
+    return ahead
+
+
 class ExactHistory:
     """Every row is kept, so the cost of step n grows like n."""
 
-    def __init__(self, kernel: Power | General, first: Array, room: int = SPARE_ROWS) -> None:
-        self.kernel, self.count = kernel, 0
-        self.rows = np.zeros((room, len(first)))
-        self.rows[0] = first
-        self.pieces = np.zeros((len(Piece._fields), room))
-        self.since = np.zeros(room)  # from the end of each piece to the end of the newest
+    def __init__(self, kernel: Power | General, first: Array, spare: int = 1) -> None:
+        """It begins with room for `spare` more rows."""
+        self.kernel, self.count, self._spare = kernel, 0, spare
+        self.pieces = np.zeros((len(Pieces._fields), 0))
+        self._hold(first[None], spare)
+
+    def _hold(self, rows: Array, spare: int) -> None:
+        self.rows = np.empty((len(rows) + spare, rows.shape[1]))
+        self.rows[: len(rows)] = rows
 
     @property
     def last_row(self) -> Array:
         return np.asarray(self.rows[self.count])
 
-    def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
-        m = self.count
-        self.pieces[:, m] = piece
-        gaps = self.since[: m + 1] + (piece.length + gap)
-        gaps[m] = gap
-        weights = self._weights(gaps)
-        return weights[:-1] @ self.rows[: m + 1], float(weights[-1])
+    @property
+    def since(self) -> Array:
+        """From the end of each piece to the end of the newest."""
+        return np.append(self.pieces[0, :0:-1].cumsum()[::-1], 0.0)[: self.count]
+
+    def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
+        held, steps = self.count, len(gaps)
+        earlier, own = np.concatenate([self.pieces, closed.table[:, :-1]], axis=1), newest.table
+        weights, stride = np.zeros((steps, held + steps + 1)), 1 + PAIRS // (held + steps)
+        for first in range(0, steps, stride):
+            stop = min(first + stride, steps)
+            weights[first:stop, : held + stop + 1] = row_weights(
+                self.kernel, earlier[:, : held + stop - 1], own[:, first:stop], gaps[first:stop]
+            )
+        return Preview(weights[:, :held] @ self.rows[:held], weights[:, held:])
 
     def present(self) -> Array:
-        return self._weights(self.since[: self.count]) @ self.rows[: self.count + 1]
+        if not self.count:
+            return np.zeros_like(self.last_row)
+        weights = row_weights(self.kernel, self.pieces[:, :-1], self.pieces[:, -1:], np.zeros(1))
+        return np.asarray(weights[0] @ self.rows[: self.count + 1])
 
-    def _weights(self, gaps: Array) -> Array:
-        """Of the rows at the ends of the first pieces, which ended so long ago."""
-        lengths, a0, a1, b0, b1 = self.pieces[:, : len(gaps)]
-        mean, tilt = self.kernel.moments(gaps, lengths)
-        weights = np.zeros(len(gaps) + 1)
-        weights[:-1] = mean * a0 + tilt * b0
-        weights[1:] += mean * a1 + tilt * b1
-        return weights
-
-    def append(self, piece: Piece, row: Array) -> None:
-        m = self.count
-        if m + 2 > len(self.rows):
-            self._resize(2 * len(self.rows))
-        self.since[:m] += piece.length
-        self.pieces[:, m], self.since[m], self.rows[m + 1] = piece, 0.0, row
-        self.count += 1
+    def append(self, pieces: Pieces, rows: Array) -> None:
+        first, self.count = self.count + 1, self.count + len(rows)
+        if self.count >= len(self.rows):
+            self._hold(self.rows[:first], max(first, len(rows)))
+        self.rows[first : self.count + 1] = rows
+        self.pieces = np.concatenate([self.pieces, pieces.table], axis=1)
 
     def forget(self, oldest: int) -> None:
         self.count -= oldest
-        for array in (self.rows, self.pieces.T, self.since):
-            array[: self.count + 1] = array[oldest : oldest + self.count + 1]
-
-    def _resize(self, room: int) -> None:
-        self._hold(self.rows[: self.count + 1], room)
-        self.pieces = np.pad(self.pieces, ((0, 0), (0, room - len(self.since))))
-        self.since = np.pad(self.since, (0, room - len(self.since)))
-
-    def _hold(self, rows: Array, room: int) -> None:
-        self.rows = np.zeros((room, rows.shape[1]))
-        self.rows[: len(rows)] = rows
+        self.rows[: self.count + 1] = self.rows[oldest : oldest + self.count + 1]
+        self.pieces = self.pieces[:, oldest:]
 
     def transform(self, change: Map) -> None:
-        self._hold(change(self.rows[: self.count + 1]), len(self.rows))
+        self._hold(change(self.rows[: self.count + 1]), self._spare)
 
     def snapshot(self) -> Record:
-        m = self.count
-        return {"rows": self.rows[: m + 1], "pieces": self.pieces[:, :m], "since": self.since[:m]}
+        return {"rows": self.rows[: self.count + 1], "pieces": self.pieces, "since": self.since}
 
     def restore(self, record: Record) -> None:
-        self.rows, self.pieces, self.since = record["rows"], record["pieces"], record["since"]
-        self.count = len(self.since)
-        self._resize(self.count + SPARE_ROWS)
+        self.pieces, self.count = record["pieces"], len(record["since"])
+        self._hold(record["rows"], self._spare)
 
 
 class FadingHistory:
     """A sum of exponentials needs one running integral for each, and the last row."""
 
     def __init__(self, kernel: Exponentials, first: Array) -> None:
-        self.kernel = kernel
-        self._terms = list(zip(kernel.weights.tolist(), kernel.rates.tolist(), strict=True))
+        self.kernel, self._vanishes = kernel, not kernel.weights.any()
         self.rows = np.zeros((len(kernel.rates) + 1, len(first)))
         self.rows[-1] = first
 
@@ -131,32 +132,23 @@ class FadingHistory:
     def last_row(self) -> Array:
         return np.asarray(self.rows[-1])
 
-    def _factors(self, piece: Piece, rate: float) -> tuple[float, float, float]:
-        """What multiplies an integral, the earlier row and the later row, over a piece."""
-        if not rate:
-            return 1.0, piece.a0, piece.a1
-        decay, mean, tilt = decay_over(rate * piece.length)
-        return decay, mean * piece.a0 + tilt * piece.b0, mean * piece.a1 + tilt * piece.b1
-
-    def preview(self, piece: Piece, gap: float) -> tuple[Array, float]:
-        of_rows, of_last, of_next = [], 0.0, 0.0
-        for weight, rate in self._terms:
-            decay, earlier, later = self._factors(piece, rate)
-            weight *= float(np.exp(-gap * rate)) if gap and rate else 1.0
-            of_rows.append(weight * decay)
-            of_last, of_next = of_last + weight * earlier, of_next + weight * later
-        return np.dot((*of_rows, of_last), self.rows), of_next
+    def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
+        if self._vanishes:
+            return Preview(0.0, np.zeros((len(gaps), len(gaps) + 1)))
+        kernel, ahead = self.kernel, time_ahead(closed, newest, gaps)
+        known = (kernel.weights * np.exp(-ahead[:, None] * kernel.rates)) @ self.rows[:-1]
+        return Preview(known, row_weights(kernel, closed.table[:, :-1], newest.table, gaps))
 
     def present(self) -> Array:
         return self.kernel.weights @ self.rows[:-1]
 
-    def append(self, piece: Piece, row: Array) -> None:
-        for integral, (_, rate) in zip(self.rows, self._terms, strict=False):
-            decay, earlier, later = self._factors(piece, rate)
-            if decay != 1:
-                integral *= decay
-            integral += earlier * self.rows[-1] + later * row
-        self.rows[-1] = row
+    def append(self, pieces: Pieces, rows: Array) -> None:
+        if not self._vanishes:
+            rates, integrals = self.kernel.rates, self.rows[:-1]
+            shares = folding(rates, pieces.table)
+            integrals *= np.exp(-math.fsum(pieces.length) * rates)[:, None]
+            integrals += shares[:, :1] * self.last_row + shares[:, 1:] @ rows
+        self.rows[-1] = rows[-1]
 
     def transform(self, change: Map) -> None:
         self.rows = change(self.rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.base.arrays import Array, Map
 from app.stepping.grids import Interval
-from app.stepping.stepper import Step
+from app.stepping.steps import Step
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Interpolant:
 
     def of_step(self, step: Step, time: float, expand: Map) -> Array:
         """`expand` takes the step's coefficients to values on the mesh."""
-        rows = np.array([step.u, step.solution.delta, step.earlier_delta])
+        rows = np.array([step.u, step.delta, step.earlier_delta])
         between = partial(self.of_rows, step.interval, step.earlier_length, time)
         # Limits hold node by node. Without them, one vector on the mesh will do.
         return between(expand(rows)) if self.limited else expand(between(rows))

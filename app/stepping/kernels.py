@@ -8,7 +8,6 @@ nearly equal times.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -51,28 +50,35 @@ class Power:
         return mean, (2 * reach - 1) * mean - 2 * reach * lever
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Exponentials:
     """k(t) = Σ weight · exp(−rate · t). A constant has the rate 0."""
 
     weights: Array
     rates: Array
 
+    def moments(self, gaps: Array, lengths: Array) -> tuple[Array, Array]:
+        means, tilts = np.zeros((2, len(gaps)))
+        for weight, rate in zip(self.weights.tolist(), self.rates.tolist(), strict=True):
+            if rate:
+                (mean, tilt), size = decay_moments(rate * lengths), weight * np.exp(-rate * gaps)
+                means += size * mean
+                tilts += size * tilt
+            else:
+                means += weight
+        return means, tilts
+
 
 def decay_moments(z: Array) -> tuple[Array, Array]:
     """The moments of exp(−rate · t) with no gap, where z = rate · length."""
-    small = np.abs(z) < _SERIES_BELOW
-    near, far = _by_series(np.where(small, z, 0)), _in_closed_form(np.where(small, 1, z))
-    return np.where(small, near[0], far[0]), np.where(small, near[1], far[1])
+    small, (mean, tilt) = np.abs(z) < _SERIES_BELOW, np.empty((2, *z.shape))
+    for some, formula in ((small, _by_series), (~small, _in_closed_form)):
+        if some.any():
+            mean[some], tilt[some] = formula(z[some])
+    return mean, tilt
 
 
-def decay_over(z: float) -> tuple[float, float, float]:
-    """exp(−z), and the same moments for one z."""
-    mean, tilt = _by_series(z) if abs(z) < _SERIES_BELOW else _in_closed_form(z)
-    return float(np.exp(-z)), float(mean), float(tilt)
-
-
-def _by_series(z: Any) -> tuple[Any, Any]:
+def _by_series(z: Array) -> tuple[Array, Array]:
     """exp(−y) times sinh(y)/y and its derivative, for y = z/2."""
     y = z / 2
     q, centre = y * y, np.exp(-y)
@@ -81,7 +87,7 @@ def _by_series(z: Any) -> tuple[Any, Any]:
     return centre * even, centre * odd
 
 
-def _in_closed_form(z: Any) -> tuple[Any, Any]:
+def _in_closed_form(z: Array) -> tuple[Array, Array]:
     mean = -np.expm1(-z) / z
     return mean, (1 + np.exp(-z) - 2 * mean) / z
 

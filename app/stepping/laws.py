@@ -1,20 +1,21 @@
 """What time does to u in a term: it takes its value, a Caputo derivative, or a convolution.
 
-A law begins a `Past`, which splits each step into L u(t_{n−σ}) ≈ slope · δ + known.
+A law begins a `Past`, which splits L u(t_{n−σ}) into the coming increments' part and a known one.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
 from app.base.errors import StepError
-from app.base.instant import START, Course, Instant
+from app.base.instant import START, Course
 from app.stepping.compressed import history_for, restored
-from app.stepping.grids import Interval
+from app.stepping.grids import Intervals
 from app.stepping.integrator import Integrator
 from app.stepping.kernels import Kernel
-from app.stepping.past import Past
+from app.stepping.past import Past, Split
 
 
 @dataclass(frozen=True)
@@ -61,37 +62,51 @@ type Law = Value | Caputo | Convolution
 VALUE = Value()
 
 
+@cache
+def _midpoints(steps: int, theta: float) -> Array:
+    """The matrix from the increments δⱼ to u^{n,σ} − u."""
+    return np.tri(steps, k=-1) + theta * np.eye(steps)
+
+
 class _Present(Past):
     def __init__(self, theta: float) -> None:
         self.theta = theta
 
-    def split(self, interval: Interval, u: Array) -> tuple[float, Array]:
-        return self.theta, u
+    def split(self, intervals: Intervals, u: Array) -> Split:
+        return Split(_midpoints(len(intervals), self.theta), u)
 
 
 class _Memory(Past):
+    """Its rows are g uⁿ, but a step's own is g u^{n,σ}."""
+
     def __init__(self, law: Convolution, integrator: Integrator, start: Array) -> None:
         self.course, self.scheme, self.theta = law.course, integrator.scheme, integrator.theta
-        first, compress = self._g(START) * start, integrator.derivative.compress
+        first = self.course(START) * start if self.course else start
+        compress = integrator.derivative.compress
         self.histories = [history_for(kernel, first, compress) for kernel in law.kernels]
 
-    def _g(self, instant: Instant) -> float:
-        return self.course(instant) if self.course else 1.0
+    def _g(self, intervals: Intervals, theta: float) -> Array:
+        ones = np.ones(len(intervals))
+        return ones * self.course(intervals.at(theta)) if self.course else ones
 
-    def split(self, interval: Interval, u: Array) -> tuple[float, Array]:
-        last = self.course(interval.at(0)) * u if self.course else u
-        known, weight = self.scheme.memory(self.histories, last, interval, self.theta)
-        if not np.isfinite(weight):
+    def split(self, intervals: Intervals, u: Array) -> Split:
+        known, weights = self.scheme.memory(self.histories, intervals, self.theta)
+        if not np.isfinite(weights).all():
             raise StepError("the memory kernel is NaN or overflows.")
-        if self.course:
-            weight *= self.course(interval.at(self.theta))
-        return weight * self.theta, known + weight * u
+        steps, coming = len(intervals), weights[:, 1:]
+        own = coming.diagonal() * self._g(intervals, self.theta)
+        of_ends = np.where(_midpoints(steps, 0), coming * self._g(intervals, 1), 0.0)
+        slopes = of_ends @ _midpoints(steps, 1) + own[:, None] * _midpoints(steps, self.theta)
+        of_u = of_ends.sum(axis=1) + own
+        return Split(
+            slopes, known + weights[:, :1] * self.histories[0].last_row + of_u[:, None] * u
+        )
 
-    def accept(self, interval: Interval, u: Array, delta: Array) -> None:
-        piece = self.scheme.closed_memory(interval)
-        row = self.course(interval.at(1)) * u if self.course else u
+    def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
+        pieces = self.scheme.closed_memory(intervals)
+        rows = self._g(intervals, 1)[:, None] * u if self.course else u
         for history in self.histories:
-            history.append(piece, row)
+            history.append(pieces, rows)
 
     def transform(self, change: Map) -> None:
         for history in self.histories:

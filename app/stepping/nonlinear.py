@@ -6,7 +6,7 @@ import numpy as np
 
 from app.base.arrays import Array, Record
 from app.base.instant import START
-from app.stepping.grids import Interval
+from app.stepping.grids import Interval, Intervals
 from app.stepping.integrator import Integrator
 from app.stepping.laws import VALUE
 from app.stepping.step_equation import Space
@@ -36,7 +36,7 @@ class NonlinearPasts:
             return self._instantaneous, None
         factors, carried = self._instantaneous.copy(), np.zeros_like(self._last[0])
         for term, past, last in zip(self.terms, self.pasts, self._last, strict=True):
-            slope, known = past.split(interval, last)
+            ((slope,),), (known,) = past.split(Intervals([interval]), last)
             # N(u^{n,σ}) stands for Nⁿ⁻¹ + θ (Nⁿ − Nⁿ⁻¹), to the order of the scheme.
             factors[0, term.operator] += _weight(term) * slope / self.theta
             carried += _weight(term) * (known - slope / self.theta * last)
@@ -45,7 +45,7 @@ class NonlinearPasts:
     def accept(self, interval: Interval, u: Array) -> None:
         for place, (term, past) in enumerate(zip(self.terms, self.pasts, strict=True)):
             value = self.space.nonlinear(term.operator, u, interval.at(1))
-            past.accept(interval, value, value - self._last[place])
+            past.accept(Intervals([interval]), value[None], (value - self._last[place])[None])
             self._last[place] = value
 
     def snapshot(self) -> Record:

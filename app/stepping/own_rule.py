@@ -7,8 +7,8 @@ import numpy as np
 
 from app.base.arrays import Array, Map, Record
 from app.base.errors import InputError, StepError
-from app.stepping.grids import Interval
-from app.stepping.past import Past
+from app.stepping.grids import Intervals
+from app.stepping.past import Past, Split
 
 _CAUTIOUS_ORDER = 1.0  # for a rule that names none: a lower order gives a greater error estimate
 
@@ -51,8 +51,14 @@ class _AllIncrements(Past):
         self.rule, self.alpha, self.count = rule, alpha, 0
         self.rows, self.steps = np.zeros((1, size)), np.zeros(1)
 
-    def split(self, interval: Interval, u: Array) -> tuple[float, Array]:
-        steps = np.append(self.steps[: self.count], interval.length)
+    def split(self, intervals: Intervals, u: Array) -> Split:
+        held, steps = self.count, np.append(self.steps[: self.count], intervals.length)
+        c = np.zeros((len(intervals), len(steps)))
+        for count, row in enumerate(c, held + 1):
+            row[:count] = self._weights(steps[:count].copy())
+        return Split(c[:, held:], c[:, :held] @ self.rows[:held])
+
+    def _weights(self, steps: Array) -> Array:
         weights = np.asarray(self.rule.weights(self.alpha, steps), dtype=float)
         if weights.shape != steps.shape:
             raise InputError(
@@ -61,15 +67,14 @@ class _AllIncrements(Past):
             )
         if not (np.isfinite(weights).all() and weights[-1] > 0):
             raise StepError("the rule's weights must be finite, and the last one positive.")
-        return float(weights[-1]), weights[:-1] @ self.rows[: self.count]
+        return weights
 
-    def accept(self, interval: Interval, u: Array, delta: Array) -> None:
-        if self.count == len(self.rows):
-            more = self.count + 1
-            self.rows = np.pad(self.rows, ((0, more), (0, 0)))
-            self.steps = np.pad(self.steps[: self.count], (0, more))
-        self.rows[self.count], self.steps[self.count] = delta, interval.length
-        self.count += 1
+    def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
+        held, self.count = self.count, self.count + len(deltas)
+        if self.count > len(self.rows):
+            self.rows = np.pad(self.rows[:held], ((0, self.count), (0, 0)))
+            self.steps = np.pad(self.steps[:held], (0, self.count))
+        self.rows[held : self.count], self.steps[held : self.count] = deltas, intervals.length
 
     def transform(self, change: Map) -> None:
         self.rows = change(self.rows[: self.count])

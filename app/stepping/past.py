@@ -1,25 +1,28 @@
 """What a law keeps of the steps so far."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.grids import Interval
+from app.stepping.grids import Intervals
+
+
+class Split(NamedTuple):
+    """A law at t_{n−σ} in each step n of a block:  Σ_{j ≤ n} slopes[n, j] δⱼ + known[n]."""
+
+    slopes: Array
+    known: Array  # or one row that holds for all steps
 
 
 class Past(ABC):
     """A law that keeps nothing needs only `split`."""
 
     @abstractmethod
-    def split(self, interval: Interval, u: Array) -> tuple[float, Array]:
-        """The law at t_{n−σ} of the step that starts from u: the slope in δ, and what is known."""
+    def split(self, intervals: Intervals, u: Array) -> Split:
+        """For the coming steps, of which the first starts from u."""
 
-    def foresee(self, intervals: Sequence[Interval]) -> None:
-        """The coming steps. It may prepare for them all at once."""
-        return
-
-    def accept(self, interval: Interval, u: Array, delta: Array) -> None:
-        """The step has ended at u."""
+    def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
+        """These steps have been taken. `u` has a row for the end of each."""
         return
 
     def transform(self, change: Map) -> None:

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from app.base.arrays import Array
 from app.stepping import coefficient
-from app.stepping.grids import Interval
-from app.stepping.history import History, Piece
+from app.stepping.grids import Interval, Intervals
+from app.stepping.history import History, Preview
+from app.stepping.pieces import Pieces
 from app.stepping.step_equation import Rule, Space
 
 
@@ -34,28 +37,24 @@ class Scheme(Protocol):
         """A first guess of κ, and the rule that settles it. κ must exceed w."""
         ...
 
-    def memory(
-        self, histories: Sequence[History], last: Array, interval: Interval, theta: float
-    ) -> tuple[Array, float]:
-        """b ∗ u at t_{n−σ}: what is known, and the weight w of u^{n,σ}. `last` is uⁿ⁻¹."""
+    def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:
+        """b ∗ u at t_{n−σ} in each step. A step's own row is u^{n,σ}, and its weight is w."""
         ...
 
-    def closed_memory(self, interval: Interval) -> Piece:
-        """u on [t_{n−1}, t_n], from u^{n−1} and uⁿ, as later steps will remember it."""
+    def closed_memory(self, intervals: Intervals) -> Pieces:
+        """u on each [t_{n−1}, t_n], from u^{n−1} and uⁿ, as later steps will remember it."""
         ...
 
 
-def _linear(length: float) -> Piece:
+def _linear(length: Array) -> Pieces:
     half = length / 2
-    return Piece(length, half, half, -half, half)
+    return Pieces(length, half, half, -half, half)
 
 
-def _preview(histories: Sequence[History], piece: Piece) -> tuple[Array, float]:
-    known, w = histories[0].preview(piece, 0.0)
-    for history in histories[1:]:
-        part, weight = history.preview(piece, 0.0)
-        known, w = known + part, w + weight
-    return known, w
+def _preview(histories: Sequence[History], closed: Pieces, newest: Pieces) -> Preview:
+    gaps = np.zeros(len(closed.length))
+    first, *others = (history.preview(closed, newest, gaps) for history in histories)
+    return sum(others, first)
 
 
 class Implicit:
@@ -67,20 +66,31 @@ class Implicit:
         guess = max(state.kappa + state.trend, w + state.kappa / 2)
         return guess, partial(coefficient.secant, w=w)
 
-    def memory(
-        self, histories: Sequence[History], last: Array, interval: Interval, theta: float
-    ) -> tuple[Array, float]:
+    def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:
         """A saw-tooth's integral up to t_{n−σ} does not vanish, and a negative kernel would feed
         it. That kernel takes the mean of its integrals up to t_{n−1} and t_n instead."""
-        known, w = _preview(histories, _linear(theta * interval.length))
-        if not w < 0 or theta == 1:
-            return known, w
-        known, w = _preview(histories, _linear(interval.length))
-        before = sum(history.present() for history in histories)
-        return theta * known + (1 - theta) * (before - w * last), w
+        closed = self.closed_memory(intervals)
+        exact = _preview(histories, closed, _linear(theta * intervals.length))
+        negative = exact.weights.diagonal(1)[:, None] < 0
+        if theta == 1 or not negative.any():
+            return exact
+        present = np.sum([history.present() for history in histories], axis=0)
+        mean = _mean_of_ends(present, _preview(histories, closed, closed), theta)
+        return Preview(*(np.where(negative, *both) for both in zip(mean, exact, strict=True)))
 
-    def closed_memory(self, interval: Interval) -> Piece:
-        return _linear(interval.length)
+    def closed_memory(self, intervals: Intervals) -> Pieces:
+        return _linear(intervals.length)
+
+
+def _mean_of_ends(present: Array, ends: Preview, theta: float) -> Preview:
+    """θ Iₙ + (1 − θ) Iₙ₋₁, in which w (θ uⁿ + (1 − θ) uⁿ⁻¹) is written as w u^{n,σ}."""
+    known = theta * ends.known + (1 - theta) * np.vstack([present, ends.known[:-1]])
+    weights, w = theta * ends.weights, ends.weights.diagonal(1)
+    weights[1:] += (1 - theta) * ends.weights[:-1]
+    steps = np.arange(len(w))
+    weights[steps, steps] -= (1 - theta) * w
+    weights[steps, steps + 1] = w
+    return Preview(known, weights)
 
 
 class Linearized:
@@ -98,14 +108,12 @@ class Linearized:
         extrapolant = state.u + theta * state.extrapolated_increment(interval)
         return coefficient.known(space.kirchhoff(extrapolant, interval.at(theta)), w)
 
-    def memory(
-        self, histories: Sequence[History], last: Array, interval: Interval, theta: float
-    ) -> tuple[Array, float]:
+    def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:
         """On [t_{n−1}, t_{n−σ}]: a right rectangle in step 1, (3.14); later a left one, (3.15)."""
-        part = theta * interval.length
-        right, left = Piece(part, 0.0, part), Piece(part, part, 0.0)
-        return _preview(histories, right if interval.first else left)
+        part, first = theta * intervals.length, intervals.first
+        rectangles = Pieces(part, a0=part * ~first, a1=part * first)
+        return _preview(histories, self.closed_memory(intervals), rectangles)
 
-    def closed_memory(self, interval: Interval) -> Piece:
+    def closed_memory(self, intervals: Intervals) -> Pieces:
         """Trapezoids, which with the left rectangle make the τ̃_j of (3.23). [0, t₁] is left out."""
-        return Piece(interval.length, 0.0, 0.0) if interval.first else _linear(interval.length)
+        return _linear(intervals.length * ~intervals.first)._replace(length=intervals.length)

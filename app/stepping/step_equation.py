@@ -1,12 +1,14 @@
-"""One step's equation, and what the stepper asks of the space that solves it."""
+"""The equation of a step or a block of steps, and what the stepper asks of a space."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from app.base.arrays import Array, Map
 from app.base.instant import Instant
+
+OVERFLOW = 1e140  # of ‖u‖, whose square must stay finite
 
 type Response = Callable[[float], float]
 """M(u + θδ), where δ solves a step's equation for a given κ."""
@@ -52,6 +54,50 @@ class Solution(NamedTuple):
     operands: Array  # slopeᵢ δ + pastᵢ, a row for each operator
     nonlinear_load: Array | None = None  # the nonlinear terms, moved to the right side
 
+    def as_rows(self, u: Array, peak: float, load: Array) -> "Solutions":
+        rows = self.delta[None], u[None], self.operands[None], load[None]
+        return Solutions(np.array([self.kappa]), np.array([peak]), *rows, self.nonlinear_load)
+
+
+class BlockEquation(NamedTuple):
+    """Linear terms only. In each step n of the block,
+
+        Σᵢ Aᵢ Σₗ weights[n, i, l] (Σ_{j ≤ n} laws[n, l, j] δⱼ + known[n, l]) = load(middles[n]),
+
+    for the operators i and the laws l. After n, `weights` has an axis for p + κ q.
+    """
+
+    weights: Array
+    laws: Array
+    known: Array
+    theta: float
+    u: Array  # before the first step
+    middles: Instant
+    ends: Instant
+    peak: float
+
+    @property
+    def slopes(self) -> Array:
+        """Of each step's own increment, as in a `StepEquation`."""
+        return np.vecdot(self.weights, self.laws.diagonal(axis1=0, axis2=2).T[:, None, None])
+
+
+class Solutions(NamedTuple):
+    """Of successive steps, with a row for each."""
+
+    kappa: Array
+    peak: Array
+    delta: Array
+    u: Array
+    operands: Array
+    load: Array  # the weights of the load's vectors
+    nonlinear_load: Array | None = None  # of a step alone
+
+    def mapped(self, change: Map) -> "Solutions":
+        return self._replace(
+            delta=change(self.delta), u=change(self.u), operands=change(self.operands)
+        )
+
 
 class Coordinates:
     """A space's coordinates at one moment. They change whenever its basis does.
@@ -74,9 +120,38 @@ class Coordinates:
         return rows
 
 
+class Projection(Protocol):
+    """A block's equation in a small basis. Its steps are taken in turn, and checked afterwards."""
+
+    @property
+    def count(self) -> int:
+        """How many of the steps it can take."""
+        ...
+
+    def solve_next(
+        self, u: Array, middle: Instant, rule: Rule, guess: float
+    ) -> tuple[float, Array]:
+        """κ and δ of the step that starts from u."""
+        ...
+
+    def checked(self) -> Solutions | None:
+        """The steps before the first whose residual is too large, if there are any."""
+        ...
+
+
 class Space(Protocol):
     @property
     def coordinates(self) -> Coordinates: ...
+
+    @property
+    def block_size(self) -> int:
+        """How many steps are worth posing at once."""
+        ...
+
+    @property
+    def has_a_small_basis(self) -> bool:
+        """Whether it can `project`."""
+        ...
 
     def initial(self) -> Array: ...
 
@@ -84,20 +159,24 @@ class Space(Protocol):
         """Solve to tolerance. The result is in the coordinates that hold afterwards."""
         ...
 
-    def foresee(self, middles: Sequence[Instant], ends: Sequence[Instant]) -> None:
-        """The times of the coming steps. It may prepare for them all at once."""
+    def project(self, equation: BlockEquation, kappas: Array | None) -> Projection:
+        """It takes at once the steps whose κ is given."""
         ...
 
+    def load_weights(self, instant: Instant) -> Array: ...
+
     def kirchhoff(self, u: Array, instant: Instant) -> float: ...
+
+    def kirchhoff_of_rows(self, u: Array, instants: Instant) -> Array: ...
 
     def nonlinear(self, operator: int, u: Array, instant: Instant) -> Array:
         """N(u, t), on the mesh."""
         ...
 
-    def norm(self, u: Array) -> float:
-        """The L² norm."""
+    def norm(self, u: Array) -> Any:
+        """The L² norm, of one vector or of each row."""
         ...
 
-    def gradient_product(self, u: Array, v: Array) -> float:
-        """∫ ∇u·∇v."""
+    def gradient_product(self, u: Array, v: Array) -> Any:
+        """∫ ∇u·∇v, likewise."""
         ...

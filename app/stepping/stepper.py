@@ -1,41 +1,38 @@
-"""The time loop, written once for every equation, scheme and space."""
+"""The time loop, written once for every equation, scheme and space.
 
-import math
+The laws are split for a block of steps at once. A space with a small basis then takes many of these
+steps before it checks them. Where it has none, or a check fails, a step is solved alone.
+"""
+
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
-from app.base.arrays import Array, Record
+from app.base.arrays import Record
 from app.base.errors import SolveError, StepError
 from app.base.instant import START, Instant
 from app.stepping import coefficient
-from app.stepping.grids import Interval
+from app.stepping.grids import Interval, Intervals
 from app.stepping.integrator import Integrator
 from app.stepping.nonlinear import NonlinearPasts
+from app.stepping.posed import Posed
 from app.stepping.predictor import Predictor
 from app.stepping.schemes import State
-from app.stepping.step_equation import Coordinates, Rule, Solution, Space, StepEquation
+from app.stepping.step_equation import (
+    OVERFLOW,
+    Projection,
+    Rule,
+    Solutions,
+    Space,
+    StepEquation,
+)
+from app.stepping.steps import Step as Step
+from app.stepping.steps import Steps
 from app.stepping.terms import Equation
 
-BLOCK = 126  # steps that are prepared at once, so that NumPy's calls cost little for each
-OVERFLOW = 1e140  # of ‖u‖, whose square must stay finite
-
-
-class Step(NamedTuple):
-    """A step from u − δ to u, with the increment of the step before it."""
-
-    number: int
-    interval: Interval
-    middle: Instant  # t_{n−σ}
-    end: Instant
-    u: Array
-    peak: float
-    solution: Solution
-    earlier_delta: Array
-    earlier_length: float
-    coordinates: Coordinates
+BOLDER = 4  # the factor by which more steps are tried at once, after all have passed
 
 
 class Stepper:
@@ -49,82 +46,126 @@ class Stepper:
         # Where M(u₀) cannot be used, the first step says so; it needs only a guess.
         kappa = kappa if 0 < kappa < np.inf else 1.0
         self.predictor = Predictor()
-        self._instants: dict[Interval, tuple[Instant, Instant]] = {}
         self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, space.norm(u))
+        self._posed: Posed | None = None
+        self._reach = BOLDER**2  # how many steps to try at once
 
-    def foresee(self, intervals: Sequence[Interval]) -> None:
-        """Prepare for these steps, in this order. Any others can be taken too, but cost more."""
-        theta = self.integrator.theta
-        self._instants = {each: (each.at(theta), each.at(1)) for each in intervals}
-        middles, ends = zip(*self._instants.values(), strict=True)
-        self.space.foresee(middles, ends)
-        for past in self.pasts:
-            past.foresee(intervals)
-
-    def attempt(self, interval: Interval) -> Step:
-        """Solve the next step, and leave the state as it is."""
+    def attempt(self, coming: Sequence[Interval]) -> Steps:
+        """Solve the first of these steps, and perhaps more. The state stays as it is."""
         try:
             with np.errstate(all="ignore"):
                 self.catch_up()
-                equation, rule = self._pose(interval)
-                return self._step(interval, equation, self.space.solve(equation, rule))
+                posed = self._pose(coming)
+                solutions = self._solve_many(posed) or self._solve_one(posed)
         except SolveError as error:
-            place = f"In step {self.state.number + 1}, at t = {interval.time:.6g}"
+            place = f"In step {self.state.number + 1}, at t = {coming[0].time:.6g}"
             raise type(error)(f"{place}: {error}") from None
+        state, intervals = self.state, posed.next_intervals(len(solutions.u))
+        before = state.delta, state.length, self.coordinates
+        return Steps(state.number + 1, intervals, solutions, *before)
 
-    def _pose(self, interval: Interval) -> tuple[StepEquation, Rule]:
-        state, theta = self.state, self.integrator.theta
-        middle, end = self._instants.get(interval) or (interval.at(theta), interval.at(1))
-        slopes, known = zip(*[past.split(interval, state.u) for past in self.pasts], strict=True)
-        weights = self.equation.weights(middle)
+    def _pose(self, coming: Sequence[Interval]) -> Posed:
+        """Where a law or a weight fails in a later step, the block stops short of that."""
+        if self._posed and self._posed.goes_on_with(coming[0]):
+            return self._posed
+        self._hand_to_the_pasts()
+        theta, u = self.integrator.theta, self.state.u
+        try:
+            self._posed = Posed(self.equation, self.pasts, Intervals(coming), theta, u)
+        except SolveError:
+            if len(coming) == 1:
+                raise
+            return self._pose(coming[: len(coming) // 2])
+        return self._posed
+
+    def _solve_many(self, posed: Posed) -> Solutions | None:
+        """Those of the next steps that pass as they are, if any does."""
+        count, state = min(self._reach, posed.left), self.state
+        if count == 1 or not self.space.has_a_small_basis:
+            return None
+        equation, solutions = posed.equation(count, state.u, state.peak), None
+        w, intervals = coefficient.memory_weights(equation.slopes), posed.next_intervals(count)
+        with suppress(SolveError):  # the step that meets it alone reports it
+            if self.equation.kirchhoff_has_u:
+                projection = self.space.project(equation, None)
+                self._settle_in_turn(projection, intervals.each, w.tolist(), equation.middles)
+            else:
+                kappas = self.space.kirchhoff_of_rows(state.u[None], equation.middles)
+                projection = self.space.project(equation, coefficient.usable(kappas, w))
+            solutions = projection.checked()
+        self._reach = BOLDER * count if solutions and len(solutions.u) == count else 1
+        return solutions
+
+    def _settle_in_turn(
+        self, projection: Projection, intervals: list[Interval], w: list[float], middles: Instant
+    ) -> None:
+        state, theta, scheme = self.state, self.integrator.theta, self.integrator.scheme
+        with suppress(SolveError):
+            for interval, own, now in zip(
+                intervals[: projection.count], w, middles.each(), strict=False
+            ):
+                guess, rule = scheme.coefficient(self.space, state, interval, theta, own)
+                kappa, delta = projection.solve_next(state.u, now, rule, guess)
+                number, u, trend = state.number + 1, state.u + delta, kappa - state.kappa
+                state = State(number, u, delta, interval.length, kappa, trend, state.peak)
+
+    def _solve_one(self, posed: Posed) -> Solutions:
+        equation, rule = self._equation_of_one(posed)
+        before, solution = self.coordinates, self.space.solve(equation, rule)
+        self.catch_up()
+        self._reach = BOLDER * self._reach if self.coordinates is before else 1
+        self._reach = min(self._reach, self.space.block_size)
+        u = self.state.u + solution.delta
+        peak = max(self.space.norm(u), self.state.peak)
+        if not peak < OVERFLOW:
+            raise StepError("the solution overflows.")
+        return solution.as_rows(u, peak, self.space.load_weights(equation.middle))
+
+    def _equation_of_one(self, posed: Posed) -> tuple[StepEquation, Rule]:
+        state, theta, interval = self.state, self.integrator.theta, posed.next_interval
+        middle, end = interval.at(theta), interval.at(1)
+        slopes, pasts = posed.slopes_and_pasts()
         factors, carried = self.nonlinear.split(interval)
-        operator_slopes = np.dot(weights, slopes)
-        w = _memory_weight(operator_slopes, factors)
+        w = float(coefficient.memory_weights(np.concatenate([slopes, factors], axis=1)))
         if self.equation.kirchhoff_has_u:
             kappa, rule = self.integrator.scheme.coefficient(self.space, state, interval, theta, w)
         else:
             kappa, rule = coefficient.known(self.space.kirchhoff(state.u, middle), w)
+        trend = self.predictor.increment(interval, state.u) if self.equation.nonlinear else None
         equation = StepEquation(
-            operator_slopes,
-            weights @ np.array(known),
-            factors,
-            carried,
-            kappa,
-            theta,
-            state.u,
-            self.predictor.increment(interval, state.u) if self.equation.nonlinear else None,
-            middle,
-            end,
-            state.peak,
+            slopes, pasts, factors, carried, kappa, theta, state.u, trend, middle, end, state.peak
         )
         return equation, rule
 
-    def _step(self, interval: Interval, equation: StepEquation, solution: Solution) -> Step:
-        self.catch_up()
-        state = self.state
-        u = state.u + solution.delta
-        peak = max(self.space.norm(u), state.peak)
-        if not peak < OVERFLOW:
-            raise StepError("the solution overflows.")
-        before = state.delta, state.length, self.coordinates
-        return Step(
-            state.number + 1, interval, equation.middle, equation.end, u, peak, solution, *before
-        )
-
-    def accept(self, step: Step) -> None:
-        interval, kappa, delta = step.interval, step.solution.kappa, step.solution.delta
-        for past in self.pasts:
-            past.accept(interval, step.u, delta)
-        if self.equation.nonlinear:  # so all is on the mesh, whose coordinates never change
-            self.nonlinear.accept(interval, step.u)
+    def accept(self, steps: Steps) -> None:
+        """The result of the last attempt."""
+        found, interval = steps.solutions, steps.intervals.each[-1]
+        if self._posed:
+            self._posed.take(found.u, found.delta)
+        else:  # the coordinates changed during the attempt
+            for past in self.pasts:
+                past.accept(steps.intervals, found.u, found.delta)
+        u, delta, peak = found.u[-1], found.delta[-1], float(found.peak[-1])
+        if self.equation.nonlinear:  # so all is on the mesh, and steps come one at a time
+            self.nonlinear.accept(interval, u)
             self.predictor.accept(interval, delta)
-        trend = kappa - self.state.kappa
-        self.state = State(step.number, step.u, delta, interval.length, kappa, trend, step.peak)
+        *_, before, kappa = self.state.kappa, *found.kappa[-2:].tolist()
+        self.state = State(steps.last, u, delta, interval.length, kappa, kappa - before, peak)
+
+    def _hand_to_the_pasts(self) -> None:
+        """The steps that have been taken of the block. The rest of it is dropped."""
+        posed, self._posed = self._posed, None
+        if posed and posed.taken:
+            with np.errstate(all="ignore"):
+                taken = posed.steps_taken()
+                for past in self.pasts:
+                    past.accept(*taken)
 
     def catch_up(self) -> None:
         """Move everything held into the space's present coordinates."""
         present = self.space.coordinates
         if self.coordinates is not present:
+            self._hand_to_the_pasts()
             update, state = self.coordinates.update, self.state
             self.state = state._replace(u=update(state.u), delta=update(state.delta))
             for past in self.pasts:
@@ -133,6 +174,7 @@ class Stepper:
 
     def snapshot(self) -> Record:
         self.catch_up()
+        self._hand_to_the_pasts()
         number, u, delta, length, kappa, trend, peak = self.state
         scalars = {"number": number, "length": length, "kappa": kappa, "trend": trend, "peak": peak}
         return {
@@ -160,18 +202,15 @@ class Stepper:
         self.nonlinear.restore(record["nonlinear"])
 
 
-def _memory_weight(slopes: Array, factors: Array) -> float:
-    """The κ at which nothing would be left of the operators that it multiplies."""
-    plain, scaled = (np.hstack([slopes, factors]) if factors.size else slopes).tolist()
-    size = math.sumprod(scaled, scaled)
-    return -math.sumprod(plain, scaled) / size if size else 0.0
-
-
-def march(stepper: Stepper, intervals: Iterable[Interval]) -> Iterator[Step]:
-    coming = iter(intervals)
-    while block := list(islice(coming, BLOCK - stepper.state.number % BLOCK)):
-        stepper.foresee(block)
-        for interval in block:
-            step = stepper.attempt(interval)
-            stepper.accept(step)
-            yield step
+def march(stepper: Stepper, intervals: Iterable[Interval], most: int = 0) -> Iterator[Steps]:
+    """With `most`, it never looks further ahead than so many steps."""
+    coming, waiting = iter(intervals), list[Interval]()
+    while True:
+        size = most or stepper.space.block_size
+        waiting = waiting or list(islice(coming, size - stepper.state.number % size))
+        if not waiting:
+            return
+        steps = stepper.attempt(waiting[:size])
+        stepper.accept(steps)
+        del waiting[: len(steps)]
+        yield steps

@@ -12,6 +12,7 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.instant import Course, Instant
+from app.stepping.grids import Intervals
 from app.stepping.laws import Law
 
 
@@ -46,4 +47,11 @@ class Equation:
         weights = self._steady.copy() if self._timed else self._steady
         for place, course in self._timed:
             weights[place] += course(instant)
+        return weights
+
+    def weights_in(self, intervals: Intervals, theta: float) -> Array:
+        """Those at t_{n−σ}, for each step."""
+        weights = np.repeat(self._steady[None], len(intervals), axis=0)
+        for place, course in self._timed:
+            weights[:, *place] += course(intervals.at(theta))
         return weights

@@ -1,4 +1,5 @@
 import math
+from itertools import batched, cycle, islice
 
 import mpmath
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from app.planning.fixed import fixed_grid
 from app.stepping import grids
 from app.stepping.caputo import L1, Alikhanov
-from app.stepping.grids import Grid, Stretch
+from app.stepping.grids import Grid, Intervals, Stretch
 
 KINDS = ["uniform", "graded", "two-part", "resolved"]
 
@@ -22,15 +23,16 @@ def begin(rule, alpha, size):
     return rule.begin(alpha, 1 - rule.sigma(alpha), size)
 
 
-def weights(grid, rule, alpha):
+def weights(grid, rule, alpha, blocks=(1, 7, 64, 2)):
     """Row n holds c_{n,j}: the increments fed in are the unit vectors."""
-    caputo, rows = begin(rule, alpha, len(grid)), []
-    caputo.foresee(list(grid)[: len(grid) // 2])  # the other half comes unforeseen
-    for n, interval in enumerate(grid):
-        c, row = caputo.split(interval, None)
-        row[n] = c
-        rows.append(row[: n + 1])
-        caputo.accept(interval, None, np.eye(len(grid))[n])
+    caputo, rows, coming = begin(rule, alpha, len(grid)), [], iter(grid)
+    for size in cycle(blocks):
+        if not (block := list(islice(coming, size))):
+            return rows
+        units = np.eye(len(block), len(grid), len(rows))
+        c, known = caputo.split(Intervals(block), None)
+        rows += [row[: n + 1] for n, row in enumerate(known + c @ units, len(rows))]
+        caputo.accept(Intervals(block), None, units)
     return rows
 
 
@@ -70,9 +72,9 @@ def test_compressed_weights_match_exact_ones(alpha, kind):
 def test_compressed_history_grows_like_a_logarithm():
     def rows_held(steps):
         caputo = begin(Alikhanov(), 0.5, 1)
-        for interval in grid_of("graded", steps, 0.5):
-            caputo.split(interval, None)
-            caputo.accept(interval, None, np.ones(1))
+        for block in batched(grid_of("graded", steps, 0.5), 2):
+            caputo.split(Intervals(block), None)
+            caputo.accept(Intervals(block), None, np.ones((2, 1)))
         return len(caputo.history.modes) + len(caputo.history.recent.rows)
 
     assert rows_held(20_000) <= rows_held(200) + 16 <= 75

@@ -1,0 +1,82 @@
+"""Steps that have been solved: a block of them, with a row for each, and one alone."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.stepping.grids import Interval, Intervals
+from app.stepping.step_equation import Coordinates, Solutions
+
+
+class Step(NamedTuple):
+    """A step from u − δ to u, with the increment of the step before it."""
+
+    number: int
+    interval: Interval
+    u: Array
+    peak: float
+    kappa: float
+    delta: Array
+    earlier_delta: Array
+    earlier_length: float
+    coordinates: Coordinates
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The earlier increment and length are those of the step before the first."""
+
+    first: int  # its number
+    intervals: Intervals
+    solutions: Solutions
+    earlier_delta: Array
+    earlier_length: float
+    coordinates: Coordinates
+
+    def __len__(self) -> int:
+        return len(self.intervals)
+
+    @property
+    def last(self) -> int:
+        return self.first + len(self) - 1
+
+    @property
+    def earlier_lengths(self) -> Array:
+        return np.append(self.earlier_length, self.intervals.length[:-1])
+
+    def __getitem__(self, place: int) -> Step:
+        found, place = self.solutions, range(len(self))[place]
+        return Step(
+            self.first + place,
+            self.intervals.each[place],
+            found.u[place],
+            float(found.peak[place]),
+            float(found.kappa[place]),
+            found.delta[place],
+            found.delta[place - 1] if place else self.earlier_delta,
+            self.intervals.each[place - 1].length if place else self.earlier_length,
+            self.coordinates,
+        )
+
+    def __iter__(self) -> Iterator[Step]:
+        return map(self.__getitem__, range(len(self)))
+
+
+def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
+    """Successive blocks as one, in the present coordinates. Only the last may be nonlinear."""
+    first, last = blocks[0], blocks[-1]
+    if first is last and first.coordinates is coordinates:
+        return first
+    parts = [block.solutions.mapped(block.coordinates.update)[:-1] for block in blocks]
+    columns = map(np.concatenate, zip(*parts, strict=True))
+    return Steps(
+        first.first,
+        Intervals([interval for block in blocks for interval in block.intervals.each]),
+        Solutions(*columns)._replace(nonlinear_load=last.solutions.nonlinear_load),
+        first.coordinates.update(first.earlier_delta),
+        first.earlier_length,
+        coordinates,
+    )
