@@ -29,9 +29,11 @@ class Form:
 
     def against(self, coefficient: Components, u: Ufl, mesh: Any) -> list[Ufl]:
         """What the test function, or its gradient, is multiplied by."""
-        if self.flux is None:
-            return [coefficient[0] * u]
-        return self.flux(coefficient, u, gradient(u, mesh))
+        return self.on_values(coefficient, u, gradient(u, mesh) if self.flux else [])
+
+    def on_values(self, coefficient: Components, u: Any, slope: Components) -> list[Any]:
+        """The same in plain arithmetic."""
+        return self.flux(coefficient, u, slope) if self.flux else [coefficient[0] * u]
 
     def tested(self, v: Ufl, mesh: Any) -> list[Ufl]:
         return [v] if self.flux is None else gradient(v, mesh)

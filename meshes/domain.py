@@ -112,11 +112,21 @@ def assemble(
 def node_points(space: Any) -> Points:
     """Where the unknowns are. Round-off is taken off zero and off the sides of the bounding box,
     where it would make sqrt(x) undefined."""
-    points, (low, high) = space.tabulate_dof_coordinates(), bounding_box(space.mesh)
+    points, (low, high) = _unknowns_places(space), bounding_box(space.mesh)
     for axis, coordinates in enumerate(points.T[: space.mesh.geometry.dim]):
         for plane in (0, low[axis], high[axis]):
             coordinates[np.abs(coordinates - plane) < 1e-14 * max(-low[axis], high[axis])] = plane
     return np.asarray(points)
+
+
+def _unknowns_places(space: Any) -> Points:
+    """Linear elements on straight cells have the mesh's own nodes, in another order."""
+    geometry, unknowns = space.mesh.geometry, space.dofmap
+    if space.ufl_element().degree != 1 or geometry.cmaps[0].degree != 1:
+        return np.asarray(space.tabulate_dof_coordinates())
+    nodes = np.zeros(unknowns.index_map.size_local + unknowns.index_map.num_ghosts, dtype=np.int32)
+    nodes[unknowns.list.ravel()] = geometry.dofmaps[0].ravel()
+    return np.asarray(np.take(geometry.x, nodes, axis=0))
 
 
 def bounding_box(mesh: Any) -> tuple[Points, Points]:

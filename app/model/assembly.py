@@ -1,20 +1,24 @@
 """Matrices and load vectors. Each is assembled once, however many runs on this mesh ask for it."""
 
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx.fem import petsc
 
 from app.base.arrays import Array
+from app.formulas.broadcast import is_elementary
 from app.formulas.symbols import Expr
-from app.model.coefficients import ONE, Coefficient, Place, key_of, normalised
+from app.model import stencils
+from app.model.box_integrals import FORMS, BoxLoad
+from app.model.coefficients import ONE, Coefficient, Components, Place, key_of, normalised
 from app.model.integrals import Integral, Integrand
 from app.model.matrix import Matrix, Traits
 from app.model.unknowns import Unknowns
 from forms import weak
 from forms.weak import MASS, SOURCE, Form, Ufl
+from meshes.boxes import Boxes
 
 COARSE = 10_000  # cells: up to here, data get a far more accurate rule
 EXTRA_DEGREES = {1: 6, 2: 6, 3: 2}  # of that rule, by dimension: in 3D its points grow too fast
@@ -58,8 +62,25 @@ class Assembler:
 
         return Integral(self.unknowns, weighted, coefficient, formulas, rule or self.fine_rule, u)
 
+    @cached_property
+    def boxes(self) -> Boxes:
+        return Boxes(self.unknowns.domain, self.unknowns.space)
+
+    def on_boxes(self, form: Form, coefficient: Coefficient, *formulas: Expr) -> Components | None:
+        """The coefficient, if the integral can be taken box by box, which pays on a fine mesh."""
+        domain, axes = self.unknowns.domain, self.mesh.geometry.dim
+        plain = not (self.symmetry or self.unknowns.cut) and form in FORMS
+        if not (domain.lattice and domain.cell_count > COARSE and plain):
+            return None
+        if coefficient.keys() != self.everywhere.keys():
+            return None
+        (c,) = coefficient.values()  # a box is one region
+        return c if all(is_elementary(expr, axes) for expr in (*c, *formulas)) else None
+
     def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
         """The form, with the formula φ in the place of u."""
+        if c := self.on_boxes(form, coefficient, phi):
+            return BoxLoad(self.unknowns, self.boxes, form, c, phi, rule or self.fine_rule)
 
         def integrand(c: weak.Components, given: Ufl) -> Ufl:
             return form.integrand(c, given, self.test, self.mesh)
@@ -92,13 +113,21 @@ class Assembler:
         return self.once(key, lambda: Matrix(self.assembled(form, coefficient), traits_of(form)))
 
     def assembled(self, form: Form, coefficient: Coefficient) -> Any:
-        integral = self.bilinear(form, coefficient, self.rule)
-        if self._pattern is None and coefficient == self.everywhere:
-            mat = self._pattern = petsc.create_matrix(next(integral.forms()))
+        is_pattern = self._pattern is None and coefficient == self.everywhere
+        c = self.on_boxes(form, coefficient)
+        if c and all(part.is_Number for part in c):
+            rows = stencils.of_form(self.boxes, form, list(map(float, c)))
+            mat = (
+                stencils.room(self.unknowns, self.boxes, rows) if is_pattern else self.zero_matrix()
+            )
+            stencils.add_to(mat, self.boxes, rows)
         else:
-            mat = self.zero_matrix()
-        integral.add_to(mat)
+            integral = self.bilinear(form, coefficient, self.rule)
+            mat = integral.room() if is_pattern else self.zero_matrix()
+            integral.add_to(mat)
         mat.assemble()
+        if is_pattern:
+            self._pattern = mat
         return mat
 
     def zero_matrix(self) -> Any:

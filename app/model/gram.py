@@ -13,8 +13,9 @@ from app.base.arrays import Array
 from app.base.instant import START
 from app.formulas.symbols import Expr
 from app.model.assembly import Assembler
+from app.model.box_integrals import BoxForm
 from app.model.coefficients import Coefficient
-from app.model.integrals import Formulas, Patch, patches
+from app.model.integrals import Difference, Formulas, Patch, patches
 from app.runtime.parallel import total
 from forms.compile import compile_expression
 from forms.weak import Components, Form, Ufl
@@ -22,14 +23,14 @@ from forms.weak import Components, Form, Ufl
 FEW = 3  # up to here a form for each pair is quicker than tables of values
 TABLE = 4_000_000  # numbers in one table, whatever the size of the mesh
 
-type Difference = tuple[Expr, Any]
-"""A formula, less a DOLFINx function or 0."""
-
 
 def gram(
     assembler: Assembler, form: Form, coefficient: Coefficient, functions: Sequence[Difference]
 ) -> Array:
     """The matrix of a symmetric form on these functions."""
+    if on_boxes := _on_boxes(assembler, form, coefficient, functions):
+        _, own = on_boxes.sums(START, loads=False, gram=True)
+        return total(assembler.comm, own)
     matrix = np.zeros((len(functions), len(functions)))
     if len(functions) > FEW:
         for patch in patches(assembler.unknowns, coefficient):
@@ -40,6 +41,34 @@ def gram(
         integrand = partial(_product, form, assembler.mesh, fields)
         matrix[i, j] = matrix[j, i] = assembler.integral(integrand, coefficient, *formulas).scalar()
     return matrix
+
+
+def loads_and_gram(
+    assembler: Assembler, form: Form, coefficient: Coefficient, functions: Sequence[Difference]
+) -> tuple[Array, Array]:
+    """A row for each function against the test functions, and the matrix."""
+
+    def load(formula: Expr, field: Any) -> Array:
+        def integrand(c: Components, given: Ufl) -> Ufl:
+            return form.integrand(c, given - field, assembler.test, assembler.mesh)
+
+        return assembler.integral(integrand, coefficient, formula).vector()
+
+    if on_boxes := _on_boxes(assembler, form, coefficient, functions):
+        lattices, own = on_boxes.sums(START, loads=True, gram=True)
+        loads = [assembler.unknowns.summed(assembler.boxes.numbers, each) for each in lattices]
+        matrix = total(assembler.comm, own)
+    else:
+        loads = [load(*each) for each in functions]
+        matrix = gram(assembler, form, coefficient, functions)
+    return np.reshape(loads, (len(functions), assembler.unknowns.size)), matrix
+
+
+def _on_boxes(
+    assembler: Assembler, form: Form, coefficient: Coefficient, functions: Sequence[Difference]
+) -> BoxForm | None:
+    c = assembler.on_boxes(form, coefficient, *(formula for formula, _ in functions))
+    return BoxForm(assembler.boxes, form, c, functions, assembler.fine_rule) if c else None
 
 
 def _product(form: Form, mesh: Any, fields: Sequence[Any], c: Components, *formulas: Ufl) -> Ufl:

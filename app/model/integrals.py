@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
@@ -23,6 +22,8 @@ from meshes.reference import Indices
 
 type Integrand = Callable[..., Ufl]
 """Of the coefficient's components, and then of each further formula."""
+type Difference = tuple[Expr, Any]
+"""A formula, less a DOLFINx function or 0."""
 
 
 class Patch(NamedTuple):
@@ -131,7 +132,15 @@ class Integral:
             formulas.set(instant)
             yield form
 
+    def room(self) -> Any:
+        """An empty matrix for a bilinear form on all cells."""
+        from dolfinx.fem import petsc  # slow to import, and a large box needs none of it
+
+        return petsc.create_matrix(next(self.forms()))
+
     def add_to(self, mat: Any, instant: Instant = START) -> None:
+        from dolfinx.fem import petsc
+
         for form in self.forms(instant):
             petsc.assemble_matrix(mat, form)
 

@@ -8,7 +8,7 @@ import math
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from app.formulas.separate import Mode, separate
 from app.formulas.symbols import Expr
 from app.model.assembly import Assembler
 from app.model.functional import Functional
-from app.model.gram import gram
+from app.model.gram import loads_and_gram
 from app.model.kirchhoff import inner
 from app.runtime.parallel import together, total
 from app.solvers.space import FiniteElementSpace
@@ -69,21 +69,13 @@ class _Remainders(NamedTuple):
 
 
 def _remainders(assembler: Assembler, shapes: tuple[Expr, ...]) -> _Remainders:
-    unknowns, mesh = assembler.unknowns, assembler.mesh
+    unknowns = assembler.unknowns
     with together(unknowns.comm):
         values = [at_points(phi, unknowns.points, START) for phi in shapes]
     nodal = np.nan_to_num(np.reshape(values, (len(shapes), unknowns.size)), posinf=0, neginf=0)
     differences = list(zip(shapes, map(unknowns.function, nodal), strict=True))
-
-    def load(form: Form, phi: Expr, field: Any) -> Array:
-        def integrand(c: Components, given: Ufl) -> Ufl:
-            return form.integrand(c, given - field, assembler.test, mesh)
-
-        return assembler.integral(integrand, assembler.everywhere, phi).vector()
-
-    loads = [np.reshape([load(f, *each) for each in differences], nodal.shape) for f in _FORMS]
-    grams = [gram(assembler, form, assembler.everywhere, differences) for form in _FORMS]
-    return _Remainders(nodal, loads, grams)
+    products = [loads_and_gram(assembler, f, assembler.everywhere, differences) for f in _FORMS]
+    return _Remainders(nodal, [loads for loads, _ in products], [gram for _, gram in products])
 
 
 class _Split:

@@ -1,0 +1,93 @@
+"""Smooth formulas on a tensor grid, where each part is evaluated along its own axes only."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+from app.base.arrays import Array
+from app.base.instant import Instant
+from app.formulas.evaluate import NUMERIC, TRIGONOMETRIC, at_instant
+from app.formulas.symbols import SPACE, Expr, T, step, varies_in_space
+
+type OnGrid = Callable[[Sequence[Array], Instant], Any]
+"""Of coordinates that broadcast against each other, as the result does against them."""
+
+_SMOOTH = ("Add", "Mul", "exp", *TRIGONOMETRIC)
+
+
+def is_elementary(expr: Expr, axes: int) -> bool:
+    """Whether space enters only by arithmetic, whole powers and smooth functions. With a kink or a
+    root, round-off in a point's place could decide its value."""
+    if not varies_in_space(expr):
+        return bool(expr.free_symbols <= {T})
+    if expr.is_Symbol:
+        return expr in SPACE[:axes]
+    smooth = expr.exp.is_Integer if expr.is_Pow else type(expr).__name__ in _SMOOTH
+    return smooth and all(is_elementary(part, axes) for part in expr.args)
+
+
+def on_grid(expr: Expr, axes: int) -> OnGrid:
+    """For an elementary formula. Its terms a(x, y) b(z) are summed by one matrix product, which is
+    quicker than broadcasting even one of them. The last axis must be the arrays' last too."""
+    last, rest = SPACE[axes - 1], []
+    pairs: dict[Expr, Expr] = {}
+    for term in sympy.Add.make_args(expr):
+        a, b = term.as_independent(last, as_Add=False)
+        if b.free_symbols <= {last} and not a.has(T):
+            pairs[b] = pairs.get(b, 0) + a
+        else:
+            rest.append(term)
+    if not (pairs and varies_in_space(expr)):
+        return _broadcast(expr)
+    factors = [(_broadcast(a), _broadcast(b)) for b, a in pairs.items()]
+    others = _broadcast(sympy.Add(*rest))
+
+    def values(x: Sequence[Array], instant: Instant) -> Any:
+        *across, _ = np.broadcast_shapes(*map(np.shape, x[:-1]))
+        *copies, _, along = x[-1].shape
+        count = max(len(factors), 2)  # NumPy does not call BLAS for a single column
+        left, right = np.zeros((*across, count)), np.zeros((*copies, count, along))
+        for place, (a, b) in enumerate(factors):
+            left[..., place : place + 1] = a(x, instant)
+            right[..., place : place + 1, :] = b(x, instant)
+        return left @ right + others(x, instant) if rest else left @ right
+
+    return values
+
+
+def _broadcast(expr: Expr) -> OnGrid:
+    if not varies_in_space(expr):
+        course = at_instant(expr)
+        return lambda _, instant: course(instant)
+    if expr.is_Symbol:
+        axis = SPACE.index(expr)
+        return lambda x, _: x[axis]
+    if expr.is_Add or expr.is_Mul:
+        return _combined(expr)
+    function = operator.pow if expr.is_Pow else NUMERIC[type(expr).__name__]
+    parts = list(map(_broadcast, expr.args))
+    return lambda x, instant: function(*[part(x, instant) for part in parts])
+
+
+def _combined(expr: Expr) -> OnGrid:
+    """Operands that vary along the same axes meet first, while they are still small."""
+    groups: dict[frozenset[Expr], list[Expr]] = {}
+    for part in expr.args:
+        groups.setdefault(frozenset(part.free_symbols - {T}), []).append(part)
+    if len(groups) > 1:
+        operands = [expr.func(*groups[axes]) for axes in sorted(groups, key=len)]
+    else:
+        operands = list(expr.args)
+    parts, combine = list(map(_broadcast, operands)), operator.add if expr.is_Add else operator.mul
+    switches = [at_instant(part) for part in expr.args if expr.is_Mul and isinstance(part, step)]
+
+    def combined(x: Sequence[Array], instant: Instant) -> Any:
+        if not all(switch(instant) for switch in switches):  # the rest may be undefined then
+            return 0.0
+        return reduce(combine, [part(x, instant) for part in parts])
+
+    return combined

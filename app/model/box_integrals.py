@@ -1,0 +1,107 @@
+"""Integrals of elementary formulas over an evenly divided box, with no compiled form.
+
+The rules are those of the forms, and so are the results. But a factor such as sin(πx) is evaluated
+once for each layer of cells, and the sums over the points are matrix products.
+"""
+
+import operator
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.instant import START, Instant
+from app.formulas.broadcast import on_grid
+from app.formulas.symbols import SPACE, Expr
+from app.model.coefficients import ONE, Components
+from app.model.integrals import Difference, Integral
+from app.model.unknowns import Unknowns
+from forms.weak import ADVECTION, DIFFUSION, MASS, SOURCE, Form
+from meshes.boxes import Boxes, Rule, Window
+
+FORMS = (MASS, SOURCE, DIFFUSION, ADVECTION)
+"""Those known to take either u or its gradient, and not both."""
+POINTS_AT_ONCE = 120_000  # so that the values at them stay in the processor's cache
+
+
+class BoxForm:
+    """A form with some differences in the place of u, and a rule of the given degree."""
+
+    def __init__(
+        self, boxes: Boxes, form: Form, c: Components, functions: Sequence[Difference], degree: int
+    ) -> None:
+        self._boxes, self._rule = boxes, boxes.rule(degree)
+        self._samplers = [_Sampler(boxes, self._rule, form, c, each) for each in functions]
+        self._tests = [table.T * self._rule.weights for table in tests_of(form, self._rule)]
+
+    def sums(self, instant: Instant, loads: bool, gram: bool) -> tuple[Array, Array]:
+        """This rank's shares, of those asked for: each function against the test functions, on the
+        lattice; and the functions against each other, for a symmetric form."""
+        boxes, weights, count = self._boxes, self._rule.weights, len(self._samplers)
+        lattices = np.zeros((count if loads else 0, *boxes.numbers.shape))
+        matrix, pairs = np.zeros((count, count)), np.triu_indices(count if gram else 0)
+        with np.errstate(all="ignore"):
+            for window in boxes.windows(POINTS_AT_ONCE // len(weights)):
+                samples = [sampler.at(window, instant) for sampler in self._samplers]
+                for lattice, (_, against) in zip(lattices, samples, strict=False):
+                    rows = reduce(operator.iadd, map(np.matmul, self._tests, against))
+                    boxes.scatter(rows, lattice, window)
+                for i, j in zip(*pairs, strict=True):
+                    (_, against), (tested, _) = samples[i], samples[j]
+                    matrix[i, j] += weights @ sum(map(np.vecdot, against, tested))
+        matrix[pairs[::-1]] = matrix[pairs]
+        return lattices, matrix
+
+
+class BoxLoad(Integral):
+    """A linear form that has no compiled part."""
+
+    def __init__(
+        self, unknowns: Unknowns, boxes: Boxes, form: Form, c: Components, phi: Expr, rule: int
+    ) -> None:
+        super().__init__(unknowns, form.integrand, {}, (), rule)
+        self._numbers, self._form = boxes.numbers, BoxForm(boxes, form, c, [(phi, 0)], rule)
+
+    def vector(self, instant: Instant = START) -> Array:
+        (lattice,), _ = self._form.sums(instant, loads=True, gram=False)
+        return self.unknowns.summed(self._numbers, lattice)
+
+
+def tests_of(form: Form, rule: Rule) -> list[Array]:
+    return rule.slopes if form.flux else [rule.values]
+
+
+class _Sampler:
+    """A difference in a form, at the points of a rule."""
+
+    def __init__(self, boxes: Boxes, rule: Rule, form: Form, c: Components, u: Difference) -> None:
+        (phi, field), self._boxes, self._rule, self._form = u, boxes, rule, form
+        formulas: list[Expr] = [phi]
+        self._tables = [rule.values]
+        if form == DIFFUSION:
+            formulas, self._tables = [phi.diff(x) for x in SPACE[: len(rule.slopes)]], rule.slopes
+        self._formulas = [on_grid(formula, len(boxes.counts)) for formula in formulas]
+        self._c = [on_grid(part, len(boxes.counts)) for part in c]
+        self._nodal = None if isinstance(field, int) else field.x.array[boxes.numbers]
+        self._plain = c == (ONE,) and form != ADVECTION
+
+    def at(self, window: Window, instant: Instant) -> tuple[list[Array], list[Array]]:
+        """What the form takes of u, and what it multiplies a test function by: (point, box)."""
+        x = self._boxes.coordinates(self._rule, window)
+        shape = np.broadcast_shapes(*map(np.shape, x))
+
+        def table(values: Array | float) -> Array:
+            whole = values if np.shape(values) == shape else np.full(shape, values)
+            return np.reshape(whole, (shape[0], -1))
+
+        u = [formula(x, instant) for formula in self._formulas]
+        if self._nodal is not None:
+            nodal = self._boxes.gather(self._nodal, window)
+            discrete = [(each @ nodal).reshape(shape) for each in self._tables]
+            u = list(map(np.subtract, u, discrete, discrete))
+        tables = list(map(table, u))
+        if self._plain:
+            return tables, tables
+        c = [part(x, instant) for part in self._c]
+        return tables, list(map(table, self._form.on_values(c, u[0], u)))
