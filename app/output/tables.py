@@ -7,8 +7,14 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+from pydantic_core import to_json
+
 from app.base.arrays import Array
 from app.output.files import replace_text
+
+PLAIN = 1e-4, 1e16  # Python writes the numbers between these with no exponent
+TWO_DIGIT_EXPONENTS = 1e-9  # below this it has no exponent to pad with a zero
 
 
 def as_csv(rows: Iterable[Sequence[object]]) -> str:
@@ -31,7 +37,16 @@ def _header(columns: list[str]) -> str:
 
 
 def _lines(rows: Array) -> str:
-    return "".join(f"{row[0]:.0f},{','.join(map(repr, row[1:]))}\n" for row in rows.tolist())
+    """The step, and then each number as `repr` has it. JSON is written five times as fast, and is
+    spelt alike but for a few ranges."""
+    if not len(rows):
+        return ""
+    sizes, cells = np.abs(rows), rows.astype(object)
+    other = ~((sizes < TWO_DIGIT_EXPONENTS) | (sizes >= PLAIN[0]) & (sizes < PLAIN[1]))
+    cells[other] = list(map(repr, rows[other].tolist()))
+    cells[:, 0] = rows[:, 0].astype(int)
+    text = to_json(cells.tolist())[2:-2].replace(b"],[", b"\n").replace(b'"', b"")
+    return text.decode() + "\n"
 
 
 def write_table(path: Path, columns: list[str], rows: Array) -> None:
