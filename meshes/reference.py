@@ -6,10 +6,9 @@ from typing import Any
 import basix
 import basix.ufl
 import numpy as np
-from numpy.typing import NDArray
 
-type Indices = NDArray[Any]
-type Points = NDArray[np.float64]
+from meshes.blocks import Indices as Indices
+from meshes.blocks import Points as Points
 
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 

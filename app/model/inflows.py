@@ -15,9 +15,10 @@ from app.model.assembly import Assembler
 from app.model.constraints import Constraints
 from app.model.couplings import Coupling
 from app.model.data import Data
-from app.model.functional import Functional, stack
+from app.model.functional import Functional
 from app.model.matrix import Matrix
 from app.model.operators import LinearTerms
+from app.model.sparse_rows import stack
 from app.model.terms import Entry
 from app.runtime.parallel import total
 from forms.weak import MASS

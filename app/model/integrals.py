@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
@@ -134,15 +134,13 @@ class Integral:
 
     def room(self) -> Any:
         """An empty matrix for a bilinear form on all cells."""
-        from dolfinx.fem import petsc  # slow to import, and a large box needs none of it
-
-        return petsc.create_matrix(next(self.forms()))
+        return cpp.fem.petsc.create_matrix(next(self.forms())._cpp_object, None)
 
     def add_to(self, mat: Any, instant: Instant = START) -> None:
-        from dolfinx.fem import petsc
-
+        """The wrappers in `dolfinx.fem.petsc` would load a C parser, which takes long."""
         for form in self.forms(instant):
-            petsc.assemble_matrix(mat, form)
+            packed = fem.pack_constants(form), fem.pack_coefficients(form)
+            cpp.fem.petsc.assemble_matrix(mat, form._cpp_object, *packed, [])
 
     def vector(self, instant: Instant = START) -> Array:
         work = self.unknowns.work.array

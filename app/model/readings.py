@@ -1,23 +1,24 @@
 """The columns that are linear in u: probes, integrals, masses and the baths' values."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from app.formulas.evaluate import number
 from app.model.assembly import Assembler
 from app.model.coefficients import Coefficient, key_of, mapped, normalised
-from app.model.functional import Functional, stack
+from app.model.functional import Functional
 from app.model.probes import Probe
 from app.model.regions import Regions
 from app.model.scaling import Scaling
+from app.model.sparse_rows import Row, SparseRows
 from app.model.unknowns import Unknowns
 from app.runtime.parallel import total
 from meshes.ordering import Route
@@ -49,14 +50,14 @@ def readings(
         scaling.k(regions.wet_region(bath.marks)) * unknowns.of_bath(place)
         for place, bath in enumerate(regions.baths)
     ]
-    blocks = [
-        _probes(regions, unknowns, scaling),
-        _by_region(assembler, volume),
-        stack([assembler.column_sums(mass)], unknowns.size),
-        _by_region(assembler, mass),
-        stack(baths, unknowns.size),
+    parts = [
+        *_probes(regions, unknowns, scaling),
+        *_by_region(assembler, volume),
+        Row.of(assembler.column_sums(mass)),
+        *_by_region(assembler, mass),
+        *map(Row.of, baths),
     ]
-    rows = Functional(assembler.comm, sparse.vstack(blocks, "csr"))
+    rows = Functional(assembler.comm, SparseRows(parts, unknowns.size))
     offsets = scaling.level * rows(np.ones(unknowns.size))
     at_start = _initial_masses(assembler, mass, initial, scaling.level)
     return Readings(reading_names(regions), rows, offsets, at_start)
@@ -69,7 +70,9 @@ def _initial_masses(
     if len(set(initial.values())) == 1:
         return {}
     content = mapped(mass, lambda place, rho: rho * (initial[place][0] + number(level)))
-    masses = total(assembler.comm, _by_region(assembler, content).sum(axis=1))
+    masses = total(
+        assembler.comm, np.array([row.values.sum() for row in _by_region(assembler, content)])
+    )
     groups = assembler.unknowns.domain.names.regions
     return {f"mass_{group.name}": float(each) for group, each in zip(groups, masses, strict=True)}
 
@@ -90,7 +93,7 @@ def _basis_at(unknowns: Unknowns, probe: Probe) -> Array:
     return np.asarray(element.tabulate(0, probe.reference[None]).ravel())
 
 
-def _probes(regions: Regions, unknowns: Unknowns, scaling: Scaling) -> Any:
+def _probes(regions: Regions, unknowns: Unknowns, scaling: Scaling) -> list[Row]:
     probes = list(regions.probes.values())
     own = [row for row, probe in enumerate(probes) if probe.cell is not None]
     cells = np.array([probes[row].cell for row in own], dtype=int)
@@ -99,28 +102,33 @@ def _probes(regions: Regions, unknowns: Unknowns, scaling: Scaling) -> Any:
         for row, cell in zip(own, cells, strict=True)
     ]
     nodes = unknowns.of_cells[cells]
-    return _rows(
-        unknowns, len(probes), np.array(own, dtype=int), nodes, np.reshape(values, nodes.shape)
+    entries, (rows, columns) = _entries(
+        unknowns, np.array(own, dtype=int), nodes, np.reshape(values, nodes.shape)
     )
+    return [Row(columns[rows == row], entries[rows == row]) for row in range(len(probes))]
 
 
-def _by_region(assembler: Assembler, weight: Coefficient) -> Any:
+def _by_region(assembler: Assembler, weight: Coefficient) -> list[Row]:
     """∫ weight · v over each region, from one pass over the cells."""
     unknowns, (factor, shape) = assembler.unknowns, normalised(weight)
     domain, groups = unknowns.domain, unknowns.domain.names.regions
     if not groups:
-        return stack([], unknowns.size)
+        return []
 
     def make() -> Any:
+        from scipy import sparse  # slow to import
+
         marks, count = domain.region_marks, domain.present_regions[-1] + 1
-        by_mark = _rows(unknowns, count, marks, unknowns.of_cells, _by_cell(assembler, shape))
+        entries = _entries(unknowns, marks, unknowns.of_cells, _by_cell(assembler, shape))
+        by_mark = sparse.csr_array(entries, (count, unknowns.size))
         members = [(row, m) for row, group in enumerate(groups) for m in group.marks if m < count]
         membership = sparse.csr_array(
             (np.ones(len(members)), tuple(np.array(members).T)), (len(groups), count)
         )
         return membership @ by_mark
 
-    return factor * assembler.once(("by region", key_of(shape)), make)
+    rows = assembler.once(("by region", key_of(shape)), make)
+    return [Row(rows.indices[a:b], factor * rows.data[a:b]) for a, b in pairwise(rows.indptr)]
 
 
 def _by_cell(assembler: Assembler, weight: Coefficient) -> Array:
@@ -137,16 +145,18 @@ def _by_cell(assembler: Assembler, weight: Coefficient) -> Array:
     return np.asarray(load[space.dofmap.list[: len(unknowns.of_cells)]])
 
 
-def _rows(unknowns: Unknowns, count: int, rows: Indices, nodes: Indices, values: Array) -> Any:
-    """Sparse rows, from a row number and some entries for each cell. Owners get their entries."""
-    numbering, size = unknowns.space.dofmap.index_map, unknowns.size
-    places = np.repeat(rows.astype(np.int64), nodes.shape[1]), nodes.ravel()
-    local = sparse.csr_array((values.ravel(), places), (count, size + numbering.num_ghosts))
-    foreign = local[:, size:].tocoo()
-    route = Route(unknowns.comm, numbering.owners[foreign.col])
-    columns = route.send(numbering.ghosts[foreign.col]) - numbering.local_range[0]
-    entries = route.send(foreign.data), (route.send(foreign.row.astype(np.int64)), columns)
-    return local[:, :size] + sparse.csr_array(entries, (count, size))
+def _entries(
+    unknowns: Unknowns, rows: Indices, nodes: Indices, values: Array
+) -> tuple[Array, tuple[Indices, Indices]]:
+    """Values, with their rows and columns, from a row number and some values for each cell. Each
+    goes to the rank that owns its column."""
+    numbering, own = unknowns.space.dofmap.index_map, nodes < unknowns.size
+    rows = np.broadcast_to(rows.astype(np.int32)[:, None], nodes.shape)
+    ghosts = nodes[~own] - unknowns.size
+    route = Route(unknowns.comm, numbering.owners[ghosts])
+    arrived = route.send(numbering.ghosts[ghosts]) - numbering.local_range[0]
+    values, rows = (np.append(each[own], route.send(each[~own])) for each in (values, rows))
+    return values, (rows, np.append(nodes[own], arrived.astype(nodes.dtype)))
 
 
 def refuse_probes_on_jumps(regions: Regions, field: Unknowns) -> None:

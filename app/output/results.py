@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from app.output.directory import PICTURES, RESULTS, set_aside
 from app.output.files import replace_text, writing
 from app.output.summary import write_summary
 from app.output.tables import append_rows, write_columns, write_table
-from app.output.xdmf import XdmfWriter
 from app.run.run import Run
 from app.stepping.stepper import Step
 from meshes.ordering import Ordering, order_unknowns
+
+if TYPE_CHECKING:
+    from app.output.xdmf import XdmfWriter
 
 
 def frame_times(case: Case) -> list[float]:
@@ -67,6 +70,8 @@ class Results:
         if missed := [time for time in asked if time <= reached and time not in written]:
             run.warn(f"The frame at t = {missed[0]:g} lies before the checkpoint, and is left out.")
         if written or self._pending:
+            from app.output.xdmf import XdmfWriter  # HDF5 is slow to import
+
             room = written, len(self._pending)
             self.frames = XdmfWriter(self.directory, run.discretisation.nodes, self.order, *room)
         if self._pending[-1:] == [0]:

@@ -7,7 +7,6 @@ Ranks put their values straight into that room. Only then is a frame named in th
 import shutil
 from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import h5py
 import numpy as np
@@ -46,7 +45,7 @@ class XdmfWriter:
         for name, block in mesh.items():
             self._put(f"mesh/{name}", block.rows, block.start)
         names = "".join(
-            f'<Information Name="region {code}" Value={quoteattr(shorten(name, 200))}/>\n'
+            f'<Information Name="region {code}" Value={_quoted(shorten(name, 200))}/>\n'
             for name, code in region_codes(nodes.domain).items()
         )
         self._text = _HEAD.format(names) + "".join(map(self._entry, range(len(times))))
@@ -106,6 +105,12 @@ class XdmfWriter:
     def sync(self) -> None:
         with writing(self.comm, self.h5):
             write_at(self.h5, 0, b"", sync=True)
+
+
+def _quoted(text: str) -> str:
+    from xml.sax.saxutils import quoteattr  # it imports all of urllib
+
+    return quoteattr(text)
 
 
 def _allocated() -> Any:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from app.base.arrays import Array
 from app.model.model import Model
@@ -15,10 +14,15 @@ PROPORTIONAL = 1e-10
 
 def with_later_columns(table: Array, start: Array, columns: Columns, model: Model) -> Array:
     """A mass is known where the capacity is uniform in each region. Else it is NaN but at t = 0."""
+    from scipy import sparse  # slow to import
+
     places, readings, held = columns.places, model.readings, table.shape[1]
     wide = np.full((len(table), len(columns.computed)), np.nan)
     wide[:, :held] = table
-    rows = {name: readings.rows.rows[[place]] for place, name in enumerate(readings.names)}
+    rows = {
+        name: sparse.csr_array(readings.rows.rows[[place]].toarray())
+        for place, name in enumerate(readings.names)
+    }
     integrals = {name: row for name, row in rows.items() if name.startswith("integral_")}
     for name in (name for name in rows if places[name] >= held):
         for known in ({"integral": model.measures.volumes.rows}, integrals):
@@ -35,6 +39,8 @@ def with_later_columns(table: Array, start: Array, columns: Columns, model: Mode
 
 def _combination(model: Model, target: Any, known: list[Any]) -> Array | None:
     """The weights that make the target of the known rows, if any do."""
+    from scipy import sparse
+
     if not known:
         return None
     rows = sparse.vstack([sparse.csr_array(row) for row in known], "csr")

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from app.base.errors import Error, InputError
 from app.runtime import environment, launcher, memory, packages
-from tests.support import ENVIRONMENT, execute
+from tests.support import ENVIRONMENT, command_line, execute, sets
 
 GB = 10**9
 COMMAND = """
@@ -145,3 +145,12 @@ def test_only_the_remark_on_the_exit_status_is_dropped():
     kept = [b"why\n", rule, b"not enough slots\n", rule]
     lines = [*kept, rule, b"exited with non-zero status\n", rule, rule]
     assert b"".join(launcher.without_exit_banner(lines)) == b"".join([*kept, rule])
+
+
+def test_a_plain_run_imports_nothing_slow_that_it_has_no_use_for():
+    settings = {"mesh.divisions": 4, "output.frames": 0, "output.probes.middle": "[0.5, 0.5]"}
+    line = command_line("solve", *sets(settings | {"time.steps": 10, "accuracy.estimate": "false"}))
+    listing = execute([line[0], "-X", "importtime", *line[1:]]).stderr
+    loaded = {row.rpartition("|")[2].strip() for row in listing.splitlines()}
+    assert "dolfinx" in loaded
+    assert not loaded & {"scipy.sparse", "h5py", "rich", "pycparser", "urllib.request"}
