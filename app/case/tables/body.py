@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from app.base.errors import shorten
-from app.case.tables.cells import Kind, Row, RowError, is_datum, kind_of
+from app.case.tables.cells import Kind, Row, RowError, is_datum, kind_of, kinds_in
 from app.case.tables.dates import Cells
 from app.case.tables.layout import ROWS_ADVICE, Layout, is_prose
 
@@ -29,12 +29,13 @@ def timed_rows(
         end -= 1
     if footer := [row for row, text in rows[end:] if has_value(row) or is_datum(text)]:
         notify(f"from {footer[0]}, the rest is taken for a footer, and not for data.")
-    timed = []
+    timed, has_gaps = [], Kind.GAP in kinds_in(text for _, text in rows[:end])
     for row, text in rows[:end]:
-        _refuse_overflow(row, layout.width)
+        if len(row.cells) > layout.width:
+            _refuse_overflow(row, layout.width)
         if row.is_comment:
             raise RowError(row, "among the data, a comment must start with #.")
-        if kind_of(text) is not Kind.GAP:
+        if not has_gaps or kind_of(text) is not Kind.GAP:
             timed.append((row, text))
         elif has_value(row):
             raise RowError(row, f"the row has a value but no time. {ROWS_ADVICE}")
@@ -42,11 +43,11 @@ def timed_rows(
 
 
 def refuse_words(timed: Cells) -> None:
-    for row, text in timed:
-        if kind_of(text) is Kind.WORD:
-            advice = 'For a date, give its pattern, as in format = "%Y-%j".'
-            advice = advice if re.search("[0-9]", text) else ROWS_ADVICE
-            raise RowError(row, f'"{shorten(text)}" is no time. {advice}')
+    if Kind.WORD in kinds_in(text for _, text in timed):
+        row, text = next((row, text) for row, text in timed if kind_of(text) is Kind.WORD)
+        advice = 'For a date, give its pattern, as in format = "%Y-%j".'
+        advice = advice if re.search("[0-9]", text) else ROWS_ADVICE
+        raise RowError(row, f'"{shorten(text)}" is no time. {advice}')
 
 
 def _refuse_overflow(row: Row, width: int) -> None:
@@ -56,9 +57,9 @@ def _refuse_overflow(row: Row, width: int) -> None:
 
 def _time_text(row: Row, columns: list[int]) -> str:
     """Several columns are joined: a date and a clock time, or year, month, day and so on."""
+    if len(columns) == 1:
+        return row.cell(columns[0])
     parts = [row.cell(column) for column in columns]
-    if len(parts) == 1:
-        return parts[0]
     if all(part.isdigit() for part in parts):
         date, clock = "-".join(parts[:3]), [part.zfill(2) for part in parts[3:]]
         return f"{date} {':'.join([*clock, '00'][:3])}" if clock else date

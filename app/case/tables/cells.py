@@ -1,6 +1,7 @@
 """What a cell holds, judged by its look alone."""
 
 import re
+from collections.abc import Iterable
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -77,6 +78,7 @@ STAMP = re.compile(
 )
 _COMPACT_STAMP = re.compile(r"[0-9]{8}T[0-9]{4,6}Z?")
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
+_DIGITS_ALIKE = bytes.maketrans(b"23456789", b"1" * 8)
 
 
 def kind_of(cell: str) -> Kind:
@@ -91,6 +93,12 @@ def kind_of(cell: str) -> Kind:
     if _CLOCK.fullmatch(cell):
         return Kind.CLOCK
     return Kind.DATE if STAMP.fullmatch(cell) or _COMPACT_STAMP.fullmatch(cell) else Kind.WORD
+
+
+def kinds_in(cells: Iterable[str]) -> set[Kind]:
+    """No kind tells the digits 1 to 9 apart, so few cells of a long column need a look."""
+    looks = {(type(c), c.encode(errors="surrogatepass").translate(_DIGITS_ALIKE)): c for c in cells}
+    return set(map(kind_of, looks.values()))
 
 
 def is_datum(cell: str) -> bool:

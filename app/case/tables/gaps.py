@@ -10,12 +10,13 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import shorten
 from app.case.tables.cells import Kind, Row, RowError, kind_of
-from app.case.tables.numbers import number_in
+from app.case.tables.numbers import number_in, plain_numbers
 
 # Runs of nines, Campbell's and others' codes, and the ends of 16-bit ranges.
 _SENTINEL = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+)?|-?[67]999|-8888|-7777|-999\.25|-?3276[78]|65535")
 _FILL_VALUE = 1e20  # the least of those that climate files and single precision use
 _LINES_SHOWN = 5
+_ROWS_AT_ONCE = 100  # few enough that most such runs of a record have no gap
 
 
 def values_in(
@@ -27,7 +28,8 @@ def values_in(
 ) -> Array:
     """NaN marks a gap."""
     words = {mark.strip().casefold() for mark in missing or () if isinstance(mark, str)}
-    values = np.array([_value(row, row.cell(column), words, sign) for row in rows])
+    cells = [row.cell(column) for row in rows]
+    values = _values(rows, cells, words, sign)
     values[np.isin(values, [mark for mark in missing or () if isinstance(mark, float)])] = np.nan
     if len(gaps := np.flatnonzero(np.isnan(values))):
         count = (
@@ -36,8 +38,8 @@ def values_in(
             else f"{len(gaps):,} rows have no value, and are"
         )
         notify(f"{count} skipped: {_lines(rows, np.isnan(values))}.")
-    if percent := next((row for row in rows if row.cell(column).endswith("%")), None):
-        notify(f'"{percent.cell(column)}" is read as a fraction, so that 100 % is 1.')
+    if percent := next((cell for cell in cells if cell.endswith("%")), None):
+        notify(f'"{percent}" is read as a fraction, so that 100 % is 1.')
     if missing != ():
         for sentinel in _sentinels(values[~np.isnan(values)]):
             where = _lines(rows, values == sentinel)
@@ -49,13 +51,26 @@ def values_in(
 
 
 def deviations_in(rows: list[Row], column: int, sign: str) -> Array:
-    deviations = np.array([_value(row, row.cell(column), set(), sign) for row in rows])
+    deviations = _values(rows, [row.cell(column) for row in rows], set(), sign)
     for index in np.flatnonzero(~(deviations > 0)):
         raise RowError(
             rows[index],
             "a standard deviation must be positive. Give the instrument's own, or drop the row.",
         )
     return deviations
+
+
+def _values(rows: list[Row], cells: list[str], gap_words: set[str], sign: str) -> Array:
+    """Many rows at a time, where none of them needs a closer look."""
+    values = np.empty(len(rows))
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        some = slice(start, start + _ROWS_AT_ONCE)
+        plain = plain_numbers(cells[some], sign)
+        if plain is None or not gap_words.isdisjoint(map(str.casefold, cells[some])):
+            pairs = zip(rows[some], cells[some], strict=True)
+            plain = np.array([_value(row, cell, gap_words, sign) for row, cell in pairs])
+        values[some] = plain
+    return values
 
 
 def _value(row: Row, cell: str, gap_words: set[str], sign: str) -> float:

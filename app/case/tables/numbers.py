@@ -3,8 +3,11 @@
 import math
 import re
 
+import numpy as np
+
+from app.base.arrays import Array
 from app.base.errors import InputError, shorten
-from app.case.tables.cells import GROUP_SIGNS, Row, RowError
+from app.case.tables.cells import GROUP_SIGNS, LONGEST_DATUM, Row, RowError
 
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a thousand, or about one
 _OTHER = {".": ",", ",": "."}
@@ -30,6 +33,18 @@ def decimal_sign(numbers: list[str], semicolons: bool) -> str:
             'Give decimal = "," or decimal = ".".'
         )
     return ","
+
+
+def plain_numbers(cells: list[str], sign: str) -> Array | None:
+    """A whole column at once, if it has nothing but digits, signs and exponents."""
+    short = max(map(len, cells), default=0) <= LONGEST_DATUM
+    if not (short and re.fullmatch(f"[-+0-9eE{sign}]*", "".join(cells))):
+        return None
+    try:
+        values = np.array([float(cell.replace(sign, ".")) for cell in cells])
+    except ValueError:
+        return None
+    return values if np.isfinite(values).all() else None
 
 
 def number_in(row: Row, cell: str, sign: str) -> float:

@@ -1,5 +1,6 @@
 """A measured table, as data to fit or as a function of time."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -102,7 +103,7 @@ def _table(source: Source, content: bytes) -> Table:
     return Table(
         times=clock.times[row],
         values=values[column, row],
-        sd=_deviations([rows[i] for i in row], sd, source, sign),
+        sd=_deviations([rows[i] for i in row.tolist()], sd, source, sign),
         lines=np.array([each.line for each in rows])[row],
         place=place,
         time_label=columns.listing(layout, time) + (f" ({clock.counted})" if clock.counted else ""),
@@ -140,11 +141,10 @@ def _columns(
 
 
 def _decimal_sign(rows: list[Row], chosen: list[int], layout: Layout) -> str:
-    cells = (row.cell(column) for row in rows for column in chosen)
-    numbers = [cell for cell in cells if ("," in cell or "." in cell)]
-    if not any("," in cell for cell in numbers) and not any(n.count(".") > 1 for n in numbers):
+    cells = [row.cell(column) for row in rows for column in chosen]
+    if "," not in (text := "\n".join(cells)) and not re.search(r"\.[^.\n]*+\.", text):
         return "."
-    numbers = [cell for cell in numbers if kind_of(cell) is Kind.NUMBER]
+    numbers = [c for c in cells if ("," in c or "." in c) and kind_of(c) is Kind.NUMBER]
     return decimal_sign(numbers, semicolons=";" in layout.body[0].text)
 
 

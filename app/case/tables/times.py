@@ -9,9 +9,9 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from app.case.tables import dates, headers
-from app.case.tables.cells import Kind, RowError, kind_of
+from app.case.tables.cells import Kind, RowError, kind_of, kinds_in
 from app.case.tables.dates import Cells
-from app.case.tables.numbers import number_in
+from app.case.tables.numbers import number_in, plain_numbers
 from app.case.tables.source import DAY, SECONDS_IN, Source
 
 _YEAR, _MONTH, _DAY = "(?:19|20)[0-9]{2}", "(?:0[1-9]|1[0-2])", "(?:0[1-9]|[12][0-9]|3[01])"
@@ -49,9 +49,10 @@ class TimeColumn:
         if source.format not in (None, "number"):
             return self._by_pattern(cells, str(source.format))
         kind = kind_of(cells[0][1])
-        for row, text in cells:
-            if kind_of(text) is not kind:
-                raise RowError(row, f'the time is not written like "{shorten(cells[0][1])}".')
+        texts = [text for _, text in cells]
+        if kinds_in(texts) != {kind}:
+            row = next(row for row, text in cells if kind_of(text) is not kind)
+            raise RowError(row, f'the time is not written like "{shorten(texts[0])}".')
         if kind is Kind.DATE:
             return self._from_origin(dates.moments(cells, source.day_first, self._notify))
         if kind is Kind.CLOCK:
@@ -61,7 +62,9 @@ class TimeColumn:
             return self._by_pattern(padded, re.sub("|".join(_CODES), _code, digits))
         if source.format is None and (pattern := self._pattern_by_look()):
             return self._by_pattern(cells, pattern)
-        return self._of_numbers(np.array([number_in(row, text, sign) for row, text in cells]))
+        if (numbers := plain_numbers(texts, sign)) is None:
+            numbers = np.array([number_in(row, text, sign) for row, text in cells])
+        return self._of_numbers(numbers)
 
     def _pattern_by_look(self) -> str | None:
         headed = self._source.unit or headers.names_a_date(self._header)
