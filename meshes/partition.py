@@ -55,7 +55,9 @@ class Partition:
             comm, len(nodes) - len(ghosts), numbers, owners.astype(np.int32), 1
         )
 
-        corners = np.argsort(order).astype(np.int32)[cells.nodes]
+        renumbered, nodes = np.empty(len(nodes), dtype=np.int32), np.take(nodes, order, axis=0)
+        renumbered[order] = np.arange(len(nodes))
+        corners = np.take(renumbered, cells.nodes)
         own, links = common.IndexMap(comm, len(corners)), cpp.graph.AdjacencyList_int32(corners)
         topology = cpp.mesh.Topology(mesh.CellType[kind], vertices, own, links, cells.serial)
         element = lagrange(kind, 1, shape=(len(size),))
@@ -63,8 +65,8 @@ class Partition:
             vertices,
             corners,
             fem.coordinate_element(element.basix_element)._cpp_object,
-            nodes[order] / self.counts * size,
-            nodes[order] @ strides_of(self.counts + 1),
+            nodes / self.counts * size,
+            nodes @ strides_of(self.counts + 1),
         )
         built = mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
         return Domain(

@@ -58,8 +58,8 @@ def _cells(
     mirrored = (2 * boxes < counts) & (shape in ROUND)
     origin, strides = places
     offsets = reference.nodes_of(simplices, kind, degree).reshape(-1, len(counts))
-    nodes = np.where(mirrored, -strides, strides) @ offsets.T
-    nodes += ((degree * (boxes + mirrored) - origin) @ strides)[:, None]
+    steps = (np.where(mirrored, -strides, strides) if shape in ROUND else strides) @ offsets.T
+    nodes = ((degree * (boxes + mirrored) - origin) @ strides)[:, None] + steps
     serial = (boxes @ strides_of(counts))[:, None] * len(simplices) + np.arange(len(simplices))
     facets = simplices[:, reference.entities(kind)[-2]]
     marks = _facet_marks(shape, counts, boxes, mirrored, facets).reshape(-1, facets.shape[1])
@@ -77,7 +77,8 @@ def _facet_marks(
         walls = {2 * axis: plane == 0, 2 * axis + 1: plane == counts[axis]}
         if shape == "l-shape":
             walls[4] = (2 * plane == counts[axis]) & (2 * boxes[:, 1 - axis] >= counts[1 - axis])
-        for mark, chosen in walls.items():
+        for mark, wall in walls.items():
+            chosen = np.flatnonzero(wall)
             marks[chosen] = np.where(on_face, 0 if shape in ROUND else mark, marks[chosen])
     return marks
 
