@@ -31,6 +31,20 @@ class Rule(NamedTuple):
     slopes: list[Points]  # the same, for each axis
 
 
+def windows(whole: Window, most: int) -> Iterator[Window]:
+    """These boxes, up to so many at a time."""
+    counts, ranges = shape_of(whole), []
+    for axis, part in enumerate(whole):
+        step = max(1, most // math.prod(counts[axis + 1 :]))
+        lows = range(part.start, part.stop, step)
+        ranges.append([slice(low, min(low + step, part.stop)) for low in lows])
+    return product(*ranges)
+
+
+def shape_of(window: Window) -> list[int]:
+    return [part.stop - part.start for part in window]
+
+
 class Boxes:
     """This rank's block. `numbers` holds the unknown at each node of the lattice, own or not."""
 
@@ -38,6 +52,7 @@ class Boxes:
         assert domain.lattice
         partition = Partition(domain.mesh.comm, np.array(domain.lattice))
         self.counts: list[int] = (partition.high - partition.low).tolist()
+        self.all: Window = tuple(slice(0, count) for count in self.counts)
         self.kind, self.degree, axes = domain.kind, space.ufl_element().degree, len(self.counts)
         self._simplices = reference.kuhn(axes)
         places = reference.nodes_of(self._simplices, self.kind, self.degree).reshape(-1, axes)
@@ -48,9 +63,7 @@ class Boxes:
         self.of_simplices: Indices = inverse.reshape(len(self._simplices), -1)
         self.numbers = np.empty([self.degree * n + 1 for n in self.counts], dtype=np.int32)
         unknowns = space.dofmap.list.reshape(*self.counts, -1)
-        for nodes, column in zip(
-            self._nodes(tuple(slice(0, n) for n in self.counts)), first, strict=True
-        ):
+        for nodes, column in zip(self._nodes(self.all), first, strict=True):
             self.numbers[nodes] = unknowns[..., column]
         geometry = domain.mesh.geometry
         corners = geometry.dofmaps[0].reshape(*self.counts, -1)
@@ -74,14 +87,6 @@ class Boxes:
         return Rule(
             offsets, np.tile(weights, len(edges)) * self.sides.prod(), values, slopes_by_axis
         )
-
-    def windows(self, most: int) -> Iterator[Window]:
-        """All boxes, up to so many at a time."""
-        ranges = []
-        for axis, count in enumerate(self.counts):
-            step = max(1, most // math.prod(self.counts[axis + 1 :]))
-            ranges.append([slice(low, min(low + step, count)) for low in range(0, count, step)])
-        return product(*ranges)
 
     def coordinates(self, rule: Rule, window: Window) -> list[Points]:
         """Of the rule's points. Each varies along its own axis only, and so is a small array that

@@ -13,8 +13,10 @@ from app.base.instant import Instant
 from app.formulas.evaluate import NUMERIC, TRIGONOMETRIC, at_instant
 from app.formulas.symbols import SPACE, Expr, T, step, varies_in_space
 
-type OnGrid = Callable[[Sequence[Array], Instant], Any]
+type Broadcast = Callable[[Sequence[Array], Instant], Any]
 """Of coordinates that broadcast against each other, as the result does against them."""
+type Windows = Callable[[tuple[slice, ...]], Any]
+"""The values on a part of the grid, which is given by its range along each axis."""
 
 _SMOOTH = ("Add", "Mul", "exp", *TRIGONOMETRIC)
 
@@ -30,36 +32,43 @@ def is_elementary(expr: Expr, axes: int) -> bool:
     return smooth and all(is_elementary(part, axes) for part in expr.args)
 
 
-def on_grid(expr: Expr, axes: int) -> OnGrid:
-    """For an elementary formula. Its terms a(x, y) b(z) are summed by one matrix product, which is
-    quicker than broadcasting even one of them. The last axis must be the arrays' last too."""
-    last, rest = SPACE[axes - 1], []
-    pairs: dict[Expr, Expr] = {}
-    for term in sympy.Add.make_args(expr):
-        a, b = term.as_independent(last, as_Add=False)
-        if b.free_symbols <= {last} and not a.has(T):
-            pairs[b] = pairs.get(b, 0) + a
-        else:
-            rest.append(term)
-    if not (pairs and varies_in_space(expr)):
-        return _broadcast(expr)
-    factors = [(_broadcast(a), _broadcast(b)) for b, a in pairs.items()]
-    others = _broadcast(sympy.Add(*rest))
+class OnGrid:
+    """An elementary formula. Its terms a(x, y) b(z) are summed by one matrix product, which is
+    quicker than broadcasting even one of them."""
 
-    def values(x: Sequence[Array], instant: Instant) -> Any:
+    def __init__(self, expr: Expr, axes: int) -> None:
+        last, rest = SPACE[axes - 1], []
+        pairs: dict[Expr, Expr] = {}
+        for term in sympy.Add.make_args(expr):
+            a, b = term.as_independent(last, as_Add=False)
+            if varies_in_space(expr) and b.free_symbols <= {last} and not a.has(T):
+                pairs[b] = pairs.get(b, 0) + a
+            else:
+                rest.append(term)
+        self._pairs = [(_broadcast(a), _broadcast(b)) for b, a in pairs.items()]
+        self._rest = _broadcast(sympy.Add(*rest)) if rest else None
+
+    def __call__(self, x: Sequence[Array], instant: Instant) -> Windows:
+        """The arrays have an axis for copies of the grid, and then one for each of its own."""
         *across, _ = np.broadcast_shapes(*map(np.shape, x[:-1]))
         *copies, _, along = x[-1].shape
-        count = max(len(factors), 2)  # NumPy does not call BLAS for a single column
+        count = len(self._pairs) + (len(self._pairs) == 1)  # one column is not handed to BLAS
         left, right = np.zeros((*across, count)), np.zeros((*copies, count, along))
-        for place, (a, b) in enumerate(factors):
+        for place, (a, b) in enumerate(self._pairs):
             left[..., place : place + 1] = a(x, instant)
             right[..., place : place + 1, :] = b(x, instant)
-        return left @ right + others(x, instant) if rest else left @ right
 
-    return values
+        def values(window: tuple[slice, ...]) -> Any:
+            parts = [left[:, *window[:-1]] @ right[..., window[-1]]] if count else []
+            if self._rest:
+                some = [x[a][:, *[slice(None)] * a, part] for a, part in enumerate(window)]
+                parts.append(self._rest(some, instant))
+            return reduce(operator.add, parts)
+
+        return values
 
 
-def _broadcast(expr: Expr) -> OnGrid:
+def _broadcast(expr: Expr) -> Broadcast:
     if not varies_in_space(expr):
         course = at_instant(expr)
         return lambda _, instant: course(instant)
@@ -73,7 +82,7 @@ def _broadcast(expr: Expr) -> OnGrid:
     return lambda x, instant: function(*[part(x, instant) for part in parts])
 
 
-def _combined(expr: Expr) -> OnGrid:
+def _combined(expr: Expr) -> Broadcast:
     """Operands that vary along the same axes meet first, while they are still small."""
     groups: dict[frozenset[Expr], list[Expr]] = {}
     for part in expr.args:

@@ -5,24 +5,29 @@ once for each layer of cells, and the sums over the points are matrix products.
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
-from app.formulas.broadcast import on_grid
+from app.formulas.broadcast import OnGrid
 from app.formulas.symbols import SPACE, Expr
 from app.model.coefficients import ONE, Components
 from app.model.integrals import Difference, Integral
 from app.model.unknowns import Unknowns
 from forms.weak import ADVECTION, DIFFUSION, MASS, SOURCE, Form
-from meshes.boxes import Boxes, Rule, Window
+from meshes.boxes import Boxes, Rule, Window, shape_of, windows
 
 FORMS = (MASS, SOURCE, DIFFUSION, ADVECTION)
 """Those known to take either u or its gradient, and not both."""
-POINTS_AT_ONCE = 120_000  # so that the values at them stay in the processor's cache
+POINTS_AT_ONCE = 100_000  # so that the values at them stay in the processor's cache
+POINTS_IN_A_SLAB = 4_000_000  # over all functions, whose factors are kept for one slab of boxes
+
+type Sample = tuple[list[Array], list[Array]]
+"""What a form takes of u, and what it multiplies a test function by. Each is (point, box)."""
 
 
 class BoxForm:
@@ -42,8 +47,7 @@ class BoxForm:
         lattices = np.zeros((count if loads else 0, *boxes.numbers.shape))
         matrix, pairs = np.zeros((count, count)), np.triu_indices(count if gram else 0)
         with np.errstate(all="ignore"):
-            for window in boxes.windows(POINTS_AT_ONCE // len(weights)):
-                samples = [sampler.at(window, instant) for sampler in self._samplers]
+            for window, *samples in self._samples(instant):
                 for lattice, (_, against) in zip(lattices, samples, strict=False):
                     rows = reduce(operator.iadd, map(np.matmul, self._tests, against))
                     boxes.scatter(rows, lattice, window)
@@ -52,6 +56,14 @@ class BoxForm:
                     matrix[i, j] += weights @ sum(map(np.vecdot, against, tested))
         matrix[pairs[::-1]] = matrix[pairs]
         return lattices, matrix
+
+    def _samples(self, instant: Instant) -> Iterator[tuple[Any, ...]]:
+        """Each window, and then every function's sample in it."""
+        points, count = len(self._rule.weights), max(len(self._samplers), 1)
+        for slab in windows(self._boxes.all, POINTS_IN_A_SLAB // (points * count)):
+            parts = list(windows(slab, POINTS_AT_ONCE // points))
+            samples = [sampler.within(slab, parts, instant) for sampler in self._samplers]
+            yield from zip(parts, *samples, strict=True)
 
 
 class BoxLoad(Integral):
@@ -81,27 +93,32 @@ class _Sampler:
         self._tables = [rule.values]
         if form == DIFFUSION:
             formulas, self._tables = [phi.diff(x) for x in SPACE[: len(rule.slopes)]], rule.slopes
-        self._formulas = [on_grid(formula, len(boxes.counts)) for formula in formulas]
-        self._c = [on_grid(part, len(boxes.counts)) for part in c]
+        self._formulas = [OnGrid(formula, len(boxes.counts)) for formula in formulas]
+        self._c = [OnGrid(part, len(boxes.counts)) for part in c]
         self._nodal = None if isinstance(field, int) else field.x.array[boxes.numbers]
         self._plain = c == (ONE,) and form != ADVECTION
 
-    def at(self, window: Window, instant: Instant) -> tuple[list[Array], list[Array]]:
-        """What the form takes of u, and what it multiplies a test function by: (point, box)."""
-        x = self._boxes.coordinates(self._rule, window)
-        shape = np.broadcast_shapes(*map(np.shape, x))
+    def within(self, slab: Window, parts: list[Window], instant: Instant) -> Iterator[Sample]:
+        x = self._boxes.coordinates(self._rule, slab)
+        formulas, c = ([each(x, instant) for each in some] for some in (self._formulas, self._c))
+        for window in parts:
+            shape = len(self._rule.weights), *shape_of(window)
+            inside = tuple(
+                slice(part.start - whole.start, part.stop - whole.start)
+                for part, whole in zip(window, slab, strict=True)
+            )
+            u = [formula(inside) for formula in formulas]
+            if self._nodal is not None:
+                nodal = self._boxes.gather(self._nodal, window)
+                discrete = [(table @ nodal).reshape(shape) for table in self._tables]
+                u = list(map(np.subtract, u, discrete, discrete))
+            against = tested = _as_tables(u, shape)
+            if not self._plain:
+                products = self._form.on_values([part(inside) for part in c], u[0], u)
+                against = _as_tables(products, shape)
+            yield tested, against
 
-        def table(values: Array | float) -> Array:
-            whole = values if np.shape(values) == shape else np.full(shape, values)
-            return np.reshape(whole, (shape[0], -1))
 
-        u = [formula(x, instant) for formula in self._formulas]
-        if self._nodal is not None:
-            nodal = self._boxes.gather(self._nodal, window)
-            discrete = [(each @ nodal).reshape(shape) for each in self._tables]
-            u = list(map(np.subtract, u, discrete, discrete))
-        tables = list(map(table, u))
-        if self._plain:
-            return tables, tables
-        c = [part(x, instant) for part in self._c]
-        return tables, list(map(table, self._form.on_values(c, u[0], u)))
+def _as_tables(parts: list[Any], shape: tuple[int, ...]) -> list[Array]:
+    whole = (part if np.shape(part) == shape else np.full(shape, part) for part in parts)
+    return [part.reshape(shape[0], -1) for part in whole]

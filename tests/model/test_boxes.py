@@ -22,7 +22,8 @@ BOXES = [((5, 4), 1), ((1, 3), 2), ((4, 5), 3), ((3, 4, 2), 1), ((3, 2, 2), 3)]
 def assemblers(divisions, degree, patch):
     """One that goes box by box, a few at a time, and one that never does."""
     patch.setattr(assembly, "COARSE", 0)
-    patch.setattr(box_integrals, "POINTS_AT_ONCE", 300)
+    patch.setattr(box_integrals, "POINTS_AT_ONCE", 200)
+    patch.setattr(box_integrals, "POINTS_IN_A_SLAB", 1000)
     shape, size = ("square", "cube")[len(divisions) - 2], (1.5, 0.7, 2)[: len(divisions)]
     domain = create_shape(MPI.COMM_WORLD, shape, divisions, size, 1)
     domain.mesh.geometry.x[:, 0] += 0.25
