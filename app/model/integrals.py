@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.fem import petsc
+from dolfinx import cpp, fem
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
@@ -23,6 +22,8 @@ from meshes.reference import Indices
 
 type Integrand = Callable[..., Ufl]
 """Of the coefficient's components, and then of each further formula."""
+type Difference = tuple[Expr, Any]
+"""A formula, less a DOLFINx function or 0."""
 
 
 class Patch(NamedTuple):
@@ -131,9 +132,15 @@ class Integral:
             formulas.set(instant)
             yield form
 
+    def room(self) -> Any:
+        """An empty matrix for a bilinear form on all cells."""
+        return cpp.fem.petsc.create_matrix(next(self.forms())._cpp_object, None)
+
     def add_to(self, mat: Any, instant: Instant = START) -> None:
+        """The wrappers in `dolfinx.fem.petsc` would load a C parser, which takes long."""
         for form in self.forms(instant):
-            petsc.assemble_matrix(mat, form)
+            packed = fem.pack_constants(form), fem.pack_coefficients(form)
+            cpp.fem.petsc.assemble_matrix(mat, form._cpp_object, *packed, [])
 
     def vector(self, instant: Instant = START) -> Array:
         work = self.unknowns.work.array
