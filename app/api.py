@@ -112,7 +112,9 @@ def iterate(
 def _snapshots(case: Case, comm: MPI.Comm, domain: Domain | None) -> Iterator[Snapshot]:
     run, choice = silent_run(case, comm, domain)
     start = 0, run.space.initial(), run.space.coordinates
-    later = ((step.number, step.u, step.coordinates) for step in run.steps())
+    # The caller may change what a Python function returns between two steps.
+    steps = chain.from_iterable(run.blocks(most=int(run.model.calls_python)))
+    later = ((step.number, step.u, step.coordinates) for step in steps)
     first = list(islice(later, 1))  # it completes row 0
     for number, u, coordinates in chain([start], first, later):
         values = dict(zip(run.series.columns, run.series.rows[number].tolist(), strict=True))

@@ -10,8 +10,7 @@ from app.accuracy.times import report_times
 from app.accuracy.undershoot import backward_flow, overshoot_at_probes, overshoot_in_field
 from app.base.arrays import Array
 from app.run.run import Run
-from app.stepping.grids import SAME_TIME
-from app.stepping.stepper import Step
+from app.stepping.steps import Steps, naming
 
 SOME_CELLS = 300  # on each rank, that tell whether all of them are worth a look
 NEARLY = 0.25  # of the width at which a cell is too wide: the others may be that much wider
@@ -30,11 +29,11 @@ class Lookout:
             for warning in self._of_jumps():
                 run.warn(warning)
 
-    def record(self, step: Step) -> None:
-        while self._pending and self._pending[-1] <= step.interval.time * (1 + SAME_TIME):
-            time = self._pending.pop()
-            kappa = self.run.series.column("kirchhoff")[-1]
-            self._look(time, self.run.field_at(step, time), kappa)
+    def record(self, steps: Steps) -> None:
+        while self._pending and (step := steps.holding(self._pending[-1])):
+            with naming(step):
+                time, kappa = self._pending.pop(), self.run.series.column("kirchhoff")[step.number]
+                self._look(time, self.run.field_at(step, time), kappa)
 
     def finish(self) -> None:
         self._warn_once(OVERSHOOTS, overshoot_at_probes(self.run))

@@ -14,13 +14,13 @@ from app.case.schema import Case
 from app.planning.control import Plan
 from app.run.discretisation import Discretisation
 from app.run.run import Run
-from app.stepping.grids import SAME_TIME, Grid
+from app.stepping.grids import Grid
 
 FIELD = "u"  # the name of the whole field, in L²
 EVENT = "event "  # before an event's name. No column's name starts so
 
 type Tick = Callable[[Run], None]
-"""Is called in every step of a trial pass, with its run."""
+"""Is called after every block of steps of a trial pass, with its run."""
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,9 @@ def try_out(case: Case, discretisation: Discretisation, grid: Grid, tick: Tick) 
     run.follow(Plan(grid), lambda: tick(run))
     fields = {0.0: cells.field(run.function(run.initial_field()))}
     pending = field_times(case)[:0:-1].tolist()  # the next one last
-    for step in run.steps():
+    for steps in run.blocks():
         tick(run)
-        while pending and pending[-1] <= step.interval.time * (1 + SAME_TIME):
+        while pending and (step := steps.holding(pending[-1])):
             time = pending.pop()
             fields[time] = cells.field(run.function(run.field_at(step, time)))
     return _read(run, grid, fields, cells)

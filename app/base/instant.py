@@ -38,11 +38,6 @@ class Instant(NamedTuple):
         """An ordinary time, or an array of them."""
         return cls(0.0, time, time)
 
-    @classmethod
-    def of_all(cls, instants: Sequence["Instant"]) -> "Instant":
-        """Many as one, whose parts are arrays."""
-        return cls(*np.array(instants).T)
-
     def each(self) -> list["Instant"]:
         """Those that are held as many."""
         if not self.many:

@@ -32,7 +32,7 @@ from app.runtime.interrupts import News, Pacer
 from app.runtime.memory import peak_megabytes
 from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
-from app.stepping.stepper import Step
+from app.stepping.steps import Step, Steps, naming
 from meshes.domain import Domain
 
 
@@ -147,26 +147,22 @@ class Job:
         return adaptation.snapshot(self.choice)
 
     def _march(self) -> None:
-        lookout, steps = Lookout(self.run), self.run.steps()
+        lookout, blocks = Lookout(self.run), self.run.blocks()
         self.terminal.begin(self.run.stepper.state.number, self.steps)
-        while step := self._next(steps):
-            try:
-                if self.results:
-                    self.results.record(step)
-                lookout.record(step)
-                self._look_up(step)
-            except SolveError as error:
-                raise SolveError(
-                    f"In step {step.number}, at t = {step.interval.time:.6g}: {error}"
-                ) from None
+        while steps := self._next(blocks):
+            if self.results:
+                self.results.record(steps)
+            lookout.record(steps)
+            with naming(last := steps[-1]):
+                self._look_up(last)
         self.terminal.end(self.steps, self.case.time.end)
         self.terminal.close()
         lookout.finish()
 
-    def _next(self, steps: Iterator[Step]) -> Step | None:
+    def _next(self, blocks: Iterator[Steps]) -> Steps | None:
         """A step that fails leaves the state before it whole, and that is worth keeping."""
         try:
-            return next(steps, None)
+            return next(blocks, None)
         except SolveError:
             with suppress(Error):
                 self._save()
@@ -180,12 +176,12 @@ class Job:
         return news
 
     def _tick(self, run: Run) -> None:
-        """In each step of a trial pass."""
+        """After each block of steps of a trial pass."""
         earlier = self._solves_by_run.get(run, 0)
         self._solves_by_run[run] = run.ksp_solves
         self._trial_solves += run.ksp_solves - earlier
-        if self._news(self._trial_solves):
-            self.terminal.planning(self.pacer.ticks)
+        if news := self._news(self._trial_solves):
+            self.terminal.planning(news.clock if self.pacer.ticks > 1 else None)
 
     def _look_up(self, step: Step) -> None:
         if not (news := self._news(self.run.ksp_solves)):

@@ -121,13 +121,12 @@ class Inflows:
         inflows = entering - (self._tests @ body.T).T
         return np.column_stack([inflows, -body @ self._untested, body.sum(axis=1)])
 
-    def of_loads(self, instants: Sequence[Instant], nonlinear_load: Array | None) -> Array:
+    def of_loads(self, weights: Array, last: Instant, nonlinear_load: Array | None) -> Array:
         """The right side's part. `rows`, applied to a step's operands, give the rest.
 
-        Only the last of the steps may have a load on the mesh.
+        The load's weights have a row for each step. Only the last may have a load on the mesh.
         """
-        load, last = self._load, instants[-1]
-        inflows: Array = np.array(list(map(load.weights, instants))) @ self._of_vectors
+        load, inflows = self._load, weights @ self._of_vectors
         unsplit = [] if load.splits_at(last) else [load.remainder(last)]
         if nonlinear_load is not None:
             unsplit.append(nonlinear_load)

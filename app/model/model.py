@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from app.base.arrays import Array
 from app.base.instant import Instant
-from app.formulas.symbols import Expr
+from app.formulas.symbols import Expr, Opaque
 from app.model.assembly import Assembler
 from app.model.coefficients import Coefficient
 from app.model.constraints import Constraints
@@ -95,6 +95,11 @@ class Model:
     def all_operators(self) -> list[Operator]:
         """The linear ones, and then the Jacobians."""
         return self.operators + [operator.jacobian for operator in self.nonlinear]
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether time or u enters through a caller's function, or a table."""
+        return any(expr.has(Opaque) for expr in (*self.drivers, self.kirchhoff.expr))
 
     @property
     def load_vectors(self) -> Array:

@@ -17,7 +17,7 @@ from app.output.files import replace_text, writing
 from app.output.summary import write_summary
 from app.output.tables import append_rows, write_columns, write_table
 from app.run.run import Run
-from app.stepping.stepper import Step
+from app.stepping.steps import Steps, naming
 from meshes.ordering import Ordering, order_unknowns
 
 if TYPE_CHECKING:
@@ -77,11 +77,14 @@ class Results:
         if self._pending[-1:] == [0]:
             self._write_frame(run.initial_field())
 
-    def record(self, step: Step) -> None:
-        while self._pending and self._pending[-1] <= step.interval.time * (1 + 1e-12):
-            if self._pending[-1] > step.interval.end:
-                return
-            self._write_frame(self.run.field_at(step, self._pending[-1]))
+    def record(self, steps: Steps) -> None:
+        while self._pending and (step := steps.holding(time := self._pending[-1])):
+            if time > step.interval.end:  # by round-off: it belongs after the jump
+                if step.number == steps.last:
+                    return
+                step = steps[step.number + 1 - steps.first]
+            with naming(step):
+                self._write_frame(self.run.field_at(step, time))
 
     def _write_frame(self, u: Array) -> None:
         assert self.frames

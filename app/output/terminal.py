@@ -107,11 +107,12 @@ class Terminal:
             self.lines([("Step", f"{steps:,} of {steps:,}, t = {now:.4g}")])
             self._promised = False
 
-    def planning(self, trial_steps: int) -> None:
-        if trial_steps == 1:
+    def planning(self, seconds: float | None) -> None:
+        """None as the trial passes begin."""
+        if seconds is None:
             self._shown = time.monotonic()
         elif self._due():
-            self.lines([("Trial passes", f"{trial_steps:,} steps so far, to measure the error")])
+            self.lines([("Trial passes", f"{seconds:,.0f} s so far, to measure the error")])
 
     def _due(self) -> bool:
         """Plain lines come less often as a run goes on."""

@@ -26,6 +26,7 @@ PHASES = (0, 0.5, 0.25, 0.75)  # of a step: each pass falls between the earlier 
 STRETCHES = 3  # later jumps in the data excite nothing new
 BELOW_THE_FIRST_STEP = 10  # a fixed grid cannot see modes that are faster than this times its rate
 FRUITFUL = 0.25  # KSP solves for each step, below which another pass is not worth taking
+LONG_RUN, THINNED_STEPS = 800, 50  # such a run is first taken in so many of its steps
 
 
 def seed_basis(
@@ -38,10 +39,11 @@ def seed_basis(
     """One pass for each independent datum, while that still finds much.
 
     A manufactured solution stays within the discretisation error of a few vectors. Long steps
-    would stray from those, and add more vectors than they save.
+    stray from those, and pay only before a long run.
     """
     model, alpha = space.model, space.model.leading_order
-    if model.manufactured:
+    is_long = grid is not None and len(grid) >= LONG_RUN
+    if model.manufactured and not is_long:
         return
     rate = space.kappa * space.eigenvalue
     if grid:
@@ -61,11 +63,21 @@ def seed_basis(
                 tick()
         return space.solves - before >= FRUITFUL * len(route)
 
-    for phase in PHASES[: 1 if model.load.rest else data]:
+    for phase in PHASES[: 1 if model.load.rest or model.manufactured else data]:
         if not take(_geometric(edges[: STRETCHES + 1], alpha, rate, ratio, phase)):
             break
     if rank := model.load.fitted_rank:  # a source that moves has a new shape at every time
         take(Grid((Stretch(0.0, edges[-1], graded(edges[-1], rank, 1)),)))
+    elif grid and is_long and not model.load.rest:
+        take(_thinned(grid))
+
+
+def _thinned(grid: Grid) -> Grid:
+    """A few of the run's own times, in its first stretches."""
+    stride, stretches = math.ceil(len(grid) / THINNED_STEPS), []
+    for origin, end, offsets in grid.stretches[:STRETCHES]:
+        stretches.append(Stretch(origin, end, np.append(offsets[:-1:stride], offsets[-1])))
+    return Grid(tuple(stretches))
 
 
 def _geometric(edges: list[float], alpha: float, rate: float, ratio: float, phase: float) -> Grid:

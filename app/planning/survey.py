@@ -6,18 +6,20 @@ It works in ξ = (offset / length)^(1/grading), in which a solution that starts 
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from app.base.arrays import Array
 from app.base.errors import GrowthError, SolveError, StepError
 from app.planning.timeline import Features
 from app.stepping.grids import SMALLEST, Grid, Interval, Stretch
 from app.stepping.schemes import State
 from app.stepping.stepper import Stepper
-from app.stepping.steps import Step
+from app.stepping.steps import Step, Steps
 
 LEVEL = 4e-3  # of the local indicator, relative to the change in u
 NARROWEST = 1e-9  # a step, relative to ξ
@@ -33,6 +35,7 @@ HUGE = 1e100
 # The floor under the size of the change, as a share of what the last pass found.
 FLOOR, FLOOR_AFTER_FAILURE, LOW_ENOUGH = 0.01, 1e-6, 0.1
 PASSES = 4
+LONG_RECORD = 8  # stretches, from which each first tries the steps of the one before it
 
 
 class Sample(NamedTuple):
@@ -81,6 +84,7 @@ class _Pass:
         self.stepper, self.features, self.tick = stepper, features, tick
         self.floor, self.least_change = floor, least_change
         self.found = Survey()
+        self._last_xis: list[float] = []  # of the last stretch that was surveyed
 
     def run(self) -> Survey:
         """Plain rows get no samples, and no steps either once nothing else is to come."""
@@ -121,6 +125,13 @@ class _Pass:
         xi, before, stuck = 0.0, 0.0, 0
         width = FIRST_WIDTH * (1 + stiffness) ** (-features.power / features.alpha / 2)
         least = max(NARROWEST_FIRST * width, (SMALLEST / length) ** (1 / grading))
+        is_alike = self._last_xis and self._last_xis[0] <= MOST_GROWTH * width and not marks
+        pattern = self._last_xis if is_alike and len(features.edges) > LONG_RECORD else []
+        self._last_xis = []
+        for stop, target, sample in self._repeat(origin, end, pattern):
+            yield stop, sample
+            self._last_xis.append(target)
+            xi, before, width = target, target - xi, target - xi
         while xi < 1:
             self.tick()
             narrowest = NARROWEST * xi or least
@@ -148,17 +159,47 @@ class _Pass:
             self.stepper.accept(steps)
             self.found.size = size
             yield stop, Sample((xi + target) / 2, bend / taken**2, size)
+            self._last_xis.append(target)
             xi, before = target, taken
+
+    def _repeat(
+        self, origin: float, end: float, xis: list[float]
+    ) -> Iterator[tuple[float, float, Sample]]:
+        """Steps that are known beforehand come in blocks, which costs far less. They go on until
+        one is too bent. For each: its offset and its ξ at the end, and its sample."""
+        xi = np.array([0.0, *xis])
+        offsets, widths = (end - origin) * xi**self.features.grading, np.diff(xi)
+        waiting = [Interval(origin, *pair, end) for pair in pairwise(offsets.tolist())]
+        with suppress(StepError):
+            while waiting and waiting[0].length >= SMALLEST:
+                self.tick()
+                steps = self.stepper.attempt(waiting[: self.stepper.space.block_size])
+                done = len(xis) - len(waiting)
+                samples = list(self._samples(steps, widths, xi[1:], done))
+                if samples:
+                    self.stepper.accept(steps.cut(len(samples)))
+                yield from zip(offsets[done + 1 :].tolist(), xis[done:], samples, strict=False)
+                waiting = waiting[len(steps) :] if len(samples) == len(steps) else []
+
+    def _samples(self, steps: Steps, widths: Array, xis: Array, first: int) -> Iterator[Sample]:
+        """Up to the first step that the control would have taken again."""
+        for n, step in enumerate(steps, first):
+            width, xi = float(widths[n]), float(xis[n])
+            bend, size = self._bend(step, width, widths[n - 1] if n else 0.0, xi), self._size(step)
+            if n and (REJECTED * bend > LEVEL * max(size, self.floor) or step.peak > HUGE):
+                return
+            self.found.size = size
+            yield Sample(xi - width / 2, bend / width**2, size)
 
     def _size(self, step: Step) -> float:
         space = self.stepper.space
-        change = space.norm(step.u - space.initial())
+        change: float = space.norm(step.u - space.initial())
         return max(self.found.size, change, self.least_change * step.peak)
 
     def _bend(self, step: Step, width: float, before: float, xi: float) -> float:
         """The local indicator: a second difference in ξ."""
         norm, delta = self.stepper.space.norm, step.delta
-        bend = norm(delta) * width / (2 * xi)
+        bend: float = norm(delta) * width / (2 * xi)
         if before:
             bend += norm(delta - width / before * step.earlier_delta) * width / (width + before)
         return bend

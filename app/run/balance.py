@@ -54,8 +54,7 @@ class Balance:
 
     def _at_middles(self, steps: Steps) -> Array:
         found, last = steps.solutions, steps.intervals.each[-1].at(self.theta)
-        inflows = found.load @ self.inflows._of_vectors
-        inflows[-1:] = self.inflows.of_loads([last], found.nonlinear_load)
+        inflows = self.inflows.of_loads(found.load, last, found.nonlinear_load)
         for place, rows in enumerate(self.inflows.rows):
             inflows += self.space.method.apply(rows, found.operands[:, place])
         return inflows

@@ -6,7 +6,7 @@ lies in the span. Both are small, so their products keep their digits.
 
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from forms.weak import DIFFUSION, MASS, Components, Form, Ufl
 
 CANCELLED = 1e-4  # of Σ gᵢ Rᵢ's square: an error this small means that the span has grown into R
 
-type Errors = Callable[[Array, Sequence[Instant]], Array]
+type Errors = Callable[[Array, Instant], Array]
 """‖u − u_h‖ and ‖∇(u − u_h)‖, for a row of coefficients at each instant."""
 
 _FORMS = (MASS, DIFFUSION)
@@ -56,7 +56,7 @@ def assembled_errors(exact: Expr, space: FiniteElementSpace, rule: int = 0) -> E
         field.function(space.method.expand(u), into=computed)
         return [math.sqrt(abs(each.scalar(instant))) for each in squares]
 
-    return lambda rows, instants: np.array(list(map(errors, rows, instants)))
+    return lambda rows, instants: np.array(list(map(errors, rows, instants.each())))
 
 
 class _Remainders(NamedTuple):
@@ -102,11 +102,10 @@ class _Split:
             products = known + total(comm, outside @ whole.T + load @ outside.T)
             self.parts.append((Functional(comm, whole), products))
 
-    def __call__(self, u: Array, instants: Sequence[Instant]) -> Array:
+    def __call__(self, u: Array, instants: Instant) -> Array:
         method, now = self.space.method, self.space.coordinates
         self.inside, self.coordinates = self.coordinates.update(self.inside), now
-        at_once = instants[0] if len(instants) == 1 else Instant.of_all(instants)
-        g = tabulated(self.courses, at_once).reshape(len(u), -1)
+        g = tabulated(self.courses, instants).reshape(len(u), -1)
         d, errors = g @ self.inside - u, []
         for norm, (cross, products) in zip(self.norms, self.parts, strict=True):
             rest = np.vecdot(g @ products, g)

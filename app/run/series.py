@@ -111,7 +111,7 @@ class Series:
             parts = [numbers, times, measures.norm(method, u), gradient, kirchhoff]
             parts.append(measures.integral(method, u))
             if self.errors:
-                parts.append(self.errors(u, instants.each()))
+                parts.append(self.errors(u, instants))
         parts += [inflows, amounts, method.apply(readings.rows, u) + readings.offsets]
         if (weights := self._names.whole_boundary) is not None:
             parts += [inflows @ weights, amounts @ weights]

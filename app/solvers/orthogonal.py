@@ -1,5 +1,7 @@
 """Orthonormal vectors that are spread over the ranks."""
 
+from functools import reduce
+
 import numpy as np
 from mpi4py import MPI
 
@@ -9,6 +11,7 @@ from app.runtime.parallel import dot, greatest, total
 DEPENDENT = 1e-14  # of a vector's length: what is left below this is round-off
 PASSES, KEPT = 3, 0.3  # Gram-Schmidt is repeated while it leaves less than this share of a vector
 RANGE = 1e120  # a vector this long or short is scaled first, lest squares overflow or underflow
+FEW, STRIP = 4, 2048  # BLAS copies a large matrix to multiply it by a few vectors, but not a strip
 
 
 class Orthonormal:
@@ -23,7 +26,11 @@ class Orthonormal:
 
     def project(self, vectors: Array) -> Array:
         """The products of each vector with each row."""
-        return total(self.comm, vectors @ self.rows.T)
+        rows, size = self.rows.T, vectors.shape[-1]
+        if vectors.ndim == 1 or len(vectors) > FEW or size <= STRIP:
+            return total(self.comm, vectors @ rows)
+        strips = (slice(first, first + STRIP) for first in range(0, size, STRIP))
+        return total(self.comm, reduce(np.add, (vectors[:, part] @ rows[part] for part in strips)))
 
     def absorb(self, vector: Array) -> Array:
         """The vector's coordinates, after adding a row for whatever of it is new."""

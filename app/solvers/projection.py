@@ -127,7 +127,7 @@ class Projection:
             count = leading(passed)
         if count < len(passed):
             self.subspace.has_refused(self._operators)
-        return Solutions(*(rows[:count] for rows in found[:-1])) if count else None
+        return found.cut(count) if count else None
 
     def _is_round_off(self, found: Solutions, n: int) -> bool:
         """Only a factorised step keeps ∫ρu exactly, and so only that may claim this."""
@@ -137,7 +137,7 @@ class Projection:
         slopes = np.dot((1, kappa), self.equation.weights[n] @ self.equation.laws[n, :, n])
         solution = Solution(kappa, found.delta[n], slopes, found.operands[n])
         sizes = self.subspace.reduced.sizes(solution, found.load[n])
-        finite = sizes.residual.sum() + sizes.scale < np.inf
+        finite = float(sizes.residual.sum()) + sizes.scale < np.inf
         return finite and self.subspace.criterion.excess(sizes, solution, peak, []) <= 1
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from app.solvers.residual import Criterion, Sizes
 from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
 
 MARGIN = 0.03  # a correction aims at this share of the residual that is allowed
-LOOK_AHEAD = 2.5  # a residual that has just crept over the limit is met for a step this much longer
+# A residual that has just crept over the limit is met as for a step LONGER times as long, and at
+# least with LOOK_AHEAD times less inertia.
+LOOK_AHEAD, LONGER = 2.5, 6
 DIAGONALISE_FROM = 16  # steps at once: the eigenvectors cost about as much as their factors
 
 
@@ -28,7 +31,6 @@ class Subspace:
     def __init__(self, criterion: Criterion, krylov: Krylov, reduced: ReducedBasis) -> None:
         self.criterion, self.krylov, self.reduced = criterion, krylov, reduced
         self.model, self._coordinates = criterion.model, Coordinates()
-        self._places = {matrix: place for place, matrix in enumerate(reduced.basis.matrices)}
         self._cut_blocks()
 
     @property
@@ -46,6 +48,7 @@ class Subspace:
         reduced, operators = self.reduced, len(self.model.operators)
         self._size, free = len(reduced), len(reduced) - reduced.lifts
         tested = reduced.basis.projected[:operators, reduced.lifts :]
+        self._small = dict(zip(reduced.basis.matrices, reduced.basis.projected, strict=True))
         self._projected = tested[:, :, reduced.lifts :]
         self.dense = Dense(self._projected, self.krylov.symmetric)
         self._diagonal: Diagonal | None = None
@@ -114,7 +117,9 @@ class Subspace:
             self._diagonal_refused = False
             combination = list(zip(solution.slopes, self.model.operators, strict=True))
             if excess < LOOK_AHEAD and len(earlier) == 1:
-                combination = with_less_inertia(combination, LOOK_AHEAD)
+                combination = with_less_inertia(
+                    combination, max(LOOK_AHEAD, LONGER**self.model.leading_order)
+                )
             before = self.coordinates
             rhs = self.criterion.in_worst_zone(residual())
             self.reduced.absorb(self.krylov.solve(combination, rhs, MARGIN / excess))
@@ -168,12 +173,11 @@ class Subspace:
     def apply(self, functional: Functional, u: Array) -> Array:
         return u @ functional.on(self.reduced.rows[: u.shape[-1]])
 
-    def product(self, matrix: Matrix, u: Array, v: Array) -> Array:
-        size = u.shape[-1]
-        products: Array = np.vecdot(
-            u @ self.reduced.basis.projected[self._places[matrix], :size, :size], v
-        )
-        return products
+    def product(self, matrix: Matrix, u: Array, v: Array) -> Any:
+        small = self._small[matrix]
+        if (size := u.shape[-1]) < len(small):
+            small = small[:size, :size]
+        return u.dot(small).dot(v) if u.ndim == 1 else np.vecdot(u @ small, v)
 
     def restrict(self, vectors: Array) -> Array:
         return self.reduced.basis.vectors.project(vectors)

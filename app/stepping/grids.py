@@ -72,7 +72,8 @@ class Intervals:
 
     @property
     def time(self) -> Array:
-        return np.where(self.stop == self.end - self.origin, self.end, self.origin + self.stop)
+        is_last = self.stop == self.end - self.origin
+        return np.asarray(np.where(is_last, self.end, self.origin + self.stop))
 
     def at(self, theta: float) -> Instant:
         if theta not in self._instants:

@@ -7,9 +7,9 @@ import numpy as np
 
 from app.base.arrays import Array, Map, Record
 from app.stepping.kernels import Exponentials, General, Kernel, Power
-from app.stepping.pieces import Pieces, folding, row_weights
+from app.stepping.pieces import NUMBERS, Pieces, folding, row_weights
 
-PAIRS = 8192  # of a step and an earlier piece, whose moments are taken at once in the cache
+PAIRS = 30_000  # of a step and a piece: the moments of more would not stay in the cache
 
 
 class Preview(NamedTuple):
@@ -64,7 +64,7 @@ class ExactHistory:
     def __init__(self, kernel: Power | General, first: Array, spare: int = 1) -> None:
         """It begins with room for `spare` more rows."""
         self.kernel, self.count, self._spare = kernel, 0, spare
-        self.pieces = np.zeros((len(Pieces._fields), 0))
+        self.pieces = np.zeros((NUMBERS, 0))
         self._hold(first[None], spare)
 
     def _hold(self, rows: Array, spare: int) -> None:
@@ -83,12 +83,13 @@ class ExactHistory:
     def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
         held, steps = self.count, len(gaps)
         earlier, own = np.concatenate([self.pieces, closed.table[:, :-1]], axis=1), newest.table
-        weights, stride = np.zeros((steps, held + steps + 1)), 1 + PAIRS // (held + steps)
-        for first in range(0, steps, stride):
-            stop = min(first + stride, steps)
-            weights[first:stop, : held + stop + 1] = row_weights(
-                self.kernel, earlier[:, : held + stop - 1], own[:, first:stop], gaps[first:stop]
-            )
+        if steps * (held + steps) <= PAIRS:
+            weights = row_weights(self.kernel, earlier, own, gaps)
+        else:
+            weights = np.zeros((steps, held + steps + 1))
+            for n, row in enumerate(weights):
+                seen, step = earlier[:, : held + n], slice(n, n + 1)
+                row[: held + n + 2] = row_weights(self.kernel, seen, own[:, step], gaps[step])
         return Preview(weights[:, :held] @ self.rows[:held], weights[:, held:])
 
     def present(self) -> Array:

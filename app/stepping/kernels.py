@@ -8,6 +8,7 @@ nearly equal times.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,11 +16,21 @@ from app.base.arrays import Array
 from app.base.quadrature import tanh_sinh
 
 _SERIES_BELOW = 0.4  # where the closed forms of an exponential's moments begin to cancel
-# With a gap of half an interval or more, 14 points give a power's moments to round-off.
+# With a gap of half an interval or more, 14 points give the moments to round-off.
 _XI, _GAUSS = np.polynomial.legendre.leggauss(14)
 _BACK = (1 - _XI) / 2
 _MEAN = _GAUSS / 2
-_BY_PARTS = _MEAN * (1 - _XI**2) / 4
+_TERMS = 24  # of a series in x² ≤ 1/4, to round-off
+
+
+def _powers(x: Array) -> Array:
+    """A row for each of the first powers. Each product doubles their number."""
+    powers, known = np.ones((_TERMS, len(x))), 1
+    while known < _TERMS:
+        more = min(known, _TERMS - known)
+        np.multiply(powers[:more], x, powers[known : known + more])
+        known, x = known + more, x * x
+    return powers
 
 
 @dataclass(frozen=True)
@@ -30,17 +41,23 @@ class Power:
     beta: float
 
     def moments(self, gaps: Array, lengths: Array) -> tuple[Array, Array]:
-        """Gauss quadrature, the second moment by parts: the closed forms cancel when far away."""
-        far = np.maximum(gaps, lengths / 2)
-        ratio = lengths / far
-        distance = 1 + ratio[:, None] * _BACK
-        values = distance**-self.beta
-        scale = self.weight * far**-self.beta
-        mean = scale * (values @ _MEAN)
-        tilt = scale * ratio * ((values / distance) @ _BY_PARTS) * self.beta
+        """By the binomial series about the interval's middle: the closed forms cancel far away."""
+        half = lengths / 2
+        far = np.maximum(gaps, half)
+        distance = far + half
+        x, scale = half / distance, self.weight * distance**-self.beta
+        even, odd = self._series @ _powers(x * x)
+        mean, tilt = scale * even, scale * x * odd
         for j in (gaps < far).nonzero()[0]:
             mean[j], tilt[j] = self._near(float(gaps[j]), float(lengths[j]))
         return mean, tilt
+
+    @cached_property
+    def _series(self) -> Array:
+        """The means of (1 − x ξ)^(−β) and of ξ times it over x, by powers of x²."""
+        k = np.arange(2 * _TERMS)
+        binomials = np.append(1, np.cumprod((self.beta + k[:-1]) / k[1:]))
+        return np.array([binomials[::2] / (k[::2] + 1), binomials[1::2] / (k[1::2] + 2)])
 
     def _near(self, gap: float, length: float) -> tuple[float, float]:
         reach = (gap + length) / length

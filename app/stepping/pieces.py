@@ -1,37 +1,31 @@
 """A function of time that is linear on each step, and its integrals against a kernel."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from app.base.arrays import Array, Mask
 from app.stepping.kernels import Kernel, decay_moments
 
+NUMBERS = 5  # that describe a piece
 # The amounts follow the solution through the same steps, and so do the runs of a study. So the
 # last tables are remembered. Their arrays come as bytes, which can be hashed.
 REMEMBERED = 64
 WORTH_REMEMBERING = 200  # pieces: a history that keeps more meets no table twice in time
 
 
-class Pieces(NamedTuple):
+class Pieces:
     """On each of successive intervals, the density (A + B ξ) / length, made of two successive rows.
 
     A = a0 · (earlier row) + a1 · (later row), and B likewise. One number stands for all intervals.
+    `table` has these five in a column for each piece.
     """
 
-    length: Array
-    a0: Any
-    a1: Any
-    b0: Any = 0.0
-    b1: Any = 0.0
-
-    @property
-    def table(self) -> Array:
-        """A column for each piece."""
-        table = np.empty((len(self), len(self.length)))
-        table[0], table[1], table[2], table[3], table[4] = self
-        return table
+    def __init__(self, length: Array, a0: Any, a1: Any, b0: Any = 0.0, b1: Any = 0.0) -> None:
+        self.length, self.table = length, np.empty((NUMBERS, len(length)))
+        for row, values in enumerate((length, a0, a1, b0, b1)):
+            self.table[row] = values
 
 
 def row_weights(kernel: Kernel, closed: Array, newest: Array, gaps: Array) -> Array:
@@ -49,7 +43,7 @@ def _row_weights(kernel: Kernel, closed: bytes, newest: bytes, gaps: bytes) -> A
     before, own = _columns(closed), _columns(newest)
     steps, pieces = own.shape[1], before.shape[1] + 1
     seen, last = _pattern(steps, pieces)
-    lengths = np.append(before[0], 0.0) * seen
+    lengths = np.concatenate([before[0], own[0, -1:]]) * seen
     lengths.flat[last] = own[0]
     # Summed from the present backwards, so that no short gap is the difference of two long times.
     since = np.empty((steps, pieces))
@@ -86,7 +80,7 @@ def _folding(rates: bytes, pieces: bytes) -> Array:
 
 
 def _columns(table: bytes) -> Array:
-    return np.frombuffer(table).reshape(len(Pieces._fields), -1)
+    return np.frombuffer(table).reshape(NUMBERS, -1)
 
 
 def _of_rows(earlier: Array, later: Array) -> Array:

@@ -116,4 +116,5 @@ class Linearized:
 
     def closed_memory(self, intervals: Intervals) -> Pieces:
         """Trapezoids, which with the left rectangle make the τ̃_j of (3.23). [0, t₁] is left out."""
-        return _linear(intervals.length * ~intervals.first)._replace(length=intervals.length)
+        half = intervals.length / 2 * ~intervals.first
+        return Pieces(intervals.length, half, half, -half, half)

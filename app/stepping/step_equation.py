@@ -79,7 +79,8 @@ class BlockEquation(NamedTuple):
     @property
     def slopes(self) -> Array:
         """Of each step's own increment, as in a `StepEquation`."""
-        return np.vecdot(self.weights, self.laws.diagonal(axis1=0, axis2=2).T[:, None, None])
+        own = self.laws.diagonal(axis1=0, axis2=2).T
+        return np.asarray(np.vecdot(self.weights, own[:, None, None]))
 
 
 class Solutions(NamedTuple):
@@ -92,6 +93,11 @@ class Solutions(NamedTuple):
     operands: Array
     load: Array  # the weights of the load's vectors
     nonlinear_load: Array | None = None  # of a step alone
+
+    def cut(self, count: int) -> "Solutions":
+        """The first few."""
+        kappa, peak, delta, u, operands, load = (rows[:count] for rows in self[:-1])
+        return Solutions(kappa, peak, delta, u, operands, load, self.nonlinear_load)
 
     def mapped(self, change: Map) -> "Solutions":
         return self._replace(

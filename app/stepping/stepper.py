@@ -28,7 +28,6 @@ from app.stepping.step_equation import (
     Space,
     StepEquation,
 )
-from app.stepping.steps import Step as Step
 from app.stepping.steps import Steps
 from app.stepping.terms import Equation
 
@@ -138,7 +137,7 @@ class Stepper:
         return equation, rule
 
     def accept(self, steps: Steps) -> None:
-        """The result of the last attempt."""
+        """The result of the last attempt, or its first few steps."""
         found, interval = steps.solutions, steps.intervals.each[-1]
         if self._posed:
             self._posed.take(found.u, found.delta)
@@ -149,7 +148,7 @@ class Stepper:
         if self.equation.nonlinear:  # so all is on the mesh, and steps come one at a time
             self.nonlinear.accept(interval, u)
             self.predictor.accept(interval, delta)
-        *_, before, kappa = self.state.kappa, *found.kappa[-2:].tolist()
+        before, kappa = [self.state.kappa, *found.kappa[-2:].tolist()][-2:]
         self.state = State(steps.last, u, delta, interval.length, kappa, kappa - before, peak)
 
     def _hand_to_the_pasts(self) -> None:

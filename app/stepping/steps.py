@@ -1,13 +1,16 @@
 """Steps that have been solved: a block of them, with a row for each, and one alone."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array
-from app.stepping.grids import Interval, Intervals
+from app.base.errors import SolveError
+from app.stepping.grids import SAME_TIME, Interval, Intervals
 from app.stepping.step_equation import Coordinates, Solutions
 
 
@@ -64,6 +67,18 @@ class Steps:
     def __iter__(self) -> Iterator[Step]:
         return map(self.__getitem__, range(len(self)))
 
+    def holding(self, time: float) -> Step | None:
+        """The first that ends at this time or later."""
+        ends = self.intervals.each
+        place = bisect_left(ends, time, key=lambda interval: interval.time * (1 + SAME_TIME))
+        return self[place] if place < len(ends) else None
+
+    def cut(self, count: int) -> "Steps":
+        """The first few."""
+        return replace(
+            self, intervals=self.intervals.part(0, count), solutions=self.solutions.cut(count)
+        )
+
 
 def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
     """Successive blocks as one, in the present coordinates. Only the last may be nonlinear."""
@@ -80,3 +95,13 @@ def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
         first.earlier_length,
         coordinates,
     )
+
+
+@contextmanager
+def naming(step: Step) -> Iterator[None]:
+    """Around work on a step's result: a failure says in which step."""
+    try:
+        yield
+    except SolveError as error:
+        place = f"In step {step.number}, at t = {step.interval.time:.6g}"
+        raise SolveError(f"{place}: {error}") from None

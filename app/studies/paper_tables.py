@@ -69,7 +69,7 @@ def _errors(settings: dict[str, object]) -> tuple[float, float, float]:
     run = start_run(load_case(None, settings), MPI.COMM_SELF)
     assert run.case.equation.exact
     by_centroids = assembled_errors(run.case.equation.exact.expr, run.space, rule=1)
-    centroid = max(by_centroids(step.u[None], [step.interval.at(1)])[0, 1] for step in run.steps())
+    centroid = max(by_centroids(step.u[None], step.interval.at(1))[0, 1] for step in run.steps())
     l2, h1 = run.series.error_columns.max(axis=0).tolist()
     return l2, h1, centroid
 

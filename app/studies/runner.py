@@ -185,9 +185,9 @@ def _completed(
     assert run.plan
     case, grid = run.case, run.plan.grid
     lookout = Lookout(run) if task.is_plain else None
-    for step in run.steps():
+    for steps in run.blocks():
         if lookout:
-            lookout.record(step)
+            lookout.record(steps)
         tick()
     if lookout:
         lookout.finish()

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import app
 from app.run.run import start_run
+from app.stepping.grids import Intervals
 from app.stepping.laws import Caputo
 from tests.one_mode import observed_order
 from tests.support import AXES, box, case, mode, solve
@@ -103,9 +104,10 @@ def test_the_papers_weighted_norm_stays_bounded(dimension):
         run = start_run(case(equation=equation, **sections), MPI.COMM_SELF)
         weights, norms = Caputo(0.5).begin(run.integrator, np.zeros(1)), []
         for step in run.steps():
-            c, _ = weights.split(step.interval, None)
-            weights.accept(step.interval, None, np.zeros(1))
-            norms.append(run.series.rows[-1, 2] + run.series.rows[-1, 3] / math.sqrt(c))
+            ((c,),), _ = weights.split(Intervals([step.interval]), None)
+            weights.accept(Intervals([step.interval]), None, np.zeros((1, 1)))
+            l2, gradient = run.series.rows[step.number, 2:4]
+            norms.append(l2 + gradient / math.sqrt(c))
         return max(norms)
 
     start = 2 ** (-dimension / 2) * (1 + math.pi * math.sqrt(dimension) / 4)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -82,10 +82,11 @@ class Refinements:
         if run.integrator.order > sharp.order:
             self.warn("The reference is of order 2 in time, so a higher order shows only at first.")
         grid = run.plan.grid.subdivided(REFERENCE_PARTS, run.model.leading_order)
-        reference = march(Stepper(run.model.equation, sharp, space), grid)
-        reference = islice(reference, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
+        finer = chain.from_iterable(march(Stepper(run.model.equation, sharp, space), grid))
+        reference = islice(finer, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
         for truth, step in zip(reference, run.steps(), strict=True):
-            error = space.up_to_date(truth.u, truth.coordinates) - step.u
+            error = space.up_to_date(truth.u, truth.coordinates)
+            error = error - space.up_to_date(step.u, step.coordinates)
             norms = {"l2": space.norm(error), "h1": space.gradient_norm(error)}
             if "max" in self.norms:
                 values = samples.of(run.function(space.method.expand(error)))
