@@ -30,6 +30,7 @@ class Matrix:
 
     def __init__(self, mat: Any, traits: Traits, border: Border | None = None) -> None:
         self.mat, self.traits, self.border = mat, traits, border
+        self.version = 0  # how often its entries have changed
         self._given, self._result = mat.createVecs()
 
     def __matmul__(self, values: Array) -> Array:
@@ -60,8 +61,15 @@ class Matrix:
             diagonal += (vectors * (core @ vectors)).sum(axis=0)
         return diagonal
 
+    @cached_property
+    def absolute_trace(self) -> float:
+        """Over all ranks."""
+        return float(self.mat.comm.tompi4py().allreduce(np.abs(self.diagonal).sum()))
+
     def has_changed(self) -> None:
-        vars(self).pop("diagonal", None)
+        self.version += 1
+        for name in ("diagonal", "absolute_trace"):
+            vars(self).pop(name, None)
 
 
 class Operator(NamedTuple):

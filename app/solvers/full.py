@@ -114,7 +114,6 @@ class Full(OnMesh):
 
     def _jacobians_changed(self) -> None:
         for place in range(len(self.model.operators), len(self.basis.matrices)):
-            self.krylov.has_changed(self.basis.matrices[place])
             self.basis.reproject(place)
 
     def _correct(self, slopes: Array, residual: Array, reduction: float) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import weakref
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,37 +16,27 @@ from app.model.matrix import Combination, Matrix
 from app.model.model import Model
 from app.runtime.parallel import greatest
 from app.solvers import recipes
-from app.solvers.multigrid import Hierarchy, has_a_lattice
+from app.solvers.blend import DIAGONAL, Blend, factors_of
+from app.solvers.multigrid import Cycle, Hierarchy, has_a_lattice
+from app.solvers.rates import Extremes, rates
 from meshes.reference import Indices
 
 JACOBI_UP_TO, SSOR_UP_TO = 20, 3e3  # of the stiffness: up to here they cost less than multigrid
-BEFORE_GEOMETRIC = 100  # the same for SSOR beside geometric multigrid, which is cheaper
 REUSE_WITHIN = 3.5  # the factor by which the matrices' shares may drift under one preconditioner
 LEAD = 2.5  # while the steps grow, a preconditioner is made for a mass term this much smaller
-DIAGONAL = 1e6  # the mean that a matrix is scaled to, so that pivots stay far from PETSc's "zero"
+SLACK = 0.1  # of the reduction: a factor that has moved by less is left as it is in the matrix
+DRIFT = 100  # the factor by which updates may take the matrix's mean diagonal from DIAGONAL
 FINEST = 1e-14  # reduction of the residual: round-off allows no more
 FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _FALLBACKS = {"geometric": "lean", "lean": "sturdy", "sturdy": "direct"}
-
-
-def _rates(combination: Combination, derivatives: int) -> Array:
-    """At each node, the operators with at least so many derivatives against those of inertia."""
-    inertia, rest = np.zeros((2, len(combination[0][1].matrix.diagonal)))
-    for factor, (matrix, inertial) in combination:
-        if inertial:
-            inertia += abs(factor) * matrix.diagonal
-        elif matrix.traits.derivatives >= derivatives:
-            # Gershgorin's bound: a row of differences has as much off its diagonal as on it.
-            rest += abs(factor) * (2 if matrix.traits.conservative else 1) * np.abs(matrix.diagonal)
-    with np.errstate(all="ignore"):
-        return np.asarray(rest[rest > 0] / inertia[rest > 0])
+_POINTWISE = ("jacobi", "ssor", "geometric")  # they keep no set-up, and stay 0 at the fixed nodes
 
 
 def stiffness(combination: Combination, comm: MPI.Comm, derivatives: int = 0) -> float:
     """About the greatest eigenvalue of the other operators against those of inertia."""
-    return greatest(comm, _rates(combination, derivatives))
+    return greatest(comm, rates(combination, derivatives))
 
 
 def with_less_inertia(combination: Combination, by: float) -> Combination:
@@ -76,30 +67,31 @@ class Krylov:
         self.options = options
         self._own = {key.lstrip("-"): value for key, value in options.items()}
         self._constrained, self._unknowns = model.constraints.nodes, model.unknowns
-        self._first_row = model.assembler.unknowns.space.dofmap.index_map.local_range[0]
         # What diffusion leaves of the smoothest mode, beside its own diagonal.
         self._smoothest = model.nodes_across**-2 if model.constraints.anchored else 0.0
-        self._matrix, self._structure = _work_matrix(model)
-        self._given, self._result = self._matrix.createVecs()
+        self._blend, self._extremes = Blend(*_work_matrix(model)), Extremes(self.comm)
+        self._given, self._result = self._blend.mat.createVecs()
         small = model.unknowns <= FACTORISE_UP_TO[model.assembler.mesh.topology.dim]
         self._banded = small and model.assembler.mesh.topology.dim == 1
         self._general = "own" if self._own else "direct" if small or convective else "lean"
+        self._solvers: dict[str, Any] = {}
         self._hierarchy = None
         if self._general == "lean" and has_a_lattice(model):
             self._general, self._hierarchy = "geometric", Hierarchy(model)
-        self._solvers: dict[str, Any] = {}
+            coarsest = recipes.create(self, self.comm, recipes.COARSEST_LEVEL, {})
+            cycle = Cycle(self._hierarchy, model.assembler.unknowns.degree, coarsest)
+            self._solver("geometric").getPC().setPythonContext(cycle)
         self._solver(self._general)
         self._fit: _Fit | None = None
+        self._versions: weakref.WeakKeyDictionary[Matrix, int] = weakref.WeakKeyDictionary()
         self._last_inertia, self._own_has_run = 0.0, False
 
     def _solver(self, name: str) -> Any:
         if name not in self._solvers:
             options = recipes.recipe(name, self.symmetric, self.comm.size)
-            if name == "geometric" and self._hierarchy:
-                options["pc_mg_levels"] = len(self._hierarchy.prolongations) + 1
             own = self._own if name == "own" else {}
             self._solvers[name] = recipes.create(self, self.comm, options, own)
-            self._solvers[name].setOperators(self._matrix)
+            self._solvers[name].setOperators(self._blend.mat)
         return self._solvers[name]
 
     def unused_options(self) -> list[str]:
@@ -108,19 +100,15 @@ class Krylov:
         prefix = self._solver("own").getOptionsPrefix()
         return [key for key in self._own if not PETSc.Options().used(prefix + key)]
 
-    def has_changed(self, matrix: Matrix) -> None:
-        self._fit = None
-        if self._hierarchy:
-            self._hierarchy.forget(matrix)
-
     def solve(self, combination: Combination, rhs: Array, reduction: float) -> Array:
         """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
         combination = [(factor, part) for factor, part in combination if factor]
-        rates = _rates(combination, derivatives=2)
-        name = self._choose(combination, greatest(self.comm, rates))
+        self._forget_what_has_changed(combination)
+        measure, inertia = self._extremes.of(combination)
+        name = self._choose(combination, measure)
         while True:
             if name == self._general != "geometric":
-                self._prepare(combination, greatest(self.comm, 1 / rates))
+                self._prepare(combination, inertia)
             try:
                 return self._solve(name, combination, self._constrained, rhs, reduction)
             except SolveError as error:
@@ -129,16 +117,26 @@ class Krylov:
 
     def invert_mass(self, mass: Combination, rhs: Array, fixed: Indices) -> Array:
         """To round-off, and free at the boundary."""
-        return self._solve("jacobi", mass, fixed, rhs, FINEST)
+        self._blend.forget()  # it has other fixed rows
+        try:
+            return self._solve("jacobi", mass, fixed, rhs, FINEST)
+        finally:
+            self._blend.forget()
+
+    def _forget_what_has_changed(self, combination: Combination) -> None:
+        for _, (matrix, _) in combination:
+            if self._versions.setdefault(matrix, matrix.version) != matrix.version:
+                self._versions[matrix], self._fit = matrix.version, None
+                self._blend.forget()
+                self._extremes.forget()
+                if self._hierarchy:
+                    self._hierarchy.forget(matrix)
 
     def _choose(self, combination: Combination, measure: float) -> str:
         if all(part.inertial for _, part in combination):
             return "jacobi"
-        if (
-            self._own
-            or self._banded
-            or measure > (BEFORE_GEOMETRIC if self._general == "geometric" else SSOR_UP_TO)
-        ):
+        simple_up_to = JACOBI_UP_TO if self._general == "geometric" else SSOR_UP_TO
+        if self._own or self._banded or measure > simple_up_to:
             return self._general
         if self._general == "direct" and not self.symmetric:
             return "direct"
@@ -179,14 +177,28 @@ class Krylov:
     def _shift(self, inertia: float) -> float:
         return math.log(max(inertia + self._smoothest, sys.float_info.min))
 
+    def _scale(self, combination: Combination) -> float:
+        """The combination over it has the mean diagonal DIAGONAL."""
+        trace = sum(abs(factor) * part.matrix.absolute_trace for factor, part in combination)
+        return float(trace / self._unknowns / DIAGONAL)
+
     def _combine(self, combination: Combination, fixed: Indices) -> float:
-        """Fill the work matrix with the combination over a scale, which is returned."""
-        own = sum(abs(f) * np.abs(part.matrix.diagonal).sum() for f, part in combination)
-        scale = float(self.comm.allreduce(own)) / self._unknowns / DIAGONAL
-        self._matrix.zeroEntries()
-        for factor, part in combination:
-            self._matrix.axpy(factor / scale, part.matrix.mat, self._structure)
-        self._matrix.zeroRowsColumns((fixed + self._first_row).astype(PETSc.IntType), DIAGONAL)
+        """Fill the work matrix afresh with the combination over a scale, which is returned."""
+        scale = self._scale(combination)
+        self._blend.forget()
+        self._blend.set(factors_of(combination, over=scale), fixed)
+        self._blend.clear_columns(fixed)
+        return scale
+
+    def _update(self, combination: Combination, fixed: Indices, slack: float) -> float:
+        """The same for the pointwise solvers, by adding only what has changed."""
+        scale = self._scale(combination)
+        nearest = self._blend.nearest(factors_of(combination), slack)
+        if nearest and scale / DRIFT < nearest[0] < scale * DRIFT:
+            scale, factors = nearest
+        else:
+            factors = factors_of(combination, over=scale)
+        self._blend.set(factors, fixed)
         return scale
 
     def _solve(
@@ -194,13 +206,16 @@ class Krylov:
     ) -> Array:
         given = np.array(rhs)
         given[fixed] = 0
-        size = greatest(self.comm, np.abs(given))
+        size = greatest(self.comm, np.array([given.max(initial=0), -given.min(initial=0)]))
         if size == 0:
             return given
-        scale, ksp = self._combine(combination, fixed), self._solver(name)
+        ksp = self._solver(name)
+        if name in _POINTWISE:
+            scale = self._update(combination, fixed, SLACK * max(reduction, FINEST))
+        else:
+            scale = self._combine(combination, fixed)
         if name == "geometric" and self._hierarchy:
-            scaled = [(factor / scale, part) for factor, part in combination]
-            self._hierarchy.combine(scaled, DIAGONAL, ksp.getPC())
+            self._hierarchy.combine(self._blend.factors)
         if name != "own" or "ksp_rtol" not in self._own:
             ksp.setTolerances(rtol=max(reduction, FINEST))
         given /= size

@@ -6,14 +6,16 @@ mesh's own. Every matrix is taken down the levels once, so a new combination cos
 
 import math
 import weakref
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from app.base.arrays import Array
-from app.model.matrix import Combination, Matrix
+from app.model.matrix import Matrix
 from app.model.model import Model
+from app.solvers.blend import Blend, Factors
 from meshes.domain import bounding_box
 from meshes.partition import strides_of
 from meshes.reference import Indices
@@ -21,6 +23,10 @@ from meshes.reference import Indices
 COARSEST = 600  # nodes, which are factorised
 ANISOTROPY = 2.5  # of the cells' sides, beyond which a pointwise smoother fails
 ROUND_OFF = 1e-9  # in cells
+HIGH_DEGREE_SWEEPS = 3  # all forward, which above degree 1 smooths far better than to and fro
+
+_SWEEP = PETSc.Mat.SORType
+_SYMMETRIC = [_SWEEP.LOCAL_SYMMETRIC_SWEEP]
 
 
 def has_a_lattice(model: Model) -> bool:
@@ -34,7 +40,7 @@ def has_a_lattice(model: Model) -> bool:
 
 
 class Hierarchy:
-    """Levels count from the finest coarse one down."""
+    """The coarse levels, from the finest of them down."""
 
     def __init__(self, model: Model) -> None:
         unknowns, self.comm = model.assembler.unknowns, model.comm
@@ -56,22 +62,27 @@ class Hierarchy:
                 np.array(np.unravel_index(np.arange(first, stop), counts + 1)) / counts[:, None]
             )
             self.prolongations.append(prolongation)
-            self._fixed.append((fixed + first).astype(PETSc.IntType))
+            self._fixed.append(fixed)
         self._coarse: weakref.WeakKeyDictionary[Matrix, list[Any]] = weakref.WeakKeyDictionary()
-        self._combined: list[Any] = []
+        self.blends: list[Blend] = []
 
     def _interpolation(self, points: Array, counts: Indices) -> Any:
         """From the lattice to points of the unit box, linearly on the simplices of each cell."""
-        scaled = points.T * counts
-        corner = np.minimum((scaled + ROUND_OFF).astype(int), counts - 1)
-        fractions, strides = scaled - corner, strides_of(counts + 1)
-        order = np.argsort(-fractions, axis=1, kind="stable")
-        weights = -np.diff(np.take_along_axis(fractions, order, axis=1), prepend=1, append=0)
-        nodes = np.cumsum(np.column_stack([corner @ strides, strides[order]]), axis=1)
-        used = weights > ROUND_OFF
-        starts = np.append(0, np.cumsum(used.sum(axis=1)))
-        rows = starts.astype(PETSc.IntType), nodes[used].astype(PETSc.IntType), weights[used]
-        sizes = (len(scaled), None), (None, math.prod(counts + 1))
+        scaled, strides = points * counts[:, None], strides_of(counts + 1)
+        corner = np.minimum((scaled + ROUND_OFF).astype(int), counts[:, None] - 1)
+        fractions, origin = scaled - corner, strides @ corner
+        # A simplex is a walk from the corner along each axis, in the order of falling fractions.
+        nodes, weights = [origin], [1 - fractions.max(axis=0)]
+        for axis, own in enumerate(fractions):
+            walked = np.vstack([fractions[: axis + 1] >= own, fractions[axis + 1 :] > own])
+            nodes.append(origin + strides @ walked)
+            weights.append(own - np.where(walked, 0, fractions).max(axis=0))
+        used = np.array(weights) > ROUND_OFF
+        starts = np.append(0, np.cumsum(used.sum(axis=0))).astype(PETSc.IntType)
+        kept = np.flatnonzero(used.T)
+        columns = np.stack(nodes, axis=1, dtype=PETSc.IntType).take(kept)
+        rows = starts, columns, np.stack(weights, axis=1).take(kept)
+        sizes = (len(origin), None), (None, math.prod(counts + 1))
         return PETSc.Mat().createAIJ(sizes, csr=rows, comm=self.comm)
 
     @staticmethod
@@ -87,8 +98,10 @@ class Hierarchy:
 
     def forget(self, matrix: Matrix) -> None:
         self._coarse.pop(matrix, None)
+        for blend in self.blends:
+            blend.forget()
 
-    def _levels(self, matrix: Matrix) -> list[Any]:
+    def _coarsened(self, level: int, matrix: Matrix) -> Any:
         if matrix not in self._coarse:
             levels = [matrix.mat]
             for prolongation in self.prolongations:
@@ -96,23 +109,48 @@ class Hierarchy:
                 levels.append(product.copy())
                 product.destroy()  # it holds on to work space as large as the finer matrix
             self._coarse[matrix] = levels[1:]
-        return self._coarse[matrix]
+        return self._coarse[matrix][level]
 
-    def combine(self, combination: Combination, diagonal: float, preconditioner: Any) -> None:
-        """Give PETSc's multigrid the levels of this combination."""
-        parts = [(factor, self._levels(part.matrix)) for factor, part in combination]
-        if not self._combined:
-            self._combined = [level.duplicate() for level in parts[0][1]]
-            self._attach(preconditioner)
-        for level, (matrix, fixed) in enumerate(zip(self._combined, self._fixed, strict=True)):
-            matrix.zeroEntries()
-            for factor, levels in parts:
-                matrix.axpy(factor, levels[level], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            matrix.zeroRows(fixed, diagonal)
+    def combine(self, factors: Factors) -> None:
+        """Bring every level to this combination."""
+        if not self.blends:
+            self._coarsened(0, pattern := next(iter(factors)))
+            self.blends = [Blend(level.duplicate()) for level in self._coarse[pattern]]
+        for level, (blend, fixed) in enumerate(zip(self.blends, self._fixed, strict=True)):
+            blend.set(factors, fixed, partial(self._coarsened, level))
 
-    def _attach(self, preconditioner: Any) -> None:
-        finest = len(self.prolongations)  # PETSc counts from the coarsest level up
-        for level, (matrix, up) in enumerate(zip(self._combined, self.prolongations, strict=True)):
-            matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-            preconditioner.setMGInterpolation(finest - level, up)
-            preconditioner.getMGSmoother(finest - level - 1).setOperators(matrix)
+
+class Cycle:
+    """The preconditioner, as PETSc's type "python".
+
+    It smooths only on the way up. That needs no residual on any level, and gains a digit for
+    less than a V-cycle does. It is not symmetric.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, degree: int, coarsest: Any) -> None:
+        """`coarsest` is the KSP for the last level."""
+        self._hierarchy, self._coarsest = hierarchy, coarsest
+        self._vectors = [
+            (up.createVecRight(), up.createVecRight()) for up in hierarchy.prolongations
+        ]
+        # Ranks exchange their values before each sweep. Only on the finest level is it worth
+        # taking the symmetric sweep apart for that, which then costs a little more.
+        apart = [_SWEEP.LOCAL_FORWARD_SWEEP, _SWEEP.LOCAL_BACKWARD_SWEEP]
+        self._finest_sweeps = apart if hierarchy.comm.size > 1 else _SYMMETRIC
+        if degree > 1:
+            self._finest_sweeps = HIGH_DEGREE_SWEEPS * [_SWEEP.LOCAL_FORWARD_SWEEP]
+
+    def apply(self, preconditioner: Any, given: Any, result: Any) -> None:
+        self._descend(0, preconditioner.getOperators()[1], given, result)
+
+    def _descend(self, level: int, mat: Any, given: Any, result: Any) -> None:
+        if level == len(self._vectors):
+            self._coarsest.setOperators(mat)
+            self._coarsest.solve(given, result)
+            return
+        up, (restricted, coarse) = self._hierarchy.prolongations[level], self._vectors[level]
+        up.multTranspose(given, restricted)
+        self._descend(level + 1, self._hierarchy.blends[level].mat, restricted, coarse)
+        up.mult(coarse, result)
+        for sweep in _SYMMETRIC if level else self._finest_sweeps:
+            mat.SOR(given, result, sortype=sweep)

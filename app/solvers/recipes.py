@@ -27,12 +27,17 @@ _LEAN = {
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
 }
+# For a cycle that is not symmetric. Flexible GMRES also saves one cycle at the end.
+_FLEXIBLE_CG = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_fcg_nprealloc": 1}
+_FLEXIBLE_GMRES = {"ksp_type": "fgmres"}
 _GEOMETRIC = {
-    "pc_type": "mg",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "ksp_max_it": 20,  # it needs two or three for a digit; else the materials defeat it
+    "pc_type": "python",
+    "ksp_max_it": 30,  # it needs one or two for a digit; else the materials defeat it
+}
+COARSEST_LEVEL = {
+    "ksp_type": "preonly",
+    "pc_type": "redundant",  # each rank factorises all of it
+    "redundant_pc_factor_shift_type": "inblocks",  # without boundary values it is nearly singular
 }
 _serial = itertools.count()
 
@@ -54,7 +59,7 @@ def recipe(name: str, symmetric: bool, ranks: int) -> Options:
     recipes: dict[str, Options] = {
         "jacobi": {"pc_type": "jacobi", **simple},
         "ssor": {"pc_type": "sor", "pc_sor_omega": OVERRELAXATION if symmetric else 1, **simple},
-        "geometric": _GEOMETRIC,
+        "geometric": _GEOMETRIC | (_FLEXIBLE_CG if symmetric else _FLEXIBLE_GMRES),
         "lean": _multigrid(_COARSENING | _LEAN) | {"ksp_max_it": PATIENCE},
         "sturdy": _multigrid(_COARSENING) | ({} if symmetric else {"ksp_max_it": 2 * PATIENCE}),
         "own": _multigrid(_COARSENING),
