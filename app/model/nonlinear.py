@@ -1,5 +1,6 @@
 """Operators that are assembled in every step: they hold u, or space and time inseparably."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from app.model.coefficients import Coefficient, holds, mapped
 from app.model.integrals import Integral
 from app.model.loads import Tails
 from app.model.matrix import Matrix, Operator
+from app.model.tabulated import Tabulated, can_be_tabulated
 from app.model.terms import Entry
 from forms.weak import SOURCE, Components, Form, Ufl
 
@@ -24,7 +26,7 @@ class NonlinearOperator:
         assert isinstance(entry.operator, Form)
         self._assembler, self._form, self.key = assembler, entry.operator, entry.key
         self._u = assembler.unknowns.function(np.zeros(assembler.unknowns.size))
-        self._vector = tails.assembling(entry.coefficient, self._residual)
+        self._vector = self._assembling(tails, entry.coefficient)
         self._slopes = list(self._jacobian_integrals(entry.coefficient))
         parts = (part for parts in entry.coefficient.values() for part in parts)
         self.kinked = any(kink.has(U) for part in parts for kink in part.atoms(*KINKS, Opaque))
@@ -32,6 +34,12 @@ class NonlinearOperator:
         if self._form.flux and holds(entry.coefficient, U):
             traits = traits._replace(symmetric=False)
         self.jacobian = Operator(Matrix(assembler.zero_matrix(), traits))
+
+    def _assembling(self, tails: Tails, coefficient: Coefficient) -> Callable[[Instant], Array]:
+        if not can_be_tabulated(self._assembler, self._form, coefficient):
+            return tails.assembling(coefficient, self._residual)
+        tabulated, u = Tabulated(self._assembler, coefficient), self._u.x.array
+        return lambda _: tails.attach(tabulated.vector(u))
 
     def _integral(self, coefficient: Coefficient, factor: Ufl) -> Integral:
         """The form at the present u, with its coefficient multiplied by the factor."""

@@ -1,0 +1,55 @@
+"""Loads of a function of u by NumPy, against the compiled forms."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from app.base.instant import START
+from app.model import nonlinear, tabulated
+from app.run.run import start_run
+from tests.support import box, case, command
+
+PROBLEMS = {
+    "line": {"mesh": box(1, 9, degree=2), "equation": {"source": "exp(u) / (2 + u^2)"}},
+    "square": {"mesh": box(2, 12, size=[2, 0.5]), "equation": {"source": "u - u^3"}},
+    "cubic": {"mesh": box(2, 5, degree=3), "equation": {"source": "(1 - u)^2 * sqrt(u)"}},
+    "cube": {"mesh": box(3, 4, degree=2), "equation": {"source": "tanh(u^2)^2"}},
+    "regions": {
+        "mesh": box(2, 9, layers={"a": 1, "b": 0.3, "c": 2}),
+        "equation": {"source": {"a": "u^2", "b": 0, "c": "-3 * log(u)"}},
+        "interface": {"a": {"b": {"transfer": 2}}},
+    },
+}
+
+
+def terms_in_u(sections, comm):
+    model = start_run(case(time={"steps": 2}, **sections), comm).model
+    x, y, z = model.assembler.unknowns.points
+    return [operator(2 + np.sin(3 * x + 2 * y - z), START) for operator in model.nonlinear]
+
+
+def compare(sections, comm):
+    with (
+        mock.patch.object(tabulated, "BATCH", 100),
+        mock.patch.object(nonlinear, "Tabulated", wraps=tabulated.Tabulated) as made,
+    ):
+        found = terms_in_u(sections, comm)
+    assert made.call_count == len(found) > 0
+    with mock.patch.object(nonlinear, "can_be_tabulated", return_value=False):
+        np.testing.assert_allclose(found, terms_in_u(sections, comm), rtol=1e-11, atol=1e-15)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_load_is_that_of_the_compiled_form(name):
+    compare(PROBLEMS[name], MPI.COMM_SELF)
+
+
+def test_so_it_is_on_three_ranks():
+    command(__file__, ranks=3)
+
+
+if __name__ == "__main__":
+    for problem in PROBLEMS.values():
+        compare(problem, MPI.COMM_WORLD)
