@@ -15,7 +15,7 @@ from app.solvers.galerkin import settle
 from app.solvers.krylov import Krylov
 from app.solvers.newton import Newton
 from app.solvers.on_mesh import OnMesh
-from app.solvers.residual import MAX_CORRECTIONS, Criterion
+from app.solvers.residual import EPSILON, MAX_CORRECTIONS, Criterion, Sizes
 from app.stepping.step_equation import Coordinates, Rule, Solution, StepEquation
 
 RECYCLED = 10
@@ -24,6 +24,7 @@ GOOD_GUESS = 1e-3  # a residual below this share of its step's terms
 MOST_POLISHES = 4
 POLISH_MARGIN = 0.03  # lower, since the next guesses magnify what a step leaves
 NEWTON_REDUCTION = 1e-4  # beyond it, what a correction leaves is the linearisation's own error
+CLEAR = 100  # a residual this far above round-off is corrected without a new look at that
 
 
 class Full(OnMesh):
@@ -41,6 +42,7 @@ class Full(OnMesh):
         for mode in model.constraints.modes:
             self.basis.adopt(mode)
         self._recent: deque[Array] = deque(maxlen=RECYCLED)
+        self._noise = np.inf  # as last measured
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         self._recycle()
@@ -95,22 +97,33 @@ class Full(OnMesh):
         cost half as much."""
         if self.model.kirchhoff.needs or self._modes or len(self.model.zones) > 1:
             return None
-        factors, delta = slopes[0] + equation.kappa * slopes[1], newton.delta
+        factors = slopes[0] + equation.kappa * slopes[1]
         combination = list(zip(factors, self.model.all_operators, strict=True))
+        solution = equation.solution(equation.kappa, newton.delta)
         earlier: list[Array] = []
         while len(earlier) < MOST_POLISHES:
-            solution, residual, sizes = newton.advance(
-                equation.solution(equation.kappa, delta), load
-            )
+            solution, residual, sizes = newton.advance(solution, load)
             if not sizes.residual[0] <= GOOD_GUESS * sizes.scale < np.inf:
                 break
+            sizes = self._sparing_noise(sizes, is_guess=not earlier)
             excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
             if excess <= 1:
                 return solution
             newton.follow(earlier)
             reduction = max(POLISH_MARGIN / excess, NEWTON_REDUCTION)
-            delta = delta + self.krylov.solve(combination, residual, reduction)
+            solution = _corrected(solution, self.krylov.solve(combination, residual, reduction))
         return None
+
+    def _sparing_noise(self, sizes: Sizes, is_guess: bool) -> Sizes:
+        """Round-off costs many passes to measure. To allow for none costs at worst a solve."""
+        if is_guess and sizes.residual[0] > CLEAR * EPSILON * self._noise:
+            return sizes._replace(noise=lambda: np.zeros(1))
+
+        def noise() -> Array:
+            (self._noise,) = measured = sizes.noise()
+            return measured
+
+        return sizes._replace(noise=noise)
 
     def _jacobians_changed(self) -> None:
         for place in range(len(self.model.operators), len(self.basis.matrices)):
@@ -165,3 +178,10 @@ class Full(OnMesh):
         keep = np.vstack(kept)
         self.basis.compress(keep)
         self._recent = deque(recent @ keep.T, maxlen=RECYCLED)
+
+
+def _corrected(solution: Solution, correction: Array) -> Solution:
+    """It takes over the operands, which it changes in place."""
+    for operand, slope in zip(solution.operands, solution.slopes, strict=True):
+        operand += slope * correction
+    return solution._replace(delta=solution.delta + correction)

@@ -6,6 +6,7 @@ The Jacobians are kept from step to step, and assembled again only when the iter
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import reduce
 
 import numpy as np
 
@@ -42,17 +43,20 @@ class Newton:
             self._linearise()
 
     def _move_to(self, delta: Array) -> None:
-        self.delta, self._v = delta, self.equation.u + self.equation.theta * delta
-        now = self.equation.middle
-        self._values = np.array([operator(self._v, now) for operator in self.model.nonlinear])
+        self.delta, self._v = delta, self.equation.theta * delta
+        self._v += self.equation.u
+        self._values = [
+            operator(self._v, self.equation.middle) for operator in self.model.nonlinear
+        ]
 
     def sides(self, lift: Array) -> Array:
         """Their share in the residual of the lift, as two rows for p + κ q."""
         equation, step = self.equation, self.equation.theta * (lift - self.delta)
-        linearised = self._values[:, : self.model.size] + [
-            operator.jacobian.matrix @ step for operator in self.model.nonlinear
+        linearised = [
+            value[: self.model.size] + operator.jacobian.matrix @ step
+            for value, operator in zip(self._values, self.model.nonlinear, strict=True)
         ]
-        sides = -equation.factors @ linearised
+        sides = -equation.factors @ np.array(linearised)
         if equation.carried is not None:
             sides[0] -= equation.carried
         return np.asarray(sides)
@@ -66,7 +70,7 @@ class Newton:
             self._move_to(solution.delta)
         equation, size = self.equation, self.model.size
         factors = equation.factors[0] + solution.kappa * equation.factors[1]
-        moved = -factors @ self._values
+        moved = reduce(np.add, map(np.multiply, -factors, self._values))
         if equation.carried is not None:
             moved[:size] -= equation.carried
         residual, sizes = self.criterion.on_mesh(solution, load + moved[:size], np.asarray)
@@ -100,7 +104,7 @@ class Newton:
             self._last_good, self._residual = self.delta, residual
             return False
         self._move_to(self._last_good + DAMPING * np.nan_to_num(self.delta - self._last_good))
-        if not np.isfinite(self.model.comm.allreduce(self._values.sum())):
+        if not np.isfinite(self.model.comm.allreduce(np.sum(self._values))):
             raise StepError(
                 "a term in u is NaN or overflows. Under a root or a logarithm, u may have dipped "
                 "below 0: write max(u, 0) there."

@@ -80,13 +80,17 @@ class Criterion:
     def residual(self, load: Array, operands: Array) -> tuple[Array, Array]:
         """The load less each operator times its operand, and inertia's part. Both are reused."""
         product, residual, inertia = self._work
-        inertia[:], residual[:] = 0, load
-        for (matrix, inertial), operand in zip(self.model.operators, operands, strict=True):
-            if inertial:
-                inertia += matrix.multiply(operand, product)
-            else:
-                residual -= matrix.multiply(operand, product)
-        residual -= inertia
+        pairs, inertial = (
+            list(zip(self.model.operators, operands, strict=True)),
+            self.model.inertial,
+        )
+        (first, operand), *others = pairs[:inertial]
+        first.matrix.multiply(operand, inertia)
+        for (matrix, _), operand in others:
+            inertia += matrix.multiply(operand, product)
+        np.subtract(load, inertia, out=residual)
+        for (matrix, _), operand in pairs[inertial:]:
+            residual -= matrix.multiply(operand, product)
         return residual, inertia
 
     def on_mesh(self, solution: Solution, load: Array, expand: Map) -> tuple[Array, Sizes]:
