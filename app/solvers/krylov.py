@@ -26,6 +26,7 @@ REUSE_WITHIN = 3.5  # the factor by which the matrices' shares may drift under o
 LEAD = 2.5  # while the steps grow, a preconditioner is made for a mass term this much smaller
 SLACK = 0.1  # of the reduction: a factor that has moved by less is left as it is in the matrix
 DRIFT = 100  # the factor by which updates may take the matrix's mean diagonal from DIAGONAL
+NEARLY_SINGULAR = 1e10  # a stiffness at which the updates' round-off could drown the mass term
 FINEST = 1e-14  # reduction of the residual: round-off allows no more
 FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
 
@@ -105,6 +106,8 @@ class Krylov:
         combination = [(factor, part) for factor, part in combination if factor]
         self._forget_what_has_changed(combination)
         measure, inertia = self._extremes.of(combination)
+        if measure > NEARLY_SINGULAR:
+            self._blend.forget()
         name = self._choose(combination, measure)
         while True:
             if name == self._general != "geometric":
@@ -233,6 +236,8 @@ class Krylov:
         try:
             ksp.solve(self._given, self._result)
         except PETSc.Error as error:
+            if isinstance(error.__cause__, KeyboardInterrupt | SystemExit):  # within the cycle
+                raise error.__cause__ from None
             raise SolveError(f"the KSP solve failed: {recipes.last_line(error)}") from None
         finally:
             self._given.resetArray()

@@ -9,7 +9,7 @@ from app.model.matrix import times
 from app.run.run import start_run
 from app.runtime.parallel import dot, greatest
 from app.solvers.krylov import stiffness
-from app.solvers.multigrid import Hierarchy
+from app.solvers.multigrid import Cycle, Hierarchy
 from app.solvers.rates import IN_PROPORTION, Extremes
 from tests.support import box, case, command
 
@@ -70,6 +70,19 @@ def test_a_solve_follows_a_jacobian_that_has_changed():
         for level in (1, 1e3, 5):
             model.nonlinear[0].linearise(np.full(model.size, level), START)
             assert reduction_reached(space, combination_of(model, inertia), 1e-8) < 2e-8
+
+
+def test_an_interrupt_within_the_cycle_reaches_the_caller(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    space = space_of(MPI.COMM_SELF, **PROBLEMS["square"])
+    combination = combination_of(space.model, 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(Cycle, "_descend", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            space.krylov.solve(combination, np.ones(space.model.size), 1e-3)
+    assert reduction_reached(space, combination, 1e-3) < 1e-3
 
 
 def test_the_extreme_rates_follow_the_factors():
