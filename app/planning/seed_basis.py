@@ -27,6 +27,7 @@ STRETCHES = 3  # later jumps in the data excite nothing new
 BELOW_THE_FIRST_STEP = 10  # a fixed grid cannot see modes that are faster than this times its rate
 FRUITFUL = 0.25  # KSP solves for each step, below which another pass is not worth taking
 LONG_RUN, THINNED_STEPS = 800, 50  # such a run is first taken in so many of its steps
+FINE_IN_TIME = 5  # steps for each node along a side, from which the error in space is the greater
 
 
 def seed_basis(
@@ -39,11 +40,12 @@ def seed_basis(
     """One pass for each independent datum, while that still finds much.
 
     A manufactured solution stays within the discretisation error of a few vectors. Long steps
-    stray from those, and pay only before a long run.
+    stray from those, and pay only where the error in space is the greater one.
     """
     model, alpha = space.model, space.model.leading_order
-    is_long = grid is not None and len(grid) >= LONG_RUN
-    if model.manufactured and not is_long:
+    if model.manufactured and not (
+        grid and len(grid) >= max(LONG_RUN, FINE_IN_TIME * model.nodes_across)
+    ):
         return
     rate = space.kappa * space.eigenvalue
     if grid:
@@ -68,7 +70,7 @@ def seed_basis(
             break
     if rank := model.load.fitted_rank:  # a source that moves has a new shape at every time
         take(Grid((Stretch(0.0, edges[-1], graded(edges[-1], rank, 1)),)))
-    elif grid and is_long and not model.load.rest:
+    elif grid and len(grid) >= LONG_RUN and not model.load.rest:
         take(_thinned(grid))
 
 
