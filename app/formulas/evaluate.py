@@ -12,7 +12,7 @@ import sympy
 from app.base.arrays import Array
 from app.base.instant import START, Course, Instant
 from app.formulas import special
-from app.formulas.symbols import SPACE, Expr, Opaque, T, step
+from app.formulas.symbols import SPACE, Expr, Opaque, T, step, varies_in_space
 
 ROUND_OFF = 1e-15
 NEARLY_ZERO = 1e-100
@@ -65,7 +65,8 @@ def evaluator(expr: Expr) -> Evaluator:
     if line := linear_in_time(expr):
         return _line(*line)
     parts = [evaluator(argument) for argument in expr.args]
-    if expr.is_Add:
+    if expr.is_Add:  # numbers meet first, so that each costs no pass over the points
+        parts = [evaluator(term) for term in sorted(expr.args, key=varies_in_space)]
         return lambda values: reduce(operator.add, [part(values) for part in parts])
     if expr.is_Mul:
         return _product(expr, parts)

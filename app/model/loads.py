@@ -102,7 +102,8 @@ def _at_nodes(
 
     def samples(instant: Instant) -> Array:
         with together(unknowns.comm):
-            return np.concatenate([at_points(f, x, instant) for f, x in points.items()])
+            first, *others = (at_points(f, x, instant) for f, x in points.items())
+        return np.concatenate([first, *others]) if others else first
 
     return samples
 

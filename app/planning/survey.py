@@ -84,7 +84,7 @@ class _Pass:
         self.stepper, self.features, self.tick = stepper, features, tick
         self.floor, self.least_change = floor, least_change
         self.found = Survey()
-        self._last_xis: list[float] = []  # of the last stretch that was surveyed
+        self._pattern: list[float] = []  # the ξ of the last stretch that needed steps of its own
 
     def run(self) -> Survey:
         """Plain rows get no samples, and no steps either once nothing else is to come."""
@@ -125,13 +125,13 @@ class _Pass:
         xi, before, stuck = 0.0, 0.0, 0
         width = FIRST_WIDTH * (1 + stiffness) ** (-features.power / features.alpha / 2)
         least = max(NARROWEST_FIRST * width, (SMALLEST / length) ** (1 / grading))
-        is_alike = self._last_xis and self._last_xis[0] <= MOST_GROWTH * width and not marks
-        pattern = self._last_xis if is_alike and len(features.edges) > LONG_RECORD else []
-        self._last_xis = []
-        for stop, target, sample in self._repeat(origin, end, pattern):
+        taken_xis: list[float] = []
+        for stop, target, sample in self._repeat(origin, end, _fitted(self._pattern, width, marks)):
             yield stop, sample
-            self._last_xis.append(target)
+            taken_xis.append(target)
             xi, before, width = target, target - xi, target - xi
+        if xi < 1 and len(features.edges) > LONG_RECORD:
+            self._pattern = taken_xis  # it grows with the steps below
         while xi < 1:
             self.tick()
             narrowest = NARROWEST * xi or least
@@ -159,7 +159,7 @@ class _Pass:
             self.stepper.accept(steps)
             self.found.size = size
             yield stop, Sample((xi + target) / 2, bend / taken**2, size)
-            self._last_xis.append(target)
+            taken_xis.append(target)
             xi, before = target, taken
 
     def _repeat(
@@ -203,6 +203,18 @@ class _Pass:
         if before:
             bend += norm(delta - width / before * step.earlier_delta) * width / (width + before)
         return bend
+
+
+def _fitted(xis: list[float], first_width: float, marks: list[float]) -> list[float]:
+    """Another stretch's steps, divided where they are too wide for the landmarks of this one."""
+    if not xis or xis[0] > min(MOST_GROWTH * first_width, _reach(marks, 0)):
+        return []
+    fitted = xis[:1]
+    for stop in xis[1:]:
+        while stop - (xi := fitted[-1]) > STRETCHED * (reach := _reach(marks, xi)):
+            fitted.append(xi + max(min(reach, (stop - xi) / 2), NARROWEST * xi))
+        fitted.append(stop)
+    return fitted
 
 
 def _reach(marks: list[float], xi: float) -> float:

@@ -22,7 +22,12 @@ class Basis:
     def __init__(self, comm: MPI.Comm, size: int, room: int, matrices: Sequence[Matrix]) -> None:
         self.vectors, self.matrices = Orthonormal(comm, room, size), list(matrices)
         self.projected = np.zeros((len(matrices), 0, 0))
-        self.images = np.empty((len(matrices), size))
+        self._unsymmetric = [
+            place for place, each in enumerate(matrices) if not each.traits.symmetric
+        ]
+        # After the images come those under the transposes of the matrices that are not symmetric.
+        self._work = np.empty((len(matrices) + len(self._unsymmetric), size))
+        self.images = self._work[: len(matrices)]
         self.constant_row: int | None = None
 
     def __len__(self) -> int:
@@ -42,21 +47,21 @@ class Basis:
         self._project_newest()
 
     def _project_newest(self) -> None:
+        """All products with the basis come from one pass over it."""
         newest, count = self.vectors.rows[-1], len(self)
         for matrix, image in zip(self.matrices, self.images, strict=True):
             matrix.multiply(newest, image)
             if count - 1 == self.constant_row and _kills_constants(matrix):
                 image[:] = 0
         self.projected = np.pad(self.projected, ((0, 0), (0, 1), (0, 1)))
-        columns = self.vectors.project(self.images)
-        for matrix, small, column in zip(self.matrices, self.projected, columns, strict=True):
-            small[-1] = column if matrix.traits.symmetric else self._row(matrix, newest)
-            small[:, -1] = column
+        for place, image in zip(self._unsymmetric, self._work[len(self.matrices) :], strict=True):
+            self.matrices[place].multiply(newest, image, transposed=True)
+        columns = self.vectors.project(self._work)
+        rows = dict(zip(self._unsymmetric, columns[len(self.matrices) :], strict=True))
+        for place, (matrix, small) in enumerate(zip(self.matrices, self.projected, strict=True)):
+            small[-1], small[:, -1] = rows.get(place, columns[place]), columns[place]
             if self.constant_row is not None and self.constant_row < count:
                 self._forget_round_off(matrix, small, self.constant_row)
-
-    def _row(self, matrix: Matrix, vector: Array) -> Array:
-        return self.vectors.project(matrix.transposed_times(vector))
 
     @staticmethod
     def _forget_round_off(matrix: Matrix, small: Array, constant: int) -> None:
