@@ -87,19 +87,17 @@ class Data:
         """The weights at many instants, up to the first at which they do not hold all the data."""
         table = tabulated(self.courses, instants)
         count = 0 if self.rest else leading(np.isfinite(table.sum(axis=1)))
-        if not self._fitted or not count:
-            return np.zeros((0, len(self.vectors))) if not count else np.asarray(table[:count])
+        if not self._fitted:
+            return np.asarray(table[:count])
         each = instants.each()[:count]
-        self._fit([instant for instant in each if not self._recall(instant)])
-        rows = [
-            moment.weights for moment in takewhile(lambda m: not m.unsplit, map(self._moment, each))
-        ]
-        return np.reshape(rows, (len(rows), len(self.vectors)))
+        self._remember([instant for instant in each if not self._recall(instant)])
+        moments = takewhile(lambda moment: not moment.unsplit, map(self._moment, each))
+        return np.reshape([moment.weights for moment in moments], (-1, len(self.vectors)))
 
     def _recall(self, instant: Instant) -> _Moment | None:
         return self._known.get(instant) or self._older.get(instant)
 
-    def _fit(self, instants: list[Instant]) -> None:
+    def _remember(self, instants: list[Instant]) -> None:
         if len(self._known) > REMEMBERED:
             self._older, self._known = self._known, {}
         fits = [fit(instants) for _, fit in self._fitted] if instants else []
@@ -114,7 +112,7 @@ class Data:
     def _moment(self, instant: Instant) -> _Moment:
         if moment := self._recall(instant):
             return moment
-        self._fit([instant])
+        self._remember([instant])
         return self._known[instant]
 
     def weights(self, instant: Instant) -> Array:

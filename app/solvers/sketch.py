@@ -47,18 +47,13 @@ class Sketch:
 
     def norms(self, operands: Array, weights: Array) -> tuple[Array, Array]:
         """Of the residual, and of the larger side, in one step or in many."""
-        residual, scale = self.residual(operands, weights)
-        return np.sqrt(np.vecdot(residual, residual)), scale
-
-    def residual(self, operands: Array, weights: Array) -> tuple[Array, Array]:
-        """A short vector that is as long as the residual, and the norm of the larger side."""
         *steps, operators, size = operands.shape
         operands, split = operands.reshape(*steps, operators * size), self._inertial * size
         images = self._images.reshape(len(self._loads), operators * size).T
         load, inertia = weights @ self._loads.T, operands[..., :split] @ images[:split]
         residual = load - inertia - operands[..., split:] @ images[split:]
         scale = np.maximum(np.vecdot(load, load), np.vecdot(inertia, inertia))
-        return CAUTION * residual, np.sqrt(scale)
+        return CAUTION * np.sqrt(np.vecdot(residual, residual)), np.sqrt(scale)
 
     def noise(self, solution: Solution) -> float:
         sizes = summands(solution, solution.delta, solution.operands)

@@ -52,7 +52,8 @@ class Subspace:
         self._projected = tested[:, :, reduced.lifts :]
         self.dense = Dense(self._projected, self.krylov.symmetric)
         self._diagonal: Diagonal | None = None
-        self._may_diagonalise, self._diagonal_refused = self.krylov.symmetric and free > 0, False
+        self._may_diagonalise = self.krylov.symmetric and free > 0
+        self._diagonal_refused = False  # whether the last block ended at a residual too large
         self._wide = tested.transpose(0, 2, 1).reshape(operators * self._size, free)
         self._loads = reduced.loads.on(reduced.rows)[reduced.lifts :]
 
@@ -93,10 +94,9 @@ class Subspace:
 
     def sides(self, operands: Array, loads: Array) -> Array:
         """The load less the operators' part, tested, as rows for p + κ q; for one step or many."""
-        *rows, _, _ = operands.shape
-        sides = -(operands.reshape(math.prod(rows), len(self._wide)) @ self._wide).reshape(
-            *rows, len(self._loads)
-        )
+        rows = operands.shape[:-2]
+        tested = operands.reshape(math.prod(rows), len(self._wide)) @ self._wide
+        sides = -tested.reshape(*rows, len(self._loads))
         sides[..., 0, :] += loads @ self._loads.T
         return sides
 
@@ -117,9 +117,8 @@ class Subspace:
             self._diagonal_refused = False
             combination = list(zip(solution.slopes, self.model.operators, strict=True))
             if excess < LOOK_AHEAD and len(earlier) == 1:
-                combination = with_less_inertia(
-                    combination, max(LOOK_AHEAD, LONGER**self.model.leading_order)
-                )
+                less = max(LOOK_AHEAD, LONGER**self.model.leading_order)
+                combination = with_less_inertia(combination, less)
             before = self.coordinates
             rhs = self.criterion.in_worst_zone(residual())
             self.reduced.absorb(self.krylov.solve(combination, rhs, MARGIN / excess))
@@ -165,9 +164,8 @@ class Subspace:
         load = self.model.load
         sides = self.sides(pasts, load.weights(instant))
         if not load.splits_at(instant):
-            sides[0] += self.restrict(load.remainder(instant)[: self.model.size])[
-                self.reduced.lifts :
-            ]
+            remainder = self.restrict(load.remainder(instant)[: self.model.size])
+            sides[0] += remainder[self.reduced.lifts :]
         return sides
 
     def apply(self, functional: Functional, u: Array) -> Array:

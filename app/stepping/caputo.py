@@ -78,7 +78,6 @@ class Increments(Past):
     ) -> None:
         self.alpha, self.theta, self.parabolas = alpha, theta, parabolas
         self.last_length = 0.0
-        self._last_split: tuple[Intervals, Pieces] | None = None
         no_past = Exponentials(np.zeros(1), np.zeros(1))
         kernel: Kernel = no_past if alpha == 1 else Power(1 / math.gamma(1 - alpha), alpha)
         self.history = history_for(kernel, np.zeros(size), compress)
@@ -89,7 +88,6 @@ class Increments(Past):
     def split(self, intervals: Intervals, u: Array) -> Split:
         """c_{n,j} for the coming steps j, and the sum over those that have been taken."""
         tau, pieces = intervals.length, self._last_pieces(intervals)
-        self._last_split = intervals, pieces
         known, weights = self.history.preview(pieces, pieces, self.theta * tau)
         c, straight = weights.copy(), self._newest * tau**-self.alpha
         of_earlier, of_own = (c.ravel()[j :: len(tau) + 2] for j in (0, 1))  # the two diagonals
@@ -101,10 +99,7 @@ class Increments(Past):
         return Split(c[:, 1:], known + c[:, :1] * self.history.last_row)
 
     def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
-        split, pieces = self._last_split or (None, None)
-        self.history.append(
-            pieces if pieces and split is intervals else self._last_pieces(intervals), deltas
-        )
+        self.history.append(self._last_pieces(intervals), deltas)
         self.last_length = intervals.each[-1].length
 
     def _last_pieces(self, coming: Intervals) -> Pieces:

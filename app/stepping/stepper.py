@@ -12,7 +12,7 @@ import numpy as np
 
 from app.base.arrays import Record
 from app.base.errors import SolveError, StepError
-from app.base.instant import START, Instant
+from app.base.instant import START
 from app.stepping import coefficient
 from app.stepping.grids import Interval, Intervals
 from app.stepping.integrator import Integrator
@@ -79,34 +79,33 @@ class Stepper:
 
     def _solve_many(self, posed: Posed) -> Solutions | None:
         """Those of the next steps that pass as they are, if any does."""
-        count, state = min(self._reach, posed.left), self.state
+        count = min(self._reach, posed.left)
         if count == 1 or not self.space.has_a_small_basis:
             return None
-        equation, solutions = posed.equation(count, state.u, state.peak), None
-        w, intervals = coefficient.memory_weights(equation.slopes), posed.next_intervals(count)
+        solutions = None
         with suppress(SolveError):  # the step that meets it alone reports it
-            if self.equation.kirchhoff_has_u:
-                projection = self.space.project(equation, None)
-                self._settle_in_turn(projection, intervals.each, w.tolist(), equation.middles)
-            else:
-                kappas = self.space.kirchhoff_of_rows(state.u[None], equation.middles)
-                projection = self.space.project(equation, coefficient.usable(kappas, w))
-            solutions = projection.checked()
+            solutions = self._project(posed, count).checked()
         self._reach = BOLDER * count if solutions and len(solutions.u) == count else 1
         return solutions
 
-    def _settle_in_turn(
-        self, projection: Projection, intervals: list[Interval], w: list[float], middles: Instant
-    ) -> None:
+    def _project(self, posed: Posed, count: int) -> Projection:
         state, theta, scheme = self.state, self.integrator.theta, self.integrator.scheme
+        equation = posed.equation(count, state.u, state.peak)
+        w = coefficient.memory_weights(equation.slopes)
+        if not self.equation.kirchhoff_has_u:
+            kappas = self.space.kirchhoff_of_rows(state.u[None], equation.middles)
+            return self.space.project(equation, coefficient.usable(kappas, w))
+        projection = self.space.project(equation, None)
+        steps = zip(
+            posed.next_intervals(count).each, equation.middles.each(), w.tolist(), strict=True
+        )
         with suppress(SolveError):
-            for interval, own, now in zip(
-                intervals[: projection.count], w, middles.each(), strict=False
-            ):
-                guess, rule = scheme.coefficient(self.space, state, interval, theta, own)
-                kappa, delta = projection.solve_next(state.u, now, rule, guess)
+            for interval, middle, own_w in islice(steps, projection.count):
+                guess, rule = scheme.coefficient(self.space, state, interval, theta, own_w)
+                kappa, delta = projection.solve_next(state.u, middle, rule, guess)
                 number, u, trend = state.number + 1, state.u + delta, kappa - state.kappa
                 state = State(number, u, delta, interval.length, kappa, trend, state.peak)
+        return projection
 
     def _solve_one(self, posed: Posed) -> Solutions:
         equation, rule = self._equation_of_one(posed)

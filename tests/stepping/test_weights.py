@@ -11,6 +11,7 @@ from app.planning.fixed import fixed_grid
 from app.stepping import grids
 from app.stepping.caputo import L1, Alikhanov
 from app.stepping.grids import Grid, Intervals, Stretch
+from app.stepping.kernels import Power
 
 KINDS = ["uniform", "graded", "two-part", "resolved"]
 
@@ -117,3 +118,15 @@ def test_bad_grids_are_repaired_with_the_reason(kind, alpha, reason):
     assert len(steps) == 64
     assert steps.min() >= 0.99 * grids.SMALLEST
     assert (steps[1:] / steps[:-1]).min() > 4 / 7
+
+
+@pytest.mark.parametrize("beta", [0.999, 0.5, 0.01, -0.5, -2, -7.5])
+def test_a_powers_moments_match_mpmath(beta):
+    gaps = np.array([0.1, 0.5, 0.6, 3, 1e4, 1e9])
+
+    def moment(k, gap):
+        return float(mpmath.quad(lambda x: x**k * (gap + (1 - x) / 2) ** -beta / 2, [-1, 1]))
+
+    with mpmath.workdps(40):
+        expected = [[moment(k, gap) for gap in gaps.tolist()] for k in (0, 1)]
+    np.testing.assert_allclose(Power(1, beta).moments(gaps, np.ones(6)), expected, rtol=1e-12)
