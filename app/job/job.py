@@ -147,7 +147,8 @@ class Job:
         return adaptation.snapshot(self.choice)
 
     def _march(self) -> None:
-        lookout, blocks = Lookout(self.run), self.run.blocks()
+        frames = self.results.coming_frames if self.results else []  # a stop may follow each
+        lookout, blocks = Lookout(self.run), self.run.blocks(pauses=frames)
         self.terminal.begin(self.run.stepper.state.number, self.steps)
         while steps := self._next(blocks):
             if self.results:

@@ -77,6 +77,10 @@ class Results:
         if self._pending[-1:] == [0]:
             self._write_frame(run.initial_field())
 
+    @property
+    def coming_frames(self) -> list[float]:
+        return self._pending[::-1]
+
     def record(self, steps: Steps) -> None:
         while self._pending and (step := steps.holding(time := self._pending[-1])):
             if time > step.interval.end:  # by round-off: it belongs after the jump

@@ -1,6 +1,6 @@
 """One case as a stream of steps. It prints and writes nothing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -139,12 +139,12 @@ class Run:
         """One at a time, though the series and the stepper may be a block ahead."""
         return chain.from_iterable(self.blocks())
 
-    def blocks(self, most: int = 0) -> Iterator[Steps]:
-        """With `most`, no data are read further ahead than so many steps."""
+    def blocks(self, most: int = 0, pauses: Iterable[float] = ()) -> Iterator[Steps]:
+        """The arguments shorten them, as in `march`."""
         plan, alarms = self.plan or self.choose_steps(), self.alarms()
         coming = islice(plan.grid, self.stepper.state.number, None)
         try:
-            for steps in march(self.stepper, coming, most):
+            for steps in march(self.stepper, coming, most, pauses):
                 self.series.record(steps)
                 if warning := alarms.check(steps):
                     self.warn(warning)

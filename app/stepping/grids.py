@@ -1,6 +1,7 @@
 """Time grids: one stretch of offsets between each two breakpoints of the data."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
@@ -80,6 +81,11 @@ class Intervals:
             offset = self.stop if theta == 1 else self.start + theta * self.length
             self._instants[theta] = Instant.all_within(self.origin, offset, self.end)
         return self._instants[theta]
+
+
+def first_to_reach(intervals: Sequence[Interval], time: float) -> int:
+    """The place of the first that ends at this time or later, or else their number."""
+    return bisect_left(intervals, time, key=lambda interval: interval.time * (1 + SAME_TIME))
 
 
 class Stretch(NamedTuple):

@@ -14,7 +14,7 @@ from app.base.arrays import Record
 from app.base.errors import SolveError, StepError
 from app.base.instant import START
 from app.stepping import coefficient
-from app.stepping.grids import Interval, Intervals
+from app.stepping.grids import Interval, Intervals, first_to_reach
 from app.stepping.integrator import Integrator
 from app.stepping.nonlinear import NonlinearPasts
 from app.stepping.posed import Posed
@@ -200,15 +200,21 @@ class Stepper:
         self.nonlinear.restore(record["nonlinear"])
 
 
-def march(stepper: Stepper, intervals: Iterable[Interval], most: int = 0) -> Iterator[Steps]:
-    """With `most`, it never looks further ahead than so many steps."""
-    coming, waiting = iter(intervals), list[Interval]()
+def march(
+    stepper: Stepper, intervals: Iterable[Interval], most: int = 0, pauses: Iterable[float] = ()
+) -> Iterator[Steps]:
+    """With `most`, it never looks further ahead than so many steps. A block also ends with each
+    step that reaches one of the times in `pauses`."""
+    coming, waiting, stops = iter(intervals), list[Interval](), sorted(pauses, reverse=True)
     while True:
         size = most or stepper.space.block_size
         waiting = waiting or list(islice(coming, size - stepper.state.number % size))
         if not waiting:
             return
+        size = min(size, 1 + first_to_reach(waiting, stops[-1])) if stops else size
         steps = stepper.attempt(waiting[:size])
         stepper.accept(steps)
+        while stops and first_to_reach(steps.intervals.each, stops[-1]) < len(steps):
+            stops.pop()
         del waiting[: len(steps)]
         yield steps

@@ -1,6 +1,5 @@
 """Steps that have been solved: a block of them, with a row for each, and one alone."""
 
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import SolveError
-from app.stepping.grids import SAME_TIME, Interval, Intervals
+from app.stepping.grids import Interval, Intervals, first_to_reach
 from app.stepping.step_equation import Coordinates, Solutions
 
 
@@ -69,9 +68,8 @@ class Steps:
 
     def holding(self, time: float) -> Step | None:
         """The first that ends at this time or later."""
-        ends = self.intervals.each
-        place = bisect_left(ends, time, key=lambda interval: interval.time * (1 + SAME_TIME))
-        return self[place] if place < len(ends) else None
+        place = first_to_reach(self.intervals.each, time)
+        return self[place] if place < len(self) else None
 
     def cut(self, count: int) -> "Steps":
         """The first few."""

@@ -45,10 +45,11 @@ def stop_at(step, problem, monkeypatch):
 
     def record_and_signal(self, taken):
         record(self, taken)
-        monkeypatch.setattr(signals, "received", signal.SIGTERM * (taken.number >= step))
+        monkeypatch.setattr(signals, "received", signal.SIGTERM * (taken.last >= step))
 
     with monkeypatch.context() as patch:
         patch.setattr(Results, "record", record_and_signal)
+        patch.setattr("app.runtime.interrupts.LONGEST_STRIDE", 1)
         with pytest.raises(signals.StoppedError):
             app.simulate(problem, output="results")
     signals.received = 0

@@ -13,14 +13,15 @@ from tests.support import ROOT, assert_same_series, case, command, series, summa
 def stop_half_way(problem, directory, monkeypatch):
     record = Results.record
 
-    def record_and_signal(self, step):
-        record(self, step)
-        if step.number == TIME["steps"] // 2:
+    def record_and_signal(self, steps):
+        record(self, steps)
+        if steps.last >= TIME["steps"] // 2:
             signals.received = signal.SIGTERM
 
     with monkeypatch.context() as patch:
         patch.setattr(Results, "record", record_and_signal)
         patch.setattr(signals, "received", 0)
+        patch.setattr("app.runtime.interrupts.LONGEST_STRIDE", 1)
         with pytest.raises(signals.StoppedError):
             app.simulate(problem, output=directory)
 
