@@ -32,7 +32,7 @@ from app.runtime.interrupts import News, Pacer
 from app.runtime.memory import peak_megabytes
 from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
-from app.stepping.steps import Step, Steps, naming
+from app.stepping.steps import Steps, naming
 from meshes.domain import Domain
 
 
@@ -154,8 +154,8 @@ class Job:
             if self.results:
                 self.results.record(steps)
             lookout.record(steps)
-            with naming(last := steps[-1]):
-                self._look_up(last)
+            with naming(steps[-1]):
+                self._look_up(steps)
         self.terminal.end(self.steps, self.case.time.end)
         self.terminal.close()
         lookout.finish()
@@ -169,8 +169,8 @@ class Job:
                 self._save()
             raise
 
-    def _news(self, ksp_solves: int) -> News | None:
-        news = self.pacer.tick(ksp_solves)
+    def _news(self, ksp_solves: int, steps: int = 1) -> News | None:
+        news = self.pacer.tick(ksp_solves, steps)
         if news and news.signal:
             self._save()
             raise StoppedError(news.signal, f" {self._place()}. Go on with --resume")
@@ -184,10 +184,10 @@ class Job:
         if news := self._news(self._trial_solves):
             self.terminal.planning(news.clock if self.pacer.ticks > 1 else None)
 
-    def _look_up(self, step: Step) -> None:
-        if not (news := self._news(self.run.ksp_solves)):
+    def _look_up(self, steps: Steps) -> None:
+        if not (news := self._news(self.run.ksp_solves, len(steps))):
             return
-        self.terminal.progress(step.number, self.steps, step.interval.time)
+        self.terminal.progress(steps.last, self.steps, steps[-1].interval.time)
         if 0 < 60 * self.case.output.checkpoint_minutes < news.clock - self._saved:
             self._save()
             self._saved = self.comm.bcast(time.monotonic() - self.pacer.began)

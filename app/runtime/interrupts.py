@@ -23,8 +23,8 @@ class Pacer:
         self.comm, self.began, self.ticks = comm, time.monotonic(), 0
         self._next, self._solves, self._last = 1, 0, (0, 0.0)
 
-    def tick(self, ksp_solves: int) -> News | None:
-        self.ticks += 1
+    def tick(self, ksp_solves: int, steps: int = 1) -> News | None:
+        self.ticks += steps
         if self.ticks < self._next and ksp_solves == self._solves:
             return None
         news = np.array([signals.received, time.monotonic() - self.began])

@@ -79,7 +79,7 @@ def test_amounts_hold_across_a_contrast_of_1e8(base, far_end):
 def test_a_balance_that_round_off_has_spoiled_is_pointed_out():
     sections = {
         "mesh": box(1, 64),
-        "time": {"end": 1e13, "steps": 60},
+        "time": {"end": 1e11, "steps": 60},  # from 1e13 on, the last step is singular to round-off
         "solver": {"method": "full"},
     }
     equation = {"alpha": 1, "initial": "x", "diffusivity": "1 + x"}
