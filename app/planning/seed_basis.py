@@ -22,11 +22,12 @@ from app.stepping.stepper import Stepper, march
 
 RATIO = 1.7  # of successive values of t^α
 RATIO_IN_A_FLOW = 1.35  # a flow carries u through more shapes in the same time
+RATIO_IF_MANUFACTURED = 3  # only its small error has any shapes to find
 PHASES = (0, 0.5, 0.25, 0.75)  # of a step: each pass falls between the earlier ones
 STRETCHES = 3  # later jumps in the data excite nothing new
 BELOW_THE_FIRST_STEP = 10  # a fixed grid cannot see modes that are faster than this times its rate
 FRUITFUL = 0.25  # KSP solves for each step, below which another pass is not worth taking
-LONG_RUN, THINNED_STEPS = 800, 50  # such a run is first taken in so many of its steps
+LONG_RUN, THINNED_STEPS = 800, 100  # such a run is first taken in so many of its steps
 FINE_IN_TIME = 5  # steps for each node along a side, from which the error in space is the greater
 
 
@@ -52,7 +53,9 @@ def seed_basis(
         first_step = min(stretch.offsets[1] for stretch in grid.stretches)
         rate = min(rate, BELOW_THE_FIRST_STEP * first_step**-alpha)
     data = 1 + len(model.load.vectors) + len(model.constraints.values.vectors)
-    ratio = RATIO_IN_A_FLOW if model.flow else RATIO
+    ratio = (
+        RATIO_IF_MANUFACTURED if model.manufactured else RATIO_IN_A_FLOW if model.flow else RATIO
+    )
     implicit = replace(integrator, scheme=Implicit())
 
     def take(route: Grid) -> bool:
