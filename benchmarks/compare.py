@@ -40,7 +40,9 @@ def compare(options: argparse.Namespace) -> bool:
         if store:
             store.write_text(json.dumps(known, indent=1))
         floor = min(plain(name, dimension, cells, 0, ranks)["final"]["seconds"] for _ in range(2))
-        mine = ours(name, dimension, cells, ranks=ranks, repeats=1 if options.quick else 5)
+        mine = ours(
+            name, dimension, cells, ranks=ranks, repeats=1 if options.quick else options.repeats
+        )
         paper_scheme = ("time.scheme=linearized", "time.grid=graded")
         same = ours(name, dimension, cells, *paper_scheme, ranks=ranks, repeats=1)
         differences = difference(mine, theirs), difference(same, theirs)
@@ -62,6 +64,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", choices=NAMES, help="by default, all")
     parser.add_argument("--quick", action="store_true", help="a quarter of the cells per side")
+    parser.add_argument("--repeats", type=int, default=3, help="of our run, for its median")
     parser.add_argument("--ranks", type=int, default=1)
     parser.add_argument("--plain-results", type=Path, help="a JSON file to keep and reuse them in")
     sys.exit(0 if compare(parser.parse_args()) else "The answers disagree.")

@@ -14,14 +14,17 @@ class Run(NamedTuple):
     name: str = "paper"
 
 
+LARGE = 1_000_000  # unknowns, from which a run is timed only once
 SWEEP = "equation.source=exp(-1000 * ((x - 0.5 - sin(20*pi*t)/2.5)^2 + (y - t)^2))"
 STUDIES = {
-    "steps": [Run(2, 512, (f"time.steps={n}",)) for n in (1000, 10_000, 100_000)],
+    "steps": [Run(2, 512, (f"time.steps={n}",)) for n in (1000, 10_000)],
+    "step": [Run(2, 16, (f"time.steps={n}",)) for n in (1000, 41_000)],
     "extras": [Run(2, 512, (setting,)) for setting in ("output.frames=50", "time.tolerance=1e-6")],
     "degrees": [Run(2, 510 // p, (f"mesh.degree={p}",)) for p in (1, 3)],
     "unknowns": [Run(2, 316), Run(2, 1000), Run(3, 45), Run(3, 99)],
-    "ranks": [Run(2, 1000, ranks=2), Run(3, 99, ranks=2)],
+    "ranks": [Run(*size, ranks=ranks) for size in ((2, 1000), (3, 99)) for ranks in (1, 2)],
     "largest": [Run(2, 2000, ranks=2), Run(3, 125, ranks=2)],
+    "longest": [Run(2, 512, ("time.steps=100000",))],
     "sweep": [
         Run(2, 128, (SWEEP, "time.grid=uniform", f"solver.method={method}"), name="orbit")
         for method in ("auto", "full")
@@ -32,7 +35,7 @@ if __name__ == "__main__":
     print_header("study", "unknowns", "steps", "ranks", "setting", "seconds", "MB", "KSP solves")
     for study in sys.argv[1:] or STUDIES:
         for dimension, cells, settings, ranks, name in STUDIES[study]:
-            repeats = 3 if cells**dimension <= 1_000_000 else 1
+            repeats = 3 if (cells + 1) ** dimension < LARGE else 1
             found = ours(name, dimension, cells, *settings, ranks=ranks, repeats=repeats)
             sizes = f"{found['unknowns']:,} in {dimension}D", f"{found['steps']:,}", ranks
             costs = f"{found['seconds']:.1f}", found["peak_mb"], found["ksp_solves"]

@@ -11,7 +11,8 @@ from app.runtime.parallel import dot, greatest, total
 DEPENDENT = 1e-14  # of a vector's length: what is left below this is round-off
 PASSES, KEPT = 3, 0.3  # Gram-Schmidt is repeated while it leaves less than this share of a vector
 RANGE = 1e120  # a vector this long or short is scaled first, lest squares overflow or underflow
-FEW, STRIP = 4, 2048  # BLAS copies a large matrix to multiply it by a few vectors, but not a strip
+# BLAS copies a large matrix to multiply it by a FEW vectors, but not a strip of so many PRODUCTS.
+FEW, PRODUCTS, WIDEST_STRIP = 8, 900_000, 4096
 
 
 class Orthonormal:
@@ -27,9 +28,10 @@ class Orthonormal:
     def project(self, vectors: Array) -> Array:
         """The products of each vector with each row."""
         rows, size = self.rows.T, vectors.shape[-1]
-        if vectors.ndim == 1 or len(vectors) > FEW or size <= STRIP:
+        if vectors.ndim == 1 or not 1 < len(vectors) <= FEW or size <= WIDEST_STRIP:
             return total(self.comm, vectors @ rows)
-        strips = (slice(first, first + STRIP) for first in range(0, size, STRIP))
+        width = min(PRODUCTS // (len(vectors) * self.count + 1) + 1, WIDEST_STRIP)
+        strips = (slice(first, first + width) for first in range(0, size, width))
         return total(self.comm, reduce(np.add, (vectors[:, part] @ rows[part] for part in strips)))
 
     def absorb(self, vector: Array) -> Array:
