@@ -88,9 +88,8 @@ class Projection:
         if not (count := len(self._kappas)):
             return None
         equation, kappas = self.equation, np.array(self._kappas)
-        slopes = (
-            _at(kappas, self._slopes[:count]) if self._slopes.shape[1] > 1 else self._slopes[:, 0]
-        )
+        slopes = self._slopes[:count]
+        slopes = _at(kappas, slopes) if slopes.shape[1] > 1 else slopes[:, 0]
         count = self._operators.definite(slopes)
         u = equation.u + self._deltas[:count].cumsum(axis=0)
         norms = np.sqrt(np.abs(inner(self.subspace, self.model.measures.l2, u, u)))

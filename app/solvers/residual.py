@@ -80,10 +80,8 @@ class Criterion:
     def residual(self, load: Array, operands: Array) -> tuple[Array, Array]:
         """The load less each operator times its operand, and inertia's part. Both are reused."""
         product, residual, inertia = self._work
-        pairs, inertial = (
-            list(zip(self.model.operators, operands, strict=True)),
-            self.model.inertial,
-        )
+        inertial = self.model.inertial
+        pairs = list(zip(self.model.operators, operands, strict=True))
         (first, operand), *others = pairs[:inertial]
         first.matrix.multiply(operand, inertia)
         for (matrix, _), operand in others:

@@ -35,10 +35,6 @@ class Interval(NamedTuple):
         return self.start == 0
 
     @property
-    def first(self) -> bool:
-        return self.start == self.origin == 0
-
-    @property
     def time(self) -> float:
         return self.end if self.stop == self.end - self.origin else self.origin + self.stop
 

@@ -4,7 +4,7 @@ A law begins a `Past`, which splits L u(t_{n−σ}) into the coming increments' 
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -62,7 +62,7 @@ type Law = Value | Caputo | Convolution
 VALUE = Value()
 
 
-@cache
+@lru_cache(maxsize=64)
 def _midpoints(steps: int, theta: float) -> Array:
     """The matrix from the increments δⱼ to u^{n,σ} − u."""
     return np.tri(steps, k=-1) + theta * np.eye(steps)

@@ -55,7 +55,7 @@ class Stepper:
             with np.errstate(all="ignore"):
                 self.catch_up()
                 posed = self._pose(coming)
-                solutions = self._solve_many(posed) or self._solve_one(posed)
+                solutions = self._solve_many(posed, len(coming)) or self._solve_one(posed)
         except SolveError as error:
             place = f"In step {self.state.number + 1}, at t = {coming[0].time:.6g}"
             raise type(error)(f"{place}: {error}") from None
@@ -77,9 +77,9 @@ class Stepper:
             return self._pose(coming[: len(coming) // 2])
         return self._posed
 
-    def _solve_many(self, posed: Posed) -> Solutions | None:
+    def _solve_many(self, posed: Posed, most: int) -> Solutions | None:
         """Those of the next steps that pass as they are, if any does."""
-        count = min(self._reach, posed.left)
+        count = min(self._reach, posed.left, most)
         if count == 1 or not self.space.has_a_small_basis:
             return None
         solutions = None
@@ -96,9 +96,8 @@ class Stepper:
             kappas = self.space.kirchhoff_of_rows(state.u[None], equation.middles)
             return self.space.project(equation, coefficient.usable(kappas, w))
         projection = self.space.project(equation, None)
-        steps = zip(
-            posed.next_intervals(count).each, equation.middles.each(), w.tolist(), strict=True
-        )
+        intervals, middles = posed.next_intervals(count).each, equation.middles.each()
+        steps = zip(intervals, middles, w.tolist(), strict=True)
         with suppress(SolveError):
             for interval, middle, own_w in islice(steps, projection.count):
                 guess, rule = scheme.coefficient(self.space, state, interval, theta, own_w)
