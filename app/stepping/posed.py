@@ -23,7 +23,7 @@ class Posed:
         self.intervals, self.theta, self.taken = intervals, theta, 0
         slopes, self._known = zip(*[past.split(intervals, u) for past in pasts], strict=True)
         self._slopes = np.array(slopes).transpose(1, 0, 2)  # (step n, law, step j)
-        self._weights = equation.weights_in(intervals, theta)
+        self._weights = equation.weights(intervals.at(theta))
         self._u, self._deltas = np.empty((2, len(intervals), len(u)))
 
     @property

@@ -12,7 +12,6 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.instant import Course, Instant
-from app.stepping.grids import Intervals
 from app.stepping.laws import Law
 
 
@@ -43,15 +42,11 @@ class Equation:
                 self._steady[place] += weight
 
     def weights(self, instant: Instant) -> Array:
-        """Two tables with a row for each operator and a column for each law: W₀ + κ W₁."""
-        weights = self._steady.copy() if self._timed else self._steady
-        for place, course in self._timed:
-            weights[place] += course(instant)
-        return weights
+        """Two tables with a row for each operator and a column for each law: W₀ + κ W₁.
 
-    def weights_in(self, intervals: Intervals, theta: float) -> Array:
-        """Those at t_{n−σ}, for each step."""
-        weights = np.repeat(self._steady[None], len(intervals), axis=0)
+        For many instants, they come once for each.
+        """
+        weights = np.zeros(np.shape(instant.offset) + self._steady.shape) + self._steady
         for place, course in self._timed:
-            weights[:, *place] += course(intervals.at(theta))
+            weights[..., *place] += course(instant)
         return weights
