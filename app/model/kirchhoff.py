@@ -64,9 +64,12 @@ class Measures(NamedTuple):
         return products.apply(self.volumes, u)[..., 0] + self.level * self.size
 
     def norm(self, products: Products, u: Array) -> Any:
-        square = inner(products, self.l2, u, u)
+        return self.with_level(products, u, inner(products, self.l2, u, u))
+
+    def with_level(self, products: Products, u: Array, square: Any) -> Any:
+        """‖u‖, from the square of the norm that it has without its level."""
         if self.level:
-            square += self.level * (2 * self.integral(products, u) - self.level * self.size)
+            square = square + self.level * (2 * self.integral(products, u) - self.level * self.size)
         return np.sqrt(np.maximum(square, 0.0))
 
 

@@ -36,10 +36,10 @@ class Series:
         self.errors = None if model.exact is None else errors_against(model.exact, space)
         self._store, self._count = np.empty((ROOM, len(self.columns))), 0
         self._waiting: list[Steps] = []
-        nothing = np.zeros((1, len(model.boundaries)))
-        self._append(
-            np.zeros(1), np.zeros(1), START, space.initial()[None], nothing + np.nan, nothing
-        )
+        nothing, u = np.zeros((1, len(model.boundaries))), space.initial()[None]
+        with np.errstate(all="ignore"):
+            norms = space.norm(u)
+        self._append(np.zeros(1), np.zeros(1), START, u, norms, nothing + np.nan, nothing)
         for name, value in model.readings.at_start.items():
             self._store[0, columns.places[name]] = value
         columns.fill_quantities(self.completed_rows, self._store[0])
@@ -84,7 +84,8 @@ class Series:
         with np.errstate(all="ignore"):
             inflows, amounts = self.balance.take(steps)
         numbers, intervals = np.arange(steps.first, steps.last + 1.0), steps.intervals
-        self._append(numbers, intervals.time, intervals.at(1), steps.solutions.u, inflows, amounts)
+        u, norms = steps.solutions.u, steps.solutions.norm
+        self._append(numbers, intervals.time, intervals.at(1), u, norms, inflows, amounts)
         if steps.first == 1:
             self._repeat_the_first_inflow()
 
@@ -100,6 +101,7 @@ class Series:
         times: Array,
         instants: Instant,
         u: Array,
+        norms: Array,
         inflows: Array,
         amounts: Array,
     ) -> None:
@@ -108,7 +110,7 @@ class Series:
         with np.errstate(all="ignore"):
             gradient = np.sqrt(np.maximum(inner(method, measures.gradient, u, u), 0))
             kirchhoff = self.space.kirchhoff_of_rows(u, instants)
-            parts = [numbers, times, measures.norm(method, u), gradient, kirchhoff]
+            parts = [numbers, times, measures.with_level(method, u, norms**2), gradient, kirchhoff]
             parts.append(measures.integral(method, u))
             if self.errors:
                 parts.append(self.errors(u, instants))

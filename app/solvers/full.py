@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from app.base.arrays import Array
+from app.model.matrix import Combination
 from app.solvers.basis import Basis, in_zones
 from app.solvers.galerkin import settle
 from app.solvers.krylov import Krylov
@@ -23,6 +24,7 @@ MARGIN = 0.3  # a correction aims at this share of the residual that is allowed
 GOOD_GUESS = 1e-3  # a residual below this share of its step's terms
 MOST_POLISHES = 4
 POLISH_MARGIN = 0.03  # lower, since the next guesses magnify what a step leaves
+WELL_FORETOLD = 0.5  # of the residual that is allowed: a worse guess risks a second correction
 NEWTON_REDUCTION = 1e-4  # beyond it, what a correction leaves is the linearisation's own error
 CLEAR = 100  # a residual this far above round-off is corrected without a new look at that
 
@@ -43,6 +45,7 @@ class Full(OnMesh):
             self.basis.adopt(mode)
         self._recent: deque[Array] = deque(maxlen=RECYCLED)
         self._noise = np.inf  # as last measured
+        self._allowed = 0.0  # the last step's residual, if its nonlinear terms were well foretold
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         self._recycle()
@@ -100,12 +103,23 @@ class Full(OnMesh):
         factors = slopes[0] + equation.kappa * slopes[1]
         combination = list(zip(factors, self.model.all_operators, strict=True))
         solution = equation.solution(equation.kappa, newton.delta)
+        foretold = equation.guess.nonlinear_load if equation.guess else None
+        allowed, self._allowed = self._allowed, 0.0
+        if allowed and foretold is not None:
+            solution = self._head_start(
+                solution, combination, load + foretold[: len(load)], allowed
+            )
         earlier: list[Array] = []
         while len(earlier) < MOST_POLISHES:
+            is_guess = solution.delta is newton.delta
             solution, residual, sizes = newton.advance(solution, load)
             if not sizes.residual[0] <= GOOD_GUESS * sizes.scale < np.inf:
                 break
-            sizes = self._sparing_noise(sizes, is_guess=not earlier)
+            sizes = self._sparing_noise(sizes, is_guess)
+            if foretold is not None and not earlier:
+                error = self._error_of(foretold, solution) if is_guess else sizes.residual[0]
+                allowed = float(self.criterion.allowed(sizes.scale, equation.peak))
+                self._allowed = allowed if error < WELL_FORETOLD * allowed else 0.0
             excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
             if excess <= 1:
                 return solution
@@ -113,6 +127,22 @@ class Full(OnMesh):
             reduction = max(POLISH_MARGIN / excess, NEWTON_REDUCTION)
             solution = _corrected(solution, self.krylov.solve(combination, residual, reduction))
         return None
+
+    def _head_start(
+        self, guess: Solution, combination: Combination, load: Array, allowed: float
+    ) -> Solution:
+        """A correction for the nonlinear terms as foretold, which saves assembling them. It only
+        improves the guess: the true residual is checked afterwards."""
+        residual, _ = self.criterion.residual(load, guess.operands)
+        excess = self.criterion.norm(residual) / allowed
+        if not 1 < excess < 1 / NEWTON_REDUCTION:
+            return guess
+        reduction = max(POLISH_MARGIN / excess, NEWTON_REDUCTION)
+        return _corrected(guess, self.krylov.solve(combination, residual, reduction))
+
+    def _error_of(self, foretold: Array, solution: Solution) -> float:
+        assert solution.nonlinear_load is not None
+        return self.criterion.norm((foretold - solution.nonlinear_load)[: self.model.size])
 
     def _sparing_noise(self, sizes: Sizes, is_guess: bool) -> Sizes:
         """Round-off costs many passes to measure. To allow for none costs at worst a solve."""

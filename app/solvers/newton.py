@@ -6,14 +6,13 @@ The Jacobians are kept from step to step, and assembled again only when the iter
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import GrowthError, SolveError, StepError
 from app.model.model import Model
-from app.runtime.parallel import greatest
 from app.solvers.residual import Criterion, Sizes
 from app.stepping.step_equation import Solution, StepEquation
 
@@ -32,22 +31,30 @@ class Newton:
         lift: Array,
         on_new_jacobians: Callable[[], None],
     ) -> None:
-        assert equation.trend is not None
         self.model, self.criterion, self.equation = model, criterion, equation
         self._on_new_jacobians, self._iterations, self._residual = on_new_jacobians, 0, math.inf
-        guess = equation.trend.copy()
+        guess = equation.guess.delta.copy() if equation.guess else np.zeros_like(lift)
         guess[model.constraints.nodes] = lift[model.constraints.nodes]
         self._move_to(guess)
         self._last_good = guess
-        if not greatest(model.comm, np.abs(equation.trend)):  # they may be of another pass's end
+        if not equation.guess:  # they may be of another pass's end
             self._linearise()
 
     def _move_to(self, delta: Array) -> None:
-        self.delta, self._v = delta, self.equation.theta * delta
-        self._v += self.equation.u
-        self._values = [
-            operator(self._v, self.equation.middle) for operator in self.model.nonlinear
-        ]
+        """Nothing is assembled until it is needed."""
+        self.delta = delta
+        for name in ("_v", "_values"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def _v(self) -> Array:
+        v = self.equation.theta * self.delta
+        v += self.equation.u
+        return v
+
+    @cached_property
+    def _values(self) -> list[Array]:
+        return [operator(self._v, self.equation.middle) for operator in self.model.nonlinear]
 
     def sides(self, lift: Array) -> Array:
         """Their share in the residual of the lift, as two rows for p + κ q."""

@@ -98,7 +98,7 @@ class Projection:
         peaks = np.maximum.accumulate(np.maximum(norms[:count], equation.peak))
         operands = _at(kappas[:count], equation.weights[:count]) @ self._laws(count)
         rows = self._deltas[:count], u[:count], operands, self._loads[:count]
-        return Solutions(kappas[:count], peaks, *rows)
+        return Solutions(kappas[:count], norms[:count], peaks, *rows)
 
     def checked(self) -> Solutions | None:
         if not (found := self._solutions()):

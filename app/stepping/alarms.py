@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 
+from app.base.arrays import Mask
 from app.stepping.grids import Interval
 from app.stepping.step_equation import Space
 from app.stepping.steps import Steps
@@ -53,17 +54,10 @@ class Ringing:
     """Stiff modes that the grid does not resolve: sizeable increments that keep changing sign."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.reversed, self.earlier = space, False, 0.0
+        self.space, self.reversed = space, False
 
     def check(self, steps: Steps) -> str | None:
-        energy, deltas, u = self.space.gradient_product, steps.solutions.delta, steps.solutions.u
-        own = energy(deltas, deltas)
-        earlier, self.earlier = np.append(self.earlier, own[:-1]), own[-1]
-        overlaps = energy(deltas, np.vstack([steps.earlier_delta, deltas[:-1]]))
-        reverses = overlaps < -OPPOSED * np.sqrt(np.abs(earlier)) * np.sqrt(np.abs(own))
-        if reverses.any():
-            least = SIZEABLE * energy(u, u)
-            reverses &= (own > least) & (least > 0)
+        reverses = self._reversals(steps)
         again, self.reversed = reverses & np.append(self.reversed, reverses[:-1]), reverses[-1]
         if not again.any():
             return None
@@ -73,6 +67,20 @@ class Ringing:
             "step to step, because the steps are too long for its stiff modes. Use "
             'time.tolerance, or time.grid = "resolved" with more steps.'
         )
+
+    def _reversals(self, steps: Steps) -> Mask:
+        """Each test costs products with a matrix, and most steps fail the first."""
+        energy, deltas, u = self.space.gradient_product, steps.solutions.delta, steps.solutions.u
+        earlier = steps.earlier_deltas
+        overlaps = energy(deltas, earlier)
+        reverses: Mask = overlaps < 0
+        if reverses.any():
+            own, least = energy(deltas, deltas), SIZEABLE * energy(u, u)
+            reverses &= (own > least) & (least > 0)
+        if reverses.any():
+            sizes = np.sqrt(np.abs(energy(earlier, earlier))) * np.sqrt(np.abs(own))
+            reverses &= overlaps < -OPPOSED * sizes
+        return reverses
 
 
 class Alarms:

@@ -1,47 +1,89 @@
-"""A first guess of the coming increment, for equations that must be iterated."""
+"""A first guess of the coming step, for equations that must be iterated."""
 
 from collections import deque
+from itertools import pairwise
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.stepping.grids import Interval
+from app.stepping.step_equation import Guess
 
 DEGREE = 4  # beyond it, the solver's own noise in the increments grows faster than the error falls
+KEPT = 6  # steps: the nonlinear terms are rougher in time than u, and need a higher degree
 SIMILAR = 1.5  # steps whose lengths differ by more are too uneven for a high degree
+EVEN = 1.05  # steps whose lengths differ by less are part of a fine and smooth grid
 LONGEST_REACH = 4  # in last steps: beyond it, a straight line is a worse guess than no change
 
 
 class Predictor:
-    """The polynomial through the last values of u. A resumed run builds it up again."""
+    """Polynomials through the last steps. A resumed run builds them up again."""
 
-    def __init__(self) -> None:
-        self._lengths: deque[float] = deque(maxlen=DEGREE)  # the newest first
-        self._increments: deque[Array] = deque(maxlen=DEGREE)
+    def __init__(self, theta: float) -> None:
+        self.theta = theta
+        self._lengths: deque[float] = deque(maxlen=KEPT)  # the newest first
+        self._increments, self._loads = _Latest(), _Latest()
 
-    def accept(self, interval: Interval, delta: Array) -> None:
+    def accept(self, interval: Interval, delta: Array, nonlinear_load: Array) -> None:
         if interval.fresh or not self._is_like_the_last(interval):
             self._lengths.clear()
-            self._increments.clear()
         self._lengths.appendleft(interval.length)
-        self._increments.appendleft(delta)
+        self._increments.add(delta)
+        self._loads.add(nonlinear_load)
 
     def _is_like_the_last(self, interval: Interval) -> bool:
         return bool(self._lengths) and 1 / SIMILAR < interval.length / self._lengths[0] < SIMILAR
 
-    def increment(self, interval: Interval, u: Array) -> Array:
-        guess = np.zeros_like(u)
-        if (
-            interval.fresh
-            or not self._lengths
-            or interval.length > LONGEST_REACH * self._lengths[0]
-        ):
-            return guess
-        lengths = list(self._lengths)[: DEGREE if self._is_like_the_last(interval) else 1]
-        behind = np.cumsum([0, *lengths]) / interval.length  # the known times, from the newest
-        apart = behind - behind[:, None]
-        np.fill_diagonal(apart, 1 + behind)
-        lagrange = ((1 + behind) / apart).prod(axis=1)  # each value's weight, one step ahead
-        for weight, delta in zip(-np.cumsum(lagrange[:0:-1])[::-1], self._increments, strict=False):
-            guess += weight * delta
-        return guess
+    def guess(self, interval: Interval) -> Guess | None:
+        lengths = [length / interval.length for length in self._lengths]
+        if interval.fresh or not lengths or LONGEST_REACH * lengths[0] < 1:
+            return None
+        even = all(1 / EVEN < later / earlier < EVEN for later, earlier in pairwise([1, *lengths]))
+        if even and len(lengths) == KEPT:
+            return self._through_the_middles(np.array(lengths))
+        return self._through_the_ends(lengths[: DEGREE if self._is_like_the_last(interval) else 1])
+
+    def _through_the_ends(self, lengths: list[float]) -> Guess:
+        """From the values uⁿ. The lengths are in units of the coming step."""
+        weights = _extrapolating(np.cumsum([1, *lengths]))
+        return Guess(self._increments.combined(-_of_older(weights)[:-1]))
+
+    def _through_the_middles(self, lengths: Array) -> Guess:
+        """From the values u^{n,σ}, at which the nonlinear terms were taken. The same weights serve
+        for those terms, so the two guesses fit each other exactly as far as the terms are linear.
+        """
+        theta = self.theta
+        weights = _extrapolating(theta + lengths.cumsum() - theta * lengths)
+        of_increments = -(_of_older(weights) + (1 - theta) * weights) / theta
+        return Guess(self._increments.combined(of_increments), self._loads.combined(weights))
+
+
+def _extrapolating(behind: Array) -> Array:
+    """Lagrange's weights, for values that lie so far behind the one that is wanted."""
+    apart = behind - behind[:, None]
+    np.fill_diagonal(apart, behind)
+    return np.asarray((behind / apart).prod(axis=1))
+
+
+def _of_older(weights: Array) -> Array:
+    """For each value, the sum of the weights of those before it. The newest comes first."""
+    return np.append(weights[:0:-1].cumsum()[::-1], 0.0)
+
+
+class _Latest:
+    """The last few vectors in one array, so that a single product combines them."""
+
+    def __init__(self) -> None:
+        self._rows, self._count = np.zeros((KEPT, 0)), 0
+
+    def add(self, vector: Array) -> None:
+        if not self._count:
+            self._rows = np.zeros((KEPT, len(vector)))
+        self._rows[self._count % KEPT] = vector
+        self._count += 1
+
+    def combined(self, weights: Array) -> Array:
+        """The first weight is that of the newest."""
+        of_rows = np.zeros(KEPT)
+        of_rows[(self._count - 1 - np.arange(len(weights))) % KEPT] = weights
+        return of_rows @ self._rows

@@ -16,6 +16,13 @@ type Rule = Callable[[Response, float], float]
 """Settles κ, from the response and a first guess."""
 
 
+class Guess(NamedTuple):
+    """What the earlier steps foretell of a step with nonlinear terms."""
+
+    delta: Array
+    nonlinear_load: Array | None = None  # at that δ
+
+
 class StepEquation(NamedTuple):
     """For the increment δ = uⁿ − uⁿ⁻¹, with θ = 1 − σ and v = u^{n,σ} = u + θδ:
 
@@ -32,7 +39,7 @@ class StepEquation(NamedTuple):
     kappa: float  # a first guess
     theta: float
     u: Array
-    trend: Array | None  # a first guess of δ, where there are nonlinear terms
+    guess: Guess | None
     middle: Instant
     end: Instant
     peak: float  # the greatest ‖u‖ so far; what has decayed far below it needs fewer digits
@@ -41,9 +48,11 @@ class StepEquation(NamedTuple):
         return self._replace(u=change(self.u), pasts=change(self.pasts))
 
     def solution(self, kappa: float, delta: Array) -> "Solution":
-        slopes, operands = np.dot((1.0, kappa), self.slopes), kappa * self.pasts[1]
-        operands += self.pasts[0]
-        operands += slopes[:, None] * delta
+        at_kappa, (_, *shape) = np.array([1.0, kappa]), self.pasts.shape
+        slopes = at_kappa.dot(self.slopes)
+        operands = at_kappa.dot(self.pasts.reshape(2, -1)).reshape(shape)
+        for operand, slope in zip(operands, slopes.tolist(), strict=True):
+            operand += slope * delta
         return Solution(kappa, delta, slopes, operands)
 
 
@@ -54,9 +63,10 @@ class Solution(NamedTuple):
     operands: Array  # slopeᵢ δ + pastᵢ, a row for each operator
     nonlinear_load: Array | None = None  # the nonlinear terms, moved to the right side
 
-    def as_rows(self, u: Array, peak: float, load: Array) -> "Solutions":
+    def as_rows(self, u: Array, norm: float, peak: float, load: Array) -> "Solutions":
         rows = self.delta[None], u[None], self.operands[None], load[None]
-        return Solutions(np.array([self.kappa]), np.array([peak]), *rows, self.nonlinear_load)
+        kappas, norms, peaks = np.array([[self.kappa], [norm], [peak]])
+        return Solutions(kappas, norms, peaks, *rows, self.nonlinear_load)
 
 
 class BlockEquation(NamedTuple):
@@ -87,6 +97,7 @@ class Solutions(NamedTuple):
     """Of successive steps, with a row for each."""
 
     kappa: Array
+    norm: Array  # ‖u‖
     peak: Array
     delta: Array
     u: Array
@@ -96,8 +107,8 @@ class Solutions(NamedTuple):
 
     def cut(self, count: int) -> "Solutions":
         """The first few."""
-        kappa, peak, delta, u, operands, load = (rows[:count] for rows in self[:-1])
-        return Solutions(kappa, peak, delta, u, operands, load, self.nonlinear_load)
+        kappa, norm, peak, delta, u, operands, load = (rows[:count] for rows in self[:-1])
+        return Solutions(kappa, norm, peak, delta, u, operands, load, self.nonlinear_load)
 
     def mapped(self, change: Map) -> "Solutions":
         return self._replace(

@@ -44,7 +44,7 @@ class Stepper:
             self.nonlinear = NonlinearPasts(equation.nonlinear, integrator, space)
         # Where M(u₀) cannot be used, the first step says so; it needs only a guess.
         kappa = kappa if 0 < kappa < np.inf else 1.0
-        self.predictor = Predictor()
+        self.predictor = Predictor(integrator.theta)
         self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, space.norm(u))
         self._posed: Posed | None = None
         self._reach = BOLDER**2  # how many steps to try at once
@@ -113,10 +113,11 @@ class Stepper:
         self._reach = BOLDER * self._reach if self.coordinates is before else 1
         self._reach = min(self._reach, self.space.block_size)
         u = self.state.u + solution.delta
-        peak = max(self.space.norm(u), self.state.peak)
+        norm = self.space.norm(u)
+        peak = max(norm, self.state.peak)
         if not peak < OVERFLOW:
             raise StepError("the solution overflows.")
-        return solution.as_rows(u, peak, self.space.load_weights(equation.middle))
+        return solution.as_rows(u, norm, peak, self.space.load_weights(equation.middle))
 
     def _equation_of_one(self, posed: Posed) -> tuple[StepEquation, Rule]:
         state, theta, interval = self.state, self.integrator.theta, posed.next_interval
@@ -128,9 +129,9 @@ class Stepper:
             kappa, rule = self.integrator.scheme.coefficient(self.space, state, interval, theta, w)
         else:
             kappa, rule = coefficient.known(self.space.kirchhoff(state.u, middle), w)
-        trend = self.predictor.increment(interval, state.u) if self.equation.nonlinear else None
+        guess = self.predictor.guess(interval)
         equation = StepEquation(
-            slopes, pasts, factors, carried, kappa, theta, state.u, trend, middle, end, state.peak
+            slopes, pasts, factors, carried, kappa, theta, state.u, guess, middle, end, state.peak
         )
         return equation, rule
 
@@ -143,9 +144,9 @@ class Stepper:
             for past in self.pasts:
                 past.accept(steps.intervals, found.u, found.delta)
         u, delta, peak = found.u[-1], found.delta[-1], float(found.peak[-1])
-        if self.equation.nonlinear:  # so all is on the mesh, and steps come one at a time
+        if found.nonlinear_load is not None:  # so all is on the mesh, and steps come one at a time
             self.nonlinear.accept(interval, u)
-            self.predictor.accept(interval, delta)
+            self.predictor.accept(interval, delta, found.nonlinear_load)
         before, kappa = [self.state.kappa, *found.kappa[-2:].tolist()][-2:]
         self.state = State(steps.last, u, delta, interval.length, kappa, kappa - before, peak)
 

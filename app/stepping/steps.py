@@ -49,6 +49,11 @@ class Steps:
     def earlier_lengths(self) -> Array:
         return np.append(self.earlier_length, self.intervals.length[:-1])
 
+    @property
+    def earlier_deltas(self) -> Array:
+        first = self.earlier_delta[None]
+        return np.concatenate([first, self.solutions.delta[:-1]]) if len(self) > 1 else first
+
     def __getitem__(self, place: int) -> Step:
         found, place = self.solutions, range(len(self))[place]
         return Step(
