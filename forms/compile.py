@@ -1,9 +1,14 @@
-"""Compilation of forms and expressions that survives being interrupted."""
+"""Compilation of forms, expressions and C files that survives being interrupted."""
 
 import atexit
+import ctypes
 import fcntl
 import hashlib
 import os
+import platform
+import shlex
+import subprocess
+import sysconfig
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,6 +26,8 @@ from numpy.typing import NDArray
 from forms.weak import Ufl
 
 FLAGS = ["-O3", "-fno-math-errno", "-g0"]
+# None names a processor, so a cache that different ones share is safe.
+LIBRARY_FLAGS = [*FLAGS, "-shared", "-fPIC"]
 
 _modules: dict[Path, str] = {}  # by folder, the name of the module that this process has loaded
 _temporary: list[tempfile.TemporaryDirectory[str]] = []
@@ -39,6 +46,32 @@ def compile_expression(expression: Ufl, points: NDArray[np.float64], mesh: Any) 
     signature = compute_signature([(expression, points)], hashlib.sha1(points).hexdigest())
     options = _compiled(mesh.comm, (expression, points), signature)
     return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64)
+
+
+def compile_library(source: Path, comm: MPI.Comm) -> ctypes.CDLL | None:
+    """A file of C, loaded. Collective: if any rank cannot have it, all get None."""
+    if comm.rank == 0:
+        _library(source)
+    comm.barrier()  # the others now find it in the cache, if they share that
+    library = _library(source)
+    return library if comm.allreduce(library is not None, MPI.LAND) else None
+
+
+@cache
+def _library(source: Path) -> ctypes.CDLL | None:
+    with suppress(OSError, subprocess.CalledProcessError):
+        key = source.read_bytes(), LIBRARY_FLAGS, platform.machine(), platform.libc_ver()
+        built = _cache() / f"{source.stem}-{hashlib.sha1(repr(key).encode()).hexdigest()}.so"
+        if not built.exists():
+            compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+            # It gets its name only when it is whole, so processes need no lock.
+            with tempfile.TemporaryDirectory(dir=built.parent) as folder:
+                draft = Path(folder) / built.name
+                command = [*compiler, *LIBRARY_FLAGS, str(source), "-o", str(draft)]
+                subprocess.run(command, check=True, capture_output=True)
+                draft.replace(built)
+        return ctypes.CDLL(str(built))
+    return None
 
 
 def _compiled(comm: MPI.Comm, source: Any, signature: str) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from app.model.box_integrals import FORMS, BoxLoad
 from app.model.coefficients import ONE, Coefficient, Components, Place, key_of, normalised
 from app.model.integrals import Integral, Integrand
 from app.model.matrix import Matrix, Traits
+from app.model.packed import Packed
+from app.model.segments import Loops, compiled_loops
 from app.model.unknowns import Unknowns
 from forms import weak
 from forms.weak import MASS, SOURCE, Form, Ufl
@@ -22,6 +24,7 @@ from meshes.boxes import Boxes
 
 COARSE = 10_000  # cells: up to here, data get a far more accurate rule
 EXTRA_DEGREES = {1: 6, 2: 6, 3: 2}  # of that rule, by dimension: in 3D its points grow too fast
+PACKED_SHARE = 0.25  # of a matrix's entries: a packed copy that keeps more is not worth its memory
 
 
 class Assembler:
@@ -109,8 +112,25 @@ class Assembler:
         return self.load(coefficient)
 
     def matrix(self, form: Form, coefficient: Coefficient) -> Matrix:
-        key = form, key_of(coefficient)
-        return self.once(key, lambda: Matrix(self.assembled(form, coefficient), traits_of(form)))
+        def make() -> Matrix:
+            matrix = Matrix(self.assembled(form, coefficient), traits_of(form))
+            matrix.packed = self._packed(matrix.mat)
+            return matrix
+
+        return self.once((form, key_of(coefficient)), make)
+
+    @cached_property
+    def loops(self) -> Loops | None:
+        """Those for packed matrices, if these pay on this mesh."""
+        return compiled_loops(self.comm) if self.unknowns.suit_packing else None
+
+    def _packed(self, mat: Any) -> Packed | None:
+        if self.loops is None:
+            return None
+        packed = Packed.of(self.loops, mat)
+        kept = self.comm.allreduce(len(packed.own.values))
+        entries = mat.getInfo(mat.InfoType.GLOBAL_SUM)["nz_used"]
+        return packed if kept < PACKED_SHARE * entries else None
 
     def assembled(self, form: Form, coefficient: Coefficient) -> Any:
         is_pattern = self._pattern is None and coefficient == self.everywhere

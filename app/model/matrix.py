@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.base.arrays import Array
+from app.model.packed import Packed
 from app.runtime.parallel import total
 
 
@@ -30,6 +31,7 @@ class Matrix:
 
     def __init__(self, mat: Any, traits: Traits, border: Border | None = None) -> None:
         self.mat, self.traits, self.border = mat, traits, border
+        self.packed: Packed | None = None  # a copy that multiplies faster
         self.version = 0  # how often its entries have changed
         self._given, self._result = mat.createVecs()
 
@@ -39,7 +41,8 @@ class Matrix:
     def multiply(self, values: Array, out: Array, transposed: bool = False) -> Array:
         self._given.placeArray(np.ascontiguousarray(values))
         self._result.placeArray(out)
-        product = self.mat.multTranspose if transposed else self.mat.mult
+        mat = self.packed or self.mat
+        product = mat.multTranspose if transposed else mat.mult
         product(self._given, self._result)
         self._given.resetArray()
         self._result.resetArray()
@@ -68,6 +71,7 @@ class Matrix:
 
     def has_changed(self) -> None:
         self.version += 1
+        self.packed = None
         for name in ("diagonal", "absolute_trace"):
             vars(self).pop(name, None)
 

@@ -11,7 +11,10 @@ from meshes import reference
 from meshes.cuts import CutSpace
 from meshes.domain import Domain, node_points
 from meshes.interfaces import Interfaces, Pair
+from meshes.lines import numbered_by_lines
 from meshes.reference import Indices
+
+PACK_ABOVE = 10_000  # unknowns: a smaller matrix stays in the processor's cache as it is
 
 
 class Unknowns:
@@ -28,6 +31,10 @@ class Unknowns:
         self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
         self.degree, self.interfaces = degree, interfaces
         self._whole = fem.functionspace(self.mesh, reference.lagrange(domain.kind, degree))
+        large = self._whole.dofmap.index_map.size_global > PACK_ABOVE
+        self.suit_packing = bool(domain.lattice and large and not (cuts or baths))
+        if self.suit_packing and degree > 1:
+            self._whole = numbered_by_lines(domain, self._whole)
         self.cut = None
         if cuts or baths:
             assert interfaces

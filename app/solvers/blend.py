@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from enum import Enum
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,6 +14,12 @@ type Factors = dict[Matrix, float]
 
 DIAGONAL = 1e6  # the mean that a matrix is scaled to, so that pivots stay far from PETSc's "zero"
 MOST_WEAR = 50  # the round-off that updates may leave, in units of that of a sum made afresh
+
+
+class Sweep(Enum):
+    """Gauss-Seidel over each rank's own rows, by the steps from row to row."""
+
+    FORWARD, BACKWARD, SYMMETRIC = (1,), (-1,), (1, -1)
 
 
 def factors_of(combination: Combination, over: float = 1) -> Factors:
@@ -54,6 +61,9 @@ class Blend:
         self.factors = factors
         self.mat.zeroRows(self._numbers(fixed), DIAGONAL)
 
+    def smooth(self, given: Any, result: Any, sweep: Sweep) -> None:
+        self.mat.SOR(given, result, sortype=getattr(PETSc.Mat.SORType, f"LOCAL_{sweep.name}_SWEEP"))
+
     def clear_columns(self, fixed: Indices) -> None:
         """That restores symmetry, for a solver whose iterates are not zero at the fixed rows."""
         self.mat.zeroRowsColumns(self._numbers(fixed), DIAGONAL)
@@ -72,24 +82,25 @@ class Blend:
         numbers: Indices = (fixed + self.mat.getOwnershipRange()[0]).astype(PETSc.IntType)
         return numbers
 
-    def nearest(self, factors: Factors, slack: float) -> tuple[float, Factors] | None:
-        """A scale, and the factors over it, such that the fewest of those held must change.
 
-        One that is off by less than the share `slack` stays. None if a fresh sum is due.
-        """
-        if not factors or factors.keys() != self.factors.keys():
-            return None
+def nearest(held: Factors, factors: Factors, slack: float) -> tuple[float, Factors] | None:
+    """A scale, and the factors over it, such that the fewest of those held must change.
 
-        def over(scale: float) -> Factors:
-            return {
-                matrix: held if abs(wanted - held) <= slack * abs(held) else wanted
-                for matrix, held in self.factors.items()
-                for wanted in [factors[matrix] / scale]
-            }
+    One that is off by less than the share `slack` stays. None if a fresh sum is due.
+    """
+    if not factors or factors.keys() != held.keys():
+        return None
 
-        def changes(scale: float) -> int:
-            return sum(factor != self.factors[matrix] for matrix, factor in over(scale).items())
+    def over(scale: float) -> Factors:
+        return {
+            matrix: old if abs(wanted - old) <= slack * abs(old) else wanted
+            for matrix, old in held.items()
+            for wanted in [factors[matrix] / scale]
+        }
 
-        # Inertia comes first and changes most, so a tie goes to the last matrix.
-        scale = min((factors[m] / held for m, held in reversed(self.factors.items())), key=changes)
-        return (scale, over(scale)) if scale > 0 else None
+    def changes(scale: float) -> int:
+        return sum(factor != held[matrix] for matrix, factor in over(scale).items())
+
+    # Inertia comes first and changes most, so a tie goes to the last matrix.
+    scale = min((factors[matrix] / old for matrix, old in reversed(held.items())), key=changes)
+    return (scale, over(scale)) if scale > 0 else None

@@ -14,10 +14,12 @@ from app.base.arrays import Array
 from app.base.errors import SolveError, StepError
 from app.model.matrix import Combination, Matrix
 from app.model.model import Model
+from app.model.segments import Loops
 from app.runtime.parallel import greatest
 from app.solvers import recipes
-from app.solvers.blend import DIAGONAL, Blend, factors_of
+from app.solvers.blend import DIAGONAL, Blend, factors_of, nearest
 from app.solvers.multigrid import Cycle, Hierarchy, has_a_lattice
+from app.solvers.packed_blend import PackedBlend
 from app.solvers.rates import Extremes, rates
 from meshes.reference import Indices
 
@@ -70,17 +72,24 @@ class Krylov:
         self._constrained, self._unknowns = model.constraints.nodes, model.unknowns
         # What diffusion leaves of the smoothest mode, beside its own diagonal.
         self._smoothest = model.nodes_across**-2 if model.constraints.anchored else 0.0
-        self._blend, self._extremes = Blend(*_work_matrix(model)), Extremes(self.comm)
-        self._given, self._result = self._blend.mat.createVecs()
+        self._extremes, self._assembler = Extremes(self.comm), model.assembler
         small = model.unknowns <= FACTORISE_UP_TO[model.assembler.mesh.topology.dim]
         self._banded = small and model.assembler.mesh.topology.dim == 1
         self._general = "own" if self._own else "direct" if small or convective else "lean"
         self._solvers: dict[str, Any] = {}
         self._hierarchy = None
-        if self._general == "lean" and has_a_lattice(model):
-            self._general, self._hierarchy = "geometric", Hierarchy(model)
+        geometric = self._general == "lean" and has_a_lattice(model)
+        loops = _loops_for(model) if geometric else None
+        self._blend: Blend | PackedBlend = (
+            PackedBlend(loops, (model.size, model.unknowns), self.comm)
+            if loops
+            else Blend(*_work_matrix(model))
+        )
+        self._given, self._result = self._blend.mat.createVecs()
+        if geometric:
+            self._general, self._hierarchy = "geometric", Hierarchy(model, loops)
             coarsest = recipes.create(self, self.comm, recipes.COARSEST_LEVEL, {})
-            cycle = Cycle(self._hierarchy, model.assembler.unknowns.degree, coarsest)
+            cycle = Cycle(self._blend, self._hierarchy, model.assembler.unknowns.degree, coarsest)
             self._solver("geometric").getPC().setPythonContext(cycle)
         self._solver(self._general)
         self._fit: _Fit | None = None
@@ -152,6 +161,9 @@ class Krylov:
         if name not in _FALLBACKS or (name == "sturdy" and self.symmetric):
             raise error
         self._general = _FALLBACKS[name]
+        if isinstance(self._blend, PackedBlend):  # the other solvers need the entries
+            self._blend, self._hierarchy = Blend(self._assembler.zero_matrix()), None
+            self._solvers.clear()
         return self._general
 
     def _prepare(self, combination: Combination, inertia: float) -> None:
@@ -187,6 +199,7 @@ class Krylov:
 
     def _combine(self, combination: Combination, fixed: Indices) -> float:
         """Fill the work matrix afresh with the combination over a scale, which is returned."""
+        assert isinstance(self._blend, Blend)
         scale = self._scale(combination)
         self._blend.forget()
         self._blend.set(factors_of(combination, over=scale), fixed)
@@ -196,9 +209,9 @@ class Krylov:
     def _update(self, combination: Combination, fixed: Indices, slack: float) -> float:
         """The same for the pointwise solvers, by adding only what has changed."""
         scale = self._scale(combination)
-        nearest = self._blend.nearest(factors_of(combination), slack)
-        if nearest and scale / DRIFT < nearest[0] < scale * DRIFT:
-            scale, factors = nearest
+        near = nearest(self._blend.factors, factors_of(combination), slack)
+        if near and scale / DRIFT < near[0] < scale * DRIFT:
+            scale, factors = near
         else:
             factors = factors_of(combination, over=scale)
         self._blend.set(factors, fixed)
@@ -258,6 +271,15 @@ class Krylov:
 
 def is_symmetric(model: Model) -> bool:
     return all(operator.matrix.traits.symmetric for operator in model.all_operators)
+
+
+def _loops_for(model: Model) -> Loops | None:
+    """Those for a packed blend, which copies each matrix whose rows do not repeat.
+
+    One such copy takes about the memory that the blend saves. More would add to the peak.
+    """
+    varying = {part.matrix for part in model.all_operators if part.matrix.packed is None}
+    return model.assembler.loops if len(varying) <= 1 else None
 
 
 def _work_matrix(model: Model) -> tuple[Any, Any]:

@@ -12,21 +12,19 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from app.base.arrays import Array
 from app.model.matrix import Matrix
 from app.model.model import Model
-from app.solvers.blend import Blend, Factors
+from app.model.packed import Packed
+from app.model.segments import Loops
+from app.solvers.blend import Blend, Factors, Sweep
+from app.solvers.packed_blend import PackedBlend
 from meshes.domain import bounding_box
 from meshes.partition import strides_of
 from meshes.reference import Indices
 
 COARSEST = 600  # nodes, which are factorised
 ANISOTROPY = 2.5  # of the cells' sides, beyond which a pointwise smoother fails
-ROUND_OFF = 1e-9  # in cells
 HIGH_DEGREE_SWEEPS = 3  # all forward, which above degree 1 smooths far better than to and fro
-
-_SWEEP = PETSc.Mat.SORType
-_SYMMETRIC = [_SWEEP.LOCAL_SYMMETRIC_SWEEP]
 
 
 def has_a_lattice(model: Model) -> bool:
@@ -39,50 +37,66 @@ def has_a_lattice(model: Model) -> bool:
     return bool(sides.max() < ANISOTROPY * sides.min())
 
 
+def planes_of(length: int, spacing: int) -> Indices:
+    """A level's nodes along one axis, by their places on the finest lattice.
+
+    The last cell takes up the remainder, and so is from half to one and a half times as wide as the
+    rest. Each level then lies within the one before it, and its rows repeat.
+    """
+    cells = max(1, (length + spacing // 2) // spacing)
+    return np.append(spacing * np.arange(cells), length)
+
+
 class Hierarchy:
-    """The coarse levels, from the finest of them down."""
+    """The coarse levels, from the finest down. With `loops`, all but the last are packed."""
 
-    def __init__(self, model: Model) -> None:
-        unknowns, self.comm = model.assembler.unknowns, model.comm
+    def __init__(self, model: Model, loops: Loops | None = None) -> None:
+        unknowns, self.comm, self._loops = model.assembler.unknowns, model.comm, loops
         assert unknowns.domain.lattice is not None
-        counts = np.array(unknowns.domain.lattice)
-        low, high = (corner[: len(counts), None] for corner in bounding_box(unknowns.mesh))
-        points, fixed = (
-            (unknowns.points[: len(counts)] - low) / (high - low),
-            model.constraints.nodes,
-        )
+        lengths = unknowns.degree * np.array(unknowns.domain.lattice)
+        low, high = (corner[: len(lengths), None] for corner in bounding_box(unknowns.mesh))
+        scaled = (unknowns.points[: len(lengths)] - low) * (lengths[:, None] / (high - low))
+        places, fixed = np.rint(scaled).astype(int), model.constraints.nodes
         self.prolongations: list[Any] = []
+        self.restrictions: list[Any] = []
         self._fixed: list[Indices] = []
-        while not self.prolongations or math.prod(counts + 1) > COARSEST:
-            if self.prolongations or unknowns.degree == 1:
-                counts = (counts + 1) // 2
-            prolongation, fixed = self._constrained(self._interpolation(points, counts), fixed)
-            first, stop = prolongation.getOwnershipRangeColumn()
-            points = (
-                np.array(np.unravel_index(np.arange(first, stop), counts + 1)) / counts[:, None]
-            )
+        spacing, size = max(unknowns.degree, 2), math.inf
+        while size > COARSEST:
+            planes = [planes_of(length, spacing) for length in lengths]
+            prolongation, fixed = self._constrained(self._interpolation(places, planes), fixed)
+            # Above degree 1, like nodes of neighbouring boxes have consecutive numbers.
+            stride = 1 if spacing == unknowns.degree else 2
             self.prolongations.append(prolongation)
+            self.restrictions.append(self._restriction(prolongation, stride))
             self._fixed.append(fixed)
+            own = np.arange(*prolongation.getOwnershipRangeColumn())
+            indices = np.unravel_index(own, list(map(len, planes)))
+            places = np.array(list(map(np.take, planes, indices)))
+            spacing, size = 2 * spacing, prolongation.size[1]
         self._coarse: weakref.WeakKeyDictionary[Matrix, list[Any]] = weakref.WeakKeyDictionary()
-        self.blends: list[Blend] = []
+        self.blends: list[Blend | PackedBlend] = []
 
-    def _interpolation(self, points: Array, counts: Indices) -> Any:
-        """From the lattice to points of the unit box, linearly on the simplices of each cell."""
-        scaled, strides = points * counts[:, None], strides_of(counts + 1)
-        corner = np.minimum((scaled + ROUND_OFF).astype(int), counts[:, None] - 1)
-        fractions, origin = scaled - corner, strides @ corner
+    def _interpolation(self, places: Indices, planes: list[Indices]) -> Any:
+        """From a level to these places, linearly on the simplices of each of its cells."""
+        shape = np.array(list(map(len, planes)))
+        origin, fractions, strides = 0, np.empty(places.shape), strides_of(shape)
+        for axis, along in enumerate(planes):
+            every = np.arange(along[-1] + 1)
+            cell = np.searchsorted(along[:-1], every, "right") - 1
+            fractions[axis] = ((every - along[cell]) / np.diff(along)[cell])[places[axis]]
+            origin += (strides[axis] * cell)[places[axis]]
         # A simplex is a walk from the corner along each axis, in the order of falling fractions.
         nodes, weights = [origin], [1 - fractions.max(axis=0)]
         for axis, own in enumerate(fractions):
             walked = np.vstack([fractions[: axis + 1] >= own, fractions[axis + 1 :] > own])
             nodes.append(origin + strides @ walked)
             weights.append(own - np.where(walked, 0, fractions).max(axis=0))
-        used = np.array(weights) > ROUND_OFF
+        used = np.array(weights) > 0
         starts = np.append(0, np.cumsum(used.sum(axis=0))).astype(PETSc.IntType)
         kept = np.flatnonzero(used.T)
         columns = np.stack(nodes, axis=1, dtype=PETSc.IntType).take(kept)
         rows = starts, columns, np.stack(weights, axis=1).take(kept)
-        sizes = (len(origin), None), (None, math.prod(counts + 1))
+        sizes = (places.shape[1], None), (None, shape.prod())
         return PETSc.Mat().createAIJ(sizes, csr=rows, comm=self.comm)
 
     @staticmethod
@@ -96,6 +110,15 @@ class Hierarchy:
         prolongation.diagonalScale(R=coarse)
         return prolongation, held
 
+    def _restriction(self, prolongation: Any, stride: int) -> Any:
+        """The transpose, whose rows repeat from one node to the next."""
+        if self._loops is None:
+            return PETSc.Mat().createTranspose(prolongation)
+        transpose = prolongation.transpose(PETSc.Mat())
+        packed = Packed.of(self._loops, transpose, stride)
+        transpose.destroy()
+        return packed
+
     def forget(self, matrix: Matrix) -> None:
         self._coarse.pop(matrix, None)
         for blend in self.blends:
@@ -108,14 +131,22 @@ class Hierarchy:
                 product = levels[-1].ptap(prolongation)
                 levels.append(product.copy())
                 product.destroy()  # it holds on to work space as large as the finer matrix
-            self._coarse[matrix] = levels[1:]
+            *smoothed, last = levels[1:]
+            if self._loops:
+                smoothed = [Packed.of(self._loops, mat) for mat in smoothed]
+            self._coarse[matrix] = [*smoothed, last]
         return self._coarse[matrix][level]
 
     def combine(self, factors: Factors) -> None:
         """Bring every level to this combination."""
         if not self.blends:
             self._coarsened(0, pattern := next(iter(factors)))
-            self.blends = [Blend(level.duplicate()) for level in self._coarse[pattern]]
+            self.blends = [
+                PackedBlend(self._loops, up.sizes[1], self.comm)
+                if self._loops and isinstance(level, Packed)
+                else Blend(level.duplicate())
+                for level, up in zip(self._coarse[pattern], self.prolongations, strict=True)
+            ]
         for level, (blend, fixed) in enumerate(zip(self.blends, self._fixed, strict=True)):
             blend.set(factors, fixed, partial(self._coarsened, level))
 
@@ -127,30 +158,32 @@ class Cycle:
     less than a V-cycle does. It is not symmetric.
     """
 
-    def __init__(self, hierarchy: Hierarchy, degree: int, coarsest: Any) -> None:
+    def __init__(
+        self, finest: Blend | PackedBlend, hierarchy: Hierarchy, degree: int, coarsest: Any
+    ) -> None:
         """`coarsest` is the KSP for the last level."""
-        self._hierarchy, self._coarsest = hierarchy, coarsest
+        self._finest, self._hierarchy, self._coarsest = finest, hierarchy, coarsest
         self._vectors = [
             (up.createVecRight(), up.createVecRight()) for up in hierarchy.prolongations
         ]
         # Ranks exchange their values before each sweep. Only on the finest level is it worth
         # taking the symmetric sweep apart for that, which then costs a little more.
-        apart = [_SWEEP.LOCAL_FORWARD_SWEEP, _SWEEP.LOCAL_BACKWARD_SWEEP]
-        self._finest_sweeps = apart if hierarchy.comm.size > 1 else _SYMMETRIC
+        apart = [Sweep.FORWARD, Sweep.BACKWARD]
+        self._finest_sweeps = apart if hierarchy.comm.size > 1 else [Sweep.SYMMETRIC]
         if degree > 1:
-            self._finest_sweeps = HIGH_DEGREE_SWEEPS * [_SWEEP.LOCAL_FORWARD_SWEEP]
+            self._finest_sweeps = HIGH_DEGREE_SWEEPS * [Sweep.FORWARD]
 
-    def apply(self, preconditioner: Any, given: Any, result: Any) -> None:
-        self._descend(0, preconditioner.getOperators()[1], given, result)
+    def apply(self, _: Any, given: Any, result: Any) -> None:
+        self._descend(0, self._finest, given, result)
 
-    def _descend(self, level: int, mat: Any, given: Any, result: Any) -> None:
+    def _descend(self, level: int, blend: Blend | PackedBlend, given: Any, result: Any) -> None:
         if level == len(self._vectors):
-            self._coarsest.setOperators(mat)
+            self._coarsest.setOperators(blend.mat)
             self._coarsest.solve(given, result)
             return
-        up, (restricted, coarse) = self._hierarchy.prolongations[level], self._vectors[level]
-        up.multTranspose(given, restricted)
-        self._descend(level + 1, self._hierarchy.blends[level].mat, restricted, coarse)
-        up.mult(coarse, result)
-        for sweep in _SYMMETRIC if level else self._finest_sweeps:
-            mat.SOR(given, result, sortype=sweep)
+        down, (restricted, coarse) = self._hierarchy.restrictions[level], self._vectors[level]
+        down.mult(given, restricted)
+        self._descend(level + 1, self._hierarchy.blends[level], restricted, coarse)
+        down.multTranspose(coarse, result)
+        for sweep in [Sweep.SYMMETRIC] if level else self._finest_sweeps:
+            blend.smooth(given, result, sweep)

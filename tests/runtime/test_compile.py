@@ -45,3 +45,31 @@ def test_a_known_form_takes_no_lock(line, monkeypatch):
     compiler.compile_form(fem.Constant(line, 1.0) * ufl.dx)
     monkeypatch.setattr(compiler, "_sole_use", None)
     assert fem.assemble_scalar(compiler.compile_form(fem.Constant(line, 3.0) * ufl.dx)) == 3
+
+
+@pytest.fixture
+def source(monkeypatch):
+    monkeypatch.setattr(compiler, "_cache", Path.cwd)
+    path = Path("answer.c").resolve()
+    path.write_text("int answer(void) { return 42; }")
+    return path
+
+
+def in_a_new_process(source):
+    compiler._library.cache_clear()
+    return compiler.compile_library(source, MPI.COMM_SELF)
+
+
+def test_a_library_is_compiled_once_for_each_text(source, monkeypatch):
+    assert in_a_new_process(source).answer() == 42
+    source.write_text("int answer(void) { return 43; }")
+    assert in_a_new_process(source).answer() == 43
+    monkeypatch.setenv("CC", "false")
+    assert in_a_new_process(source).answer() == 43
+
+
+@pytest.mark.parametrize("program", ["false", "./missing"])
+def test_without_a_compiler_there_is_no_library(source, monkeypatch, program):
+    monkeypatch.setenv("CC", program)
+    assert in_a_new_process(source) is None
+    assert list(Path().iterdir()) == [Path(source.name)]

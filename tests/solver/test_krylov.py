@@ -5,11 +5,13 @@ import pytest
 from mpi4py import MPI
 
 from app.base.instant import START
+from app.model import assembly
 from app.model.matrix import times
 from app.run.run import start_run
 from app.runtime.parallel import dot, greatest
+from app.solvers import recipes
 from app.solvers.krylov import stiffness
-from app.solvers.multigrid import Cycle, Hierarchy
+from app.solvers.multigrid import Cycle, Hierarchy, planes_of
 from app.solvers.rates import IN_PROPORTION, Extremes
 from tests.support import box, case, command
 
@@ -18,6 +20,7 @@ PROBLEMS = {
     "cube": {"mesh": box(3, 15), "equation": {"reaction": "1 + x"}},
     "cubic": {"mesh": box(2, 50, degree=3)},
     "flow": {"mesh": box(2, 150), "equation": {"velocity": [10, "5 * x"]}},
+    "graded": {"mesh": box(2, 150), "equation": {"diffusivity": "1 + x * y"}},
     "closed": {"mesh": box(2, 150), "boundary": {"default": {"inflow": 0}}},
 }
 # Of the mass term: equal, nearly equal, falling by many digits, and rising again.
@@ -57,6 +60,19 @@ def check_a_sequence(name, comm):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_each_solve_is_for_its_own_combination(name):
     check_a_sequence(name, MPI.COMM_SELF)
+
+
+@pytest.mark.parametrize("name", ["cubic", "flow"])
+def test_so_it_is_without_the_compiled_loops(name, monkeypatch):
+    monkeypatch.setattr(assembly, "compiled_loops", lambda _: None)
+    check_a_sequence(name, MPI.COMM_SELF)
+
+
+def test_a_sturdier_solver_takes_over_from_the_cycle(monkeypatch):
+    monkeypatch.setitem(recipes._GEOMETRIC, "ksp_max_it", 1)
+    space = space_of(MPI.COMM_SELF, **PROBLEMS["square"])
+    for inertia in (1e9, 1, 1e9, 1e4):
+        assert reduction_reached(space, combination_of(space.model, inertia), 1e-8) < 1e-6
 
 
 def test_so_it_is_on_three_ranks():
@@ -100,8 +116,9 @@ def test_the_prolongation_keeps_linear_functions(mesh):
     model = space_of(MPI.COMM_SELF, mesh=mesh, boundary={"default": {"inflow": 0}}).model
     unknowns, up = model.assembler.unknowns, Hierarchy(model).prolongations[0]
     dimension, (coarse, fine) = unknowns.mesh.topology.dim, up.createVecs()
-    across = round(coarse.size ** (1 / dimension))
-    lattice = np.indices(dimension * [across]).reshape(dimension, -1) / (across - 1)
+    length = unknowns.degree * mesh["divisions"]
+    planes = planes_of(length, max(unknowns.degree, 2)) / length
+    lattice = planes[np.indices(dimension * [len(planes)]).reshape(dimension, -1)]
     slopes = np.array([2, -3, 5])[:dimension]
     coarse.array[:] = 1 + slopes @ lattice
     up.mult(coarse, fine)
