@@ -1,4 +1,4 @@
-"""Orthonormal vectors that are spread over the ranks."""
+"""Vectors that are spread over the ranks, and orthonormal or not far from it."""
 
 from functools import reduce
 
@@ -34,6 +34,10 @@ class Orthonormal:
         strips = (slice(first, first + width) for first in range(0, size, width))
         return total(self.comm, reduce(np.add, (vectors[:, part] @ rows[part] for part in strips)))
 
+    def coordinates(self, vectors: Array) -> Array:
+        """Of the nearest combination of the rows, for each vector."""
+        return self.project(vectors)
+
     def absorb(self, vector: Array) -> Array:
         """The vector's coordinates, after adding a row for whatever of it is new."""
         rows, rest = self.rows, self.store[self.count]
@@ -44,7 +48,7 @@ class Orthonormal:
             return np.asarray(size * self.absorb(rest / size))
         least = DEPENDENT * length
         for _ in range(PASSES):
-            part = self.project(rest)
+            part = self.coordinates(rest)
             rest -= part @ rows
             coordinates += part
             before, length = length, self._length(rest)
@@ -59,3 +63,40 @@ class Orthonormal:
     def _length(self, vector: Array) -> float:
         with np.errstate(over="ignore"):
             return float(np.sqrt(dot(self.comm, vector, vector)))
+
+
+class Oblique(Orthonormal):
+    """Unit rows that need not be orthogonal. Each new row must be followed by `straighten`."""
+
+    def __init__(self, comm: MPI.Comm, room: int, size: int) -> None:
+        super().__init__(comm, room, size)
+        self._inverse_root = np.zeros((0, 0))  # of the Gram matrix: it makes the rows orthonormal
+
+    def coordinates(self, vectors: Array) -> Array:
+        return self.project(vectors) @ self._inverse_root.T @ self._inverse_root
+
+    def append_direction(self, vector: Array) -> bool:
+        """Unless its length is extreme."""
+        if ordinary := 1 / RANGE < (length := self._length(vector)) < RANGE:
+            np.divide(vector, length, out=self.store[self.count])
+            self.count += 1
+        return ordinary
+
+    def straighten(self, products: Array, most_skew: float = np.inf) -> bool:
+        """From the newest row's products with all rows, find the unit combination that is
+        orthogonal to the earlier ones. Its coefficients magnify round-off, so if they are longer
+        than `most_skew`, the row is dropped."""
+        inside = self._inverse_root @ products[:-1]
+        outside = np.sqrt(max(products[-1] - inside @ inside, DEPENDENT))
+        combination = np.append(-inside @ self._inverse_root, 1) / outside
+        if np.linalg.norm(combination) > most_skew:
+            self.count -= 1
+            return False
+        self._inverse_root = np.pad(self._inverse_root, (0, 1))
+        self._inverse_root[-1] = combination
+        return True
+
+    def compress(self, keep: Array) -> None:
+        """Keep only these combinations, which must be orthonormal."""
+        self.store[: len(keep)] = keep @ self.rows
+        self.count, self._inverse_root = len(keep), np.eye(len(keep))

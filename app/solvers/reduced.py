@@ -6,7 +6,6 @@ over any time. Rows are only ever added, so coordinates stay valid when padded w
 """
 
 from collections.abc import Iterable
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -117,6 +116,15 @@ class ReducedBasis:
             if len(self) > before:
                 self._grown()
 
+    def add_correction(self, vector: Array) -> None:
+        """It solves for a residual that is orthogonal to the basis, so it is seldom near the span.
+        But no row may hold any of a bath's mode."""
+        plain = len(self.model.zones) == 1 and not len(self.model.constraints.modes)
+        if plain and self.basis.add_as_it_is(vector):
+            self._grown()
+        else:
+            self.absorb(vector)
+
     def absorb_free(self, vector: Array) -> None:
         """What of it is not for the lifts or the baths' modes to hold."""
         constraints = self.model.constraints
@@ -125,7 +133,7 @@ class ReducedBasis:
     def _grown(self) -> None:
         if self.sketches:
             images = self.basis.images[: len(self.model.operators)]
-            magnitudes = self._criterion.magnitudes(repeat(self.rows[-1]))
+            magnitudes = self._criterion.magnitudes_of_one(self.rows[-1])
             for sketch, of_zone in zip(self.sketches, magnitudes.T, strict=True):
                 sketch.extend(images, of_zone)
 

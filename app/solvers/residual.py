@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,15 @@ class Criterion:
         """For each operator and its vector, and each zone, about the norm of |A| |vector|."""
         pairs = zip(vectors, self._diagonals, strict=False)
         return np.array([2 * self.norms(diagonal * vector) for vector, diagonal in pairs])
+
+    def magnitudes_of_one(self, vector: Array) -> Array:
+        """The same for one vector under every operator, in one pass."""
+        squares = self._squared_diagonals @ np.square(vector, self._work[0])
+        return 2 * np.sqrt(total(self.model.comm, squares))
+
+    @cached_property
+    def _squared_diagonals(self) -> Array:
+        return np.square(np.array(self._diagonals)[:, None] * self.zone_weights)
 
     def in_worst_zone(self, residual: Array) -> Array:
         """What the next correction is for."""

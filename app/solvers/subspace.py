@@ -121,7 +121,7 @@ class Subspace:
                 combination = with_less_inertia(combination, less)
             before = self.coordinates
             rhs = self.criterion.in_worst_zone(residual())
-            self.reduced.absorb(self.krylov.solve(combination, rhs, MARGIN / excess))
+            self.reduced.add_correction(self.krylov.solve(combination, rhs, MARGIN / excess))
             self._catch_up()
             equation = equation.mapped(before.update)._replace(kappa=solution.kappa)
 
@@ -164,8 +164,8 @@ class Subspace:
         load = self.model.load
         sides = self.sides(pasts, load.weights(instant))
         if not load.splits_at(instant):
-            remainder = self.restrict(load.remainder(instant)[: self.model.size])
-            sides[0] += remainder[self.reduced.lifts :]
+            remainder = load.remainder(instant)[: self.model.size]
+            sides[0] += self.reduced.basis.vectors.project(remainder)[self.reduced.lifts :]
         return sides
 
     def apply(self, functional: Functional, u: Array) -> Array:
@@ -178,7 +178,7 @@ class Subspace:
         return u.dot(small).dot(v) if u.ndim == 1 else np.vecdot(u @ small, v)
 
     def restrict(self, vectors: Array) -> Array:
-        return self.reduced.basis.vectors.project(vectors)
+        return self.reduced.basis.vectors.coordinates(vectors)
 
     def expand(self, u: Array) -> Array:
         return u @ self.reduced.rows[: u.shape[-1]]
