@@ -6,7 +6,7 @@ spectrum, each solved in one go, give thirty vectors that serve the whole run.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -21,12 +21,17 @@ from app.stepping.schemes import Implicit
 from app.stepping.stepper import Stepper, march
 
 RATIO = 1.7  # of successive values of t^α
-RATIO_IN_A_FLOW = 1.35  # a flow carries u through more shapes in the same time
 RATIO_IF_MANUFACTURED = 3  # only its small error has any shapes to find
 PHASES = (0, 0.5, 0.25, 0.75)  # of a step: each pass falls between the earlier ones
 STRETCHES = 3  # later jumps in the data excite nothing new
 BELOW_THE_FIRST_STEP = 10  # a fixed grid cannot see modes that are faster than this times its rate
 FRUITFUL = 0.25  # KSP solves for each step, below which another pass is not worth taking
+SATURATED = 0.9  # the same, from which a pass had too few steps to find every shape
+# A flow carries u through new shapes at a rate that falls like 1 / √t, as its fronts widen.
+STEPS_IN_A_FLOW, GRADING_IN_A_FLOW = (50, 71, 100), 2
+# A source that moves needs a vector for each of its own, and one or two more for how u lags behind
+# it. Each length of step gives another lag. These are the passes' steps, as shares of its rank.
+STEPS_OF_A_MOVING_SOURCE = (0.9, 0.7, 1.3)
 LONG_RUN, THINNED_STEPS = 800, 100  # such a run is first taken in so many of its steps
 FINE_IN_TIME = 5  # steps for each node along a side, from which the error in space is the greater
 
@@ -38,7 +43,8 @@ def seed_basis(
     grid: Grid | None,
     tick: Callable[[], None],
 ) -> None:
-    """One pass for each independent datum, while that still finds much.
+    """One geometric pass for each independent datum, while that still finds much. A solution that
+    travels gets one, and then passes that follow it.
 
     A manufactured solution stays within the discretisation error of a few vectors. Long steps
     stray from those, and pay only where the error in space is the greater one.
@@ -52,29 +58,41 @@ def seed_basis(
     if grid:
         first_step = min(stretch.offsets[1] for stretch in grid.stretches)
         rate = min(rate, BELOW_THE_FIRST_STEP * first_step**-alpha)
-    data = 1 + len(model.load.vectors) + len(model.constraints.values.vectors)
-    ratio = (
-        RATIO_IF_MANUFACTURED if model.manufactured else RATIO_IN_A_FLOW if model.flow else RATIO
-    )
     implicit = replace(integrator, scheme=Implicit())
 
-    def take(route: Grid) -> bool:
-        """Whether the pass was worth taking, and found much."""
+    def take(route: Grid) -> float:
+        """The KSP solves for each of its steps, or 0 if the pass is not worth taking."""
         if space.method.name == "full" or (grid and len(grid) < 2 * len(route)):
-            return False
+            return 0
         before = space.solves
         with suppress(StepError):  # steps too long for this problem leave the basis to the run
             for _ in march(Stepper(model.equation, implicit, space), route):
                 tick()
-        return space.solves - before >= FRUITFUL * len(route)
+        return (space.solves - before) / len(route)
 
-    for phase in PHASES[: 1 if model.load.rest or model.manufactured else data]:
-        if not take(_geometric(edges[: STRETCHES + 1], alpha, rate, ratio, phase)):
-            break
-    if rank := model.load.fitted_rank:  # a source that moves has a new shape at every time
-        take(Grid((Stretch(0.0, edges[-1], graded(edges[-1], rank, 1)),)))
+    def take_while(routes: Iterable[Grid], least: float) -> None:
+        for route in routes:
+            if take(route) < least:
+                return
+
+    first_edges, rank = edges[: STRETCHES + 1], model.load.fitted_rank
+    travels = rank or (model.flow and not model.manufactured and not model.load.rest)
+    data = 1 + len(model.load.vectors) + len(model.constraints.values.vectors)
+    phases = PHASES[: 1 if travels or model.load.rest or model.manufactured else data]
+    ratio = RATIO_IF_MANUFACTURED if model.manufactured else RATIO
+    take_while((_geometric(first_edges, alpha, rate, ratio, phase) for phase in phases), FRUITFUL)
+    if rank:
+        counts = (math.ceil(share * rank) for share in STEPS_OF_A_MOVING_SOURCE)
+        take_while((_graded([0.0, edges[-1]], count, 1) for count in counts), SATURATED)
+    elif travels:
+        take_while((_graded(first_edges, n, GRADING_IN_A_FLOW) for n in STEPS_IN_A_FLOW), SATURATED)
     elif grid and len(grid) >= LONG_RUN and not model.load.rest:
         take(_thinned(grid))
+
+
+def _graded(edges: list[float], steps: int, grading: float) -> Grid:
+    """So many steps after each edge."""
+    return Grid(tuple(Stretch(a, b, graded(b - a, steps, grading)) for a, b in pairwise(edges)))
 
 
 def _thinned(grid: Grid) -> Grid:
