@@ -45,8 +45,8 @@ class OnGrid:
                 pairs[b] = pairs.get(b, 0) + a
             else:
                 rest.append(term)
-        self._pairs = [(_broadcast(a), _broadcast(b)) for b, a in pairs.items()]
-        self._rest = _broadcast(sympy.Add(*rest)) if rest else None
+        self._pairs = [(along_axes(a), along_axes(b)) for b, a in pairs.items()]
+        self._rest = along_axes(sympy.Add(*rest)) if rest else None
 
     def __call__(self, x: Sequence[Array], instant: Instant) -> Windows:
         """The arrays have an axis for copies of the grid, and then one for each of its own."""
@@ -68,7 +68,7 @@ class OnGrid:
         return values
 
 
-def _broadcast(expr: Expr) -> Broadcast:
+def along_axes(expr: Expr) -> Broadcast:
     if not varies_in_space(expr):
         course = at_instant(expr)
         return lambda _, instant: course(instant)
@@ -78,7 +78,7 @@ def _broadcast(expr: Expr) -> Broadcast:
     if expr.is_Add or expr.is_Mul:
         return _combined(expr)
     function = operator.pow if expr.is_Pow else NUMERIC[type(expr).__name__]
-    parts = list(map(_broadcast, expr.args))
+    parts = list(map(along_axes, expr.args))
     return lambda x, instant: function(*[part(x, instant) for part in parts])
 
 
@@ -91,7 +91,7 @@ def _combined(expr: Expr) -> Broadcast:
         operands = [expr.func(*groups[axes]) for axes in sorted(groups, key=len)]
     else:
         operands = list(expr.args)
-    parts, combine = list(map(_broadcast, operands)), operator.add if expr.is_Add else operator.mul
+    parts, combine = list(map(along_axes, operands)), operator.add if expr.is_Add else operator.mul
     switches = [at_instant(part) for part in expr.args if expr.is_Mul and isinstance(part, step)]
 
     def combined(x: Sequence[Array], instant: Instant) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import Instant
+from app.formulas.broadcast import along_axes
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import Expr
 from app.model.assembly import COARSE, Assembler
@@ -90,6 +91,8 @@ def _at_nodes(
     in_cells = form == SOURCE and all(place.boundary is None for place in source)
     if not in_cells or unknowns.domain.cell_count <= COARSE:
         return None
+    if on_boxes := assembler.on_boxes(form, source):
+        return _on_the_lattice(assembler, *on_boxes)
     marks: dict[Expr, set[int]] = {}
     for place, (f,) in source.items():
         marks.setdefault(f, set()).add(place.region)
@@ -104,6 +107,19 @@ def _at_nodes(
         with together(unknowns.comm):
             first, *others = (at_points(f, x, instant) for f, x in points.items())
         return np.concatenate([first, *others]) if others else first
+
+    return samples
+
+
+def _on_the_lattice(assembler: Assembler, source: Expr) -> Callable[[Instant], Array]:
+    """The same in a box, where most of a formula needs only the nodes along one axis."""
+    boxes, formula = assembler.boxes, along_axes(source)
+    lines = zip(boxes.starts, boxes.sides, boxes.numbers.shape, strict=True)
+    x = np.ix_(*(at[0] + side / boxes.degree * np.arange(nodes) for at, side, nodes in lines))
+
+    def samples(instant: Instant) -> Array:
+        with together(assembler.comm), np.errstate(all="ignore"):
+            return np.broadcast_to(formula(x, instant), boxes.numbers.shape).ravel()
 
     return samples
 

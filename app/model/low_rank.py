@@ -1,12 +1,13 @@
 """Data that are no sum Σ g(t)·φ(x) as written, but are one to the solver's tolerance.
 
 A source that moves smoothly is a combination of a few dozen of its own snapshots. They are chosen
-from many candidate times by a pivoted QR factorisation of cheap samples. In every step the samples
+from many candidate times by Gram-Schmidt with pivoting, on cheap samples. In every step the samples
 are fitted again. They hold the formula's value at every node, so a pulse, however brief, shows as
 a misfit, and that step then assembles its data as they are.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -49,8 +50,6 @@ def low_rank(
     comm: MPI.Comm, data: Unsplit, end: float, tolerance: float
 ) -> tuple[Fit, Array] | None:
     """The fit and its vectors, unless the rank is too high to pay."""
-    from scipy.linalg import qr, solve_triangular  # slow to import
-
     shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - _chebyshev()]
     candidates = [Instant.within(0.0, share * end, end) for share in shares.tolist()]
     unfolded = data.samples or data.vector
@@ -63,13 +62,36 @@ def low_rank(
         table = np.array(list(map(samples, candidates)))
         sizes = np.linalg.norm(table, axis=1)
     (usable,) = np.nonzero((sizes > FAINT) & (sizes < np.inf))
-    q, r, pivots = qr((table[usable] / sizes[usable, None]).T, mode="economic", pivoting=True)
-    rank = int(np.count_nonzero(np.abs(r.diagonal()) > CHOSEN * tolerance))
-    if not 0 < rank <= MOST_RANK:
+    directions = table[usable] / sizes[usable, None]
+    pivots = _pivots(directions, CHOSEN * tolerance)
+    if not 0 < len(pivots) <= MOST_RANK:
         return None
-    snapshots = np.array([data.vector(candidates[i]) / sizes[i] for i in usable[pivots[:rank]]])
-    fit = Fit(samples, np.ascontiguousarray(q[:, :rank].T), tolerance)
-    return fit, solve_triangular(r[:rank, :rank], snapshots, trans="T", check_finite=False)
+    q, r = np.linalg.qr(directions[pivots].T)
+    snapshots = (data.vector(candidates[i]) / sizes[i] for i in usable[pivots])
+    return Fit(samples, np.ascontiguousarray(q.T), tolerance), _substituted(r.T, snapshots)
+
+
+def _pivots(rows: Array, least: float) -> list[int]:
+    """Again and again, the row that is furthest from the span of those before. SciPy's QR would
+    find the same, but takes longer to import than all this does to run."""
+    rest, pivots = rows.copy(), list[int]()
+    while len(pivots) <= MOST_RANK and (lengths := np.linalg.norm(rest, axis=1)).size:
+        if not lengths[pivot := int(lengths.argmax())] > least:
+            break
+        pivots.append(pivot)
+        unit = rest[pivot] / lengths[pivot]
+        rest -= np.outer(rest @ unit, unit)
+        rest[pivot] = 0
+    return pivots
+
+
+def _substituted(lower: Array, rows: Iterator[Array]) -> Array:
+    """X in  lower · X = rows,  without holding both."""
+    first = next(rows)
+    solved = np.empty((len(lower), len(first)))
+    for n, row in enumerate(chain([first], rows)):
+        solved[n] = (row - lower[n, :n] @ solved[:n]) / lower[n, n]
+    return solved
 
 
 def _chebyshev() -> Array:

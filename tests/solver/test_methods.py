@@ -95,10 +95,12 @@ def test_trial_passes_share_one_space():
     assert app.simulate(case).summary["ksp_solves"] <= 80
 
 
-def test_folding_keeps_the_norm_of_smooth_rough_and_concentrated_vectors():
-    size, random = 100_000, np.random.default_rng(5)
+@pytest.mark.parametrize("size", [2_000, 100_000, 1_000_000])
+def test_folding_keeps_the_norm_of_smooth_rough_and_concentrated_vectors(size):
+    random = np.random.default_rng(5)
     fold, colliding = Folding(MPI.COMM_SELF, np.ones(size)), np.zeros((2, size))
-    colliding[:, 7], colliding[:, 7 + 2039] = 1, [1, -1]
+    colliding[:, 7], colliding[:, 7 + fold.lengths[0]] = 1, [1, -1]
+    assert fold.lengths[0] * fold.lengths[1] > size  # so no two entries meet twice
     for vector in (np.ones(size), np.sin(np.arange(size)), random.normal(size=size)):
         assert np.linalg.norm(fold(vector)) == pytest.approx(np.linalg.norm(vector), rel=0.04)
     assert min(1.25 * np.linalg.norm(fold(pair)) for pair in colliding) > np.sqrt(2)

@@ -29,6 +29,20 @@ def test_a_brief_spot_on_one_node_is_not_lost_in_a_source_that_is_split_numerica
     assert result.series["integral"][-1] == pytest.approx(dose, rel=0.1)
 
 
+@pytest.mark.parametrize(("x", "y"), [(18, 72), (0, 0), (35, 41)])
+def test_a_brief_spot_in_a_formula_on_a_fine_box_is_not_lost(x, y):
+    """It is on one node of a 2 by 1 box, and in one step."""
+    spot = f"exp(-2e4 * ((x - {x}/36)^2 + (y - {y}/72)^2) - 1e7 * (t - 0.61125)^2)"
+    mesh = box(2, 72) | {"size": [2, 1]}
+    sections = {"mesh": mesh, "boundary": {"default": {"inflow": 0}}, "time": STEPS}
+    both, alone = (
+        solve(equation={"alpha": 1, "source": source}, **sections)
+        for source in (f"sin(pi * (x - 1) * t) + 1e3 * exp(1e-9 * x * t) * {spot}", f"1e3 * {spot}")
+    )
+    assert both.summary["method"] == "subspace"
+    assert both.series["integral"][-1] == pytest.approx(alone.series["integral"][-1], rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("value", "method"),
     [
