@@ -39,6 +39,18 @@ class Kirchhoff:
             return float(self._function(values))
         return self._function(values)
 
+    def of_one(self, measures: "Measures", products: Products) -> Callable[[Array, Instant], float]:
+        """As a function of one vector, with the least overhead: it is called in every step."""
+        function, needs, of = self._function, self.needs, measures.of
+
+        def kirchhoff(u: Array, instant: Instant) -> float:
+            values: dict[str, Any] = {"t": instant}
+            for name in needs:
+                values[name] = np.float64(of(products, u, instant, name))
+            return float(function(values))
+
+        return kirchhoff
+
 
 class Measures(NamedTuple):
     """∫u, ‖u‖ and s = ∫ a |∇u|², from the unknown."""

@@ -115,7 +115,7 @@ def settle(
     operators = Dense(matrices, symmetric)
     if not operators.definite(np.array([[1, guess]])):
         raise GrowthError(TOO_LONG)
-    kappa, y = settle_with(operators.solve, operators.matrices, sides, rule, guess, kirchhoff)
+    kappa, y, _ = settle_with(operators.solve, operators.matrices, sides, rule, guess, kirchhoff)
     if kappa < guess and not operators.definite(np.array([[1, kappa]])):
         raise GrowthError(TOO_LONG)
     return kappa, y
@@ -128,15 +128,18 @@ def settle_with(
     rule: Rule,
     guess: float,
     kirchhoff: Callable[[Array], float],
-) -> tuple[float, Array]:
-    """The same for matrices in the form that `solve` takes."""
+) -> tuple[float, Array, float]:
+    """The same for matrices in the form that `solve` takes. Last comes the M that y gives, or κ
+    if the rule did not ask for that."""
     plain, scaled, known, pull, found = matrices[0], matrices[1], sides[0], sides[1], {}
 
     def response(kappa: float) -> float:
-        y = found[kappa] = solve(plain + kappa * scaled, known + kappa * pull)
-        return kirchhoff(y)
+        y = solve(plain + kappa * scaled, known + kappa * pull)
+        value = kirchhoff(y)
+        found[kappa] = kappa, y, value
+        return value
 
     kappa = rule(response, guess)
     if kappa in found:
-        return kappa, found[kappa]
-    return kappa, solve(plain + kappa * scaled, known + kappa * pull)
+        return found[kappa]
+    return kappa, solve(plain + kappa * scaled, known + kappa * pull), kappa

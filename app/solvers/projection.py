@@ -23,6 +23,9 @@ class Projection:
         self._kappas: list[float] = []
         if count and kappas is None:
             self._set_up(equation.weights[:count])
+            self._kirchhoff = self.model.kirchhoff.of_one(self.model.measures, subspace)
+            self._lifts_to_the_middle = equation.theta * self._deltas
+            self._axes_to_the_middle = equation.theta * self._axes
         elif count and kappas is not None:  # then p + κ q is one row
             self._set_up(_at(kappas[:count], equation.weights[:count])[:, None])
             self._solve_all(kappas[:count])
@@ -65,23 +68,22 @@ class Projection:
 
     def solve_next(
         self, u: Array, middle: Instant, rule: Rule, guess: float
-    ) -> tuple[float, Array]:
-        n, theta = len(self._kappas), self.equation.theta
-        operators, axes = self._operators, self._axes
-        delta, kirchhoff = self._deltas[n], self.subspace.kirchhoff
-        lifted = u + theta * delta
-        kappa, y = settle_with(
+    ) -> tuple[float, Array, float]:
+        n, operators, kirchhoff = len(self._kappas), self._operators, self._kirchhoff
+        lifted, to_the_middle = u + self._lifts_to_the_middle[n], self._axes_to_the_middle
+        kappa, y, response = settle_with(
             operators.solve,
             self._slopes[n].dot(operators.matrices),
             self._sides[n] - self._couplings[n].dot(self._flat_images),
             rule,
             guess,
-            lambda y: kirchhoff(lifted + theta * y.dot(axes), middle),
+            lambda y: kirchhoff(lifted + y.dot(to_the_middle), middle),
         )
         self._images[n] = operators.images(y)
-        delta += y.dot(axes)
+        delta = self._deltas[n]
+        delta += y.dot(self._axes)
         self._kappas.append(kappa)
-        return kappa, delta
+        return kappa, delta, response
 
     def _solutions(self) -> Solutions | None:
         """Of the steps so far, unchecked. One that is indefinite or overflows ends them."""

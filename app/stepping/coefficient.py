@@ -20,6 +20,7 @@ MOST_STEPS = 200  # enough to bisect across the whole range of doubles
 WIDENING = 10  # the factor by which the search goes on while the bracket has only one end
 NEWTON_TOLERANCE, NEWTON_STEPS = 1e-7, 50  # the tolerance is that of the paper's section 4
 NUDGE = 1e-6
+DIFFERENCES = 5  # of a forecast, from the 0th: higher ones hold mostly what is left unsettled
 
 
 def memory_weights(slopes: Array) -> Array:
@@ -57,6 +58,27 @@ def _require_usable(kappa: float, w: float) -> None:
             f"the step is too long: its memory weight {w:.4g} leaves nothing of the Kirchhoff "
             f"coefficient {kappa:.4g}. Take more steps."
         )
+
+
+class Forecast:
+    """The next κ, by Newton's backward differences. On a fine grid it needs no further settling.
+
+    It is fed the responses, which lie nearer to the roots than the values that were accepted.
+    """
+
+    def __init__(self, kappa: float, trend: float) -> None:
+        self._differences = [kappa, trend]
+
+    def after(self, value: float) -> float:
+        """The sum of the differences, for as long as they fall."""
+        differences, forecast, last = [value], value, math.inf
+        for earlier in self._differences[: DIFFERENCES - 1]:
+            value -= earlier
+            differences.append(value)
+            last = abs(value) if abs(value) < last else 0.0
+            forecast += value if last else 0.0
+        self._differences = differences
+        return forecast
 
 
 def secant(response: Response, guess: float, w: float) -> float:

@@ -147,8 +147,8 @@ class Projection(Protocol):
 
     def solve_next(
         self, u: Array, middle: Instant, rule: Rule, guess: float
-    ) -> tuple[float, Array]:
-        """κ and δ of the step that starts from u."""
+    ) -> tuple[float, Array, float]:
+        """κ and δ of the step that starts from u, and the response to that κ if it is known."""
         ...
 
     def checked(self) -> Solutions | None:

@@ -98,11 +98,12 @@ class Stepper:
         projection = self.space.project(equation, None)
         intervals, middles = posed.next_intervals(count).each, equation.middles.each()
         steps = zip(intervals, middles, w.tolist(), strict=True)
+        after = coefficient.Forecast(state.kappa, state.trend).after
         with suppress(SolveError):
             for interval, middle, own_w in islice(steps, projection.count):
                 guess, rule = scheme.coefficient(self.space, state, interval, theta, own_w)
-                kappa, delta = projection.solve_next(state.u, middle, rule, guess)
-                number, u, trend = state.number + 1, state.u + delta, kappa - state.kappa
+                kappa, delta, response = projection.solve_next(state.u, middle, rule, guess)
+                number, u, trend = state.number + 1, state.u + delta, after(response) - kappa
                 state = State(number, u, delta, interval.length, kappa, trend, state.peak)
         return projection
 
