@@ -1,9 +1,12 @@
 """Chosen steps, on one mode with a known answer."""
 
+import math
+
 import numpy as np
 import pytest
+from scipy.special import hyp1f1
 
-from app.base.instant import START
+from app.base.instant import START, Instant
 from app.formulas import events
 from app.formulas.calculus import caputo
 from app.formulas.evaluate import at_instant, at_times, number
@@ -38,9 +41,31 @@ def quiet_numpy():
         yield
 
 
+def derivative_of_the_pulse(alpha):
+    """From the Fourier transform of a Gaussian. At t = 0 this one is 0 to round-off."""
+    even, odd = (1 + alpha) / 2, 1 + alpha / 2
+    scale = (2 / 0.005) ** alpha / math.sqrt(math.pi)
+    a = scale * math.gamma(even) * math.cos(math.pi * alpha / 2)
+    b = scale * 2 * math.gamma(odd) * math.sin(math.pi * alpha / 2)
+
+    def rate(t):
+        x = (t.time - 0.37) / 0.005
+        return a * hyp1f1(even, 0.5, -x * x) - b * x * hyp1f1(odd, 1.5, -x * x)
+
+    return rate
+
+
+def test_the_quadrature_finds_the_derivative_of_a_pulse():
+    instants = list(map(Instant.plain, np.append(np.linspace(0.35, 0.39, 41), [0.1, 0.5, 1])))
+    found, known = caputo(parse(PULSE, {}), 0.7, 1.0), derivative_of_the_pulse(0.7)
+    assert list(map(found, instants)) == pytest.approx(list(map(known, instants)), abs=1e-9)
+
+
 def manufactured(text, alpha, eigenvalue=SQUARE, end=1.0, nonlinear=False):
     expr = parse(text, {"alpha": lambda: number(alpha)})
     y, rate = at_instant(expr), caputo(expr, alpha, end)
+    if text == PULSE and alpha < 1:  # the quadrature would cost ten times as much as the steps
+        rate = derivative_of_the_pulse(alpha)
 
     def coefficient(s):
         return 1 + s * nonlinear
