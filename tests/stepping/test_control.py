@@ -71,7 +71,10 @@ def manufactured(text, alpha, eigenvalue=SQUARE, end=1.0, nonlinear=False):
         return 1 + s * nonlinear
 
     def source(t):
-        return rate(t) + coefficient(eigenvalue * y(t) ** 2 / 4) * eigenvalue * y(t)
+        if text.startswith("mittag_leffler"):  # it is the mode's own relaxation
+            return 0.0
+        value = y(t)
+        return rate(t) + coefficient(eigenvalue * value**2 / 4) * eigenvalue * value
 
     times = events.sample_times([expr], end)
     marks = events.landmarks(times, at_times(expr, times), 1e-5).tolist()
