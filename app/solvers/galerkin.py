@@ -1,5 +1,6 @@
 """The operators in a small basis, and a step's equation there with its Kirchhoff coefficient."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -131,15 +132,17 @@ def settle_with(
 ) -> tuple[float, Array, float]:
     """The same for matrices in the form that `solve` takes. Last comes the M that y gives, or κ
     if the rule did not ask for that."""
-    plain, scaled, known, pull, found = matrices[0], matrices[1], sides[0], sides[1], {}
+    y, tried, value = sides[0], math.nan, math.nan
+
+    def solved(kappa: float) -> Array:
+        at_kappa = np.array((1.0, kappa))
+        return solve(at_kappa.dot(matrices), at_kappa.dot(sides))
 
     def response(kappa: float) -> float:
-        y = solve(plain + kappa * scaled, known + kappa * pull)
+        nonlocal y, tried, value
+        y, tried = solved(kappa), kappa
         value = kirchhoff(y)
-        found[kappa] = kappa, y, value
         return value
 
     kappa = rule(response, guess)
-    if kappa in found:
-        return found[kappa]
-    return kappa, solve(plain + kappa * scaled, known + kappa * pull), kappa
+    return (kappa, y, value) if kappa == tried else (kappa, solved(kappa), kappa)

@@ -5,6 +5,8 @@ The memory of the newest step takes a weight w off κ. The step has a solution o
 """
 
 import math
+from itertools import accumulate
+from operator import sub
 
 import numpy as np
 
@@ -71,13 +73,12 @@ class Forecast:
 
     def after(self, value: float) -> float:
         """The sum of the differences, for as long as they fall."""
-        differences, forecast, last = [value], value, math.inf
-        for earlier in self._differences[: DIFFERENCES - 1]:
-            value -= earlier
-            differences.append(value)
-            last = abs(value) if abs(value) < last else 0.0
-            forecast += value if last else 0.0
-        self._differences = differences
+        self._differences = [*accumulate(self._differences[: DIFFERENCES - 1], sub, initial=value)]
+        forecast, last = value, math.inf
+        for difference in self._differences[1:]:
+            if not abs(difference) < last:
+                break
+            forecast, last = forecast + difference, abs(difference)
         return forecast
 
 

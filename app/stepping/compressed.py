@@ -55,6 +55,14 @@ def _slow_weights(beta: float) -> Array:
     return np.asarray(weights)
 
 
+@lru_cache(maxsize=64)
+def _spawning(rungs: int) -> Array:
+    """The matrix from the slow modes to those of a ladder that starts so many rungs lower: its
+    slow nodes, and its new rungs."""
+    rates = np.concatenate([_SLOW, np.exp(SPACING * np.arange(rungs))])
+    return _lagrange(rates * math.exp(-SPACING * rungs))
+
+
 class CompressedHistory:
     """Recent pieces exactly, and the others as modes: the slow nodes, then rungs from `lowest`."""
 
@@ -101,12 +109,11 @@ class CompressedHistory:
         slow = len(_SLOW)
         if self.rates[slow - 1] * age <= 1:
             return
-        base, rungs = self.rates[slow - 1], len(self.rates) - slow
+        rungs = len(self.rates) - slow
         added = self.lowest - math.floor(-math.log(age) / SPACING) + 1
         self.lowest -= added
         self._set_ladder(rungs + added)
-        spawned = _lagrange(self.rates[: slow + added] / base) @ self.modes[:slow]
-        self.modes = np.concatenate([spawned, self.modes[slow:]])
+        self.modes = np.concatenate([_spawning(added) @ self.modes[:slow], self.modes[slow:]])
 
     def _fold(self) -> None:
         recent, old = self.recent, self.recent.count - KEEP

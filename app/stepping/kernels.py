@@ -25,7 +25,8 @@ _TERMS = 24  # of a series in x² ≤ 1/4, to round-off
 
 def _powers(x: Array) -> Array:
     """A row for each of the first powers. Each product doubles their number."""
-    powers, known = np.ones((_TERMS, len(x))), 1
+    powers, known = np.empty((_TERMS, len(x))), 1
+    powers[0] = 1
     while known < _TERMS:
         more = min(known, _TERMS - known)
         np.multiply(powers[:more], x, powers[known : known + more])

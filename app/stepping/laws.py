@@ -85,17 +85,15 @@ class _Memory(Past):
         compress = integrator.derivative.compress
         self.histories = [history_for(kernel, first, compress) for kernel in law.kernels]
 
-    def _g(self, intervals: Intervals, theta: float) -> Array:
-        ones = np.ones(len(intervals))
-        return ones * self.course(intervals.at(theta)) if self.course else ones
-
     def split(self, intervals: Intervals, u: Array) -> Split:
         known, weights = self.scheme.memory(self.histories, intervals, self.theta)
         if not np.isfinite(weights).all():
             raise StepError("the memory kernel is NaN or overflows.")
         steps, coming = len(intervals), weights[:, 1:]
-        own = coming.diagonal() * self._g(intervals, self.theta)
-        of_ends = np.where(_midpoints(steps, 0), coming * self._g(intervals, 1), 0.0)
+        own, of_ends = coming.diagonal(), coming * _midpoints(steps, 0)
+        if self.course:
+            own = own * self.course(intervals.at(self.theta))
+            of_ends = np.where(of_ends, of_ends * self.course(intervals.at(1)), 0.0)
         slopes = of_ends @ _midpoints(steps, 1) + own[:, None] * _midpoints(steps, self.theta)
         of_u = of_ends.sum(axis=1) + own
         return Split(
@@ -104,7 +102,7 @@ class _Memory(Past):
 
     def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
         pieces = self.scheme.closed_memory(intervals)
-        rows = self._g(intervals, 1)[:, None] * u if self.course else u
+        rows = (self.course(intervals.at(1)) * u.T).T if self.course else u
         for history in self.histories:
             history.append(pieces, rows)
 

@@ -1,11 +1,12 @@
 """A function of time that is linear on each step, and its integrals against a kernel."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from app.base.arrays import Array, Mask
+from app.base.arrays import Array
 from app.stepping.kernels import Kernel, decay_moments
 
 NUMBERS = 5  # that describe a piece
@@ -13,6 +14,8 @@ NUMBERS = 5  # that describe a piece
 # last tables are remembered. Their arrays come as bytes, which can be hashed.
 REMEMBERED = 64
 WORTH_REMEMBERING = 200  # pieces: a history that keeps more meets no table twice in time
+
+type Places = NDArray[np.intp]
 
 
 class Pieces:
@@ -42,25 +45,37 @@ def row_weights(kernel: Kernel, closed: Array, newest: Array, gaps: Array) -> Ar
 def _row_weights(kernel: Kernel, closed: bytes, newest: bytes, gaps: bytes) -> Array:
     before, own = _columns(closed), _columns(newest)
     steps, pieces = own.shape[1], before.shape[1] + 1
-    seen, last = _pattern(steps, pieces)
-    lengths = np.concatenate([before[0], own[0, -1:]]) * seen
-    lengths.flat[last] = own[0]
+    pairs = (_pairs if pieces <= WORTH_REMEMBERING else _pairs.__wrapped__)(steps, pieces)
+    table = np.concatenate([before, own], axis=1)
     # Summed from the present backwards, so that no short gap is the difference of two long times.
-    since = np.empty((steps, pieces))
-    since[:, -1], since[:, :-1] = np.frombuffer(gaps), lengths[:, 1:]
-    since = since[:, ::-1].cumsum(axis=1)[:, ::-1]
-    mean, tilt = np.zeros((2, steps, pieces))
-    mean[seen], tilt[seen] = kernel.moments(since[seen], lengths[seen])
-    earlier, later = shares = np.zeros((2, steps, pieces))
-    shares[..., :-1] = mean[:, :-1] * before[1:3, None] + tilt[:, :-1] * before[3:, None]
-    earlier.flat[last], later.flat[last] = mean.flat[last] * own[1:3] + tilt.flat[last] * own[3:]
-    return _of_rows(earlier, later)
+    spans = np.concatenate([table[0], np.frombuffer(gaps)])
+    since = spans.take(pairs.spans).cumsum(axis=1).take(pairs.seen)
+    numbers = table.take(pairs.pieces, axis=1)
+    mean, tilt = kernel.moments(since, numbers[0])
+    shares = mean * numbers[1:3] + tilt * numbers[3:]  # of the earlier row, and of the later
+    weights = np.bincount(pairs.rows, shares.ravel(), steps * (pieces + 1))
+    return np.asarray(weights, dtype=float).reshape(steps, -1)
 
 
-@lru_cache(maxsize=REMEMBERED)
-def _pattern(steps: int, pieces: int) -> tuple[Mask, slice]:
-    """The pieces that each step sees, and the flat places of the last of them."""
-    return np.tri(steps, pieces, pieces - steps, bool), slice(pieces - steps, None, pieces + 1)
+class _Pairs(NamedTuple):
+    """Places, for each pair of a step and a piece that it sees. They refer to the closed pieces,
+    followed by each step's newest, and then by each step's gap."""
+
+    spans: Places  # a row for each step: its gap, and then its pieces from the newest back
+    seen: Places  # in those rows, flattened: the span that ends where the piece does
+    pieces: Places
+    rows: Places  # in the flattened weights: each piece's earlier row, and then each later one
+
+
+@lru_cache(maxsize=REMEMBERED // 2)
+def _pairs(steps: int, pieces: int) -> _Pairs:
+    step, closed = np.arange(steps)[:, None], pieces - 1
+    backwards = pieces - steps + step - np.arange(pieces)  # in time; negative where there is none
+    seen = np.flatnonzero(backwards >= 0)
+    in_table = np.hstack([closed + step, backwards[:, 1:].clip(0)])
+    spans = np.hstack([closed + steps + step, in_table[:, :-1]])
+    earlier = (step * (pieces + 1) + backwards).take(seen)
+    return _Pairs(spans, seen, in_table.take(seen), np.concatenate([earlier, earlier + 1]))
 
 
 def folding(rates: Array, pieces: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from app.stepping.coefficient import Forecast
 from app.stepping.grids import Interval
 from app.stepping.predictor import Predictor
 from tests.model.mixes import CLOSED
@@ -49,3 +50,14 @@ def test_a_pulse_of_one_step_in_a_nonlinear_term_is_not_foretold_away():
     # The scheme sees the pulse at the middle of one step, and holds it for all of that step.
     plain = solve_ivp(lambda t, u: np.cos(u), (0, 1 + 20 / 500), [0], rtol=1e-10, atol=1e-12)
     assert result.series["integral"][-1] == pytest.approx(plain.y[0, -1], rel=1e-4)
+
+
+def test_the_forecast_of_the_coefficient_is_exact_for_a_quartic():
+    kappas = (1 + np.arange(8) / 100) ** 4
+    forecast = Forecast(kappas[0], 0.0)
+    assert list(map(forecast.after, kappas[1:-1]))[-1] == pytest.approx(kappas[-1], rel=1e-13)
+
+
+def test_the_forecast_does_not_magnify_a_jump():
+    forecast = Forecast(1.0, 0.0)
+    assert max(map(forecast.after, [1.0] * 5 + [2.0] * 5)) <= 3
