@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from app.base.arrays import Array
 from app.model.segments import Csr, Loops, Segments
 from meshes.reference import Indices
 
@@ -15,6 +16,11 @@ class Links(NamedTuple):
     rows: Indices
     mat: Any
     work: Any  # a vector with a value for each of them
+
+    def times(self, given: Any) -> Array:
+        """Collective. The result lasts until the next product."""
+        self.mat.mult(given, self.work)
+        return np.asarray(self.work.array_r)
 
 
 class Packed:
@@ -34,9 +40,7 @@ class Packed:
     def mult(self, given: Any, result: Any) -> None:
         self.own.multiply(given.array_r, result.array_w)
         if self.links:
-            rows, mat, work = self.links
-            mat.mult(given, work)
-            result.array_w[rows] += work.array_r
+            result.array_w[self.links.rows] += self.links.times(given)
 
     def multTranspose(self, given: Any, result: Any) -> None:
         self.own.multiply_transposed(given.array_r, result.array_w)

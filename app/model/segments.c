@@ -111,6 +111,11 @@ EXPORTED void add_transposed(const Segments *a, const double *x, double *y)
     }
 }
 
+INLINE int holds(Segment s, int64_t row)
+{
+    return s.row <= row && row < s.row + s.length;
+}
+
 /* The entries that lie so many columns right of the diagonal, or null if there are none. */
 INLINE const double *band(Segment s, int64_t offset)
 {
@@ -122,16 +127,21 @@ INLINE const double *band(Segment s, int64_t offset)
 
 /* A Gauss-Seidel sweep for A x = b over the free rows: forward if `step` is 1, back if it is -1.
 
+   In the `linked` rows, which ascend, A x has the parts `from_others` too: those of other ranks.
    A segment's residuals are taken all at once. Each is then corrected for the change in the row
    before it, which on a lattice is the only earlier row of the segment that it is linked to. */
 EXPORTED void sweep(const Segments *a, int64_t step, const uint8_t *is_free, const double *b,
-                    double *restrict x)
+                    double *restrict x, int64_t links, const int64_t *linked,
+                    const double *from_others)
 {
     double changes[LONGEST], weights[LONGEST];
+    int64_t link = step > 0 ? 0 : links - 1;
     for (int64_t n = step > 0 ? 0 : a->count - 1; 0 <= n && n < a->count; n += step) {
         Segment s = segment(a, n);
         const double *diagonal = band(s, 0), *behind = band(s, -step);
         segment_times(s, 1, x, changes);
+        for (; 0 <= link && link < links && holds(s, linked[link]); link += step)
+            changes[linked[link] - s.row] += from_others[link];
         for (int64_t i = 0, row = s.row; i < s.length; i++, row++) {
             weights[i] = is_free[row] / (diagonal[i] + !is_free[row]);
             changes[i] = weights[i] * (b[row] - changes[i]);

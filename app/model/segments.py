@@ -74,9 +74,15 @@ class Segments:
         out.fill(0)
         self.loops.add_transposed(self.in_c, _address(x), _address(out))
 
-    def sweep(self, step: int, is_free: Mask, rhs: Array, x: Array) -> None:
-        """Gauss-Seidel, forward for a step of 1 and back for −1. Every row needs a diagonal."""
-        self.loops.sweep(self.in_c, ctypes.c_int64(step), *map(_address, (is_free, rhs, x)))
+    def sweep(
+        self, step: int, is_free: Mask, rhs: Array, x: Array, linked: Indices, from_others: Array
+    ) -> None:
+        """Gauss-Seidel, forward for a step of 1 and back for −1. Every row needs a diagonal.
+
+        `from_others` is what other ranks' unknowns add to the product in the `linked` rows.
+        """
+        links = ctypes.c_int64(len(linked)), _address(linked), _address(from_others)
+        self.loops.sweep(self.in_c, ctypes.c_int64(step), *map(_address, (is_free, rhs, x)), *links)
 
 
 class Sum(Segments):

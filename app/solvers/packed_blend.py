@@ -8,10 +8,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from app.model.matrix import Matrix
-from app.model.packed import Links, Packed
+from app.model.packed import Packed
 from app.model.segments import Loops, Sum
 from app.solvers.blend import DIAGONAL, Factors, Sweep
 from meshes.reference import Indices
+
+_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 class PackedBlend:
@@ -58,17 +60,11 @@ class PackedBlend:
         self.mat.assemble()  # which tells the preconditioner
 
     def smooth(self, given: Any, result: Any, sweep: Sweep) -> None:
-        shell, rhs = self._shell, given.array_r
+        shell, linked, from_others = self._shell, np.zeros(0, dtype=np.int64), np.zeros(0)
         if shell.links:
-            rows, mat, work = shell.links
-            mat.mult(result, work)
-            rhs = rhs.copy()
-            rhs[rows] -= work.array_r
+            linked, from_others = shell.links.rows, shell.links.times(result)
         for step in sweep.value:
-            shell.own.sweep(step, shell.is_free, rhs, result.array_w)
-
-
-_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+            shell.own.sweep(step, shell.is_free, given.array_r, result.array_w, linked, from_others)
 
 
 class _Shell:
@@ -81,7 +77,7 @@ class _Shell:
     def lay_out(self, terms: list[Packed], fixed: Indices) -> None:
         self.own, self.links = Sum([term.own for term in terms]), terms[0].links
         if self.links:
-            self.links = Links(self.links.rows, self.links.mat.duplicate(), self.links.work)
+            self.links = self.links._replace(mat=self.links.mat.duplicate())
         self._fixed = fixed
         self.is_free[:], self.is_free[fixed] = True, False
 
