@@ -31,8 +31,8 @@ def test_a_brief_spot_on_one_node_is_not_lost_in_a_source_that_is_split_numerica
 
 @pytest.mark.parametrize(("x", "y"), [(18, 72), (0, 0), (35, 41)])
 def test_a_brief_spot_in_a_formula_on_a_fine_box_is_not_lost(x, y):
-    """It is on one node of a 2 by 1 box, and in one step."""
-    spot = f"exp(-2e4 * ((x - {x}/36)^2 + (y - {y}/72)^2) - 1e7 * (t - 0.61125)^2)"
+    """It is on one node of a 2 by 1 box, and in one step, far from every candidate time."""
+    spot = f"exp(-2e4 * ((x - {x}/36)^2 + (y - {y}/72)^2) - 1e7 * (t - 0.61375)^2)"
     mesh = box(2, 72) | {"size": [2, 1]}
     sections = {"mesh": mesh, "boundary": {"default": {"inflow": 0}}, "time": STEPS}
     both, alone = (
