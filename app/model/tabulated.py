@@ -1,12 +1,15 @@
-"""The load of a function of u alone, by NumPy on many cells at once.
+"""The load of a function of u alone, on many cells at once: NumPy evaluates the formula, and
+tabulated.c carries values between the nodes and the quadrature points.
 
 It has the rule of the compiled form. But that works out each cell's geometry anew in every call,
-and takes twice as long.
+and takes several times as long.
 """
 
+import ctypes
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import basix
 import numpy as np
@@ -17,6 +20,7 @@ from app.formulas.evaluate import Evaluator, evaluator
 from app.formulas.symbols import Expr, U, exp, opaque
 from app.model.assembly import Assembler
 from app.model.coefficients import Coefficient
+from forms.compile import compile_library
 from forms.weak import SOURCE, Form
 from meshes.reference import Indices
 
@@ -27,7 +31,7 @@ _SMOOTH = (exp, sympy.log, sympy.sin, sympy.cos, sympy.sinh, sympy.cosh, sympy.t
 
 
 def can_be_tabulated(assembler: Assembler, form: Form, coefficient: Coefficient) -> bool:
-    """Sources that are smooth formulas of u, in simplices with straight sides."""
+    """Sources that are smooth formulas of u, in simplices with straight sides. Collective."""
     mesh = assembler.mesh
     straight = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
     plain = straight and mesh.geometry.dim == mesh.topology.dim and assembler.symmetry is None
@@ -36,6 +40,7 @@ def can_be_tabulated(assembler: Assembler, form: Form, coefficient: Coefficient)
         and form == SOURCE
         and all(place.boundary is None and place.neighbour is None for place in coefficient)
         and all(c.free_symbols <= {U} and _is_smooth(c) for (c,) in coefficient.values())
+        and _loops(assembler) is not None
     )
 
 
@@ -43,10 +48,22 @@ def _is_smooth(expr: Expr) -> bool:
     return all(isinstance(call, _SMOOTH) for call in expr.atoms(sympy.Function))
 
 
-class _Batch(NamedTuple):
-    formula: Evaluator
-    nodes: Indices  # a column for each cell
-    volumes: Array  # over that of the reference cell
+def _loops(assembler: Assembler) -> ctypes.CDLL | None:
+    return compile_library(Path(__file__).with_suffix(".c"), assembler.comm)
+
+
+class _Batch(ctypes.Structure):
+    """Some cells, as tabulated.c describes them."""
+
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("cells", "nodes", "points")),
+        *((name, ctypes.c_void_p) for name in ("places", "volumes", "shapes", "tests")),
+    ]
+
+    def __init__(self, places: Indices, volumes: Array, shapes: Array, tests: Array) -> None:
+        places = places.astype(np.int32)
+        self._tables = list(map(np.ascontiguousarray, (places, volumes, shapes, tests)))
+        super().__init__(len(volumes), *shapes.shape, *map(_address, self._tables))
 
 
 class Tabulated:
@@ -54,35 +71,41 @@ class Tabulated:
 
     def __init__(self, assembler: Assembler, coefficient: Coefficient) -> None:
         self._unknowns = unknowns = assembler.unknowns
+        self._loops = _loops(assembler)
         element = unknowns.space.element.basix_element
         points, weights = basix.make_quadrature(element.cell_type, assembler.quick_rule)
-        self._shapes = np.ascontiguousarray(element.tabulate(0, points)[0, :, :, 0])
-        self._tests = np.ascontiguousarray(weights * self._shapes.T)
+        shapes = np.ascontiguousarray(element.tabulate(0, points)[0, :, :, 0].T)
         regions: dict[Expr, set[int]] = {}
         for place, (c,) in coefficient.items():
             regions.setdefault(c, set()).add(place.region)
-        self._batches, length = [], max(BATCH // len(weights), 1)
+        self._batches: list[tuple[Evaluator, _Batch]] = []
+        length, tests = max(BATCH // len(weights), 1), weights * shapes
         for expr, marks in regions.items():
-            formula, cells = (
-                evaluator(_multiplied_out(expr)),
-                unknowns.domain.cells(frozenset(marks)),
-            )
+            formula = evaluator(_multiplied_out(expr))
+            cells = unknowns.domain.cells(frozenset(marks))
             for start in range(0, len(cells), length):
                 some = cells[start : start + length]
-                nodes = np.ascontiguousarray(unknowns.of_cells[some].T)
-                self._batches.append(_Batch(formula, nodes, _volumes(assembler.mesh, some)))
+                places, volumes = unknowns.of_cells[some].T, _volumes(assembler.mesh, some)
+                self._batches.append((formula, _Batch(places, volumes, shapes, tests)))
 
     def vector(self, u: Array) -> Array:
-        """u has the values at other ranks' nodes too."""
+        """u is contiguous, and has the values at other ranks' nodes too."""
+        assert self._loops
         work = self._unknowns.work.array
         work[:] = 0
+        given, load = _address(u), _address(work)
         with np.errstate(all="ignore"):
-            for formula, nodes, volumes in self._batches:
-                places = nodes.astype(np.intp)
-                at_points = self._shapes @ u.take(places, mode="wrap")  # the fastest mode
-                np.multiply(formula({"u": at_points}), volumes, out=at_points)
-                np.add.at(work, places.ravel(), (self._tests @ at_points).ravel())
+            for formula, batch in self._batches:
+                at_points = np.empty(batch.points * batch.cells)
+                self._loops.interpolate(ctypes.byref(batch), given, _address(at_points))
+                values = np.broadcast_to(formula({"u": at_points}), at_points.shape)
+                values = np.ascontiguousarray(values, dtype=float)
+                self._loops.add_tested(ctypes.byref(batch), _address(values), load)
         return self._unknowns.gathered()
+
+
+def _address(array: Indices) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)
 
 
 def _volumes(mesh: Any, cells: Indices) -> Array:

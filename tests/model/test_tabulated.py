@@ -1,4 +1,4 @@
-"""Loads of a function of u by NumPy, against the compiled forms."""
+"""Loads of a function of u on many cells at once, against the compiled forms."""
 
 from unittest import mock
 
@@ -30,9 +30,9 @@ def terms_in_u(sections, comm):
     return [operator(2 + np.sin(3 * x + 2 * y - z), START) for operator in model.nonlinear]
 
 
-def compare(sections, comm):
+def compare(sections, comm, batch=100):
     with (
-        mock.patch.object(tabulated, "BATCH", 100),
+        mock.patch.object(tabulated, "BATCH", batch),
         mock.patch.object(nonlinear, "Tabulated", wraps=tabulated.Tabulated) as made,
     ):
         found = terms_in_u(sections, comm)
@@ -44,6 +44,16 @@ def compare(sections, comm):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_load_is_that_of_the_compiled_form(name):
     compare(PROBLEMS[name], MPI.COMM_SELF)
+
+
+def test_batches_may_be_longer_than_the_loops_take_at_once():
+    compare(PROBLEMS["square"], MPI.COMM_SELF, batch=1500)
+
+
+def test_without_the_loops_the_form_is_compiled(monkeypatch):
+    found = terms_in_u(PROBLEMS["square"], MPI.COMM_SELF)
+    monkeypatch.setattr(tabulated, "compile_library", lambda *_: None)
+    np.testing.assert_allclose(found, terms_in_u(PROBLEMS["square"], MPI.COMM_SELF), rtol=1e-11)
 
 
 def test_so_it_is_on_three_ranks():
