@@ -276,10 +276,11 @@ def is_symmetric(model: Model) -> bool:
 def _loops_for(model: Model) -> Loops | None:
     """Those for a packed blend, which copies each matrix whose rows do not repeat.
 
-    One such copy takes about the memory that the blend saves. More would add to the peak.
+    In 2D its coarse levels save the memory of one such copy. Any other would add to the peak.
     """
     varying = {part.matrix for part in model.all_operators if part.matrix.packed is None}
-    return model.assembler.loops if len(varying) <= 1 else None
+    affordable = 1 if model.assembler.mesh.topology.dim == 2 else 0
+    return model.assembler.loops if len(varying) <= affordable else None
 
 
 def _work_matrix(model: Model) -> tuple[Any, Any]:

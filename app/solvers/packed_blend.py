@@ -22,24 +22,18 @@ class PackedBlend:
     def __init__(self, loops: Loops, sizes: tuple[int, int], comm: Any) -> None:
         """`sizes` are the rows of this rank, and of all."""
         self.factors: Factors = {}
+        self.mat = PETSc.Mat().createPython((sizes, sizes), None, comm)
         self._loops = loops
         self._copies: weakref.WeakKeyDictionary[Matrix, tuple[int, Packed]]
         self._copies = weakref.WeakKeyDictionary()
-        self._shell = _Shell(sizes[0])
-        self.mat = PETSc.Mat().createPython((sizes, sizes), self._shell, comm)
-        self.mat.setUp()
 
     def forget(self) -> None:
-        """The matrices or the fixed rows may have changed."""
+        """The matrices or the fixed rows may have changed. What is stale gives up its memory."""
         self.factors = {}
-
-    def _packed(self, matrix: Matrix) -> Packed:
-        """A matrix whose rows do not repeat has no packed copy of its own."""
-        if matrix.packed:
-            return matrix.packed
-        if matrix not in self._copies or self._copies[matrix][0] != matrix.version:
-            self._copies[matrix] = matrix.version, Packed.of(self._loops, matrix.mat)
-        return self._copies[matrix][1]
+        self.mat.setPythonContext(None)
+        for matrix, (version, _) in list(self._copies.items()):
+            if version != matrix.version:
+                del self._copies[matrix]
 
     def set(
         self, factors: Factors, fixed: Indices, packed_of: Callable[[Matrix], Packed] | None = None
@@ -47,44 +41,60 @@ class PackedBlend:
         """`fixed` are this rank's own rows, and must stay the same until `forget`."""
         if factors and factors == self.factors:
             return
-        terms, shell = list(map(packed_of or self._packed, factors)), self._shell
         if list(factors) != list(self.factors):
-            shell.lay_out(terms, fixed)
-        shell.own.set(list(factors.values()))
-        if shell.links:
-            shell.links.mat.zeroEntries()
-            for factor, term in zip(factors.values(), terms, strict=True):
-                assert term.links
-                shell.links.mat.axpy(factor, term.links.mat, _SAME_PATTERN)
-        self.factors = shell.factors = factors
+            self.forget()
+            terms = list(map(packed_of or self._packed, factors))
+            self.mat.setPythonContext(_Shell(terms, fixed, self.mat.local_size[0]))
+            self.mat.setUp()
+        self.mat.getPythonContext().set(factors)
+        self.factors = factors
         self.mat.assemble()  # which tells the preconditioner
 
+    def _packed(self, matrix: Matrix) -> Packed:
+        """A matrix whose rows do not repeat has no packed copy of its own."""
+        if matrix.packed:
+            return matrix.packed
+        if matrix not in self._copies:
+            self._copies[matrix] = matrix.version, Packed.of(self._loops, matrix.mat)
+        return self._copies[matrix][1]
+
     def smooth(self, given: Any, result: Any, sweep: Sweep) -> None:
-        shell, linked, from_others = self._shell, np.zeros(0, dtype=np.int64), np.zeros(0)
-        if shell.links:
-            linked, from_others = shell.links.rows, shell.links.times(result)
-        for step in sweep.value:
-            shell.own.sweep(step, shell.is_free, given.array_r, result.array_w, linked, from_others)
+        self.mat.getPythonContext().smooth(given, result, sweep)
 
 
 class _Shell:
-    """The context of a matrix of PETSc's type "python"."""
+    """Σ factor · term, as the context of a matrix of PETSc's type "python"."""
 
-    def __init__(self, size: int) -> None:
-        self.is_free = np.ones(size, dtype=bool)
-        self.factors: Factors = {}
+    def __init__(self, terms: list[Packed], fixed: Indices, size: int) -> None:
+        self._own, self._links = Sum([term.own for term in terms]), terms[0].links
+        self._terms_links = [term.links.mat for term in terms if term.links]
+        if self._links:
+            self._links = self._links._replace(mat=self._links.mat.duplicate())
+        self._fixed, self._is_free = fixed, np.ones(size, dtype=bool)
+        self._is_free[fixed] = False
+        self._factors: Factors = {}
 
-    def lay_out(self, terms: list[Packed], fixed: Indices) -> None:
-        self.own, self.links = Sum([term.own for term in terms]), terms[0].links
-        if self.links:
-            self.links = self.links._replace(mat=self.links.mat.duplicate())
-        self._fixed = fixed
-        self.is_free[:], self.is_free[fixed] = True, False
+    def set(self, factors: Factors) -> None:
+        """They are in the order of the terms."""
+        self._factors = factors
+        self._own.set(list(factors.values()))
+        if self._links:
+            self._links.mat.zeroEntries()
+            for factor, mat in zip(factors.values(), self._terms_links, strict=True):
+                self._links.mat.axpy(factor, mat, _SAME_PATTERN)
 
     def mult(self, _: Any, given: Any, result: Any) -> None:
-        Packed(self.own, self.links).mult(given, result)
+        Packed(self._own, self._links).mult(given, result)
         result.array_w[self._fixed] = 0
 
     def getDiagonal(self, _: Any, result: Any) -> None:
-        result.array_w[:] = sum(factor * matrix.diagonal for matrix, factor in self.factors.items())
+        parts = (factor * matrix.diagonal for matrix, factor in self._factors.items())
+        result.array_w[:] = sum(parts)
         result.array_w[self._fixed] = DIAGONAL
+
+    def smooth(self, given: Any, result: Any, sweep: Sweep) -> None:
+        linked, from_others = np.zeros(0, dtype=np.int64), np.zeros(0)
+        if self._links:
+            linked, from_others = self._links.rows, self._links.times(result)
+        for step in sweep.value:
+            self._own.sweep(step, self._is_free, given.array_r, result.array_w, linked, from_others)

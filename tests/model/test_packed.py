@@ -113,6 +113,12 @@ def test_any_matrix_can_be_packed(stride):
     compare_products(mat.convert("aij", PETSc.Mat()), stride)
 
 
+def test_a_rank_may_have_no_rows():
+    mat = PETSc.Mat().createAIJ((0, 5), comm=MPI.COMM_SELF)
+    mat.assemble()
+    compare_products(mat)
+
+
 def test_a_matrix_keeps_a_packed_copy_only_if_its_rows_repeat(monkeypatch):
     mass, flow, varying = matrices_of(assembler_of((128, 32), 1, monkeypatch))
     assert mass.packed
