@@ -19,6 +19,8 @@ from app.stepping.pieces import Pieces, folding
 SPACING = 0.33  # the trapezoid rule's error is exp(−π² / SPACING) = 1e-13
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
 KEEP, FOLD = 2, 14  # the newest pieces stay exact; older ones join the modes, so many at least
+SPARE = 16  # rows of room for more modes, so that they seldom move. Unused ones take no memory
+COLUMNS = 4096  # of the modes, that are updated at once: no second copy of them all is made
 _SLOW_RUNGS = 120  # below these, a rate is 0 to round-off
 _SLOW = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
 
@@ -63,12 +65,16 @@ def _spawning(rungs: int) -> Array:
     return _lagrange(rates * math.exp(-SPACING * rungs))
 
 
+def _in_columns(rows: Array) -> list[Array]:
+    return [rows[:, first : first + COLUMNS] for first in range(0, rows.shape[1], COLUMNS)]
+
+
 class CompressedHistory:
     """Recent pieces exactly, and the others as modes: the slow nodes, then rungs from `lowest`."""
 
     def __init__(self, kernel: Power, first: Array) -> None:
         self.kernel, self.recent = kernel, ExactHistory(kernel, first, spare=KEEP + FOLD)
-        self.modes = np.zeros((0, len(first)))
+        self.modes = self._room = np.zeros((0, len(first)))
         self.lowest, self.age, self.lag = 0, 0.0, 0.0  # lag: since the last piece in the modes
         self._set_ladder(0)
 
@@ -113,7 +119,20 @@ class CompressedHistory:
         added = self.lowest - math.floor(-math.log(age) / SPACING) + 1
         self.lowest -= added
         self._set_ladder(rungs + added)
-        self.modes = np.concatenate([_spawning(added) @ self.modes[:slow], self.modes[slow:]])
+        self._make_room()
+        for rung in reversed(range(slow, slow + rungs)):
+            self.modes[rung + added] = self.modes[rung]
+        for modes in _in_columns(self.modes):
+            modes[: slow + added] = _spawning(added) @ modes[:slow]
+
+    def _make_room(self) -> None:
+        """One mode for each rate. The last are dropped, or new ones are zero."""
+        held, wanted = len(self.modes), len(self.rates)
+        if wanted > len(self._room):
+            self._room = np.empty((wanted + SPARE, self.modes.shape[1]))
+            self._room[:held] = self.modes
+        self.modes = self._room[:wanted]
+        self.modes[held:] = 0
 
     def _fold(self) -> None:
         recent, old = self.recent, self.recent.count - KEEP
@@ -126,16 +145,16 @@ class CompressedHistory:
         pieces, self.lag = recent.pieces[:, :old], float(recent.pieces[0, old:].sum())
         self._set_ladder(math.ceil(math.log(FORGOTTEN / self.lag) / SPACING) - self.lowest + 1)
 
-        modes = folding(self.rates, pieces) @ recent.rows[: old + 1]
-        kept = self.modes[: len(modes)]
-        kept *= np.exp(-pieces[0].sum() * self.rates[: len(kept), None])
-        modes[: len(kept)] += kept
-        self.modes = modes
+        self._make_room()
+        shares, fading = folding(self.rates, pieces), np.exp(-pieces[0].sum() * self.rates[:, None])
+        for modes, rows in zip(_in_columns(self.modes), _in_columns(recent.rows), strict=True):
+            modes *= fading
+            modes += shares @ rows[: old + 1]
         recent.forget(old)
 
     def transform(self, change: Map) -> None:
         self.recent.transform(change)
-        self.modes = change(self.modes)
+        self.modes = self._room = change(self.modes)
 
     def snapshot(self) -> Record:
         ladder = {"lowest": self.lowest, "age": self.age, "lag": self.lag}
@@ -143,6 +162,6 @@ class CompressedHistory:
 
     def restore(self, record: Record) -> None:
         self.recent.restore(record["recent"])
-        self.modes, self.lowest = record["rows"], record["lowest"]
-        self.age, self.lag = record["age"], record["lag"]
+        self.modes = self._room = record["rows"]
+        self.lowest, self.age, self.lag = record["lowest"], record["age"], record["lag"]
         self._set_ladder(max(0, len(self.modes) - len(_SLOW)))
