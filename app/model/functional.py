@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from app.base.arrays import Array
+from app.model.sparse_rows import Row
 from app.runtime.parallel import total
 
 
@@ -20,8 +21,24 @@ class Functional:
         """Of one vector, or of each row of several."""
         return total(self.comm, (self.rows @ values.T).T)
 
+    def equals(self, other: "Functional") -> bool:
+        """Collective."""
+        alike = type(self.rows) is type(other.rows) and self.rows.shape == other.rows.shape
+        same = alike and all(map(_same_row, self.rows, other.rows))
+        return all(self.comm.allgather(same))
+
+    def take_over(self, other: "Functional") -> None:
+        """What an equal one knows of the same basis."""
+        self._known = other._known
+
     def on(self, basis: Array) -> Array:
         """Their values on each vector of one growing basis. Only new vectors cost anything."""
         if len(self._known) < len(basis):
             self._known = np.vstack([self._known, self(basis[len(self._known) :])])
         return self._known[: len(basis)]
+
+
+def _same_row(first: Any, second: Any) -> bool:
+    if isinstance(first, Row):
+        return all(map(np.array_equal, first, second))
+    return np.array_equal(first, second)

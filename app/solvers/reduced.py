@@ -22,6 +22,7 @@ from app.stepping.step_equation import Solution
 
 SIMILAR_WEIGHTS = 30  # the spread of two sets of row weights, up to which one norm serves both
 IN_THE_SPAN = 1e-13
+KEPT_FUNCTIONALS = 12  # of a run, for the next: each holds a few vectors, and a run may make many
 
 
 class Stored(NamedTuple):
@@ -56,6 +57,8 @@ class ReducedBasis:
             Sketch(model.comm, weights, model.load_vectors, *sizes)
             for weights in (() if model.load.rest else criterion.zone_weights)
         ]
+        self._functionals: list[Functional] = []  # of this run
+        self._earlier: list[Functional] = []  # of the one before
         self.lifts = self._resume(start) if isinstance(start, Stored) else self._begin(start)
         lifts = self.rows[: self.lifts, constraints.nodes]
         self.boundary = total(model.comm, constraints.values.vectors @ lifts.T)
@@ -136,6 +139,18 @@ class ReducedBasis:
             magnitudes = self._criterion.magnitudes_of_one(self.rows[-1])
             for sketch, of_zone in zip(self.sketches, magnitudes.T, strict=True):
                 sketch.extend(images, of_zone)
+
+    def begin_run(self) -> None:
+        self._earlier, self._functionals = self._functionals, []
+
+    def values_of(self, functional: Functional, count: int) -> Array:
+        """On the first rows. The runs of a sweep mostly read the same, which saves each a pass."""
+        if len(self._functionals) < KEPT_FUNCTIONALS and functional not in self._functionals:
+            self._functionals.append(functional)
+            if twin := next(filter(functional.equals, self._earlier), None):
+                functional.take_over(twin)
+                self._earlier.remove(twin)
+        return functional.on(self.rows[:count])
 
     def norms(self, operands: Array, load_weights: Array) -> tuple[Array, Array]:
         """Of the residual in each zone, and of the larger side; in one step or in many."""

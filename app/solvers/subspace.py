@@ -31,6 +31,7 @@ class Subspace:
     def __init__(self, criterion: Criterion, krylov: Krylov, reduced: ReducedBasis) -> None:
         self.criterion, self.krylov, self.reduced = criterion, krylov, reduced
         self.model, self._coordinates = criterion.model, Coordinates()
+        reduced.begin_run()
         self._cut_blocks()
 
     @property
@@ -169,7 +170,7 @@ class Subspace:
         return sides
 
     def apply(self, functional: Functional, u: Array) -> Array:
-        return u @ functional.on(self.reduced.rows[: u.shape[-1]])
+        return u @ self.reduced.values_of(functional, u.shape[-1])
 
     def product(self, matrix: Matrix, u: Array, v: Array) -> Any:
         small = self._small[matrix]

@@ -37,6 +37,23 @@ def test_varied_parameters_change_only_weights_so_later_runs_need_few_solves():
     assert runs[-1].ksp_solves < runs[0].ksp_solves / 2
 
 
+def test_a_run_on_a_shared_basis_reads_its_own_masses_and_probes():
+    base = case(
+        parameters={"rho": 1},
+        equation={"capacity": {"in": "rho", "out": 1}, "source": "x"},
+        mesh=box(2, 12, layers={"in": 0.4, "out": 0.6}),
+        output={"probes": {"inner": [0.2, 0.5]}},
+        time={"steps": 60},
+    )
+    cases = [with_values(base, {"rho": rho}) for rho in (1.5, 2, 2)]
+    shared = Discretisation(cases[0], MPI.COMM_SELF)
+    runs = []
+    for each in cases:
+        runs.append(Run(each, shared))
+        assert_same_series(finished(runs[-1]), app.simulate(each).series)
+    assert runs[-1].space.method.reduced is runs[0].space.method.reduced
+
+
 @pytest.fixture
 def forms(monkeypatch):
     made, compile_form = [], integrals.compile_form
