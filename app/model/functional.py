@@ -39,6 +39,7 @@ class Functional:
 
 
 def _same_row(first: Any, second: Any) -> bool:
+    """Of arrays, or of a sparse row's columns and values."""
     if isinstance(first, Row):
-        return all(map(np.array_equal, first, second))
+        return all(map(_same_row, first, second))
     return np.array_equal(first, second)

@@ -107,9 +107,10 @@ class Study:
                 self.warn(f"{name} is not drawn, since {error.name} is not installed.")
 
     def describe_cost(self) -> tuple[str, str]:
-        return "Cost", "{runs:,} runs, {ksp_solves:,} KSP solves, {seconds:.1f} s".format(
-            **self.cost()
-        )
+        cost = self.cost()
+        counts = (cost["runs"], "run"), (cost["ksp_solves"], "KSP solve")
+        phrases = [f"{count:,} {noun}{'' if count == 1 else 's'}" for count, noun in counts]
+        return "Cost", ", ".join([*phrases, f"{cost['seconds']:.1f} s"])
 
 
 def conduct[T](
