@@ -1,5 +1,6 @@
 """Inflows and amounts, step by step, and whether they add up to what the body has gained."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -29,12 +30,15 @@ class Balance:
         self._caputo = Caputo(self.alpha).begin(integrator, self._amounts)
         self._greatest = 0.0
 
-    def take(self, steps: Steps) -> tuple[Array, Array]:
-        """The inflows at the ends of these steps, and the amounts, with a row for each step."""
-        middles = self._at_middles(steps)
+    def take(self, steps: Steps, parts: Sequence[Steps]) -> tuple[Array, Array]:
+        """The inflows at the ends of these steps, and the amounts, with a row for each step.
+
+        `parts` are the blocks that the steps were joined from.
+        """
+        middles = self._at_middles(steps, parts)
         if not self._smooth and self.space.model.constraints.marks and self._lacks(steps, middles):
             self._smooth_the_tests()
-            middles = self._at_middles(steps)
+            middles = self._at_middles(steps, parts)
         c, known = self._caputo.split(steps.intervals, self._amounts)
         newest = c.diagonal()[:, None]  # each row's greatest weight, so that no rows are swapped
         changes = np.linalg.solve(c / newest, (middles - known) / newest).astype(float)
@@ -52,11 +56,14 @@ class Balance:
         reaches = sigma * length / (self.theta * length + sigma * steps.earlier_lengths)
         return np.where(steps.intervals.fresh, 0.0, reaches)
 
-    def _at_middles(self, steps: Steps) -> Array:
+    def _of_loads(self, steps: Steps) -> Array:
         found, last = steps.solutions, steps.intervals.each[-1].at(self.theta)
-        inflows = self.inflows.of_loads(found.load, last, found.nonlinear_load)
+        return self.inflows.of_loads(found.load, last, found.nonlinear_load)
+
+    def _at_middles(self, steps: Steps, parts: Sequence[Steps]) -> Array:
+        inflows = np.concatenate(list(map(self._of_loads, parts)))
         for place, rows in enumerate(self.inflows.rows):
-            inflows += self.space.method.apply(rows, found.operands[:, place])
+            inflows += self.space.method.apply(rows, steps.solutions.operands[:, place])
         return inflows
 
     def _lacks(self, steps: Steps, middles: Array) -> bool:

@@ -1,4 +1,4 @@
-"""The table of a run, with a row for each step. In a small basis, rows are filled in blocks."""
+"""The table of a run, with a row for each step. In a small space, rows are filled in blocks."""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -20,6 +20,7 @@ from app.stepping.interpolate import Interpolant
 from app.stepping.steps import Steps, joined
 
 ROOM = 256  # rows at first. It doubles as needed
+WAITING_ON_THE_MESH = 30_000  # values of u: on a larger mesh, the calls cost little beside the work
 
 
 class Series:
@@ -67,14 +68,21 @@ class Series:
 
     def record(self, steps: Steps) -> None:
         self._waiting.append(steps)
-        if steps.last % BLOCK == 0 or (
-            len(steps) == 1 and self._was_on_the_mesh(steps[0].interval)
-        ):
+        if steps.last % self._rows_at_once == 0 or self._has_a_load_of_its_own(steps):
             self.complete()
 
-    def _was_on_the_mesh(self, interval: Interval) -> bool:
-        middle = interval.at(self.balance.theta)
-        return self.space.method.name == "full" or not self.space.model.load.splits_at(middle)
+    @property
+    def _rows_at_once(self) -> int:
+        if self.space.method.name != "full":
+            return BLOCK
+        model = self.space.model
+        return min(1 + WAITING_ON_THE_MESH * model.comm.size // model.unknowns, BLOCK)
+
+    def _has_a_load_of_its_own(self, steps: Steps) -> bool:
+        """Only a step alone can, and its load is kept only until the next is assembled."""
+        if len(steps) > 1:
+            return False
+        return not self.space.model.load.splits_at(steps.intervals.each[0].at(self.balance.theta))
 
     def complete(self) -> None:
         waiting, self._waiting = self._waiting, []
@@ -82,7 +90,7 @@ class Series:
             return
         steps = joined(waiting, self.space.coordinates)
         with np.errstate(all="ignore"):
-            inflows, amounts = self.balance.take(steps)
+            inflows, amounts = self.balance.take(steps, waiting)
         numbers, intervals = np.arange(steps.first, steps.last + 1.0), steps.intervals
         u, norms = steps.solutions.u, steps.solutions.norm
         self._append(numbers, intervals.time, intervals.at(1), u, norms, inflows, amounts)

@@ -208,8 +208,8 @@ class FiniteElementSpace:
 
     def kirchhoff_of_rows(self, u: Array, instants: Instant) -> Array:
         """One row may stand for all, if M holds no measure of u."""
-        count = np.size(instants.offset)
-        if count > 1 and self.model.kirchhoff.takes_arrays:
+        count, model = np.size(instants.offset), self.model
+        if count > 1 and model.kirchhoff.takes_arrays and not model.measures.unsplit_energy:
             return self.kirchhoff(u, instants) + np.zeros(count)
         rows = np.broadcast_to(u, (count, u.shape[1]))
         return np.array(list(map(self.kirchhoff, rows, instants.each())))

@@ -1,7 +1,8 @@
 """A first guess of the coming step, for equations that must be iterated."""
 
+import math
 from collections import deque
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -40,34 +41,35 @@ class Predictor:
             return None
         even = all(1 / EVEN < later / earlier < EVEN for later, earlier in pairwise([1, *lengths]))
         if even and len(lengths) == KEPT:
-            return self._through_the_middles(np.array(lengths))
+            return self._through_the_middles(lengths)
         return self._through_the_ends(lengths[: DEGREE if self._is_like_the_last(interval) else 1])
 
     def _through_the_ends(self, lengths: list[float]) -> Guess:
         """From the values uⁿ. The lengths are in units of the coming step."""
-        weights = _extrapolating(np.cumsum([1, *lengths]))
-        return Guess(self._increments.combined(-_of_older(weights)[:-1]))
+        weights = _extrapolating(list(accumulate(lengths, initial=1.0)))
+        return Guess(self._increments.combined(_of_increments(weights, 1.0)[:-1]))
 
-    def _through_the_middles(self, lengths: Array) -> Guess:
+    def _through_the_middles(self, lengths: list[float]) -> Guess:
         """From the values u^{n,σ}, at which the nonlinear terms were taken. The same weights serve
         for those terms, so the two guesses fit each other exactly as far as the terms are linear.
         """
-        theta = self.theta
-        weights = _extrapolating(theta + lengths.cumsum() - theta * lengths)
-        of_increments = -(_of_older(weights) + (1 - theta) * weights) / theta
-        return Guess(self._increments.combined(of_increments), self._loads.combined(weights))
+        theta, starts = self.theta, zip(accumulate(lengths), lengths, strict=True)
+        weights = _extrapolating([theta + start - theta * length for start, length in starts])
+        delta = self._increments.combined(_of_increments(weights, theta))
+        return Guess(delta, self._loads.combined(weights))
 
 
-def _extrapolating(behind: Array) -> Array:
+def _extrapolating(behind: list[float]) -> list[float]:
     """Lagrange's weights, for values that lie so far behind the one that is wanted."""
-    apart = behind - behind[:, None]
-    np.fill_diagonal(apart, behind)
-    return np.asarray((behind / apart).prod(axis=1))
+    return [math.prod([b / (b - a) for b in behind if b != a]) for a in behind]
 
 
-def _of_older(weights: Array) -> Array:
-    """For each value, the sum of the weights of those before it. The newest comes first."""
-    return np.append(weights[:0:-1].cumsum()[::-1], 0.0)
+def _of_increments(weights: list[float], theta: float) -> list[float]:
+    """From the weights of the values u + θδ, the newest first, to those of their δ in the coming δ.
+
+    Each value lies behind the present u by all later increments, and by 1 − θ of its own.
+    """
+    return [-(sum(weights[j + 1 :]) + (1 - theta) * w) / theta for j, w in enumerate(weights)]
 
 
 class _Latest:
@@ -82,8 +84,9 @@ class _Latest:
         self._rows[self._count % KEPT] = vector
         self._count += 1
 
-    def combined(self, weights: Array) -> Array:
+    def combined(self, weights: list[float]) -> Array:
         """The first weight is that of the newest."""
         of_rows = np.zeros(KEPT)
-        of_rows[(self._count - 1 - np.arange(len(weights))) % KEPT] = weights
+        for age, weight in enumerate(weights, 1):
+            of_rows[(self._count - age) % KEPT] = weight
         return of_rows @ self._rows

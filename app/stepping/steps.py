@@ -84,16 +84,16 @@ class Steps:
 
 
 def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
-    """Successive blocks as one, in the present coordinates. Only the last may be nonlinear."""
-    first, last = blocks[0], blocks[-1]
-    if first is last and first.coordinates is coordinates:
+    """Successive blocks as one, in the present coordinates. Their nonlinear loads are lost."""
+    first = blocks[0]
+    if len(blocks) == 1 and first.coordinates is coordinates:
         return first
     parts = [block.solutions.mapped(block.coordinates.update)[:-1] for block in blocks]
     columns = map(np.concatenate, zip(*parts, strict=True))
     return Steps(
         first.first,
         Intervals([interval for block in blocks for interval in block.intervals.each]),
-        Solutions(*columns)._replace(nonlinear_load=last.solutions.nonlinear_load),
+        Solutions(*columns)._replace(nonlinear_load=None),
         first.coordinates.update(first.earlier_delta),
         first.earlier_length,
         coordinates,

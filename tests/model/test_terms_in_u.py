@@ -38,6 +38,17 @@ def test_python_functions_of_u_are_implicit_like_formulas():
     assert_same_series(functions, run("1 - u^2", "1 + x*u", "t - u^2"))
 
 
+def test_rows_that_wait_for_each_other_are_those_made_step_by_step(monkeypatch):
+    def run():
+        equation = {"source": "1 - u^2", "diffusivity": "1 + u^2", "kirchhoff": "1 + s"}
+        boundary = {"xmin": {"value": "t"}, "xmax": {"inflow": "t - u^2"}}
+        return solve(equation=equation, mesh=box(1, 8), boundary=boundary, time={"steps": 70})
+
+    together = run().series
+    monkeypatch.setattr("app.run.series.WAITING_ON_THE_MESH", 0)
+    assert_same_series(together, run().series)
+
+
 def test_a_source_that_is_linear_in_u_keeps_the_fast_path():
     linear, reaction = (
         solve(equation=equation, time=TIME)
