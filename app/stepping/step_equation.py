@@ -48,11 +48,10 @@ class StepEquation(NamedTuple):
         return self._replace(u=change(self.u), pasts=change(self.pasts))
 
     def solution(self, kappa: float, delta: Array) -> "Solution":
-        at_kappa, (_, *shape) = np.array([1.0, kappa]), self.pasts.shape
+        at_kappa = np.array((1.0, kappa))
         slopes = at_kappa.dot(self.slopes)
-        operands = at_kappa.dot(self.pasts.reshape(2, -1)).reshape(shape)
-        for operand, slope in zip(operands, slopes.tolist(), strict=True):
-            operand += slope * delta
+        operands = at_kappa.dot(self.pasts.reshape(2, -1)).reshape(self.pasts.shape[1:])
+        operands += slopes[:, None] * delta
         return Solution(kappa, delta, slopes, operands)
 
 

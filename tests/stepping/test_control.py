@@ -66,6 +66,9 @@ def manufactured(text, alpha, eigenvalue=SQUARE, end=1.0, nonlinear=False):
     y, rate = at_instant(expr), caputo(expr, alpha, end)
     if text == PULSE and alpha < 1:  # the quadrature would cost ten times as much as the steps
         rate = derivative_of_the_pulse(alpha)
+    if SWITCH in text:  # D^α (t − s)^α = Γ(1 + α), from s on
+        levels = text.replace(SWITCH, "step(t - 0.5)").replace("t^alpha", "1")
+        rate = at_instant(math.gamma(1 + alpha) * parse(levels, {}))
 
     def coefficient(s):
         return 1 + s * nonlinear
