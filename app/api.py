@@ -142,4 +142,4 @@ def _place(
 
 
 def _function(run: Run, u: Array, coordinates: Coordinates) -> Function:
-    return run.function(run.space.on_mesh(u, coordinates))
+    return run.model.field.nodes.for_callers(run.function(run.space.on_mesh(u, coordinates)))

@@ -31,9 +31,11 @@ class Unknowns:
         self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
         self.degree, self.interfaces = degree, interfaces
         self._whole = fem.functionspace(self.mesh, reference.lagrange(domain.kind, degree))
+        self._as_dolfinx_numbers = None
         large = self._whole.dofmap.index_map.size_global > PACK_ABOVE
         self.suit_packing = bool(domain.lattice and large and not (cuts or baths))
         if self.suit_packing and degree > 1:
+            self._as_dolfinx_numbers = self._whole
             self._whole = numbered_by_lines(domain, self._whole)
         self.cut = None
         if cuts or baths:
@@ -78,6 +80,14 @@ class Unknowns:
         function.x.array[: self.size] = values
         function.x.scatter_forward()
         return function
+
+    def for_callers(self, function: Any) -> Any:
+        """With its values in the order that a caller's own space on this mesh would have."""
+        if (space := self._as_dolfinx_numbers) is None:
+            return function
+        renumbered = fem.Function(space, name=function.name)
+        renumbered.x.array[space.dofmap.list] = function.x.array[self.space.dofmap.list]
+        return renumbered
 
     def summed(self, indices: Indices, values: Array | float) -> Array:
         """A vector with these entries, some perhaps owned by other ranks, added up over ranks."""

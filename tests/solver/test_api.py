@@ -130,3 +130,12 @@ def test_the_callers_code_keeps_its_threads_between_and_after_the_steps(monkeypa
         assert [threads() for _ in islice(snapshots, 2)] == [before, before]
         app.simulate(problem)
         assert (threads(), inside) == (before, {1})
+
+
+def test_the_values_of_u_are_in_the_order_of_a_callers_own_space():
+    line = "1 + x + 2*y"
+    sections = {"equation": {"initial": line}, "boundary": {"default": {"value": line}}}
+    u = app.simulate(case(mesh=box(2, 52, degree=2), time={"steps": 2}, **sections)).u
+    own = fem.Function(fem.functionspace(u.function_space.mesh, u.function_space.ufl_element()))
+    own.interpolate(lambda x: 1 + x[0] + 2 * x[1])
+    np.testing.assert_allclose(u.x.array, own.x.array, atol=1e-7)
