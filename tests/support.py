@@ -15,6 +15,7 @@ from app.output.stored import read_series
 ROOT = Path(__file__).parents[1]
 AXES = {1: "x", 2: "xy", 3: "xyz"}
 SHAPES = {1: "interval", 2: "square", 3: "cube"}
+ROUND_OFF = 1e-13
 
 # A shell's environment: without what this process set for itself, and kind to crowded cores.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if k not in ("OMPI_MCA_pml", "OMPI_MCA_btl")}
@@ -100,8 +101,11 @@ def vtk_frames(directory="results"):
 def assert_same_series(first, second, tolerance=1e-7):
     assert list(first) == list(second)
     for name in first:
+        found, wanted = np.asarray(first[name]), np.asarray(second[name])
+        if name == "gradient_norm":  # for a uniform u, it is the root of round-off
+            found = np.where(np.maximum(found, wanted) ** 2 < ROUND_OFF, wanted, found)
         size = np.abs(second["l2_norm" if name.endswith("_error") else name]).max()
         slack = 100 if name.startswith("inflow") else 1  # a difference quotient of the solution
         np.testing.assert_allclose(
-            first[name], second[name], rtol=0, atol=slack * tolerance * size + 1e-13, err_msg=name
+            found, wanted, rtol=0, atol=slack * tolerance * size + ROUND_OFF, err_msg=name
         )
