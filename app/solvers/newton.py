@@ -92,7 +92,7 @@ class Newton:
         return (
             solution._replace(nonlinear_load=moved),
             residual,
-            Sizes(sizes.residual, scale, noise),
+            sizes._replace(scale=scale, noise=noise),
         )
 
     def _not_converging(self) -> StepError:

@@ -163,6 +163,7 @@ class ReducedBasis:
             residuals,
             float(scale),
             lambda: np.array([each.noise(solution) for each in self.sketches]),
+            lambda: float(np.linalg.norm(solution.delta)),
         )
 
     def serves(self, model: Model, weights: Array, initial: Array) -> bool:

@@ -24,12 +24,14 @@ NEAR_ROUND_OFF = 100  # a residual that stalls within this factor of round-off i
 class Sizes(NamedTuple):
     """Weighted norms of a step's residual, of its larger side, and of its round-off.
 
-    The first and the last have an entry for each zone of the model.
+    The residual and its round-off have an entry for each zone of the model. `change` gives the
+    Euclidean length of the step's δ on the mesh.
     """
 
     residual: Array
     scale: float
     noise: Callable[[], Array]
+    change: Callable[[], float]
 
 
 def row_weights(model: Model, kappa: float) -> Array:
@@ -53,6 +55,7 @@ class Criterion:
         unit = model.measures.size**-0.5  # the value of a uniform u of norm 1
         inertia = model.typical[0, : model.inertial] @ self._diagonals[: model.inertial]
         self._per_peak = unit * self.norm(inertia)  # its D^α, if it decays over the whole run
+        self._per_length = 1 / (unit * math.sqrt(model.unknowns))  # a uniform u's norm
         heaviest = greatest(model.comm, weights) * model.zones
         self._of_unit = unit * np.array([self.norms(d, heaviest) for d in self._diagonals])
 
@@ -110,7 +113,11 @@ class Criterion:
             sizes = summands(solution, expand(solution.delta), operands)
             return np.asarray(self.magnitudes(sizes).sum(axis=0))
 
-        return residual, Sizes(self.norms(residual), scale, noise)
+        def change() -> float:
+            delta = expand(solution.delta)
+            return math.sqrt(dot(self.model.comm, delta, delta))
+
+        return residual, Sizes(self.norms(residual), scale, noise, change)
 
     def allowed(self, scale: Array | float, peak: Array | float) -> Array:
         """The norm of the residual, in one step or in many, before round-off is allowed for."""
@@ -141,12 +148,13 @@ class Criterion:
     ) -> Array:
         """A basis mixes the materials, so the round-off of one can land on another."""
         noise = sizes.noise() + sizes.scale
+        stalls = sizes.residual > (earlier[-1] / 2 if earlier else np.inf)
+        if stalls.any():  # the step may bring far more than there was before it
+            peak = max(peak, sizes.change() * self._per_length)
         spread = noise + peak * (np.abs(solution.slopes) @ self._of_unit)
-        if earlier:
-            stalls = sizes.residual > earlier[-1] / 2
-            stalls &= sizes.residual < NEAR_ROUND_OFF * EPSILON * spread
-            reached = np.where(stalls, 2 * sizes.residual / spread, 0.0)
-            self._stalled_at = np.maximum(self._stalled_at, reached)
+        stalls &= sizes.residual < NEAR_ROUND_OFF * EPSILON * spread
+        reached = np.where(stalls, 2 * sizes.residual / spread, 0.0)
+        self._stalled_at = np.maximum(self._stalled_at, reached)
         return np.asarray(EPSILON * noise + self._stalled_at * spread)
 
 

@@ -76,6 +76,19 @@ def test_amounts_hold_across_a_contrast_of_1e8(base, far_end):
     assert summary["warnings"] == []
 
 
+@pytest.mark.parametrize("method", ["subspace", "full"])
+@pytest.mark.parametrize("contrast", [1e7, 1e9])
+def test_a_tiny_first_step_may_stall_at_the_round_off_of_its_own_jump(contrast, method):
+    summary = solve(
+        equation={"alpha": 1, "initial": 0, "diffusivity": f"1 + {contrast}*step(0.5 - x)"},
+        boundary={"xmin": {"value": 1}, "default": {"inflow": 0}},
+        mesh=box(2, 16),
+        time={"end": 10},
+        solver={"method": method},
+    ).summary
+    assert summary["final"]["amounts"]["xmin"] == pytest.approx(1, rel=1e-4)
+
+
 def test_a_balance_that_round_off_has_spoiled_is_pointed_out():
     sections = {
         "mesh": box(1, 64),
