@@ -83,6 +83,12 @@ class Blend:
         return numbers
 
 
+def is_near(held: Factors, factors: Factors, slack: float) -> bool:
+    return held.keys() == factors.keys() and all(
+        abs(factors[matrix] - old) <= slack * abs(old) for matrix, old in held.items()
+    )
+
+
 def nearest(held: Factors, factors: Factors, slack: float) -> tuple[float, Factors] | None:
     """A scale, and the factors over it, such that the fewest of those held must change.
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from app.model.loops import Loops
 from app.model.matrix import Matrix
 from app.model.model import Model
 from app.model.packed import Packed
-from app.model.segments import Loops
-from app.solvers.blend import Blend, Factors, Sweep
+from app.solvers.blend import Blend, Factors, Sweep, is_near
 from app.solvers.packed_blend import PackedBlend
 from meshes.domain import bounding_box
 from meshes.partition import strides_of
@@ -24,6 +24,7 @@ from meshes.reference import Indices
 
 COARSEST = 600  # nodes, which are factorised
 ANISOTROPY = 2.5  # of the cells' sides, beyond which a pointwise smoother fails
+COARSE_SLACK = 0.01  # of a factor: a cycle leaves a greater share of the error in any case
 HIGH_DEGREE_SWEEPS = 3  # all forward, which above degree 1 smooths far better than to and fro
 
 
@@ -138,7 +139,9 @@ class Hierarchy:
         return self._coarse[matrix][level]
 
     def combine(self, factors: Factors) -> None:
-        """Bring every level to this combination."""
+        """Bring every level to this combination, or near enough."""
+        if self.blends and is_near(self.blends[0].factors, factors, COARSE_SLACK):
+            return
         if not self.blends:
             self._coarsened(0, pattern := next(iter(factors)))
             self.blends = [
