@@ -49,7 +49,10 @@ def compile_expression(expression: Ufl, points: NDArray[np.float64], mesh: Any) 
 
 
 def compile_library(source: Path, comm: MPI.Comm) -> ctypes.CDLL | None:
-    """A file of C, loaded. Collective: if any rank cannot have it, all get None."""
+    """A file of C, which may include the headers beside it, loaded.
+
+    Collective: if any rank cannot have it, all get None.
+    """
     if comm.rank == 0:
         _library(source)
     comm.barrier()  # the others now find it in the cache, if they share that
@@ -60,7 +63,8 @@ def compile_library(source: Path, comm: MPI.Comm) -> ctypes.CDLL | None:
 @cache
 def _library(source: Path) -> ctypes.CDLL | None:
     with suppress(OSError, subprocess.CalledProcessError):
-        key = source.read_bytes(), LIBRARY_FLAGS, platform.machine(), platform.libc_ver()
+        texts = [path.read_bytes() for path in (source, *sorted(source.parent.glob("*.h")))]
+        key = texts, LIBRARY_FLAGS, platform.machine(), platform.libc_ver()
         built = _cache() / f"{source.stem}-{hashlib.sha1(repr(key).encode()).hexdigest()}.so"
         if not built.exists():
             compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")

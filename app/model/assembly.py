@@ -14,9 +14,10 @@ from app.model import stencils
 from app.model.box_integrals import FORMS, BoxLoad
 from app.model.coefficients import ONE, Coefficient, Components, Place, key_of, normalised
 from app.model.integrals import Integral, Integrand
+from app.model.loops import Loops
 from app.model.matrix import Matrix, Traits
 from app.model.packed import Packed
-from app.model.segments import Loops, compiled_loops
+from app.model.segments import compiled_loops
 from app.model.unknowns import Unknowns
 from forms import weak
 from forms.weak import MASS, SOURCE, Form, Ufl

@@ -6,7 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from app.base.arrays import Array
-from app.model.segments import Csr, Loops, Segments
+from app.model.loops import Loops
+from app.model.segments import Csr, Segments
 from meshes.reference import Indices
 
 

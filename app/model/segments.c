@@ -1,19 +1,11 @@
 /* Loops over a matrix that is stored in segments. segments.py describes the format. */
 
-#include <stdint.h>
+#include "loops.h"
 
 enum {
     LONGEST = 128, /* rows of a segment: few enough for its block to stay in the nearest cache */
     LANES = 16     /* rows that are summed side by side, which fills the vector registers */
 };
-
-/* Each function is compiled twice, and the loader takes the one that its processor can run. */
-#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
-#define EXPORTED __attribute__((target_clones("arch=x86-64-v3", "default")))
-#else
-#define EXPORTED
-#endif
-#define INLINE static inline __attribute__((always_inline))
 
 typedef struct {
     int64_t count, stride;

@@ -7,24 +7,22 @@ nothing is approximated. Any matrix can be stored so; the lines of a lattice mak
 
 import ctypes
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from app.base.arrays import Array, Mask
-from forms.compile import compile_library
+from app.model.loops import Loops, address, loops_beside
 from meshes.reference import Indices
 
-type Loops = ctypes.CDLL
 type Csr = tuple[Indices, Indices, Array]
 """Where each row starts, and the columns and values of the entries."""
 
 
 def compiled_loops(comm: MPI.Comm) -> Loops | None:
     """Collective. None on all ranks if any cannot have them."""
-    return compile_library(Path(__file__).with_suffix(".c"), comm)
+    return loops_beside(__file__, comm)
 
 
 class Pattern(NamedTuple):
@@ -49,7 +47,7 @@ class Segments:
         self.loops, self.pattern = loops, pattern
         self.kinds, self.places, self.values = kinds, places, values
         arrays = pattern.rows, pattern.starts, pattern.columns, kinds, places, values
-        self.in_c = ctypes.pointer(_Struct(len(kinds), pattern.stride, *map(_address, arrays)))
+        self.in_c = ctypes.pointer(_Struct(len(kinds), pattern.stride, *map(address, arrays)))
 
     @classmethod
     def of(cls, loops: Loops, csr: Csr, stride: int) -> "Segments":
@@ -68,11 +66,11 @@ class Segments:
         return cls(loops, pattern, np.array(kinds, dtype=np.int64), places, blocks)
 
     def multiply(self, x: Array, out: Array) -> None:
-        self.loops.multiply(self.in_c, _address(x), _address(out))
+        self.loops.multiply(self.in_c, address(x), address(out))
 
     def multiply_transposed(self, x: Array, out: Array) -> None:
         out.fill(0)
-        self.loops.add_transposed(self.in_c, _address(x), _address(out))
+        self.loops.add_transposed(self.in_c, address(x), address(out))
 
     def sweep(
         self, step: int, is_free: Mask, rhs: Array, x: Array, linked: Indices, from_others: Array
@@ -81,8 +79,8 @@ class Segments:
 
         `from_others` is what other ranks' unknowns add to the product in the `linked` rows.
         """
-        links = ctypes.c_int64(len(linked)), _address(linked), _address(from_others)
-        self.loops.sweep(self.in_c, ctypes.c_int64(step), *map(_address, (is_free, rhs, x)), *links)
+        links = ctypes.c_int64(len(linked)), address(linked), address(from_others)
+        self.loops.sweep(self.in_c, ctypes.c_int64(step), *map(address, (is_free, rhs, x)), *links)
 
 
 class Sum(Segments):
@@ -105,7 +103,7 @@ class Sum(Segments):
             ctypes.c_int64(count),
             (ctypes.POINTER(_Struct) * count)(*(term.in_c for term in self._terms)),
             (ctypes.c_double * count)(*factors),
-            _address(self._mixes),
+            address(self._mixes),
         )
 
 
@@ -113,7 +111,7 @@ def _pattern(loops: Loops, starts: Indices, columns: Indices, stride: int) -> Pa
     starts, columns = (np.ascontiguousarray(each, dtype=np.int32) for each in (starts, columns))
     begins = np.ones(len(starts), dtype=bool)  # the last stays true, and ends the last segment
     sizes = ctypes.c_int64(len(starts) - 1), ctypes.c_int64(stride)
-    loops.find_segments(*sizes, *map(_address, (starts, columns, begins)))
+    loops.find_segments(*sizes, *map(address, (starts, columns, begins)))
     rows = np.flatnonzero(begins)
     firsts = starts[rows[:-1]]
     widths = starts[rows[:-1] + 1] - firsts
@@ -128,7 +126,3 @@ class _Struct(ctypes.Structure):
         *((name, ctypes.c_void_p) for name in ("rows", "starts", "columns", "kinds", "places")),
         ("values", ctypes.c_void_p),
     ]
-
-
-def _address(array: Indices) -> ctypes.c_void_p:
-    return ctypes.c_void_p(array.ctypes.data)

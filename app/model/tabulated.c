@@ -1,6 +1,6 @@
 /* From nodes to quadrature points and back, for a batch of cells. tabulated.py calls these. */
 
-#include <stdint.h>
+#include "loops.h"
 
 enum { AT_ONCE = 128 }; /* cells, whose values stay in the nearest cache */
 
@@ -12,10 +12,8 @@ typedef struct {
     const double *shapes, *tests; /* [node][point]; the tests include the rule's weights */
 } Batch;
 
-static int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
-
 /* values[point][cell] = u at that point. */
-void interpolate(const Batch *b, const double *u, double *values)
+EXPORTED void interpolate(const Batch *b, const double *u, double *values)
 {
     for (int64_t first = 0; first < b->cells; first += AT_ONCE) {
         int64_t count = least(AT_ONCE, b->cells - first);
@@ -35,7 +33,7 @@ void interpolate(const Batch *b, const double *u, double *values)
 }
 
 /* Adds to the load the integral of values[point][cell] against each test function. */
-void add_tested(const Batch *b, const double *values, double *load)
+EXPORTED void add_tested(const Batch *b, const double *values, double *load)
 {
     for (int64_t first = 0; first < b->cells; first += AT_ONCE) {
         int64_t count = least(AT_ONCE, b->cells - first);

@@ -8,7 +8,6 @@ and takes several times as long.
 import ctypes
 import math
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import basix
@@ -20,7 +19,7 @@ from app.formulas.evaluate import Evaluator, evaluator
 from app.formulas.symbols import Expr, U, exp, opaque
 from app.model.assembly import Assembler
 from app.model.coefficients import Coefficient
-from forms.compile import compile_library
+from app.model.loops import address, loops_beside
 from forms.weak import SOURCE, Form
 from meshes.reference import Indices
 
@@ -40,16 +39,12 @@ def can_be_tabulated(assembler: Assembler, form: Form, coefficient: Coefficient)
         and form == SOURCE
         and all(place.boundary is None and place.neighbour is None for place in coefficient)
         and all(c.free_symbols <= {U} and _is_smooth(c) for (c,) in coefficient.values())
-        and _loops(assembler) is not None
+        and loops_beside(__file__, assembler.comm) is not None
     )
 
 
 def _is_smooth(expr: Expr) -> bool:
     return all(isinstance(call, _SMOOTH) for call in expr.atoms(sympy.Function))
-
-
-def _loops(assembler: Assembler) -> ctypes.CDLL | None:
-    return compile_library(Path(__file__).with_suffix(".c"), assembler.comm)
 
 
 class _Batch(ctypes.Structure):
@@ -63,7 +58,7 @@ class _Batch(ctypes.Structure):
     def __init__(self, places: Indices, volumes: Array, shapes: Array, tests: Array) -> None:
         places = places.astype(np.int32)
         self._tables = list(map(np.ascontiguousarray, (places, volumes, shapes, tests)))
-        super().__init__(len(volumes), *shapes.shape, *map(_address, self._tables))
+        super().__init__(len(volumes), *shapes.shape, *map(address, self._tables))
 
 
 class Tabulated:
@@ -71,7 +66,7 @@ class Tabulated:
 
     def __init__(self, assembler: Assembler, coefficient: Coefficient) -> None:
         self._unknowns = unknowns = assembler.unknowns
-        self._loops = _loops(assembler)
+        self._loops = loops_beside(__file__, assembler.comm)
         element = unknowns.space.element.basix_element
         points, weights = basix.make_quadrature(element.cell_type, assembler.quick_rule)
         shapes = np.ascontiguousarray(element.tabulate(0, points)[0, :, :, 0].T)
@@ -93,19 +88,15 @@ class Tabulated:
         assert self._loops
         work = self._unknowns.work.array
         work[:] = 0
-        given, load = _address(u), _address(work)
+        given, load = address(u), address(work)
         with np.errstate(all="ignore"):
             for formula, batch in self._batches:
                 at_points = np.empty(batch.points * batch.cells)
-                self._loops.interpolate(ctypes.byref(batch), given, _address(at_points))
+                self._loops.interpolate(ctypes.byref(batch), given, address(at_points))
                 values = np.broadcast_to(formula({"u": at_points}), at_points.shape)
                 values = np.ascontiguousarray(values, dtype=float)
-                self._loops.add_tested(ctypes.byref(batch), _address(values), load)
+                self._loops.add_tested(ctypes.byref(batch), address(values), load)
         return self._unknowns.gathered()
-
-
-def _address(array: Indices) -> ctypes.c_void_p:
-    return ctypes.c_void_p(array.ctypes.data)
 
 
 def _volumes(mesh: Any, cells: Indices) -> Array:

@@ -12,9 +12,9 @@ from petsc4py import PETSc
 
 from app.base.arrays import Array
 from app.base.errors import SolveError, StepError
+from app.model.loops import Loops
 from app.model.matrix import Combination, Matrix
 from app.model.model import Model
-from app.model.segments import Loops
 from app.runtime.parallel import greatest
 from app.solvers import recipes
 from app.solvers.blend import DIAGONAL, Blend, factors_of, nearest

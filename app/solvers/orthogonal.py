@@ -1,18 +1,15 @@
 """Vectors that are spread over the ranks, and orthonormal or not far from it."""
 
-from functools import reduce
-
 import numpy as np
 from mpi4py import MPI
 
 from app.base.arrays import Array
+from app.model import thin
 from app.runtime.parallel import dot, greatest, total
 
 DEPENDENT = 1e-14  # of a vector's length: what is left below this is round-off
 PASSES, KEPT = 3, 0.3  # Gram-Schmidt is repeated while it leaves less than this share of a vector
 RANGE = 1e120  # a vector this long or short is scaled first, lest squares overflow or underflow
-# BLAS copies a large matrix to multiply it by a FEW vectors, but not a strip of so many PRODUCTS.
-FEW, PRODUCTS, WIDEST_STRIP = 8, 900_000, 4096
 
 
 class Orthonormal:
@@ -27,12 +24,7 @@ class Orthonormal:
 
     def project(self, vectors: Array) -> Array:
         """The products of each vector with each row."""
-        rows, size = self.rows.T, vectors.shape[-1]
-        if vectors.ndim == 1 or not 1 < len(vectors) <= FEW or size <= WIDEST_STRIP:
-            return total(self.comm, vectors @ rows)
-        width = min(PRODUCTS // (len(vectors) * self.count + 1) + 1, WIDEST_STRIP)
-        strips = (slice(first, first + width) for first in range(0, size, width))
-        return total(self.comm, reduce(np.add, (vectors[:, part] @ rows[part] for part in strips)))
+        return total(self.comm, thin.products(vectors, self.rows))
 
     def coordinates(self, vectors: Array) -> Array:
         """Of the nearest combination of the rows, for each vector."""

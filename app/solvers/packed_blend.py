@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from app.model.loops import Loops
 from app.model.matrix import Matrix
 from app.model.packed import Packed
-from app.model.segments import Loops, Sum
+from app.model.segments import Sum
 from app.solvers.blend import DIAGONAL, Factors, Sweep
 from meshes.reference import Indices
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from app.base.arrays import Array, leading
 from app.base.instant import Instant
+from app.model import thin
 from app.model.functional import Functional
 from app.model.matrix import Matrix
 from app.solvers.galerkin import Dense, Diagonal, SmallOperators, alike, settle, shares_in_two
@@ -182,7 +183,7 @@ class Subspace:
         return self.reduced.basis.vectors.coordinates(vectors)
 
     def expand(self, u: Array) -> Array:
-        return u @ self.reduced.rows[: u.shape[-1]]
+        return thin.combinations(u, self.reduced.rows[: u.shape[-1]])
 
 
 def _padded(size: int, rows: Array) -> Array:

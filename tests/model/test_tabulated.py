@@ -52,7 +52,7 @@ def test_batches_may_be_longer_than_the_loops_take_at_once():
 
 def test_without_the_loops_the_form_is_compiled(monkeypatch):
     found = terms_in_u(PROBLEMS["square"], MPI.COMM_SELF)
-    monkeypatch.setattr(tabulated, "compile_library", lambda *_: None)
+    monkeypatch.setattr(tabulated, "loops_beside", lambda *_: None)
     np.testing.assert_allclose(found, terms_in_u(PROBLEMS["square"], MPI.COMM_SELF), rtol=1e-11)
 
 

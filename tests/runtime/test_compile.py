@@ -68,6 +68,13 @@ def test_a_library_is_compiled_once_for_each_text(source, monkeypatch):
     assert in_a_new_process(source).answer() == 43
 
 
+def test_it_follows_a_header_beside_it(source):
+    source.write_text('#include "answer.h"\nint answer(void) { return ANSWER; }')
+    for answer in (42, 43):
+        source.with_suffix(".h").write_text(f"#define ANSWER {answer}")
+        assert in_a_new_process(source).answer() == answer
+
+
 @pytest.mark.parametrize("program", ["false", "./missing"])
 def test_without_a_compiler_there_is_no_library(source, monkeypatch, program):
     monkeypatch.setenv("CC", program)
