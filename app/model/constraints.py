@@ -70,7 +70,7 @@ class Constraints:
         comm, (shapes, rest) = self._unknowns.comm, split(given, scaling.varied)
         parts = [(course, self._sample(shape, START)) for course, shape in shapes.items()]
         parts = [part for part in parts if comm.allreduce(np.count_nonzero(part[1]))]
-        unsplit = [Unsplit(partial(self._sample, rest))] if rest else []
+        unsplit: list[Unsplit] = [partial(self._sample, rest)] if rest else []
         name = "a boundary value"
         data = Data(comm, name, len(self.nodes), merged(parts, scaling.varied), unsplit, splitting)
         if not data.finite:

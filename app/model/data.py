@@ -124,7 +124,7 @@ class Data:
     def remainder(self, instant: Instant) -> Array:
         """At an instant at which the data do not split."""
         if self._remainder is None or self._remainder[0] != instant:
-            first, *others = (term.vector(instant) for term in self._moment(instant).unsplit)
+            first, *others = (term(instant) for term in self._moment(instant).unsplit)
             vector = sum(others, first)
             self._require_finite(self.comm.allreduce(vector.sum()), instant)
             self._remainder = instant, vector

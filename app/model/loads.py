@@ -11,17 +11,14 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import Instant
-from app.formulas.broadcast import along_axes
-from app.formulas.evaluate import at_points
 from app.formulas.symbols import Expr
-from app.model.assembly import COARSE, Assembler
+from app.model.assembly import Assembler
 from app.model.coefficients import ONE, Coefficient, by_boundary, split
 from app.model.data import Data, Separable, Splitting, merged
 from app.model.integrals import Integral
 from app.model.low_rank import Unsplit
 from app.model.terms import Entry
-from app.runtime.parallel import together
-from forms.weak import SOURCE, Form
+from forms.weak import Form
 from meshes.domain import Group
 
 
@@ -64,8 +61,7 @@ def build_load(
         shapes, unsplit = split(entry.coefficient, varied)
         parts += _vectors(assembler, tails, entry.operator, shapes, -entry.sign)
         if unsplit:
-            vector = tails.assembling(unsplit, _quick(assembler, entry.operator), -entry.sign)
-            rest.append(Unsplit(vector, _at_nodes(assembler, entry.operator, unsplit)))
+            rest.append(tails.assembling(unsplit, _quick(assembler, entry.operator), -entry.sign))
     size = assembler.unknowns.size + len(tails.boundaries)
     name = "the source or an inflow"
     load = Data(assembler.comm, name, size, separable + merged(parts, varied), rest, splitting)
@@ -80,48 +76,6 @@ def _vectors(
     for course, shape in shapes.items():
         for mark, part in by_boundary(shape).items():
             yield course, tails.attach(sign * assembler.load(part, form), mark)
-
-
-def _at_nodes(
-    assembler: Assembler, form: Form, source: Coefficient
-) -> Callable[[Instant], Array] | None:
-    """A source's values at the nodes. Only in the cells of a fine mesh is that much cheaper than
-    its load, and as good: a coarse mesh has a rule that sees between the nodes."""
-    unknowns = assembler.unknowns
-    in_cells = form == SOURCE and all(place.boundary is None for place in source)
-    if not in_cells or unknowns.domain.cell_count <= COARSE:
-        return None
-    if on_boxes := assembler.on_boxes(form, source):
-        return _on_the_lattice(assembler, *on_boxes)
-    marks: dict[Expr, set[int]] = {}
-    for place, (f,) in source.items():
-        marks.setdefault(f, set()).add(place.region)
-    cells = {f: unknowns.domain.cells(frozenset(some)) for f, some in marks.items()}
-    points = {
-        f: unknowns.points[:, unknowns.owned_among(unknowns.of_cells[some])]
-        for f, some in cells.items()
-    }
-    points = {f: np.ascontiguousarray(x) for f, x in points.items()}
-
-    def samples(instant: Instant) -> Array:
-        with together(unknowns.comm):
-            first, *others = (at_points(f, x, instant) for f, x in points.items())
-        return np.concatenate([first, *others]) if others else first
-
-    return samples
-
-
-def _on_the_lattice(assembler: Assembler, source: Expr) -> Callable[[Instant], Array]:
-    """The same in a box, where most of a formula needs only the nodes along one axis."""
-    boxes, formula = assembler.boxes, along_axes(source)
-    lines = zip(boxes.starts, boxes.sides, boxes.numbers.shape, strict=True)
-    x = np.ix_(*(at[0] + side / boxes.degree * np.arange(nodes) for at, side, nodes in lines))
-
-    def samples(instant: Instant) -> Array:
-        with together(assembler.comm), np.errstate(all="ignore"):
-            return np.broadcast_to(formula(x, instant), boxes.numbers.shape).ravel()
-
-    return samples
 
 
 def _quick(assembler: Assembler, form: Form) -> Callable[[Coefficient], Integral]:

@@ -1,9 +1,10 @@
 """Data that are no sum Σ g(t)·φ(x) as written, but are one to the solver's tolerance.
 
 A source that moves smoothly is a combination of a few dozen of its own snapshots. They are chosen
-from many candidate times by Gram-Schmidt with pivoting, on cheap samples. In every step the samples
-are fitted again. They hold the formula's value at every node, so a pulse, however brief, shows as
-a misfit, and that step then assembles its data as they are.
+from many candidate times by Gram-Schmidt with pivoting, on folded copies. In every step the data
+are assembled, folded and fitted again. So a pulse, however brief or narrow, shows as a misfit,
+and that step then takes its data as they are. A source's values at the nodes would cost less, but
+do not determine its load where it is narrower than a cell.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,12 +25,8 @@ MOST_RANK = 120  # half of the even times: a rank near their number says nothing
 CHOSEN, ACCEPTED = 0.01, 0.3
 FAINT = 1e-100
 
-
-class Unsplit(NamedTuple):
-    """A vector at any time, and samples that determine it and cost less."""
-
-    vector: Callable[[Instant], Array]
-    samples: Callable[[Instant], Array] | None = None  # else the vector is its own samples
+type Unsplit = Callable[[Instant], Array]
+"""A vector at any time."""
 
 
 class Fit(NamedTuple):
@@ -52,13 +49,12 @@ def low_rank(
     """The fit and its vectors, unless the rank is too high to pay."""
     shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - _chebyshev()]
     candidates = [Instant.within(0.0, share * end, end) for share in shares.tolist()]
-    unfolded = data.samples or data.vector
 
     def samples(instant: Instant) -> Array:
-        return fold(unfolded(instant))
+        return fold(data(instant))
 
     with np.errstate(all="ignore"):
-        fold = Folding(comm, np.ones(len(unfolded(candidates[-1]))))
+        fold = Folding(comm, np.ones(len(data(candidates[-1]))))
         table = np.array(list(map(samples, candidates)))
         sizes = np.linalg.norm(table, axis=1)
     (usable,) = np.nonzero((sizes > FAINT) & (sizes < np.inf))
@@ -67,7 +63,7 @@ def low_rank(
     if not 0 < len(pivots) <= MOST_RANK:
         return None
     q, r = np.linalg.qr(directions[pivots].T)
-    snapshots = (data.vector(candidates[i]) / sizes[i] for i in usable[pivots])
+    snapshots = (data(candidates[i]) / sizes[i] for i in usable[pivots])
     return Fit(samples, np.ascontiguousarray(q.T), tolerance), _substituted(r.T, snapshots)
 
 

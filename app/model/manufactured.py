@@ -122,9 +122,7 @@ class DerivedSource:
                 self._action(form, rest, whole),
                 self._course(entry, entry.sign * ONE, ONE),
             )
-            self.unsplit.append(
-                Unsplit(lambda now: sign(now) * self.tails.attach(_total(integrals, now)))
-            )
+            self.unsplit.append(lambda now: sign(now) * self.tails.attach(_total(integrals, now)))
 
     def _course(self, entry: Entry, weight: Expr, g: Expr) -> Course:
         end = self.case.time.end

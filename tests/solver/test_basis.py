@@ -7,7 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.base.instant import Instant
-from app.model.low_rank import CHOSEN, Unsplit, low_rank
+from app.model.low_rank import CHOSEN, low_rank
 from app.model.matrix import Matrix, Traits
 from app.solvers.basis import Basis
 
@@ -53,7 +53,7 @@ def test_a_moving_bump_is_split_with_the_rank_that_its_singular_values_ask_for()
     def bump(instant):
         return np.exp(-200 * (x - instant.time) ** 2)
 
-    fit, vectors = low_rank(MPI.COMM_SELF, Unsplit(bump), 1.0, tolerance)
+    fit, vectors = low_rank(MPI.COMM_SELF, bump, 1.0, tolerance)
     instants = [Instant.plain(t) for t in np.random.default_rng(0).uniform(size=200)]
     table, (weights, holds) = np.array([bump(each) for each in instants]), fit(instants)
     sizes = np.linalg.norm(table, axis=1)

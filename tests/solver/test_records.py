@@ -44,6 +44,25 @@ def test_a_brief_spot_in_a_formula_on_a_fine_box_is_not_lost(x, y):
 
 
 @pytest.mark.parametrize(
+    "source",
+    [
+        "exp(-((x - 0.5)^2 + (y - 0.5)^2) / (0.01 * t))",
+        "exp(-((x - 0.4 - t/5)^2 + (y - 0.5)^2) / 0.005^2)",
+        "exp(-x / t)",
+        "sin(x*t) + exp(9 + x*t - 4e6 * ((x - 0.2044)^2 + (y - 0.2022)^2 + 9 * (t - 0.6115)^2))",
+    ],
+    ids=["spreading", "moving", "at a wall", "brief and between nodes"],
+)
+def test_a_source_narrower_than_a_cell_gives_the_same_split_or_not(source):
+    sections = {"mesh": box(2, 75), "time": {"steps": 240, "grid": "uniform"}}
+    split, whole = (
+        solve(equation={"source": source}, solver={"method": method}, **sections).series
+        for method in ("auto", "full")
+    )
+    assert_same_series(split, whole)
+
+
+@pytest.mark.parametrize(
     ("value", "method"),
     [
         ("sin(y*t + t)", "subspace"),
