@@ -11,13 +11,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.base.arrays import Array
-from app.base.errors import SolveError, StepError
+from app.base.errors import GrowthError, SolveError, StepError
 from app.model.loops import Loops
 from app.model.matrix import Combination, Matrix
 from app.model.model import Model
 from app.runtime.parallel import greatest
 from app.solvers import recipes
 from app.solvers.blend import DIAGONAL, Blend, factors_of, nearest
+from app.solvers.galerkin import TOO_LONG
 from app.solvers.multigrid import Cycle, Hierarchy, has_a_lattice
 from app.solvers.packed_blend import PackedBlend
 from app.solvers.rates import Extremes, rates
@@ -262,6 +263,8 @@ class Krylov:
         if (reason := ksp.getConvergedReason()) < 0:
             # SSOR and a factorisation are indefinite only if the matrix is. Multigrid may be too.
             too_long = "INDEFINITE" if name in ("ssor", "direct") else "INDEFINITE_MAT"
+            if too_long in _REASONS[reason] and name != "own":
+                raise GrowthError(TOO_LONG)
             kind = StepError if too_long in _REASONS[reason] or name == "direct" else SolveError
             raise kind(
                 f"the KSP solve diverged: {_REASONS[reason]} after {ksp.getIterationNumber()} "

@@ -105,6 +105,12 @@ def test_blow_up_stops_the_run_with_its_time_and_keeps_the_steps_before(time):
     assert np.interp(0.5, kept["time"], kept["integral"]) == pytest.approx(2, rel=0.03)
 
 
+def test_blow_up_is_named_also_where_ksp_meets_it_first():
+    equation = {"alpha": 1, "source": "u^2", "initial": "40 * sin(pi*x) * sin(pi*y)"}
+    with pytest.raises(app.SolveError, match="blows up"):
+        solve(equation=equation, mesh=box(2, 20), time={"tolerance": 1e-3})
+
+
 def test_a_diffusivity_that_turns_negative_stops_the_run_with_its_time():
     """u = 10 t^α / Γ(1 + α)."""
     text, when = failure({"alpha": 0.5, "source": 10, "diffusivity": "1 - u"}, tolerance=1e-3)
