@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from app.base.arrays import Array
 from app.model.matrix import Combination
+from app.model.model import Model
 from app.runtime.parallel import greatest
 
 IN_PROPORTION = 1.05  # factors that grow alike to within this are taken to grow as one
@@ -23,6 +24,22 @@ def rates(combination: Combination, derivatives: int) -> Array:
             rest += abs(factor) * (2 if matrix.traits.conservative else 1) * np.abs(matrix.diagonal)
     with np.errstate(all="ignore"):
         return np.asarray(rest[rest > 0] / inertia[rest > 0])
+
+
+def contrast(model: Model, kappa: float) -> float:
+    """About the greatest diffusivity over the least. Where it is too small to cross a cell in the
+    whole run, inertia stands in for it."""
+    diffusion, others = np.zeros((2, model.size))
+    factors = model.typical[0] + kappa * model.typical[1]
+    for factor, (matrix, _) in zip(factors, model.operators, strict=False):
+        sizes = diffusion if matrix.traits.derivatives == 2 else others
+        sizes += np.abs(factor * matrix.diagonal)
+    unit = np.sum([matrix.diagonal for _, matrix in model.measures.gradient], axis=0)
+    on_mesh = unit > 0  # a bath is not
+    unit, diffusion, others = unit[on_mesh], diffusion[on_mesh], others[on_mesh]
+    with np.errstate(all="ignore"):
+        inverse_of_least = greatest(model.comm, unit / (diffusion + others))
+    return greatest(model.comm, diffusion / unit) * inverse_of_least
 
 
 class Extremes:

@@ -18,6 +18,7 @@ from app.solvers.initial import initial_value
 from app.solvers.krylov import FINEST, stiffness
 from app.solvers.on_mesh import OnMesh
 from app.solvers.projection import Projection
+from app.solvers.rates import contrast
 from app.solvers.reduced import Stored
 from app.solvers.residual import EPSILON, Criterion, row_weights
 from app.solvers.settings import Settings
@@ -26,6 +27,7 @@ from app.solvers.workspace import Workspace
 from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
 
 PENALTY = 1e8  # a rate this far above diffusion's leaves the answer half of its digits
+CONTRAST = 5e8  # of diffusivities: beyond it, round-off can reach 0.1 % of the smaller values
 DRIFT = 1e-3  # of ∫u, from round-off over a whole run, that is worth a warning
 WIGGLES = 1.0  # the cell Péclet number above which Galerkin's method may oscillate
 BLOCK = 64  # steps that are posed at once, so that NumPy's calls cost little for each
@@ -50,6 +52,7 @@ class FiniteElementSpace:
         self.start = initial_value(model, self.krylov, settings.tolerance)
         self.kappa = self._linearise_at_start()
         self.eigenvalue = self._fastest_rate() / self.kappa
+        self._warn_of_contrast()
         weights = row_weights(model, self.kappa)
         self.method: Subspace | Full
         if (stored.lifts is not None) if stored else self._wants_subspace():
@@ -131,6 +134,14 @@ class FiniteElementSpace:
     def _full(self, coordinates: Coordinates) -> Full:
         self._warn_of_drift()
         return Full(self.criterion, self.krylov, coordinates)
+
+    def _warn_of_contrast(self) -> None:
+        if contrast(self.model, self.kappa) > CONTRAST:
+            self._warn(
+                f"The materials' diffusivities differ by over {CONTRAST:.0e} times, so round-off "
+                "may spoil the smaller values, and their error estimates do not count it. Compare "
+                "with a run in which the fastest material is slower."
+            )
 
     def _warn_of_drift(self) -> None:
         """For a space in which the constant is no row of its own."""
