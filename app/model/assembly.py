@@ -9,9 +9,11 @@ import ufl
 
 from app.base.arrays import Array
 from app.formulas.broadcast import is_elementary
-from app.formulas.symbols import Expr
+from app.formulas.products import as_products
+from app.formulas.symbols import Expr, T
 from app.model import stencils
 from app.model.box_integrals import FORMS, BoxLoad
+from app.model.box_products import ProductLoad
 from app.model.coefficients import ONE, Coefficient, Components, Place, key_of, normalised
 from app.model.integrals import Integral, Integrand
 from app.model.loops import Loops
@@ -84,12 +86,19 @@ class Assembler:
     def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
         """The form, with the formula φ in the place of u."""
         if c := self.on_boxes(form, coefficient, phi):
-            return BoxLoad(self.unknowns, self.boxes, form, c, phi, rule or self.fine_rule)
+            return self._box_load(form, c, phi, rule or self.fine_rule)
 
         def integrand(c: weak.Components, given: Ufl) -> Ufl:
             return form.integrand(c, given, self.test, self.mesh)
 
         return self.integral(integrand, coefficient, phi, rule=rule)
+
+    def _box_load(self, form: Form, c: Components, phi: Expr, rule: int) -> BoxLoad:
+        """Sum factorisation pays for a source that is assembled again and again."""
+        source, axes = c[0] * phi, self.mesh.geometry.dim
+        if form == SOURCE and source.has(T) and (terms := as_products(source, axes)):
+            return ProductLoad(self.unknowns, self.boxes, source, terms, rule)
+        return BoxLoad(self.unknowns, self.boxes, form, c, phi, rule)
 
     def bilinear(self, form: Form, coefficient: Coefficient, rule: int, u: Any = None) -> Integral:
         def integrand(c: weak.Components) -> Ufl:

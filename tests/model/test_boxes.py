@@ -9,6 +9,7 @@ from app.base.instant import START, Instant
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import SPACE, T, X, Y, absolute, exp, step
 from app.model import assembly, box_integrals
+from app.model.box_products import ProductLoad
 from app.model.coefficients import ONE, Place
 from app.model.gram import gram, loads_and_gram
 from app.model.unknowns import Unknowns
@@ -84,6 +85,31 @@ def compare_integrals(by_boxes, compiled):
         assert_agree(gram(by_boxes, form, everywhere(2), functions), expected[1])
 
 
+def compare_products(by_boxes, compiled):
+    x = SPACE[: compiled.mesh.geometry.dim]
+    distance = sum((each - T / (axis + 3)) ** 2 for axis, each in enumerate(x))
+    for source, factorised in [
+        (20 * exp(-9 * distance), True),
+        (exp(-distance / T), True),  # at the start, no exponent is finite
+        (T * (exp(T - distance) * sympy.sin(X * T) - 3 * x[-1] * exp(-2 * distance)) + T, True),
+        (step(T - 1) * exp(-distance * sympy.sqrt(T - 1)), True),
+        (exp(T * (X + 352) - T * (Y + 374)), True),  # in the end, one factor underflows
+        (exp(-T * X * Y), False),
+        (exp(-distance) + sympy.sin(T * (X + Y)), False),
+    ]:
+        found, expected = (
+            each.linear(SOURCE, everywhere(source), ONE) for each in (by_boxes, compiled)
+        )
+        assert isinstance(found, ProductLoad) == factorised
+        for instant in (START, Instant.plain(0.5), Instant.plain(2.0)):
+            assert_agree(found.vector(instant), expected.vector(instant))
+
+
+@pytest.mark.parametrize(("divisions", "degree"), BOXES)
+def test_a_source_with_a_factor_for_each_axis_has_the_same_load(divisions, degree, monkeypatch):
+    compare_products(*assemblers(divisions, degree, monkeypatch))
+
+
 @pytest.mark.parametrize(("divisions", "degree"), BOXES)
 def test_boxes_give_what_the_compiled_forms_give(divisions, degree, monkeypatch):
     pair = assemblers(divisions, degree, monkeypatch)
@@ -108,3 +134,4 @@ if __name__ == "__main__":
         pair = assemblers(divisions, degree, pytest.MonkeyPatch())
         compare_matrices(*pair)
         compare_integrals(*pair)
+        compare_products(*pair)
