@@ -13,21 +13,20 @@ import numpy as np
 import tomli_w
 
 from app.base.arrays import Record
-from app.case.keys import files_in
+from app.case.keys import SECTIONS, files_in
 from app.case.schema import Case, Section
 from app.case.values import Formula
 
 
 def as_data(case: Case) -> Record:
-    """The case with its defaults filled in. What is derived from `exact` stays absent."""
+    """Return the case as plain values, with constants worked out and defaults filled in."""
     data: Record = _plain(case)
     if case.equation.exact is None:
         data["equation"] = {"initial": 0, "source": 0} | data["equation"]
-    unused = ("shape", "divisions", "size") if case.mesh.file else ()
     data["mesh"] = {
         key: value[0] if isinstance(value, list) and len(value) == 1 else value
         for key, value in data["mesh"].items()
-        if key not in unused
+        if not (case.mesh.file and key in ("shape", "divisions", "size"))
     }
     if case.output.times is not None:
         del data["output"]["frames"]
@@ -35,13 +34,35 @@ def as_data(case: Case) -> Record:
 
 
 def as_toml(case: Case, directory: Path | None = None, output: str = ".") -> str:
-    """The text of a case file that lies in `directory`, and writes its results to `output`."""
-    data = as_data(case)
+    """Return the text of a case file that lies in `directory`, and writes its results to `output`.
+
+    Every key stands as it was typed, so formulas still follow their parameters. Defaults are added.
+    """
+    data, given = as_data(case), _plain(case._given)
+    for section, key in _meant_by_absence(case):
+        data[section].pop(key, None)
+    for section, keys in given.items():
+        data[section] = data[section] | keys if section in SECTIONS else keys
     data["output"]["directory"] = output
     if directory:
         for table, key in files_in(data):
             table[key] = _as_seen_from(directory.resolve(), Path(str(table[key])))
     return tomli_w.dumps({name: section for name, section in data.items() if section})
+
+
+def _meant_by_absence(case: Case) -> Iterator[tuple[str, str]]:
+    """Yield the keys that follow from others if they are left out, and so have no default here."""
+    yield from (("equation", "initial"), ("equation", "source"))
+    if isinstance(case.equation.alpha, tuple):
+        yield "equation", "capacity"
+    if case.mesh.file:
+        yield "mesh", "layers"
+    if isinstance(case.time.grid, tuple):
+        yield from (("time", "end"), ("time", "steps"))
+    if case.fit:
+        yield "time", "end"
+    if case.accuracy.tolerance:
+        yield from (("mesh", "divisions"), ("time", "steps"), ("time", "tolerance"))
 
 
 def moved_toml(text: str, old: Path, new: Path) -> str:
@@ -96,9 +117,9 @@ def _plain(value: Any) -> Any:
         return str(value) if callable(value.given) else _plain(value.given)
     if isinstance(value, Section | Mapping):
         return {key: _plain(part) for key, part in dict(value).items() if part is not None}
-    if isinstance(value, tuple | list | np.ndarray):
+    if isinstance(value, tuple | list | range | np.ndarray):
         return [_plain(part) for part in value]
-    if isinstance(value, np.number):
+    if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, float):
         return "nan" if math.isnan(value) else float(value)  # NaN would not equal itself on resume

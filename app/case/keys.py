@@ -166,7 +166,17 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 
 def override(data: Record, settings: Mapping[str, Any], faults: list[str]) -> Record:
-    """The normalised data with dotted keys set, or removed where the value is None."""
+    """Return the normalised data with dotted keys set, or removed where the value is None."""
+    return _overlay(data, normalise(_nested(settings), Path.cwd(), faults), ())
+
+
+def parameters_among(settings: Mapping[str, Any]) -> frozenset[str]:
+    """Return the parameters that these dotted keys set, in lower case and in plain letters."""
+    names = normalise(_nested(settings), Path.cwd(), []).get("parameters", {})
+    return frozenset(plain_name(name).casefold() for name in names)
+
+
+def _nested(settings: Mapping[str, Any]) -> Record:
     changes: Record = {}
     for dotted, value in settings.items():
         *path, last = (part.strip('"') for part in re.findall(r'"[^"]*"|[^.]+', dotted) or [""])
@@ -175,7 +185,7 @@ def override(data: Record, settings: Mapping[str, Any], faults: list[str]) -> Re
             table[key] = dict(table[key]) if isinstance(table.get(key), Mapping) else {}
             table = table[key]
         table[last] = value
-    return _overlay(data, normalise(changes, Path.cwd(), faults), ())
+    return changes
 
 
 def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ...]) -> Record:

@@ -55,7 +55,9 @@ def load_case(path: str | Path | None = None, overrides: Mapping[str, Any] | Non
 
 def make_case(data: Mapping[str, Any] | Case, overrides: Mapping[str, Any] | None = None) -> Case:
     """A case from a dictionary laid out like the file, or from another case with overrides."""
-    return _build(data._given if isinstance(data, Case) else data, Path.cwd(), overrides or {})
+    if isinstance(data, Case):
+        return _build(data._given, Path.cwd(), overrides or {}, data._changed)
+    return _build(data, Path.cwd(), overrides or {})
 
 
 def with_values(case: Case, values: Mapping[str, float]) -> Case:
@@ -111,9 +113,16 @@ def _toml_advice(line: str) -> str:
     )
 
 
-def _build(raw: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any]) -> Case:
+def _build(
+    raw: Mapping[str, Any],
+    folder: Path,
+    overrides: Mapping[str, Any],
+    changed: frozenset[str] = frozenset(),
+) -> Case:
+    """`changed` are the parameters that earlier overrides have set."""
     faults: list[str] = []
     given = keys.override(keys.normalise(raw, folder, faults), overrides, faults)
+    _drop_saved_defaults(given)
     parameters = Parameters(given)
     for name, fault in parameters.faults.items():
         own_alpha = name == "alpha" and "alpha" not in given.get("parameters", {})
@@ -127,8 +136,19 @@ def _build(raw: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any]) -
         distinct = list(dict.fromkeys(faults))
         more = [f"and {len(distinct) - MAX_FAULTS} more."] if len(distinct) > MAX_FAULTS else []
         raise InputError("\n".join(distinct[:MAX_FAULTS] + more))
-    case._given, case._varied = given, parameters.varied
+    case._given, case._varied, case._unused = given, parameters.varied, parameters.unused(given)
+    case._changed = changed | keys.parameters_among(overrides)
     return case
+
+
+def _drop_saved_defaults(given: Record) -> None:
+    """Remove the defaults that earlier releases saved beside keys that they cannot stand with."""
+    mesh, equation = given.get("mesh", {}), given.get("equation", {})
+    if "file" in mesh and isinstance(mesh.get("layers"), Mapping) and not mesh["layers"]:
+        del mesh["layers"]
+    capacity = equation.get("capacity")
+    if isinstance(equation.get("alpha"), list) and isinstance(capacity, int) and capacity == 1:
+        del equation["capacity"]
 
 
 def _with_step_default(given: Record) -> Record:

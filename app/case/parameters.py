@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache, lru_cache, partial
@@ -44,6 +45,7 @@ class Parameters:
         self._given = {"alpha": data.get("equation", {}).get("alpha", 0.5)}
         self._values: dict[str, Any] = {}
         self._open: list[str] = []
+        self._uses: dict[str | None, set[str]] = defaultdict(set)  # None stands for any key
         for name, value in data.get("parameters", {}).items():
             self._declare(plain_name(name), value)
         self._in_a_study = any(isinstance(value, VariedNumber) for value in leaves(data))
@@ -92,6 +94,19 @@ class Parameters:
             raise AlreadyReportedError
         return _field(json.dumps(dict(given), default=str), version, float(scale))
 
+    def unused(self, data: Mapping[str, Any]) -> frozenset[str]:
+        """Return the parameters on which nothing depends. All keys must have been read by now."""
+        of_studies = leaves([data.get("sweep"), data.get("fit", {}).get("vary")])
+        for text in (value for value in of_studies if isinstance(value, str)):
+            with suppress(InputError):  # a study reports these when it needs them
+                self.formula(text)
+        used: set[str] = set()
+        reached = self._uses[None] | {"alpha"}
+        while reached:
+            used |= reached
+            reached = set().union(*(self._uses[name] for name in reached)) - used
+        return frozenset(self._given.keys() - used)
+
     def _vary(self, name: str, value: Expr) -> Expr:
         self.varied[symbol := Varied(f"varied {name}")] = value
         return symbol
@@ -117,6 +132,7 @@ class Parameters:
             raise InputError(f"it is defined by itself: {' → '.join([*self._open, name])}.")
         if len(self._open) > MAX_CHAIN:
             raise InputError(f"parameters refer to each other more than {MAX_CHAIN} deep.")
+        self._uses[self._open[-1] if self._open else None].add(name)
         self._work_out(name)
         if self._values[name] is None:
             raise AlreadyReportedError

@@ -130,6 +130,8 @@ class Case(Section):
     fit: dict[str, Any] = Field(default_factory=dict)
     _given: dict[str, Any]
     _varied: dict[Expr, Expr]  # the value of each symbol in the formulas' general trees
+    _unused: frozenset[str]  # the parameters that no key depends on
+    _changed: frozenset[str]  # those that overrides have set, in lower case
 
     @property
     def step_tolerance(self) -> float:

@@ -3,8 +3,10 @@
 import re
 from collections.abc import Iterator
 
+from app.base.errors import shorten, suggestion
 from app.case.schema import Case, named_formulas
 from app.case.tables.table import Table, read_table
+from app.formulas.tokens import plain_name
 
 _CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}
 
@@ -21,7 +23,20 @@ def _tables(case: Case) -> Iterator[tuple[str, Table]]:
             yield name, read_table(given)
 
 
+def unused_parameters(case: Case) -> Iterator[str]:
+    """Yield a warning for each parameter that was set, swept or fitted, and that nothing uses."""
+    used = [name for name in case.parameters if plain_name(name) not in case._unused]
+    for name in sorted(case._unused):
+        if name.casefold() in case._changed:
+            yield (
+                f"parameters.{shorten(name)}: nothing in the case uses it, so its value changes "
+                f"nothing.{suggestion(name, used)}"
+            )
+
+
 def case_warnings(case: Case) -> Iterator[str]:
+    """Yield the warnings that need no mesh."""
+    yield from unused_parameters(case)
     for name, table in _tables(case):
         yield from (f"parameters.{name}: {notice}" for notice in table.notices)
     given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]

@@ -57,6 +57,7 @@ class Job:
         estimates_if_small: bool = False,
     ) -> None:
         """`estimates_if_small` is what accuracy.estimate = "auto" means."""
+        self.given = case
         self.case, self._notices = starting_case(case)
         self.comm, self.directory, self.terminal = comm, directory, terminal
         self.pacer, self._estimates_if_small = Pacer(comm), estimates_if_small
@@ -129,7 +130,7 @@ class Job:
     def _start_directory(self) -> None:
         if self.directory:
             summary, resumed = self._summary("running"), self.resumed is not None
-            if moved := start_directory(self.directory, self.run, summary, resumed):
+            if moved := start_directory(self.directory, self.given, self.run, summary, resumed):
                 self.terminal.lines([("Earlier results", f"moved to {moved}")])
 
     def _adapt(self, adaptation: Adaptation) -> Record:

@@ -31,14 +31,16 @@ def frame_times(case: Case) -> list[float]:
     return [end] if output.frames == 1 else np.linspace(0, end, output.frames).tolist()
 
 
-def start_directory(directory: Path, run: Run, summary: Record, resumed: bool) -> Path | None:
+def start_directory(
+    directory: Path, case: Case, run: Run, summary: Record, resumed: bool
+) -> Path | None:
     """Write what is known before any step. Returns where earlier results went."""
     moved = None
     with writing(run.comm, directory):
         if run.comm.rank == 0:
             moved = set_aside(directory, PICTURES if resumed else RESULTS)
             write_summary(directory, summary)
-            replace_text(directory / "case.toml", as_toml(run.case, directory))
+            replace_text(directory / "case.toml", as_toml(case, directory))
     return moved
 
 

@@ -211,8 +211,12 @@ def _fitted(xis: list[float], first_width: float, marks: list[float]) -> list[fl
         return []
     fitted = xis[:1]
     for stop in xis[1:]:
-        while stop - (xi := fitted[-1]) > STRETCHED * (reach := _reach(marks, xi)):
-            fitted.append(xi + max(min(reach, (stop - xi) / 2), NARROWEST * xi))
+        while True:
+            xi = fitted[-1]
+            reach = max(_reach(marks, xi), NARROWEST * xi)
+            if stop - xi <= STRETCHED * reach:
+                break
+            fitted.append(xi + min(reach, (stop - xi) / 2))
         fitted.append(stop)
     return fitted
 

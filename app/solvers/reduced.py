@@ -6,6 +6,7 @@ over any time. Rows are only ever added, so coordinates stay valid when padded w
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -162,9 +163,22 @@ class ReducedBasis:
         return Sizes(
             residuals,
             float(scale),
-            lambda: np.array([each.noise(solution) for each in self.sketches]),
+            lambda: self.load_noise(load_weights) + [s.noise(solution) for s in self.sketches],
             lambda: float(np.linalg.norm(solution.delta)),
         )
+
+    def load_noise(self, load_weights: Array) -> Array:
+        """Return the size of the load's parts in each zone.
+
+        The basis takes them one by one. So where they cancel, as an ambient value does against the
+        offset, their round-off is far above that of their sum.
+        """
+        return np.abs(load_weights) @ self._load_sizes
+
+    @cached_property
+    def _load_sizes(self) -> Array:
+        sizes = [self._criterion.norms(vector) for vector in self.model.load_vectors]
+        return np.reshape(sizes, (len(sizes), len(self.model.zones)))
 
     def serves(self, model: Model, weights: Array, initial: Array) -> bool:
         """Whether all that has been projected and sketched holds for this model too."""

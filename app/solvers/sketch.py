@@ -56,5 +56,6 @@ class Sketch:
         return CAUTION * np.sqrt(np.vecdot(residual, residual)), np.sqrt(scale)
 
     def noise(self, solution: Solution) -> float:
+        """Return the size of the operators' terms, to which their round-off is proportional."""
         sizes = summands(solution, solution.delta, solution.operands)
         return float(np.linalg.norm(self._magnitudes * sizes))

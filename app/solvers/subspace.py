@@ -141,7 +141,8 @@ class Subspace:
             return self.reduced.sizes(solution, model.load.weights(now)), residual
         load = model.load.at(now)[: model.size]
         vector, sizes = self.criterion.on_mesh(solution, load, self.expand)
-        return sizes, lambda: vector
+        of_load = self.reduced.load_noise(model.load.weights(now))
+        return sizes._replace(noise=lambda: sizes.noise() + of_load), lambda: vector
 
     def _galerkin(self, equation: StepEquation, rule: Rule) -> Solution:
         model, lifts, free = self.model, self.reduced.lifts, len(self._loads)

@@ -24,6 +24,11 @@ from app.stepping.kernels import Exponentials, Kernel, Power
 from app.stepping.past import Past, Split
 from app.stepping.pieces import Pieces
 
+# The first increment after a jump is not small, however short its step. A parabola through it hands
+# its round-off on to the next step, magnified by about the ratio of their lengths, and so on down a
+# graded grid. Where the second step would magnify it by more than this, that step is straight.
+MOST_MAGNIFICATION = 10
+
 
 class DerivativeRule(Protocol):
     @property
@@ -94,6 +99,9 @@ class Increments(Past):
         of_own += straight
         if self._lever:  # σ belongs to a lower order, so the newest step needs its parabola too
             curve = 2 * straight * self._lever * tau / (tau + pieces.length) * ~intervals.fresh
+            follows_a_jump = intervals.start == pieces.length
+            magnification = curve * tau / pieces.length / (straight + curve)
+            curve[follows_a_jump & (magnification > MOST_MAGNIFICATION)] = 0
             of_own += curve
             of_earlier -= curve * tau / pieces.length
         return Split(c[:, 1:], known + c[:, :1] * self.history.last_row)
