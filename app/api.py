@@ -14,13 +14,12 @@ from petsc4py import PETSc
 
 from app.base.arrays import Array
 from app.base.errors import InputError
-from app.case.keys import locate
 from app.case.schema import Case
-from app.job.adaptation import silent_run
-from app.job.job import Job, Outcome
-from app.output.terminal import Terminal
+from app.driver.driver import Driver, Outcome, drive
+from app.driver.job import Job
 from app.run.run import Run
 from app.runtime.environment import one_thread
+from app.runtime.monitor import Monitor
 from app.stepping.step_equation import Coordinates
 from meshes.adopt import adopt
 from meshes.domain import Domain
@@ -68,12 +67,8 @@ def simulate(
 ) -> Result:
     """Solve a case, on `mesh` if one is given. With `output`, write the files of a run there."""
     comm, domain = _place(mesh, cell_tags, facet_tags, comm)
-    if resume and output is None:
-        raise InputError("resume needs output, the directory that holds the checkpoint.")
-    directory = None if output is None else locate(output, Path.cwd())
-    talks = progress and comm.rank == 0
     with one_thread():
-        outcome = Job(case, comm, directory, Terminal(talks, talks)).execute(domain, resume)
+        outcome = drive(case, Job.of_call(comm, output, resume, progress), domain)
     result = result_of(outcome)
     if outcome.shortfall:
         outcome.shortfall.result = result
@@ -82,10 +77,10 @@ def simulate(
 
 
 def result_of(outcome: Outcome) -> Result:
+    """Return what a caller is given of a finished run."""
     run, estimates = outcome.run, outcome.estimates
     assert run.plan
-    tables = run.series.rows.copy(), run.series.samples(run.case.output.samples, run.plan.grid)
-    series, samples = (dict(zip(run.series.columns, table.T, strict=True)) for table in tables)
+    series, samples = run.series.tables(run.case.output.samples, run.plan.grid)
     u = _function(run, run.stepper.state.u, run.stepper.coordinates)
     return Result(u, series, samples, outcome.summary, estimates.table() if estimates else {})
 
@@ -110,14 +105,16 @@ def iterate(
 
 
 def _snapshots(case: Case, comm: MPI.Comm, domain: Domain | None) -> Iterator[Snapshot]:
-    run, choice = silent_run(case, comm, domain)
-    start = 0, run.space.initial(), run.space.coordinates
+    driver = Driver(case, Job(Monitor(comm)), domain)
+    driver.prepare()
+    run, choice = driver.run, driver.choice
+    start = 0, run.solver.initial(), run.solver.coordinates
     # The caller may change what a Python function returns between two steps.
-    steps = chain.from_iterable(run.blocks(most=int(run.model.calls_python)))
+    steps = driver.steps(most=int(run.model.calls_python))
     later = ((step.number, step.u, step.coordinates) for step in steps)
     first = list(islice(later, 1))  # it completes row 0
     for number, u, coordinates in chain([start], first, later):
-        values = dict(zip(run.series.columns, run.series.rows[number].tolist(), strict=True))
+        values = dict(zip(run.series.columns.names, run.series.rows[number].tolist(), strict=True))
         build = partial(_function, run, u, coordinates)
         yield Snapshot(number, values["time"], values, tuple(run.warnings), build)
     if choice and (shortfall := choice.shortfall()):
@@ -142,4 +139,4 @@ def _place(
 
 
 def _function(run: Run, u: Array, coordinates: Coordinates) -> Function:
-    return run.model.field.nodes.for_callers(run.function(run.space.on_mesh(u, coordinates)))
+    return run.model.field.nodes.for_callers(run.function(run.solver.on_mesh(u, coordinates)))

@@ -5,7 +5,7 @@ The case is the coarsest level. H¹ is the norm of the gradient.
 
 import argparse
 
-from app.job import command
+from app.driver import command
 
 EXAMPLES = """
   python -m app.converge --refine time --alpha 0.4 0.6
@@ -17,12 +17,14 @@ EXAMPLES = """
 def main(options: argparse.Namespace) -> None:
     case = command.read_case(options)
 
-    from app.studies.convergence.entry import Request, converge
-    from app.studies.study import place_of_command
+    from app.driver.job import Job
+    from app.studies.convergence.entry import ConvergenceRequest, converge
 
     norms = tuple(dict.fromkeys(options.norms))
-    request = Request(options.refine, options.levels, options.alpha, options.grading, norms)
-    converge(case, request, place_of_command(case, resume=False, quiet=options.quiet))
+    request = ConvergenceRequest(
+        options.refine, options.levels, options.alpha, options.grading, norms
+    )
+    converge(case, request, Job.of_command(case, resume=False, quiet=options.quiet))
 
 
 if __name__ == "__main__":

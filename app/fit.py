@@ -2,7 +2,7 @@
 
 import argparse
 
-from app.job import command
+from app.driver import command
 
 EXAMPLES = """
   python -m app.fit examples/fit.toml
@@ -17,14 +17,14 @@ exit status: 0 done (read the warnings), 2 bad input, 1 it failed, 128 + signal 
 def main(options: argparse.Namespace) -> None:
     case = command.read_case(options)
 
+    from app.driver.job import Job
     from app.studies.fitting.fits import check_fit, fit
-    from app.studies.study import place_of_command
 
-    place = place_of_command(case, options.resume, options.quiet)
+    job = Job.of_command(case, options.resume, options.quiet)
     if options.check:
-        check_fit(case, place)
+        check_fit(case, job)
     else:
-        fit(case, place)
+        fit(case, job)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from app.job import command
+from app.driver import command
 
 EXAMPLES = """
   python -m app.paper
@@ -24,19 +24,19 @@ def main(options: argparse.Namespace) -> None:
 def reproduce(directory: Path, quiet: bool) -> None:
     from mpi4py import MPI
 
-    from app.output.directory import claimed, set_aside
-    from app.output.files import replace_text
-    from app.output.tables import as_csv
+    from app.files.directory import claimed, set_aside
+    from app.files.tables import as_csv
+    from app.files.writing import replace_text
     from app.studies import paper_figures, paper_tables
 
     files = ("tables.csv", *paper_figures.FILES)
     with claimed(MPI.COMM_SELF, directory):
-        entries = list(paper_tables.entries())
+        rows = list(paper_tables.table_rows())
         moved = set_aside(directory, files)
-        replace_text(directory / files[0], as_csv([paper_tables.Entry._fields, *entries]))
+        replace_text(directory / files[0], as_csv([paper_tables.Row._fields, *rows]))
         paper_figures.draw_all(directory)
     if not quiet:
-        print(paper_tables.as_tables(entries), end="\n\n")
+        print(paper_tables.as_tables(rows), end="\n\n")
         earlier = f"; earlier ones are in {moved}" if moved else ""
         print(f"Files in {directory}: {', '.join(files)}{earlier}")
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from app.base.errors import InputError
-from app.job import command
+from app.driver import command
 
 if TYPE_CHECKING:
-    from app.output.pictures.labels import Labels
+    from app.pictures.labels import Labels
 
 EXAMPLES = """
   python -m app.plot results
@@ -29,8 +29,8 @@ def main(options: argparse.Namespace) -> None:
 
 
 def draw(directory: Path, options: argparse.Namespace) -> None:
-    from app.output import stored
-    from app.output.pictures import charts, given, rendering
+    from app.files import stored
+    from app.pictures import charts, given, rendering
 
     if options.show and not rendering.has_screen():
         raise InputError("--show needs a screen, and DISPLAY is not set.")
@@ -50,8 +50,8 @@ def draw(directory: Path, options: argparse.Namespace) -> None:
 
 
 def draw_field(directory: Path, labels: "Labels", options: argparse.Namespace) -> None:
-    from app.output import stored
-    from app.output.pictures import scenes
+    from app.files import stored
+    from app.pictures import scenes
 
     frames = stored.Frames(directory)
     times = frames.times

@@ -2,7 +2,7 @@
 
 import argparse
 
-from app.job import command
+from app.driver import command
 
 EXAMPLES = """
   python -m app.solve                                      the paper's example
@@ -17,19 +17,13 @@ exit status: 0 done, 2 bad input, 1 the solve failed, 128 + signal when stopped"
 def main(options: argparse.Namespace) -> None:
     case = command.read_case(options)
 
-    from mpi4py import MPI
+    from app.driver.driver import check, drive
+    from app.driver.job import Job
 
-    from app.job.job import Job
-    from app.job.set_up import check
-    from app.output.terminal import Terminal
-
-    comm = MPI.COMM_WORLD
-    terminal = Terminal(talks=comm.rank == 0 and not options.quiet, warns=comm.rank == 0)
+    job = Job.of_command(case, options.resume, options.quiet)
     if options.check:
-        check(case, comm, terminal)
-        return
-    job = Job(case, comm, case.output.directory, terminal, estimates_if_small=True)
-    if shortfall := job.execute(resume=options.resume).shortfall:
+        check(case, job)
+    elif shortfall := drive(case, job, estimates_if_small=True).shortfall:
         raise shortfall
 
 

@@ -3,7 +3,7 @@
 import argparse
 
 from app.base.errors import SolveError
-from app.job import command
+from app.driver import command
 
 EXAMPLES = """
   python -m app.sweep case.toml
@@ -17,14 +17,14 @@ exit status: 0 done, 2 bad input, 1 a run failed (the others are kept), 128 + si
 def main(options: argparse.Namespace) -> None:
     case = command.read_case(options)
 
-    from app.studies.study import place_of_command
+    from app.driver.job import Job
     from app.studies.sweeps import check_sweep, sweep
 
-    place = place_of_command(case, options.resume, options.quiet)
+    job = Job.of_command(case, options.resume, options.quiet)
     if options.check:
-        check_sweep(case, place)
+        check_sweep(case, job)
         return
-    summary = sweep(case, place).summary
+    summary = sweep(case, job).summary
     if failures := summary["failures"]:
         raise SolveError(
             f"{len(failures):,} of {summary['runs']:,} runs failed. sweep.csv has the others, and "

@@ -22,7 +22,7 @@ from scipy.special import erfcx
 
 import app
 from app.base.arrays import Array
-from app.output.pictures.figures import new_figure, save
+from app.pictures.figures import new_figure, save
 
 RATE = np.pi**2
 STEPS, GRADINGS = (64, 256, 1024, 4096), (2.0, 2.5, 3.0, 4.0)

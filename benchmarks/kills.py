@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 from app.base.arrays import Array
-from app.output.stored import Frames, read_series, read_table
+from app.files.stored import Frames, read_series, read_table
 
 OFTEN = ["--set", "output.checkpoint_minutes=1e-4"]  # so that kills also strike during a write
 POLL = 0.002  # seconds

@@ -17,11 +17,12 @@ from mpi4py import MPI
 import app
 from app.api import result_of
 from app.base.arrays import Array
-from app.job.job import Job, Outcome
-from app.output.terminal import Terminal
+from app.driver.driver import Outcome, drive
+from app.driver.job import Job
 from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.runtime.environment import one_thread
+from app.runtime.monitor import Monitor
 from benchmarks.known.problems import PROBLEMS, Problem
 
 FINEST_IN_3D = 1e-3
@@ -69,14 +70,14 @@ def plain_seconds(adapted: Outcome) -> float:
     tighter = tolerance * (planned / len(run.plan.grid)) ** 2
     plain = app.make_case(run.case, {"time.tolerance": tighter})
     began = time.process_time()
-    for _ in Run(plain, Discretisation(plain, final.comm, final.domain, final.degree)).steps():
+    for _ in Run(plain, Discretisation(plain, final.monitor, final.domain, final.degree)).steps():
         pass
     return time.process_time() - began
 
 
 def holds(name: str, problem: Problem, tolerance: float, with_cost: bool) -> bool:
     case, began = case_for(problem, tolerance), time.process_time()
-    outcome = Job(case, MPI.COMM_WORLD, None, Terminal(talks=False, warns=False)).execute()
+    outcome = drive(case, Job(Monitor(MPI.COMM_WORLD)))
     result = result_of(outcome)
     if outcome.shortfall:
         print(outcome.shortfall)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from meshes import reference
 from meshes.domain import INSIDE, Domain, Group, Names, bounding_box
-from meshes.groups import sides
+from meshes.files.groups import sides
 from meshes.shapes import SIDES
 
 

@@ -1,7 +1,15 @@
-"""Where regions meet."""
+"""Where regions meet, and a Lagrange space that may jump there, with some scalars beside it.
+
+A node on a cut gets a copy for each side. Copies belong to the rank that has the node, and follow
+its other unknowns. The scalars come last, on the last rank. The mesh itself stays whole.
+"""
+
+from functools import cache
+from itertools import groupby
+from typing import Any
 
 import numpy as np
-from dolfinx import la
+from dolfinx import common, cpp, fem, la
 
 from meshes import reference
 from meshes.domain import Domain
@@ -11,6 +19,8 @@ OUTSIDE = -1  # what lies beyond an outer facet
 
 type Pair = tuple[int, int]
 """The marks of two regions."""
+type Side = tuple[int, int]
+"""A node's global number in the uncut space, and which of its copies is meant. 0 is the node."""
 
 
 class Interfaces:
@@ -38,3 +48,94 @@ class Interfaces:
     def facets(self, pair: Pair) -> Indices:
         """Rows of (cell, facet of that cell), on the side of the first region."""
         return np.asarray(self._facets[(self._pairs == pair).all(axis=1)], dtype=np.int32)
+
+
+class CutSpace:
+    def __init__(
+        self, whole: Any, interfaces: Interfaces, cuts: frozenset[Pair], scalars: int
+    ) -> None:
+        """`cuts` holds each pair of regions in both orders."""
+        self._whole, self._domain = whole, interfaces.domain
+        comm, numbering = whole.mesh.comm, whole.dofmap.index_map
+        self._numbers = np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])
+        self._sides = self._find_sides(interfaces, cuts)
+        copies = sorted({(node, side) for (node, _), side in self._sides.items() if side})
+        own_scalars = scalars if comm.rank == comm.size - 1 else 0
+        index_map = self._number(copies, own_scalars)
+        self.scalars = np.arange(index_map.size_local - own_scalars, index_map.size_local)
+        dofmap = cpp.fem.DofMap(whole.dofmap.dof_layout, index_map, 1, self._cell_unknowns(), 1)
+        built = cpp.fem.FunctionSpace_float64(
+            whole.mesh._cpp_object, whole.element._cpp_object, dofmap
+        )
+        self.space = fem.FunctionSpace(whole.mesh, whole.ufl_element(), built)
+
+    def _find_sides(self, interfaces: Interfaces, cuts: frozenset[Pair]) -> dict[Pair, int]:
+        """For each node on a cut and each region around it, the copy that this region uses."""
+        comm, cells = self._whole.mesh.comm, self._whole.dofmap.list[: len(self._domain.serial)]
+        facets = np.concatenate([np.zeros((0, 2), dtype=int), *map(interfaces.facets, cuts)])
+        closures = np.array(self._whole.element.basix_element.entity_closure_dofs[-2])
+        found = self._numbers[cells[facets[:, :1], closures[facets[:, 1]]]]
+        on_cut = np.isin(self._numbers, np.concatenate(comm.allgather(np.unique(found))))
+        self._entries = rows, places = np.nonzero(on_cut[cells])
+        self._users = np.column_stack(
+            [self._numbers[cells[rows, places]], self._domain.region_marks[rows]]
+        )
+        users = np.unique(np.concatenate(comm.allgather(np.unique(self._users, axis=0))), axis=0)
+        sides = {}
+        for node, group in groupby(users.tolist(), key=lambda user: user[0]):
+            marks = tuple(mark for _, mark in group)
+            for mark, side in _connected(marks, interfaces.touching, cuts).items():
+                sides[node, mark] = side
+        return sides
+
+    def _number(self, copies: list[Side], scalars: int) -> Any:
+        """Sets `origins`, the uncut node of each own unknown, and each side's local index."""
+        comm, old = self._whole.mesh.comm, self._whole.dofmap.index_map
+        first, stop = old.local_range
+        stops, nodes = np.array(comm.allgather(stop)), np.array([n for n, _ in copies], dtype=int)
+        copies_before = np.searchsorted(nodes, np.append(0, stops[:-1]))
+        (own,) = np.nonzero((first <= nodes) & (nodes < stop))
+        (ghost,) = np.nonzero(np.isin(nodes, old.ghosts))
+        self._added = len(own) + scalars
+        size = old.size_local + self._added
+        self.origins = np.concatenate(
+            [np.arange(old.size_local), nodes[own] - first, np.full(scalars, -1)]
+        )
+        self._local = {copies[c]: old.size_local + place for place, c in enumerate(own)}
+        self._local |= {copies[c]: size + old.num_ghosts + place for place, c in enumerate(ghost)}
+        keepers = np.searchsorted(stops, nodes[ghost], side="right")
+        ghosts = np.concatenate([old.ghosts + copies_before[old.owners], stops[keepers] + ghost])
+        owners = np.concatenate([old.owners, keepers]).astype(np.int32)
+        return common.IndexMap(comm, size, ghosts.astype(np.int64), owners, 1)
+
+    def _cell_unknowns(self) -> Any:
+        cells = np.array(self._whole.dofmap.list)
+        cells[cells >= self._whole.dofmap.index_map.size_local] += self._added
+        for row, place, (node, mark) in zip(*self._entries, self._users.tolist(), strict=True):
+            if side := self._sides[node, mark]:
+                cells[row, place] = self._local[node, side]
+        return cpp.graph.AdjacencyList_int32(cells)
+
+    def across(self, pair: Pair) -> Indices:
+        """This rank's unknowns that face each other across a cut, as two rows."""
+        first, stop = self._whole.dofmap.index_map.local_range
+        facing = [
+            [self._local[node, side] if side else node - first for side in (near, far)]
+            for (node, mark), near in self._sides.items()
+            if mark == pair[0] and first <= node < stop
+            if (far := self._sides.get((node, pair[1]), near)) != near
+        ]
+        return np.array(facing, dtype=np.int32).reshape(-1, 2).T
+
+
+@cache
+def _connected(
+    marks: tuple[int, ...], touching: frozenset[Pair], cuts: frozenset[Pair]
+) -> dict[int, int]:
+    """A number for each of the regions around a node, equal for those that no cut parts."""
+    joined = touching - cuts
+    sides: list[set[int]] = []
+    for mark in marks:
+        near = [side for side in sides if any((mark, other) in joined for other in side)]
+        sides = [side for side in sides if side not in near] + [{mark}.union(*near)]
+    return {mark: number for number, side in enumerate(sorted(sides, key=min)) for mark in side}

@@ -7,8 +7,8 @@ import basix
 import basix.ufl
 import numpy as np
 
-from meshes.blocks import Indices as Indices
-from meshes.blocks import Points as Points
+from meshes.files.blocks import Indices as Indices
+from meshes.files.blocks import Points as Points
 
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 

@@ -1,7 +1,7 @@
 """Built-in shapes. Each rank makes its own block of a lattice, which is then mapped."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -16,9 +16,17 @@ ROUND = ("disk", "ball")
 
 
 def create_shape(
-    comm: MPI.Comm, shape: str, divisions: Sequence[int], size: Sequence[float], degree: int
+    comm: MPI.Comm,
+    shape: str,
+    divisions: Sequence[int],
+    size: Sequence[float],
+    degree: int,
+    box_domain: Callable[[Partition, str, Cells, Points, Names], Domain] | None = None,
 ) -> Domain:
-    """Boxes and the l-shape start at the origin; the disk and the ball are centred on it."""
+    """Make a shape. Boxes and the l-shape start at the origin, and round ones are centred on it.
+
+    `box_domain` is a quicker way to make a square or a cube from each rank's block of cells.
+    """
     notices: tuple[str, ...] = ()
     if shape in (*ROUND, "l-shape") and any(n % 2 for n in divisions):
         divisions = [n + n % 2 for n in divisions]
@@ -30,9 +38,9 @@ def create_shape(
     if shape in ROUND:
         groups = [Group("surface", None, frozenset({0}))]
     names = Names((), tuple(groups), notices)
-    if shape in ("square", "cube") and partition.all_have_cells:
+    if box_domain and shape in ("square", "cube") and partition.all_have_cells:
         cells = _cells(shape, counts, partition.own_boxes(), 1, partition.node_places)
-        return partition.box_domain(kind, cells, np.array(size), names)
+        return box_domain(partition, kind, cells, np.array(size), names)
     cells = _cells(
         shape, counts, partition.own_boxes(), degree, (0, strides_of(degree * counts + 1))
     )

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 from meshes import reference
 from meshes.ball import from_ball, onto_ball
-from meshes.blocks import set_numbers
 from meshes.domain import INSIDE, Cells, Domain, Names, assemble
+from meshes.files.blocks import set_numbers
 from meshes.partition import ranks_by_place
 from meshes.reference import Indices, Points
 

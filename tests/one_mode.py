@@ -7,14 +7,13 @@ import numpy as np
 
 from app.formulas.evaluate import at_instant
 from app.formulas.parser import parse
-from app.model.kernels import kernels_of
+from app.problem.kernels import kernels_of
 from app.stepping.caputo import L1, Alikhanov
-from app.stepping.integrator import Integrator
+from app.stepping.equation import DiscreteTerm, Equation
 from app.stepping.laws import VALUE, Caputo, Convolution
-from app.stepping.schemes import Implicit
+from app.stepping.schemes import Implicit, Integrator
 from app.stepping.step_equation import Coordinates
 from app.stepping.stepper import Stepper, march
-from app.stepping.terms import Equation, Term
 
 MASS, STIFFNESS = 0, 1
 SQUARE = 2 * math.pi**2
@@ -36,11 +35,13 @@ class OneMode:
 
     def solve(self, equation, rule):
         operators = np.array([1, self.eigenvalue])
-        slope, past = equation.slopes @ operators, equation.pasts[..., 0] @ operators
+        slope, of_past = equation.slopes @ operators, equation.known[..., 0] @ operators
         load = self.source(equation.middle) if self.source else 0
 
         def increment(kappa):
-            return np.array([(load - past[0] - kappa * past[1]) / (slope[0] + kappa * slope[1])])
+            return np.array(
+                [(load - of_past[0] - kappa * of_past[1]) / (slope[0] + kappa * slope[1])]
+            )
 
         def response(kappa):
             return self.kirchhoff(equation.u + equation.theta * increment(kappa), equation.middle)
@@ -64,10 +65,10 @@ class OneMode:
 def method(alpha, scheme=None, memory="0", l1=False):
     """The equation and the integrator. `alpha` may be a dictionary of orders and capacities."""
     orders = alpha if isinstance(alpha, dict) else {alpha: 1}
-    terms = [Term(MASS, Caputo(order), capacity) for order, capacity in orders.items()]
-    terms.append(Term(STIFFNESS, VALUE, by_kirchhoff=True))
+    terms = [DiscreteTerm(MASS, Caputo(order), capacity) for order, capacity in orders.items()]
+    terms.append(DiscreteTerm(STIFFNESS, VALUE, by_kirchhoff=True))
     if kernels := tuple(kernels_of(parse(memory, {}), 1)):
-        terms.append(Term(STIFFNESS, Convolution(kernels), -1))
+        terms.append(DiscreteTerm(STIFFNESS, Convolution(kernels), -1))
     integrator = Integrator(scheme or Implicit(), L1() if l1 else Alikhanov(), tuple(orders))
     return Equation(terms), integrator
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import app
-from app.output.stored import read_series
+from app.files.stored import read_series
 
 ROOT = Path(__file__).parents[1]
 AXES = {1: "x", 2: "xy", 3: "xyz"}

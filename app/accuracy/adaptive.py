@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from app.accuracy.choice import Choice
+from app.accuracy.choice import Choice, question
+from app.accuracy.estimates import Estimates, estimates_of
 from app.accuracy.measure import (
     LEAST_MARGIN,
     SAFETY,
@@ -14,15 +15,18 @@ from app.accuracy.measure import (
     measure,
     with_trend,
 )
-from app.accuracy.refinement import next_stage
-from app.accuracy.stage import Stage
-from app.accuracy.steps import Stepping
-from app.accuracy.times import report_times
-from app.accuracy.trial import Tick
-from app.base.arrays import Array
+from app.accuracy.mesh_level import MeshLevel
+from app.accuracy.refinement import next_level
+from app.accuracy.times import Stepping, report_times
+from app.base.arrays import Array, Record
 from app.base.errors import SolveError
-from app.planning.control import Plan
+from app.case.schema import Case
+from app.control.richardson import Plan
 from app.run.run import Run
+from app.runtime.monitor import Monitor
+from app.stepping.grids import Grid
+from meshes.domain import Domain
+from meshes.whole import WholeMesh
 
 # Shares of the tolerance. The estimate is itself a little uncertain.
 ACCEPT = 0.8
@@ -38,21 +42,20 @@ class OutOfReachError(Exception):
 
 
 @dataclass
-class Search:
+class MeshSearch:
     """`report` hears of each round, and `warn` what the choice of steps has to say."""
 
     most_unknowns: int
-    tick: Tick
     warn: Callable[[str], None]
     report: Callable[[Measurement], None]
     _best: Choice | None = None
     _least: float = np.inf  # the best choice's error, over the tolerance
     _stalls: int = 0
 
-    def starting_at(self, stage: Stage, margin: float = UNTESTED_MARGIN) -> Choice:
+    def starting_at(self, level: MeshLevel, margin: float = UNTESTED_MARGIN) -> Choice:
         """If the run itself must fail, as in a blow-up, the choice is that run, unmeasured."""
         try:
-            return self._refine(stage, margin)
+            return self._refine(level, margin)
         except (OutOfReachError, SolveError) as error:
             if self._best is None:
                 raise
@@ -61,15 +64,15 @@ class Search:
                 obstacle=f"a finer run failed. {error}" if failed else f"{error}."
             )
 
-    def _refine(self, stage: Stage, margin: Array | float) -> Choice:
-        factors, before = np.ones(len(report_times(stage.case))), None
+    def _refine(self, level: MeshLevel, margin: Array | float) -> Choice:
+        factors, before = np.ones(len(report_times(level.case))), None
         for _ in range(MOST_MESHES):
-            plan, stepping = self._plan(stage)
+            plan, stepping = self._plan(level)
             if plan.failure:
-                return Choice(stage, plan)
+                return Choice(level, plan)
             while True:
-                grid = stepping.densified(plan.grid.coarsened(), report_times(stage.case), factors)
-                found = measure(stage, grid, margin, self.tick)
+                grid = stepping.densified(plan.grid.coarsened(), report_times(level.case), factors)
+                found = measure(level, grid, margin)
                 if before and _may_do(found):
                     found, before = self._tested(found, before), None
                     margin = found.margin
@@ -78,31 +81,31 @@ class Search:
                 if _needs_cells(found):
                     break
                 factors = factors * _more_steps(found)
-            stage, before = self._finer(found), found
+            level, before = self._finer(found), found
             margin = margin if np.ndim(margin) else SAFETY  # a guess, until the trend is taken
         raise OutOfReachError(f"{MOST_MESHES} meshes were not enough")
 
     def _tested(self, found: Measurement, before: Measurement) -> Measurement:
-        tested = with_trend(found, before, self.tick)
+        tested = with_trend(found, before)
         if tested.worst(tested.space) > found.worst(found.space) / PROGRESS:
             self._least = np.inf  # the earlier estimates were too small
         return tested
 
-    def _plan(self, stage: Stage) -> tuple[Plan, Stepping]:
+    def _plan(self, level: MeshLevel) -> tuple[Plan, Stepping]:
         """A grid that merely misses time.tolerance will do: the error is measured anyway."""
-        run = Run(stage.case, stage.fine)
-        planner = run.planner(lambda: self.tick(run))
+        run = Run(level.case, level.fine)
+        planner = run.planner()
         planner.warn = self.warn
         plan = planner.plan()
-        last = plan.grid.stretches[-1]
-        whole = last.end == stage.case.time.end and last.offsets[-1] == last.end - last.origin
+        last = plan.grid.segments[-1]
+        whole = last.end == level.case.time.end and last.offsets[-1] == last.end - last.origin
         return replace(plan, failure=None) if whole else plan, Stepping.of(run)
 
     def _judge(self, found: Measurement, plan: Plan) -> Choice | None:
         """The choice, if it meets the tolerance. Else keep the best, and give up on a stall."""
         self.report(found)
         grid, error = found.stepping.halved(found.grid), found.worst(found.total)
-        choice = Choice(found.stage, replace(plan, grid=grid), found.estimates, found.held_margin)
+        choice = Choice(found.level, replace(plan, grid=grid), found.estimates, found.held_margin)
         if _meets(found):
             return choice
         self._stalls = 0 if error < PROGRESS * self._least else self._stalls + 1
@@ -113,17 +116,17 @@ class Search:
             raise OutOfReachError("finer cells and more steps no longer lower the error")
         return None
 
-    def _finer(self, found: Measurement) -> Stage:
-        stage = found.stage
-        growth = min(GROWTH[stage.mesh.dimension], self.most_unknowns / stage.unknowns)
+    def _finer(self, found: Measurement) -> MeshLevel:
+        level = found.level
+        growth = min(GROWTH[level.mesh.dimension], self.most_unknowns / level.unknowns)
         while growth > 1 / PROGRESS:
-            later = next_stage(found, SPACE_AIM, growth * len(stage.mesh))
-            if later.unknowns == stage.unknowns:
+            later = next_level(found, SPACE_AIM, growth * len(level.mesh))
+            if later.unknowns == level.unknowns:
                 raise OutOfReachError("the cells cannot be made any smaller")
             if later.unknowns <= self.most_unknowns:
                 return later
             growth **= 0.7
-        limit = "accuracy.max_unknowns" if stage.case.accuracy.max_unknowns else "memory"
+        limit = "accuracy.max_unknowns" if level.case.accuracy.max_unknowns else "memory"
         raise OutOfReachError(
             f"it needs more than the {self.most_unknowns:,} unknowns that {limit} allows"
         )
@@ -147,7 +150,7 @@ def _needs_cells(found: Measurement) -> bool:
 
 def _more_steps(found: Measurement) -> Array:
     """Factors by report time. They aim well below the error in space, while that is large."""
-    stepping, most = found.stepping, found.stage.case.time.max_steps
+    stepping, most = found.stepping, found.level.case.time.max_steps
     space = found.worst(found.space + found.jumps)
     aim = max(TIME_AIM, space / 4) if space > SPACE_SHARE else min(TIME_AIM, 0.7 * (ACCEPT - space))
     from_then_on = np.maximum.accumulate(found.excess(found.time).max(axis=1)[::-1])[::-1]
@@ -160,3 +163,36 @@ def _more_steps(found: Measurement) -> Array:
                 f"it needs more than the {most:,} steps that time.max_steps allows"
             )
     return np.asarray(more)
+
+
+def stored_level(record: Record, case: Case, domain: Domain, monitor: Monitor) -> MeshLevel:
+    """Return the level that a checkpoint holds."""
+    mesh = WholeMesh(**record["mesh"])
+    return MeshLevel(case, monitor, mesh, domain.names, record["degree"])
+
+
+def take_up(record: Record, level: MeshLevel, run: Run, search: MeshSearch) -> tuple[Choice, bool]:
+    """The choice, and whether the steps taken are part of it.
+
+    A later end, or other samples or columns, may need a finer mesh or shorter steps from the start.
+    """
+    assert run.plan
+    if record["question"] == question(level.case):
+        estimates = record["estimates"] and Estimates.restored(record["estimates"], level.case)
+        return Choice(level, run.plan, estimates, record["margin"], record["obstacle"]), True
+    fresh = search.starting_at(level, record["margin"])
+    if fresh.level is not level or fresh.obstacle or fresh.plan.failure or run.plan.failure:
+        return fresh, False
+    grid = _joined(run.plan.grid, run.stepper.state.number, fresh.plan.grid)
+    found = measure(level, grid, fresh.margin)
+    # What was measured is the halved grid's error, and the run goes on with the whole steps.
+    space, time = found.space + found.jumps, found.time * (1 + 1 / found.stepping.error_left)
+    if found.worst(space + time) > 1:
+        return fresh, False
+    estimates = estimates_of(found.best, space, time, found.tolerance)
+    return fresh._replace(plan=replace(fresh.plan, grid=grid), estimates=estimates), True
+
+
+def _joined(old: Grid, steps_taken: int, later: Grid) -> Grid:
+    same_end = old.segments[-1].end == later.segments[-1].end
+    return old if same_end else old.continued(steps_taken, later)

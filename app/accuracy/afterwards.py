@@ -4,18 +4,14 @@ import numpy as np
 
 from app.accuracy.estimates import Estimates, estimates_of
 from app.accuracy.fronts import front_widths
+from app.accuracy.gaps import change_by_halving, envelope, gap_around_probes
 from app.accuracy.jumps import cutting_keys
-from app.accuracy.probes import gap_around_probes
+from app.accuracy.mesh_level import MeshLevel, bound_to_its_mesh, is_round, whole_mesh
 from app.accuracy.refinement import at_fronts
-from app.accuracy.sizes import change_by_halving, envelope
-from app.accuracy.stage import Stage
-from app.accuracy.start import bound_to_its_mesh, is_round, whole_mesh
-from app.accuracy.steps import Stepping
-from app.accuracy.trial import EVENT, Tick, Trial, try_out
+from app.accuracy.times import Stepping
+from app.accuracy.trial import Trial, try_out
 from app.base.errors import SolveError
-from app.case.schema import Case
-from app.model.domain import create_domain
-from app.run.discretisation import Discretisation
+from app.run.discretisation import Discretisation, create_domain
 from app.run.run import Run
 from app.runtime.memory import refuse_if_too_large
 from app.stepping.grids import Grid
@@ -33,22 +29,22 @@ FRONT_GROWTH = 4  # the unknowns that may be spent on a front, over those of the
 
 def is_small(run: Run) -> bool:
     degree, dimension = run.discretisation.degree, run.discretisation.domain.mesh.topology.dim
-    unknowns, steps = run.model.unknowns * (1 + 1 / degree) ** dimension, run.series.count - 1
-    on_the_mesh = run.space.method.name == "full" or run.model.load.rest
+    unknowns, steps = run.system.unknowns * (1 + 1 / degree) ** dimension, run.series.count - 1
+    on_the_mesh = run.solver.method.name == "full" or run.system.load.rest
     if on_the_mesh and unknowns * steps > SMALL_WORK:
         return False
     return bool(unknowns <= SMALL_UNKNOWNS and steps <= SMALL_STEPS)
 
 
-def estimate(run: Run, built_in: bool, tick: Tick) -> Estimates:
+def estimate(run: Run, built_in: bool) -> Estimates:
     """Of a finished run. `built_in` is false on a mesh of the caller's."""
     assert run.plan
     case, own, grid, stepping = run.case, run.discretisation, run.plan.grid, Stepping.of(run)
-    again = try_out(case, own, grid, tick)
-    in_time = try_out(case, own, stepping.halved(grid), tick)
-    higher = try_out(case, _higher(run, built_in), grid, tick)
+    again = try_out(case, own, grid)
+    in_time = try_out(case, own, stepping.halved(grid))
+    higher = try_out(case, _higher(run, built_in), grid)
     gap = np.maximum(envelope(higher.minus(again), higher), gap_around_probes(higher, again))
-    if mended := _on_a_mended_mesh(again, built_in, grid, tick):
+    if mended := _on_a_mended_mesh(again, built_in, grid):
         gap = np.maximum(gap, envelope(mended.at_least_from(again), mended))
     space = MARGIN_PER_DEGREE * (own.degree + 1) * gap
     time = (1 + stepping.error_left) * change_by_halving(in_time, again)
@@ -61,32 +57,32 @@ def _higher(run: Run, built_in: bool) -> Discretisation:
     refuse_if_too_large(run.comm, domain.kind, domain.mesh.topology.dim, domain.cell_count, degree)
     if is_round(case, built_in):
         domain = create_domain(case.mesh.model_copy(update={"degree": degree}), run.comm)
-    return Discretisation(case, run.comm, domain, degree)
+    return Discretisation(case, run.discretisation.monitor, domain, degree)
 
 
-def _on_a_mended_mesh(own: Trial, built_in: bool, grid: Grid, tick: Tick) -> Trial | None:
+def _on_a_mended_mesh(own: Trial, built_in: bool, grid: Grid) -> Trial | None:
     """Where cells are cut by a jump or hide a front, all degrees can be wrong alike."""
     case, domain, degree = own.run.case, own.run.discretisation.domain, own.fields[0].degree + 1
     if front_widths(own).max() <= 1 and not cutting_keys(case, domain):
         return None
-    stage = Stage(case, own.run.comm, whole_mesh(case, domain, built_in), domain.names, degree)
-    most = max(FRONT_GROWTH * stage.unknowns, SMALL_UNKNOWNS)
-    while stage.unknowns <= most and not bound_to_its_mesh(case):
-        trial = try_out(case, stage.fine, grid, tick)
-        widths = stage.on_parents(front_widths(trial), np.maximum)
+    mesh, monitor = whole_mesh(case, domain, built_in), own.run.discretisation.monitor
+    level = MeshLevel(case, monitor, mesh, domain.names, degree)
+    most = max(FRONT_GROWTH * level.unknowns, SMALL_UNKNOWNS)
+    while level.unknowns <= most and not bound_to_its_mesh(case):
+        trial = try_out(case, level.fine, grid)
+        widths = level.on_parents(front_widths(trial), np.maximum)
         if widths.max() <= 1:
             return trial
-        finer = at_fronts(stage.mesh, widths)
-        if len(finer) == len(stage.mesh):
+        finer = at_fronts(level.mesh, widths)
+        if len(finer) == len(level.mesh):
             break
-        stage = stage.on(finer)
+        level = level.on(finer)
     raise SolveError("No mesh at hand resolves the fronts and the jumps.")
 
 
-def poor_values(estimates: Estimates, case: Case) -> str | None:
-    """A warning, if what users read most is poor."""
-    kinds = ("probe_", "inflow_", "amount_", "bath_", "mass", EVENT)
-    read = [name.startswith(kinds) or name in case.output.quantities for name in estimates.names]
+def poor_values(estimates: Estimates) -> str | None:
+    """Return a warning, if what users read most is poor."""
+    read = [output.kind.read_most for output in estimates.outputs]
     poor = [worst for worst in estimates.worst(np.array(read)) if worst.error > POOR]
     if not poor:
         return None

@@ -5,6 +5,7 @@ for an estimate on the others, and needs no form to be compiled.
 """
 
 import math
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,14 +13,20 @@ import basix
 import numpy as np
 
 from app.base.arrays import Array
-from app.runtime.parallel import dot
+from app.base.instant import Instant
+from app.fem.model import Model
+from app.formulas.evaluate import evaluator, number
+from app.formulas.symbols import Discrete, Expr
+from app.problem.terms import Term
+from app.runtime.parallel import dot, together
+from forms.operators import MASS
 from meshes import reference
 from meshes.domain import Domain
 
 _POWER_OF_RADIUS = {None: 0, "cylindrical": 1, "spherical": 2}
 
 
-class Field(NamedTuple):
+class CellValues(NamedTuple):
     """u on this rank's cells, taken by rising serial number."""
 
     values: Array
@@ -33,7 +40,7 @@ class Field(NamedTuple):
         return self.values[self.dofs]
 
 
-def difference(field: Field, other: Field) -> Array:
+def difference(field: CellValues, other: CellValues) -> Array:
     """At the nodes of the first, whose degree is no lower."""
     if other.degree == field.degree:
         return field.nodal - other.nodal
@@ -84,11 +91,13 @@ class Cells:
         """(cell, point, axis) for points of the reference cell."""
         return np.asarray(self._map.tabulate(0, points)[0, :, :, 0] @ self._nodes)
 
-    def field(self, function: Any) -> Field:
+    def field(self, function: Any) -> CellValues:
         space = function.function_space
         if space is not self._space:
             self._space, self._dofs = space, space.dofmap.list[self.order]
-        return Field(function.x.array.copy(), self._dofs, self.kind, space.ufl_element().degree)
+        return CellValues(
+            function.x.array.copy(), self._dofs, self.kind, space.ufl_element().degree
+        )
 
     def squares(self, nodal: Array, degree: int) -> Array:
         """∫ e² over each cell, for e at the nodes of this degree."""
@@ -113,3 +122,47 @@ class Cells:
         """The rows of all ranks' cells, by serial number."""
         order = np.argsort(np.concatenate(self.comm.allgather(self.serial)))
         return np.concatenate(self.comm.allgather(rows))[order]
+
+
+class Materials(NamedTuple):
+    """At the cells' centres, at one time."""
+
+    diffusivity: Array  # M a; of a tensor, the mean of its eigenvalues
+    storage: Array  # Σ ρ / t^α + q
+
+    @property
+    def reach(self) -> Array:
+        """√(M a t^α / ρ), or less where a reaction holds a layer thinner."""
+        return np.sqrt(self.diffusivity / self.storage)
+
+
+def materials_at(model: Model, cells: Cells, time: float, kappa: float, u: Array) -> Materials:
+    """Evaluate the materials. One that holds u, given by (cell, node), takes its greatest value."""
+
+    def values(formulas: Mapping[int, Expr]) -> Array:
+        found = np.zeros(len(u))
+        for expr in set(formulas.values()):
+            inside = np.isin(cells.region_marks, [m for m in formulas if formulas[m] == expr])
+            point = dict(zip("xyz", cells.centres[inside].T[..., None], strict=True))
+            variables = {**point, "t": Instant.plain(time), "u": u[inside]}
+            found[inside] = (evaluator(expr)(variables) + 0 * u[inside]).max(axis=1)
+        return np.nan_to_num(found).clip(0)
+
+    diffusivity, storage = np.zeros((2, len(u)))
+    with together(cells.comm), np.errstate(all="ignore"):
+        for term in model.terms:
+            if term.by_kirchhoff:
+                diffusivity += abs(kappa) * values(_mean_eigenvalues(term))
+            elif term.operator == MASS and term.is_inside:
+                storage += term.law.typical_rate(time) * values(_mean_eigenvalues(term))
+    return Materials(diffusivity.clip(1e-150), storage.clip(1e-150))
+
+
+def _mean_eigenvalues(term: Term) -> dict[int, Expr]:
+    """A DOLFINx velocity has no values at points. Its dispersion is taken to resolve any front."""
+    means = {}
+    for place, entries in term.coefficient.items():
+        diagonal = entries[:: math.isqrt(len(entries)) + 1]
+        mean: Expr = sum(diagonal) / len(diagonal)
+        means[place.region] = number(1e150) if mean.has(Discrete) else mean
+    return means

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 from app.accuracy.estimates import Estimates, worst_held
-from app.accuracy.stage import Stage
+from app.accuracy.mesh_level import MeshLevel
 from app.base.arrays import Record
 from app.base.errors import SolveError
 from app.case.dump import as_data
 from app.case.schema import Case
-from app.planning.control import Plan
+from app.control.richardson import Plan
+from app.outputs.kinds import Output
 
 NO_LIMIT = (
     " Where two boundaries meet with different values, the inflow through each is infinite. If so "
@@ -25,7 +26,7 @@ class AccuracyError(SolveError):
 class Choice(NamedTuple):
     """It has no estimates if its plan ends in a failure."""
 
-    stage: Stage
+    level: MeshLevel
     plan: Plan
     estimates: Estimates | None = None
     margin: float = 1.0  # the greatest that a held quantity's error in space was given
@@ -34,34 +35,41 @@ class Choice(NamedTuple):
     def summary(self) -> Record | None:
         if self.estimates is None:
             return None
-        worst = worst_held(self.stage.case, self.estimates)
-        asked = {"tolerance": self.stage.case.accuracy.tolerance, "met": self.obstacle is None}
+        worst = worst_held(self.level.case, self.estimates)
+        asked = {"tolerance": self.level.case.accuracy.tolerance, "met": self.obstacle is None}
         return asked | {"reached": worst.error, "where": worst.place}
 
-    def shortfall(self) -> AccuracyError | None:
+    @property
+    def verdict(self) -> str | None:
+        """This says why the tolerance is not met, unless it is."""
         if not (self.obstacle and self.estimates):
             return None
-        worst = worst_held(self.stage.case, self.estimates)
+        tolerance = self.level.case.accuracy.tolerance
+        return f"accuracy.tolerance = {tolerance:g} cannot be reached: {self.obstacle}"
+
+    def shortfall(self) -> AccuracyError | None:
+        """Return the error to raise once the best run's results are written, if there is one."""
+        if not (self.verdict and self.estimates):
+            return None
+        worst = worst_held(self.level.case, self.estimates)
         return AccuracyError(
-            f"accuracy.tolerance = {self.stage.case.accuracy.tolerance:g} cannot be reached: "
-            f"{self.obstacle} The results are those of the best run, whose greatest relative error "
-            f"is about {worst}.{NO_LIMIT if self._may_be_infinite(worst.name) else ''}"
+            f"{self.verdict} The results are those of the best run, whose greatest relative error "
+            f"is about {worst}.{NO_LIMIT if self._may_be_infinite(worst.output) else ''}"
         )
 
-    def _may_be_infinite(self, name: str) -> bool:
-        values = {part.value.expr for part in self.stage.case.boundary.values() if part.value}
-        crosses = name.startswith(("inflow_", "amount_"))
-        return crosses and len(values) > 1 and self.stage.mesh.dimension > 1
+    def _may_be_infinite(self, output: Output) -> bool:
+        values = {part.value.expr for part in self.level.case.boundary.values() if part.value}
+        return output.kind.crosses_boundary and len(values) > 1 and self.level.mesh.dimension > 1
 
     def snapshot(self) -> Record:
         """The plan is stored with the run."""
         return {
-            "mesh": self.stage.mesh.snapshot(),
-            "degree": self.stage.degree,
+            "mesh": self.level.mesh.snapshot(),
+            "degree": self.level.degree,
             "estimates": self.estimates and self.estimates.snapshot(),
             "margin": self.margin,
             "obstacle": self.obstacle,
-            "question": question(self.stage.case),
+            "question": question(self.level.case),
         }
 
 

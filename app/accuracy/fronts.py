@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from app.accuracy.cells import Cells, Field, difference
-from app.accuracy.materials import Materials
+from app.accuracy.cells import Cells, CellValues, Materials, difference
 from app.accuracy.trial import Trial
 from app.base.arrays import Array, Mask
 from app.runtime.parallel import greatest
@@ -18,7 +17,7 @@ def too_wide(cells: Cells, degree: int, materials: Materials) -> Array:
     return np.asarray(cells.widths / (RESOLVED * degree * materials.reach))
 
 
-def holds_front(cells: Cells, field: Field, start: Field) -> Mask:
+def holds_front(cells: Cells, field: CellValues, start: CellValues) -> Mask:
     change = difference(field, start)
     largest, size = (greatest(cells.comm, np.abs(values)) for values in (change, field.values))
     return np.asarray(np.ptp(change, axis=1) > STEEP * largest + NOISE * size)
@@ -28,7 +27,7 @@ def front_widths(trial: Trial) -> Array:
     """For all cells, by serial number: how many times too wide each is for a front that it holds
     at the first report time or later. In a flow, that is at least its Péclet number."""
     cells, start, first = trial.cells, trial.fields[0.0], trial.times[trial.times > 0][0]
-    peclet = 0 if trial.run.space.peclet is None else trial.run.space.peclet[cells.order]
+    peclet = trial.run.model.peclet[cells.order]
     each = [
         np.where(
             holds_front(cells, trial.fields[time], start),

@@ -13,13 +13,15 @@ import numpy as np
 
 from app.accuracy.cells import difference
 from app.accuracy.measure import Measurement
-from app.accuracy.stage import Stage
-from app.accuracy.trial import EVENT, Trial
+from app.accuracy.mesh_level import MeshLevel
+from app.accuracy.trial import Trial
 from app.base.arrays import Array, Mask
-from app.case.schema import Case
+from app.base.errors import SolveError
 from app.formulas.symbols import T
-from app.run.columns import INITIAL
-from app.solvers import influence
+from app.outputs.columns import Columns
+from app.outputs.kinds import BATH, EVENT, QUANTITY, Output
+from app.run.run import Run
+from app.system.matrix import Combination, Matrix, Operator
 from meshes import reference
 from meshes.domain import Group
 
@@ -27,10 +29,11 @@ MOST_GOALS = 6  # each takes a KSP solve with both degrees
 LOOK_BACK = 16  # what happened before 1/16 of a time has been smoothed out by then
 ROUGH = 1e-4  # of u's own energy in a cell: beside a singular point, the error's stays above this
 MISSHARED = 0.05  # about the part of a facet's inflow that a node at its rim gives to the next part
+REDUCTION = 1e-8  # its tails count too, since u's error may be large where they are
 
 
 class Indicator(NamedTuple):
-    """For the cells of a stage's mesh."""
+    """For the cells of a level's mesh."""
 
     errors: Array
     gain: float  # by which their sum must fall
@@ -42,39 +45,40 @@ def indicators(found: Measurement, aim: float) -> list[Indicator]:
     energies = np.column_stack([_energy(found, _gap(found, time), time) for time in times])
     energies += energies @ _history(times)
     result = []
-    for name, place, gain in _goals(found, times, aim):
-        own = np.array(_for_goal(found, name, times[place], energies[:, place]), dtype=float).T
-        errors, rough = found.stage.on_parents(found.best.cells.gathered(own)).T
+    for goal, place, gain in _goals(found, times, aim):
+        own = np.array(_for_goal(found, goal, times[place], energies[:, place]), dtype=float).T
+        errors, rough = found.level.on_parents(found.best.cells.gathered(own)).T
         result.append(Indicator(errors, gain, rough > 0))
     return result
 
 
-def _goals(found: Measurement, times: Array, aim: float) -> list[tuple[str, int, float]]:
+def _goals(found: Measurement, times: Array, aim: float) -> list[tuple[Output, int, float]]:
     """The columns that miss the aim, each with the place of a time and the gain that it needs.
 
     Every column's worst time comes before any second worst.
     """
-    trial, gains = found.best, np.zeros((len(times), len(found.best.names)))
+    trial, gains = found.best, np.zeros((len(times), len(found.best.outputs)))
     for quantity, needed in enumerate(found.excess(found.space).T / aim):
-        name = trial.names[quantity]
-        when = trial.values[:, 0, quantity] if name.startswith(EVENT) else trial.times
+        output = trial.outputs[quantity]
+        when = trial.values[:, 0, quantity] if output.kind == EVENT else trial.times
         nearest = np.abs(when[:, None] - times).argmin(axis=1)
-        for column in set(_made_of(found.stage.case, name)) & set(trial.names):
-            np.maximum.at(gains[:, trial.names.index(column)], nearest, needed)
+        for column in set(_made_of(trial.run.series.columns, output)) & set(trial.outputs):
+            np.maximum.at(gains[:, trial.outputs.index(column)], nearest, needed)
     ranks = np.argsort(np.argsort(-gains, axis=0, kind="stable"), axis=0)
     missed = sorted((ranks[i, q], -gains[i, q], i, q) for i, q in np.argwhere(gains > 1))
-    return [(trial.names[q], i, gains[i, q]) for *_, i, q in missed[:MOST_GOALS]]
+    return [(trial.outputs[q], i, gains[i, q]) for *_, i, q in missed[:MOST_GOALS]]
 
 
-def _made_of(case: Case, name: str) -> Iterator[str]:
+def _made_of(columns: Columns, output: Output) -> Iterator[Output]:
     """The computed columns behind a quantity or an event of the user's."""
-    events = {EVENT + event: formula for event, formula in case.output.events.items()}
-    formulas, pending, seen = case.output.quantities | events, [name], {name}
+    formulas = {Output(QUANTITY, name): formula for name, formula in columns.quantities.items()}
+    formulas |= {Output(EVENT, name): formula for name, formula in columns.events.items()}
+    pending, seen = [output], {output}
     while pending:
-        if (name := pending.pop()) not in formulas:
-            yield name
+        if (output := pending.pop()) not in formulas:
+            yield output
             continue
-        parts = {s.name.removeprefix(INITIAL) for s in formulas[name].expr.free_symbols - {T}}
+        parts = {columns.read_by(s.name) for s in formulas[output].expr.free_symbols - {T}}
         pending += parts - seen
         seen |= parts
 
@@ -91,48 +95,90 @@ def _gap(found: Measurement, time: float) -> Array:
 
 def _energy(found: Measurement, nodal: Array, time: float) -> Array:
     """∫ a |∇e|² + ρ e² / t^α over each of this rank's cells."""
-    cells, degree, materials = found.best.cells, found.stage.degree, found.best.materials[time]
+    cells, degree, materials = found.best.cells, found.level.degree, found.best.materials[time]
     slopes, squares = cells.gradient_squares(nodal, degree), cells.squares(nodal, degree)
     return materials.diffusivity * slopes + materials.storage * squares
 
 
-def _for_goal(found: Measurement, name: str, time: float, energy: Array) -> tuple[Array, Mask]:
-    stage, cells = found.stage, found.best.cells
-    slopes = cells.gradient_squares(found.fine.fields[time].nodal, stage.degree)
-    rough = cells.gradient_squares(_gap(found, time), stage.degree) > ROUGH * slopes
-    fine, coarse = (_influence(trial, name, time) for trial in (found.best, found.coarse))
+def _for_goal(found: Measurement, goal: Output, time: float, energy: Array) -> tuple[Array, Mask]:
+    level, cells = found.level, found.best.cells
+    slopes = cells.gradient_squares(found.fine.fields[time].nodal, level.degree)
+    rough = cells.gradient_squares(_gap(found, time), level.degree) > ROUGH * slopes
+    fine, coarse = (_influence(trial, goal, time) for trial in (found.best, found.coarse))
     if fine is None or coarse is None:
         return energy, rough
     gap = difference(cells.field(fine), found.coarse.cells.field(coarse))
     errors = np.sqrt(energy * _energy(found, gap, time))
-    if boundary := _boundary_of(found.best, name):
-        meeting = _meeting(stage, boundary.marks)[cells.serial]
+    if boundary := _boundary_of(found.best.run, goal):
+        meeting = _meeting(level, boundary.marks)[cells.serial]
         inflows = found.best.materials[time].diffusivity * np.sqrt(slopes * cells.volumes)
         return errors + MISSHARED * meeting * inflows / cells.widths, rough | meeting
     return errors, rough
 
 
-def _boundary_of(trial: Trial, name: str) -> Group | None:
-    groups = trial.run.discretisation.regions.boundaries
-    return next((g for g in groups if name in (f"inflow_{g.name}", f"amount_{g.name}")), None)
+def _boundary_of(run: Run, goal: Output) -> Group | None:
+    groups = run.model.regions.boundaries if goal.kind.crosses_boundary else ()
+    return next((group for group in groups if group.name == goal.subject), None)
 
 
-def _influence(trial: Trial, name: str, time: float) -> Any:
-    space = trial.run.space
-    if boundary := _boundary_of(trial, name):
-        return influence.of_inflow(space, boundary.name, boundary.marks, time)
-    if name in space.model.readings.names and not name.startswith("bath_"):
-        return influence.of_reading(space, name, time)
+def _influence(trial: Trial, goal: Output, time: float) -> Any:
+    run = trial.run
+    if boundary := _boundary_of(run, goal):
+        return of_inflow(run, boundary, time)
+    if goal in run.series.linear.outputs and goal.kind != BATH:
+        return of_linear_output(run, goal, time)
     return None
 
 
-def _meeting(stage: Stage, marks: frozenset[int]) -> Mask:
+def _meeting(level: MeshLevel, marks: frozenset[int]) -> Mask:
     """The cells where a boundary with given values meets another. The two share a node's inflow
     equally, which is an error of order 1 even where u is exact."""
-    mesh = stage.fitted
-    given = {mark for mark, part in stage.fine.regions.conditions.items() if part.value}
+    mesh = level.fitted
+    given = {mark for mark, part in level.fine.regions.conditions.items() if part.value}
     facets = mesh.vertices[:, reference.entities(mesh.kind)[-2]]
     own, other = (
         facets[np.isin(mesh.facet_marks, list(m))] for m in (given & marks, given - marks)
     )
     return np.asarray(np.isin(mesh.vertices, np.intersect1d(own, other)).any(axis=1))
+
+
+def of_linear_output(run: Run, output: Output, time: float) -> Any:
+    """Return the influence function of a probe, an integral or a mass."""
+    row = run.series.linear.row(output)
+    return _adjoint_solution(run, row, np.zeros_like(row), time)
+
+
+def of_inflow(run: Run, boundary: Group, time: float) -> Any:
+    """Return the influence function of the inflow through a boundary."""
+    place = run.model.regions.boundaries.index(boundary)
+    parts = zip(one_step(run, time), run.series.balance.plain.rows, strict=False)
+    row = np.asarray(sum(factor * rows.row(place) for (factor, _), rows in parts))
+    return _adjoint_solution(run, row, run.model.boundary_values.shares(boundary.marks), time)
+
+
+def _adjoint_solution(run: Run, row: Array, on_boundary: Array, time: float) -> Any:
+    """For row · u after one implicit step of this length, or None if that cannot be solved."""
+    adjoint = [(factor, _transposed(part)) for factor, part in one_step(run, time)]
+    try:
+        inside = run.solver.krylov.solve(adjoint, row, REDUCTION)
+    except SolveError:
+        return None
+    return run.discretisation.unknowns.function(inside - on_boundary)
+
+
+def one_step(run: Run, time: float) -> Combination:
+    """Return a step's linear operators, and then the Jacobians of diffusion and flow."""
+    system = run.system
+    inertia = (system.end / time) ** system.leading_order
+    return [
+        (factor * inertia if part.inertial else factor, part)
+        for factor, part in system.at_usual_size(run.solver.kappa)
+        if part in system.operators or part.matrix.traits.derivatives
+    ]
+
+
+def _transposed(part: Operator) -> Operator:
+    matrix = part.matrix
+    if matrix.traits.symmetric:
+        return part
+    return part._replace(matrix=Matrix(matrix.mat.copy().transpose(), matrix.traits))

@@ -1,18 +1,16 @@
-"""The errors of one stage on one grid, in space and in time."""
+"""The errors of one level on one grid, in space and in time."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from app.accuracy import targets
-from app.accuracy.estimates import Estimates, estimates_of
+from app.accuracy.estimates import Estimates, allowed, estimates_of, held
 from app.accuracy.fronts import front_widths
-from app.accuracy.probes import gap_around_probes
-from app.accuracy.sizes import change_by_halving, envelope, sizes
-from app.accuracy.stage import Stage
-from app.accuracy.steps import Stepping
-from app.accuracy.trial import Tick, Trial, try_out
+from app.accuracy.gaps import change_by_halving, envelope, gap_around_probes, sizes
+from app.accuracy.mesh_level import MeshLevel
+from app.accuracy.times import Stepping
+from app.accuracy.trial import Trial, try_out
 from app.base.arrays import Array, Mask
 from app.stepping.grids import Grid
 
@@ -20,7 +18,7 @@ from app.stepping.grids import Grid
 # smooth, about 1 beside a corner, and more beside a worse singularity. These are its bounds.
 UNTESTED_MARGIN = 3.0
 LEAST_MARGIN, GREATEST_MARGIN = 1.0, 10.0
-SAFETY = 1.5  # on a ratio that two stages have shown
+SAFETY = 1.5  # on a ratio that two levels have shown
 ALGEBRAIC = 2.5  # from degree to degree an error may fall like a power, and so more slowly later
 NEARBY_WEIGHT = 0.5  # the gap is mostly the lower degree's error, so half guards against a crossing
 CHORDS = 2.0  # an error of order 2 is 4/3 of what halving the chords changes; the rest is safety
@@ -30,7 +28,7 @@ CHORDS = 2.0  # an error of order 2 is 4/3 of what halving the chords changes; t
 class Measurement:
     """Errors are those of `best`, the higher degree on the halved grid, as (time, quantity)."""
 
-    stage: Stage
+    level: MeshLevel
     grid: Grid
     coarse: Trial
     fine: Trial
@@ -44,8 +42,8 @@ class Measurement:
 
     @property
     def tolerance(self) -> float:
-        assert self.stage.case.accuracy.tolerance
-        return self.stage.case.accuracy.tolerance
+        assert self.level.case.accuracy.tolerance
+        return self.level.case.accuracy.tolerance
 
     @cached_property
     def gap(self) -> Array:
@@ -66,11 +64,11 @@ class Measurement:
 
     @cached_property
     def _allowed(self) -> Array:
-        return np.where(self._held, targets.allowed(self.best, self.total, self.tolerance), np.inf)
+        return np.where(self._held, allowed(self.best, self.total, self.tolerance), np.inf)
 
     @property
     def _held(self) -> Mask:
-        return targets.held(self.stage.case, self.best.names)
+        return held(self.level.case, self.best.outputs)
 
     @property
     def held_margin(self) -> float:
@@ -89,25 +87,25 @@ class Measurement:
 
     @cached_property
     def fronts(self) -> Array:
-        """For each cell of the stage's mesh, how many times too wide it is for a front in it."""
-        return self.stage.on_parents(front_widths(self.best), np.maximum)
+        """For each cell of the level's mesh, how many times too wide it is for a front in it."""
+        return self.level.on_parents(front_widths(self.best), np.maximum)
 
 
-def measure(stage: Stage, grid: Grid, margin: Array | float, tick: Tick) -> Measurement:
-    case = stage.case
-    fine, coarse = (try_out(case, degree, grid, tick) for degree in (stage.fine, stage.coarse))
-    best = try_out(case, stage.fine, Stepping.of(fine.run).halved(grid), tick)
-    closer = try_out(case, stage.closer, grid, tick) if stage.cut.any() else coarse
+def measure(level: MeshLevel, grid: Grid, margin: Array | float) -> Measurement:
+    case = level.case
+    fine, coarse = (try_out(case, degree, grid) for degree in (level.fine, level.coarse))
+    best = try_out(case, level.fine, Stepping.of(fine.run).halved(grid))
+    closer = try_out(case, level.closer, grid) if level.cut.any() else coarse
     jumps = CHORDS * envelope(closer.at_least_from(coarse), best)
-    return Measurement(stage, grid, coarse, fine, best, jumps, margin)
+    return Measurement(level, grid, coarse, fine, best, jumps, margin)
 
 
-def with_trend(now: Measurement, before: Measurement, tick: Tick) -> Measurement:
+def with_trend(now: Measurement, before: Measurement) -> Measurement:
     """Take the margin from how far the values moved, while the gap between the degrees closed.
 
     If the error is c times the gap on both meshes, the ratio of those changes is c.
     """
-    earlier = try_out(now.stage.case, before.stage.fine, now.grid, tick)
+    earlier = try_out(now.level.case, before.level.fine, now.grid)
     size = sizes(now.best)[:, :1] + 1e-300
 
     def greatest(differences: Array) -> Array:
@@ -117,6 +115,6 @@ def with_trend(now: Measurement, before: Measurement, tick: Tick) -> Measurement
     # A gap that has hardly changed says little, and must not pass for a small divisor.
     closed = np.maximum(greatest(now.gap - before.gap), greatest(now.gap) / UNTESTED_MARGIN)
     ratios = (
-        moved / (closed + 1e-300) * (ALGEBRAIC if now.stage.degree > before.stage.degree else 1)
+        moved / (closed + 1e-300) * (ALGEBRAIC if now.level.degree > before.level.degree else 1)
     )
     return replace(now, margin=np.clip(SAFETY * ratios, LEAST_MARGIN, GREATEST_MARGIN))

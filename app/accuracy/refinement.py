@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from app.accuracy.indicators import indicators
-from app.accuracy.marking import DEEPEST, depths_for, graded_depths
+from app.accuracy.indicators import Indicator, indicators
 from app.accuracy.measure import Measurement
-from app.accuracy.stage import Stage
+from app.accuracy.mesh_level import MeshLevel
 from app.base.arrays import Array
 from meshes.adapt import bisect
 from meshes.reference import Indices
@@ -13,28 +12,33 @@ from meshes.whole import WholeMesh
 
 GREATEST_DEGREE = 4
 NARROWEST = 1e-11  # of its coordinates: a narrower cell would lose its shape to round-off
+DEEPEST = {1: 5, 2: 6, 3: 6}  # bisections of one cell in a round, by dimension
+LEAST_GAIN = 1.5
+DOMINANT = 0.1  # the share of an indicator, around one vertex, that suggests a singular point
+MOST_HALVINGS = 10  # towards a singular point, in a round
+HALVINGS_FOR_A_HALF = 1.5  # beside a crack, one would halve the error; there are worse points
 
 
-def next_stage(found: Measurement, aim: float, most_cells: float) -> Stage:
+def next_level(found: Measurement, aim: float, most_cells: float) -> MeshLevel:
     """Aim at this share of the tolerance, but with no more than about so many cells.
 
     Where u is smooth, the next degree does more than as many unknowns in smaller cells would.
     """
-    stage, mesh = found.stage, found.stage.mesh
-    aim = aim / 2 if stage.cut.any() else aim
+    level, mesh = found.level, found.level.mesh
+    aim = aim / 2 if level.cut.any() else aim
     wanted = indicators(found, aim)
-    chords = (found.worst(found.jumps) / aim) ** 0.5 * stage.cut  # their error is of order 2
+    chords = (found.worst(found.jumps) / aim) ** 0.5 * level.cut  # their error is of order 2
     forced = _narrowing(np.maximum(found.fronts, chords), mesh.dimension)
     while np.sum(2.0**forced) > most_cells and forced.max() > 1:
         forced = np.minimum(forced, forced.max() - 1)
-    depths = np.maximum(depths_for(wanted, stage.degree - 1, mesh, most_cells), forced)
+    depths = np.maximum(depths_for(wanted, level.degree - 1, mesh, most_cells), forced)
     room = _room(mesh)
     at_nodes = graded_depths(wanted, mesh)
     np.minimum.at(at_nodes, mesh.vertices, room[:, None])
-    finer = stage.on(bisect(mesh, np.minimum(depths, room), at_nodes).mesh)
-    if stage.degree == GREATEST_DEGREE or forced.any() or at_nodes.any():
+    finer = level.on(bisect(mesh, np.minimum(depths, room), at_nodes).mesh)
+    if level.degree == GREATEST_DEGREE or forced.any() or at_nodes.any():
         return finer
-    higher = stage.raised()
+    higher = level.raised()
     return higher if higher.unknowns <= finer.unknowns else finer
 
 
@@ -53,3 +57,49 @@ def _room(mesh: WholeMesh) -> Indices:
     corners = mesh.points[mesh.vertices]
     halvings = np.log2(np.ptp(corners, axis=1).max(axis=1) / (NARROWEST * np.abs(corners).max()))
     return np.asarray(mesh.dimension * halvings.clip(0), dtype=int)
+
+
+def depths_for(wanted: list[Indicator], degree: int, mesh: WholeMesh, most_cells: float) -> Indices:
+    """If the gains would take too many cells, the greatest of them are lowered."""
+    limit = max((indicator.gain for indicator in wanted), default=1.0)
+    while True:
+        depths = np.zeros(len(mesh), dtype=int)
+        for errors, gain, _ in wanted:
+            depths = np.maximum(
+                depths, _equalising(errors, min(gain, limit), degree, mesh.dimension)
+            )
+        if np.sum(2.0**depths) <= most_cells or limit < LEAST_GAIN:
+            return depths
+        limit **= 0.8
+
+
+def _equalising(errors: Array, gain: float, degree: int, dimension: int) -> Indices:
+    """The fewest cells are needed if all have the same error. Find the level that suffices.
+
+    Where u is smooth, a bisection lowers a cell's error by 2^(2p/d), and shares it between two.
+    """
+    rate = 2 * degree / dimension
+    logs = np.log2(np.maximum(errors / max(errors.max(), 1e-300), 1e-300))
+
+    def down_to(level: float) -> Indices:
+        return np.ceil((logs - level) / (rate + 1)).clip(0, DEEPEST[dimension]).astype(int)
+
+    low, high = -(rate + 1) * (DEEPEST[dimension] + 2), 0.0
+    while high - low > 0.01:
+        middle = (low + high) / 2
+        enough = errors @ 2.0 ** (-rate * down_to(middle)) <= errors.sum() / gain
+        low, high = (middle, high) if enough else (low, middle)
+    return down_to(low)
+
+
+def graded_depths(wanted: list[Indicator], mesh: WholeMesh) -> Indices:
+    """Depths at the nodes where u is singular. Round by round, those would take many rounds."""
+    depths = np.zeros(len(mesh.points), dtype=int)
+    for errors, gain, rough in wanted if mesh.dimension > 1 else ():
+        shares, rivals = np.zeros((2, len(depths)))
+        np.add.at(shares, mesh.vertices, (rough * errors / max(errors.sum(), 1e-300))[:, None])
+        np.maximum.at(rivals, mesh.vertices, shares[mesh.vertices].max(axis=1, keepdims=True))
+        singular = (shares >= rivals) & (shares > DOMINANT)
+        halvings = HALVINGS_FOR_A_HALF * np.log2(np.maximum(singular * shares / DOMINANT * gain, 1))
+        depths = np.maximum(depths, mesh.dimension * halvings.clip(0, MOST_HALVINGS).astype(int))
+    return depths

@@ -1,18 +1,22 @@
-"""When errors are measured."""
+"""When errors are measured, and grids with more steps before those times."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.case.schema import Case
-from app.stepping.grids import Grid
+from app.run.run import Run
+from app.stepping.grids import Grid, TimeSegment, safe_grading
 
 NEARBY = (1.0, 0.8, 0.9, 1.1, 1.25)  # factors on (the time since the last jump in the data)^α
 LEAST_ORDER = 0.01  # of a smaller α, such factors would overflow
 MOST_SAMPLES = 32  # at which whole fields are kept
 EVEN_TIMES = 8
 MOST_DOUBLINGS = 8
+SAFETY = 1.5  # on Richardson's estimate
+EASING = 0.7  # from one step of the given grid to the next, the factor keeps this much of itself
 
 
 def report_times(case: Case) -> Array:
@@ -23,7 +27,7 @@ def report_times(case: Case) -> Array:
 
 def nearby_times(times: Array, grid: Grid, alpha: float) -> Array:
     """A row for each time: itself, and some around it between the same two jumps in the data."""
-    origins, ends = np.array([(stretch.origin, stretch.end) for stretch in grid.stretches]).T
+    origins, ends = np.array([(segment.origin, segment.end) for segment in grid.segments]).T
     within = np.minimum(np.searchsorted(ends, times * (1 - 1e-12)), len(ends) - 1)[:, None]
     factors = np.power(NEARBY[1:], 1 / max(alpha, LEAST_ORDER))
     around = origins[within] + (times[:, None] - origins[within]) * factors
@@ -40,3 +44,48 @@ def field_times(case: Case) -> Array:
     early = np.geomspace(reported[0] / 2, end, doublings, endpoint=False)
     even = np.linspace(0, end, EVEN_TIMES + 1)[:-1]
     return np.unique([*even, *early, *reported[picked]])
+
+
+class Stepping(NamedTuple):
+    order: float  # of the scheme
+    alpha: float  # u starts like t to this power
+
+    @classmethod
+    def of(cls, run: Run) -> "Stepping":
+        return cls(run.integrator.order, run.system.leading_order)
+
+    @property
+    def error_left(self) -> float:
+        """The error on a halved grid, over the change that halving made."""
+        return float(SAFETY / (2**self.order - 1))
+
+    def halved(self, grid: Grid) -> Grid:
+        return grid.subdivided(2, self.alpha)
+
+    def densified(self, grid: Grid, times: Array, factors: Array) -> Grid:
+        """Up to each of the rising times, at least its factor times as many steps."""
+        if factors.max() <= 1:
+            return grid
+        from_then_on = np.append(np.maximum.accumulate(factors[::-1])[::-1], 1).clip(1)
+        segments = []
+        for segment in grid.segments:
+            starts = segment.origin + segment.offsets[:-1] * max(NEARBY) ** (-1 / self.alpha)
+            parts = from_then_on[np.searchsorted(times, starts, side="right")]
+            segments.append(self._divided(segment, _eased(parts)))
+        return Grid(tuple(segments))
+
+    def _divided(self, segment: TimeSegment, parts: Array) -> TimeSegment:
+        """Each step in about this many, equal in offset^(α/2), in which u is smooth."""
+        counts = np.append(0, np.cumsum(parts))
+        power = safe_grading(2 / self.alpha, segment.offsets[1], 1 / (parts[0] + 1))
+        wanted = np.linspace(0, counts[-1], math.ceil(counts[-1]) + 1)
+        offsets = np.interp(wanted, counts, segment.offsets ** (1 / power)) ** power
+        offsets[-1] = segment.offsets[-1]
+        return segment._replace(offsets=offsets)
+
+
+def _eased(parts: Array) -> Array:
+    eased = parts.tolist()
+    for place in range(1, len(eased)):
+        eased[place] = max(eased[place], EASING * eased[place - 1])
+    return np.array(eased)

@@ -1,87 +1,92 @@
 """A run that writes nothing, made in order to be compared with another."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from app.accuracy.cells import Cells, Field, difference
-from app.accuracy.materials import Materials, materials_at
+from app.accuracy.cells import Cells, CellValues, Materials, difference, materials_at
 from app.accuracy.times import field_times, nearby_times, report_times
-from app.base.arrays import Array
+from app.base.arrays import Array, Mask
 from app.case.schema import Case
-from app.planning.control import Plan
+from app.control.richardson import Plan
+from app.outputs.columns import Columns
+from app.outputs.kinds import EVENT, FIELD, INFLOW, Kind, Output
 from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.stepping.grids import Grid
 
-FIELD = "u"  # the name of the whole field, in L²
-EVENT = "event "  # before an event's name. No column's name starts so
-
-type Tick = Callable[[Run], None]
-"""Is called after every block of steps of a trial pass, with its run."""
-
 
 @dataclass(frozen=True)
 class Trial:
-    """Its quantities are the columns of the series, the events' times, and last the field."""
+    """A trial's quantities are the columns of the series, the events' times, and last the field."""
 
     run: Run
-    names: list[str]
+    outputs: list[Output]
     times: Array
     values: Array  # (report time, nearby time, quantity); of the field, its norm
     changes: Array  # the same, less the value at t = 0
-    fields: dict[float, Field]
+    fields: dict[float, CellValues]
     cells: Cells
 
+    def of_kind(self, *kinds: Kind) -> Mask:
+        """Return for each quantity whether it is of one of these kinds."""
+        return np.array([output.kind in kinds for output in self.outputs])
+
     def minus(self, other: "Trial") -> Array:
-        """Like `values`, for a trial on the same cells and of no higher degree."""
+        """Return the gaps in `values` from a trial on the same cells and of no higher degree."""
         distances = {t: _distance(self.cells, u, other.fields[t]) for t, u in self.fields.items()}
         gaps = self.values - other.values
         gaps[..., -1] = _at_reports(self.times, distances)
         return gaps
 
     def at_least_from(self, other: "Trial") -> Array:
-        """Like `minus`, for a trial on another mesh. Fields differ at least as their norms do."""
+        """Return the gaps from a trial on another mesh. Fields differ at least as norms do."""
         gaps = self.values - other.values
         gaps[..., -1] = np.maximum(abs(gaps), abs(self.changes - other.changes))[..., -1]
         return gaps
 
     @cached_property
     def materials(self) -> dict[float, Materials]:
-        """At the times of the fields, after t = 0."""
-        regions, series = self.run.discretisation.regions, self.run.series
+        """These are the materials at the times of the fields, after t = 0."""
+        model, series = self.run.model, self.run.series
         times = list(self.fields)[1:]
         kappas = np.interp(times, series.column("time"), series.column("kirchhoff"))
         return {
-            time: materials_at(regions, self.cells, time, kappa, self.fields[time].nodal)
+            time: materials_at(model, self.cells, time, kappa, self.fields[time].nodal)
             for time, kappa in zip(times, kappas, strict=True)
         }
 
 
-def try_out(case: Case, discretisation: Discretisation, grid: Grid, tick: Tick) -> Trial:
+def try_out(case: Case, discretisation: Discretisation, grid: Grid) -> Trial:
+    """Run the case on this grid, and keep what is to be compared."""
     run, cells = Run(case, discretisation), Cells(discretisation.domain, case.mesh.symmetry)
-    run.follow(Plan(grid), lambda: tick(run))
+    run.follow(Plan(grid))
     fields = {0.0: cells.field(run.function(run.initial_field()))}
     pending = field_times(case)[:0:-1].tolist()  # the next one last
     for steps in run.blocks():
-        tick(run)
         while pending and (step := steps.holding(pending[-1])):
             time = pending.pop()
             fields[time] = cells.field(run.function(run.field_at(step, time)))
     return _read(run, grid, fields, cells)
 
 
-def _read(run: Run, grid: Grid, fields: dict[float, Field], cells: Cells) -> Trial:
+def compared_outputs(columns: Columns) -> list[Output]:
+    """Return the quantities of a trial whose series has these columns."""
+    events = (Output(EVENT, name) for name in columns.events)
+    return [*columns.outputs[columns.places["time"] + 1 :], *events, Output(FIELD)]
+
+
+def _read(run: Run, grid: Grid, fields: dict[float, CellValues], cells: Cells) -> Trial:
     times, series = report_times(run.case), run.series
-    nearby = nearby_times(times, grid, run.model.leading_order)
+    nearby = nearby_times(times, grid, run.system.leading_order)
     distinct, place = np.unique(nearby, return_inverse=True)
-    columns = slice(series.columns.index("time") + 1, None)
+    columns = slice(series.columns.places["time"] + 1, None)
     with np.errstate(invalid="ignore"):  # a user's quantity may be infinite
         rows = _finite_or_nan(series.samples(distinct.tolist(), grid))[place, columns]
-    start = np.where(np.char.startswith(series.columns, "inflow_"), 0, series.rows[0])[columns]
-    start = np.nan_to_num(_finite_or_nan(start))
+    start = series.rows[0].copy()
+    start[series.columns.places_of(INFLOW)] = 0
+    start = np.nan_to_num(_finite_or_nan(start[columns]))
     events = series.events(grid)
     # An event that does not occur lies at the end or later.
     moments = [run.case.time.end if time is None else time for time in events.values()]
@@ -93,15 +98,15 @@ def _read(run: Run, grid: Grid, fields: dict[float, Field], cells: Cells) -> Tri
         of_field_rows = blank + _at_reports(times, of_field)[..., None]
         return np.concatenate([of_columns, blank + moments, of_field_rows], axis=2)
 
-    names = [*series.columns[columns], *(EVENT + name for name in events), FIELD]
-    return Trial(run, names, times, table(rows, norms), table(rows - start, moved), fields, cells)
+    values, changes = table(rows, norms), table(rows - start, moved)
+    return Trial(run, compared_outputs(series.columns), times, values, changes, fields, cells)
 
 
 def _finite_or_nan(values: Array) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _distance(cells: Cells, field: Field, other: Field) -> float:
+def _distance(cells: Cells, field: CellValues, other: CellValues) -> float:
     return cells.norm(difference(field, other), field.degree)
 
 

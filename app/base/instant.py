@@ -12,7 +12,7 @@ JUST_AFTER_ZERO = 1e-300
 class Instant(NamedTuple):
     """The time origin + offset.
 
-    Switches in the data are read at `side`, a hair inside the stretch between two breakpoints.
+    Switches in the data are read at `side`, a hair inside the segment between two breakpoints.
     That gives the limit from the right at its start, and from the left at its end.
     """
 
@@ -55,22 +55,22 @@ class Instant(NamedTuple):
 
 START = Instant(0.0, 0.0, JUST_AFTER_ZERO)
 
-type Course = Callable[[Instant], Any]
+type TimeFactor = Callable[[Instant], Any]
 """A scalar function of time. For many instants it gives an array, or a number if it is constant."""
 
 
-def one_by_one(function: Callable[[Instant], float]) -> Course:
+def one_by_one(function: Callable[[Instant], float]) -> TimeFactor:
     """For a function that can take only one instant."""
 
-    def course(now: Instant) -> Any:
+    def time_factor(now: Instant) -> Any:
         return np.array(list(map(function, now.each()))) if now.many else function(now)
 
-    return course
+    return time_factor
 
 
-def tabulated(courses: Sequence[Course], now: Instant) -> Any:
+def tabulated(time_factors: Sequence[TimeFactor], now: Instant) -> Any:
     """Their values; for many instants, a row for each."""
-    table = np.empty((*np.shape(now.offset), len(courses)))
-    for place, course in enumerate(courses):
-        table[..., place] = course(now)
+    table = np.empty((*np.shape(now.offset), len(time_factors)))
+    for place, time_factor in enumerate(time_factors):
+        table[..., place] = time_factor(now)
     return table

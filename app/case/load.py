@@ -71,6 +71,12 @@ def with_values(case: Case, values: Mapping[str, float]) -> Case:
     return make_case(case, overrides)
 
 
+def stated(case: Case, key: str) -> Any:
+    """Return a key such as "time.end" as the user gave it, or None if it has its default."""
+    section, name = key.split(".")
+    return case._given.get(section, {}).get(name)
+
+
 def _paper_example(overrides: Mapping[str, Any]) -> Record:
     mesh = keys.override({}, overrides, []).get("mesh", {})
     axes = "xyz"[: DIMENSIONS.get(str(mesh.get("shape")).casefold(), 2)]

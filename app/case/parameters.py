@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from app.base.errors import InputError, shorten
-from app.case.fields import read_field
+from app.case.functions import read_field
 from app.case.tables.table import Table, read_table
 from app.formulas.evaluate import number
 from app.formulas.parser import VARIABLES, parse

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from app.base.arrays import Array
-from app.base.instant import HAIR, Course, Instant, one_by_one
+from app.base.instant import HAIR, Instant, TimeFactor, one_by_one
 from app.base.quadrature import integrate
 from app.formulas.evaluate import at_instant, at_times, evaluator
 from app.formulas.events import breakpoints, landmarks, sample_times
@@ -24,7 +24,7 @@ def power_of_time(term: Expr) -> tuple[float, float] | None:
     return (float(factor), float(power)) if factor.is_number and power.is_number else None
 
 
-def caputo(g: Expr, alpha: float, end: float) -> Course:
+def caputo(g: Expr, alpha: float, end: float) -> TimeFactor:
     """D^α g of a continuous g: in closed form for powers and modes, else by quadrature."""
     if alpha == 1:
         return at_instant(g.diff(T))
@@ -70,7 +70,7 @@ def _closed_caputo(term: Expr, alpha: float) -> Expr | None:
     return None
 
 
-def convolution(b: Expr, g: Expr, end: float) -> Course:
+def convolution(b: Expr, g: Expr, end: float) -> TimeFactor:
     """∫₀ᵗ b(t − τ) g(τ) dτ: in closed form for powers, else by quadrature."""
     first, second = ([power_of_time(term) for term in sympy.Add.make_args(f)] for f in (b, g))
     if b == 0 or (all(first) and all(second)):
@@ -82,11 +82,11 @@ def convolution(b: Expr, g: Expr, end: float) -> Course:
         return at_instant(sympy.Add(*terms))
     cuts, lags, size = _cuts(g, end), breakpoints([b], end), _size(g, end)
 
-    def course(now: Instant) -> float:
+    def time_factor(now: Instant) -> float:
         breaks = sorted({*cuts, *(now.time - lag for lag in lags if lag < now.time)})
         return _convolve(lambda r: at_times(b, r), g, _pieces(breaks, now), size)
 
-    return one_by_one(course)
+    return one_by_one(time_factor)
 
 
 def _size(g: Expr, end: float) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from app.base.arrays import Array
-from app.base.instant import START, Course, Instant
+from app.base.instant import START, Instant, TimeFactor
 from app.formulas import special
 from app.formulas.symbols import SPACE, Expr, Opaque, T, step, varies_in_space
 
@@ -119,7 +119,7 @@ def _product(expr: Expr, parts: list[Evaluator]) -> Evaluator:
     return switched if switches else product
 
 
-def at_instant(expr: Expr) -> Course:
+def at_instant(expr: Expr) -> TimeFactor:
     """A formula in t alone, as a function. The caller decides what NumPy does about NaN."""
     function = evaluator(expr)
 

@@ -143,10 +143,10 @@ def _off_quartic(x: Array, y: Array) -> float:
     return float(np.abs(y - np.polyval(quartic, x)).max())
 
 
-def first_pole(courses: Iterable[Expr], end: float, alpha: float) -> float | None:
-    """The first time towards which a course grows like (t₀ − t)^(−α) or faster: so must u."""
+def first_pole(time_factors: Iterable[Expr], end: float, alpha: float) -> float | None:
+    """The first time towards which a time factor grows like (t₀ − t)^(−α) or faster: so must u."""
     poles = []
-    for g in courses:
+    for g in time_factors:
         bases = [power.base for power in g.atoms(sympy.Pow) if power.exp.is_negative]
         bases += [sympy.cos(*tangent.args) for tangent in g.atoms(sympy.tan)]
         for root in (root for base in bases if base.has(T) for root in _roots(base, end)):

@@ -81,6 +81,6 @@ def _merge(terms: list[Mode]) -> list[Mode]:
         by_space[shape] = by_space.get(shape, 0) + factor * g
     by_time: dict[Expr, Expr] = {}
     for phi, g in by_space.items():
-        factor, course = g.as_coeff_Mul()
-        by_time[course] = by_time.get(course, 0) + factor * phi
+        factor, time_factor = g.as_coeff_Mul()
+        by_time[time_factor] = by_time.get(time_factor, 0) + factor * phi
     return [Mode(g, phi) for g, phi in by_time.items() if phi != 0]

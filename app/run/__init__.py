@@ -1,1 +1,1 @@
-"""A model as a stream of steps, and the table of what is read from them."""
+"""One case on one mesh, as a stream of steps. Nothing here prints or writes."""

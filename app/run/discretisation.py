@@ -1,51 +1,79 @@
 """A mesh with its matrices, its basis and its preconditioners. It outlives a run."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
-from app.case.schema import Case
-from app.model.assembly import Assembler
-from app.model.build import build_model
-from app.model.checks import MATERIAL_CHECKS
-from app.model.domain import create_domain
-from app.model.model import Model
-from app.model.readings import refuse_probes_on_jumps
-from app.model.regions import Regions
-from app.model.unknowns import Unknowns
+from app import accel
+from app.accel.assembly import FastAssembler
+from app.accel.lattice import box_domain, numbered_by_lines
+from app.accel.multigrid import geometric_cycle
+from app.base.errors import InputError
+from app.case.schema import DIMENSIONS, Case, Mesh
+from app.fem.assembly import Assembler
+from app.fem.model import Model
+from app.fem.unknowns import Unknowns
+from app.outputs.linear import refuse_probes_on_jumps
+from app.problem.checks import MATERIAL_CHECKS
+from app.problem.regions import Regions
+from app.runtime.memory import refuse_if_too_large
+from app.runtime.monitor import Monitor
 from app.solvers.workspace import Workspace
-from meshes.domain import Domain
+from meshes import layers, reference
+from meshes.domain import Domain, MeshError
+from meshes.files.blocks import AXISYMMETRIC
+from meshes.refine import refine
+from meshes.shapes import create_shape
+
+type Approve = Callable[[str, int], None]
+"""Learns the kind and the number of cells before they are built, and may refuse them."""
 
 
 class Discretisation:
-    """Making one checks the case, and assembles nothing. A given `domain` is used as it is."""
+    """A discretisation checks a case against its mesh, and assembles nothing until asked.
+
+    `unknowns` is the space that is solved in, and `nodes` that of u itself.
+    """
 
     def __init__(
-        self, case: Case, comm: MPI.Comm, domain: Domain | None = None, degree: int | None = None
+        self, case: Case, monitor: Monitor, domain: Domain | None = None, degree: int | None = None
     ) -> None:
-        self.comm, self.domain = comm, domain or create_domain(case.mesh, comm)
+        """A given `domain` is used as it is."""
+        self.monitor, self.comm = monitor, monitor.comm
+        self.domain = domain or create_domain(case.mesh, self.comm)
         self.degree, self._outline = degree or case.mesh.degree, _outline(case)
         self.regions = regions = Regions(case, self.domain, MATERIAL_CHECKS)
+        self._accelerated = accel.is_on(self.comm)
         self.unknowns = self._unknowns(regions.cuts, len(regions.baths))
         plain = regions.jumps == regions.cuts and not regions.baths
         self.nodes = self.unknowns if plain else self._unknowns(regions.jumps, baths=0)
-        """The space of u itself."""
         refuse_probes_on_jumps(regions, self.nodes)
-        self.assembler, self.workspace = Assembler(self.unknowns, case.mesh.symmetry), Workspace()
+        if self._accelerated:
+            fast = FastAssembler(self.unknowns, case.mesh.symmetry)
+            self.assembler: Assembler = fast
+            self.workspace = Workspace(monitor, partial(geometric_cycle, fast))
+        else:
+            self.assembler = Assembler(self.unknowns, case.mesh.symmetry)
+            self.workspace = Workspace(monitor)
 
     def _unknowns(self, cuts: frozenset[tuple[int, int]], baths: int) -> Unknowns:
         interfaces = self.regions.interfaces if cuts or baths else None
-        return Unknowns(self.domain, self.degree, interfaces, cuts, baths)
+        renumber = numbered_by_lines if self._accelerated else None
+        return Unknowns(self.domain, self.degree, interfaces, cuts, baths, renumber)
 
     def serves(self, case: Case) -> bool:
-        """Whether the case has this mesh, and the same kinds of condition in the same places."""
+        """Return whether the case has this mesh, and the same kinds of condition in each place."""
         return _outline(case) == self._outline
 
-    def model(self, case: Case, level: float | None = None) -> Model:
+    def model(self, case: Case, offset: float | None = None) -> Model:
+        """Assemble a case that this serves. A resumed run gives the offset that it had."""
         assert self.serves(case)
         if case is not self.regions.case:
             self.regions = Regions(case, self.domain, MATERIAL_CHECKS, self.regions)
-        return build_model(self.regions, self.assembler, self.nodes, level)
+        return Model(self.regions, self.assembler, self.nodes, offset)
 
 
 def _outline(case: Case) -> Hashable:
@@ -58,3 +86,66 @@ def _outline(case: Case) -> Hashable:
     shares = tuple(f.general for f in partition.values()) if isinstance(partition, dict) else None
     mesh = case.mesh.model_copy(update={"degree": 1})
     return repr(mesh), kinds, contacts, shares, case.equation.exact is None
+
+
+def create_domain(settings: Mesh, comm: MPI.Comm, given: Domain | None = None) -> Domain:
+    """Build or read the case's mesh, or take the `given` one, and refine it as the case asks."""
+
+    def approve(kind: str, cells: int) -> None:
+        dimension = len(reference.entities(kind)) - 1
+        refined = cells * 2 ** (dimension * settings.refine)
+        refuse_if_too_large(comm, kind, dimension, refined, settings.degree)
+
+    if given is None and settings.file is None:
+        domain = _built_in(settings, comm, approve)
+    else:
+        domain = given or _from_file(settings, comm, approve)
+        approve(domain.kind, domain.cell_count)
+        for _ in range(settings.refine):
+            domain = refine(domain)
+    try:
+        return _revolved(domain, settings.symmetry) if settings.symmetry else domain
+    except MeshError as error:
+        raise InputError(f"mesh.symmetry: {error}") from None
+
+
+def _revolved(section: Domain, symmetry: str) -> Domain:
+    notices = tuple(notice for notice in section.names.notices if notice != AXISYMMETRIC)
+    names = replace(section.names, notices=notices)
+    return layers.revolved(replace(section, names=names), symmetry)
+
+
+def _from_file(settings: Mesh, comm: MPI.Comm, approve: Approve) -> Domain:
+    from meshes.files.load import read_mesh  # the readers are slow to import
+
+    assert settings.file
+    try:
+        return read_mesh(
+            comm,
+            settings.file,
+            settings.scale,
+            approve,
+            facets=settings.facets,
+            regions=settings.regions,
+        )
+    except MeshError as error:
+        raise InputError(f"mesh.file: {error}") from None
+
+
+def _built_in(settings: Mesh, comm: MPI.Comm, approve: Approve) -> Domain:
+    axes, start = DIMENSIONS[settings.shape], settings.scale * (settings.inner_radius or 0)
+    divisions = list(settings.divisions * axes)[:axes]
+    size = [settings.scale * length for length in (settings.size * axes)[:axes]]
+    if settings.layers:
+        size[0] = len(settings.layers)
+        divisions[0] = layers.divisions_across(len(settings.layers), divisions[0])
+    approve(reference.SIMPLICES[axes], math.factorial(axes) * math.prod(divisions))
+    refined = [n * 2**settings.refine for n in divisions]
+    boxes = box_domain if accel.is_on(comm) else None
+    domain = create_shape(comm, settings.shape, refined, size, settings.degree, boxes)
+    if settings.layers:
+        thicknesses = {name: settings.scale * part for name, part in settings.layers.items()}
+        return layers.in_layers(domain, thicknesses, start)
+    if start:
+        domain.mesh.geometry.x[:, 0] += start
+    return domain

@@ -5,58 +5,76 @@ terms enter by their linearisation, so each correction is also a step of Newton'
 """
 
 from collections import deque
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from app.base.arrays import Array
-from app.model.matrix import Combination
-from app.solvers.basis import Basis, in_zones
-from app.solvers.galerkin import settle
+from app.runtime.parallel import dot
+from app.solvers.basis import Basis, by_order_block
+from app.solvers.galerkin import solve_for_kappa
 from app.solvers.krylov import Krylov
 from app.solvers.newton import Newton
-from app.solvers.on_mesh import OnMesh
-from app.solvers.residual import EPSILON, MAX_CORRECTIONS, Criterion, Sizes
+from app.solvers.residual import MAX_CORRECTIONS, Criterion
 from app.stepping.step_equation import Coordinates, Rule, Solution, StepEquation
+from app.system.matrix import Combination, Functional, Matrix
+from app.system.system import System
 
 RECYCLED = 10
 MARGIN = 0.3  # a correction aims at this share of the residual that is allowed
 GOOD_GUESS = 1e-3  # a residual below this share of its step's terms
 MOST_POLISHES = 4
 POLISH_MARGIN = 0.03  # lower, since the next guesses magnify what a step leaves
-WELL_FORETOLD = 0.5  # of the residual that is allowed: a worse guess risks a second correction
+WELL_PREDICTED = 0.5  # of the residual that is allowed: a worse guess risks a second correction
 NEWTON_REDUCTION = 1e-4  # beyond it, what a correction leaves is the linearisation's own error
-CLEAR = 100  # a residual this far above round-off is corrected without a new look at that
+
+
+class OnMesh:
+    def __init__(self, system: System) -> None:
+        self.system, self._product = system, np.empty(system.size)
+
+    def apply(self, functional: Functional, u: Array) -> Array:
+        return functional(u)
+
+    def product(self, matrix: Matrix, u: Array, v: Array) -> Any:
+        if u.ndim > 1:
+            return np.array([self.product(matrix, *pair) for pair in zip(u, v, strict=True)])
+        return dot(self.system.comm, u, matrix.multiply(v, self._product))
+
+    def restrict(self, vectors: Array) -> Array:
+        return vectors
+
+    def expand(self, u: Array) -> Array:
+        return u
 
 
 class Full(OnMesh):
     name = "full"
 
     def __init__(self, criterion: Criterion, krylov: Krylov, coordinates: Coordinates) -> None:
-        super().__init__(criterion.model)
+        super().__init__(criterion.system)
         self.criterion, self.krylov, self.coordinates = criterion, krylov, coordinates
-        model = self.model
-        self._modes = len(model.constraints.modes)
-        room = len(model.zones) * (self._modes + 2 * RECYCLED + MAX_CORRECTIONS + 2)
-        matrices = [operator.matrix for operator in model.all_operators]
-        self.basis = Basis(model.comm, model.size, room, matrices)
-        self._zones: list[int] = []  # of the rows after the modes
-        for mode in model.constraints.modes:
+        system = self.system
+        self._modes = len(system.constraints.modes)
+        room = len(system.order_blocks) * (self._modes + 2 * RECYCLED + MAX_CORRECTIONS + 2)
+        matrices = [operator.matrix for operator in system.all_operators]
+        self.basis = Basis(system.comm, system.size, room, matrices)
+        self._row_blocks: list[int] = []  # of the rows after the modes
+        for mode in system.constraints.modes:
             self.basis.adopt(mode)
         self._recent: deque[Array] = deque(maxlen=RECYCLED)
-        self._noise = np.inf  # as last measured
-        self._allowed = 0.0  # the last step's residual, if its nonlinear terms were well foretold
+        self._allowed = 0.0  # the last step's residual, if its nonlinear terms were well predicted
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         self._recycle()
-        constraints = self.model.constraints
+        constraints = self.system.constraints
         lift = constraints.spread(
             constraints.values.at(equation.end) - constraints.trace(equation.u)
         )
-        load = self.model.load.at(equation.middle)[: self.model.size]
-        if self.model.nonlinear:
+        load = self.system.load.at(equation.middle)[: self.system.size]
+        if self.system.nonlinear:
             solution = self._iterate(equation, rule, load, lift)
-            self.model.check(equation.u + solution.delta, equation.end)
+            self.system.check(equation.u + solution.delta, equation.end)
             return solution
         sides = self._sides(equation, load, lift)
         earlier: list[Array] = []
@@ -71,7 +89,7 @@ class Full(OnMesh):
             equation = equation._replace(kappa=solution.kappa)
 
     def _iterate(self, equation: StepEquation, rule: Rule, load: Array, lift: Array) -> Solution:
-        newton = Newton(self.model, self.criterion, equation, lift, self._jacobians_changed)
+        newton = Newton(self.system, self.criterion, equation, lift, self._jacobians_changed)
         slopes = np.hstack([equation.slopes, equation.theta * equation.factors])
         earlier: list[Array] = []
         with newton.explaining_failure():
@@ -98,16 +116,16 @@ class Full(OnMesh):
     ) -> Solution | None:
         """Where no scalar is to be settled, a good first guess needs no span: plain corrections
         cost half as much."""
-        if self.model.kirchhoff.needs or self._modes or len(self.model.zones) > 1:
+        if self.system.equation.kirchhoff_has_u or self._modes or len(self.system.order_blocks) > 1:
             return None
         factors = slopes[0] + equation.kappa * slopes[1]
-        combination = list(zip(factors, self.model.all_operators, strict=True))
+        combination = list(zip(factors, self.system.all_operators, strict=True))
         solution = equation.solution(equation.kappa, newton.delta)
-        foretold = equation.guess.nonlinear_load if equation.guess else None
+        predicted = equation.guess.nonlinear_load if equation.guess else None
         allowed, self._allowed = self._allowed, 0.0
-        if allowed and foretold is not None:
+        if allowed and predicted is not None:
             solution = self._head_start(
-                solution, combination, load + foretold[: len(load)], allowed
+                solution, combination, load + predicted[: len(load)], allowed
             )
         earlier: list[Array] = []
         while len(earlier) < MOST_POLISHES:
@@ -115,11 +133,10 @@ class Full(OnMesh):
             solution, residual, sizes = newton.advance(solution, load)
             if not sizes.residual[0] <= GOOD_GUESS * sizes.scale < np.inf:
                 break
-            sizes = self._sparing_noise(sizes, is_guess)
-            if foretold is not None and not earlier:
-                error = self._error_of(foretold, solution) if is_guess else sizes.residual[0]
+            if predicted is not None and not earlier:
+                error = self._error_of(predicted, solution) if is_guess else sizes.residual[0]
                 allowed = float(self.criterion.allowed(sizes.scale, equation.peak))
-                self._allowed = allowed if error < WELL_FORETOLD * allowed else 0.0
+                self._allowed = allowed if error < WELL_PREDICTED * allowed else 0.0
             excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
             if excess <= 1:
                 return solution
@@ -131,7 +148,7 @@ class Full(OnMesh):
     def _head_start(
         self, guess: Solution, combination: Combination, load: Array, allowed: float
     ) -> Solution:
-        """A correction for the nonlinear terms as foretold, which saves assembling them. It only
+        """A correction for the nonlinear terms as predicted, which saves assembling them. It only
         improves the guess: the true residual is checked afterwards."""
         residual, _ = self.criterion.residual(load, guess.operands)
         excess = self.criterion.norm(residual) / allowed
@@ -140,71 +157,63 @@ class Full(OnMesh):
         reduction = max(POLISH_MARGIN / excess, NEWTON_REDUCTION)
         return _corrected(guess, self.krylov.solve(combination, residual, reduction))
 
-    def _error_of(self, foretold: Array, solution: Solution) -> float:
+    def _error_of(self, predicted: Array, solution: Solution) -> float:
         assert solution.nonlinear_load is not None
-        return self.criterion.norm((foretold - solution.nonlinear_load)[: self.model.size])
-
-    def _sparing_noise(self, sizes: Sizes, is_guess: bool) -> Sizes:
-        """Round-off costs many passes to measure. To allow for none costs at worst a solve."""
-        if is_guess and sizes.residual[0] > CLEAR * EPSILON * self._noise:
-            return sizes._replace(noise=lambda: np.zeros(1))
-
-        def noise() -> Array:
-            (self._noise,) = measured = sizes.noise()
-            return measured
-
-        return sizes._replace(noise=noise)
+        return self.criterion.norm((predicted - solution.nonlinear_load)[: self.system.size])
 
     def _jacobians_changed(self) -> None:
-        for place in range(len(self.model.operators), len(self.basis.matrices)):
+        for place in range(len(self.system.operators), len(self.basis.matrices)):
             self.basis.reproject(place)
 
     def _correct(self, slopes: Array, residual: Array, reduction: float) -> None:
-        combination = list(zip(slopes, self.model.all_operators, strict=True))
+        combination = list(zip(slopes, self.system.all_operators, strict=True))
         correction = self.krylov.solve(
-            combination, self.criterion.in_worst_zone(residual), reduction
+            combination, self.criterion.in_worst_block(residual), reduction
         )
-        for zone, part in enumerate(in_zones(self.model, correction)):
+        for block, part in enumerate(by_order_block(self.system, correction)):
             self.basis.absorb(part)
-            self._zones += [zone] * (len(self.basis) - self._modes - len(self._zones))
+            self._row_blocks += [block] * (len(self.basis) - self._modes - len(self._row_blocks))
 
     def _galerkin(
         self, equation: StepEquation, rule: Rule, slopes: Array, lift: Array, sides: Array
     ) -> tuple[Solution, Array]:
         """The solution in the span, and its coordinates there."""
-        model, rows, now = self.model, self.basis.vectors.rows, equation.middle
+        system, rows, now = self.system, self.basis.vectors.rows, equation.middle
 
         def kirchhoff(y: Array) -> float:
             v = equation.u + equation.theta * (lift + y @ rows)
-            kappa: float = model.kirchhoff(partial(model.measures.of, self, v, now), now)
-            return kappa
+            return float(system.kirchhoff(self, v, now))
 
         matrices = np.tensordot(slopes, self.basis.projected, axes=1)
         known = self.basis.vectors.project(sides)
-        kappa, y = settle(matrices, known, self.krylov.symmetric, rule, equation.kappa, kirchhoff)
+        kappa, y = solve_for_kappa(
+            matrices, known, self.krylov.symmetric, rule, equation.kappa, kirchhoff
+        )
         return equation.solution(kappa, lift + y @ rows), y
 
     def _sides(self, equation: StepEquation, load: Array, lift: Array) -> Array:
         """The residual of the lift, as two rows for p + κ q."""
         sides = np.array([load, np.zeros_like(load)])
-        for side, slopes, pasts in zip(sides, equation.slopes, equation.pasts, strict=True):
-            for (matrix, _), slope, past in zip(self.model.operators, slopes, pasts, strict=True):
-                if slope or self.model.comm.allreduce(int(past.any())):
-                    side -= matrix.multiply(past + slope * lift, self._product)
+        for side, slopes, known in zip(sides, equation.slopes, equation.known, strict=True):
+            for (matrix, _), slope, of_past in zip(
+                self.system.operators, slopes, known, strict=True
+            ):
+                if slope or self.system.comm.allreduce(int(of_past.any())):
+                    side -= matrix.multiply(of_past + slope * lift, self._product)
         return sides
 
     def _recycle(self) -> None:
         """Shrink the span to the baths' modes and the last increments."""
-        if len(self._zones) < 2 * RECYCLED * len(self.model.zones):
+        if len(self._row_blocks) < 2 * RECYCLED * len(self.system.order_blocks):
             return
-        rows, zones = len(self.basis), np.array([-1] * self._modes + self._zones)
+        rows, order_blocks = len(self.basis), np.array([-1] * self._modes + self._row_blocks)
         recent = np.reshape([np.pad(y, (0, rows - len(y))) for y in self._recent], (-1, rows))
-        kept, self._zones = [np.eye(self._modes, rows)], []
-        for zone in range(len(self.model.zones)):
-            span = np.linalg.qr(recent[:, zones == zone].T).Q.T
+        kept, self._row_blocks = [np.eye(self._modes, rows)], []
+        for block in range(len(self.system.order_blocks)):
+            span = np.linalg.qr(recent[:, order_blocks == block].T).Q.T
             kept.append(np.zeros((len(span), rows)))
-            kept[-1][:, zones == zone] = span
-            self._zones += [zone] * len(span)
+            kept[-1][:, order_blocks == block] = span
+            self._row_blocks += [block] * len(span)
         keep = np.vstack(kept)
         self.basis.compress(keep)
         self._recent = deque(recent @ keep.T, maxlen=RECYCLED)

@@ -104,7 +104,7 @@ def alike(first: Array, second: Array) -> bool:
     return bool(close.all())
 
 
-def settle(
+def solve_for_kappa(
     matrices: Array,
     sides: Array,
     symmetric: bool,
@@ -116,13 +116,15 @@ def settle(
     operators = Dense(matrices, symmetric)
     if not operators.definite(np.array([[1, guess]])):
         raise GrowthError(TOO_LONG)
-    kappa, y, _ = settle_with(operators.solve, operators.matrices, sides, rule, guess, kirchhoff)
+    kappa, y, _ = solve_for_kappa_with(
+        operators.solve, operators.matrices, sides, rule, guess, kirchhoff
+    )
     if kappa < guess and not operators.definite(np.array([[1, kappa]])):
         raise GrowthError(TOO_LONG)
     return kappa, y
 
 
-def settle_with(
+def solve_for_kappa_with(
     solve: Callable[[Array, Array], Array],
     matrices: Array,
     sides: Array,

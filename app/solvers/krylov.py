@@ -3,33 +3,27 @@
 import math
 import sys
 import weakref
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.base.arrays import Array
 from app.base.errors import GrowthError, SolveError, StepError
-from app.model.loops import Loops
-from app.model.matrix import Combination, Matrix
-from app.model.model import Model
+from app.runtime.monitor import Monitor
 from app.runtime.parallel import greatest
 from app.solvers import recipes
-from app.solvers.blend import DIAGONAL, Blend, factors_of, nearest
 from app.solvers.galerkin import TOO_LONG
-from app.solvers.multigrid import Cycle, Hierarchy, has_a_lattice
-from app.solvers.packed_blend import PackedBlend
-from app.solvers.rates import Extremes, rates
+from app.solvers.matrix_sum import DIAGONAL, MatrixSum, factors_of
+from app.system.matrix import Combination, Matrix
+from app.system.system import System
 from meshes.reference import Indices
 
 JACOBI_UP_TO, SSOR_UP_TO = 20, 3e3  # of the stiffness: up to here they cost less than multigrid
 REUSE_WITHIN = 3.5  # the factor by which the matrices' shares may drift under one preconditioner
 LEAD = 2.5  # while the steps grow, a preconditioner is made for a mass term this much smaller
-SLACK = 0.1  # of the reduction: a factor that has moved by less is left as it is in the matrix
-DRIFT = 100  # the factor by which updates may take the matrix's mean diagonal from DIAGONAL
-NEARLY_SINGULAR = 1e10  # a stiffness at which the updates' round-off could drown the mass term
+WIGGLES = 1.0  # the cell Péclet number above which Galerkin's method may oscillate
 FINEST = 1e-14  # reduction of the residual: round-off allows no more
 FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
 
@@ -38,9 +32,20 @@ _FALLBACKS = {"geometric": "lean", "lean": "sturdy", "sturdy": "direct"}
 _POINTWISE = ("jacobi", "ssor", "geometric")  # they keep no set-up, and stay 0 at the fixed nodes
 
 
-def stiffness(combination: Combination, comm: MPI.Comm, derivatives: int = 0) -> float:
-    """About the greatest eigenvalue of the other operators against those of inertia."""
-    return greatest(comm, rates(combination, derivatives))
+def rates(combination: Combination, derivatives: int) -> Array:
+    """Return how fast the operators with at least so many derivatives are at each node.
+
+    It is judged from their diagonals, against those of inertia.
+    """
+    inertia, rest = np.zeros((2, len(combination[0][1].matrix.diagonal)))
+    for factor, (matrix, inertial) in combination:
+        if inertial:
+            inertia += abs(factor) * matrix.diagonal
+        elif matrix.traits.derivatives >= derivatives:
+            # Gershgorin's bound: a row of differences has as much off its diagonal as on it.
+            rest += abs(factor) * (2 if matrix.traits.conservative else 1) * np.abs(matrix.diagonal)
+    with np.errstate(all="ignore"):
+        return np.asarray(rest[rest > 0] / inertia[rest > 0])
 
 
 def with_less_inertia(combination: Combination, by: float) -> Combination:
@@ -62,36 +67,47 @@ class _Fit(NamedTuple):
         return alike and abs(self.shift - other.shift) < math.log(REUSE_WITHIN)
 
 
-class Krylov:
-    """It takes the cheapest solver that will do. The user's own options then do every step."""
+class Multigrid(Protocol):
+    """A geometric multigrid cycle is a preconditioner of PETSc's type "python"."""
 
-    def __init__(self, model: Model, options: Mapping[str, Any], convective: bool) -> None:
-        """Multigrid fails on a matrix that is `convective` across its cells."""
-        self.comm, self.solves, self.symmetric = model.comm, 0, is_symmetric(model)
-        self.options = options
+    finest: MatrixSum
+
+    def follow(self) -> None:
+        """Bring the coarse levels to the factors of the finest."""
+
+    def forget(self, matrix: Matrix) -> None:
+        """Drop the coarse levels of a matrix whose entries have changed."""
+
+
+type MultigridFactory = Callable[[System], Multigrid | None]
+
+
+class Krylov:
+    """Each solve takes the cheapest KSP that will do, or that of the user's own options."""
+
+    def __init__(
+        self,
+        system: System,
+        options: Mapping[str, Any],
+        monitor: Monitor,
+        multigrid: MultigridFactory | None = None,
+    ) -> None:
+        self.comm, self.monitor, self.symmetric = system.comm, monitor, is_symmetric(system)
         self._own = {key.lstrip("-"): value for key, value in options.items()}
-        self._constrained, self._unknowns = model.constraints.nodes, model.unknowns
+        self._constrained, self._unknowns = system.constraints.nodes, system.unknowns
         # What diffusion leaves of the smoothest mode, beside its own diagonal.
-        self._smoothest = model.nodes_across**-2 if model.constraints.anchored else 0.0
-        self._extremes, self._assembler = Extremes(self.comm), model.assembler
-        small = model.unknowns <= FACTORISE_UP_TO[model.assembler.mesh.topology.dim]
-        self._banded = small and model.assembler.mesh.topology.dim == 1
-        self._general = "own" if self._own else "direct" if small or convective else "lean"
+        self._smoothest = system.nodes_across**-2 if system.constraints.anchored else 0.0
+        small = system.unknowns <= FACTORISE_UP_TO[system.dimension]
+        self._banded, self._pattern = small and system.dimension == 1, system.pattern
+        factorised = small or system.peclet > WIGGLES  # multigrid fails on such a flow
+        self._general = "own" if self._own else "direct" if factorised else "lean"
         self._solvers: dict[str, Any] = {}
-        self._hierarchy = None
-        geometric = self._general == "lean" and has_a_lattice(model)
-        loops = _loops_for(model) if geometric else None
-        self._blend: Blend | PackedBlend = (
-            PackedBlend(loops, (model.size, model.unknowns), self.comm)
-            if loops
-            else Blend(*_work_matrix(model))
-        )
-        self._given, self._result = self._blend.mat.createVecs()
-        if geometric:
-            self._general, self._hierarchy = "geometric", Hierarchy(model, loops)
-            coarsest = recipes.create(self, self.comm, recipes.COARSEST_LEVEL, {})
-            cycle = Cycle(self._blend, self._hierarchy, model.assembler.unknowns.degree, coarsest)
-            self._solver("geometric").getPC().setPythonContext(cycle)
+        self._cycle = multigrid(system) if multigrid and self._general == "lean" else None
+        self._sum = self._cycle.finest if self._cycle else MatrixSum(*self._pattern())
+        self._given, self._result = self._sum.mat.createVecs()
+        if self._cycle:
+            self._general = "geometric"
+            self._solver("geometric").getPC().setPythonContext(self._cycle)
         self._solver(self._general)
         self._fit: _Fit | None = None
         self._versions: weakref.WeakKeyDictionary[Matrix, int] = weakref.WeakKeyDictionary()
@@ -102,7 +118,7 @@ class Krylov:
             options = recipes.recipe(name, self.symmetric, self.comm.size)
             own = self._own if name == "own" else {}
             self._solvers[name] = recipes.create(self, self.comm, options, own)
-            self._solvers[name].setOperators(self._blend.mat)
+            self._solvers[name].setOperators(self._sum.mat)
         return self._solvers[name]
 
     def unused_options(self) -> list[str]:
@@ -115,13 +131,11 @@ class Krylov:
         """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
         combination = [(factor, part) for factor, part in combination if factor]
         self._forget_what_has_changed(combination)
-        measure, inertia = self._extremes.of(combination)
-        if measure > NEARLY_SINGULAR:
-            self._blend.forget()
-        name = self._choose(combination, measure)
+        of_diffusion = rates(combination, derivatives=2)
+        name = self._choose(combination, greatest(self.comm, of_diffusion))
         while True:
-            if name == self._general != "geometric":
-                self._prepare(combination, inertia)
+            if name not in _POINTWISE and name == self._general:
+                self._prepare(combination, greatest(self.comm, 1 / of_diffusion))
             try:
                 return self._solve(name, combination, self._constrained, rhs, reduction)
             except SolveError as error:
@@ -130,20 +144,19 @@ class Krylov:
 
     def invert_mass(self, mass: Combination, rhs: Array, fixed: Indices) -> Array:
         """To round-off, and free at the boundary."""
-        self._blend.forget()  # it has other fixed rows
+        self._sum.forget()  # it has other fixed rows
         try:
             return self._solve("jacobi", mass, fixed, rhs, FINEST)
         finally:
-            self._blend.forget()
+            self._sum.forget()
 
     def _forget_what_has_changed(self, combination: Combination) -> None:
         for _, (matrix, _) in combination:
             if self._versions.setdefault(matrix, matrix.version) != matrix.version:
                 self._versions[matrix], self._fit = matrix.version, None
-                self._blend.forget()
-                self._extremes.forget()
-                if self._hierarchy:
-                    self._hierarchy.forget(matrix)
+                self._sum.forget()
+                if self._cycle:
+                    self._cycle.forget(matrix)
 
     def _choose(self, combination: Combination, measure: float) -> str:
         if all(part.inertial for _, part in combination):
@@ -162,8 +175,8 @@ class Krylov:
         if name not in _FALLBACKS or (name == "sturdy" and self.symmetric):
             raise error
         self._general = _FALLBACKS[name]
-        if isinstance(self._blend, PackedBlend):  # the other solvers need the entries
-            self._blend, self._hierarchy = Blend(self._assembler.zero_matrix()), None
+        if self._cycle:  # the other solvers need the entries, which its sum may not have
+            self._sum, self._cycle = MatrixSum(*self._pattern()), None
             self._solvers.clear()
         return self._general
 
@@ -186,36 +199,22 @@ class Krylov:
         self._fit = wanted
         if growing and self._general == "lean":
             self._fit = _Fit(self._shift(inertia / LEAD), others)
-            self._combine(with_less_inertia(combination, LEAD), self._constrained)
+            self._combine("lean", with_less_inertia(combination, LEAD), self._constrained)
             ksp.getPC().setUp()
             ksp.getPC().setReusePreconditioner(True)
 
     def _shift(self, inertia: float) -> float:
         return math.log(max(inertia + self._smoothest, sys.float_info.min))
 
-    def _scale(self, combination: Combination) -> float:
-        """The combination over it has the mean diagonal DIAGONAL."""
+    def _combine(self, name: str, combination: Combination, fixed: Indices) -> float:
+        """Add the combination up for this solver, over a scale that is returned."""
         trace = sum(abs(factor) * part.matrix.absolute_trace for factor, part in combination)
-        return float(trace / self._unknowns / DIAGONAL)
-
-    def _combine(self, combination: Combination, fixed: Indices) -> float:
-        """Fill the work matrix afresh with the combination over a scale, which is returned."""
-        assert isinstance(self._blend, Blend)
-        scale = self._scale(combination)
-        self._blend.forget()
-        self._blend.set(factors_of(combination, over=scale), fixed)
-        self._blend.clear_columns(fixed)
-        return scale
-
-    def _update(self, combination: Combination, fixed: Indices, slack: float) -> float:
-        """The same for the pointwise solvers, by adding only what has changed."""
-        scale = self._scale(combination)
-        near = nearest(self._blend.factors, factors_of(combination), slack)
-        if near and scale / DRIFT < near[0] < scale * DRIFT:
-            scale, factors = near
-        else:
-            factors = factors_of(combination, over=scale)
-        self._blend.set(factors, fixed)
+        scale = float(trace / self._unknowns / DIAGONAL)
+        self._sum.set(factors_of(combination, over=scale), fixed)
+        if name not in _POINTWISE:
+            self._sum.clear_columns(fixed)
+        elif name == "geometric" and self._cycle:
+            self._cycle.follow()
         return scale
 
     def _solve(
@@ -226,13 +225,7 @@ class Krylov:
         size = greatest(self.comm, np.array([given.max(initial=0), -given.min(initial=0)]))
         if size == 0:
             return given
-        ksp = self._solver(name)
-        if name in _POINTWISE:
-            scale = self._update(combination, fixed, SLACK * max(reduction, FINEST))
-        else:
-            scale = self._combine(combination, fixed)
-        if name == "geometric" and self._hierarchy:
-            self._hierarchy.combine(self._blend.factors)
+        ksp, scale = self._solver(name), self._combine(name, combination, fixed)
         if name != "own" or "ksp_rtol" not in self._own:
             ksp.setTolerances(rtol=max(reduction, FINEST))
         given /= size
@@ -259,7 +252,7 @@ class Krylov:
         return result
 
     def _count(self, name: str, ksp: Any) -> None:
-        self.solves += 1
+        self.monitor.ksp_solves += 1
         if (reason := ksp.getConvergedReason()) < 0:
             # SSOR and a factorisation are indefinite only if the matrix is. Multigrid may be too.
             too_long = "INDEFINITE" if name in ("ssor", "direct") else "INDEFINITE_MAT"
@@ -272,30 +265,5 @@ class Krylov:
             )
 
 
-def is_symmetric(model: Model) -> bool:
-    return all(operator.matrix.traits.symmetric for operator in model.all_operators)
-
-
-def _loops_for(model: Model) -> Loops | None:
-    """Those for a packed blend, which copies each matrix whose rows do not repeat.
-
-    In 2D its coarse levels save the memory of one such copy. Any other would add to the peak.
-    """
-    varying = {part.matrix for part in model.all_operators if part.matrix.packed is None}
-    affordable = 1 if model.assembler.mesh.topology.dim == 2 else 0
-    return model.assembler.loops if len(varying) <= affordable else None
-
-
-def _work_matrix(model: Model) -> tuple[Any, Any]:
-    """A matrix with room for every operator, and how their patterns compare with its own."""
-    structures, matrix = PETSc.Mat.Structure, model.assembler.zero_matrix()
-    if model.assembler.unknowns.cut is None:
-        return matrix, structures.SAME_NONZERO_PATTERN
-    size = (model.size, model.unknowns)
-    identity = PETSc.Mat().createAIJ((size, size), nnz=1, comm=model.comm)
-    identity.assemble()
-    identity.shift(1.0)  # the baths have no row in any matrix
-    wide = [part.matrix.mat for part in model.operators if part.matrix.traits.wide]
-    for other in (identity, *wide):
-        matrix.axpy(1.0, other, structures.DIFFERENT_NONZERO_PATTERN)
-    return matrix, structures.SUBSET_NONZERO_PATTERN
+def is_symmetric(system: System) -> bool:
+    return all(operator.matrix.traits.symmetric for operator in system.all_operators)

@@ -12,9 +12,9 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import GrowthError, SolveError, StepError
-from app.model.model import Model
 from app.solvers.residual import Criterion, Sizes
 from app.stepping.step_equation import Solution, StepEquation
+from app.system.system import System
 
 CONTRACTION = 0.01  # an iteration that leaves more of the residual than this renews the Jacobians
 OVERSHOOT = 4  # the growth of the residual at which an iterate is given up
@@ -25,16 +25,16 @@ MOST_ITERATIONS = 30
 class Newton:
     def __init__(
         self,
-        model: Model,
+        system: System,
         criterion: Criterion,
         equation: StepEquation,
         lift: Array,
         on_new_jacobians: Callable[[], None],
     ) -> None:
-        self.model, self.criterion, self.equation = model, criterion, equation
+        self.system, self.criterion, self.equation = system, criterion, equation
         self._on_new_jacobians, self._iterations, self._residual = on_new_jacobians, 0, math.inf
         guess = equation.guess.delta.copy() if equation.guess else np.zeros_like(lift)
-        guess[model.constraints.nodes] = lift[model.constraints.nodes]
+        guess[system.constraints.nodes] = lift[system.constraints.nodes]
         self._move_to(guess)
         self._last_good = guess
         if not equation.guess:  # they may be of another pass's end
@@ -54,14 +54,14 @@ class Newton:
 
     @cached_property
     def _values(self) -> list[Array]:
-        return [operator(self._v, self.equation.middle) for operator in self.model.nonlinear]
+        return [operator(self._v, self.equation.middle) for operator in self.system.nonlinear]
 
     def sides(self, lift: Array) -> Array:
         """Their share in the residual of the lift, as two rows for p + κ q."""
         equation, step = self.equation, self.equation.theta * (lift - self.delta)
         linearised = [
-            value[: self.model.size] + operator.jacobian.matrix @ step
-            for value, operator in zip(self._values, self.model.nonlinear, strict=True)
+            value[: self.system.size] + operator.jacobian.matrix @ step
+            for value, operator in zip(self._values, self.system.nonlinear, strict=True)
         ]
         sides = -equation.factors @ np.array(linearised)
         if equation.carried is not None:
@@ -75,7 +75,7 @@ class Newton:
             raise self._not_converging()
         if solution.delta is not self.delta:
             self._move_to(solution.delta)
-        equation, size = self.equation, self.model.size
+        equation, size = self.equation, self.system.size
         factors = equation.factors[0] + solution.kappa * equation.factors[1]
         moved = reduce(np.add, map(np.multiply, -factors, self._values))
         if equation.carried is not None:
@@ -83,7 +83,7 @@ class Newton:
         residual, sizes = self.criterion.on_mesh(solution, load + moved[:size], np.asarray)
 
         def noise() -> Array:
-            diagonals = [operator.jacobian.matrix.diagonal for operator in self.model.nonlinear]
+            diagonals = [operator.jacobian.matrix.diagonal for operator in self.system.nonlinear]
             return sizes.noise() + 2 * self.criterion.norms(
                 np.abs(factors) @ np.abs(diagonals) * self._v
             )
@@ -97,7 +97,7 @@ class Newton:
 
     def _not_converging(self) -> StepError:
         """Where the terms are smooth, a short enough step always converges, until u blows up."""
-        if any(operator.kinked for operator in self.model.nonlinear):
+        if any(operator.kinked for operator in self.system.nonlinear):
             return StepError(
                 "Newton's method does not converge. Take shorter steps; and if a term jumps or "
                 "bends sharply in u, smooth it."
@@ -111,7 +111,7 @@ class Newton:
             self._last_good, self._residual = self.delta, residual
             return False
         self._move_to(self._last_good + DAMPING * np.nan_to_num(self.delta - self._last_good))
-        if not np.isfinite(self.model.comm.allreduce(np.sum(self._values))):
+        if not np.isfinite(self.system.comm.allreduce(np.sum(self._values))):
             raise StepError(
                 "a term in u is NaN or overflows. Under a root or a logarithm, u may have dipped "
                 "below 0: write max(u, 0) there."
@@ -125,7 +125,7 @@ class Newton:
             self._linearise()
 
     def _linearise(self, v: Array | None = None) -> None:
-        for operator in self.model.nonlinear:
+        for operator in self.system.nonlinear:
             operator.linearise(self._v if v is None else v, self.equation.middle)
         self._on_new_jacobians()
 
@@ -136,8 +136,8 @@ class Newton:
             yield
         except SolveError as error:
             self._linearise(self.equation.u)
-            self.model.check(self.equation.u, self.equation.middle)
-            self.model.check(self.equation.u + self._last_good, self.equation.end)
+            self.system.check(self.equation.u, self.equation.middle)
+            self.system.check(self.equation.u + self._last_good, self.equation.end)
             if isinstance(error, GrowthError):
                 raise GrowthError(
                     "Newton's method finds no solution for a step of this length. Either u blows "

@@ -1,20 +1,22 @@
 """A block of steps in the basis as it stands. Their residuals are checked together."""
 
+from functools import partial
+
 import numpy as np
 
 from app.base.arrays import Array, leading
 from app.base.instant import Instant
-from app.model.kirchhoff import inner
-from app.solvers.galerkin import settle_with
+from app.solvers.galerkin import solve_for_kappa_with
 from app.solvers.subspace import Subspace
 from app.stepping.step_equation import OVERFLOW, BlockEquation, Rule, Solution, Solutions
+from app.system.matrix import inner
 
 
 class Projection:
     """Each δ has a part in the lifts, from the boundary values, and y along the free axes."""
 
     def __init__(self, subspace: Subspace, equation: BlockEquation, kappas: Array | None) -> None:
-        self.subspace, self.equation, self.model = subspace, equation, subspace.model
+        self.subspace, self.equation, self.system = subspace, equation, subspace.system
         most = len(equation.laws if kappas is None else kappas)
         self._loads, given = subspace.data_of(equation, most)
         count, lifts = self.count, subspace.reduced.lifts
@@ -23,7 +25,7 @@ class Projection:
         self._kappas: list[float] = []
         if count and kappas is None:
             self._set_up(equation.weights[:count])
-            self._kirchhoff = self.model.kirchhoff.of_one(self.model.measures, subspace)
+            self._kirchhoff = partial(self.system.kirchhoff, subspace)
             self._lifts_to_the_middle = equation.theta * self._deltas
             self._axes_to_the_middle = equation.theta * self._axes
         elif count and kappas is not None:  # then p + κ q is one row
@@ -71,7 +73,7 @@ class Projection:
     ) -> tuple[float, Array, float]:
         n, operators, kirchhoff = len(self._kappas), self._operators, self._kirchhoff
         lifted, to_the_middle = u + self._lifts_to_the_middle[n], self._axes_to_the_middle
-        kappa, y, response = settle_with(
+        kappa, y, response = solve_for_kappa_with(
             operators.solve,
             self._slopes[n].dot(operators.matrices),
             self._sides[n] - self._couplings[n].dot(self._flat_images),
@@ -94,7 +96,7 @@ class Projection:
         slopes = _at(kappas, slopes) if slopes.shape[1] > 1 else slopes[:, 0]
         count = self._operators.definite(slopes)
         u = equation.u + self._deltas[:count].cumsum(axis=0)
-        norms = np.sqrt(np.abs(inner(self.subspace, self.model.measures.l2, u, u)))
+        norms = np.sqrt(np.abs(inner(self.subspace, self.system.norm, u, u)))
         if not (count := leading(norms < OVERFLOW)):
             return None
         peaks = np.maximum.accumulate(np.maximum(norms[:count], equation.peak))

@@ -1,8 +1,8 @@
 """The growing basis of the fast method. It outlives a run, and serves any with the same matrices.
 
 It begins with the lifts, which live on the constrained nodes. The equation is tested against all
-later rows. Where no values are given, the first of those is the constant, so that ∫ρu is conserved
-over any time. Rows are only ever added, so coordinates stay valid when padded with zeros.
+later rows. Where the system conserves something, such as ∫ρu, the first of those is its test
+function. Rows are only ever added, so coordinates stay valid when padded with zeros.
 """
 
 from collections.abc import Iterable
@@ -12,18 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from app.base.arrays import Array, Mask
-from app.model.functional import Functional
-from app.model.matrix import Matrix
-from app.model.model import Model
 from app.runtime.parallel import dot, greatest, total
-from app.solvers.basis import Basis, in_zones
+from app.solvers.basis import Basis, by_order_block
 from app.solvers.residual import MAX_CORRECTIONS, Criterion, Sizes
 from app.solvers.sketch import Sketch
 from app.stepping.step_equation import Solution
+from app.system.matrix import Functional, Matrix
+from app.system.system import System
 
 SIMILAR_WEIGHTS = 30  # the spread of two sets of row weights, up to which one norm serves both
 IN_THE_SPAN = 1e-13
-KEPT_FUNCTIONALS = 12  # of a run, for the next: each holds a few vectors, and a run may make many
 
 
 class Stored(NamedTuple):
@@ -34,38 +32,36 @@ class Stored(NamedTuple):
     lifts: int | None = None
 
 
-def matrices_of(model: Model) -> list[Matrix]:
+def matrices_of(system: System) -> list[Matrix]:
     """The operators', and then those of the norms."""
-    operators, measures = [operator.matrix for operator in model.operators], model.measures
-    norms = (matrix for _, matrix in (*measures.l2, *measures.gradient, *measures.energy))
+    operators = [operator.matrix for operator in system.operators]
+    norms = [matrix for _, matrix in system.norm + system.seminorm] + system.kirchhoff.matrices
     return operators + [matrix for matrix in dict.fromkeys(norms) if matrix not in operators]
 
 
 class ReducedBasis:
     def __init__(self, criterion: Criterion, limit: int, start: Array | Stored) -> None:
-        model, self._criterion, self.limit = criterion.model, criterion, limit
-        self.model, self.weights = model, criterion.weights
-        constraints = model.constraints
+        system, self._criterion, self.limit = criterion.system, criterion, limit
+        self.system, self.weights = system, criterion.weights
+        constraints = system.constraints
         fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + 5
         held = start.size if isinstance(start, Stored) else 0
-        room = max(limit, held) + len(model.zones) * (fixed_rows + MAX_CORRECTIONS)
-        self.basis = Basis(model.comm, model.size, room, matrices_of(model))
+        room = max(limit, held) + len(system.order_blocks) * (fixed_rows + MAX_CORRECTIONS)
+        self.basis = Basis(system.comm, system.size, room, matrices_of(system))
         self.loads, sizes = (
-            Functional(model.comm, model.load_vectors),
-            (len(model.operators), model.inertial, room),
+            Functional(system.comm, system.load_vectors),
+            (len(system.operators), system.inertial, room),
         )
         self.sketches = [
-            Sketch(model.comm, weights, model.load_vectors, *sizes)
-            for weights in (() if model.load.rest else criterion.zone_weights)
+            Sketch(system.comm, weights, system.load_vectors, *sizes)
+            for weights in (() if system.load.rest else criterion.block_weights)
         ]
-        self._functionals: list[Functional] = []  # of this run
-        self._earlier: list[Functional] = []  # of the one before
         self.lifts = self._resume(start) if isinstance(start, Stored) else self._begin(start)
         lifts = self.rows[: self.lifts, constraints.nodes]
-        self.boundary = total(model.comm, constraints.values.vectors @ lifts.T)
+        self.boundary = total(system.comm, constraints.values.vectors @ lifts.T)
         """The lifts' coordinates of each vector of given values."""
         outside = constraints.values.vectors - self.boundary @ lifts
-        self._outside = total(model.comm, outside @ outside.T)
+        self._outside = total(system.comm, outside @ outside.T)
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -86,7 +82,7 @@ class ReducedBasis:
         return np.asarray(outside <= tolerance**2 * np.vecdot(inside, inside))
 
     def _begin(self, initial: Array) -> int:
-        constraints = self.model.constraints
+        constraints = self.system.constraints
         for lift in (*constraints.values.vectors, constraints.trace(initial)):
             self.absorb(constraints.spread(lift))
         lifts = len(self)
@@ -94,14 +90,14 @@ class ReducedBasis:
         # to it come apart, and its volume would drown the cells' own.
         for mode in constraints.modes:
             self.absorb(mode)
-        if not constraints.anchored:
+        if self.system.conserved is not None:
             self._expect_constant(lifts)
-            self.absorb_free(np.ones(self.model.size))
+            self.absorb_free(self.system.conserved)
         return lifts
 
     def _resume(self, stored: Stored) -> int:
         assert stored.lifts is not None
-        if not self.model.constraints.anchored:
+        if self.system.conserved is not None:
             self._expect_constant(stored.lifts)
         for row in stored.rows:
             self.basis.adopt(row)
@@ -109,12 +105,12 @@ class ReducedBasis:
         return stored.lifts
 
     def _expect_constant(self, row: int) -> None:
-        """Zones and baths cut it into several rows."""
-        if len(self.model.zones) == 1 and not len(self.model.constraints.modes):
+        """Order blocks and baths cut it into several rows."""
+        if len(self.system.order_blocks) == 1 and not len(self.system.constraints.modes):
             self.basis.constant_row = row
 
     def absorb(self, vector: Array) -> None:
-        for part in in_zones(self.model, vector):
+        for part in by_order_block(self.system, vector):
             before = len(self)
             self.basis.absorb(part)
             if len(self) > before:
@@ -123,7 +119,7 @@ class ReducedBasis:
     def add_correction(self, vector: Array) -> None:
         """It solves for a residual that is orthogonal to the basis, so it is seldom near the span.
         But no row may hold any of a bath's mode."""
-        plain = len(self.model.zones) == 1 and not len(self.model.constraints.modes)
+        plain = len(self.system.order_blocks) == 1 and not len(self.system.constraints.modes)
         if plain and self.basis.add_as_it_is(vector):
             self._grown()
         else:
@@ -131,30 +127,18 @@ class ReducedBasis:
 
     def absorb_free(self, vector: Array) -> None:
         """What of it is not for the lifts or the baths' modes to hold."""
-        constraints = self.model.constraints
+        constraints = self.system.constraints
         self.absorb(vector - constraints.spread(vector[constraints.nodes]))
 
     def _grown(self) -> None:
         if self.sketches:
-            images = self.basis.images[: len(self.model.operators)]
+            images = self.basis.images[: len(self.system.operators)]
             magnitudes = self._criterion.magnitudes_of_one(self.rows[-1])
-            for sketch, of_zone in zip(self.sketches, magnitudes.T, strict=True):
-                sketch.extend(images, of_zone)
-
-    def begin_run(self) -> None:
-        self._earlier, self._functionals = self._functionals, []
-
-    def values_of(self, functional: Functional, count: int) -> Array:
-        """On the first rows. The runs of a sweep mostly read the same, which saves each a pass."""
-        if len(self._functionals) < KEPT_FUNCTIONALS and functional not in self._functionals:
-            self._functionals.append(functional)
-            if twin := next(filter(functional.equals, self._earlier), None):
-                functional.take_over(twin)
-                self._earlier.remove(twin)
-        return functional.on(self.rows[:count])
+            for sketch, of_block in zip(self.sketches, magnitudes.T, strict=True):
+                sketch.extend(images, of_block)
 
     def norms(self, operands: Array, load_weights: Array) -> tuple[Array, Array]:
-        """Of the residual in each zone, and of the larger side; in one step or in many."""
+        """Of the residual in each order block, and of the larger side; in one step or in many."""
         norms = np.array([each.norms(operands, load_weights) for each in self.sketches])
         return norms[:, 0], norms[:, 1].max(axis=0)
 
@@ -168,7 +152,7 @@ class ReducedBasis:
         )
 
     def load_noise(self, load_weights: Array) -> Array:
-        """Return the size of the load's parts in each zone.
+        """Return the size of the load's parts in each order block.
 
         The basis takes them one by one. So where they cancel, as an ambient value does against the
         offset, their round-off is far above that of their sum.
@@ -177,28 +161,28 @@ class ReducedBasis:
 
     @cached_property
     def _load_sizes(self) -> Array:
-        sizes = [self._criterion.norms(vector) for vector in self.model.load_vectors]
-        return np.reshape(sizes, (len(sizes), len(self.model.zones)))
+        sizes = [self._criterion.norms(vector) for vector in self.system.load_vectors]
+        return np.reshape(sizes, (len(sizes), len(self.system.order_blocks)))
 
-    def serves(self, model: Model, weights: Array, initial: Array) -> bool:
-        """Whether all that has been projected and sketched holds for this model too."""
-        own, comm = self.model, model.comm
-        if self.exhausted or self.basis.matrices != matrices_of(model):
+    def serves(self, system: System, weights: Array, initial: Array) -> bool:
+        """Whether all that has been projected and sketched holds for this system too."""
+        own, comm = self.system, system.comm
+        if self.exhausted or self.basis.matrices != matrices_of(system):
             return False
         same = (
-            own.operators == model.operators
-            and np.array_equal(own.zones, model.zones)
-            and bool(own.load.rest) == bool(model.load.rest)
-            and np.array_equal(own.load_vectors, model.load_vectors)
-            and np.array_equal(own.constraints.values.vectors, model.constraints.values.vectors)
+            own.operators == system.operators
+            and np.array_equal(own.order_blocks, system.order_blocks)
+            and bool(own.load.rest) == bool(system.load.rest)
+            and np.array_equal(own.load_vectors, system.load_vectors)
+            and np.array_equal(own.constraints.values.vectors, system.constraints.values.vectors)
         )
         if not all(comm.allgather(same)):
             return False
         ratios = weights[weights > 0] / self.weights[weights > 0]
         spread = greatest(comm, ratios) * greatest(comm, 1 / ratios)
-        return spread < SIMILAR_WEIGHTS and self._lifts_span(model.constraints.trace(initial))
+        return spread < SIMILAR_WEIGHTS and self._lifts_span(system.constraints.trace(initial))
 
     def _lifts_span(self, trace: Array) -> bool:
-        comm, lifts = self.model.comm, self.rows[: self.lifts, self.model.constraints.nodes]
+        comm, lifts = self.system.comm, self.rows[: self.lifts, self.system.constraints.nodes]
         rest = trace - total(comm, lifts @ trace) @ lifts
         return dot(comm, rest, rest) <= IN_THE_SPAN**2 * dot(comm, trace, trace)

@@ -1,18 +1,17 @@
 """When a step counts as solved: the true residual of the full system, against the tolerance."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array, Map
 from app.base.errors import SolveError, StepError
-from app.model.model import Model
 from app.runtime.parallel import dot, greatest, total
-from app.solvers.settings import Settings
 from app.stepping.step_equation import Solution
+from app.system.system import System
 
 EPSILON = float(np.finfo(float).eps)
 MAX_CORRECTIONS = 40
@@ -21,11 +20,17 @@ DECAYED = 0.01  # of the greatest ‖u‖: a solution below this is solved as if
 NEAR_ROUND_OFF = 100  # a residual that stalls within this factor of round-off is as low as it gets
 
 
+class Settings(NamedTuple):
+    method: str  # "auto", "subspace" or "full"
+    tolerance: float
+    petsc: Mapping[str, Any]
+
+
 class Sizes(NamedTuple):
     """Weighted norms of a step's residual, of its larger side, and of its round-off.
 
-    The residual and its round-off have an entry for each zone of the model. `change` gives the
-    Euclidean length of the step's δ on the mesh.
+    The residual and its round-off have an entry for each order block of the system. `change` gives
+    the Euclidean length of the step's δ on the mesh.
     """
 
     residual: Array
@@ -34,67 +39,66 @@ class Sizes(NamedTuple):
     change: Callable[[], float]
 
 
-def row_weights(model: Model, kappa: float) -> Array:
+def row_weights(system: System, kappa: float) -> Array:
     """The inverse root of each row's usual size, so that every material counts."""
-    sizes = np.zeros(model.size)
-    factors = model.typical[0] + kappa * model.typical[1]
-    for factor, (matrix, _) in zip(factors, model.all_operators, strict=True):
-        smooth = model.nodes_across**-matrix.traits.derivatives  # what it leaves of a smooth u
+    sizes = np.zeros(system.size)
+    for factor, (matrix, _) in system.at_usual_size(kappa):
+        smooth = system.nodes_across**-matrix.traits.derivatives  # what it leaves of a smooth u
         sizes += factor * smooth * np.nan_to_num(np.abs(matrix.diagonal))
-    sizes[model.constraints.nodes] = np.inf
+    sizes[system.constraints.nodes] = np.inf
     return np.asarray(sizes**-0.5)
 
 
 class Criterion:
-    def __init__(self, model: Model, settings: Settings, weights: Array) -> None:
-        self.model, self.settings, self.weights = model, settings, weights
-        self.zone_weights = model.zones * weights
-        self._stalled_at, self._worst_zone = np.zeros(len(model.zones)), 0
-        self._work = np.empty((3, model.size))
-        self._diagonals = [np.abs(operator.matrix.diagonal) for operator in model.operators]
-        unit = model.measures.size**-0.5  # the value of a uniform u of norm 1
-        inertia = model.typical[0, : model.inertial] @ self._diagonals[: model.inertial]
+    def __init__(self, system: System, settings: Settings, weights: Array) -> None:
+        self.system, self.settings, self.weights = system, settings, weights
+        self.block_weights = system.order_blocks * weights
+        self._stalled_at, self._worst_block = np.zeros(len(system.order_blocks)), 0
+        self._work = np.empty((3, system.size))
+        self._diagonals = [np.abs(operator.matrix.diagonal) for operator in system.operators]
+        unit = system.measure**-0.5  # the value of a uniform u of norm 1
+        inertia = system.typical[0, : system.inertial] @ self._diagonals[: system.inertial]
         self._per_peak = unit * self.norm(inertia)  # its D^α, if it decays over the whole run
-        self._per_length = 1 / (unit * math.sqrt(model.unknowns))  # a uniform u's norm
-        heaviest = greatest(model.comm, weights) * model.zones
+        self._per_length = 1 / (unit * math.sqrt(system.unknowns))  # a uniform u's norm
+        heaviest = greatest(system.comm, weights) * system.order_blocks
         self._of_unit = unit * np.array([self.norms(d, heaviest) for d in self._diagonals])
 
     def norm(self, vector: Array) -> float:
         scaled = np.multiply(self.weights, vector, self._work[0])
-        return math.sqrt(dot(self.model.comm, scaled, scaled))
+        return math.sqrt(dot(self.system.comm, scaled, scaled))
 
     def norms(self, vector: Array, weights: Array | None = None) -> Array:
-        """One for each zone."""
+        """One for each order block."""
         squares = []
-        for row in self.zone_weights if weights is None else weights:
+        for row in self.block_weights if weights is None else weights:
             scaled = np.multiply(row, vector, self._work[0])
             squares.append(scaled @ scaled)
-        return np.sqrt(total(self.model.comm, np.array(squares)))
+        return np.sqrt(total(self.system.comm, np.array(squares)))
 
     def magnitudes(self, vectors: Iterable[Array]) -> Array:
-        """For each operator and its vector, and each zone, about the norm of |A| |vector|."""
+        """Return about the norm of |A| |vector|, for each operator and each order block."""
         pairs = zip(vectors, self._diagonals, strict=False)
         return np.array([2 * self.norms(diagonal * vector) for vector, diagonal in pairs])
 
     def magnitudes_of_one(self, vector: Array) -> Array:
         """The same for one vector under every operator, in one pass."""
         squares = self._squared_diagonals @ np.square(vector, self._work[0])
-        return 2 * np.sqrt(total(self.model.comm, squares))
+        return 2 * np.sqrt(total(self.system.comm, squares))
 
     @cached_property
     def _squared_diagonals(self) -> Array:
-        return np.square(np.array(self._diagonals)[:, None] * self.zone_weights)
+        return np.square(np.array(self._diagonals)[:, None] * self.block_weights)
 
-    def in_worst_zone(self, residual: Array) -> Array:
+    def in_worst_block(self, residual: Array) -> Array:
         """What the next correction is for."""
-        zones = self.model.zones
-        return residual * zones[self._worst_zone] if len(zones) > 1 else residual
+        order_blocks = self.system.order_blocks
+        return residual * order_blocks[self._worst_block] if len(order_blocks) > 1 else residual
 
     def residual(self, load: Array, operands: Array) -> tuple[Array, Array]:
         """The load less each operator times its operand, and inertia's part. Both are reused."""
         product, residual, inertia = self._work
-        inertial = self.model.inertial
-        pairs = list(zip(self.model.operators, operands, strict=True))
+        inertial = self.system.inertial
+        pairs = list(zip(self.system.operators, operands, strict=True))
         (first, operand), *others = pairs[:inertial]
         first.matrix.multiply(operand, inertia)
         for (matrix, _), operand in others:
@@ -115,7 +119,7 @@ class Criterion:
 
         def change() -> float:
             delta = expand(solution.delta)
-            return math.sqrt(dot(self.model.comm, delta, delta))
+            return math.sqrt(dot(self.system.comm, delta, delta))
 
         return residual, Sizes(self.norms(residual), scale, noise, change)
 
@@ -133,7 +137,7 @@ class Criterion:
         excess: float = max(residuals) / allowed
         if excess > 1:
             excesses = sizes.residual / (allowed + self._round_off(sizes, solution, peak, earlier))
-            self._worst_zone, excess = int(excesses.argmax()), float(excesses.max())
+            self._worst_block, excess = int(excesses.argmax()), float(excesses.max())
         earlier.append(sizes.residual)
         if excess > 1 and len(earlier) > MAX_CORRECTIONS:
             suspect = "solver.petsc" if self.settings.petsc else "extremes in the data"

@@ -11,10 +11,10 @@ import numpy as np
 from mpi4py import MPI
 
 from app.base.arrays import Array
-from app.model.folding import Folding
-from app.solvers.orthogonal import Orthonormal
+from app.solvers.basis import Orthonormal
 from app.solvers.residual import summands
 from app.stepping.step_equation import Solution
+from app.system.count_sketch import CountSketch
 
 CAUTION = 1.25  # covers even a residual on just two nodes that cancel in one fold
 
@@ -24,7 +24,7 @@ class Sketch:
         self, comm: MPI.Comm, weights: Array, loads: Array, operators: int, inertial: int, room: int
     ) -> None:
         """The first `inertial` operators act on derivatives in time."""
-        self._fold, self._inertial = Folding(comm, weights), inertial
+        self._fold, self._inertial = CountSketch(comm, weights), inertial
         self._q = Orthonormal(MPI.COMM_SELF, len(loads) + operators * room, sum(self._fold.lengths))
         self._loads = self._absorb(loads)
         self._images = np.zeros((self._q.count, operators, 0))

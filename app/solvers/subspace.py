@@ -10,14 +10,19 @@ import numpy as np
 
 from app.base.arrays import Array, leading
 from app.base.instant import Instant
-from app.model import thin
-from app.model.functional import Functional
-from app.model.matrix import Matrix
-from app.solvers.galerkin import Dense, Diagonal, SmallOperators, alike, settle, shares_in_two
+from app.solvers.galerkin import (
+    Dense,
+    Diagonal,
+    SmallOperators,
+    alike,
+    shares_in_two,
+    solve_for_kappa,
+)
 from app.solvers.krylov import Krylov, with_less_inertia
 from app.solvers.reduced import ReducedBasis
 from app.solvers.residual import Criterion, Sizes
 from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
+from app.system.matrix import Functional, Matrix
 
 MARGIN = 0.03  # a correction aims at this share of the residual that is allowed
 # A residual that has just crept over the limit is met as for a step LONGER times as long, and at
@@ -31,8 +36,7 @@ class Subspace:
 
     def __init__(self, criterion: Criterion, krylov: Krylov, reduced: ReducedBasis) -> None:
         self.criterion, self.krylov, self.reduced = criterion, krylov, reduced
-        self.model, self._coordinates = criterion.model, Coordinates()
-        reduced.begin_run()
+        self.system, self._coordinates = criterion.system, Coordinates()
         self._cut_blocks()
 
     @property
@@ -47,7 +51,7 @@ class Subspace:
 
     def _cut_blocks(self) -> None:
         """The operators' rows that are tested, laid out so that one product sums over them."""
-        reduced, operators = self.reduced, len(self.model.operators)
+        reduced, operators = self.reduced, len(self.system.operators)
         self._size, free = len(reduced), len(reduced) - reduced.lifts
         tested = reduced.basis.projected[:operators, reduced.lifts :]
         self._small = dict(zip(reduced.basis.matrices, reduced.basis.projected, strict=True))
@@ -61,7 +65,7 @@ class Subspace:
 
     def can_take(self, equation: StepEquation) -> bool:
         """The lifts are made once, so they must hold the boundary values."""
-        values, tolerance = self.model.constraints.values, self.criterion.settings.tolerance
+        values, tolerance = self.system.constraints.values, self.criterion.settings.tolerance
         if self.reduced.exhausted or not values.splits_at(equation.end):
             return False
         weights = values.weights(equation.end)
@@ -69,8 +73,8 @@ class Subspace:
 
     def data_of(self, equation: BlockEquation, most: int) -> tuple[Array, Array]:
         """The loads' weights and the lifts' coordinates, in the first steps that it can take."""
-        values, reduced = self.model.constraints.values, self.reduced
-        loads, given = self.model.load.table(equation.middles), values.table(equation.ends)
+        values, reduced = self.system.constraints.values, self.reduced
+        loads, given = self.system.load.table(equation.middles), values.table(equation.ends)
         if values.fitted_rank:
             given = given[: leading(reduced.holds(given, self.criterion.settings.tolerance))]
         count = min(most, len(loads), len(given))
@@ -78,14 +82,14 @@ class Subspace:
 
     def operators_for(self, weights: Array) -> SmallOperators:
         """For steps with these weights."""
-        shares = shares_in_two(weights, self.model.inertial) if self._may_diagonalise else None
+        shares = shares_in_two(weights, self.system.inertial) if self._may_diagonalise else None
         if shares is None:
             return self.dense
         if self._diagonal and alike(shares, self._diagonal.shares):
             return self._diagonal
         if len(weights) >= DIAGONALISE_FROM:
             with suppress(np.linalg.LinAlgError):
-                self._diagonal = Diagonal(self._projected, self.model.inertial, shares)
+                self._diagonal = Diagonal(self._projected, self.system.inertial, shares)
                 return self._diagonal
             self._may_diagonalise = False
         return self.dense
@@ -102,11 +106,6 @@ class Subspace:
         sides[..., 0, :] += loads @ self._loads.T
         return sides
 
-    def kirchhoff(self, u: Array, instant: Instant) -> float:
-        model = self.model
-        kappa: float = model.kirchhoff(partial(model.measures.of, self, u, instant), instant)
-        return kappa
-
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         earlier: list[Array] = []
         while True:
@@ -117,12 +116,12 @@ class Subspace:
                 self._may_diagonalise &= not self._diagonal_refused
                 return solution
             self._diagonal_refused = False
-            combination = list(zip(solution.slopes, self.model.operators, strict=True))
+            combination = list(zip(solution.slopes, self.system.operators, strict=True))
             if excess < LOOK_AHEAD and len(earlier) == 1:
-                less = max(LOOK_AHEAD, LONGER**self.model.leading_order)
+                less = max(LOOK_AHEAD, LONGER**self.system.leading_order)
                 combination = with_less_inertia(combination, less)
             before = self.coordinates
-            rhs = self.criterion.in_worst_zone(residual())
+            rhs = self.criterion.in_worst_block(residual())
             self.reduced.add_correction(self.krylov.solve(combination, rhs, MARGIN / excess))
             self._catch_up()
             equation = equation.mapped(before.update)._replace(kappa=solution.kappa)
@@ -131,48 +130,48 @@ class Subspace:
         self, equation: StepEquation, solution: Solution
     ) -> tuple[Sizes, Callable[[], Array]]:
         """The true residual's size, and a way to get the residual itself."""
-        model, now = self.model, equation.middle
+        system, now = self.system, equation.middle
 
         def residual() -> Array:
-            load = model.load.at(now)[: model.size]
+            load = system.load.at(now)[: system.size]
             return self.criterion.residual(load, self.expand(solution.operands))[0]
 
-        if model.load.splits_at(now):
-            return self.reduced.sizes(solution, model.load.weights(now)), residual
-        load = model.load.at(now)[: model.size]
+        if system.load.splits_at(now):
+            return self.reduced.sizes(solution, system.load.weights(now)), residual
+        load = system.load.at(now)[: system.size]
         vector, sizes = self.criterion.on_mesh(solution, load, self.expand)
-        of_load = self.reduced.load_noise(model.load.weights(now))
+        of_load = self.reduced.load_noise(system.load.weights(now))
         return sizes._replace(noise=lambda: sizes.noise() + of_load), lambda: vector
 
     def _galerkin(self, equation: StepEquation, rule: Rule) -> Solution:
-        model, lifts, free = self.model, self.reduced.lifts, len(self._loads)
-        delta, pasts = np.zeros(self._size), equation.pasts
+        system, lifts, free = self.system, self.reduced.lifts, len(self._loads)
+        delta, known = np.zeros(self._size), equation.known
         if lifts:
-            given = model.constraints.values.weights(equation.end) @ self.reduced.boundary
+            given = system.constraints.values.weights(equation.end) @ self.reduced.boundary
             delta[:lifts] = given - equation.u[:lifts]
-            pasts = pasts + equation.slopes[:, :, None] * delta
-        sides, now = self._sides_at(pasts, equation.middle), equation.middle
+            known = known + equation.slopes[:, :, None] * delta
+        sides, now = self._sides_at(known, equation.middle), equation.middle
         matrices = (equation.slopes @ self.dense.matrices).reshape(2, free, free)
 
         def kirchhoff(y: Array) -> float:
             delta[lifts:] = y
-            return self.kirchhoff(equation.u + equation.theta * delta, now)
+            return float(system.kirchhoff(self, equation.u + equation.theta * delta, now))
 
-        kappa, delta[lifts:] = settle(
+        kappa, delta[lifts:] = solve_for_kappa(
             matrices, sides, self.krylov.symmetric, rule, equation.kappa, kirchhoff
         )
         return equation.solution(kappa, delta)
 
-    def _sides_at(self, pasts: Array, instant: Instant) -> Array:
-        load = self.model.load
-        sides = self.sides(pasts, load.weights(instant))
+    def _sides_at(self, known: Array, instant: Instant) -> Array:
+        load = self.system.load
+        sides = self.sides(known, load.weights(instant))
         if not load.splits_at(instant):
-            remainder = load.remainder(instant)[: self.model.size]
+            remainder = load.remainder(instant)[: self.system.size]
             sides[0] += self.reduced.basis.vectors.project(remainder)[self.reduced.lifts :]
         return sides
 
     def apply(self, functional: Functional, u: Array) -> Array:
-        return u @ self.reduced.values_of(functional, u.shape[-1])
+        return u @ functional.on(self.reduced.rows[: u.shape[-1]])
 
     def product(self, matrix: Matrix, u: Array, v: Array) -> Any:
         small = self._small[matrix]
@@ -184,7 +183,7 @@ class Subspace:
         return self.reduced.basis.vectors.coordinates(vectors)
 
     def expand(self, u: Array) -> Array:
-        return thin.combinations(u, self.reduced.rows[: u.shape[-1]])
+        return u @ self.reduced.rows[: u.shape[-1]]
 
 
 def _padded(size: int, rows: Array) -> Array:

@@ -1,12 +1,12 @@
 """What the solvers keep from one run on a mesh to the next: preconditioners and the basis."""
 
 from app.base.arrays import Array
-from app.model.model import Model
 from app.runtime.memory import available_per_rank
-from app.solvers.krylov import Krylov, is_symmetric
+from app.runtime.monitor import Monitor
+from app.solvers.krylov import WIGGLES, Krylov, MultigridFactory, is_symmetric
 from app.solvers.reduced import ReducedBasis, Stored
-from app.solvers.residual import Criterion
-from app.solvers.settings import Settings
+from app.solvers.residual import Criterion, Settings
+from app.system.system import System
 
 MEMORY_SHARE = 0.3  # of what is free, for the basis
 # A step in n vectors costs about n³ / 100 of the time that the full method takes for one unknown.
@@ -15,34 +15,50 @@ FEWEST, MOST, MOST_IF_ASKED = 200, 400, 1000
 MOST_ON_THE_MESH = 96  # for loads that do not split, where each vector costs a pass in each step
 
 
-def most_vectors(model: Model, method: str) -> int:
+def most_vectors(system: System, method: str) -> int:
     """The most rows worth having: beyond it memory runs short, or the full method is faster."""
-    own = model.unknowns / model.comm.size + 1
-    fits = MEMORY_SHARE * available_per_rank(model.comm) / (8 * own)
+    own = system.unknowns / system.comm.size + 1
+    fits = MEMORY_SHARE * available_per_rank(system.comm) / (8 * own)
     pays = min(
-        max(FEWEST * len(model.zones), (_CUBES_PER_UNKNOWN * model.unknowns) ** (1 / 3)), MOST
+        max(FEWEST * len(system.order_blocks), (_CUBES_PER_UNKNOWN * system.unknowns) ** (1 / 3)),
+        MOST,
     )
-    pays += len(model.load.vectors)  # each may need a vector of its own
-    limits = {"auto": MOST_ON_THE_MESH if model.load.rest else pays, "subspace": MOST_IF_ASKED}
+    pays += len(system.load.vectors)  # each may need a vector of its own
+    limits = {"auto": MOST_ON_THE_MESH if system.load.rest else pays, "subspace": MOST_IF_ASKED}
     return int(min(fits, limits.get(method, 0)))
 
 
+class CrowdedOutError(Exception):
+    """Earlier runs have filled the basis. Starting again on an empty one beats the full method."""
+
+
 class Workspace:
-    def __init__(self) -> None:
+    """A workspace hands each run the last one's KSP and basis, as far as they serve."""
+
+    def __init__(self, monitor: Monitor, multigrid: MultigridFactory | None = None) -> None:
+        self.monitor, self._multigrid = monitor, multigrid
+        self.would_start_again = False  # the caller catches CrowdedOutError
         self._krylov: Krylov | None = None
         self._reduced: ReducedBasis | None = None
         self._kind: object = None
 
-    def krylov(self, model: Model, settings: Settings, convective: bool) -> Krylov:
-        wide = any(operator.matrix.traits.wide for operator in model.operators)
-        kind = is_symmetric(model), wide, convective, dict(settings.petsc)
+    @property
+    def vectors(self) -> int:
+        """The basis has so many vectors."""
+        return 0 if self._reduced is None else len(self._reduced)
+
+    def krylov(self, system: System, settings: Settings) -> Krylov:
+        """Return the last run's linear solver, or a new one for another kind of system."""
+        wide = any(operator.matrix.traits.wide for operator in system.operators)
+        kind = is_symmetric(system), wide, system.peclet > WIGGLES, dict(settings.petsc)
         if self._krylov is None or kind != self._kind:
-            self._krylov, self._kind = Krylov(model, settings.petsc, convective), kind
+            self._krylov = Krylov(system, settings.petsc, self.monitor, self._multigrid)
+            self._kind = kind
         return self._krylov
 
     def basis(
         self,
-        model: Model,
+        system: System,
         settings: Settings,
         weights: Array,
         initial: Array,
@@ -50,9 +66,9 @@ class Workspace:
     ) -> ReducedBasis:
         """The last run's, if it serves. Else a new one, which starts from the last one's rows."""
         old = self._reduced
-        if stored or not (old is not None and old.serves(model, weights, initial)):
-            limit = most_vectors(model, settings.method)
-            new = ReducedBasis(Criterion(model, settings, weights), limit, stored or initial)
+        if stored or not (old is not None and old.serves(system, weights, initial)):
+            limit = most_vectors(system, settings.method)
+            new = ReducedBasis(Criterion(system, settings, weights), limit, stored or initial)
             if old is not None and not stored and len(old) < limit / 2:
                 for row in old.rows[old.lifts :]:
                     new.absorb_free(row)

@@ -6,7 +6,7 @@ import numpy as np
 
 from app.base.arrays import Mask
 from app.stepping.grids import Interval
-from app.stepping.step_equation import Space
+from app.stepping.step_equation import Solver
 from app.stepping.steps import Steps
 
 # Teeth are second differences of κ, relative to κ.
@@ -53,8 +53,8 @@ class SawTooth:
 class Ringing:
     """Stiff modes that the grid does not resolve: sizeable increments that keep changing sign."""
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.reversed = space, False
+    def __init__(self, solver: Solver) -> None:
+        self.solver, self.reversed = solver, False
 
     def check(self, steps: Steps) -> str | None:
         reverses = self._reversals(steps)
@@ -70,7 +70,7 @@ class Ringing:
 
     def _reversals(self, steps: Steps) -> Mask:
         """Each test costs products with a matrix, and most steps fail the first."""
-        energy, deltas, u = self.space.gradient_product, steps.solutions.delta, steps.solutions.u
+        energy, deltas, u = self.solver.gradient_product, steps.solutions.delta, steps.solutions.u
         earlier = steps.earlier_deltas
         overlaps = energy(deltas, earlier)
         reverses: Mask = overlaps < 0

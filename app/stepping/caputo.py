@@ -1,6 +1,6 @@
 """The discrete Caputo derivative, the paper's (3.4) written for increments:
 
-    D^α u(t_{n−σ}) ≈ Σ_j c_{n,j} (u^j − u^{j−1}),
+D^α u(t_{n−σ}) ≈ Σ_j c_{n,j} (u^j − u^{j−1}),
     c_{n,j} = (a_{n,j} − b_{n,j} + b_{n,j−1}) / τ_j.
 
 With k(t) = (t_{n−σ} − t)^(−α) / Γ(1 − α) and integrals over [t_{j−1}, t_j], for j < n,
@@ -13,21 +13,22 @@ integrals are the moments of `kernels.Power`; `Increments` makes c_{n,j} of them
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
+from app.base.errors import InputError, StepError
 from app.stepping.compressed import history_for, restored
 from app.stepping.grids import Intervals
-from app.stepping.kernels import Exponentials, Kernel, Power
-from app.stepping.past import Past, Split
-from app.stepping.pieces import Pieces
+from app.stepping.kernels import Exponentials, Kernel, Pieces, Power
+from app.stepping.law_state import LawState, Split
 
 # The first increment after a jump is not small, however short its step. A parabola through it hands
 # its round-off on to the next step, magnified by about the ratio of their lengths, and so on down a
 # graded grid. Where the second step would magnify it by more than this, that step is straight.
 MOST_MAGNIFICATION = 10
+_CAUTIOUS_ORDER = 1.0  # for a rule that names none: a lower order gives a greater error estimate
 
 
 class DerivativeRule(Protocol):
@@ -40,7 +41,7 @@ class DerivativeRule(Protocol):
 
     def order(self, alpha: float) -> float: ...
 
-    def begin(self, alpha: float, theta: float, size: int) -> Past: ...
+    def begin(self, alpha: float, theta: float, size: int) -> LawState: ...
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Alikhanov:
     def order(self, alpha: float) -> float:
         return 2.0
 
-    def begin(self, alpha: float, theta: float, size: int) -> Past:
+    def begin(self, alpha: float, theta: float, size: int) -> LawState:
         return Increments(alpha, theta, size, parabolas=True, compress=self.compress)
 
 
@@ -71,11 +72,11 @@ class L1:
     def order(self, alpha: float) -> float:
         return 2 - alpha
 
-    def begin(self, alpha: float, theta: float, size: int) -> Past:
+    def begin(self, alpha: float, theta: float, size: int) -> LawState:
         return Increments(alpha, theta, size, parabolas=False, compress=self.compress)
 
 
-class Increments(Past):
+class Increments(LawState):
     """The increments so far, and from them the derivative in the coming steps."""
 
     def __init__(
@@ -132,3 +133,76 @@ class Increments(Past):
     def restore(self, record: Record) -> None:
         self.history = restored(self.history.kernel, record["history"])
         self.last_length = record["last_length"]
+
+
+@dataclass(frozen=True)
+class OwnRule:
+    """`rule.sigma(alpha)` is σ, and `rule.weights(alpha, steps)` is c_{n,1} … c_{n,n} for the steps
+    τ_1 … τ_n. `rule.order(alpha)` is optional."""
+
+    rule: Any
+    compress: bool = True
+
+    def sigma(self, alpha: float) -> float:
+        sigma = self._of_order("sigma", alpha)
+        if not 0 <= sigma < 1:
+            raise InputError(
+                f"time.derivative: σ must lie in [0, 1), and the rule gives {sigma:g}."
+            )
+        return sigma
+
+    def order(self, alpha: float) -> float:
+        return self._of_order("order", alpha) if hasattr(self.rule, "order") else _CAUTIOUS_ORDER
+
+    def _of_order(self, name: str, alpha: float) -> float:
+        given = getattr(self.rule, name)
+        return float(given(alpha) if callable(given) else given)
+
+    def begin(self, alpha: float, theta: float, size: int) -> LawState:
+        if theta != 1 - self.sigma(alpha):
+            raise InputError(
+                "time.derivative: several orders need one σ, and this rule's depends on the order."
+            )
+        return _AllIncrements(self.rule, alpha, size)
+
+
+class _AllIncrements(LawState):
+    """Nothing is known of the weights, so every increment is kept, in room that doubles."""
+
+    def __init__(self, rule: Any, alpha: float, size: int) -> None:
+        self.rule, self.alpha, self.count = rule, alpha, 0
+        self.rows, self.steps = np.zeros((1, size)), np.zeros(1)
+
+    def split(self, intervals: Intervals, u: Array) -> Split:
+        held, steps = self.count, np.append(self.steps[: self.count], intervals.length)
+        c = np.zeros((len(intervals), len(steps)))
+        for count, row in enumerate(c, held + 1):
+            row[:count] = self._weights(steps[:count].copy())
+        return Split(c[:, held:], c[:, :held] @ self.rows[:held])
+
+    def _weights(self, steps: Array) -> Array:
+        weights = np.asarray(self.rule.weights(self.alpha, steps), dtype=float)
+        if weights.shape != steps.shape:
+            raise InputError(
+                f"time.derivative: for {len(steps)} steps the rule must give as many weights, "
+                f"not an array of shape {weights.shape}."
+            )
+        if not (np.isfinite(weights).all() and weights[-1] > 0):
+            raise StepError("the rule's weights must be finite, and the last one positive.")
+        return weights
+
+    def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
+        held, self.count = self.count, self.count + len(deltas)
+        if self.count > len(self.rows):
+            self.rows = np.pad(self.rows[:held], ((0, self.count), (0, 0)))
+            self.steps = np.pad(self.steps[:held], (0, self.count))
+        self.rows[held : self.count], self.steps[held : self.count] = deltas, intervals.length
+
+    def transform(self, change: Map) -> None:
+        self.rows = change(self.rows[: self.count])
+
+    def snapshot(self) -> Record:
+        return {"rows": self.rows[: self.count], "steps": self.steps[: self.count]}
+
+    def restore(self, record: Record) -> None:
+        self.rows, self.steps, self.count = record["rows"], record["steps"], len(record["steps"])

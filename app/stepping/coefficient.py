@@ -14,8 +14,8 @@ from app.base.arrays import Array, leading
 from app.base.errors import StepError
 from app.stepping.step_equation import Response, Rule
 
-SETTLED = 1e-11  # relative to κ: far below any solver tolerance in use
-SETTLED_AT_A_CORNER = 1e-6  # once the bracket has closed to round-off, as where M is very steep
+CONVERGED = 1e-11  # relative to κ: far below any solver tolerance in use
+CONVERGED_AT_A_CORNER = 1e-6  # once the bracket has closed to round-off, as where M is very steep
 CLOSED = 1e-13
 SECANT_STEPS = 8  # after these, every other step bisects, lest a corner of M stall the secant
 MOST_STEPS = 200  # enough to bisect across the whole range of doubles
@@ -93,7 +93,7 @@ def secant(response: Response, guess: float, w: float) -> float:
     for iteration in range(MOST_STEPS):
         kappa = response(rest + w)
         gap = rest + w - kappa
-        allowed = SETTLED if high - low > CLOSED * rest else SETTLED_AT_A_CORNER
+        allowed = CONVERGED if high - low > CLOSED * rest else CONVERGED_AT_A_CORNER
         if abs(gap) <= allowed * kappa < math.inf:
             return rest + w
         if math.isnan(gap) or rest < vanished:

@@ -13,8 +13,7 @@ import numpy as np
 
 from app.base.arrays import Array, Map, Record
 from app.stepping.history import ExactHistory, FadingHistory, History, Preview, time_ahead
-from app.stepping.kernels import Exponentials, Kernel, Power
-from app.stepping.pieces import Pieces, folding
+from app.stepping.kernels import Exponentials, Kernel, Pieces, Power, folding
 
 SPACING = 0.33  # the trapezoid rule's error is exp(−π² / SPACING) = 1e-13
 FORGOTTEN = 28.0  # exp(−28) = 7e-13

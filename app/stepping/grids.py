@@ -1,4 +1,4 @@
-"""Time grids: one stretch of offsets between each two breakpoints of the data."""
+"""Time grids: one segment of offsets between each two breakpoints of the data."""
 
 import math
 from bisect import bisect_left
@@ -18,7 +18,7 @@ SAME_TIME = 1e-12  # relative: times that differ by less differ by round-off
 
 
 class Interval(NamedTuple):
-    """One step, from origin + start to origin + stop, in a stretch that lasts until `end`."""
+    """One step, from origin + start to origin + stop, in a segment that lasts until `end`."""
 
     origin: float
     start: float
@@ -84,7 +84,7 @@ def first_to_reach(intervals: Sequence[Interval], time: float) -> int:
     return bisect_left(intervals, time, key=lambda interval: interval.time * (1 + SAME_TIME))
 
 
-class Stretch(NamedTuple):
+class TimeSegment(NamedTuple):
     origin: float
     end: float
     offsets: Array  # from 0 to end − origin
@@ -92,29 +92,29 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    stretches: tuple[Stretch, ...]
+    segments: tuple[TimeSegment, ...]
 
     def __len__(self) -> int:
-        return sum(len(stretch.offsets) - 1 for stretch in self.stretches)
+        return sum(len(segment.offsets) - 1 for segment in self.segments)
 
     def __iter__(self) -> Iterator[Interval]:
-        for origin, end, offsets in self.stretches:
+        for origin, end, offsets in self.segments:
             for start, stop in pairwise(offsets.tolist()):
                 yield Interval(origin, start, stop, end)
 
     def snapshot(self) -> Record:
-        edges = np.array([(s.origin, s.end, len(s.offsets)) for s in self.stretches])
-        return {"stretches": edges, "offsets": np.concatenate([s.offsets for s in self.stretches])}
+        edges = np.array([(s.origin, s.end, len(s.offsets)) for s in self.segments])
+        return {"stretches": edges, "offsets": np.concatenate([s.offsets for s in self.segments])}
 
     @classmethod
     def restored(cls, record: Record) -> "Grid":
         origins, ends, counts = record["stretches"].T.tolist()
         offsets = np.split(record["offsets"], np.cumsum(counts, dtype=int)[:-1])
-        return cls(tuple(map(Stretch, origins, ends, offsets)))
+        return cls(tuple(map(TimeSegment, origins, ends, offsets)))
 
     def coarsened(self) -> "Grid":
-        """Every other time, for a grid with an even number of steps in each stretch."""
-        return Grid(tuple(s._replace(offsets=s.offsets[::2]) for s in self.stretches))
+        """Every other time, for a grid with an even number of steps in each segment."""
+        return Grid(tuple(s._replace(offsets=s.offsets[::2]) for s in self.segments))
 
     def subdivided(self, parts: int, alpha: float) -> "Grid":
         """Each step in equal parts of offset^(α/2), so that the first one shrinks the most."""
@@ -126,24 +126,26 @@ class Grid:
             result[::parts] = offsets
             return result
 
-        return Grid(tuple(s._replace(offsets=divide(s.offsets)) for s in self.stretches))
+        return Grid(tuple(s._replace(offsets=divide(s.offsets)) for s in self.segments))
 
     def continued(self, steps: int, later: "Grid") -> "Grid":
         """The first steps of this grid, and then the times of another that lie beyond them."""
         done = []
-        for stretch in self.stretches:
+        for segment in self.segments:
             if steps > 0:
-                done.append(stretch._replace(offsets=stretch.offsets[: steps + 1]))
-            steps -= len(stretch.offsets) - 1
+                done.append(segment._replace(offsets=segment.offsets[: steps + 1]))
+            steps -= len(segment.offsets) - 1
         last = done[-1]
         reached = last.origin + last.offsets[-1]
-        first, *rest = [s for s in later.stretches if s.end > reached * (1 + SAME_TIME)]
+        first, *rest = [s for s in later.segments if s.end > reached * (1 + SAME_TIME)]
         if first.origin >= reached * (1 - SAME_TIME):
             return Grid((*done, first, *rest))
         beyond = first.offsets + (first.origin - last.origin)
         clear = beyond[1:] - SHORTEST_JOIN * np.diff(beyond) > last.offsets[-1]
         offsets = [last.offsets, beyond[1:-1][clear[:-1]], [first.end - last.origin]]
-        return Grid((*done[:-1], Stretch(last.origin, first.end, np.concatenate(offsets)), *rest))
+        return Grid(
+            (*done[:-1], TimeSegment(last.origin, first.end, np.concatenate(offsets)), *rest)
+        )
 
 
 def safe_grading(grading: float, length: float, first: float) -> float:

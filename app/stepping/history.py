@@ -6,8 +6,16 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.kernels import Exponentials, General, Kernel, Power
-from app.stepping.pieces import NUMBERS, Pieces, folding, row_weights
+from app.stepping.kernels import (
+    NUMBERS,
+    Exponentials,
+    General,
+    Kernel,
+    Pieces,
+    Power,
+    folding,
+    row_weights,
+)
 
 PAIRS = 30_000  # of a step and a piece: the moments of more would not stay in the cache
 
@@ -45,7 +53,7 @@ class History(Protocol):
     def transform(self, change: Map) -> None: ...
 
     def snapshot(self) -> Record:
-        """Everything held. Arrays under "rows" are in the space's coordinates."""
+        """Everything held. Arrays under "rows" are in the solver's coordinates."""
         ...
 
     def restore(self, record: Record) -> None: ...

@@ -1,6 +1,6 @@
 """What time does to u in a term: it takes its value, a Caputo derivative, or a convolution.
 
-A law begins a `Past`, which splits L u(t_{n−σ}) into the coming increments' part and a known one.
+A law begins a `LawState`, which splits L u(t_{n−σ}) into a known part and the increments' part.
 """
 
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ import numpy as np
 
 from app.base.arrays import Array, Map, Record
 from app.base.errors import StepError
-from app.base.instant import START, Course
+from app.base.instant import START, TimeFactor
 from app.stepping.compressed import history_for, restored
 from app.stepping.grids import Intervals
-from app.stepping.integrator import Integrator
 from app.stepping.kernels import Kernel
-from app.stepping.past import Past, Split
+from app.stepping.law_state import LawState, Split
+from app.stepping.schemes import Integrator
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Value:
         """How large L u is beside u, over a run."""
         return 1.0
 
-    def begin(self, integrator: Integrator, start: Array) -> Past:
+    def begin(self, integrator: Integrator, start: Array) -> LawState:
         return _Present(integrator.theta)
 
 
@@ -39,7 +39,7 @@ class Caputo:
     def typical_rate(self, end: float) -> float:
         return float(end**-self.alpha)
 
-    def begin(self, integrator: Integrator, start: Array) -> Past:
+    def begin(self, integrator: Integrator, start: Array) -> LawState:
         return integrator.derivative.begin(self.alpha, integrator.theta, len(start))
 
 
@@ -48,13 +48,13 @@ class Convolution:
     """∫₀ᵗ b(t − τ) g(τ) u(τ) dτ, by the scheme's memory rule. b is the sum of the kernels."""
 
     kernels: tuple[Kernel, ...]
-    course: Course | None = None  # g, for an operator that changes in time
+    time_factor: TimeFactor | None = None  # g, for an operator that changes in time
 
     def typical_rate(self, end: float) -> float:
         """It shares its operator with a term that sets the scale."""
         return 0.0
 
-    def begin(self, integrator: Integrator, start: Array) -> Past:
+    def begin(self, integrator: Integrator, start: Array) -> LawState:
         return _Memory(self, integrator, start)
 
 
@@ -68,7 +68,7 @@ def _midpoints(steps: int, theta: float) -> Array:
     return np.tri(steps, k=-1) + theta * np.eye(steps)
 
 
-class _Present(Past):
+class _Present(LawState):
     def __init__(self, theta: float) -> None:
         self.theta = theta
 
@@ -76,12 +76,16 @@ class _Present(Past):
         return Split(_midpoints(len(intervals), self.theta), u)
 
 
-class _Memory(Past):
+class _Memory(LawState):
     """Its rows are g uⁿ, but a step's own is g u^{n,σ}."""
 
     def __init__(self, law: Convolution, integrator: Integrator, start: Array) -> None:
-        self.course, self.scheme, self.theta = law.course, integrator.scheme, integrator.theta
-        first = self.course(START) * start if self.course else start
+        self.time_factor, self.scheme, self.theta = (
+            law.time_factor,
+            integrator.scheme,
+            integrator.theta,
+        )
+        first = self.time_factor(START) * start if self.time_factor else start
         compress = integrator.derivative.compress
         self.histories = [history_for(kernel, first, compress) for kernel in law.kernels]
 
@@ -91,9 +95,9 @@ class _Memory(Past):
             raise StepError("the memory kernel is NaN or overflows.")
         steps, coming = len(intervals), weights[:, 1:]
         own, of_ends = coming.diagonal(), coming * _midpoints(steps, 0)
-        if self.course:
-            own = own * self.course(intervals.at(self.theta))
-            of_ends = np.where(of_ends, of_ends * self.course(intervals.at(1)), 0.0)
+        if self.time_factor:
+            own = own * self.time_factor(intervals.at(self.theta))
+            of_ends = np.where(of_ends, of_ends * self.time_factor(intervals.at(1)), 0.0)
         slopes = of_ends @ _midpoints(steps, 1) + own[:, None] * _midpoints(steps, self.theta)
         of_u = of_ends.sum(axis=1) + own
         return Split(
@@ -102,7 +106,7 @@ class _Memory(Past):
 
     def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
         pieces = self.scheme.closed_memory(intervals)
-        rows = (self.course(intervals.at(1)) * u.T).T if self.course else u
+        rows = (self.time_factor(intervals.at(1)) * u.T).T if self.time_factor else u
         for history in self.histories:
             history.append(pieces, rows)
 

@@ -1,17 +1,19 @@
 """The two schemes. They differ in where the coefficient comes from, and in the memory rule."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.stepping import coefficient
+from app.stepping.caputo import DerivativeRule
 from app.stepping.grids import Interval, Intervals
 from app.stepping.history import History, Preview
-from app.stepping.pieces import Pieces
-from app.stepping.step_equation import Rule, Space
+from app.stepping.kernels import Pieces
+from app.stepping.step_equation import Rule, Solver
 
 
 class State(NamedTuple):
@@ -32,7 +34,7 @@ class State(NamedTuple):
 
 class Scheme(Protocol):
     def coefficient(
-        self, space: Space, state: State, interval: Interval, theta: float, w: float
+        self, solver: Solver, state: State, interval: Interval, theta: float, w: float
     ) -> tuple[float, Rule]:
         """A first guess of κ, and the rule that settles it. κ must exceed w."""
         ...
@@ -61,7 +63,7 @@ class Implicit:
     """κ = M(s(u^{n,σ})), and the kernel integrated exactly against piecewise-linear u."""
 
     def coefficient(
-        self, space: Space, state: State, interval: Interval, theta: float, w: float
+        self, solver: Solver, state: State, interval: Interval, theta: float, w: float
     ) -> tuple[float, Rule]:
         guess = max(state.kappa + state.trend, w + state.kappa / 2)
         return guess, partial(coefficient.secant, w=w)
@@ -97,7 +99,7 @@ class Linearized:
     """The paper's scheme: (3.22) in step 1, and (3.23) after."""
 
     def coefficient(
-        self, space: Space, state: State, interval: Interval, theta: float, w: float
+        self, solver: Solver, state: State, interval: Interval, theta: float, w: float
     ) -> tuple[float, Rule]:
         """Newton's method in step 1. Later, κ = M(ũ) with the paper's extrapolant (3.10),
 
@@ -106,7 +108,7 @@ class Linearized:
         if state.number == 0:
             return w + state.kappa, partial(coefficient.newton, w=w)
         extrapolant = state.u + theta * state.extrapolated_increment(interval)
-        return coefficient.known(space.kirchhoff(extrapolant, interval.at(theta)), w)
+        return coefficient.known(solver.kirchhoff(extrapolant, interval.at(theta)), w)
 
     def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:
         """On [t_{n−1}, t_{n−σ}]: a right rectangle in step 1, (3.14); later a left one, (3.15)."""
@@ -118,3 +120,20 @@ class Linearized:
         """Trapezoids, which with the left rectangle make the τ̃_j of (3.23). [0, t₁] is left out."""
         half = intervals.length / 2 * ~intervals.first
         return Pieces(intervals.length, half, half, -half, half)
+
+
+@dataclass(frozen=True)
+class Integrator:
+    scheme: Scheme
+    derivative: DerivativeRule
+    orders: tuple[float, ...]  # of all Caputo derivatives in the equation
+
+    @cached_property
+    def theta(self) -> float:
+        """1 − σ. All orders share one σ, and only that of the least order is stable for all."""
+        return 1 - self.derivative.sigma(min(self.orders))
+
+    @property
+    def order(self) -> float:
+        """Of convergence, on a grid that is graded enough."""
+        return self.derivative.order(max(self.orders))

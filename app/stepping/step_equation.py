@@ -1,4 +1,4 @@
-"""The equation of a step or a block of steps, and what the stepper asks of a space."""
+"""The equation of a step or a block of steps, and what the stepper asks of a solver."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -17,7 +17,7 @@ type Rule = Callable[[Response, float], float]
 
 
 class Guess(NamedTuple):
-    """What the earlier steps foretell of a step with nonlinear terms."""
+    """What the earlier steps predict of a step with nonlinear terms."""
 
     delta: Array
     nonlinear_load: Array | None = None  # at that δ
@@ -26,14 +26,14 @@ class Guess(NamedTuple):
 class StepEquation(NamedTuple):
     """For the increment δ = uⁿ − uⁿ⁻¹, with θ = 1 − σ and v = u^{n,σ} = u + θδ:
 
-        Σᵢ Aᵢ (slopeᵢ δ + pastᵢ) + Σⱼ factorⱼ Nⱼ(v) + carried = load(middle),
+        Σᵢ Aᵢ (slopeᵢ δ + knownᵢ) + Σⱼ factorⱼ Nⱼ(v) + carried = load(middle),
 
-    and u + δ has the boundary values of `end`. `slopes`, `pasts` and `factors` each have two rows,
+    and u + δ has the boundary values of `end`. `slopes`, `known` and `factors` each have two rows,
     p and q, which stand for p + κ q.
     """
 
     slopes: Array
-    pasts: Array
+    known: Array
     factors: Array
     carried: Array | None  # what the nonlinear terms remember, on the mesh
     kappa: float  # a first guess
@@ -45,12 +45,12 @@ class StepEquation(NamedTuple):
     peak: float  # the greatest ‖u‖ so far; what has decayed far below it needs fewer digits
 
     def mapped(self, change: Map) -> "StepEquation":
-        return self._replace(u=change(self.u), pasts=change(self.pasts))
+        return self._replace(u=change(self.u), known=change(self.known))
 
     def solution(self, kappa: float, delta: Array) -> "Solution":
         at_kappa = np.array((1.0, kappa))
         slopes = at_kappa.dot(self.slopes)
-        operands = at_kappa.dot(self.pasts.reshape(2, -1)).reshape(self.pasts.shape[1:])
+        operands = at_kappa.dot(self.known.reshape(2, -1)).reshape(self.known.shape[1:])
         operands += slopes[:, None] * delta
         return Solution(kappa, delta, slopes, operands)
 
@@ -59,7 +59,7 @@ class Solution(NamedTuple):
     kappa: float
     delta: Array
     slopes: Array
-    operands: Array  # slopeᵢ δ + pastᵢ, a row for each operator
+    operands: Array  # slopeᵢ δ + knownᵢ, a row for each operator
     nonlinear_load: Array | None = None  # the nonlinear terms, moved to the right side
 
     def as_rows(self, u: Array, norm: float, peak: float, load: Array) -> "Solutions":
@@ -116,7 +116,7 @@ class Solutions(NamedTuple):
 
 
 class Coordinates:
-    """A space's coordinates at one moment. They change whenever its basis does.
+    """A solver's coordinates at one moment. They change whenever its basis does.
 
     Whoever keeps arrays keeps their Coordinates too, and asks it to bring them up to date.
     """
@@ -155,7 +155,7 @@ class Projection(Protocol):
         ...
 
 
-class Space(Protocol):
+class Solver(Protocol):
     @property
     def coordinates(self) -> Coordinates: ...
 
@@ -168,6 +168,9 @@ class Space(Protocol):
     def has_a_small_basis(self) -> bool:
         """Whether it can `project`."""
         ...
+
+    def poll(self, steps: int) -> None:
+        """Hear that so many steps are about to be tried, and raise if the job is to stop."""
 
     def initial(self) -> Array: ...
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from app.accuracy.stage import Stage
+from app.accuracy.mesh_level import MeshLevel
 from app.case.schema import Case, driving_formulas
 from app.formulas.events import breakpoints
 from app.run.discretisation import Discretisation
-from app.stepping.grids import Grid, Stretch
+from app.runtime.monitor import Monitor
+from app.stepping.grids import Grid, TimeSegment
 from meshes.domain import Domain
 from meshes.whole import WholeMesh
 
@@ -23,12 +24,12 @@ class AdaptedMesh:
     digest: bytes
 
     @classmethod
-    def of(cls, stage: Stage) -> "AdaptedMesh":
-        return cls(stage.mesh, stage.degree, hashlib.sha256(stage.mesh.points.tobytes()).digest())
+    def of(cls, level: MeshLevel) -> "AdaptedMesh":
+        return cls(level.mesh, level.degree, hashlib.sha256(level.mesh.points.tobytes()).digest())
 
-    def discretised(self, case: Case, first: Domain) -> Discretisation:
-        """`first` is the case's own mesh."""
-        return Stage(case, first.mesh.comm, self.cells, first.names, self.degree).fine
+    def discretised(self, case: Case, first: Domain, monitor: Monitor) -> Discretisation:
+        """Discretise a case on these cells. `first` is the case's own mesh."""
+        return MeshLevel(case, monitor, self.cells, first.names, self.degree).fine
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,13 @@ class HeldGrid:
             return self.grid
         if len(edges) != len(self.edges):
             return None
-        stretches = []
-        for old in self.grid.stretches:
+        segments = []
+        for old in self.grid.segments:
             origin, end = np.interp([old.origin, old.end], self.edges, edges).tolist()
-            stretches.append(Stretch(origin, end, old.offsets / old.offsets[-1] * (end - origin)))
-        return Grid(tuple(stretches))
+            segments.append(
+                TimeSegment(origin, end, old.offsets / old.offsets[-1] * (end - origin))
+            )
+        return Grid(tuple(segments))
 
     def subdivided(self, parts: int, alpha: float) -> "HeldGrid":
         return replace(self, grid=self.grid.subdivided(parts, alpha))

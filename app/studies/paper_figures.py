@@ -8,7 +8,7 @@ from mpi4py import MPI
 from app.api import Result, simulate
 from app.base.arrays import Array
 from app.case.load import load_case
-from app.output.pictures.figures import new_figure, save
+from app.pictures.figures import new_figure, save
 from app.stepping import grids
 
 FILES = ("graded_grid.png", "two_part_grid.png", "solution.png", "instability.png")

@@ -7,9 +7,11 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 from app.case.load import load_case
-from app.output.tables import as_text
-from app.run.exact import assembled_errors
-from app.run.run import start_run
+from app.driver.driver import Driver
+from app.driver.job import Job
+from app.files.tables import as_text
+from app.outputs.exact import assembled_errors
+from app.runtime.monitor import Monitor
 
 NODES = (3, 5, 9, 17)
 GRIDS = {1: "uniform", 2: "uniform", 3: "graded", 4: "two-part"}
@@ -29,7 +31,7 @@ PRINTED_H1 = {  # Table 2 has 4.38e-03 at five nodes, a misprint that its own ra
 }
 
 
-class Entry(NamedTuple):
+class Row(NamedTuple):
     """Errors are the greatest over all steps. `true` and `centroid` are the linearized scheme's."""
 
     table: int
@@ -46,7 +48,7 @@ class Entry(NamedTuple):
     implicit_h1: float
 
 
-def entries() -> Iterator[Entry]:
+def table_rows() -> Iterator[Row]:
     for table, grid in GRIDS.items():
         for alpha in (0.4, 0.6):
             for place, nodes in enumerate(NODES):
@@ -60,21 +62,23 @@ def entries() -> Iterator[Entry]:
                     for column in (PRINTED_L2, PRINTED_H1)
                 ]
                 setting = table, alpha, grid, nodes, steps
-                yield Entry(
+                yield Row(
                     *setting, printed[0], l2, implicit[0], printed[1], centroid, h1, implicit[1]
                 )
 
 
 def _errors(settings: dict[str, object]) -> tuple[float, float, float]:
-    run = start_run(load_case(None, settings), MPI.COMM_SELF)
+    driver = Driver(load_case(None, settings), Job(Monitor(MPI.COMM_SELF)))
+    driver.prepare()
+    run = driver.run
     assert run.case.equation.exact
-    by_centroids = assembled_errors(run.case.equation.exact.expr, run.space, rule=1)
-    centroid = max(by_centroids(step.u[None], step.interval.at(1))[0, 1] for step in run.steps())
+    by_centroids = assembled_errors(run.case.equation.exact.expr, run.model, run.solver, rule=1)
+    centroid = max(by_centroids(step.u[None], step.interval.at(1))[0, 1] for step in driver.steps())
     l2, h1 = run.series.error_columns.max(axis=0).tolist()
     return l2, h1, centroid
 
 
-_ERRORS = [name for name in Entry._fields if name.endswith(("_l2", "_h1"))]
+_ERRORS = [name for name in Row._fields if name.endswith(("_l2", "_h1"))]
 
 
 def _shown(name: str, error: float | None) -> str:
@@ -82,7 +86,7 @@ def _shown(name: str, error: float | None) -> str:
     return format(error, ".2e" if name.startswith("printed") else ".4e") if error else ""
 
 
-def as_tables(found: list[Entry]) -> str:
+def as_tables(found: list[Row]) -> str:
     header = ["α", "nodes", "steps", "L² printed", "true", "implicit"]
     header += ["H¹ printed", "centroid", "true", "implicit"]
     parts = []

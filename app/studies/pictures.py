@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 
 from app.base.arrays import Array, Record
 from app.case.schema import Case
-from app.output.pictures.figures import new_figure, powers_of_ten, save
-from app.output.pictures.labels import Labels, readable, with_unit
-from app.studies.fitting.data import Data
+from app.pictures.figures import new_figure, powers_of_ten, save
+from app.pictures.labels import Labels, readable, with_unit
+from app.studies.fitting.request import Measurements
 
 MOST_PANELS = 4  # of columns, and again of events
 MOST_COLOURS = 12
@@ -114,7 +114,7 @@ def _scale(values: Array) -> str:
 
 def draw_fit(
     case: Case,
-    data: Data,
+    data: Measurements,
     series: Mapping[str, Array],
     residuals: Array,
     report: Record,

@@ -1,29 +1,25 @@
 """Many runs of one case. They share a discretisation, and so its basis, wherever it serves."""
 
-from collections.abc import Callable, Mapping, Sequence
+import gc
+import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass, field
 
-from app.accuracy.afterwards import estimate
-from app.accuracy.estimates import Estimates
-from app.accuracy.lookout import Lookout
-from app.accuracy.start import starting_case
+import psutil
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from app.accuracy.mesh_level import starting_case
 from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError, SolveError
 from app.case.load import make_case, with_values
 from app.case.schema import Case
-from app.job.adaptation import Adaptation
-from app.model.domain import create_domain
-from app.output.summary import of_estimates, summarise
-from app.output.terminal import Terminal
-from app.planning.control import Plan
-from app.run.discretisation import Discretisation
-from app.run.run import Run
-from app.runtime.interrupts import Pacer
-from app.runtime.signals import StoppedError
-from app.solvers.subspace import Subspace
-from app.studies.garbage import Collector
+from app.control.richardson import Plan
+from app.driver.driver import Driver
+from app.driver.job import Job
+from app.run.discretisation import Discretisation, create_domain
+from app.solvers.workspace import CrowdedOutError
 from app.studies.held_grid import AdaptedMesh, HeldGrid
 
 type Values = Mapping[str, float]
@@ -31,6 +27,8 @@ type Values = Mapping[str, float]
 # A basis keeps what values long left behind have needed, and every step pays for that. With few
 # unknowns, building it anew costs less than a run.
 CHEAP_TO_RENEW, SLOW_BASIS, RUNS_BEFORE_RENEWAL = 1500, 100, 8
+TIME_SHARE = 0.02  # for searches that no growth has called for
+GROWTH = 0.15  # of the process's memory since the last search
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskResult:
     series: dict[str, Array]
     samples: dict[str, Array]
     estimates: dict[str, Array]
@@ -55,31 +53,26 @@ class Outcome:
     grid: HeldGrid
 
 
-class _CrowdedOutError(Exception):
-    """Earlier runs have filled the basis. Starting again on an empty one beats the full method."""
-
-
 class Runner:
-    """It keeps one discretisation at a time, so memory does not grow with the number of runs."""
+    """A runner keeps one discretisation at a time, so memory does not grow with its runs."""
 
     def __init__(self, case: Case, discretisation: Discretisation) -> None:
-        self.case, self.comm = case, discretisation.comm
-        self.ksp_solves = 0
+        self.case, self.comm, self.monitor = case, discretisation.comm, discretisation.monitor
+        self._job = Job(self.monitor)
         self._discretisation: Discretisation | None = discretisation
         self._adapted: AdaptedMesh | None = None  # what it was made from, if not from the case
-        self._vectors = self._basis_age = 0  # the basis that is left, and the runs it has served
+        self._basis_age = 0  # the runs that the basis has served
         self._garbage = Collector(self.comm)
-        self._pacer = Pacer(self.comm)
-        self._solves_by_run = WeakKeyDictionary[Run, int]()
 
-    def attempt(self, task: Task) -> Outcome | Error:
-        """A failure is returned, as it must not end the study."""
+    def attempt(self, task: Task) -> TaskResult | Error:
+        """Do a run. A failure is returned, as it must not end the study."""
         try:
             case = make_case(self.case, task.settings) if task.settings else self.case
-            case, notices = starting_case(with_values(case, task.values))
+            case = with_values(case, task.values)
             if case.accuracy.tolerance and not task.grid:
-                return self._adapting(case, task, notices)
-            with suppress(_CrowdedOutError):
+                return self._adapting(case, task)
+            case, _ = starting_case(case)
+            with suppress(CrowdedOutError):
                 return self._sharing(case, task)
             self._garbage.collect_if_due(after_a_basis=True)
             return self._sharing(case, task)
@@ -105,7 +98,7 @@ class Runner:
 
     def _let_go(self) -> None:
         """Before another discretisation is made, so that the two need not fit side by side."""
-        self._discretisation, self._vectors = None, 0
+        self._discretisation = None
         self._garbage.collect_if_due()
 
     def _serving(self, case: Case, adapted: AdaptedMesh | None) -> Discretisation:
@@ -113,91 +106,74 @@ class Runner:
             self._let_go()
             domain, self._adapted = create_domain(case.mesh, self.comm), adapted
             if adapted:
-                self._discretisation = adapted.discretised(case, domain)
+                self._discretisation = adapted.discretised(case, domain, self.monitor)
             else:
-                self._discretisation = Discretisation(case, self.comm, domain)
+                self._discretisation = Discretisation(case, self.monitor, domain)
         return self._discretisation
 
     def _is_overgrown(self, discretisation: Discretisation) -> bool:
         small = discretisation.unknowns.count <= CHEAP_TO_RENEW
-        return small and self._vectors > SLOW_BASIS and self._basis_age >= RUNS_BEFORE_RENEWAL
+        slow = discretisation.workspace.vectors > SLOW_BASIS
+        return small and slow and self._basis_age >= RUNS_BEFORE_RENEWAL
 
-    def _sharing(self, case: Case, task: Task) -> Outcome:
+    def _sharing(self, case: Case, task: Task) -> TaskResult:
         adapted = task.grid.mesh if task.grid else None
         discretisation = self._serving(case, adapted)
-        self._garbage.collect_if_due()
-        if self._is_overgrown(discretisation):
-            discretisation.workspace.forget_basis()
-            self._vectors = 0
+        workspace = discretisation.workspace
+        if overgrown := self._is_overgrown(discretisation):
+            workspace.forget_basis()
+        self._garbage.collect_if_due(after_a_basis=overgrown)
+        held, driver = workspace.vectors, Driver(case, self._job, discretisation)
+        if workspace.vectors < held:
             self._garbage.collect_if_due(after_a_basis=True)
-        run = Run(case, discretisation)
-        if _vectors_of(run) < self._vectors:
-            self._garbage.collect_if_due(after_a_basis=True)
-        inherited = self._vectors > 0 and _vectors_of(run) > 0
+        inherited = held > 0 and driver.run.solver.method.name != "full"
         self._basis_age = self._basis_age + 1 if inherited else 1
+        grid = task.grid and task.grid.fitted_to(case)
+        workspace.would_start_again = inherited
+        try:
+            driver.prepare(Plan(grid) if grid else None, seeds=not inherited)
+            driver.march(check_resolution=task.is_plain)
+        finally:
+            workspace.would_start_again = False
+        return _result(driver, task, adapted)
 
-        def tick() -> None:
-            self._tick(run)
-            self._vectors = _vectors_of(run)
-            if inherited and not self._vectors:
-                raise _CrowdedOutError
-
-        if grid := task.grid and task.grid.fitted_to(case):
-            run.plan = Plan(grid)
-            if not inherited:
-                run.follow(run.plan, tick)
-        else:
-            run.choose_steps(tick)
-        outcome = _completed(run, task, adapted, tick)
-        if case.accuracy.estimate is True and task.is_plain:
-            return _with_estimates(outcome, estimate(run, built_in=True, tick=self._tick))
-        return outcome
-
-    def _adapting(self, case: Case, task: Task, notices: list[str]) -> Outcome:
+    def _adapting(self, case: Case, task: Task) -> TaskResult:
         """Under accuracy.tolerance, the run makes a mesh of its own."""
         self._let_go()
-        adaptation = Adaptation(case, create_domain(case.mesh, self.comm), True, None)
-        silent = Terminal(talks=False, warns=False)
-        choice, run = adaptation.choose(Run(case, adaptation.stage.fine), silent, self._tick)
-        if shortfall := choice.shortfall():
-            raise SolveError(str(shortfall).partition(" The results")[0])
-        for notice in notices:
-            run.warn(notice)
-        outcome = _completed(run, task, AdaptedMesh.of(choice.stage), lambda: self._tick(run))
-        return _with_estimates(outcome, choice.estimates)
-
-    def _tick(self, run: Run) -> None:
-        self.ksp_solves += run.ksp_solves - self._solves_by_run.get(run, 0)
-        self._solves_by_run[run] = run.ksp_solves
-        news = self._pacer.tick(self.ksp_solves)
-        if news and news.signal:
-            raise StoppedError(news.signal)
+        driver = Driver(case, self._job)
+        driver.prepare()
+        assert driver.choice
+        if driver.choice.verdict:
+            raise SolveError(driver.choice.verdict)
+        driver.march(check_resolution=task.is_plain)
+        return _result(driver, task, AdaptedMesh.of(driver.choice.level))
 
 
-def _vectors_of(run: Run) -> int:
-    method = run.space.method
-    return len(method.reduced) if isinstance(method, Subspace) else 0
-
-
-def _completed(
-    run: Run, task: Task, adapted: AdaptedMesh | None, tick: Callable[[], None]
-) -> Outcome:
+def _result(driver: Driver, task: Task, adapted: AdaptedMesh | None) -> TaskResult:
+    run, case = driver.run, driver.run.case
     assert run.plan
-    case, grid = run.case, run.plan.grid
-    lookout = Lookout(run) if task.is_plain else None
-    for steps in run.blocks():
-        if lookout:
-            lookout.record(steps)
-        tick()
-    if lookout:
-        lookout.finish()
+    outcome = driver.finish(estimates=case.accuracy.estimate is True and task.is_plain)
     times = case.output.samples if task.times is None else task.times
-    tables = run.series.rows.copy(), run.series.samples(times, grid)
-    series, samples = (dict(zip(run.series.columns, table.T, strict=True)) for table in tables)
-    summary = summarise(run, "finished", 0, None)
-    return Outcome(series, samples, {}, summary, HeldGrid.of(case, grid, adapted))
+    series, samples = run.series.tables(times, run.plan.grid)
+    estimates = outcome.estimates.table() if outcome.estimates else {}
+    grid = HeldGrid.of(case, run.plan.grid, adapted)
+    return TaskResult(series, samples, estimates, outcome.summary, grid)
 
 
-def _with_estimates(outcome: Outcome, estimates: Estimates | None) -> Outcome:
-    summary = outcome.summary | of_estimates(estimates, outcome.summary["events"])
-    return replace(outcome, estimates=estimates.table() if estimates else {}, summary=summary)
+class Collector:
+    """Freed memory is reused before the process grows again, so growth alone is no sure sign."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self._process = comm, psutil.Process()
+        self._due, self._size = time.process_time() + 1, self._process.memory_info().rss
+
+    def collect_if_due(self, after_a_basis: bool = False) -> None:
+        began = time.process_time()
+        grown = self._process.memory_info().rss > (1 + GROWTH) * self._size
+        if began > self._due or grown or after_a_basis:
+            gc.collect()
+            self._due = began + (time.process_time() - began) / TIME_SHARE
+            self._size = self._process.memory_info().rss
+        else:
+            gc.collect(generation=1)  # what the last run made: this takes next to no time
+        PETSc.garbage_cleanup(self._comm)

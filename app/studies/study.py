@@ -1,62 +1,35 @@
 """What a sweep and a fit share: a team, a directory, a terminal and a summary."""
 
-import time
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from mpi4py import MPI
 
-from app.accuracy.start import starting_case
-from app.accuracy.targets import check_names
+from app.accuracy.estimates import check_names
+from app.accuracy.mesh_level import starting_case
 from app.base.arrays import Record
-from app.base.errors import Error, InputError
-from app.case.keys import locate
+from app.base.errors import Error
 from app.case.load import with_values
 from app.case.schema import Case
-from app.output.describe import describe_problem
-from app.output.directory import claimed, release_room
-from app.output.tables import as_text
-from app.output.terminal import Terminal
+from app.case.warnings import unused_parameters
+from app.driver.job import Job
+from app.files.directory import release_room
+from app.files.tables import as_text
+from app.problem.describe import describe_problem
 from app.run.discretisation import Discretisation
 from app.runtime.environment import one_thread
+from app.runtime.monitor import Monitor
 from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
+from app.runtime.terminal import Terminal
 from app.studies.runner import Runner, Values
 from app.studies.study_files import StudyFiles
 from app.studies.team import Team
 
 # Up to here, a run's time goes into its small steps, which ranks cannot share.
 MOST_UNKNOWNS_ALONE = 50_000
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where a study runs, writes and speaks. Without a directory it writes nothing."""
-
-    comm: MPI.Comm
-    directory: Path | None
-    resume: bool
-    terminal: Terminal
-
-
-def place_for(
-    comm: MPI.Comm | None, output: str | Path | None, resume: bool, progress: bool
-) -> Place:
-    """From the arguments of the Python entries."""
-    if resume and output is None:
-        raise InputError("resume needs output, the directory that holds the study.")
-    comm = MPI.COMM_WORLD if comm is None else comm
-    talks = progress and comm.rank == 0
-    directory = None if output is None else locate(output, Path.cwd())
-    return Place(comm, directory, resume, Terminal(talks, talks))
-
-
-def place_of_command(case: Case, resume: bool, quiet: bool) -> Place:
-    comm = MPI.COMM_WORLD
-    terminal = Terminal(talks=comm.rank == 0 and not quiet, warns=comm.rank == 0)
-    return Place(comm, case.output.directory, resume, terminal)
 
 
 @dataclass
@@ -66,7 +39,7 @@ class Study:
     team: Team
     files: StudyFiles | None
     terminal: Terminal
-    began: float
+    monitor: Monitor
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -87,7 +60,7 @@ class Study:
         return {
             "runs": before.get("runs", 0) + self.team.runs,
             "ksp_solves": before.get("ksp_solves", 0) + self.team.ksp_solves,
-            "seconds": round(before.get("seconds", 0) + time.monotonic() - self.began, 3),
+            "seconds": round(before.get("seconds", 0) + self.monitor.seconds, 3),
         }
 
     def summary(self, of_a_run: Record) -> Record:
@@ -114,14 +87,16 @@ class Study:
 
 
 def conduct[T](
-    case: Case, first: Values, problem: Record, place: Place, work: Callable[[Study], T]
+    case: Case, first: Values, problem: Record, job: Job, work: Callable[[Study], T]
 ) -> T:
     """Set up for the values `first`, and do the work. `problem` is what a resume must share."""
-    comm, directory, terminal, began = place.comm, place.directory, place.terminal, time.monotonic()
+    directory, terminal, start = job.directory, job.terminal, with_values(case, first)
 
     def lead() -> T:
-        files = StudyFiles(directory, problem, place.resume, terminal) if directory else None
-        study = Study(team, files, terminal, began)
+        files = StudyFiles(directory, problem, job.resume, terminal) if directory else None
+        study = Study(team, files, terminal, job.monitor)
+        for warning in unused_parameters(start):
+            study.warn(warning)
         try:
             result = work(study)
         except Error as error:
@@ -133,24 +108,24 @@ def conduct[T](
             terminal.lines([("Files", f"{directory}: {', '.join(files.written())}")])
         return result
 
-    with one_thread(), claimed(comm, directory) if directory else nullcontext():
-        team = Team(comm, Runner(case, _discretise(with_values(case, first), place)))
+    with one_thread(), job.claimed():
+        team = Team(job.comm, Runner(case, _discretise(start, job)))
         return team.conduct(lead)
 
 
-def _discretise(case: Case, place: Place) -> Discretisation:
+def _discretise(case: Case, job: Job) -> Discretisation:
     """For all ranks together; or, if it proves small, for each rank alone."""
-    comm, terminal = place.comm, place.terminal
+    comm, terminal = job.comm, job.terminal
     case, _ = starting_case(case)
     with terminal.working("the mesh"):
-        shared = Discretisation(case, comm)
+        shared = Discretisation(case, job.monitor)
     check_names(shared.regions)
     terminal.lines(describe_problem(shared.regions, shared.degree))
     if comm.size == 1 or shared.unknowns.count > MOST_UNKNOWNS_ALONE:
         return shared
     terminal.lines([("Ranks", f"{comm.size}, each with runs of its own")])
     with together(comm):
-        return Discretisation(case, MPI.COMM_SELF)
+        return Discretisation(case, Monitor(MPI.COMM_SELF))
 
 
 def _record_failure(study: Study, error: Error) -> None:

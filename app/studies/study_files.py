@@ -13,12 +13,12 @@ from app.base.arrays import Record
 from app.base.errors import InputError, shorten
 from app.case.dump import as_data, as_toml, identity
 from app.case.schema import Case
-from app.output.directory import RESULTS, refuse_foreign_files, set_aside
-from app.output.files import replace_text, writing
-from app.output.summary import write_summary
-from app.output.tables import write_columns, write_table
-from app.output.terminal import Terminal
-from app.studies.runner import Outcome
+from app.files.directory import RESULTS, refuse_foreign_files, set_aside
+from app.files.summary import write_summary
+from app.files.tables import write_columns, write_table
+from app.files.writing import replace_text, writing
+from app.runtime.terminal import Terminal
+from app.studies.runner import TaskResult
 
 JOURNAL = "journal.jsonl"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -62,7 +62,7 @@ class StudyFiles:
         with self.writing("summary.json"):
             write_summary(self.directory, summary)
 
-    def write_run(self, folder: str, outcome: Outcome) -> None:
+    def write_run(self, folder: str, outcome: TaskResult) -> None:
         for name, table in (("series", outcome.series), ("samples", outcome.samples)):
             if len(table["time"]):
                 with self.writing(f"{folder}/{name}.csv") as path:

@@ -9,12 +9,14 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.errors import shorten
 from app.case.schema import Case
-from app.output.tables import as_csv
+from app.files.tables import as_csv
+from app.outputs.kinds import AMOUNT, BATH, INTEGRAL, L2_NORM, PROBE, Output
+from app.problem.regions import DEFAULT
 from app.studies.runner import Values
 from app.studies.study_files import as_text_cell
 
 MOST_ROWS_SHOWN, MOST_COLUMNS_SHOWN = 24, 4
-_NOTABLE = ("probe_", "bath_", "amount_", "integral", "l2_norm")
+_NOTABLE = (PROBE, BATH, AMOUNT, INTEGRAL, L2_NORM)
 
 
 class SweepTable:
@@ -50,10 +52,12 @@ class SweepTable:
 
     def notable(self) -> list[str]:
         """Columns of the series, the user's own first. Those that always end at 0 are left out."""
-        ranked = [name for name in self._case.output.quantities if name in self._final]
-        others = [name for kind in _NOTABLE for name in self._final if name.startswith(kind)]
-        if "default" not in self._case.boundary:  # then it is merely the sum of the others
-            others = [name for name in others if name != "amount_default"]
+        quantities = self._case.output.quantities
+        ranked = [name for name in quantities if name in self._final]
+        outputs = [Output.named(name, quantities) for name in self._final]
+        if DEFAULT not in self._case.boundary:  # then it is merely the sum of the others
+            outputs = [output for output in outputs if output != Output(AMOUNT, DEFAULT)]
+        others = [output.name for kind in _NOTABLE for output in outputs if output.kind == kind]
         ranked += [name for name in others if np.nan_to_num(self._final[name]).any()]
         return list(dict.fromkeys(ranked)) or others[-1:]
 

@@ -2,11 +2,9 @@
 
 import itertools
 import math
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +15,12 @@ from app.base.errors import Error, InputError
 from app.case.load import with_values
 from app.case.schema import Case
 from app.case.studies import swept_values
-from app.job.set_up import check
-from app.output.stored import read_series
-from app.studies.progress import Progress
-from app.studies.runner import Outcome, Task, Values
-from app.studies.study import Place, Study, conduct, place_for
+from app.driver.driver import check
+from app.driver.job import Job
+from app.files.stored import read_series
+from app.runtime.terminal import Progress
+from app.studies.runner import Task, TaskResult, Values
+from app.studies.study import Study, conduct
 from app.studies.study_files import problem_of
 from app.studies.sweep_table import SweepTable
 
@@ -46,27 +45,27 @@ def run_sweep(
     progress: bool = False,
 ) -> SweepResult:
     """Run every combination under [sweep]. One that fails is marked in the table, not raised."""
-    return sweep(case, place_for(comm, output, resume, progress))
+    return sweep(case, Job.of_call(comm, output, resume, progress))
 
 
-def sweep(case: Case, place: Place) -> SweepResult:
+def sweep(case: Case, job: Job) -> SweepResult:
     values = swept_values(case)
     combinations = combinations_of(values)
-    place.terminal.lines(describe_sweep(values))
+    job.terminal.lines(describe_sweep(values))
     problem = problem_of(case) | {"sweep": list(values.items())}
     first = next(_valid(case, combinations), combinations[0])
     check_combinations(case, [first])
     return conduct(
-        case, first, problem, place, lambda study: _Sweep(case, values, first, study).run()
+        case, first, problem, job, lambda study: _Sweep(case, values, first, study).run()
     )
 
 
-def check_sweep(case: Case, place: Place) -> None:
+def check_sweep(case: Case, job: Job) -> None:
     values = swept_values(case)
     combinations = combinations_of(values)
     check_combinations(case, combinations)
-    place.terminal.lines(describe_sweep(values))
-    check(with_values(case, combinations[0]), place.comm, place.terminal)
+    job.terminal.lines(describe_sweep(values))
+    check(with_values(case, combinations[0]), job)
 
 
 def combinations_of(values: dict[str, list[float]]) -> list[dict[str, float]]:
@@ -147,18 +146,21 @@ class _Sweep:
         left = [index for index in self._order() if index not in self.records]
         if self.records:
             self.study.terminal.lines([("Resumed", f"after {len(self.records):,} runs")])
-        progress, began = Progress(self.study.terminal), time.monotonic()
+        progress = Progress(self.study.terminal, "Run", count, done=len(self.records))
         tasks = [Task(self.combinations[index]) for index in left]
-        for done, (index, outcome) in enumerate(zip(left, team.perform(tasks), strict=True), 1):
-            if isinstance(outcome, Error):
-                self.failures[index] = str(outcome)
-                if len(self.failures) <= MOST_WARNINGS:
-                    self.study.warn(f"{self._name(index)} failed. {outcome}")
-            else:
-                self._keep(index, outcome)
-            wait = timedelta(seconds=round((time.monotonic() - began) * (len(left) / done - 1)))
-            text = f"{count - len(left) + done:,} of {count:,}, {wait} left"
-            progress.say("Run", text, always=done in (1, len(left)))
+        outcomes = zip(left, team.perform(tasks), strict=True)
+        with progress:
+            for index, outcome in outcomes:
+                if isinstance(outcome, Error):
+                    self._note_failure(index, outcome)
+                else:
+                    self._keep(index, outcome)
+                progress.update(done=len(self.records) + len(self.failures))
+
+    def _note_failure(self, index: int, error: Error) -> None:
+        self.failures[index] = str(error)
+        if len(self.failures) <= MOST_WARNINGS:
+            self.study.warn(f"{self._name(index)} failed. {error}")
 
     def _order(self) -> list[int]:
         """Runs that can share a discretisation follow each other."""
@@ -166,7 +168,7 @@ class _Sweep:
         keys = [[values[name] for name in names] for values in self.combinations]
         return sorted(range(len(keys)), key=keys.__getitem__)
 
-    def _keep(self, index: int, outcome: Outcome) -> None:
+    def _keep(self, index: int, outcome: TaskResult) -> None:
         if files := self.study.files:
             files.write_run(_folder(index), outcome)
         else:

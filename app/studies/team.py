@@ -14,7 +14,7 @@ from app.runtime import signals
 from app.runtime.memory import peak_megabytes
 from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
-from app.studies.runner import Outcome, Runner, Task
+from app.studies.runner import Runner, Task, TaskResult
 
 _MEASURE_MEMORY, _DISMISS = "measure memory", "dismiss"
 
@@ -49,7 +49,7 @@ class Team:
         shared: T = self.comm.bcast(result)
         return shared
 
-    def perform(self, tasks: Sequence[Task]) -> Iterator[Outcome | Error]:
+    def perform(self, tasks: Sequence[Task]) -> Iterator[TaskResult | Error]:
         """The outcomes, in the order of the tasks."""
         for first in range(0, len(tasks), self.width):
             batch = list(tasks[first : first + self.width])
@@ -71,15 +71,19 @@ class Team:
     def _obey(self, order: Any) -> Any:
         if order == _MEASURE_MEMORY:
             return peak_megabytes(self.comm)
-        place, before = self.comm.rank % self.width, self.runner.ksp_solves
+        place, before = self.comm.rank % self.width, self.runner.monitor.ksp_solves
         self._in_a_run = True
         outcome = self._attempt(order[place]) if place < len(order) else None
         self._in_a_run = False
         wanted = self.comm.rank < self.width  # of ranks that shared a run, one reports it
-        report = outcome if wanted else None, self.runner.ksp_solves - before, signals.received
+        report = (
+            outcome if wanted else None,
+            self.runner.monitor.ksp_solves - before,
+            signals.received,
+        )
         return self.comm.gather(report) if self.comm.size > 1 else [report]
 
-    def _attempt(self, task: Task) -> Outcome | Error:
+    def _attempt(self, task: Task) -> TaskResult | Error:
         """Whatever strikes a rank in a run of its own, the others must not wait for it."""
         try:
             return self.runner.attempt(task)

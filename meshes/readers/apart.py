@@ -14,8 +14,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from meshes.blocks import Contents
 from meshes.errors import MeshError
+from meshes.files.blocks import Contents
 from meshes.readers.guard import guarded
 
 # Processor time that a reader may take. The slowest needs about 0.3 s for a megabyte.

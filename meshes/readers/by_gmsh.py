@@ -14,8 +14,8 @@ from typing import Any, Literal
 import gmsh
 import numpy as np
 
-from meshes.blocks import MOST_ENTITIES_AS_GROUPS, Block, Contents, Indices, Label, Numbering
 from meshes.errors import MeshError, damaged, printable
+from meshes.files.blocks import MOST_ENTITIES_AS_GROUPS, Block, Contents, Indices, Label, Numbering
 
 _KINDS = {"line": "interval"}
 

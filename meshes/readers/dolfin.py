@@ -8,7 +8,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from meshes.blocks import (
+from meshes.errors import MeshError, damaged, printable
+from meshes.files.blocks import (
     CORNERS,
     Block,
     Contents,
@@ -19,7 +20,6 @@ from meshes.blocks import (
     set_numbers,
     unsupported,
 )
-from meshes.errors import MeshError, damaged, printable
 from meshes.readers.guard import read_bytes
 
 _SIMPLICES = ("point", "interval", "triangle", "tetrahedron")

@@ -8,7 +8,8 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from meshes.blocks import (
+from meshes.errors import MeshError, damaged, quoted
+from meshes.files.blocks import (
     Block,
     Contents,
     Fields,
@@ -18,8 +19,7 @@ from meshes.blocks import (
     rows_by_value,
     unsupported,
 )
-from meshes.errors import MeshError, damaged, quoted
-from meshes.node_order import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
+from meshes.files.node_order import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
 
 # By the first three letters of the element type, as the format prescribes.
 _KINDS = {

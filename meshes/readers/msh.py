@@ -10,8 +10,8 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from meshes.blocks import MOST_ENTITIES_AS_GROUPS, Contents, Label, rows_by_value
 from meshes.errors import MeshError
+from meshes.files.blocks import MOST_ENTITIES_AS_GROUPS, Contents, Label, rows_by_value
 from meshes.readers import apart
 from meshes.readers.others import from_meshio
 

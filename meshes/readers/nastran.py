@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from meshes.blocks import (
+from meshes.errors import MeshError, damaged, quoted
+from meshes.files.blocks import (
     CORNERS,
     DEGREES,
     MOST_GROUPS,
@@ -20,8 +21,7 @@ from meshes.blocks import (
     rows_by_value,
     unsupported,
 )
-from meshes.errors import MeshError, damaged, quoted
-from meshes.node_order import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
+from meshes.files.node_order import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
 from meshes.readers.guard import read_text
 
 # The kind of cell, and the most nodes that the card has.

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from meshes.blocks import Block, Contents, Label, gather, rows_by_value, unsupported
 from meshes.errors import MeshError, damaged
+from meshes.files.blocks import Block, Contents, Label, gather, rows_by_value, unsupported
 from meshes.readers.lines import Lines
 
 # By dimension and number of nodes: the kind, and where VTK's nodes stand in Netgen's cell.

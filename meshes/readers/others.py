@@ -6,8 +6,8 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from meshes.blocks import MOST_GROUPS, Block, Contents, Label, gather, rows_by_value
 from meshes.errors import MeshError, printable
+from meshes.files.blocks import MOST_GROUPS, Block, Contents, Label, gather, rows_by_value
 
 _KINDS = {
     "vertex": "point",

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from meshes.blocks import CORNERS, Block, Contents, Label, unsupported
 from meshes.errors import MeshError, damaged
+from meshes.files.blocks import CORNERS, Block, Contents, Label, unsupported
 from meshes.readers.lines import Lines
 
 # SU2 uses VTK's numbers.

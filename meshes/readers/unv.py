@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from meshes.blocks import Contents, Label
 from meshes.errors import damaged
+from meshes.files.blocks import Contents, Label
 from meshes.readers import by_gmsh
 from meshes.readers.guard import read_text
 

@@ -10,9 +10,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.blocks import CORNERS, Block, Contents, Points, in_space, unsupported
 from meshes.errors import MeshError, damaged, printable
-from meshes.joining import join
+from meshes.files.blocks import CORNERS, Block, Contents, Points, in_space, unsupported
+from meshes.files.elements import join
 from meshes.readers.guard import companion
 
 # The name of a topology is one of these, and then _N if it has N nodes and more than its corners.

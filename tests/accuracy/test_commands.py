@@ -7,8 +7,8 @@ import pytest
 
 import app
 from app.case.dump import as_toml
-from app.output.stored import Frames
-from app.output.xdmf import XdmfWriter
+from app.files.stored import Frames
+from app.files.xdmf import XdmfWriter
 from app.runtime import signals
 from benchmarks.known.problems import PROBLEMS
 from benchmarks.tolerances import case_for
@@ -40,7 +40,7 @@ def stopped_halfway(case, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(XdmfWriter, "write", write_and_signal)
-        patch.setattr("app.runtime.interrupts.LONGEST_STRIDE", 1)
+        patch.setattr("app.runtime.monitor.LONGEST_STRIDE", 1)
         with pytest.raises(signals.StoppedError):
             app.simulate(case, output="results")
     monkeypatch.setattr(signals, "received", 0)

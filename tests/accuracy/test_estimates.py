@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import app
-from app.output.outcome import with_error
+from app.driver.outcome import with_error
 from benchmarks.known.problems import PROBLEMS
 from benchmarks.tolerances import case_for, errors_of
 

@@ -10,7 +10,7 @@ import pytest
 from mpi4py import MPI
 
 import app
-from app.output.directory import claimed
+from app.files.directory import claimed
 from tests.support import (
     ENVIRONMENT,
     ROOT,

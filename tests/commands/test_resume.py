@@ -11,7 +11,7 @@ from dolfinx import mesh
 from mpi4py import MPI
 
 import app
-from app.output.results import Results
+from app.files.results import Results
 from app.runtime import signals
 from tests.support import (
     ENVIRONMENT,
@@ -49,7 +49,7 @@ def stop_at(step, problem, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Results, "record", record_and_signal)
-        patch.setattr("app.runtime.interrupts.LONGEST_STRIDE", 1)
+        patch.setattr("app.runtime.monitor.LONGEST_STRIDE", 1)
         with pytest.raises(signals.StoppedError):
             app.simulate(problem, output="results")
     signals.received = 0

@@ -11,7 +11,7 @@ import pytest
 from mpi4py import MPI
 
 from meshes import reference
-from meshes.files import read_mesh
+from meshes.files.load import read_mesh
 
 # Two quadrilaterals, and the four triangles that halve them.
 POINTS = np.array([[0.0, 0, 0], [1, 0, 0], [3, 0, 0], [0, 1, 0], [1, 1, 0], [3, 1, 0]])

@@ -7,7 +7,7 @@ import pytest
 from mpi4py import MPI
 
 from meshes.errors import MeshError
-from meshes.files import read_mesh
+from meshes.files.load import read_mesh
 from tests.meshes.strips import by_gmsh, measure, rows, write
 
 CUBE = [[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]

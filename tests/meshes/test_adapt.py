@@ -14,7 +14,7 @@ from meshes import reference
 from meshes.adapt import bisect, cut_along, into_simplices
 from meshes.adopt import adopt
 from meshes.domain import INSIDE, Names
-from meshes.files import read_mesh
+from meshes.files.load import read_mesh
 from meshes.shapes import create_shape
 from meshes.whole import WholeMesh, deal, gather
 from tests.support import ROOT, command

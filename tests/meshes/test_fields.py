@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from app import InputError
 from app.base.instant import START
-from app.case.fields import read_field
+from app.case.functions import read_field
 from app.formulas.evaluate import at_points
 from tests.meshes import samples
 from tests.meshes.strips import POINTS, TRIANGLES, by_gmsh, gmsh_strip

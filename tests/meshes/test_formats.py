@@ -12,9 +12,10 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from meshes import node_order, reference
-from meshes.blocks import DEGREES
+from meshes import reference
 from meshes.errors import MeshError
+from meshes.files import node_order
+from meshes.files.blocks import DEGREES
 from tests.meshes import samples
 from tests.meshes.samples import FORMATS, TAGS
 from tests.meshes.strips import (

@@ -8,7 +8,7 @@ import pytest
 from mpi4py import MPI
 
 from app import InputError
-from app.model.probes import locate_probes
+from app.problem.probes import locate_probes
 from meshes.shapes import create_shape
 
 

@@ -5,15 +5,16 @@ import pytest
 import sympy
 from mpi4py import MPI
 
+from app.accel import box_integrals
+from app.accel.box_integrals import ProductLoad
 from app.base.instant import START, Instant
+from app.fem import assembly
+from app.fem.assembly import gram, loads_and_gram
+from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import SPACE, T, X, Y, absolute, exp, step
-from app.model import assembly, box_integrals
-from app.model.box_products import ProductLoad
-from app.model.coefficients import ONE, Place
-from app.model.gram import gram, loads_and_gram
-from app.model.unknowns import Unknowns
-from forms.weak import ADVECTION, DIFFUSION, MASS, SOURCE
+from app.problem.coefficients import ONE, Subdomain
+from forms.operators import ADVECTION, DIFFUSION, MASS, SOURCE
 from meshes.shapes import create_shape
 from tests.support import command
 
@@ -35,7 +36,7 @@ def assemblers(divisions, degree, patch):
 
 
 def everywhere(*components):
-    return {Place(0): tuple(map(sympy.sympify, components))}
+    return {Subdomain(0): tuple(map(sympy.sympify, components))}
 
 
 def assert_agree(found, expected):

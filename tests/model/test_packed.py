@@ -6,15 +6,14 @@ import sympy
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from app.accel.packed import Packed, PackedSum
+from app.accel.segments import compiled_loops
+from app.fem import unknowns as numbering
+from app.fem.assembly import Assembler
 from app.formulas.symbols import X, Y
-from app.model import unknowns as numbering
-from app.model.assembly import Assembler
-from app.model.coefficients import Place
-from app.model.packed import Packed
-from app.model.segments import compiled_loops
-from app.solvers.blend import Blend, Sweep
-from app.solvers.packed_blend import PackedBlend
-from forms.weak import ADVECTION, DIFFUSION, MASS
+from app.problem.coefficients import Subdomain
+from app.solvers.matrix_sum import MatrixSum, Sweep
+from forms.operators import ADVECTION, DIFFUSION, MASS
 from meshes.shapes import create_shape
 from tests.support import command
 
@@ -32,7 +31,7 @@ def assembler_of(divisions, degree, patch, pack_above=0):
 def matrices_of(assembler):
     flow = (Y * (1 - Y), 1, 0)[: assembler.mesh.geometry.dim]
     return [
-        assembler.matrix(form, {Place(0): tuple(map(sympy.sympify, parts))})
+        assembler.matrix(form, {Subdomain(0): tuple(map(sympy.sympify, parts))})
         for form, parts in [(MASS, [1]), (ADVECTION, flow), (DIFFUSION, [1 + X * Y])]
     ]
 
@@ -58,8 +57,8 @@ def compare_products(mat, stride=1):
 
 
 def compare_blends(assembler, matrices):
-    unknowns, plain = assembler.unknowns, Blend(assembler.zero_matrix())
-    packed = PackedBlend(assembler.loops, (unknowns.size, unknowns.count), unknowns.comm)
+    unknowns, plain = assembler.unknowns, MatrixSum(assembler.zero_matrix())
+    packed = PackedSum(assembler.loops, (unknowns.size, unknowns.count), unknowns.comm)
     fixed = np.flatnonzero(unknowns.points[0] + unknowns.points[1] < 0.4)
     given, expected = plain.mat.createVecs()
     random(given).array[fixed] = 0

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from app.accel import tabulated
 from app.base.instant import START
-from app.model import nonlinear, tabulated
+from app.fem import nonlinear
 from app.run.run import start_run
 from tests.support import box, case, command
 

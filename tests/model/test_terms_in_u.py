@@ -45,7 +45,7 @@ def test_rows_that_wait_for_each_other_are_those_made_step_by_step(monkeypatch):
         return solve(equation=equation, mesh=box(1, 8), boundary=boundary, time={"steps": 70})
 
     together = run().series
-    monkeypatch.setattr("app.run.series.WAITING_ON_THE_MESH", 0)
+    monkeypatch.setattr("app.outputs.series.WAITING_ON_THE_MESH", 0)
     assert_same_series(together, run().series)
 
 

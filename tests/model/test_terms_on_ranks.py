@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import app
-from app.output.results import Results
+from app.files.results import Results
 from app.runtime import signals
 from tests.model.mixes import MIXES, TIME
 from tests.support import ROOT, assert_same_series, case, command, series, summary, vtk_frames
@@ -21,7 +21,7 @@ def stop_half_way(problem, directory, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Results, "record", record_and_signal)
         patch.setattr(signals, "received", 0)
-        patch.setattr("app.runtime.interrupts.LONGEST_STRIDE", 1)
+        patch.setattr("app.runtime.monitor.LONGEST_STRIDE", 1)
         with pytest.raises(signals.StoppedError):
             app.simulate(problem, output=directory)
 

@@ -12,14 +12,14 @@ from PIL import Image
 
 import app
 from app.base.errors import InputError
-from app.output.pictures import given, scenes
-from app.output.pictures.charts import Chart, Marks
-from app.output.pictures.labels import Labels
-from app.output.pictures.maps import FlatMap, round_ticks
-from app.output.pictures.outlines import outline
-from app.output.pictures.profiles import Profile
-from app.output.pictures.rendering import Rendering
-from app.output.stored import Frames
+from app.files.stored import Frames
+from app.pictures import given, scenes
+from app.pictures.charts import Chart, Marks
+from app.pictures.labels import Labels
+from app.pictures.maps import FlatMap, round_ticks
+from app.pictures.outlines import outline
+from app.pictures.profiles import Profile
+from app.pictures.rendering import Rendering
 from tests.support import ROOT, box, case, command
 
 TIME = np.concatenate([[0], np.geomspace(1e-5, 100, 200)])

@@ -1,6 +1,6 @@
 import numpy as np
 
-from app.output.tables import append_rows, write_table
+from app.files.tables import append_rows, write_table
 
 
 def test_numbers_are_written_as_python_spells_them(tmp_path):

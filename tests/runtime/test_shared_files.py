@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import app
-from app.output import directory, files, terminal
-from app.output.checkpoint import container
+from app.files import directory, writing
+from app.files.checkpoint import container
+from app.runtime import terminal
 from tests.support import case
 
 
@@ -19,8 +20,8 @@ def test_a_write_locks_just_its_own_bytes(monkeypatch):
     Path("file").write_bytes(bytes(40))
     locks = []
     monkeypatch.setattr(fcntl, "lockf", lambda _, kind, size, start: locks.append((start, size)))
-    files.write_at(Path("file"), 8, np.array([[1.0], [2.0]]))
-    files.write_at(Path("file"), 24, np.empty((0, 3)), sync=True)
+    writing.write_at(Path("file"), 8, np.array([[1.0], [2.0]]))
+    writing.write_at(Path("file"), 24, np.empty((0, 3)), sync=True)
     assert locks == [(8, 16)]
     assert np.fromfile("file").tolist() == [0, 1, 2, 0, 0]
 
@@ -34,7 +35,7 @@ def test_without_a_lock_the_write_is_synchronous(reason, monkeypatch):
     modes, real_open = [], os.open
     monkeypatch.setattr(fcntl, "lockf", refuse)
     monkeypatch.setattr(os, "open", lambda path, mode: modes.append(mode) or real_open(path, mode))
-    files.write_at(Path("file"), 1, b"ab")
+    writing.write_at(Path("file"), 1, b"ab")
     assert modes == [os.O_WRONLY | os.O_DSYNC]
     assert Path("file").read_bytes() == b".ab."
 
@@ -42,7 +43,7 @@ def test_without_a_lock_the_write_is_synchronous(reason, monkeypatch):
 @pytest.mark.parametrize("place", [3, container.FIRST_LINE + 7, -5])
 def test_a_checkpoint_that_is_damaged_on_its_way_does_not_replace_the_last(place, monkeypatch):
     def damaging(path, offset, data, sync=False):
-        files.write_at(path, offset, data, sync)
+        writing.write_at(path, offset, data, sync)
         if sync:
             content = bytearray(path.read_bytes())
             content[place] ^= 1

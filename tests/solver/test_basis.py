@@ -7,9 +7,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.base.instant import Instant
-from app.model.low_rank import CHOSEN, low_rank
-from app.model.matrix import Matrix, Traits
 from app.solvers.basis import Basis
+from app.system.low_rank import CHOSEN, low_rank
+from app.system.matrix import Matrix, Traits
 
 SIZE = 40
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import app
 from app.case.load import with_values
-from app.model import integrals
+from app.fem import integrals
 from app.run.discretisation import Discretisation
 from app.run.run import Run
 from tests.support import assert_same_series, box, case, solve

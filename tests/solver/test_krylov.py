@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from app.accel.multigrid import Cycle, Hierarchy, planes_of
 from app.base.instant import START
-from app.model import assembly
-from app.model.matrix import times
+from app.fem import assembly
 from app.run.run import start_run
 from app.runtime.parallel import dot, greatest
 from app.solvers import recipes
-from app.solvers.krylov import stiffness
-from app.solvers.multigrid import Cycle, Hierarchy, planes_of
-from app.solvers.rates import IN_PROPORTION, Extremes
+from app.solvers.krylov import IN_PROPORTION, Extremes, stiffness
+from app.system.matrix import times
 from tests.support import box, case, command
 
 PROBLEMS = {
@@ -28,7 +27,7 @@ INERTIA = [1e7, 1e7, 1.00001e7, 1e12, 1e5, 9e4, 3e3, 3e3, 1, 1.01, 1e2, 1e9, 1e4
 
 
 def space_of(comm, **sections):
-    return start_run(case(time={"steps": 2}, **sections), comm).space
+    return start_run(case(time={"steps": 2}, **sections), comm).solver
 
 
 def combination_of(model, inertia, rest=1):

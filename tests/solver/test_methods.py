@@ -5,9 +5,9 @@ import pytest
 from mpi4py import MPI
 
 import app
-from app.model.folding import Folding
 from app.run.run import start_run
 from app.solvers import workspace
+from app.system.count_sketch import CountSketch
 from tests.support import box, case, solve
 
 NONLINEAR = {"kirchhoff": "1 + s", "memory": 1}
@@ -35,7 +35,7 @@ def greatest_differences(sections, first, second):
     matrices = [matrix for ((_, matrix),) in (measures.l2, measures.gradient)]
     norms = []
     for steps in zip(*(run.steps() for run in runs), strict=True):
-        u, v = (run.space.on_mesh(s.u, s.coordinates) for run, s in zip(runs, steps, strict=True))
+        u, v = (run.solver.on_mesh(s.u, s.coordinates) for run, s in zip(runs, steps, strict=True))
         norms.append([abs(w @ (matrix @ w)) ** 0.5 for w in (u - v, v) for matrix in matrices])
     greatest = np.max(norms, axis=0)
     return greatest[:2] / greatest[2:], runs[0]
@@ -45,7 +45,7 @@ def greatest_differences(sections, first, second):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_both_methods_match_the_oracle(name, method):
     differences, run = greatest_differences(PROBLEMS[name], {"method": method}, ORACLE)
-    assert run.space.method.name == method
+    assert run.solver.method.name == method
     assert differences.max() < 1e-7
 
 
@@ -53,7 +53,7 @@ def test_handing_over_in_mid_run_does_not_change_the_answer(monkeypatch):
     monkeypatch.setattr(workspace, "most_vectors", lambda *_: 12)
     for name in ("paper", "moving boundary"):
         differences, run = greatest_differences(PROBLEMS[name], {}, ORACLE)
-        assert run.space.method.name == "full"
+        assert run.solver.method.name == "full"
         assert differences.max() < 1e-7
 
 
@@ -98,7 +98,7 @@ def test_trial_passes_share_one_space():
 @pytest.mark.parametrize("size", [2_000, 100_000, 1_000_000])
 def test_folding_keeps_the_norm_of_smooth_rough_and_concentrated_vectors(size):
     random = np.random.default_rng(5)
-    fold, colliding = Folding(MPI.COMM_SELF, np.ones(size)), np.zeros((2, size))
+    fold, colliding = CountSketch(MPI.COMM_SELF, np.ones(size)), np.zeros((2, size))
     colliding[:, 7], colliding[:, 7 + fold.lengths[0]] = 1, [1, -1]
     assert fold.lengths[0] * fold.lengths[1] > size  # so no two entries meet twice
     for vector in (np.ones(size), np.sin(np.arange(size)), random.normal(size=size)):

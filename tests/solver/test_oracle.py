@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import app
-from app.model.low_rank import EVEN_TIMES
+from app.system.low_rank import EVEN_TIMES
 from tests.oracle import Square, march
 from tests.support import box, case
 

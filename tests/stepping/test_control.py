@@ -7,12 +7,12 @@ import pytest
 from scipy.special import hyp1f1
 
 from app.base.instant import START, Instant
+from app.control.richardson import Controller
+from app.control.timeline import Features
 from app.formulas import events
 from app.formulas.calculus import caputo
 from app.formulas.evaluate import at_instant, at_times, number
 from app.formulas.parser import parse
-from app.planning.control import Controller
-from app.planning.timeline import Features
 from tests.one_mode import SQUARE, OneMode, method, relative_error
 from tests.stepping.test_weights import grid_of
 
@@ -104,8 +104,8 @@ def test_the_tolerance_is_met_and_the_estimate_is_honest(name, tolerance):
     assert plan.failure is None
     assert error < tolerance
     assert error / 3 < plan.estimate < 3 * error
-    for stretch in plan.grid.stretches:
-        steps = np.diff(stretch.offsets)
+    for segment in plan.grid.segments:
+        steps = np.diff(segment.offsets)
         assert (steps[1:] / steps[:-1]).min() > 4 / 7
 
 

@@ -37,7 +37,7 @@ def test_even_steps_foretell_quintics():
     assert guess.nonlinear_load == pytest.approx([quintic(1 - times[-2] - THETA / 4)], rel=1e-10)
 
 
-def test_a_pulse_of_one_step_in_a_nonlinear_term_is_not_foretold_away():
+def test_a_pulse_of_one_step_in_a_nonlinear_term_is_not_predicted_away():
     def rate(t):
         return 1 + 20 * np.exp(-(((t - 0.701) / 2e-4) ** 2))
 

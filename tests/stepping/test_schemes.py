@@ -6,7 +6,7 @@ import pytest
 
 from app.base.errors import SolveError
 from app.formulas.parser import parse
-from app.model.kernels import kernels_of
+from app.problem.kernels import kernels_of
 from app.stepping.kernels import Exponentials, General, Power
 from app.stepping.schemes import Linearized
 from tests.one_mode import (

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.planning.fixed import fixed_grid
+from app.control.fixed import fixed_grid
 from app.stepping import grids
 from app.stepping.caputo import L1, Alikhanov
-from app.stepping.grids import Grid, Intervals, Stretch
+from app.stepping.grids import Grid, Intervals, TimeSegment
 from app.stepping.kernels import Power
 
 KINDS = ["uniform", "graded", "two-part", "resolved"]
@@ -58,7 +58,7 @@ def test_weights_match_mpmath(alpha, kind):
     rows = weights(grid, Alikhanov(compress=False), alpha)
     with mpmath.workdps(400):
         for n in (1, 2, 3, 33, 64):
-            expected = closed_forms(grid.stretches[0].offsets[: n + 1], alpha)
+            expected = closed_forms(grid.segments[0].offsets[: n + 1], alpha)
             np.testing.assert_allclose(rows[n - 1], expected, rtol=1e-12)
 
 
@@ -91,7 +91,7 @@ admissible = st.lists(st.floats(4 / 7, 5), min_size=2, max_size=40).map(
 @given(times=admissible, alpha=st.floats(0.05, 0.999), l1=st.booleans())
 def test_weights_are_positive_and_rise_and_are_exact_on_polynomials(times, alpha, l1):
     rule = (L1 if l1 else Alikhanov)(compress=False)
-    row = weights(Grid((Stretch(0, times[-1], times),)), rule, alpha)[-1]
+    row = weights(Grid((TimeSegment(0, times[-1], times),)), rule, alpha)[-1]
     assert row[0] > 0
     assert (np.diff(row) >= -1e-13 * row[1:]).all()
     now = times[-2] + (1 - rule.sigma(alpha)) * (times[-1] - times[-2])
@@ -114,7 +114,7 @@ def test_alpha_one_is_crank_nicolson():
 )
 def test_bad_grids_are_repaired_with_the_reason(kind, alpha, reason):
     warnings = []
-    steps = np.diff(grid_of(kind, 64, alpha, warnings.append).stretches[0].offsets)
+    steps = np.diff(grid_of(kind, 64, alpha, warnings.append).segments[0].offsets)
     assert reason in warnings[0]
     assert len(steps) == 64
     assert steps.min() >= 0.99 * grids.SMALLEST

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from app.base.errors import shorten
 from app.case.tables.cells import Kind, Row, RowError, is_datum, kind_of, kinds_in
-from app.case.tables.dates import Cells
 from app.case.tables.layout import ROWS_ADVICE, Layout, is_prose
+from app.case.tables.times import Cells
 
 
 def timed_rows(

@@ -9,8 +9,7 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import shorten
-from app.case.tables.cells import Kind, Row, RowError, kind_of
-from app.case.tables.numbers import number_in, plain_numbers
+from app.case.tables.cells import Kind, Row, RowError, kind_of, number_in, plain_numbers
 
 # Runs of nines, Campbell's and others' codes, and the ends of 16-bit ranges.
 _SENTINEL = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+)?|-?[67]999|-8888|-7777|-999\.25|-?3276[78]|65535")

@@ -10,13 +10,12 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
-from app.case.tables import body, columns, dates, delimited, gaps, workbook
-from app.case.tables.cells import Kind, Row, RowError, kind_of
+from app.case.tables import body, columns, delimited, gaps, workbook
+from app.case.tables.cells import Kind, Row, RowError, decimal_sign, kind_of
 from app.case.tables.headers import timeliness
 from app.case.tables.layout import Layout, find_layout
-from app.case.tables.numbers import decimal_sign
 from app.case.tables.source import Source, source_from
-from app.case.tables.times import TimeColumn
+from app.case.tables.times import TimeColumn, marked
 from app.case.text import decode, read_bytes
 
 MAX_MEGABYTES = 50
@@ -77,7 +76,7 @@ def _table(source: Source, content: bytes) -> Table:
     notify = notices.append
     place, rows = _rows(source, content, notify)
     if source.format not in (None, "number"):
-        rows = [dates.marked(row, str(source.format)) for row in rows]
+        rows = [marked(row, str(source.format)) for row in rows]
     layout = find_layout(rows, source.rows, notify)
     time, value, sd = _columns(layout, source, notify)
     timed = body.timed_rows(layout, time, value, notify)

@@ -2,18 +2,35 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Callable
+from functools import lru_cache
+from typing import cast
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
-from app.case.tables import dates, headers
-from app.case.tables.cells import Kind, RowError, kind_of, kinds_in
-from app.case.tables.dates import Cells
-from app.case.tables.numbers import number_in, plain_numbers
+from app.case.tables import headers
+from app.case.tables.cells import (
+    STAMP,
+    Kind,
+    PatternedDate,
+    Row,
+    RowError,
+    kind_of,
+    kinds_in,
+    number_in,
+    plain_numbers,
+)
 from app.case.tables.source import DAY, SECONDS_IN, Source
 
+type Cells = list[tuple[Row, str]]
+
+_DAY_AND_MONTH = re.compile(r"([0-9]{1,2})[-/.]\s?([0-9]{1,2})[-/.]\s?([0-9]{2}|[0-9]{4})")
+_MONTH_AND_YEAR = re.compile(r"([0-9]{1,2})[-/.]([0-9]{4})")
+_HOURS_AHEAD = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2}  # others are used twice over
+_FORMAT_ADVICE = 'Give its pattern, as in format = "%d %b %y".'
 _YEAR, _MONTH, _DAY = "(?:19|20)[0-9]{2}", "(?:0[1-9]|1[0-2])", "(?:0[1-9]|[12][0-9]|3[01])"
 _MONTH_DOT_YEAR = rf"(?:0?[1-9]|1[0-2])\.{_YEAR}"
 # Numbers that can hardly be anything but dates, and those that need a header to say so.
@@ -32,6 +49,130 @@ _SERIALS = [
     (1e8, 4e9, datetime.datetime(1970, 1, 1), 1.0),  # Unix
     (1e11, 4e12, datetime.datetime(1970, 1, 1), 1e-3),
 ]
+
+
+def moments(
+    cells: Cells, day_first: bool | None, notify: Callable[[str], None]
+) -> list[datetime.datetime]:
+    """A day past the 12th settles the order. Without one, it must not matter, or be given."""
+    doubtful = next((text for _, text in cells if _DAY_AND_MONTH.match(text)), None)
+    orders = [True, False] if day_first is None and doubtful else [bool(day_first)]
+    readings, faults = [], []
+    for order in orders:
+        read: list[datetime.datetime] = []
+        for row, text in cells:
+            try:
+                read.append(moment(text, order))
+            except (ValueError, OverflowError) as error:
+                faults.append((row, f'"{shorten(text)}" is no date: {shorten(error, 120)}'))
+                break
+        else:
+            readings.append(read)
+    if not readings:
+        raise RowError(*max(faults, key=lambda fault: fault[0].line))
+    if len(readings) == 2 and _durations(readings[0]) != _durations(readings[1]):
+        raise InputError(
+            f'in dates such as "{shorten(doubtful)}", the day and the month could be swapped. '
+            "Give day_first = true or day_first = false."
+        )
+    if (fields := _DAY_AND_MONTH.fullmatch(cells[0][1].split()[0])) and len(fields[3]) == 2:
+        notify(f'"{fields[0]}" is read with its year last. If that is wrong, give `format`.')
+    return readings[0]
+
+
+def _durations(read: list[datetime.datetime]) -> list[datetime.timedelta]:
+    return [each.replace(tzinfo=None) - read[0].replace(tzinfo=None) for each in read]
+
+
+def moment(text: str, day_first: bool) -> datetime.datetime:
+    """The two halves are read apart, so that a logger's many rows repeat what is known."""
+    try:
+        return datetime.datetime.fromisoformat(text)
+    except ValueError:
+        stamp = STAMP.fullmatch(text)
+    if not stamp:
+        raise ValueError(f"its form is unknown. {_FORMAT_ADVICE}")
+    clock = stamp["clock"] or "0:00"
+    if re.fullmatch("24:00(:00)?", clock):  # how loggers write the end of a day
+        return moment(stamp["date"], day_first) + datetime.timedelta(days=1)
+    return datetime.datetime.combine(_date(stamp["date"], day_first), time_of_day(clock))
+
+
+@lru_cache(maxsize=4096)
+def _date(text: str, day_first: bool) -> datetime.date:
+    if fields := _MONTH_AND_YEAR.fullmatch(text):
+        return datetime.date(int(fields[2]), int(fields[1]), 1)
+    fields = _DAY_AND_MONTH.fullmatch(text)
+    day_first = day_first if fields else not text[:4].isdigit()
+    one, other = (_parse(text, year, day_first).date() for year in (2000, 2004))
+    if one != other:
+        raise ValueError(f"its year is missing or in doubt. {_FORMAT_ADVICE}")
+    if fields and one.day != int(fields[1 if day_first else 2]):  # dateutil swaps them to succeed
+        raise ValueError(f"not with the {'day' if day_first else 'month'} first, as in the others.")
+    if not fields and re.fullmatch(r"[0-9]{4}\D+[0-9]+\D+[0-9]+", text):
+        return datetime.date(*map(int, re.findall("[0-9]+", text)))
+    return one
+
+
+@lru_cache(maxsize=4096)
+def time_of_day(text: str) -> datetime.time:
+    return _parse(text.upper(), 2000, day_first=False).timetz()
+
+
+def _parse(text: str, default_year: int, day_first: bool) -> datetime.datetime:
+    from dateutil import parser
+
+    def zone(name: str | None, offset: int | None) -> int | None:
+        if abs(offset or 0) >= DAY:
+            raise ValueError("its zone is over a day away.")
+        if offset is None and name and name not in _HOURS_AHEAD:
+            raise ValueError(f"write the zone {name} as an offset, such as +01:00, or remove it.")
+        return 3600 * _HOURS_AHEAD[name] if offset is None and name else offset
+
+    text = re.sub(r"(?:UTC|GMT)\s?(?=[-+])", "", text)  # dateutil would turn the offset's sign
+    default = datetime.datetime(default_year, 1, 1)
+    with warnings.catch_warnings(action="ignore"):
+        read = parser.parse(text, default=default, dayfirst=day_first, tzinfos=zone)
+    return cast(datetime.datetime, read)
+
+
+def by_pattern(cells: Cells, pattern: str) -> list[datetime.datetime]:
+    read = []
+    for row, text in cells:
+        if (fitted := _fitted(text, pattern)) is None:
+            raise RowError(row, f'"{shorten(text)}" does not fit the pattern "{shorten(pattern)}".')
+        read.append(fitted)
+    return read
+
+
+def marked(row: Row, pattern: str) -> Row:
+    """The row with its dates recognised, where they have a form that only the user knows."""
+    cells = [
+        PatternedDate(cell) if kind_of(cell) is Kind.WORD and _fitted(cell, pattern) else cell
+        for cell in row.cells
+    ]
+    return row._replace(cells=cells)
+
+
+def _fitted(text: str, pattern: str) -> datetime.datetime | None:
+    try:
+        return datetime.datetime.strptime(text, pattern)
+    except (ValueError, re.error):
+        return None
+
+
+def clock_seconds(text: str, minutes_first: bool = False) -> float:
+    """h:mm or h:mm:ss, with any number of hours. 1:30.5 is minutes and seconds."""
+    if re.search("[ap]", text, re.IGNORECASE):
+        clock = time_of_day(text)
+        return 3600 * clock.hour + 60 * clock.minute + clock.second + 1e-6 * clock.microsecond
+    parts = [float(part.replace(",", ".")) for part in text.split(":")]
+    if not 2 <= len(parts) <= 3 or max(parts[1:]) >= 60:
+        raise ValueError("minutes and seconds must be below 60.")
+    if len(parts) == 2:
+        parts = [0, *parts] if minutes_first or re.search("[.,]", text) else [*parts, 0]
+    hours, minutes, seconds = parts
+    return 3600 * hours + 60 * minutes + seconds
 
 
 class TimeColumn:
@@ -54,7 +195,7 @@ class TimeColumn:
             row = next(row for row, text in cells if kind_of(text) is not kind)
             raise RowError(row, f'the time is not written like "{shorten(texts[0])}".')
         if kind is Kind.DATE:
-            return self._from_origin(dates.moments(cells, source.day_first, self._notify))
+            return self._from_origin(moments(cells, source.day_first, self._notify))
         if kind is Kind.CLOCK:
             return self._of_clock(self._clock_seconds())
         if source.format is None and (digits := headers.pattern_in(self._header)):
@@ -74,7 +215,7 @@ class TimeColumn:
         return None
 
     def _by_pattern(self, cells: Cells, pattern: str) -> Array:
-        read = dates.by_pattern(cells, pattern)
+        read = by_pattern(cells, pattern)
         if re.search("%[YymdjbBUWVcx]", pattern):
             return self._from_origin(read)
         midnight = read[0].replace(hour=0, minute=0, second=0, microsecond=0)
@@ -106,7 +247,7 @@ class TimeColumn:
         seconds = []
         for row, text in self._cells:
             try:
-                seconds.append(dates.clock_seconds(text, minutes_first))
+                seconds.append(clock_seconds(text, minutes_first))
             except (ValueError, OverflowError):
                 raise RowError(row, f'"{shorten(text)}" is no clock time.') from None
         return np.array(seconds)
@@ -125,7 +266,7 @@ class TimeColumn:
         if origin is None:
             return self._in_unit(seconds - seconds.min(), self._cells[seconds.argmin()][1])
         try:
-            start = 0.0 if origin == 0 else dates.clock_seconds(str(origin))
+            start = 0.0 if origin == 0 else clock_seconds(str(origin))
         except (ValueError, OverflowError):
             raise InputError('the times are clock times, so give origin as in "09:30".') from None
         return self._in_unit(seconds - start, str(origin or "0:00"))

@@ -2,8 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +12,16 @@ from app.base.errors import InputError, shorten
 from app.case.load import make_case
 from app.case.parameters import leaves
 from app.case.schema import Case
-from app.output.directory import claimed, set_aside
-from app.output.files import replace_text, writing
-from app.output.terminal import Terminal
+from app.driver.job import Job
+from app.files.directory import set_aside
+from app.files.writing import replace_text, writing
 from app.runtime.environment import one_thread
 from app.runtime.parallel import together
+from app.runtime.terminal import Terminal
 from app.studies.convergence import tables
-from app.studies.convergence.latex import as_latex
-from app.studies.convergence.orders import NORMS, RefinementStudy, title_of
+from app.studies.convergence.orders import NORMS, RefinementStudy, explain, title_of
 from app.studies.convergence.refinements import FIRST_STEPS, REFERENCE_PARTS, Refinements
-from app.studies.convergence.spoiled import explain
-from app.studies.study import Place, place_for
+from app.studies.convergence.tables import as_latex
 
 FILES = ("convergence.csv", "convergence_values.csv", "convergence.tex", "convergence.png")
 REFINEMENTS = ("space", "time", "both")
@@ -68,9 +66,11 @@ def run_convergence(
     progress: bool = False,
 ) -> ConvergenceResult:
     """Refine the case, which is the coarsest level. With `output`, write the files there."""
-    request = Request(refine, levels, _listed(alpha), _listed(grading), tuple(_listed(norms)))
+    request = ConvergenceRequest(
+        refine, levels, _listed(alpha), _listed(grading), tuple(_listed(norms))
+    )
     with one_thread():
-        return converge(case, request, place_for(comm, output, resume=False, progress=progress))
+        return converge(case, request, Job.of_call(comm, output, resume=False, progress=progress))
 
 
 def _listed(values: Values) -> list[Any]:
@@ -78,7 +78,7 @@ def _listed(values: Values) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Request:
+class ConvergenceRequest:
     refine: str
     levels: int
     alphas: list[float | str]
@@ -96,8 +96,8 @@ class Request:
             raise InputError(f"there are at most {MOST_STUDIES} pairs of α and a grading.")
 
 
-def converge(case: Case, request: Request, place: Place) -> ConvergenceResult:
-    comm, directory, terminal = place.comm, place.directory, place.terminal
+def converge(case: Case, request: ConvergenceRequest, job: Job) -> ConvergenceResult:
+    comm, directory, terminal = job.comm, job.directory, job.terminal
     warnings: dict[str, None] = {}
 
     def warn(text: str) -> None:
@@ -113,14 +113,9 @@ def converge(case: Case, request: Request, place: Place) -> ConvergenceResult:
     terminal.lines([("Refining", f"{refine}, {request.levels} levels")])
     terminal.lines([("Errors", f"against {against}")])
     refinements = Refinements(
-        refine,
-        int(request.levels),
-        norms,
-        comm,
-        warn,
-        lambda text: terminal.lines([("Running", text)]),
+        refine, int(request.levels), norms, replace(job, directory=None), warn
     )
-    with claimed(comm, directory) if directory else nullcontext():
+    with job.claimed():
         studies, notes = [], []
         for each in cases:
             alpha = each.equation.greatest_order
@@ -137,7 +132,7 @@ def converge(case: Case, request: Request, place: Place) -> ConvergenceResult:
     return result
 
 
-def _cases(case: Case, request: Request) -> list[Case]:
+def _cases(case: Case, request: ConvergenceRequest) -> list[Case]:
     """All are made, and so checked, before any is run."""
     if request.alphas and len(list(leaves(case.equation.alpha))) > 1:
         raise InputError(

@@ -18,7 +18,8 @@ from app.formulas.symbols import Expr
 from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.runtime.parallel import greatest, together
-from forms.weak import DIFFUSION, MASS, Components, Form, Ufl
+from forms.operators import DIFFUSION, MASS, Components, Form
+from forms.weak import Ufl
 from meshes import reference
 from meshes.shapes import ROUND
 
@@ -88,8 +89,8 @@ class Difference:
         source = coarse.discretisation.nodes.space
         self.links = fem.create_interpolation_data(space, source, self.cells, padding=padding)
 
-        def square(form: Form, c: Components) -> Ufl:
-            return form.integrand(c, self.error, self.error, assembler.mesh)
+        def square(form: Form, c: Components, dx: Ufl) -> Ufl:
+            return form(c, self.error, self.error, dx)
 
         self.squares = {
             name: assembler.integral(

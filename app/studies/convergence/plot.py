@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from app.output.pictures.figures import new_figure, save
+from app.pictures.figures import new_figure, save
 from app.studies.convergence.orders import RefinementStudy
 
 _NORMS = {"l2": r"$\|u - u_h\|$", "h1": r"$\|\nabla(u - u_h)\|$", "max": r"$\|u - u_h\|_\infty$"}

@@ -3,26 +3,28 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 from app.base.arrays import Array
 from app.base.errors import SolveError
 from app.base.instant import START
 from app.case.load import make_case
 from app.case.schema import Case
-from app.planning.control import Plan
-from app.planning.fixed import Warn
-from app.run.columns import ERRORS, FIRST
+from app.control.fixed import Warn
+from app.control.richardson import Plan
+from app.driver.driver import Driver
+from app.driver.job import Job
+from app.outputs.kinds import ERRORS, IN_EVERY_SERIES, INTEGRAL, PROBE, QUANTITY, Output
 from app.run.discretisation import Discretisation
 from app.run.run import Run
+from app.runtime.terminal import Progress
 from app.stepping.caputo import Alikhanov
 from app.stepping.schemes import Implicit
 from app.stepping.stepper import Stepper, march
+from app.stepping.steps import Step
 from app.studies.convergence.norms import Difference, Norms, Samples, cell_size, exact_maximum
 from app.studies.convergence.orders import NORMS, Level, Theory
 
@@ -45,14 +47,12 @@ class _Kept(NamedTuple):
     fields: dict[float, Callable[[], Array]]
 
 
-@dataclass(frozen=True)
 class Refinements:
-    refine: str
-    count: int
-    norms: Sequence[str]
-    comm: MPI.Comm
-    warn: Warn
-    announce: Callable[[str], None]
+    """Refinements make `count` levels of each case, in a job that writes nothing."""
+
+    def __init__(self, refine: str, count: int, norms: Sequence[str], job: Job, warn: Warn) -> None:
+        self.refine, self.count, self.norms, self.job, self.warn = refine, count, norms, job, warn
+        self._progress = Progress(job.terminal, "Running")
 
     def levels(self, case: Case) -> tuple[list[Level], Theory]:
         """From the coarsest."""
@@ -65,32 +65,33 @@ class Refinements:
 
     def _in_time(self, case: Case) -> Iterator[tuple[Run, Errors]]:
         case, plans = self._with_most_steps(case), list[Plan]()
-        discretisation = Discretisation(case, self.comm)
+        discretisation = Discretisation(case, self.job.monitor)
         for level in reversed(range(self.count)):
-            run = Run(case, discretisation, self.warn)
-            plans = plans or self._plans(run)
-            run.follow(plans[level])
-            with self._running(run):
-                errors = dict(self._against_shorter_steps(run))
-            yield run, errors
+            driver = Driver(case, self.job, discretisation, self.warn)
+            plans = plans or self._plans(driver.run)
+            with self._running(driver, plans[level]) as steps:
+                errors = dict(self._against_shorter_steps(driver.run, steps))
+            yield driver.run, errors
 
-    def _against_shorter_steps(self, run: Run) -> Iterator[tuple[float, Norms]]:
+    def _against_shorter_steps(
+        self, run: Run, steps: Iterator[Step]
+    ) -> Iterator[tuple[float, Norms]]:
         """On the same mesh, so the error in space cannot mask the order."""
         assert run.plan
-        space, samples = run.space, Samples(run.discretisation)
+        solver, samples = run.solver, Samples(run.discretisation)
         sharp = replace(run.integrator, scheme=Implicit(), derivative=Alikhanov())
         if run.integrator.order > sharp.order:
             self.warn("The reference is of order 2 in time, so a higher order shows only at first.")
-        grid = run.plan.grid.subdivided(REFERENCE_PARTS, run.model.leading_order)
-        finer = chain.from_iterable(march(Stepper(run.model.equation, sharp, space), grid))
+        grid = run.plan.grid.subdivided(REFERENCE_PARTS, run.system.leading_order)
+        finer = chain.from_iterable(march(Stepper(run.system.equation, sharp, solver), grid))
         reference = islice(finer, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
-        for truth, step in zip(reference, run.steps(), strict=True):
-            error = space.up_to_date(truth.u, truth.coordinates)
-            error = error - space.up_to_date(step.u, step.coordinates)
-            norms = {"l2": space.norm(error), "h1": space.gradient_norm(error)}
+        for truth, step in zip(reference, steps, strict=True):
+            error = solver.up_to_date(truth.u, truth.coordinates)
+            error = error - solver.up_to_date(step.u, step.coordinates)
+            norms = {"l2": solver.norm(error), "h1": solver.gradient_norm(error)}
             if "max" in self.norms:
-                values = samples.of(run.function(space.method.expand(error)))
-                norms["max"] = samples.norm(values - run.model.measures.level)
+                values = samples.of(run.function(solver.method.expand(error)))
+                norms["max"] = samples.norm(values - run.model.measures.offset)
             yield step.interval.time, norms
 
     def _in_space(self, case: Case) -> Iterator[tuple[Run, Errors]]:
@@ -101,15 +102,14 @@ class Refinements:
         finer: _Kept | None = None
         for level in reversed(range(self.count)):
             refined = make_case(case, {"mesh.refine": case.mesh.refine + level})
-            run = Run(refined, Discretisation(refined, self.comm), self.warn)
-            plans = plans or self._plans(run)
-            run.follow(plans[level])
-            with self._running(run):
+            driver = Driver(refined, self.job, Discretisation(refined, self.job.monitor), self.warn)
+            run, plans = driver.run, plans or self._plans(driver.run)
+            with self._running(driver, plans[level]) as steps:
                 if case.equation.exact:
-                    errors = self._against_exact(run)
+                    errors = self._against_exact(run, steps)
                 else:
                     times = list(finer.fields) if finer else self._compared_times(run)
-                    kept = _Kept(run, _fields_at(run, times))
+                    kept = _Kept(run, _fields_at(run, steps, times))
                     errors, finer = _against_finer(kept, finer) if finer else {}, kept
             yield run, errors
 
@@ -130,13 +130,14 @@ class Refinements:
         return make_case(case, changes | {"time.estimate": False})
 
     @contextmanager
-    def _running(self, run: Run) -> Iterator[None]:
-        assert run.plan
-        name = f"{run.discretisation.domain.cell_count:,} cells and {len(run.plan.grid):,} steps"
-        self.announce(name)
-        run.on_warning = lambda text: self.warn(f"With {name}: {text}")
+    def _running(self, driver: Driver, plan: Plan) -> Iterator[Iterator[Step]]:
+        """Give the steps of a level, and name the level in its warnings and errors."""
+        driver.prepare(plan)
+        name = f"{driver.run.discretisation.domain.cell_count:,} cells and {len(plan.grid):,} steps"
+        self._progress.update(name, always=True)
+        driver.run.on_warning = lambda text: self.warn(f"With {name}: {text}")
         try:
-            yield
+            yield driver.steps()
         except SolveError as error:
             raise type(error)(f"With {name}: {error}") from None
 
@@ -147,12 +148,12 @@ class Refinements:
         ends = [interval.time for interval in finest.plan.grid][::-stride]
         return ends[:: 1 + len(ends) // COMPARED_TIMES][::-1]
 
-    def _against_exact(self, run: Run) -> Errors:
+    def _against_exact(self, run: Run, steps: Iterator[Step]) -> Errors:
         assert run.case.equation.exact
         maximum = exact_maximum(run, run.case.equation.exact.expr) if "max" in self.norms else None
         maxima = [maximum(run.initial_field(), START) if maximum else math.nan]
-        for step in run.steps():
-            unknown = partial(run.space.on_mesh, step.u, step.coordinates)
+        for step in steps:
+            unknown = partial(run.solver.on_mesh, step.u, step.coordinates)
             maxima.append(maximum(unknown(), step.interval.at(1)) if maximum else math.nan)
         times, (l2, h1) = run.series.column("time").tolist(), run.series.error_columns.T.tolist()
         self._warn_if_masked(run, max(l2))
@@ -177,7 +178,7 @@ class Refinements:
                 worst_times[norm] = time
         if errors and not worst_times:
             self.warn("The errors are at round-off, so their orders mean nothing.")
-        sizes = run.discretisation.domain.cell_count, run.model.unknowns, h
+        sizes = run.discretisation.domain.cell_count, run.system.unknowns, h
         return Level(*sizes, len(run.plan.grid), summary, _values(run), worst_times)
 
 
@@ -196,10 +197,12 @@ def _with_small_time_error(case: Case) -> Case:
     return make_case(case, {"time.tolerance": tolerance})
 
 
-def _fields_at(run: Run, times: list[float]) -> dict[float, Callable[[], Array]]:
+def _fields_at(
+    run: Run, steps: Iterator[Step], times: list[float]
+) -> dict[float, Callable[[], Array]]:
     """Run to the end, and keep the steps that hold these times."""
     kept: dict[float, Callable[[], Array]] = {}
-    for step in run.steps():
+    for step in steps:
         for time in times[len(kept) :]:
             if time <= step.interval.time:
                 kept[time] = partial(run.field_at, step, time)
@@ -215,11 +218,11 @@ def _values(run: Run) -> dict[str, float]:
     """What users read: the columns at the end, the events, and the columns at the samples."""
     assert run.plan
     series, output = run.series, run.case.output
-    names = [name for name in series.columns if name not in (*FIRST, *ERRORS)] + ["integral"]
-    if "default" not in run.model.boundaries:  # then these only add up the others
-        names = [name for name in names if name not in ("inflow_default", "amount_default")]
-    names.sort(key=lambda name: not (name.startswith("probe_") or name in output.quantities))
-    places = [series.columns.index(name) for name in names]
+    left_out = [*map(Output, IN_EVERY_SERIES + ERRORS), *series.columns.sums]
+    read = [each for each in series.columns.outputs if each not in left_out] + [Output(INTEGRAL)]
+    read.sort(key=lambda each: each.kind not in (PROBE, QUANTITY))
+    names = [each.name for each in read]
+    places = [series.columns.places[name] for name in names]
     values = dict(zip(names, series.rows[-1, places].tolist(), strict=True))
     for name, time in series.events(run.plan.grid).items():
         values[f"event_{name}"] = math.nan if time is None else time
@@ -231,12 +234,12 @@ def _values(run: Run) -> dict[str, float]:
 
 def _theory(run: Run) -> Theory:
     assert run.plan
-    time, alpha = run.case.time, run.model.leading_order
+    time, alpha = run.case.time, run.system.leading_order
     grading = None if _is_listed(run.case) or not time.steps else time.grading or 2 / alpha
     return Theory(
         degree=run.discretisation.degree,
         time_order=run.integrator.order,
         start_order=alpha,
         grading=1.0 if time.grid == "uniform" else grading,
-        stretches=[(stretch.origin, stretch.end) for stretch in run.plan.grid.stretches],
+        segments=[(segment.origin, segment.end) for segment in run.plan.grid.segments],
     )

@@ -1,15 +1,19 @@
-"""Convergence studies as rows, for the terminal and for CSV."""
+"""A convergence study as text, CSV and LaTeX."""
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import batched
 from typing import NamedTuple
 
 from app.base.errors import shorten
-from app.output.tables import as_csv, as_text
+from app.files.tables import as_csv, as_text
 from app.studies.convergence.orders import NORM_NAMES, Estimate, Level, RefinementStudy
 
 MOST_COLUMNS_SHOWN = 20
-SETTLED = 0.3  # two successive orders that differ by less agree
+CONVERGED = 0.3  # two successive orders that differ by less agree
+NORMS_IN_A_TABLE = 2
+_NORMS = {"l2": r"\|e^{%s}\|", "h1": r"\|\nabla e^{%s}\|", "max": r"\|e^{%s}\|_\infty"}
+_REFINED = {"time": "time", "space": "space", "both": "space and time"}
 
 
 class _Formats(NamedTuple):
@@ -72,7 +76,7 @@ def _trend(estimates: list[Estimate]) -> list[str]:
         last.order is not None
         and last.extrapolated is not None
         and len(estimates) > 3
-        and (before.order is None or abs(last.order - before.order) > SETTLED)
+        and (before.order is None or abs(last.order - before.order) > CONVERGED)
     )
     limit = _number(last.order, _SHORT.order), _number(last.extrapolated, _SHORT.value)
     return [*values, *limit, "?" if unsettled else ""]
@@ -132,3 +136,86 @@ def _errors(study: RefinementStudy, formats: _Formats) -> Iterator[tuple[Level, 
 def _shown(estimate: Sequence[float | None], formats: _Formats) -> list[str]:
     forms = formats.value, formats.change, formats.order, formats.value
     return list(map(_number, estimate, forms))
+
+
+def as_latex(
+    studies: Sequence[RefinementStudy], refine: str, norms: Sequence[str], against: str
+) -> str:
+    tables = [_table(studies, refine, some, against) for some in batched(norms, NORMS_IN_A_TABLE)]
+    return "\n".join(tables)
+
+
+def _table(
+    studies: Sequence[RefinementStudy], refine: str, norms: Sequence[str], against: str
+) -> str:
+    header = [r"$\alpha$", *([] if studies[0].grading is None else ["$r$"])]
+    header += _refined_sizes("$h$", "$N$", refine)
+    for norm in norms:
+        header += [rf"$\max_n{_NORMS[norm] % 'n'}$", "order", f"${_NORMS[norm] % 'N'}$", "order"]
+    body = [line for study in studies for line in (*_rows(study, refine, norms), r"\hline")]
+    lines = [
+        r"\begin{table}[htbp]",
+        r"\centering",
+        rf"\caption{{{_caption(studies, refine, against)}}}",
+        rf"\label{{tab:convergence-{refine}-{'-'.join(norms)}}}",
+        r"\smallskip\footnotesize\setlength{\tabcolsep}{2pt}\renewcommand{\arraystretch}{1.25}",
+        rf"\begin{{tabular}}{{{'c' * len(header)}}}",
+        r"\hline",
+        _row(header),
+        r"\hline",
+        *body,
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join([*lines, ""])
+
+
+def _caption(studies: Sequence[RefinementStudy], refine: str, against: str) -> str:
+    finest = studies[0].levels[-1]
+    terms = [r"$\|\cdot\|$ is the $L^2$ norm"]
+    if refine != "time":
+        terms.append("$h$ the size of a cell")
+    terms.append("$N$ the number of steps")
+    if studies[0].grading is not None:
+        terms.append("$r$ their grading")
+    mesh = f", on {finest.cells} cells" if refine == "time" else ""
+    return (
+        f"Errors $e^n$ at $t_n$ and observed orders under refinement in {_REFINED[refine]}{mesh}, "
+        f"against {against}. Here {', '.join(terms[:-1])} and {terms[-1]}."
+    )
+
+
+def _refined_sizes(h: str, steps: str, refine: str) -> list[str]:
+    """Only what is refined has a column."""
+    return {"space": [h], "time": [steps], "both": [h, steps]}[refine]
+
+
+def _rows(study: RefinementStudy, refine: str, norms: Sequence[str]) -> list[str]:
+    keys = [f"{key:.3g}" for key in (study.alpha, study.grading) if key is not None]
+    rows = []
+    for row, level in enumerate(study.measured):
+        cells = [key if row == 0 else "" for key in keys]
+        cells += _refined_sizes(_size(level), str(level.steps), refine)
+        for name in (f"{norm}_{when}" for norm in norms for when in ("greatest", "final")):
+            order = study.orders(name)[row]
+            cells += [_scientific(level.errors[name]), "--" if order is None else f"${order:.2f}$"]
+        rows.append(_row(cells))
+    return rows
+
+
+def _row(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _size(level: Level) -> str:
+    whole = round(1 / level.h)
+    if whole > 1 and abs(whole * level.h - 1) < 1e-9:
+        return f"1/{whole}"
+    return _scientific(level.h) if "e" in f"{level.h:.3g}" else f"{level.h:.3g}"
+
+
+def _scientific(value: float) -> str:
+    if value == 0:
+        return "$0$"
+    digits, _, power = f"{value:.2e}".partition("e")
+    return rf"${digits}{{\times}}10^{{{int(power)}}}$"

@@ -7,9 +7,9 @@ from scipy.special import chdtrc, fdtrc, ndtr
 
 from app.base.arrays import Array, Mask
 from app.case.tables.table import Table
-from app.studies.fitting.data import Data
+from app.studies.fitting.model import Variables
+from app.studies.fitting.request import Measurements
 from app.studies.fitting.statistics import Uncertainty, rms
-from app.studies.fitting.variables import Variables
 
 CHANCE = 1e-3  # a sound fit gets each warning about its residuals this rarely
 TANGLED = 7.0  # the inflation of an error that a correlation of 0.99 causes
@@ -64,7 +64,9 @@ def _tangle(names: list[str], index: int, correlations: Array, named: Mask) -> s
     )
 
 
-def about_residuals(data: Data, residuals: Array, floor: Array, unknowns: int) -> Iterator[str]:
+def about_residuals(
+    data: Measurements, residuals: Array, floor: Array, unknowns: int
+) -> Iterator[str]:
     """Residuals that are not well above `floor`, the solver's error, say nothing of the model."""
     for column, table in data.curves.items():
         own = residuals[data.parts[column]]
@@ -125,7 +127,7 @@ def _against_neighbours(means: Array) -> str | None:
 
 
 def about_solver(
-    data: Data,
+    data: Measurements,
     errors: Iterable[tuple[Array, str]],
     residuals: Array,
     weights: Array,

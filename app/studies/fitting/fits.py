@@ -7,25 +7,26 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from app.accuracy.start import starting_case
+from app.accuracy.mesh_level import starting_case
 from app.base.arrays import Array, Mask, Record
 from app.base.errors import InputError
 from app.case.load import with_values
 from app.case.schema import Case
-from app.job.set_up import check
-from app.output.tables import as_csv
-from app.run.columns import Columns
+from app.driver.driver import check
+from app.driver.job import Job
+from app.files.tables import as_csv
+from app.outputs.columns import Columns
 from app.run.discretisation import Discretisation
+from app.runtime.terminal import Progress
 from app.studies.fitting import diagnosis
+from app.studies.fitting.model import Variables
 from app.studies.fitting.report import as_json, by_name, residual_rows, show
-from app.studies.fitting.request import Request
+from app.studies.fitting.request import FitRequest
 from app.studies.fitting.search import Optimum, Search
 from app.studies.fitting.solver_error import solver_errors
 from app.studies.fitting.statistics import akaike, rms, uncertainty
-from app.studies.fitting.variables import Variables
-from app.studies.progress import Progress
-from app.studies.runner import Outcome
-from app.studies.study import Place, Study, conduct, place_for
+from app.studies.runner import TaskResult
+from app.studies.study import Study, conduct
 from app.studies.study_files import StudyFiles
 
 IDLE = 1e-6  # of a curve's size: a smaller response to a step of 1 in a variable is round-off
@@ -57,36 +58,36 @@ def run_fit(
     progress: bool = False,
 ) -> FitResult:
     """Fit the values under [fit] to its curves. Read `warnings` before you trust them."""
-    return fit(case, place_for(comm, output, resume, progress))
+    return fit(case, Job.of_call(comm, output, resume, progress))
 
 
-def fit(given: Case, place: Place) -> FitResult:
-    request = Request(given)
-    place.terminal.lines(request.describe())
+def fit(given: Case, job: Job) -> FitResult:
+    request = FitRequest(given)
+    job.terminal.lines(request.describe())
     case, start = request.case, request.start
 
     def work(study: Study) -> Record:
         return _Fit(request, study).run()
 
-    found = conduct(case, start, request.problem(), place, work)
+    found = conduct(case, start, request.problem(), job, work)
     return FitResult(**found, case=with_values(case, found["values"]))
 
 
-def check_fit(given: Case, place: Place) -> None:
-    request = Request(given)
-    place.terminal.lines(request.describe())
+def check_fit(given: Case, job: Job) -> None:
+    request = FitRequest(given)
+    job.terminal.lines(request.describe())
     for notice in request.notices:
-        place.terminal.warn(notice)
-    regions = Discretisation(starting_case(request.case)[0], place.comm).regions
+        job.terminal.warn(notice)
+    regions = Discretisation(starting_case(request.case)[0], job.monitor).regions
     request.data.refuse_other_columns(Columns(regions).names)
-    check(request.case, place.comm, place.terminal)
+    check(with_values(request.case, request.start), job)
 
 
 class _Fit:
-    def __init__(self, request: Request, study: Study) -> None:
+    def __init__(self, request: FitRequest, study: Study) -> None:
         self.request, self.study, self.data = request, study, request.data
         self.variables = Variables(request.unknowns)
-        self.progress = Progress(study.terminal)
+        self.progress = Progress(study.terminal, "Iteration")
         self.iterations = len(study.earlier)
 
     def run(self) -> Record:
@@ -129,10 +130,10 @@ class _Fit:
         self.iterations += 1
         self.study.note({"values": values, "misfit": rms(residuals / self.data.first_noise())})
         place = ", ".join(f"{name} = {value:.5g}" for name, value in values.items())
-        text = f"rms {rms(residuals):.4g}, {place}"
-        self.progress.say(f"Iteration {self.iterations}", text, always=self.iterations == 1)
+        text = f"{self.iterations}, rms {rms(residuals):.4g}, {place}"
+        self.progress.update(text, always=self.iterations == 1)
 
-    def _assess(self, case: Case, optimum: Optimum, plain: Outcome) -> Record:
+    def _assess(self, case: Case, optimum: Optimum, plain: TaskResult) -> Record:
         study, data, variables, point = self.study, self.data, self.variables, optimum.point
         residuals, weights = data.measured - optimum.predicted, 1 / optimum.noise
         idle = self._idle(optimum)
@@ -169,7 +170,7 @@ class _Fit:
         return np.asarray(np.max(responses, axis=0) < IDLE)
 
     def _write(
-        self, files: StudyFiles, case: Case, report: Record, optimum: Optimum, plain: Outcome
+        self, files: StudyFiles, case: Case, report: Record, optimum: Optimum, plain: TaskResult
     ) -> None:
         files.write_text("fit.json", as_json(report))
         files.write_text("fit-residuals.csv", as_csv(residual_rows(self.data, optimum.predicted)))

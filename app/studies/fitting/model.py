@@ -1,14 +1,14 @@
-"""The model's values at the measured times, and their derivatives, on one grid that is held."""
+"""The variables of the search, and the model's values and derivatives on one grid that is held."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import Error, SolveError
-from app.studies.fitting.data import Data
-from app.studies.fitting.variables import Variables
-from app.studies.runner import Outcome, Task
+from app.case.studies import Unknown
+from app.studies.fitting.request import Measurements
+from app.studies.runner import Task, TaskResult
 from app.studies.team import Team
 
 FIRST_SHIFT = 1e-3
@@ -16,9 +16,50 @@ SHORTEST_SHIFT, LONGEST_SHIFT = 1e-9, 1e-2
 SHIFT_SLACK = 5  # a shift within this factor of the best is kept, and so its runs can be reused
 
 
-class Model:
+class Variables:
+    """log p where p is positive, so that decades count alike. Else asinh(p / size), which is the
+    same far from 0, and passes through it."""
+
+    def __init__(self, unknowns: Sequence[Unknown]) -> None:
+        self.names = [unknown.name for unknown in unknowns]
+        self.least = np.array([unknown.low for unknown in unknowns])
+        self.greatest = np.array([unknown.high for unknown in unknowns])
+        self.logarithmic = self.least > 0
+        self._sizes = np.array([_size(unknown) for unknown in unknowns])
+        self.low, self.high = self._forward(self.least), self._forward(self.greatest)
+
+    def point(self, values: Mapping[str, float]) -> Array:
+        return self._forward(np.array([values[name] for name in self.names]))
+
+    def values(self, point: Array) -> dict[str, float]:
+        return dict(zip(self.names, self.numbers(point).tolist(), strict=True))
+
+    def numbers(self, point: Array) -> Array:
+        with np.errstate(over="ignore"):
+            numbers = self._sizes * np.where(self.logarithmic, np.exp(point), np.sinh(point))
+        return np.where(
+            point <= self.low, self.least, np.where(point >= self.high, self.greatest, numbers)
+        ).clip(self.least, self.greatest)
+
+    def slopes(self, point: Array) -> Array:
+        """Of each value against its variable."""
+        return self._sizes * np.where(self.logarithmic, np.exp(point), np.cosh(point))
+
+    def _forward(self, numbers: Array) -> Array:
+        ratios = numbers / self._sizes
+        logarithms = np.log(np.where(self.logarithmic, ratios, 1.0))
+        return np.where(self.logarithmic, logarithms, np.arcsinh(ratios))
+
+
+def _size(unknown: Unknown) -> float:
+    """The start; or, if that is 0, a tenth of the way to the farther bound."""
+    reach = [abs(bound) for bound in (unknown.low, unknown.high) if 0 < abs(bound) < np.inf]
+    return abs(unknown.start) or max(reach, default=10.0) / 10
+
+
+class Predictions:
     def __init__(
-        self, team: Team, data: Data, variables: Variables, point: Array, first: Outcome
+        self, team: Team, data: Measurements, variables: Variables, point: Array, first: TaskResult
     ) -> None:
         """The run `first`, at this point, has chosen the grid."""
         self.team, self.data, self.variables, self.grid = team, data, variables, first.grid
@@ -84,7 +125,7 @@ class Model:
         suits = np.abs(np.log(best / self._shifts)) < np.log(SHIFT_SLACK)
         self._shifts = np.where(suits, self._shifts, best)
 
-    def _predicted(self, outcome: Outcome | Error) -> Array:
+    def _predicted(self, outcome: TaskResult | Error) -> Array:
         if isinstance(outcome, Error):
             self.failure = outcome
             return np.full_like(self.data.measured, np.nan)

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from app.base.arrays import Array, Record
-from app.studies.fitting.data import Data
+from app.studies.fitting.model import Variables
+from app.studies.fitting.request import Measurements
 from app.studies.fitting.statistics import Uncertainty
-from app.studies.fitting.variables import Variables
 from app.studies.study import Study
 from app.studies.study_files import as_text_cell
 
@@ -38,7 +38,7 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def residual_rows(data: Data, predicted: Array) -> Iterator[list[object]]:
+def residual_rows(data: Measurements, predicted: Array) -> Iterator[list[object]]:
     yield ["column", "time", "data", "sd", "fit", "residual"]
     for column, table in data.curves.items():
         own = predicted[data.parts[column]]

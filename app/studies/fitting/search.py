@@ -11,11 +11,10 @@ from scipy.optimize import least_squares
 
 from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError, SolveError
-from app.studies.fitting.data import Data
-from app.studies.fitting.model import Model
+from app.studies.fitting.model import Predictions, Variables
+from app.studies.fitting.request import Measurements
 from app.studies.fitting.statistics import leverages
-from app.studies.fitting.variables import Variables
-from app.studies.runner import Outcome, Task
+from app.studies.runner import Task, TaskResult
 from app.studies.team import Team
 
 ROUGH_TOLERANCE = 1e-2  # while the optimum is still far
@@ -24,7 +23,7 @@ ROUGH_GAIN, FINE_GAIN = 0.3, 1e-3
 SHORTEST_STEP = 1e-7  # where the data have no noise, χ² sets no scale
 TRIALS_PER_UNKNOWN = 30  # in a round
 MOST_ROUNDS = 6
-SETTLED = 0.1  # a grid and weights still suit variables and noise that have changed this little
+CONVERGED = 0.1  # a grid and weights still suit variables and noise that have changed this little
 POOR = 0.1  # a fit that leaves this share of the data's variance may be in a side valley
 SCAN_POINTS_PER_UNKNOWN = 12
 SCAN_REACH = 14.0  # six decades to either side, where a bound is farther
@@ -38,7 +37,7 @@ class Optimum:
     predicted: Array
     derivatives: Array
     noise: Array
-    model: Model
+    model: Predictions
     converged: bool
 
 
@@ -48,7 +47,7 @@ class Search:
     def __init__(
         self,
         team: Team,
-        data: Data,
+        data: Measurements,
         variables: Variables,
         report: Callable[[dict[str, float], Array], None],
     ) -> None:
@@ -63,7 +62,7 @@ class Search:
             residuals = self.data.measured - model.at(found)
             used, noise = noise, self.data.noise(residuals, leverages(derivatives / noise[:, None]))
             reweighted = np.ptp(np.log(noise / used))
-            settled = max(np.abs(found - point).max(), reweighted) < SETTLED
+            settled = max(np.abs(found - point).max(), reweighted) < CONVERGED
             point = self._onto_bounds(found, derivatives / used[:, None], residuals / used)
             if settled and converged:
                 break
@@ -72,7 +71,7 @@ class Search:
 
     def run(
         self, point: Array, settings: Record, times: tuple[float, ...] | None = None
-    ) -> Outcome:
+    ) -> TaskResult:
         """A run that chooses its own steps, and must not fail."""
         values = self.variables.values(point)
         (outcome,) = self.team.perform([Task(values, times, settings=settings)])
@@ -83,14 +82,14 @@ class Search:
         self.data.refuse_other_columns(list(outcome.series))
         return outcome
 
-    def _model(self, point: Array, settings: Record) -> Model:
+    def _model(self, point: Array, settings: Record) -> Predictions:
         times, accuracy = self.data.times.tolist(), self.team.runner.case.accuracy
         if accuracy.tolerance:  # it is to hold for what is fitted, when that was measured
             held = times[:: -(1 + len(times) // MOST_HELD_TIMES)]
             of = accuracy.of or list(self.data.curves)
             settings = settings | {"output.samples": held, "accuracy.of": of}
         first = self.run(point, settings, tuple(times))
-        return Model(self.team, self.data, self.variables, point, first)
+        return Predictions(self.team, self.data, self.variables, point, first)
 
     def _approach(self, start: Array, noise: Array) -> Array:
         """On few steps. If that ends badly, again from the best of points all over the bounds."""
@@ -130,7 +129,7 @@ class Search:
         return squares if np.isfinite(squares) else np.inf
 
     def _descend(
-        self, model: Model, start: Array, noise: Array, gain: float
+        self, model: Predictions, start: Array, noise: Array, gain: float
     ) -> tuple[Array, Array, bool]:
         """The point reached, the model's derivatives there, and whether it is a minimum."""
         origin = start - 1  # SciPy's first trust region is as wide as its start is far from 0

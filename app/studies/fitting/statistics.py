@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from app.base.arrays import Array, Mask
-from app.studies.fitting.data import Data
-from app.studies.fitting.variables import Variables
+from app.studies.fitting.model import Variables
+from app.studies.fitting.request import Measurements
 
 CONFIDENCE = 0.95
 # Differences give derivatives to about this share, so a weaker direction cannot be told from none.
@@ -64,7 +64,7 @@ def leverages(jacobian: Array) -> Array:
     return np.asarray(np.sum(np.linalg.qr(jacobian).Q ** 2, axis=1))
 
 
-def akaike(data: Data, residuals: Array, unknowns: int) -> float:
+def akaike(data: Measurements, residuals: Array, unknowns: int) -> float:
     """2p, plus χ² for each curve with `sd`, and n log(Σr²/n) for each without."""
     total = 2.0 * unknowns
     for column, table in data.curves.items():

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from meshes.blocks import Contents
+from meshes.files.blocks import Contents
 from meshes.readers.abaqus.cards import read_cards
 from meshes.readers.abaqus.groups import as_contents
-from meshes.readers.abaqus.model import Model
+from meshes.readers.abaqus.model import Deck
 
 
 def read(path: Path) -> Contents:
-    return as_contents(Model(read_cards(path)))
+    return as_contents(Deck(read_cards(path)))

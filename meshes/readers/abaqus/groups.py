@@ -6,24 +6,16 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from meshes.blocks import (
-    Block,
-    Contents,
-    Indices,
-    Label,
-    facet_block,
-    gather,
-    set_numbers,
-)
 from meshes.errors import MeshError, quoted
-from meshes.joining import check_nodes, identify, twins
+from meshes.files.blocks import Block, Contents, Indices, Label, facet_block, gather, set_numbers
+from meshes.files.elements import check_nodes, identify, twins
 from meshes.readers.abaqus.cards import Card
-from meshes.readers.abaqus.model import Model
+from meshes.readers.abaqus.model import Deck
 from meshes.readers.abaqus.scope import Faces, Scope, Set, Surface, union
 from meshes.readers.abaqus.types import FACES
 
 
-def as_contents(model: Model) -> Contents:
+def as_contents(model: Deck) -> Contents:
     scopes = [*model.instances.values(), model.outer]
     contents = Contents(np.concatenate([np.zeros((0, 3)), *model.points]), list(model.blocks))
     for label, cells in _regions(scopes).items():
@@ -83,7 +75,7 @@ def _regions(scopes: list[Scope]) -> dict[Label, Indices]:
     return regions
 
 
-def _facets(model: Model, faces: Faces, label: Label) -> Iterator[Block]:
+def _facets(model: Deck, faces: Faces, label: Label) -> Iterator[Block]:
     if not faces.face:
         yield from _free_faces(model, faces.elements, label)
         return
@@ -101,7 +93,7 @@ def _facets(model: Model, faces: Faces, label: Label) -> Iterator[Block]:
             )
 
 
-def _free_faces(model: Model, elements: Indices, label: Label) -> Iterator[Block]:
+def _free_faces(model: Deck, elements: Indices, label: Label) -> Iterator[Block]:
     """The faces of the elements that no other element shares."""
 
     def faces(cells: Indices) -> dict[int, Indices]:
@@ -116,7 +108,7 @@ def _free_faces(model: Model, elements: Indices, label: Label) -> Iterator[Block
 
 
 def _tied(
-    model: Model, contents: Contents, card: Card, secondary: Surface, main: Surface
+    model: Deck, contents: Contents, card: Card, secondary: Surface, main: Surface
 ) -> Indices:
     """The pairs of nodes that a tie joins. It is exact only where the two meshes match."""
 

@@ -8,12 +8,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meshes.blocks import AXISYMMETRIC, Block, Indices, Points, rows_by_value
 from meshes.errors import printable, quoted
-from meshes.readers.abaqus import frames
-from meshes.readers.abaqus.cards import Card, reals, words
-from meshes.readers.abaqus.instances import divide
-from meshes.readers.abaqus.scope import Entity, Faces, Scope, Surface, generated, union
+from meshes.files.blocks import AXISYMMETRIC, Block, Indices, Points, rows_by_value
+from meshes.readers.abaqus.cards import Card, divide, reals, words
+from meshes.readers.abaqus.scope import (
+    Entity,
+    Faces,
+    Frame,
+    Scope,
+    Surface,
+    generated,
+    of_instance,
+    of_system,
+    union,
+)
 from meshes.readers.abaqus.types import Shape, shape_of
 
 DISCRETE = -1  # stands for an element that is no cell
@@ -22,7 +30,7 @@ _GENERATING = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "parameter",
 _LINKS = ("equation", "mpc", "coupling", "contact", "contactpair", "embeddedelement", "rigidbody")
 
 
-class Model:
+class Deck:
     def __init__(self, cards: list[Card]) -> None:
         self.points: list[Points] = []
         self.blocks: list[Block] = []
@@ -36,22 +44,22 @@ class Model:
             if name.lower() in self.instances:
                 raise head.fault(f"the instance {quoted([name])} is defined twice.")
             with head.blaming():
-                frame = frames.of_instance(head)
+                frame = of_instance(head)
             self.instances[name.lower()] = Scope(name)
             self._read(self.instances[name.lower()], own, frame)
-        self._read(self.outer, outer, frames.Frame())
+        self._read(self.outer, outer, Frame())
         self.ties = [
             self._tie(card, row) for card in outer if card.keyword == "tie" for row in card.rows()
         ]
 
-    def _read(self, scope: Scope, cards: list[Card], placement: frames.Frame) -> None:
+    def _read(self, scope: Scope, cards: list[Card], placement: Frame) -> None:
         """Nodes come first and elements next, since a card may refer to those of a later one."""
-        system = frames.Frame()
+        system = Frame()
         for card in cards:
             with card.blaming():
                 self._check(card)
                 if card.keyword == "system":
-                    system = frames.of_system(card)
+                    system = of_system(card)
                 elif card.keyword == "node":
                     self._nodes(scope, card, system, placement)
         stages = [
@@ -77,9 +85,7 @@ class Model:
         if card.keyword in _LINKS:
             self.notices[f"*{card.keyword.upper()} was left out: it joins nothing here."] = None
 
-    def _nodes(
-        self, scope: Scope, card: Card, system: frames.Frame, placement: frames.Frame
-    ) -> None:
+    def _nodes(self, scope: Scope, card: Card, system: Frame, placement: Frame) -> None:
         if card.options.get("system", "R").upper() != "R":
             raise card.fault("only rectangular coordinates are read. Write it from Abaqus/CAE.")
         labels, coordinates = [], []

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from meshes.blocks import DEGREES, DIMENSIONS, unsupported
+from meshes.files.blocks import DEGREES, DIMENSIONS, unsupported
 
 # The dimension of each family. The number after it counts the nodes.
 _FAMILIES = {

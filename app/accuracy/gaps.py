@@ -1,0 +1,87 @@
+"""The gaps between two trials, and the sizes that they are measured against.
+
+Within a cell the gap swings through zero, at points where the error of neither degree vanishes.
+"""
+
+import numpy as np
+
+from app.accuracy.cells import CellValues, difference
+from app.accuracy.trial import Trial
+from app.base.arrays import Array
+from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, Output
+from app.runtime.parallel import total
+from meshes import reference
+
+FLOOR = 1e-3  # of a quantity's greatest size, so that a zero or a tail can be held too
+LIKE_THE_FIELD = 0.25  # of the field's relative error in time: the least that a column is given
+ROUND_OFF = 1e-13  # of a value: no change below this can be told from none
+NEAREST = 0.5  # the weight of the gap at the probe itself. It is half of that at the next node
+
+
+def sizes(trial: Trial) -> Array:
+    """The smaller of each value and its change since t = 0, shaped as `trial.values`."""
+    own = np.nan_to_num(np.minimum(np.abs(trial.values), np.abs(trial.changes)))
+    greatest = own[trial.times > 0, 0].max(axis=0)
+    return np.asarray(np.maximum(own, FLOOR * greatest))
+
+
+def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
+    """(report time, quantity): the greatest gap near each time, scaled down to the size there.
+
+    Two runs can cross at a time at which both are wrong, but not at all the times around it.
+    Those count with the weight `nearby`.
+    """
+    size = sizes(trial)
+    shrink = np.minimum(1, (size[:, :1] + 1e-300) / np.maximum(size, 1e-300).clip(size[:, :1]))
+    shrink[:, 1:] *= nearby
+    return np.asarray(np.fmax.reduce(np.abs(gaps) * shrink, axis=1))
+
+
+def change_by_halving(halved: Trial, whole: Trial) -> Array:
+    """Its envelope. Where a column's leading error cancels, the others need not follow the scheme's
+    order, and so no column is taken to be far better than the field.
+
+    A field that has decayed may be wrong by many times its size. That carries over to the inflows,
+    which decay with it. The other columns share only its error beside its whole change.
+    """
+    change, size = envelope(halved.minus(whole), halved), sizes(halved)[:, 0]
+    moved = np.nan_to_num(np.abs(halved.changes[:, 0])).max(axis=0)
+    by_size, by_change = size / (size[:, -1].max() or 1.0), moved / (moved[-1] or 1.0)
+    inflows = halved.of_kind(INFLOW)
+    of_field = change[:, -1:] * np.where(inflows, by_size, np.minimum(by_size, by_change))
+    return np.asarray(np.maximum(change, LIKE_THE_FIELD * of_field))
+
+
+def scales(trial: Trial, alpha: float) -> Array:
+    """For each quantity, how large others of its kind are in this problem.
+
+    Beside that, an amount through a closed wall or a probe on a line of symmetry is zero.
+    """
+    of_kind, measure = trial.of_kind, trial.cells.measure
+    greatest = np.nan_to_num(np.abs(trial.values[trial.times > 0, 0])).max(axis=0)
+
+    of_u = max(trial.changes[:, 0, -1].max(), FLOOR * greatest[-1]) / measure**0.5
+    amount = greatest[of_kind(AMOUNT)].max(initial=of_u * measure)
+    inflow = greatest[of_kind(INFLOW)].max(initial=amount / trial.times[-1] ** alpha)
+    kinds = [of_kind(PROBE, BATH), of_kind(AMOUNT), of_kind(INFLOW)]
+    return np.select(kinds, [of_u, amount, inflow], greatest)
+
+
+def gap_around_probes(higher: Trial, lower: Trial) -> Array:
+    """(report time, quantity), and 0 for all that are not probes."""
+    cells, found = higher.cells, np.zeros((len(higher.times), len(higher.outputs)))
+    degree, times = higher.fields[0].degree, list(higher.fields)
+    nodes, rows = reference.lattice(cells.kind, degree), np.argsort(cells.order)
+    for name, probe in higher.run.discretisation.regions.probes.items():
+        if probe.cell is not None:
+            weights = NEAREST / (1 + ((nodes - degree * probe.reference) ** 2).sum(axis=1))
+            gaps = [_in_cell(higher.fields[t], lower.fields[t], rows[probe.cell]) for t in times]
+            greatest = np.max(weights * np.abs(gaps), axis=1)
+            place = higher.outputs.index(Output(PROBE, name))
+            found[:, place] = np.interp(higher.times, times, greatest)
+    return total(cells.comm, found)
+
+
+def _in_cell(higher: CellValues, lower: CellValues, row: int) -> Array:
+    first, second = (field._replace(dofs=field.dofs[[row]]) for field in (higher, lower))
+    return np.asarray(difference(first, second)[0])

@@ -1,0 +1,184 @@
+"""Warnings that a mesh is too coarse for the run on it. They cost next to nothing."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from app.accuracy.cells import Cells, materials_at
+from app.accuracy.fronts import holds_front, too_wide
+from app.accuracy.jumps import cutting_keys
+from app.accuracy.times import report_times
+from app.base.arrays import Array
+from app.base.errors import shorten
+from app.case.schema import Boundary
+from app.formulas.bounds import bounds
+from app.formulas.evaluate import number
+from app.formulas.symbols import Expr, Opaque, varies_in_space
+from app.outputs.kinds import AMOUNT, PROBE, Output
+from app.problem.regions import Regions
+from app.run.run import Run
+from app.stepping.steps import Steps, naming
+from meshes.domain import Group, bounding_box
+
+SOME_CELLS = 300  # on each rank, that tell whether all of them are worth a look
+NEARLY = 0.25  # of the width at which a cell is too wide: the others may be that much wider
+THIN, OVERSHOOTS = "A front is thinner than its cell", "The solution overshoots"
+BACKWARD = "An undershoot reaches the amounts"
+NOTICEABLE = 0.01  # of the range of the data, or of an amount that is read
+
+
+class ResolutionCheck:
+    """It looks at the data at once, and at u at the first report time and at the end."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, times = run, report_times(run.case)
+        reached = run.series.column("time")[-1]
+        self._pending = [t for t in sorted({times[times > 0][0], times[-1]})[::-1] if t > reached]
+        if not run.case.accuracy.tolerance:
+            for warning in self._of_jumps():
+                run.warn(warning)
+
+    def record(self, steps: Steps) -> None:
+        while self._pending and (step := steps.holding(self._pending[-1])):
+            with naming(step):
+                time, kappa = self._pending.pop(), self.run.series.column("kirchhoff")[step.number]
+                self._look(time, self.run.field_at(step, time), kappa)
+
+    def finish(self) -> None:
+        self._warn_once(OVERSHOOTS, overshoot_at_probes(self.run))
+        self._warn_once(BACKWARD, backward_flow(self.run))
+
+    def _warn_once(self, subject: str, detail: str | None) -> None:
+        if detail and not any(warning.startswith(subject) for warning in self.run.warnings):
+            change = "lower" if self.run.case.accuracy.tolerance else "set"
+            self.run.warn(f"{subject}: {detail}. Refine the mesh, or {change} accuracy.tolerance.")
+
+    def _of_jumps(self) -> Iterator[str]:
+        if keys := cutting_keys(self.run.case, self.run.discretisation.domain):
+            yield (
+                f"{', '.join(keys)}: a step() jumps inside cells, so the error falls only like "
+                "their size, and a thin layer may be missed. Put nodes on the jump, with regions "
+                "or mesh.layers, or set accuracy.tolerance."
+            )
+
+    def _look(self, time: float, unknown: Array, kappa: float) -> None:
+        self._warn_once(THIN, self._of_fronts(time, unknown, kappa))
+        self._warn_once(OVERSHOOTS, overshoot_in_field(self.run, time, unknown))
+
+    def _of_fronts(self, time: float, unknown: Array, kappa: float) -> str | None:
+        run, domain = self.run, self.run.discretisation.domain
+        degree, u = run.discretisation.degree, run.function(unknown)
+        for stride in (1 + len(domain.serial) // SOME_CELLS, 1):
+            cells = Cells(domain, run.case.mesh.symmetry, stride)
+            field = cells.field(u)
+            materials = materials_at(run.model, cells, time, kappa, field.nodal)
+            widths = too_wide(cells, degree, materials)
+            if max(run.comm.allgather(widths.max(initial=0))) < NEARLY:
+                return None
+        widths *= holds_front(cells, field, cells.field(run.function(run.initial_field())))
+        own = zip(widths, materials.reach, cells.widths, strict=True)
+        worst, reach, width = max(run.comm.allgather(max(own, default=(0, 0, 0))))
+        if worst <= 1:
+            return None
+        return (
+            f"by t = {time:g} diffusion has reached {reach:.2g}, and the cell is {width:.2g} wide. "
+            "Inflows, amounts and u near it are wrong"
+        )
+
+
+def overshoot_in_field(run: Run, time: float, unknown: Array) -> str | None:
+    if not (limits := _limits(run, time)):
+        return None
+    u = run.model.field.values(unknown)
+    ranges = np.array(run.comm.allgather((u.min(initial=np.inf), u.max(initial=-np.inf))))
+    extremes = np.array([ranges[:, 0].min(), ranges[:, 1].max()])
+    return _beyond("u", extremes, np.full(2, time), *limits)
+
+
+def overshoot_at_probes(run: Run) -> str | None:
+    if not (limits := _limits(run, run.case.time.end)):
+        return None
+    times = run.series.column("time")
+    read = times >= _first_read(run)
+    probes = (Output(PROBE, name).name for name in run.case.output.probes)
+    beyond = (_beyond(name, run.series.column(name)[read], times[read], *limits) for name in probes)
+    return next(filter(None, beyond), None)
+
+
+def backward_flow(run: Run) -> str | None:
+    limits = _limits(run, run.case.time.end)
+    return next(_wrong_way(run, *limits), None) if limits else None
+
+
+def _limits(run: Run, time: float) -> tuple[float, float] | None:
+    """Between which u must have stayed so far, if that is known."""
+    regions = run.model.regions
+    changes_bounds = regions.case.equation.exact or regions.formulas["partition"]
+    if changes_bounds or not all(term.keeps_bounds for term in run.model.terms):
+        return None
+    low, high = _range_of_data(regions, np.append(run.series.column("time"), time))
+    return (low, high) if 0 < high - low < np.inf else None
+
+
+def _outside(parts: Iterable[Boundary]) -> set[Expr]:
+    """The values beyond those boundaries that are open."""
+    given = (part.value or part.ambient for part in parts if not part.inflow)
+    return {formula.expr if formula else number(0) for formula in given}
+
+
+def _range_of_data(regions: Regions, times: Array) -> tuple[float, float]:
+    """It may be too wide, and is infinite where nothing is known."""
+    starts = {formula.expr for formula in regions.formulas["initial"].values()} or {number(0)}
+    outside = _outside(regions.conditions.values())
+    if any(varies_in_space(call) for expr in starts | outside for call in expr.atoms(Opaque)):
+        return -np.inf, np.inf
+    box = np.array(bounding_box(regions.domain.mesh))
+    with np.errstate(all="ignore"):
+        ranges = [bounds(expr, box, times[:1]) for expr in starts]
+        ranges += [bounds(expr, box, times) for expr in outside]
+    ends = np.concatenate([np.ravel(each) for each in ranges])
+    return float(ends.min()), float(ends.max())
+
+
+def _beyond(name: str, values: Array, times: Array, low: float, high: float) -> str | None:
+    excess = np.maximum(low - values, values - high)
+    if not excess[row := excess.argmax()] > NOTICEABLE * (high - low):
+        return None
+    data = f"though the data stay between {low:g} and {high:g}"
+    return f"{shorten(name)} reaches {values[row]:.6g} at t = {times[row]:g}, {data}"
+
+
+def _first_read(run: Run) -> float:
+    """A rough start overshoots on any mesh, for a moment too short to show in a plot."""
+    return min(NOTICEABLE * run.case.time.end, *filter(None, run.case.output.samples), np.inf)
+
+
+def _amounts(run: Run, boundary: Group) -> Array:
+    return run.series.column(Output(AMOUNT, boundary.name).name)
+
+
+def _first_amount(run: Run) -> float:
+    """The greatest of all amounts up to the first report time, unless that is next to nothing."""
+    boundaries, reported = run.model.regions.boundaries, report_times(run.case)
+    amounts = np.abs([_amounts(run, group) for group in boundaries]).max(axis=0)
+    early = run.series.column("time") <= reported[reported > 0][0]
+    return float(max(amounts[early].max(), NOTICEABLE * amounts.max()))
+
+
+def _wrong_way(run: Run, low: float, high: float) -> Iterator[str]:
+    """Nothing can enter from where the data are least, or leave to where they are greatest."""
+    regions, times = run.discretisation.regions, run.series.column("time")
+    for group in regions.boundaries:
+        outside = _outside(regions.conditions[mark] for mark in group.marks)
+        levels = {float(expr) if expr.is_number else np.nan for expr in outside}
+        if levels not in ({low}, {high}):
+            continue
+        amounts = _amounts(run, group) * (1 if levels == {low} else -1)
+        if amounts[row := amounts.argmax()] > NOTICEABLE * _first_amount(run):
+            way = (
+                "entered from where u is least"
+                if levels == {low}
+                else "left for where u is greatest"
+            )
+            amount = f"by t = {times[row]:.3g}, an amount of {amounts[row]:.3g}"
+            yield f"{amount} has {way}, through {shorten(group.name)}"

@@ -1,0 +1,1 @@
+"""The choice of steps: given grids, and those that meet a tolerance."""

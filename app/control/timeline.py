@@ -1,0 +1,178 @@
+"""All that is known of the data's features in time, before any step is chosen.
+
+Each detector fills one field of the Timeline. Those that sample the data run only when asked.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.instant import Instant
+from app.fem.model import Model
+from app.formulas import events
+from app.formulas.evaluate import at_times
+from app.formulas.separate import separate
+from app.formulas.signals import Signal, signals
+from app.formulas.symbols import MEASURES, U, step, switches_on_u
+from app.runtime.parallel import together
+from app.stepping.grids import Grid
+from meshes.domain import Domain, bounding_box
+from meshes.reference import Indices
+
+CALLS, POINTS = 8000, 64  # times and places at which a formula that does not split is sampled
+CALLS_PER_STEP = 20  # the same for fixed steps, which need only a warning
+LONG_RECORD = 100  # corners of one table, beyond which its rows are not surveyed one by one
+UNUSUAL, ROWS_AFTER_A_START = 20, 4
+SHORT_OF_A_POLE = 0.999
+GREATEST_GRADING = 100.0
+ROUGHER = 0.95  # data count as rougher than t^α when their power is below this share of α
+MISSED = 0.5  # of a signal's range: a step that skips as much of it has missed a pulse
+ROUND_OFF = 1e-6
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+
+
+@dataclass(frozen=True)
+class Features:
+    """What the choice of steps starts from."""
+
+    edges: list[float]  # 0, each time at which the grid starts again, and the end
+    landmarks: list[float]  # that no step may pass over unseen
+    eigenvalue: float  # κ times this bounds the rate of the fastest mode
+    alpha: float
+    power: float  # u starts like t to this power
+    curved: bool = False  # the equation may turn sharply at some u
+    rows: frozenset[float] = frozenset()  # edges that start a plain row of a long record
+
+    @property
+    def grading(self) -> float:
+        return min(2 / self.power, GREATEST_GRADING)
+
+
+class Timeline:
+    """`end` is the model's, or just short of a `pole`, where the data become infinite."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.system = model, model.system
+        forcing = [f for f in model.drivers if f != model.kirchhoff.expr and not f.has(U)]
+        time_factors = [g for formula in forcing for g, _ in separate(formula)[0]]
+        self.pole = events.first_pole(time_factors, self.system.end, self.system.leading_order)
+        self.end = SHORT_OF_A_POLE * self.pole if self.pole else self.system.end
+
+    @cached_property
+    def jumps(self) -> list[float]:
+        """0, the times at which a formula jumps, and the end."""
+        return [0.0, *events.breakpoints(self.model.drivers, self.end, jumps_only=True), self.end]
+
+    def features(self, tolerance: float, eigenvalue: float) -> Features:
+        found, formulas, end = self._signals(CALLS), self.model.drivers, self.end
+        switches = events.breakpoints(formulas, end) + [t for one in found for t in one.jumps]
+        corners = [
+            times[(times > 0) & (times < end)].tolist() for times in events.corners(formulas)
+        ]
+        edges = [0.0, *events.distinct(chain(switches, *corners), end), end]
+        record = [time for times in corners if len(times) > LONG_RECORD for time in times]
+        marks = {t for s in found for t in events.landmarks(s.times, s.values, tolerance, record)}
+        landmarks = sorted(map(float, marks))
+        power, alpha = self._leading_power(edges[1]), self.system.leading_order
+        rows = _plain_rows(edges, set(record), [0.0, *switches], landmarks)
+        return Features(edges, landmarks, eigenvalue, alpha, power, self._curved(), rows)
+
+    def missed_pulse(self, grid: Grid) -> float | None:
+        """A time at which the data go far beyond their values at both ends of its step."""
+        ends = np.concatenate([segment.origin + segment.offsets[1:] for segment in grid.segments])
+        for times, values, _ in self._signals(min(CALLS_PER_STEP * len(ends), CALLS)):
+            times, values = times[times >= ends[0]], np.nan_to_num(values[times >= ends[0]])
+            at_ends, later = np.interp(ends, times, values), np.searchsorted(ends, times)
+            pairs = at_ends[[np.maximum(later - 1, 0), later]]
+            beyond = np.maximum(values - pairs.max(axis=0), pairs.min(axis=0) - values)
+            if beyond.max() > MISSED * np.ptp(values) + ROUND_OFF * np.abs(values).max():
+                return float(times[beyond.argmax()])
+        return None
+
+    def warnings(self) -> Iterator[str]:
+        """Yield warnings of data that end too early, or that jump where no grid can follow."""
+        model = self.model
+        kernels = [term.kernel for term in model.terms if term.kernel is not None]
+        for table in events.tables([*model.drivers, *kernels]):
+            first, last = table.knots[[0, -1]]
+            used, slack = (
+                at_times(table.args[0], np.array([0, self.system.end])),
+                ROUND_OFF * (last - first),
+            )
+            if used.min() < first - slack or used.max() > last + slack:
+                yield (
+                    f"A table covers the times {first:g} to {last:g}, and the run needs "
+                    f"{used.min():g} to {used.max():g}. Its end values are held there."
+                )
+        if any(kernel.has(step) for kernel in kernels):
+            yield "The memory kernel jumps, so the order in time may fall to 1."
+        if switches_on_u(model.kirchhoff.expr):
+            yield (
+                "M has a switch that depends on u. If M jumps there, a step may have no solution, "
+                "and the error estimate is not to be trusted. Use a ramp, made with min and max."
+            )
+
+    def _curved(self) -> bool:
+        kirchhoff = self.model.kirchhoff.expr
+        bends = any(kirchhoff.diff(measure).has(*MEASURES) for measure in MEASURES)
+        return bends or switches_on_u(kirchhoff) or any(n.kinked for n in self.system.nonlinear)
+
+    def _leading_power(self, length: float) -> float:
+        """u starts like t^α, unless a source such as t^(−β) or a boundary value is rougher."""
+        decades = 10
+        alpha, times = (
+            self.system.leading_order,
+            length * 10.0 ** (decades * np.array([-6, -5, -4])),
+        )
+        weights = [term.weight for term in self.system.equation.terms if callable(term.weight)]
+        powers = [alpha]
+        for time_factors, gain in (
+            (self.system.load.time_factors + weights, alpha),
+            (self.system.constraints.values.time_factors, 0),
+        ):
+            for time_factor in time_factors:
+                with np.errstate(all="ignore"):
+                    near, far = np.diff([time_factor(Instant.plain(t)) for t in times])
+                    powers.append(gain + np.log10(far / near) / decades)
+        least = min(power for power in powers if power > 0)
+        return float(least if least < ROUGHER * alpha else alpha)
+
+    def _signals(self, calls: int) -> list[Signal]:
+        assembler = self.model.assembler
+        domain = assembler.unknowns.domain
+        points, box = assembler.once("watched", lambda: _watched(domain))
+        with together(self.system.comm):
+            return list(signals(self.model.drivers, self.end, points, box, calls))
+
+
+def _plain_rows(
+    edges: list[float], corners: set[float], starts: list[float], landmarks: list[float]
+) -> frozenset[float]:
+    """At a corner u only bends, so a few steps do for a row. But not where it holds a
+    landmark, lasts far longer than most, or is near the singularity after a start."""
+    if not corners:
+        return frozenset()
+    origins, lengths = np.array(edges[:-1]), np.diff(edges)
+    plain = np.isin(origins, list(corners))
+    plain &= lengths < UNUSUAL * np.median(lengths[plain])
+    plain[np.searchsorted(edges, landmarks[1:-1], side="right") - 1] = False
+    for first in np.searchsorted(origins, np.array(starts) * (1 - events.APART)).tolist():
+        plain[first : first + ROWS_AFTER_A_START] = False
+    return frozenset(origins[plain].tolist())
+
+
+def _watched(domain: Domain) -> tuple[Array, Array]:
+    """The centres of scattered cells, the same on any number of ranks; and the bounding box."""
+    geometry = domain.mesh.geometry
+    lots: Indices = domain.serial.astype(np.uint64)
+    for _ in range(2):  # a hash: mere multiples would fall into rows of a structured mesh
+        lots = (lots ^ lots >> 31) * _SCRAMBLE
+    own = np.argpartition(lots, POINTS)[:POINTS] if len(lots) > POINTS else np.arange(len(lots))
+    centres = geometry.x[geometry.dofmaps[0][own]].mean(axis=1)
+    drawn = np.concatenate(domain.mesh.comm.allgather(np.column_stack([lots[own], centres])))
+    points = drawn[np.argsort(drawn[:, 0])[:POINTS], 1:].T
+    return points, np.array(bounding_box(domain.mesh))

@@ -1,0 +1,1 @@
+"""The one driver of runs, and what the commands share."""

@@ -1,0 +1,99 @@
+"""What came of a run, in words."""
+
+import math
+from collections.abc import Iterator, Mapping
+from decimal import ROUND_UP, Decimal
+from itertools import batched
+from pathlib import Path
+
+from app.base.arrays import Record
+from app.base.errors import shorten
+from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, QUANTITY, Output
+from app.runtime.terminal import Line
+
+IN_A_LINE, MOST_SHOWN = 3, 99
+DIGITS = 6  # of a value without an error
+MOST_DIGITS = 9
+PLAIN_WITHIN = 4  # powers of ten: beyond them a value has an exponent, as in Python's own format
+SHOWN = (PROBE, INFLOW, AMOUNT, BATH, QUANTITY)
+FILES = ("solution.xdmf", "series.csv", "samples.csv", "estimates.csv", "summary.json", "case.toml")
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """The value as far as the error's one digit. That is rounded up, and covers the rounding."""
+    if value is None:
+        return "not reached"
+    if error is None or not math.isfinite(value + error) or value == error == 0:
+        return f"{value:.{DIGITS}g}"
+    error = max(error, abs(value) * 10.0**-MOST_DIGITS)
+    place = Decimal(1).scaleb(Decimal(error).adjusted())
+    shown = Decimal(value).quantize(place)
+    bound = (Decimal(error) + abs(shown - Decimal(value))).quantize(place, ROUND_UP)
+    if bound.adjusted() > place.adjusted():  # the error has gained a digit, so the value loses one
+        return with_error(value, float(10 * place) * (1 + 1e-12))
+    digits = max(shown.adjusted() - place.adjusted() + 1, 1)
+    plain = -PLAIN_WITHIN <= shown.adjusted() <= PLAIN_WITHIN + 1
+    text = "0" if not shown else f"{shown:f}" if plain else f"{float(shown):.{digits - 1}e}"
+    return f"{text} ± {float(bound):g}"
+
+
+def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
+    steps, solves = summary["steps"], summary["ksp_solves"]
+    end = summary["final"]["time"]
+    yield "Finished", f"t = {end:g} after {steps:,} steps, in {summary['seconds']:.1f} s"
+    work = f"{summary['unknowns']:,} unknowns, {solves:,} KSP solve{'' if solves == 1 else 's'}"
+    yield "Work", f"{summary['method']} method, {work}, {summary['peak_mb']:,} MB"
+    yield from _values(summary)
+    yield from _errors(summary)
+    if summary["warnings"]:
+        yield "Warnings", f"{len(summary['warnings'])}: see above"
+    if directory:
+        yield "Files", f"{directory}: {', '.join(n for n in FILES if (directory / n).exists())}"
+
+
+def _values(summary: Record) -> Iterator[Line]:
+    final, errors = summary["final"], summary["final_errors"] or {}
+    norms = {"‖u‖": "l2_norm", "‖∇u‖": "gradient_norm", "∫u": "integral"}
+    if not math.isclose(final["mass"], final["integral"], rel_tol=1e-9):
+        norms["mass"] = "mass"
+    shown = (f"{label} = {with_error(final[key], errors.get(key))}" for label, key in norms.items())
+    yield "At the end", ", ".join(shown)
+    for kind in SHOWN:
+        values = final[kind.group]
+        own = {subject: errors.get(Output(kind, subject).name) for subject in values}
+        yield from _group(kind.group, values, own)
+    yield from _group("events", summary["events"], summary["event_errors"] or {})
+
+
+def _group(
+    label: str, values: Mapping[str, float | None], errors: Mapping[str, float | None]
+) -> Iterator[Line]:
+    texts = [f"{shorten(name)} {with_error(values[name], errors.get(name))}" for name in values]
+    if len(texts) > MOST_SHOWN:
+        texts[MOST_SHOWN:] = ["… and more in the files"]
+    for number, some in enumerate(batched(texts, IN_A_LINE)):
+        yield "" if number else f"  {label}", ", ".join(some)
+
+
+def _errors(summary: Record) -> Iterator[Line]:
+    if true := summary["errors"]:
+        yield "Greatest error", f"{true['l2']:.3e} in L², {true['gradient']:.3e} in the gradient"
+    time, space = summary["time_error_estimate"], summary["space_error_estimate"]
+    of_u = [] if time is None else [f"{time:.1e} of its greatest change, from the steps"]
+    if space is None:
+        yield (
+            "Error estimate",
+            f"of u, {of_u[0]}: it covers time alone" if of_u else "none was made",
+        )
+        cure = "set accuracy.estimate = true, or run app.converge"
+        yield "", f"the error in space was not estimated: {cure}"
+        return
+    of_u.append(f"{space:.1e} of its greatest norm, from the mesh")
+    yield "Error estimate", "each ± is from space and time together"
+    yield "", f"of u, {'; '.join(of_u)}"
+    if accuracy := summary["accuracy"]:
+        verdict = "met" if accuracy["met"] else "NOT met"
+        reached = (
+            f"the greatest relative error is {accuracy['reached']:.1e}, in {accuracy['where']}"
+        )
+        yield "Accuracy", f"{accuracy['tolerance']:g} is {verdict}: {reached}"

@@ -1,0 +1,1 @@
+"""Assembly: from the list of terms to a System."""

@@ -1,0 +1,189 @@
+"""Matrices and load vectors. Each is assembled once, however many runs on this mesh ask for it."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+
+from app.base.arrays import Array
+from app.base.instant import START
+from app.fem.integrals import Difference, Formulas, Integral, Integrand, Patch, patches
+from app.fem.unknowns import Unknowns
+from app.formulas.symbols import Expr
+from app.problem.coefficients import ONE, Coefficient, Subdomain, key_of, normalised
+from app.runtime.parallel import total
+from app.system.matrix import Matrix, Traits
+from forms.compile import compile_expression
+from forms.operators import MASS, SOURCE, Components, Form
+from forms.weak import Ufl, circumference
+
+COARSE = 10_000  # cells: up to here, data get a far more accurate rule
+EXTRA_DEGREES = {1: 6, 2: 6, 3: 2}  # of that rule, by dimension: in 3D its points grow too fast
+FEW = 3  # functions: up to here a form for each pair is quicker than tables of their values
+TABLE = 4_000_000  # numbers in one such table, whatever the size of the mesh
+
+
+class Assembler:
+    """An assembler compiles the forms on one space, and keeps what the latest model has used."""
+
+    def __init__(self, unknowns: Unknowns, symmetry: str | None = None) -> None:
+        self.unknowns, self.mesh, self.comm = unknowns, unknowns.mesh, unknowns.comm
+        self.trial, self.test = ufl.TrialFunction(unknowns.space), ufl.TestFunction(unknowns.space)
+        self.symmetry, domain = symmetry, unknowns.domain
+        self.everywhere: Coefficient = {Subdomain(m): (ONE,) for m in domain.present_regions}
+        coarse = domain.cell_count <= COARSE
+        self.rule = 2 * unknowns.degree + 2
+        self.fine_rule = self.rule + (EXTRA_DEGREES[self.mesh.topology.dim] if coarse else 0)
+        # For what is assembled in every step. Its error is of a higher order than the elements'.
+        self.quick_rule = self.rule if coarse else 2 * unknowns.degree
+        self._pattern: Any = None
+        self._in_use: dict[Hashable, Any] = {}
+        self._earlier: dict[Hashable, Any] = {}
+
+    def once[V](self, key: Hashable, make: Callable[[], V]) -> V:
+        """Return what was made under this key, or make it."""
+        if key not in self._in_use:
+            self._in_use[key] = self._earlier.pop(key) if key in self._earlier else make()
+        found: V = self._in_use[key]
+        return found
+
+    def begin_model(self) -> None:
+        """Let go of what the last model did not ask for."""
+        self._earlier, self._in_use = self._in_use, {}
+
+    def integral(
+        self,
+        integrand: Integrand,
+        coefficient: Coefficient,
+        *formulas: Expr,
+        rule: int = 0,
+        u: Any = None,
+    ) -> Integral:
+        """Compile any form over the coefficient's subdomains. `rule` is its quadrature degree."""
+        rule = rule or self.fine_rule
+        return Integral(self.unknowns, integrand, coefficient, formulas, rule, u, self.symmetry)
+
+    def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
+        """Compile the form with the formula φ in the place of u."""
+        return self.integral(
+            lambda c, u, dx: form(c, u, self.test, dx), coefficient, phi, rule=rule
+        )
+
+    def bilinear(self, form: Form, coefficient: Coefficient, rule: int, u: Any = None) -> Integral:
+        """Compile the form of a matrix. `u` is the function that the coefficient may hold."""
+        trial, test = self.trial, self.test
+        return self.integral(lambda c, dx: form(c, trial, test, dx), coefficient, rule=rule, u=u)
+
+    def of_u(self, form: Form, coefficient: Coefficient, u: Any) -> Integral:
+        """Compile the form at the function u, which the coefficient may hold too."""
+        operand, rule = 1 if form == SOURCE else u, self.quick_rule
+        return self.integral(
+            lambda c, dx: form(c, operand, self.test, dx), coefficient, rule=rule, u=u
+        )
+
+    def load(self, coefficient: Coefficient, form: Form = SOURCE, phi: Expr = ONE) -> Array:
+        """Return the vector of the form at u = φ."""
+        if not coefficient:
+            return np.zeros(self.unknowns.size)
+        factor, shape = normalised(coefficient)
+        key = "load", form, key_of(shape), phi
+        return factor * self.once(key, lambda: self.linear(form, shape, phi).vector())
+
+    def column_sums(self, coefficient: Coefficient) -> Array:
+        """Return (c, v), from the mass matrix of c if there is one already."""
+        factor, shape = normalised(coefficient)
+        if matrix := self._in_use.get((MASS, key_of(shape))):
+            return np.asarray(factor * (matrix @ np.ones(self.unknowns.size)))
+        return self.load(coefficient)
+
+    def matrix(self, form: Form, coefficient: Coefficient) -> Matrix:
+        """Return the form's matrix, which is shared and must not be changed."""
+        return self.once((form, key_of(coefficient)), partial(self._matrix, form, coefficient))
+
+    def _matrix(self, form: Form, coefficient: Coefficient) -> Matrix:
+        return Matrix(self.assembled(form, coefficient), traits_of(form))
+
+    def assembled(self, form: Form, coefficient: Coefficient) -> Any:
+        """Return a new PETSc matrix of the form."""
+        is_pattern = self._pattern is None and coefficient == self.everywhere
+        mat = self._filled(form, coefficient, None if is_pattern else self.zero_matrix())
+        mat.assemble()
+        if is_pattern:
+            self._pattern = mat
+        return mat
+
+    def _filled(self, form: Form, coefficient: Coefficient, mat: Any) -> Any:
+        """Add the form to the matrix, or to a new one."""
+        integral = self.bilinear(form, coefficient, self.rule)
+        mat = mat or integral.room()
+        integral.add_to(mat)
+        return mat
+
+    def zero_matrix(self) -> Any:
+        """Return an empty matrix with the pattern that all share, so that they add up quickly."""
+        if self._pattern is None:
+            self.matrix(MASS, self.everywhere)
+        return self._pattern.duplicate()
+
+    def gram(self, form: Form, coefficient: Coefficient, functions: Sequence[Difference]) -> Array:
+        """Return the matrix of a symmetric form on these functions."""
+        matrix = np.zeros((len(functions), len(functions)))
+        if len(functions) > FEW:
+            for patch in patches(self.unknowns, coefficient):
+                matrix += self._gram_by_tables(form, patch, functions)
+            return total(self.comm, matrix)
+        for i, j in combinations_with_replacement(range(len(functions)), 2):
+            formulas, fields = zip(*dict.fromkeys([functions[i], functions[j]]), strict=True)
+            integral = self.integral(partial(_product, form, fields), coefficient, *formulas)
+            matrix[i, j] = matrix[j, i] = integral.scalar()
+        return matrix
+
+    def loads_and_gram(
+        self, form: Form, coefficient: Coefficient, functions: Sequence[Difference]
+    ) -> tuple[Array, Array]:
+        """Return a row for each function against the test functions, and their `gram`."""
+
+        def load(formula: Expr, field: Any) -> Array:
+            return self.integral(
+                lambda c, u, dx: form(c, u - field, self.test, dx), coefficient, formula
+            ).vector()
+
+        loads = np.reshape(
+            [load(*each) for each in functions], (len(functions), self.unknowns.size)
+        )
+        return loads, self.gram(form, coefficient, functions)
+
+    def _gram_by_tables(self, form: Form, patch: Patch, functions: Sequence[Difference]) -> Array:
+        """Tabulate both factors of the integrand at the rule's points, some cells at a time."""
+        mesh, unknowns, expressions = self.mesh, self.unknowns, []
+        points, weights = basix.make_quadrature(mesh.basix_cell(), self.fine_rule)
+        volume = circumference(self.symmetry, mesh) * abs(ufl.JacobianDeterminant(mesh))
+        for formula, field in functions:
+            given = Formulas(unknowns, patch, (formula,))
+            given.set(START)
+            left, right = form.factors(given.coefficient, given.values[0] - field, mesh)
+            both = ufl.as_tensor([[volume * part for part in left], right])
+            expressions.append(compile_expression(both, points, mesh))
+        cells = np.arange(len(unknowns.of_cells)) if patch.entities is None else patch.entities
+        chunk = max(1, TABLE // (len(functions) * len(points) * 2 * len(left)))
+        matrix = np.zeros((len(functions), len(functions)))
+        for start in range(0, len(cells), chunk):
+            some = cells[start : start + chunk].astype(np.int32)
+            table = np.array([expression.eval(mesh, some) for expression in expressions])
+            lefts, rights = table[..., 0, :] * weights[:, None], table[..., 1, :]
+            matrix += lefts.reshape(len(functions), -1) @ rights.reshape(len(functions), -1).T
+        return matrix
+
+
+def _product(form: Form, fields: Sequence[Any], c: Components, *formulas_and_dx: Ufl) -> Ufl:
+    *formulas, dx = formulas_and_dx
+    return form(c, formulas[0] - fields[0], formulas[-1] - fields[-1], dx)
+
+
+def traits_of(form: Form) -> Traits:
+    """Return what the solvers may assume of the form's matrix."""
+    return Traits(form.derivatives, form.symmetric, conservative=form.flux is not None)

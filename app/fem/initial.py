@@ -1,0 +1,107 @@
+"""The discrete initial value: the Ritz projection where that is right, else the L² projection."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import InputError
+from app.base.instant import START
+from app.fem.model import Model
+from app.formulas.evaluate import at_points
+from app.formulas.symbols import Expr, is_smooth, step, varies_in_space
+from app.problem.coefficients import key_of, mapped, normalised
+from app.runtime.parallel import greatest, together, total
+from app.solvers.krylov import Krylov
+from app.system.matrix import times
+from app.system.system import Initial
+from forms.operators import DIFFUSION, MASS
+
+AGREES = 1e-10  # of its size: an initial value this near the boundary values matches them
+FAR_OFF = 4  # Ritz is given up if it is this many times as far off as the interpolant
+RITZ_MARGIN = 0.1  # of the solver's tolerance
+RITZ_FINEST = 1e-10  # of the interpolant's residual
+
+
+def initial_value(model: Model, krylov: Krylov, tolerance: float) -> Initial:
+    """It is projected once for all runs that share it."""
+    start = model.start
+    with np.errstate(all="ignore"):
+        given = model.system.constraints.values.at(START)
+    products = (key_of(normalised(c)[1]) for c in (start.capacity, start.diffusivity))
+    boundary: Hashable = tuple(model.assembler.comm.allgather(hash(given.tobytes())))
+    key = "initial", key_of(start.values), *products, boundary, tolerance
+    found = model.assembler.once(key, lambda: _project(model, krylov, given, tolerance))
+    if not start.baths:
+        return found
+    values, baths = found.values.copy(), model.assembler.unknowns.baths
+    values[baths] = start.baths[: len(baths)]
+    return found._replace(values=values, rough=True)
+
+
+def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> Initial:
+    (expr,), *others = set(model.start.values.values())
+    if others or any(map(varies_in_space, expr.atoms(step))):
+        return Initial(_l2(model, krylov), "L², as it may be discontinuous", True)
+    if model.start.baths:
+        return Initial(_l2(model, krylov), "L², which keeps the mass that meets the bath", True)
+    unknowns, nodes = model.assembler.unknowns, model.system.constraints.nodes
+    with together(model.assembler.comm):
+        nodal = (
+            at_points(expr, unknowns.points, START) if expr != 0 else np.zeros(model.system.size)
+        )
+
+    def reach(values: Array) -> float:
+        return greatest(
+            model.assembler.comm, np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf)
+        )
+
+    mismatch, size = reach(nodal[nodes] - given), reach(nodal)
+    if not mismatch <= AGREES * size < np.inf:
+        values = _l2(model, krylov) if varies_in_space(expr) else _finite(model, nodal)
+        return Initial(values, "L², as it disagrees with the boundary values", True)
+    if not varies_in_space(expr):
+        return Initial(nodal, "Ritz")
+    if not model.system.constraints.anchored or unknowns.cut:
+        reason = (
+            "as an interface has a resistance" if unknowns.cut else "as no boundary value is given"
+        )
+        return Initial(_l2(model, krylov), f"L², {reason}")
+    nodal[nodes] = given
+    ritz = _ritz(model, krylov, expr, nodal, tolerance)
+    # Quadrature of a gradient with kinks, or with none to speak of, can put Ritz far off.
+    if is_smooth(expr) or _distance(model, expr, ritz) <= FAR_OFF * _distance(model, expr, nodal):
+        return Initial(_finite(model, ritz), "Ritz")
+    return Initial(_l2(model, krylov), "L², as it is too rough for Ritz", True)
+
+
+def _finite(model: Model, values: Array) -> Array:
+    if not np.isfinite(model.assembler.comm.allreduce(float(values.sum()))):
+        raise InputError("equation.initial: it is NaN or infinite somewhere on the mesh.")
+    return values
+
+
+def _l2(model: Model, krylov: Krylov) -> Array:
+    """Weighted by the capacity and free at the boundary, so that ∫ρu is that of the data."""
+    start, assembler = model.start, model.assembler
+    content = mapped(start.capacity, lambda place, rho: rho * start.values[place][0])
+    load = _finite(model, assembler.load(content))
+    return krylov.invert_mass(model.system.mass, load, assembler.unknowns.baths)
+
+
+def _ritz(model: Model, krylov: Krylov, expr: Expr, guess: Array, tolerance: float) -> Array:
+    start, nodes = model.start, model.system.constraints.nodes
+    load = model.assembler.linear(DIFFUSION, start.diffusivity, expr).vector()
+    residual = load - times(start.stiffness, guess)
+    load[nodes] = residual[nodes] = 0
+    wanted, found = total(model.assembler.comm, np.array([load @ load, residual @ residual])) ** 0.5
+    if not np.isfinite(found):
+        return guess + np.nan
+    reduction = np.clip(RITZ_MARGIN * tolerance * wanted / (found or 1), RITZ_FINEST, RITZ_MARGIN)
+    return guess + krylov.solve(start.stiffness, residual, reduction)
+
+
+def _distance(model: Model, expr: Expr, values: Array) -> float:
+    assembler = model.assembler
+    difference = expr, assembler.unknowns.function(values)
+    return float(assembler.gram(MASS, assembler.everywhere, [difference])[0, 0] ** 0.5)

@@ -1,0 +1,162 @@
+"""Compiled integrals of a coefficient and of formulas, over the places where it is given."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+
+from app.base.arrays import Array
+from app.base.instant import START, Instant
+from app.fem.unknowns import Unknowns
+from app.formulas.evaluate import at_instant, at_points
+from app.formulas.symbols import Expr
+from app.problem.coefficients import Coefficient, Components, Subdomain, factored
+from app.runtime.parallel import together
+from forms.compile import compile_form
+from forms.formulas import Translation
+from forms.weak import Ufl, over_the_body
+from meshes.reference import Indices
+
+type Integrand = Callable[..., Ufl]
+"""Gives a UFL form from the coefficient's components, each further formula, and the measure."""
+type Difference = tuple[Expr, Any]
+"""A formula, less a DOLFINx function or 0."""
+
+
+class Patch(NamedTuple):
+    """Places whose coefficients are multiples of one shape, so that one form serves them all."""
+
+    entities: Indices | None  # cells; or rows of (cell, facet of that cell); or None for all cells
+    shape: Components
+    factors: dict[int, float]  # by region
+
+    @property
+    def cells(self) -> Indices | None:
+        on_facets = self.entities is not None and self.entities.ndim == 2
+        return np.unique(self.entities[:, 0]) if on_facets else self.entities  # type: ignore[index]
+
+
+def patches(unknowns: Unknowns, coefficient: Coefficient) -> Iterator[Patch]:
+    known = {parts: factored(parts) for parts in set(coefficient.values())}
+    groups: dict[tuple[Subdomain, Components], dict[int, float]] = {}
+    for place, parts in coefficient.items():
+        factor, shape = known[parts]
+        anywhere = place if place.neighbour is not None else place._replace(region=0)
+        groups.setdefault((anywhere, shape), {})[place.region] = factor
+    for (place, shape), factors in groups.items():
+        yield Patch(_entities(unknowns, place, frozenset(factors)), shape, factors)
+
+
+def _entities(unknowns: Unknowns, place: Subdomain, regions: frozenset[int]) -> Indices | None:
+    domain = unknowns.domain
+    if place.neighbour is not None:
+        assert unknowns.interfaces
+        return unknowns.interfaces.facets((place.region, place.neighbour))
+    if place.boundary is not None:
+        facets = domain.outer_facets[place.boundary]
+        return np.asarray(facets[np.isin(domain.region_marks[facets[:, 0]], list(regions))])
+    return None if len(regions) == len(domain.present_regions) else domain.cells(regions)
+
+
+class Formulas:
+    """A patch's coefficient and further formulas as UFL, which `set` brings to a given time."""
+
+    def __init__(
+        self, unknowns: Unknowns, patch: Patch, formulas: tuple[Expr, ...], u: Any = None
+    ) -> None:
+        self._comm, self._cells, self._u = unknowns.comm, patch.cells, u
+        translation = Translation(unknowns.mesh, unknowns.degree + 1, u)
+        factor = self._factor(unknowns, patch.factors)
+        self.coefficient = [factor * translation.of(part) for part in patch.shape]
+        self.values = [translation.of(expr) for expr in formulas]
+        self._constants = [(value, at_instant(expr)) for value, expr in translation.constants]
+        self._fields, self._sampled_u = translation.fields, translation.sampled_u
+
+    @staticmethod
+    def _factor(unknowns: Unknowns, factors: dict[int, float]) -> Ufl:
+        if len(set(factors.values())) == 1:
+            return fem.Constant(unknowns.mesh, next(iter(factors.values())))
+        domain = unknowns.domain
+        function = fem.Function(fem.functionspace(unknowns.mesh, ("DG", 0)))
+        table = np.zeros(domain.present_regions[-1] + 1)
+        table[list(factors)] = list(factors.values())
+        places = function.function_space.dofmap.list[: len(domain.serial), 0]
+        function.x.array[places] = table[domain.region_marks]
+        return function
+
+    def set(self, instant: Instant) -> None:
+        with np.errstate(all="ignore"):
+            for constant, value in self._constants:
+                constant.value = value(instant)
+        if self._fields:
+            with together(self._comm):
+                self._fill_fields(instant)
+
+    def _fill_fields(self, instant: Instant) -> None:
+        if self._cells is not None and not len(self._cells):
+            return
+        u = None
+        if sampled := self._sampled_u:
+            sampled.interpolate(self._u, self._cells)
+            nodes = sampled.function_space.dofmap.list
+            u = sampled.x.array[nodes if self._cells is None else nodes[self._cells]].ravel()
+        for function, expr in self._fields:
+            function.interpolate(partial(at_points, expr, instant=instant, u=u), self._cells)
+
+
+class Integral:
+    """A sum of compiled forms. `u` is the function that stands for u in the formulas."""
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        integrand: Integrand,
+        coefficient: Coefficient,
+        formulas: tuple[Expr, ...],
+        rule: int,
+        u: Any = None,
+        symmetry: str | None = None,
+    ) -> None:
+        self.unknowns = unknowns
+        self._parts = []
+        for patch in patches(unknowns, coefficient):
+            given = Formulas(unknowns, patch, formulas, u)
+            measure = _measure(unknowns.mesh, patch.entities, rule)
+            form = integrand(given.coefficient, *given.values, measure)
+            self._parts.append((given, compile_form(over_the_body(form, symmetry, unknowns.mesh))))
+
+    def forms(self, instant: Instant = START) -> Iterator[Any]:
+        for formulas, form in self._parts:
+            formulas.set(instant)
+            yield form
+
+    def room(self) -> Any:
+        """An empty matrix for a bilinear form on all cells."""
+        return cpp.fem.petsc.create_matrix(next(self.forms())._cpp_object, None)
+
+    def add_to(self, mat: Any, instant: Instant = START) -> None:
+        """The wrappers in `dolfinx.fem.petsc` would load a C parser, which takes long."""
+        for form in self.forms(instant):
+            packed = fem.pack_constants(form), fem.pack_coefficients(form)
+            cpp.fem.petsc.assemble_matrix(mat, form._cpp_object, *packed, [])
+
+    def vector(self, instant: Instant = START) -> Array:
+        work = self.unknowns.work.array
+        work[:] = 0
+        for form in self.forms(instant):
+            fem.assemble_vector(work, form)
+        return self.unknowns.gathered()
+
+    def scalar(self, instant: Instant = START) -> float:
+        own = sum(map(fem.assemble_scalar, self.forms(instant)))
+        return float(self.unknowns.comm.allreduce(own))
+
+
+def _measure(mesh: Any, entities: Indices | None, rule: int) -> Ufl:
+    if entities is None:
+        return ufl.dx(domain=mesh, degree=rule)
+    kind = "dx" if entities.ndim == 1 else "ds"
+    return ufl.Measure(kind, mesh, 1, {"quadrature_degree": rule}, [(1, entities.ravel())])

@@ -1,0 +1,274 @@
+"""From a case on its mesh to a System, and to what its outputs need of the mesh."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from app.base.arrays import Array
+from app.base.instant import START, Instant
+from app.case.schema import driving_formulas
+from app.fem import operators
+from app.fem.assembly import Assembler
+from app.fem.constraints import BoundaryValues
+from app.fem.couplings import common_pattern
+from app.fem.flow import Flow
+from app.fem.kirchhoff import Kirchhoff, Measures
+from app.fem.loads import Tails, build_load
+from app.fem.manufactured import DerivedSource
+from app.fem.nonlinear import NonlinearOperator
+from app.fem.operators import LinearTerms, Part, separable_parts
+from app.fem.positivity import PositivityCheck
+from app.fem.scaling import Field, choose_scaling
+from app.fem.unknowns import Unknowns
+from app.formulas.evaluate import at_instant, number
+from app.formulas.separate import separate
+from app.formulas.symbols import MEASURES, Expr, Opaque, S, T, U
+from app.problem import checks
+from app.problem.coefficients import ZERO, Coefficient, holds, in_cells, mapped, with_values
+from app.problem.exact import derives_source
+from app.problem.regions import Regions
+from app.problem.terms import Term, given, list_terms
+from app.runtime.parallel import greatest
+from app.stepping.equation import DiscreteTerm, Equation
+from app.stepping.laws import VALUE
+from app.system.data import Data, Splitting
+from app.system.low_rank import EVEN_TIMES
+from app.system.matrix import Combination, Functional, Operator, Quadratic
+from app.system.system import System
+from forms.operators import ADVECTION, DIFFUSION, MASS, SOURCE, Form
+
+
+class Start(NamedTuple):
+    """The unknown starts from these values, and may be projected with these weights."""
+
+    values: Coefficient
+    baths: list[float]
+    capacity: Coefficient
+    diffusivity: Coefficient
+    stiffness: Combination  # of that diffusivity
+
+
+class Model:
+    """A model is one case, assembled on a mesh. The solvers see only its `system`.
+
+    `terms` are in u, with the values of the parameters put in.
+    """
+
+    def __init__(
+        self, regions: Regions, assembler: Assembler, nodes: Unknowns, offset: float | None = None
+    ) -> None:
+        """`nodes` is the space of u itself. A resumed run gives the offset that it had."""
+        assembler.begin_model()
+        case, listed = regions.case, list_terms(regions)
+        self.regions, self.assembler, self._tails = regions, assembler, Tails(regions.boundaries)
+        self.manufactured, self.drivers = derives_source(case), driving_formulas(case)
+        self.terms = [t._replace(coefficient=regions.numeric(t.coefficient)) for t in listed]
+        self.terms = [term for term in self.terms if term.coefficient]
+        terms = list(operators.sorted_by_u(listed))
+        if self.manufactured:  # the derived source is the whole of it
+            terms = [term for term in terms if not (_is_load(term) and term.is_inside)]
+        initial = self._initial_u()
+        self.scaling = choose_scaling(regions, terms, initial, assembler.unknowns, offset)
+        self.field = Field(assembler.unknowns, nodes, self.scaling)
+        self.volume = regions.numeric(self.scaling.weighted(assembler.everywhere))
+        self.system = self._system(terms, initial)
+
+    @property
+    def calls_python(self) -> bool:
+        """Time or u enters through a caller's function, or a table."""
+        return any(expr.has(Opaque) for expr in (*self.drivers, self.kirchhoff.expr))
+
+    def _system(self, terms: list[Term], initial: Coefficient) -> System:
+        regions, assembler, scaling = self.regions, self.assembler, self.scaling
+        case, unknowns, leading = (
+            regions.case,
+            assembler.unknowns,
+            checks.leading_derivatives(regions),
+        )
+        self.linear, nonlinear, nonlinear_terms = self._operators(terms)
+        splitting = None if nonlinear else self._splitting()
+        load = self._load(terms, splitting)
+        self.boundary_values = BoundaryValues(regions, unknowns, scaling, splitting)
+        constraints = self.boundary_values.constraints
+        capacity = scaling.weighted(in_cells({m: t.capacity.general for m, t in leading.items()}))
+        mass = self._combination(MASS, capacity)
+        diffusion = next((t for t in terms if t.by_kirchhoff), Term("", DIFFUSION, {}))
+        self.start = self._start(initial, capacity, diffusion)
+        squared = scaling.weighted(assembler.everywhere, power=2)
+        norm, seminorm = (self._quadratic(form, squared)[0] for form in (MASS, DIFFUSION))
+        self.measures = self._measures(norm, diffusion.coefficient)
+        self.kirchhoff = self.measures.kirchhoff(case.equation.kirchhoff.expr)
+        velocity = next((t.coefficient for t in terms if t.operator == ADVECTION), None)
+        self.flow = Flow(regions, assembler, velocity, diffusion.coefficient) if velocity else None
+        self.peclet = self._cell_peclet()
+        wide = [part.matrix.mat for part in self.linear.operators if part.matrix.traits.wide]
+        return System(
+            equation=Equation(
+                self.linear.discrete_terms, nonlinear_terms, bool(self.kirchhoff.needs)
+            ),
+            operators=self.linear.operators,
+            typical=np.hstack([self.linear.typical, _typical(nonlinear_terms, len(nonlinear))]),
+            load=load,
+            constraints=constraints,
+            kirchhoff=self.kirchhoff,
+            end=case.time.end,
+            leading_order=min(order for order, _ in leading.values()),
+            order_blocks=self._order_blocks(leading, constraints.modes),
+            dimension=assembler.mesh.topology.dim,
+            mass=mass,
+            norm=norm,
+            seminorm=seminorm,
+            measure=self.measures.size,
+            pattern=partial(common_pattern, assembler, wide),
+            nonlinear=nonlinear,
+            conserved=None if constraints.anchored else np.ones(unknowns.size),
+            peclet=greatest(unknowns.comm, self.peclet),
+            check=PositivityCheck(self.terms, unknowns, scaling).check,
+        )
+
+    def _operators(
+        self, terms: list[Term]
+    ) -> tuple[LinearTerms, list[NonlinearOperator], list[DiscreteTerm]]:
+        """Sort the terms into matrices with weights, and what is assembled in every step."""
+        parts: list[Part] = []
+        rests = []
+        for term in map(self.scaling.applied, terms):
+            if term.operator == SOURCE:
+                rest = {} if _is_load(term) else self.regions.numeric(term.coefficient)
+            else:
+                more, rest = separable_parts(self.assembler, term, self.regions.varied)
+                parts += more
+            if rest:
+                rests.append(term._replace(coefficient=rest))
+        distinct, discrete = operators.nonlinear_terms(rests)
+        nonlinear = [NonlinearOperator(self.assembler, self._tails, term) for term in distinct]
+        return LinearTerms(parts, self.regions.case.time.end), nonlinear, discrete
+
+    def _splitting(self) -> Splitting | None:
+        """Ask for it only on the fast path, and over more steps than it takes samples."""
+        case = self.regions.case
+        pays = case.solver.method != "full" and (case.time.steps or math.inf) >= EVEN_TIMES
+        return Splitting(case.time.end, case.step_tolerance) if pays else None
+
+    def _load(self, terms: list[Term], splitting: Splitting | None) -> Data:
+        assembler, scaled = self.assembler, list(map(self.scaling.applied, terms))
+        loads, offset = list(filter(_is_load, scaled)), number(self.scaling.offset)
+        for term in scaled if offset else ():
+            form = term.operator
+            if isinstance(form, Form) and form.acts_on_constants and term.law == VALUE:
+                of_offset = mapped(term.coefficient, lambda _, c: offset * c)
+                loads += [] if _is_load(term) else [term._replace(coefficient=of_offset)]
+        derived = None
+        if self.manufactured:
+            derived = DerivedSource(self.regions, assembler, self._tails, terms)
+        parts = (derived.separable, derived.unsplit) if derived else ([], [])
+        return build_load(assembler, self._tails, loads, self.regions.varied, parts, splitting)
+
+    def _parts(self, form: Form, coefficient: Coefficient) -> tuple[list[Part], Coefficient]:
+        term = Term("a material", form, coefficient)
+        return separable_parts(self.assembler, term, self.regions.varied)
+
+    def _combination(self, form: Form, coefficient: Coefficient) -> Combination:
+        parts, _ = self._parts(form, coefficient)
+        return [(float(part.weight), Operator(part.matrix, form == MASS)) for part in parts]
+
+    def _quadratic(self, form: Form, coefficient: Coefficient) -> tuple[Quadratic, Coefficient]:
+        parts, rest = self._parts(form, coefficient)
+        return [(operators.as_weight(part.weight), part.matrix) for part in parts], rest
+
+    def _measures(self, norm: Quadratic, diffusivity: Coefficient) -> Measures:
+        assembler = self.assembler
+        has_energy = self.regions.case.equation.kirchhoff.expr.has(S)
+        weight = self.scaling.weighted(diffusivity, power=2) if has_energy else {}
+        energy, rest = self._quadratic(DIFFUSION, weight)
+        return Measures(
+            Functional(assembler.comm, assembler.column_sums(self.volume)[None]),
+            norm,
+            energy,
+            unsplit_energy=self._energy(rest) if rest else None,
+            offset=self.scaling.offset,
+            size=assembler.comm.allreduce(float(assembler.column_sums(assembler.everywhere).sum())),
+        )
+
+    def _energy(self, diffusivity: Coefficient) -> Callable[[Array, Instant], float]:
+        assembler, unknowns = self.assembler, self.assembler.unknowns
+        u = unknowns.function(np.zeros(unknowns.size))
+        integral = assembler.integral(
+            lambda a, dx: DIFFUSION(a, u, u, dx), diffusivity, rule=assembler.quick_rule, u=u
+        )
+
+        def energy(values: Array, instant: Instant) -> float:
+            unknowns.function(values, into=u)
+            return integral.scalar(instant)
+
+        return energy
+
+    def _cell_peclet(self) -> Array:
+        """Take it for a u of 1 and for M at rest, as the start is not projected yet."""
+        unknowns = self.assembler.unknowns
+        if self.flow is None:
+            return np.broadcast_to(0.0, len(unknowns.of_cells))
+        at_rest = Kirchhoff(self.kirchhoff.expr, {each.name: lambda *_: 0 for each in MEASURES})
+        u = np.ones(unknowns.size)
+        with np.errstate(all="ignore"):
+            kappa = at_rest(None, u, Instant.plain(self.regions.case.time.end))
+        return self.flow.cell_peclet(u, kappa if 0 < kappa < math.inf else 1.0)
+
+    def _order_blocks(self, leading: dict[int, checks.Leading], bath_modes: Array) -> Array:
+        """Sort the unknowns by their leading order, so that the solvers can keep them apart.
+
+        In a very short step, the mass terms of two orders are many powers of ten apart. A node
+        between two goes with the greater. A bath has the greatest, as have the nodes tied to it.
+        """
+        unknowns, orders = self.assembler.unknowns, sorted({order for order, _ in leading.values()})
+        block = np.full(unknowns.size, len(orders) - 1)
+        for index, order in enumerate(orders if len(orders) > 1 else ()):
+            marks = frozenset(mark for mark, (own, _) in leading.items() if own == order)
+            block[unknowns.owned_among(unknowns.of_cells[unknowns.domain.cells(marks)])] = index
+        block[bath_modes.any(axis=0)] = len(orders) - 1
+        return np.asarray(np.arange(len(orders))[:, None] == block, dtype=float)
+
+    def _initial_u(self) -> Coefficient:
+        exact = self.regions.case.equation.exact
+        return given(self.regions, "initial") or in_cells(
+            dict.fromkeys(self.regions.marks, _at_start(exact.expr) if exact else ZERO)
+        )
+
+    def _start(self, initial: Coefficient, capacity: Coefficient, diffusion: Term) -> Start:
+        regions, scaling = self.regions, self.scaling
+        a = scaling.weighted(diffusion.coefficient)
+        if diffusion.may_vanish or holds(a, T, U) or not a:  # then it is no norm for Ritz
+            a = scaling.weighted(self.assembler.everywhere, power=2)
+        values = {
+            place: (with_values(scaling.unknown(u, place.region), regions.varied),)
+            for place, (u,) in initial.items()
+        }
+        baths = [
+            (float(part.ambient.expr if part.ambient else 0) - scaling.offset)
+            / scaling.k(regions.wet_region(marks))
+            for _, marks, part in regions.baths
+        ]
+        stiffness = self._combination(DIFFUSION, a)
+        return Start(values, baths, regions.numeric(capacity), regions.numeric(a), stiffness)
+
+
+def _is_load(term: Term) -> bool:
+    return term.operator == SOURCE and not holds(term.coefficient, U)
+
+
+def _typical(nonlinear: list[DiscreteTerm], count: int) -> Array:
+    typical = np.zeros((2, count))
+    for term in nonlinear:
+        if term.law == VALUE:
+            typical[int(term.by_kirchhoff), term.operator] = 1
+    return typical
+
+
+def _at_start(exact: Expr) -> Expr:
+    modes, rest = separate(exact)
+    with np.errstate(all="ignore"):
+        return sympy.Add(*(number(at_instant(g)(START)) * phi for g, phi in modes), rest)

@@ -1,0 +1,118 @@
+"""A run's whole state, saved and taken up again on any number of ranks."""
+
+from collections.abc import Callable
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.base.errors import InputError, shorten
+from app.case.dump import identity
+from app.case.schema import Case
+from app.files.checkpoint import format_1
+from app.files.checkpoint.container import Container, with_rows, write_container
+from app.outputs.columns import Columns
+from app.run.discretisation import Discretisation
+from app.run.run import Run, Saved
+from app.runtime.parallel import together
+from app.solvers.reduced import Stored
+from app.solvers.subspace import Subspace
+from meshes.fingerprint import alike, fingerprint
+from meshes.ordering import Ordering, order_unknowns
+
+NAME = "checkpoint.bin"
+_OF_THE_GRID = {"time.end", "time.steps", "time.grid", "time.grading"}
+SAME_NORM = 1e-9
+
+
+def order_of(discretisation: Discretisation) -> Ordering:
+    """In which the unknowns are stored."""
+    space = discretisation.unknowns.space
+    return discretisation.assembler.once(
+        "order", lambda: order_unknowns(discretisation.domain, space)
+    )
+
+
+def save(path: Path, run: Run, extra: Record) -> None:
+    """The vectors are the basis, or else every row that the stepper holds."""
+    record, method = run.snapshot() | extra, run.solver.method
+    record["mesh"] = fingerprint(run.discretisation.domain)
+    vectors: list[Array] = []
+
+    def set_apart(rows: Array) -> int:
+        vectors.extend(rows)
+        return len(rows)
+
+    if isinstance(method, Subspace):
+        record["lifts"] = method.reduced.lifts
+        vectors.extend(method.reduced.rows)
+    else:
+        record |= {"lifts": None, "stepper": with_rows(record["stepper"], set_apart)}
+    write_container(run.comm, path, record, vectors, order_of(run.discretisation))
+
+
+def resume(
+    checkpoint: Container,
+    case: Case,
+    discretisation: Discretisation,
+    on_warning: Callable[[str], None],
+) -> Run:
+    record, vectors = checkpoint.record, checkpoint.vectors(order_of(discretisation))
+    same_size = checkpoint.unknowns == discretisation.unknowns.count
+    if not same_size or (
+        "mesh" in record and not alike(record["mesh"], fingerprint(discretisation.domain))
+    ):
+        raise another_mesh(checkpoint)
+
+    def take(count: int) -> Array:
+        return np.reshape(list(islice(vectors, count)), (count, discretisation.unknowns.size))
+
+    if record["lifts"] is None:
+        record, basis = record | {"stepper": with_rows(record["stepper"], take)}, Stored()
+    else:
+        basis = Stored(vectors, len(record["checksums"]), record["lifts"])
+    if checkpoint.version > 1:
+        return Run(case, discretisation, on_warning, Saved(record, basis))
+    with together(discretisation.comm):
+        names = [output.name for output in Columns(discretisation.regions).computed]
+        format_1.refuse_other_columns(checkpoint.path, names)
+    run = Run(case, discretisation, on_warning, Saved(format_1.migrated(record), basis))
+    # Format 1 holds nothing of a caller's own mesh, but on another one the norm would differ.
+    norm, stored = run.solver.norm(run.stepper.state.u), run.series.column("l2_norm")[-1]
+    if abs(norm - stored) > SAME_NORM * stored:
+        raise another_mesh(checkpoint)
+    return run
+
+
+def another_mesh(checkpoint: Container) -> InputError:
+    return InputError(
+        f"the checkpoint {checkpoint.path} is for another mesh, or for other tags on it. Give the "
+        "mesh of the first run, or run without resuming."
+    )
+
+
+def problem_of(case: Case) -> Record:
+    """A tolerance decides the mesh, and so it belongs to the problem."""
+    tolerance = case.accuracy.tolerance
+    return identity(case) | ({"accuracy.tolerance": tolerance} if tolerance else {})
+
+
+def refuse_another_problem(checkpoint: Container, case: Case) -> None:
+    """Only a later end may differ, and with it the grid from there on."""
+    before, now = checkpoint.record["problem"], problem_of(case)
+    free = _OF_THE_GRID if now["time.end"] > before["time.end"] else set()
+    changes = [
+        f"{key} was {_shown(before.get(key))}, and is {_shown(now.get(key))}"
+        for key in (before | now)
+        if key not in free and before.get(key) != now.get(key)
+    ]
+    if changes:
+        raise InputError(
+            f"the checkpoint {checkpoint.path} is for another problem: {'; '.join(changes)}. "
+            "Undo the change, or run without --resume."
+        )
+
+
+def _shown(value: object) -> str:
+    return "not given" if value is None else shorten(value, 30)

@@ -1,0 +1,138 @@
+"""Everything that a run keeps in its directory."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from app.accuracy.estimates import Estimates
+from app.base.arrays import Array, Record
+from app.case.dump import as_toml
+from app.case.schema import Case
+from app.files.checkpoint import state as checkpoint
+from app.files.checkpoint.container import Container
+from app.files.directory import PICTURES, RESULTS, set_aside
+from app.files.summary import write_summary
+from app.files.tables import append_rows, write_columns, write_table
+from app.files.writing import replace_text, writing
+from app.run.run import Run
+from app.stepping.steps import Steps, naming
+from meshes.ordering import Ordering, order_unknowns
+
+if TYPE_CHECKING:
+    from app.files.xdmf import XdmfWriter
+
+
+def frame_times(case: Case) -> list[float]:
+    output, end = case.output, case.time.end
+    if output.times is not None:
+        return sorted({min(time, end) for time in output.times})
+    return [end] if output.frames == 1 else np.linspace(0, end, output.frames).tolist()
+
+
+def start_directory(
+    directory: Path, case: Case, run: Run, summary: Record, resumed: bool
+) -> Path | None:
+    """Write what is known before any step. Returns where earlier results went."""
+    moved = None
+    with writing(run.comm, directory):
+        if run.comm.rank == 0:
+            moved = set_aside(directory, PICTURES if resumed else RESULTS)
+            write_summary(directory, summary)
+            replace_text(directory / "case.toml", as_toml(case, directory))
+    return moved
+
+
+class Results:
+    def __init__(self, directory: Path, run: Run, adapted: Record | None) -> None:
+        """`adapted` is what a checkpoint must hold of an adaptive run's mesh."""
+        self.directory, self.run, self.comm = directory, run, run.comm
+        self._kept = {"problem": checkpoint.problem_of(run.case), "adapted": adapted}
+        self.frames: XdmfWriter | None = None
+        self._pending: list[float] = []  # the frames to come, the next one last
+        self._rows = 0
+
+    @cached_property
+    def order(self) -> Ordering:
+        """Of the nodes in the frames."""
+        discretisation = self.run.discretisation
+        if discretisation.nodes is discretisation.unknowns:
+            return checkpoint.order_of(discretisation)
+        return order_unknowns(discretisation.domain, discretisation.nodes.space)
+
+    def open(self, resumed: Container | None) -> None:
+        """Start the series and the frames, or cut them back to a checkpoint."""
+        run = self.run
+        self.flush()
+        written: list[float] = resumed.record["frames"] if resumed else []
+        reached = run.series.column("time")[-1] * (1 + 1e-12) if resumed else -1.0
+        self._pending = [time for time in reversed(frame_times(run.case)) if time > reached]
+        asked = run.case.output.times or ()
+        if missed := [time for time in asked if time <= reached and time not in written]:
+            run.warn(f"The frame at t = {missed[0]:g} lies before the checkpoint, and is left out.")
+        if written or self._pending:
+            from app.files.xdmf import XdmfWriter  # HDF5 is slow to import
+
+            room = written, len(self._pending)
+            self.frames = XdmfWriter(self.directory, run.discretisation.nodes, self.order, *room)
+        if self._pending[-1:] == [0]:
+            self._write_frame(run.initial_field())
+
+    @property
+    def coming_frames(self) -> list[float]:
+        return self._pending[::-1]
+
+    def record(self, steps: Steps) -> None:
+        while self._pending and (step := steps.holding(time := self._pending[-1])):
+            if time > step.interval.end:  # by round-off: it belongs after the jump
+                if step.number == steps.last:
+                    return
+                step = steps[step.number + 1 - steps.first]
+            with naming(step):
+                self._write_frame(self.run.field_at(step, time))
+
+    def _write_frame(self, u: Array) -> None:
+        assert self.frames
+        self.frames.write(self._pending.pop(), self.run.model.field.values(u))
+
+    def flush(self) -> None:
+        """Bring series.csv up to date. Row 0 is written again once step 1 has given it inflows."""
+        series, path = self.run.series, self.directory / "series.csv"
+        series.complete()
+        with writing(self.comm, path):
+            if self.comm.rank == 0 and self._rows <= 1:
+                write_table(path, series.columns.names, series.rows)
+            elif self.comm.rank == 0:
+                append_rows(path, series.rows[self._rows :])
+        self._rows = series.count
+
+    def save(self) -> None:
+        """The series, the samples so far, and a checkpoint."""
+        run, path = self.run, self.directory / "samples.csv"
+        self.flush()
+        with writing(self.comm, path):
+            if self.comm.rank == 0 and run.case.output.samples and run.plan:
+                rows = run.series.samples(run.case.output.samples, run.plan.grid)
+                write_table(path, run.series.columns.names, rows)
+        if self.frames:
+            self.frames.sync()
+        extra = self._kept | {"frames": self.frames.times if self.frames else []}
+        checkpoint.save(self.directory / checkpoint.NAME, run, extra)
+
+    def write_estimates(self, estimates: Estimates | None) -> None:
+        """None removes those of a shorter run."""
+        path = self.directory / "estimates.csv"
+        with writing(self.comm, path):
+            if self.comm.rank == 0 and estimates:
+                write_columns(path, estimates.table())
+            elif self.comm.rank == 0:
+                path.unlink(missing_ok=True)
+
+    def close(self, summary: Record, estimates: Estimates | None) -> None:
+        """Write what is known only at the end."""
+        if estimates:
+            self.write_estimates(estimates)
+        with writing(self.comm, self.directory / "summary.json"):
+            if self.comm.rank == 0:
+                write_summary(self.directory, summary)

@@ -1,0 +1,75 @@
+"""summary.json."""
+
+import json
+import math
+import platform
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+import app
+from app.accuracy.estimates import Estimates
+from app.base.arrays import Record
+from app.files.writing import replace_text
+from app.run.run import Run
+
+
+def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> Record:
+    """It sends no messages, so one rank can call it when the others are lost."""
+    model, solver, series = run.model, run.solver, run.series
+    whole = series.count == len(series.completed_rows)
+    return {
+        "status": status,
+        "cells": run.discretisation.domain.cell_count,
+        "unknowns": run.system.unknowns,
+        "degree": run.discretisation.degree,
+        "measure": model.measures.size,
+        "steps": run.series.count - 1,
+        "ranks": run.comm.size,
+        "scheme": run.case.time.scheme,
+        "method": solver.method.name,
+        "initial_projection": solver.start.projection,
+        "ksp_solves": run.ksp_solves,
+        "seconds": round(seconds, 3),
+        "peak_mb": peak_mb and round(peak_mb),
+        "final": run.series.final(),
+        "events": series.events(run.plan.grid) if run.plan and whole else {},
+        "errors": run.series.greatest_errors(),
+        "time_error_estimate": run.plan and run.plan.estimate,
+        **of_estimates(None, {}),
+        "accuracy": None,
+        "warnings": list(run.warnings),
+        "versions": {
+            "app": app.__version__,
+            "dolfinx": dolfinx.__version__,
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        },
+    }
+
+
+def of_estimates(estimates: Estimates | None, events: Record) -> Record:
+    """The summary's keys for the errors from space and time. An event that is null has none."""
+    if estimates is None:
+        return dict.fromkeys(("space_error_estimate", "final_errors", "event_errors"))
+    errors = estimates.of_events()
+    return {
+        "space_error_estimate": estimates.space,
+        "final_errors": estimates.at_the_end(),
+        "event_errors": {name: None if events[name] is None else errors[name] for name in events},
+    }
+
+
+def write_summary(directory: Path, summary: Record) -> None:
+    replace_text(directory / "summary.json", json.dumps(_strict(summary), indent=2) + "\n")
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _strict(part) for key, part in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,55 @@
+"""CSV files. Every column with a user's name in it starts with a word of ours, so a spreadsheet
+reads it as text."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from app.base.arrays import Array
+from app.files.writing import replace_text
+
+
+def as_csv(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def as_text(rows: list[list[str]]) -> str:
+    """Aligned columns, for the terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+
+
+def _header(columns: list[str]) -> str:
+    """Quoted also where a spreadsheet of another locale would cut a name in two."""
+    plain = [" ".join(name.splitlines()) for name in columns]
+    quoted = ['"' + n.replace('"', '""') + '"' if set(n) & set(',;"\t') else n for n in plain]
+    return ",".join(quoted) + "\n"
+
+
+def _lines(rows: Array) -> str:
+    """Return the step and then each number as `repr` has it. No cell needs quotes."""
+    return "".join(f"{step:.0f},{','.join(map(repr, rest))}\n" for step, *rest in rows.tolist())
+
+
+def write_table(path: Path, columns: list[str], rows: Array) -> None:
+    replace_text(path, _header(columns) + _lines(rows))
+
+
+def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    replace_text(path, _header(list(columns)) + as_csv(rows))
+
+
+def append_rows(path: Path, rows: Array) -> None:
+    """All of them or none, so that a full disk leaves no half row."""
+    size = path.stat().st_size
+    try:
+        with path.open("a", encoding="utf-8") as file:
+            file.write(_lines(rows))
+    except OSError:
+        os.truncate(path, size)
+        raise

@@ -1,1 +1,0 @@
-"""Consumers of a run: files, the terminal and pictures."""

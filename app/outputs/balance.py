@@ -1,0 +1,243 @@
+"""Inflows and amounts, taken from the equation itself, and whether they add up to the body's gain.
+
+Where a condition gives the inflow, it is that boundary's terms. Where values are given, it is what
+the equation lacks at those nodes: its residual, tested with a function z that is 1 there, and 0
+on the other such parts.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.base.errors import SolveError
+from app.base.instant import Instant
+from app.fem.model import Model
+from app.outputs.linear import stacked
+from app.problem.terms import BathTransfer, Term
+from app.runtime.parallel import total
+from app.solvers.krylov import FINEST
+from app.solvers.step_solver import StepSolver
+from app.stepping.laws import Caputo
+from app.stepping.schemes import Integrator
+from app.stepping.steps import Steps
+from app.system.matrix import Functional, Matrix, times
+from forms.operators import MASS, Form
+
+type Extension = Callable[[Array], Array]
+"""Carries values at the constrained nodes smoothly into the domain."""
+
+PENALTY = 100  # a transfer that is so many times the rest of a row holds its node like a value
+DOUBTFUL = 100  # solver tolerances of the amounts: if the balance lacks more, z is made smooth
+FAILED = 1e-4  # of the amounts: what the balance may lack without a warning
+NEARLY_EXACT = 100 * FINEST  # the KSP reduction for a smooth z
+# A row has the boundaries' inflows, then what the balance lacks, and last the whole load.
+_LACKING = -2
+
+
+class Inflows:
+    """The inflows are linear in a step's operands and in its load, with a value for each boundary.
+
+    Without an `extension` z is zero at all other nodes. That costs nothing, but the inflow then
+    carries the solver's own residual, which a very long run or a very high contrast adds up. With
+    one z is smooth, and that error is of second order.
+    """
+
+    def __init__(self, model: Model, extension: Extension | None = None) -> None:
+        self._assembler, self._load = model.assembler, model.system.load
+        self._linear, self._constraints = model.linear, model.boundary_values
+        self._boundaries, self._size = model.regions.boundaries, model.system.size
+        tests = (self._test_function(group.marks, extension) for group in self._boundaries)
+        self._tests = Functional(model.system.comm, stacked(tests, self._size))
+        self._untested = self._free() if extension is None else np.zeros(self._size)
+        self.rows = [
+            Functional(model.system.comm, stacked(self._rows(operator.matrix), self._size))
+            for operator in model.linear.operators
+        ]
+        self._of_vectors = total(model.system.comm, self._of_load(self._load.vectors))
+
+    def _free(self) -> Array:
+        free = np.ones(self._size)
+        free[self._constraints.nodes] = 0
+        return free
+
+    def _test_function(self, marks: frozenset[int], extension: Extension | None) -> Array:
+        held = self._constraints.marks
+        shares = self._constraints.shares(marks)
+        if extension is None or not marks & held:
+            return shares + self._penalised(marks)
+        return shares + self._free() if held <= marks else extension(shares)
+
+    def _penalised(self, marks: frozenset[int]) -> Array | float:
+        """A transfer that outweighs all else in a node's equation holds that node as a value does.
+        h (ambient − u) is then mostly the solver's error, which testing with z takes out again."""
+        if not any(map(_is_transfer, self._linear.terms.values())):
+            return 0.0
+        operators = zip(self._linear.typical.sum(axis=0), self._linear.operators, strict=True)
+        own, every, others = np.zeros((3, self._size))
+        for size, (matrix, _) in operators:
+            if _is_transfer(self._term(matrix)):
+                own += size * self._leaving(matrix, marks)
+                every += size * matrix.transposed_times(np.ones(self._size))
+            else:
+                others += size * np.abs(matrix.diagonal)
+        held = (every > PENALTY * others) & (self._free() > 0)
+        return np.asarray(np.divide(own, every, out=np.zeros(self._size), where=held))
+
+    def _rows(self, matrix: Matrix) -> Iterator[Array]:
+        for row, group in enumerate(self._boundaries):
+            yield self._tested(matrix, self._tests.row(row)) - self._leaving(matrix, group.marks)
+        yield self._tested(matrix, self._untested)
+        yield np.zeros(self._size)
+
+    def _tested(self, matrix: Matrix, z: Array) -> Array:
+        """Aᵀ z. Where Aᵀ 1 is zero, that is known better than round-off can compute it."""
+        mostly_one = self._assembler.comm.allreduce(float((z - 0.5).sum())) > 0
+        if matrix.traits.conservative and mostly_one:
+            return -matrix.transposed_times(1 - z)
+        return matrix.transposed_times(z)
+
+    def _term(self, matrix: Matrix) -> Term:
+        return next(e for operator, e in self._linear.terms.items() if operator.matrix is matrix)
+
+    def _leaving(self, matrix: Matrix, marks: frozenset[int]) -> Array:
+        term = self._term(matrix)
+        part = {place: c for place, c in term.coefficient.items() if place.boundary in marks}
+        if isinstance(term.operator, BathTransfer):  # h (u − c)
+            wet, bath = self._assembler.load(part), term.operator.bath
+            area = self._assembler.comm.allreduce(wet.sum())
+            return np.asarray(wet - area * self._assembler.unknowns.of_bath(bath))
+        return self._assembler.load(part if isinstance(term.operator, Form) else {})
+
+    def _of_load(self, vectors: Array) -> Array:
+        """This rank's share, for rows that have a load's tail."""
+        body, entering = vectors[:, : self._size], vectors[:, self._size :]
+        inflows = entering - (self._tests.rows @ body.T).T
+        return np.column_stack([inflows, -body @ self._untested, body.sum(axis=1)])
+
+    def of_loads(self, weights: Array, last: Instant, nonlinear_load: Array | None) -> Array:
+        """Return the right side's part. `rows`, applied to a step's operands, give the rest.
+
+        The load's weights have a row for each step. Only the last may have a load on the mesh.
+        """
+        load, inflows = self._load, weights @ self._of_vectors
+        unsplit = [] if load.splits_at(last) else [load.remainder(last)]
+        if nonlinear_load is not None:
+            unsplit.append(nonlinear_load)
+        if unsplit:
+            own = self._of_load(np.array(unsplit)).sum(axis=0)
+            inflows[-1] += total(self._assembler.comm, own)
+        return inflows
+
+
+def _is_transfer(term: Term) -> bool:
+    return term.operator == MASS and any(place.boundary is not None for place in term.coefficient)
+
+
+class Balance:
+    """Amounts solve D^α amount = inflow by the scheme's own formula, so the balance closes."""
+
+    def __init__(self, model: Model, solver: StepSolver, integrator: Integrator) -> None:
+        self.model, self.solver = model, solver
+        self.theta, self.alpha = integrator.theta, max(integrator.orders)
+        self.plain = self.inflows = Inflows(model)
+        self._smooth = False
+        self._amounts, self._inflow = np.zeros((2, len(model.regions.boundaries) + 2))
+        self._caputo = Caputo(self.alpha).begin(integrator, self._amounts)
+        self._greatest = 0.0
+
+    def take(self, steps: Steps, parts: Sequence[Steps]) -> tuple[Array, Array]:
+        """Return the inflows at the ends of these steps, and the amounts, with a row for each.
+
+        `parts` are the blocks that the steps were joined from.
+        """
+        middles = self._at_middles(steps, parts)
+        if not self._smooth and self.model.boundary_values.marks and self._lacks(steps, middles):
+            self._smooth_the_tests()
+            middles = self._at_middles(steps, parts)
+        c, known = self._caputo.split(steps.intervals, self._amounts)
+        newest = c.diagonal()[:, None]  # each row's greatest weight, so that no rows are swapped
+        changes = np.linalg.solve(c / newest, (middles - known) / newest).astype(float)
+        amounts = self._amounts + changes.cumsum(axis=0)
+        self._caputo.accept(steps.intervals, amounts, changes)
+        earlier = np.vstack([self._inflow, middles[:-1]])
+        self._amounts, self._inflow = amounts[-1], middles[-1]
+        ends = middles + self._reaches(steps)[:, None] * (middles - earlier)
+        self._greatest = max(self._greatest, float(_passing(amounts).max()))
+        return ends[:, :_LACKING], amounts[:, :_LACKING]
+
+    def _reaches(self, steps: Steps) -> Array:
+        """From t_{n−σ}, where the residual belongs, to t_n, over the distance from t_{n−1−σ}."""
+        length, sigma = steps.intervals.length, 1 - self.theta
+        reaches = sigma * length / (self.theta * length + sigma * steps.earlier_lengths)
+        return np.where(steps.intervals.fresh, 0.0, reaches)
+
+    def _of_loads(self, steps: Steps) -> Array:
+        found, last = steps.solutions, steps.intervals.each[-1].at(self.theta)
+        return self.inflows.of_loads(found.load, last, found.nonlinear_load)
+
+    def _at_middles(self, steps: Steps, parts: Sequence[Steps]) -> Array:
+        inflows = np.concatenate(list(map(self._of_loads, parts)))
+        for place, rows in enumerate(self.inflows.rows):
+            inflows += self.solver.method.apply(rows, steps.solutions.operands[:, place])
+        return inflows
+
+    def _lacks(self, steps: Steps, middles: Array) -> bool:
+        """Whether the solver's residual is about to show in the amounts."""
+        spans = steps.intervals.length**self.alpha
+        lacking = abs(self._amounts[_LACKING]) + np.abs(np.cumsum(spans * middles[:, _LACKING]))
+        passing = np.cumsum(spans * _passing(middles))
+        allowed = DOUBTFUL * self.solver.settings.tolerance * (self._greatest + passing)
+        return bool((lacking > allowed).any())
+
+    def _smooth_the_tests(self) -> None:
+        self._smooth = True
+        with suppress(SolveError):  # then the plain tests stay, and the warning tells
+            self.inflows = Inflows(self.model, self._harmonic_extension)
+
+    def _harmonic_extension(self, values: Array) -> Array:
+        contacts = [part for part in self.solver.steady_operators if part[1].matrix.traits.wide]
+        stiffness = self.model.start.stiffness + contacts
+        return values - self.solver.krylov.solve(stiffness, times(stiffness, values), NEARLY_EXACT)
+
+    def warning(self, peak: float) -> str | None:
+        """Return a warning if the balance does not close. `peak` is the greatest ‖u‖."""
+        model = self.model
+        capacity = model.system.comm.allreduce(
+            model.assembler.column_sums(model.start.capacity).sum()
+        )
+        content = peak * capacity / model.measures.size**0.5
+        lacking, noise = abs(self._amounts[_LACKING]), DOUBTFUL * self.solver.settings.tolerance
+        if not lacking > FAILED * self._greatest + noise * content:
+            return None
+        return (
+            f"The balance fails: {lacking:.3g} is unaccounted for, beside amounts of up to "
+            f"{self._greatest:.3g}, so inflows and amounts may be off by as much. Round-off does "
+            "this under extreme contrasts and times. Try a lower solver.tolerance."
+        )
+
+    def snapshot(self) -> Record:
+        """Return the state, for a checkpoint."""
+        return {
+            "amounts": self._amounts,
+            "inflow": self._inflow,
+            "derivative": self._caputo.snapshot(),
+            "greatest": self._greatest,
+            "smooth": self._smooth,
+        }
+
+    def restore(self, record: Record) -> None:
+        """Take up the state of a snapshot."""
+        self._amounts, self._inflow = record["amounts"], record["inflow"]
+        self._caputo.restore(record["derivative"])
+        self._greatest = record["greatest"]
+        if record["smooth"]:
+            self._smooth_the_tests()
+
+
+def _passing(rows: Array) -> Array:
+    """The greatest of what passes a boundary or comes with the load, in each row."""
+    sizes = np.abs(rows)
+    sizes[:, _LACKING] = 0
+    return np.asarray(sizes.max(axis=1))

@@ -1,0 +1,120 @@
+"""The columns of the series, and the user's formulas in them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import InputError, shorten, suggestion
+from app.base.instant import Instant
+from app.case.schema import Case
+from app.case.values import Formula
+from app.formulas.evaluate import evaluator
+from app.formulas.parser import CONSTANTS
+from app.formulas.symbols import T
+from app.outputs.kinds import AMOUNT, ERRORS, IN_EVERY_SERIES, INFLOW, QUANTITY, Kind, Output
+from app.outputs.linear import linear_outputs
+from app.problem.regions import DEFAULT, MOST_LISTED, Regions
+
+INITIAL = "initial_"
+RESERVED = ("t", "alpha", *CONSTANTS)
+
+
+class Columns:
+    """The `computed` columns come from the solution, and the user's quantities follow them.
+
+    A case may mean several boundaries by "default". Then `sums` are two more columns, which add
+    those up with the weights `whole_boundary`.
+    """
+
+    def __init__(self, regions: Regions) -> None:
+        """Refuse formulas whose names mean nothing, or two things."""
+        case, crossing = regions.case, (INFLOW, AMOUNT)
+        self.whole_boundary = weights = _whole_boundary(regions)
+        self.sums = [] if weights is None else [Output(kind, DEFAULT) for kind in crossing]
+        self.computed = [
+            *map(Output, IN_EVERY_SERIES + (ERRORS if case.equation.exact else ())),
+            *(Output(kind, group.name) for kind in crossing for group in regions.boundaries),
+            *linear_outputs(regions),
+            *self.sums,
+        ]
+        self.quantities, self.events = case.output.quantities, case.output.events
+        self.outputs = self.computed + [Output(QUANTITY, name) for name in self.quantities]
+        self.names = [output.name for output in self.outputs]
+        self.places = {name: place for place, name in enumerate(self.names)}
+        if faults := list(self._faults(case)):
+            raise InputError("\n".join(faults))
+
+    def places_of(self, kind: Kind) -> list[int]:
+        """Return the places of all columns of this kind."""
+        return [place for place, output in enumerate(self.outputs) if output.kind == kind]
+
+    def read_by(self, name: str) -> Output:
+        """Return the column that a name in a formula reads, at any time or at the start."""
+        return self.outputs[
+            self.places[name if name in self.places else name.removeprefix(INITIAL)]
+        ]
+
+    def _faults(self, case: Case) -> Iterator[str]:
+        known = self.names[: len(self.computed)]
+        for name, formula in self.quantities.items():
+            place = f"output.quantities.{shorten(name)}"
+            if name in known or name in case.parameters:
+                yield f"{place}: this name is taken, by a column or a parameter."
+            elif name in RESERVED:
+                yield f"{place}: this name has a meaning of its own in formulas."
+            elif not (name.isidentifier() and name[0].isalpha()):
+                yield f"{place}: a name is made of letters, digits and _, and starts with a letter."
+            yield from _unknown_names(place, formula, known)
+            known.append(name)
+        for name, formula in self.events.items():
+            yield from _unknown_names(f"output.events.{shorten(name)}", formula, known)
+
+    def evaluate(self, formula: Formula, rows: Array, first_row: Array) -> Array:
+        """Return the formula's value in each row. Names with `initial_` read the first row."""
+        values: dict[str, Any] = {"t": Instant.plain(rows[:, self.places["time"]])}
+        for name in (symbol.name for symbol in formula.expr.free_symbols - {T}):
+            if name in self.places:
+                values[name] = rows[:, self.places[name]]
+            else:
+                values[name] = first_row[self.places[name.removeprefix(INITIAL)]]
+        with np.errstate(all="ignore"):
+            return np.asarray(evaluator(formula.expr)(values) + np.zeros(len(rows)))
+
+    def fill_quantities(self, rows: Array, first_row: Array) -> None:
+        """Compute the quantities in order, so that each may use those before it."""
+        for name, formula in self.quantities.items():
+            rows[:, self.places[name]] = self.evaluate(formula, rows, first_row)
+
+    def undefined(self, row: Array) -> Iterator[str]:
+        """Yield a warning for each quantity that has no value in this row."""
+        for name in self.quantities:
+            if not np.isfinite(row[self.places[name]]):
+                yield (
+                    f"output.quantities.{shorten(name)} is NaN or infinite at the end. Does it "
+                    "divide by a column that is 0?"
+                )
+
+
+def _whole_boundary(regions: Regions) -> Array | None:
+    """A case that names no boundary means all of it by "default", whatever parts the mesh has."""
+    names = [group.name for group in regions.boundaries]
+    if DEFAULT in names or any(name.casefold() != DEFAULT for name in regions.case.boundary):
+        return None
+    marks = list(regions.conditions)
+    holds = np.array(
+        [[mark in group.marks for group in regions.boundaries] for mark in marks], float
+    )
+    if not holds.size:
+        return np.zeros(len(names))
+    weights = np.linalg.lstsq(holds, np.ones(len(marks)))[0].round(12)  # groups may overlap
+    return weights if np.allclose(holds @ weights, 1) else None
+
+
+def _unknown_names(place: str, formula: Formula, known: list[str]) -> Iterator[str]:
+    for name in sorted(symbol.name for symbol in formula.expr.free_symbols - {T}):
+        if name not in known and name.removeprefix(INITIAL) not in known:
+            listed = ", ".join(map(shorten, known[:MOST_LISTED]))
+            hint = suggestion(name, known) or f" There are: {listed}."
+            yield f'{place}: there is no column "{shorten(name)}".{hint}'

@@ -1,0 +1,257 @@
+"""The series of a run, a panel for each kind of quantity."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.outputs.kinds import ERRORS, L2_NORM, PROBE, Kind, Output
+from app.pictures.figures import new_figure, powers_of_ten, save
+from app.pictures.labels import Labels, with_unit
+from app.pictures.panels import Panel, panels_for
+
+MOST_CURVES, MOST_EVENTS, MOST_PANELS, ABREAST = 10, 10, 29, 3
+TIME_DECADES, VALUE_DECADES = 6, 8  # the most that a logarithmic axis spans
+SPREAD_SAMPLES = 1000  # samples whose times differ by this factor ask for logarithmic time
+_DASHES = ("-", "--", "-.", ":")  # symmetric problems have curves that coincide
+
+type Scale = Literal["auto", "linear", "log"]
+type Table = Mapping[str, Array]
+START = 0.01  # of the run: a singular start lies before this
+FLAT = 0.05  # of a curve's height: below this, a linear axis shows little
+# Over [T/4, T/2], the logarithm of a power falls as much as over [T/2, T], and that of an
+# exponential half as much. This lies between the two.
+POWER_LIKE = 0.75
+NOTICEABLE = 0.05  # of a curve's range
+SINGULAR = 10  # a start that is so many times higher than all the rest is cut off
+
+
+@dataclass(frozen=True)
+class Marks:
+    """What is known of a run beside its series."""
+
+    samples: Table = field(default_factory=dict)
+    estimates: Table = field(default_factory=dict)
+    events: Mapping[str, float | None] = field(default_factory=dict)
+    quantities: Collection[str] = ()
+    status: str = "finished"
+
+
+@dataclass(frozen=True)
+class Chart:
+    series: dict[str, Array]
+    labels: Labels = field(default_factory=Labels)
+    marks: Marks = field(default_factory=Marks)
+    time_scale: Scale = "auto"
+    value_scale: Scale = "auto"
+
+    @property
+    def time(self) -> Array:
+        return self.series["time"]
+
+    def save(self, path: Path) -> None:
+        save(self.figure(), path)
+
+    def figure(self) -> Any:
+        panels = panels_for(self.series, self.marks.quantities, self.labels)
+        shown = panels[:MOST_PANELS]
+        rows = math.ceil((len(shown) + 1) / ABREAST)
+        figure = new_figure(4 * ABREAST, 3.1 * rows)
+        for place, panel in enumerate(shown, 1):
+            self._draw(figure.add_subplot(rows, ABREAST, place), panel)
+        self._draw_step_sizes(figure.add_subplot(rows, ABREAST, len(shown) + 1))
+        notes = []
+        if self.marks.status != "finished":
+            notes.append(
+                f"The run has not finished: it reached {self.labels.moment(self.time[-1])}."
+            )
+        if len(panels) > len(shown):
+            notes.append(f"The first {len(shown)} of {len(panels)} panels.")
+        if notes:
+            figure.suptitle(" ".join(notes))
+        return figure
+
+    def _shown(self, time: Any) -> Any:
+        return time / self.labels.clock(self.time[-1]).length
+
+    def _draw(self, axes: Any, panel: Panel) -> None:
+        columns = list(panel.legend)[:MOST_CURVES]
+        curves = np.array([self.series[column] for column in columns])
+        curves[~np.isfinite(curves)] = np.nan
+        errors = self._kind(columns[0]) in ERRORS
+        log_value, since = self._log_values(curves, errors), self._first_time
+        notes = []
+        for number, (column, values) in enumerate(zip(columns, curves, strict=True)):
+            sign = -1 if log_value and values[-1] < 0 else 1
+            label = panel.legend[column] if sign > 0 else f"−{panel.legend[column] or 'value'}"
+            style = _DASHES[number % len(_DASHES)]
+            (line,) = axes.plot(self._shown(self.time), sign * values, style, label=label)
+            if self._draw_errors(axes, column, sign, line.get_color()):
+                notes = ["bars: estimated error"]
+        unit = self.labels.clock(self.time[-1]).unit
+        axes.set(xlabel=with_unit(self.labels.name("t"), unit), ylabel=panel.title)
+        powers_of_ten(axes)
+        if since:
+            axes.set_xscale("log", nonpositive="mask")
+            axes.set_xlim(self._shown(since), self._shown(1.3 * self.time[-1]))
+        if log_value:
+            _scale_values(axes, self.time, np.abs(curves), since)
+        elif _cut_off_start(axes, self.time, curves, since):
+            notes.append("cut off near t = 0")
+        axes.set_title("; ".join(notes), fontsize="small", loc="right")
+        self._draw_events(axes, since)
+        if axes.get_legend_handles_labels()[0]:
+            total = len(panel.legend)
+            more = f"first {MOST_CURVES} of {total}" if total > MOST_CURVES else None
+            axes.legend(fontsize="small", title=more)
+
+    def _log_values(self, curves: Array, errors: bool) -> bool:
+        """If all curves have tails, in what is shown of them. Those that stay at 0 have no say."""
+        shown = (self.time > 0) & (self.time >= self._first_time)
+        alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
+        if not alive or self.value_scale != "auto":
+            return bool(alive) and self.value_scale == "log"
+        if not self._first_time and starts_singular(self.time, curves):
+            shown = self.time >= START * self.time[-1]
+            alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
+        return errors or all(has_tail(self.time[shown], values) for values in alive)
+
+    def _kind(self, column: str) -> Kind:
+        return Output.named(column, self.marks.quantities).kind
+
+    def _measures_of_u(self) -> list[Array]:
+        return [v for name, v in self.series.items() if self._kind(name) in (L2_NORM, PROBE)]
+
+    def _log_time(self) -> bool:
+        """If u falls like a power, in its norm or at a probe, or the samples span decades."""
+        if self.time_scale != "auto":
+            return self.time_scale == "log"
+        sampled = [time for time in self.marks.samples.get("time", ()) if time > 0]
+        spread = bool(sampled) and max(sampled) >= SPREAD_SAMPLES * min(sampled)
+        return spread or any(has_power_tail(self.time, values) for values in self._measures_of_u())
+
+    @cached_property
+    def _first_time(self) -> float:
+        """Of a logarithmic axis, which holds all samples and events. For a linear one, 0."""
+        end = self.time[-1]
+        if end <= 0 or not self._log_time():
+            return 0.0
+        marked = [*self.marks.samples.get("time", ()), *self.marks.events.values()]
+        onset = min((onset(self.time, values) for values in self._measures_of_u()), default=0)
+        earliest = max(end / 10**TIME_DECADES, onset / 10)
+        wanted = min([earliest, *(time / 2 for time in marked if time)])
+        return float(min(max(wanted, self.time[self.time > 0][0]), end / 10))
+
+    def _draw_errors(self, axes: Any, column: str, sign: int, colour: str) -> bool:
+        estimates, samples = self.marks.estimates, self.marks.samples
+        if not np.isfinite(estimates.get(column, np.nan)).any():
+            return False
+        times = estimates["time"]
+        sampled = (
+            dict(zip(samples["time"], samples[column], strict=True)) if column in samples else {}
+        )
+        between = np.interp(times, self.time, self.series[column])
+        values = np.array([sampled.get(t, value) for t, value in zip(times, between, strict=True)])
+        style = {"fmt": ".", "markersize": 3, "capsize": 3, "elinewidth": 1, "color": colour}
+        axes.errorbar(self._shown(times), sign * values, np.abs(estimates[column]), **style)
+        return True
+
+    def _draw_events(self, axes: Any, since: float) -> None:
+        found = [(name, time) for name, time in self.marks.events.items() if time is not None]
+        for name, time in found[:MOST_EVENTS]:
+            place = self._shown(max(time, since))
+            below = _runs_high(axes, place)
+            axes.axvline(place, color="0.4", linewidth=0.8, linestyle=":")
+            axes.annotate(
+                f"{self.labels.name(name)} = {self.labels.duration(time)}",
+                (place, 0.02 if below else 0.98),
+                xycoords=("data", "axes fraction"),
+                xytext=(2, 0),
+                textcoords="offset points",
+                rotation=90,
+                va="bottom" if below else "top",
+                fontsize="x-small",
+                color="0.3",
+                in_layout=False,
+            )
+
+    def _draw_step_sizes(self, axes: Any) -> None:
+        lengths = self._shown(np.diff(self.time))
+        axes.plot(np.arange(1, len(self.time)), lengths, ".", markersize=3)
+        axes.locator_params(axis="x", integer=True, nbins=6)
+        if lengths.any():
+            axes.set_yscale("log", nonpositive="mask")
+            if lengths.max() < 10 * lengths[lengths > 0].min():  # else round-off fills the axis
+                axes.set_ylim(lengths.max() / 20, lengths.max() * 5)
+        unit = self.labels.clock(self.time[-1]).unit
+        axes.set(xlabel="step", ylabel=with_unit("step size", unit))
+
+
+def _runs_high(axes: Any, place: float) -> bool:
+    """Whether the panel's first curve is in its upper half there."""
+    low, high = axes.get_ylim()
+    middle = math.sqrt(low * high) if axes.get_yscale() == "log" else (low + high) / 2
+    return bool(np.interp(place, *axes.lines[0].get_data()) > middle)
+
+
+def _scale_values(axes: Any, time: Array, sizes: Array, since: float) -> None:
+    """Down to the tails' ends, and not to the round-off before a front arrives."""
+    greatest = np.nanmax(sizes[:, time >= since], initial=0) or np.nanmax(sizes)
+    later = after_the_start(time, sizes)
+    peaks = np.nan_to_num(later).argmax(axis=1)
+    peaks[peaks == later.shape[1] - 1] = 0  # a curve that rises to the end is shown whole
+    ends = np.concatenate([values[peak:] for values, peak in zip(later, peaks, strict=True)])
+    least = min(ends[ends > 0].min(initial=greatest), greatest / 10)
+    axes.set_yscale("log", nonpositive="mask")
+    axes.set_ylim(max(least / 3, greatest / 10**VALUE_DECADES), 2 * greatest)
+
+
+def _cut_off_start(axes: Any, time: Array, curves: Array, since: float) -> bool:
+    """Logarithmic time is there to show the start, so it keeps what lies on the axis."""
+    singular = starts_singular(time, curves)
+    if singular:
+        kept = curves[:, time >= since] if since else after_the_start(time, curves)
+        low, high = np.nanmin(kept, initial=0), np.nanmax(kept, initial=0)
+        axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+    return bool(singular and not since)
+
+
+def after_the_start(time: Array, values: Array) -> Array:
+    return values[..., time >= START * time[-1]]
+
+
+def starts_singular(time: Array, values: Array) -> bool:
+    greatest = np.nanmax(np.abs(values), initial=0)
+    later = np.nanmax(np.abs(after_the_start(time, values)), initial=0)
+    return bool(0 < SINGULAR * later < greatest)
+
+
+def onset(time: Array, values: Array) -> float:
+    """When it has first moved noticeably from its initial value."""
+    moved = np.abs(values - values[0]) > NOTICEABLE * np.ptp(values)
+    return float(time[moved][0] if moved.any() else time[-1])
+
+
+def has_tail(time: Array, values: Array) -> bool:
+    """It keeps its sign from its peak on, and is small throughout the second half of the run."""
+    if len(values) < 2 or not np.isfinite(values).all():
+        return False
+    sizes = np.abs(values)
+    signs = np.sign(values[sizes.argmax() :])
+    small = sizes[time >= time[-1] / 2].max() < FLAT * sizes.max()
+    falls = sizes[-1] < np.interp(time[-1] / 2, time, sizes)
+    return bool(small and falls and (signs == signs[0]).all())
+
+
+def has_power_tail(time: Array, values: Array) -> bool:
+    if not has_tail(time, values):
+        return False
+    sizes = np.interp(time[-1] * np.array([0.25, 0.5, 1]), time, np.abs(values))
+    with np.errstate(all="ignore"):
+        earlier, later = -np.diff(np.log(sizes))
+    return bool(earlier > POWER_LIKE * later)

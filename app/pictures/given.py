@@ -1,0 +1,86 @@
+"""What a run's directory and the command line say about its pictures."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from app.base.arrays import Array, Record
+from app.base.errors import InputError, shorten, suggestion
+from app.files.stored import read_record, read_table
+from app.pictures.charts import Marks
+from app.pictures.labels import SECONDS, Labels, time_unit
+
+VARIABLES = ("u", "t", "x", "y", "z")
+
+
+def read_marks(directory: Path) -> Marks:
+    summary, case = directory / "summary.json", directory / "case.toml"
+    found = read_record(summary)
+    return Marks(
+        samples=_table_if_any(directory / "samples.csv"),
+        estimates=_table_if_any(directory / "estimates.csv"),
+        events=_entries(summary, found, ["events"], (int, float, type(None))),
+        quantities=_entries(case, read_record(case), ["output", "quantities"], object),
+        status=found.get("status", "finished"),
+    )
+
+
+def read_labels(
+    directory: Path,
+    columns: Sequence[str],
+    labels: Sequence[str] = (),
+    units: Sequence[str] = (),
+    time_in: str | None = None,
+) -> Labels:
+    """Those of the case, and over them the NAME=TEXT of the command line."""
+    path, known = directory / "case.toml", [*VARIABLES, *columns]
+    case = read_record(path)
+    radius = {"x": "r"} if _entries(path, case, ["mesh"], object).get("symmetry") else {}
+    names = (
+        radius | _entries(path, case, ["output", "labels"], str) | _flags("label", labels, known)
+    )
+    in_units = _entries(path, case, ["output", "units"], str) | _flags("unit", units, known)
+    if time_in is None:
+        return Labels(names, in_units)
+    choice = ", ".join(SECONDS)
+    if time_unit(time_in) is None:
+        raise InputError(f"--time-in {shorten(time_in)}: choose one of {choice}.")
+    if time_unit(in_units.get("t", "")) is None:
+        raise InputError(f"--time-in needs the case's own unit, as in --unit t=s: one of {choice}.")
+    return Labels(names, in_units, time_unit(time_in))
+
+
+def _table_if_any(path: Path) -> dict[str, Array]:
+    return read_table(path) if path.exists() else {}
+
+
+def _entries(path: Path, record: Any, keys: list[str], kind: Any) -> Record:
+    """The table under these keys, if there is one. Users may have edited the file."""
+    for key in keys:
+        record = record.get(key) or {}
+        if not isinstance(record, dict):
+            raise InputError(f"{path}: {key} must be a table.")
+    for name, value in record.items():
+        if not isinstance(value, kind):
+            raise InputError(
+                f"{path}: {'.'.join(keys)}.{shorten(name)} cannot be {shorten(value)}."
+            )
+    return dict(record)
+
+
+def _flags(flag: str, settings: Sequence[str], known: list[str]) -> dict[str, str]:
+    """A column's name may itself hold an equals sign."""
+    found = {}
+    for setting in settings:
+        names = [name for name in known if setting.startswith(f"{name}=")]
+        if "=" not in setting:
+            raise InputError(f"--{flag} {shorten(setting)}: write NAME=TEXT, as in --{flag} t=...")
+        if not names:
+            name = setting.partition("=")[0]
+            raise InputError(
+                f'--{flag}: "{shorten(name)}" is not {", ".join(VARIABLES)} or a column of the '
+                f"series.{suggestion(name, known)}"
+            )
+        name = max(names, key=len)
+        found[name] = setting.removeprefix(f"{name}=")
+    return found

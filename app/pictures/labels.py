@@ -1,0 +1,92 @@
+"""What things are called in a picture, and how a time reads."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from app.base.errors import shorten
+from app.outputs.kinds import Output
+from app.pictures.figures import PLAIN_POWERS, literal
+
+LONGEST = 60  # characters of a label
+FEWEST_UNITS = 3  # a longer unit takes over from this many: 48 h, but 3 days
+_SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+SECONDS = {"s": 1, "min": 60, "h": 3600, "days": 86_400, "years": 365.25 * 86_400}
+_SPELLINGS = {
+    "s": ("sec", "second", "seconds"),
+    "min": ("minute", "minutes"),
+    "h": ("hr", "hour", "hours"),
+    "days": ("d", "day"),
+    "years": ("a", "y", "yr", "year"),
+}
+
+
+def time_unit(text: str) -> str | None:
+    """The key of SECONDS that this text means."""
+    return next((unit for unit, others in _SPELLINGS.items() if text in (unit, *others)), None)
+
+
+def readable(number: float, digits: int = 4) -> str:
+    """0.25, 1500 or 9.468×10⁸."""
+    mantissa, power = f"{number:.{digits - 1}e}".split("e")
+    if PLAIN_POWERS[0] <= int(power) < max(PLAIN_POWERS[1], digits):
+        return f"{float(f'{mantissa}e{power}'):.15g}"
+    factor = "" if float(mantissa) == 1 else f"{float(mantissa):.15g}×"
+    return f"{factor}10{str(int(power)).translate(_SUPERSCRIPT)}"
+
+
+def with_unit(label: str, unit: str) -> str:
+    return f"{label} ({unit})" if unit else label
+
+
+class Clock(NamedTuple):
+    """A unit to show times in, and its length in the case's own unit."""
+
+    unit: str
+    length: float
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Both tables go by "u", "t", "x", "y", "z" or a column's name. All text is fit to draw."""
+
+    names: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    time_in: str | None = None  # a key of SECONDS; without one it suits the time
+
+    def name(self, key: str, default: str | None = None) -> str:
+        return _drawable(self.names.get(key, key if default is None else default))
+
+    def unit(self, key: str) -> str:
+        """All coordinates are in the unit of x, and probes and baths in that of u."""
+        like = "x" if key in ("y", "z") else "u" if Output.named(key).kind.value_of_u else key
+        return _drawable(self.units.get(key, self.units.get(like, "")))
+
+    def axis(self, key: str) -> str:
+        return with_unit(self.name(key), self.unit(key))
+
+    def clock(self, time: float) -> Clock:
+        own = time_unit(self.units.get("t", ""))
+        if own is None:
+            return Clock(self.unit("t"), 1)
+        lengths = {unit: seconds / SECONDS[own] for unit, seconds in SECONDS.items()}
+        longer = [unit for unit, length in lengths.items() if 1 < length <= time / FEWEST_UNITS]
+        unit = self.time_in or (longer[-1] if longer else own)
+        return Clock(self.unit("t") if unit == own else unit, lengths[unit])
+
+    def duration(self, time: float) -> str:
+        clock = self.clock(time)
+        return f"{readable(time / clock.length)} {clock.unit}".rstrip()
+
+    def moment(self, time: float) -> str:
+        return f"{self.name('t')} = {self.duration(time)}"
+
+
+def _drawable(text: str) -> str:
+    return literal(shorten(text, LONGEST))
+
+
+def digits_to_tell_apart(low: float, high: float) -> int:
+    """Three, and more where the numbers of a range begin alike."""
+    return 3 + int(math.log10(max(1, max(abs(low), abs(high)) / (high - low))))

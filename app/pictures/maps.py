@@ -1,0 +1,147 @@
+"""The field in 2D and 3D: a rendering, with axes and a colour bar around it."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from app.base.arrays import Array
+from app.files.stored import Frames
+from app.pictures.figures import Limits, as_image, new_figure, powers_of_ten
+from app.pictures.labels import Labels, digits_to_tell_apart, readable
+from app.pictures.outlines import MOST_NAMES, inmost_cells, outline, spanned_axes
+from app.pictures.rendering import COLOURS, TOWARDS_THE_EYE, Rendering
+
+WIDTH, TALLEST = 7.0, 5.6  # of the picture, in inches
+WIDEST, TEXT = 5.25, 1.0  # of the map in it, and of the text above and below
+# For each axis in 3D: the corner of the box where its edge starts, and the way its ticks point.
+_EDGES = (((0, 1, 0), (0, 1, 0)), ((1, 0, 0), (1, 0, 0)), ((1, 0, 0), (0.6, -0.8, 0)))
+_TICK, _TO_NUMBER, _TO_NAME = 4, 7, 34  # points from the edge
+
+
+class _Map:
+    """What both views share."""
+
+    def __init__(self, rendering: Rendering, labels: Labels, dpi: int, height: float) -> None:
+        self.rendering, self.labels = rendering, labels
+        self.figure = new_figure(WIDTH, height)
+        self.figure.set_dpi(dpi)
+        self.figure.set_layout_engine("compressed")
+        self.axes = self.figure.subplots()
+        self.image = self.axes.imshow(np.ones((1, 1, 3)), interpolation="bilinear")
+        scale = ScalarMappable(Normalize(*rendering.limits), COLOURS)
+        bar = self.figure.colorbar(scale, ax=self.axes, label=labels.axis("u"), aspect=5 * height)
+        powers_of_ten(bar.ax)
+        bar.ax.yaxis.set_offset_position("left")
+
+    def _place(self, extent: Array) -> None:
+        self.image.set_extent(extent)
+        self.axes.axis(extent)
+
+    def _picture(
+        self, index: int, right: Array, up: Array, extent: Array, inches: float
+    ) -> Image.Image:
+        self.rendering.show(index)
+        pixels = round(inches * self.figure.dpi)
+        self.image.set_data(self.rendering.photograph(right, up, extent, pixels))
+        self.axes.set_title(self.labels.moment(self.rendering.frames.times[index]))
+        return as_image(self.figure)
+
+
+class FlatMap(_Map):
+    """Of a mesh that lies in a plane of two axes."""
+
+    def __init__(self, rendering: Rendering, labels: Labels, dpi: int) -> None:
+        frames = rendering.frames
+        self.plane = spanned_axes(frames.points)
+        self.sides = np.ptp(rendering.points[:, self.plane], axis=0)
+        shape = self.sides[1] / self.sides[0]
+        self.inches = min(WIDEST * shape, TALLEST - TEXT)
+        super().__init__(rendering, labels, dpi, self.inches + TEXT)
+        points = frames.points[:, self.plane]
+        self._place(np.column_stack([points.min(axis=0), points.max(axis=0)]).ravel())
+        self.axes.set_aspect(shape * np.ptp(points[:, 0]) / np.ptp(points[:, 1]))
+        across, upward = (labels.axis("xyz"[axis]) for axis in self.plane)
+        self.axes.set(xlabel=across, ylabel=upward)
+        powers_of_ten(self.axes)
+        if frames.kind != "Polyline":
+            self._mark_regions(frames, points)
+
+    def _mark_regions(self, frames: Frames, points: Array) -> None:
+        edges = outline(frames.cells, frames.regions)
+        self.axes.add_collection(LineCollection(list(points[edges]), color="black", linewidth=0.7))
+        if not 1 < len(np.unique(frames.regions)) <= MOST_NAMES:
+            return
+        halo = [withStroke(linewidth=2, foreground="white")]
+        style = {"ha": "center", "va": "center", "fontsize": "small", "path_effects": halo}
+        cells = inmost_cells(self.rendering.points, frames.cells, frames.regions, edges)
+        for region, cell in cells.items():
+            name = Labels().name(frames.region_names.get(region, ""))
+            self.axes.text(*points[frames.cells[cell]].mean(axis=0), name, in_layout=False, **style)
+
+    def draw(self, index: int) -> Image.Image:
+        right, up = np.eye(3)[self.plane]
+        extent = np.array([0, self.sides[0], 0, self.sides[1]])
+        return self._picture(index, right, up, extent, self.inches)
+
+
+class SpatialMap(_Map):
+    """From above one corner, in parallel projection."""
+
+    def __init__(self, rendering: Rendering, labels: Labels, dpi: int) -> None:
+        super().__init__(rendering, labels, dpi, TALLEST)
+        rendering.add_outlines()
+        eye = TOWARDS_THE_EYE / np.linalg.norm(TOWARDS_THE_EYE)
+        right = np.cross([0, 0, 1], eye) / np.hypot(eye[0], eye[1])
+        self.view = np.array([right, np.cross(eye, right)])
+        self.sides = np.ptp(rendering.points, axis=0)
+        corners = np.array(list(product((0, 1), repeat=3))) * self.sides @ self.view.T
+        margin = 0.03  # of the longest side
+        ends = corners.min(axis=0) - margin, corners.max(axis=0) + margin
+        self.extent = np.column_stack(ends).ravel()
+        self._place(self.extent)
+        self.axes.set_axis_off()
+        for axis in spanned_axes(rendering.frames.points):
+            self._draw_axis(axis, rendering.frames.points[:, axis])
+
+    def _draw_axis(self, axis: int, coordinates: Array) -> None:
+        corner, outward = _EDGES[axis]
+        start = self.view @ (self.sides * corner)
+        along = self.view[:, axis] * self.sides[axis]
+        away = self.view @ outward / np.linalg.norm(self.view @ outward)
+        self.axes.plot(*np.transpose([start, start + along]), color="black", linewidth=0.8)
+        low, high = coordinates.min(), coordinates.max()
+        side = {"ha": "left" if away[0] > 0 else "right", "va": "top" if axis < 2 else "center"}
+        for tick in round_ticks((low, high)):
+            place = start + along * (tick - low) / (high - low)
+            if axis == 2 and tick - low < 0.03 * (high - low):  # the corner has y's number
+                continue
+            number = readable(tick, digits_to_tell_apart(low, high)).replace("-", "−")
+            self._write(number, place, _TO_NUMBER * away, fontsize="small", **side)
+            line = {"arrowstyle": "-", "shrinkA": 0, "shrinkB": 0, "linewidth": 0.8}
+            self._write("", place, _TICK * away, arrowprops=line)
+        name = self.labels.axis("xyz"[axis])
+        turn = 90 if axis == 2 else 0
+        reach = _TO_NAME + (6 if axis == 2 else 0)
+        self._write(name, start + along / 2, reach * away, rotation=turn, **side)
+
+    def _write(self, text: str, place: Array, offset: Array, **style: Any) -> None:
+        self.axes.annotate(text, place, offset, textcoords="offset points", **style)
+
+    def draw(self, index: int) -> Image.Image:
+        right, up = self.view
+        return self._picture(index, right, up, self.extent, TALLEST - TEXT)
+
+
+def round_ticks(limits: Limits) -> list[float]:
+    """A tick just outside counts, since a meshed ball falls a little short of its radius."""
+    low, high = limits
+    slack = 0.01 * (high - low)
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+    return [float(tick) + 0.0 for tick in ticks if low - slack <= tick <= high + slack]

@@ -1,0 +1,70 @@
+"""The field in 1D: u against the coordinate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from PIL import Image
+
+from app.base.arrays import Array
+from app.files.stored import Frames
+from app.pictures.figures import Limits, as_chart, as_image, new_figure, powers_of_ten
+from app.pictures.labels import Labels
+from app.pictures.outlines import MOST_NAMES, spanned_axes
+
+
+class Profile:
+    """The frames `earlier` stay in the picture, in thin lines."""
+
+    def __init__(
+        self, frames: Frames, limits: Limits, labels: Labels, dpi: int, earlier: Sequence[int] = ()
+    ) -> None:
+        self.frames, self.labels = frames, labels
+        (axis,) = spanned_axes(frames.points)
+        x = frames.points[:, axis]
+        # Cell by cell from left to right, so that at a jump each side has its own value.
+        cells = np.take_along_axis(frames.cells, np.argsort(x[frames.cells], axis=1), axis=1)
+        order = np.argsort(x[cells[:, 0]])
+        self.path, self.x = cells[order].ravel(), x[cells[order]].ravel()
+        ends = self.x.reshape(-1, 2)
+        gaps = ends[1:, 0] - ends[:-1, 1] > 1e-9 * np.ptp(x)
+        self.breaks = 2 * (np.flatnonzero(gaps) + 1)
+
+        self.figure = new_figure(7, 4.4)
+        self.figure.set_dpi(dpi)
+        self.axes = axes = self.figure.subplots()
+        colours = colormaps["viridis_r"](np.linspace(0.1, 0.75, len(earlier)))
+        for index, colour in zip(earlier, colours, strict=True):
+            label = labels.duration(frames.times[index])
+            axes.plot(*self._curve(index), color=colour, linewidth=1, label=label)
+        (self.line,) = axes.plot([], [], color="black", linewidth=1.8)
+        margin = 0.05 * (limits[1] - limits[0])
+        axes.set(xlabel=labels.axis("xyz"[axis]), ylabel=labels.axis("u"))
+        axes.set(xlim=(x.min(), x.max()), ylim=(limits[0] - margin, limits[1] + 2 * margin))
+        self._mark_regions(ends, frames.regions[order])
+        powers_of_ten(axes)
+        as_chart(axes)
+
+    def _curve(self, index: int) -> tuple[Array, Array]:
+        """Broken where the mesh has a gap."""
+        values = self.frames.values(index)[self.path]
+        return np.insert(self.x, self.breaks, np.nan), np.insert(values, self.breaks, np.nan)
+
+    def _mark_regions(self, ends: Array, regions: Array) -> None:
+        starts = np.flatnonzero(np.diff(regions)) + 1
+        place: dict[str, Any] = {"transform": self.axes.get_xaxis_transform()}
+        self.axes.vlines(ends[starts, 0], 0, 1, color="0.5", linewidth=0.8, **place)
+        if 0 < len(starts) < MOST_NAMES:
+            for first, layer in zip([0, *starts], np.split(ends, starts), strict=True):
+                name = Labels().name(self.frames.region_names.get(regions[first], ""))
+                middle = (layer.min() + layer.max()) / 2
+                self.axes.text(middle, 0.99, name, ha="center", va="top", color="0.3", **place)
+
+    def draw(self, index: int) -> Image.Image:
+        self.line.set_data(*self._curve(index))
+        self.axes.set_title(self.labels.moment(self.frames.times[index]))
+        if len(self.axes.lines) > 1:
+            self.line.set_label(self.labels.duration(self.frames.times[index]))
+            self.figure.legend(loc="outside right center", title=self.labels.name("t"))
+        return as_image(self.figure)

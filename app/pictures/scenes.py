@@ -1,0 +1,100 @@
+"""Pictures of the field: curves in 1D, a colour map in 2D, and cut planes in 3D."""
+
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from PIL import Image
+
+from app.files.stored import Frames
+from app.pictures.figures import Limits
+from app.pictures.labels import Labels, digits_to_tell_apart
+from app.pictures.maps import FlatMap, SpatialMap
+from app.pictures.outlines import spanned_axes
+from app.pictures.panels import ROUND_OFF
+from app.pictures.profiles import Profile
+from app.pictures.rendering import TOWARDS_THE_EYE, Rendering
+
+MOST_FRAMES, MILLISECONDS_A_FRAME = 100, 100
+STILL_DPI, ANIMATION_DPI = 200, 100
+EARLIER_CURVES, DWARFING = 6, 20  # a curve so many times higher would flatten the one asked for
+DPI_A_PIXEL = 100  # outlines are a pixel wide for each of these
+
+
+class Scene(Protocol):
+    def draw(self, index: int) -> Image.Image: ...
+
+
+def _limits(frames: Frames, indices: list[int]) -> Limits:
+    """A field that is constant lies in the middle."""
+    ranges = np.array([(values.min(), values.max()) for values in map(frames.values, indices)])
+    low, high = float(ranges.min()), float(ranges.max())
+    half = abs(high) / 2 or 0.5
+    return (low, high) if high - low > ROUND_OFF * abs(high) else (low - half, high + half)
+
+
+def _on_a_line(frames: Frames) -> bool:
+    return len(spanned_axes(frames.points)) == 1
+
+
+def _map(frames: Frames, indices: list[int], labels: Labels, dpi: int) -> Scene:
+    """On the colour scale of these frames."""
+    rendering = Rendering(frames, indices[0], _limits(frames, indices), dpi / DPI_A_PIXEL)
+    kind = FlatMap if len(spanned_axes(frames.points)) == 2 else SpatialMap
+    return kind(rendering, labels, dpi)
+
+
+def _earlier(index: int) -> list[int]:
+    """Frames before this one, closer together at the start, where diffusion is quickest."""
+    if index <= EARLIER_CURVES:
+        return list(range(index))
+    return sorted({0, *np.geomspace(1, index, EARLIER_CURVES)[:-1].round().astype(int).tolist()})
+
+
+def still(frames: Frames, index: int, labels: Labels) -> Image.Image:
+    if not _on_a_line(frames):
+        return _map(frames, [index], labels, STILL_DPI).draw(index)
+    highest = DWARFING * np.abs(frames.values(index)).max() or np.inf
+    earlier = [i for i in _earlier(index) if np.abs(frames.values(i)).max() <= highest]
+    limits = _limits(frames, [*earlier, index])
+    return Profile(frames, limits, labels, STILL_DPI, earlier).draw(index)
+
+
+def animate(frames: Frames, path: Path, labels: Labels) -> None:
+    """A colour scale leaves out the first of many frames: a rough start would take most of it."""
+    count = len(frames.times)
+    indices = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int).tolist()
+    if _on_a_line(frames):
+        scene: Scene = Profile(frames, _limits(frames, indices), labels, ANIMATION_DPI)
+    else:
+        scene = _map(frames, indices[1:] if count > 2 else indices, labels, ANIMATION_DPI)
+    first, *rest = (scene.draw(index) for index in indices)
+    first.save(path, save_all=True, append_images=rest, duration=MILLISECONDS_A_FRAME, loop=0)
+
+
+def open_window(frames: Frames, index: int, labels: Labels) -> None:
+    """One to turn and zoom. In 1D it shows the graph of u."""
+    low, high = limits = _limits(frames, [index])
+    names = [labels.axis(axis) for axis in "xyz"]
+    if _on_a_line(frames):
+        (axis,) = spanned_axes(frames.points)
+        names[:2] = names[axis], labels.axis("u")
+        x = frames.points[:, axis]
+        ranges = [x.min(), x.max(), low, high, 0, 0]
+        graph = (frames.values(index) - low) / (high - low) * np.ptp(x) / 2
+        frames.points = np.column_stack([x, graph, np.zeros_like(x)])
+    else:
+        ranges = (
+            np.column_stack([frames.points.min(axis=0), frames.points.max(axis=0)]).ravel().tolist()
+        )
+    rendering = Rendering(frames, index, limits, line_width=1.5, window=True)
+    rendering.add_outlines()
+    rendering.add_colour_bar(labels.axis("u"), digits_to_tell_apart(low, high))
+    plotter, flat = rendering.plotter, spanned_axes(frames.points) == [0, 1]
+    plotter.view_xy() if flat else plotter.view_vector(TOWARDS_THE_EYE)
+    titles = {f"{axis}title": name for axis, name in zip("xyz", names, strict=True)}
+    style = {"location": "outer", "fmt": "%.4g", "use_3d_text": False, "bold": False}
+    counts = {f"n_{axis}labels": 3 for axis in "xyz"}
+    plotter.show_bounds(axes_ranges=ranges, **titles, **counts, **style)
+    plotter.camera.zoom(0.8)
+    plotter.show(title=labels.moment(frames.times[index]))

@@ -1,1 +1,0 @@
-"""Choosing the steps: the timeline of the data, step sizes and error estimates."""

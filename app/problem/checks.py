@@ -1,0 +1,172 @@
+"""Materials must be positive: inside every cell, and at several times."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import InputError
+from app.base.instant import START, Instant
+from app.case.values import Formula
+from app.formulas.evaluate import at_points, at_times
+from app.formulas.events import sample_times
+from app.formulas.symbols import Expr, T, U, components, varies_in_space
+from app.problem.regions import ByMark, Regions
+from app.runtime.parallel import together
+from meshes import reference
+from meshes.domain import Domain
+from meshes.reference import Indices
+
+TOWARDS_THE_CENTRE = 0.1  # from a corner: a material may vanish or jump on a cell's faces
+TIMES, CELLS = 32, 5000  # at which a material in space and time is tried, on each rank
+
+
+class Leading(NamedTuple):
+    """The greatest order in a region, and the capacities of all derivatives of that order."""
+
+    order: float
+    capacity: Formula
+
+
+def _check_diffusivity(regions: Regions) -> None:
+    """One that holds u is checked as the run goes."""
+    dispersivity = regions.formulas["dispersivity"]
+    with together(regions.comm):
+        _check("diffusivity", regions.formulas["diffusivity"], regions, bool(dispersivity))
+        for expr, marks in _grouped(dispersivity).items():
+            for part in components(expr):
+                _require_positive("dispersivity", part, regions, marks, may_vanish=True)
+
+
+def _check_capacities(regions: Regions) -> None:
+    with together(regions.comm):
+        for derivative in regions.derivatives if len(regions.derivatives) > 1 else ():
+            _check("capacity", derivative.capacities, regions, may_vanish=True)
+        if regions.derivatives:
+            leading = {mark: each.capacity for mark, each in leading_derivatives(regions).items()}
+            _check("capacity", leading, regions, may_vanish=False)
+
+
+def _check_couplings(regions: Regions) -> None:
+    """A negative transfer would pump u up its own gradient."""
+    domain, end = regions.domain, regions.case.time.end
+    transfers = [
+        ("an interface's transfer", formula, regions.interfaces.facets(pair))
+        for pair, formula in regions.contacts.items()
+    ]
+    for name, marks, part in regions.baths:
+        if part.transfer:
+            facets = np.concatenate([domain.outer_facets[mark] for mark in marks])
+            transfers.append((f"boundary.{name}.transfer", part.transfer, facets))
+    with together(regions.comm):
+        for key, formula, facets in transfers:
+            points = _centres(domain, facets)
+            for time in end * np.arange(1, TIMES + 1) / TIMES if formula.expr.has(T) else [end]:
+                least = at_points(formula.expr, points, Instant.plain(time)).min(initial=0)
+                if least < 0:
+                    raise InputError(f"{key}: it is negative, {least:.4g}.")
+
+
+MATERIAL_CHECKS = (_check_diffusivity, _check_capacities, _check_couplings)
+
+
+def _centres(domain: Domain, facets: Indices) -> Array:
+    """Of rows of (cell, facet of that cell), as three rows."""
+    geometry, corners = domain.mesh.geometry, np.array(reference.entities(domain.kind)[-2])
+    nodes = geometry.dofmaps[0][facets[:, :1], corners[facets[:, 1]]]
+    return np.asarray(geometry.x[nodes].mean(axis=1).T)
+
+
+def _check(key: str, formulas: ByMark[Formula], regions: Regions, may_vanish: bool) -> None:
+    for expr, marks in _grouped(formulas).items():
+        if not expr.has(U):
+            _require_positive(key, expr, regions, marks, may_vanish)
+
+
+def leading_derivatives(regions: Regions) -> ByMark[Leading]:
+    """A derivative whose capacity is 0 in a region does not count there."""
+
+    def leading(mark: int) -> Leading:
+        terms = [(part.orders[mark], part.capacities[mark]) for part in regions.derivatives]
+        present = [(order, rho) for order, rho in terms if rho.expr != 0] or terms
+        greatest = max(order for order, _ in present)
+        alike = [rho for order, rho in present if order == greatest]
+        return Leading(greatest, alike[0] if len(alike) == 1 else _sum(alike))
+
+    return {mark: leading(mark) for mark in regions.marks}
+
+
+def _sum(formulas: list[Formula]) -> Formula:
+    given = " + ".join(map(str, formulas))
+    return Formula(given, sum(f.expr for f in formulas), sum(f.general for f in formulas))
+
+
+def _grouped(formulas: ByMark[Formula]) -> dict[Expr, frozenset[int]]:
+    marks: dict[Expr, list[int]] = {}
+    for mark, formula in formulas.items():
+        marks.setdefault(formula.expr, []).append(mark)
+    return {expr: frozenset(some) for expr, some in marks.items()}
+
+
+def least_eigenvalue(entries: list[Array]) -> Array:
+    """At each point, from a tensor's entries. A scalar is its own."""
+    if len(entries) == 1:
+        return entries[0]
+    axes, table = round(len(entries) ** 0.5), np.array(entries).T
+    finite = np.isfinite(table).all(axis=1)
+    least = np.linalg.eigvalsh(np.where(finite[:, None], table, 0).reshape(-1, axes, axes))[:, 0]
+    return np.where(finite, least, np.nan)
+
+
+def _require_positive(
+    key: str, expr: Expr, regions: Regions, marks: frozenset[int], may_vanish: bool
+) -> None:
+    for entries, points, times in _samples(expr, regions, marks):
+        values = least_eigenvalue(entries)
+        # A material that changes may be switched off for a while.
+        usable = (values >= 0) if may_vanish or expr.has(T) else (values > 0)
+        if len(bad := np.flatnonzero(~(usable & (values < np.inf)))):
+            where = "" if points is None else f" at {as_point(points[: regions.axes, bad[0]])}"
+            when = "" if times is None else f" at t = {times[bad[0]]:.6g}"
+            raise InputError(
+                f"equation.{key}: {_fault(values[bad[0]], len(entries))}{where}{when}."
+            )
+
+
+def _fault(value: float, entries: int) -> str:
+    if entries > 1:
+        return f"the tensor is not positive definite, with the eigenvalue {value:.4g}"
+    return f"it is {'negative' if value < 0 else 'not a positive number'}, {value:.4g}"
+
+
+def as_point(point: Array) -> str:
+    return f"({', '.join(f'{coordinate:.4g}' for coordinate in point)})"
+
+
+def _samples(
+    expr: Expr, regions: Regions, marks: frozenset[int]
+) -> Iterator[tuple[list[Array], Array | None, Array | None]]:
+    """The components' values, with their points and times where those matter."""
+    parts, end = components(expr), regions.case.time.end
+    if not varies_in_space(expr):
+        times = sample_times(list(parts), end)[1:] if expr.has(T) else np.zeros(1)
+        yield [at_times(part, times) for part in parts], None, times if expr.has(T) else None
+        return
+    for points in _inner_points(regions.domain, marks):
+        if not expr.has(T):
+            yield [at_points(part, points, START) for part in parts], points, None
+            continue
+        some = points[:, :: 1 + points.shape[1] // CELLS]
+        for time in end * np.arange(1, TIMES + 1) / TIMES:
+            values = [at_points(part, some, Instant.plain(time)) for part in parts]
+            yield values, some, np.full(some.shape[1], time)
+
+
+def _inner_points(domain: Domain, marks: frozenset[int]) -> Iterator[Array]:
+    """For each corner of a cell, a point near it in every cell of these regions, as three rows."""
+    geometry, count = domain.mesh.geometry, domain.mesh.ufl_cell().num_vertices
+    corners = geometry.dofmaps[0][domain.cells(marks), :count].T
+    centres = sum(geometry.x[corner] for corner in corners) / count
+    for corner in corners:
+        yield ((1 - TOWARDS_THE_CENTRE) * geometry.x[corner] + TOWARDS_THE_CENTRE * centres).T

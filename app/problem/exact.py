@@ -1,0 +1,41 @@
+"""Whether the source is derived from an exact solution, and whether that can be done."""
+
+from app.base.errors import InputError
+from app.case.schema import Case, named_formulas
+from app.formulas.calculus import first_jump
+from app.formulas.separate import Mode, separate
+from app.formulas.symbols import Expr, Opaque, U
+
+
+def derives_source(case: Case) -> bool:
+    """With no source; or with one that holds u, to which the rest is added if that can be done."""
+    equation = case.equation
+    if equation.exact is None or equation.source is None:
+        return equation.exact is not None
+    sources = (formula for key, formula in named_formulas(case) if key == "equation.source")
+    return any(source.expr.has(U) for source in sources) and _modes(equation.exact.expr) is not None
+
+
+def _modes(exact: Expr) -> list[Mode] | None:
+    modes, rest = separate(exact)
+    return None if rest != 0 or any(g.has(Opaque) for g, _ in modes) else modes
+
+
+def derivable_modes(case: Case) -> list[Mode]:
+    assert case.equation.exact
+    if (modes := _modes(case.equation.exact.expr)) is None:
+        raise InputError(
+            "equation.exact: a source can be derived only from a sum of terms g(t)·φ(x), where g "
+            "is a formula. Give equation.source as well."
+        )
+    if case.interface or isinstance(case.equation.partition, dict):
+        raise InputError(
+            "equation.exact: no source can be derived beside equation.partition or [interface], "
+            "where u jumps. Give equation.source as well."
+        )
+    for g, _ in modes:
+        if jump := first_jump(g, case.time.end):
+            raise InputError(
+                f"equation.exact jumps at t = {jump:g}, which no finite source causes."
+            )
+    return modes

@@ -1,0 +1,260 @@
+"""Which formula holds where: a case, laid on the regions and boundaries of its mesh."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import product
+from typing import Any, NamedTuple
+
+from app.base.errors import InputError, shorten, suggestion
+from app.case.schema import Boundary, Case, named_formulas
+from app.case.values import Formula, constant
+from app.case.warnings import case_warnings
+from app.formulas.symbols import SPACE, spelt_variables
+from app.problem.coefficients import Coefficient, mapped, with_values
+from app.problem.probes import Probe, locate_probes
+from meshes.domain import Domain, Group
+from meshes.interfaces import Interfaces, Pair
+
+type ByMark[V] = dict[int, V]
+
+# Every other key of [equation] has one formula for each region.
+_NOT_BY_REGION = ("alpha", "capacity", "kirchhoff", "memory", "exact")
+DEFAULT = "default"
+MOST_LISTED = 40  # names in one message
+
+
+class Derivative(NamedTuple):
+    """One term ρ D^α u."""
+
+    orders: ByMark[float]
+    capacities: ByMark[Formula]
+
+
+class Bath(NamedTuple):
+    name: str
+    marks: frozenset[int]  # of the facets that it wets
+    condition: Boundary
+
+
+class Regions:
+    """Building one checks the case against the mesh, and reports all faults together.
+
+    What an `earlier` one has found on the same mesh is not searched for again.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        domain: Domain,
+        checks: Iterable[Callable[["Regions"], None]],
+        earlier: "Regions | None" = None,
+    ) -> None:
+        """The `checks` see an empty value for whatever has a fault already."""
+        self.case, self.domain, self.comm = case, domain, domain.mesh.comm
+        self.varied = case._varied  # the value of each parameter that is kept as a symbol
+        self.axes = int(domain.mesh.geometry.dim)
+        self.notices = [*domain.names.notices, *case_warnings(case)]
+        self.marks = domain.present_regions
+        self._regions = Groups(domain.names.regions, self.marks, "region")
+        self._boundaries = Groups(domain.names.boundaries, list(domain.outer_facets), "boundary")
+        self._interfaces: Interfaces | None = earlier._interfaces if earlier else None
+        self._faults = list(self._missing_axes())
+        self.formulas: dict[str, ByMark[Formula]] = {
+            key: {} for key, _ in case.equation if key not in _NOT_BY_REGION
+        }
+        self.derivatives: list[Derivative] = []
+        self.baths: list[Bath] = []
+        self.contacts: dict[Pair, Formula] = {}
+        for key in self.formulas:
+            with self._collecting():
+                self.formulas[key] = self._by_region(key, getattr(case.equation, key))
+        with self._collecting():
+            self.derivatives = list(self._derivatives())
+        with self._collecting():
+            self.conditions, self.baths = self._conditions()
+            self.boundaries = self._reported()
+        with self._collecting():
+            self.contacts = self._contacts()
+        with self._collecting():
+            self.probes = self._probes(earlier)
+        for check in checks:
+            with self._collecting():
+                check(self)
+        if self._faults:
+            raise InputError("\n".join([*self._faults, *domain.names.notices]))
+
+    @contextmanager
+    def _collecting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self._faults.append(str(error))
+
+    @property
+    def interfaces(self) -> Interfaces:
+        """Finding them takes a pass over all facets, which most cases can do without."""
+        self._interfaces = self._interfaces or Interfaces(self.domain)
+        return self._interfaces
+
+    @property
+    def jumps(self) -> frozenset[Pair]:
+        """The regions between which u jumps, in both orders."""
+        partition = self.formulas["partition"]
+        pairs = self.interfaces.touching if partition else ()
+        return self.cuts | {
+            (a, b) for a, b in pairs if partition[a].general != partition[b].general
+        }
+
+    @property
+    def cuts(self) -> frozenset[Pair]:
+        """The regions between which even u/K jumps, in both orders."""
+        return frozenset(pair for a, b in self.contacts for pair in ((a, b), (b, a)))
+
+    def numeric(self, coefficient: Coefficient) -> Coefficient:
+        """Return the coefficient with the values of the varied parameters put in."""
+        return mapped(coefficient, lambda _, c: with_values(c, self.varied))
+
+    def wet_region(self, marks: frozenset[int]) -> int:
+        """A region that has outer facets with these marks."""
+        return next(region for region, mark in self.domain.outer_places if mark in marks)
+
+    def _missing_axes(self) -> Iterator[str]:
+        for key, formula in named_formulas(self.case):
+            for axis in SPACE[self.axes :]:
+                if axis in spelt_variables(formula.expr):
+                    yield f"{key}: it uses {axis}, but the mesh is {self.axes}D."
+
+    def _by_region(self, key: str, value: Any) -> ByMark[Any]:
+        if not isinstance(value, dict):
+            return {} if value is None else dict.fromkeys(self.marks, value)
+        owners = self._regions.owners(value, f"equation.{key}")
+        return {mark: value[name] for mark, name in owners.items()}
+
+    def _derivatives(self) -> Iterator[Derivative]:
+        orders, capacities = self.case.equation.alpha, self.case.equation.capacity
+        orders = orders if isinstance(orders, tuple) else (orders,)
+        capacities = capacities if isinstance(capacities, tuple) else (capacities,) * len(orders)
+        for order, capacity in zip(orders, capacities, strict=True):
+            yield Derivative(self._by_region("alpha", order), self._by_region("capacity", capacity))
+
+    def _conditions(self) -> tuple[ByMark[Boundary], list[Bath]]:
+        given, exact = dict(self.case.boundary), self.case.equation.exact
+        if (exact or not given) and DEFAULT not in map(str.casefold, given):
+            given[DEFAULT] = Boundary.model_construct(value=exact or constant(0))
+        owners, baths = self._boundaries.owners(given, "boundary"), []
+        for name, part in given.items():
+            group = self._boundaries.find(name)
+            closed = part.inflow and part.inflow.expr == 0
+            if group and not group.marks & owners.keys() and not closed:
+                raise InputError(
+                    f"boundary.{shorten(name)}: it lies on the axis of symmetry, which is inside "
+                    "the body and takes no condition."
+                )
+            if part.bath and (wet := frozenset(mark for mark in owners if owners[mark] == name)):
+                baths.append(Bath(group.name if group else DEFAULT, wet, part))
+        return {mark: given[name] for mark, name in owners.items()}, baths
+
+    def _reported(self) -> list[Group]:
+        """The named boundaries, and then as "default" whatever none of them holds."""
+        present = frozenset(self.conditions)
+        named = [self._boundaries.find(name) for name in self.case.boundary]
+        reported = [
+            group._replace(marks=group.marks & present)
+            for group in self._boundaries.groups
+            if (group.listed or group in named) and group.marks & present
+        ]
+        rest = present.difference(*(group.marks for group in reported))
+        return [*reported, Group(DEFAULT, None, rest)] if rest else reported
+
+    def _contacts(self) -> dict[Pair, Formula]:
+        """The transfer of each interface that has a contact resistance."""
+        contacts: dict[Pair, Formula] = {}
+        for first, neighbours in self.case.interface.items():
+            for second, interface in neighbours.items():
+                place = f"interface.{shorten(first)}.{shorten(second)}"
+                for a, b in self._meeting(first, second, place):
+                    if (a, b) in contacts or (b, a) in contacts:
+                        raise InputError(f"{place}: this interface is given twice.")
+                    contacts[a, b] = interface.transfer
+        return contacts
+
+    def _meeting(self, first: str, second: str, place: str) -> list[Pair]:
+        sides = []
+        for name in (first, second):
+            if (group := self._regions.find(name)) is None:
+                raise InputError(self._regions.unknown(name, place))
+            sides.append(group.marks)
+        if sides[0] & sides[1]:
+            raise InputError(f"{place}: the regions overlap, so they have no interface.")
+        if pairs := sorted(self.interfaces.touching.intersection(product(*sides))):
+            return pairs
+        raise InputError(f"{place}: these regions do not touch.")
+
+    def _probes(self, earlier: "Regions | None") -> dict[str, Probe]:
+        wanted = self.case.output.probes
+        if earlier and earlier.case.output.probes == wanted:
+            self._probe_notices: list[str] = earlier._probe_notices
+            found = earlier.probes
+        else:
+            self._probe_notices = []
+            found = locate_probes(self.domain, wanted, self._probe_notices)
+        self.notices += self._probe_notices
+        return found
+
+
+class Groups:
+    """The regions or the boundaries of a mesh. `present` are the marks that occur in it."""
+
+    def __init__(self, groups: Sequence[Group], present: Sequence[int], noun: str) -> None:
+        self.groups, self.present, self.noun = groups, present, noun
+        self._by_name: dict[str, list[Group]] = {}
+        for group in groups:
+            self._by_name.setdefault(group.name, []).append(group)
+
+    def find(self, name: str) -> Group | None:
+        """By its name as typed, else in any letter case, else by its number."""
+        found = (
+            self._by_name.get(name)
+            or [group for group in self.groups if group.name.casefold() == name.casefold().strip()]
+            or [group for group in self.groups if str(group.number) == name]
+        )
+        return found[0] if len(found) == 1 else None
+
+    def unknown(self, name: str, place: str) -> str:
+        names = [shorten(group.name) for group in self.groups]
+        return (
+            f'{place}: the mesh has no {self.noun} "{shorten(name)}".'
+            f"{suggestion(name, names)} It has: {', '.join(names[:MOST_LISTED]) or 'none'}."
+        )
+
+    def owners(self, given: Mapping[str, object], place: str) -> dict[int, str]:
+        """For every mark, the name whose value holds there. Groups that overlap must agree."""
+        owner: dict[int, str] = {}
+        faults, default = [], None
+        for name, value in given.items():
+            if name.casefold() == DEFAULT:
+                default = name
+            elif group := self.find(name):
+                rivals = [owner.setdefault(mark, name) for mark in group.marks]
+                if rival := next((rival for rival in rivals if given[rival] != value), None):
+                    faults.append(f'{place}: "{name}" and "{rival}" overlap, and disagree.')
+            else:
+                faults.append(self.unknown(name, f"{place}.{shorten(name)}"))
+        if faults:
+            raise InputError("\n".join(faults))
+        if default is None:
+            self._require_cover(set(self.present) - set(owner), place)
+        return {mark: owner.get(mark, str(default)) for mark in self.present}
+
+    def _require_cover(self, missing: set[int], place: str) -> None:
+        if not missing:
+            return
+        listed = [group for group in self.groups if group.listed]
+        names = [shorten(group.name) for group in listed if group.marks & missing]
+        lacks, parts = ("value", "cells") if self.noun == "region" else ("condition", "facets")
+        if missing.difference(*(group.marks for group in listed)):
+            names.append(f"the {parts} in no group")
+        raise InputError(
+            f"{place}: no {lacks} is given for {', '.join(names[:MOST_LISTED])}. "
+            f'Name each, or add "{DEFAULT}".'
+        )

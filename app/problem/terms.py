@@ -1,0 +1,176 @@
+"""The list of terms. Everything stands on the left side, and in terms of u:
+
+    Σₖ ρₖ D^αₖ u + M A u − b ∗ A u + ∇·(v u) + q u − f = 0,      A u = −∇·(a ∇u).
+
+A term is an operator with a coefficient, and a law in time. It states its own traits, and what it
+does not state is not assumed. `app/fem/operators.py` finds out which terms are linear.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from app.case.schema import Boundary
+from app.formulas.symbols import Expr
+from app.problem import flow
+from app.problem.coefficients import ONE, Coefficient, Subdomain, in_cells, nonzero
+from app.problem.kernels import kernels_of
+from app.problem.regions import Regions
+from app.stepping.laws import VALUE, Caputo, Convolution, Law
+from forms.operators import ADVECTION, DIFFUSION, MASS, SOURCE, Form
+
+
+@dataclass(frozen=True)
+class Jump:
+    """A contact resistance is ∫ h [u] [v] on interfaces."""
+
+
+@dataclass(frozen=True)
+class BathVolume:
+    """A bath holds V c, in the equation of its own unknown c."""
+
+    bath: int
+
+
+@dataclass(frozen=True)
+class BathTransfer:
+    """A bath exchanges ∫ h (u − c) (v − d) on the wet facets, where d is the test of c."""
+
+    bath: int
+
+
+type Coupling = Jump | BathVolume | BathTransfer
+
+
+class Term(NamedTuple):
+    """A term is  sign · operator(coefficient) · law(u),  perhaps times Kirchhoff's coefficient."""
+
+    key: str  # of the case, for messages
+    operator: Form | Coupling
+    coefficient: Coefficient
+    law: Law = VALUE
+    sign: int = 1
+    by_kirchhoff: bool = False
+    keeps_bounds: bool = False  # it lets u stay within the range of its initial and outer values
+    allows_offset: bool = False  # it lets u stay near a constant that those values share
+    may_vanish: bool = False  # its coefficient may be 0 somewhere, though it is positive in general
+    must_stay_positive: Mapping[int, Expr] | None = None  # formulas in u, by region
+    kernel: Expr | None = None  # the formula of a convolution's kernel
+
+    @property
+    def is_inside(self) -> bool:
+        """It acts in cells, and not on facets."""
+        return all(place == Subdomain(place.region) for place in self.coefficient)
+
+
+_keeping = partial(Term, keeps_bounds=True, allows_offset=True)  # as diffusion does
+_driving = partial(Term, allows_offset=True)  # as a source does
+
+
+def list_terms(regions: Regions) -> list[Term]:
+    """Return the terms that the case has. Those whose coefficient is 0 are left out."""
+    terms = (term for kind in TERMS for term in kind(regions))
+    cleaned = (term._replace(coefficient=nonzero(term.coefficient)) for term in terms)
+    return [term for term in cleaned if term.coefficient]
+
+
+def given(regions: Regions, key: str) -> Coefficient:
+    """A key of [equation], cell by cell."""
+    return in_cells({mark: formula.general for mark, formula in regions.formulas[key].items()})
+
+
+def on_boundaries(regions: Regions, value: Callable[[Boundary, int], Expr | None]) -> Coefficient:
+    """`value` gets each condition, with the mark of the region that the facets belong to."""
+    found = {
+        Subdomain(region, mark): value(regions.conditions[mark], region)
+        for region, mark in regions.domain.outer_places
+    }
+    return {place: (expr,) for place, expr in found.items() if expr is not None}
+
+
+def derivatives(regions: Regions) -> Iterator[Term]:
+    for orders, capacities in regions.derivatives:
+        for alpha in dict.fromkeys(orders.values()):
+            rho = {mark: capacities[mark].general for mark in orders if orders[mark] == alpha}
+            yield _keeping("equation.capacity", MASS, in_cells(rho), Caputo(alpha))
+
+
+def diffusion(regions: Regions) -> Iterator[Term]:
+    a, b = flow.diffusivity(regions), regions.case.equation.memory.expr
+    yield _keeping(
+        "equation.diffusivity",
+        DIFFUSION,
+        a,
+        by_kirchhoff=True,
+        may_vanish=bool(regions.formulas["dispersivity"]),
+        must_stay_positive={mark: f.expr for mark, f in regions.formulas["diffusivity"].items()},
+    )
+    if kernels := tuple(kernels_of(b, regions.case.time.end)):
+        yield _driving("equation.diffusivity", DIFFUSION, a, Convolution(kernels), -1, kernel=b)
+
+
+def advection(regions: Regions) -> Iterator[Term]:
+    """At a feed or an outflow, fluid that leaves carries u, and fluid that enters the feed."""
+    if not (velocity := flow.velocities(regions)):
+        return
+
+    def leaving(part: Boundary, region: int) -> Expr | None:
+        return flow.leaving(velocity[region]) if part.feed or part.outflow else None
+
+    def fed(part: Boundary, region: int) -> Expr | None:
+        return flow.entering(velocity[region]) * part.feed.general if part.feed else None
+
+    yield _driving("equation.velocity", ADVECTION, {Subdomain(m): v for m, v in velocity.items()})
+    yield _driving("equation.velocity", MASS, on_boundaries(regions, leaving))
+    yield _driving("a feed", SOURCE, on_boundaries(regions, fed), sign=-1)
+
+
+def reaction(regions: Regions) -> Iterator[Term]:
+    yield Term("equation.reaction", MASS, given(regions, "reaction"))
+
+
+def sources(regions: Regions) -> Iterator[Term]:
+    yield _driving("equation.source", SOURCE, given(regions, "source"), sign=-1)
+    inflow = on_boundaries(regions, lambda part, _: part.inflow and part.inflow.general)
+    yield _driving("an inflow", SOURCE, inflow, sign=-1)
+
+
+def transfer(regions: Regions) -> Iterator[Term]:
+    """Robin's condition: the inflow is h (ambient − u)."""
+
+    def h(part: Boundary, _: int) -> Expr | None:
+        return part.transfer.general if part.transfer and not part.bath else None
+
+    def supply(part: Boundary, region: int) -> Expr | None:
+        rate = h(part, region)
+        return rate * part.ambient.general if rate is not None and part.ambient else None
+
+    yield _keeping("a transfer", MASS, on_boundaries(regions, h))
+    yield _keeping("an ambient value", SOURCE, on_boundaries(regions, supply), sign=-1)
+
+
+def contact_resistance(regions: Regions) -> Iterator[Term]:
+    """The flux is h times the jump in u/K."""
+    partition = regions.formulas["partition"]
+    h = {
+        Subdomain(a, neighbour=b): (formula.general / (partition[a].general if partition else ONE),)
+        for (a, b), formula in regions.contacts.items()
+    }
+    yield _keeping("an interface's transfer", Jump(), h)
+
+
+def baths(regions: Regions) -> Iterator[Term]:
+    """V D^α c is what leaves the body. With the greatest order, V c and the amount add up to 0."""
+    law = Caputo(regions.case.equation.greatest_order)
+    for number, (name, marks, part) in enumerate(regions.baths):
+        assert part.bath
+        wet = [Subdomain(*place) for place in regions.domain.outer_places if place[1] in marks]
+        key = f"boundary.{name}"
+        yield _keeping(f"{key}.bath", BathVolume(number), {wet[0]: (part.bath.general,)}, law)
+        if part.transfer:
+            h = dict.fromkeys(wet, (part.transfer.general,))
+            yield _keeping(f"{key}.transfer", BathTransfer(number), h)
+
+
+TERMS = (derivatives, diffusion, advection, reaction, sources, transfer, contact_resistance, baths)

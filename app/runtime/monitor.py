@@ -1,0 +1,47 @@
+"""What all runs of one job share: the count of KSP solves, the clock, and the look for signals."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+from app.runtime import signals
+
+# The ranks agree again after about so many seconds, and at most so many steps.
+PAUSE, LONGEST_STRIDE = 0.05, 32
+
+
+class Monitor:
+    """A monitor is polled before every block of steps, of whichever pass.
+
+    Ranks must agree on a signal and on the time, which takes a message. So between KSP solves,
+    quick steps agree only once in a while, and then call the `listener`.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm, self.ksp_solves = comm, 0
+        self.listener: Callable[[], None] | None = None
+        self.clock = 0.0  # seconds from the start to the last agreement, the same on all ranks
+        self._began = time.monotonic()
+        self._steps = self._stride = self._solves = 0
+
+    def poll(self, steps: int) -> None:
+        """Count the coming steps, and raise StoppedError on all ranks if any has had a signal."""
+        self._steps += steps
+        if self._steps < self._stride and self.ksp_solves == self._solves:
+            return
+        news = np.array([signals.received, self.seconds])
+        self.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
+        signal, clock = news.tolist()
+        if signal:
+            raise signals.StoppedError(int(signal))
+        self._stride = min(int(PAUSE * self._steps / (clock - self.clock + 1e-9)), LONGEST_STRIDE)
+        self._steps, self._solves, self.clock = 0, self.ksp_solves, clock
+        if self.listener:
+            self.listener()
+
+    @property
+    def seconds(self) -> float:
+        """So long has the job taken, by this rank's own clock."""
+        return time.monotonic() - self._began

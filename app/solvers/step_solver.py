@@ -1,0 +1,185 @@
+"""The solver of a system's steps. It starts with one method, and may hand over to the other."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from app.base.arrays import Array, Map
+from app.base.instant import START, Instant
+from app.runtime.parallel import greatest
+from app.solvers.full import Full, OnMesh
+from app.solvers.krylov import rates
+from app.solvers.projection import Projection
+from app.solvers.reduced import Stored
+from app.solvers.residual import Criterion, Settings, row_weights
+from app.solvers.subspace import Subspace
+from app.solvers.workspace import CrowdedOutError, Workspace
+from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
+from app.system.matrix import Combination, inner
+from app.system.system import Initial, System
+
+GREATEST_PECLET = 1e8  # stands in for the infinite one of a flow without diffusion
+BLOCK = 64  # steps that are weighed at once, so that NumPy's calls cost little for each
+BLOCK_ON_THE_MESH = 250_000  # values in a row for each of these steps: they must stay in the cache
+
+
+class StepSolver:
+    """A step solver is what the stepper asks of a `Solver`, for any `System`.
+
+    `kappa` is M at the start, and κ · `eigenvalue` about the rate of the fastest mode.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        start: Initial,
+        settings: Settings,
+        workspace: Workspace,
+        warn: Callable[[str], None],
+        stored: Stored | None = None,
+    ) -> None:
+        self.system, self.start, self.settings = system, start, settings
+        self._workspace, self._warn = workspace, warn
+        self.krylov = workspace.krylov(system, settings)
+        self.kappa = self._linearise_at_start()
+        self.diffusion_rate, self.reaction_rate = self._fastest_rates()
+        transport = self.diffusion_rate * (1 + min(system.peclet, GREATEST_PECLET))
+        self.eigenvalue = (transport + self.reaction_rate) / self.kappa
+        weights = row_weights(system, self.kappa)
+        self.method: Subspace | Full
+        if (stored.lifts is not None) if stored else self._wants_subspace():
+            reduced = workspace.basis(system, settings, weights, start.values, stored)
+            self.criterion = Criterion(system, settings, reduced.weights)
+            self.method = Subspace(self.criterion, self.krylov, reduced)
+        else:
+            self.criterion = Criterion(system, settings, weights)
+            self.method = Full(self.criterion, self.krylov, Coordinates())
+        self._initial = self.method.restrict(start.values), self.coordinates
+
+    def _linearise_at_start(self) -> float:
+        """Linearise at u₀ with its given values put in. Return M there, or 1 if it is unusable."""
+        system, u = self.system, self.start.values.copy()
+        constraints = system.constraints
+        with np.errstate(all="ignore"):
+            u[constraints.nodes] += constraints.values.at(START) - constraints.trace(u)
+            for operator in system.nonlinear:
+                operator.linearise(u, Instant.plain(system.end / 2))
+            kappa = float(system.kirchhoff(OnMesh(system), u, START))
+        return kappa if 0 < kappa < math.inf else 1.0
+
+    @property
+    def steady_operators(self) -> Combination:
+        """These operators take no derivative in time. They have their usual size."""
+        return self.system.at_usual_size(self.kappa)[self.system.inertial :]
+
+    def _fastest_rates(self) -> tuple[float, float]:
+        """Return about the greatest eigenvalue of diffusion, and of terms with no derivative."""
+        system = self.system
+        inertial = system.at_usual_size(self.kappa)[: system.inertial]
+        bordered = [(factor, part) for factor, part in inertial if part.matrix.border]
+        every = [*system.mass, *bordered, *self.steady_operators]
+        local = [(factor, part) for factor, part in every if not part.matrix.traits.derivatives]
+        return greatest(system.comm, rates(every, 2)), greatest(system.comm, rates(local, 0))
+
+    def _wants_subspace(self) -> bool:
+        system, wanted = self.system, self.settings.method
+        obstacles = [f"{operator.key} holds u, or" for operator in system.nonlinear]
+        if system.constraints.values.rest:
+            obstacles.append("a boundary value")
+        if wanted == "subspace" and obstacles:
+            self._warn(
+                f"Using the full method, since {obstacles[0]} does not split in space and time."
+            )
+        return wanted != "full" and not obstacles
+
+    def poll(self, steps: int) -> None:
+        """Let the monitor look for a signal."""
+        self._workspace.monitor.poll(steps)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.method.coordinates
+
+    @property
+    def block_size(self) -> int:
+        if isinstance(self.method, Subspace):
+            return BLOCK
+        return min(1 + BLOCK_ON_THE_MESH * self.system.comm.size // self.system.unknowns, BLOCK)
+
+    @property
+    def has_a_small_basis(self) -> bool:
+        method = self.method
+        return isinstance(method, Subspace) and not (
+            method.reduced.exhausted or self.system.load.rest
+        )
+
+    def project(self, equation: BlockEquation, kappas: Array | None) -> Projection:
+        assert isinstance(self.method, Subspace)
+        return Projection(self.method, equation, kappas)
+
+    def load_weights(self, instant: Instant) -> Array:
+        return self.system.load.weights(instant)
+
+    def initial(self) -> Array:
+        (values, coordinates), present = self._initial, self.coordinates
+        self._initial = coordinates.update(values), present
+        return self._initial[0]
+
+    def solve(self, equation: StepEquation, rule: Rule) -> Solution:
+        if isinstance(method := self.method, Subspace) and not method.can_take(equation):
+            equation = equation.mapped(self._hand_over(method))
+        return self.method.solve(equation, rule)
+
+    def _hand_over(self, subspace: Subspace) -> Map:
+        rows = subspace.reduced.rows
+        if self.settings.method == "subspace":
+            cause = (
+                f"The basis reached {len(rows)} vectors"
+                if subspace.reduced.exhausted
+                else "A boundary value does not split"
+            )
+            self._warn(f"{cause}: going on with the full method.")
+
+        def expand(u: Array) -> Array:
+            return u @ rows
+
+        self._workspace.forget_basis()
+        if self._workspace.would_start_again:
+            raise CrowdedOutError
+        self.method = Full(self.criterion, self.krylov, subspace.coordinates.succeed(expand))
+        self.initial()
+        return expand
+
+    def up_to_date(self, u: Array, coordinates: Coordinates) -> Array:
+        """Coefficients from any earlier moment, in the present coordinates."""
+        return u if coordinates is self.coordinates else coordinates.update(u)
+
+    def on_mesh(self, u: Array, coordinates: Coordinates) -> Array:
+        return self.method.expand(self.up_to_date(u, coordinates))
+
+    def kirchhoff(self, u: Array, instant: Instant) -> float:
+        return float(self.system.kirchhoff(self.method, u, instant))
+
+    def kirchhoff_of_rows(self, u: Array, instants: Instant) -> Array:
+        """One row may stand for all, if M holds no measure of u."""
+        count, kirchhoff = np.size(instants.offset), self.system.kirchhoff
+        if count > 1 and kirchhoff.takes_arrays:
+            return np.asarray(kirchhoff(self.method, u, instants) + np.zeros(count))
+        rows = np.broadcast_to(u, (count, u.shape[1]))
+        return np.array(list(map(self.kirchhoff, rows, instants.each())))
+
+    def nonlinear(self, operator: int, u: Array, instant: Instant) -> Array:
+        return self.system.nonlinear[operator](u, instant)[: self.system.size]
+
+    def norm(self, u: Array) -> Any:
+        """Of a change in u: the offset does not count."""
+        norm = np.sqrt(np.maximum(inner(self.method, self.system.norm, u, u), 0.0))
+        return norm if u.ndim > 1 else float(norm)
+
+    def gradient_product(self, u: Array, v: Array) -> Any:
+        return inner(self.method, self.system.seminorm, u, v)
+
+    def gradient_norm(self, u: Array) -> float:
+        return math.sqrt(max(self.gradient_product(u, u), 0.0))

@@ -1,0 +1,115 @@
+"""The equation as stepping sees it: a list of terms, none of which it knows by name.
+
+Σᵢ wᵢ(t) Aᵢ (Lᵢ u) + Σⱼ wⱼ Lⱼ Nⱼ(u, t) = load(t).
+
+The solver holds the operators A and N. Here they are only numbered.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.base.instant import START, Instant, TimeFactor
+from app.stepping.grids import Interval, Intervals
+from app.stepping.laws import VALUE, Caputo, Law
+from app.stepping.schemes import Integrator
+from app.stepping.step_equation import Solver
+
+
+class DiscreteTerm(NamedTuple):
+    operator: int
+    law: Law
+    weight: float | TimeFactor = 1.0
+    by_kirchhoff: bool = False  # whether the Kirchhoff coefficient κ multiplies it too
+
+
+class Equation:
+    """`nonlinear` terms number their own operators, and have constant weights."""
+
+    def __init__(
+        self,
+        terms: Sequence[DiscreteTerm],
+        nonlinear: Sequence[DiscreteTerm] = (),
+        kirchhoff_has_u: bool = True,
+    ) -> None:
+        self.terms, self.nonlinear = tuple(terms), tuple(nonlinear)
+        self.kirchhoff_has_u = kirchhoff_has_u
+        self.laws = list(dict.fromkeys(term.law for term in terms))
+        self.orders = tuple(term.law.alpha for term in terms if isinstance(term.law, Caputo))
+        operators = 1 + max(term.operator for term in terms)
+        self._steady = np.zeros((2, operators, len(self.laws)))
+        self._timed: list[tuple[tuple[int, int, int], TimeFactor]] = []
+        for operator, law, weight, by_kirchhoff in terms:
+            place = int(by_kirchhoff), operator, self.laws.index(law)
+            if callable(weight):
+                self._timed.append((place, weight))
+            else:
+                self._steady[place] += weight
+
+    def weights(self, instant: Instant) -> Array:
+        """Two tables with a row for each operator and a column for each law: W₀ + κ W₁.
+
+        For many instants, they come once for each.
+        """
+        weights = np.zeros(np.shape(instant.offset) + self._steady.shape) + self._steady
+        for place, time_factor in self._timed:
+            weights[..., *place] += time_factor(instant)
+        return weights
+
+
+class NonlinearTerms:
+    """Everything here is on the mesh, whose coordinates never change."""
+
+    def __init__(
+        self, terms: Sequence[DiscreteTerm], integrator: Integrator, solver: Solver
+    ) -> None:
+        self.solver, self.theta = solver, integrator.theta
+        operators = 1 + max((term.operator for term in terms), default=-1)
+        self._instantaneous = np.zeros((2, operators))
+        for term in terms:
+            if term.law == VALUE:
+                self._instantaneous[int(term.by_kirchhoff), term.operator] += _weight(term)
+        self.terms = [term for term in terms if term.law != VALUE]
+        self._last = [
+            solver.nonlinear(term.operator, solver.initial(), START) for term in self.terms
+        ]
+        self.law_states = [
+            term.law.begin(integrator, start)
+            for term, start in zip(self.terms, self._last, strict=True)
+        ]
+
+    def split(self, interval: Interval) -> tuple[Array, Array | None]:
+        """The factors of N(u^{n,σ}), and what the laws' states carry."""
+        if not self.terms:
+            return self._instantaneous, None
+        factors, carried = self._instantaneous.copy(), np.zeros_like(self._last[0])
+        for term, law_state, last in zip(self.terms, self.law_states, self._last, strict=True):
+            ((slope,),), (known,) = law_state.split(Intervals([interval]), last)
+            # N(u^{n,σ}) stands for Nⁿ⁻¹ + θ (Nⁿ − Nⁿ⁻¹), to the order of the scheme.
+            factors[0, term.operator] += _weight(term) * slope / self.theta
+            carried += _weight(term) * (known - slope / self.theta * last)
+        return factors, carried
+
+    def accept(self, interval: Interval, u: Array) -> None:
+        for place, (term, law_state) in enumerate(zip(self.terms, self.law_states, strict=True)):
+            value = self.solver.nonlinear(term.operator, u, interval.at(1))
+            law_state.accept(Intervals([interval]), value[None], (value - self._last[place])[None])
+            self._last[place] = value
+
+    def snapshot(self) -> Record:
+        return {
+            str(place): {"rows": last[None], "past": law_state.snapshot()}
+            for place, (last, law_state) in enumerate(zip(self._last, self.law_states, strict=True))
+        }
+
+    def restore(self, record: Record) -> None:
+        for place, law_state in enumerate(self.law_states):
+            (self._last[place],) = record[str(place)]["rows"]
+            law_state.restore(record[str(place)]["past"])
+
+
+def _weight(term: DiscreteTerm) -> float:
+    assert not callable(term.weight), "time belongs inside a nonlinear operator"
+    return term.weight

@@ -1,0 +1,138 @@
+"""Distributed matrices and linear functionals, on NumPy arrays of a rank's own unknowns."""
+
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from app.base.arrays import Array
+from app.base.instant import Instant, TimeFactor
+from app.runtime.parallel import total
+
+
+class Traits(NamedTuple):
+    """What the solvers may assume of a matrix."""
+
+    derivatives: int = 0  # of its form
+    symmetric: bool = False
+    conservative: bool = False  # its columns add up to zero
+    wide: bool = False  # it links unknowns that share no cell
+
+
+class Border(NamedTuple):
+    """The term vectorsᵀ · core · vectors. It costs one reduction, and no dense row."""
+
+    vectors: Array
+    core: Array
+
+
+class Matrix:
+    """A PETSc matrix, and perhaps a border. KSP sees only the first."""
+
+    def __init__(self, mat: Any, traits: Traits, border: Border | None = None) -> None:
+        self.mat, self.traits, self.border = mat, traits, border
+        self.multiplier = mat  # or a copy that multiplies faster, if the entries never change
+        self.version = 0  # how often its entries have changed
+        self._given, self._result = mat.createVecs()
+
+    def __matmul__(self, values: Array) -> Array:
+        return self.multiply(values, np.empty(len(values)))
+
+    def multiply(self, values: Array, out: Array, transposed: bool = False) -> Array:
+        self._given.placeArray(np.ascontiguousarray(values))
+        self._result.placeArray(out)
+        product = self.multiplier.multTranspose if transposed else self.multiplier.mult
+        product(self._given, self._result)
+        self._given.resetArray()
+        self._result.resetArray()
+        if self.border:
+            vectors, core = self.border
+            moments = total(self.mat.comm.tompi4py(), vectors @ values)
+            out += (moments @ core if transposed else core @ moments) @ vectors
+        return out
+
+    def transposed_times(self, values: Array) -> Array:
+        return self.multiply(values, np.empty(len(values)), not self.traits.symmetric)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        self.mat.getDiagonal(self._result)
+        diagonal = np.array(self._result.array_r)
+        if self.border:
+            vectors, core = self.border
+            diagonal += (vectors * (core @ vectors)).sum(axis=0)
+        return diagonal
+
+    @cached_property
+    def absolute_trace(self) -> float:
+        """Over all ranks."""
+        return float(self.mat.comm.tompi4py().allreduce(np.abs(self.diagonal).sum()))
+
+    def has_changed(self) -> None:
+        self.version += 1
+        for name in ("diagonal", "absolute_trace"):
+            vars(self).pop(name, None)
+
+
+class Operator(NamedTuple):
+    matrix: Matrix
+    inertial: bool = False  # it acts on a derivative in time
+
+
+type Combination = list[tuple[float, Operator]]
+"""Σ factor · matrix."""
+
+
+def times(combination: Combination, values: Array) -> Array:
+    products = (factor * (operator.matrix @ values) for factor, operator in combination)
+    return sum(products, np.zeros_like(values))
+
+
+type Quadratic = list[tuple[float | TimeFactor, Matrix]]
+"""Σ weight · uᵀ matrix v."""
+
+
+class Functional:
+    """Linear functionals are rows over this rank's unknowns, in a dense or a sparse array."""
+
+    def __init__(self, comm: MPI.Comm, rows: Any) -> None:
+        self.comm, self.rows = comm, rows
+        self._known = np.zeros((0, rows.shape[0]))
+
+    def __call__(self, values: Array) -> Array:
+        """Return their values on one vector, or on each row of several."""
+        return total(self.comm, (self.rows @ values.T).T)
+
+    def row(self, place: int) -> Array:
+        """Return one row of a sparse array, with its zeros."""
+        return np.asarray(self.rows[[place]].toarray()[0])
+
+    def on(self, basis: Array) -> Array:
+        """Return their values on each vector of one growing basis. Only new ones cost anything."""
+        if len(self._known) < len(basis):
+            self._known = np.vstack([self._known, *map(self, basis[len(self._known) :])])
+        return self._known[: len(basis)]
+
+
+class Products(Protocol):
+    """Products are taken of coefficients in some basis, or of values on the mesh."""
+
+    def product(self, matrix: Matrix, u: Array, v: Array) -> Any:
+        """Return uᵀ matrix v, for one pair of vectors or for each pair of rows."""
+
+    def apply(self, functional: Functional, u: Array) -> Array:
+        """Return the functionals' values, on one vector or on each row."""
+
+
+def inner(
+    products: Products, form: Quadratic, u: Array, v: Array, instant: Instant | None = None
+) -> Any:
+    """Return the form's value. One whose weights depend on time needs the instant."""
+    value = 0.0
+    for weight, matrix in form:
+        if callable(weight):
+            assert instant
+            weight = weight(instant)
+        value += weight * products.product(matrix, u, v)
+    return value

@@ -1,0 +1,1 @@
+"""From a mesh file to a Domain: its format, elements, groups and fields."""

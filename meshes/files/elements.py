@@ -1,0 +1,205 @@
+"""A file's cells, brought to one kind of Lagrange cell in Basix's order, and checked."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from meshes import reference
+from meshes.errors import MeshError, damaged
+from meshes.files.blocks import (
+    Block,
+    Contents,
+    Indices,
+    Label,
+    Points,
+    gather,
+    in_space,
+    set_numbers,
+)
+from meshes.files.node_order import in_basix_order
+
+CELLS_AT_ONCE = 100_000  # bounds the memory of the check
+LEAST_VOLUME = 1e-13  # of a cell, relative to that of a cube of its size
+LARGEST_COORDINATE = 1e100  # a volume, its cube, must still be a finite number
+ROUND_OFF = 1e-12  # of coordinates that two processes computed, relative to the largest
+# Of coordinates stored in single precision, or printed with seven digits.
+STORED_ROUND_OFF = 1e-6
+
+
+class Elements(NamedTuple):
+    kind: str
+    degree: int
+    nodes: Indices
+    points: Points
+    groups: dict[Label, Indices]
+    notices: tuple[str, ...]
+
+
+def top_elements(contents: Contents) -> Elements:
+    """The cells of the highest dimension. Mixed triangles and quadrilaterals become triangles."""
+    if contents.dimension == 0:
+        raise MeshError("the mesh is empty: it has no cells.")
+    blocks, points = contents.of_dimension(contents.dimension), contents.points
+    kinds, degree = sorted({block.kind for block in blocks}), blocks[0].degree
+    if len({b.degree for b in blocks}) > 1 or (len(kinds) > 1 and contents.dimension == 3):
+        types = sorted({f"{block.kind} of {block.nodes.shape[1]} nodes" for block in blocks})
+        raise MeshError(f"it mixes cell types: {', '.join(types)}. Mesh with one of them.")
+    merged = []
+    for kind in kinds:
+        alike = [block for block in blocks if block.kind == kind]
+        if len({block.nodes.shape[1] for block in alike}) > 1:
+            raise MeshError(f"it mixes {kind} cells with and without middle nodes.")
+        block, points = complete(_merge(alike), points)
+        merged.append(block)
+    notices = []
+    if len(kinds) > 1:
+        quadrilaterals, triangles = merged
+        notices.append(
+            f"The mesh is mixed: {len(quadrilaterals.nodes):,} quadrilaterals were split."
+        )
+        merged = [_split(quadrilaterals, points), triangles]
+    whole = _merge(merged)
+    return Elements(whole.kind, degree, whole.nodes, points, whole.groups, tuple(notices))
+
+
+def _merge(blocks: list[Block]) -> Block:
+    """One block, in which a cell that the file lists once for each of its groups stands once."""
+    nodes = np.concatenate([in_basix_order(block) for block in blocks])
+    _, first, copy_of = np.unique(set_numbers(nodes), return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    row = np.searchsorted(kept, first)[copy_of]
+    starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
+    groups = gather(
+        (label, row[start + rows])
+        for block, start in zip(blocks, starts, strict=False)
+        for label, rows in block.groups.items()
+    )
+    return Block(blocks[0].kind, nodes[kept], groups, order="basix")
+
+
+def complete(block: Block, points: Points) -> tuple[Block, Points]:
+    """The cells in Basix's order, with the middle nodes that serendipity cells lack.
+
+    Rows for the new nodes are added to `points`, which may hold any values at the nodes.
+    """
+    element = reference.lagrange(block.kind, block.degree).basix_element
+    nodes = in_basix_order(block)
+    for level in range(2, block.dimension + 1) if nodes.shape[1] < element.dim else ():
+        corners, edges, edge_weight = (4, 4, 1 / 2) if level == 2 else (8, 12, 1 / 4)
+        rims = nodes[:, np.array(element.entity_closure_dofs[level])[:, : corners + edges]]
+        rims = rims.reshape(-1, corners + edges)
+        shared = set_numbers(rims[:, :corners])
+        # The serendipity shape functions, at the middle of a face or of the cell.
+        weights = np.repeat([-1 / 4, edge_weight], [corners, edges])
+        middles = weights @ points[rims[np.unique(shared, return_index=True)[1]]]
+        nodes = np.hstack([nodes, len(points) + shared.reshape(len(nodes), -1)])
+        points = np.vstack([points, middles])
+    return Block(block.kind, nodes, block.groups, block.fields, "basix"), points
+
+
+def _split(block: Block, points: Points) -> Block:
+    """Two triangles for each quadrilateral, across its shorter diagonal."""
+    rising, degree = reference.kuhn(2), block.degree
+    cuts = [reference.nodes_of(v, "triangle", degree) for v in (rising, abs(rising - [1, 0]))]
+    first, second = (
+        block.nodes[:, reference.node_numbers(c, "quadrilateral", degree)] for c in cuts
+    )
+    lengths = np.linalg.norm(points[block.nodes[:, :2]] - points[block.nodes[:, [3, 2]]], axis=2)
+    nodes = np.where((lengths[:, 0] <= lengths[:, 1])[:, None, None], first, second)
+    groups = {
+        label: np.concatenate([2 * rows, 2 * rows + 1]) for label, rows in block.groups.items()
+    }
+    return Block("triangle", nodes.reshape(-1, nodes.shape[2]), groups, order="basix")
+
+
+def check_volumes(kind: str, degree: int, nodes: Indices, points: Points) -> None:
+    """Refuse a cell that is flat, or whose map folds over, at points near its corners."""
+    element, corners = reference.lagrange(kind, degree).basix_element, reference.lattice(kind, 1)
+    near = 0.7 * corners + 0.3 * corners.mean(axis=0)
+    near = near[:1] if degree == 1 and kind in reference.SIMPLICES else near
+    slopes = element.tabulate(1, near)[1:, :, :, 0].transpose(1, 0, 2)
+    for start in range(0, len(nodes), CELLS_AT_ONCE):
+        cells = nodes[start : start + CELLS_AT_ONCE]
+        x = points[cells]
+        size = np.ptp(x, axis=1).max(axis=1)[:, None, None]
+        tangents = slopes @ ((x - x[:, :1]) / np.maximum(size, 1e-300))[:, None]
+        normals = _spans(np.pad(tangents, [(0, 0)] * 3 + [(0, 3 - x.shape[2])]))
+        faults = {
+            "has no volume": ~(np.linalg.norm(normals, axis=-1).min(axis=1) > LEAST_VOLUME),
+            "is folded over": ((normals * normals[:, :1]).sum(axis=-1) < 0).any(axis=1),
+            "is collapsed: it has a node twice": (np.diff(np.sort(cells)) == 0).any(axis=1),
+        }
+        for fault, bad in faults.items():
+            if bad.any():
+                centre = ", ".join(f"{c:.6g}" for c in x[bad.argmax()].mean(axis=0))
+                raise MeshError(f"cell {start + bad.argmax() + 1}, near ({centre}), {fault}.")
+
+
+def _spans(tangents: Points) -> Points:
+    """The signed length, area or volume that the tangents span, as a vector."""
+    first, *others = np.moveaxis(tangents, 2, 0)
+    span = np.cross(first, others[0]) if others else first
+    return np.asarray((span * others[1]).sum(axis=-1, keepdims=True) if len(others) == 2 else span)
+
+
+def join(pieces: list[Contents]) -> Contents:
+    """One mesh, in which nodes at the same place are one node."""
+    starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
+    placed = list(zip(pieces, starts, strict=False))
+    for piece in pieces:
+        check_nodes(piece)
+    shared = [n for n in pieces[0].point_fields if all(n in p.point_fields for p in pieces)]
+    whole = Contents(
+        np.concatenate([in_space(piece.points) for piece in pieces]),
+        [replace(b, nodes=b.nodes + start) for piece, start in placed for b in piece.blocks],
+        gather((k, nodes + start) for p, start in placed for k, nodes in p.node_sets.items()),
+        {name: np.concatenate([piece.point_fields[name] for piece in pieces]) for name in shared},
+        set().union(*(piece.unsteady for piece in pieces)),
+        list(dict.fromkeys(notice for piece in pieces for notice in piece.notices)),
+    )
+    return weld(whole)
+
+
+def weld(contents: Contents) -> Contents:
+    from scipy.spatial import KDTree  # slow to import, and seldom needed
+
+    points = contents.points
+    reach = ROUND_OFF * np.abs(points).max(initial=0)
+    pairs = KDTree(points).query_pairs(reach, output_type="ndarray")
+    return identify(contents, pairs)
+
+
+def identify(contents: Contents, pairs: Indices) -> Contents:
+    """Contents in which each pair of nodes is one node."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), [len(contents.points)] * 2)
+    _, component = csgraph.connected_components(links, directed=False)
+    first = np.unique(component, return_index=True)[1][component]
+    return replace(
+        contents,
+        blocks=[replace(block, nodes=first[block.nodes]) for block in contents.blocks],
+        node_sets={label: first[nodes] for label, nodes in contents.node_sets.items()},
+    )
+
+
+def twins(points: Points, among: Points) -> Indices:
+    """For each point, the row of `among` that is at the same place, or −1."""
+    from scipy.spatial import KDTree
+
+    distances, rows = KDTree(among).query(points, k=2)
+    (nearest, second), slack = distances.T, STORED_ROUND_OFF * np.abs(among).max(initial=0)
+    # Far from the origin the slack can exceed a cell, so a twin must also stand out as the nearest.
+    return np.where((nearest <= slack) & (nearest <= 0.01 * second), rows[:, 0], -1)
+
+
+def check_nodes(contents: Contents) -> None:
+    """Every node that is referred to must be there, at a finite place."""
+    usable = (np.abs(in_space(contents.points)) < LARGEST_COORDINATE).all(axis=1)
+    for nodes in (*(block.nodes for block in contents.blocks), *contents.node_sets.values()):
+        if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(contents.points):
+            raise damaged("a cell or a set refers to a node that is not there")
+        if not usable[nodes].all():
+            raise MeshError("a node's coordinates are not finite, or are beyond 1e100.")

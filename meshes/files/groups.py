@@ -1,0 +1,118 @@
+"""From groups that may overlap to marks that do not."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from meshes import reference
+from meshes.domain import INSIDE, Group
+from meshes.errors import MeshError, quoted
+from meshes.files.blocks import Contents, Label, gather, set_numbers
+from meshes.files.elements import Elements
+from meshes.reference import Indices, Points
+from meshes.shapes import SIDES
+
+
+def mark(count: int, groups: Mapping[Label, Indices]) -> tuple[Indices, list[Group]]:
+    """Items get the same mark when they lie in the same groups."""
+    marks, used = np.zeros(count, dtype=np.int32), 1
+    for rows in groups.values():
+        old, parts = np.unique(marks[rows], return_inverse=True)
+        marks[rows], used = used + parts, used + len(old)
+    return marks, [
+        Group(*label, frozenset(np.unique(marks[rows]).tolist()))
+        for label, rows in sorted(groups.items(), key=lambda item: item[0].number or 0)
+        if len(rows)
+    ]
+
+
+def sides(corners: Points, low: Points, high: Points) -> dict[Label, Indices]:
+    """The facets, given by their corners, that lie in each side of the bounding box."""
+    slack = 1e-9 * (high - low)
+    return {
+        Label(SIDES[2 * axis + end]): np.flatnonzero(
+            (np.abs(corners[..., axis] - plane) <= slack[axis]).all(axis=1)
+        )
+        for axis in np.flatnonzero(high > low)
+        for end, plane in enumerate((low[axis], high[axis]))
+    }
+
+
+def mark_facets(contents: Contents, cells: Elements) -> tuple[Indices, list[Group], list[str]]:
+    """A mark for each facet of each cell, the boundaries, and notices."""
+    pattern = reference.entities(cells.kind)[-2]
+    facets = cells.nodes[:, pattern].reshape(-1, len(pattern[0]))
+    blocks = contents.of_dimension(contents.dimension - 1)
+    blocks = [block for block in blocks if block.corners.shape[1] == facets.shape[1]]
+    listed = [facets, *(block.corners for block in blocks)]
+    numbers = set_numbers(np.concatenate(listed))
+    own, *theirs = np.split(numbers, np.cumsum([len(rows) for rows in listed[:-1]], dtype=int))
+    sharers = np.bincount(own, minlength=numbers.max() + 1)
+    if sharers.max() > 2:
+        raise MeshError("it branches or overlaps: more than two cells share a facet.")
+    (outer,) = np.nonzero(sharers[own] == 1)
+    place = np.full(len(sharers), -1)
+    place[own[outer]] = np.arange(len(outer))
+
+    found = gather(
+        (label, block_numbers[rows])
+        for block, block_numbers in zip(blocks, theirs, strict=True)
+        for label, rows in block.groups.items()
+    )
+    members = {label: place[rows[sharers[rows] == 1]] for label, rows in found.items()}
+    for label, nodes in contents.node_sets.items():
+        if label not in members:
+            members[label] = np.flatnonzero(np.isin(facets[outer], nodes).all(axis=1))
+
+    marks = np.full(len(facets), INSIDE, dtype=np.int32)
+    marks[outer], groups = _with_sides(members, cells.points[facets[outer]], cells)
+    notices = [
+        *_misplaced({label: sharers[rows] for label, rows in found.items()}),
+        *_unused(contents, {*cells.groups, *found, *(k for k, v in members.items() if len(v))}),
+        *_loose(contents, cells),
+    ]
+    return marks.reshape(len(cells.nodes), -1), groups, notices
+
+
+def _misplaced(sharers: Mapping[Label, Indices]) -> Iterator[str]:
+    """`sharers` says, for each facet of a group, how many cells have it."""
+    # Where a file lists all facets, the tag 0 stands on those that are in no group.
+    sharers = {k: counts for k, counts in sharers.items() if k.name not in ("0", "default")}
+    if inner := [label.name for label, counts in sharers.items() if (counts == 2).any()]:
+        yield f"Facets of {quoted(inner)} that lie inside the domain are no boundary."
+    if stray := [label.name for label, counts in sharers.items() if (counts == 0).any()]:
+        yield f"Facets of {quoted(stray)} that belong to no cell were left out."
+
+
+def _unused(contents: Contents, used: set[Label]) -> Iterator[str]:
+    labels = [*contents.node_sets, *(label for b in contents.blocks for label in b.groups)]
+    named = [label.name for label in labels if label.name != str(label.number)]
+    taken = {label.name for label in used}
+    if unused := [name for name in named if name not in taken]:
+        yield f"Groups that hold no cell and no facet were left out: {quoted(unused)}."
+
+
+def _loose(contents: Contents, cells: Elements) -> Iterator[str]:
+    """A shell or a wire beside a solid is no part of the domain."""
+    lower = [block for block in contents.blocks if 0 < block.dimension < contents.dimension]
+    in_domain = np.zeros(len(cells.points), dtype=bool)
+    in_domain[cells.nodes] = True
+    if count := sum(int((~in_domain[block.corners].all(axis=1)).sum()) for block in lower):
+        yield (
+            f"The domain is made of the {contents.dimension}D cells. {count:,} cells of lower "
+            "dimension reach out of it, and were left out."
+        )
+
+
+def _with_sides(
+    members: dict[Label, Indices], corners: Points, cells: Elements
+) -> tuple[Indices, list[Group]]:
+    # In a case, "default" stands for the facets in no group. Netgen gives them that name too.
+    members = {k: rows for k, rows in members.items() if k.name.casefold() != "default"}
+    used = cells.points[np.unique(cells.nodes)]
+    taken = {label.name.casefold() for label, rows in members.items() if len(rows)}
+    box = sides(corners, used.min(axis=0), used.max(axis=0))
+    marks, groups = mark(
+        len(corners), members | {k: v for k, v in box.items() if k.name not in taken}
+    )
+    return marks, [g._replace(listed=not taken or g.name.casefold() in taken) for g in groups]

@@ -1,0 +1,38 @@
+"""Where each node of a Basix cell stands in the cells of VTK and of Gmsh.
+
+DOLFINx has these tables too, and a test compares them. Importing it would start MPI.
+"""
+
+from meshes.files.blocks import Block, Indices
+
+# By kind and degree. Cells that are not listed have the same order everywhere.
+# fmt: off
+VTK = {
+    ("triangle", 2): [0, 1, 2, 4, 5, 3],
+    ("triangle", 3): [0, 1, 2, 5, 6, 8, 7, 3, 4, 9],
+    ("quadrilateral", 1): [0, 1, 3, 2],
+    ("quadrilateral", 2): [0, 1, 3, 2, 4, 7, 5, 6, 8],
+    ("quadrilateral", 3): [0, 1, 3, 2, 4, 5, 10, 11, 6, 7, 8, 9, 12, 13, 14, 15],
+    ("tetrahedron", 2): [0, 1, 2, 3, 9, 8, 5, 7, 6, 4],
+    ("tetrahedron", 3): [0, 1, 2, 3, 14, 15, 12, 13, 6, 7, 10, 11, 9, 8, 4, 5, 17, 18, 16, 19],
+    ("hexahedron", 1): [0, 1, 3, 2, 4, 5, 7, 6],
+    ("hexahedron", 2): [0, 1, 3, 2, 4, 5, 7, 6, 8, 11, 16, 9, 17, 10, 19, 18, 12, 15, 13, 14,
+                        24, 22, 20, 21, 23, 25, 26],
+}
+GMSH = VTK | {
+    ("quadrilateral", 3): [0, 1, 3, 2, 4, 5, 11, 10, 6, 7, 9, 8, 12, 13, 15, 14],
+    ("tetrahedron", 2): [0, 1, 2, 3, 8, 9, 5, 7, 6, 4],
+    ("tetrahedron", 3): [0, 1, 2, 3, 13, 12, 15, 14, 6, 7, 11, 10, 9, 8, 4, 5, 19, 18, 17, 16],
+    ("hexahedron", 2): [0, 1, 3, 2, 4, 5, 7, 6, 8, 9, 10, 11, 12, 13, 15, 14, 16, 17, 18, 19,
+                        20, 21, 22, 23, 24, 25, 26],
+}
+# fmt: on
+# Where VTK's nodes stand in the 20-node hexahedra of Exodus and Nastran.
+HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST = [*range(12), *range(16, 20), *range(12, 16)]
+
+
+def in_basix_order(block: Block) -> Indices:
+    """Serendipity cells lack the last nodes, in every order."""
+    table = {"vtk": VTK, "gmsh": GMSH, "basix": {}}[block.order]
+    count = block.nodes.shape[1]
+    return block.nodes[:, table.get((block.kind, block.degree), list(range(count)))[:count]]
