@@ -30,6 +30,9 @@ class OneMode:
         self.coefficient = kirchhoff or (lambda s: 1.0)
         self.coordinates = Coordinates()
 
+    def poll(self, steps):
+        pass
+
     def initial(self):
         return np.array([float(self.start)])
 

@@ -11,6 +11,9 @@ import numpy as np
 
 import app
 from app.files.stored import read_series
+from app.run.discretisation import Discretisation
+from app.run.run import Run
+from app.runtime.monitor import Monitor
 
 ROOT = Path(__file__).parents[1]
 AXES = {1: "x", 2: "xy", 3: "xyz"}
@@ -29,6 +32,10 @@ def case(**sections):
 
 def solve(**sections):
     return app.simulate(case(**sections))
+
+
+def start_run(case, comm):
+    return Run(case, Discretisation(case, Monitor(comm)))
 
 
 def box(dimension, divisions, **more):

@@ -4,6 +4,7 @@ import ast
 import re
 import shlex
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -22,13 +23,18 @@ LAYERS = [
     "app.formulas",
     "app.case",
     "app.stepping",
-    "app.model",
+    "app.system",
     "app.solvers",
-    "app.planning",
+    "app.problem",
+    "app.fem",
+    "app.accel",
+    "app.outputs",
+    "app.control",
     "app.run",
     "app.accuracy",
-    "app.output",
-    "app.job app.api",
+    "app.files",
+    "app.pictures",
+    "app.driver app.api",
     "app.studies",
     "app.solve app.converge app.paper app.plot app.sweep app.fit",
 ]
@@ -69,6 +75,23 @@ def test_stepping_knows_only_numpy_and_only_the_solvers_know_ksp():
         assert not [name for name in imports(path) if name.startswith(foreign)], path
     users = {path.parent.name for path in SOURCES if "PETSc.KSP" in path.read_text()}
     assert users == {"solvers"}
+
+
+def test_the_system_and_the_solvers_know_no_case_formula_or_form():
+    foreign = ("dolfinx", "ufl", "sympy", "forms", "app.case", "app.formulas")
+    for path in (path for path in SOURCES if path.parent.name in ("system", "solvers")):
+        assert not [name for name in imports(path) if name.startswith(foreign)], path
+
+
+def test_only_the_discretisation_reaches_the_speed_code():
+    users = {p for p in SOURCES if any(name.startswith("app.accel") for name in imports(p))}
+    assert {path for path in users if path.parent.name != "accel"} == {
+        ROOT / "app/run/discretisation.py"
+    }
+
+
+def test_no_folder_has_more_than_twenty_files():
+    assert max(Counter(path.parent for path in SOURCES).values()) <= 20
 
 
 def test_the_case_reference_lists_every_key_with_its_default():

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from app.stepping.coefficient import Forecast
 from app.stepping.grids import Interval
 from app.stepping.predictor import Predictor
-from tests.model.mixes import CLOSED
+from tests.mixes import CLOSED
 from tests.support import box, solve
 
 THETA = 0.65

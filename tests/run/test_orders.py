@@ -7,11 +7,10 @@ import pytest
 from mpi4py import MPI
 
 import app
-from app.run.run import start_run
 from app.stepping.grids import Intervals
 from app.stepping.laws import Caputo
 from tests.one_mode import observed_order
-from tests.support import AXES, box, case, mode, solve
+from tests.support import AXES, box, case, mode, solve, start_run
 
 PAPER = {"kirchhoff": "1 + s", "memory": 1}
 

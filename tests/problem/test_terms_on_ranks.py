@@ -6,7 +6,7 @@ import pytest
 import app
 from app.files.results import Results
 from app.runtime import signals
-from tests.model.mixes import MIXES, TIME
+from tests.mixes import MIXES, TIME
 from tests.support import ROOT, assert_same_series, case, command, series, summary, vtk_frames
 
 
@@ -32,7 +32,7 @@ def test_three_ranks_give_the_same_files_as_one_also_when_they_resume_its_run(mo
         app.simulate(case(**sections, time=TIME), output=f"{name}/whole")
         stop_half_way(case(**sections, time=TIME), f"{name}/resumed", monkeypatch)
         assert summary(f"{name}/resumed")["steps"] < TIME["steps"]
-    assert command(ROOT / "tests/model/ranks.py", ranks=3).stdout.count("agreed") == 3
+    assert command(ROOT / "tests/problem/ranks.py", ranks=3).stdout.count("agreed") == 3
     for name in MIXES:
         whole = f"{name}/whole"
         for other in (f"{name}/resumed", f"{name}/ranks"):

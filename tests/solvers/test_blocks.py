@@ -5,11 +5,10 @@ import pytest
 from mpi4py import MPI
 
 import app
-from app.run.run import start_run
 from app.solvers.galerkin import Dense, Diagonal, shares_in_two
 from app.solvers.subspace import DIAGONALISE_FROM
-from tests.solver.test_methods import NONLINEAR, ORACLE, greatest_differences
-from tests.support import box, case
+from tests.solvers.test_methods import NONLINEAR, ORACLE, greatest_differences
+from tests.support import box, case, start_run
 
 ROBIN = {"xmin": {"value": "1 + sin(3*t)"}, "default": {"transfer": 2, "ambient": "t"}}
 PROBLEMS = {

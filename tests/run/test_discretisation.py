@@ -9,12 +9,13 @@ from app.case.load import with_values
 from app.fem import integrals
 from app.run.discretisation import Discretisation
 from app.run.run import Run
+from app.runtime.monitor import Monitor
 from tests.support import assert_same_series, box, case, solve
 
 
 def finished(run):
     list(run.steps())
-    return dict(zip(run.series.columns, run.series.rows.T, strict=True))
+    return dict(zip(run.series.columns.names, run.series.rows.T, strict=True))
 
 
 def test_varied_parameters_change_only_weights_so_later_runs_need_few_solves():
@@ -28,12 +29,12 @@ def test_varied_parameters_change_only_weights_so_later_runs_need_few_solves():
         with_values(base, {"a": a, "dose": dose, "equation.alpha": alpha})
         for a, dose, alpha in ((1, 1, 0.5), (2, 3, 0.7), (1.5, 0.2, 0.6))
     ]
-    shared, runs = Discretisation(cases[0], MPI.COMM_SELF), []
+    shared, runs = Discretisation(cases[0], Monitor(MPI.COMM_SELF)), []
     for each in cases:
         runs.append(Run(each, shared))
         assert_same_series(finished(runs[-1]), app.simulate(each).series)
-    assert runs[-1].model.operators == runs[0].model.operators
-    assert runs[-1].space.method.reduced is runs[0].space.method.reduced
+    assert runs[-1].system.operators == runs[0].system.operators
+    assert runs[-1].solver.method.reduced is runs[0].solver.method.reduced
     assert runs[-1].ksp_solves < runs[0].ksp_solves / 2
 
 
@@ -46,12 +47,12 @@ def test_a_run_on_a_shared_basis_reads_its_own_masses_and_probes():
         time={"steps": 60},
     )
     cases = [with_values(base, {"rho": rho}) for rho in (1.5, 2, 2)]
-    shared = Discretisation(cases[0], MPI.COMM_SELF)
+    shared = Discretisation(cases[0], Monitor(MPI.COMM_SELF))
     runs = []
     for each in cases:
         runs.append(Run(each, shared))
         assert_same_series(finished(runs[-1]), app.simulate(each).series)
-    assert runs[-1].space.method.reduced is runs[0].space.method.reduced
+    assert runs[-1].solver.method.reduced is runs[0].solver.method.reduced
 
 
 @pytest.fixture

@@ -6,10 +6,11 @@ import sympy
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from app.accel import lattice, segments
+from app.accel.assembly import FastAssembler
+from app.accel.loops import loops_beside
 from app.accel.packed import Packed, PackedSum
-from app.accel.segments import compiled_loops
-from app.fem import unknowns as numbering
-from app.fem.assembly import Assembler
+from app.fem.unknowns import Unknowns
 from app.formulas.symbols import X, Y
 from app.problem.coefficients import Subdomain
 from app.solvers.matrix_sum import MatrixSum, Sweep
@@ -22,10 +23,10 @@ BOXES = [((9, 300), 1), ((40, 5), 1), ((6, 20), 2), ((7, 19), 3), ((5, 4, 21), 1
 
 
 def assembler_of(divisions, degree, patch, pack_above=0):
-    patch.setattr(numbering, "PACK_ABOVE", pack_above)
+    patch.setattr(lattice, "PACK_ABOVE", pack_above)
     shape, size = ("square", "cube")[len(divisions) - 2], (1.5, 0.7, 2)[: len(divisions)]
-    domain = create_shape(MPI.COMM_WORLD, shape, divisions, size, 1)
-    return Assembler(numbering.Unknowns(domain, degree))
+    domain = create_shape(MPI.COMM_WORLD, shape, divisions, size, 1, lattice.box_domain)
+    return FastAssembler(Unknowns(domain, degree, renumber=lattice.numbered_by_lines))
 
 
 def matrices_of(assembler):
@@ -47,7 +48,7 @@ def assert_agree(found, expected):
 
 
 def compare_products(mat, stride=1):
-    packed = Packed.of(compiled_loops(MPI.COMM_WORLD), mat, stride)
+    packed = Packed.of(loops_beside(segments.__file__, MPI.COMM_WORLD), mat, stride)
     right, left = mat.createVecs()
     for product, given, expected in [("mult", right, left), ("multTranspose", left, right)]:
         found = random(expected.duplicate())
@@ -120,11 +121,9 @@ def test_a_rank_may_have_no_rows():
 
 def test_a_matrix_keeps_a_packed_copy_only_if_its_rows_repeat(monkeypatch):
     mass, flow, varying = matrices_of(assembler_of((128, 32), 1, monkeypatch))
-    assert mass.packed
-    assert flow.packed
-    assert varying.packed is None
-    mass.has_changed()
-    assert mass.packed is None
+    assert isinstance(mass.multiplier, Packed)
+    assert isinstance(flow.multiplier, Packed)
+    assert varying.multiplier is varying.mat
 
 
 def test_so_it_is_on_four_ranks():

@@ -1,10 +1,10 @@
-"""The problems of stepping/test_control.py, from a case to the series, on a mesh."""
+"""The problems of test_richardson.py, from a case to the series, on a mesh."""
 
 import numpy as np
 import pytest
+from tests.stepping.test_control import PROBLEMS
 
 from tests.one_mode import SQUARE
-from tests.stepping.test_control import PROBLEMS
 from tests.support import box, solve
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.model.mixes import LAYERS
+from tests.mixes import LAYERS
 from tests.support import assert_same_series, box, solve
 
 STEPS = 10

@@ -1,16 +1,16 @@
 """Loads of a function of u on many cells at once, against the compiled forms."""
 
+import os
 from unittest import mock
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
-from app.accel import tabulated
+from app import accel
+from app.accel import assembly, tabulated
 from app.base.instant import START
-from app.fem import nonlinear
-from app.run.run import start_run
-from tests.support import box, case, command
+from tests.support import box, case, command, start_run
 
 PROBLEMS = {
     "line": {"mesh": box(1, 9, degree=2), "equation": {"source": "exp(u) / (2 + u^2)"}},
@@ -25,21 +25,21 @@ PROBLEMS = {
 }
 
 
-def terms_in_u(sections, comm):
-    model = start_run(case(time={"steps": 2}, **sections), comm).model
-    x, y, z = model.assembler.unknowns.points
-    return [operator(2 + np.sin(3 * x + 2 * y - z), START) for operator in model.nonlinear]
+def terms_in_u(sections, comm, switch="1"):
+    with mock.patch.dict(os.environ, {accel.SWITCH: switch}):
+        run = start_run(case(time={"steps": 2}, **sections), comm)
+    x, y, z = run.discretisation.unknowns.points
+    return [operator(2 + np.sin(3 * x + 2 * y - z), START) for operator in run.system.nonlinear]
 
 
 def compare(sections, comm, batch=100):
     with (
         mock.patch.object(tabulated, "BATCH", batch),
-        mock.patch.object(nonlinear, "Tabulated", wraps=tabulated.Tabulated) as made,
+        mock.patch.object(assembly, "Tabulated", wraps=tabulated.Tabulated) as made,
     ):
-        found = terms_in_u(sections, comm)
+        found, expected = (terms_in_u(sections, comm, switch) for switch in "10")
     assert made.call_count == len(found) > 0
-    with mock.patch.object(nonlinear, "can_be_tabulated", return_value=False):
-        np.testing.assert_allclose(found, terms_in_u(sections, comm), rtol=1e-11, atol=1e-15)
+    np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-15)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

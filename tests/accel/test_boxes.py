@@ -5,11 +5,11 @@ import pytest
 import sympy
 from mpi4py import MPI
 
-from app.accel import box_integrals
+from app.accel import assembly, box_integrals
 from app.accel.box_integrals import ProductLoad
+from app.accel.lattice import box_domain
 from app.base.instant import START, Instant
-from app.fem import assembly
-from app.fem.assembly import gram, loads_and_gram
+from app.fem.assembly import Assembler
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import SPACE, T, X, Y, absolute, exp, step
@@ -27,12 +27,10 @@ def assemblers(divisions, degree, patch):
     patch.setattr(box_integrals, "POINTS_AT_ONCE", 200)
     patch.setattr(box_integrals, "POINTS_IN_A_SLAB", 1000)
     shape, size = ("square", "cube")[len(divisions) - 2], (1.5, 0.7, 2)[: len(divisions)]
-    domain = create_shape(MPI.COMM_WORLD, shape, divisions, size, 1)
+    domain = create_shape(MPI.COMM_WORLD, shape, divisions, size, 1, box_domain)
     domain.mesh.geometry.x[:, 0] += 0.25
     unknowns = Unknowns(domain, degree)
-    by_boxes, compiled = assembly.Assembler(unknowns), assembly.Assembler(unknowns)
-    patch.setattr(compiled, "on_boxes", lambda *_: None)
-    return by_boxes, compiled
+    return assembly.FastAssembler(unknowns), Assembler(unknowns)
 
 
 def everywhere(*components):
@@ -79,11 +77,11 @@ def compare_integrals(by_boxes, compiled):
     functions = [(phi, unknowns.function(at_points(phi, unknowns.points, START) / 2)), (X, 0)]
     for form in (MASS, DIFFUSION):
         found, expected = (
-            loads_and_gram(each, form, everywhere(2), functions) for each in (by_boxes, compiled)
+            each.loads_and_gram(form, everywhere(2), functions) for each in (by_boxes, compiled)
         )
         assert_agree(found[0], expected[0])
         assert_agree(found[1], expected[1])
-        assert_agree(gram(by_boxes, form, everywhere(2), functions), expected[1])
+        assert_agree(by_boxes.gram(form, everywhere(2), functions), expected[1])
 
 
 def compare_products(by_boxes, compiled):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import app
-from tests.model.mixes import CLOSED, IN_U, TRANSPORT, L1ByHand
+from tests.mixes import CLOSED, IN_U, TRANSPORT, L1ByHand
 from tests.support import box, case, solve
 
 LINE, SQUARE = box(1, 4), box(2, 2)

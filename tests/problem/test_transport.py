@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 import app
-from tests.model.mixes import TIME
+from tests.mixes import TIME
 from tests.support import assert_same_series, box, case, solve
 
 FED = {"default": {"feed": 1}}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import app
-from tests.model.mixes import CLOSED, GRADED, TIME, L1ByHand
+from tests.mixes import CLOSED, GRADED, TIME, L1ByHand
 from tests.support import assert_same_series, box, case, series, solve, summary
 
 INSULATED = {"default": CLOSED}

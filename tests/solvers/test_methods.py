@@ -5,10 +5,9 @@ import pytest
 from mpi4py import MPI
 
 import app
-from app.run.run import start_run
 from app.solvers import workspace
 from app.system.count_sketch import CountSketch
-from tests.support import box, case, solve
+from tests.support import box, case, solve, start_run
 
 NONLINEAR = {"kirchhoff": "1 + s", "memory": 1}
 ORBIT = "20 * exp(-100 * ((x - 0.5 - cos(2*pi*t)/4)^2 + (y - 0.5 - sin(2*pi*t)/4)^2))"
@@ -31,8 +30,8 @@ def greatest_differences(sections, first, second):
     """In L² and of the gradient, over all steps, each over the solution's greatest."""
     sections = {"time": {"steps": 100}} | sections
     runs = [start_run(case(solver=solver, **sections), MPI.COMM_SELF) for solver in (first, second)]
-    runs[1].plan, measures = runs[0].choose_steps(), runs[0].model.measures
-    matrices = [matrix for ((_, matrix),) in (measures.l2, measures.gradient)]
+    runs[1].plan, system = runs[0].choose_steps(), runs[0].system
+    matrices = [matrix for ((_, matrix),) in (system.norm, system.seminorm)]
     norms = []
     for steps in zip(*(run.steps() for run in runs), strict=True):
         u, v = (run.solver.on_mesh(s.u, s.coordinates) for run, s in zip(runs, steps, strict=True))

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import app
-from tests.model.mixes import CLOSED, GRADED, LAYERS, TIME, coated
+from tests.mixes import CLOSED, GRADED, LAYERS, TIME, coated
 from tests.support import assert_same_series, box, case, solve, vtk_frames
 
 

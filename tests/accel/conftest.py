@@ -1,0 +1,9 @@
+import pytest
+
+from app import accel
+
+
+@pytest.fixture(autouse=True)
+def switched_on(monkeypatch):
+    """These tests are of the speed code itself, even where all others run without it."""
+    monkeypatch.setenv(accel.SWITCH, "1")

@@ -1,0 +1,59 @@
+"""The geometric cycle, with and without its compiled loops."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from app.accel.multigrid import Cycle, Hierarchy, planes_of
+from app.runtime.parallel import greatest
+from app.solvers import recipes
+from tests.solvers.test_krylov import (
+    PROBLEMS,
+    check_a_sequence,
+    combination_of,
+    reduction_reached,
+    run_of,
+)
+from tests.support import box
+
+
+@pytest.mark.parametrize("name", ["cubic", "flow"])
+def test_the_cycle_works_without_the_compiled_loops(name, monkeypatch):
+    monkeypatch.setattr("app.accel.assembly.loops_beside", lambda *_: None)
+    check_a_sequence(name, MPI.COMM_SELF)
+
+
+def test_a_sturdier_solver_takes_over_from_the_cycle(monkeypatch):
+    monkeypatch.setitem(recipes._GEOMETRIC, "ksp_max_it", 1)
+    run = run_of(MPI.COMM_SELF, **PROBLEMS["square"])
+    for inertia in (1e9, 1, 1e9, 1e4):
+        assert reduction_reached(run, combination_of(run.system, inertia), 1e-8) < 1e-6
+
+
+def test_an_interrupt_within_the_cycle_reaches_the_caller(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    run = run_of(MPI.COMM_SELF, **PROBLEMS["square"])
+    combination = combination_of(run.system, 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(Cycle, "_descend", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            run.solver.krylov.solve(combination, np.ones(run.system.size), 1e-3)
+    assert reduction_reached(run, combination, 1e-3) < 1e-3
+
+
+@pytest.mark.parametrize("mesh", [box(2, 41), box(2, 20, degree=3), box(3, 11)])
+def test_the_prolongation_keeps_linear_functions(mesh):
+    unknowns = run_of(MPI.COMM_SELF, mesh=mesh).discretisation.unknowns
+    up = Hierarchy(unknowns, fixed=np.zeros(0, int)).prolongations[0]
+    dimension, (coarse, fine) = unknowns.mesh.topology.dim, up.createVecs()
+    length = unknowns.degree * mesh["divisions"]
+    planes = planes_of(length, max(unknowns.degree, 2)) / length
+    lattice = planes[np.indices(dimension * [len(planes)]).reshape(dimension, -1)]
+    slopes = np.array([2, -3, 5])[:dimension]
+    coarse.array[:] = 1 + slopes @ lattice
+    up.mult(coarse, fine)
+    assert (
+        greatest(unknowns.comm, abs(fine.array - 1 - slopes @ unknowns.points[:dimension])) < 1e-12
+    )
