@@ -27,9 +27,9 @@ from meshes.domain import Domain
 
 @dataclass(frozen=True)
 class Result:
-    """A finished run. `series` and `samples` have the columns of series.csv, on every rank.
+    """A result is a finished run. `series` and `samples` have the columns of series.csv.
 
-    `estimates` has those of estimates.csv, and is empty if none was made.
+    `estimates` has those of estimates.csv, and is empty if none was made. Every rank has them all.
     """
 
     u: Function
@@ -41,7 +41,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The state after a step. `values` is its row of the series; `warnings` are those so far."""
+    """A snapshot is the state after a step, with its row of the series and the warnings so far."""
 
     step: int
     time: float
@@ -50,7 +50,7 @@ class Snapshot:
     _build: Callable[[], Function] = field(repr=False)
 
     def function(self) -> Function:
-        """The field u. It is built only on request, and all ranks must ask."""
+        """Return the field u. It is built only on request, and all ranks must ask."""
         return self._build()
 
 
@@ -93,7 +93,7 @@ def iterate(
     facet_tags: MeshTags | None = None,
     comm: MPI.Comm | None = None,
 ) -> Iterator[Snapshot]:
-    """The initial state, and then the state after each step, computed as it is asked for."""
+    """Yield the initial state, and then that after each step, computed as it is asked for."""
     comm, domain = _place(mesh, cell_tags, facet_tags, comm)
     snapshots = _snapshots(case, comm, domain)
     while True:

@@ -15,6 +15,7 @@ EXAMPLES = """
 
 
 def main(options: argparse.Namespace) -> None:
+    """Run the convergence study."""
     case = command.read_case(options)
 
     from app.driver.job import Job

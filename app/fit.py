@@ -15,6 +15,7 @@ exit status: 0 done (read the warnings), 2 bad input, 1 it failed, 128 + signal 
 
 
 def main(options: argparse.Namespace) -> None:
+    """Run or check the fit."""
     case = command.read_case(options)
 
     from app.driver.job import Job

@@ -15,6 +15,7 @@ exit status: 0 done, 2 bad input, 1 the solve failed, 128 + signal when stopped"
 
 
 def main(options: argparse.Namespace) -> None:
+    """Solve or check the case."""
     case = command.read_case(options)
 
     from app.driver.driver import check, drive

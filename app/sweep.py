@@ -15,6 +15,7 @@ exit status: 0 done, 2 bad input, 1 a run failed (the others are kept), 128 + si
 
 
 def main(options: argparse.Namespace) -> None:
+    """Run or check the sweep, and fail if any of its runs did."""
     case = command.read_case(options)
 
     from app.driver.job import Job

@@ -94,6 +94,15 @@ def test_no_folder_has_more_than_twenty_files():
     assert max(Counter(path.parent for path in SOURCES).values()) <= 20
 
 
+def test_the_map_of_the_code_has_every_package_in_order_and_no_file_that_is_gone():
+    page = (ROOT / "docs/code.md").read_text()
+    rows = re.findall(r"(?m)^\| `([\w/]+)/`.*\|(?: `(\S+)`)? \|$", page)
+    assert [folder.replace("/", ".") for folder, _ in rows] == [n.split()[0] for n in LAYERS[:-1]]
+    named = [f"{folder}/{start}" for folder, start in rows]
+    for name in named + re.findall(r"`(\w+/[\w/]+\.py)`", page):
+        assert (ROOT / name).exists() or (ROOT / "app" / name).exists(), name
+
+
 def test_the_case_reference_lists_every_key_with_its_default():
     page, defaults = (ROOT / "docs/case.md").read_text(), as_data(app.make_case({}))
     for name, section in (

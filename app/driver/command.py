@@ -24,6 +24,7 @@ GRACE = 0.3  # seconds for another rank to have its say, before mpirun ends them
 
 
 def parser_for(name: str, description: str | None, examples: str) -> argparse.ArgumentParser:
+    """Return a command's parser, whose help ends with the examples."""
     parser = argparse.ArgumentParser(
         f"python -m app.{name}",
         description=description,
@@ -35,6 +36,7 @@ def parser_for(name: str, description: str | None, examples: str) -> argparse.Ar
 
 
 def add_case_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of every command that takes a case."""
     add = parser.add_argument
     add("case", nargs="?", metavar="CASE.toml", help="without one, the paper's example")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="override any key")
@@ -43,6 +45,7 @@ def add_case_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read_case(options: argparse.Namespace) -> "Case":
+    """Load the case with its overrides. If that fails on any rank, it does on all."""
     from mpi4py import MPI
 
     from app.case.keys import parse_setting

@@ -20,7 +20,7 @@ FILES = ("solution.xdmf", "series.csv", "samples.csv", "estimates.csv", "summary
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """The value as far as the error's one digit. That is rounded up, and covers the rounding."""
+    """Spell the value as far as the error's one digit, which covers the rounding too."""
     if value is None:
         return "not reached"
     if error is None or not math.isfinite(value + error) or value == error == 0:
@@ -38,6 +38,7 @@ def with_error(value: float | None, error: float | None) -> str:
 
 
 def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
+    """Yield the lines with which a run ends on the terminal."""
     steps, solves = summary["steps"], summary["ksp_solves"]
     end = summary["final"]["time"]
     yield "Finished", f"t = {end:g} after {steps:,} steps, in {summary['seconds']:.1f} s"

@@ -1,13 +1,11 @@
 """Loads of a function of u on many cells at once, against the compiled forms."""
 
-import os
 from unittest import mock
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
-from app import accel
 from app.accel import assembly, tabulated
 from app.base.instant import START
 from tests.support import box, case, command, start_run
@@ -25,9 +23,8 @@ PROBLEMS = {
 }
 
 
-def terms_in_u(sections, comm, switch="1"):
-    with mock.patch.dict(os.environ, {accel.SWITCH: switch}):
-        run = start_run(case(time={"steps": 2}, **sections), comm)
+def terms_in_u(sections, comm):
+    run = start_run(case(time={"steps": 2}, **sections), comm)
     x, y, z = run.discretisation.unknowns.points
     return [operator(2 + np.sin(3 * x + 2 * y - z), START) for operator in run.system.nonlinear]
 
@@ -37,9 +34,10 @@ def compare(sections, comm, batch=100):
         mock.patch.object(tabulated, "BATCH", batch),
         mock.patch.object(assembly, "Tabulated", wraps=tabulated.Tabulated) as made,
     ):
-        found, expected = (terms_in_u(sections, comm, switch) for switch in "10")
+        found = terms_in_u(sections, comm)
     assert made.call_count == len(found) > 0
-    np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-15)
+    with mock.patch.object(assembly, "can_be_tabulated", return_value=False):
+        np.testing.assert_allclose(found, terms_in_u(sections, comm), rtol=1e-11, atol=1e-15)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

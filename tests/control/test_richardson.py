@@ -90,9 +90,7 @@ def manufactured(text, alpha, eigenvalue=SQUARE, end=1.0, nonlinear=False):
 def planned(name, tolerance, max_steps=200_000):
     text, alpha, options = PROBLEMS[name]
     space, y, terrain = manufactured(text, alpha, **options)
-    plan = Controller(*method(alpha), space, lambda: None, noise=0).plan(
-        terrain, tolerance, max_steps
-    )
+    plan = Controller(*method(alpha), space, noise=0).plan(terrain, tolerance, max_steps)
     return plan, lambda grid: relative_error(method(alpha), space, grid, y)
 
 
@@ -125,5 +123,5 @@ def test_fixed_steps_get_an_estimate_too():
     space, y, _ = manufactured("t^alpha", 0.4)
     for kind in ("graded", "uniform", "two-part"):
         grid = grid_of(kind, 100, 0.4)
-        estimate = Controller(*method(0.4), space, lambda: None, noise=0).estimate(grid, 1e-4)
+        estimate = Controller(*method(0.4), space, noise=0).estimate(grid, 1e-4)
         assert 0.5 < estimate / relative_error(method(0.4), space, grid, y) < 2

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from tests.stepping.test_control import PROBLEMS
 
+from tests.control.test_richardson import PROBLEMS
 from tests.one_mode import SQUARE
 from tests.support import box, solve
 
