@@ -7,7 +7,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from meshes import reference
-from meshes.domain import INSIDE, Domain, Group, Names, bounding_box
+from meshes.domain import INSIDE, Domain, Group, Names, bounding_box, on_any_rank
 from meshes.files.groups import sides
 from meshes.shapes import SIDES
 
@@ -28,7 +28,7 @@ def adopt(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Domain:
     marks *= 8  # a mark is 8 · (the tag's place) + (the side's place)
     for label, rows in sides(corners, low, high).items():
         marks[rows] = marks[rows] // 8 * 8 + SIDES.index(label.name) + 1
-    present = set().union(*comm.allreduce([set(marks.tolist())], MPI.SUM))
+    present = on_any_rank(comm, marks)
     boundaries = [
         Group(str(number), number, frozenset(m for m in present if m // 8 == place))
         for place, number in enumerate(numbers, 1)
@@ -52,7 +52,7 @@ def _numbers(
     places = np.zeros(len(entities), dtype=np.int32)
     if tags is None:
         return [], places
-    numbers = sorted(set().union(*comm.allgather(np.unique(tags.values).tolist())))
+    numbers = on_any_rank(comm, tags.values)
     for place, number in enumerate(numbers, 1):
         places[np.isin(entities, tags.find(number))] = place
     return numbers, places

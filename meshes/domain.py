@@ -66,14 +66,14 @@ class Domain:
 
     @cached_property
     def present_regions(self) -> list[int]:
-        return self.everywhere(self.region_marks)
+        return on_any_rank(self.mesh.comm, self.region_marks)
 
     @cached_property
     def outer_facets(self) -> dict[int, Indices]:
         """Rows of (cell, facet of that cell), for every mark on any rank."""
         facets = np.argwhere(self.facet_marks != INSIDE).astype(np.int32)
         marks = self.facet_marks[facets[:, 0], facets[:, 1]]
-        return {mark: facets[marks == mark] for mark in self.everywhere(marks)}
+        return {mark: facets[marks == mark] for mark in on_any_rank(self.mesh.comm, marks)}
 
     @cached_property
     def outer_places(self) -> list[tuple[int, int]]:
@@ -85,9 +85,10 @@ class Domain:
         }
         return sorted(set().union(*self.mesh.comm.allgather(own)))
 
-    def everywhere(self, marks: Indices) -> list[int]:
-        """The marks that occur on any rank."""
-        return sorted(set().union(*self.mesh.comm.allgather(np.unique(marks).tolist())))
+
+def on_any_rank(comm: MPI.Comm, values: Indices) -> list[int]:
+    """Return the distinct values that any rank has, sorted."""
+    return sorted(set().union(*comm.allgather(np.unique(values).tolist())))
 
 
 def count_before(comm: MPI.Comm, own: int) -> int:

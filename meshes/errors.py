@@ -28,3 +28,10 @@ def quoted(names: Iterable[str]) -> str:
     shown = ", ".join(f'"{printable(name)}"' for name in distinct[:MOST_NAMES_SHOWN])
     rest = len(distinct) - MOST_NAMES_SHOWN
     return f"{shown} and {rest:,} more" if rest > 0 else shown
+
+
+def unsupported(cell_type: str) -> MeshError:
+    return MeshError(
+        f'cells of type "{printable(cell_type)}" are not supported. Mesh with lines, triangles, '
+        "quadrilaterals or tetrahedra up to order 3, or with hexahedra up to order 2."
+    )

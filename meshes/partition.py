@@ -21,17 +21,9 @@ class Partition:
         self.comm, self.counts, self.blocks = comm, counts, np.empty_like(counts)
         self.blocks[np.argsort(-counts, kind="stable")] = MPI.Compute_dims(comm.size, len(counts))
         places = lattice_points(0 * counts, self.blocks)
-        self.lows, self.highs = (
-            places * counts // self.blocks,
-            (places + 1) * counts // self.blocks,
-        )
+        self.lows = places * counts // self.blocks
+        self.highs = (places + 1) * counts // self.blocks
         self.low, self.high = self.lows[comm.rank], self.highs[comm.rank]
-        self.all_have_cells = bool((self.blocks <= counts).all())
-        self.node_places = self.low, strides_of(self.high - self.low + 1)
-
-    def own_boxes(self) -> Indices:
-        """Their lower corners."""
-        return lattice_points(self.low, self.high)
 
 
 def ranks_by_place(places: Points, parts: int) -> Indices:

@@ -8,11 +8,12 @@ from mpi4py import MPI
 
 from meshes import reference
 from meshes.domain import INSIDE, Cells, Domain, Group, Names, assemble
-from meshes.partition import Partition, strides_of
+from meshes.partition import Partition, lattice_points, strides_of
 from meshes.reference import Indices, Points
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 ROUND = ("disk", "ball")
+CORE = 0.8  # the scale at the centre of a round shape, which leaves cells of about one size
 
 
 def create_shape(
@@ -32,20 +33,19 @@ def create_shape(
         divisions = [n + n % 2 for n in divisions]
         notices = (f"The {shape} needs even divisions, so it has {divisions}.",)
     counts, degree = np.array(divisions), degree if shape in ROUND else 1
-    partition, kind = Partition(comm, counts), reference.SIMPLICES[len(counts)]
+    part, kind = Partition(comm, counts), reference.SIMPLICES[len(counts)]
     sides = [*SIDES[: 2 * len(counts)], *(["notch"] if shape == "l-shape" else [])]
     groups = [Group(name, None, frozenset({mark})) for mark, name in enumerate(sides)]
     if shape in ROUND:
         groups = [Group("surface", None, frozenset({0}))]
     names = Names((), tuple(groups), notices)
-    if box_domain and shape in ("square", "cube") and partition.all_have_cells:
-        cells = _cells(shape, counts, partition.own_boxes(), 1, partition.node_places)
-        return box_domain(partition, kind, cells, np.array(size), names)
-    cells = _cells(
-        shape, counts, partition.own_boxes(), degree, (0, strides_of(degree * counts + 1))
-    )
+    boxes, all_have_cells = lattice_points(part.low, part.high), (part.blocks <= counts).all()
+    if box_domain and shape in ("square", "cube") and all_have_cells:
+        cells = _cells(shape, counts, boxes, 1, part.low, strides_of(part.high - part.low + 1))
+        return box_domain(part, kind, cells, np.array(size), names)
+    cells = _cells(shape, counts, boxes, degree, 0, strides_of(degree * counts + 1))
     points = _own_points(comm, degree * counts + 1)
-    points = _round(2 * points - 1) if shape in ROUND else points
+    points = onto_ball(2 * points - 1) if shape in ROUND else points
     return assemble(comm, kind, degree, cells, points * size, names)
 
 
@@ -56,15 +56,19 @@ def _own_points(comm: MPI.Comm, shape: Indices) -> Points:
 
 
 def _cells(
-    shape: str, counts: Indices, boxes: Indices, degree: int, places: tuple[Indices | int, Indices]
+    shape: str,
+    counts: Indices,
+    boxes: Indices,
+    degree: int,
+    origin: Indices | int,
+    strides: Indices,
 ) -> Cells:
-    """`places` gives the lattice point whose number is 0, and the strides of the numbering."""
+    """Cut boxes into simplices. Nodes are numbered with these strides, from 0 at `origin`."""
     if shape == "l-shape":
         boxes = boxes[(2 * boxes < counts).any(axis=1)]
     simplices, kind = reference.kuhn(len(counts)), reference.SIMPLICES[len(counts)]
     # In round shapes the diagonals point away from the centre, along the creases of the map.
     mirrored = (2 * boxes < counts) & (shape in ROUND)
-    origin, strides = places
     offsets = reference.nodes_of(simplices, kind, degree).reshape(-1, len(counts))
     steps = (np.where(mirrored, -strides, strides) if shape in ROUND else strides) @ offsets.T
     nodes = ((degree * (boxes + mirrored) - origin) @ strides)[:, None] + steps
@@ -91,8 +95,16 @@ def _facet_marks(
     return marks
 
 
-def _round(points: Points) -> Points:
+def onto_ball(points: Points) -> Points:
     """[−1, 1]^d onto the unit ball: a cube near the centre, rounder towards the surface."""
     level = np.abs(points).max(axis=1, keepdims=True)
     radius = np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-300)
-    return np.asarray(points * (0.8 * (1 - level) + level**2 / radius))
+    return np.asarray(points * (CORE * (1 - level) + level**2 / radius))
+
+
+def from_ball(points: Points) -> Points:
+    """A point at the level ℓ = |p|∞ has the radius r = b ℓ (1 − ℓ) + ℓ², with b = CORE |p| / ℓ."""
+    radius = np.linalg.norm(points, axis=1, keepdims=True)
+    on_cube = points / np.maximum(np.abs(points).max(axis=1, keepdims=True), 1e-300)
+    b = CORE * np.maximum(np.linalg.norm(on_cube, axis=1, keepdims=True), 1)
+    return np.asarray(on_cube * 2 * radius / (b + np.sqrt(b**2 + 4 * (1 - b) * radius)))

@@ -11,11 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from meshes import reference
-from meshes.ball import from_ball, onto_ball
 from meshes.domain import INSIDE, Cells, Domain, Names, assemble
 from meshes.files.blocks import set_numbers
 from meshes.partition import ranks_by_place
 from meshes.reference import Indices, Points
+from meshes.shapes import from_ball, onto_ball
 
 
 class Simplices(NamedTuple):
@@ -57,7 +57,7 @@ class WholeMesh:
         """Texts, numbers and arrays, from which `WholeMesh(**snapshot)` makes the same mesh."""
         return dict(vars(self))
 
-    def unrounded_places(self, cells: Indices, weights: Points) -> Points:
+    def _unrounded_places(self, cells: Indices, weights: Points) -> Points:
         """(cell, point, axis) for points given as (cell, point, weight of each vertex)."""
         element = reference.lagrange(self.kind, self.degree).basix_element
         inside = (weights @ reference.lattice(self.kind, 1)).reshape(-1, self.dimension)
@@ -66,7 +66,7 @@ class WholeMesh:
         return np.asarray(shapes @ self.points[self.nodes[cells]])
 
     def places(self, cells: Indices, weights: Points) -> Points:
-        return self.rounded(self.unrounded_places(cells, weights))
+        return self.rounded(self._unrounded_places(cells, weights))
 
     def rounded(self, points: Points) -> Points:
         if self.semi_axes is None:
@@ -94,7 +94,7 @@ class WholeMesh:
             kind=kind,
             degree=degree,
             nodes=numbers.reshape(-1, len(shares)),
-            points=self.unrounded_places(pieces.parents[piece], weights)[:, 0],
+            points=self._unrounded_places(pieces.parents[piece], weights)[:, 0],
             region_marks=self.region_marks[pieces.parents],
             facet_marks=self._facet_marks(pieces, kind),
         )

@@ -32,10 +32,8 @@ def locate_probes(
     cells = mesh.geometry.dofmaps[0][: len(domain.serial)]
     low, high = np.full((2, len(cells), 3), [[[np.inf]], [[-np.inf]]])
     for nodes in cells.T:
-        low, high = (
-            np.minimum(low, mesh.geometry.x[nodes]),
-            np.maximum(high, mesh.geometry.x[nodes]),
-        )
+        x = mesh.geometry.x[nodes]
+        low, high = np.minimum(low, x), np.maximum(high, x)
     bulge = (high - low).max(axis=1, keepdims=True) / 4  # a curved cell reaches beyond its nodes
     low, high = low - bulge, high + bulge
     found, faults = {}, []
@@ -46,7 +44,7 @@ def locate_probes(
         tries = [
             (max(gap, ROUND_OFF), int(domain.serial[cell]), int(cell), reference)
             for cell in near
-            for gap, reference in [_nearest(domain, cells[cell], point)]
+            for gap, reference in [_pull_back(domain, cells[cell], point)]
         ]
         gap, serial, cell, reference = min(tries, default=(np.inf, 0, 0, point))
         gap, _, rank = min(mesh.comm.allgather((gap, serial, mesh.comm.rank)))
@@ -69,7 +67,7 @@ def locate_probes(
     return found
 
 
-def _nearest(domain: Domain, nodes: Any, point: Array) -> tuple[float, Array]:
+def _pull_back(domain: Domain, nodes: Any, point: Array) -> tuple[float, Array]:
     """The distance from a cell, in cell sizes, and the reference point that comes that near."""
     geometry = domain.mesh.geometry
     x = geometry.x[nodes] - geometry.x[nodes[0]]

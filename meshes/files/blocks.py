@@ -7,7 +7,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.errors import MeshError, damaged, printable
+from meshes.errors import MeshError, damaged, unsupported
+from meshes.files.cell_types import CORNERS, DEGREES, DIMENSIONS, GMSH, VTK
 
 type Indices = NDArray[Any]
 type Points = NDArray[np.float64]
@@ -19,25 +20,6 @@ AXISYMMETRIC = (
     "The file's elements are axisymmetric, but the mesh is taken as plane. "
     'For the body of revolution, set mesh.symmetry = "cylindrical".'
 )
-
-DIMENSIONS = {
-    "point": 0,
-    "interval": 1,
-    "triangle": 2,
-    "quadrilateral": 2,
-    "tetrahedron": 3,
-    "hexahedron": 3,
-}
-# The degree of a cell's map, by its number of nodes.
-DEGREES = {
-    "point": {1: 1},
-    "interval": {2: 1, 3: 2, 4: 3},
-    "triangle": {3: 1, 6: 2, 10: 3},
-    "quadrilateral": {4: 1, 8: 2, 9: 2, 16: 3},
-    "tetrahedron": {4: 1, 10: 2, 20: 3},
-    "hexahedron": {8: 1, 20: 2, 27: 2},
-}
-CORNERS = {kind: min(degrees) for kind, degrees in DEGREES.items()}
 
 
 class Label(NamedTuple):
@@ -74,6 +56,11 @@ class Block:
     def corners(self) -> Indices:
         return self.nodes[:, : CORNERS[self.kind]]
 
+    def in_basix_order(self) -> Indices:
+        """Serendipity cells lack the last nodes, in every order."""
+        table, count = {"vtk": VTK, "gmsh": GMSH, "basix": {}}[self.order], self.nodes.shape[1]
+        return self.nodes[:, table.get((self.kind, self.degree), list(range(count)))[:count]]
+
 
 @dataclass
 class Contents:
@@ -107,13 +94,6 @@ class Numbering:
         if len(missing := numbers[~np.isin(numbers, self.numbers)]):
             raise damaged(f"it refers to node {missing[0]}, which is not there")
         return np.asarray(self.order[np.searchsorted(self.numbers, numbers)])
-
-
-def unsupported(cell_type: str) -> MeshError:
-    return MeshError(
-        f'cells of type "{printable(cell_type)}" are not supported. Mesh with lines, triangles, '
-        "quadrilaterals or tetrahedra up to order 3, or with hexahedra up to order 2."
-    )
 
 
 def facet_block(corners: Indices, label: Label) -> Block:

@@ -7,17 +7,8 @@ import numpy as np
 
 from meshes import reference
 from meshes.errors import MeshError, damaged
-from meshes.files.blocks import (
-    Block,
-    Contents,
-    Indices,
-    Label,
-    Points,
-    gather,
-    in_space,
-    set_numbers,
-)
-from meshes.files.node_order import in_basix_order
+from meshes.files.blocks import Block, Contents, Label, gather, in_space, set_numbers
+from meshes.reference import Indices, Points
 
 CELLS_AT_ONCE = 100_000  # bounds the memory of the check
 LEAST_VOLUME = 1e-13  # of a cell, relative to that of a cube of its size
@@ -65,7 +56,7 @@ def top_elements(contents: Contents) -> Elements:
 
 def _merge(blocks: list[Block]) -> Block:
     """One block, in which a cell that the file lists once for each of its groups stands once."""
-    nodes = np.concatenate([in_basix_order(block) for block in blocks])
+    nodes = np.concatenate([block.in_basix_order() for block in blocks])
     _, first, copy_of = np.unique(set_numbers(nodes), return_index=True, return_inverse=True)
     kept = np.sort(first)
     row = np.searchsorted(kept, first)[copy_of]
@@ -84,7 +75,7 @@ def complete(block: Block, points: Points) -> tuple[Block, Points]:
     Rows for the new nodes are added to `points`, which may hold any values at the nodes.
     """
     element = reference.lagrange(block.kind, block.degree).basix_element
-    nodes = in_basix_order(block)
+    nodes = block.in_basix_order()
     for level in range(2, block.dimension + 1) if nodes.shape[1] < element.dim else ():
         corners, edges, edge_weight = (4, 4, 1 / 2) if level == 2 else (8, 12, 1 / 4)
         rims = nodes[:, np.array(element.entity_closure_dofs[level])[:, : corners + edges]]
@@ -164,18 +155,15 @@ def join(pieces: list[Contents]) -> Contents:
 def weld(contents: Contents) -> Contents:
     from scipy.spatial import KDTree  # slow to import, and seldom needed
 
-    points = contents.points
-    reach = ROUND_OFF * np.abs(points).max(initial=0)
-    pairs = KDTree(points).query_pairs(reach, output_type="ndarray")
-    return identify(contents, pairs)
+    reach = ROUND_OFF * np.abs(contents.points).max(initial=0)
+    return identify(contents, KDTree(contents.points).query_pairs(reach, output_type="ndarray"))
 
 
 def identify(contents: Contents, pairs: Indices) -> Contents:
     """Contents in which each pair of nodes is one node."""
-    from scipy import sparse
-    from scipy.sparse import csgraph
+    from scipy.sparse import coo_array, csgraph
 
-    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), [len(contents.points)] * 2)
+    links = coo_array((np.ones(len(pairs)), pairs.T), [len(contents.points)] * 2)
     _, component = csgraph.connected_components(links, directed=False)
     first = np.unique(component, return_index=True)[1][component]
     return replace(

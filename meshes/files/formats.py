@@ -8,7 +8,7 @@ from pathlib import Path
 from meshes.errors import MeshError, damaged
 from meshes.files.blocks import Contents, in_space
 from meshes.files.elements import check_nodes
-from meshes.readers import apart
+from meshes.readers import abaqus, apart, dolfin, nastran, netgen, su2, xdmf
 from meshes.readers.guard import guarded
 
 HEAD = 65_536  # bytes in which a file shows its format
@@ -16,6 +16,16 @@ HEAD = 65_536  # bytes in which a file shows its format
 VTK = (".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".pvd", ".vtm", ".vtkhdf")
 EXODUS = (".exo", ".e", ".ex2", ".exii", ".g", ".gen")
 NASTRAN = (".bdf", ".nas", ".fem")
+_OWN_READERS: dict[str, Callable[[Path], Contents | None]] = {
+    ".inp": abaqus.read,
+    ".xml": dolfin.read,
+    ".xml.gz": dolfin.read,
+    ".vol": netgen.read,
+    ".vol.gz": netgen.read,
+    ".su2": su2.read,
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
+}
 
 _MESH_IT = "Mesh it in Gmsh, and name the .msh file here"
 # What a file is, and the way from it to a mesh that is read.
@@ -59,8 +69,6 @@ def read_contents(path: Path, with_fields: bool = False) -> Contents:
 
 def read_tags(path: Path, mesh: Contents) -> Contents:
     """A file of tags, which may leave the nodes or the cells to the mesh's own file."""
-    from meshes.readers import dolfin, xdmf
-
     with guarded():
         if _suffix(path) in (".xdmf", ".xmf") and (tags := xdmf.read(path, mesh.points)):
             return _checked(tags)
@@ -75,12 +83,12 @@ def _suffix(path: Path) -> str:
 
 
 def _read(path: Path, with_fields: bool) -> Contents:
-    """Readers are imported only when needed. Those of other libraries run apart."""
+    """Choose the reader. Those that can crash or loop run in a process of their own."""
     suffix = _suffix(path)
     _refuse(suffix)
     head = _head(path)
     if _GMSH_MESH.search(head) or (suffix == ".msh" and head.lstrip().startswith(b"$")):
-        from meshes.readers import msh
+        from meshes.readers import msh  # meshio is slow to import
 
         return msh.read(path, with_fields)
     if suffix == ".msh" and _GMSH_SCRIPT.search(head):
@@ -90,28 +98,11 @@ def _read(path: Path, with_fields: bool) -> Contents:
     if suffix in EXODUS or re.search(r"\.(e|exo|g)(-s\d+|\.\d+\.\d+)$", path.name.lower()):
         return apart.read("exodus", path)
     if suffix in NASTRAN or (suffix == ".dat" and re.search(rb"(?im)^(GRID\b|BEGIN BULK)", head)):
-        from meshes.readers import nastran
-
         return nastran.read(path)
     if suffix == ".unv":
         return apart.read("unv", path)
-    return _read_here(path, suffix) or apart.read("others", path)
-
-
-def _read_here(path: Path, suffix: str) -> Contents | None:
-    from meshes.readers import abaqus, dolfin, netgen, su2, xdmf
-
-    readers: dict[str, Callable[[Path], Contents | None]] = {
-        ".inp": abaqus.read,
-        ".xml": dolfin.read,
-        ".xml.gz": dolfin.read,
-        ".vol": netgen.read,
-        ".vol.gz": netgen.read,
-        ".su2": su2.read,
-        ".xdmf": xdmf.read,
-        ".xmf": xdmf.read,
-    }
-    return readers[suffix](path) if suffix in readers else None
+    contents = _OWN_READERS[suffix](path) if suffix in _OWN_READERS else None
+    return contents or apart.read("others", path)
 
 
 def _refuse(suffix: str) -> None:

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from scipy import sparse
-from scipy.sparse import csgraph
+from scipy.sparse import coo_array, csgraph
 
 from meshes.domain import Cells, Domain, Names, assemble
 from meshes.errors import MeshError
@@ -48,9 +47,8 @@ def read_mesh(
     approve(kind, count)
     if comm.rank > 0:
         cells, points = no_cells, no_points
-    route = Route(
-        comm, ranks_by_place(points[cells.nodes[:, 0]] + points[cells.nodes[:, 1]], comm.size)
-    )
+    ranks = ranks_by_place(points[cells.nodes[:, 0]] + points[cells.nodes[:, 1]], comm.size)
+    route = Route(comm, ranks)
     return assemble(comm, kind, degree, Cells(*map(route.send, cells)), scale * points, names)
 
 
@@ -60,7 +58,7 @@ def _read(
     contents = read_contents(path, with_fields=region_field is not None)
     contents, source = with_regions(contents, region_field)
     if facets is not None:
-        contents = with_facets(contents, facets)
+        contents = _with_facets(contents, facets)
     elements = top_elements(contents)
     kind, degree, nodes, points, groups, notices = elements
     used, numbers = np.unique(nodes, return_inverse=True)
@@ -76,7 +74,7 @@ def _read(
 def _pieces(nodes: Indices) -> Iterator[str]:
     """Regions that were meshed apart look joined in every viewer."""
     ends = np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()
-    links = sparse.coo_array((np.ones(nodes.size, dtype=bool), ends), [nodes.max() + 1] * 2)
+    links = coo_array((np.ones(nodes.size, dtype=bool), ends), [nodes.max() + 1] * 2)
     if (count := csgraph.connected_components(links, directed=False)[0]) > 1:
         yield (
             f"The mesh has {count:,} separate pieces, and nothing flows between them. Pieces that "
@@ -85,7 +83,7 @@ def _pieces(nodes: Indices) -> Iterator[str]:
         )
 
 
-def with_facets(contents: Contents, path: Path) -> Contents:
+def _with_facets(contents: Contents, path: Path) -> Contents:
     try:
         other = read_tags(path, contents)
         blocks = [tagged(block) for block in other.of_dimension(contents.dimension - 1)]

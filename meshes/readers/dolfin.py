@@ -1,28 +1,17 @@
 """The XML of legacy DOLFIN, with the region files that dolfin-convert writes beside it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from meshes.errors import MeshError, damaged, printable
-from meshes.files.blocks import (
-    CORNERS,
-    Block,
-    Contents,
-    Indices,
-    Label,
-    Numbering,
-    rows_by_value,
-    set_numbers,
-    unsupported,
-)
-from meshes.readers.guard import read_bytes
+from meshes.errors import MeshError, damaged, printable, unsupported
+from meshes.files.blocks import Block, Contents, Label, Numbering, rows_by_value, set_numbers
+from meshes.files.cell_types import CORNERS
+from meshes.readers.guard import blaming, read_bytes
+from meshes.reference import SIMPLICES, Indices
 
-_SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 _COMPANIONS = ("_physical_region", "_facet_region")
 
 
@@ -30,7 +19,7 @@ def read(path: Path) -> Contents:
     mesh = _root(path).find("mesh")
     if mesh is None:
         raise MeshError("it holds no DOLFIN mesh. A file of boundary tags goes under mesh.facets.")
-    with _blaming():
+    with blaming(_wrong_attribute):
         contents = _mesh(mesh)
         tags = [_tags(found, contents) for found in mesh.iterfind("domains/mesh_value_collection")]
     stem = path.name[: path.name.lower().rindex(".xml")]
@@ -50,7 +39,7 @@ def read_tags(path: Path, mesh: Contents) -> Block:
     found = [*root.iter("mesh_value_collection"), *root.iter("mesh_function")]
     if not found:
         raise MeshError("it holds no DOLFIN mesh function.")
-    with _blaming():
+    with blaming(_wrong_attribute):
         return _tags(found[0], mesh)
 
 
@@ -64,14 +53,8 @@ def _root(path: Path) -> Element:
     return root
 
 
-@contextmanager
-def _blaming() -> Iterator[None]:
-    try:
-        yield
-    except MeshError:
-        raise
-    except (ValueError, LookupError, OverflowError) as error:
-        raise damaged(f"an attribute is missing or wrong ({error})") from None
+def _wrong_attribute(error: Exception) -> MeshError:
+    return damaged(f"an attribute is missing or wrong ({error})")
 
 
 def _column(entries: list[Element], name: str) -> Indices:
@@ -80,7 +63,7 @@ def _column(entries: list[Element], name: str) -> Indices:
 
 def _mesh(mesh: Element) -> Contents:
     kind = mesh.attrib["celltype"]
-    if kind not in _SIMPLICES[1:]:
+    if kind not in SIMPLICES[1:]:
         raise unsupported(f"DOLFIN {kind}")
     vertices, cells = mesh.findall("vertices/vertex"), mesh.findall(f"cells/{kind}")
     vertices.sort(key=lambda vertex: int(vertex.attrib["index"]))
@@ -94,7 +77,7 @@ def _mesh(mesh: Element) -> Contents:
 def _tags(function: Element, mesh: Contents) -> Block:
     """The tagged cells or facets. Tags of edges and points are of no use, and are skipped."""
     blocks = mesh.of_dimension(mesh.dimension)
-    if not blocks or blocks[0].kind not in _SIMPLICES:
+    if not blocks or blocks[0].kind not in SIMPLICES:
         raise MeshError("DOLFIN's tags need a mesh of lines, triangles or tetrahedra.")
     cells, dimension = blocks[0].corners, int(function.attrib["dim"])
     if dimension not in (mesh.dimension, mesh.dimension - 1):
@@ -119,7 +102,7 @@ def _tags(function: Element, mesh: Contents) -> Block:
     groups = {Label(str(tag), tag): rows for tag, rows in rows_by_value(values).items()}
     if dimension < mesh.dimension:
         groups.pop(Label("0", 0), None)  # the facets that were not marked
-    return Block(_SIMPLICES[dimension], nodes, groups)
+    return Block(SIMPLICES[dimension], nodes, groups)
 
 
 def _value(text: str) -> int:

@@ -8,18 +8,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from meshes.errors import MeshError, damaged, quoted
-from meshes.files.blocks import (
-    Block,
-    Contents,
-    Fields,
-    Indices,
-    Label,
-    facet_block,
-    rows_by_value,
-    unsupported,
-)
-from meshes.files.node_order import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
+from meshes.errors import MeshError, damaged, quoted, unsupported
+from meshes.files.blocks import Block, Contents, Fields, Indices, Label, facet_block, rows_by_value
+from meshes.files.cell_types import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
 
 # By the first three letters of the element type, as the format prescribes.
 _KINDS = {

@@ -1,11 +1,11 @@
-"""Whatever goes wrong while a file is read becomes a MeshError."""
+"""Read files that may be damaged: whatever goes wrong becomes a MeshError."""
 
-import contextlib
 import gzip
 import io
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -14,14 +14,14 @@ from meshes.errors import MeshError, damaged, printable
 MOST_UNPACKED = 2**31  # bytes that a .gz file may hold
 
 
-@contextlib.contextmanager
+@contextmanager
 def guarded() -> Iterator[None]:
     """meshio prints, exits, and raises whatever its parsers meet."""
     chatter = io.StringIO()
     try:
         with (
-            contextlib.redirect_stdout(chatter),
-            contextlib.redirect_stderr(chatter),
+            redirect_stdout(chatter),
+            redirect_stderr(chatter),
             warnings.catch_warnings(action="ignore"),
         ):
             yield
@@ -41,6 +41,17 @@ def guarded() -> Iterator[None]:
             f"it is truncated, or a variant of its format that is not read ({printable(detail)}). "
             "If Gmsh or ParaView opens it, save it there as .msh or .vtu."
         ) from None
+
+
+@contextmanager
+def blaming(fault: Callable[[Exception], MeshError]) -> Iterator[None]:
+    """Raise `fault(error)` in place of an error that wrong data cause in a parser."""
+    try:
+        yield
+    except MeshError:
+        raise
+    except (ValueError, LookupError, OverflowError, SyntaxError) as error:
+        raise fault(error) from None
 
 
 def read_bytes(path: Path) -> bytes:
@@ -71,3 +82,36 @@ def companion(path: Path, name: str) -> Path:
     if not other.is_file():
         raise MeshError(f'it refers to the file "{printable(name)}", which is not there.')
     return other
+
+
+def numbered_lines(path: Path, comment: str) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, unless it is blank or begins with `comment`."""
+    lines = enumerate(map(str.strip, read_text(path).splitlines()), 1)
+    return ((number, line) for number, line in lines if line and not line.startswith(comment))
+
+
+class Lines:
+    """The lines of a text file, without blank ones and comments, to be read once through."""
+
+    def __init__(self, path: Path, comment: str) -> None:
+        self._rest = numbered_lines(path, comment)
+        self._number, self._line = 0, ""
+
+    def __iter__(self) -> Iterator[str]:
+        for number, line in self._rest:
+            self._number, self._line = number, line
+            yield line
+
+    def next(self) -> str:
+        """Return the next line, which must be there."""
+        for line in self:
+            return line
+        raise damaged("it ends in the middle of a section")
+
+    def take(self, count: int) -> Iterator[str]:
+        """Yield the next `count` lines, which must be there."""
+        return (self.next() for _ in range(count))
+
+    def fault(self, _: Exception) -> MeshError:
+        """Return the error that blames the line that was read last."""
+        return damaged(f'line {self._number}, "{printable(self._line)}", makes no sense there')

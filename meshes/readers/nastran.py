@@ -9,20 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from meshes.errors import MeshError, damaged, quoted
-from meshes.files.blocks import (
-    CORNERS,
-    DEGREES,
-    MOST_GROUPS,
-    Block,
-    Contents,
-    Label,
-    Numbering,
-    rows_by_value,
-    unsupported,
-)
-from meshes.files.node_order import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
-from meshes.readers.guard import read_text
+from meshes.errors import MeshError, damaged, quoted, unsupported
+from meshes.files.blocks import MOST_GROUPS, Block, Contents, Label, Numbering, rows_by_value
+from meshes.files.cell_types import CORNERS, DEGREES, HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
+from meshes.readers.guard import blaming, read_text
 
 # The kind of cell, and the most nodes that the card has.
 _ELEMENTS = {
@@ -46,15 +36,11 @@ def read(path: Path) -> Contents:
     cards = list(_cards(read_text(path).upper()))
     names = {name for name, *_ in cards}
     _refuse(cards, names)
-    try:
+    with blaming(lambda error: damaged(f"a field holds no proper number ({error})")):
         grids = [[*card, *[""] * 5] for card in cards if card[0] == "GRID"]
         nodes = Numbering([int(grid[1]) for grid in grids])
         points = np.reshape([[_real(word) for word in grid[3:6]] for grid in grids], (-1, 3))
         contents = Contents(points, list(_blocks(cards, nodes)))
-    except MeshError:
-        raise
-    except (ValueError, OverflowError) as error:
-        raise damaged(f"a field holds no proper number ({error})") from None
     if "ENDDATA" not in names:
         contents.notices.append("The file does not end with ENDDATA, so it may be truncated.")
     if links := sorted(filter(_LINKS.match, names)):

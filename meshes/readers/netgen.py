@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from meshes.errors import MeshError, damaged
-from meshes.files.blocks import Block, Contents, Label, gather, rows_by_value, unsupported
-from meshes.readers.lines import Lines
+from meshes.errors import MeshError, damaged, unsupported
+from meshes.files.blocks import Block, Contents, Label, gather, rows_by_value
+from meshes.readers.guard import Lines, blaming
 
 # By dimension and number of nodes: the kind, and where VTK's nodes stand in Netgen's cell.
 # fmt: off
@@ -37,14 +37,14 @@ type Cell = tuple[int, int, list[int]]  # its dimension, its tag and its nodes
 
 
 def read(path: Path) -> Contents:
-    lines = Lines(path, lambda line: line.startswith("#"))
+    lines = Lines(path, comment="#")
     if lines.next() != "mesh3d":
         raise MeshError('it does not begin with "mesh3d", as a Netgen mesh does.')
     dimension, points, notices = 3, [], []
     cells: list[Cell] = []
     names: dict[tuple[int, int], str] = {}
     lines_per_segment = 1
-    with lines.blaming():
+    with blaming(lines.fault):
         while (section := lines.next()) != "endmesh":
             if section == "dimension":
                 dimension = int(lines.next())

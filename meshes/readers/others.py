@@ -9,12 +9,7 @@ import numpy as np
 from meshes.errors import MeshError, printable
 from meshes.files.blocks import MOST_GROUPS, Block, Contents, Label, gather, rows_by_value
 
-_KINDS = {
-    "vertex": "point",
-    "line": "interval",
-    "quad": "quadrilateral",
-    "tetra": "tetrahedron",
-}
+_KINDS = {"vertex": "point", "line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
 
 
 def read(path: Path) -> Contents:

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from meshes.errors import MeshError, damaged
-from meshes.files.blocks import CORNERS, Block, Contents, Label, unsupported
-from meshes.readers.lines import Lines
+from meshes.errors import MeshError, damaged, unsupported
+from meshes.files.blocks import Block, Contents, Label
+from meshes.files.cell_types import CORNERS
+from meshes.readers.guard import Lines, blaming
 
 # SU2 uses VTK's numbers.
 _KINDS = {1: "point", 3: "interval", 5: "triangle", 9: "quadrilateral", 10: "tetrahedron"}
@@ -16,11 +17,11 @@ _OTHERS = {13: "wedge", 14: "pyramid"}
 
 
 def read(path: Path) -> Contents:
-    lines = Lines(path, lambda line: line.startswith("%"))
+    lines = Lines(path, comment="%")
     axes, markers, stated_markers, marker = 3, 0, None, Label("")
     points: list[list[float]] = []
     blocks: list[Block] = []
-    with lines.blaming():
+    with blaming(lines.fault):
         for line in lines:
             key, _, value = (part.strip() for part in line.partition("="))
             if key == "NZONE" and int(value) > 1:

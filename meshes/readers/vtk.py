@@ -10,8 +10,8 @@ import numpy as np
 from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOXML
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
-from meshes.errors import MeshError, damaged
-from meshes.files.blocks import Block, Contents, Fields, Indices, Label, rows_by_value, unsupported
+from meshes.errors import MeshError, damaged, unsupported
+from meshes.files.blocks import Block, Contents, Fields, Indices, Label, rows_by_value
 from meshes.files.elements import join, weld
 from meshes.readers.guard import companion
 

@@ -10,10 +10,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.errors import MeshError, damaged, printable
-from meshes.files.blocks import CORNERS, Block, Contents, Points, in_space, unsupported
+from meshes.errors import MeshError, damaged, printable, unsupported
+from meshes.files.blocks import Block, Contents, Points, in_space
+from meshes.files.cell_types import CORNERS
 from meshes.files.elements import join
-from meshes.readers.guard import companion
+from meshes.readers.guard import blaming, companion
 
 # The name of a topology is one of these, and then _N if it has N nodes and more than its corners.
 _KINDS = {
@@ -38,12 +39,8 @@ def read(path: Path, given_points: Points | None = None) -> Contents | None:
     root = ElementTree.parse(path).getroot()
     if any(_type(topology) == "mixed" for topology in root.iter("Topology")):
         return None
-    try:
+    with blaming(lambda error: damaged(f"its description does not fit its data ({error})")):
         return _File(path, root).contents(given_points)
-    except MeshError:
-        raise
-    except (ValueError, LookupError, OverflowError, SyntaxError) as error:
-        raise damaged(f"its description does not fit its data ({error})") from None
 
 
 def _type(element: Element) -> str:

@@ -105,7 +105,7 @@ def test_a_field_that_cannot_serve_is_named(name, fault):
 
 def test_a_field_needs_no_mpi():
     code = (
-        "import sys; from app.case.fields import read_field\n"
+        "import sys; from app.case.functions import read_field\n"
         f"(K,) = read_field({{'file': '{samples.exodus()}', 'field': 'K'}}, 1)\n"
         "assert K.call(2.0, 0.5, 0.0) == 0.5\n"
         "assert not {'mpi4py.MPI', 'petsc4py.PETSc'} & set(sys.modules)"

@@ -14,8 +14,7 @@ from petsc4py import PETSc
 
 from meshes import reference
 from meshes.errors import MeshError
-from meshes.files import node_order
-from meshes.files.blocks import DEGREES
+from meshes.files.cell_types import DEGREES, GMSH, VTK
 from tests.meshes import samples
 from tests.meshes.samples import FORMATS, TAGS
 from tests.meshes.strips import (
@@ -62,7 +61,7 @@ with pytest.raises(MeshError, match="no cell field"):
 
 
 def test_node_orders_are_those_of_dolfinx():
-    for table, theirs in ((node_order.VTK, cpp.io.perm_vtk), (node_order.GMSH, cpp.io.perm_gmsh)):
+    for table, theirs in ((VTK, cpp.io.perm_vtk), (GMSH, cpp.io.perm_gmsh)):
         for kind in list(DEGREES)[1:]:
             for degree, count in {d: n for n, d in DEGREES[kind].items()}.items():
                 ours = table.get((kind, degree), list(range(count)))

@@ -2,17 +2,16 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from meshes.errors import MeshError, damaged, printable, quoted
-from meshes.readers.guard import companion, read_text
+from meshes.readers.guard import companion, numbered_lines
 
 MOST_NESTED_FILES, MOST_FILES = 8, 1000
+MOST_LINES_IN_INSTANCES = 50_000_000  # a short file could otherwise repeat a part without end
 
 _WORD = re.compile(r'(?:"[^"]*"|[^,])+')
-MOST_LINES_IN_INSTANCES = 50_000_000  # a short file could otherwise repeat a part without end
 
 
 @dataclass
@@ -34,14 +33,9 @@ class Card:
         """The words of each line."""
         return filter(None, map(words, self.lines))
 
-    @contextmanager
-    def blaming(self) -> Iterator[None]:
-        try:
-            yield
-        except MeshError:
-            raise
-        except (ValueError, LookupError, OverflowError) as error:
-            raise self.fault(f"its data are truncated or damaged ({printable(error)}).") from None
+    def damage(self, error: Exception) -> MeshError:
+        """Return the error for data of this card that could not be parsed."""
+        return self.fault(f"its data are truncated or damaged ({printable(error)}).")
 
 
 def words(line: str) -> list[str]:
@@ -65,9 +59,7 @@ def read_cards(path: Path) -> list[Card]:
 
 def _read_into(cards: list[Card], path: Path, files: list[Path], depth: int) -> None:
     """An included file goes on where the including one stands, even in the middle of a card."""
-    lines = enumerate(map(str.strip, read_text(path).splitlines()), 1)
-    lines_left = [(number, line) for number, line in lines if line and not line.startswith("**")]
-    lines_left.reverse()
+    lines_left = list(numbered_lines(path, comment="**"))[::-1]
     while lines_left:
         number, line = lines_left.pop()
         if not line.startswith("*"):

@@ -7,33 +7,34 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from meshes.errors import MeshError, quoted
-from meshes.files.blocks import Block, Contents, Indices, Label, facet_block, gather, set_numbers
+from meshes.files.blocks import Block, Contents, Label, facet_block, gather, set_numbers
 from meshes.files.elements import check_nodes, identify, twins
 from meshes.readers.abaqus.cards import Card
 from meshes.readers.abaqus.model import Deck
 from meshes.readers.abaqus.scope import Faces, Scope, Set, Surface, union
 from meshes.readers.abaqus.types import FACES
+from meshes.reference import Indices, Points
 
 
-def as_contents(model: Deck) -> Contents:
-    scopes = [*model.instances.values(), model.outer]
-    contents = Contents(np.concatenate([np.zeros((0, 3)), *model.points]), list(model.blocks))
+def as_contents(deck: Deck) -> Contents:
+    scopes = [*deck.instances.values(), deck.outer]
+    contents = Contents(np.concatenate([np.zeros((0, 3)), *deck.points]), list(deck.blocks))
     for label, cells in _regions(scopes).items():
-        for block, rows in model.by_block(cells):
+        for block, rows in deck.by_block(cells):
             block.groups[label] = rows
     node_sets = _named((s, n) for s in scopes for n in s.sets["node"].values())
     parts = [
         (label, nodes.members)
         for label, nodes in node_sets
-        if nodes.has_card or len(nodes.members) < model.node_count  # "*NODE, NSET=Nall" is no side
+        if nodes.has_card or len(nodes.members) < deck.node_count  # "*NODE, NSET=Nall" is no side
     ]
     for label, surface in _named((s, f) for s in scopes for f in s.surfaces.values()):
-        contents.blocks += [b for faces in surface.faces for b in _facets(model, faces, label)]
+        contents.blocks += [b for faces in surface.faces for b in _facets(deck, faces, label)]
         parts += [(label, nodes) for nodes in surface.nodes]
-    contents.node_sets, contents.notices = gather(parts), list(model.notices)
-    if model.ties:
+    contents.node_sets, contents.notices = gather(parts), list(deck.notices)
+    if deck.ties:
         check_nodes(contents)
-        pairs = [_tied(model, contents, *tie) for tie in model.ties]
+        pairs = [_tied(deck, contents.points, *tie) for tie in deck.ties]
         contents = identify(contents, np.concatenate(pairs))
     return contents
 
@@ -75,12 +76,12 @@ def _regions(scopes: list[Scope]) -> dict[Label, Indices]:
     return regions
 
 
-def _facets(model: Deck, faces: Faces, label: Label) -> Iterator[Block]:
+def _facets(deck: Deck, faces: Faces, label: Label) -> Iterator[Block]:
     if not faces.face:
-        yield from _free_faces(model, faces.elements, label)
+        yield from _free_faces(deck, faces.elements, label)
         return
     numbered = re.fullmatch(r"(?:S|E|END)([1-6])", faces.face)
-    for block, rows in model.by_block(faces.elements):
+    for block, rows in deck.by_block(faces.elements):
         if faces.face in ("SPOS", "SNEG"):  # a side of a shell is the shell
             yield Block(block.kind, block.nodes[rows], {label: np.arange(len(rows))})
         elif numbered and int(numbered[1]) <= len(FACES[block.kind]):
@@ -93,39 +94,34 @@ def _facets(model: Deck, faces: Faces, label: Label) -> Iterator[Block]:
             )
 
 
-def _free_faces(model: Deck, elements: Indices, label: Label) -> Iterator[Block]:
+def _free_faces(deck: Deck, elements: Indices, label: Label) -> Iterator[Block]:
     """The faces of the elements that no other element shares."""
 
     def faces(cells: Indices) -> dict[int, Indices]:
         """By their number of corners."""
-        blocks = ((b.nodes[rows], FACES[b.kind]) for b, rows in model.by_block(cells))
+        blocks = ((b.nodes[rows], FACES[b.kind]) for b, rows in deck.by_block(cells))
         return gather((len(face), nodes[:, face]) for nodes, listed in blocks for face in listed)
 
-    everywhere = faces(np.arange(model.cell_count))
+    everywhere = faces(np.arange(deck.cell_count))
     for width, own in faces(elements).items():
         mine, all_numbers = np.split(set_numbers(np.vstack([own, everywhere[width]])), [len(own)])
         yield facet_block(own[np.bincount(all_numbers)[mine] == 1], label)
 
 
-def _tied(
-    model: Deck, contents: Contents, card: Card, secondary: Surface, main: Surface
-) -> Indices:
+def _tied(deck: Deck, points: Points, card: Card, secondary: Surface, main: Surface) -> Indices:
     """The pairs of nodes that a tie joins. It is exact only where the two meshes match."""
 
     def corners(surface: Surface) -> Indices:
-        blocks = [b for faces in surface.faces for b in _facets(model, faces, Label(surface.name))]
+        blocks = [b for faces in surface.faces for b in _facets(deck, faces, Label(surface.name))]
         return union([*surface.nodes, *(block.corners.ravel() for block in blocks)])
 
     first, second = sorted((corners(secondary), corners(main)), key=len)
-    points = contents.points
-    rows = twins(points[first], points[second]) if len(first) else np.array([-1])
-    low, high = (
-        points[first].min(axis=0, initial=np.inf),
-        points[first].max(axis=0, initial=-np.inf),
-    )
-    between = ((low <= points[second]) & (points[second] <= high)).all(axis=1)
+    fewer, more = points[first], points[second]
+    rows = twins(fewer, more) if len(first) else np.array([-1])
+    low, high = fewer.min(axis=0, initial=np.inf), fewer.max(axis=0, initial=-np.inf)
+    between = ((low <= more) & (more <= high)).all(axis=1)
     between[rows[rows >= 0]] = False  # what is left would hang on a face of the other side
-    quadratic = any(block.degree > 1 for block in model.blocks)
+    quadratic = any(block.degree > 1 for block in deck.blocks)
     if (rows < 0).any() or between.any() or quadratic:
         raise card.fault(
             f"{quoted([secondary.name, main.name])} can be tied only where linear elements meet "

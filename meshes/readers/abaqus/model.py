@@ -11,18 +11,9 @@ import numpy as np
 from meshes.errors import printable, quoted
 from meshes.files.blocks import AXISYMMETRIC, Block, Indices, Points, rows_by_value
 from meshes.readers.abaqus.cards import Card, divide, reals, words
-from meshes.readers.abaqus.scope import (
-    Entity,
-    Faces,
-    Frame,
-    Scope,
-    Surface,
-    generated,
-    of_instance,
-    of_system,
-    union,
-)
+from meshes.readers.abaqus.scope import Entity, Faces, Frame, Scope, Surface, union
 from meshes.readers.abaqus.types import Shape, shape_of
+from meshes.readers.guard import blaming
 
 DISCRETE = -1  # stands for an element that is no cell
 
@@ -35,7 +26,7 @@ class Deck:
         self.points: list[Points] = []
         self.blocks: list[Block] = []
         self.node_count = self.cell_count = 0
-        self.notices: dict[str, None] = {}
+        self.notices: dict[str, None] = {}  # a set that keeps its order
         self.instances: dict[str, Scope] = {}
         self.outer = Scope("")
         instances, outer = divide(cards)
@@ -43,8 +34,8 @@ class Deck:
             name = head.option("name")
             if name.lower() in self.instances:
                 raise head.fault(f"the instance {quoted([name])} is defined twice.")
-            with head.blaming():
-                frame = of_instance(head)
+            with blaming(head.damage):
+                frame = Frame.of_instance(head)
             self.instances[name.lower()] = Scope(name)
             self._read(self.instances[name.lower()], own, frame)
         self._read(self.outer, outer, Frame())
@@ -56,10 +47,10 @@ class Deck:
         """Nodes come first and elements next, since a card may refer to those of a later one."""
         system = Frame()
         for card in cards:
-            with card.blaming():
+            with blaming(card.damage):
                 self._check(card)
                 if card.keyword == "system":
-                    system = of_system(card)
+                    system = Frame.of_system(card)
                 elif card.keyword == "node":
                     self._nodes(scope, card, system, placement)
         stages = [
@@ -69,11 +60,11 @@ class Deck:
         ]
         for stage in stages:
             for card in (card for card in cards if card.keyword in stage):
-                with card.blaming():
+                with blaming(card.damage):
                     stage[card.keyword](scope, card)
         for card in cards:
             if card.keyword.endswith("section") and {"material", "elset"} <= card.options.keys():
-                with card.blaming():
+                with blaming(card.damage):
                     cells = self._members(scope, "element", [card.option("elset")], card)
                 scope.materials.append((card.option("material"), cells))
 
@@ -135,9 +126,10 @@ class Deck:
         card.option(card.keyword)
         source = self._instance(card) if "instance" in card.options else scope
         if entity == "node" and "elset" in card.options:
-            members = self.nodes_of(self._members(source, "element", [card.option("elset")], card))
+            cells = self._members(source, "element", [card.option("elset")], card)
+            members = union([block.nodes[rows].ravel() for block, rows in self.by_block(cells)])
         elif "generate" in card.options:
-            members = generated(source.numbers[entity], card)
+            members = source.generated(entity, card)
         else:
             members = self._members(source, entity, [w for row in card.rows() for w in row], card)
         scope.add(entity, card, members)
@@ -146,12 +138,11 @@ class Deck:
         name, kind = card.option("name"), card.options.get("type", "element").lower()
         surface = Surface(name, "internal" in card.options)
         if "crop" in card.options or card.options.get("combine", "union").lower() != "union":
-            self.notices[f"The surface {quoted([name])} is cut from others, and was left out."] = (
-                None
-            )
+            notice = f"The surface {quoted([name])} is cut from others, and was left out."
+            self.notices[notice] = None
         elif "combine" in card.options:
             parts = {word.lower(): word for row in card.rows() for word in row}
-            for other in (self.find_surface(scope, word, card) for word in parts.values()):
+            for other in (self._find_surface(scope, word, card) for word in parts.values()):
                 surface.faces += other.faces
                 surface.nodes += other.nodes
             surface.faces = list({id(faces): faces for faces in surface.faces}.values())
@@ -163,9 +154,8 @@ class Deck:
             for elements, *face in card.rows():
                 by_face.setdefault("".join(face[:1]).upper(), []).append(elements)
             for face_name, listed in by_face.items():
-                surface.faces.append(
-                    Faces(self._members(scope, "element", listed, card), face_name)
-                )
+                cells = self._members(scope, "element", listed, card)
+                surface.faces.append(Faces(cells, face_name))
         else:
             self.notices[f"The surface {quoted([name])} is not meshed, and was left out."] = None
         scope.surfaces[name.lower()] = surface
@@ -173,19 +163,15 @@ class Deck:
     def _tie(self, card: Card, row: list[str]) -> tuple[Card, Surface, Surface]:
         if len(row) != 2:
             raise card.fault("a line must name two surfaces.")
-        secondary, main = (self.find_surface(self.outer, word, card) for word in row)
+        secondary, main = (self._find_surface(self.outer, word, card) for word in row)
         return card, secondary, main
 
-    def find_surface(self, scope: Scope, word: str, card: Card) -> Surface:
+    def _find_surface(self, scope: Scope, word: str, card: Card) -> Surface:
         if word.lower() not in scope.surfaces:
             scope, word = self._enter(scope, word)
         if word.lower() not in scope.surfaces:
             raise card.fault(f"there is no surface {quoted([word])}.")
         return scope.surfaces[word.lower()]
-
-    def nodes_of(self, cells: Indices) -> Indices:
-        parts = [block.nodes[rows].ravel() for block, rows in self.by_block(cells)]
-        return union(parts)
 
     def by_block(self, cells: Indices) -> Iterator[tuple[Block, Indices]]:
         """Each block that has some of the cells, with their rows in it."""

@@ -1,7 +1,7 @@
 """One instance, or the assembly: where it puts its points, and what it calls its parts."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -21,41 +21,39 @@ class Frame(NamedTuple):
     def apply(self, points: Points) -> Points:
         return np.asarray(points @ self.rotation.T + self.shift)
 
+    @classmethod
+    def of_instance(cls, card: Card) -> Self:
+        """A translation, and then a turn about the axis from a to b."""
+        rows = [reals(line) for line in card.lines]
+        if not rows or len(rows[0]) > 3:
+            rows.insert(0, [])
+        shift = _padded(rows[0], 3)
+        *axis, degrees = _padded(rows[1] if len(rows) > 1 else [], 7)
+        a, b = np.reshape(axis, (2, 3))
+        if degrees == 0:
+            return cls(shift=shift)
+        from scipy.spatial.transform import Rotation
 
-def of_instance(card: Card) -> Frame:
-    """A translation, and then a turn about the axis from a to b."""
-    rows = [reals(line) for line in card.lines]
-    if not rows or len(rows[0]) > 3:
-        rows.insert(0, [])
-    shift = _padded(rows[0], 3)
-    if len(rows) == 1:
-        return Frame(shift=shift)
-    *axis, degrees = _padded(rows[1], 7)
-    a, b = np.reshape(axis, (2, 3))
-    if degrees == 0:
-        return Frame(shift=shift)
-    from scipy.spatial.transform import Rotation
+        rotation = Rotation.from_rotvec(degrees * _unit(b - a, card), degrees=True).as_matrix()
+        # A quarter turn must keep a plane mesh plane, and its sides on the axes.
+        rotation[np.abs(rotation) < 1e-15] = 0
+        return cls(rotation, rotation @ (shift - a) + a)
 
-    rotation = Rotation.from_rotvec(degrees * _unit(b - a, card), degrees=True).as_matrix()
-    # A quarter turn must keep a plane mesh plane, and its sides on the axes.
-    rotation[np.abs(rotation) < 1e-15] = 0
-    return Frame(rotation, rotation @ (shift - a) + a)
-
-
-def of_system(card: Card) -> Frame:
-    """The origin a, a point b on the x axis, and a point c in the xy plane."""
-    if not card.lines:
-        return Frame()
-    first = reals(card.lines[0])
-    if len(first) <= 3:
-        return Frame(shift=_padded(first, 3))
-    a, b = _padded(first, 6).reshape(2, 3)
-    if len(card.lines) > 1:
-        x = _unit(b - a, card)
-        z = _unit(np.cross(x, _padded(reals(card.lines[1]), 3) - a), card)
-    else:
-        x, z = _unit((b - a) * [1, 1, 0], card), np.array([0.0, 0, 1])
-    return Frame(np.column_stack([x, np.cross(z, x), z]), a)
+    @classmethod
+    def of_system(cls, card: Card) -> Self:
+        """The origin a, a point b on the x axis, and a point c in the xy plane."""
+        if not card.lines:
+            return cls()
+        first = reals(card.lines[0])
+        if len(first) <= 3:
+            return cls(shift=_padded(first, 3))
+        a, b = _padded(first, 6).reshape(2, 3)
+        if len(card.lines) > 1:
+            x = _unit(b - a, card)
+            z = _unit(np.cross(x, _padded(reals(card.lines[1]), 3) - a), card)
+        else:
+            x, z = _unit((b - a) * [1, 1, 0], card), np.array([0.0, 0, 1])
+        return cls(np.column_stack([x, np.cross(z, x), z]), a)
 
 
 def _padded(values: list[float], count: int) -> Points:
@@ -123,17 +121,16 @@ class Scope:
             numbers[label] = row
         self.add(entity, card, rows)
 
+    def generated(self, entity: Entity, card: Card) -> Indices:
+        """Those of first, first + step, … last that exist."""
+        numbers, members = self.numbers[entity], []
+        for row in card.rows():
+            first, last, step = map(int, [*row, "1"][:3])
+            wanted = range(first, last + 1, step)
+            fewer = wanted if (last - first) // step < len(numbers) else numbers
+            members += [numbers[label] for label in fewer if label in wanted and label in numbers]
+        return np.array(members, dtype=np.int64)
+
 
 def union(parts: list[Indices]) -> Indices:
     return np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *parts]))
-
-
-def generated(numbers: dict[int, int], card: Card) -> Indices:
-    """Those of first, first + step, … last that exist."""
-    members = []
-    for row in card.rows():
-        first, last, step = map(int, [*row, "1"][:3])
-        wanted = range(first, last + 1, step)
-        fewer = wanted if (last - first) // step < len(numbers) else numbers
-        members += [numbers[label] for label in fewer if label in wanted and label in numbers]
-    return np.array(members, dtype=np.int64)

@@ -3,7 +3,8 @@
 import re
 from typing import NamedTuple
 
-from meshes.files.blocks import DEGREES, DIMENSIONS, unsupported
+from meshes.errors import unsupported
+from meshes.files.cell_types import DEGREES, DIMENSIONS
 
 # The dimension of each family. The number after it counts the nodes.
 _FAMILIES = {

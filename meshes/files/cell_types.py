@@ -1,11 +1,27 @@
-"""Where each node of a Basix cell stands in the cells of VTK and of Gmsh.
+"""The types of cell that are read, and the order of their nodes in each convention."""
 
-DOLFINx has these tables too, and a test compares them. Importing it would start MPI.
-"""
+DIMENSIONS = {
+    "point": 0,
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
+}
+# The degree of a cell's map, by its number of nodes.
+DEGREES = {
+    "point": {1: 1},
+    "interval": {2: 1, 3: 2, 4: 3},
+    "triangle": {3: 1, 6: 2, 10: 3},
+    "quadrilateral": {4: 1, 8: 2, 9: 2, 16: 3},
+    "tetrahedron": {4: 1, 10: 2, 20: 3},
+    "hexahedron": {8: 1, 20: 2, 27: 2},
+}
+CORNERS = {kind: min(degrees) for kind, degrees in DEGREES.items()}
 
-from meshes.files.blocks import Block, Indices
-
-# By kind and degree. Cells that are not listed have the same order everywhere.
+# Where each node of a Basix cell stands in the cells of VTK and of Gmsh, by kind and degree. Cells
+# that are not listed have the same order everywhere. DOLFINx has these tables too, and a test
+# compares them. Importing it would start MPI.
 # fmt: off
 VTK = {
     ("triangle", 2): [0, 1, 2, 4, 5, 3],
@@ -29,10 +45,3 @@ GMSH = VTK | {
 # fmt: on
 # Where VTK's nodes stand in the 20-node hexahedra of Exodus and Nastran.
 HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST = [*range(12), *range(16, 20), *range(12, 16)]
-
-
-def in_basix_order(block: Block) -> Indices:
-    """Serendipity cells lack the last nodes, in every order."""
-    table = {"vtk": VTK, "gmsh": GMSH, "basix": {}}[block.order]
-    count = block.nodes.shape[1]
-    return block.nodes[:, table.get((block.kind, block.degree), list(range(count)))[:count]]
