@@ -27,6 +27,8 @@ ZERO = 1e-12  # of a level's typical size: on an edge that lies in the surface, 
 
 
 class Refined(NamedTuple):
+    """A refined mesh, and how it descends from the coarse one."""
+
     mesh: WholeMesh
     parents: Indices  # for each cell, the one that it came from
 
@@ -78,7 +80,7 @@ def cut_along(mesh: WholeMesh, level: Level) -> Refined:
 
 
 def into_simplices(mesh: WholeMesh) -> WholeMesh:
-    """Two triangles for a quadrilateral, and six tetrahedra for a hexahedron."""
+    """Cut each quadrilateral into two triangles, and each hexahedron into six tetrahedra."""
     if mesh.kind in reference.SIMPLICES:
         return mesh
     corners = _fan(mesh)
@@ -142,7 +144,7 @@ def _crossings(mesh: WholeMesh, level: Level) -> tuple[Indices, Points]:
 
 
 def clear_signs(values: Points) -> Points:
-    """±1, or 0 for what is round-off or undefined."""
+    """Return the signs of the values, with 0 for what is round-off or undefined."""
     sizes = np.nan_to_num(np.abs(values))
     typical = np.median(sizes) if sizes.size else 0.0
     return np.where(sizes > ZERO * typical, np.sign(values), 0.0)

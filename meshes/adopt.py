@@ -13,7 +13,7 @@ from meshes.shapes import SIDES
 
 
 def adopt(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Domain:
-    """Tags become numbered groups, and the sides of the bounding box become xmin … zmax."""
+    """Wrap a mesh: tags become numbered groups, and the bounding box's sides xmin … zmax."""
     comm, topology, dimension = mesh.comm, mesh.topology, mesh.topology.dim
     owned = topology.index_map(dimension).size_local
     topology.create_connectivity(dimension - 1, dimension)

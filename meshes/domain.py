@@ -19,6 +19,8 @@ INSIDE = -1  # the mark of a facet between two cells
 
 
 class Group(NamedTuple):
+    """A named region or boundary, as the set of marks that its cells or facets bear."""
+
     name: str
     number: int | None
     marks: frozenset[int]
@@ -27,6 +29,8 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Names:
+    """A mesh's regions and boundaries, and what the user is to be told about it."""
+
     regions: tuple[Group, ...] = ()
     boundaries: tuple[Group, ...] = ()
     notices: tuple[str, ...] = ()
@@ -34,7 +38,7 @@ class Names:
 
 
 class Cells(NamedTuple):
-    """A rank's cells. Their serial numbers do not depend on the number of ranks."""
+    """A rank's cells, whose serial numbers do not depend on the number of ranks."""
 
     nodes: Indices
     serial: Indices
@@ -44,7 +48,7 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class Domain:
-    """The arrays have a row for each cell that this rank owns."""
+    """A DOLFINx mesh with its marks. The arrays have a row for each cell that this rank owns."""
 
     mesh: Any
     serial: Indices
@@ -55,29 +59,33 @@ class Domain:
 
     @property
     def kind(self) -> str:
+        """Return Basix's name for the type of cell, such as "triangle"."""
         return str(self.mesh.basix_cell().name)
 
     @property
     def cell_count(self) -> int:
+        """Return the number of cells on all ranks together."""
         return int(self.mesh.topology.index_map(self.mesh.topology.dim).size_global)
 
     def cells(self, marks: frozenset[int]) -> Indices:
+        """Return this rank's cells that bear one of these region marks."""
         return np.flatnonzero(np.isin(self.region_marks, list(marks))).astype(np.int32)
 
     @cached_property
     def present_regions(self) -> list[int]:
+        """Return the region marks that occur on any rank, sorted."""
         return on_any_rank(self.mesh.comm, self.region_marks)
 
     @cached_property
     def outer_facets(self) -> dict[int, Indices]:
-        """Rows of (cell, facet of that cell), for every mark on any rank."""
+        """Return this rank's rows of (cell, facet of that cell), for every mark on any rank."""
         facets = np.argwhere(self.facet_marks != INSIDE).astype(np.int32)
         marks = self.facet_marks[facets[:, 0], facets[:, 1]]
         return {mark: facets[marks == mark] for mark in on_any_rank(self.mesh.comm, marks)}
 
     @cached_property
     def outer_places(self) -> list[tuple[int, int]]:
-        """The marks of each region and boundary that meet, on any rank."""
+        """Return the pairs of a region's mark and a boundary's that meet on any rank."""
         own = {
             (region, mark)
             for mark, facets in self.outer_facets.items()
@@ -92,14 +100,14 @@ def on_any_rank(comm: MPI.Comm, values: Indices) -> list[int]:
 
 
 def count_before(comm: MPI.Comm, own: int) -> int:
-    """How many items the lower ranks have."""
+    """Return how many items the lower ranks have, given this rank's count."""
     return sum(comm.allgather(own)[: comm.rank])
 
 
 def assemble(
     comm: MPI.Comm, kind: str, degree: int, cells: Cells, points: Points, names: Names
 ) -> Domain:
-    """Each rank keeps its cells. The points are numbered through, in the order of the ranks."""
+    """Build a Domain in which each rank keeps its cells. Points are numbered rank after rank."""
     element = lagrange(kind, degree, shape=(points.shape[1],))
     geometry = fem.coordinate_element(element.basix_element)._cpp_object
     nodes = np.ascontiguousarray(cells.nodes, dtype=np.int64)
@@ -111,8 +119,8 @@ def assemble(
 
 
 def node_points(space: Any) -> Points:
-    """Where the unknowns are. Round-off is taken off zero and off the sides of the bounding box,
-    where it would make sqrt(x) undefined."""
+    """Return the coordinates of the unknowns. Round-off is taken off zero and off the sides of the
+    bounding box, where it would make sqrt(x) undefined."""
     points, (low, high) = _unknowns_places(space), bounding_box(space.mesh)
     for axis, coordinates in enumerate(points.T[: space.mesh.geometry.dim]):
         for plane in (0, low[axis], high[axis]):
@@ -131,6 +139,7 @@ def _unknowns_places(space: Any) -> Points:
 
 
 def bounding_box(mesh: Any) -> tuple[Points, Points]:
+    """Return the lowest and the highest corner of the box around the nodes of all ranks."""
     x = mesh.geometry.x.T
     own = [[axis.min(initial=np.inf) for axis in x], [axis.max(initial=-np.inf) for axis in x]]
     lows, highs = zip(*mesh.comm.allgather(own), strict=True)

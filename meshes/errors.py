@@ -11,19 +11,19 @@ class MeshError(ValueError):
 
 
 def damaged(detail: object) -> MeshError:
-    """For a file that breaks the rules of its format, and for no other."""
+    """Return the error for a file that breaks the rules of its format, and for no other."""
     return MeshError(f"it is truncated or damaged: {printable(detail).rstrip('.')}.")
 
 
 def printable(text: object) -> str:
-    """Text from a file or a library, as one short line."""
+    """Return text from a file or a library as one short line."""
     line = " ".join(str(text).split())
     clean = "".join(c if c.isprintable() else "?" for c in line[:LONGEST_TEXT_SHOWN])
     return clean if len(line) <= LONGEST_TEXT_SHOWN else f"{clean}…"
 
 
 def quoted(names: Iterable[str]) -> str:
-    """The first few of the names, for a message."""
+    """Return the first few of the names in quotation marks, for a message."""
     distinct = list(dict.fromkeys(names))
     shown = ", ".join(f'"{printable(name)}"' for name in distinct[:MOST_NAMES_SHOWN])
     rest = len(distinct) - MOST_NAMES_SHOWN
@@ -31,6 +31,7 @@ def quoted(names: Iterable[str]) -> str:
 
 
 def unsupported(cell_type: str) -> MeshError:
+    """Return the error for a type of cell that is not read, with those that are."""
     return MeshError(
         f'cells of type "{printable(cell_type)}" are not supported. Mesh with lines, triangles, '
         "quadrilaterals or tetrahedra up to order 3, or with hexahedra up to order 2."

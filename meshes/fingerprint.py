@@ -12,7 +12,7 @@ _IRRATIONAL = 0.6180339887498949  # its multiples are spread evenly, modulo 1
 
 
 def fingerprint(domain: Domain) -> Points:
-    """Sums over the cells of their nodes and marks, with a weight for each cell."""
+    """Return sums over the cells of their marks and centres, with a weight for each cell."""
     if domain.lattice:  # a built-in box is known by its divisions and its corners
         return np.concatenate(
             [[math.prod(domain.lattice), domain.lattice[0]], *np.abs(bounding_box(domain.mesh))]
@@ -27,5 +27,6 @@ def fingerprint(domain: Domain) -> Points:
 
 
 def alike(first: Points, second: Points) -> bool:
+    """Return whether two fingerprints are those of one mesh, up to round-off."""
     marks_agree = np.allclose(first[:2], second[:2], rtol=ROUND_OFF, atol=0)
     return marks_agree and np.abs(first - second)[2:].max() <= ROUND_OFF * first[2:].max()

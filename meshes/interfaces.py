@@ -24,7 +24,7 @@ type Side = tuple[int, int]
 
 
 class Interfaces:
-    """`beyond` holds the region's mark on the other side of each facet of each cell."""
+    """The facets between regions. `beyond` holds the region's mark across each cell's facets."""
 
     def __init__(self, domain: Domain) -> None:
         self.domain, topology = domain, domain.mesh.topology
@@ -46,11 +46,13 @@ class Interfaces:
         self.touching: frozenset[Pair] = frozenset().union(*domain.mesh.comm.allgather(seen))
 
     def facets(self, pair: Pair) -> Indices:
-        """Rows of (cell, facet of that cell), on the side of the first region."""
+        """Return rows of (cell, facet of that cell) where a pair meets, on the first one's side."""
         return np.asarray(self._facets[(self._pairs == pair).all(axis=1)], dtype=np.int32)
 
 
 class CutSpace:
+    """A copy of the space `whole` that may jump across `cuts`, with `scalars` more unknowns."""
+
     def __init__(
         self, whole: Any, interfaces: Interfaces, cuts: frozenset[Pair], scalars: int
     ) -> None:
@@ -117,7 +119,7 @@ class CutSpace:
         return cpp.graph.AdjacencyList_int32(cells)
 
     def across(self, pair: Pair) -> Indices:
-        """This rank's unknowns that face each other across a cut, as two rows."""
+        """Return this rank's unknowns that face each other across a cut, as two rows."""
         first, stop = self._whole.dofmap.index_map.local_range
         facing = [
             [self._local[node, side] if side else node - first for side in (near, far)]

@@ -13,12 +13,12 @@ ON_THE_AXIS = 1e-12  # of the body's radius
 
 
 def divisions_across(layers: int, divisions: int) -> int:
-    """Every layer gets as many cells, so that results vary smoothly with a thickness."""
+    """Give every layer as many divisions, so that results vary smoothly with a thickness."""
     return layers * max(-(-divisions // layers), FEWEST_CELLS) if layers > 1 else divisions
 
 
 def in_layers(box: Domain, thicknesses: Mapping[str, float], start: float) -> Domain:
-    """The box, in which layer k lies on k < x < k + 1, with each stretched to its thickness."""
+    """Stretch the box, in which layer k lies on k < x < k + 1, and make each layer a region."""
     geometry = box.mesh.geometry
     centres = geometry.x[geometry.dofmaps[0][: len(box.serial)], 0].mean(axis=1)
     interfaces = start + np.cumsum([0, *thicknesses.values()])
@@ -29,7 +29,7 @@ def in_layers(box: Domain, thicknesses: Mapping[str, float], start: float) -> Do
 
 
 def revolved(section: Domain, symmetry: str) -> Domain:
-    """The section of a body whose radius is x. The axis is inside the body, and no boundary."""
+    """Check the section of a body whose radius is x, and take the axis out of its boundary."""
     mesh, (low, high) = section.mesh, bounding_box(section.mesh)
     if mesh.geometry.dim > (1 if symmetry == "spherical" else 2):
         allowed = "1D" if symmetry == "spherical" else "1D or 2D"

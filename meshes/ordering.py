@@ -20,11 +20,13 @@ class Route:
         self.received = np.array(comm.alltoall(self.sent.tolist()))
 
     def send(self, rows: Indices) -> Indices:
+        """Send each row to its rank, and return those that arrive, sorted by sender."""
         if self.comm.size == 1:
             return rows
         return self._exchange(rows[self.order], self.sent, self.received)
 
     def bring_back(self, rows: Indices) -> Indices:
+        """Undo `send`: return each row to the rank and the place that it came from."""
         return _unsort(self._exchange(rows, self.received, self.sent), self.order)
 
     def _exchange(self, rows: Indices, sent: Indices, received: Indices) -> Indices:
@@ -52,14 +54,16 @@ class Ordering:
         self.total: int = comm.allreduce(len(keys))
 
     def to_file(self, rows: Indices) -> Indices:
+        """Return this rank's block of the sorted rows, given the rows of its own keys."""
         return np.take(self.route.send(rows), self.order, axis=0)
 
     def from_file(self, block: Indices) -> Indices:
+        """Return the rows of this rank's own keys, given its block of the sorted rows."""
         return self.route.bring_back(_unsort(block, self.order))
 
 
 def order_unknowns(domain: Domain, space: Any) -> Ordering:
-    """Each unknown ranks by its first appearance, going through the cells by serial number.
+    """Order the unknowns as they first appear, going through the cells by serial number.
 
     Scalars beside the field, which one rank holds, come last.
     """

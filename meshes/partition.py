@@ -7,15 +7,17 @@ from meshes.reference import Indices, Points
 
 
 def strides_of(shape: Indices) -> Indices:
+    """Return how far a step along each axis moves in a C-ordered array of this shape."""
     return np.append(np.cumprod(shape[:0:-1])[::-1], 1)
 
 
 def lattice_points(low: Indices, high: Indices) -> Indices:
+    """Return the integer points with low ≤ p < high as rows, in C order."""
     return np.asarray(np.indices(tuple(high - low)).reshape(len(low), -1).T + low)
 
 
 class Partition:
-    """The longest axis is cut the most."""
+    """Gives each rank the boxes from `low` up to `high`. The longest axis is cut the most."""
 
     def __init__(self, comm: MPI.Comm, counts: Indices) -> None:
         self.comm, self.counts, self.blocks = comm, counts, np.empty_like(counts)
@@ -27,7 +29,7 @@ class Partition:
 
 
 def ranks_by_place(places: Points, parts: int) -> Indices:
-    """A rank for each place, by halving along the longest axis again and again."""
+    """Return a rank for each point, by recursive bisection along the longest axis."""
     ranks = np.zeros(len(places), dtype=np.int64)
     if parts > 1 and len(places) > 1:
         order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")

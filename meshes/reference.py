@@ -14,28 +14,29 @@ SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 
 
 def lagrange(kind: str, degree: int, shape: tuple[int, ...] | None = None) -> Any:
+    """Return the Lagrange element with equispaced nodes, as mesh files have them."""
     variant = basix.LagrangeVariant.equispaced
     return basix.ufl.element("Lagrange", kind, degree, lagrange_variant=variant, shape=shape)
 
 
 def entities(kind: str) -> list[list[list[int]]]:
-    """The vertices of each sub-entity, by dimension."""
+    """Return the vertices of each sub-entity of the reference cell, by dimension."""
     return list(basix.topology(basix.CellType[kind]))
 
 
 def lattice(kind: str, degree: int) -> Indices:
-    """The Lagrange nodes in Basix's order, times the degree."""
+    """Return the Lagrange nodes in Basix's order, times the degree."""
     return np.asarray(np.rint(degree * lagrange(kind, degree).basix_element.points), dtype=int)
 
 
 def kuhn(dimension: int) -> Indices:
-    """The simplices around the unit cube's main diagonal, as (simplex, vertex, axis)."""
+    """Return the simplices around the unit cube's main diagonal, as (simplex, vertex, axis)."""
     steps = np.eye(dimension, dtype=int)[list(permutations(range(dimension)))]
     return np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
 
 
 def children(kind: str, parts: int) -> Indices:
-    """The vertices of a cell's pieces, on the lattice with `parts` steps along each edge.
+    """Return the vertices of a cell's pieces, on the lattice with `parts` steps along each edge.
 
     Simplices are cut by Freudenthal's rule, whose pieces do not degenerate when cut again.
     """
@@ -50,19 +51,19 @@ def children(kind: str, parts: int) -> Indices:
 
 
 def nodes_of(vertices: Indices, kind: str, degree: int) -> Indices:
-    """The Lagrange nodes of cells with these vertices, on a lattice `degree` times as fine."""
+    """Return the Lagrange nodes of cells with these vertices, on a lattice `degree` times finer."""
     along = [1, 2, 3 if kind in SIMPLICES else 4][: vertices.shape[2]]
     origin = vertices[:, :1]
     return np.asarray(degree * origin + lattice(kind, degree) @ (vertices[:, along] - origin))
 
 
 def node_numbers(points: Indices, kind: str, degree: int) -> Indices:
-    """Which node of the element of this degree stands at each lattice point."""
+    """Return which node of the element of this degree stands at each lattice point."""
     return np.asarray((points[..., None, :] == lattice(kind, degree)).all(axis=-1).argmax(axis=-1))
 
 
 def parent_facets(kind: str) -> Indices:
-    """For each facet of each child of a halved cell, the parent's facet that holds it, or −1."""
+    """Return the parent's facet that holds each facet of each child of a halved cell, or −1."""
     facets, element = entities(kind)[-2], lagrange(kind, 2).basix_element
     vertices = node_numbers(children(kind, 2), kind, 2)
     parents = np.full((len(vertices), len(facets)), -1)

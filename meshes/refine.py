@@ -8,7 +8,7 @@ from meshes.domain import INSIDE, Cells, Domain, assemble, node_points
 
 
 def refine(domain: Domain) -> Domain:
-    """The children's nodes are those of the Lagrange space of twice the geometry's degree."""
+    """Halve every edge. The new nodes are those of the space of twice the geometry's degree."""
     mesh, kind, degree = domain.mesh, domain.kind, domain.mesh.geometry.cmaps[0].degree
     space = fem.functionspace(mesh, reference.lagrange(kind, 2 * degree))
     numbering = space.dofmap.index_map

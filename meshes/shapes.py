@@ -96,14 +96,14 @@ def _facet_marks(
 
 
 def onto_ball(points: Points) -> Points:
-    """[−1, 1]^d onto the unit ball: a cube near the centre, rounder towards the surface."""
+    """Map [−1, 1]^d onto the unit ball along rays: a cube near the centre, rounder further out."""
     level = np.abs(points).max(axis=1, keepdims=True)
     radius = np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-300)
     return np.asarray(points * (CORE * (1 - level) + level**2 / radius))
 
 
 def from_ball(points: Points) -> Points:
-    """A point at the level ℓ = |p|∞ has the radius r = b ℓ (1 − ℓ) + ℓ², with b = CORE |p| / ℓ."""
+    """Invert `onto_ball`, which takes ℓ = |p|∞ to r = b ℓ (1 − ℓ) + ℓ², with b = CORE |p| / ℓ."""
     radius = np.linalg.norm(points, axis=1, keepdims=True)
     on_cube = points / np.maximum(np.abs(points).max(axis=1, keepdims=True), 1e-300)
     b = CORE * np.maximum(np.linalg.norm(on_cube, axis=1, keepdims=True), 1)

@@ -28,7 +28,7 @@ class Simplices(NamedTuple):
 
 @dataclass(frozen=True)
 class WholeMesh:
-    """A cell's row is its serial number.
+    """All cells of a mesh, each in the row of its serial number.
 
     The built-in disk and ball have `semi_axes`. Their `points` are then those of the cube
     [−1, 1]^d that is mapped onto them, so that they stay round however they are refined.
@@ -47,18 +47,20 @@ class WholeMesh:
 
     @property
     def dimension(self) -> int:
+        """Return the dimension of the cells, which for a surface is below that of the points."""
         return len(reference.entities(self.kind)) - 1
 
     @property
     def vertices(self) -> Indices:
+        """Return the nodes at each cell's corners."""
         return self.nodes[:, : len(reference.entities(self.kind)[0])]
 
     def snapshot(self) -> dict[str, Any]:
-        """Texts, numbers and arrays, from which `WholeMesh(**snapshot)` makes the same mesh."""
+        """Return the texts, numbers and arrays from which `WholeMesh(**snapshot)` is this mesh."""
         return dict(vars(self))
 
     def _unrounded_places(self, cells: Indices, weights: Points) -> Points:
-        """(cell, point, axis) for points given as (cell, point, weight of each vertex)."""
+        """Return `places` as they are before the map onto the disk or the ball."""
         element = reference.lagrange(self.kind, self.degree).basix_element
         inside = (weights @ reference.lattice(self.kind, 1)).reshape(-1, self.dimension)
         shapes = element.tabulate(0, inside).reshape(*weights.shape[:2], element.dim)
@@ -66,21 +68,23 @@ class WholeMesh:
         return np.asarray(shapes @ self.points[self.nodes[cells]])
 
     def places(self, cells: Indices, weights: Points) -> Points:
+        """Return (cell, point, axis) for points given as (cell, point, weight of each vertex)."""
         return self.rounded(self._unrounded_places(cells, weights))
 
     def rounded(self, points: Points) -> Points:
+        """Map points of the cube onto the disk or the ball. Those of other meshes stay."""
         if self.semi_axes is None:
             return points
         return onto_ball(points.reshape(-1, self.dimension)).reshape(points.shape) * self.semi_axes
 
     def as_simplices(self) -> Simplices:
-        """Each cell of a mesh of simplices as one piece."""
+        """Return each cell of a mesh of simplices as one piece."""
         count, corners = self.vertices.shape
         weights = np.tile(np.eye(corners), (count, 1, 1))
         return Simplices(np.arange(count), self.vertices, weights)
 
     def divided(self, pieces: Simplices, degree: int) -> "WholeMesh":
-        """The mesh whose cells are these pieces, with a geometry of this degree."""
+        """Return the mesh whose cells are these pieces, with a geometry of this degree."""
         kind = reference.SIMPLICES[self.dimension]
         lattice = reference.lattice(kind, degree)
         shares = np.column_stack([degree - lattice.sum(axis=1), lattice])
@@ -110,7 +114,7 @@ class WholeMesh:
 
 
 def gather(domain: Domain, semi_axes: Points | None = None) -> WholeMesh:
-    """Nodes are numbered as they first appear, going through the cells by serial number."""
+    """Collect the mesh on every rank. Nodes are numbered as they first appear in the cells."""
     geometry, comm = domain.mesh.geometry, domain.mesh.comm
     degree, own = geometry.cmaps[0].degree, geometry.dofmaps[0][: len(domain.serial)]
     if semi_axes is not None:
@@ -138,7 +142,7 @@ def gather(domain: Domain, semi_axes: Points | None = None) -> WholeMesh:
 
 
 def deal(mesh: WholeMesh, comm: MPI.Comm, names: Names, degree: int) -> Domain:
-    """The disk and the ball get cells curved to this degree. Other meshes keep their geometry.
+    """Distribute the mesh. The disk and the ball get cells curved to this degree; others stay.
 
     A cell goes to the same rank whatever the degree.
     """

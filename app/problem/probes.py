@@ -19,6 +19,8 @@ ROUND_OFF = 1e-12  # in cell sizes
 
 
 class Probe(NamedTuple):
+    """A probe's cell, and its place in the reference cell."""
+
     cell: int | None  # None on the ranks that do not own it
     reference: Array
 
@@ -26,6 +28,7 @@ class Probe(NamedTuple):
 def locate_probes(
     domain: Domain, probes: Mapping[str, Sequence[float]], notices: list[str]
 ) -> dict[str, Probe]:
+    """Find each probe's cell, or refuse those outside. One just off the mesh gets a notice."""
     if not probes:
         return {}
     mesh, axes = domain.mesh, domain.mesh.geometry.dim
@@ -68,7 +71,7 @@ def locate_probes(
 
 
 def _pull_back(domain: Domain, nodes: Any, point: Array) -> tuple[float, Array]:
-    """The distance from a cell, in cell sizes, and the reference point that comes that near."""
+    """Return the distance from a cell, in cell sizes, and a reference point that is so near."""
     geometry = domain.mesh.geometry
     x = geometry.x[nodes] - geometry.x[nodes[0]]
     size = np.ptp(x, axis=0).max()
@@ -85,7 +88,7 @@ def _pull_back(domain: Domain, nodes: Any, point: Array) -> tuple[float, Array]:
 def _nearest_point(
     domain: Domain, point: Array, low: Array, high: Array
 ) -> tuple[float, list[float]]:
-    """The distance from the whole mesh, and the point that comes that near, as a probe.
+    """Return the distance from the mesh, and the nearest point, rounded to serve as a probe.
 
     `low` and `high` are the corners of a box around each cell.
     """

@@ -23,6 +23,8 @@ AXISYMMETRIC = (
 
 
 class Label(NamedTuple):
+    """A group's name, and its number if the file gives it one."""
+
     name: str
     number: int | None = None
 
@@ -46,24 +48,29 @@ class Block:
 
     @property
     def dimension(self) -> int:
+        """Return the topological dimension of the cells."""
         return DIMENSIONS[self.kind]
 
     @property
     def degree(self) -> int:
+        """Return the degree of the cells' geometry, which their number of nodes tells."""
         return DEGREES[self.kind][self.nodes.shape[1]]
 
     @property
     def corners(self) -> Indices:
+        """Return each cell's vertices, in the block's own order."""
         return self.nodes[:, : CORNERS[self.kind]]
 
     def in_basix_order(self) -> Indices:
-        """Serendipity cells lack the last nodes, in every order."""
+        """Return the nodes in Basix's order. Serendipity cells lack the last, in every order."""
         table, count = {"vtk": VTK, "gmsh": GMSH, "basix": {}}[self.order], self.nodes.shape[1]
         return self.nodes[:, table.get((self.kind, self.degree), list(range(count)))[:count]]
 
 
 @dataclass
 class Contents:
+    """The nodes, cells, groups and fields that a reader found in a file."""
+
     points: Points
     blocks: list[Block]
     node_sets: dict[Label, Indices] = field(default_factory=dict)
@@ -73,9 +80,11 @@ class Contents:
 
     @property
     def dimension(self) -> int:
+        """Return the highest dimension of any cell, which is that of the domain."""
         return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
 
     def of_dimension(self, dimension: int) -> list[Block]:
+        """Return the blocks that hold cells of this dimension."""
         return [b for b in self.blocks if len(b.nodes) and b.dimension == dimension]
 
 
@@ -90,6 +99,7 @@ class Numbering:
             raise MeshError(f"node {twice[0]} is defined twice.")
 
     def rows(self, numbers: Indices | Sequence[int]) -> Indices:
+        """Return where each of these nodes stands in the file, or refuse one that is missing."""
         numbers = np.asarray(numbers, dtype=np.int64)
         if len(missing := numbers[~np.isin(numbers, self.numbers)]):
             raise damaged(f"it refers to node {missing[0]}, which is not there")
@@ -97,19 +107,20 @@ class Numbering:
 
 
 def facet_block(corners: Indices, label: Label) -> Block:
-    """Facets, given by their corners, that all belong to one group."""
+    """Make a block of facets, given by their corners, that all belong to one group."""
     kind = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}[corners.shape[1]]
     return Block(kind, corners, {label: np.arange(len(corners))})
 
 
 def rows_by_value(values: NDArray[Any]) -> dict[Any, Indices]:
+    """Return the rows at which each distinct value stands, in ascending order of value."""
     order = np.argsort(values.ravel(), kind="stable")
     distinct, starts = np.unique(values.ravel()[order], return_index=True)
     return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
 
 
 def gather[Key](parts: Iterable[tuple[Key, Indices]]) -> dict[Key, Indices]:
-    """The rows of each key, from all the parts that bear it."""
+    """Return the rows of each key, from all the parts that bear it."""
     lists: dict[Key, list[Indices]] = {}
     for key, rows in parts:
         lists.setdefault(key, []).append(rows)
@@ -117,8 +128,8 @@ def gather[Key](parts: Iterable[tuple[Key, Indices]]) -> dict[Key, Indices]:
 
 
 def set_numbers(rows: Indices) -> Indices:
-    """One number for each row, equal for rows that hold the same values in any order. The numbers
-    follow the lexicographic order of the sorted rows."""
+    """Number the rows, alike if they hold the same values in any order. The numbers follow the
+    lexicographic order of the sorted rows."""
     base, key = int(rows.max(initial=0)) + 1, np.zeros(len(rows), dtype=np.int64)
     for column in np.sort(rows, axis=1).T:
         if (int(key.max(initial=0)) + 1) * base >= 2**63:
@@ -128,7 +139,7 @@ def set_numbers(rows: Indices) -> Indices:
 
 
 def in_space(points: NDArray[Any]) -> Points:
-    """The points with three coordinates each."""
+    """Pad the points with zeros to three coordinates each."""
     points = np.asarray(points, dtype=float)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or points.shape[1] > 3:

@@ -19,6 +19,8 @@ STORED_ROUND_OFF = 1e-6
 
 
 class Elements(NamedTuple):
+    """The cells of the domain, all of one type and with their nodes in Basix's order."""
+
     kind: str
     degree: int
     nodes: Indices
@@ -28,7 +30,7 @@ class Elements(NamedTuple):
 
 
 def top_elements(contents: Contents) -> Elements:
-    """The cells of the highest dimension. Mixed triangles and quadrilaterals become triangles."""
+    """Merge the cells of the highest dimension. Quadrilaterals among triangles are split."""
     if contents.dimension == 0:
         raise MeshError("the mesh is empty: it has no cells.")
     blocks, points = contents.of_dimension(contents.dimension), contents.points
@@ -70,7 +72,7 @@ def _merge(blocks: list[Block]) -> Block:
 
 
 def complete(block: Block, points: Points) -> tuple[Block, Points]:
-    """The cells in Basix's order, with the middle nodes that serendipity cells lack.
+    """Return the cells in Basix's order, with the middle nodes that serendipity cells lack.
 
     Rows for the new nodes are added to `points`, which may hold any values at the nodes.
     """
@@ -135,7 +137,7 @@ def _spans(tangents: Points) -> Points:
 
 
 def join(pieces: list[Contents]) -> Contents:
-    """One mesh, in which nodes at the same place are one node."""
+    """Join the pieces into one mesh, in which nodes at the same place are one node."""
     starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
     placed = list(zip(pieces, starts, strict=False))
     for piece in pieces:
@@ -153,6 +155,7 @@ def join(pieces: list[Contents]) -> Contents:
 
 
 def weld(contents: Contents) -> Contents:
+    """Make one node of all that are at the same place, up to round-off."""
     from scipy.spatial import KDTree  # slow to import, and seldom needed
 
     reach = ROUND_OFF * np.abs(contents.points).max(initial=0)
@@ -160,7 +163,7 @@ def weld(contents: Contents) -> Contents:
 
 
 def identify(contents: Contents, pairs: Indices) -> Contents:
-    """Contents in which each pair of nodes is one node."""
+    """Make one node of each pair. Cells and sets then refer to the first of those joined."""
     from scipy.sparse import coo_array, csgraph
 
     links = coo_array((np.ones(len(pairs)), pairs.T), [len(contents.points)] * 2)
@@ -174,7 +177,7 @@ def identify(contents: Contents, pairs: Indices) -> Contents:
 
 
 def twins(points: Points, among: Points) -> Indices:
-    """For each point, the row of `among` that is at the same place, or −1."""
+    """Return for each point the row of `among` that is at the same place, or −1."""
     from scipy.spatial import KDTree
 
     distances, rows = KDTree(among).query(points, k=2)
@@ -184,7 +187,7 @@ def twins(points: Points, among: Points) -> Indices:
 
 
 def check_nodes(contents: Contents) -> None:
-    """Every node that is referred to must be there, at a finite place."""
+    """Refuse a cell or a set that refers to a node that is missing, or at no finite place."""
     usable = (np.abs(in_space(contents.points)) < LARGEST_COORDINATE).all(axis=1)
     for nodes in (*(block.nodes for block in contents.blocks), *contents.node_sets.values()):
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(contents.points):

@@ -24,7 +24,7 @@ class _Part(NamedTuple):
 
 
 class FileField:
-    """Constant in each cell, or interpolated between the nodes as the cell's own map is."""
+    """A field that is constant in each cell, or interpolated as the cell's own map is."""
 
     def __init__(self, path: Path, name: str, scale: float = 1.0) -> None:
         contents = read_contents(path, with_fields=True)
@@ -58,7 +58,7 @@ class FileField:
         return _Part(Locator(completed, points, NEAR), values)
 
     def at(self, points: Points) -> Points:
-        """A row of values for each row of three coordinates."""
+        """Return a row of values for each row of three coordinates, or refuse a point outside."""
         values, gaps = np.zeros((len(points), self.components)), np.full(len(points), np.inf)
         for locator, given in self._parts:
             with np.errstate(all="ignore"):

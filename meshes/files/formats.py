@@ -62,13 +62,13 @@ _GMSH_SCRIPT = re.compile(
 
 
 def read_contents(path: Path, with_fields: bool = False) -> Contents:
-    """Without `with_fields`, a reader may skip fields that are costly and give no regions."""
+    """Read and check a file. Costly fields that give no regions are read only `with_fields`."""
     with guarded():
         return _checked(_read(path, with_fields))
 
 
 def read_tags(path: Path, mesh: Contents) -> Contents:
-    """A file of tags, which may leave the nodes or the cells to the mesh's own file."""
+    """Read a file of tags, which may leave the nodes or the cells to the mesh's own file."""
     with guarded():
         if _suffix(path) in (".xdmf", ".xmf") and (tags := xdmf.read(path, mesh.points)):
             return _checked(tags)

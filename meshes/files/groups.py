@@ -14,7 +14,7 @@ from meshes.shapes import SIDES
 
 
 def mark(count: int, groups: Mapping[Label, Indices]) -> tuple[Indices, list[Group]]:
-    """Items get the same mark when they lie in the same groups."""
+    """Return a mark for each item, equal for those in the same groups, and each group's marks."""
     marks, used = np.zeros(count, dtype=np.int32), 1
     for rows in groups.values():
         old, parts = np.unique(marks[rows], return_inverse=True)
@@ -27,7 +27,7 @@ def mark(count: int, groups: Mapping[Label, Indices]) -> tuple[Indices, list[Gro
 
 
 def sides(corners: Points, low: Points, high: Points) -> dict[Label, Indices]:
-    """The facets, given by their corners, that lie in each side of the bounding box."""
+    """Return the facets, given by their corners, that lie in each side of the bounding box."""
     slack = 1e-9 * (high - low)
     return {
         Label(SIDES[2 * axis + end]): np.flatnonzero(
@@ -39,7 +39,7 @@ def sides(corners: Points, low: Points, high: Points) -> dict[Label, Indices]:
 
 
 def mark_facets(contents: Contents, cells: Elements) -> tuple[Indices, list[Group], list[str]]:
-    """A mark for each facet of each cell, the boundaries, and notices."""
+    """Return a mark for each facet of each cell, the boundaries, and notices."""
     pattern = reference.entities(cells.kind)[-2]
     facets = cells.nodes[:, pattern].reshape(-1, len(pattern[0]))
     blocks = contents.of_dimension(contents.dimension - 1)

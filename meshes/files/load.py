@@ -29,8 +29,9 @@ def read_mesh(
     facets: Path | None = None,
     regions: str | None = None,
 ) -> Domain:
-    """`approve` learns the kind and number of cells on all ranks, before anything is built.
+    """Read a file on rank 0, and deal out its cells. If it is unusable, all ranks raise.
 
+    `approve` learns the kind and number of cells on all ranks, before anything is built.
     `facets` is a second file, with boundary tags. `regions` names the cell field of the regions.
     """
     head: object = None

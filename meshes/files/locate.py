@@ -1,4 +1,4 @@
-"""Find the cell that holds each of many points, with NumPy alone."""
+"""Find the cell that holds each of many points, without DOLFINx, whose import would start MPI."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ NEWTON_STEPS, CONVERGED = 12, 1e-13
 
 
 class Places(NamedTuple):
-    """For each point: a cell, the point in the reference cell, and the gap in cell sizes."""
+    """The cell of each point, its place in the reference cell, and its gap in cell sizes."""
 
     cells: Indices
     reference: Points
@@ -22,8 +22,8 @@ class Places(NamedTuple):
 
 
 class Locator:
-    """Most points lie in the cell with the nearest centre. The rest go down a tree of boxes, which
-    finds them however long or uneven the cells are."""
+    """Finds the cells that hold points. Most lie in the cell with the nearest centre. The rest go
+    down a tree of boxes, which finds them however long or uneven the cells are."""
 
     def __init__(self, block: Block, points: Points, reach: float) -> None:
         """The block's nodes are complete and in Basix's order. A point counts as near to a cell
@@ -41,12 +41,12 @@ class Locator:
         self.wide_boxes = _Boxes((low - margins)[order], (high + margins)[order])
 
     def locate(self, points: Points) -> Places:
-        """The gap is infinite for a point that is near to no cell."""
+        """Return the place of each point. The gap is infinite for one that is near to no cell."""
         batches = np.array_split(points, len(points) // POINTS_AT_ONCE + 1)
         return Places(*map(np.concatenate, zip(*map(self._locate, batches), strict=True)))
 
     def interpolate(self, values: Points, places: Places) -> Points:
-        """A field that has a row for each node."""
+        """Evaluate at these places a field that has a row of values for each node."""
         weights = self.element.tabulate(0, places.reference)[0, :, :, 0]
         nodes = self.block.nodes[places.cells]
         return np.asarray(np.einsum("pn,pnc->pc", weights, values[nodes]))
@@ -121,7 +121,7 @@ class _Boxes:
             self.levels.insert(0, (low, high))
 
     def holding(self, points: Points) -> tuple[Indices, Indices]:
-        """All pairs of a point's row and a lowest box that holds it."""
+        """Return all pairs of a point's row and a lowest box that holds it."""
         rows: Indices = np.arange(len(points))
         boxes: Indices = np.zeros_like(rows)
         for low, high in self.levels:

@@ -22,7 +22,7 @@ _MATERIAL = re.compile(r"material|physical|region|domain", re.IGNORECASE)
 
 
 def with_regions(contents: Contents, chosen: str | None) -> tuple[Contents, str]:
-    """Contents in which tags have become groups, and words on where the regions come from."""
+    """Turn tags into groups. Also return words on which field gave the regions."""
     cells = contents.of_dimension(contents.dimension)
     fields, notices = _fields(cells), list(contents.notices)
     candidates = _candidates(fields)
@@ -44,7 +44,7 @@ def with_regions(contents: Contents, chosen: str | None) -> tuple[Contents, str]
 
 
 def tagged(block: Block, preferred: str | None = None) -> Block:
-    """Facets that are in no group get those of their likeliest field."""
+    """Give facets that are in no group the groups of their likeliest field."""
     if block.groups:
         return block
     names = [name for name, values in block.fields.items() if _are_tags(values)]
@@ -56,7 +56,7 @@ def tagged(block: Block, preferred: str | None = None) -> Block:
 
 
 def find_field(name: str, known: list[str]) -> str | None:
-    """The field of this name; in another case of letters, if only one has it."""
+    """Return the field of this name, or the only one that differs from it in case, or None."""
     alike = [other for other in known if other.casefold() == name.casefold().strip()]
     return name if name in known else alike[0] if len(alike) == 1 else None
 

@@ -25,7 +25,7 @@ _UNLIMITED = ("vtk", "exodus")
 
 
 def read(reader: str, path: Path) -> Contents:
-    """What `read` of the module meshes.readers.READER returns or raises."""
+    """Call `read` of the module meshes.readers.READER in a new process, with its outcome."""
     search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path if folder)  # noqa: PTH100
     root = str(Path(__file__).parents[2])
     with tempfile.TemporaryDirectory() as folder:

@@ -1,4 +1,4 @@
-"""Files that Gmsh reads for us. This runs apart.
+"""Files that Gmsh reads for us. apart.py runs it.
 
 Gmsh runs as a script any file whose format it does not recognise, and also NAME.opt beside a file
 that it opens. So it is given only a copy, alone in a folder, whose suffix and first line we chose.
@@ -21,6 +21,7 @@ _KINDS = {"line": "interval"}
 
 
 def read(path: Path) -> Contents:
+    """Read a .msh file of any version, from its first section on."""
     data = path.read_bytes()
     start = re.search(rb"\$(MeshFormat|NOD)\r?\n", data)
     if start is None:
@@ -32,6 +33,7 @@ def read(path: Path) -> Contents:
 
 @contextmanager
 def opened(data: bytes, suffix: Literal[".msh", ".unv", ".mesh"]) -> Iterator[None]:
+    """Make the data Gmsh's present model, or refuse them if Gmsh skips a part."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -53,7 +55,7 @@ def opened(data: bytes, suffix: Literal[".msh", ".unv", ".mesh"]) -> Iterator[No
 
 
 def contents(most_entities: int = MOST_ENTITIES_AS_GROUPS) -> tuple[Contents, Numbering]:
-    """Gmsh's present model. Without physical groups, a few entities stand in as numbered groups."""
+    """Return Gmsh's present model. Without physical groups, a few entities stand in as groups."""
     numbers, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     nodes = Numbering(numbers)
     found = Contents(coordinates.reshape(-1, 3), [])

@@ -16,6 +16,7 @@ _COMPANIONS = ("_physical_region", "_facet_region")
 
 
 def read(path: Path) -> Contents:
+    """Read a mesh, with the tags under <domains> and those in the files beside it."""
     mesh = _root(path).find("mesh")
     if mesh is None:
         raise MeshError("it holds no DOLFIN mesh. A file of boundary tags goes under mesh.facets.")
@@ -35,6 +36,7 @@ def read(path: Path) -> Contents:
 
 
 def read_tags(path: Path, mesh: Contents) -> Block:
+    """Return the cells or facets of `mesh` that the file's mesh function tags, in groups."""
     root = _root(path)
     found = [*root.iter("mesh_value_collection"), *root.iter("mesh_function")]
     if not found:

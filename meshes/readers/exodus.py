@@ -1,4 +1,4 @@
-"""Exodus II: blocks are regions; side sets and node sets are boundaries. This runs apart."""
+"""Exodus II: blocks are regions; side sets and node sets are boundaries. apart.py runs it."""
 
 import re
 from collections.abc import Iterator
@@ -36,6 +36,7 @@ _HEXAHEDRON_TO_VTK = [*HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST, 23, 24, 25, 26, 21, 
 
 
 def read(path: Path) -> Contents:
+    """Read a whole Exodus mesh, with the last time of each variable."""
     if re.search(r"\.\d+\.\d+$", path.name):
         raise MeshError("it is one piece of a decomposed Exodus mesh. Join the pieces with epu.")
     try:

@@ -16,7 +16,7 @@ MOST_UNPACKED = 2**31  # bytes that a .gz file may hold
 
 @contextmanager
 def guarded() -> Iterator[None]:
-    """meshio prints, exits, and raises whatever its parsers meet."""
+    """Silence a reader, and turn its failures into a MeshError. meshio even prints and exits."""
     chatter = io.StringIO()
     try:
         with (
@@ -55,7 +55,7 @@ def blaming(fault: Callable[[Exception], MeshError]) -> Iterator[None]:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, unpacked if its name ends in .gz."""
+    """Return the file's content, unpacked if its name ends in .gz."""
     if path.suffix.lower() != ".gz":
         return path.read_bytes()
     with gzip.open(path) as file:
@@ -68,7 +68,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """Text in UTF-8 or UTF-16, or else in the code page of Western Windows."""
+    """Decode the file as UTF-8 or UTF-16, or else in the code page of Western Windows."""
     data = read_bytes(path)
     try:
         return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
@@ -77,7 +77,7 @@ def read_text(path: Path) -> str:
 
 
 def companion(path: Path, name: str) -> Path:
-    """A file that the file at `path` refers to. A pipe or a device would never end."""
+    """Return a file that `path` refers to. It must be regular: a pipe would never end."""
     other = path.parent / name.strip().replace("\\", "/")
     if not other.is_file():
         raise MeshError(f'it refers to the file "{printable(name)}", which is not there.')

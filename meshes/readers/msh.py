@@ -23,6 +23,7 @@ type Tags = dict[tuple[int, int], list[int]]
 
 
 def read(path: Path, with_views: bool) -> Contents:
+    """Read a .msh file. Its views become fields only `with_views`, since they need Gmsh."""
     data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     if b"$EndElements" not in data and b"$ENDELM" not in data:
         raise MeshError("it is truncated, or has no elements.")

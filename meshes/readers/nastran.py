@@ -33,6 +33,7 @@ type Card = list[str]  # its name, and then its fields
 
 
 def read(path: Path) -> Contents:
+    """Read the GRID and element cards. Links such as RBE2 are left out, with a notice."""
     cards = list(_cards(read_text(path).upper()))
     names = {name for name, *_ in cards}
     _refuse(cards, names)

@@ -37,6 +37,7 @@ type Cell = tuple[int, int, list[int]]  # its dimension, its tag and its nodes
 
 
 def read(path: Path) -> Contents:
+    """Read the sections of points, cells and names, and pass over the others."""
     lines = Lines(path, comment="#")
     if lines.next() != "mesh3d":
         raise MeshError('it does not begin with "mesh3d", as a Netgen mesh does.')

@@ -13,6 +13,7 @@ _KINDS = {"vertex": "point", "line": "interval", "quad": "quadrilateral", "tetra
 
 
 def read(path: Path) -> Contents:
+    """Read a file by its suffix, with its sets and MED's families as groups."""
     _refuse_namesakes(path)
     if path.suffix.lower() == ".mesh" and re.search(rb"[a-z][PQ]2\s", data := path.read_bytes()):
         from meshes.readers import by_gmsh  # meshio lacks Medit's quadratic cells
@@ -31,7 +32,7 @@ def read(path: Path) -> Contents:
 
 
 def from_meshio(mesh: meshio.Mesh) -> Contents:
-    """The points, the cells and the fields, without any groups."""
+    """Return meshio's points, cells and fields, without any groups."""
     blocks = []
     for index, cells in enumerate(mesh.cells):
         name = re.sub(r"\d+$", "", cells.type)

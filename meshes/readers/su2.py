@@ -17,6 +17,7 @@ _OTHERS = {13: "wedge", 14: "pyramid"}
 
 
 def read(path: Path) -> Contents:
+    """Read a mesh of one zone. A marker whose name is no number is numbered by its position."""
     lines = Lines(path, comment="%")
     axes, markers, stated_markers, marker = 3, 0, None, Label("")
     points: list[list[float]] = []

@@ -1,4 +1,4 @@
-"""I-DEAS universal files, as Salome writes them, through Gmsh. This runs apart."""
+"""I-DEAS universal files, as Salome writes them, through Gmsh. apart.py runs it."""
 
 import re
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ _WORDS_PER_MEMBER = 4  # code, number, and two that are not used
 
 
 def read(path: Path) -> Contents:
+    """Read the cells and their groups by Gmsh, and add the groups of nodes."""
     text = "\n".join([*read_text(path).splitlines(), ""])
     *datasets, rest = re.split(r"(?m)^ {0,4}-1 *$", text)
     if rest.strip() or len(datasets) % 2:

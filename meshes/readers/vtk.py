@@ -1,4 +1,4 @@
-"""VTK's formats, through VTK. This runs apart."""
+"""VTK's formats, through VTK. apart.py runs it."""
 
 import re
 from dataclasses import replace
@@ -33,6 +33,7 @@ _DUPLICATE, _HIDDEN = 1, 32  # bits of a cell's vtkGhostType
 
 
 def read(path: Path, depth: int = 0) -> Contents:
+    """Read a data set, or the files that an index lists. `depth` counts the indexes above it."""
     if depth > MOST_NESTED_FILES:
         raise MeshError(f"its files refer to one another more than {MOST_NESTED_FILES} deep.")
     suffix = path.suffix.lower()

@@ -35,7 +35,7 @@ _CONVERT = "Open it in ParaView, and save it as .vtu"
 
 
 def read(path: Path, given_points: Points | None = None) -> Contents | None:
-    """None for mixed cells, which meshio reads. A file of tags alone uses `given_points`."""
+    """Read all grids, or return None for mixed cells. A file of tags alone uses `given_points`."""
     root = ElementTree.parse(path).getroot()
     if any(_type(topology) == "mixed" for topology in root.iter("Topology")):
         return None
@@ -65,7 +65,7 @@ class _File:
         self.path, self.root = path, root
 
     def contents(self, given_points: Points | None) -> Contents:
-        """Grids that have the same points make one piece, and the pieces are joined."""
+        """Join the pieces, each of which is made of the grids that have the same points."""
         pieces: list[Contents] = []
         grids = [pair for domain in self.root.iter("Domain") for pair in _grids(domain)]
         for grid, last in grids:

@@ -9,4 +9,5 @@ from meshes.readers.abaqus.model import Deck
 
 
 def read(path: Path) -> Contents:
+    """Read an input file and those that it includes, with each instance in its place."""
     return as_contents(Deck(read_cards(path)))

@@ -16,21 +16,25 @@ _WORD = re.compile(r'(?:"[^"]*"|[^,])+')
 
 @dataclass
 class Card:
+    """A keyword line with its options, and the data lines that follow it."""
+
     keyword: str  # in lower case and without blanks, as are the names of the options
     options: dict[str, str]
     place: str
     lines: list[str] = field(default_factory=list)
 
     def fault(self, text: str) -> MeshError:
+        """Return an error that names this card's line and keyword."""
         return MeshError(f"{self.place}, *{printable(self.keyword.upper())}: {text}")
 
     def option(self, name: str) -> str:
+        """Return the value of an option that the card must have."""
         if not self.options.get(name):
             raise self.fault(f'it lacks its option "{name}".')
         return self.options[name]
 
     def rows(self) -> Iterator[list[str]]:
-        """The words of each line."""
+        """Yield the words of each data line."""
         return filter(None, map(words, self.lines))
 
     def damage(self, error: Exception) -> MeshError:
@@ -39,17 +43,19 @@ class Card:
 
 
 def words(line: str) -> list[str]:
+    """Split a line at the commas outside quotation marks, and drop empty words."""
     parts = _WORD.findall(line) if '"' in line else line.split(",")
     return [word for part in parts if (word := part.replace('"', "").strip())]
 
 
 def reals(line: str) -> list[float]:
-    """A blank is zero, and the exponent may be Fortran's D."""
+    """Return a line's numbers. A blank is zero, and the exponent may be Fortran's D."""
     parts = line.lower().replace("d", "e").rstrip(", \t").split(",")
     return [float(part) if part.strip() else 0.0 for part in parts]
 
 
 def read_cards(path: Path) -> list[Card]:
+    """Return the cards of a file, with those of included files in their places."""
     cards: list[Card] = []
     _read_into(cards, path, [path], 0)
     if not any(card.keyword == "node" for card in cards):
@@ -97,7 +103,7 @@ def _card(line: str, place: str) -> Card:
 
 
 def divide(cards: list[Card]) -> tuple[list[tuple[Card, list[Card]]], list[Card]]:
-    """Each instance with its part's cards and its own; and the cards outside all of them."""
+    """Return each instance with its part's cards and its own, and the cards outside them all."""
     parts: dict[str, list[Card]] = {}
     bodies: list[tuple[Card, list[Card]]] = []
     outer: list[Card] = []

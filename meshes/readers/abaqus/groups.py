@@ -17,6 +17,7 @@ from meshes.reference import Indices, Points
 
 
 def as_contents(deck: Deck) -> Contents:
+    """Return the deck's mesh with its sets and surfaces as groups, and its tied nodes joined."""
     scopes = [*deck.instances.values(), deck.outer]
     contents = Contents(np.concatenate([np.zeros((0, 3)), *deck.points]), list(deck.blocks))
     for label, cells in _regions(scopes).items():

@@ -22,6 +22,8 @@ _LINKS = ("equation", "mpc", "coupling", "contact", "contactpair", "embeddedelem
 
 
 class Deck:
+    """The model that the cards describe: its points, its blocks of cells and their scopes."""
+
     def __init__(self, cards: list[Card]) -> None:
         self.points: list[Points] = []
         self.blocks: list[Block] = []
@@ -174,7 +176,7 @@ class Deck:
         return scope.surfaces[word.lower()]
 
     def by_block(self, cells: Indices) -> Iterator[tuple[Block, Indices]]:
-        """Each block that has some of the cells, with their rows in it."""
+        """Yield each block that has some of the cells, with their rows in it."""
         starts = np.cumsum([0, *(len(block.nodes) for block in self.blocks)])
         cells = cells[cells != DISCRETE]
         for index, among in rows_by_value(np.searchsorted(starts, cells, "right") - 1).items():

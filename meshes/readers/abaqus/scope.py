@@ -13,17 +13,18 @@ _SET_OPTION: dict[Entity, str] = {"node": "nset", "element": "elset"}
 
 
 class Frame(NamedTuple):
-    """x ↦ rotation · x + shift"""
+    """The rigid motion x ↦ rotation · x + shift."""
 
     rotation: Points = np.eye(3)
     shift: Points = np.zeros(3)
 
     def apply(self, points: Points) -> Points:
+        """Move points that are given as rows."""
         return np.asarray(points @ self.rotation.T + self.shift)
 
     @classmethod
     def of_instance(cls, card: Card) -> Self:
-        """A translation, and then a turn about the axis from a to b."""
+        """Read an *INSTANCE: a translation, and then a turn about the axis from a to b."""
         rows = [reals(line) for line in card.lines]
         if not rows or len(rows[0]) > 3:
             rows.insert(0, [])
@@ -41,7 +42,7 @@ class Frame(NamedTuple):
 
     @classmethod
     def of_system(cls, card: Card) -> Self:
-        """The origin a, a point b on the x axis, and a point c in the xy plane."""
+        """Read a *SYSTEM: the origin a, a point b on the x axis, and a point c in the xy plane."""
         if not card.lines:
             return cls()
         first = reals(card.lines[0])
@@ -68,6 +69,8 @@ def _unit(vector: Points, card: Card) -> Points:
 
 @dataclass
 class Set:
+    """A named set of nodes or of elements, to which several cards may add."""
+
     name: str
     internal: bool
     has_card: bool  # or else it is named only in an option of *NODE or *ELEMENT
@@ -75,17 +78,22 @@ class Set:
 
     @property
     def members(self) -> Indices:
+        """Return the rows in the whole model, sorted and each once."""
         self.parts = [union(self.parts)]
         return self.parts[0]
 
 
 class Faces(NamedTuple):
+    """The same face of each of some elements."""
+
     elements: Indices
     face: str  # such as "S3"; empty for all free faces
 
 
 @dataclass
 class Surface:
+    """A *SURFACE, which is made of faces of elements or of nodes."""
+
     name: str
     internal: bool
     faces: list[Faces] = field(default_factory=list)
@@ -94,7 +102,7 @@ class Surface:
 
 @dataclass
 class Scope:
-    """Names are kept in lower case, since Abaqus does not tell cases apart."""
+    """The labels and names of an instance, in lower case: Abaqus does not tell cases apart."""
 
     name: str
     numbers: dict[Entity, dict[int, int]] = field(
@@ -105,7 +113,7 @@ class Scope:
     materials: list[tuple[str, Indices]] = field(default_factory=list)
 
     def add(self, entity: Entity, card: Card, members: Indices) -> None:
-        """To the set that the card names, if it names one."""
+        """Add the members to the set that the card names, if it names one."""
         if name := card.options.get(_SET_OPTION[entity]):
             found = self.sets[entity].setdefault(
                 name.lower(), Set(name, "internal" in card.options, card.keyword != entity)
@@ -122,7 +130,7 @@ class Scope:
         self.add(entity, card, rows)
 
     def generated(self, entity: Entity, card: Card) -> Indices:
-        """Those of first, first + step, … last that exist."""
+        """Return the rows of those labels first, first + step, … last that exist."""
         numbers, members = self.numbers[entity], []
         for row in card.rows():
             first, last, step = map(int, [*row, "1"][:3])
@@ -133,4 +141,5 @@ class Scope:
 
 
 def union(parts: list[Indices]) -> Indices:
+    """Return the values of all the parts, sorted and each once. There may be no parts."""
     return np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *parts]))

@@ -31,13 +31,15 @@ FACES = {
 
 
 class Shape(NamedTuple):
+    """The kind of cell that an element type has, and the order of its nodes."""
+
     kind: str
     to_vtk: list[int]  # where each of VTK's nodes stands in the element
     is_beam: bool = False  # then a node that gives its orientation may follow
 
 
 def shape_of(element_type: str) -> Shape | None:
-    """None for a discrete element."""
+    """Return the shape of an element type, or None for a discrete one such as a spring."""
     name = element_type.upper().replace("STRI65", "STRI6")
     if _DISCRETE.match(name):
         return None
