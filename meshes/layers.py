@@ -29,7 +29,7 @@ def in_layers(box: Domain, thicknesses: Mapping[str, float], start: float) -> Do
 
 
 def revolved(section: Domain, symmetry: str) -> Domain:
-    """Check the section of a body whose radius is x, and take the axis out of its boundary."""
+    """Check the section of a body whose radius is x. The axis, inside it, is made no boundary."""
     mesh, (low, high) = section.mesh, bounding_box(section.mesh)
     if mesh.geometry.dim > (1 if symmetry == "spherical" else 2):
         allowed = "1D" if symmetry == "spherical" else "1D or 2D"

@@ -39,11 +39,10 @@ def create_shape(
     if shape in ROUND:
         groups = [Group("surface", None, frozenset({0}))]
     names = Names((), tuple(groups), notices)
-    boxes, all_have_cells = lattice_points(part.low, part.high), (part.blocks <= counts).all()
-    if box_domain and shape in ("square", "cube") and all_have_cells:
-        cells = _cells(shape, counts, boxes, 1, part.low, strides_of(part.high - part.low + 1))
-        return box_domain(part, kind, cells, np.array(size), names)
-    cells = _cells(shape, counts, boxes, degree, 0, strides_of(degree * counts + 1))
+    if box_domain and shape in ("square", "cube") and (part.blocks <= counts).all():
+        places = part.low, strides_of(part.high - part.low + 1)
+        return box_domain(part, kind, _cells(shape, part, 1, *places), np.array(size), names)
+    cells = _cells(shape, part, degree, 0, strides_of(degree * counts + 1))
     points = _own_points(comm, degree * counts + 1)
     points = onto_ball(2 * points - 1) if shape in ROUND else points
     return assemble(comm, kind, degree, cells, points * size, names)
@@ -56,14 +55,10 @@ def _own_points(comm: MPI.Comm, shape: Indices) -> Points:
 
 
 def _cells(
-    shape: str,
-    counts: Indices,
-    boxes: Indices,
-    degree: int,
-    origin: Indices | int,
-    strides: Indices,
+    shape: str, part: Partition, degree: int, origin: Indices | int, strides: Indices
 ) -> Cells:
-    """Cut boxes into simplices. Nodes are numbered with these strides, from 0 at `origin`."""
+    """Cut this rank's boxes into simplices. Nodes are numbered by `strides`, from `origin` on."""
+    counts, boxes = part.counts, lattice_points(part.low, part.high)
     if shape == "l-shape":
         boxes = boxes[(2 * boxes < counts).any(axis=1)]
     simplices, kind = reference.kuhn(len(counts)), reference.SIMPLICES[len(counts)]
