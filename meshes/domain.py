@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, mesh
@@ -66,6 +67,13 @@ class Domain:
     def cell_count(self) -> int:
         """Return the number of cells on all ranks together."""
         return int(self.mesh.topology.index_map(self.mesh.topology.dim).size_global)
+
+    @property
+    def geometry_element(self) -> Any:
+        """Return the Basix element of the cells' map. In a caller's mesh it may be warped."""
+        cmap = self.mesh.geometry.cmaps[0]
+        variant = basix.LagrangeVariant(cmap.variant)
+        return basix.ufl.element("Lagrange", self.kind, cmap.degree, variant).basix_element
 
     def cells(self, marks: frozenset[int]) -> Indices:
         """Return this rank's cells that bear one of these region marks."""

@@ -130,15 +130,27 @@ def gather(domain: Domain, semi_axes: Points | None = None) -> WholeMesh:
     points = np.concatenate(comm.allgather(geometry.x[: numbering.size_local, : geometry.dim]))
     by_appearance = np.argsort(first)
     points = points[used[by_appearance]]
+    nodes = np.argsort(by_appearance)[nodes].reshape(len(order), -1)
+    if degree > 2:
+        _make_equispaced(points, nodes, domain)
     return WholeMesh(
         domain.kind,
         degree,
-        np.argsort(by_appearance)[nodes].reshape(len(order), -1),
+        nodes,
         points if semi_axes is None else from_ball(points / semi_axes),
         from_all(domain.region_marks).astype(np.int32),
         from_all(domain.facet_marks).astype(np.int32),
         semi_axes,
     )
+
+
+def _make_equispaced(points: Points, nodes: Indices, domain: Domain) -> None:
+    """Move the nodes along their cells, if they stand at Basix's default Gauss–Lobatto points."""
+    given = domain.geometry_element
+    wanted = reference.lagrange(domain.kind, given.degree).basix_element
+    if given.lagrange_variant != wanted.lagrange_variant:
+        shapes = given.tabulate(0, wanted.points)[0, :, :, 0]
+        points[nodes] = shapes.round(15) @ points[nodes]  # rounded, so that x = 0 stays so
 
 
 def deal(mesh: WholeMesh, comm: MPI.Comm, names: Names, degree: int) -> Domain:

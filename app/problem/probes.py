@@ -10,7 +10,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from meshes.domain import Domain, bounding_box
-from meshes.reference import SIMPLICES, lagrange
+from meshes.reference import SIMPLICES
 
 ON, NEAR = 1e-7, 0.02  # in cell sizes; a straight facet can cut off a point of a curved surface
 MOST_CELLS_TRIED = 100  # for the nearest point to a probe outside
@@ -110,7 +110,7 @@ def _project(domain: Domain, nodes: Array, point: Array) -> Array:
     """The point of one cell that is nearest to the given one."""
     from scipy.optimize import LinearConstraint, minimize  # slow to import, and seldom needed
 
-    element = lagrange(domain.kind, domain.mesh.geometry.cmaps[0].degree).basix_element
+    element = domain.geometry_element
     size, centre = np.ptp(nodes, axis=0).max(), nodes.mean(axis=0)
     shape, target = (nodes - centre) / size, (point - centre) / size
     weight = 1 / max(1.0, float(np.abs(target).max()))  # keeps the slopes near 1 for a far point

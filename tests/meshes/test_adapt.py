@@ -2,6 +2,7 @@
 
 import math
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -194,3 +195,13 @@ def test_a_mesh_is_made_again_from_its_arrays():
     mesh = at_random(shape("disk", 2), 2)
     first, second = (deal(m, COMM, Names(), 2) for m in (mesh, WholeMesh(**mesh.snapshot())))
     assert np.array_equal(first.mesh.geometry.x, second.mesh.geometry.x)
+
+
+@pytest.mark.parametrize("variant", ["equispaced", "gll_warped"])
+def test_a_callers_cubic_cell_keeps_its_curve_wherever_its_nodes_stand(variant):
+    element = basix.ufl.element("P", "triangle", 3, basix.LagrangeVariant[variant], shape=(2,))
+    x, y = element.basix_element.points.T
+    points = np.column_stack([x, y - 0.3 * x * (1 - x - y)])
+    domain = adopt(dmesh.create_mesh(COMM, np.arange(10)[None], ufl.Mesh(element), points))
+    refined = bisect(gather(domain), np.array([2])).mesh
+    assert volume(deal(refined, COMM, Names(), 3)) == pytest.approx(0.5 + 0.3 / 6, rel=1e-12)
