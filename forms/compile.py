@@ -34,13 +34,13 @@ _temporary: list[tempfile.TemporaryDirectory[str]] = []
 
 
 def compile_form(form: Ufl) -> Any:
-    """Collective over the communicator of the form's mesh."""
+    """Return the DOLFINx form. All ranks of its mesh must call this."""
     options = _compiled(form.ufl_domain().ufl_cargo().comm, form, form.signature())
     return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
 
 
 def compile_expression(expression: Ufl, points: NDArray[np.float64], mesh: Any) -> Any:
-    """A `dolfinx.fem.Expression` at points of the reference cell. Collective over the mesh."""
+    """Return a DOLFINx Expression at points of the reference cell. All ranks must call this."""
     points = np.atleast_2d(np.ascontiguousarray(points, dtype=np.float64))
     # FFCx knows the points by their printed form alone, which rounds them and leaves some out.
     signature = compute_signature([(expression, points)], hashlib.sha1(points).hexdigest())
@@ -49,9 +49,9 @@ def compile_expression(expression: Ufl, points: NDArray[np.float64], mesh: Any) 
 
 
 def compile_library(source: Path, comm: MPI.Comm) -> ctypes.CDLL | None:
-    """A file of C, which may include the headers beside it, loaded.
+    """Compile and load a file of C, which may include the headers beside it.
 
-    Collective: if any rank cannot have it, all get None.
+    All ranks must call this. If any cannot have the library, all get None.
     """
     if comm.rank == 0:
         _library(source)
@@ -127,6 +127,7 @@ def _cache() -> Path:
 
 
 def remove_temporary_cache() -> None:
+    """Delete the cache that stood in for the user's, if one was needed."""
     while _temporary:
         _temporary.pop().cleanup()
 

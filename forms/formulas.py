@@ -38,7 +38,7 @@ _FUNCTIONS: dict[str, Callable[..., Ufl]] = {
 
 
 class Translation:
-    """Formulas as UFL, with the placeholders in them and the formulas that those stand for.
+    """It turns formulas into UFL, and lists its placeholders with the formulas they stand for.
 
     `sampled_u` is there if a field needs u. The caller fills it too.
     """
@@ -52,6 +52,7 @@ class Translation:
         self._known |= dict(zip(_NORMAL, ufl.FacetNormal(mesh), strict=False)) | {_U: u}
 
     def of(self, expr: Expr) -> Ufl:
+        """Return the formula as UFL."""
         if not expr.has(*_LOCAL):
             self.constants.append((fem.Constant(self._mesh, 0.0), expr))
             return self.constants[-1][0]

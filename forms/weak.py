@@ -11,7 +11,8 @@ where s = diffusion(a, u, u, dx). The paper's equation is the first two lines an
 bath mass(h, u − c, v − d) on the facets that it wets.
 
 Each form is assembled apart, so that time and M only weigh matrices. `app/problem/terms.py` gives
-each its coefficient and its law in time.
+each its coefficient and its law in time. Whoever changes a form must change its flux in
+`operators.py` too, from which sources are derived and fine boxes are assembled.
 """
 
 from typing import Any

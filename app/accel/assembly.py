@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from app.accel import segments, stencils
+from app.accel import box_integrals, segments
 from app.accel.box_integrals import FORMS, BoxForm, BoxLoad, ProductLoad
 from app.accel.formulas import as_products, is_elementary
 from app.accel.lattice import Boxes, suits_packing
@@ -79,9 +79,9 @@ class FastAssembler(Assembler):
         c = self.on_boxes(form, coefficient)
         if not (c and all(part.is_Number for part in c)):
             return super()._filled(form, coefficient, mat)
-        rows = stencils.of_form(self.boxes, form, list(map(float, c)))
-        mat = mat or stencils.room(self.unknowns, self.boxes, rows)
-        stencils.add_to(mat, self.boxes, rows)
+        rows = box_integrals.stencils_of(self.boxes, form, list(map(float, c)))
+        mat = mat or box_integrals.matrix_for(self.unknowns, self.boxes, rows)
+        box_integrals.add_stencils(mat, self.boxes, rows)
         return mat
 
     def _box_form(

@@ -23,8 +23,10 @@ _SMOOTH = ("Add", "Mul", "exp", *TRIGONOMETRIC)
 
 
 def is_elementary(expr: Expr, axes: int) -> bool:
-    """Whether space enters only by arithmetic, whole powers and smooth functions. With a kink or a
-    root, round-off in a point's place could decide its value."""
+    """Return whether space enters only by arithmetic, whole powers and smooth functions.
+
+    With a kink or a root, round-off in a point's place could decide its value.
+    """
     if not varies_in_space(expr):
         return bool(expr.free_symbols <= {T})
     if expr.is_Symbol:
@@ -34,8 +36,10 @@ def is_elementary(expr: Expr, axes: int) -> bool:
 
 
 class OnGrid:
-    """An elementary formula. Its terms a(x, y) b(z) are summed by one matrix product, which is
-    quicker than broadcasting even one of them."""
+    """It evaluates an elementary formula, with its terms a(x, y) b(z) in one matrix product.
+
+    That is quicker than broadcasting even one of them.
+    """
 
     def __init__(self, expr: Expr, axes: int) -> None:
         last, rest = SPACE[axes - 1], []
@@ -46,11 +50,11 @@ class OnGrid:
                 pairs[b] = pairs.get(b, 0) + a
             else:
                 rest.append(term)
-        self._pairs = [(along_axes(a), along_axes(b)) for b, a in pairs.items()]
-        self._rest = along_axes(sympy.Add(*rest)) if rest else None
+        self._pairs = [(_along_axes(a), _along_axes(b)) for b, a in pairs.items()]
+        self._rest = _along_axes(sympy.Add(*rest)) if rest else None
 
     def __call__(self, x: Sequence[Array], instant: Instant) -> Windows:
-        """The arrays have an axis for copies of the grid, and then one for each of its own."""
+        """Evaluate the factors. Each array has an axis for copies of the grid, then the grid's."""
         *across, _ = np.broadcast_shapes(*map(np.shape, x[:-1]))
         *copies, _, along = x[-1].shape
         count = len(self._pairs) + (len(self._pairs) == 1)  # one column is not handed to BLAS
@@ -69,7 +73,7 @@ class OnGrid:
         return values
 
 
-def along_axes(expr: Expr) -> Broadcast:
+def _along_axes(expr: Expr) -> Broadcast:
     if not varies_in_space(expr):
         time_factor = at_instant(expr)
         return lambda _, instant: time_factor(instant)
@@ -79,7 +83,7 @@ def along_axes(expr: Expr) -> Broadcast:
     if expr.is_Add or expr.is_Mul:
         return _combined(expr)
     function = operator.pow if expr.is_Pow else NUMERIC[type(expr).__name__]
-    parts = list(map(along_axes, expr.args))
+    parts = list(map(_along_axes, expr.args))
     return lambda x, instant: function(*[part(x, instant) for part in parts])
 
 
@@ -92,7 +96,7 @@ def _combined(expr: Expr) -> Broadcast:
         operands = [expr.func(*groups[axes]) for axes in sorted(groups, key=len)]
     else:
         operands = list(expr.args)
-    parts, combine = list(map(along_axes, operands)), operator.add if expr.is_Add else operator.mul
+    parts, combine = list(map(_along_axes, operands)), operator.add if expr.is_Add else operator.mul
     switches = [at_instant(part) for part in expr.args if expr.is_Mul and isinstance(part, step)]
 
     def combined(x: Sequence[Array], instant: Instant) -> Any:
@@ -104,15 +108,14 @@ def _combined(expr: Expr) -> Broadcast:
 
 
 class Product:
-    """Πₐ fₐ(xₐ, t) exp eₐ(xₐ, t), of elementary formulas."""
+    """A product is Πₐ fₐ(xₐ, t) exp eₐ(xₐ, t), of elementary formulas."""
 
     def __init__(self, factors: list[list[Expr]], exponents: list[list[Expr]]) -> None:
-        self._factors = [along_axes(sympy.Mul(*some)) for some in factors]
-        self._exponents = [along_axes(sympy.Add(*some)) for some in exponents]
+        self._factors = [_along_axes(sympy.Mul(*some)) for some in factors]
+        self._exponents = [_along_axes(sympy.Add(*some)) for some in exponents]
 
     def __call__(self, x: Sequence[Array], instant: Instant) -> list[Array]:
-        """Each axis's factor at its coordinates. It is NaN where its exponent is so large that it
-        could make up for another factor's underflow."""
+        """Return each axis's factor, or NaN where it might make up for another's underflow."""
         values = []
         for along, factor, exponent in zip(x, self._factors, self._exponents, strict=True):
             power = np.broadcast_to(exponent(x, instant), along.shape)
@@ -121,7 +124,7 @@ class Product:
 
 
 def as_products(expr: Expr, axes: int) -> list[Product] | None:
-    """The terms, if every one is a product."""
+    """Return the formula's terms as products, or None unless every one is such."""
     products = []
     for term in _terms(expr):
         factors, exponents = [], []

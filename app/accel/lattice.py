@@ -26,7 +26,7 @@ type Window = tuple[slice, ...]
 
 
 class Rule(NamedTuple):
-    """Quadrature in one box: the same points that a compiled form has in each of its simplices."""
+    """A rule in one box has the points that a compiled form has in each of its simplices."""
 
     offsets: Points  # (axis, point), from the box's lower corner
     weights: Points
@@ -35,7 +35,7 @@ class Rule(NamedTuple):
 
 
 def box_domain(partition: Partition, kind: str, cells: Cells, size: Points, names: Names) -> Domain:
-    """A mesh from cells that number the nodes of this rank's block.
+    """Build the mesh from cells that number the nodes of this rank's block.
 
     Who owns which node is plain here, so DOLFINx is told. Left to find that out, it would take
     as long as five multigrid solves. A node belongs to the block above it.
@@ -67,18 +67,12 @@ def box_domain(partition: Partition, kind: str, cells: Cells, size: Points, name
         nodes @ strides_of(partition.counts + 1),
     )
     built = mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
-    return Domain(
-        built,
-        cells.serial,
-        cells.region_marks,
-        cells.facet_marks,
-        names,
-        tuple(partition.counts.tolist()),
-    )
+    counts = tuple(partition.counts.tolist())
+    return Domain(built, cells.serial, cells.region_marks, cells.facet_marks, names, counts)
 
 
 def windows(whole: Window, most: int) -> Iterator[Window]:
-    """These boxes, up to so many at a time."""
+    """Divide these boxes into windows of up to `most`."""
     counts, ranges = shape_of(whole), []
     for axis, part in enumerate(whole):
         step = max(1, most // math.prod(counts[axis + 1 :]))
@@ -88,11 +82,12 @@ def windows(whole: Window, most: int) -> Iterator[Window]:
 
 
 def shape_of(window: Window) -> list[int]:
+    """Return the number of boxes along each axis."""
     return [part.stop - part.start for part in window]
 
 
 class Boxes:
-    """This rank's block. `numbers` holds the unknown at each node of the lattice, own or not."""
+    """These are this rank's boxes. `numbers` holds the unknown at each lattice node, own or not."""
 
     def __init__(self, domain: Domain, space: Any) -> None:
         assert domain.lattice
@@ -120,6 +115,7 @@ class Boxes:
         self.sides: Points = diagonal[:axes] / self.counts
 
     def rule(self, degree: int) -> Rule:
+        """Return the quadrature rule of this degree, with the basis functions at its points."""
         points, weights = basix.make_quadrature(basix.CellType[self.kind], degree)
         table = reference.lagrange(self.kind, self.degree).basix_element.tabulate(1, points)[..., 0]
         table = np.where(np.abs(table - np.rint(table)) < WHOLE, np.rint(table), table)
@@ -135,16 +131,17 @@ class Boxes:
         )
 
     def coordinates(self, rule: Rule, window: Window) -> list[Points]:
-        """Of the rule's points. Each varies along its own axis only, and so is a small array that
-        broadcasts to (point, box along x, box along y, ...)."""
+        """Return each coordinate of the rule's points, to broadcast to (point, box along x, ...).
+
+        It varies along its own axis only, and so is a small array.
+        """
         starts = np.ix_(*(along[part] for along, part in zip(self.starts, window, strict=True)))
         return list(map(np.add.outer, rule.offsets, starts))
 
     def gather(self, lattice: Points, window: Window) -> Points:
-        """(node, box), from values on the lattice."""
-        return np.array([lattice[nodes] for nodes in self._nodes(window)]).reshape(
-            len(self.places), -1
-        )
+        """Return values on the lattice as (node, box)."""
+        values = np.array([lattice[nodes] for nodes in self._nodes(window)])
+        return values.reshape(len(values), -1)
 
     def scatter(self, rows: Points, lattice: Points, window: Window) -> None:
         """Add (node, box) to values on the lattice."""
@@ -155,14 +152,8 @@ class Boxes:
     def _nodes(self, window: Window) -> Iterator[Window]:
         """For each node of a box, where the lattice has it in these boxes."""
         p = self.degree
-        along = [
-            [
-                slice(p * part.start + place, p * part.stop + place - p + 1, p)
-                for place in range(p + 1)
-            ]
-            for part in window
-        ]
-        return product(*along)
+        ends = [(p * part.start, p * (part.stop - 1) + 1) for part in window]
+        return product(*([slice(a + i, b + i, p) for i in range(p + 1)] for a, b in ends))
 
 
 def suits_packing(domain: Domain, space: Any) -> bool:

@@ -13,10 +13,10 @@ type Loops = ctypes.CDLL
 
 
 def loops_beside(module: str, comm: MPI.Comm) -> Loops | None:
-    """`module` is its `__file__`. Collective: None on all ranks if any cannot have them."""
+    """Load the C beside a module's `__file__`. If any rank cannot have it, all get None."""
     return compile_library(Path(module).with_suffix(".c"), comm)
 
 
 def address(array: NDArray[Any]) -> ctypes.c_void_p:
-    """The array must be contiguous, and outlive the call that takes its address."""
+    """Return a pointer to the array, which must be contiguous and outlive the call that gets it."""
     return ctypes.c_void_p(array.ctypes.data)

@@ -51,7 +51,7 @@ def geometric_cycle(assembler: FastAssembler, system: System) -> "Cycle | None":
 
 
 def planes_of(length: int, spacing: int) -> Indices:
-    """A level's nodes along one axis, by their places on the finest lattice.
+    """Return a level's nodes along one axis, by their places on the finest lattice.
 
     The last cell takes up the remainder, and so is from half to one and a half times as wide as the
     rest. Each level then lies within the one before it, and its rows repeat.
@@ -61,7 +61,7 @@ def planes_of(length: int, spacing: int) -> Indices:
 
 
 class Hierarchy:
-    """The coarse levels, from the finest down. With `loops`, all but the last are packed."""
+    """It holds the coarse levels, from the finest down. `loops` pack all but the last."""
 
     def __init__(self, unknowns: Unknowns, fixed: Indices, loops: Loops | None = None) -> None:
         self.comm, self._loops = unknowns.comm, loops
@@ -133,6 +133,7 @@ class Hierarchy:
         return packed
 
     def forget(self, matrix: Matrix) -> None:
+        """Drop the matrix's coarse levels, and the sums that may hold them."""
         self._coarse.pop(matrix, None)
         for matrix_sum in self.sums:
             matrix_sum.forget()
@@ -198,6 +199,7 @@ class Cycle:
         self._hierarchy.forget(matrix)
 
     def apply(self, _: Any, given: Any, result: Any) -> None:
+        """Run one cycle, as PETSc asks of a preconditioner."""
         self._descend(0, self.finest, given, result)
 
     def _descend(self, level: int, matrix_sum: MatrixSum, given: Any, result: Any) -> None:

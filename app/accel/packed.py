@@ -17,7 +17,7 @@ from meshes.reference import Indices
 _SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
-class Links(NamedTuple):
+class _Links(NamedTuple):
     """The entries in other ranks' columns. `mat` has only those of our rows that hold any."""
 
     rows: Indices
@@ -33,23 +33,25 @@ class Links(NamedTuple):
 class Packed:
     """It has the products of a PETSc matrix, under their names, and so can stand in for one."""
 
-    def __init__(self, own: Segments, links: Links | None) -> None:
+    def __init__(self, own: Segments, links: _Links | None) -> None:
         self.own, self.links = own, links
 
     @classmethod
     def of(cls, loops: Loops, mat: Any, stride: int = 1) -> "Packed":
-        """Collective. `stride` is how far the columns mostly move from one row to the next."""
+        """Pack a matrix on all ranks. The columns mostly move by `stride` from row to row."""
         csr, links = mat.getValuesCSR(), None
         if mat.comm.size > 1:
             csr, links = _split(mat, csr)
         return cls(Segments.of(loops, csr, stride), links)
 
     def mult(self, given: Any, result: Any) -> None:
+        """Set result = A given."""
         self.own.multiply(given.array_r, result.array_w)
         if self.links:
             result.array_w[self.links.rows] += self.links.times(given)
 
     def multTranspose(self, given: Any, result: Any) -> None:
+        """Set result = Aᵀ given."""
         self.own.multiply_transposed(given.array_r, result.array_w)
         if self.links:
             rows, mat, work = self.links
@@ -57,7 +59,7 @@ class Packed:
             mat.multTransposeAdd(work, result, result)
 
 
-def _split(mat: Any, csr: Csr) -> tuple[Csr, Links]:
+def _split(mat: Any, csr: Csr) -> tuple[Csr, _Links]:
     """The entries in this rank's own columns, and the others."""
     (starts, columns, values), (first, stop) = csr, mat.getOwnershipRangeColumn()
     is_own = (first <= columns) & (columns < stop)
@@ -71,11 +73,11 @@ def _split(mat: Any, csr: Csr) -> tuple[Csr, Links]:
         comm=mat.comm,
     )
     own = starts - np.append(0, np.cumsum(counts)), columns[is_own] - first, values[is_own]
-    return own, Links(rows, others, others.createVecLeft())
+    return own, _Links(rows, others, others.createVecLeft())
 
 
 class PackedSum(MatrixSum):
-    """As `MatrixSum`, for vectors that are zero at the fixed rows. `mat` is a shell for KSP."""
+    """It sums packed matrices, for vectors that are 0 at the fixed rows. `mat` is a KSP shell."""
 
     def __init__(self, loops: Loops, sizes: tuple[int, int], comm: Any) -> None:
         """`sizes` are the rows of this rank, and of all."""
@@ -86,7 +88,7 @@ class PackedSum(MatrixSum):
         self._copies = weakref.WeakKeyDictionary()
 
     def forget(self) -> None:
-        """The matrices or the fixed rows may have changed. What is stale gives up its memory."""
+        """Make the next sum afresh, and free the copies of matrices that have changed."""
         self.factors = {}
         self.mat.setPythonContext(None)
         for matrix, (version, _) in list(self._copies.items()):
@@ -96,7 +98,7 @@ class PackedSum(MatrixSum):
     def set(
         self, factors: Factors, fixed: Indices, mat_of: Callable[[Matrix], Any] | None = None
     ) -> None:
-        """`fixed` are this rank's own rows, and must stay the same until `forget`."""
+        """Add the matrices up. `fixed` are this rank's own rows, the same until `forget`."""
         if factors and factors == self.factors:
             return
         if list(factors) != list(self.factors):
@@ -117,6 +119,7 @@ class PackedSum(MatrixSum):
         return self._copies[matrix][1]
 
     def smooth(self, given: Any, result: Any, sweep: Sweep) -> None:
+        """Improve the result by one sweep."""
         self.mat.getPythonContext().smooth(given, result, sweep)
 
 

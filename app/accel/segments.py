@@ -19,13 +19,13 @@ type Csr = tuple[Indices, Indices, Array]
 """Where each row starts, and the columns and values of the entries."""
 
 
-class Pattern(NamedTuple):
+class _Pattern(NamedTuple):
     stride: int
     rows: Indices  # segment s has those from rows[s] up to rows[s + 1]
     starts: Indices  # of each segment in `columns`
     columns: Indices  # of each segment's first row
 
-    def equals(self, other: "Pattern") -> bool:
+    def equals(self, other: "_Pattern") -> bool:
         return self.stride == other.stride and all(map(np.array_equal, self[1:], other[1:]))
 
 
@@ -36,7 +36,7 @@ class Segments:
     """
 
     def __init__(
-        self, loops: Loops, pattern: Pattern, kinds: Indices, places: Indices, values: Array
+        self, loops: Loops, pattern: _Pattern, kinds: Indices, places: Indices, values: Array
     ) -> None:
         self.loops, self.pattern = loops, pattern
         self.kinds, self.places, self.values = kinds, places, values
@@ -45,6 +45,7 @@ class Segments:
 
     @classmethod
     def of(cls, loops: Loops, csr: Csr, stride: int) -> "Segments":
+        """Find the segments of a matrix, and keep one copy of each distinct block."""
         starts, columns, values = csr
         pattern = _pattern(loops, starts, columns, stride)
         ends, lengths = starts[pattern.rows].tolist(), np.diff(pattern.rows).tolist()
@@ -60,16 +61,18 @@ class Segments:
         return cls(loops, pattern, np.array(kinds, dtype=np.int64), places, blocks)
 
     def multiply(self, x: Array, out: Array) -> None:
+        """Set out = A x."""
         self.loops.multiply(self.in_c, address(x), address(out))
 
     def multiply_transposed(self, x: Array, out: Array) -> None:
+        """Set out = Aᵀ x."""
         out.fill(0)
         self.loops.add_transposed(self.in_c, address(x), address(out))
 
     def sweep(
         self, step: int, is_free: Mask, rhs: Array, x: Array, linked: Indices, from_others: Array
     ) -> None:
-        """Gauss-Seidel, forward for a step of 1 and back for −1. Every row needs a diagonal.
+        """Sweep by Gauss-Seidel, forward for step 1 and back for −1. Each row needs a diagonal.
 
         `from_others` is what other ranks' unknowns add to the product in the `linked` rows.
         """
@@ -78,7 +81,7 @@ class Segments:
 
 
 class Sum(Segments):
-    """Σ factor · term, for terms of one pattern. It has a block for each mix of their kinds."""
+    """It is Σ factor · term, for terms of one pattern, with a block for each mix of their kinds."""
 
     def __init__(self, terms: Sequence[Segments]) -> None:
         first, self._terms = terms[0], list(terms)
@@ -90,6 +93,7 @@ class Sum(Segments):
         super().__init__(first.loops, first.pattern, kinds, places, np.zeros(places[-1]))
 
     def set(self, factors: Sequence[float]) -> None:
+        """Add up the terms' blocks with these factors."""
         blocks, count = self._mixes.shape
         self.loops.combine(
             self.in_c,
@@ -101,7 +105,7 @@ class Sum(Segments):
         )
 
 
-def _pattern(loops: Loops, starts: Indices, columns: Indices, stride: int) -> Pattern:
+def _pattern(loops: Loops, starts: Indices, columns: Indices, stride: int) -> _Pattern:
     starts, columns = (np.ascontiguousarray(each, dtype=np.int32) for each in (starts, columns))
     begins = np.ones(len(starts), dtype=bool)  # the last stays true, and ends the last segment
     sizes = ctypes.c_int64(len(starts) - 1), ctypes.c_int64(stride)
@@ -111,7 +115,7 @@ def _pattern(loops: Loops, starts: Indices, columns: Indices, stride: int) -> Pa
     widths = starts[rows[:-1] + 1] - firsts
     bounds = np.append(0, np.cumsum(widths))
     entries = np.repeat(firsts - bounds[:-1], widths) + np.arange(bounds[-1])
-    return Pattern(stride, rows, bounds, columns[entries].astype(np.int64))
+    return _Pattern(stride, rows, bounds, columns[entries].astype(np.int64))
 
 
 class _Struct(ctypes.Structure):

@@ -32,7 +32,7 @@ _SMOOTH = (exp, sympy.log, sympy.sin, sympy.cos, sympy.sinh, sympy.cosh, sympy.t
 
 
 def can_be_tabulated(assembler: Assembler, form: Form, coefficient: Coefficient) -> bool:
-    """Sources that are smooth formulas of u, in simplices with straight sides. Collective."""
+    """Return whether it is a smooth source of u alone, on straight simplices. All ranks ask."""
     mesh = assembler.mesh
     straight = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
     plain = straight and mesh.geometry.dim == mesh.topology.dim and assembler.symmetry is None
@@ -64,7 +64,7 @@ class _Batch(ctypes.Structure):
 
 
 class Tabulated(Integral):
-    """(c(u), v)."""
+    """It is the load (c(u), v), with no compiled form."""
 
     def __init__(self, assembler: Assembler, coefficient: Coefficient, u: Any) -> None:
         super().__init__(unknowns := assembler.unknowns, SOURCE, {}, (), assembler.quick_rule)

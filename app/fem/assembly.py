@@ -1,6 +1,6 @@
 """Matrices and load vectors. Each is assembled once, however many runs on this mesh ask for it."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
@@ -8,9 +8,10 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from app.base.arrays import Array
-from app.base.instant import START
+from app.base.instant import START, Instant
 from app.fem.integrals import Difference, Formulas, Integral, Integrand, Patch, patches
 from app.fem.unknowns import Unknowns
 from app.formulas.symbols import Expr
@@ -19,7 +20,7 @@ from app.runtime.parallel import total
 from app.system.matrix import Matrix, Traits
 from forms.compile import compile_expression
 from forms.operators import MASS, SOURCE, Components, Form
-from forms.weak import Ufl, circumference
+from forms.weak import Ufl, circumference, source
 
 COARSE = 10_000  # cells: up to here, data get a far more accurate rule
 EXTRA_DEGREES = {1: 6, 2: 6, 3: 2}  # of that rule, by dimension: in 3D its points grow too fast
@@ -100,6 +101,19 @@ class Assembler:
             return np.asarray(factor * (matrix @ np.ones(self.unknowns.size)))
         return self.load(coefficient)
 
+    def by_cell(
+        self, c: Coefficient, element: Any, rule: int, instants: Sequence[Instant], u: Any = None
+    ) -> Iterator[Array]:
+        """Yield (c, v) at each instant as (cell, node), for the v of a discontinuous element."""
+        space = fem.functionspace(self.mesh, element)
+        test = ufl.TestFunction(space)
+        integral = self.integral(lambda c, dx: source(c[0], test, dx), c, rule=rule, u=u)
+        for instant in instants:
+            load = fem.Function(space).x.array
+            for form in integral.forms(instant):
+                fem.assemble_vector(load, form)
+            yield load[space.dofmap.list[: len(self.unknowns.of_cells)]]
+
     def matrix(self, form: Form, coefficient: Coefficient) -> Matrix:
         """Return the form's matrix, which is shared and must not be changed."""
         return self.once((form, key_of(coefficient)), partial(self._matrix, form, coefficient))
@@ -152,10 +166,10 @@ class Assembler:
                 lambda c, u, dx: form(c, u - field, self.test, dx), coefficient, formula
             ).vector()
 
-        loads = np.reshape(
-            [load(*each) for each in functions], (len(functions), self.unknowns.size)
+        loads = [load(*each) for each in functions]
+        return np.reshape(loads, (len(loads), self.unknowns.size)), self.gram(
+            form, coefficient, functions
         )
-        return loads, self.gram(form, coefficient, functions)
 
     def _gram_by_tables(self, form: Form, patch: Patch, functions: Sequence[Difference]) -> Array:
         """Tabulate both factors of the integrand at the rule's points, some cells at a time."""

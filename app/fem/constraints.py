@@ -14,8 +14,7 @@ from app.fem.loads import merged
 from app.fem.scaling import Scaling
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_points
-from app.formulas.symbols import Expr
-from app.problem.coefficients import Subdomain, split
+from app.problem.coefficients import Coefficient, Subdomain, split
 from app.problem.regions import Regions
 from app.runtime.parallel import together, total
 from app.system.data import Data, Splitting
@@ -60,12 +59,7 @@ class BoundaryValues:
             self._on[place] = np.setdiff1d(self._nodes_on(place), taken)
             mode[self._on[place]] = 1
 
-    def _data(
-        self,
-        given: dict[Subdomain, tuple[Expr, ...]],
-        scaling: Scaling,
-        splitting: Splitting | None,
-    ) -> Data:
+    def _data(self, given: Coefficient, scaling: Scaling, splitting: Splitting | None) -> Data:
         comm, (shapes, rest) = self._unknowns.comm, split(given, scaling.varied)
         parts = [(time_factor, self._sample(shape, START)) for time_factor, shape in shapes.items()]
         parts = [part for part in parts if comm.allreduce(np.count_nonzero(part[1]))]
@@ -76,7 +70,7 @@ class BoundaryValues:
             raise InputError(f"{name} is NaN or infinite at a node of the mesh.")
         return data
 
-    def _sample(self, values: dict[Subdomain, tuple[Expr, ...]], instant: Instant) -> Array:
+    def _sample(self, values: Coefficient, instant: Instant) -> Array:
         vector, points = np.zeros(len(self.nodes)), self._unknowns.points
         with together(self._unknowns.comm):
             for place, (expr,) in values.items():
@@ -87,11 +81,11 @@ class BoundaryValues:
 
     @property
     def marks(self) -> frozenset[int]:
-        """Of the facets whose inflow is what the equation lacks at their nodes."""
+        """The facets with these marks take in what the equation lacks at their nodes."""
         return frozenset(place.boundary for place in self._on if place.boundary is not None)
 
     def shares(self, marks: frozenset[int]) -> Array:
-        """How much of each unknown belongs to these boundaries."""
+        """Return how much of each unknown belongs to these boundaries."""
         counts = np.zeros(len(self.nodes))
         for place, nodes in self._on.items():
             if place.boundary in marks:

@@ -3,20 +3,25 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import sympy
 import ufl
-from dolfinx import fem
 
 from app.base.arrays import Array
 from app.base.errors import shorten
 from app.base.instant import Instant
 from app.fem.assembly import Assembler
-from app.formulas.symbols import T
+from app.fem.kirchhoff import Kirchhoff
+from app.formulas.symbols import MEASURES, T
 from app.problem import flow
-from app.problem.coefficients import Coefficient, Subdomain, by_boundary, holds
+from app.problem.coefficients import (
+    ZERO,
+    Coefficient,
+    Subdomain,
+    by_boundary,
+    holds,
+    on_outer_facets,
+)
 from app.problem.regions import Regions
-from forms.operators import DIFFUSION, Components, dot
-from forms.weak import Ufl
+from forms.operators import DIFFUSION, dot
 
 TIMES = 8  # at which a flow that changes is looked at
 # A wall leaks a little where the mesh or a computed flow is inexact. An outlet carries a good share
@@ -26,55 +31,48 @@ ROUND_OFF = 1e-9
 
 
 class Flow:
-    def __init__(
-        self, regions: Regions, assembler: Assembler, velocity: Coefficient, a: Coefficient
-    ) -> None:
+    """A flow is the case's velocity on its mesh. It may be 0 throughout."""
+
+    def __init__(self, regions: Regions, assembler: Assembler) -> None:
         self.regions, self.assembler = regions, assembler
-        self.velocity, self.diffusivity = regions.numeric(velocity), regions.numeric(a)
+        velocity = {Subdomain(mark): v for mark, v in flow.velocities(regions).items()}
+        self.velocity = regions.numeric(velocity)
+        self.diffusivity = regions.numeric(flow.diffusivity(regions))
         changes, end = holds(self.velocity, T) or holds(self.diffusivity, T), regions.case.time.end
         shares = np.arange(1, TIMES + 1) / TIMES - 0.5 / TIMES if changes else [1.0]
         self.instants = [Instant.plain(share * end) for share in shares]
 
-    def cell_peclet(self, u: Array, kappa: float) -> Array:
-        """|v| h / (2 p κ a) for each cell, with the a along the flow. Above 1, wiggles may come."""
-        unknowns, mesh = self.assembler.unknowns, self.assembler.mesh
-        space = fem.functionspace(mesh, ("DG", 0))
-        cells, test = np.arange(len(unknowns.of_cells), dtype=np.int32), ufl.TestFunction(space)
-        carried, spread = {}, {}
-        for place, v in self.velocity.items():
-            a = self.diffusivity.get(place, (sympy.S.Zero,))
-            assert DIFFUSION.flux
-            carried[place] = (flow.speed(v) ** 3,)
-            spread[place] = (dot(DIFFUSION.flux(a, None, v), v),)
+    def cell_peclet(self) -> Array:
+        """Return |v| h / (2 p κ a) for each cell, with a along the flow. Above 1, wiggles may come.
 
-        def means(coefficient: Coefficient) -> Iterator[Array]:
-            field = unknowns.function(u)
-            integral = self.assembler.integral(
-                lambda c, dx: c[0] * test * dx, coefficient, rule=2, u=field
-            )
-            for instant in self.instants:
-                values = fem.Function(space).x.array
-                for form in integral.forms(instant):
-                    fem.assemble_vector(values, form)
-                yield values[space.dofmap.list[cells, 0]]
+        It is taken for a u of 1 and for M at rest, as the start is not projected yet.
+        """
+        unknowns, mesh, case = self.assembler.unknowns, self.assembler.mesh, self.regions.case
+        at_rest = Kirchhoff(case.equation.kirchhoff.expr, {m.name: lambda *_: 0 for m in MEASURES})
+        carried, spread, u = {}, {}, np.ones(unknowns.size)
+        for place, v in self.velocity.items():
+            a = self.diffusivity.get(place, (ZERO,))
+            carried[place] = (flow.speed(v) ** 3,)
+            spread[place] = (dot(DIFFUSION.on_values(a, None, v), v),)
+
+        def means(c: Coefficient) -> Array:
+            loads = self.assembler.by_cell(c, ("DG", 0), 2, self.instants, unknowns.function(u))
+            return np.array(list(loads))[..., 0]
 
         with np.errstate(all="ignore"):
-            ratios = np.array(list(means(carried))) / np.array(list(means(spread)))
-        sizes = mesh.h(mesh.topology.dim, cells) / (2 * unknowns.degree * kappa)
-        return np.asarray(np.nan_to_num(ratios, posinf=np.inf).max(axis=0) * sizes)
+            kappa = at_rest(None, u, Instant.plain(case.time.end))
+            ratios = np.nan_to_num(means(carried) / means(spread), posinf=np.inf).max(axis=0)
+        h = mesh.h(mesh.topology.dim, np.arange(len(ratios), dtype=np.int32))
+        return np.asarray(ratios * h / (2 * unknowns.degree * (kappa if 0 < kappa < np.inf else 1)))
 
     def misplaced_conditions(self) -> Iterator[str]:
-        """Warnings of fluid that leaves through a closed part, and of a feed that none enters."""
+        """Warn of fluid that leaves through a closed part, and of a feed that none enters."""
         regions, conditions = self.regions, self.regions.conditions
         closed = {m for m, part in conditions.items() if part.inflow and part.inflow.expr == 0}
         fed = {m for m, part in conditions.items() if part.feed and part.feed.expr != 0}
         if not (closed or fed):
             return
-        outside = {
-            Subdomain(region, mark): self.velocity[Subdomain(region)]
-            for region, mark in regions.domain.outer_places
-            if Subdomain(region) in self.velocity
-        }
+        outside = on_outer_facets(self.velocity, regions.domain.outer_places)
         flows = {mark: self._through(part) for mark, part in by_boundary(outside).items()}
 
         def through(marks: Iterable[int | None]) -> Array:
@@ -97,13 +95,9 @@ class Flow:
     def _through(self, velocity: Coefficient) -> Array:
         """∫ (v·n)⁺, ∫ (v·n)⁻ and ∫ |v| over some facets, at each instant."""
         normal = list(ufl.FacetNormal(self.assembler.mesh))
-
-        def outward(v: Components) -> Ufl:
-            return dot(v, normal)
-
         integrands = (
-            lambda v, ds: ufl.max_value(outward(v), 0) * ds,
-            lambda v, ds: ufl.max_value(-outward(v), 0) * ds,
+            lambda v, ds: ufl.max_value(dot(v, normal), 0) * ds,
+            lambda v, ds: ufl.max_value(-dot(v, normal), 0) * ds,
             lambda v, ds: ufl.sqrt(dot(v, v)) * ds,
         )
         integrals = [self.assembler.integral(each, velocity, rule=2) for each in integrands]

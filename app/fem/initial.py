@@ -24,7 +24,7 @@ RITZ_FINEST = 1e-10  # of the interpolant's residual
 
 
 def initial_value(model: Model, krylov: Krylov, tolerance: float) -> Initial:
-    """It is projected once for all runs that share it."""
+    """Return the initial value, which is projected once for all runs that share it."""
     start = model.start
     with np.errstate(all="ignore"):
         given = model.system.constraints.values.at(START)
@@ -47,14 +47,10 @@ def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> In
         return Initial(_l2(model, krylov), "L², which keeps the mass that meets the bath", True)
     unknowns, nodes = model.assembler.unknowns, model.system.constraints.nodes
     with together(model.assembler.comm):
-        nodal = (
-            at_points(expr, unknowns.points, START) if expr != 0 else np.zeros(model.system.size)
-        )
+        nodal = at_points(expr, unknowns.points, START) if expr != 0 else np.zeros(unknowns.size)
 
     def reach(values: Array) -> float:
-        return greatest(
-            model.assembler.comm, np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf)
-        )
+        return greatest(unknowns.comm, np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf))
 
     mismatch, size = reach(nodal[nodes] - given), reach(nodal)
     if not mismatch <= AGREES * size < np.inf:
@@ -63,10 +59,8 @@ def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> In
     if not varies_in_space(expr):
         return Initial(nodal, "Ritz")
     if not model.system.constraints.anchored or unknowns.cut:
-        reason = (
-            "as an interface has a resistance" if unknowns.cut else "as no boundary value is given"
-        )
-        return Initial(_l2(model, krylov), f"L², {reason}")
+        reason = "an interface has a resistance" if unknowns.cut else "no boundary value is given"
+        return Initial(_l2(model, krylov), f"L², as {reason}")
     nodal[nodes] = given
     ritz = _ritz(model, krylov, expr, nodal, tolerance)
     # Quadrature of a gradient with kinks, or with none to speak of, can put Ritz far off.

@@ -27,7 +27,7 @@ type Difference = tuple[Expr, Any]
 
 
 class Patch(NamedTuple):
-    """Places whose coefficients are multiples of one shape, so that one form serves them all."""
+    """A patch joins places whose coefficients are multiples of one shape, to share one form."""
 
     entities: Indices | None  # cells; or rows of (cell, facet of that cell); or None for all cells
     shape: Components
@@ -35,11 +35,13 @@ class Patch(NamedTuple):
 
     @property
     def cells(self) -> Indices | None:
+        """These cells hold the entities. None means all."""
         on_facets = self.entities is not None and self.entities.ndim == 2
         return np.unique(self.entities[:, 0]) if on_facets else self.entities  # type: ignore[index]
 
 
 def patches(unknowns: Unknowns, coefficient: Coefficient) -> Iterator[Patch]:
+    """Yield the fewest patches that make up the coefficient."""
     known = {parts: factored(parts) for parts in set(coefficient.values())}
     groups: dict[tuple[Subdomain, Components], dict[int, float]] = {}
     for place, parts in coefficient.items():
@@ -62,7 +64,7 @@ def _entities(unknowns: Unknowns, place: Subdomain, regions: frozenset[int]) -> 
 
 
 class Formulas:
-    """A patch's coefficient and further formulas as UFL, which `set` brings to a given time."""
+    """It holds a patch's coefficient and further formulas as UFL."""
 
     def __init__(
         self, unknowns: Unknowns, patch: Patch, formulas: tuple[Expr, ...], u: Any = None
@@ -88,6 +90,7 @@ class Formulas:
         return function
 
     def set(self, instant: Instant) -> None:
+        """Bring the formulas to this instant, and to the present u."""
         with np.errstate(all="ignore"):
             for constant, value in self._constants:
                 constant.value = value(instant)
@@ -108,7 +111,7 @@ class Formulas:
 
 
 class Integral:
-    """A sum of compiled forms. `u` is the function that stands for u in the formulas."""
+    """An integral is a sum of compiled forms. The function `u` stands for u in their formulas."""
 
     def __init__(
         self,
@@ -129,21 +132,23 @@ class Integral:
             self._parts.append((given, compile_form(over_the_body(form, symmetry, unknowns.mesh))))
 
     def forms(self, instant: Instant = START) -> Iterator[Any]:
+        """Yield each patch's compiled form, brought to this instant."""
         for formulas, form in self._parts:
             formulas.set(instant)
             yield form
 
     def room(self) -> Any:
-        """An empty matrix for a bilinear form on all cells."""
+        """Return an empty matrix with the pattern of this bilinear form on all cells."""
         return cpp.fem.petsc.create_matrix(next(self.forms())._cpp_object, None)
 
     def add_to(self, mat: Any, instant: Instant = START) -> None:
-        """The wrappers in `dolfinx.fem.petsc` would load a C parser, which takes long."""
+        """Assemble into the matrix, without `dolfinx.fem.petsc`, which is slow to import."""
         for form in self.forms(instant):
             packed = fem.pack_constants(form), fem.pack_coefficients(form)
             cpp.fem.petsc.assemble_matrix(mat, form._cpp_object, *packed, [])
 
     def vector(self, instant: Instant = START) -> Array:
+        """Assemble a linear form, and return this rank's own entries."""
         work = self.unknowns.work.array
         work[:] = 0
         for form in self.forms(instant):
@@ -151,6 +156,7 @@ class Integral:
         return self.unknowns.gathered()
 
     def scalar(self, instant: Instant = START) -> float:
+        """Assemble a functional, over all ranks."""
         own = sum(map(fem.assemble_scalar, self.forms(instant)))
         return float(self.unknowns.comm.allreduce(own))
 

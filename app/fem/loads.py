@@ -4,7 +4,9 @@ A load vector has a tail, with an entry for each reported boundary: this rank's 
 load brings in through it.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +25,13 @@ from forms.operators import Form
 from meshes.domain import Group
 
 
-class Tails:
-    def __init__(self, boundaries: Sequence[Group]) -> None:
-        self.boundaries = boundaries
+class Tails(NamedTuple):
+    """It gives load vectors their tails."""
+
+    boundaries: Sequence[Group]
 
     def attach(self, vector: Array, mark: int | None = None) -> Array:
-        """For a vector that was integrated over the facets of this mark, or else over cells."""
+        """Append the tail to a vector from the facets of this mark, or else from cells."""
         entering = 0.0 if mark is None else vector.sum()
         tail = [entering if mark in group.marks else 0.0 for group in self.boundaries]
         return np.concatenate([vector, tail])
@@ -36,6 +39,7 @@ class Tails:
     def assembling(
         self, coefficient: Coefficient, integral: Callable[[Coefficient], Integral], sign: int = 1
     ) -> Callable[[Instant], Array]:
+        """Return a function that assembles the signed integral at an instant, with its tail."""
         parts = {mark: integral(part) for mark, part in by_boundary(coefficient).items()}
 
         def vector(instant: Instant) -> Array:
@@ -47,7 +51,7 @@ class Tails:
 
 
 def merged(parts: Iterable[tuple[Expr, Array]], varied: Mapping[Expr, Expr]) -> list[Separable]:
-    """Vectors whose time factors are the same formula are added up."""
+    """Add up the vectors whose time factors are the same formula."""
     vectors: dict[Expr, Array] = {}
     for time_factor, vector in parts:
         vectors[time_factor] = vectors[time_factor] + vector if time_factor in vectors else vector
@@ -62,30 +66,22 @@ def build_load(
     derived: tuple[list[Separable], list[Unsplit]],
     splitting: Splitting | None,
 ) -> Data:
-    """The terms' forms with u = 1, taken to the right side; and a derived source."""
+    """Return the right side: a derived source, less the terms' forms at u = 1."""
     parts: list[tuple[Expr, Array]] = []
     separable, rest = derived[0], list(derived[1])
     for term in terms:
-        assert isinstance(term.operator, Form)
+        form, sign = term.operator, -term.sign
+        assert isinstance(form, Form)
         shapes, unsplit = split(term.coefficient, varied)
-        parts += _vectors(assembler, tails, term.operator, shapes, -term.sign)
+        for time_factor, shape in shapes.items():
+            for mark, part in by_boundary(shape).items():
+                parts.append((time_factor, tails.attach(sign * assembler.load(part, form), mark)))
         if unsplit:
-            rest.append(tails.assembling(unsplit, _quick(assembler, term.operator), -term.sign))
+            integral = partial(assembler.linear, form, phi=ONE, rule=assembler.quick_rule)
+            rest.append(tails.assembling(unsplit, integral, sign))
     size = assembler.unknowns.size + len(tails.boundaries)
     name = "the source or an inflow"
     load = Data(assembler.comm, name, size, separable + merged(parts, varied), rest, splitting)
     if not load.finite:
         raise InputError(f"{name} is NaN or infinite somewhere on the mesh.")
     return load
-
-
-def _vectors(
-    assembler: Assembler, tails: Tails, form: Form, shapes: dict[Expr, Coefficient], sign: int
-) -> Iterator[tuple[Expr, Array]]:
-    for time_factor, shape in shapes.items():
-        for mark, part in by_boundary(shape).items():
-            yield time_factor, tails.attach(sign * assembler.load(part, form), mark)
-
-
-def _quick(assembler: Assembler, form: Form) -> Callable[[Coefficient], Integral]:
-    return lambda part: assembler.linear(form, part, ONE, assembler.quick_rule)

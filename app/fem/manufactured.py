@@ -26,10 +26,10 @@ from app.formulas.symbols import INTEGRAL, L2_NORM, SPACE, Expr, S, U, is_smooth
 from app.problem.coefficients import (
     ONE,
     Coefficient,
-    Subdomain,
     key_of,
     mapped,
     normalised,
+    on_outer_facets,
     split,
 )
 from app.problem.exact import derivable_modes
@@ -43,7 +43,7 @@ from forms.weak import Ufl
 
 
 class DerivedSource:
-    """`separable` and `unsplit` are the parts of a load. The terms are in terms of u."""
+    """The source is a load, with `separable` and `unsplit` parts. The terms are written in u."""
 
     def __init__(
         self, regions: Regions, assembler: Assembler, tails: Tails, terms: list[Term]
@@ -53,15 +53,15 @@ class DerivedSource:
         self.case, self.assembler, self.tails = case, assembler, tails
         self.exact, self.modes = case.equation.exact.expr, derivable_modes(case)
         inside = [self._on_exact(regions, term) for term in terms if term.is_inside]
-        (diffusion,) = [term.coefficient for term in inside if term.by_kirchhoff]
+        diffusion = next((term.coefficient for term in inside if term.by_kirchhoff), {})
         self.kappa = _kirchhoff_on_exact(case, assembler, diffusion, self.modes)
-        self._time_factors: dict[Hashable, tuple[list[TimeFactor], Array]] = {}
+        self._parts: dict[Hashable, tuple[list[TimeFactor], Array]] = {}
         self.unsplit: list[Unsplit] = []
         for term in inside:
             self._add(term)
         self.separable = [
             Separable(partial(_sum, time_factors), tails.attach(vector))
-            for time_factors, vector in self._time_factors.values()
+            for time_factors, vector in self._parts.values()
         ]
 
     def _on_exact(self, regions: Regions, term: Term) -> Term:
@@ -75,11 +75,9 @@ class DerivedSource:
         for weight, coefficient in shapes.items():
             factor, shape = normalised(coefficient)
             for g, phi in modes:
-                vector = partial(self._vector, form, shape, phi)
+                make = partial(self._vector, form, shape, phi)
                 key = "derived", form, key_of(shape), phi
-                time_factors, _ = self._time_factors.setdefault(
-                    key, ([], self.assembler.once(key, vector))
-                )
+                time_factors, _ = self._parts.setdefault(key, ([], self.assembler.once(key, make)))
                 time_factors.append(self._time_factor(term, term.sign * factor * weight, g))
         if rest and isinstance(term.law, Convolution):
             raise InputError(
@@ -87,10 +85,8 @@ class DerivedSource:
                 "diffusivity is a sum of terms g(t)·φ(x). Give equation.source as well."
             )
         if rest:
-            integrals, sign = (
-                self._action(form, rest, whole),
-                self._time_factor(term, term.sign * ONE, ONE),
-            )
+            integrals = self._action(form, rest, whole)
+            sign = self._time_factor(term, term.sign * ONE, ONE)
             self.unsplit.append(lambda now: sign(now) * self.tails.attach(_total(integrals, now)))
 
     def _time_factor(self, term: Term, weight: Expr, g: Expr) -> TimeFactor:
@@ -123,11 +119,7 @@ class DerivedSource:
             flux, _ = form.factors(c, u, mesh)
             return -dot(flux, list(ufl.FacetNormal(mesh))) * assembler.test * ds
 
-        outside = {
-            Subdomain(region, mark): coefficient[Subdomain(region)]
-            for region, mark in assembler.unknowns.domain.outer_places
-            if Subdomain(region) in coefficient
-        }
+        outside = on_outer_facets(coefficient, assembler.unknowns.domain.outer_places)
         return [assembler.linear(form, coefficient, phi), assembler.integral(leaving, outside, phi)]
 
 
@@ -159,11 +151,8 @@ def _kirchhoff_on_exact(
     if expr.has(S):
         parts, rest = split(diffusivity, {})
         energies = [(at_instant(w), products(DIFFUSION, a)) for w, a in parts.items()]
-        unsplit = assembler.integral(
-            lambda a, u, dx: DIFFUSION(a, u, u, dx),
-            rest,
-            sympy.Add(*(g * phi for g, phi in modes)),
-        )
+        exact = sympy.Add(*(g * phi for g, phi in modes))
+        unsplit = assembler.integral(lambda a, u, dx: DIFFUSION(a, u, u, dx), rest, exact)
 
         def energy(_: None, g: Array, now: Instant) -> Any:
             parts = [weight(now) * np.vecdot(g @ matrix, g) for weight, matrix in energies]

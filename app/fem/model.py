@@ -11,35 +11,33 @@ import sympy
 from app.base.arrays import Array
 from app.base.instant import START, Instant
 from app.case.schema import driving_formulas
-from app.fem import operators
 from app.fem.assembly import Assembler
 from app.fem.constraints import BoundaryValues
 from app.fem.couplings import common_pattern
 from app.fem.flow import Flow
-from app.fem.kirchhoff import Kirchhoff, Measures
+from app.fem.kirchhoff import Measures
 from app.fem.loads import Tails, build_load
 from app.fem.manufactured import DerivedSource
-from app.fem.nonlinear import NonlinearOperator
-from app.fem.operators import LinearTerms, Part, separable_parts
+from app.fem.operators import Operators, Part, as_weight, separable_parts, sorted_by_u
 from app.fem.positivity import PositivityCheck
 from app.fem.scaling import Field, choose_scaling
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_instant, number
 from app.formulas.separate import separate
-from app.formulas.symbols import MEASURES, Expr, Opaque, S, T, U
+from app.formulas.symbols import Expr, Opaque, S, T, U
 from app.problem import checks
 from app.problem.coefficients import ZERO, Coefficient, holds, in_cells, mapped, with_values
 from app.problem.exact import derives_source
 from app.problem.regions import Regions
 from app.problem.terms import Term, given, list_terms
 from app.runtime.parallel import greatest
-from app.stepping.equation import DiscreteTerm, Equation
+from app.stepping.equation import Equation
 from app.stepping.laws import VALUE
 from app.system.data import Data, Splitting
 from app.system.low_rank import EVEN_TIMES
 from app.system.matrix import Combination, Functional, Operator, Quadratic
 from app.system.system import System
-from forms.operators import ADVECTION, DIFFUSION, MASS, SOURCE, Form
+from forms.operators import DIFFUSION, MASS, Form
 
 
 class Start(NamedTuple):
@@ -68,9 +66,9 @@ class Model:
         self.manufactured, self.drivers = derives_source(case), driving_formulas(case)
         self.terms = [t._replace(coefficient=regions.numeric(t.coefficient)) for t in listed]
         self.terms = [term for term in self.terms if term.coefficient]
-        terms = list(operators.sorted_by_u(listed))
+        terms = list(sorted_by_u(listed))
         if self.manufactured:  # the derived source is the whole of it
-            terms = [term for term in terms if not (_is_load(term) and term.is_inside)]
+            terms = [term for term in terms if not (term.is_load and term.is_inside)]
         initial = self._initial_u()
         self.scaling = choose_scaling(regions, terms, initial, assembler.unknowns, offset)
         self.field = Field(assembler.unknowns, nodes, self.scaling)
@@ -84,13 +82,10 @@ class Model:
 
     def _system(self, terms: list[Term], initial: Coefficient) -> System:
         regions, assembler, scaling = self.regions, self.assembler, self.scaling
-        case, unknowns, leading = (
-            regions.case,
-            assembler.unknowns,
-            checks.leading_derivatives(regions),
-        )
-        self.linear, nonlinear, nonlinear_terms = self._operators(terms)
-        splitting = None if nonlinear else self._splitting()
+        case, unknowns = regions.case, assembler.unknowns
+        leading, scaled = checks.leading_derivatives(regions), list(map(scaling.applied, terms))
+        self.operators = operators = Operators(regions, assembler, self._tails, scaled)
+        splitting = None if operators.nonlinear else self._splitting()
         load = self._load(terms, splitting)
         self.boundary_values = BoundaryValues(regions, unknowns, scaling, splitting)
         constraints = self.boundary_values.constraints
@@ -102,16 +97,16 @@ class Model:
         norm, seminorm = (self._quadratic(form, squared)[0] for form in (MASS, DIFFUSION))
         self.measures = self._measures(norm, diffusion.coefficient)
         self.kirchhoff = self.measures.kirchhoff(case.equation.kirchhoff.expr)
-        velocity = next((t.coefficient for t in terms if t.operator == ADVECTION), None)
-        self.flow = Flow(regions, assembler, velocity, diffusion.coefficient) if velocity else None
-        self.peclet = self._cell_peclet()
-        wide = [part.matrix.mat for part in self.linear.operators if part.matrix.traits.wide]
+        self.flow = Flow(regions, assembler) if regions.formulas["velocity"] else None
+        still = np.broadcast_to(0.0, len(unknowns.of_cells))
+        self.peclet = self.flow.cell_peclet() if self.flow else still
+        wide = [matrix.mat for matrix, _ in operators.linear if matrix.traits.wide]
         return System(
             equation=Equation(
-                self.linear.discrete_terms, nonlinear_terms, bool(self.kirchhoff.needs)
+                operators.linear_terms, operators.nonlinear_terms, bool(self.kirchhoff.needs)
             ),
-            operators=self.linear.operators,
-            typical=np.hstack([self.linear.typical, _typical(nonlinear_terms, len(nonlinear))]),
+            operators=list(operators.linear),
+            typical=operators.typical,
             load=load,
             constraints=constraints,
             kirchhoff=self.kirchhoff,
@@ -124,29 +119,11 @@ class Model:
             seminorm=seminorm,
             measure=self.measures.size,
             pattern=partial(common_pattern, assembler, wide),
-            nonlinear=nonlinear,
+            nonlinear=list(operators.nonlinear.values()),
             conserved=None if constraints.anchored else np.ones(unknowns.size),
             peclet=greatest(unknowns.comm, self.peclet),
             check=PositivityCheck(self.terms, unknowns, scaling).check,
         )
-
-    def _operators(
-        self, terms: list[Term]
-    ) -> tuple[LinearTerms, list[NonlinearOperator], list[DiscreteTerm]]:
-        """Sort the terms into matrices with weights, and what is assembled in every step."""
-        parts: list[Part] = []
-        rests = []
-        for term in map(self.scaling.applied, terms):
-            if term.operator == SOURCE:
-                rest = {} if _is_load(term) else self.regions.numeric(term.coefficient)
-            else:
-                more, rest = separable_parts(self.assembler, term, self.regions.varied)
-                parts += more
-            if rest:
-                rests.append(term._replace(coefficient=rest))
-        distinct, discrete = operators.nonlinear_terms(rests)
-        nonlinear = [NonlinearOperator(self.assembler, self._tails, term) for term in distinct]
-        return LinearTerms(parts, self.regions.case.time.end), nonlinear, discrete
 
     def _splitting(self) -> Splitting | None:
         """Ask for it only on the fast path, and over more steps than it takes samples."""
@@ -155,18 +132,18 @@ class Model:
         return Splitting(case.time.end, case.step_tolerance) if pays else None
 
     def _load(self, terms: list[Term], splitting: Splitting | None) -> Data:
-        assembler, scaled = self.assembler, list(map(self.scaling.applied, terms))
-        loads, offset = list(filter(_is_load, scaled)), number(self.scaling.offset)
+        scaled = list(map(self.scaling.applied, terms))
+        loads, offset = [term for term in scaled if term.is_load], number(self.scaling.offset)
         for term in scaled if offset else ():
             form = term.operator
-            if isinstance(form, Form) and form.acts_on_constants and term.law == VALUE:
+            acts = isinstance(form, Form) and form.acts_on_constants and term.law == VALUE
+            if acts and not term.is_load:
                 of_offset = mapped(term.coefficient, lambda _, c: offset * c)
-                loads += [] if _is_load(term) else [term._replace(coefficient=of_offset)]
-        derived = None
-        if self.manufactured:
-            derived = DerivedSource(self.regions, assembler, self._tails, terms)
+                loads.append(term._replace(coefficient=of_offset))
+        regions, assembler, tails = self.regions, self.assembler, self._tails
+        derived = DerivedSource(regions, assembler, tails, terms) if self.manufactured else None
         parts = (derived.separable, derived.unsplit) if derived else ([], [])
-        return build_load(assembler, self._tails, loads, self.regions.varied, parts, splitting)
+        return build_load(assembler, tails, loads, regions.varied, parts, splitting)
 
     def _parts(self, form: Form, coefficient: Coefficient) -> tuple[list[Part], Coefficient]:
         term = Term("a material", form, coefficient)
@@ -174,11 +151,11 @@ class Model:
 
     def _combination(self, form: Form, coefficient: Coefficient) -> Combination:
         parts, _ = self._parts(form, coefficient)
-        return [(float(part.weight), Operator(part.matrix, form == MASS)) for part in parts]
+        return [(float(p.weight), Operator(p.operator.matrix, form == MASS)) for p in parts]
 
     def _quadratic(self, form: Form, coefficient: Coefficient) -> tuple[Quadratic, Coefficient]:
         parts, rest = self._parts(form, coefficient)
-        return [(operators.as_weight(part.weight), part.matrix) for part in parts], rest
+        return [(as_weight(part.weight), part.operator.matrix) for part in parts], rest
 
     def _measures(self, norm: Quadratic, diffusivity: Coefficient) -> Measures:
         assembler = self.assembler
@@ -207,17 +184,6 @@ class Model:
 
         return energy
 
-    def _cell_peclet(self) -> Array:
-        """Take it for a u of 1 and for M at rest, as the start is not projected yet."""
-        unknowns = self.assembler.unknowns
-        if self.flow is None:
-            return np.broadcast_to(0.0, len(unknowns.of_cells))
-        at_rest = Kirchhoff(self.kirchhoff.expr, {each.name: lambda *_: 0 for each in MEASURES})
-        u = np.ones(unknowns.size)
-        with np.errstate(all="ignore"):
-            kappa = at_rest(None, u, Instant.plain(self.regions.case.time.end))
-        return self.flow.cell_peclet(u, kappa if 0 < kappa < math.inf else 1.0)
-
     def _order_blocks(self, leading: dict[int, checks.Leading], bath_modes: Array) -> Array:
         """Sort the unknowns by their leading order, so that the solvers can keep them apart.
 
@@ -228,7 +194,7 @@ class Model:
         block = np.full(unknowns.size, len(orders) - 1)
         for index, order in enumerate(orders if len(orders) > 1 else ()):
             marks = frozenset(mark for mark, (own, _) in leading.items() if own == order)
-            block[unknowns.owned_among(unknowns.of_cells[unknowns.domain.cells(marks)])] = index
+            block[unknowns.in_regions(marks)] = index
         block[bath_modes.any(axis=0)] = len(orders) - 1
         return np.asarray(np.arange(len(orders))[:, None] == block, dtype=float)
 
@@ -254,18 +220,6 @@ class Model:
         ]
         stiffness = self._combination(DIFFUSION, a)
         return Start(values, baths, regions.numeric(capacity), regions.numeric(a), stiffness)
-
-
-def _is_load(term: Term) -> bool:
-    return term.operator == SOURCE and not holds(term.coefficient, U)
-
-
-def _typical(nonlinear: list[DiscreteTerm], count: int) -> Array:
-    typical = np.zeros((2, count))
-    for term in nonlinear:
-        if term.law == VALUE:
-            typical[int(term.by_kirchhoff), term.operator] = 1
-    return typical
 
 
 def _at_start(exact: Expr) -> Expr:

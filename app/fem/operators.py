@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,40 +10,45 @@ import sympy
 
 from app.base.arrays import Array
 from app.base.errors import InputError
-from app.base.instant import TimeFactor
-from app.fem.assembly import Assembler
+from app.base.instant import Instant, TimeFactor
+from app.fem.assembly import Assembler, traits_of
 from app.fem.couplings import coupling_matrix
+from app.fem.integrals import Integral
+from app.fem.loads import Tails
 from app.formulas.evaluate import at_instant, at_times, number
-from app.formulas.symbols import Discrete, Expr, Opaque, T, U, step
+from app.formulas.symbols import KINKS, Discrete, Expr, Opaque, T, U, step
 from app.problem.coefficients import (
     ZERO,
     Coefficient,
     holds,
     key_of,
+    mapped,
     nonzero,
     normalised,
     split,
     with_values,
 )
-from app.problem.terms import Coupling, Term
+from app.problem.regions import Regions
+from app.problem.terms import Term
 from app.stepping.equation import DiscreteTerm
-from app.stepping.laws import Caputo, Convolution
+from app.stepping.laws import VALUE, Caputo, Convolution
 from app.system.matrix import Matrix, Operator
-from forms.operators import MASS, SOURCE, Form
+from forms.operators import MASS, SOURCE, Components, Form
+from forms.weak import Ufl
 
 SAMPLES = 32  # times over which a weight's typical size is taken
 
 
 class Part(NamedTuple):
-    """weight(t) · matrix: one separable part of a term."""
+    """A separable part of a term is weight(t) · matrix."""
 
     term: Term  # with this part's shape as its coefficient
     weight: Expr
-    matrix: Matrix
+    operator: Operator
 
 
 def sorted_by_u(terms: list[Term]) -> Iterator[Term]:
-    """Each source as up to three terms: free of u, linear in u, and the rest."""
+    """Yield the terms, with each source as up to three: free of u, linear in u, and the rest."""
     for term in terms:
         if term.operator != SOURCE:
             yield term
@@ -71,7 +77,7 @@ def _powers_of_u(f: Expr) -> tuple[Expr, Expr, Expr]:
 def separable_parts(
     assembler: Assembler, term: Term, varied: Mapping[Expr, Expr]
 ) -> tuple[list[Part], Coefficient]:
-    """The parts, and the rest of the coefficient."""
+    """Assemble the term's separable parts. Return them, and the rest of its coefficient."""
     shapes, rest = split(term.coefficient, varied)
     if rest and not isinstance(term.operator, Form):
         raise InputError(f"{term.key}: here it must be a sum of terms g(t)·φ(x).")
@@ -80,79 +86,129 @@ def separable_parts(
         factor, shape = normalised(coefficient)
         weight = number(term.sign * factor) * with_values(general, varied)
         if weight != 0:
-            matrix = _matrix(assembler, term.operator, shape)
-            if not np.isfinite(assembler.comm.allreduce(matrix.diagonal.sum())):
-                raise InputError(_not_finite(term.key, shape))
-            parts.append(Part(term._replace(coefficient=shape), weight, matrix))
+            part = term._replace(coefficient=shape)
+            operator = Operator(_matrix(assembler, part), isinstance(term.law, Caputo))
+            parts.append(Part(part, weight, operator))
     return parts, rest
 
 
-def _not_finite(key: str, shape: Coefficient) -> str:
-    if holds(shape, Discrete):
-        return "equation.velocity: the DOLFINx function does not cover the mesh, or it is NaN."
-    return f"{key}: it is NaN or infinite somewhere on the mesh."
-
-
-def _matrix(assembler: Assembler, operator: Form | Coupling, shape: Coefficient) -> Matrix:
+def _matrix(assembler: Assembler, term: Term) -> Matrix:
+    operator, shape = term.operator, term.coefficient
     if isinstance(operator, Form):
-        return assembler.matrix(operator, shape)
-    return assembler.once(
-        (operator, key_of(shape)), lambda: coupling_matrix(assembler, operator, shape)
-    )
+        matrix = assembler.matrix(operator, shape)
+    else:
+        make = partial(coupling_matrix, assembler, operator, shape)
+        matrix = assembler.once((operator, key_of(shape)), make)
+    if np.isfinite(assembler.comm.allreduce(matrix.diagonal.sum())):
+        return matrix
+    if holds(shape, Discrete):
+        raise InputError(
+            "equation.velocity: the DOLFINx function does not cover the mesh, or it is NaN."
+        )
+    raise InputError(f"{term.key}: it is NaN or infinite somewhere on the mesh.")
 
 
 def as_weight(expr: Expr) -> float | TimeFactor:
+    """Return a formula of t as a function of the instant, or as a number if it is constant."""
     return at_instant(expr) if expr.has(T) else float(at_times(expr, np.ones(1))[0])
 
 
-def typical_size(weight: Expr, end: float) -> float:
-    """The mean of |weight| over the run, where it is finite."""
-    values = at_times(weight, end * (np.arange(SAMPLES) + 0.5) / SAMPLES)
-    return float(np.nan_to_num(np.abs(values), posinf=0).mean())
+class Operators:
+    """The terms' distinct operators are numbered: the `linear` ones, and apart the `nonlinear`.
 
-
-class LinearTerms:
-    """Parts with one matrix share an operator. Those that act on a derivative come first.
-
-    `typical` holds each operator's usual factor over a run, as two rows for p + κ q.
+    `typical` holds the usual factor of each over a run, as two rows for p + κ q.
     """
 
-    def __init__(self, parts: list[Part], end: float) -> None:
-        parts = sorted(parts, key=lambda part: not _operator(part).inertial)
-        self.terms = {_operator(part): part.term for part in parts}
-        self.operators = list(self.terms)
-        self.discrete_terms = [
-            _discrete(self.operators.index(_operator(part)), part) for part in parts
-        ]
-        self.typical: Array = np.zeros((2, len(self.operators)))
-        for discrete, (term, weight, _) in zip(self.discrete_terms, parts, strict=True):
-            size = typical_size(weight, end) * term.law.typical_rate(end)
-            self.typical[int(discrete.by_kirchhoff), discrete.operator] += size
+    def __init__(
+        self, regions: Regions, assembler: Assembler, tails: Tails, terms: list[Term]
+    ) -> None:
+        parts: list[Part] = []
+        self.nonlinear: dict[Hashable, NonlinearOperator] = {}
+        self.nonlinear_terms: list[DiscreteTerm] = []
+        for term in terms:
+            if term.operator == SOURCE:
+                rest = {} if term.is_load else regions.numeric(term.coefficient)
+            else:
+                more, rest = separable_parts(assembler, term, regions.varied)
+                parts += more
+            if rest:
+                self._add_nonlinear(assembler, tails, term._replace(coefficient=rest))
+        parts.sort(key=lambda part: not part.operator.inertial)
+        self.linear = {part.operator: part.term for part in parts}
+        self.linear_terms = [_discrete(list(self.linear).index(p.operator), p) for p in parts]
+        self.typical = self._typical(parts, regions.case.time.end)
+
+    def _add_nonlinear(self, assembler: Assembler, tails: Tails, term: Term) -> None:
+        if (key := (term.operator, key_of(term.coefficient))) not in self.nonlinear:
+            self.nonlinear[key] = NonlinearOperator(assembler, tails, term)
+        place = list(self.nonlinear).index(key)
+        self.nonlinear_terms.append(DiscreteTerm(place, term.law, term.sign, term.by_kirchhoff))
+
+    def _typical(self, parts: list[Part], end: float) -> Array:
+        """A weight counts with the mean of its size, where that is finite."""
+        typical = np.zeros((2, len(self.linear) + len(self.nonlinear)))
+        times = end * (np.arange(SAMPLES) + 0.5) / SAMPLES
+        for term, part in zip(self.linear_terms, parts, strict=True):
+            size = np.nan_to_num(np.abs(at_times(part.weight, times)), posinf=0).mean()
+            typical[int(term.by_kirchhoff), term.operator] += size * term.law.typical_rate(end)
+        for term in self.nonlinear_terms:
+            if term.law == VALUE:
+                typical[int(term.by_kirchhoff), len(self.linear) + term.operator] = 1
+        return typical
 
 
-def _operator(part: Part) -> Operator:
-    return Operator(part.matrix, isinstance(part.term.law, Caputo))
-
-
-def _discrete(operator: int, part: Part) -> DiscreteTerm:
-    law, weight = part.term.law, as_weight(part.weight)
+def _discrete(place: int, part: Part) -> DiscreteTerm:
+    law, sign, weight = part.term.law, part.term.sign, as_weight(part.weight)
     if isinstance(law, Convolution) and callable(weight):
         # The past is remembered with the operator that it had. The kernel keeps its own sign.
-        sign = part.term.sign
-        return DiscreteTerm(
-            operator, replace(law, time_factor=at_instant(sign * part.weight)), sign
-        )
-    return DiscreteTerm(operator, law, weight, part.term.by_kirchhoff)
+        return DiscreteTerm(place, replace(law, time_factor=at_instant(sign * part.weight)), sign)
+    return DiscreteTerm(place, law, weight, part.term.by_kirchhoff)
 
 
-def nonlinear_terms(rests: list[Term]) -> tuple[list[Term], list[DiscreteTerm]]:
-    """One term for each distinct operator, and the terms that number them."""
-    places: dict[Hashable, int] = {}
-    distinct: list[Term] = []
-    discrete_terms = []
-    for term in rests:
-        place = places.setdefault((term.operator, key_of(term.coefficient)), len(places))
-        if place == len(distinct):
-            distinct.append(term)
-        discrete_terms.append(DiscreteTerm(place, term.law, term.sign, term.by_kirchhoff))
-    return distinct, discrete_terms
+class NonlinearOperator:
+    """N(u, t) is assembled in every step, as it holds u, or space and time inseparably."""
+
+    def __init__(self, assembler: Assembler, tails: Tails, term: Term) -> None:
+        assert isinstance(term.operator, Form)
+        self._assembler, self._form, self.key = assembler, term.operator, term.key
+        self._u = assembler.unknowns.function(np.zeros(assembler.unknowns.size))
+        residual = partial(assembler.of_u, self._form, u=self._u)
+        self._vector = tails.assembling(term.coefficient, residual)
+        self._slopes = list(self._jacobian_integrals(term.coefficient))
+        parts = (part for parts in term.coefficient.values() for part in parts)
+        self.kinked = any(kink.has(U) for part in parts for kink in part.atoms(*KINKS, Opaque))
+        traits = traits_of(self._form)
+        if self._form.flux and holds(term.coefficient, U):
+            traits = traits._replace(symmetric=False)
+        self.jacobian = Operator(Matrix(assembler.zero_matrix(), traits))
+
+    def _jacobian_integrals(self, coefficient: Coefficient) -> Iterator[Integral]:
+        """Yield the two parts of the product rule, with ∂c/∂u from SymPy."""
+        assembler, form, u = self._assembler, self._form, self._u
+
+        def of_slope(slope: Components, dx: Ufl) -> Ufl:
+            change = [assembler.trial * part for part in slope]
+            return form(change, 1 if form == SOURCE else u, assembler.test, dx)
+
+        if form != SOURCE:
+            yield assembler.bilinear(form, coefficient, assembler.quick_rule, u)
+        if slope := mapped(coefficient, lambda _, c: sympy.diff(c, U)):
+            yield assembler.integral(of_slope, slope, rule=assembler.quick_rule, u=u)
+
+    def __call__(self, u: Array, instant: Instant) -> Array:
+        """Return N(u, t), with a tail like a load's."""
+        self._assembler.unknowns.function(u, into=self._u)
+        return self._vector(instant)
+
+    def linearise(self, u: Array, instant: Instant) -> None:
+        """Assemble the Jacobian at u, without ∂c/∂u if that is infinite, as for √u at 0."""
+        self._assembler.unknowns.function(u, into=self._u)
+        matrix = self.jacobian.matrix
+        for integrals in (self._slopes, self._slopes[:-1]):
+            matrix.mat.zeroEntries()
+            for integral in integrals:
+                integral.add_to(matrix.mat, instant)
+            matrix.mat.assemble()
+            matrix.has_changed()
+            if np.isfinite(self._assembler.comm.allreduce(matrix.diagonal.sum())):
+                return

@@ -18,7 +18,6 @@ from app.problem.flow import is_degenerate
 from app.problem.terms import Term
 from app.runtime.parallel import greatest, together
 from forms.operators import SOURCE
-from meshes.reference import Indices
 
 ROUND_OFF = 1e-6  # of the greatest diffusivity
 # An undershoot alternates with positive values, so it is at most some times their mean around it.
@@ -46,13 +45,10 @@ class PositivityCheck:
             for denominator in _denominators(source)
         ]
         watched = {mark for mark, _, _, _ in self._positive} | dict(self._denominators).keys()
-        self._nodes = {mark: self._nodes_of(mark) for mark in sorted(watched)}
-
-    def _nodes_of(self, mark: int) -> Indices:
-        cells = self._unknowns.domain.cells(frozenset({mark}))
-        return self._unknowns.owned_among(self._unknowns.of_cells[cells])
+        self._nodes = {mark: unknowns.in_regions(frozenset({mark})) for mark in sorted(watched)}
 
     def check(self, w: Array, instant: Instant) -> None:
+        """Raise a StepError on all ranks if the terms cannot be used at this unknown."""
         for mark, name, expr, degenerate in self._positive:
             if degenerate:
                 self._require_positive_u(mark, name, w)
@@ -116,8 +112,9 @@ class PositivityCheck:
         """Beyond its pole, u / (K + u) has the wrong sign, and a false solution to settle on."""
         (values,) = self._values(mark, denominator, w, instant)
         if min(greatest(self._unknowns.comm, sign * values) for sign in (1, -1)) > 0:
+            plain = sympy.sstr(denominator, full_prec=False).replace("**", "^")
             raise StepError(
-                f"u has crossed a pole of the source, where {shorten(_plain(denominator))} = 0. "
+                f"u has crossed a pole of the source, where {shorten(plain)} = 0. "
                 "If u only undershoots beside a front, write max(u, 0) for it there."
             )
 
@@ -127,7 +124,3 @@ def _denominators(source: Expr) -> Iterator[Expr]:
     for power in sorted(source.atoms(sympy.Pow), key=str):
         if power.exp.is_negative and power.base.has(U) and power.base != U:
             yield power.base
-
-
-def _plain(expr: Expr) -> str:
-    return str(sympy.sstr(expr, full_prec=False)).replace("**", "^")

@@ -26,30 +26,30 @@ NARROW = 0.25  # data that stay within this share of a constant have it as their
 
 
 class Scaling(NamedTuple):
+    """A scaling relates u to the unknown w, by u = K w + offset."""
+
     partition: dict[int, Expr]  # empty where K is 1 throughout
     offset: float
     varied: dict[Expr, Expr]
 
     def k(self, region: int) -> float:
+        """Return the value of K in this region."""
         return float(with_values(self.partition.get(region, ONE), self.varied))
 
     def unknown(self, u: Expr, region: int) -> Expr:
-        """w, for a formula of u."""
+        """Return the formula of w, from that of u."""
         return (u - number(self.offset)) / self.partition.get(region, ONE)
 
     def weighted(self, coefficient: Coefficient, power: int = 1) -> Coefficient:
-        """The coefficient times a power of K, with w in the place of u."""
-        if not self.partition:
+        """Return the coefficient times a power of K, with K w in the place of u."""
+        if not (k := self.partition):
             return coefficient
         return mapped(
-            coefficient,
-            lambda place, c: (
-                self.partition[place.region] ** power
-                * c.xreplace({U: self.partition[place.region] * U})
-            ),
+            coefficient, lambda at, c: k[at.region] ** power * c.xreplace({U: k[at.region] * U})
         )
 
     def applied(self, term: Term) -> Term:
+        """Return the term as it acts on w. What it makes of the offset is left to the load."""
         power = 0 if term.operator == SOURCE else 1
         return term._replace(coefficient=self.weighted(term.coefficient, power))
 
@@ -61,7 +61,7 @@ def choose_scaling(
     unknowns: Unknowns,
     offset: float | None,
 ) -> Scaling:
-    """A resumed run gives the offset that it had."""
+    """Return the case's scaling. A resumed run gives the offset that it had."""
     partition = {mark: formula.general for mark, formula in regions.formulas["partition"].items()}
     for name, marks, _ in regions.baths if partition else ():
         wet = {partition[region] for region, mark in regions.domain.outer_places if mark in marks}
@@ -108,21 +108,22 @@ def _range(expr: Expr, unknowns: Unknowns) -> tuple[float, float]:
 
 
 class Field:
-    """`nodes` is the space of u. It has a node for each side wherever u jumps, and no baths."""
+    """It gives u from w, in the space `nodes`, which has both sides of each jump and no baths."""
 
     def __init__(self, unknowns: Unknowns, nodes: Unknowns, scaling: Scaling) -> None:
         self.unknowns, self.nodes, self.scaling = unknowns, nodes, scaling
         self.is_unknown = nodes is unknowns and not scaling.partition  # but for the offset
 
     def values(self, w: Array) -> Array:
+        """Return u at this rank's own nodes."""
         if self.is_unknown:
             return w + self.scaling.offset if self.scaling.offset else w
         in_cells = self.unknowns.function(w).x.array[self.unknowns.of_cells] * self._k[:, None]
-        return (
-            self.nodes.summed(self.nodes.of_cells, in_cells) / self._sharers + self.scaling.offset
-        )
+        sums = self.nodes.summed(self.nodes.of_cells, in_cells)
+        return sums / self._sharers + self.scaling.offset
 
     def function(self, w: Array, into: Any = None) -> Any:
+        """Return u as a DOLFINx function, which is new unless `into` gives one."""
         return self.nodes.function(self.values(w), into)
 
     @cached_property

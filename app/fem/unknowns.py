@@ -18,7 +18,7 @@ type Renumbering = Callable[[Domain, Any], Any]
 
 
 class Unknowns:
-    """The values at the nodes, with one for each side of a cut, and one for each bath."""
+    """The unknowns are the nodal values, with one for each side of a cut and one for each bath."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Unknowns:
 
     @cached_property
     def points(self) -> Array:
-        """Where this rank's own unknowns are, as three rows. A bath stands at some node."""
+        """This rank's own unknowns lie here, as three rows. A bath stands at some node."""
         points = node_points(self._whole)
         if self.cut:
             somewhere = next(filter(len, self.comm.allgather(points[:1])))
@@ -56,31 +56,36 @@ class Unknowns:
 
     @property
     def of_cells(self) -> Indices:
-        """A row for each own cell. Some of them may be other ranks' unknowns."""
+        """Each own cell has a row of its unknowns, of which some may be other ranks'."""
         return np.asarray(self.space.dofmap.list[: len(self.domain.serial)])
 
     def of_bath(self, number: int) -> Array:
-        """The unit vector of a bath's unknown."""
+        """Return the unit vector of a bath's unknown."""
         vector = np.zeros(self.size)
         vector[self.baths[number : number + 1]] = 1
         return vector
 
     def on_facets(self, facets: Indices) -> Indices:
-        """This rank's own unknowns on facets, which any rank may hold."""
+        """Return this rank's own unknowns on facets, which any rank may hold."""
         closures = np.array(self.space.element.basix_element.entity_closure_dofs[-2])
-        return self.owned_among(self.of_cells[facets[:, :1], closures[facets[:, 1]]])
+        return self._owned_among(self.of_cells[facets[:, :1], closures[facets[:, 1]]])
 
-    def owned_among(self, indices: Indices) -> Indices:
+    def in_regions(self, marks: frozenset[int]) -> Indices:
+        """Return this rank's own unknowns in the cells of these regions."""
+        return self._owned_among(self.of_cells[self.domain.cells(marks)])
+
+    def _owned_among(self, indices: Indices) -> Indices:
         return np.flatnonzero(self.summed(indices, 1.0)).astype(np.int32)
 
     def function(self, values: Array, into: Any = None) -> Any:
+        """Return the DOLFINx function with these values, which is new unless `into` gives one."""
         function = fem.Function(self.space, name="u") if into is None else into
         function.x.array[: self.size] = values
         function.x.scatter_forward()
         return function
 
     def for_callers(self, function: Any) -> Any:
-        """With its values in the order that a caller's own space on this mesh would have."""
+        """Return the function in the numbering that a caller's own space on this mesh has."""
         if (space := self._plain) is self._whole:
             return function
         renumbered = fem.Function(space, name=function.name)
@@ -88,12 +93,12 @@ class Unknowns:
         return renumbered
 
     def summed(self, indices: Indices, values: Array | float) -> Array:
-        """A vector with these entries, some perhaps owned by other ranks, added up over ranks."""
+        """Return the vector with these entries, own or not, added up over the ranks."""
         self.work.array[:] = 0
         self.work.array[indices] = values
         return self.gathered()
 
     def gathered(self) -> Array:
-        """The work vector, with what other ranks hold of it added."""
+        """Return the work vector's own entries, with what other ranks hold of them added."""
         self.work.scatter_reverse(la.InsertMode.add)
         return np.array(self.work.array[: self.size])

@@ -46,48 +46,45 @@ class Inflows:
 
     def __init__(self, model: Model, extension: Extension | None = None) -> None:
         self._assembler, self._load = model.assembler, model.system.load
-        self._linear, self._constraints = model.linear, model.boundary_values
+        self._operators, self._constraints = model.operators, model.boundary_values
         self._boundaries, self._size = model.regions.boundaries, model.system.size
+        self._free = np.ones(self._size)
+        self._free[self._constraints.nodes] = 0
         tests = (self._test_function(group.marks, extension) for group in self._boundaries)
         self._tests = Functional(model.system.comm, stacked(tests, self._size))
-        self._untested = self._free() if extension is None else np.zeros(self._size)
+        self._untested = self._free if extension is None else np.zeros(self._size)
         self.rows = [
-            Functional(model.system.comm, stacked(self._rows(operator.matrix), self._size))
-            for operator in model.linear.operators
+            Functional(model.system.comm, stacked(self._rows(operator.matrix, term), self._size))
+            for operator, term in model.operators.linear.items()
         ]
         self._of_vectors = total(model.system.comm, self._of_load(self._load.vectors))
-
-    def _free(self) -> Array:
-        free = np.ones(self._size)
-        free[self._constraints.nodes] = 0
-        return free
 
     def _test_function(self, marks: frozenset[int], extension: Extension | None) -> Array:
         held = self._constraints.marks
         shares = self._constraints.shares(marks)
         if extension is None or not marks & held:
             return shares + self._penalised(marks)
-        return shares + self._free() if held <= marks else extension(shares)
+        return shares + self._free if held <= marks else extension(shares)
 
     def _penalised(self, marks: frozenset[int]) -> Array | float:
         """A transfer that outweighs all else in a node's equation holds that node as a value does.
         h (ambient − u) is then mostly the solver's error, which testing with z takes out again."""
-        if not any(map(_is_transfer, self._linear.terms.values())):
+        linear, sizes = self._operators.linear, self._operators.typical.sum(axis=0)
+        if not any(map(_is_transfer, linear.values())):
             return 0.0
-        operators = zip(self._linear.typical.sum(axis=0), self._linear.operators, strict=True)
         own, every, others = np.zeros((3, self._size))
-        for size, (matrix, _) in operators:
-            if _is_transfer(self._term(matrix)):
-                own += size * self._leaving(matrix, marks)
+        for size, ((matrix, _), term) in zip(sizes, linear.items(), strict=False):
+            if _is_transfer(term):
+                own += size * self._leaving(term, marks)
                 every += size * matrix.transposed_times(np.ones(self._size))
             else:
                 others += size * np.abs(matrix.diagonal)
-        held = (every > PENALTY * others) & (self._free() > 0)
+        held = (every > PENALTY * others) & (self._free > 0)
         return np.asarray(np.divide(own, every, out=np.zeros(self._size), where=held))
 
-    def _rows(self, matrix: Matrix) -> Iterator[Array]:
+    def _rows(self, matrix: Matrix, term: Term) -> Iterator[Array]:
         for row, group in enumerate(self._boundaries):
-            yield self._tested(matrix, self._tests.row(row)) - self._leaving(matrix, group.marks)
+            yield self._tested(matrix, self._tests.row(row)) - self._leaving(term, group.marks)
         yield self._tested(matrix, self._untested)
         yield np.zeros(self._size)
 
@@ -98,11 +95,7 @@ class Inflows:
             return -matrix.transposed_times(1 - z)
         return matrix.transposed_times(z)
 
-    def _term(self, matrix: Matrix) -> Term:
-        return next(e for operator, e in self._linear.terms.items() if operator.matrix is matrix)
-
-    def _leaving(self, matrix: Matrix, marks: frozenset[int]) -> Array:
-        term = self._term(matrix)
+    def _leaving(self, term: Term, marks: frozenset[int]) -> Array:
         part = {place: c for place, c in term.coefficient.items() if place.boundary in marks}
         if isinstance(term.operator, BathTransfer):  # h (u − c)
             wet, bath = self._assembler.load(part), term.operator.bath
@@ -202,11 +195,9 @@ class Balance:
         return values - self.solver.krylov.solve(stiffness, times(stiffness, values), NEARLY_EXACT)
 
     def warning(self, peak: float) -> str | None:
-        """Return a warning if the balance does not close. `peak` is the greatest ‖u‖."""
-        model = self.model
-        capacity = model.system.comm.allreduce(
-            model.assembler.column_sums(model.start.capacity).sum()
-        )
+        """Return a warning if the balance fails, on all ranks. `peak` is the greatest ‖u‖."""
+        model, assembler = self.model, self.model.assembler
+        capacity = assembler.comm.allreduce(assembler.column_sums(model.start.capacity).sum())
         content = peak * capacity / model.measures.size**0.5
         lacking, noise = abs(self._amounts[_LACKING]), DOUBTFUL * self.solver.settings.tolerance
         if not lacking > FAILED * self._greatest + noise * content:

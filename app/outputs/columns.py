@@ -52,9 +52,8 @@ class Columns:
 
     def read_by(self, name: str) -> Output:
         """Return the column that a name in a formula reads, at any time or at the start."""
-        return self.outputs[
-            self.places[name if name in self.places else name.removeprefix(INITIAL)]
-        ]
+        column = name if name in self.places else name.removeprefix(INITIAL)
+        return self.outputs[self.places[column]]
 
     def _faults(self, case: Case) -> Iterator[str]:
         known = self.names[: len(self.computed)]

@@ -8,7 +8,7 @@ import math
 import weakref
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -60,23 +60,15 @@ def assembled_errors(exact: Expr, model: Model, solver: StepSolver, rule: int = 
     return lambda rows, instants: np.array(list(map(errors, rows, instants.each())))
 
 
-class _Remainders(NamedTuple):
-    """The interpolants of the φᵢ, and for each norm what they leave of the φᵢ: against the test
-    functions, and against each other."""
-
-    nodal: Array
-    loads: list[Array]
-    grams: list[Array]
-
-
-def _remainders(assembler: Assembler, shapes: tuple[Expr, ...]) -> _Remainders:
+def _remainders(assembler: Assembler, shapes: tuple[Expr, ...]) -> tuple[Array, list[Any]]:
+    """Return the interpolants of the φᵢ, and for each norm the products of what they leave of the
+    φᵢ: with the test functions, and with each other."""
     unknowns = assembler.unknowns
     with together(unknowns.comm):
         values = [at_points(phi, unknowns.points, START) for phi in shapes]
     nodal = np.nan_to_num(np.reshape(values, (len(shapes), unknowns.size)), posinf=0, neginf=0)
     differences = list(zip(shapes, map(unknowns.function, nodal), strict=True))
-    products = [assembler.loads_and_gram(f, assembler.everywhere, differences) for f in _FORMS]
-    return _Remainders(nodal, [loads for loads, _ in products], [gram for _, gram in products])
+    return nodal, [assembler.loads_and_gram(f, assembler.everywhere, differences) for f in _FORMS]
 
 
 class _Split:
@@ -91,11 +83,11 @@ class _Split:
     def _divide(self) -> None:
         """Split each interpolant into its part in the present span, and the rest."""
         method, comm = self.solver.method, self.solver.system.comm
-        nodal, loads, grams = self.remainders
+        nodal, remainders = self.remainders
         self.coordinates, self.inside = self.solver.coordinates, method.restrict(nodal)
         self._divided = weakref.ref(self.coordinates)
         outside, self.parts = nodal - method.expand(self.inside), []
-        for ((_, matrix),), load, known in zip(self.norms, loads, grams, strict=True):
+        for ((_, matrix),), (load, known) in zip(self.norms, remainders, strict=True):
             whole = load + np.reshape([matrix @ row for row in outside], outside.shape)
             products = known + total(comm, outside @ whole.T + load @ outside.T)
             self.parts.append((Functional(comm, whole), products))

@@ -5,12 +5,11 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import fem
 from scipy import sparse
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
+from app.base.instant import START
 from app.fem.assembly import Assembler
 from app.fem.model import Model
 from app.fem.scaling import Scaling
@@ -113,7 +112,12 @@ def _by_region(assembler: Assembler, weight: Coefficient) -> Any:
 
     def make() -> Any:
         marks, count = domain.region_marks, domain.present_regions[-1] + 1
-        entries = _entries(unknowns, marks, unknowns.of_cells, _by_cell(assembler, shape))
+        element = unknowns.space.ufl_element()
+        broken = basix.ufl.element(
+            "DG", element.cell_type, element.degree, element.lagrange_variant
+        )
+        (loads,) = assembler.by_cell(shape, broken, assembler.rule, [START])
+        entries = _entries(unknowns, marks, unknowns.of_cells, loads)
         by_mark = sparse.csr_array(entries, (count, unknowns.size))
         members = [(row, m) for row, group in enumerate(groups) for m in group.marks if m < count]
         membership = sparse.csr_array(
@@ -124,27 +128,10 @@ def _by_region(assembler: Assembler, weight: Coefficient) -> Any:
     return factor * assembler.once(("by region", key_of(shape)), make)
 
 
-def _by_cell(assembler: Assembler, weight: Coefficient) -> Array:
-    """Each cell's own load vector."""
-    unknowns = assembler.unknowns
-    element = unknowns.space.ufl_element()
-    broken = basix.ufl.element(
-        "DG", element.cell_type, element.degree, lagrange_variant=element.lagrange_variant
-    )
-    space = fem.functionspace(assembler.mesh, broken)
-    test, load = ufl.TestFunction(space), fem.Function(space).x.array
-    for form in assembler.integral(
-        lambda c, dx: c[0] * test * dx, weight, rule=assembler.rule
-    ).forms():
-        fem.assemble_vector(load, form)
-    return np.asarray(load[space.dofmap.list[: len(unknowns.of_cells)]])
-
-
 def _entries(
     unknowns: Unknowns, rows: Indices, nodes: Indices, values: Array
 ) -> tuple[Array, tuple[Indices, Indices]]:
-    """Values, with their rows and columns, from a row number and some values for each cell. Each
-    goes to the rank that owns its column."""
+    """Return sparse entries from a row number and values for each cell, on their columns' ranks."""
     numbering, own = unknowns.space.dofmap.index_map, nodes < unknowns.size
     rows = np.broadcast_to(rows.astype(np.int32)[:, None], nodes.shape)
     ghosts = nodes[~own] - unknowns.size
@@ -160,10 +147,8 @@ def refuse_probes_on_jumps(regions: Regions, field: Unknowns) -> None:
         return
     facing = np.concatenate([field.cut.across(pair).ravel() for pair in regions.jumps])
     doubled = field.function(np.isin(np.arange(field.size), facing).astype(float)).x.array
-    on_jumps = sorted(
-        set().union(*field.comm.allgather(set(_standing_on(regions, field, doubled))))
-    )
-    if on_jumps:
+    own = set(_standing_on(regions, field, doubled))
+    if on_jumps := sorted(set().union(*field.comm.allgather(own))):
         raise InputError(
             "\n".join(
                 f"output.probes.{shorten(name)}: it lies on an interface, where u jumps. Move it a "

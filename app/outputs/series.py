@@ -209,9 +209,8 @@ class Series:
         """Return the last row in the summary's groups. It sends no messages."""
         whole: Record = {}
         groups: Record = {kind.group: {} for kind in (*WITH_SUBJECTS, QUANTITY)}
-        for output, value in zip(
-            self.columns.outputs, self.completed_rows[-1].tolist(), strict=True
-        ):
+        last = self.completed_rows[-1].tolist()
+        for output, value in zip(self.columns.outputs, last, strict=True):
             if output.subject is not None and output not in self.columns.sums:
                 groups[output.kind.group][output.subject] = value
             elif output.kind not in (STEP, *ERRORS):

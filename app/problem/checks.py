@@ -23,7 +23,7 @@ TIMES, CELLS = 32, 5000  # at which a material in space and time is tried, on ea
 
 
 class Leading(NamedTuple):
-    """The greatest order in a region, and the capacities of all derivatives of that order."""
+    """A region's leading order is its greatest, with the capacities of that order added up."""
 
     order: float
     capacity: Formula
@@ -85,7 +85,7 @@ def _check(key: str, formulas: ByMark[Formula], regions: Regions, may_vanish: bo
 
 
 def leading_derivatives(regions: Regions) -> ByMark[Leading]:
-    """A derivative whose capacity is 0 in a region does not count there."""
+    """Return each region's leading derivative. One whose capacity is 0 there does not count."""
 
     def leading(mark: int) -> Leading:
         terms = [(part.orders[mark], part.capacities[mark]) for part in regions.derivatives]
@@ -110,7 +110,7 @@ def _grouped(formulas: ByMark[Formula]) -> dict[Expr, frozenset[int]]:
 
 
 def least_eigenvalue(entries: list[Array]) -> Array:
-    """At each point, from a tensor's entries. A scalar is its own."""
+    """Return the least eigenvalue at each point, from a tensor's entries. A scalar is its own."""
     if len(entries) == 1:
         return entries[0]
     axes, table = round(len(entries) ** 0.5), np.array(entries).T
@@ -141,6 +141,7 @@ def _fault(value: float, entries: int) -> str:
 
 
 def as_point(point: Array) -> str:
+    """Return the coordinates as they stand in a message."""
     return f"({', '.join(f'{coordinate:.4g}' for coordinate in point)})"
 
 

@@ -1,6 +1,6 @@
 """Coefficients that differ from place to place, and their form Σ weight(t, μ) · shape(x)."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 import sympy
@@ -13,7 +13,7 @@ ZERO, ONE = sympy.S.Zero, sympy.S.One
 
 
 class Subdomain(NamedTuple):
-    """A region's cells; or its outer facets that bear a mark; or those that face a neighbour."""
+    """It is a region's cells, or its outer facets with a mark, or those that face a neighbour."""
 
     region: int
     boundary: int | None = None
@@ -23,13 +23,17 @@ class Subdomain(NamedTuple):
 type Components = tuple[Expr, ...]
 type Coefficient = dict[Subdomain, Components]
 """It is zero wherever it is not given."""
+type Shapes = dict[Expr, Coefficient]
+"""They are keyed by their weights, which hold t and the varied parameters."""
 
 
 def in_cells(formulas: Mapping[int, Expr]) -> Coefficient:
+    """Return the coefficient that has these formulas in the regions with these marks."""
     return {Subdomain(mark): components(expr) for mark, expr in formulas.items()}
 
 
 def mapped(coefficient: Coefficient, change: Callable[[Subdomain, Expr], Expr]) -> Coefficient:
+    """Change each component, and leave out the places where all become 0."""
     changed = {
         place: tuple(change(place, c) for c in parts) for place, parts in coefficient.items()
     }
@@ -37,27 +41,36 @@ def mapped(coefficient: Coefficient, change: Callable[[Subdomain, Expr], Expr]) 
 
 
 def nonzero(coefficient: Coefficient) -> Coefficient:
+    """Return the coefficient without the places where it is 0."""
     return {place: parts for place, parts in coefficient.items() if any(c != 0 for c in parts)}
 
 
 def holds(coefficient: Coefficient, *symbols: Expr) -> bool:
+    """Return whether any of the symbols occurs in the coefficient."""
     return any(part.has(*symbols) for parts in set(coefficient.values()) for part in parts)
 
 
 def key_of(coefficient: Coefficient) -> Hashable:
+    """Return a key under which what is assembled from the coefficient can be kept."""
     return frozenset(coefficient.items())
 
 
 def by_boundary(coefficient: Coefficient) -> dict[int | None, Coefficient]:
-    """Its part on each boundary mark, and under None its part inside."""
+    """Return the coefficient's part on each boundary mark, and under None its part inside."""
     parts: dict[int | None, Coefficient] = {}
     for place, value in coefficient.items():
         parts.setdefault(place.boundary, {})[place] = value
     return parts
 
 
+def on_outer_facets(coefficient: Coefficient, places: Iterable[tuple[int, int]]) -> Coefficient:
+    """Carry a coefficient from the cells to their outer facets, given as (region, mark)."""
+    inside = {Subdomain(region, mark): Subdomain(region) for region, mark in places}
+    return {outer: coefficient[cells] for outer, cells in inside.items() if cells in coefficient}
+
+
 def factored(parts: Components) -> tuple[float, Components]:
-    """A number, and the components divided by it, so that multiples of one shape are alike."""
+    """Return a number and the components divided by it, so that multiples of a shape are alike."""
     factor = next((float(part.as_coeff_Mul()[0]) for part in parts if part != 0), 1.0)
     return factor, _divided(parts, factor)
 
@@ -68,18 +81,16 @@ def _divided(parts: Components, factor: float) -> Components:
 
 
 def normalised(coefficient: Coefficient) -> tuple[float, Coefficient]:
-    """The same for a whole coefficient. So 2·Mass and 3·Mass are one matrix."""
+    """Take a number out of a whole coefficient, so that 2·Mass and 3·Mass are one matrix."""
     factor, _ = factored(next(iter(coefficient.values())))
     return factor, {place: _divided(parts, factor) for place, parts in coefficient.items()}
 
 
-class Split(NamedTuple):
-    shapes: dict[Expr, Coefficient]  # by their weights, which hold t and the varied parameters
-    rest: Coefficient  # holds u, or time and space inseparably
+def split(coefficient: Coefficient, varied: Mapping[Expr, Expr]) -> tuple[Shapes, Coefficient]:
+    """Return Σ weight · shape, and a rest that holds u, or time and space inseparably.
 
-
-def split(coefficient: Coefficient, varied: Mapping[Expr, Expr]) -> Split:
-    """A varied parameter that cannot leave the shapes is given its value."""
+    A varied parameter that cannot leave the shapes is given its value.
+    """
     shapes: dict[Expr, dict[Subdomain, list[Expr]]] = {}
     rest, known = {}, {}
     for place, parts in coefficient.items():
@@ -94,7 +105,7 @@ def split(coefficient: Coefficient, varied: Mapping[Expr, Expr]) -> Split:
         weight: nonzero({place: tuple(entries) for place, entries in shape.items()})
         for weight, shape in shapes.items()
     }
-    return Split({weight: shape for weight, shape in frozen.items() if shape}, nonzero(rest))
+    return {weight: shape for weight, shape in frozen.items() if shape}, nonzero(rest)
 
 
 def _modes(expr: Expr, varied: Mapping[Expr, Expr]) -> tuple[list[tuple[Expr, Expr]], Expr]:
@@ -109,4 +120,5 @@ def _modes(expr: Expr, varied: Mapping[Expr, Expr]) -> tuple[list[tuple[Expr, Ex
 
 
 def with_values(expr: Expr, varied: Mapping[Expr, Expr]) -> Expr:
+    """Return the formula with the values of the varied parameters put in."""
     return expr.xreplace(varied) if varied else expr

@@ -47,11 +47,8 @@ def _derivatives(equation: Equation) -> tuple[str, list[Line]]:
 def _formula(equation: Equation, left: str) -> str:
     plain = _is(equation.diffusivity, 1) and not equation.dispersivity
     diffusion = "Δu" if plain else "∇·(a∇u)"
-    left += (
-        f" − {diffusion}"
-        if _is(equation.kirchhoff, 1)
-        else f" − ({equation.kirchhoff}) {diffusion}"
-    )
+    kirchhoff = "" if _is(equation.kirchhoff, 1) else f"({equation.kirchhoff}) "
+    left += f" − {kirchhoff}{diffusion}"
     if equation.velocity:
         left += " + ∇·(v u)"
     if not _is(equation.reaction, 0):
@@ -87,13 +84,6 @@ def _symbols(case: Case) -> Iterator[Line]:
         yield "exact", str(equation.exact)
 
 
-def _equation(case: Case) -> Iterator[Line]:
-    derivatives, symbols = _derivatives(case.equation)
-    yield "Equation", _formula(case.equation, derivatives)
-    for name, meaning in (*symbols, *_symbols(case)):
-        yield f"  {name}", meaning
-
-
 def _condition(part: Boundary) -> str:
     if part.bath:
         contact = f"inflow = ({part.transfer}) · (c − u)" if part.transfer else "u = c"
@@ -109,10 +99,7 @@ def _mesh(regions: Regions, degree: int) -> Iterator[Line]:
     mesh, domain, ranks = regions.case.mesh, regions.domain, regions.comm.size
     origin = mesh.file.name if mesh.file else mesh.shape
     cells = f"{domain.cell_count:,} cells ({domain.kind}, in {regions.axes}D)"
-    yield (
-        "Mesh",
-        f"{origin}: {cells}, degree {degree}, on {ranks} {'ranks' if ranks > 1 else 'rank'}",
-    )
+    yield "Mesh", f"{origin}: {cells}, degree {degree}, on {ranks} rank{'s' if ranks > 1 else ''}"
     if mesh.symmetry:
         yield "Symmetry", f"{mesh.symmetry}: x is the radius, and measures are of the whole body"
     if groups := domain.names.regions:
@@ -130,7 +117,11 @@ def _time(time: Time) -> str:
 
 
 def describe_problem(regions: Regions, degree: int) -> Iterator[Line]:
-    yield from _equation(regions.case)
+    """Yield the lines that state the equation, the mesh, the conditions and the times."""
+    derivatives, symbols = _derivatives(regions.case.equation)
+    yield "Equation", _formula(regions.case.equation, derivatives)
+    for name, meaning in (*symbols, *_symbols(regions.case)):
+        yield f"  {name}", meaning
     yield from _mesh(regions, degree)
     for first, neighbours in regions.case.interface.items():
         for second, interface in neighbours.items():

@@ -8,7 +8,7 @@ from app.formulas.symbols import Expr, Opaque, U
 
 
 def derives_source(case: Case) -> bool:
-    """With no source; or with one that holds u, to which the rest is added if that can be done."""
+    """Return whether the exact solution gives the source, or adds to one that holds u."""
     equation = case.equation
     if equation.exact is None or equation.source is None:
         return equation.exact is not None
@@ -22,6 +22,7 @@ def _modes(exact: Expr) -> list[Mode] | None:
 
 
 def derivable_modes(case: Case) -> list[Mode]:
+    """Return the exact solution's terms g(t)·φ(x), or refuse if no source can be derived."""
     assert case.equation.exact
     if (modes := _modes(case.equation.exact.expr)) is None:
         raise InputError(

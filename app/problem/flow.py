@@ -2,8 +2,8 @@
 
 Where v = g(t)·v₀(x), the factor g is kept outside |v| and (v·n)⁺, so that these split too.
 
-Their solutions have sharp fronts, and beside a front the elements undershoot. There, a negative
-diffusivity would feed the wiggle. So they see max(u, 0).
+Degenerate diffusivities, such as u and u^1.5, make sharp fronts, beside which the elements
+undershoot. There, a negative diffusivity would feed the wiggle. So they see max(u, 0).
 """
 
 from itertools import product
@@ -23,6 +23,7 @@ JUST_BELOW_ZERO = -1e-6
 
 
 def velocities(regions: Regions) -> ByMark[Components]:
+    """Return each region's velocity, with a component for each axis of the mesh."""
     found = {}
     for mark, formula in regions.formulas["velocity"].items():
         parts = components(formula.general)
@@ -54,7 +55,7 @@ def _positive_part(expr: Expr) -> Expr:
 
 
 def leaving(velocity: Components) -> Expr:
-    """(v·n)⁺."""
+    """Return (v·n)⁺, the speed at which fluid leaves."""
     time_factor, shape = _one_time_factor(velocity)
     outward = dot(shape, NORMAL[: len(shape)])
     return sum(
@@ -63,16 +64,18 @@ def leaving(velocity: Components) -> Expr:
 
 
 def entering(velocity: Components) -> Expr:
+    """Return (v·n)⁻, the speed at which fluid enters."""
     return leaving(tuple(-part for part in velocity))
 
 
 def speed(velocity: Components) -> Expr:
+    """Return |v|."""
     root = fold(sympy.Pow, sympy.Add(*(part**2 for part in velocity)), sympy.Float(0.5))
     return root.replace(sympy.Abs, absolute)
 
 
 def diffusivity(regions: Regions) -> Coefficient:
-    """a, with the dispersion added."""
+    """Return a, with the dispersion added."""
     velocity, axes, found = velocities(regions), regions.axes, {}
     for mark, formula in regions.formulas["diffusivity"].items():
         a = components(formula.general)
@@ -82,7 +85,7 @@ def diffusivity(regions: Regions) -> Coefficient:
                 f"equation.diffusivity: the mesh is {axes}D, and the tensor is {rows} by {rows}."
             )
         if is_degenerate(formula.expr) and not regions.case.equation.exact:
-            a = tuple(map(cut_off, a))
+            a = tuple(part.xreplace({U: maximum(U, ZERO)}) for part in a)
         if dispersivity := regions.formulas["dispersivity"].get(mark):
             dispersion = _dispersion(components(dispersivity.general), velocity[mark])
             a = tuple(map(sympy.Add, _as_tensor(a, axes), dispersion))
@@ -113,6 +116,7 @@ def _dispersion(dispersivity: Components, velocity: Components) -> Components:
 
 
 def is_degenerate(diffusivity: Expr) -> bool:
+    """Return whether it vanishes with u and is meant for u ≥ 0 only, as u and u^1.5 are."""
     scalar, *others = components(diffusivity)
     elsewhere, of_u = scalar.as_independent(U, as_Add=False)
     if others or of_u.free_symbols != {U} or of_u.has(Opaque):
@@ -121,7 +125,3 @@ def is_degenerate(diffusivity: Expr) -> bool:
     u = np.array([0, JUST_BELOW_ZERO, -JUST_BELOW_ZERO])
     at_zero, below, above = sign * at_points(of_u, np.zeros((3, len(u))), START, u)
     return bool(at_zero == 0 and above > 0 and not below >= 0)  # a root gives NaN below
-
-
-def cut_off(diffusivity: Expr) -> Expr:
-    return diffusivity.xreplace({U: maximum(U, ZERO)})

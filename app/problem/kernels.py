@@ -20,7 +20,7 @@ _UNDERFLOW = 1e-60
 
 
 def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
-    """Exponentials and powers have histories whose cost does not grow. The rest is general."""
+    """Split b into exponentials and powers, whose histories are cheap, and a general rest."""
     small = math.prod(len(part.args) for part in b.atoms(sympy.Add)) < MOST_TERMS
     exponentials, rest = [], []
     for term in filter(None, sympy.Add.make_args(sympy.expand_mul(b) if small else b)):

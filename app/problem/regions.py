@@ -24,20 +24,22 @@ MOST_LISTED = 40  # names in one message
 
 
 class Derivative(NamedTuple):
-    """One term ρ D^α u."""
+    """A derivative is one term ρ D^α u."""
 
     orders: ByMark[float]
     capacities: ByMark[Formula]
 
 
 class Bath(NamedTuple):
+    """A bath is a well-stirred volume outside some boundaries."""
+
     name: str
     marks: frozenset[int]  # of the facets that it wets
     condition: Boundary
 
 
 class Regions:
-    """Building one checks the case against the mesh, and reports all faults together.
+    """It lays a case on its mesh, checks it there, and reports all faults together.
 
     What an `earlier` one has found on the same mesh is not searched for again.
     """
@@ -55,8 +57,8 @@ class Regions:
         self.axes = int(domain.mesh.geometry.dim)
         self.notices = [*domain.names.notices, *case_warnings(case)]
         self.marks = domain.present_regions
-        self._regions = Groups(domain.names.regions, self.marks, "region")
-        self._boundaries = Groups(domain.names.boundaries, list(domain.outer_facets), "boundary")
+        self._regions = _Groups(domain.names.regions, self.marks, "region")
+        self._boundaries = _Groups(domain.names.boundaries, list(domain.outer_facets), "boundary")
         self._interfaces: Interfaces | None = earlier._interfaces if earlier else None
         self._faults = list(self._missing_axes())
         self.formulas: dict[str, ByMark[Formula]] = {
@@ -92,13 +94,13 @@ class Regions:
 
     @property
     def interfaces(self) -> Interfaces:
-        """Finding them takes a pass over all facets, which most cases can do without."""
+        """They are found on demand, as that takes a pass over all facets."""
         self._interfaces = self._interfaces or Interfaces(self.domain)
         return self._interfaces
 
     @property
     def jumps(self) -> frozenset[Pair]:
-        """The regions between which u jumps, in both orders."""
+        """u jumps between these regions, which are listed in both orders."""
         partition = self.formulas["partition"]
         pairs = self.interfaces.touching if partition else ()
         return self.cuts | {
@@ -107,7 +109,7 @@ class Regions:
 
     @property
     def cuts(self) -> frozenset[Pair]:
-        """The regions between which even u/K jumps, in both orders."""
+        """Even u/K jumps between these regions, which are listed in both orders."""
         return frozenset(pair for a, b in self.contacts for pair in ((a, b), (b, a)))
 
     def numeric(self, coefficient: Coefficient) -> Coefficient:
@@ -115,7 +117,7 @@ class Regions:
         return mapped(coefficient, lambda _, c: with_values(c, self.varied))
 
     def wet_region(self, marks: frozenset[int]) -> int:
-        """A region that has outer facets with these marks."""
+        """Return a region that has outer facets with these marks."""
         return next(region for region, mark in self.domain.outer_places if mark in marks)
 
     def _missing_axes(self) -> Iterator[str]:
@@ -202,7 +204,7 @@ class Regions:
         return found
 
 
-class Groups:
+class _Groups:
     """The regions or the boundaries of a mesh. `present` are the marks that occur in it."""
 
     def __init__(self, groups: Sequence[Group], present: Sequence[int], noun: str) -> None:

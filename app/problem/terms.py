@@ -12,9 +12,9 @@ from functools import partial
 from typing import NamedTuple
 
 from app.case.schema import Boundary
-from app.formulas.symbols import Expr
+from app.formulas.symbols import Expr, U
 from app.problem import flow
-from app.problem.coefficients import ONE, Coefficient, Subdomain, in_cells, nonzero
+from app.problem.coefficients import ONE, Coefficient, Subdomain, holds, in_cells, nonzero
 from app.problem.kernels import kernels_of
 from app.problem.regions import Regions
 from app.stepping.laws import VALUE, Caputo, Convolution, Law
@@ -59,6 +59,11 @@ class Term(NamedTuple):
     kernel: Expr | None = None  # the formula of a convolution's kernel
 
     @property
+    def is_load(self) -> bool:
+        """It does not depend on u, and so belongs to the right side."""
+        return self.operator == SOURCE and not holds(self.coefficient, U)
+
+    @property
     def is_inside(self) -> bool:
         """It acts in cells, and not on facets."""
         return all(place == Subdomain(place.region) for place in self.coefficient)
@@ -76,12 +81,12 @@ def list_terms(regions: Regions) -> list[Term]:
 
 
 def given(regions: Regions, key: str) -> Coefficient:
-    """A key of [equation], cell by cell."""
+    """Return a key of [equation] as a coefficient in the cells."""
     return in_cells({mark: formula.general for mark, formula in regions.formulas[key].items()})
 
 
 def on_boundaries(regions: Regions, value: Callable[[Boundary, int], Expr | None]) -> Coefficient:
-    """`value` gets each condition, with the mark of the region that the facets belong to."""
+    """Return a coefficient on the outer facets, from each condition and its region's mark."""
     found = {
         Subdomain(region, mark): value(regions.conditions[mark], region)
         for region, mark in regions.domain.outer_places
@@ -90,6 +95,7 @@ def on_boundaries(regions: Regions, value: Callable[[Boundary, int], Expr | None
 
 
 def derivatives(regions: Regions) -> Iterator[Term]:
+    """Yield ρ D^α u for each derivative, and for each order that it has in some region."""
     for orders, capacities in regions.derivatives:
         for alpha in dict.fromkeys(orders.values()):
             rho = {mark: capacities[mark].general for mark in orders if orders[mark] == alpha}
@@ -97,6 +103,7 @@ def derivatives(regions: Regions) -> Iterator[Term]:
 
 
 def diffusion(regions: Regions) -> Iterator[Term]:
+    """Yield M A u, and the memory −b ∗ A u."""
     a, b = flow.diffusivity(regions), regions.case.equation.memory.expr
     yield _keeping(
         "equation.diffusivity",
@@ -111,7 +118,7 @@ def diffusion(regions: Regions) -> Iterator[Term]:
 
 
 def advection(regions: Regions) -> Iterator[Term]:
-    """At a feed or an outflow, fluid that leaves carries u, and fluid that enters the feed."""
+    """Yield ∇·(v u). At a feed or an outflow, fluid leaves with u and enters with the feed."""
     if not (velocity := flow.velocities(regions)):
         return
 
@@ -127,17 +134,19 @@ def advection(regions: Regions) -> Iterator[Term]:
 
 
 def reaction(regions: Regions) -> Iterator[Term]:
+    """Yield q u."""
     yield Term("equation.reaction", MASS, given(regions, "reaction"))
 
 
 def sources(regions: Regions) -> Iterator[Term]:
+    """Yield −f, and the inflows that are given."""
     yield _driving("equation.source", SOURCE, given(regions, "source"), sign=-1)
     inflow = on_boundaries(regions, lambda part, _: part.inflow and part.inflow.general)
     yield _driving("an inflow", SOURCE, inflow, sign=-1)
 
 
 def transfer(regions: Regions) -> Iterator[Term]:
-    """Robin's condition: the inflow is h (ambient − u)."""
+    """Yield Robin's condition, under which the inflow is h (ambient − u)."""
 
     def h(part: Boundary, _: int) -> Expr | None:
         return part.transfer.general if part.transfer and not part.bath else None
@@ -151,7 +160,7 @@ def transfer(regions: Regions) -> Iterator[Term]:
 
 
 def contact_resistance(regions: Regions) -> Iterator[Term]:
-    """The flux is h times the jump in u/K."""
+    """Yield the flux across interfaces, which is h times the jump in u/K."""
     partition = regions.formulas["partition"]
     h = {
         Subdomain(a, neighbour=b): (formula.general / (partition[a].general if partition else ONE),)
@@ -161,7 +170,7 @@ def contact_resistance(regions: Regions) -> Iterator[Term]:
 
 
 def baths(regions: Regions) -> Iterator[Term]:
-    """V D^α c is what leaves the body. With the greatest order, V c and the amount add up to 0."""
+    """Yield V D^α c = what leaves the body. With the greatest order, V c and the amount cancel."""
     law = Caputo(regions.case.equation.greatest_order)
     for number, (name, marks, part) in enumerate(regions.baths):
         assert part.bath

@@ -50,6 +50,12 @@ def test_dispersion_is_scheideggers_tensor():
     assert_same_series(dispersed, by_hand)
 
 
+def test_a_source_is_derived_where_still_water_leaves_no_diffusion():
+    equation = {"velocity": 0, "dispersivity": 0.1, "diffusivity": 0, "kirchhoff": "1 + s"}
+    result = solve(equation=equation | {"exact": "t * (1 + x)"}, mesh=box(1, 8), time=TIME)
+    assert result.summary["errors"]["l2"] < 1e-7
+
+
 def test_inflows_include_what_the_flow_carries():
     """Water from a well of radius 0.1, that is as loaded as the aquifer."""
     series = solve(
@@ -60,6 +66,13 @@ def test_inflows_include_what_the_flow_carries():
     ).series
     np.testing.assert_allclose(series["inflow_xmin"], 4 * np.pi)
     np.testing.assert_allclose(series["amount_xmax"], -4 * np.pi * series["time"], atol=1e-7)
+
+
+@pytest.mark.parametrize("velocity", [0, -1])
+def test_a_feed_that_no_fluid_enters_is_warned_of(velocity):
+    boundary = {"xmin": {"feed": 1}, "xmax": {"outflow": True}}
+    result = solve(equation={"velocity": velocity}, mesh=box(1, 8), boundary=boundary, time=TIME)
+    assert any("No fluid enters" in text for text in result.summary["warnings"])
 
 
 @pytest.mark.parametrize("method", ["subspace", "full"])
