@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -39,13 +40,15 @@ def create_shape(
     if shape in ROUND:
         groups = [Group("surface", None, frozenset({0}))]
     names = Names((), tuple(groups), notices)
-    if box_domain and shape in ("square", "cube") and (part.blocks <= counts).all():
+    in_blocks = shape in ("square", "cube") and (part.blocks <= counts).all()
+    if box_domain and in_blocks:
         places = part.low, strides_of(part.high - part.low + 1)
         return box_domain(part, kind, _cells(shape, part, 1, *places), np.array(size), names)
     cells = _cells(shape, part, degree, 0, strides_of(degree * counts + 1))
     points = _own_points(comm, degree * counts + 1)
     points = onto_ball(2 * points - 1) if shape in ROUND else points
-    return assemble(comm, kind, degree, cells, points * size, names)
+    domain = assemble(comm, kind, degree, cells, points * size, names)
+    return replace(domain, lattice=tuple(counts.tolist())) if in_blocks else domain
 
 
 def _own_points(comm: MPI.Comm, shape: Indices) -> Points:
