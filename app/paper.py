@@ -15,30 +15,13 @@ def main(options: argparse.Namespace) -> None:
     from petsc4py import PETSc  # noqa: F401  Its start-up waits for all ranks.
 
     from app.runtime.parallel import together
+    from app.runtime.terminal import Terminal
 
     with together(MPI.COMM_WORLD):
-        if MPI.COMM_WORLD.rank == 0:  # the meshes are too small to share
-            reproduce(Path(options.output).expanduser(), options.quiet)
+        if MPI.COMM_WORLD.rank == 0:
+            from app.studies.paper import reproduce
 
-
-def reproduce(directory: Path, quiet: bool) -> None:
-    from mpi4py import MPI
-
-    from app.files.directory import claimed, set_aside
-    from app.files.tables import as_csv
-    from app.files.writing import replace_text
-    from app.studies import paper_figures, paper_tables
-
-    files = ("tables.csv", *paper_figures.FILES)
-    with claimed(MPI.COMM_SELF, directory):
-        rows = list(paper_tables.table_rows())
-        moved = set_aside(directory, files)
-        replace_text(directory / files[0], as_csv([paper_tables.Row._fields, *rows]))
-        paper_figures.draw_all(directory)
-    if not quiet:
-        print(paper_tables.as_tables(rows), end="\n\n")
-        earlier = f"; earlier ones are in {moved}" if moved else ""
-        print(f"Files in {directory}: {', '.join(files)}{earlier}")
+            reproduce(Path(options.output).expanduser(), Terminal(talks=not options.quiet))
 
 
 if __name__ == "__main__":

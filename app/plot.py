@@ -2,13 +2,10 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from app.base.errors import InputError
 from app.driver import command
-
-if TYPE_CHECKING:
-    from app.pictures.labels import Labels
+from app.runtime.terminal import Terminal
 
 EXAMPLES = """
   python -m app.plot results
@@ -25,12 +22,12 @@ def main(options: argparse.Namespace) -> None:
 
     with together(MPI.COMM_WORLD):
         if MPI.COMM_WORLD.rank == 0:
-            draw(Path(options.directory).expanduser(), options)
+            _draw(Path(options.directory).expanduser(), options, Terminal(talks=True))
 
 
-def draw(directory: Path, options: argparse.Namespace) -> None:
+def _draw(directory: Path, options: argparse.Namespace, terminal: Terminal) -> None:
     from app.files import stored
-    from app.pictures import charts, given, rendering
+    from app.pictures import charts, figures, given, rendering, scenes
 
     if options.show and not rendering.has_screen():
         raise InputError("--show needs a screen, and DISPLAY is not set.")
@@ -41,17 +38,11 @@ def draw(directory: Path, options: argparse.Namespace) -> None:
     known = [*series, *marks.events]
     labels = given.read_labels(directory, known, options.label, options.unit, options.time_in)
     chart = charts.Chart(series, labels, marks, options.time_axis, options.value_axis)
-    chart.save(directory / "series.png")
-    print(directory / "series.png")
-    if (directory / "solution.xdmf").exists():
-        draw_field(directory, labels, options)
-    else:
-        print("The run wrote no frames, so there is no field to draw.")
-
-
-def draw_field(directory: Path, labels: "Labels", options: argparse.Namespace) -> None:
-    from app.files import stored
-    from app.pictures import scenes
+    figures.save(chart.figure(), directory / "series.png")
+    terminal.lines([("Series", f"{directory / 'series.png'}")])
+    if not (directory / "solution.xdmf").exists():
+        terminal.lines([("Field", "the run wrote no frames, so there is none to draw")])
+        return
 
     frames = stored.Frames(directory)
     times = frames.times
@@ -60,10 +51,10 @@ def draw_field(directory: Path, labels: "Labels", options: argparse.Namespace) -
         raise InputError(f"--time {wanted:g}: the frames go from {times[0]:g} to {times[-1]:g}.")
     index = min(range(len(times)), key=lambda i: abs(times[i] - wanted))
     scenes.still(frames, index, labels).save(directory / "field.png")
-    print(directory / "field.png", f"(the frame at {labels.moment(times[index])})")
+    terminal.lines([("Field", f"{directory / 'field.png'}, at {labels.moment(times[index])}")])
     if options.animation and len(times) > 1:
         scenes.animate(frames, directory / "animation.gif", labels)
-        print(directory / "animation.gif")
+        terminal.lines([("Animation", f"{directory / 'animation.gif'}")])
     if options.show:
         scenes.open_window(frames, index, labels)
 

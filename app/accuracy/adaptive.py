@@ -24,7 +24,6 @@ from app.case.schema import Case
 from app.control.richardson import Plan
 from app.run.run import Run
 from app.runtime.monitor import Monitor
-from app.stepping.grids import Grid
 from meshes.domain import Domain
 from meshes.whole import WholeMesh
 
@@ -37,7 +36,7 @@ PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
 MOST_STALLS, MOST_MESHES = 4, 40
 
 
-class OutOfReachError(Exception):
+class _OutOfReachError(Exception):
     """It ends the search, and never reaches the user."""
 
 
@@ -56,13 +55,11 @@ class MeshSearch:
         """If the run itself must fail, as in a blow-up, the choice is that run, unmeasured."""
         try:
             return self._refine(level, margin)
-        except (OutOfReachError, SolveError) as error:
+        except (_OutOfReachError, SolveError) as error:
             if self._best is None:
                 raise
-            failed = isinstance(error, SolveError)
-            return self._best._replace(
-                obstacle=f"a finer run failed. {error}" if failed else f"{error}."
-            )
+            why = f"a finer run failed. {error}" if isinstance(error, SolveError) else f"{error}."
+            return self._best._replace(obstacle=why)
 
     def _refine(self, level: MeshLevel, margin: Array | float) -> Choice:
         factors, before = np.ones(len(report_times(level.case))), None
@@ -83,7 +80,7 @@ class MeshSearch:
                 factors = factors * _more_steps(found)
             level, before = self._finer(found), found
             margin = margin if np.ndim(margin) else SAFETY  # a guess, until the trend is taken
-        raise OutOfReachError(f"{MOST_MESHES} meshes were not enough")
+        raise _OutOfReachError(f"{MOST_MESHES} meshes were not enough")
 
     def _tested(self, found: Measurement, before: Measurement) -> Measurement:
         tested = with_trend(found, before)
@@ -113,7 +110,7 @@ class MeshSearch:
             # While a front is unresolved, the estimate says little, and any later run is better.
             self._best, self._least = choice, error if found.fronts.max() <= 1 else np.inf
         if self._stalls >= MOST_STALLS:
-            raise OutOfReachError("finer cells and more steps no longer lower the error")
+            raise _OutOfReachError("finer cells and more steps no longer lower the error")
         return None
 
     def _finer(self, found: Measurement) -> MeshLevel:
@@ -122,12 +119,12 @@ class MeshSearch:
         while growth > 1 / PROGRESS:
             later = next_level(found, SPACE_AIM, growth * len(level.mesh))
             if later.unknowns == level.unknowns:
-                raise OutOfReachError("the cells cannot be made any smaller")
+                raise _OutOfReachError("the cells cannot be made any smaller")
             if later.unknowns <= self.most_unknowns:
                 return later
             growth **= 0.7
         limit = "accuracy.max_unknowns" if level.case.accuracy.max_unknowns else "memory"
-        raise OutOfReachError(
+        raise _OutOfReachError(
             f"it needs more than the {self.most_unknowns:,} unknowns that {limit} allows"
         )
 
@@ -159,7 +156,7 @@ def _more_steps(found: Measurement) -> Array:
     if room < 1:
         more = np.maximum(0.9 * room * more, 1)
         if more.max() < 1 / PROGRESS:
-            raise OutOfReachError(
+            raise _OutOfReachError(
                 f"it needs more than the {most:,} steps that time.max_steps allows"
             )
     return np.asarray(more)
@@ -183,7 +180,9 @@ def take_up(record: Record, level: MeshLevel, run: Run, search: MeshSearch) -> t
     fresh = search.starting_at(level, record["margin"])
     if fresh.level is not level or fresh.obstacle or fresh.plan.failure or run.plan.failure:
         return fresh, False
-    grid = _joined(run.plan.grid, run.stepper.state.number, fresh.plan.grid)
+    grid = run.plan.grid
+    if grid.segments[-1].end != fresh.plan.grid.segments[-1].end:
+        grid = grid.continued(run.stepper.state.number, fresh.plan.grid)
     found = measure(level, grid, fresh.margin)
     # What was measured is the halved grid's error, and the run goes on with the whole steps.
     space, time = found.space + found.jumps, found.time * (1 + 1 / found.stepping.error_left)
@@ -191,8 +190,3 @@ def take_up(record: Record, level: MeshLevel, run: Run, search: MeshSearch) -> t
         return fresh, False
     estimates = estimates_of(found.best, space, time, found.tolerance)
     return fresh._replace(plan=replace(fresh.plan, grid=grid), estimates=estimates), True
-
-
-def _joined(old: Grid, steps_taken: int, later: Grid) -> Grid:
-    same_end = old.segments[-1].end == later.segments[-1].end
-    return old if same_end else old.continued(steps_taken, later)

@@ -77,9 +77,8 @@ class Cells:
         tangents = self._map.tabulate(1, centre)[1:, 0, :, 0] @ self._nodes
         gram = tangents @ tangents.mT
         self.volumes = np.sqrt(np.abs(np.linalg.det(gram))) * basix.cell.volume(mesh.basix_cell())
-        self._metric = np.linalg.inv(
-            gram + 1e-15 * gram * np.eye(gram.shape[1])
-        )  # even of a sliver
+        nudge = 1e-15 * gram * np.eye(gram.shape[1])  # so that even a sliver has an inverse
+        self._metric = np.linalg.inv(gram + nudge)
         self.widths: Array = np.ptp(self._nodes, axis=1).max(axis=1)
         self.centres = self.places(centre)[:, 0]
         power = _POWER_OF_RADIUS[symmetry]
@@ -95,9 +94,8 @@ class Cells:
         space = function.function_space
         if space is not self._space:
             self._space, self._dofs = space, space.dofmap.list[self.order]
-        return CellValues(
-            function.x.array.copy(), self._dofs, self.kind, space.ufl_element().degree
-        )
+        degree = space.ufl_element().degree
+        return CellValues(function.x.array.copy(), self._dofs, self.kind, degree)
 
     def squares(self, nodal: Array, degree: int) -> Array:
         """∫ e² over each cell, for e at the nodes of this degree."""

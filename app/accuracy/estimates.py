@@ -83,7 +83,8 @@ def worst_held(case: Case, estimates: Estimates) -> Worst:
 
 def estimates_of(trial: Trial, space: Array, time: Array, tolerance: float) -> Estimates:
     """`tolerance` decides what is negligible in a quantity that is zero throughout."""
-    errors = space + time + round_off(trial)
+    # Every value has some round-off, though two runs may agree to the last bit.
+    errors = space + time + ROUND_OFF / 100 * _magnitudes(trial)
     relative = np.nan_to_num(tolerance * errors / allowed(trial, errors, tolerance))
     of_field = space[trial.times > 0, -1].max() / (trial.run.series.column("l2_norm").max() or 1.0)
     return Estimates(trial.outputs, trial.times, errors, relative, float(of_field))
@@ -121,15 +122,8 @@ def allowed(trial: Trial, errors: Array, tolerance: float) -> Array:
     blurred = size[later].max(axis=0) <= BLURRED * np.nan_to_num(errors[later]).max(axis=0)
     share = NOISE if case.accuracy.of else max(FLOOR * tolerance, NOISE)
     negligible = blurred * share * scales(trial, case.equation.greatest_order)
-    limits = np.maximum(
-        np.maximum(tolerance * size, negligible), ROUND_OFF * _magnitudes(trial) + 1e-300
-    )
-    return np.where(later[:, None], limits, np.inf)
-
-
-def round_off(trial: Trial) -> Array:
-    """An error that every value has, though two runs may agree to the last bit."""
-    return ROUND_OFF / 100 * _magnitudes(trial)
+    least = np.maximum(negligible, ROUND_OFF * _magnitudes(trial) + 1e-300)
+    return np.where(later[:, None], np.maximum(tolerance * size, least), np.inf)
 
 
 def _magnitudes(trial: Trial) -> Array:

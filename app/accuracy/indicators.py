@@ -14,7 +14,6 @@ import numpy as np
 from app.accuracy.cells import difference
 from app.accuracy.measure import Measurement
 from app.accuracy.mesh_level import MeshLevel
-from app.accuracy.trial import Trial
 from app.base.arrays import Array, Mask
 from app.base.errors import SolveError
 from app.formulas.symbols import T
@@ -104,7 +103,7 @@ def _for_goal(found: Measurement, goal: Output, time: float, energy: Array) -> t
     level, cells = found.level, found.best.cells
     slopes = cells.gradient_squares(found.fine.fields[time].nodal, level.degree)
     rough = cells.gradient_squares(_gap(found, time), level.degree) > ROUGH * slopes
-    fine, coarse = (_influence(trial, goal, time) for trial in (found.best, found.coarse))
+    fine, coarse = (_influence(trial.run, goal, time) for trial in (found.best, found.coarse))
     if fine is None or coarse is None:
         return energy, rough
     gap = difference(cells.field(fine), found.coarse.cells.field(coarse))
@@ -121,12 +120,16 @@ def _boundary_of(run: Run, goal: Output) -> Group | None:
     return next((group for group in groups if group.name == goal.subject), None)
 
 
-def _influence(trial: Trial, goal: Output, time: float) -> Any:
-    run = trial.run
+def _influence(run: Run, goal: Output, time: float) -> Any:
+    """The influence function of an inflow, an amount, a probe, an integral or a mass; else None."""
     if boundary := _boundary_of(run, goal):
-        return of_inflow(run, boundary, time)
+        place = run.model.regions.boundaries.index(boundary)
+        parts = zip(_one_step(run, time), run.series.balance.plain.rows, strict=False)
+        row = np.asarray(sum(factor * rows.row(place) for (factor, _), rows in parts))
+        return _adjoint_solution(run, row, run.model.boundary_values.shares(boundary.marks), time)
     if goal in run.series.linear.outputs and goal.kind != BATH:
-        return of_linear_output(run, goal, time)
+        row = run.series.linear.row(goal)
+        return _adjoint_solution(run, row, np.zeros_like(row), time)
     return None
 
 
@@ -142,23 +145,9 @@ def _meeting(level: MeshLevel, marks: frozenset[int]) -> Mask:
     return np.asarray(np.isin(mesh.vertices, np.intersect1d(own, other)).any(axis=1))
 
 
-def of_linear_output(run: Run, output: Output, time: float) -> Any:
-    """Return the influence function of a probe, an integral or a mass."""
-    row = run.series.linear.row(output)
-    return _adjoint_solution(run, row, np.zeros_like(row), time)
-
-
-def of_inflow(run: Run, boundary: Group, time: float) -> Any:
-    """Return the influence function of the inflow through a boundary."""
-    place = run.model.regions.boundaries.index(boundary)
-    parts = zip(one_step(run, time), run.series.balance.plain.rows, strict=False)
-    row = np.asarray(sum(factor * rows.row(place) for (factor, _), rows in parts))
-    return _adjoint_solution(run, row, run.model.boundary_values.shares(boundary.marks), time)
-
-
 def _adjoint_solution(run: Run, row: Array, on_boundary: Array, time: float) -> Any:
     """For row · u after one implicit step of this length, or None if that cannot be solved."""
-    adjoint = [(factor, _transposed(part)) for factor, part in one_step(run, time)]
+    adjoint = [(factor, _transposed(part)) for factor, part in _one_step(run, time)]
     try:
         inside = run.solver.krylov.solve(adjoint, row, REDUCTION)
     except SolveError:
@@ -166,7 +155,7 @@ def _adjoint_solution(run: Run, row: Array, on_boundary: Array, time: float) -> 
     return run.discretisation.unknowns.function(inside - on_boundary)
 
 
-def one_step(run: Run, time: float) -> Combination:
+def _one_step(run: Run, time: float) -> Combination:
     """Return a step's linear operators, and then the Jacobians of diffusion and flow."""
     system = run.system
     inertia = (system.end / time) ** system.leading_order

@@ -21,7 +21,7 @@ PASSES = {1: 20, 2: 2, 3: 2}  # by dimension; each finds one more crossing of an
 LATTICE = {1: 16, 2: 4, 3: 2}  # steps along a cell's edge, of the points where a switch is read
 
 
-def switches(case: Case) -> dict[Expr, str]:
+def _switches(case: Case) -> dict[Expr, str]:
     """The arguments of step() that depend on the point alone, each with a key that holds it."""
     found = {
         switch.args[0]: key
@@ -33,50 +33,48 @@ def switches(case: Case) -> dict[Expr, str]:
     return dict(list(found.items())[-MOST_SWITCHES:])
 
 
-def level(switch: Expr, points: Array) -> Array:
+def _level(switch: Expr, points: Array) -> Array:
     """For points along the last axis."""
     rows = np.zeros((3, *points.shape[:-1]))
     rows[: points.shape[-1]] = np.moveaxis(points, -1, 0)
     return at_points(switch, rows.reshape(3, -1), START).reshape(points.shape[:-1])
 
 
-def inner_lattice(kind: str, cells: int) -> Array:
+def _inner_lattice(kind: str, cells: int) -> Array:
     """Points all over the reference cell, but clear of its facets."""
     steps = LATTICE[len(reference.entities(kind)) - 1] if cells < CHUNK else 1
     points = reference.lattice(kind, steps) / steps
     return np.asarray(points + 10 * SLIVER * (points.mean(axis=0) - points))
 
 
-def is_cut(switch: Expr, places: Array) -> Mask:
+def _is_cut(switch: Expr, places: Array) -> Mask:
     """For each cell, given by its (point, axis), whether the switch changes inside it."""
-    signs = clear_signs(level(switch, places))
+    signs = clear_signs(_level(switch, places))
     return np.asarray((signs > 0).any(axis=1) & (signs < 0).any(axis=1))
 
 
 def cutting_keys(case: Case, domain: Domain) -> list[str]:
     """The keys whose jumps pass through cells."""
-    if not (found := switches(case)):
+    if not (found := _switches(case)):
         return []
-    geometry, lattice = domain.mesh.geometry, inner_lattice(domain.kind, domain.cell_count)
+    geometry, lattice = domain.mesh.geometry, _inner_lattice(domain.kind, domain.cell_count)
     element = reference.lagrange(domain.kind, geometry.cmaps[0].degree).basix_element
-    shapes, cells = (
-        element.tabulate(0, lattice)[0, :, :, 0],
-        geometry.dofmaps[0][: len(domain.serial)],
-    )
+    shapes = element.tabulate(0, lattice)[0, :, :, 0]
+    cells = geometry.dofmaps[0][: len(domain.serial)]
     cut = set()
     with together(domain.mesh.comm):
         for start in range(0, len(cells), CHUNK):
             places = shapes @ geometry.x[cells[start : start + CHUNK]]
-            cut |= {key for switch, key in found.items() if is_cut(switch, places).any()}
+            cut |= {key for switch, key in found.items() if _is_cut(switch, places).any()}
     return sorted(set().union(*domain.mesh.comm.allgather(cut)))
 
 
 def fitted(mesh: WholeMesh, case: Case) -> Refined:
     """The mesh, cut so that the jumps lie on facets, as far as they are plane."""
     parents = np.arange(len(mesh))
-    for switch in switches(case):
+    for switch in _switches(case):
         for _ in range(PASSES[mesh.dimension]):
-            cut = cut_along(mesh, partial(level, switch))
+            cut = cut_along(mesh, partial(_level, switch))
             if len(cut.mesh) == len(mesh):
                 break
             mesh, parents = cut.mesh, parents[cut.parents]
@@ -85,10 +83,9 @@ def fitted(mesh: WholeMesh, case: Case) -> Refined:
 
 def still_cut(mesh: WholeMesh, case: Case) -> Mask:
     """Which cells a jump passes through. After fitting, these lie along its curved parts."""
-    points = inner_lattice(mesh.kind, len(mesh))
+    if not (found := _switches(case)):
+        return np.zeros(len(mesh), dtype=bool)
+    points = _inner_lattice(mesh.kind, len(mesh))
     weights = np.column_stack([1 - points.sum(axis=1), points])
-    cut = np.zeros(len(mesh), dtype=bool)
-    if found := switches(case):
-        places = mesh.places(np.arange(len(mesh)), weights[None])
-        cut = np.any([is_cut(switch, places) for switch in found], axis=0)
-    return cut
+    places = mesh.places(np.arange(len(mesh)), weights[None])
+    return np.asarray(np.any([_is_cut(switch, places) for switch in found], axis=0))

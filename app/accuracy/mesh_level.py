@@ -71,7 +71,7 @@ class MeshLevel:
 
     @cached_property
     def unknowns(self) -> int:
-        return count_unknowns(self.fitted, self.degree)
+        return _count_unknowns(self.fitted, self.degree)
 
     def on_parents(self, values: Array | Mask, combine: np.ufunc = np.add) -> Array:
         """From the cells of `fitted` to those of `mesh`."""
@@ -79,7 +79,7 @@ class MeshLevel:
         return np.asarray(combine.reduceat(values.astype(float), firsts))
 
 
-def count_unknowns(mesh: WholeMesh, degree: int) -> int:
+def _count_unknowns(mesh: WholeMesh, degree: int) -> int:
     return len(mesh.divided(mesh.as_simplices(), degree).points)
 
 
@@ -141,6 +141,6 @@ def first_level(case: Case, domain: Domain, built_in: bool, monitor: Monitor) ->
     mesh, comm = whole_mesh(case, domain, built_in), domain.mesh.comm
     degree = 4 if case.accuracy.tolerance < QUARTIC_BELOW[mesh.dimension] else 3
     most = min(LARGE_START, most_unknowns(case, comm, mesh.dimension))
-    while degree > max(case.mesh.degree, 2) and count_unknowns(mesh, degree) > most:
+    while degree > max(case.mesh.degree, 2) and _count_unknowns(mesh, degree) > most:
         degree -= 1
     return MeshLevel(case, monitor, mesh, domain.names, degree)

@@ -31,9 +31,9 @@ def next_level(found: Measurement, aim: float, most_cells: float) -> MeshLevel:
     forced = _narrowing(np.maximum(found.fronts, chords), mesh.dimension)
     while np.sum(2.0**forced) > most_cells and forced.max() > 1:
         forced = np.minimum(forced, forced.max() - 1)
-    depths = np.maximum(depths_for(wanted, level.degree - 1, mesh, most_cells), forced)
+    depths = np.maximum(_depths(wanted, level.degree - 1, mesh, most_cells), forced)
     room = _room(mesh)
-    at_nodes = graded_depths(wanted, mesh)
+    at_nodes = _graded_depths(wanted, mesh)
     np.minimum.at(at_nodes, mesh.vertices, room[:, None])
     finer = level.on(bisect(mesh, np.minimum(depths, room), at_nodes).mesh)
     if level.degree == GREATEST_DEGREE or forced.any() or at_nodes.any():
@@ -59,15 +59,14 @@ def _room(mesh: WholeMesh) -> Indices:
     return np.asarray(mesh.dimension * halvings.clip(0), dtype=int)
 
 
-def depths_for(wanted: list[Indicator], degree: int, mesh: WholeMesh, most_cells: float) -> Indices:
+def _depths(wanted: list[Indicator], degree: int, mesh: WholeMesh, most_cells: float) -> Indices:
     """If the gains would take too many cells, the greatest of them are lowered."""
     limit = max((indicator.gain for indicator in wanted), default=1.0)
     while True:
         depths = np.zeros(len(mesh), dtype=int)
         for errors, gain, _ in wanted:
-            depths = np.maximum(
-                depths, _equalising(errors, min(gain, limit), degree, mesh.dimension)
-            )
+            needed = _equalising(errors, min(gain, limit), degree, mesh.dimension)
+            depths = np.maximum(depths, needed)
         if np.sum(2.0**depths) <= most_cells or limit < LEAST_GAIN:
             return depths
         limit **= 0.8
@@ -92,7 +91,7 @@ def _equalising(errors: Array, gain: float, degree: int, dimension: int) -> Indi
     return down_to(low)
 
 
-def graded_depths(wanted: list[Indicator], mesh: WholeMesh) -> Indices:
+def _graded_depths(wanted: list[Indicator], mesh: WholeMesh) -> Indices:
     """Depths at the nodes where u is singular. Round by round, those would take many rounds."""
     depths = np.zeros(len(mesh.points), dtype=int)
     for errors, gain, rough in wanted if mesh.dimension > 1 else ():

@@ -1,6 +1,6 @@
 """Warnings that a mesh is too coarse for the run on it. They cost next to nothing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -34,36 +34,31 @@ class ResolutionCheck:
         self.run, times = run, report_times(run.case)
         reached = run.series.column("time")[-1]
         self._pending = [t for t in sorted({times[times > 0][0], times[-1]})[::-1] if t > reached]
-        if not run.case.accuracy.tolerance:
-            for warning in self._of_jumps():
-                run.warn(warning)
-
-    def record(self, steps: Steps) -> None:
-        while self._pending and (step := steps.holding(self._pending[-1])):
-            with naming(step):
-                time, kappa = self._pending.pop(), self.run.series.column("kirchhoff")[step.number]
-                self._look(time, self.run.field_at(step, time), kappa)
-
-    def finish(self) -> None:
-        self._warn_once(OVERSHOOTS, overshoot_at_probes(self.run))
-        self._warn_once(BACKWARD, backward_flow(self.run))
-
-    def _warn_once(self, subject: str, detail: str | None) -> None:
-        if detail and not any(warning.startswith(subject) for warning in self.run.warnings):
-            change = "lower" if self.run.case.accuracy.tolerance else "set"
-            self.run.warn(f"{subject}: {detail}. Refine the mesh, or {change} accuracy.tolerance.")
-
-    def _of_jumps(self) -> Iterator[str]:
-        if keys := cutting_keys(self.run.case, self.run.discretisation.domain):
-            yield (
+        domain = run.discretisation.domain
+        if not run.case.accuracy.tolerance and (keys := cutting_keys(run.case, domain)):
+            run.warn(
                 f"{', '.join(keys)}: a step() jumps inside cells, so the error falls only like "
                 "their size, and a thin layer may be missed. Put nodes on the jump, with regions "
                 "or mesh.layers, or set accuracy.tolerance."
             )
 
-    def _look(self, time: float, unknown: Array, kappa: float) -> None:
-        self._warn_once(THIN, self._of_fronts(time, unknown, kappa))
-        self._warn_once(OVERSHOOTS, overshoot_in_field(self.run, time, unknown))
+    def record(self, steps: Steps) -> None:
+        while self._pending and (step := steps.holding(self._pending[-1])):
+            with naming(step):
+                time, kappa = self._pending.pop(), self.run.series.column("kirchhoff")[step.number]
+                unknown = self.run.field_at(step, time)
+                self._warn_once(THIN, self._of_fronts(time, unknown, kappa))
+                self._warn_once(OVERSHOOTS, _overshoot_in_field(self.run, time, unknown))
+
+    def finish(self) -> None:
+        if limits := _limits(self.run, self.run.case.time.end):
+            self._warn_once(OVERSHOOTS, _overshoot_at_probes(self.run, *limits))
+            self._warn_once(BACKWARD, _backward_flow(self.run, *limits))
+
+    def _warn_once(self, subject: str, detail: str | None) -> None:
+        if detail and not any(warning.startswith(subject) for warning in self.run.warnings):
+            change = "lower" if self.run.case.accuracy.tolerance else "set"
+            self.run.warn(f"{subject}: {detail}. Refine the mesh, or {change} accuracy.tolerance.")
 
     def _of_fronts(self, time: float, unknown: Array, kappa: float) -> str | None:
         run, domain = self.run, self.run.discretisation.domain
@@ -86,7 +81,7 @@ class ResolutionCheck:
         )
 
 
-def overshoot_in_field(run: Run, time: float, unknown: Array) -> str | None:
+def _overshoot_in_field(run: Run, time: float, unknown: Array) -> str | None:
     if not (limits := _limits(run, time)):
         return None
     u = run.model.field.values(unknown)
@@ -95,19 +90,13 @@ def overshoot_in_field(run: Run, time: float, unknown: Array) -> str | None:
     return _beyond("u", extremes, np.full(2, time), *limits)
 
 
-def overshoot_at_probes(run: Run) -> str | None:
-    if not (limits := _limits(run, run.case.time.end)):
-        return None
+def _overshoot_at_probes(run: Run, *limits: float) -> str | None:
     times = run.series.column("time")
-    read = times >= _first_read(run)
+    # A rough start overshoots on any mesh, for a moment too short to show in a plot.
+    read = times >= min([NOTICEABLE * run.case.time.end, *filter(None, run.case.output.samples)])
     probes = (Output(PROBE, name).name for name in run.case.output.probes)
     beyond = (_beyond(name, run.series.column(name)[read], times[read], *limits) for name in probes)
     return next(filter(None, beyond), None)
-
-
-def backward_flow(run: Run) -> str | None:
-    limits = _limits(run, run.case.time.end)
-    return next(_wrong_way(run, *limits), None) if limits else None
 
 
 def _limits(run: Run, time: float) -> tuple[float, float] | None:
@@ -148,11 +137,6 @@ def _beyond(name: str, values: Array, times: Array, low: float, high: float) -> 
     return f"{shorten(name)} reaches {values[row]:.6g} at t = {times[row]:g}, {data}"
 
 
-def _first_read(run: Run) -> float:
-    """A rough start overshoots on any mesh, for a moment too short to show in a plot."""
-    return min(NOTICEABLE * run.case.time.end, *filter(None, run.case.output.samples), np.inf)
-
-
 def _amounts(run: Run, boundary: Group) -> Array:
     return run.series.column(Output(AMOUNT, boundary.name).name)
 
@@ -165,7 +149,7 @@ def _first_amount(run: Run) -> float:
     return float(max(amounts[early].max(), NOTICEABLE * amounts.max()))
 
 
-def _wrong_way(run: Run, low: float, high: float) -> Iterator[str]:
+def _backward_flow(run: Run, low: float, high: float) -> str | None:
     """Nothing can enter from where the data are least, or leave to where they are greatest."""
     regions, times = run.discretisation.regions, run.series.column("time")
     for group in regions.boundaries:
@@ -173,12 +157,10 @@ def _wrong_way(run: Run, low: float, high: float) -> Iterator[str]:
         levels = {float(expr) if expr.is_number else np.nan for expr in outside}
         if levels not in ({low}, {high}):
             continue
-        amounts = _amounts(run, group) * (1 if levels == {low} else -1)
+        is_low = levels == {low}
+        amounts = _amounts(run, group) * (1 if is_low else -1)
         if amounts[row := amounts.argmax()] > NOTICEABLE * _first_amount(run):
-            way = (
-                "entered from where u is least"
-                if levels == {low}
-                else "left for where u is greatest"
-            )
+            way = "entered from where u is least" if is_low else "left for where u is greatest"
             amount = f"by t = {times[row]:.3g}, an amount of {amounts[row]:.3g}"
-            yield f"{amount} has {way}, through {shorten(group.name)}"
+            return f"{amount} has {way}, through {shorten(group.name)}"
+    return None

@@ -1,6 +1,5 @@
 """Everything that a run keeps in its directory."""
 
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,13 +17,13 @@ from app.files.tables import append_rows, write_columns, write_table
 from app.files.writing import replace_text, writing
 from app.run.run import Run
 from app.stepping.steps import Steps, naming
-from meshes.ordering import Ordering, order_unknowns
+from meshes.ordering import order_unknowns
 
 if TYPE_CHECKING:
     from app.files.xdmf import XdmfWriter
 
 
-def frame_times(case: Case) -> list[float]:
+def _frame_times(case: Case) -> list[float]:
     output, end = case.output, case.time.end
     if output.times is not None:
         return sorted({min(time, end) for time in output.times})
@@ -53,29 +52,25 @@ class Results:
         self._pending: list[float] = []  # the frames to come, the next one last
         self._rows = 0
 
-    @cached_property
-    def order(self) -> Ordering:
-        """Of the nodes in the frames."""
-        discretisation = self.run.discretisation
-        if discretisation.nodes is discretisation.unknowns:
-            return checkpoint.order_of(discretisation)
-        return order_unknowns(discretisation.domain, discretisation.nodes.space)
-
     def open(self, resumed: Container | None) -> None:
         """Start the series and the frames, or cut them back to a checkpoint."""
         run = self.run
         self.flush()
         written: list[float] = resumed.record["frames"] if resumed else []
         reached = run.series.column("time")[-1] * (1 + 1e-12) if resumed else -1.0
-        self._pending = [time for time in reversed(frame_times(run.case)) if time > reached]
+        self._pending = [time for time in reversed(_frame_times(run.case)) if time > reached]
         asked = run.case.output.times or ()
         if missed := [time for time in asked if time <= reached and time not in written]:
             run.warn(f"The frame at t = {missed[0]:g} lies before the checkpoint, and is left out.")
         if written or self._pending:
             from app.files.xdmf import XdmfWriter  # HDF5 is slow to import
 
-            room = written, len(self._pending)
-            self.frames = XdmfWriter(self.directory, run.discretisation.nodes, self.order, *room)
+            nodes = run.discretisation.nodes
+            if nodes is run.discretisation.unknowns:
+                order = checkpoint.order_of(run.discretisation)
+            else:
+                order = order_unknowns(nodes.domain, nodes.space)
+            self.frames = XdmfWriter(self.directory, nodes, order, written, len(self._pending))
         if self._pending[-1:] == [0]:
             self._write_frame(run.initial_field())
 

@@ -1,10 +1,7 @@
-"""summary.json."""
+"""What summary.json says of a run."""
 
-import json
-import math
 import platform
 from pathlib import Path
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -13,21 +10,22 @@ from petsc4py import PETSc
 import app
 from app.accuracy.estimates import Estimates
 from app.base.arrays import Record
+from app.files.tables import as_json
 from app.files.writing import replace_text
 from app.run.run import Run
 
 
 def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> Record:
     """It sends no messages, so one rank can call it when the others are lost."""
-    model, solver, series = run.model, run.solver, run.series
+    solver, series = run.solver, run.series
     whole = series.count == len(series.completed_rows)
     return {
         "status": status,
         "cells": run.discretisation.domain.cell_count,
         "unknowns": run.system.unknowns,
         "degree": run.discretisation.degree,
-        "measure": model.measures.size,
-        "steps": run.series.count - 1,
+        "measure": run.model.measures.size,
+        "steps": series.count - 1,
         "ranks": run.comm.size,
         "scheme": run.case.time.scheme,
         "method": solver.method.name,
@@ -35,9 +33,9 @@ def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> R
         "ksp_solves": run.ksp_solves,
         "seconds": round(seconds, 3),
         "peak_mb": peak_mb and round(peak_mb),
-        "final": run.series.final(),
+        "final": series.final(),
         "events": series.events(run.plan.grid) if run.plan and whole else {},
-        "errors": run.series.greatest_errors(),
+        "errors": series.greatest_errors(),
         "time_error_estimate": run.plan and run.plan.estimate,
         **of_estimates(None, {}),
         "accuracy": None,
@@ -65,11 +63,4 @@ def of_estimates(estimates: Estimates | None, events: Record) -> Record:
 
 
 def write_summary(directory: Path, summary: Record) -> None:
-    replace_text(directory / "summary.json", json.dumps(_strict(summary), indent=2) + "\n")
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, dict):
-        return {key: _strict(part) for key, part in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    replace_text(directory / "summary.json", as_json(summary))

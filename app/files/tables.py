@@ -1,13 +1,16 @@
-"""CSV files. Every column with a user's name in it starts with a word of ours, so a spreadsheet
-reads it as text."""
+"""Tables as CSV and as text, and records as JSON.
+
+Every column with a user's name in it starts with a word of ours, so a spreadsheet reads it as text.
+"""
 
 import csv
 import io
+import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Record
 from app.files.writing import replace_text
 
 
@@ -21,6 +24,12 @@ def as_text(rows: list[list[str]]) -> str:
     """Aligned columns, for the terminal."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+
+
+def as_json(record: Record) -> str:
+    """Return strict JSON, which has null in place of NaN and infinity."""
+    finite = json.loads(json.dumps(record), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=2) + "\n"
 
 
 def _header(columns: list[str]) -> str:

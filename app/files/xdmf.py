@@ -29,8 +29,10 @@ _HEAD = """<?xml version="1.0" encoding="utf-8"?>
 _FOOT = "</Grid>\n</Domain>\n</Xdmf>\n"
 _VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
+type _Layouts = dict[str, tuple[tuple[int, ...], Any]]  # each whole array's shape and dtype
 
-class Share(NamedTuple):
+
+class _Share(NamedTuple):
     """This rank's rows of an array, where they start, and how many all ranks have."""
 
     rows: Indices
@@ -46,30 +48,29 @@ class XdmfWriter:
     ) -> None:
         self.xml, self.h5 = directory / "solution.xdmf", directory / "solution.h5"
         self.comm, self.order, self.times = nodes.comm, order, list(times)
-        mesh = picture_mesh(nodes, order)
-        self._grid = _grid_template(nodes.domain.kind, mesh)
+        mesh = _picture_mesh(nodes, order)
+        layouts = {
+            name: ((share.total, *share.rows.shape[1:]), share.rows.dtype)
+            for name, share in mesh.items()
+        }
+        self._grid = _grid_template(nodes.domain.kind, layouts)
         offsets = None
         with writing(self.comm, self.h5):
             if self.comm.rank == 0:
-                offsets = self._lay_out(mesh, len(times) + more)
+                offsets = self._lay_out(layouts, len(times) + more)
         self.offsets: dict[str, int] = self.comm.bcast(offsets)
         for name, block in mesh.items():
             self._put(f"mesh/{name}", block.rows, block.start)
-        names = "".join(
-            f'<Information Name="region {code}" Value={_quoted(shorten(name, 200))}/>\n'
-            for name, code in region_codes(nodes.domain).items()
-        )
+        names = "".join(_region_note(*each) for each in _region_codes(nodes.domain).items())
         self._text = _HEAD.format(names) + "".join(map(self._entry, range(len(times))))
         self._end = len(self._text.encode())
         with writing(self.comm, self.xml):
             if self.comm.rank == 0 and times:
                 replace_text(self.xml, self._text + _FOOT)
 
-    def _lay_out(self, mesh: dict[str, Share], frames: int) -> dict[str, int]:
-        shapes = {
-            f"mesh/{name}": ((block.total, *block.rows.shape[1:]), block.rows.dtype)
-            for name, block in mesh.items()
-        } | {f"u/{number}": ((self.order.total,), np.dtype("<f8")) for number in range(frames)}
+    def _lay_out(self, mesh: _Layouts, frames: int) -> dict[str, int]:
+        shapes = {f"mesh/{name}": layout for name, layout in mesh.items()}
+        shapes |= {f"u/{n}": ((self.order.total,), np.dtype("<f8")) for n in range(frames)}
         partial = partial_name(self.h5)
         partial.unlink(missing_ok=True)
         if self.times:
@@ -118,10 +119,10 @@ class XdmfWriter:
             write_at(self.h5, 0, b"", sync=True)
 
 
-def _quoted(text: str) -> str:
+def _region_note(name: str, code: int) -> str:
     from xml.sax.saxutils import quoteattr  # it imports all of urllib
 
-    return quoteattr(text)
+    return f'<Information Name="region {code}" Value={quoteattr(shorten(name, 200))}/>\n'
 
 
 def _allocated() -> Any:
@@ -138,18 +139,15 @@ def _item(name: str, shape: tuple[int, ...], dtype: Any) -> str:
     )
 
 
-def _grid_template(kind: str, mesh: dict[str, Share]) -> str:
-    items = {
-        name: _item(f"mesh/{name}", (block.total, *block.rows.shape[1:]), block.rows.dtype)
-        for name, block in mesh.items()
-    }
-    cells, field = mesh["cells"], _item("u/{number}", (mesh["points"].total,), np.dtype("f8"))
+def _grid_template(kind: str, mesh: _Layouts) -> str:
+    items = {name: _item(f"mesh/{name}", *layout) for name, layout in mesh.items()}
+    (cells, corners), (points, _) = mesh["cells"][0], mesh["points"][0]
+    field = _item("u/{number}", (points,), np.dtype("f8"))
     lines = [
         '<Grid Name="u" GridType="Uniform">',
         '<Time Value="{time}"/>',
         f'<Topology TopologyType="{_TOPOLOGY.get(kind, kind.capitalize())}" '
-        f'NumberOfElements="{cells.total}" NodesPerElement="{cells.rows.shape[1]}">'
-        f"{items['cells']}</Topology>",
+        f'NumberOfElements="{cells}" NodesPerElement="{corners}">{items["cells"]}</Topology>',
         f'<Geometry GeometryType="XYZ">{items["points"]}</Geometry>',
         f'<Attribute Name="u" AttributeType="Scalar" Center="Node">{field}</Attribute>',
     ]
@@ -159,7 +157,7 @@ def _grid_template(kind: str, mesh: dict[str, Share]) -> str:
     return "\n  ".join(lines) + "\n</Grid>\n"
 
 
-def picture_mesh(nodes: Unknowns, unknowns: Ordering) -> dict[str, Share]:
+def _picture_mesh(nodes: Unknowns, unknowns: Ordering) -> dict[str, _Share]:
     """Cells of degree p are cut into p^d linear ones, so the values are right at every node."""
     domain, degree = nodes.domain, nodes.degree
     pattern = reference.node_numbers(reference.children(domain.kind, degree), domain.kind, degree)
@@ -172,12 +170,12 @@ def picture_mesh(nodes: Unknowns, unknowns: Ordering) -> dict[str, Share]:
     place = len(pattern) * cells.block.start, len(pattern) * cells.total
     points = unknowns.to_file(nodes.points.T)
     blocks = {
-        "points": Share(points, unknowns.block.start, unknowns.total),
-        "cells": Share(corners.reshape(-1, pattern.shape[1]), *place),
+        "points": _Share(points, unknowns.block.start, unknowns.total),
+        "cells": _Share(corners.reshape(-1, pattern.shape[1]), *place),
     }
     if domain.names.regions:
         regions = cells.to_file(_region_numbers(domain))
-        blocks["regions"] = Share(np.repeat(regions, len(pattern)), *place)
+        blocks["regions"] = _Share(np.repeat(regions, len(pattern)), *place)
     return blocks
 
 
@@ -196,7 +194,7 @@ def _orient(dofs: Indices, x: reference.Points, domain: Domain) -> None:
         part[left] = part[left][:, mirror]
 
 
-def region_codes(domain: Domain) -> dict[str, int]:
+def _region_codes(domain: Domain) -> dict[str, int]:
     """The number that stands for each region: its own, or else its place in the list."""
     regions = domain.names.regions
     own = all(region.number is not None for region in regions)
@@ -205,7 +203,7 @@ def region_codes(domain: Domain) -> dict[str, int]:
 
 def _region_numbers(domain: Domain) -> Indices:
     """Where regions overlap, the one with the fewest parts shows."""
-    codes, numbers = region_codes(domain), np.zeros(len(domain.serial), dtype="<i4")
+    codes, numbers = _region_codes(domain), np.zeros(len(domain.serial), dtype="<i4")
     for region in sorted(domain.names.regions, key=lambda region: -len(region.marks)):
         numbers[domain.cells(region.marks)] = codes[region.name]
     return numbers

@@ -4,14 +4,13 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.outputs.kinds import ERRORS, L2_NORM, PROBE, Kind, Output
-from app.pictures.figures import new_figure, powers_of_ten, save
+from app.pictures.figures import new_figure, powers_of_ten
 from app.pictures.labels import Labels, with_unit
 from app.pictures.panels import Panel, panels_for
 
@@ -53,9 +52,6 @@ class Chart:
     @property
     def time(self) -> Array:
         return self.series["time"]
-
-    def save(self, path: Path) -> None:
-        save(self.figure(), path)
 
     def figure(self) -> Any:
         panels = panels_for(self.series, self.marks.quantities, self.labels)
@@ -116,10 +112,10 @@ class Chart:
         alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
         if not alive or self.value_scale != "auto":
             return bool(alive) and self.value_scale == "log"
-        if not self._first_time and starts_singular(self.time, curves):
+        if not self._first_time and _starts_singular(self.time, curves):
             shown = self.time >= START * self.time[-1]
             alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
-        return errors or all(has_tail(self.time[shown], values) for values in alive)
+        return errors or all(_has_tail(self.time[shown], values) for values in alive)
 
     def _kind(self, column: str) -> Kind:
         return Output.named(column, self.marks.quantities).kind
@@ -133,7 +129,7 @@ class Chart:
             return self.time_scale == "log"
         sampled = [time for time in self.marks.samples.get("time", ()) if time > 0]
         spread = bool(sampled) and max(sampled) >= SPREAD_SAMPLES * min(sampled)
-        return spread or any(has_power_tail(self.time, values) for values in self._measures_of_u())
+        return spread or any(_has_power_tail(self.time, values) for values in self._measures_of_u())
 
     @cached_property
     def _first_time(self) -> float:
@@ -142,8 +138,8 @@ class Chart:
         if end <= 0 or not self._log_time():
             return 0.0
         marked = [*self.marks.samples.get("time", ()), *self.marks.events.values()]
-        onset = min((onset(self.time, values) for values in self._measures_of_u()), default=0)
-        earliest = max(end / 10**TIME_DECADES, onset / 10)
+        moves = min((_onset(self.time, values) for values in self._measures_of_u()), default=0)
+        earliest = max(end / 10**TIME_DECADES, moves / 10)
         wanted = min([earliest, *(time / 2 for time in marked if time)])
         return float(min(max(wanted, self.time[self.time > 0][0]), end / 10))
 
@@ -202,7 +198,7 @@ def _runs_high(axes: Any, place: float) -> bool:
 def _scale_values(axes: Any, time: Array, sizes: Array, since: float) -> None:
     """Down to the tails' ends, and not to the round-off before a front arrives."""
     greatest = np.nanmax(sizes[:, time >= since], initial=0) or np.nanmax(sizes)
-    later = after_the_start(time, sizes)
+    later = _after_the_start(time, sizes)
     peaks = np.nan_to_num(later).argmax(axis=1)
     peaks[peaks == later.shape[1] - 1] = 0  # a curve that rises to the end is shown whole
     ends = np.concatenate([values[peak:] for values, peak in zip(later, peaks, strict=True)])
@@ -213,31 +209,31 @@ def _scale_values(axes: Any, time: Array, sizes: Array, since: float) -> None:
 
 def _cut_off_start(axes: Any, time: Array, curves: Array, since: float) -> bool:
     """Logarithmic time is there to show the start, so it keeps what lies on the axis."""
-    singular = starts_singular(time, curves)
+    singular = _starts_singular(time, curves)
     if singular:
-        kept = curves[:, time >= since] if since else after_the_start(time, curves)
+        kept = curves[:, time >= since] if since else _after_the_start(time, curves)
         low, high = np.nanmin(kept, initial=0), np.nanmax(kept, initial=0)
         axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
     return bool(singular and not since)
 
 
-def after_the_start(time: Array, values: Array) -> Array:
+def _after_the_start(time: Array, values: Array) -> Array:
     return values[..., time >= START * time[-1]]
 
 
-def starts_singular(time: Array, values: Array) -> bool:
+def _starts_singular(time: Array, values: Array) -> bool:
     greatest = np.nanmax(np.abs(values), initial=0)
-    later = np.nanmax(np.abs(after_the_start(time, values)), initial=0)
+    later = np.nanmax(np.abs(_after_the_start(time, values)), initial=0)
     return bool(0 < SINGULAR * later < greatest)
 
 
-def onset(time: Array, values: Array) -> float:
+def _onset(time: Array, values: Array) -> float:
     """When it has first moved noticeably from its initial value."""
     moved = np.abs(values - values[0]) > NOTICEABLE * np.ptp(values)
     return float(time[moved][0] if moved.any() else time[-1])
 
 
-def has_tail(time: Array, values: Array) -> bool:
+def _has_tail(time: Array, values: Array) -> bool:
     """It keeps its sign from its peak on, and is small throughout the second half of the run."""
     if len(values) < 2 or not np.isfinite(values).all():
         return False
@@ -248,8 +244,8 @@ def has_tail(time: Array, values: Array) -> bool:
     return bool(small and falls and (signs == signs[0]).all())
 
 
-def has_power_tail(time: Array, values: Array) -> bool:
-    if not has_tail(time, values):
+def _has_power_tail(time: Array, values: Array) -> bool:
+    if not _has_tail(time, values):
         return False
     sizes = np.interp(time[-1] * np.array([0.25, 0.5, 1]), time, np.abs(values))
     with np.errstate(all="ignore"):

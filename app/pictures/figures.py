@@ -13,8 +13,8 @@ type Limits = tuple[float, float]
 PLAIN_POWERS = (-3, 5)  # outside these powers of ten, an axis has a common factor
 
 
-def new_figure(width: float, height: float) -> Any:
-    return Figure(figsize=(width, height), dpi=150, layout="constrained")
+def new_figure(width: float, height: float, dpi: int = 150) -> Any:
+    return Figure(figsize=(width, height), dpi=dpi, layout="constrained")
 
 
 def as_chart(axes: Any) -> None:
@@ -40,9 +40,3 @@ def as_image(figure: Any) -> Image.Image:
 def powers_of_ten(axes: Any) -> None:
     """A common factor reads ×10⁸, not 1e8. Call it while the axes are linear."""
     axes.ticklabel_format(scilimits=PLAIN_POWERS, useMathText=True)
-
-
-def literal(name: str) -> str:
-    """A user's name as a label: neither mathematics, nor hidden by a leading underscore."""
-    visible = f" {name}" if name.startswith("_") else name
-    return visible.replace("$", r"\$")

@@ -36,18 +36,15 @@ def read_labels(
     path, known = directory / "case.toml", [*VARIABLES, *columns]
     case = read_record(path)
     radius = {"x": "r"} if _entries(path, case, ["mesh"], object).get("symmetry") else {}
-    names = (
-        radius | _entries(path, case, ["output", "labels"], str) | _flags("label", labels, known)
-    )
+    names = radius | _entries(path, case, ["output", "labels"], str)
+    names |= _flags("label", labels, known)
     in_units = _entries(path, case, ["output", "units"], str) | _flags("unit", units, known)
-    if time_in is None:
-        return Labels(names, in_units)
-    choice = ", ".join(SECONDS)
-    if time_unit(time_in) is None:
+    shown_in, choice = time_unit(time_in or ""), ", ".join(SECONDS)
+    if time_in is not None and shown_in is None:
         raise InputError(f"--time-in {shorten(time_in)}: choose one of {choice}.")
-    if time_unit(in_units.get("t", "")) is None:
+    if shown_in and time_unit(in_units.get("t", "")) is None:
         raise InputError(f"--time-in needs the case's own unit, as in --unit t=s: one of {choice}.")
-    return Labels(names, in_units, time_unit(time_in))
+    return Labels(names, in_units, shown_in, _entries(path, case, ["output", "quantities"], object))
 
 
 def _table_if_any(path: Path) -> dict[str, Array]:

@@ -1,13 +1,13 @@
 """What things are called in a picture, and how a time reads."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from app.base.errors import shorten
 from app.outputs.kinds import Output
-from app.pictures.figures import PLAIN_POWERS, literal
+from app.pictures.figures import PLAIN_POWERS
 
 LONGEST = 60  # characters of a label
 FEWEST_UNITS = 3  # a longer unit takes over from this many: 48 h, but 3 days
@@ -54,14 +54,16 @@ class Labels:
     names: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     time_in: str | None = None  # a key of SECONDS; without one it suits the time
+    own_names: Collection[str] = ()  # of quantities and parameters, which may look like ours
 
     def name(self, key: str, default: str | None = None) -> str:
-        return _drawable(self.names.get(key, key if default is None else default))
+        return drawable(self.names.get(key, key if default is None else default))
 
     def unit(self, key: str) -> str:
         """All coordinates are in the unit of x, and probes and baths in that of u."""
-        like = "x" if key in ("y", "z") else "u" if Output.named(key).kind.value_of_u else key
-        return _drawable(self.units.get(key, self.units.get(like, "")))
+        is_value_of_u = Output.named(key, self.own_names).kind.value_of_u
+        like = "x" if key in ("y", "z") else "u" if is_value_of_u else key
+        return drawable(self.units.get(key, self.units.get(like, "")))
 
     def axis(self, key: str) -> str:
         return with_unit(self.name(key), self.unit(key))
@@ -83,8 +85,10 @@ class Labels:
         return f"{self.name('t')} = {self.duration(time)}"
 
 
-def _drawable(text: str) -> str:
-    return literal(shorten(text, LONGEST))
+def drawable(text: str) -> str:
+    """Return a user's text as a label: short, no mathematics, and not hidden by a leading _."""
+    short = shorten(text, LONGEST).replace("$", r"\$")
+    return f" {short}" if short.startswith("_") else short
 
 
 def digits_to_tell_apart(low: float, high: float) -> int:

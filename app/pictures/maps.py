@@ -14,7 +14,7 @@ from PIL import Image
 from app.base.arrays import Array
 from app.files.stored import Frames
 from app.pictures.figures import Limits, as_image, new_figure, powers_of_ten
-from app.pictures.labels import Labels, digits_to_tell_apart, readable
+from app.pictures.labels import Labels, digits_to_tell_apart, drawable, readable
 from app.pictures.outlines import MOST_NAMES, inmost_cells, outline, spanned_axes
 from app.pictures.rendering import COLOURS, TOWARDS_THE_EYE, Rendering
 
@@ -28,10 +28,13 @@ _TICK, _TO_NUMBER, _TO_NAME = 4, 7, 34  # points from the edge
 class _Map:
     """What both views share."""
 
+    view: Array  # the unit vectors to the right and upward
+    extent: Array  # left, right, bottom and top, along those
+    inches: float  # the map's height
+
     def __init__(self, rendering: Rendering, labels: Labels, dpi: int, height: float) -> None:
         self.rendering, self.labels = rendering, labels
-        self.figure = new_figure(WIDTH, height)
-        self.figure.set_dpi(dpi)
+        self.figure = new_figure(WIDTH, height, dpi)
         self.figure.set_layout_engine("compressed")
         self.axes = self.figure.subplots()
         self.image = self.axes.imshow(np.ones((1, 1, 3)), interpolation="bilinear")
@@ -44,12 +47,11 @@ class _Map:
         self.image.set_extent(extent)
         self.axes.axis(extent)
 
-    def _picture(
-        self, index: int, right: Array, up: Array, extent: Array, inches: float
-    ) -> Image.Image:
+    def draw(self, index: int) -> Image.Image:
+        """Return the picture of this frame."""
         self.rendering.show(index)
-        pixels = round(inches * self.figure.dpi)
-        self.image.set_data(self.rendering.photograph(right, up, extent, pixels))
+        pixels = round(self.inches * self.figure.dpi)
+        self.image.set_data(self.rendering.photograph(self.view, self.extent, pixels))
         self.axes.set_title(self.labels.moment(self.rendering.frames.times[index]))
         return as_image(self.figure)
 
@@ -59,15 +61,16 @@ class FlatMap(_Map):
 
     def __init__(self, rendering: Rendering, labels: Labels, dpi: int) -> None:
         frames = rendering.frames
-        self.plane = spanned_axes(frames.points)
-        self.sides = np.ptp(rendering.points[:, self.plane], axis=0)
-        shape = self.sides[1] / self.sides[0]
+        plane = spanned_axes(frames.points)
+        width, height = np.ptp(rendering.points[:, plane], axis=0)
+        self.view, self.extent = np.eye(3)[plane], np.array([0, width, 0, height])
+        shape = height / width
         self.inches = min(WIDEST * shape, TALLEST - TEXT)
         super().__init__(rendering, labels, dpi, self.inches + TEXT)
-        points = frames.points[:, self.plane]
+        points = frames.points[:, plane]
         self._place(np.column_stack([points.min(axis=0), points.max(axis=0)]).ravel())
         self.axes.set_aspect(shape * np.ptp(points[:, 0]) / np.ptp(points[:, 1]))
-        across, upward = (labels.axis("xyz"[axis]) for axis in self.plane)
+        across, upward = (labels.axis("xyz"[axis]) for axis in plane)
         self.axes.set(xlabel=across, ylabel=upward)
         powers_of_ten(self.axes)
         if frames.kind != "Polyline":
@@ -82,13 +85,8 @@ class FlatMap(_Map):
         style = {"ha": "center", "va": "center", "fontsize": "small", "path_effects": halo}
         cells = inmost_cells(self.rendering.points, frames.cells, frames.regions, edges)
         for region, cell in cells.items():
-            name = Labels().name(frames.region_names.get(region, ""))
+            name = drawable(frames.region_names.get(region, ""))
             self.axes.text(*points[frames.cells[cell]].mean(axis=0), name, in_layout=False, **style)
-
-    def draw(self, index: int) -> Image.Image:
-        right, up = np.eye(3)[self.plane]
-        extent = np.array([0, self.sides[0], 0, self.sides[1]])
-        return self._picture(index, right, up, extent, self.inches)
 
 
 class SpatialMap(_Map):
@@ -99,7 +97,7 @@ class SpatialMap(_Map):
         rendering.add_outlines()
         eye = TOWARDS_THE_EYE / np.linalg.norm(TOWARDS_THE_EYE)
         right = np.cross([0, 0, 1], eye) / np.hypot(eye[0], eye[1])
-        self.view = np.array([right, np.cross(eye, right)])
+        self.view, self.inches = np.array([right, np.cross(eye, right)]), TALLEST - TEXT
         self.sides = np.ptp(rendering.points, axis=0)
         corners = np.array(list(product((0, 1), repeat=3))) * self.sides @ self.view.T
         margin = 0.03  # of the longest side
@@ -133,10 +131,6 @@ class SpatialMap(_Map):
 
     def _write(self, text: str, place: Array, offset: Array, **style: Any) -> None:
         self.axes.annotate(text, place, offset, textcoords="offset points", **style)
-
-    def draw(self, index: int) -> Image.Image:
-        right, up = self.view
-        return self._picture(index, right, up, self.extent, TALLEST - TEXT)
 
 
 def round_ticks(limits: Limits) -> list[float]:

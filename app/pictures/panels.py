@@ -17,7 +17,7 @@ from app.outputs.kinds import (
     WITH_SUBJECTS,
     Output,
 )
-from app.pictures.labels import Labels, with_unit
+from app.pictures.labels import Labels, drawable, with_unit
 
 ROUND_OFF = 1e-12
 
@@ -79,4 +79,4 @@ def _labelled(panel: Panel, labels: Labels) -> Panel:
         column: with_unit(labels.name(column, text), "" if shared else labels.unit(column))
         for column, text in panel.legend.items()
     }
-    return Panel(with_unit(Labels().name(panel.title), unit if shared else ""), legend)
+    return Panel(with_unit(drawable(panel.title), unit if shared else ""), legend)

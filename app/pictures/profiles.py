@@ -10,7 +10,7 @@ from PIL import Image
 from app.base.arrays import Array
 from app.files.stored import Frames
 from app.pictures.figures import Limits, as_chart, as_image, new_figure, powers_of_ten
-from app.pictures.labels import Labels
+from app.pictures.labels import Labels, drawable
 from app.pictures.outlines import MOST_NAMES, spanned_axes
 
 
@@ -31,8 +31,7 @@ class Profile:
         gaps = ends[1:, 0] - ends[:-1, 1] > 1e-9 * np.ptp(x)
         self.breaks = 2 * (np.flatnonzero(gaps) + 1)
 
-        self.figure = new_figure(7, 4.4)
-        self.figure.set_dpi(dpi)
+        self.figure = new_figure(7, 4.4, dpi)
         self.axes = axes = self.figure.subplots()
         colours = colormaps["viridis_r"](np.linspace(0.1, 0.75, len(earlier)))
         for index, colour in zip(earlier, colours, strict=True):
@@ -57,7 +56,7 @@ class Profile:
         self.axes.vlines(ends[starts, 0], 0, 1, color="0.5", linewidth=0.8, **place)
         if 0 < len(starts) < MOST_NAMES:
             for first, layer in zip([0, *starts], np.split(ends, starts), strict=True):
-                name = Labels().name(self.frames.region_names.get(regions[first], ""))
+                name = drawable(self.frames.region_names.get(regions[first], ""))
                 middle = (layer.min() + layer.max()) / 2
                 self.axes.text(middle, 0.99, name, ha="center", va="top", color="0.3", **place)
 

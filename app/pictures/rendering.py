@@ -87,9 +87,9 @@ class Rendering:
         place = {"vertical": True, "position_x": 0.88, "position_y": 0.15, "height": 0.7}
         self.plotter.add_scalar_bar(f"{title}\n", fmt=f"%.{digits}g", **place).SetLookupTable(scale)
 
-    def photograph(self, right: Array, up: Array, extent: Array, height: int) -> Array:
+    def photograph(self, view: Array, extent: Array, height: int) -> Array:
         """The rectangle `extent` (left, right, bottom, top) of the plane of two unit vectors."""
-        (left, right_end), (bottom, top) = extent.reshape(2, 2)
+        (right, up), (left, right_end, bottom, top) = view, extent
         size = [round(height * (right_end - left) / (top - bottom)), height]
         if list(self.plotter.window_size) != size:
             self.plotter.window_size = size

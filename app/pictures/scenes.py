@@ -1,7 +1,6 @@
 """Pictures of the field: curves in 1D, a colour map in 2D, and cut planes in 3D."""
 
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 from PIL import Image
@@ -21,10 +20,6 @@ EARLIER_CURVES, DWARFING = 6, 20  # a curve so many times higher would flatten t
 DPI_A_PIXEL = 100  # outlines are a pixel wide for each of these
 
 
-class Scene(Protocol):
-    def draw(self, index: int) -> Image.Image: ...
-
-
 def _limits(frames: Frames, indices: list[int]) -> Limits:
     """A field that is constant lies in the middle."""
     ranges = np.array([(values.min(), values.max()) for values in map(frames.values, indices)])
@@ -37,7 +32,7 @@ def _on_a_line(frames: Frames) -> bool:
     return len(spanned_axes(frames.points)) == 1
 
 
-def _map(frames: Frames, indices: list[int], labels: Labels, dpi: int) -> Scene:
+def _map(frames: Frames, indices: list[int], labels: Labels, dpi: int) -> FlatMap | SpatialMap:
     """On the colour scale of these frames."""
     rendering = Rendering(frames, indices[0], _limits(frames, indices), dpi / DPI_A_PIXEL)
     kind = FlatMap if len(spanned_axes(frames.points)) == 2 else SpatialMap
@@ -64,8 +59,9 @@ def animate(frames: Frames, path: Path, labels: Labels) -> None:
     """A colour scale leaves out the first of many frames: a rough start would take most of it."""
     count = len(frames.times)
     indices = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int).tolist()
+    scene: Profile | FlatMap | SpatialMap
     if _on_a_line(frames):
-        scene: Scene = Profile(frames, _limits(frames, indices), labels, ANIMATION_DPI)
+        scene = Profile(frames, _limits(frames, indices), labels, ANIMATION_DPI)
     else:
         scene = _map(frames, indices[1:] if count > 2 else indices, labels, ANIMATION_DPI)
     first, *rest = (scene.draw(index) for index in indices)
@@ -84,9 +80,7 @@ def open_window(frames: Frames, index: int, labels: Labels) -> None:
         graph = (frames.values(index) - low) / (high - low) * np.ptp(x) / 2
         frames.points = np.column_stack([x, graph, np.zeros_like(x)])
     else:
-        ranges = (
-            np.column_stack([frames.points.min(axis=0), frames.points.max(axis=0)]).ravel().tolist()
-        )
+        ranges = [end for x in frames.points.T for end in (x.min(), x.max())]
     rendering = Rendering(frames, index, limits, line_width=1.5, window=True)
     rendering.add_outlines()
     rendering.add_colour_bar(labels.axis("u"), digits_to_tell_apart(low, high))

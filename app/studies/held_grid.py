@@ -35,16 +35,12 @@ class AdaptedMesh:
 @dataclass(frozen=True)
 class HeldGrid:
     grid: Grid
-    edges: tuple[float, ...]  # 0, the times at which the data jump or bend, and the end
+    edges: tuple[float, ...]  # as `edges_of` gives them
     mesh: AdaptedMesh | None
-
-    @classmethod
-    def of(cls, case: Case, grid: Grid, mesh: AdaptedMesh | None) -> "HeldGrid":
-        return cls(grid, _edges(case), mesh)
 
     def fitted_to(self, case: Case) -> Grid | None:
         """Stretches follow their edges, as when a pulse's length is fitted. None if they cannot."""
-        edges = _edges(case)
+        edges = edges_of(case)
         if edges == self.edges:
             return self.grid
         if len(edges) != len(self.edges):
@@ -61,5 +57,5 @@ class HeldGrid:
         return replace(self, grid=self.grid.subdivided(parts, alpha))
 
 
-def _edges(case: Case) -> tuple[float, ...]:
+def edges_of(case: Case) -> tuple[float, ...]:
     return (0.0, *breakpoints(driving_formulas(case), case.time.end), case.time.end)

@@ -1,8 +1,8 @@
-"""The family of curves of a sweep, and the data, model and residuals of a fit."""
+"""The pictures of studies: the curves of a sweep, a fit with its residuals, and orders."""
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,20 @@ from app.base.arrays import Array, Record
 from app.case.schema import Case
 from app.pictures.figures import new_figure, powers_of_ten, save
 from app.pictures.labels import Labels, readable, with_unit
+from app.studies.convergence.orders import RefinementStudy
 from app.studies.fitting.request import Measurements
 
 MOST_PANELS = 4  # of columns, and again of events
 MOST_COLOURS = 12
 DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 WIDE_RANGE = 100  # values that span this factor get a logarithmic axis
+ABOVE = 1.5  # the lines of reference start this far above the first error
+_NORMS = {"l2": r"$\|u - u_h\|$", "h1": r"$\|\nabla(u - u_h)\|$", "max": r"$\|u - u_h\|_\infty$"}
+
+
+def _labels(case: Case) -> Labels:
+    output = case.output
+    return Labels(output.labels, output.units, own_names=[*output.quantities, *case.parameters])
 
 
 def draw_sweep(
@@ -31,7 +39,7 @@ def draw_sweep(
     path: Path,
 ) -> None:
     """The name with the most values has the colours, and the others have the dashes."""
-    labels, family = Labels(case.output.labels, case.output.units), _Family(values)
+    labels, family = _labels(case), _Family(values)
     runs = {index: run for index in family.styles if (run := series[index])}
     columns, timed = columns[:MOST_PANELS], list(events)[:MOST_PANELS]
     count = len(columns) + len(timed)
@@ -50,9 +58,8 @@ def draw_sweep(
         _draw_event(axes, family, events[event] / clock.length)
         axes.set(xlabel=labels.axis(family.name), ylabel=with_unit(labels.name(event), clock.unit))
     shown = f"{len(runs)} of {len(series):,} runs" if len(runs) < len(series) else None
-    figure.legend(
-        handles=family.legend(labels), loc="outside right upper", title=shown, frameon=False
-    )
+    handles = family.legend(labels)
+    figure.legend(handles=handles, loc="outside right upper", title=shown, frameon=False)
     save(figure, path)
 
 
@@ -78,17 +85,15 @@ class _Family:
         }
 
     def legend(self, labels: Labels) -> list[Line2D]:
-        handles = [
-            Line2D(
-                [], [], color=colour, label=f"{labels.name(self.name)} = {readable(self.values[i])}"
-            )
-            for i, colour in self._colours.items()
-        ]
+        def key(names: Iterable[str], values: Iterable[float], **style: Any) -> Line2D:
+            pairs = zip(names, values, strict=True)
+            text = "\n".join(f"{labels.name(name)} = {readable(value)}" for name, value in pairs)
+            return Line2D([], [], label=text, **style)
+
+        handles = [key([self.name], [self.values[i]], color=c) for i, c in self._colours.items()]
         others = list(itertools.product(*self._others.values()))
         for row, dash in self.dashes.items() if self._others else ():
-            pairs = zip(self._others, others[row], strict=True)
-            text = "\n".join(f"{labels.name(name)} = {readable(value)}" for name, value in pairs)
-            handles.append(Line2D([], [], color="0.3", linestyle=dash, label=text))
+            handles.append(key(self._others, others[row], color="0.3", linestyle=dash))
         return handles
 
 
@@ -120,7 +125,7 @@ def draw_fit(
     report: Record,
     path: Path,
 ) -> None:
-    labels = Labels(case.output.labels, case.output.units)
+    labels = _labels(case)
     across = min(len(data.curves), 3)
     down = math.ceil(len(data.curves) / across)
     figure = new_figure(max(4.8 * across, 7), 5 * down)
@@ -133,12 +138,11 @@ def draw_fit(
         times, own = table.times / clock.length, residuals[data.parts[column]]
         marks = {"fmt": "o", "markersize": 3.5, "color": "0.2", "elinewidth": 0.7}
         upper.errorbar(times, table.values, table.sd, label="data", **marks)
-        logarithmic = _mostly_early(table.times)
+        # On a linear axis, half of such points would crowd into the first tenth.
+        logarithmic = table.times[0] > 0 and np.median(table.times) < table.times[-1] / 10
         shown = (time >= table.times[table.times > 0].min() / 2) if logarithmic else time >= 0
         upper.plot(time[shown] / clock.length, series[column][shown], color="C3", label="fit")
-        _keep_in_view(
-            upper, np.concatenate([table.values, table.values - own]), series[column][shown]
-        )
+        _keep_in_view(upper, np.append(table.values, table.values - own), series[column][shown])
         lower.errorbar(times, own, table.sd, **marks)
         lower.axhline(0, color="C3", linewidth=1)
         upper.set(ylabel=labels.axis(column))
@@ -163,13 +167,46 @@ def _caption(report: Record, labels: Labels) -> str:
     return ",  ".join(parts) + ("\nfit.json has warnings" if report["warnings"] else "")
 
 
-def _mostly_early(times: Array) -> bool:
-    """On a linear axis, half of the points would crowd into the first tenth."""
-    return bool(times[0] > 0 and np.median(times) < times[-1] / 10)
-
-
 def _keep_in_view(axes: Any, compared: Array, curve: Array) -> None:
     """An inflow can be infinite at the start, and must not flatten the data."""
     low, high = compared.min(), compared.max()
     if np.nanmax(curve) - np.nanmin(curve) > 3 * (high - low) > 0:
         axes.set_ylim(low - (high - low) / 4, high + (high - low) / 4)
+
+
+def draw_convergence(
+    studies: Sequence[RefinementStudy], refine: str, norms: Sequence[str], path: Path
+) -> None:
+    """Draw the errors against h or 1/N in a log-log plot for each norm."""
+    figure = new_figure(max(6, 4.5 * len(norms)), 4.4 + 0.2 * len(studies))
+    for axes, norm in zip(figure.subplots(1, len(norms), squeeze=False)[0], norms, strict=True):
+        for number, study in enumerate(studies):
+            for when, style, fill in (("greatest", "o-", None), ("final", "s:", "none")):
+                errors = [error or math.nan for error in study.errors(f"{norm}_{when}")]
+                sizes, label = _sizes(study, refine), f"{study.title}, {when}"
+                axes.plot(sizes, errors, style, c=f"C{number}", mfc=fill, label=label)
+        _draw_slopes(axes, studies[-1], refine, f"{norm}_greatest")
+        _label_sizes(axes, studies[-1], refine, norm)
+    figure.suptitle(f"Refinement in {'space and time' if refine == 'both' else refine}")
+    save(figure, path)
+
+
+def _sizes(study: RefinementStudy, refine: str) -> list[float]:
+    return [1 / level.steps if refine == "time" else level.h for level in study.measured]
+
+
+def _draw_slopes(axes: Any, study: RefinementStudy, refine: str, name: str) -> None:
+    x, first = _sizes(study, refine), study.errors(name)[0] or 1
+    steeper = min(max(round(study.orders(name)[-1] or 2), 2), 6)
+    for slope, dashes in ((steeper - 1, "-."), (steeper, "--")):
+        line = [ABOVE * first * (size / x[0]) ** slope for size in x]
+        axes.loglog(x, line, dashes, color="0.5", linewidth=1, label=f"slope {slope}")
+
+
+def _label_sizes(axes: Any, study: RefinementStudy, refine: str, norm: str) -> None:
+    in_time = refine == "time"
+    ticks = [f"1/{level.steps}" if in_time else f"{level.h:.2g}" for level in study.measured]
+    axes.set_xticks(_sizes(study, refine), ticks)
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="1 / steps" if in_time else "mean cell size h", ylabel=_NORMS[norm])
+    axes.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.17))

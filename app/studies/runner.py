@@ -20,7 +20,7 @@ from app.driver.driver import Driver
 from app.driver.job import Job
 from app.run.discretisation import Discretisation, create_domain
 from app.solvers.workspace import CrowdedOutError
-from app.studies.held_grid import AdaptedMesh, HeldGrid
+from app.studies.held_grid import AdaptedMesh, HeldGrid, edges_of
 
 type Values = Mapping[str, float]
 
@@ -58,11 +58,10 @@ class Runner:
 
     def __init__(self, case: Case, discretisation: Discretisation) -> None:
         self.case, self.comm, self.monitor = case, discretisation.comm, discretisation.monitor
-        self._job = Job(self.monitor)
         self._discretisation: Discretisation | None = discretisation
         self._adapted: AdaptedMesh | None = None  # what it was made from, if not from the case
         self._basis_age = 0  # the runs that the basis has served
-        self._garbage = Collector(self.comm)
+        self._garbage = _Collector(self.comm)
 
     def attempt(self, task: Task) -> TaskResult | Error:
         """Do a run. A failure is returned, as it must not end the study."""
@@ -123,7 +122,7 @@ class Runner:
         if overgrown := self._is_overgrown(discretisation):
             workspace.forget_basis()
         self._garbage.collect_if_due(after_a_basis=overgrown)
-        held, driver = workspace.vectors, Driver(case, self._job, discretisation)
+        held, driver = workspace.vectors, Driver(case, Job(self.monitor), discretisation)
         if workspace.vectors < held:
             self._garbage.collect_if_due(after_a_basis=True)
         inherited = held > 0 and driver.run.solver.method.name != "full"
@@ -140,7 +139,7 @@ class Runner:
     def _adapting(self, case: Case, task: Task) -> TaskResult:
         """Under accuracy.tolerance, the run makes a mesh of its own."""
         self._let_go()
-        driver = Driver(case, self._job)
+        driver = Driver(case, Job(self.monitor))
         driver.prepare()
         assert driver.choice
         if driver.choice.verdict:
@@ -156,11 +155,11 @@ def _result(driver: Driver, task: Task, adapted: AdaptedMesh | None) -> TaskResu
     times = case.output.samples if task.times is None else task.times
     series, samples = run.series.tables(times, run.plan.grid)
     estimates = outcome.estimates.table() if outcome.estimates else {}
-    grid = HeldGrid.of(case, run.plan.grid, adapted)
+    grid = HeldGrid(run.plan.grid, edges_of(case), adapted)
     return TaskResult(series, samples, estimates, outcome.summary, grid)
 
 
-class Collector:
+class _Collector:
     """Freed memory is reused before the process grows again, so growth alone is no sure sign."""
 
     def __init__(self, comm: MPI.Comm) -> None:

@@ -1,9 +1,8 @@
 """What a sweep and a fit share: a team, a directory, a terminal and a summary."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -15,8 +14,8 @@ from app.case.load import with_values
 from app.case.schema import Case
 from app.case.warnings import unused_parameters
 from app.driver.job import Job
-from app.files.directory import release_room
-from app.files.tables import as_text
+from app.files.directory import RESULTS, release_room
+from app.files.tables import as_json
 from app.problem.describe import describe_problem
 from app.run.discretisation import Discretisation
 from app.runtime.environment import one_thread
@@ -25,7 +24,7 @@ from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
 from app.runtime.terminal import Terminal
 from app.studies.runner import Runner, Values
-from app.studies.study_files import StudyFiles
+from app.studies.study_files import JOURNAL, StudyFiles
 from app.studies.team import Team
 
 # Up to here, a run's time goes into its small steps, which ranks cannot share.
@@ -67,23 +66,24 @@ class Study:
         whole = {"ranks": self.team.comm.size, "peak_mb": round(self.team.peak_megabytes())}
         return of_a_run | whole | self.cost() | {"warnings": list(self.warnings)}
 
-    def show(self, rows: list[list[str]]) -> None:
-        self.terminal.paragraph(as_text(rows))
-
-    def draw(self, name: str, draw: Callable[[Path], None]) -> None:
-        """The packages for pictures are optional, and the numbers must not be lost for them."""
+    def write_summary(self, summary: Record) -> None:
         if self.files:
-            try:
-                with self.files.writing(name) as path:
-                    draw(path)
-            except ModuleNotFoundError as error:
-                self.warn(f"{name} is not drawn, since {error.name} is not installed.")
+            self.files.write_text("summary.json", as_json(summary))
 
     def describe_cost(self) -> tuple[str, str]:
         cost = self.cost()
         counts = (cost["runs"], "run"), (cost["ksp_solves"], "KSP solve")
         phrases = [f"{count:,} {noun}{'' if count == 1 else 's'}" for count, noun in counts]
         return "Cost", ", ".join([*phrases, f"{cost['seconds']:.1f} s"])
+
+
+@contextmanager
+def drawing(name: str, warn: Callable[[str], None]) -> Iterator[None]:
+    """Warn if an optional package for a picture is missing: the numbers must not be lost for it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        warn(f"{name} is not drawn, since {error.name} is not installed.")
 
 
 def conduct[T](
@@ -104,8 +104,9 @@ def conduct[T](
             if files and isinstance(error, StoppedError):
                 raise StoppedError(error.number, ". Go on with --resume") from None
             raise
-        if files:
-            terminal.lines([("Files", f"{directory}: {', '.join(files.written())}")])
+        if directory:
+            written = [name for name in RESULTS if name != JOURNAL and (directory / name).exists()]
+            terminal.lines([("Files", f"{directory}: {', '.join(written)}")])
         return result
 
     with one_thread(), job.claimed():
@@ -133,4 +134,4 @@ def _record_failure(study: Study, error: Error) -> None:
         status = "stopped" if isinstance(error, StoppedError) else "failed"
         release_room(study.files.directory)
         with suppress(Error):
-            study.files.write_summary(study.summary({"status": status, "message": str(error)}))
+            study.write_summary(study.summary({"status": status, "message": str(error)}))

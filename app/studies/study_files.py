@@ -11,11 +11,10 @@ from mpi4py import MPI
 
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten
-from app.case.dump import as_data, as_toml, identity
+from app.case.dump import as_data, identity
 from app.case.schema import Case
 from app.files.directory import RESULTS, refuse_foreign_files, set_aside
-from app.files.summary import write_summary
-from app.files.tables import write_columns, write_table
+from app.files.tables import as_json, write_columns, write_table
 from app.files.writing import replace_text, writing
 from app.runtime.terminal import Terminal
 from app.studies.runner import TaskResult
@@ -37,7 +36,7 @@ class StudyFiles:
         with self.writing(JOURNAL) as path:
             if not self.earlier and (moved := set_aside(directory, RESULTS)):
                 terminal.lines([("Earlier results", f"moved to {moved}")])
-            write_summary(directory, {"status": "running"})
+            replace_text(directory / "summary.json", as_json({"status": "running"}))
             replace_text(path, "".join(f"{json.dumps(e)}\n" for e in [problem, *self.earlier]))
 
     @contextmanager
@@ -55,13 +54,6 @@ class StudyFiles:
         with self.writing(name) as path:
             replace_text(path, text)
 
-    def write_case(self, case: Case, output: str = ".") -> None:
-        self.write_text("case.toml", as_toml(case, self.directory, output))
-
-    def write_summary(self, summary: Record) -> None:
-        with self.writing("summary.json"):
-            write_summary(self.directory, summary)
-
     def write_run(self, folder: str, outcome: TaskResult) -> None:
         for name, table in (("series", outcome.series), ("samples", outcome.samples)):
             if len(table["time"]):
@@ -71,9 +63,6 @@ class StudyFiles:
         if outcome.estimates:
             with self.writing(f"{folder}/estimates.csv") as path:
                 write_columns(path, outcome.estimates)
-
-    def written(self) -> list[str]:
-        return [name for name in RESULTS if name != JOURNAL and (self.directory / name).exists()]
 
     def _read_journal(self, problem: Record) -> list[Record]:
         """A kill may have cut the last line short."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,15 +12,17 @@ from mpi4py import MPI
 
 from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError
+from app.case.dump import as_toml
 from app.case.load import with_values
 from app.case.schema import Case
 from app.case.studies import swept_values
 from app.driver.driver import check
 from app.driver.job import Job
 from app.files.stored import read_series
+from app.files.tables import as_text
 from app.runtime.terminal import Progress
 from app.studies.runner import Task, TaskResult, Values
-from app.studies.study import Study, conduct
+from app.studies.study import Study, conduct, drawing
 from app.studies.study_files import problem_of
 from app.studies.sweep_table import SweepTable
 
@@ -50,11 +52,11 @@ def run_sweep(
 
 def sweep(case: Case, job: Job) -> SweepResult:
     values = swept_values(case)
-    combinations = combinations_of(values)
-    job.terminal.lines(describe_sweep(values))
+    combinations = _combinations_of(values)
+    job.terminal.lines(_describe_sweep(values))
     problem = problem_of(case) | {"sweep": list(values.items())}
     first = next(_valid(case, combinations), combinations[0])
-    check_combinations(case, [first])
+    _check_combinations(case, [first])
     return conduct(
         case, first, problem, job, lambda study: _Sweep(case, values, first, study).run()
     )
@@ -62,24 +64,24 @@ def sweep(case: Case, job: Job) -> SweepResult:
 
 def check_sweep(case: Case, job: Job) -> None:
     values = swept_values(case)
-    combinations = combinations_of(values)
-    check_combinations(case, combinations)
-    job.terminal.lines(describe_sweep(values))
+    combinations = _combinations_of(values)
+    _check_combinations(case, combinations)
+    job.terminal.lines(_describe_sweep(values))
     check(with_values(case, combinations[0]), job)
 
 
-def combinations_of(values: dict[str, list[float]]) -> list[dict[str, float]]:
+def _combinations_of(values: dict[str, list[float]]) -> list[dict[str, float]]:
     """The last name changes fastest."""
     return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
 
 
-def describe_sweep(values: dict[str, list[float]]) -> Iterator[tuple[str, str]]:
+def _describe_sweep(values: dict[str, list[float]]) -> Iterator[tuple[str, str]]:
     for name, listed in values.items():
         yield "Sweep", f"{name}: {len(listed):,} values, {min(listed):g} to {max(listed):g}"
     yield "Runs", f"{math.prod(map(len, values.values())):,}"
 
 
-def check_combinations(case: Case, combinations: Sequence[Values]) -> None:
+def _check_combinations(case: Case, combinations: Sequence[Values]) -> None:
     for values in combinations:
         try:
             with_values(case, values)
@@ -105,17 +107,17 @@ def _folder(index: int) -> str:
 class _StoredSeries(Sequence[dict[str, Array]]):
     """Read on demand, so that memory does not grow with the number of runs."""
 
-    def __init__(self, directory: Path, finished: list[bool]) -> None:
-        self._directory, self._finished = directory, finished
+    def __init__(self, directory: Path, count: int, finished: Iterable[int]) -> None:
+        self._directory, self._count, self._finished = directory, count, set(finished)
 
     def __len__(self) -> int:
-        return len(self._finished)
+        return self._count
 
     def __getitem__(self, index: Any) -> Any:
         chosen = range(len(self))[index]
         if isinstance(chosen, range):
             return [self[each] for each in chosen]
-        return read_series(self._directory / _folder(chosen)) if self._finished[chosen] else {}
+        return read_series(self._directory / _folder(chosen)) if chosen in self._finished else {}
 
 
 class _Sweep:
@@ -123,7 +125,7 @@ class _Sweep:
         self, case: Case, values: dict[str, list[float]], first: Values, study: Study
     ) -> None:
         self.case, self.values, self.first, self.study = case, values, first, study
-        self.combinations = combinations_of(values)
+        self.combinations = _combinations_of(values)
         self.records: dict[int, Record] = {entry["run"]: entry for entry in study.earlier}
         self.series: list[dict[str, Array]] = [{} for _ in self.combinations]
         self.failures: dict[int, str] = {}
@@ -132,7 +134,7 @@ class _Sweep:
     def run(self) -> SweepResult:
         files = self.study.files
         if files:
-            files.write_case(self.case)
+            files.write_text("case.toml", as_toml(self.case, files.directory))
         try:
             self._perform()
         finally:  # what is done is worth a table, even if the rest is not
@@ -146,11 +148,9 @@ class _Sweep:
         left = [index for index in self._order() if index not in self.records]
         if self.records:
             self.study.terminal.lines([("Resumed", f"after {len(self.records):,} runs")])
-        progress = Progress(self.study.terminal, "Run", count, done=len(self.records))
-        tasks = [Task(self.combinations[index]) for index in left]
-        outcomes = zip(left, team.perform(tasks), strict=True)
-        with progress:
-            for index, outcome in outcomes:
+        outcomes = team.perform([Task(self.combinations[index]) for index in left])
+        with Progress(self.study.terminal, "Run", count, done=len(self.records)) as progress:
+            for index, outcome in zip(left, outcomes, strict=True):
                 if isinstance(outcome, Error):
                     self._note_failure(index, outcome)
                 else:
@@ -190,17 +190,17 @@ class _Sweep:
         self._pass_on_warnings()
         series: Sequence[dict[str, Array]] = self.series
         if files:
-            series = _StoredSeries(
-                files.directory, (table.columns["status"] == "finished").tolist()
-            )
-            if self.records:
-                self._draw(table, series)
+            series = _StoredSeries(files.directory, len(self.combinations), self.records)
+        if files and self.records:
+            with files.writing("sweep.png") as path, drawing(path.name, study.warn):
+                from app.studies.pictures import draw_sweep
+
+                draw_sweep(self.case, self.values, series, table.notable(), table.events, path)
         failures = {str(index + 1): text for index, text in sorted(self.failures.items())}
         verdict = {"status": "failed" if failures else "finished", "failures": failures}
         summary = study.summary(self.last) | verdict | {"runs": len(self.combinations)}
-        if files:
-            files.write_summary(summary)
-        study.show(table.excerpt())
+        study.write_summary(summary)
+        study.terminal.paragraph(as_text(table.excerpt()))
         study.terminal.lines([study.describe_cost()])
         return SweepResult(table.columns, series, summary)
 
@@ -216,11 +216,3 @@ class _Sweep:
             self.study.warn(text if everywhere else f"{self._name(first)}{more}: {text}")
         if len(runs) > MOST_WARNINGS:
             self.study.warn(f"The runs gave {len(runs) - MOST_WARNINGS:,} further warnings.")
-
-    def _draw(self, table: SweepTable, series: Sequence[dict[str, Array]]) -> None:
-        def draw(path: Path) -> None:
-            from app.studies.pictures import draw_sweep
-
-            draw_sweep(self.case, self.values, series, table.notable(), table.events, path)
-
-        self.study.draw("sweep.png", draw)

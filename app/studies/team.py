@@ -76,11 +76,8 @@ class Team:
         outcome = self._attempt(order[place]) if place < len(order) else None
         self._in_a_run = False
         wanted = self.comm.rank < self.width  # of ranks that shared a run, one reports it
-        report = (
-            outcome if wanted else None,
-            self.runner.monitor.ksp_solves - before,
-            signals.received,
-        )
+        solves = self.runner.monitor.ksp_solves - before
+        report = outcome if wanted else None, solves, signals.received
         return self.comm.gather(report) if self.comm.size > 1 else [report]
 
     def _attempt(self, task: Task) -> TaskResult | Error:

@@ -20,7 +20,6 @@ def stop_after(monkeypatch):
                 signals.received = signal.SIGTERM
 
         monkeypatch.setattr(Study, "note", note_and_stop)
-        monkeypatch.setattr(Study, "draw", lambda *_: None)
         monkeypatch.setattr(signals, "received", 0)
         return noted
 

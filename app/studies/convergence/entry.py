@@ -4,7 +4,6 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -21,7 +20,7 @@ from app.runtime.terminal import Terminal
 from app.studies.convergence import tables
 from app.studies.convergence.orders import NORMS, RefinementStudy, explain, title_of
 from app.studies.convergence.refinements import FIRST_STEPS, REFERENCE_PARTS, Refinements
-from app.studies.convergence.tables import as_latex
+from app.studies.study import drawing
 
 FILES = ("convergence.csv", "convergence_values.csv", "convergence.tex", "convergence.png")
 REFINEMENTS = ("space", "time", "both")
@@ -50,7 +49,7 @@ class ConvergenceResult:
         return "\n\n".join(parts + [textwrap.fill(note, 100) for note in self.notes])
 
     def latex(self) -> str:
-        return as_latex(self.studies, self.refine, self.norms, self.against)
+        return tables.as_latex(self.studies, self.refine, self.norms, self.against)
 
 
 def run_convergence(
@@ -66,15 +65,10 @@ def run_convergence(
     progress: bool = False,
 ) -> ConvergenceResult:
     """Refine the case, which is the coarsest level. With `output`, write the files there."""
-    request = ConvergenceRequest(
-        refine, levels, _listed(alpha), _listed(grading), tuple(_listed(norms))
-    )
+    alphas, gradings, chosen = (list(dict.fromkeys(leaves(v))) for v in (alpha, grading, norms))
+    request = ConvergenceRequest(refine, levels, alphas, gradings, tuple(chosen))
     with one_thread():
         return converge(case, request, Job.of_call(comm, output, resume=False, progress=progress))
-
-
-def _listed(values: Values) -> list[Any]:
-    return list(dict.fromkeys(leaves(values)))
 
 
 @dataclass(frozen=True)
@@ -112,9 +106,8 @@ def converge(case: Case, request: ConvergenceRequest, job: Job) -> ConvergenceRe
     refine, norms, against = request.refine, request.norms, _against(case, request.refine)
     terminal.lines([("Refining", f"{refine}, {request.levels} levels")])
     terminal.lines([("Errors", f"against {against}")])
-    refinements = Refinements(
-        refine, int(request.levels), norms, replace(job, directory=None), warn
-    )
+    unwritten = replace(job, directory=None)
+    refinements = Refinements(refine, int(request.levels), norms, unwritten, warn)
     with job.claimed():
         studies, notes = [], []
         for each in cases:
@@ -157,8 +150,6 @@ def _against(case: Case, refine: str) -> str:
 
 
 def _write(result: ConvergenceResult, comm: MPI.Comm, directory: Path, terminal: Terminal) -> None:
-    from app.studies.convergence.plot import plot  # matplotlib is slow to import
-
     errors, values, latex, picture = (directory / name for name in FILES)
     with writing(comm, directory):
         if comm.rank == 0:
@@ -167,5 +158,9 @@ def _write(result: ConvergenceResult, comm: MPI.Comm, directory: Path, terminal:
             replace_text(errors, tables.errors_as_csv(result.studies))
             replace_text(values, tables.values_as_csv(result.studies))
             replace_text(latex, result.latex())
-            plot(picture, result.studies, result.refine, result.norms)
-    terminal.lines([("Files", f"{directory}: {', '.join(FILES)}")])
+            with drawing(picture.name, terminal.warn):
+                from app.studies.pictures import draw_convergence
+
+                draw_convergence(result.studies, result.refine, result.norms, picture)
+            written = ", ".join(name for name in FILES if (directory / name).exists())
+            terminal.lines([("Files", f"{directory}: {written}")])

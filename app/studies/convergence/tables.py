@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import batched
-from typing import NamedTuple
 
 from app.base.errors import shorten
 from app.files.tables import as_csv, as_text
@@ -16,52 +15,43 @@ _NORMS = {"l2": r"\|e^{%s}\|", "h1": r"\|\nabla e^{%s}\|", "max": r"\|e^{%s}\|_\
 _REFINED = {"time": "time", "space": "space", "both": "space and time"}
 
 
-class _Formats(NamedTuple):
-    error: str
-    order: str
-    value: str
-    change: str
-
-
-_SHORT = _Formats(error=".3e", order=".2f", value=".8g", change=".2e")
-_FULL = _Formats(error=".9e", order=".4f", value="", change=".9e")
-
-
 def errors_as_text(studies: Sequence[RefinementStudy]) -> str:
-    header = ["α", *(["r"] if _graded(studies) else []), "cells", "unknowns", "steps"]
-    for name in _error_names(studies):
+    """Return each level's errors and their orders, for the terminal."""
+    header = [*_keys(studies[0]), "cells", "unknowns", "steps"]
+    for name in studies[0].measured[0].errors:
         norm, _, when = name.partition("_")
         header += [f"{NORM_NAMES[norm]} {when}", "order"]
     rows = [
-        [*_keys(study), *_sizes(level), *errors]
+        [*_keys(study).values(), *_sizes(level), *errors]
         for study in studies
-        for level, errors in _errors(study, _SHORT)
+        for level, errors in _errors(study, ".3e", ".2f")
     ]
     return as_text([header, *rows])
 
 
 def errors_as_csv(studies: Sequence[RefinementStudy]) -> str:
-    names = [name + ending for name in _error_names(studies) for ending in ("", "_order")]
-    header = ["alpha", "cells", "unknowns", "steps", *names, *_grading_header(studies)]
+    """Return each level's errors and their orders, as convergence.csv holds them."""
+    names = [name + end for name in studies[0].measured[0].errors for end in ("", "_order")]
+    header = ["alpha", "cells", "unknowns", "steps", *names, *_grading(studies[0])]
     rows = [
-        [f"{study.alpha:g}", *_sizes(level), *errors, *_grading(study)]
+        [f"{study.alpha:g}", *_sizes(level), *errors, *_grading(study).values()]
         for study in studies
-        for level, errors in _errors(study, _FULL)
+        for level, errors in _errors(study, ".9e", ".4f")
     ]
     return as_csv([header, *rows])
 
 
 def values_as_text(studies: Sequence[RefinementStudy]) -> str:
-    """Each column on the three finest levels, which give its order."""
+    """Return each column on the three finest levels, with the order and limit that they give."""
     count, columns = len(studies[0].levels), list(studies[0].levels[-1].values)
-    header = ["α", *(["r"] if _graded(studies) else []), "column"]
-    header += [f"level {number}" for number in range(1, count + 1)][-3:]
+    levels = [f"level {number}" for number in range(1, count + 1)][-3:]
+    header = [*_keys(studies[0]), "column", *levels, "order", "extrapolated", ""]
     rows = [
-        [*_keys(study), shorten(column), *_trend(study.estimates(column))]
+        [*_keys(study).values(), shorten(column), *_trend(study.estimates(column))]
         for study in studies
         for column in columns[:MOST_COLUMNS_SHOWN]
     ]
-    lines = [as_text([[*header, "order", "extrapolated", ""], *rows])]
+    lines = [as_text([header, *rows])]
     if any(row[-1] for row in rows):
         lines.append("? The order has not settled, so the extrapolated value is uncertain.")
     if len(columns) > MOST_COLUMNS_SHOWN:
@@ -71,47 +61,38 @@ def values_as_text(studies: Sequence[RefinementStudy]) -> str:
 
 def _trend(estimates: list[Estimate]) -> list[str]:
     before, last = estimates[-2:]
-    values = [_number(estimate.value, _SHORT.value) for estimate in estimates[-3:]]
+    values = [_number(estimate.value, ".8g") for estimate in estimates[-3:]]
     unsettled = (
         last.order is not None
         and last.extrapolated is not None
         and len(estimates) > 3
         and (before.order is None or abs(last.order - before.order) > CONVERGED)
     )
-    limit = _number(last.order, _SHORT.order), _number(last.extrapolated, _SHORT.value)
+    limit = _number(last.order, ".2f"), _number(last.extrapolated, ".8g")
     return [*values, *limit, "?" if unsettled else ""]
 
 
 def values_as_csv(studies: Sequence[RefinementStudy]) -> str:
-    header = ["alpha", "column", "cells", "unknowns", "steps"]
-    header += ["value", "change", "order", "extrapolated", *_grading_header(studies)]
-    rows = [
-        [f"{study.alpha:g}", column, *_sizes(level), *_shown(estimate, _FULL), *_grading(study)]
-        for study in studies
-        for column in study.levels[-1].values
-        for level, estimate in zip(study.levels, study.estimates(column), strict=True)
-    ]
-    return as_csv([header, *rows])
+    """Return each column on every level, as convergence_values.csv holds them."""
+    header = ["alpha", "column", "cells", "unknowns", "steps", *Estimate._fields]
+    rows, formats = [[*header, *_grading(studies[0])]], ("", ".9e", ".4f", "")
+    for study in studies:
+        for column in study.levels[-1].values:
+            for level, estimate in zip(study.levels, study.estimates(column), strict=True):
+                numbers = *_sizes(level), *map(_number, estimate, formats)
+                rows.append([f"{study.alpha:g}", column, *numbers, *_grading(study).values()])
+    return as_csv(rows)
 
 
-def _graded(studies: Sequence[RefinementStudy]) -> bool:
-    return studies[0].grading is not None
+def _grading(study: RefinementStudy) -> dict[str, str]:
+    """The last cell of a row in a CSV file, by its heading, if gradings were asked for."""
+    return {} if study.grading is None else {"grading": f"{study.grading:.10g}"}
 
 
-def _grading_header(studies: Sequence[RefinementStudy]) -> list[str]:
-    return ["grading"] if _graded(studies) else []
-
-
-def _grading(study: RefinementStudy) -> list[str]:
-    return [] if study.grading is None else [f"{study.grading:.10g}"]
-
-
-def _keys(study: RefinementStudy) -> list[str]:
-    return [f"{key:.4g}" for key in (study.alpha, study.grading) if key is not None]
-
-
-def _error_names(studies: Sequence[RefinementStudy]) -> list[str]:
-    return list(studies[0].measured[0].errors)
+def _keys(study: RefinementStudy) -> dict[str, str]:
+    """The first cells of a row on the terminal, by their headings."""
+    keys = {"α": study.alpha, "r": study.grading}
+    return {name: f"{key:.4g}" for name, key in keys.items() if key is not None}
 
 
 def _sizes(level: Level) -> list[str]:
@@ -122,20 +103,13 @@ def _number(value: float | None, form: str) -> str:
     return "" if value is None or math.isnan(value) else format(value, form)
 
 
-def _errors(study: RefinementStudy, formats: _Formats) -> Iterator[tuple[Level, list[str]]]:
+def _errors(study: RefinementStudy, error: str, order: str) -> Iterator[tuple[Level, list[str]]]:
+    """Each level with its cells, in these two formats."""
     for row, level in enumerate(study.measured):
         cells = []
-        for name, error in level.errors.items():
-            cells += [
-                _number(error, formats.error),
-                _number(study.orders(name)[row], formats.order),
-            ]
+        for name, size in level.errors.items():
+            cells += [_number(size, error), _number(study.orders(name)[row], order)]
         yield level, cells
-
-
-def _shown(estimate: Sequence[float | None], formats: _Formats) -> list[str]:
-    forms = formats.value, formats.change, formats.order, formats.value
-    return list(map(_number, estimate, forms))
 
 
 def as_latex(

@@ -1,5 +1,6 @@
 """A fit from its case to its files."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,24 +11,24 @@ from mpi4py import MPI
 from app.accuracy.mesh_level import starting_case
 from app.base.arrays import Array, Mask, Record
 from app.base.errors import InputError
+from app.case.dump import as_toml
 from app.case.load import with_values
 from app.case.schema import Case
 from app.driver.driver import check
 from app.driver.job import Job
-from app.files.tables import as_csv
+from app.files.tables import as_csv, as_json, as_text
 from app.outputs.columns import Columns
 from app.run.discretisation import Discretisation
 from app.runtime.terminal import Progress
 from app.studies.fitting import diagnosis
 from app.studies.fitting.model import Variables
-from app.studies.fitting.report import as_json, by_name, residual_rows, show
-from app.studies.fitting.request import FitRequest
+from app.studies.fitting.request import FitRequest, Measurements
 from app.studies.fitting.search import Optimum, Search
 from app.studies.fitting.solver_error import solver_errors
-from app.studies.fitting.statistics import akaike, rms, uncertainty
+from app.studies.fitting.statistics import Uncertainty, akaike, rms, uncertainty
 from app.studies.runner import TaskResult
-from app.studies.study import Study, conduct
-from app.studies.study_files import StudyFiles
+from app.studies.study import Study, conduct, drawing
+from app.studies.study_files import StudyFiles, as_text_cell
 
 IDLE = 1e-6  # of a curve's size: a smaller response to a step of 1 in a variable is round-off
 
@@ -65,11 +66,7 @@ def fit(given: Case, job: Job) -> FitResult:
     request = FitRequest(given)
     job.terminal.lines(request.describe())
     case, start = request.case, request.start
-
-    def work(study: Study) -> Record:
-        return _Fit(request, study).run()
-
-    found = conduct(case, start, request.problem(), job, work)
+    found = conduct(case, start, request.problem(), job, lambda study: _Fit(request, study).run())
     return FitResult(**found, case=with_values(case, found["values"]))
 
 
@@ -107,9 +104,8 @@ class _Fit:
         if study.files:
             self._write(study.files, case, report, optimum, plain)
         summary = study.summary(plain.summary)
-        if study.files:
-            study.files.write_summary(summary)
-        show(study, report)
+        study.write_summary(summary)
+        _show(study, report)
         by_column = {column: residuals[part] for column, part in self.data.parts.items()}
         del report["solver_error"], report["points"]
         return report | {"residuals": by_column, "series": plain.series, "summary": summary}
@@ -153,7 +149,7 @@ class _Fit:
             *diagnosis.about_solver(data, errors.values(), residuals, weights, spread),
         ):
             study.warn(text)
-        return by_name(variables, point, spread) | {
+        return _by_name(variables, point, spread) | {
             "rms": rms(residuals),
             "aic": akaike(data, residuals, len(point)),
             "warnings": list(study.warnings),
@@ -173,14 +169,48 @@ class _Fit:
         self, files: StudyFiles, case: Case, report: Record, optimum: Optimum, plain: TaskResult
     ) -> None:
         files.write_text("fit.json", as_json(report))
-        files.write_text("fit-residuals.csv", as_csv(residual_rows(self.data, optimum.predicted)))
-        files.write_case(case, output="fitted")
+        files.write_text("fit-residuals.csv", as_csv(_residual_rows(self.data, optimum.predicted)))
+        files.write_text("case.toml", as_toml(case, files.directory, "fitted"))
         files.write_run(".", plain)
-
-        def draw(path: Path) -> None:
+        with files.writing("fit.png") as path, drawing(path.name, self.study.warn):
             from app.studies.pictures import draw_fit
 
             residuals = self.data.measured - optimum.predicted
             draw_fit(case, self.data, plain.series, residuals, report, path)
 
-        self.study.draw("fit.png", draw)
+
+def _by_name(variables: Variables, point: Array, spread: Uncertainty) -> Record:
+    def named(entries: Any) -> Record:
+        return dict(zip(variables.names, entries, strict=True))
+
+    return {
+        "values": variables.values(point),
+        "errors": named((spread.errors * variables.slopes(point)).tolist()),
+        "intervals": named(map(tuple, spread.intervals(variables, point).tolist())),
+        "correlation": named(map(named, spread.correlation.tolist())),
+    }
+
+
+def _residual_rows(data: Measurements, predicted: Array) -> Iterator[list[object]]:
+    yield ["column", "time", "data", "sd", "fit", "residual"]
+    for column, table in data.curves.items():
+        own = predicted[data.parts[column]]
+        sd = [""] * len(own) if table.sd is None else table.sd.tolist()
+        numbers = table.times.tolist(), table.values.tolist(), sd, own.tolist()
+        for time, value, deviation, fitted in zip(*numbers, strict=True):
+            yield [as_text_cell(column), time, value, deviation, fitted, value - fitted]
+
+
+def _show(study: Study, report: Record) -> None:
+    names = list(report["values"])
+    rows = [["", "value", "standard error", "95 % interval", "correlation"]]
+    for index, name in enumerate(names):
+        low, high = report["intervals"][name]
+        earlier = " ".join(f"{report['correlation'][name][n]:5.2f}" for n in names[:index])
+        cells = f"{report['values'][name]:.6g}", f"{report['errors'][name]:.3g}"
+        rows.append([name, *cells, f"{low:.5g} to {high:.5g}", earlier.ljust(6 * len(names) - 7)])
+    study.terminal.paragraph(as_text(rows))
+    quality = f"rms {report['rms']:.5g} over {report['points']:,} points, AIC {report['aic']:.1f}"
+    own = ", ".join(f"{size:.2g} in {kind}" for kind, size in report["solver_error"].items())
+    lines = [("Residuals", quality), ("Solver's error", f"rms {own}" if own else "unknown")]
+    study.terminal.lines([*lines, study.describe_cost()])

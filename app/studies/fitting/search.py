@@ -41,17 +41,14 @@ class Optimum:
     converged: bool
 
 
+@dataclass(frozen=True)
 class Search:
-    """`report` hears the values and the residuals after each step that gains."""
+    """A search finds the optimum from a start, with the runs of a team."""
 
-    def __init__(
-        self,
-        team: Team,
-        data: Measurements,
-        variables: Variables,
-        report: Callable[[dict[str, float], Array], None],
-    ) -> None:
-        self.team, self.data, self.variables, self.report = team, data, variables, report
+    team: Team
+    data: Measurements
+    variables: Variables
+    report: Callable[[dict[str, float], Array], None]  # hears each gain's values and residuals
 
     def optimum(self, start: Mapping[str, float]) -> Optimum:
         noise = self.data.first_noise()
