@@ -11,6 +11,7 @@ EXAMPLES = """
 
 
 def main(options: argparse.Namespace) -> None:
+    """Recompute on rank 0, while any other ranks wait to hear how it went."""
     from mpi4py import MPI
     from petsc4py import PETSc  # noqa: F401  Its start-up waits for all ranks.
 

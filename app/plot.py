@@ -16,6 +16,7 @@ EXAMPLES = """
 
 
 def main(options: argparse.Namespace) -> None:
+    """Draw on rank 0, while any other ranks wait to hear how it went."""
     from mpi4py import MPI
 
     from app.runtime.parallel import together

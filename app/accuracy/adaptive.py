@@ -42,7 +42,7 @@ class _OutOfReachError(Exception):
 
 @dataclass
 class MeshSearch:
-    """`report` hears of each round, and `warn` what the choice of steps has to say."""
+    """A search tells `report` of each round, and `warn` what the choice of steps has to say."""
 
     most_unknowns: int
     warn: Callable[[str], None]
@@ -52,7 +52,7 @@ class MeshSearch:
     _stalls: int = 0
 
     def starting_at(self, level: MeshLevel, margin: float = UNTESTED_MARGIN) -> Choice:
-        """If the run itself must fail, as in a blow-up, the choice is that run, unmeasured."""
+        """Return the best choice. If the run must fail, as in a blow-up, that is not measured."""
         try:
             return self._refine(level, margin)
         except (_OutOfReachError, SolveError) as error:
@@ -169,7 +169,7 @@ def stored_level(record: Record, case: Case, domain: Domain, monitor: Monitor) -
 
 
 def take_up(record: Record, level: MeshLevel, run: Run, search: MeshSearch) -> tuple[Choice, bool]:
-    """The choice, and whether the steps taken are part of it.
+    """Return the choice for a resumed run, and whether the steps taken are part of it.
 
     A later end, or other samples or columns, may need a finer mesh or shorter steps from the start.
     """

@@ -28,6 +28,7 @@ FRONT_GROWTH = 4  # the unknowns that may be spent on a front, over those of the
 
 
 def is_small(run: Run) -> bool:
+    """Return whether an estimate would take only seconds, so that it may be made unasked."""
     degree, dimension = run.discretisation.degree, run.discretisation.domain.mesh.topology.dim
     unknowns, steps = run.system.unknowns * (1 + 1 / degree) ** dimension, run.series.count - 1
     on_the_mesh = run.solver.method.name == "full" or run.system.load.rest
@@ -37,7 +38,7 @@ def is_small(run: Run) -> bool:
 
 
 def estimate(run: Run, built_in: bool) -> Estimates:
-    """Of a finished run. `built_in` is false on a mesh of the caller's."""
+    """Estimate a finished run's errors. `built_in` is false on a mesh of the caller's."""
     assert run.plan
     case, own, grid, stepping = run.case, run.discretisation, run.plan.grid, Stepping.of(run)
     again = try_out(case, own, grid)

@@ -27,7 +27,7 @@ _POWER_OF_RADIUS = {None: 0, "cylindrical": 1, "spherical": 2}
 
 
 class CellValues(NamedTuple):
-    """u on this rank's cells, taken by rising serial number."""
+    """These are the values of u on this rank's cells, taken by rising serial number."""
 
     values: Array
     dofs: reference.Indices  # (cell, node)
@@ -36,12 +36,12 @@ class CellValues(NamedTuple):
 
     @property
     def nodal(self) -> Array:
-        """(cell, node)."""
+        """This has the values as (cell, node)."""
         return self.values[self.dofs]
 
 
 def difference(field: CellValues, other: CellValues) -> Array:
-    """At the nodes of the first, whose degree is no lower."""
+    """Return field − other at the nodes of the first, whose degree is no lower."""
     if other.degree == field.degree:
         return field.nodal - other.nodal
     level = other.nodal[:, :1]  # a large one would drown a small difference in round-off
@@ -65,7 +65,7 @@ def _reference_integrals(kind: str, degree: int) -> tuple[Array, Array]:
 
 
 class Cells:
-    """This rank's cells, by rising serial number. With a `stride`, only a sample of them."""
+    """These are this rank's cells, by rising serial number; with a `stride`, a sample of them."""
 
     def __init__(self, domain: Domain, symmetry: str | None, stride: int = 1) -> None:
         mesh, self.kind = domain.mesh, domain.kind
@@ -87,10 +87,11 @@ class Cells:
         self._space, self._dofs = None, self.order  # those of the last field
 
     def places(self, points: Array) -> Array:
-        """(cell, point, axis) for points of the reference cell."""
+        """Return where points of the reference cell lie, as (cell, point, axis)."""
         return np.asarray(self._map.tabulate(0, points)[0, :, :, 0] @ self._nodes)
 
     def field(self, function: Any) -> CellValues:
+        """Return a copy of a DOLFINx function's values on these cells."""
         space = function.function_space
         if space is not self._space:
             self._space, self._dofs = space, space.dofmap.list[self.order]
@@ -98,12 +99,12 @@ class Cells:
         return CellValues(function.x.array.copy(), self._dofs, self.kind, degree)
 
     def squares(self, nodal: Array, degree: int) -> Array:
-        """∫ e² over each cell, for e at the nodes of this degree."""
+        """Return ∫ e² over each cell, for e at the nodes of this degree."""
         mass, _ = _reference_integrals(self.kind, degree)
         return np.asarray(self.volumes * (nodal @ mass * nodal).sum(axis=1))
 
     def gradient_squares(self, nodal: Array, degree: int) -> Array:
-        """∫ |∇e|² over each cell."""
+        """Return ∫ |∇e|² over each cell."""
         _, stiffness = _reference_integrals(self.kind, degree)
         nodal = nodal - nodal[:, :1]
         parts = (
@@ -113,24 +114,24 @@ class Cells:
         return np.asarray(self.volumes * np.abs(sum(parts)))
 
     def norm(self, nodal: Array, degree: int) -> float:
-        """In L², over the whole body."""
+        """Return the norm in L² over the whole body."""
         return math.sqrt(abs(dot(self.comm, self.squares(nodal, degree), self._turn)))
 
     def gathered(self, rows: Array) -> Array:
-        """The rows of all ranks' cells, by serial number."""
+        """Return the rows of all ranks' cells, by serial number."""
         order = np.argsort(np.concatenate(self.comm.allgather(self.serial)))
         return np.concatenate(self.comm.allgather(rows))[order]
 
 
 class Materials(NamedTuple):
-    """At the cells' centres, at one time."""
+    """Materials are the coefficients at the cells' centres, at one time."""
 
     diffusivity: Array  # M a; of a tensor, the mean of its eigenvalues
     storage: Array  # Σ ρ / t^α + q
 
     @property
     def reach(self) -> Array:
-        """√(M a t^α / ρ), or less where a reaction holds a layer thinner."""
+        """Diffusion reaches √(M a t^α / ρ), or less where a reaction holds a layer thinner."""
         return np.sqrt(self.diffusivity / self.storage)
 
 

@@ -24,7 +24,7 @@ class AccuracyError(SolveError):
 
 
 class Choice(NamedTuple):
-    """It has no estimates if its plan ends in a failure."""
+    """A choice is a mesh and a plan, with their errors unless the plan ends in a failure."""
 
     level: MeshLevel
     plan: Plan
@@ -33,6 +33,7 @@ class Choice(NamedTuple):
     obstacle: str | None = None  # why the tolerance was not met
 
     def summary(self) -> Record | None:
+        """Return the summary's "accuracy": what was asked for, what was reached, and where."""
         if self.estimates is None:
             return None
         worst = worst_held(self.level.case, self.estimates)
@@ -62,7 +63,7 @@ class Choice(NamedTuple):
         return output.kind.crosses_boundary and len(values) > 1 and self.level.mesh.dimension > 1
 
     def snapshot(self) -> Record:
-        """The plan is stored with the run."""
+        """Return what a checkpoint holds of the choice. The plan is stored with the run."""
         return {
             "mesh": self.level.mesh.snapshot(),
             "degree": self.level.degree,
@@ -74,7 +75,7 @@ class Choice(NamedTuple):
 
 
 def question(case: Case) -> str:
-    """All that a choice depends on, and that a resumed run may change."""
+    """Return all that a choice depends on, and that a resumed run may change."""
     data = as_data(case)
     asked = [data["output"].get(key) for key in ("samples", "quantities", "events")]
     return repr([data["accuracy"], asked, case.time.end, case.time.max_steps])

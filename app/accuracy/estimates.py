@@ -19,7 +19,7 @@ BLURRED = 3.0  # a quantity within this many errors of 0 cannot be told from 0
 
 
 class Worst(NamedTuple):
-    """A quantity's greatest error relative to its size, and when it has it."""
+    """This is a quantity's greatest error relative to its size, and when it has it."""
 
     error: float
     output: Output
@@ -27,6 +27,7 @@ class Worst(NamedTuple):
 
     @property
     def place(self) -> str:
+        """This names the quantity, and the time unless it is an event."""
         when = "" if self.output.kind == EVENT else f" at t = {self.time:g}"
         return shorten(self.output.name) + when
 
@@ -36,7 +37,7 @@ class Worst(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimates:
-    """Absolute errors, from space and time together."""
+    """Estimates are absolute errors, from space and time together."""
 
     outputs: list[Output]  # as a trial's
     times: Array
@@ -78,11 +79,12 @@ class Estimates:
 
 
 def worst_held(case: Case, estimates: Estimates) -> Worst:
+    """Return the greatest relative error among the quantities that the tolerance holds."""
     return estimates.worst(held(case, estimates.outputs))[0]
 
 
 def estimates_of(trial: Trial, space: Array, time: Array, tolerance: float) -> Estimates:
-    """`tolerance` decides what is negligible in a quantity that is zero throughout."""
+    """Add a trial's errors up. `tolerance` decides what is negligible in a quantity that is 0."""
     # Every value has some round-off, though two runs may agree to the last bit.
     errors = space + time + ROUND_OFF / 100 * _magnitudes(trial)
     relative = np.nan_to_num(tolerance * errors / allowed(trial, errors, tolerance))
@@ -113,7 +115,7 @@ def check_names(regions: Regions) -> None:
 
 
 def allowed(trial: Trial, errors: Array, tolerance: float) -> Array:
-    """(report time, quantity): the error that meets a tolerance.
+    """Return the error that meets a tolerance, as (report time, quantity).
 
     No relative error can be asked of a quantity that is zero throughout. It is enough to show that
     it is negligible beside the others of its kind, or, if it was named, that it is mere noise.

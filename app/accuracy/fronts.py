@@ -13,19 +13,22 @@ NOISE = 1e-7  # of u: a smaller change may be the linear solver's
 
 
 def too_wide(cells: Cells, degree: int, materials: Materials) -> Array:
-    """Each cell's width, over the greatest that would resolve a front in it."""
+    """Return each cell's width, over the greatest that would resolve a front in it."""
     return np.asarray(cells.widths / (RESOLVED * degree * materials.reach))
 
 
 def holds_front(cells: Cells, field: CellValues, start: CellValues) -> Mask:
+    """Return for each cell whether u's change since the start is steep across it."""
     change = difference(field, start)
     largest, size = (greatest(cells.comm, np.abs(values)) for values in (change, field.values))
     return np.asarray(np.ptp(change, axis=1) > STEEP * largest + NOISE * size)
 
 
 def front_widths(trial: Trial) -> Array:
-    """For all cells, by serial number: how many times too wide each is for a front that it holds
-    at the first report time or later. In a flow, that is at least its Péclet number."""
+    """Return how many times too wide each cell is for a front in it, by serial number.
+
+    Fronts count from the first report time on. In a flow, this is at least the Péclet number.
+    """
     cells, start, first = trial.cells, trial.fields[0.0], trial.times[trial.times > 0][0]
     peclet = trial.run.model.peclet[cells.order]
     each = [

@@ -19,14 +19,14 @@ NEAREST = 0.5  # the weight of the gap at the probe itself. It is half of that a
 
 
 def sizes(trial: Trial) -> Array:
-    """The smaller of each value and its change since t = 0, shaped as `trial.values`."""
+    """Return the smaller of each value and its change since t = 0, shaped as `trial.values`."""
     own = np.nan_to_num(np.minimum(np.abs(trial.values), np.abs(trial.changes)))
     greatest = own[trial.times > 0, 0].max(axis=0)
     return np.asarray(np.maximum(own, FLOOR * greatest))
 
 
 def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
-    """(report time, quantity): the greatest gap near each time, scaled down to the size there.
+    """Return the greatest gap near each report time, scaled down to the quantity's size there.
 
     Two runs can cross at a time at which both are wrong, but not at all the times around it.
     Those count with the weight `nearby`.
@@ -38,9 +38,9 @@ def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
 
 
 def change_by_halving(halved: Trial, whole: Trial) -> Array:
-    """Its envelope. Where a column's leading error cancels, the others need not follow the scheme's
-    order, and so no column is taken to be far better than the field.
+    """Return the envelope of what halving the steps changes, with no column far below the field.
 
+    Where a column's leading error cancels, the others need not follow the scheme's order.
     A field that has decayed may be wrong by many times its size. That carries over to the inflows,
     which decay with it. The other columns share only its error beside its whole change.
     """
@@ -53,7 +53,7 @@ def change_by_halving(halved: Trial, whole: Trial) -> Array:
 
 
 def scales(trial: Trial, alpha: float) -> Array:
-    """For each quantity, how large others of its kind are in this problem.
+    """Return for each quantity how large others of its kind are in this problem.
 
     Beside that, an amount through a closed wall or a probe on a line of symmetry is zero.
     """
@@ -68,7 +68,7 @@ def scales(trial: Trial, alpha: float) -> Array:
 
 
 def gap_around_probes(higher: Trial, lower: Trial) -> Array:
-    """(report time, quantity), and 0 for all that are not probes."""
+    """Return the gap in each probe's cell as (report time, quantity), and 0 for other outputs."""
     cells, found = higher.cells, np.zeros((len(higher.times), len(higher.outputs)))
     degree, times = higher.fields[0].degree, list(higher.fields)
     nodes, rows = reference.lattice(cells.kind, degree), np.argsort(cells.order)

@@ -32,7 +32,7 @@ REDUCTION = 1e-8  # its tails count too, since u's error may be large where they
 
 
 class Indicator(NamedTuple):
-    """For the cells of a level's mesh."""
+    """An indicator shares one quantity's error out among the cells of a level's mesh."""
 
     errors: Array
     gain: float  # by which their sum must fall
@@ -40,6 +40,7 @@ class Indicator(NamedTuple):
 
 
 def indicators(found: Measurement, aim: float) -> list[Indicator]:
+    """Return an indicator for each of the worst errors in space above `aim` of the tolerance."""
     times = np.array(list(found.best.materials))
     energies = np.column_stack([_energy(found, _gap(found, time), time) for time in times])
     energies += energies @ _history(times)

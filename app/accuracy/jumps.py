@@ -54,7 +54,7 @@ def _is_cut(switch: Expr, places: Array) -> Mask:
 
 
 def cutting_keys(case: Case, domain: Domain) -> list[str]:
-    """The keys whose jumps pass through cells."""
+    """Return the keys whose jumps pass through cells."""
     if not (found := _switches(case)):
         return []
     geometry, lattice = domain.mesh.geometry, _inner_lattice(domain.kind, domain.cell_count)
@@ -70,7 +70,7 @@ def cutting_keys(case: Case, domain: Domain) -> list[str]:
 
 
 def fitted(mesh: WholeMesh, case: Case) -> Refined:
-    """The mesh, cut so that the jumps lie on facets, as far as they are plane."""
+    """Return the mesh, cut so that the jumps lie on facets, as far as they are plane."""
     parents = np.arange(len(mesh))
     for switch in _switches(case):
         for _ in range(PASSES[mesh.dimension]):
@@ -82,7 +82,7 @@ def fitted(mesh: WholeMesh, case: Case) -> Refined:
 
 
 def still_cut(mesh: WholeMesh, case: Case) -> Mask:
-    """Which cells a jump passes through. After fitting, these lie along its curved parts."""
+    """Return which cells a jump passes through. After fitting, these lie along its curved parts."""
     if not (found := _switches(case)):
         return np.zeros(len(mesh), dtype=bool)
     points = _inner_lattice(mesh.kind, len(mesh))

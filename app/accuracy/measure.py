@@ -26,7 +26,7 @@ CHORDS = 2.0  # an error of order 2 is 4/3 of what halving the chords changes; t
 
 @dataclass(frozen=True)
 class Measurement:
-    """Errors are those of `best`, the higher degree on the halved grid, as (time, quantity)."""
+    """This has the errors of `best`, the higher degree on the halved grid, as (time, quantity)."""
 
     level: MeshLevel
     grid: Grid
@@ -38,28 +38,34 @@ class Measurement:
 
     @property
     def stepping(self) -> Stepping:
+        """This knows the scheme's order, and how to refine the grid."""
         return Stepping.of(self.best.run)
 
     @property
     def tolerance(self) -> float:
+        """This is the case's accuracy.tolerance."""
         assert self.level.case.accuracy.tolerance
         return self.level.case.accuracy.tolerance
 
     @cached_property
     def gap(self) -> Array:
+        """The higher degree differs so from the lower, on the same grid."""
         return self.fine.minus(self.coarse)
 
     @cached_property
     def space(self) -> Array:
+        """The error in space is the gap near each time and probe, times the margin."""
         at_probes = gap_around_probes(self.fine, self.coarse)
         return self.margin * np.maximum(envelope(self.gap, self.best, NEARBY_WEIGHT), at_probes)
 
     @cached_property
     def time(self) -> Array:
+        """The error in time is Richardson's estimate, from halving the steps."""
         return self.stepping.error_left * change_by_halving(self.best, self.fine)
 
     @property
     def total(self) -> Array:
+        """The errors from the mesh, the jumps and the steps add up."""
         return self.space + self.jumps + self.time
 
     @cached_property
@@ -72,26 +78,30 @@ class Measurement:
 
     @property
     def held_margin(self) -> float:
+        """This is the greatest margin of a quantity that the tolerance holds."""
         return float((self.margin * self._held).max())
 
     @cached_property
     def estimates(self) -> Estimates:
+        """A run on this mesh and the halved grid would report these errors."""
         return estimates_of(self.best, self.space + self.jumps, self.time, self.tolerance)
 
     def excess(self, errors: Array) -> Array:
-        """Over what the tolerance allows. It is 0 for what is not held, or is undefined."""
+        """Return errors over what the tolerance allows, and 0 for what is not held or defined."""
         return np.nan_to_num(errors / self._allowed)
 
     def worst(self, errors: Array) -> float:
+        """Return the greatest excess, which is 1 where the tolerance is just met."""
         return float(self.excess(errors).max())
 
     @cached_property
     def fronts(self) -> Array:
-        """For each cell of the level's mesh, how many times too wide it is for a front in it."""
+        """Each cell of the level's mesh is so many times too wide for a front in it."""
         return self.level.on_parents(front_widths(self.best), np.maximum)
 
 
 def measure(level: MeshLevel, grid: Grid, margin: Array | float) -> Measurement:
+    """Run both degrees on the grid, and the higher on the halved grid, to compare them."""
     case = level.case
     fine, coarse = (try_out(case, degree, grid) for degree in (level.fine, level.coarse))
     best = try_out(case, level.fine, Stepping.of(fine.run).halved(grid))

@@ -34,7 +34,7 @@ _OF_THE_GRID = ("steps", "grid", "grading")
 
 
 class MeshLevel:
-    """`mesh` is what is refined. The runs are on `fitted`, which is cut along the data's jumps."""
+    """A level's `mesh` is what is refined. Runs are on `fitted`, which is cut along the jumps."""
 
     def __init__(self, case: Case, monitor: Monitor, mesh: WholeMesh, names: Names, degree: int):
         self.case, self.monitor = case, monitor
@@ -43,10 +43,11 @@ class MeshLevel:
         self.cut = self.on_parents(still_cut(self.fitted, case)) > 0
 
     def on(self, mesh: WholeMesh) -> "MeshLevel":
+        """Return the level of this degree on another mesh."""
         return MeshLevel(self.case, self.monitor, mesh, self.names, self.degree)
 
     def raised(self) -> "MeshLevel":
-        """The same mesh with the next degree. This level's higher degree is its lower one."""
+        """Return the same mesh with the next degree, whose lower degree is this one's higher."""
         later = MeshLevel(self.case, self.monitor, self.mesh, self.names, self.degree + 1)
         later.coarse = self.fine
         return later
@@ -57,24 +58,27 @@ class MeshLevel:
 
     @cached_property
     def fine(self) -> Discretisation:
+        """This discretisation has the level's degree."""
         return self._discretise(self.fitted, self.degree)
 
     @cached_property
     def coarse(self) -> Discretisation:
+        """This one has the same cells, and the degree one lower."""
         return self._discretise(self.fitted, self.degree - 1)
 
     @cached_property
     def closer(self) -> Discretisation:
-        """As `coarse`, but it follows curved jumps with chords of half the length."""
+        """This one is as `coarse`, but follows curved jumps with chords of half the length."""
         mesh = bisect(self.mesh, self.mesh.dimension * self.cut).mesh
         return self._discretise(fitted(mesh, self.case).mesh, self.degree - 1)
 
     @cached_property
     def unknowns(self) -> int:
+        """The higher degree has so many nodes, counted without discretising."""
         return _count_unknowns(self.fitted, self.degree)
 
     def on_parents(self, values: Array | Mask, combine: np.ufunc = np.add) -> Array:
-        """From the cells of `fitted` to those of `mesh`."""
+        """Combine values on the cells of `fitted` into values on those of `mesh`."""
         firsts = np.searchsorted(self.parents, np.arange(len(self.mesh)))
         return np.asarray(combine.reduceat(values.astype(float), firsts))
 
@@ -84,7 +88,7 @@ def _count_unknowns(mesh: WholeMesh, degree: int) -> int:
 
 
 def starting_case(case: Case) -> tuple[Case, list[str]]:
-    """The case with the first mesh and the tolerances that `[accuracy]` needs, and notices."""
+    """Return the case with the first mesh and tolerances that `[accuracy]` needs, and notices."""
     tolerance = case.accuracy.tolerance
     if tolerance is None:
         return case, []
@@ -114,16 +118,17 @@ def _refuse_what_cannot_be_refined(case: Case) -> None:
 
 
 def bound_to_its_mesh(case: Case) -> str | None:
-    """A key that holds a DOLFINx function."""
+    """Return a key that holds a DOLFINx function, if there is one."""
     return next((key for key, given in named_formulas(case) if given.expr.has(Discrete)), None)
 
 
 def is_round(case: Case, built_in: bool) -> bool:
+    """Return whether the mesh is the built-in disk or ball, whose true boundary is known."""
     return built_in and case.mesh.file is None and case.mesh.shape in ROUND
 
 
 def whole_mesh(case: Case, domain: Domain, built_in: bool) -> WholeMesh:
-    """As simplices, ready to be refined."""
+    """Gather the mesh as simplices, ready to be refined."""
     semi_axes = None
     if is_round(case, built_in):
         semi_axes = case.mesh.scale * np.resize(case.mesh.size, domain.mesh.topology.dim)
@@ -131,6 +136,7 @@ def whole_mesh(case: Case, domain: Domain, built_in: bool) -> WholeMesh:
 
 
 def most_unknowns(case: Case, comm: MPI.Comm, dimension: int) -> int:
+    """Return accuracy.max_unknowns, or else how many the free memory allows."""
     fit = int(available_per_rank(comm) * comm.size / BYTES_PER_UNKNOWN[dimension])
     return case.accuracy.max_unknowns or fit
 

@@ -43,6 +43,7 @@ def next_level(found: Measurement, aim: float, most_cells: float) -> MeshLevel:
 
 
 def at_fronts(mesh: WholeMesh, widths: Array) -> WholeMesh:
+    """Return the mesh with each cell bisected towards being `widths` times narrower."""
     return bisect(mesh, np.minimum(_narrowing(widths, mesh.dimension), _room(mesh))).mesh
 
 

@@ -28,7 +28,7 @@ NOTICEABLE = 0.01  # of the range of the data, or of an amount that is read
 
 
 class ResolutionCheck:
-    """It looks at the data at once, and at u at the first report time and at the end."""
+    """The check looks at the data at once, and at u at the first report time and at the end."""
 
     def __init__(self, run: Run) -> None:
         self.run, times = run, report_times(run.case)
@@ -43,6 +43,7 @@ class ResolutionCheck:
             )
 
     def record(self, steps: Steps) -> None:
+        """Warn of thin fronts and overshoots, if these steps hold a time to look at."""
         while self._pending and (step := steps.holding(self._pending[-1])):
             with naming(step):
                 time, kappa = self._pending.pop(), self.run.series.column("kirchhoff")[step.number]
@@ -51,6 +52,7 @@ class ResolutionCheck:
                 self._warn_once(OVERSHOOTS, _overshoot_in_field(self.run, time, unknown))
 
     def finish(self) -> None:
+        """Warn of probes and amounts that the maximum principle rules out."""
         if limits := _limits(self.run, self.run.case.time.end):
             self._warn_once(OVERSHOOTS, _overshoot_at_probes(self.run, *limits))
             self._warn_once(BACKWARD, _backward_flow(self.run, *limits))

@@ -20,13 +20,13 @@ EASING = 0.7  # from one step of the given grid to the next, the factor keeps th
 
 
 def report_times(case: Case) -> Array:
-    """The samples and the end."""
+    """Return the times of the samples, and the end."""
     end = case.time.end
     return np.unique(np.minimum([*case.output.samples, end], end))
 
 
 def nearby_times(times: Array, grid: Grid, alpha: float) -> Array:
-    """A row for each time: itself, and some around it between the same two jumps in the data."""
+    """Return a row for each time: itself, and some around it between the same jumps in the data."""
     origins, ends = np.array([(segment.origin, segment.end) for segment in grid.segments]).T
     within = np.minimum(np.searchsorted(ends, times * (1 - 1e-12)), len(ends) - 1)[:, None]
     factors = np.power(NEARBY[1:], 1 / max(alpha, LEAST_ORDER))
@@ -35,8 +35,7 @@ def nearby_times(times: Array, grid: Grid, alpha: float) -> Array:
 
 
 def field_times(case: Case) -> Array:
-    """Where fields are compared: at the samples, and at enough other times to see what leads up to
-    each of them."""
+    """Return when fields are compared: at the samples, and often enough on the way to them."""
     reported = report_times(case)
     reported, end = reported[reported > 0], case.time.end
     picked = np.linspace(0, len(reported) - 1, min(len(reported), MOST_SAMPLES)).round().astype(int)
@@ -47,23 +46,27 @@ def field_times(case: Case) -> Array:
 
 
 class Stepping(NamedTuple):
+    """A stepping has what is needed to refine a run's grid, and to tell what error is left."""
+
     order: float  # of the scheme
     alpha: float  # u starts like t to this power
 
     @classmethod
     def of(cls, run: Run) -> "Stepping":
+        """Return the stepping of a run's scheme and equation."""
         return cls(run.integrator.order, run.system.leading_order)
 
     @property
     def error_left(self) -> float:
-        """The error on a halved grid, over the change that halving made."""
+        """The error on a halved grid is taken as this share of the change that halving made."""
         return float(SAFETY / (2**self.order - 1))
 
     def halved(self, grid: Grid) -> Grid:
+        """Return the grid with each step in two."""
         return grid.subdivided(2, self.alpha)
 
     def densified(self, grid: Grid, times: Array, factors: Array) -> Grid:
-        """Up to each of the rising times, at least its factor times as many steps."""
+        """Return a grid with at least its factor times the steps up to each of the rising times."""
         if factors.max() <= 1:
             return grid
         from_then_on = np.append(np.maximum.accumulate(factors[::-1])[::-1], 1).clip(1)

@@ -28,7 +28,7 @@ RESULTS = (
 
 @contextmanager
 def claimed(comm: MPI.Comm, directory: Path) -> Iterator[None]:
-    """The lock dies with its process. Its file also holds back room for a last summary."""
+    """Lock the directory while this process lives. The lock's file keeps room for a summary."""
     with ExitStack() as stack:
         with together(comm):
             if comm.rank == 0:
@@ -56,12 +56,13 @@ def _lock(directory: Path, stack: ExitStack) -> None:
 
 
 def release_room(directory: Path) -> None:
+    """Give up the room in the lock's file, so that a summary fits even on a full disk."""
     with suppress(OSError):
         (directory / LOCK).write_bytes(b"")
 
 
 def refuse_foreign_files(directory: Path) -> None:
-    """A user's own case.toml or series.csv must not be taken for an earlier result."""
+    """Refuse a directory where a user's own case.toml or series.csv would pass for a result."""
     found = [name for name in RESULTS if (directory / name).exists()]
     if found and not {"summary.json", "checkpoint.bin"} & set(found):
         raise InputError(

@@ -33,7 +33,7 @@ def _frame_times(case: Case) -> list[float]:
 def start_directory(
     directory: Path, case: Case, run: Run, summary: Record, resumed: bool
 ) -> Path | None:
-    """Write what is known before any step. Returns where earlier results went."""
+    """Write what is known before any step. Return where earlier results went."""
     moved = None
     with writing(run.comm, directory):
         if run.comm.rank == 0:
@@ -44,6 +44,8 @@ def start_directory(
 
 
 class Results:
+    """Results keep a run's files up to date. All ranks call each method together."""
+
     def __init__(self, directory: Path, run: Run, adapted: Record | None) -> None:
         """`adapted` is what a checkpoint must hold of an adaptive run's mesh."""
         self.directory, self.run, self.comm = directory, run, run.comm
@@ -76,9 +78,11 @@ class Results:
 
     @property
     def coming_frames(self) -> list[float]:
+        """These are the times of the frames that are still to be written, in order."""
         return self._pending[::-1]
 
     def record(self, steps: Steps) -> None:
+        """Write the frames that lie within these steps."""
         while self._pending and (step := steps.holding(time := self._pending[-1])):
             if time > step.interval.end:  # by round-off: it belongs after the jump
                 if step.number == steps.last:
@@ -103,7 +107,7 @@ class Results:
         self._rows = series.count
 
     def save(self) -> None:
-        """The series, the samples so far, and a checkpoint."""
+        """Write the series, the samples so far, and a checkpoint."""
         run, path = self.run, self.directory / "samples.csv"
         self.flush()
         with writing(self.comm, path):
@@ -116,7 +120,7 @@ class Results:
         checkpoint.save(self.directory / checkpoint.NAME, run, extra)
 
     def write_estimates(self, estimates: Estimates | None) -> None:
-        """None removes those of a shorter run."""
+        """Write estimates.csv. For None, remove that of a shorter run."""
         path = self.directory / "estimates.csv"
         with writing(self.comm, path):
             if self.comm.rank == 0 and estimates:

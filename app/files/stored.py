@@ -15,7 +15,7 @@ from app.base.errors import InputError
 
 
 def read_table(path: Path) -> dict[str, Array]:
-    """By column. An empty cell is NaN, and a row that was cut short is left out."""
+    """Read a table by column. An empty cell is NaN, and a row that was cut short is left out."""
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             header, *rows = csv.reader(file)
@@ -31,6 +31,7 @@ def read_table(path: Path) -> dict[str, Array]:
 
 
 def read_series(directory: Path) -> dict[str, Array]:
+    """Read a run's series.csv by column, and refuse one that is damaged or has no rows."""
     path = directory / "series.csv"
     series = read_table(path)
     if list(series)[:2] != ["step", "time"] or not len(series["time"]):
@@ -39,7 +40,7 @@ def read_series(directory: Path) -> dict[str, Array]:
 
 
 def read_record(path: Path) -> Record:
-    """summary.json or case.toml as plain data, so that the files which it names need not exist."""
+    """Read summary.json or case.toml as plain data, so the files that it names need not exist."""
     parse = json.loads if path.suffix == ".json" else tomllib.loads
     try:
         record = parse(path.read_text(encoding="utf-8-sig"))
@@ -55,7 +56,7 @@ def read_record(path: Path) -> Record:
 
 
 class Frames:
-    """The frames that solution.xdmf names, by index."""
+    """Frames read the mesh and the fields that solution.xdmf names."""
 
     def __init__(self, directory: Path) -> None:
         self._path = directory / "solution.h5"
@@ -84,8 +85,9 @@ class Frames:
 
     @cached_property
     def regions(self) -> Array:
-        """Each cell's number in `region_names`, or 0."""
+        """This gives each cell's number in `region_names`, or 0."""
         return self._read("mesh/regions") if self.region_names else np.zeros(len(self.cells))
 
     def values(self, index: int) -> Array:
+        """Return u at the points, in this frame."""
         return self._read(f"u/{index}")

@@ -16,7 +16,7 @@ from app.run.run import Run
 
 
 def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> Record:
-    """It sends no messages, so one rank can call it when the others are lost."""
+    """Return the summary so far. It sends no messages, so a rank can call it if others are lost."""
     solver, series = run.solver, run.series
     whole = series.count == len(series.completed_rows)
     return {
@@ -51,7 +51,7 @@ def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> R
 
 
 def of_estimates(estimates: Estimates | None, events: Record) -> Record:
-    """The summary's keys for the errors from space and time. An event that is null has none."""
+    """Return the summary's keys for errors from space and time. An event that is null has none."""
     if estimates is None:
         return dict.fromkeys(("space_error_estimate", "final_errors", "event_errors"))
     errors = estimates.of_events()
@@ -63,4 +63,5 @@ def of_estimates(estimates: Estimates | None, events: Record) -> Record:
 
 
 def write_summary(directory: Path, summary: Record) -> None:
+    """Replace the directory's summary.json."""
     replace_text(directory / "summary.json", as_json(summary))

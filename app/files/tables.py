@@ -15,13 +15,14 @@ from app.files.writing import replace_text
 
 
 def as_csv(rows: Iterable[Sequence[object]]) -> str:
+    """Return the rows as CSV, with quotes where they are needed."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
 def as_text(rows: list[list[str]]) -> str:
-    """Aligned columns, for the terminal."""
+    """Return the rows in aligned columns, for the terminal."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
 
@@ -45,16 +46,18 @@ def _lines(rows: Array) -> str:
 
 
 def write_table(path: Path, columns: list[str], rows: Array) -> None:
+    """Replace a file by these rows of a series, whose first column is the step."""
     replace_text(path, _header(columns) + _lines(rows))
 
 
 def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
+    """Replace a file by a table of these columns."""
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     replace_text(path, _header(list(columns)) + as_csv(rows))
 
 
 def append_rows(path: Path, rows: Array) -> None:
-    """All of them or none, so that a full disk leaves no half row."""
+    """Append all of these rows of a series or none, so that a full disk leaves no half row."""
     size = path.stat().st_size
     try:
         with path.open("a", encoding="utf-8") as file:

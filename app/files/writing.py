@@ -15,7 +15,7 @@ from app.runtime.parallel import together
 
 @contextmanager
 def writing(comm: MPI.Comm, path: Path) -> Iterator[None]:
-    """Around one rank's own writes. If any rank fails, all say which file and why."""
+    """Guard each rank's own writes. If any rank fails, all say which file and why."""
     with together(comm):
         try:
             yield
@@ -25,10 +25,12 @@ def writing(comm: MPI.Comm, path: Path) -> Iterator[None]:
 
 
 def partial_name(path: Path) -> Path:
+    """Return the hidden name under which a file is written until it is whole."""
     return path.with_name(f".{path.name}.partial")
 
 
 def replace_text(path: Path, text: str) -> None:
+    """Replace a file at one stroke, so that a reader sees the old text or the new."""
     partial = partial_name(path)
     try:
         partial.write_text(text, encoding="utf-8", errors="replace", newline="")
@@ -67,7 +69,7 @@ def _lock_range(file: BinaryIO, offset: int, size: int) -> bool:
 
 
 def read_back(path: Path, offset: int, size: int) -> bytes:
-    """Bytes that have been synced, as the disk or the server has them and not as cached here."""
+    """Return synced bytes as the disk or the server has them, and not as they are cached here."""
     with path.open("rb") as file:
         with suppress(AttributeError, OSError):  # not on Linux
             os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_DONTNEED)

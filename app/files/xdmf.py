@@ -41,7 +41,7 @@ class _Share(NamedTuple):
 
 
 class XdmfWriter:
-    """`times` are the frames that the files hold already, and `more` are to come."""
+    """A writer keeps the frames that the files hold at `times`, and makes room for `more`."""
 
     def __init__(
         self, directory: Path, nodes: Unknowns, order: Ordering, times: list[float], more: int
@@ -102,6 +102,7 @@ class XdmfWriter:
         return self._grid.format(number=number, time=repr(self.times[number]))
 
     def write(self, time: float, values: Array) -> None:
+        """Add a frame, from this rank's values of u at the nodes."""
         number = len(self.times)
         self._put(f"u/{number}", self.order.to_file(values), self.order.block.start)
         self.times.append(time)
@@ -115,6 +116,7 @@ class XdmfWriter:
         self._end += len(entry)
 
     def sync(self) -> None:
+        """Wait until the frames are on the disk, so that a checkpoint may count on them."""
         with writing(self.comm, self.h5):
             write_at(self.h5, 0, b"", sync=True)
 

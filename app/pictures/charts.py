@@ -32,7 +32,7 @@ SINGULAR = 10  # a start that is so many times higher than all the rest is cut o
 
 @dataclass(frozen=True)
 class Marks:
-    """What is known of a run beside its series."""
+    """Marks are what is known of a run beside its series."""
 
     samples: Table = field(default_factory=dict)
     estimates: Table = field(default_factory=dict)
@@ -43,6 +43,8 @@ class Marks:
 
 @dataclass(frozen=True)
 class Chart:
+    """A chart draws a series, on axes that suit how it starts and decays."""
+
     series: dict[str, Array]
     labels: Labels = field(default_factory=Labels)
     marks: Marks = field(default_factory=Marks)
@@ -51,9 +53,11 @@ class Chart:
 
     @property
     def time(self) -> Array:
+        """These are the times of the rows, in the case's own unit."""
         return self.series["time"]
 
     def figure(self) -> Any:
+        """Return the figure, with the sizes of the steps in its last panel."""
         panels = panels_for(self.series, self.marks.quantities, self.labels)
         shown = panels[:MOST_PANELS]
         rows = math.ceil((len(shown) + 1) / ABREAST)

@@ -14,6 +14,7 @@ VARIABLES = ("u", "t", "x", "y", "z")
 
 
 def read_marks(directory: Path) -> Marks:
+    """Read the samples, the estimates, the events and the status, as far as the run has them."""
     summary, case = directory / "summary.json", directory / "case.toml"
     found = read_record(summary)
     return Marks(
@@ -32,7 +33,7 @@ def read_labels(
     units: Sequence[str] = (),
     time_in: str | None = None,
 ) -> Labels:
-    """Those of the case, and over them the NAME=TEXT of the command line."""
+    """Read the case's labels and units, and lay the command line's NAME=TEXT over them."""
     path, known = directory / "case.toml", [*VARIABLES, *columns]
     case = read_record(path)
     radius = {"x": "r"} if _entries(path, case, ["mesh"], object).get("symmetry") else {}

@@ -23,12 +23,12 @@ _SPELLINGS = {
 
 
 def time_unit(text: str) -> str | None:
-    """The key of SECONDS that this text means."""
+    """Return the key of SECONDS that this text means, if any."""
     return next((unit for unit, others in _SPELLINGS.items() if text in (unit, *others)), None)
 
 
 def readable(number: float, digits: int = 4) -> str:
-    """0.25, 1500 or 9.468×10⁸."""
+    """Return a number as 0.25, 1500 or 9.468×10⁸."""
     mantissa, power = f"{number:.{digits - 1}e}".split("e")
     if PLAIN_POWERS[0] <= int(power) < max(PLAIN_POWERS[1], digits):
         return f"{float(f'{mantissa}e{power}'):.15g}"
@@ -37,11 +37,12 @@ def readable(number: float, digits: int = 4) -> str:
 
 
 def with_unit(label: str, unit: str) -> str:
+    """Return the label with any unit in brackets."""
     return f"{label} ({unit})" if unit else label
 
 
 class Clock(NamedTuple):
-    """A unit to show times in, and its length in the case's own unit."""
+    """A clock has a unit to show times in, and its length in the case's own unit."""
 
     unit: str
     length: float
@@ -49,7 +50,7 @@ class Clock(NamedTuple):
 
 @dataclass(frozen=True)
 class Labels:
-    """Both tables go by "u", "t", "x", "y", "z" or a column's name. All text is fit to draw."""
+    """Labels give text that is fit to draw, for "u", "t", "x", "y", "z" or a column's name."""
 
     names: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
@@ -57,18 +58,21 @@ class Labels:
     own_names: Collection[str] = ()  # of quantities and parameters, which may look like ours
 
     def name(self, key: str, default: str | None = None) -> str:
+        """Return the user's label, or else the default, or else the key itself."""
         return drawable(self.names.get(key, key if default is None else default))
 
     def unit(self, key: str) -> str:
-        """All coordinates are in the unit of x, and probes and baths in that of u."""
+        """Return the unit. By default y and z have that of x, and probes and baths that of u."""
         is_value_of_u = Output.named(key, self.own_names).kind.value_of_u
         like = "x" if key in ("y", "z") else "u" if is_value_of_u else key
         return drawable(self.units.get(key, self.units.get(like, "")))
 
     def axis(self, key: str) -> str:
+        """Return the name with its unit."""
         return with_unit(self.name(key), self.unit(key))
 
     def clock(self, time: float) -> Clock:
+        """Return the unit that was asked for, or else the one in which this time reads best."""
         own = time_unit(self.units.get("t", ""))
         if own is None:
             return Clock(self.unit("t"), 1)
@@ -78,10 +82,12 @@ class Labels:
         return Clock(self.unit("t") if unit == own else unit, lengths[unit])
 
     def duration(self, time: float) -> str:
+        """Return a time as in "30 years"."""
         clock = self.clock(time)
         return f"{readable(time / clock.length)} {clock.unit}".rstrip()
 
     def moment(self, time: float) -> str:
+        """Return a time as in "t = 30 years"."""
         return f"{self.name('t')} = {self.duration(time)}"
 
 
@@ -92,5 +98,5 @@ def drawable(text: str) -> str:
 
 
 def digits_to_tell_apart(low: float, high: float) -> int:
-    """Three, and more where the numbers of a range begin alike."""
+    """Return three, or more where the numbers of a range begin alike."""
     return 3 + int(math.log10(max(1, max(abs(low), abs(high)) / (high - low))))

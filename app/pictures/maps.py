@@ -57,7 +57,7 @@ class _Map:
 
 
 class FlatMap(_Map):
-    """Of a mesh that lies in a plane of two axes."""
+    """A flat map shows a mesh that lies in the plane of two axes."""
 
     def __init__(self, rendering: Rendering, labels: Labels, dpi: int) -> None:
         frames = rendering.frames
@@ -90,7 +90,7 @@ class FlatMap(_Map):
 
 
 class SpatialMap(_Map):
-    """From above one corner, in parallel projection."""
+    """A spatial map looks down from above one corner, in parallel projection."""
 
     def __init__(self, rendering: Rendering, labels: Labels, dpi: int) -> None:
         super().__init__(rendering, labels, dpi, TALLEST)
@@ -134,7 +134,7 @@ class SpatialMap(_Map):
 
 
 def round_ticks(limits: Limits) -> list[float]:
-    """A tick just outside counts, since a meshed ball falls a little short of its radius."""
+    """Return a few round numbers. One just outside counts, as a meshed ball is a little small."""
     low, high = limits
     slack = 0.01 * (high - low)
     ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)

@@ -12,12 +12,13 @@ _TRIED = 2000  # cells of a region that are tried as the place for its name
 
 
 def spanned_axes(points: Array) -> list[int]:
+    """Return the axes along which the points are spread."""
     sides = np.ptp(points, axis=0)
     return [axis for axis, side in enumerate(sides) if side > FLAT * sides.max()]
 
 
 def drawn(points: Array) -> Array:
-    """In a box from 0 whose longest side is 1. A side so thin that it would vanish is stretched."""
+    """Return the points in a box from 0 whose longest side is 1. A very thin side is stretched."""
     sides = np.ptp(points, axis=0)
     thin = (sides > FLAT * sides.max()) & (sides < THIN * sides.max())
     return np.asarray(
@@ -26,7 +27,7 @@ def drawn(points: Array) -> Array:
 
 
 def outline(polygons: Array, regions: Array) -> Array:
-    """Pairs of points: the edges that only one polygon of a region has."""
+    """Return the edges that only one polygon of a region has, as pairs of points."""
     edges = np.sort(np.stack([polygons, np.roll(polygons, 1, axis=1)], axis=-1), axis=-1)
     edges = edges.reshape(-1, 2).astype(np.int64)
     keys = edges[:, 0] * (edges.max(initial=0) + 1) + edges[:, 1]
@@ -40,7 +41,7 @@ def outline(polygons: Array, regions: Array) -> Array:
 
 
 def inmost_cells(points: Array, polygons: Array, regions: Array, edges: Array) -> dict[int, int]:
-    """For each region, a cell that lies far from all outlines."""
+    """Return for each region a cell that lies far from all outlines."""
     rims, found = KDTree(points[edges].mean(axis=1)), {}
     for region in np.unique(regions):
         cells = np.flatnonzero(regions == region)

@@ -23,6 +23,8 @@ ROUND_OFF = 1e-12
 
 
 class Panel(NamedTuple):
+    """A panel has the columns that share one pair of axes."""
+
     title: str
     legend: dict[str, str]  # by column; an empty text needs no legend
 
@@ -30,7 +32,7 @@ class Panel(NamedTuple):
 def panels_for(
     series: dict[str, Array], quantities: Collection[str], labels: Labels
 ) -> list[Panel]:
-    """The user's own quantities come first. `quantities` names those that look like ours."""
+    """Return the panels, first those of the user's `quantities`, which may be named like ours."""
     outputs = [Output.named(name, quantities) for name in series]
     panels = [Panel(each.name, {each.name: ""}) for each in outputs if each.kind == QUANTITY]
     for kind in WITH_SUBJECTS:

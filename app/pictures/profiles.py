@@ -15,7 +15,7 @@ from app.pictures.outlines import MOST_NAMES, spanned_axes
 
 
 class Profile:
-    """The frames `earlier` stay in the picture, in thin lines."""
+    """A profile shows one frame as a curve, over thin ones for the frames `earlier`."""
 
     def __init__(
         self, frames: Frames, limits: Limits, labels: Labels, dpi: int, earlier: Sequence[int] = ()
@@ -61,6 +61,7 @@ class Profile:
                 self.axes.text(middle, 0.99, name, ha="center", va="top", color="0.3", **place)
 
     def draw(self, index: int) -> Image.Image:
+        """Return the picture of this frame."""
         self.line.set_data(*self._curve(index))
         self.axes.set_title(self.labels.moment(self.frames.times[index]))
         if len(self.axes.lines) > 1:

@@ -20,6 +20,7 @@ _VTK_TYPES = {"Polyline": 3, "Triangle": 5, "Quadrilateral": 9, "Tetrahedron": 1
 
 
 def has_screen() -> bool:
+    """Return whether a window can be opened."""
     return os.uname().sysname == "Darwin" or bool({"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ))
 
 
@@ -35,7 +36,7 @@ def _pyvista() -> Any:
 
 
 class Rendering:
-    """It works in the coordinates of `drawn`, and starts with the frame `index`."""
+    """A rendering works in the coordinates of `drawn`, and starts with the frame `index`."""
 
     def __init__(
         self, frames: Frames, index: int, limits: Limits, line_width: float, window: bool = False
@@ -69,10 +70,11 @@ class Rendering:
         return first.append_polydata(*others)
 
     def show(self, index: int) -> None:
+        """Colour the surface by another frame."""
         self.surface.copy_from(self._coloured(index))
 
     def add_outlines(self) -> None:
-        """Of the regions, on the planes or on the mesh."""
+        """Outline the regions, on the planes or on the mesh."""
         if self.frames.kind == "Polyline" or not self.surface.n_cells:
             return
         polygons = self.surface.regular_faces if self.solid else self.frames.cells
@@ -83,12 +85,13 @@ class Rendering:
             self.plotter.add_lines(ends, color="black", width=self.line_width)
 
     def add_colour_bar(self, title: str, digits: int) -> None:
+        """Add pyvista's own scale of u, for a window."""
         scale = _pyvista().LookupTable(COLOURS, scalar_range=self.limits)
         place = {"vertical": True, "position_x": 0.88, "position_y": 0.15, "height": 0.7}
         self.plotter.add_scalar_bar(f"{title}\n", fmt=f"%.{digits}g", **place).SetLookupTable(scale)
 
     def photograph(self, view: Array, extent: Array, height: int) -> Array:
-        """The rectangle `extent` (left, right, bottom, top) of the plane of two unit vectors."""
+        """Return the pixels of `extent` (left, right, bottom, top) along two unit vectors."""
         (right, up), (left, right_end, bottom, top) = view, extent
         size = [round(height * (right_end - left) / (top - bottom)), height]
         if list(self.plotter.window_size) != size:

@@ -47,6 +47,7 @@ def _earlier(index: int) -> list[int]:
 
 
 def still(frames: Frames, index: int, labels: Labels) -> Image.Image:
+    """Return the picture of one frame. In 1D it also shows some earlier ones."""
     if not _on_a_line(frames):
         return _map(frames, [index], labels, STILL_DPI).draw(index)
     highest = DWARFING * np.abs(frames.values(index)).max() or np.inf
@@ -56,7 +57,7 @@ def still(frames: Frames, index: int, labels: Labels) -> Image.Image:
 
 
 def animate(frames: Frames, path: Path, labels: Labels) -> None:
-    """A colour scale leaves out the first of many frames: a rough start would take most of it."""
+    """Write a GIF. Its colour scale leaves out the first of many frames, which may be rough."""
     count = len(frames.times)
     indices = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int).tolist()
     scene: Profile | FlatMap | SpatialMap
@@ -69,7 +70,7 @@ def animate(frames: Frames, path: Path, labels: Labels) -> None:
 
 
 def open_window(frames: Frames, index: int, labels: Labels) -> None:
-    """One to turn and zoom. In 1D it shows the graph of u."""
+    """Open a window in which to turn and zoom a frame. In 1D it shows the graph of u."""
     low, high = limits = _limits(frames, [index])
     names = [labels.axis(axis) for axis in "xyz"]
     if _on_a_line(frames):

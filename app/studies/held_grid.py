@@ -17,7 +17,7 @@ from meshes.whole import WholeMesh
 
 @dataclass(frozen=True)
 class AdaptedMesh:
-    """What accuracy.tolerance has chosen, in a form that can be sent to other ranks."""
+    """This is the mesh that accuracy.tolerance has chosen, in a form that ranks can send."""
 
     cells: WholeMesh = field(compare=False)
     degree: int
@@ -25,6 +25,7 @@ class AdaptedMesh:
 
     @classmethod
     def of(cls, level: MeshLevel) -> "AdaptedMesh":
+        """Return the level's cells and degree, with a hash by which to compare them."""
         return cls(level.mesh, level.degree, hashlib.sha256(level.mesh.points.tobytes()).digest())
 
     def discretised(self, case: Case, first: Domain, monitor: Monitor) -> Discretisation:
@@ -34,12 +35,14 @@ class AdaptedMesh:
 
 @dataclass(frozen=True)
 class HeldGrid:
+    """A held grid has the steps of one run, and its adapted mesh, for other runs to use."""
+
     grid: Grid
     edges: tuple[float, ...]  # as `edges_of` gives them
     mesh: AdaptedMesh | None
 
     def fitted_to(self, case: Case) -> Grid | None:
-        """Stretches follow their edges, as when a pulse's length is fitted. None if they cannot."""
+        """Return the grid with its edges moved to the case's, as for a longer pulse, or None."""
         edges = edges_of(case)
         if edges == self.edges:
             return self.grid
@@ -54,8 +57,10 @@ class HeldGrid:
         return Grid(tuple(segments))
 
     def subdivided(self, parts: int, alpha: float) -> "HeldGrid":
+        """Return this with each step in so many parts."""
         return replace(self, grid=self.grid.subdivided(parts, alpha))
 
 
 def edges_of(case: Case) -> tuple[float, ...]:
+    """Return 0, the times at which the data jump or bend, and the end."""
     return (0.0, *breakpoints(driving_formulas(case), case.time.end), case.time.end)

@@ -38,7 +38,7 @@ def draw_sweep(
     events: Mapping[str, Array],
     path: Path,
 ) -> None:
-    """The name with the most values has the colours, and the others have the dashes."""
+    """Draw the runs. The name with the most values has the colours, and the others the dashes."""
     labels, family = _labels(case), _Family(values)
     runs = {index: run for index in family.styles if (run := series[index])}
     columns, timed = columns[:MOST_PANELS], list(events)[:MOST_PANELS]
@@ -125,6 +125,7 @@ def draw_fit(
     report: Record,
     path: Path,
 ) -> None:
+    """Draw each measured curve with the fitted one, and the residuals below them."""
     labels = _labels(case)
     across = min(len(data.curves), 3)
     down = math.ceil(len(data.curves) / across)

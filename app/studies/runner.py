@@ -33,6 +33,8 @@ GROWTH = 0.15  # of the process's memory since the last search
 
 @dataclass(frozen=True)
 class Task:
+    """A task asks for one run of a study's case, with these values."""
+
     values: Values
     times: tuple[float, ...] | None = None  # to sample at, in place of output.samples
     grid: HeldGrid | None = None  # without one, the run chooses its steps as it would alone
@@ -40,12 +42,14 @@ class Task:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the run is the user's own, and no step of a search."""
+        """The run is the user's own, and no step of a search."""
         return self.times is None and self.grid is None
 
 
 @dataclass(frozen=True)
 class TaskResult:
+    """This is what is kept of a run: plain data, which one rank can send to another."""
+
     series: dict[str, Array]
     samples: dict[str, Array]
     estimates: dict[str, Array]
@@ -79,7 +83,7 @@ class Runner:
             return error.with_traceback(None)
 
     def reshaping(self, first: Values, values: Mapping[str, Sequence[float]]) -> list[str]:
-        """The names for which another value than the first needs another discretisation."""
+        """Return the names for which another value than the first needs another discretisation."""
         names = []
         for name, listed in values.items():
             for value in {listed[0], listed[-1]}:

@@ -33,7 +33,7 @@ MOST_UNKNOWNS_ALONE = 50_000
 
 @dataclass
 class Study:
-    """It lives on rank 0. Its counts and its time go on from those of a resumed study."""
+    """A study lives on rank 0. If it is resumed, its counts and its time go on."""
 
     team: Team
     files: StudyFiles | None
@@ -43,18 +43,22 @@ class Study:
 
     @property
     def earlier(self) -> list[Record]:
+        """These are the journal's entries from before the study was resumed."""
         return self.files.earlier if self.files else []
 
     def warn(self, text: str) -> None:
+        """Keep a warning and show it, unless it has been given before."""
         if text not in self.warnings:
             self.warnings.append(text)
             self.terminal.warn(text)
 
     def note(self, entry: Record) -> None:
+        """Add an entry to the journal, with the cost so far."""
         if self.files:
             self.files.note(entry | {"cost": self.cost()})
 
     def cost(self) -> Record:
+        """Return the runs, the KSP solves and the seconds so far."""
         before = self.earlier[-1]["cost"] if self.earlier else {}
         return {
             "runs": before.get("runs", 0) + self.team.runs,
@@ -63,14 +67,17 @@ class Study:
         }
 
     def summary(self, of_a_run: Record) -> Record:
+        """Return one run's summary, with the cost and the warnings of the whole study."""
         whole = {"ranks": self.team.comm.size, "peak_mb": round(self.team.peak_megabytes())}
         return of_a_run | whole | self.cost() | {"warnings": list(self.warnings)}
 
     def write_summary(self, summary: Record) -> None:
+        """Write summary.json, if the study has a directory."""
         if self.files:
             self.files.write_text("summary.json", as_json(summary))
 
     def describe_cost(self) -> tuple[str, str]:
+        """Return the terminal's line on the cost."""
         cost = self.cost()
         counts = (cost["runs"], "run"), (cost["ksp_solves"], "KSP solve")
         phrases = [f"{count:,} {noun}{'' if count == 1 else 's'}" for count, noun in counts]

@@ -24,7 +24,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class StudyFiles:
-    """For rank 0 alone. `earlier` holds the journal's entries, if the study is resumed."""
+    """Rank 0 alone writes these files. If it resumes, `earlier` holds the journal's entries."""
 
     def __init__(self, directory: Path, problem: Record, resume: bool, terminal: Terminal) -> None:
         self.directory = directory
@@ -41,20 +41,24 @@ class StudyFiles:
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:
+        """Give the path of a file, and name it in the error if it cannot be written."""
         with writing(MPI.COMM_SELF, self.directory / name):
             yield self.directory / name
 
     def note(self, entry: Record) -> None:
+        """Append an entry to the journal, and wait until it is on the disk."""
         with self.writing(JOURNAL) as path, path.open("a", encoding="utf-8") as journal:
             journal.write(f"{json.dumps(entry)}\n")
             journal.flush()
             os.fsync(journal.fileno())
 
     def write_text(self, name: str, text: str) -> None:
+        """Replace a file as a whole."""
         with self.writing(name) as path:
             replace_text(path, text)
 
     def write_run(self, folder: str, outcome: TaskResult) -> None:
+        """Write those of a run's series, samples and estimates that it has."""
         for name, table in (("series", outcome.series), ("samples", outcome.samples)):
             if len(table["time"]):
                 with self.writing(f"{folder}/{name}.csv") as path:
@@ -82,13 +86,13 @@ class StudyFiles:
 
 
 def problem_of(case: Case) -> Record:
-    """What the runs of a study depend on."""
+    """Return what the runs of a study depend on."""
     data = as_data(case)
     readings = {f"output.{k}": data["output"][k] for k in ("quantities", "events", "samples")}
     return identity(case) | readings | {"accuracy": data["accuracy"]}
 
 
 def as_text_cell(text: str) -> str:
-    """A user's name, which a spreadsheet must not take for a formula."""
+    """Return a user's name so that a spreadsheet does not take it for a formula."""
     line = " ".join(text.splitlines())
     return f"'{line}" if line.startswith(_FORMULA_STARTS) else line

@@ -20,7 +20,7 @@ _NOTABLE = (PROBE, BATH, AMOUNT, INTEGRAL, L2_NORM)
 
 
 class SweepTable:
-    """Where two columns would share a name, one is prefixed with the section that it is from."""
+    """This is sweep.csv. Of two columns that would share a name, one gets its section's too."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class SweepTable:
         }
 
     def notable(self) -> list[str]:
-        """Columns of the series, the user's own first. Those that always end at 0 are left out."""
+        """Return the columns to show, the user's own first, but none that always ends at 0."""
         quantities = self._case.output.quantities
         ranked = [name for name in quantities if name in self._final]
         outputs = [Output.named(name, quantities) for name in self._final]
@@ -62,11 +62,12 @@ class SweepTable:
         return list(dict.fromkeys(ranked)) or others[-1:]
 
     def as_csv(self) -> str:
+        """Return the whole table, with every digit."""
         header = [as_text_cell(name) for name in self.columns]
         return as_csv([header, *_cells(list(self.columns.values()), repr)])
 
     def excerpt(self) -> list[list[str]]:
-        """For the terminal."""
+        """Return the first rows and the most notable columns, for the terminal."""
         results = [*self.events.items(), *((name, self._final[name]) for name in self.notable())]
         shown = [*self._heading.items(), *results[:MOST_COLUMNS_SHOWN]]
         cells = _cells([column[:MOST_ROWS_SHOWN] for _, column in shown], "{:.6g}".format)

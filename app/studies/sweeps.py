@@ -31,7 +31,7 @@ MOST_WARNINGS = 20
 
 @dataclass(frozen=True)
 class SweepResult:
-    """`table` has the columns of sweep.csv. `series[i]` is that of row i; empty if it failed."""
+    """A result's `table` is sweep.csv. `series[i]` is that of row i, or empty if it failed."""
 
     table: dict[str, Any]
     series: Sequence[dict[str, Array]]
@@ -51,6 +51,7 @@ def run_sweep(
 
 
 def sweep(case: Case, job: Job) -> SweepResult:
+    """Run every combination, and show and write the table."""
     values = swept_values(case)
     combinations = _combinations_of(values)
     job.terminal.lines(_describe_sweep(values))
@@ -63,6 +64,7 @@ def sweep(case: Case, job: Job) -> SweepResult:
 
 
 def check_sweep(case: Case, job: Job) -> None:
+    """Check the values of every combination, and the first one against its mesh."""
     values = swept_values(case)
     combinations = _combinations_of(values)
     _check_combinations(case, combinations)

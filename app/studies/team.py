@@ -20,6 +20,8 @@ _MEASURE_MEMORY, _DISMISS = "measure memory", "dismiss"
 
 
 class Team:
+    """A team does `width` runs at a time, and counts them and their KSP solves."""
+
     def __init__(self, comm: MPI.Comm, runner: Runner) -> None:
         self.comm, self.runner = comm, runner
         self.width = comm.size // runner.comm.size  # runs at a time
@@ -27,7 +29,7 @@ class Team:
         self._in_a_run = False
 
     def conduct[T](self, study: Callable[[], T]) -> T:
-        """All ranks call this, and all get the result or the error. Rank 0 alone runs `study`."""
+        """Call `study` on rank 0, while the others serve it. All get its result or its error."""
         if self.comm.size == 1:
             return study()
         result: Any = None
@@ -50,7 +52,7 @@ class Team:
         return shared
 
     def perform(self, tasks: Sequence[Task]) -> Iterator[TaskResult | Error]:
-        """The outcomes, in the order of the tasks."""
+        """Yield the result or the error of each task, in their order."""
         for first in range(0, len(tasks), self.width):
             batch = list(tasks[first : first + self.width])
             reports = self._obey(self.comm.bcast(batch) if self.comm.size > 1 else batch)
@@ -65,6 +67,7 @@ class Team:
                 raise StoppedError(signal)
 
     def peak_megabytes(self) -> float:
+        """Ask all ranks for their peak memory, and return the sum."""
         peak: float = self._obey(self.comm.bcast(_MEASURE_MEMORY))
         return peak
 

@@ -98,6 +98,12 @@ def test_labels_and_units_come_from_the_case_and_flags_lie_over_them():
     assert found["share (%)"].lines[0].get_xdata()[-1] == pytest.approx(100 / 24)
 
 
+def test_a_quantity_that_is_named_like_a_bath_does_not_take_the_unit_of_u():
+    Path("case.toml").write_text('[output]\nquantities.bath_share = "1"\nunits.u = "g"')
+    labels = given.read_labels(Path(), ["bath_share", "bath_rim"])
+    assert [labels.axis("bath_share"), labels.axis("bath_rim")] == ["bath_share", "bath_rim (g)"]
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [

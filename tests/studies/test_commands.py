@@ -1,4 +1,5 @@
 import csv
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +69,15 @@ def test_a_time_study_on_a_coarse_mesh_is_not_masked():
     assert [float(row["l2_greatest_order"]) for row in rows[2::3]] == pytest.approx([2, 2], abs=0.1)
     assert Path("results/convergence.tex").read_text().count(r"\\") == 7
     assert is_a_picture("results/convergence.png")
+
+
+def test_a_convergence_study_keeps_its_tables_without_matplotlib(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.delitem(sys.modules, "app.studies.pictures", raising=False)
+    problem = case(equation={"source": 1}, mesh=box(1, 4), time={"steps": 4})
+    app.run_convergence(problem, "time", 2, output="results", progress=True)
+    assert len(rows_of("results/convergence.csv")) == 2
+    assert "not drawn, since matplotlib is not installed" in capsys.readouterr().err
 
 
 def test_a_time_study_does_not_hide_a_blow_up():

@@ -41,7 +41,7 @@ def _offset(number: int, order: Ordering) -> int:
 def write_container(
     comm: MPI.Comm, path: Path, record: Record, vectors: Iterable[Array], order: Ordering
 ) -> None:
-    """The checkpoint that is there stays until the new one has been read back whole."""
+    """Write a checkpoint. The one that is there stays until the new one is read back whole."""
     partial, sums = partial_name(path), []
     try:
         with writing(comm, path):
@@ -104,7 +104,7 @@ def _pack(record: Record) -> bytes:
 
 
 class Container:
-    """A checkpoint, opened. All formats share these bytes: `version` says what `record` holds."""
+    """A container is an open checkpoint of any format: `version` says what `record` holds."""
 
     def __init__(self, comm: MPI.Comm, path: Path) -> None:
         self.comm, self.path = comm, path
@@ -145,6 +145,7 @@ class Container:
         return version, unknowns, archive
 
     def vectors(self, order: Ordering) -> Iterator[Array]:
+        """Yield this rank's part of each vector, once its checksum has been found right."""
         if order.total != self.unknowns:
             raise InputError(f"the checkpoint {self.path} is for another mesh.")
         for number, expected in enumerate(self.record["checksums"]):
@@ -157,7 +158,7 @@ class Container:
 
 
 def with_rows(record: Record, change: Callable[[Any], Any]) -> Record:
-    """A copy with everything under a key "rows" changed, in the order in which it stands."""
+    """Return a copy with everything under a key "rows" changed, in the order in which it stands."""
     changed = {}
     for key, part in record.items():
         if key == "rows":

@@ -14,7 +14,7 @@ _BALANCE_VALUES = 2  # that now follow the boundaries' inflows
 
 
 def migrated(record: Record) -> Record:
-    """Its equation had a derivative, the value, and perhaps a memory: laws 0, 1 and 2."""
+    """Return the record in the present format. Derivative, value and memory are laws 0, 1, 2."""
     stepper, series = record["stepper"], record["series"]
     pasts = {"0": stepper["derivative"], "1": {}, "2": stepper["memory"]}
     balance = {
@@ -32,8 +32,10 @@ def migrated(record: Record) -> Record:
 
 
 def refuse_other_columns(checkpoint: Path, columns: list[str]) -> None:
-    """Its table has no names, but the series beside it has. They differ if the mesh file is one
-    whose groups were once misread."""
+    """Refuse a checkpoint whose series.csv has other columns. Its own table has no names.
+
+    They differ if the mesh file is one whose groups the release of format 1 misread.
+    """
     with suppress(OSError), checkpoint.with_name("series.csv").open(encoding="utf-8") as file:
         stored = next(csv.reader(file), [])
         wanted = [" ".join(name.splitlines()) for name in columns]

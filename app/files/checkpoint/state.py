@@ -27,7 +27,7 @@ SAME_NORM = 1e-9
 
 
 def order_of(discretisation: Discretisation) -> Ordering:
-    """In which the unknowns are stored."""
+    """Return the order in which the unknowns are stored, which is the same on any ranks."""
     space = discretisation.unknowns.space
     return discretisation.assembler.once(
         "order", lambda: order_unknowns(discretisation.domain, space)
@@ -35,7 +35,7 @@ def order_of(discretisation: Discretisation) -> Ordering:
 
 
 def save(path: Path, run: Run, extra: Record) -> None:
-    """The vectors are the basis, or else every row that the stepper holds."""
+    """Write a checkpoint, whose vectors are the basis, or else all rows that the stepper holds."""
     record, method = run.snapshot() | extra, run.solver.method
     record["mesh"] = fingerprint(run.discretisation.domain)
     vectors: list[Array] = []
@@ -58,6 +58,7 @@ def resume(
     discretisation: Discretisation,
     on_warning: Callable[[str], None],
 ) -> Run:
+    """Return the run as it was saved, unless that was on another mesh."""
     record, vectors = checkpoint.record, checkpoint.vectors(order_of(discretisation))
     same_size = checkpoint.unknowns == discretisation.unknowns.count
     if not same_size or (
@@ -86,6 +87,7 @@ def resume(
 
 
 def another_mesh(checkpoint: Container) -> InputError:
+    """Return the error for a checkpoint that does not belong to this mesh."""
     return InputError(
         f"the checkpoint {checkpoint.path} is for another mesh, or for other tags on it. Give the "
         "mesh of the first run, or run without resuming."
@@ -93,13 +95,13 @@ def another_mesh(checkpoint: Container) -> InputError:
 
 
 def problem_of(case: Case) -> Record:
-    """A tolerance decides the mesh, and so it belongs to the problem."""
+    """Return what a resumed run must share. A tolerance decides the mesh, and so is part of it."""
     tolerance = case.accuracy.tolerance
     return identity(case) | ({"accuracy.tolerance": tolerance} if tolerance else {})
 
 
 def refuse_another_problem(checkpoint: Container, case: Case) -> None:
-    """Only a later end may differ, and with it the grid from there on."""
+    """Refuse a changed case. Only a later end may differ, and with it the grid from there on."""
     before, now = checkpoint.record["problem"], problem_of(case)
     free = _OF_THE_GRID if now["time.end"] > before["time.end"] else set()
     changes = [

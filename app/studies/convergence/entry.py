@@ -32,7 +32,7 @@ type Values = Sequence[float | str] | float | str
 
 @dataclass(frozen=True)
 class ConvergenceResult:
-    """A study for each α and each grading. `notes` explain the orders that fall short."""
+    """A result has a study for each α and grading, and `notes` on the orders that fall short."""
 
     studies: list[RefinementStudy]
     refine: str
@@ -42,13 +42,14 @@ class ConvergenceResult:
     warnings: list[str]
 
     def table(self) -> str:
-        """The errors with their orders, the columns with their limits, and the notes."""
+        """Return the errors with their orders, the columns with their limits, and the notes."""
         parts = [tables.errors_as_text(self.studies), tables.values_as_text(self.studies)]
         if unrefined := {"space": "time", "time": "space"}.get(self.refine):
             parts[-1] += f"\nThe extrapolated values still hold the error in {unrefined}."
         return "\n\n".join(parts + [textwrap.fill(note, 100) for note in self.notes])
 
     def latex(self) -> str:
+        """Return the errors and their orders as LaTeX tables."""
         return tables.as_latex(self.studies, self.refine, self.norms, self.against)
 
 
@@ -73,6 +74,8 @@ def run_convergence(
 
 @dataclass(frozen=True)
 class ConvergenceRequest:
+    """A request says what to refine and to measure, and refuses what cannot be done."""
+
     refine: str
     levels: int
     alphas: list[float | str]
@@ -91,6 +94,7 @@ class ConvergenceRequest:
 
 
 def converge(case: Case, request: ConvergenceRequest, job: Job) -> ConvergenceResult:
+    """Do a study for each α and each grading, and show and write the tables."""
     comm, directory, terminal = job.comm, job.directory, job.terminal
     warnings: dict[str, None] = {}
 

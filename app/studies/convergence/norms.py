@@ -30,7 +30,7 @@ type Norms = dict[str, float]
 
 
 class Samples:
-    """The points of each cell at which the maximum norm is taken.
+    """Samples are the points of each cell at which the maximum norm is taken.
 
     They are twice as dense as the nodes, since at the nodes alone the error can be of higher order.
     """
@@ -41,18 +41,20 @@ class Samples:
         self.places = lattice.points + INWARD * (lattice.points.mean(axis=0) - lattice.points)
 
     def points(self) -> Array:
-        """As three rows."""
+        """Return the coordinates of this rank's points, as three rows."""
         geometry = self.domain.mesh.geometry
         element = reference.lagrange(self.domain.kind, geometry.cmaps[0].degree).basix_element
         nodes = geometry.x[geometry.dofmaps[0][: len(self.domain.serial)]]
         return np.ascontiguousarray((self._basis(element) @ nodes).reshape(-1, 3).T)
 
     def of(self, function: Any) -> Array:
+        """Return a DOLFINx function's values at the points."""
         space = function.function_space
         in_cells = function.x.array[space.dofmap.list[: len(self.domain.serial)]]
         return np.ravel(in_cells @ self._basis(space.element.basix_element).T)
 
     def norm(self, values: Array) -> float:
+        """Return the greatest size of these values on any rank."""
         return greatest(self.comm, np.abs(values))
 
     def _basis(self, element: Any) -> Array:
@@ -60,7 +62,7 @@ class Samples:
 
 
 def exact_maximum(run: Run, exact: Expr) -> Callable[[Array, Instant], float]:
-    """‖u − u_h‖∞, from the unknown on the mesh. The factors in space are evaluated once."""
+    """Return ‖u − u_h‖∞ as a function of the unknown. The factors in space are evaluated once."""
     samples = Samples(run.discretisation)
     points, (modes, rest) = samples.points(), separate(exact)
     with together(run.comm):
@@ -76,7 +78,7 @@ def exact_maximum(run: Run, exact: Expr) -> Callable[[Array, Instant], float]:
 
 
 class Difference:
-    """The norms of u on a coarse mesh less u on a finer one."""
+    """A difference gives the norms of u on a coarse mesh less u on a finer one."""
 
     def __init__(self, coarse: Run, fine: Run) -> None:
         self.coarse, self.fine = coarse, fine
@@ -119,7 +121,7 @@ def _broken(discretisation: Discretisation) -> Any:
 
 
 def cell_size(run: Run) -> float:
-    """The mean of each cell's greatest extent along an axis: 1/n for n divisions of a unit box."""
+    """Return the mean of the cells' greatest extents along an axis: 1/n in a unit box of n^d."""
     domain = run.discretisation.domain
     geometry = domain.mesh.geometry
     extents = np.ptp(geometry.x[geometry.dofmaps[0][: len(domain.serial)]], axis=1).max(axis=1)

@@ -17,7 +17,7 @@ EARLY = 0.02  # of the time to the next jump in the data, or to the end
 
 @dataclass(frozen=True)
 class Level:
-    """One mesh with one time grid."""
+    """A level is one mesh with one time grid, and what a run on them has given."""
 
     cells: int
     unknowns: int
@@ -29,7 +29,7 @@ class Level:
 
 
 class Theory(NamedTuple):
-    """What decides the orders to expect."""
+    """The theory of a case decides the orders to expect."""
 
     degree: int
     time_order: float  # of the rule for the derivative, on a grid that is graded enough
@@ -39,7 +39,7 @@ class Theory(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A column's value on one level, and what this and the two coarser levels say of its limit."""
+    """An estimate is a column's value on a level, and the limit that the last three suggest."""
 
     value: float
     change: float | None
@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class RefinementStudy:
-    """The levels for one α and one grading, from the coarsest. Each halves h, τ, or both."""
+    """A study has the levels for one α and grading, from the coarsest. Each halves h, τ or both."""
 
     alpha: float
     grading: float | None
@@ -57,28 +57,31 @@ class RefinementStudy:
 
     @property
     def measured(self) -> list[Level]:
-        """The levels that have errors."""
+        """These levels have errors: all, or all but the finest where that is the reference."""
         return [level for level in self.levels if level.errors]
 
     @property
     def title(self) -> str:
+        """This names the study by its α and its grading."""
         return title_of(self.alpha, self.grading)
 
     def errors(self, name: str = "l2_greatest") -> list[float]:
+        """Return one error, such as "h1_final", for each measured level."""
         return [level.errors[name] for level in self.measured]
 
     def orders(self, name: str = "l2_greatest") -> list[float | None]:
-        """One for each error. The first has none."""
+        """Return the observed order log₂(coarse / fine) for each error. The first has none."""
         return [None, *(_order(coarse, fine) for coarse, fine in pairwise(self.errors(name)))]
 
     def estimates(self, column: str) -> list[Estimate]:
-        """One for each level."""
+        """Return a column's value, order and extrapolated limit for each level."""
         values = [level.values[column] for level in self.levels]
         noise = NOISE * abs(values[-1])
         return [_estimate(values[: count + 1], noise) for count in range(len(values))]
 
 
 def title_of(alpha: float, grading: float | None) -> str:
+    """Return the name of a study, such as "α = 0.5, r = 4"."""
     return f"α = {alpha:g}" + ("" if grading is None else f", r = {grading:.4g}")
 
 
@@ -102,7 +105,7 @@ def _estimate(values: list[float], noise: float) -> Estimate:
 
 
 def explain(study: RefinementStudy, theory: Theory, refine: str) -> str | None:
-    """For the first norm whose order falls short."""
+    """Return the reason why the first norm whose order falls short does so, if there is one."""
     reasons = (_reason(study, theory, refine, norm) for norm in study.measured[-1].worst_times)
     return next(filter(None, reasons), None)
 

@@ -55,7 +55,7 @@ class Refinements:
         self._progress = Progress(job.terminal, "Running")
 
     def levels(self, case: Case) -> tuple[list[Level], Theory]:
-        """From the coarsest."""
+        """Run the case on each level. Return the levels from the coarsest, and what to expect."""
         case = make_case(case, {"solver.tolerance": min(case.solver.tolerance, SOLVER_TOLERANCE)})
         found = self._in_time(case) if self.refine == "time" else self._in_space(case)
         levels = []

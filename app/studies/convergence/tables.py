@@ -115,6 +115,7 @@ def _errors(study: RefinementStudy, error: str, order: str) -> Iterator[tuple[Le
 def as_latex(
     studies: Sequence[RefinementStudy], refine: str, norms: Sequence[str], against: str
 ) -> str:
+    """Return the errors and orders as LaTeX tables, each narrow enough for a page."""
     tables = [_table(studies, refine, some, against) for some in batched(norms, NORMS_IN_A_TABLE)]
     return "\n".join(tables)
 

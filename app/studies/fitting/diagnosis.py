@@ -24,6 +24,7 @@ SYSTEMATIC = 2.0  # residuals this many times the scatter from point to point ar
 def about_values(
     variables: Variables, point: Array, spread: Uncertainty, idle: Mask
 ) -> Iterator[str]:
+    """Yield warnings of values that have no effect, lie on a bound, or are poorly determined."""
     names, numbers = variables.names, variables.numbers(point)
     for index, name in enumerate(names):
         if idle[index]:
@@ -67,7 +68,7 @@ def _tangle(names: list[str], index: int, correlations: Array, named: Mask) -> s
 def about_residuals(
     data: Measurements, residuals: Array, floor: Array, unknowns: int
 ) -> Iterator[str]:
-    """Residuals that are not well above `floor`, the solver's error, say nothing of the model."""
+    """Yield warnings of misfit. Residuals near `floor`, the solver's error, say nothing of it."""
     for column, table in data.curves.items():
         own = residuals[data.parts[column]]
         if rms(own) <= SYSTEMATIC * rms(floor[data.parts[column]]):
@@ -133,7 +134,7 @@ def about_solver(
     weights: Array,
     spread: Uncertainty,
 ) -> Iterator[str]:
-    """`errors` are the solver's own at the measured points, each with a way to lower it."""
+    """Yield warnings of the solver's `errors` at the data. Each comes with a way to lower it."""
     for error, advice in errors:
         with np.errstate(invalid="ignore", divide="ignore"):
             shift = np.nan_to_num(np.abs(spread.response @ (error * weights)) / spread.errors).max()

@@ -35,7 +35,7 @@ IDLE = 1e-6  # of a curve's size: a smaller response to a step of 1 in a variabl
 
 @dataclass(frozen=True)
 class FitResult:
-    """The entries of fit.json; the case with the fitted values; and its series and summary."""
+    """A result has the entries of fit.json, the fitted case, and its series and summary."""
 
     values: dict[str, float]
     errors: dict[str, float]
@@ -63,6 +63,7 @@ def run_fit(
 
 
 def fit(given: Case, job: Job) -> FitResult:
+    """Fit the values, judge them, and show and write the results."""
     request = FitRequest(given)
     job.terminal.lines(request.describe())
     case, start = request.case, request.start
@@ -71,6 +72,7 @@ def fit(given: Case, job: Job) -> FitResult:
 
 
 def check_fit(given: Case, job: Job) -> None:
+    """Find what faults can be found without a run, and show how the data are read."""
     request = FitRequest(given)
     job.terminal.lines(request.describe())
     for notice in request.notices:

@@ -17,8 +17,10 @@ SHIFT_SLACK = 5  # a shift within this factor of the best is kept, and so its ru
 
 
 class Variables:
-    """log p where p is positive, so that decades count alike. Else asinh(p / size), which is the
-    same far from 0, and passes through it."""
+    """The search's variable is log p where p is positive, so that decades count alike.
+
+    Else it is asinh(p / size), which is the same far from 0, and passes through it.
+    """
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
         self.names = [unknown.name for unknown in unknowns]
@@ -29,12 +31,15 @@ class Variables:
         self.low, self.high = self._forward(self.least), self._forward(self.greatest)
 
     def point(self, values: Mapping[str, float]) -> Array:
+        """Return the variables that stand for these values."""
         return self._forward(np.array([values[name] for name in self.names]))
 
     def values(self, point: Array) -> dict[str, float]:
+        """Return the values at this point, by name."""
         return dict(zip(self.names, self.numbers(point).tolist(), strict=True))
 
     def numbers(self, point: Array) -> Array:
+        """Return the values at this point, within their bounds and exactly on any it reaches."""
         with np.errstate(over="ignore"):
             numbers = self._sizes * np.where(self.logarithmic, np.exp(point), np.sinh(point))
         return np.where(
@@ -42,7 +47,7 @@ class Variables:
         ).clip(self.least, self.greatest)
 
     def slopes(self, point: Array) -> Array:
-        """Of each value against its variable."""
+        """Return the derivative of each value with respect to its variable."""
         return self._sizes * np.where(self.logarithmic, np.exp(point), np.cosh(point))
 
     def _forward(self, numbers: Array) -> Array:
@@ -58,6 +63,8 @@ def _size(unknown: Unknown) -> float:
 
 
 class Predictions:
+    """Predictions are the model's values at the measured points, from runs on one grid."""
+
     def __init__(
         self, team: Team, data: Measurements, variables: Variables, point: Array, first: TaskResult
     ) -> None:
@@ -68,13 +75,14 @@ class Predictions:
         self._known: dict[bytes, Array] = {point.tobytes(): self._predicted(first)}
 
     def at(self, point: Array) -> Array:
-        """NaN where the run fails. Ranks that would idle make a start on the derivatives."""
+        """Return the values, or NaN if the run fails. Idle ranks make a start on derivatives."""
         if point.tobytes() not in self._known:
             self._known.clear()
             self.at_each([point, *self._neighbours(point)][: self.team.width])
         return self._known[point.tobytes()]
 
     def at_each(self, points: Sequence[Array]) -> list[Array]:
+        """Return the values at each point, with runs only for the points that are new."""
         new = [point for point in points if point.tobytes() not in self._known]
         times = tuple(self.data.times.tolist())
         tasks = [Task(self.variables.values(point), times, self.grid) for point in new]
@@ -83,7 +91,7 @@ class Predictions:
         return [self._known[point.tobytes()] for point in points]
 
     def derivatives(self, point: Array, central: bool = False) -> Array:
-        """A column for each variable, by differences. Beside a bound or a failure, one-sided."""
+        """Return the Jacobian by differences, which are one-sided beside a bound or a failure."""
         centre, ahead = self.at(point), self._neighbours(point)
         behind = [2 * point - neighbour for neighbour in ahead]
         self.at_each(ahead + [other for other in behind if central and self._allowed(other)])

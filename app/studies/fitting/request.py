@@ -20,6 +20,8 @@ LEAST_NOISE = 1e-6  # of the curve's size
 
 
 class Measurements:
+    """Measurements join all curves into one vector, of which each column has a part."""
+
     def __init__(self, curves: Mapping[str, Table]) -> None:
         self.curves = curves
         self.measured = np.concatenate([table.values for table in curves.values()])
@@ -29,12 +31,13 @@ class Measurements:
         self.has_sd = any(table.sd is not None for table in curves.values())
 
     def predicted(self, samples: Mapping[str, Array]) -> Array:
-        """From a run's samples at `times`."""
+        """Return the model's counterpart of `measured`, from a run's samples at `times`."""
         return np.concatenate(
             [samples[c][np.searchsorted(self.times, t.times)] for c, t in self.curves.items()]
         )
 
     def refuse_other_columns(self, columns: list[str]) -> None:
+        """Refuse a curve that is not for one of these columns of the series."""
         known = [column for column in columns if column not in ("step", "time")]
         for column in self.curves:
             if column not in known:
@@ -46,14 +49,14 @@ class Measurements:
                 )
 
     def first_gap(self, predicted: Array) -> str:
-        """Says where the model has no finite value."""
+        """Return a sentence on where the model has no finite value."""
         for column, table in self.curves.items():
             for time in table.times[~np.isfinite(predicted[self.parts[column]])]:
                 return f"{column} is not finite at t = {time:g}."
         return "The model is too far from the data."
 
     def digest(self) -> dict[str, str]:
-        """The same for the same measurements, however their files are spelt."""
+        """Return a hash of each curve's numbers, however its file is spelt."""
         digests = {}
         for column, table in self.curves.items():
             arrays = (array for array in (table.times, table.values, table.sd) if array is not None)
@@ -61,11 +64,12 @@ class Measurements:
         return digests
 
     def size(self, column: str) -> float:
+        """Return a curve's range, or another positive scale if it is flat."""
         values = self.curves[column].values
         return float(np.ptp(values) or np.abs(values).max() or 1)
 
     def first_noise(self) -> Array:
-        """Before anything is fitted, a curve without `sd` is taken to be good to a hundredth."""
+        """Return each point's noise before the fit: its `sd`, or a hundredth of its curve."""
         return np.concatenate(
             [
                 np.full(len(table.times), self.size(column) / 100) if table.sd is None else table.sd
@@ -74,7 +78,7 @@ class Measurements:
         )
 
     def noise(self, residuals: Array, leverages: Array) -> Array:
-        """Each curve without `sd` gets the scatter of its own residuals, so units do not matter.
+        """Return each point's `sd`, or else its curve's scatter, so that units do not matter.
 
         The leverages count how many of a curve's points the fit has used up.
         """
@@ -91,7 +95,7 @@ class Measurements:
 
 
 class FitRequest:
-    """Its case lasts at least until the last measurement."""
+    """A request has the unknowns, the data, and a case that lasts until the last of those."""
 
     def __init__(self, given: Case) -> None:
         if not given.fit:
@@ -109,6 +113,7 @@ class FitRequest:
         self.case = self._long_enough(given, float(self.data.times[-1]))
 
     def describe(self) -> Iterator[tuple[str, str]]:
+        """Yield a line for each unknown and each curve."""
         for each in self.unknowns:
             yield "Vary", f"{each.name} from {each.start:g}, within {each.low:g} to {each.high:g}"
         for column, table in self.data.curves.items():
@@ -116,6 +121,7 @@ class FitRequest:
             yield "Data", f"{shorten(column)}: {table}{weights}"
 
     def problem(self) -> Record:
+        """Return what a resumed fit must share with the first."""
         bounds = [(each.name, each.low, each.high) for each in self.unknowns]
         return problem_of(self.case) | {"fit.vary": bounds, "fit.data": self.data.digest()}
 

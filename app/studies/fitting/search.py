@@ -33,6 +33,8 @@ NEAR_BOUND = 1e-3
 
 @dataclass(frozen=True)
 class Optimum:
+    """An optimum is the best point, with the model's values and derivatives there."""
+
     point: Array
     predicted: Array
     derivatives: Array
@@ -51,6 +53,7 @@ class Search:
     report: Callable[[dict[str, float], Array], None]  # hears each gain's values and residuals
 
     def optimum(self, start: Mapping[str, float]) -> Optimum:
+        """Descend in rounds, until the grid and the weights suit the point that is reached."""
         noise = self.data.first_noise()
         point = self._approach(self.variables.point(start), noise)
         for _ in range(MOST_ROUNDS):
@@ -69,7 +72,7 @@ class Search:
     def run(
         self, point: Array, settings: Record, times: tuple[float, ...] | None = None
     ) -> TaskResult:
-        """A run that chooses its own steps, and must not fail."""
+        """Do a run that chooses its own steps, and raise if it fails."""
         values = self.variables.values(point)
         (outcome,) = self.team.perform([Task(values, times, settings=settings)])
         if isinstance(outcome, Error):

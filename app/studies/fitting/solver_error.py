@@ -19,7 +19,7 @@ LEFT_BY_HALVING = 0.4
 def solver_errors(
     case: Case, optimum: Optimum, unknowns: int, warn: Callable[[str], None]
 ) -> dict[str, tuple[Array, str]]:
-    """For "time" and for "space": the error, and how to lower it."""
+    """Return the error, and how to lower it, for "time" and for "space"."""
     model = optimum.model
     values, times = model.variables.values(optimum.point), tuple(model.data.times.tolist())
     tasks = {"time": Task(values, times, model.grid.subdivided(2, case.equation.greatest_order))}

@@ -16,7 +16,7 @@ RESOLUTION = 1e-4
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of the variables. One that the data leave free has an infinite error."""
+    """This is the variables' uncertainty. One that the data leave free has an infinite error."""
 
     errors: Array
     correlation: Array
@@ -25,7 +25,7 @@ class Uncertainty:
     quantile: float
 
     def intervals(self, variables: Variables, point: Array) -> Array:
-        """Even in the logarithm where that is fitted, and cut off at the bounds."""
+        """Return confidence intervals within the bounds, even in a logarithm that is fitted."""
         reach = np.outer(self.quantile * self.errors, [-1, 1])
         curved = np.column_stack([variables.numbers(point + side) for side in reach.T])
         straight = variables.numbers(point)[:, None] + variables.slopes(point)[:, None] * reach
@@ -34,9 +34,10 @@ class Uncertainty:
 
 
 def uncertainty(jacobian: Array, residuals: Array, known_noise: bool, idle: Mask) -> Uncertainty:
-    """Both arrays are weighted. Known noise is raised to the residuals' scatter, never lowered.
+    """Return the uncertainty that the weighted Jacobian and the weighted residuals give.
 
-    `idle` marks the variables to which the model does not respond.
+    Known noise is raised to the residuals' scatter, never lowered. `idle` marks the variables to
+    which the model does not respond.
     """
     freedom = len(residuals) - jacobian.shape[1]
     variance = float(residuals @ residuals) / freedom
@@ -60,12 +61,12 @@ def uncertainty(jacobian: Array, residuals: Array, known_noise: bool, idle: Mask
 
 
 def leverages(jacobian: Array) -> Array:
-    """The diagonal of the hat matrix. It sums to the number of unknowns."""
+    """Return the diagonal of the hat matrix, which sums to the number of unknowns."""
     return np.asarray(np.sum(np.linalg.qr(jacobian).Q ** 2, axis=1))
 
 
 def akaike(data: Measurements, residuals: Array, unknowns: int) -> float:
-    """2p, plus χ² for each curve with `sd`, and n log(Σr²/n) for each without."""
+    """Return the AIC: 2p, plus χ² for each curve with `sd`, and n log(Σr²/n) for each without."""
     total = 2.0 * unknowns
     for column, table in data.curves.items():
         own = residuals[data.parts[column]]
@@ -77,4 +78,5 @@ def akaike(data: Measurements, residuals: Array, unknowns: int) -> float:
 
 
 def rms(values: Array) -> float:
+    """Return the root of the mean square."""
     return float(np.sqrt(np.mean(values**2)))
