@@ -161,7 +161,7 @@ def test_a_killed_compilation_does_not_block_the_next_run():
 def test_one_thread_a_rank_unless_the_user_says_otherwise(given, expected):
     environment = {k: v for k, v in ENVIRONMENT.items() if not k.endswith("_NUM_THREADS")} | given
     script = (
-        "import argparse, threadpoolctl\nfrom app.job import command\n"
+        "import argparse, threadpoolctl\nfrom app.driver import command\n"
         "def main(_):\n    import numpy\n"
         "    print(threadpoolctl.threadpool_info()[0]['num_threads'])\n"
         "command.launch(argparse.ArgumentParser(), main)"
