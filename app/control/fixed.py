@@ -18,13 +18,13 @@ from app.system.matrix import times
 
 STIFF = 100.0  # beyond this κ λ T^α, the plain graded grid steps over the initial layer
 DEGENERATE = 10  # from this grading on, the paper's N₀ is under 1 % of the steps
-
-type Warn = Callable[[str], None]
 AT_ONCE = 1e-8  # of (end − start)^α: the data just after the start
 JUMP = 1e-6  # of the boundary values: a change this large at once excites every mode
 LATER = (0.01, 0.3, 0.7)  # shares of the segment, at which the load shows its usual size
 NEGLIGIBLE = 1e-3  # of that size
 ROUGHLY = 1e-4  # the KSP reduction that a Rayleigh quotient needs
+
+type Warn = Callable[[str], None]
 
 
 def fixed_grid(
@@ -117,7 +117,8 @@ def _rate(solver: StepSolver, after: Instant, end: float) -> float:
     if rough:
         return solver.kappa * solver.eigenvalue
     later = (Instant.within(start, share * (end - start), end) for share in LATER)
-    if not math.inf > size(push) > NEGLIGIBLE * max(size(load(t)) for t in later):
+    strength = size(push)
+    if not (math.isfinite(strength) and strength > NEGLIGIBLE * max(size(load(t)) for t in later)):
         return 0.0
     change = solver.krylov.solve(system.mass, push, ROUGHLY)
     energy = sum(abs(dot(change, times([part], change))) for part in solver.steady_operators)

@@ -77,11 +77,8 @@ class Planner:
         kind, alpha = self.time.grid, self.solver.system.leading_order
         if isinstance(kind, tuple):
             listed = self._listed(np.array(kind))
-            return (
-                listed.subdivided(steps // len(listed), alpha)
-                if steps >= 2 * len(listed)
-                else listed
-            )
+            parts = steps // len(listed)
+            return listed.subdivided(parts, alpha) if parts >= 2 else listed
         grading, stiffness = self.time.grading or 2 / alpha, partial(excited_stiffness, self.solver)
         return fixed_grid(kind, steps, grading, self.timeline.jumps, stiffness, self.warn)
 

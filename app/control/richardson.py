@@ -8,6 +8,7 @@ against both.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -68,21 +69,15 @@ class Controller:
         """The error on a given grid, from a pass with shorter steps."""
         fine = grid.subdivided(CONFIRMING_PARTS, min(self.integrator.orders))
         difference = self._difference(grid, fine, tolerance)
-        return float(
-            difference.error
-            * difference.understated
-            / (1 - CONFIRMING_PARTS**-self.integrator.order)
-        )
+        share = 1 - CONFIRMING_PARTS**-self.integrator.order  # of the error, that the two differ by
+        return float(difference.error * difference.understated / share)
 
     def plan(self, features: Features, tolerance: float, max_steps: int) -> Plan:
         stable = replace(self.integrator, scheme=Implicit())
-        found = survey(
-            lambda: Stepper(self.equation, stable, self.solver),
-            features,
-            self._least_change(tolerance),
-        )
+        start = partial(Stepper, self.equation, stable, self.solver)
+        found = survey(start, features, self._least_change(tolerance))
         if found.failure:
-            return Plan(found.grid, failure=found.failure)
+            return Plan(Grid(tuple(found.segments)), failure=found.failure)
         sizes = StepSizes(found, features)
         affordable = max_steps / sizes.steps(1) / CAUTIOUS_LEAP
         fineness = max(min(math.sqrt(LEVEL / (FIRST_TRIAL * tolerance)), affordable), 1.0)
@@ -187,7 +182,7 @@ class Controller:
         sharp = Stepper(self.equation, self.integrator, solver)
         rough = Stepper(self.equation, self.integrator, solver)
         passes = march(rough, coarse), march(sharp, fine)
-        for steps, u in in_step(solver, *passes, parts=len(fine) // len(coarse)):
+        for steps, u in _in_step(solver, *passes, parts=len(fine) // len(coarse)):
             distances.append(solver.norm(u - steps.coordinates.update(steps.solutions.u)))
             times.append(steps.intervals.time)
             change = max(change, float(solver.norm(u - solver.initial()).max()))
@@ -196,24 +191,23 @@ class Controller:
         errors, noise = np.concatenate(distances) / size, STEADY * self.noise * peak
         firsts = np.cumsum([0, *(len(segment.offsets) - 1 for segment in coarse.segments[:-1])])
         worst = int(errors.argmax())
-        by_segment, understated = (
-            np.maximum.reduceat(errors, firsts),
-            size / change if change > noise else 1.0,
-        )
+        by_segment = np.maximum.reduceat(errors, firsts)
+        understated = size / change if change > noise else 1.0
         time = float(np.concatenate(times)[worst])
         return Estimate(float(errors[worst]), time, by_segment, understated)
 
 
-def in_step(
+def _in_step(
     solver: Solver, rough: Iterator[Steps], sharp: Iterator[Steps], parts: int
 ) -> Iterator[tuple[Steps, Array]]:
     """Each block of one pass, with u at the same times from a pass with `parts` times the steps."""
-    held, coordinates = solver.initial()[None][:0], solver.coordinates
+    held, coordinates = np.empty((0, len(solver.initial()))), solver.coordinates
     for steps in rough:
         held, coordinates = coordinates.update(held), solver.coordinates
         while len(held) < len(steps):
             finer = next(sharp)
-            ends = finer.solutions.u[-finer.first % parts :: parts]
+            first_shared = -finer.first % parts  # its first step whose number `parts` divides
+            ends = finer.solutions.u[first_shared::parts]
             held, coordinates = np.vstack([coordinates.update(held), ends]), finer.coordinates
         yield steps, held[: len(steps)]
         held = held[len(steps) :]

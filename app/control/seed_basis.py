@@ -48,9 +48,8 @@ def seed_basis(
     """
     system, monitor = model.system, solver.krylov.monitor
     alpha = system.leading_order
-    if model.manufactured and not (
-        grid and len(grid) >= max(LONG_RUN, FINE_IN_TIME * system.nodes_across)
-    ):
+    fine_in_time = grid and len(grid) >= max(LONG_RUN, FINE_IN_TIME * system.nodes_across)
+    if model.manufactured and not fine_in_time:
         return
     rate = solver.kappa * solver.eigenvalue
     if grid:

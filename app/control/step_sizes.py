@@ -66,9 +66,8 @@ class StepSizes:
     def steps(self, fineness: float) -> float:
         """Beyond those that a long record needs anyway."""
         steps = 2 * np.array(self._pairs(fineness), dtype=float)
-        return float(
-            steps[~self._is_row].sum() + (steps[self._is_row] - STEPS_FOR_A_ROW).clip(0).sum()
-        )
+        beyond = (steps[self._is_row] - STEPS_FOR_A_ROW).clip(0)
+        return float(steps[~self._is_row].sum() + beyond.sum())
 
 
 @cache

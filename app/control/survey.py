@@ -16,7 +16,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import GrowthError, SolveError, StepError
 from app.control.timeline import Features
-from app.stepping.grids import SMALLEST, Grid, Interval, TimeSegment
+from app.stepping.grids import SMALLEST, Interval, TimeSegment
 from app.stepping.schemes import State
 from app.stepping.stepper import Stepper
 from app.stepping.steps import Step, Steps
@@ -50,10 +50,6 @@ class Survey:
     segments: list[TimeSegment] = field(default_factory=list)
     size: float = 0.0
     failure: SolveError | None = None
-
-    @property
-    def grid(self) -> Grid:
-        return Grid(tuple(self.segments))
 
 
 def survey(start: Callable[[], Stepper], features: Features, least_change: float) -> Survey:
@@ -109,10 +105,9 @@ class _Pass:
 
     def _cross(self, origin: float, end: float) -> Iterator[tuple[float, Sample]]:
         features, length, grading = self.features, end - origin, self.features.grading
-        inside = slice(
-            bisect_right(features.landmarks, origin), bisect_left(features.landmarks, end)
-        )
-        marks = [((time - origin) / length) ** (1 / grading) for time in features.landmarks[inside]]
+        times = features.landmarks
+        inside = times[bisect_right(times, origin) : bisect_left(times, end)]
+        marks = [((time - origin) / length) ** (1 / grading) for time in inside]
         stiffness = self.stepper.state.kappa * features.eigenvalue * length**features.alpha
         xi, before, stuck = 0.0, 0.0, 0
         width = FIRST_WIDTH * (1 + stiffness) ** (-features.power / features.alpha / 2)

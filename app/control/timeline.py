@@ -1,6 +1,6 @@
 """All that is known of the data's features in time, before any step is chosen.
 
-Each detector fills one field of the Timeline. Those that sample the data run only when asked.
+Poles and jumps are read from the formulas. The data are sampled only when features are asked for.
 """
 
 from collections.abc import Iterator
@@ -70,9 +70,7 @@ class Timeline:
     def features(self, tolerance: float, eigenvalue: float) -> Features:
         found, formulas, end = self._signals(CALLS), self.model.drivers, self.end
         switches = events.breakpoints(formulas, end) + [t for one in found for t in one.jumps]
-        corners = [
-            times[(times > 0) & (times < end)].tolist() for times in events.corners(formulas)
-        ]
+        corners = [t[(t > 0) & (t < end)].tolist() for t in events.corners(formulas)]
         edges = [0.0, *events.distinct(chain(switches, *corners), end), end]
         record = [time for times in corners if len(times) > LONG_RECORD for time in times]
         marks = {t for s in found for t in events.landmarks(s.times, s.values, tolerance, record)}
@@ -99,10 +97,8 @@ class Timeline:
         kernels = [term.kernel for term in model.terms if term.kernel is not None]
         for table in events.tables([*model.drivers, *kernels]):
             first, last = table.knots[[0, -1]]
-            used, slack = (
-                at_times(table.args[0], np.array([0, self.system.end])),
-                ROUND_OFF * (last - first),
-            )
+            used = at_times(table.args[0], np.array([0, self.system.end]))
+            slack = ROUND_OFF * (last - first)
             if used.min() < first - slack or used.max() > last + slack:
                 yield (
                     f"A table covers the times {first:g} to {last:g}, and the run needs "
@@ -123,11 +119,8 @@ class Timeline:
 
     def _leading_power(self, length: float) -> float:
         """u starts like t^α, unless a source such as t^(−β) or a boundary value is rougher."""
-        decades = 10
-        alpha, times = (
-            self.system.leading_order,
-            length * 10.0 ** (decades * np.array([-6, -5, -4])),
-        )
+        alpha, decades = self.system.leading_order, 10
+        times = length * 10.0 ** (decades * np.array([-6, -5, -4]))
         weights = [term.weight for term in self.system.equation.terms if callable(term.weight)]
         powers = [alpha]
         for time_factors, gain in (
@@ -144,7 +137,7 @@ class Timeline:
     def _signals(self, calls: int) -> list[Signal]:
         assembler = self.model.assembler
         domain = assembler.unknowns.domain
-        points, box = assembler.once("watched", lambda: _watched(domain))
+        points, box = assembler.once("sample points", lambda: _sample_points(domain))
         with together(self.system.comm):
             return list(signals(self.model.drivers, self.end, points, box, calls))
 
@@ -165,7 +158,7 @@ def _plain_rows(
     return frozenset(origins[plain].tolist())
 
 
-def _watched(domain: Domain) -> tuple[Array, Array]:
+def _sample_points(domain: Domain) -> tuple[Array, Array]:
     """The centres of scattered cells, the same on any number of ranks; and the bounding box."""
     geometry = domain.mesh.geometry
     lots: Indices = domain.serial.astype(np.uint64)

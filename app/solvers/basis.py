@@ -39,9 +39,10 @@ class Orthonormal:
         rows, rest = self.rows, self.store[self.count]
         rest[:] = vector
         coordinates, length = np.zeros(self.count), self._length(rest)
-        extreme = not 1 / RANGE < length < RANGE
-        if extreme and 0 < (size := greatest(self.comm, np.abs(rest))) < np.inf:
-            return np.asarray(size * self.absorb(rest / size))
+        if not 1 / RANGE < length < RANGE:
+            size = greatest(self.comm, np.abs(rest))
+            if 0 < size < np.inf:
+                return np.asarray(size * self.absorb(rest / size))
         least = DEPENDENT * length
         for _ in range(PASSES):
             part = self.coordinates(rest)
@@ -61,7 +62,7 @@ class Orthonormal:
             return float(np.sqrt(dot(self.comm, vector, vector)))
 
 
-class Oblique(Orthonormal):
+class _Oblique(Orthonormal):
     """Unit rows that need not be orthogonal. Each new row must be followed by `straighten`."""
 
     def __init__(self, comm: MPI.Comm, room: int, size: int) -> None:
@@ -73,7 +74,8 @@ class Oblique(Orthonormal):
 
     def append_direction(self, vector: Array) -> bool:
         """Unless its length is extreme."""
-        if ordinary := 1 / RANGE < (length := self._length(vector)) < RANGE:
+        length = self._length(vector)
+        if ordinary := 1 / RANGE < length < RANGE:
             np.divide(vector, length, out=self.store[self.count])
             self.count += 1
         return ordinary
@@ -107,15 +109,13 @@ class Basis:
     """`projected[i]` is V Aᵢ Vᵀ, and `images[i]` is Aᵢ times the newest row."""
 
     def __init__(self, comm: MPI.Comm, size: int, room: int, matrices: Sequence[Matrix]) -> None:
-        self.vectors, self.matrices = Oblique(comm, room, size), list(matrices)
+        self.vectors, self.matrices = _Oblique(comm, room, size), list(matrices)
         self.projected = np.zeros((len(matrices), 0, 0))
-        self._unsymmetric = [
-            place for place, each in enumerate(matrices) if not each.traits.symmetric
-        ]
+        self._unsymmetric = [i for i, matrix in enumerate(matrices) if not matrix.traits.symmetric]
         # After the images come those under the transposes that differ, and last the row itself.
         self._work = np.empty((len(matrices) + len(self._unsymmetric) + 1, size))
         self.images = self._work[: len(matrices)]
-        self.constant_row: int | None = None
+        self.constant_row: int | None = None  # the row that is `System.conserved`
 
     def __len__(self) -> int:
         return self.vectors.count
@@ -139,10 +139,10 @@ class Basis:
 
     def _project_newest(self, most_skew: float = np.inf) -> bool:
         """All products with the basis come from one pass over it. Returns whether the row stays."""
-        newest, count = self.vectors.rows[-1], len(self)
+        newest, count, constant = self.vectors.rows[-1], len(self), self.constant_row
         for matrix, image in zip(self.matrices, self.images, strict=True):
             matrix.multiply(newest, image)
-            if count - 1 == self.constant_row and _kills_constants(matrix):
+            if count - 1 == constant and matrix.traits.conservative and matrix.traits.symmetric:
                 image[:] = 0
         transposed = slice(len(self.matrices), -1)
         for place, image in zip(self._unsymmetric, self._work[transposed], strict=True):
@@ -155,17 +155,12 @@ class Basis:
         rows = dict(zip(self._unsymmetric, columns[transposed], strict=True))
         for place, (matrix, small) in enumerate(zip(self.matrices, self.projected, strict=True)):
             small[-1], small[:, -1] = rows.get(place, columns[place]), columns[place]
-            if self.constant_row is not None and self.constant_row < count:
-                self._forget_round_off(matrix, small, self.constant_row)
+            # Round-off in that row would make what is conserved drift, over a long time.
+            if constant is not None and constant < count and matrix.traits.conservative:
+                small[constant] = 0
+                if matrix.traits.symmetric:
+                    small[:, constant] = 0
         return True
-
-    @staticmethod
-    def _forget_round_off(matrix: Matrix, small: Array, constant: int) -> None:
-        """Over a long time, it would make ∫ρu drift."""
-        if matrix.traits.conservative:
-            small[constant] = 0
-        if _kills_constants(matrix):
-            small[:, constant] = 0
 
     def reproject(self, place: int) -> None:
         """For a matrix whose entries have changed."""
@@ -177,7 +172,3 @@ class Basis:
         """Keep only the combinations in these rows, which must be orthonormal."""
         self.vectors.compress(keep)
         self.projected = keep @ self.projected @ keep.T
-
-
-def _kills_constants(matrix: Matrix) -> bool:
-    return matrix.traits.conservative and matrix.traits.symmetric

@@ -1,6 +1,6 @@
 """The full method: coefficients on the mesh, and a KSP solve for the increment in every step.
 
-The last few increments span a first guess, and the coefficient is settled in that span. Nonlinear
+The last few increments span a first guess, and κ is solved for in that span. Nonlinear
 terms enter by their linearisation, so each correction is also a step of Newton's method.
 """
 
@@ -68,9 +68,8 @@ class Full(OnMesh):
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         self._recycle()
         constraints = self.system.constraints
-        lift = constraints.spread(
-            constraints.values.at(equation.end) - constraints.trace(equation.u)
-        )
+        change = constraints.values.at(equation.end) - constraints.trace(equation.u)
+        lift = constraints.spread(change)
         load = self.system.load.at(equation.middle)[: self.system.size]
         if self.system.nonlinear:
             solution = self._iterate(equation, rule, load, lift)
@@ -89,7 +88,7 @@ class Full(OnMesh):
             equation = equation._replace(kappa=solution.kappa)
 
     def _iterate(self, equation: StepEquation, rule: Rule, load: Array, lift: Array) -> Solution:
-        newton = Newton(self.system, self.criterion, equation, lift, self._jacobians_changed)
+        newton = Newton(self.criterion, equation, lift, self._jacobians_changed)
         slopes = np.hstack([equation.slopes, equation.theta * equation.factors])
         earlier: list[Array] = []
         with newton.explaining_failure():
@@ -124,14 +123,14 @@ class Full(OnMesh):
         predicted = equation.guess.nonlinear_load if equation.guess else None
         allowed, self._allowed = self._allowed, 0.0
         if allowed and predicted is not None:
-            solution = self._head_start(
-                solution, combination, load + predicted[: len(load)], allowed
-            )
+            expected = load + predicted[: len(load)]
+            solution = self._head_start(solution, combination, expected, allowed)
         earlier: list[Array] = []
         while len(earlier) < MOST_POLISHES:
             is_guess = solution.delta is newton.delta
             solution, residual, sizes = newton.advance(solution, load)
-            if not sizes.residual[0] <= GOOD_GUESS * sizes.scale < np.inf:
+            is_good = np.isfinite(sizes.scale) and sizes.residual[0] <= GOOD_GUESS * sizes.scale
+            if not is_good:
                 break
             if predicted is not None and not earlier:
                 error = self._error_of(predicted, solution) if is_guess else sizes.residual[0]
@@ -141,8 +140,7 @@ class Full(OnMesh):
             if excess <= 1:
                 return solution
             newton.follow(earlier)
-            reduction = max(POLISH_MARGIN / excess, NEWTON_REDUCTION)
-            solution = _corrected(solution, self.krylov.solve(combination, residual, reduction))
+            solution = self._corrected(solution, combination, residual, excess)
         return None
 
     def _head_start(
@@ -154,8 +152,17 @@ class Full(OnMesh):
         excess = self.criterion.norm(residual) / allowed
         if not 1 < excess < 1 / NEWTON_REDUCTION:
             return guess
+        return self._corrected(guess, combination, residual, excess)
+
+    def _corrected(
+        self, solution: Solution, combination: Combination, residual: Array, excess: float
+    ) -> Solution:
+        """Add one KSP correction to δ. The operands are changed in place."""
         reduction = max(POLISH_MARGIN / excess, NEWTON_REDUCTION)
-        return _corrected(guess, self.krylov.solve(combination, residual, reduction))
+        correction = self.krylov.solve(combination, residual, reduction)
+        for operand, slope in zip(solution.operands, solution.slopes, strict=True):
+            operand += slope * correction
+        return solution._replace(delta=solution.delta + correction)
 
     def _error_of(self, predicted: Array, solution: Solution) -> float:
         assert solution.nonlinear_load is not None
@@ -167,9 +174,8 @@ class Full(OnMesh):
 
     def _correct(self, slopes: Array, residual: Array, reduction: float) -> None:
         combination = list(zip(slopes, self.system.all_operators, strict=True))
-        correction = self.krylov.solve(
-            combination, self.criterion.in_worst_block(residual), reduction
-        )
+        rhs = self.criterion.in_worst_block(residual)
+        correction = self.krylov.solve(combination, rhs, reduction)
         for block, part in enumerate(by_order_block(self.system, correction)):
             self.basis.absorb(part)
             self._row_blocks += [block] * (len(self.basis) - self._modes - len(self._row_blocks))
@@ -194,10 +200,9 @@ class Full(OnMesh):
     def _sides(self, equation: StepEquation, load: Array, lift: Array) -> Array:
         """The residual of the lift, as two rows for p + κ q."""
         sides = np.array([load, np.zeros_like(load)])
+        matrices = [operator.matrix for operator in self.system.operators]
         for side, slopes, known in zip(sides, equation.slopes, equation.known, strict=True):
-            for (matrix, _), slope, of_past in zip(
-                self.system.operators, slopes, known, strict=True
-            ):
+            for matrix, slope, of_past in zip(matrices, slopes, known, strict=True):
                 if slope or self.system.comm.allreduce(int(of_past.any())):
                     side -= matrix.multiply(of_past + slope * lift, self._product)
         return sides
@@ -217,10 +222,3 @@ class Full(OnMesh):
         keep = np.vstack(kept)
         self.basis.compress(keep)
         self._recent = deque(recent @ keep.T, maxlen=RECYCLED)
-
-
-def _corrected(solution: Solution, correction: Array) -> Solution:
-    """It takes over the operands, which it changes in place."""
-    for operand, slope in zip(solution.operands, solution.slopes, strict=True):
-        operand += slope * correction
-    return solution._replace(delta=solution.delta + correction)

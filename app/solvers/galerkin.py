@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
-from app.base.arrays import Array, Mask, leading
+from app.base.arrays import Array, leading
 from app.base.errors import GrowthError
 from app.stepping.step_equation import Rule
 
@@ -15,22 +14,6 @@ TOO_LONG = (
     "the step is too long: its matrix is not positive definite, as happens with a negative "
     "reaction or transfer, or a source that grows with u. Take more steps."
 )
-
-
-class SmallOperators(Protocol):
-    """Some of the operators stand for all, in coordinates of their own."""
-
-    matrices: Array  # a row for each of those, so that one product combines them
-    axes: Array  # a row for each own coordinate, in those of the basis
-    leaders: list[int]
-
-    def solve(self, matrix: Array, rhs: Array) -> Array: ...
-
-    def images(self, y: Array) -> Array: ...
-
-    def definite(self, slopes: Array) -> int:
-        """How many steps come before the first whose matrix ought to be definite, and is not."""
-        ...
 
 
 class Dense:
@@ -100,8 +83,7 @@ def shares_in_two(weights: Array, inertial: int) -> Array | None:
 
 
 def alike(first: Array, second: Array) -> bool:
-    close: Mask = np.abs(first - second) <= PROPORTIONAL * np.abs(second)
-    return bool(close.all())
+    return bool((np.abs(first - second) <= PROPORTIONAL * np.abs(second)).all())
 
 
 def solve_for_kappa(

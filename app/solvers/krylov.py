@@ -185,10 +185,9 @@ class Krylov:
 
         `inertia` is its share of the diagonal, in the cell where that is greatest.
         """
-        ksp, others = self._solver(self._general), {}
-        for factor, (matrix, inertial) in combination:
-            if not inertial and matrix.traits.derivatives:
-                others[matrix] = abs(factor)
+        ksp = self._solver(self._general)
+        steady = [(factor, part.matrix) for factor, part in combination if not part.inertial]
+        others = {matrix: abs(factor) for factor, matrix in steady if matrix.traits.derivatives}
         growing, self._last_inertia = inertia < self._last_inertia, inertia
         wanted = _Fit(self._shift(inertia), others)
         exact = self._banded or ksp.getType() == "preonly"
@@ -231,7 +230,8 @@ class Krylov:
         given /= size
         result = self._run(ksp, given)
         self._own_has_run |= name == "own"
-        self._count(name, ksp)
+        self.monitor.ksp_solves += 1
+        _require_convergence(name, ksp)
         result[fixed] = 0
         result *= size / scale
         return result
@@ -251,18 +251,18 @@ class Krylov:
             self._result.resetArray()
         return result
 
-    def _count(self, name: str, ksp: Any) -> None:
-        self.monitor.ksp_solves += 1
-        if (reason := ksp.getConvergedReason()) < 0:
-            # SSOR and a factorisation are indefinite only if the matrix is. Multigrid may be too.
-            too_long = "INDEFINITE" if name in ("ssor", "direct") else "INDEFINITE_MAT"
-            if too_long in _REASONS[reason] and name != "own":
-                raise GrowthError(TOO_LONG)
-            kind = StepError if too_long in _REASONS[reason] or name == "direct" else SolveError
-            raise kind(
-                f"the KSP solve diverged: {_REASONS[reason]} after {ksp.getIterationNumber()} "
-                "iterations. Look at solver.petsc, or take shorter steps."
-            )
+
+def _require_convergence(name: str, ksp: Any) -> None:
+    if (reason := ksp.getConvergedReason()) < 0:
+        # SSOR and a factorisation are indefinite only if the matrix is. Multigrid may be too.
+        too_long = "INDEFINITE" if name in ("ssor", "direct") else "INDEFINITE_MAT"
+        if too_long in _REASONS[reason] and name != "own":
+            raise GrowthError(TOO_LONG)
+        kind = StepError if too_long in _REASONS[reason] or name == "direct" else SolveError
+        raise kind(
+            f"the KSP solve diverged: {_REASONS[reason]} after {ksp.getIterationNumber()} "
+            "iterations. Look at solver.petsc, or take shorter steps."
+        )
 
 
 def is_symmetric(system: System) -> bool:

@@ -14,7 +14,6 @@ from app.base.arrays import Array
 from app.base.errors import GrowthError, SolveError, StepError
 from app.solvers.residual import Criterion, Sizes
 from app.stepping.step_equation import Solution, StepEquation
-from app.system.system import System
 
 CONTRACTION = 0.01  # an iteration that leaves more of the residual than this renews the Jacobians
 OVERSHOOT = 4  # the growth of the residual at which an iterate is given up
@@ -25,16 +24,15 @@ MOST_ITERATIONS = 30
 class Newton:
     def __init__(
         self,
-        system: System,
         criterion: Criterion,
         equation: StepEquation,
         lift: Array,
         on_new_jacobians: Callable[[], None],
     ) -> None:
-        self.system, self.criterion, self.equation = system, criterion, equation
+        self.system, self.criterion, self.equation = criterion.system, criterion, equation
         self._on_new_jacobians, self._iterations, self._residual = on_new_jacobians, 0, math.inf
         guess = equation.guess.delta.copy() if equation.guess else np.zeros_like(lift)
-        guess[system.constraints.nodes] = lift[system.constraints.nodes]
+        guess[self.system.constraints.nodes] = lift[self.system.constraints.nodes]
         self._move_to(guess)
         self._last_good = guess
         if not equation.guess:  # they may be of another pass's end
@@ -84,16 +82,12 @@ class Newton:
 
         def noise() -> Array:
             diagonals = [operator.jacobian.matrix.diagonal for operator in self.system.nonlinear]
-            return sizes.noise() + 2 * self.criterion.norms(
-                np.abs(factors) @ np.abs(diagonals) * self._v
-            )
+            terms = np.abs(factors) @ np.abs(diagonals) * self._v
+            return sizes.noise() + 2 * self.criterion.norms(terms)
 
         scale = max(sizes.scale, self.criterion.norm(load))  # the two may cancel in equilibrium
-        return (
-            solution._replace(nonlinear_load=moved),
-            residual,
-            sizes._replace(scale=scale, noise=noise),
-        )
+        with_terms = sizes._replace(scale=scale, noise=noise)
+        return solution._replace(nonlinear_load=moved), residual, with_terms
 
     def _not_converging(self) -> StepError:
         """Where the terms are smooth, a short enough step always converges, until u blows up."""

@@ -19,7 +19,8 @@ class Projection:
         self.subspace, self.equation, self.system = subspace, equation, subspace.system
         most = len(equation.laws if kappas is None else kappas)
         self._loads, given = subspace.data_of(equation, most)
-        count, lifts = self.count, subspace.reduced.lifts
+        self.count = count = len(self._loads)
+        lifts = subspace.reduced.lifts
         self._deltas = np.zeros((count, len(equation.u)))
         self._deltas[:, :lifts] = np.diff(given, axis=0, prepend=equation.u[None, :lifts])
         self._kappas: list[float] = []
@@ -47,10 +48,6 @@ class Projection:
         self._couplings = couplings.reshape(count, weights.shape[1], -1)
         self._images = np.zeros((count, len(operators.leaders), len(operators.axes)))
         self._flat_images = self._images.reshape(self._couplings.shape[2], len(operators.axes))
-
-    @property
-    def count(self) -> int:
-        return len(self._loads)
 
     def _laws(self, count: int) -> Array:
         """Each law's value in the first steps, for the increments as they stand."""

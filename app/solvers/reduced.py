@@ -32,7 +32,7 @@ class Stored(NamedTuple):
     lifts: int | None = None
 
 
-def matrices_of(system: System) -> list[Matrix]:
+def _matrices_of(system: System) -> list[Matrix]:
     """The operators', and then those of the norms."""
     operators = [operator.matrix for operator in system.operators]
     norms = [matrix for _, matrix in system.norm + system.seminorm] + system.kirchhoff.matrices
@@ -47,11 +47,11 @@ class ReducedBasis:
         fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + 5
         held = start.size if isinstance(start, Stored) else 0
         room = max(limit, held) + len(system.order_blocks) * (fixed_rows + MAX_CORRECTIONS)
-        self.basis = Basis(system.comm, system.size, room, matrices_of(system))
-        self.loads, sizes = (
-            Functional(system.comm, system.load_vectors),
-            (len(system.operators), system.inertial, room),
-        )
+        self.basis = Basis(system.comm, system.size, room, _matrices_of(system))
+        self.loads = Functional(system.comm, system.load_vectors)
+        # Order blocks and modes cut a vector into several rows.
+        self._uncut = len(system.order_blocks) == 1 and not len(constraints.modes)
+        sizes = len(system.operators), system.inertial, room
         self.sketches = [
             Sketch(system.comm, weights, system.load_vectors, *sizes)
             for weights in (() if system.load.rest else criterion.block_weights)
@@ -91,23 +91,18 @@ class ReducedBasis:
         for mode in constraints.modes:
             self.absorb(mode)
         if self.system.conserved is not None:
-            self._expect_constant(lifts)
+            self.basis.constant_row = lifts if self._uncut else None
             self.absorb_free(self.system.conserved)
         return lifts
 
     def _resume(self, stored: Stored) -> int:
         assert stored.lifts is not None
-        if self.system.conserved is not None:
-            self._expect_constant(stored.lifts)
+        if self.system.conserved is not None and self._uncut:
+            self.basis.constant_row = stored.lifts
         for row in stored.rows:
             self.basis.adopt(row)
             self._grown()
         return stored.lifts
-
-    def _expect_constant(self, row: int) -> None:
-        """Order blocks and baths cut it into several rows."""
-        if len(self.system.order_blocks) == 1 and not len(self.system.constraints.modes):
-            self.basis.constant_row = row
 
     def absorb(self, vector: Array) -> None:
         for part in by_order_block(self.system, vector):
@@ -119,8 +114,7 @@ class ReducedBasis:
     def add_correction(self, vector: Array) -> None:
         """It solves for a residual that is orthogonal to the basis, so it is seldom near the span.
         But no row may hold any of a bath's mode."""
-        plain = len(self.system.order_blocks) == 1 and not len(self.system.constraints.modes)
-        if plain and self.basis.add_as_it_is(vector):
+        if self._uncut and self.basis.add_as_it_is(vector):
             self._grown()
         else:
             self.absorb(vector)
@@ -167,7 +161,7 @@ class ReducedBasis:
     def serves(self, system: System, weights: Array, initial: Array) -> bool:
         """Whether all that has been projected and sketched holds for this system too."""
         own, comm = self.system, system.comm
-        if self.exhausted or self.basis.matrices != matrices_of(system):
+        if self.exhausted or self.basis.matrices != _matrices_of(system):
             return False
         same = (
             own.operators == system.operators

@@ -75,7 +75,7 @@ class Criterion:
             squares.append(scaled @ scaled)
         return np.sqrt(total(self.system.comm, np.array(squares)))
 
-    def magnitudes(self, vectors: Iterable[Array]) -> Array:
+    def _magnitudes(self, vectors: Iterable[Array]) -> Array:
         """Return about the norm of |A| |vector|, for each operator and each order block."""
         pairs = zip(vectors, self._diagonals, strict=False)
         return np.array([2 * self.norms(diagonal * vector) for vector, diagonal in pairs])
@@ -115,7 +115,7 @@ class Criterion:
 
         def noise() -> Array:
             sizes = summands(solution, expand(solution.delta), operands)
-            return np.asarray(self.magnitudes(sizes).sum(axis=0))
+            return np.asarray(self._magnitudes(sizes).sum(axis=0))
 
         def change() -> float:
             delta = expand(solution.delta)

@@ -49,7 +49,8 @@ class StepSolver:
         self.eigenvalue = (transport + self.reaction_rate) / self.kappa
         weights = row_weights(system, self.kappa)
         self.method: Subspace | Full
-        if (stored.lifts is not None) if stored else self._wants_subspace():
+        in_a_basis = stored.lifts is not None if stored else self._wants_subspace()
+        if in_a_basis:
             reduced = workspace.basis(system, settings, weights, start.values, stored)
             self.criterion = Criterion(system, settings, reduced.weights)
             self.method = Subspace(self.criterion, self.krylov, reduced)
@@ -110,10 +111,8 @@ class StepSolver:
 
     @property
     def has_a_small_basis(self) -> bool:
-        method = self.method
-        return isinstance(method, Subspace) and not (
-            method.reduced.exhausted or self.system.load.rest
-        )
+        has_room = isinstance(self.method, Subspace) and not self.method.reduced.exhausted
+        return has_room and not self.system.load.rest
 
     def project(self, equation: BlockEquation, kappas: Array | None) -> Projection:
         assert isinstance(self.method, Subspace)
@@ -135,11 +134,8 @@ class StepSolver:
     def _hand_over(self, subspace: Subspace) -> Map:
         rows = subspace.reduced.rows
         if self.settings.method == "subspace":
-            cause = (
-                f"The basis reached {len(rows)} vectors"
-                if subspace.reduced.exhausted
-                else "A boundary value does not split"
-            )
+            is_full = f"The basis reached {len(rows)} vectors"
+            cause = is_full if subspace.reduced.exhausted else "A boundary value does not split"
             self._warn(f"{cause}: going on with the full method.")
 
         def expand(u: Array) -> Array:

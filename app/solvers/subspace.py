@@ -9,15 +9,7 @@ from typing import Any
 import numpy as np
 
 from app.base.arrays import Array, leading
-from app.base.instant import Instant
-from app.solvers.galerkin import (
-    Dense,
-    Diagonal,
-    SmallOperators,
-    alike,
-    shares_in_two,
-    solve_for_kappa,
-)
+from app.solvers.galerkin import Dense, Diagonal, alike, shares_in_two, solve_for_kappa
 from app.solvers.krylov import Krylov, with_less_inertia
 from app.solvers.reduced import ReducedBasis
 from app.solvers.residual import Criterion, Sizes
@@ -80,7 +72,7 @@ class Subspace:
         count = min(most, len(loads), len(given))
         return loads[:count], given[:count] @ reduced.boundary
 
-    def operators_for(self, weights: Array) -> SmallOperators:
+    def operators_for(self, weights: Array) -> Dense | Diagonal:
         """For steps with these weights."""
         shares = shares_in_two(weights, self.system.inertial) if self._may_diagonalise else None
         if shares is None:
@@ -94,7 +86,7 @@ class Subspace:
             self._may_diagonalise = False
         return self.dense
 
-    def has_refused(self, operators: SmallOperators) -> None:
+    def has_refused(self, operators: Dense | Diagonal) -> None:
         """If the step then passes alone, the eigenvectors are not exact enough."""
         self._diagonal_refused = operators is self._diagonal
 
@@ -150,7 +142,11 @@ class Subspace:
             given = system.constraints.values.weights(equation.end) @ self.reduced.boundary
             delta[:lifts] = given - equation.u[:lifts]
             known = known + equation.slopes[:, :, None] * delta
-        sides, now = self._sides_at(known, equation.middle), equation.middle
+        load, now = system.load, equation.middle
+        sides = self.sides(known, load.weights(now))
+        if not load.splits_at(now):
+            remainder = load.remainder(now)[: system.size]
+            sides[0] += self.reduced.basis.vectors.project(remainder)[lifts:]
         matrices = (equation.slopes @ self.dense.matrices).reshape(2, free, free)
 
         def kirchhoff(y: Array) -> float:
@@ -161,14 +157,6 @@ class Subspace:
             matrices, sides, self.krylov.symmetric, rule, equation.kappa, kirchhoff
         )
         return equation.solution(kappa, delta)
-
-    def _sides_at(self, known: Array, instant: Instant) -> Array:
-        load = self.system.load
-        sides = self.sides(known, load.weights(instant))
-        if not load.splits_at(instant):
-            remainder = load.remainder(instant)[: self.system.size]
-            sides[0] += self.reduced.basis.vectors.project(remainder)[self.reduced.lifts :]
-        return sides
 
     def apply(self, functional: Functional, u: Array) -> Array:
         return u @ functional.on(self.reduced.rows[: u.shape[-1]])

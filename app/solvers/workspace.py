@@ -19,10 +19,8 @@ def most_vectors(system: System, method: str) -> int:
     """The most rows worth having: beyond it memory runs short, or the full method is faster."""
     own = system.unknowns / system.comm.size + 1
     fits = MEMORY_SHARE * available_per_rank(system.comm) / (8 * own)
-    pays = min(
-        max(FEWEST * len(system.order_blocks), (_CUBES_PER_UNKNOWN * system.unknowns) ** (1 / 3)),
-        MOST,
-    )
+    break_even = (_CUBES_PER_UNKNOWN * system.unknowns) ** (1 / 3)
+    pays = min(max(FEWEST * len(system.order_blocks), break_even), MOST)
     pays += len(system.load.vectors)  # each may need a vector of its own
     limits = {"auto": MOST_ON_THE_MESH if system.load.rest else pays, "subspace": MOST_IF_ASKED}
     return int(min(fits, limits.get(method, 0)))
@@ -66,17 +64,18 @@ class Workspace:
     ) -> ReducedBasis:
         """The last run's, if it serves. Else a new one, which starts from the last one's rows."""
         old = self._reduced
-        if stored or not (old is not None and old.serves(system, weights, initial)):
+        if old is not None and not stored and old.serves(system, weights, initial):
+            reduced = old
+        else:
             limit = most_vectors(system, settings.method)
-            new = ReducedBasis(Criterion(system, settings, weights), limit, stored or initial)
+            reduced = ReducedBasis(Criterion(system, settings, weights), limit, stored or initial)
             if old is not None and not stored and len(old) < limit / 2:
                 for row in old.rows[old.lifts :]:
-                    new.absorb_free(row)
-            self._reduced = new
-        assert self._reduced is not None
+                    reduced.absorb_free(row)
+        self._reduced = reduced
         if not stored:
-            self._reduced.absorb_free(initial)
-        return self._reduced
+            reduced.absorb_free(initial)
+        return reduced
 
     def forget_basis(self) -> None:
         self._reduced = None

@@ -1,4 +1,4 @@
-"""Watchers for the two ways in which a bounded result can be wrong."""
+"""Checks for the two ways in which a bounded result can be wrong."""
 
 from collections import deque
 
@@ -86,12 +86,12 @@ class Ringing:
 class Alarms:
     """Only the first warning is given: whatever follows is an effect of its cause."""
 
-    def __init__(self, watchers: list[SawTooth | Ringing]) -> None:
-        self.watchers = watchers
+    def __init__(self, checks: list[SawTooth | Ringing]) -> None:
+        self.checks = checks
 
     def check(self, steps: Steps) -> str | None:
-        for watcher in self.watchers:
-            if warning := watcher.check(steps):
-                self.watchers = []
+        for each in self.checks:
+            if warning := each.check(steps):
+                self.checks = []
                 return warning
         return None

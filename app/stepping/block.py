@@ -28,19 +28,11 @@ class BlockWeights:
         self._weights = equation.weights(intervals.at(theta))
         self._u, self._deltas = np.empty((2, len(intervals), len(u)))
 
-    @property
-    def left(self) -> int:
-        return len(self.intervals) - self.taken
-
-    @property
-    def next_interval(self) -> Interval:
-        return self.intervals.each[self.taken]
-
     def next_intervals(self, count: int) -> Intervals:
         return self.intervals.part(self.taken, self.taken + count)
 
     def goes_on_with(self, interval: Interval) -> bool:
-        return self.left > 0 and self.next_interval == interval
+        return self.taken < len(self.intervals) and self.intervals.each[self.taken] == interval
 
     def _known_by_law(self, count: int) -> Array:
         """In the next steps: all but what their own increments add."""

@@ -8,7 +8,7 @@ With k(t) = (t_{n−σ} − t)^(−α) / Γ(1 − α) and integrals over [t_{j�
     a_{n,j} = ∫ k dt,    b_{n,j} = 2 / (τ_j + τ_{j+1}) · ∫ k (t − t_{j−1/2}) dt.
 
 a_{n,n} stops at t_{n−σ}, and b_{n,0} = b_{n,n} = 0. This is Alikhanov's L2-1σ formula. The two
-integrals are the moments of `kernels.Power`; `Increments` makes c_{n,j} of them.
+integrals are the moments of `kernels.Power`; `_Increments` makes c_{n,j} of them.
 """
 
 import math
@@ -57,7 +57,7 @@ class Alikhanov:
         return 2.0
 
     def begin(self, alpha: float, theta: float, size: int) -> LawState:
-        return Increments(alpha, theta, size, parabolas=True, compress=self.compress)
+        return _Increments(alpha, theta, size, parabolas=True, compress=self.compress)
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,10 @@ class L1:
         return 2 - alpha
 
     def begin(self, alpha: float, theta: float, size: int) -> LawState:
-        return Increments(alpha, theta, size, parabolas=False, compress=self.compress)
+        return _Increments(alpha, theta, size, parabolas=False, compress=self.compress)
 
 
-class Increments(LawState):
+class _Increments(LawState):
     """The increments so far, and from them the derivative in the coming steps."""
 
     def __init__(
@@ -96,15 +96,15 @@ class Increments(LawState):
         tau, pieces = intervals.length, self._last_pieces(intervals)
         known, weights = self.history.preview(pieces, pieces, self.theta * tau)
         c, straight = weights.copy(), self._newest * tau**-self.alpha
-        of_earlier, of_own = (c.ravel()[j :: len(tau) + 2] for j in (0, 1))  # the two diagonals
-        of_own += straight
+        n = np.arange(len(tau))  # step n's own δ has column n + 1, and the δ before it column n
+        c[n, n + 1] += straight
         if self._lever:  # σ belongs to a lower order, so the newest step needs its parabola too
             curve = 2 * straight * self._lever * tau / (tau + pieces.length) * ~intervals.fresh
             follows_a_jump = intervals.start == pieces.length
             magnification = curve * tau / pieces.length / (straight + curve)
             curve[follows_a_jump & (magnification > MOST_MAGNIFICATION)] = 0
-            of_own += curve
-            of_earlier -= curve * tau / pieces.length
+            c[n, n + 1] += curve
+            c[n, n] -= curve * tau / pieces.length
         return Split(c[:, 1:], known + c[:, :1] * self.history.last_row)
 
     def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
@@ -114,7 +114,7 @@ class Increments(LawState):
     def _last_pieces(self, coming: Intervals) -> Pieces:
         """u' on the step j before each of these, from the parabola through it and step j + 1.
 
-        The level δ_j / τ_j meets the kernel in a_{n,j}, and the tilt in b_{n,j}. No parabola may
+        The mean δ_j / τ_j meets the kernel in a_{n,j}, and the slope in b_{n,j}. No parabola may
         span a jump in the data, so there it is a straight line.
         """
         length = np.concatenate([[self.last_length or coming.length[0]], coming.length[:-1]])

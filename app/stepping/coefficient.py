@@ -22,7 +22,7 @@ MOST_STEPS = 200  # enough to bisect across the whole range of doubles
 WIDENING = 10  # the factor by which the search goes on while the bracket has only one end
 NEWTON_TOLERANCE, NEWTON_STEPS = 1e-7, 50  # the tolerance is that of the paper's section 4
 NUDGE = 1e-6
-DIFFERENCES = 5  # of a forecast, from the 0th: higher ones hold mostly what is left unsettled
+DIFFERENCES = 5  # of a forecast, from the 0th: higher ones hold mostly the root finder's error
 
 
 def memory_weights(slopes: Array) -> Array:
@@ -43,11 +43,7 @@ def usable(kappas: Array, w: Array) -> Array:
 def known(kappa: float, w: float) -> tuple[float, Rule]:
     """For a κ that needs no settling."""
     _require_usable(kappa, w)
-    return kappa, _as_given
-
-
-def _as_given(response: Response, kappa: float) -> float:
-    return kappa
+    return kappa, lambda response, guess: guess
 
 
 def _require_usable(kappa: float, w: float) -> None:
@@ -94,7 +90,7 @@ def secant(response: Response, guess: float, w: float) -> float:
         kappa = response(rest + w)
         gap = rest + w - kappa
         allowed = CONVERGED if high - low > CLOSED * rest else CONVERGED_AT_A_CORNER
-        if abs(gap) <= allowed * kappa < math.inf:
+        if math.isfinite(kappa) and abs(gap) <= allowed * kappa:
             return rest + w
         if math.isnan(gap) or rest < vanished:
             break

@@ -1,4 +1,4 @@
-"""History under a power kernel as a sum of exponentials, right to about 1e-12.
+"""Histories under sums of exponentials, which stand for a power kernel to about 1e-12.
 
 The trapezoid rule in log s turns t^(−β) = ∫ exp(−s t) s^(β−1) ds / Γ(β) into a ladder of rates
 s = exp(rung · SPACING). Each mode is the past, damped at its rate. Fast modes are retired as steps
@@ -10,10 +10,11 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.history import ExactHistory, FadingHistory, History, Preview, time_ahead
-from app.stepping.kernels import Exponentials, Kernel, Pieces, Power, folding
+from app.stepping.history import ExactHistory, Preview, time_ahead
+from app.stepping.kernels import Exponentials, Kernel, Pieces, Power, folding, row_weights
 
 SPACING = 0.33  # the trapezoid rule's error is exp(−π² / SPACING) = 1e-13
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
@@ -23,12 +24,15 @@ COLUMNS = 4096  # of the modes, that are updated at once: no second copy of them
 _SLOW_RUNGS = 120  # below these, a rate is 0 to round-off
 _SLOW = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
 
+type History = ExactHistory | _FadingHistory | _CompressedHistory
+"""All have the methods that `ExactHistory` describes."""
+
 
 def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
     if isinstance(kernel, Exponentials):
-        return FadingHistory(kernel, first)
+        return _FadingHistory(kernel, first)
     if compress and isinstance(kernel, Power) and kernel.beta > 0:
-        return CompressedHistory(kernel, first)
+        return _CompressedHistory(kernel, first)
     return ExactHistory(kernel, first)
 
 
@@ -39,11 +43,49 @@ def restored(kernel: Kernel, record: Record) -> History:
     return history
 
 
+class _FadingHistory:
+    """A sum of exponentials needs one running integral for each, and the last row."""
+
+    def __init__(self, kernel: Exponentials, first: Array) -> None:
+        self.kernel, self._vanishes = kernel, not kernel.weights.any()
+        self.rows = np.zeros((len(kernel.rates) + 1, len(first)))
+        self.rows[-1] = first
+
+    @property
+    def last_row(self) -> Array:
+        return np.asarray(self.rows[-1])
+
+    def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
+        if self._vanishes:
+            return Preview(0.0, np.zeros((len(gaps), len(gaps) + 1)))
+        kernel, ahead = self.kernel, time_ahead(closed, newest, gaps)
+        known = (kernel.weights * np.exp(-ahead[:, None] * kernel.rates)) @ self.rows[:-1]
+        return Preview(known, row_weights(kernel, closed.table[:, :-1], newest.table, gaps))
+
+    def present(self) -> Array:
+        return self.kernel.weights @ self.rows[:-1]
+
+    def append(self, pieces: Pieces, rows: Array) -> None:
+        if not self._vanishes:
+            rates, integrals = self.kernel.rates, self.rows[:-1]
+            shares = folding(rates, pieces.table)
+            integrals *= np.exp(-math.fsum(pieces.length) * rates)[:, None]
+            integrals += shares[:, :1] * self.last_row + shares[:, 1:] @ rows
+        self.rows[-1] = rows[-1]
+
+    def transform(self, change: Map) -> None:
+        self.rows = change(self.rows)
+
+    def snapshot(self) -> Record:
+        return {"rows": self.rows}
+
+    def restore(self, record: Record) -> None:
+        self.rows = record["rows"]
+
+
 def _lagrange(points: Array) -> Array:
     """The matrix from values at the slow nodes to values at these points of [0, 1]."""
-    nodes, at = (
-        np.polynomial.chebyshev.chebvander(2 * x - 1, len(_SLOW) - 1) for x in (_SLOW, points)
-    )
+    nodes, at = (chebvander(2 * x - 1, len(_SLOW) - 1) for x in (_SLOW, points))
     return np.asarray(np.linalg.solve(nodes.T, at.T).T, dtype=float)
 
 
@@ -68,7 +110,7 @@ def _in_columns(rows: Array) -> list[Array]:
     return [rows[:, first : first + COLUMNS] for first in range(0, rows.shape[1], COLUMNS)]
 
 
-class CompressedHistory:
+class _CompressedHistory:
     """Recent pieces exactly, and the others as modes: the slow nodes, then rungs from `lowest`."""
 
     def __init__(self, kernel: Power, first: Array) -> None:
@@ -98,9 +140,8 @@ class CompressedHistory:
     def _with_modes(self, recent: Array, ahead: Array) -> Array:
         if len(self.modes):
             self._reach(self.age + ahead.max())
-            recent += (
-                self.weights * np.exp(-(self.lag + ahead[:, None]) * self.rates)
-            ) @ self.modes
+            fading = np.exp(-(self.lag + ahead[:, None]) * self.rates)
+            recent += (self.weights * fading) @ self.modes
         return recent
 
     def append(self, pieces: Pieces, rows: Array) -> None:

@@ -1,21 +1,11 @@
 """The past, kept so that its convolution with a kernel can be formed for a block of steps."""
 
-import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.kernels import (
-    NUMBERS,
-    Exponentials,
-    General,
-    Kernel,
-    Pieces,
-    Power,
-    folding,
-    row_weights,
-)
+from app.stepping.kernels import NUMBERS, General, Pieces, Power, row_weights, time_since
 
 PAIRS = 30_000  # of a step and a piece: the moments of more would not stay in the cache
 
@@ -29,35 +19,6 @@ class Preview(NamedTuple):
     known: Any  # a row for each step, or 0
     weights: Array
 
-    def __add__(self, other: Any) -> "Preview":
-        return Preview(self.known + other.known, self.weights + other.weights)
-
-
-class History(Protocol):
-    @property
-    def kernel(self) -> Kernel: ...
-
-    @property
-    def last_row(self) -> Array: ...
-
-    def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
-        """Step n sees the closed pieces before it, and its own newest piece from its gap."""
-        ...
-
-    def present(self) -> Array:
-        """The convolution at the end of the last piece."""
-        ...
-
-    def append(self, pieces: Pieces, rows: Array) -> None: ...
-
-    def transform(self, change: Map) -> None: ...
-
-    def snapshot(self) -> Record:
-        """Everything held. Arrays under "rows" are in the solver's coordinates."""
-        ...
-
-    def restore(self, record: Record) -> None: ...
-
 
 def time_ahead(closed: Pieces, newest: Pieces, gaps: Array) -> Array:
     """Of each coming step, from the end of what is held."""
@@ -70,7 +31,6 @@ class ExactHistory:
     """Every row is kept, so the cost of step n grows like n."""
 
     def __init__(self, kernel: Power | General, first: Array, spare: int = 1) -> None:
-        """It begins with room for `spare` more rows."""
         self.kernel, self.count, self._spare = kernel, 0, spare
         self.pieces = np.zeros((NUMBERS, 0))
         self._hold(first[None], spare)
@@ -82,11 +42,6 @@ class ExactHistory:
     @property
     def last_row(self) -> Array:
         return np.asarray(self.rows[self.count])
-
-    @property
-    def since(self) -> Array:
-        """From the end of each piece to the end of the newest."""
-        return np.append(self.pieces[0, :0:-1].cumsum()[::-1], 0.0)[: self.count]
 
     def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
         held, steps = self.count, len(gaps)
@@ -122,48 +77,9 @@ class ExactHistory:
         self._hold(change(self.rows[: self.count + 1]), self._spare)
 
     def snapshot(self) -> Record:
-        return {"rows": self.rows[: self.count + 1], "pieces": self.pieces, "since": self.since}
+        since = time_since(self.pieces[0])[: self.count]
+        return {"rows": self.rows[: self.count + 1], "pieces": self.pieces, "since": since}
 
     def restore(self, record: Record) -> None:
         self.pieces, self.count = record["pieces"], len(record["since"])
         self._hold(record["rows"], self._spare)
-
-
-class FadingHistory:
-    """A sum of exponentials needs one running integral for each, and the last row."""
-
-    def __init__(self, kernel: Exponentials, first: Array) -> None:
-        self.kernel, self._vanishes = kernel, not kernel.weights.any()
-        self.rows = np.zeros((len(kernel.rates) + 1, len(first)))
-        self.rows[-1] = first
-
-    @property
-    def last_row(self) -> Array:
-        return np.asarray(self.rows[-1])
-
-    def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
-        if self._vanishes:
-            return Preview(0.0, np.zeros((len(gaps), len(gaps) + 1)))
-        kernel, ahead = self.kernel, time_ahead(closed, newest, gaps)
-        known = (kernel.weights * np.exp(-ahead[:, None] * kernel.rates)) @ self.rows[:-1]
-        return Preview(known, row_weights(kernel, closed.table[:, :-1], newest.table, gaps))
-
-    def present(self) -> Array:
-        return self.kernel.weights @ self.rows[:-1]
-
-    def append(self, pieces: Pieces, rows: Array) -> None:
-        if not self._vanishes:
-            rates, integrals = self.kernel.rates, self.rows[:-1]
-            shares = folding(rates, pieces.table)
-            integrals *= np.exp(-math.fsum(pieces.length) * rates)[:, None]
-            integrals += shares[:, :1] * self.last_row + shares[:, 1:] @ rows
-        self.rows[-1] = rows[-1]
-
-    def transform(self, change: Map) -> None:
-        self.rows = change(self.rows)
-
-    def snapshot(self) -> Record:
-        return {"rows": self.rows}
-
-    def restore(self, record: Record) -> None:
-        self.rows = record["rows"]

@@ -88,7 +88,7 @@ class Exponentials:
         means, tilts = np.zeros((2, len(gaps)))
         for weight, rate in zip(self.weights.tolist(), self.rates.tolist(), strict=True):
             if rate:
-                (mean, tilt), size = decay_moments(rate * lengths), weight * np.exp(-rate * gaps)
+                (mean, tilt), size = _decay_moments(rate * lengths), weight * np.exp(-rate * gaps)
                 means += size * mean
                 tilts += size * tilt
             else:
@@ -96,7 +96,7 @@ class Exponentials:
         return means, tilts
 
 
-def decay_moments(z: Array) -> tuple[Array, Array]:
+def _decay_moments(z: Array) -> tuple[Array, Array]:
     """The moments of exp(−rate · t) with no gap, where z = rate · length."""
     small, (mean, tilt) = np.abs(z) < _SERIES_BELOW, np.empty((2, *z.shape))
     for some, formula in ((small, _by_series), (~small, _in_closed_form)):
@@ -208,11 +208,15 @@ def folding(rates: Array, pieces: Array) -> Array:
 @lru_cache(maxsize=REMEMBERED)
 def _folding(rates: bytes, pieces: bytes) -> Array:
     (lengths, a0, a1, b0, b1), each = _columns(pieces), np.frombuffer(rates)[:, None]
-    if not each.any():
-        return _of_rows(a0 + 0 * each, a1 + 0 * each)
-    gaps = np.append(lengths[:0:-1].cumsum()[::-1], 0.0)
-    (mean, tilt), decay = decay_moments(each * lengths), np.exp(-each * gaps)
+    if not each.any():  # nothing fades, so the moments are 1 and 0
+        return _of_rows(np.ones_like(each) * a0, np.ones_like(each) * a1)
+    (mean, tilt), decay = _decay_moments(each * lengths), np.exp(-each * time_since(lengths))
     return _of_rows(decay * (mean * a0 + tilt * b0), decay * (mean * a1 + tilt * b1))
+
+
+def time_since(lengths: Array) -> Array:
+    """Return the time from the end of each interval to the end of the last."""
+    return np.append(lengths[:0:-1].cumsum()[::-1], 0.0)
 
 
 def _columns(table: bytes) -> Array:

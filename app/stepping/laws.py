@@ -80,11 +80,8 @@ class _Memory(LawState):
     """Its rows are g uⁿ, but a step's own is g u^{n,σ}."""
 
     def __init__(self, law: Convolution, integrator: Integrator, start: Array) -> None:
-        self.time_factor, self.scheme, self.theta = (
-            law.time_factor,
-            integrator.scheme,
-            integrator.theta,
-        )
+        self.time_factor = law.time_factor
+        self.scheme, self.theta = integrator.scheme, integrator.theta
         first = self.time_factor(START) * start if self.time_factor else start
         compress = integrator.derivative.compress
         self.histories = [history_for(kernel, first, compress) for kernel in law.kernels]
@@ -100,9 +97,8 @@ class _Memory(LawState):
             of_ends = np.where(of_ends, of_ends * self.time_factor(intervals.at(1)), 0.0)
         slopes = of_ends @ _midpoints(steps, 1) + own[:, None] * _midpoints(steps, self.theta)
         of_u = of_ends.sum(axis=1) + own
-        return Split(
-            slopes, known + weights[:, :1] * self.histories[0].last_row + of_u[:, None] * u
-        )
+        of_last_row = weights[:, :1] * self.histories[0].last_row
+        return Split(slopes, known + of_last_row + of_u[:, None] * u)
 
     def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
         pieces = self.scheme.closed_memory(intervals)

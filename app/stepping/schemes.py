@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from app.base.arrays import Array
 from app.stepping import coefficient
 from app.stepping.caputo import DerivativeRule
+from app.stepping.compressed import History
 from app.stepping.grids import Interval, Intervals
-from app.stepping.history import History, Preview
+from app.stepping.history import Preview
 from app.stepping.kernels import Pieces
 from app.stepping.step_equation import Rule, Solver
 
@@ -26,10 +27,6 @@ class State(NamedTuple):
     kappa: float
     trend: float  # of κ, over the last step
     peak: float  # the greatest ‖u‖ so far
-
-    def extrapolated_increment(self, interval: Interval) -> Array:
-        """δ of the coming step, if u went on along a straight line."""
-        return interval.length / self.length * self.delta
 
 
 class Scheme(Protocol):
@@ -55,8 +52,8 @@ def _linear(length: Array) -> Pieces:
 
 def _preview(histories: Sequence[History], closed: Pieces, newest: Pieces) -> Preview:
     gaps = np.zeros(len(closed.length))
-    first, *others = (history.preview(closed, newest, gaps) for history in histories)
-    return sum(others, first)
+    known, weights = zip(*(each.preview(closed, newest, gaps) for each in histories), strict=True)
+    return Preview(reduce(np.add, known), reduce(np.add, weights))
 
 
 class Implicit:
@@ -107,7 +104,7 @@ class Linearized:
         """
         if state.number == 0:
             return w + state.kappa, partial(coefficient.newton, w=w)
-        extrapolant = state.u + theta * state.extrapolated_increment(interval)
+        extrapolant = state.u + theta * (interval.length / state.length * state.delta)
         return coefficient.known(solver.kirchhoff(extrapolant, interval.at(theta)), w)
 
     def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:

@@ -13,7 +13,7 @@ OVERFLOW = 1e140  # of ‖u‖, whose square must stay finite
 type Response = Callable[[float], float]
 """M(u + θδ), where δ solves a step's equation for a given κ."""
 type Rule = Callable[[Response, float], float]
-"""Settles κ, from the response and a first guess."""
+"""Solves κ = response(κ), from a first guess."""
 
 
 class Guess(NamedTuple):
@@ -139,10 +139,7 @@ class Coordinates:
 class Projection(Protocol):
     """A block's equation in a small basis. Its steps are taken in turn, and checked afterwards."""
 
-    @property
-    def count(self) -> int:
-        """How many of the steps it can take."""
-        ...
+    count: int  # how many of the steps it can take
 
     def solve_next(
         self, u: Array, middle: Instant, rule: Rule, guess: float

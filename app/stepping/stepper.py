@@ -19,17 +19,11 @@ from app.stepping.equation import Equation, NonlinearTerms
 from app.stepping.grids import Interval, Intervals, first_to_reach
 from app.stepping.predictor import Predictor
 from app.stepping.schemes import Integrator, State
-from app.stepping.step_equation import (
-    OVERFLOW,
-    Projection,
-    Rule,
-    Solutions,
-    Solver,
-    StepEquation,
-)
+from app.stepping.step_equation import OVERFLOW, Projection, Rule, Solutions, Solver, StepEquation
 from app.stepping.steps import Steps
 
 BOLDER = 4  # the factor by which more steps are tried at once, after all have passed
+_SCALARS = ("number", "length", "kappa", "trend", "peak")  # of a State, as it is stored
 
 
 class Stepper:
@@ -52,9 +46,11 @@ class Stepper:
         self.solver.poll(len(coming))
         try:
             with np.errstate(all="ignore"):
-                self.catch_up()
+                self._catch_up()
                 block = self._weigh(coming)
-                solutions = self._solve_many(block, len(coming)) or self._solve_one(block)
+                solutions = self._solve_many(block, len(coming)) or self._solve_one(
+                    block, coming[0]
+                )
         except SolveError as error:
             place = f"In step {self.state.number + 1}, at t = {coming[0].time:.6g}"
             raise type(error)(f"{place}: {error}") from None
@@ -78,7 +74,7 @@ class Stepper:
 
     def _solve_many(self, block: BlockWeights, most: int) -> Solutions | None:
         """Those of the next steps that pass as they are, if any does."""
-        count = min(self._reach, block.left, most)
+        count = min(self._reach, len(block.intervals) - block.taken, most)
         if count == 1 or not self.solver.has_a_small_basis:
             return None
         solutions = None
@@ -106,10 +102,10 @@ class Stepper:
                 state = State(number, u, delta, interval.length, kappa, trend, state.peak)
         return projection
 
-    def _solve_one(self, block: BlockWeights) -> Solutions:
-        equation, rule = self._equation_of_one(block)
+    def _solve_one(self, block: BlockWeights, interval: Interval) -> Solutions:
+        equation, rule = self._pose(block, interval)
         before, solution = self.coordinates, self.solver.solve(equation, rule)
-        self.catch_up()
+        self._catch_up()
         self._reach = BOLDER * self._reach if self.coordinates is before else 1
         self._reach = min(self._reach, self.solver.block_size)
         u = self.state.u + solution.delta
@@ -119,8 +115,8 @@ class Stepper:
             raise StepError("the solution overflows.")
         return solution.as_rows(u, norm, peak, self.solver.load_weights(equation.middle))
 
-    def _equation_of_one(self, block: BlockWeights) -> tuple[StepEquation, Rule]:
-        state, theta, interval = self.state, self.integrator.theta, block.next_interval
+    def _pose(self, block: BlockWeights, interval: Interval) -> tuple[StepEquation, Rule]:
+        state, theta = self.state, self.integrator.theta
         middle, end = interval.at(theta), interval.at(1)
         slopes, known = block.slopes_and_known()
         factors, carried = self.nonlinear.split(interval)
@@ -147,7 +143,8 @@ class Stepper:
         if found.nonlinear_load is not None:  # so all is on the mesh, and steps come one at a time
             self.nonlinear.accept(interval, u)
             self.predictor.accept(interval, delta, found.nonlinear_load)
-        before, kappa = [self.state.kappa, *found.kappa[-2:].tolist()][-2:]
+        kappa = float(found.kappa[-1])
+        before = float(found.kappa[-2]) if len(steps) > 1 else self.state.kappa
         self.state = State(steps.last, u, delta, interval.length, kappa, kappa - before, peak)
 
     def _hand_to_the_laws(self) -> None:
@@ -159,7 +156,7 @@ class Stepper:
                 for law_state in self.law_states:
                     law_state.accept(*taken)
 
-    def catch_up(self) -> None:
+    def _catch_up(self) -> None:
         """Move everything held into the solver's present coordinates."""
         present = self.solver.coordinates
         if self.coordinates is not present:
@@ -171,31 +168,19 @@ class Stepper:
             self.coordinates = present
 
     def snapshot(self) -> Record:
-        self.catch_up()
+        self._catch_up()
         self._hand_to_the_laws()
-        number, u, delta, length, kappa, trend, peak = self.state
-        scalars = {"number": number, "length": length, "kappa": kappa, "trend": trend, "peak": peak}
+        scalars = {name: getattr(self.state, name) for name in _SCALARS}
         return {
-            "state": scalars | {"rows": np.array([u, delta])},
-            "pasts": {
-                str(place): law_state.snapshot() for place, law_state in enumerate(self.law_states)
-            },
+            "state": scalars | {"rows": np.array([self.state.u, self.state.delta])},
+            "pasts": {str(place): law.snapshot() for place, law in enumerate(self.law_states)},
             "nonlinear": self.nonlinear.snapshot(),
         }
 
     def restore(self, record: Record) -> None:
         """Its rows are in the solver's present coordinates."""
-        state = record["state"]
-        u, delta = state["rows"]
-        self.state = State(
-            state["number"],
-            u,
-            delta,
-            state["length"],
-            state["kappa"],
-            state["trend"],
-            state["peak"],
-        )
+        u, delta = record["state"]["rows"]
+        self.state = State(u=u, delta=delta, **{name: record["state"][name] for name in _SCALARS})
         self.coordinates = self.solver.coordinates
         for place, law_state in enumerate(self.law_states):
             law_state.restore(record["pasts"][str(place)])

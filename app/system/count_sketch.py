@@ -19,7 +19,7 @@ FOLDS = 3
 SHORTEST = 500  # of a fold. With L entries in all, a norm is off by about 1 / √(2 L).
 
 
-def fold_lengths(unknowns: int) -> list[int]:
+def _fold_lengths(unknowns: int) -> list[int]:
     """The first primes of which no two have a product below the number of unknowns."""
     odd = count(max(SHORTEST, math.isqrt(unknowns) + 1) | 1, 2)
     primes = (n for n in odd if all(n % factor for factor in range(3, math.isqrt(n) + 1, 2)))
@@ -30,7 +30,7 @@ def fold_lengths(unknowns: int) -> list[int]:
 class CountSketch:
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
         self.comm, self._first = comm, count_before(comm, len(weights))
-        self.lengths = fold_lengths(comm.allreduce(len(weights)))
+        self.lengths = _fold_lengths(comm.allreduce(len(weights)))
         signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(weights))
         self._weights = signs * weights / math.sqrt(len(self.lengths))
 

@@ -47,7 +47,9 @@ def low_rank(
     comm: MPI.Comm, data: Unsplit, end: float, tolerance: float
 ) -> tuple[Fit, Array] | None:
     """The fit and its vectors, unless the rank is too high to pay."""
-    shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - _chebyshev()]
+    # Chebyshev's points crowd towards the ends, where interpolation is at its worst.
+    chebyshev = (1 - np.cos(np.pi * np.arange(EVEN_TIMES) / EVEN_TIMES)) / 2
+    shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - chebyshev]
     candidates = [Instant.within(0.0, share * end, end) for share in shares.tolist()]
 
     def samples(instant: Instant) -> Array:
@@ -71,8 +73,10 @@ def _pivots(rows: Array, least: float) -> list[int]:
     """Again and again, the row that is furthest from the span of those before. SciPy's QR would
     find the same, but takes longer to import than all this does to run."""
     rest, pivots = rows.copy(), list[int]()
-    while len(pivots) <= MOST_RANK and (lengths := np.linalg.norm(rest, axis=1)).size:
-        if not lengths[pivot := int(lengths.argmax())] > least:
+    while len(rest) and len(pivots) <= MOST_RANK:
+        lengths = np.linalg.norm(rest, axis=1)
+        pivot = int(lengths.argmax())
+        if not lengths[pivot] > least:
             break
         pivots.append(pivot)
         unit = rest[pivot] / lengths[pivot]
@@ -88,8 +92,3 @@ def _substituted(lower: Array, rows: Iterator[Array]) -> Array:
     for n, row in enumerate(chain([first], rows)):
         solved[n] = (row - lower[n, :n] @ solved[:n]) / lower[n, n]
     return solved
-
-
-def _chebyshev() -> Array:
-    """On [0, 1), crowded towards the ends, where interpolation is at its worst."""
-    return (1 - np.cos(np.pi * np.arange(EVEN_TIMES) / EVEN_TIMES)) / 2

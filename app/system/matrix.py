@@ -16,7 +16,7 @@ class Traits(NamedTuple):
 
     derivatives: int = 0  # of its form
     symmetric: bool = False
-    conservative: bool = False  # its columns add up to zero
+    conservative: bool = False  # its columns are orthogonal to `System.conserved`
     wide: bool = False  # it links unknowns that share no cell
 
 
