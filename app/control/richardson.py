@@ -38,7 +38,7 @@ ABOVE_THE_NOISE = 10  # no error is asked for that is nearer than this to the so
 
 @dataclass(frozen=True)
 class Plan:
-    """A grid to step along. A failure is raised once its steps have been taken and written."""
+    """A plan is a grid to step along. Its failure is raised once the steps have been written."""
 
     grid: Grid
     estimate: float | None = None
@@ -46,6 +46,8 @@ class Plan:
 
 
 class Estimate(NamedTuple):
+    """An estimate is the greatest error in time, over the greatest change in u."""
+
     error: float
     time: float  # where it is greatest
     by_segment: Array | None = None
@@ -54,7 +56,7 @@ class Estimate(NamedTuple):
 
 
 class Controller:
-    """Runs its trial passes in the one solver, so later passes need few further KSP solves.
+    """Trial passes all run in the one solver, so later passes need few further KSP solves.
 
     `noise` is the share of ‖u‖ to which the solver solves a step.
     """
@@ -66,13 +68,17 @@ class Controller:
         self.noise = noise
 
     def estimate(self, grid: Grid, tolerance: float) -> float:
-        """The error on a given grid, from a pass with shorter steps."""
+        """Return the error on a given grid, from a pass with shorter steps."""
         fine = grid.subdivided(CONFIRMING_PARTS, min(self.integrator.orders))
         difference = self._difference(grid, fine, tolerance)
         share = 1 - CONFIRMING_PARTS**-self.integrator.order  # of the error, that the two differ by
         return float(difference.error * difference.understated / share)
 
     def plan(self, features: Features, tolerance: float, max_steps: int) -> Plan:
+        """Survey the run, and refine its grid until the error meets the tolerance.
+
+        The error on N steps is about ‖u_N − u_{N/2}‖ / (2^p − 1), for the order p.
+        """
         stable = replace(self.integrator, scheme=Implicit())
         start = partial(Stepper, self.equation, stable, self.solver)
         found = survey(start, features, self._least_change(tolerance))
@@ -177,7 +183,7 @@ class Controller:
         )
 
     def _difference(self, coarse: Grid, fine: Grid, tolerance: float) -> Estimate:
-        """The greatest L² distance of two passes, over the greatest change."""
+        """Return the greatest L² distance of two passes, over the greatest change."""
         solver, distances, times, change = self.solver, [], [], 0.0
         sharp = Stepper(self.equation, self.integrator, solver)
         rough = Stepper(self.equation, self.integrator, solver)
@@ -200,7 +206,7 @@ class Controller:
 def _in_step(
     solver: Solver, rough: Iterator[Steps], sharp: Iterator[Steps], parts: int
 ) -> Iterator[tuple[Steps, Array]]:
-    """Each block of one pass, with u at the same times from a pass with `parts` times the steps."""
+    """Yield each block of one pass, with u at its times from one with `parts` times the steps."""
     held, coordinates = np.empty((0, len(solver.initial()))), solver.coordinates
     for steps in rough:
         held, coordinates = coordinates.update(held), solver.coordinates

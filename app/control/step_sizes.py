@@ -21,7 +21,7 @@ LEAST_GROWTH = 1e-12
 
 
 class StepSizes:
-    """A step width as a function of ξ, which spreads the local error evenly.
+    """The step width is a function of ξ, which spreads the local error evenly.
 
     Errors count against the greatest change in the whole run. Where the problem amplifies early
     errors, `running` counts them against the greatest so far, down to that share of the whole.
@@ -35,20 +35,20 @@ class StepSizes:
         """A factor on the fineness of each segment."""
 
     def start_rows_at(self, fineness: float) -> None:
-        """At this fineness a plain row has just two steps."""
+        """Give each plain row of a long record just two steps at this fineness."""
         self._counts[self._is_row] = (1 - ROUND_OFF) / fineness
 
     def emphasised(self, fineness: float, factors: Array) -> Array:
-        """The emphasis at which each segment has so many times its present steps, or more."""
+        """Return the emphasis at which each segment has so many times its steps, or more."""
         wanted = np.array(self._pairs(fineness)) * factors * (1 - ROUND_OFF)
         return np.asarray(wanted / (fineness * self._counts))
 
     def _pairs(self, fineness: float) -> list[int]:
-        """Of steps, in each segment."""
+        """Return the number of pairs of steps in each segment."""
         return list(map(int, np.maximum(np.ceil(fineness * self.emphasis * self._counts), 1)))
 
     def grid(self, fineness: float) -> tuple[Grid, float]:
-        """A grid with an even number of steps in each segment, and the best order it allows."""
+        """Return a grid with an even number of steps in each segment, and its best order."""
         segments, orders = [], []
         for (origin, end, _), widths, pairs in zip(
             self.survey.segments, self.widths, self._pairs(fineness), strict=True
@@ -64,7 +64,7 @@ class StepSizes:
         return Grid(tuple(segments)), min(orders)
 
     def steps(self, fineness: float) -> float:
-        """Beyond those that a long record needs anyway."""
+        """Return the number of steps, beyond those that a long record needs anyway."""
         steps = 2 * np.array(self._pairs(fineness), dtype=float)
         beyond = (steps[self._is_row] - STEPS_FOR_A_ROW).clip(0)
         return float(steps[~self._is_row].sum() + beyond.sum())

@@ -39,6 +39,8 @@ LONG_RECORD = 8  # segments, from which each first tries the steps of the one be
 
 
 class Sample(NamedTuple):
+    """A sample tells how much u bends at the middle of one step of the survey."""
+
     xi: float
     curvature: float  # |u''| + |u'| / ξ, up to a factor
     size: float  # the greatest change so far
@@ -46,6 +48,8 @@ class Sample(NamedTuple):
 
 @dataclass
 class Survey:
+    """A survey has the samples and steps of each segment, and the greatest change ‖u − u₀‖."""
+
     samples: list[list[Sample]] = field(default_factory=list)
     segments: list[TimeSegment] = field(default_factory=list)
     size: float = 0.0
@@ -53,9 +57,9 @@ class Survey:
 
 
 def survey(start: Callable[[], Stepper], features: Features, least_change: float) -> Survey:
-    """A first pass guesses how much u changes. Changes far below that need not be resolved.
+    """Step through the run with local control, again if the last pass misjudged the change in u.
 
-    Nor need those below the share `least_change` of ‖u‖.
+    Changes far below that need not be resolved, nor those below the share `least_change` of ‖u‖.
     """
     floor = math.inf
     for _ in range(PASSES):

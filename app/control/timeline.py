@@ -37,7 +37,7 @@ _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 @dataclass(frozen=True)
 class Features:
-    """What the choice of steps starts from."""
+    """The choice of steps starts from these features of the data."""
 
     edges: list[float]  # 0, each time at which the grid starts again, and the end
     landmarks: list[float]  # that no step may pass over unseen
@@ -49,11 +49,12 @@ class Features:
 
     @property
     def grading(self) -> float:
+        """The grading r = 2 / power gives order 2, for a u that starts like t^power."""
         return min(2 / self.power, GREATEST_GRADING)
 
 
 class Timeline:
-    """`end` is the model's, or just short of a `pole`, where the data become infinite."""
+    """A timeline ends with the model, or just short of a `pole`, where the data are infinite."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.system = model, model.system
@@ -64,10 +65,11 @@ class Timeline:
 
     @cached_property
     def jumps(self) -> list[float]:
-        """0, the times at which a formula jumps, and the end."""
+        """These are 0, the times at which a formula jumps, and the end."""
         return [0.0, *events.breakpoints(self.model.drivers, self.end, jumps_only=True), self.end]
 
     def features(self, tolerance: float, eigenvalue: float) -> Features:
+        """Find the data's jumps and corners, and the pulses that matter at this tolerance."""
         found, formulas, end = self._signals(CALLS), self.model.drivers, self.end
         switches = events.breakpoints(formulas, end) + [t for one in found for t in one.jumps]
         corners = [t[(t > 0) & (t < end)].tolist() for t in events.corners(formulas)]
@@ -80,7 +82,7 @@ class Timeline:
         return Features(edges, landmarks, eigenvalue, alpha, power, self._curved(), rows)
 
     def missed_pulse(self, grid: Grid) -> float | None:
-        """A time at which the data go far beyond their values at both ends of its step."""
+        """Return a time at which the data go far beyond their values at both ends of its step."""
         ends = np.concatenate([segment.origin + segment.offsets[1:] for segment in grid.segments])
         for times, values, _ in self._signals(min(CALLS_PER_STEP * len(ends), CALLS)):
             times, values = times[times >= ends[0]], np.nan_to_num(values[times >= ends[0]])
@@ -159,7 +161,7 @@ def _plain_rows(
 
 
 def _sample_points(domain: Domain) -> tuple[Array, Array]:
-    """The centres of scattered cells, the same on any number of ranks; and the bounding box."""
+    """Return the centres of scattered cells, the same on any number of ranks, and the box."""
     geometry = domain.mesh.geometry
     lots: Indices = domain.serial.astype(np.uint64)
     for _ in range(2):  # a hash: mere multiples would fall into rows of a structured mesh

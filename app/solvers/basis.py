@@ -17,25 +17,26 @@ MOST_SKEW = 5  # the factor by which a row that is not orthogonal may magnify ro
 
 
 class Orthonormal:
-    """Room for all rows is reserved at once. The system hands out memory only as it is written."""
+    """Orthonormal rows grow in room that is reserved at once, and takes memory once written."""
 
     def __init__(self, comm: MPI.Comm, room: int, size: int) -> None:
         self.comm, self.store, self.count = comm, np.empty((room, size)), 0
 
     @property
     def rows(self) -> Array:
+        """The rows of V are the vectors so far, on this rank's unknowns."""
         return self.store[: self.count]
 
     def project(self, vectors: Array) -> Array:
-        """The products of each vector with each row."""
+        """Return V v for each vector v: its products with the rows."""
         return total(self.comm, vectors @ self.rows.T)
 
     def coordinates(self, vectors: Array) -> Array:
-        """Of the nearest combination of the rows, for each vector."""
+        """Return the nearest combination of the rows, for each vector."""
         return self.project(vectors)
 
     def absorb(self, vector: Array) -> Array:
-        """The vector's coordinates, after adding a row for whatever of it is new."""
+        """Return the vector's coordinates, after Gram-Schmidt has added a row for what is new."""
         rows, rest = self.rows, self.store[self.count]
         rest[:] = vector
         coordinates, length = np.zeros(self.count), self._length(rest)
@@ -73,7 +74,7 @@ class _Oblique(Orthonormal):
         return self.project(vectors) @ self._inverse_root.T @ self._inverse_root
 
     def append_direction(self, vector: Array) -> bool:
-        """Unless its length is extreme."""
+        """Add the vector, scaled to length 1, unless its length is extreme. Return whether."""
         length = self._length(vector)
         if ordinary := 1 / RANGE < length < RANGE:
             np.divide(vector, length, out=self.store[self.count])
@@ -101,7 +102,7 @@ class _Oblique(Orthonormal):
 
 
 def by_order_block(system: System, vector: Array) -> Array:
-    """Its part in each order block. No row of a basis reaches into two."""
+    """Return the vector's part in each order block. No row of a basis reaches into two."""
     return system.order_blocks * vector if len(system.order_blocks) > 1 else vector[None]
 
 
@@ -121,14 +122,14 @@ class Basis:
         return self.vectors.count
 
     def absorb(self, vector: Array) -> Array:
-        """The vector's coordinates, in a basis that has grown if it had to."""
+        """Return the vector's coordinates, in a basis that has grown if it had to."""
         before, coordinates = len(self), self.vectors.absorb(vector)
         if len(self) > before:
             self._project_newest()
         return coordinates
 
     def add_as_it_is(self, vector: Array) -> bool:
-        """Unless it is too near the span. That saves Gram-Schmidt's two passes over the basis."""
+        """Add a vector without Gram-Schmidt, and return True, unless it is too near the span."""
         return self.vectors.append_direction(vector) and self._project_newest(MOST_SKEW)
 
     def adopt(self, row: Array) -> None:
@@ -163,7 +164,7 @@ class Basis:
         return True
 
     def reproject(self, place: int) -> None:
-        """For a matrix whose entries have changed."""
+        """Form V A Vᵀ again, for a matrix whose entries have changed."""
         if len(self):
             images = np.array([self.matrices[place] @ row for row in self.vectors.rows])
             self.projected[place] = self.vectors.project(images).T

@@ -30,25 +30,33 @@ NEWTON_REDUCTION = 1e-4  # beyond it, what a correction leaves is the linearisat
 
 
 class OnMesh:
+    """These are the `Products` of vectors that hold a value for each unknown."""
+
     def __init__(self, system: System) -> None:
         self.system, self._product = system, np.empty(system.size)
 
     def apply(self, functional: Functional, u: Array) -> Array:
+        """Return the functionals' values, at the cost of a pass over the mesh."""
         return functional(u)
 
     def product(self, matrix: Matrix, u: Array, v: Array) -> Any:
+        """Return uᵀ matrix v, for one pair of vectors or for each pair of rows."""
         if u.ndim > 1:
             return np.array([self.product(matrix, *pair) for pair in zip(u, v, strict=True)])
         return dot(self.system.comm, u, matrix.multiply(v, self._product))
 
     def restrict(self, vectors: Array) -> Array:
+        """Return the vectors as they are: values on the mesh are their own coefficients."""
         return vectors
 
     def expand(self, u: Array) -> Array:
+        """Return u as it is: its coefficients are its values on the mesh."""
         return u
 
 
 class Full(OnMesh):
+    """A step is δ = lift + Vᵀ y, where V spans the last increments and this step's corrections."""
+
     name = "full"
 
     def __init__(self, criterion: Criterion, krylov: Krylov, coordinates: Coordinates) -> None:
@@ -66,6 +74,7 @@ class Full(OnMesh):
         self._allowed = 0.0  # the last step's residual, if its nonlinear terms were well predicted
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
+        """Solve in the span, and add KSP's correction to it until the true residual passes."""
         self._recycle()
         constraints = self.system.constraints
         change = constraints.values.at(equation.end) - constraints.trace(equation.u)
@@ -113,8 +122,7 @@ class Full(OnMesh):
     def _polish(
         self, equation: StepEquation, newton: Newton, load: Array, slopes: Array
     ) -> Solution | None:
-        """Where no scalar is to be settled, a good first guess needs no span: plain corrections
-        cost half as much."""
+        """Where κ is known, a good guess needs no span: plain corrections cost half as much."""
         if self.system.equation.kirchhoff_has_u or self._modes or len(self.system.order_blocks) > 1:
             return None
         factors = slopes[0] + equation.kappa * slopes[1]
@@ -183,7 +191,7 @@ class Full(OnMesh):
     def _galerkin(
         self, equation: StepEquation, rule: Rule, slopes: Array, lift: Array, sides: Array
     ) -> tuple[Solution, Array]:
-        """The solution in the span, and its coordinates there."""
+        """Return the solution in the span, and its coordinates there."""
         system, rows, now = self.system, self.basis.vectors.rows, equation.middle
 
         def kirchhoff(y: Array) -> float:
@@ -198,7 +206,7 @@ class Full(OnMesh):
         return equation.solution(kappa, lift + y @ rows), y
 
     def _sides(self, equation: StepEquation, load: Array, lift: Array) -> Array:
-        """The residual of the lift, as two rows for p + κ q."""
+        """Return the residual of the lift, as two rows for p + κ q."""
         sides = np.array([load, np.zeros_like(load)])
         matrices = [operator.matrix for operator in self.system.operators]
         for side, slopes, known in zip(sides, equation.slopes, equation.known, strict=True):
@@ -208,7 +216,7 @@ class Full(OnMesh):
         return sides
 
     def _recycle(self) -> None:
-        """Shrink the span to the baths' modes and the last increments."""
+        """Shrink the span to the constraints' modes and the last increments."""
         if len(self._row_blocks) < 2 * RECYCLED * len(self.system.order_blocks):
             return
         rows, order_blocks = len(self.basis), np.array([-1] * self._modes + self._row_blocks)

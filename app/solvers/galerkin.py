@@ -17,7 +17,11 @@ TOO_LONG = (
 
 
 class Dense:
-    """Any operators. Each step's matrix is factorised."""
+    """Any operators can be combined and factorised in each step.
+
+    As in `Diagonal`, the operators in `leaders` stand for all, and `matrices` has a row for each.
+    They act along `axes`, which are rows in the coordinates of the basis.
+    """
 
     def __init__(self, projected: Array, symmetric: bool) -> None:
         operators, size, _ = projected.shape
@@ -26,15 +30,18 @@ class Dense:
         self.leaders = list(range(operators))
 
     def solve(self, matrix: Array, rhs: Array) -> Array:
+        """Solve with a combination of the rows of `matrices`, by LU factorisation."""
         try:
             return np.linalg.solve(matrix.reshape(self.axes.shape), rhs).astype(float, copy=False)
         except np.linalg.LinAlgError:
             raise GrowthError(TOO_LONG) from None
 
     def images(self, y: Array) -> Array:
+        """Return Aᵢ y, in a row for each operator."""
         return self._projected @ y
 
     def definite(self, slopes: Array) -> int:
+        """Count the steps before the first whose matrix is symmetric but has no Cholesky factor."""
         for count, own in enumerate(slopes if self._symmetric else ()):
             try:
                 np.linalg.cholesky((own @ self.matrices).reshape(self.axes.shape))
@@ -44,7 +51,7 @@ class Dense:
 
 
 class Diagonal:
-    """Symmetric operators that act as two, M and K, along the eigenvectors of K x = λ M x.
+    """Symmetric operators that act as two are diagonal in the eigenvectors of K x = λ M x.
 
     There a step is a division. The eigenvalues carry the round-off of the greatest, so with high
     contrasts only `Dense` meets the tolerance.
@@ -60,18 +67,23 @@ class Diagonal:
         self.axes: Array = vectors.T @ root
 
     def solve(self, matrix: Array, rhs: Array) -> Array:
+        """Solve with a combination m + k λ of the rows of `matrices`, by division."""
         return rhs / matrix
 
     def images(self, y: Array) -> Array:
+        """Return M y and K y, which here are y and λ y."""
         return self.matrices * y
 
     def definite(self, slopes: Array) -> int:
+        """Count the steps before the first with m + k λ ≤ 0 at an end of the spectrum."""
         return leading((slopes @ self.matrices[:, [0, -1]] > 0).all(axis=1))
 
 
 def shares_in_two(weights: Array, inertial: int) -> Array | None:
-    """Each operator's weight over that of the first of its kind, with or without inertia, if that
-    is the same for every step and law. The operators are the last axis but one."""
+    """Return each operator's weight over that of the first of its kind, with or without inertia.
+
+    Return None if that differs between steps or laws. The operators are the last axis but one.
+    """
     rows = np.moveaxis(weights, -2, 0).reshape(weights.shape[-2], -1)
     if inertial == len(rows):
         return None
@@ -83,6 +95,7 @@ def shares_in_two(weights: Array, inertial: int) -> Array | None:
 
 
 def alike(first: Array, second: Array) -> bool:
+    """Return whether two arrays of weights differ only by round-off."""
     return bool((np.abs(first - second) <= PROPORTIONAL * np.abs(second)).all())
 
 
@@ -94,7 +107,7 @@ def solve_for_kappa(
     guess: float,
     kirchhoff: Callable[[Array], float],
 ) -> tuple[float, Array]:
-    """κ and y in (P + κ Q) y = p + κ q, where `kirchhoff(y)` is the M that y gives."""
+    """Return κ and y in (P + κ Q) y = p + κ q, where `kirchhoff(y)` is the M that y gives."""
     operators = Dense(matrices, symmetric)
     if not operators.definite(np.array([[1, guess]])):
         raise GrowthError(TOO_LONG)
@@ -114,8 +127,7 @@ def solve_for_kappa_with(
     guess: float,
     kirchhoff: Callable[[Array], float],
 ) -> tuple[float, Array, float]:
-    """The same for matrices in the form that `solve` takes. Last comes the M that y gives, or κ
-    if the rule did not ask for that."""
+    """Return κ, y and M(y), for P and Q as `solve` takes them. If M(y) was not needed, it is κ."""
     y, tried, value = sides[0], math.nan, math.nan
 
     def solved(kappa: float) -> Array:

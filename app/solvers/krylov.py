@@ -49,7 +49,7 @@ def rates(combination: Combination, derivatives: int) -> Array:
 
 
 def with_less_inertia(combination: Combination, by: float) -> Combination:
-    """That of a longer step."""
+    """Return the combination of a longer step, whose c_{n,n} is smaller by this factor."""
     return [(factor / by if part.inertial else factor, part) for factor, part in combination]
 
 
@@ -122,13 +122,14 @@ class Krylov:
         return self._solvers[name]
 
     def unused_options(self) -> list[str]:
+        """Return the keys of solver.petsc that PETSc has not read, once their KSP has run."""
         if not self._own_has_run:
             return []
         prefix = self._solver("own").getOptionsPrefix()
         return [key for key in self._own if not PETSc.Options().used(prefix + key)]
 
     def solve(self, combination: Combination, rhs: Array, reduction: float) -> Array:
-        """The residual falls by the factor `reduction`, unless the user has set ksp_rtol."""
+        """Solve until the residual falls by `reduction`, or by the user's ksp_rtol if it is set."""
         combination = [(factor, part) for factor, part in combination if factor]
         self._forget_what_has_changed(combination)
         of_diffusion = rates(combination, derivatives=2)
@@ -143,7 +144,7 @@ class Krylov:
                 name = self._after_failure(name, error)
 
     def invert_mass(self, mass: Combination, rhs: Array, fixed: Indices) -> Array:
-        """To round-off, and free at the boundary."""
+        """Solve with the mass matrix to round-off, free at the boundary and 0 only at `fixed`."""
         self._sum.forget()  # it has other fixed rows
         try:
             return self._solve("jacobi", mass, fixed, rhs, FINEST)
@@ -169,7 +170,7 @@ class Krylov:
         return "jacobi" if measure <= JACOBI_UP_TO else "ssor"
 
     def _after_failure(self, name: str, error: SolveError) -> str:
-        """The next solver to try."""
+        """Return the name of the next solver to try, or raise if none is left."""
         if name in ("jacobi", "ssor") and not self.symmetric:
             return self._general
         if name not in _FALLBACKS or (name == "sturdy" and self.symmetric):
@@ -266,4 +267,5 @@ def _require_convergence(name: str, ksp: Any) -> None:
 
 
 def is_symmetric(system: System) -> bool:
+    """Return whether every operator and Jacobian is symmetric, as conjugate gradients need."""
     return all(operator.matrix.traits.symmetric for operator in system.all_operators)

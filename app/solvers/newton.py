@@ -22,6 +22,8 @@ MOST_ITERATIONS = 30
 
 
 class Newton:
+    """Newton's method takes N(v + θ d) ≈ N(v) + θ J d, about v = u + θδ for its latest δ."""
+
     def __init__(
         self,
         criterion: Criterion,
@@ -55,7 +57,7 @@ class Newton:
         return [operator(self._v, self.equation.middle) for operator in self.system.nonlinear]
 
     def sides(self, lift: Array) -> Array:
-        """Their share in the residual of the lift, as two rows for p + κ q."""
+        """Return the linearised terms' share in the lift's residual, as two rows for p + κ q."""
         equation, step = self.equation, self.equation.theta * (lift - self.delta)
         linearised = [
             value[: self.system.size] + operator.jacobian.matrix @ step
@@ -99,7 +101,7 @@ class Newton:
         return GrowthError("Newton's method does not converge.")
 
     def has_overshot(self, sizes: Sizes) -> bool:
-        """If so, go back most of the way, and linearise there."""
+        """Return whether the residual has leapt. If so, go back most of the way and linearise."""
         residual = float(sizes.residual.sum())
         if residual < OVERSHOOT * self._residual:
             self._last_good, self._residual = self.delta, residual
@@ -115,6 +117,7 @@ class Newton:
         return True
 
     def follow(self, residuals: list[Array]) -> None:
+        """Assemble the Jacobians again if the last of these residuals fell too little."""
         if len(residuals) > 1 and residuals[-1].sum() > CONTRACTION * residuals[-2].sum():
             self._linearise()
 
@@ -125,7 +128,7 @@ class Newton:
 
     @contextmanager
     def explaining_failure(self) -> Iterator[None]:
-        """A shorter step may follow, which must not inherit the Jacobians of a wild iterate."""
+        """Name the cause of a failure, and leave no wild iterate's Jacobians to a shorter step."""
         try:
             yield
         except SolveError as error:

@@ -68,6 +68,7 @@ class Projection:
     def solve_next(
         self, u: Array, middle: Instant, rule: Rule, guess: float
     ) -> tuple[float, Array, float]:
+        """Return κ and δ of the step from u, and M(u + θδ) if that is known, or else κ."""
         n, operators, kirchhoff = len(self._kappas), self._operators, self._kirchhoff
         lifted, to_the_middle = u + self._lifts_to_the_middle[n], self._axes_to_the_middle
         kappa, y, response = solve_for_kappa_with(
@@ -85,7 +86,7 @@ class Projection:
         return kappa, delta, response
 
     def _solutions(self) -> Solutions | None:
-        """Of the steps so far, unchecked. One that is indefinite or overflows ends them."""
+        """Return the steps so far, unchecked. One that is indefinite or overflows ends them."""
         if not (count := len(self._kappas)):
             return None
         equation, kappas = self.equation, np.array(self._kappas)
@@ -102,6 +103,7 @@ class Projection:
         return Solutions(kappas[:count], norms[:count], peaks, *rows)
 
     def checked(self) -> Solutions | None:
+        """Return the steps before the first whose true residual is too large, if there are any."""
         if not (found := self._solutions()):
             return None
         residuals, scales = self.subspace.reduced.norms(found.operands, found.load)

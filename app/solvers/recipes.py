@@ -47,6 +47,7 @@ def _multigrid(tuning: Mapping[str, Any]) -> Options:
 
 
 def recipe(name: str, symmetric: bool, ranks: int) -> Options:
+    """Return the PETSc options of a named solver: CG if the matrix is symmetric, else GMRES."""
     method: Options = (_CG if symmetric else _GMRES) | {"ksp_max_it": MOST_ITERATIONS}
     simple = {"ksp_norm_type": "natural"} if symmetric else {"ksp_max_it": PATIENCE}
     factorised = {
@@ -69,7 +70,7 @@ def recipe(name: str, symmetric: bool, ranks: int) -> Options:
 
 
 def create(owner: object, comm: MPI.Comm, options: Options, own: Mapping[str, Any]) -> Any:
-    """The user's own options are laid over ours. All are dropped from PETSc with the owner."""
+    """Make a KSP with the user's options laid over ours. PETSc keeps them while the owner lives."""
     ksp, prefix = PETSc.KSP().create(comm), f"kirchhoff{next(_serial)}_"
     ksp.setOptionsPrefix(prefix)
     if own.get("ksp_type", options["ksp_type"]) != options["ksp_type"]:
@@ -87,4 +88,5 @@ def create(owner: object, comm: MPI.Comm, options: Options, own: Mapping[str, An
 
 
 def last_line(error: Exception) -> str:
+    """Return the last line of a PETSc error, which has the cause, without the rank's number."""
     return str(error).strip().splitlines()[-1].partition("] ")[2]

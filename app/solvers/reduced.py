@@ -25,7 +25,7 @@ IN_THE_SPAN = 1e-13
 
 
 class Stored(NamedTuple):
-    """A checkpoint's basis. Without lifts, its coefficients were on the mesh."""
+    """A checkpoint has this basis. Without lifts, its coefficients were on the mesh."""
 
     rows: Iterable[Array] = ()
     size: int = 0
@@ -33,13 +33,15 @@ class Stored(NamedTuple):
 
 
 def _matrices_of(system: System) -> list[Matrix]:
-    """The operators', and then those of the norms."""
+    """Return the operators' matrices, and then those of the norms."""
     operators = [operator.matrix for operator in system.operators]
     norms = [matrix for _, matrix in system.norm + system.seminorm] + system.kirchhoff.matrices
     return operators + [matrix for matrix in dict.fromkeys(norms) if matrix not in operators]
 
 
 class ReducedBasis:
+    """The basis V keeps each V A Vᵀ, and a sketch of the residual in each order block."""
+
     def __init__(self, criterion: Criterion, limit: int, start: Array | Stored) -> None:
         system, self._criterion, self.limit = criterion.system, criterion, limit
         self.system, self.weights = system, criterion.weights
@@ -68,15 +70,19 @@ class ReducedBasis:
 
     @property
     def rows(self) -> Array:
+        """The rows of V are the lifts, and then those that the equation is tested against."""
         return self.basis.vectors.rows
 
     @property
     def exhausted(self) -> bool:
+        """A basis is exhausted once it has more rows beyond the lifts than its limit."""
         return len(self) - self.lifts > self.limit
 
     def holds(self, weights: Array, tolerance: float) -> Mask:
-        """Whether the lifts span these given values. Those of a checkpoint may not, if the values
-        were split numerically for a shorter run."""
+        """Return whether the lifts span the given values that have these weights.
+
+        Those of a checkpoint may not, if the values were split numerically for a shorter run.
+        """
         inside = weights @ self.boundary
         outside = np.vecdot(weights @ self._outside, weights)
         return np.asarray(outside <= tolerance**2 * np.vecdot(inside, inside))
@@ -105,6 +111,7 @@ class ReducedBasis:
         return stored.lifts
 
     def absorb(self, vector: Array) -> None:
+        """Add a row for what is new in the vector, in each order block."""
         for part in by_order_block(self.system, vector):
             before = len(self)
             self.basis.absorb(part)
@@ -112,15 +119,17 @@ class ReducedBasis:
                 self._grown()
 
     def add_correction(self, vector: Array) -> None:
-        """It solves for a residual that is orthogonal to the basis, so it is seldom near the span.
-        But no row may hold any of a bath's mode."""
+        """Add KSP's correction, without Gram-Schmidt unless a row must be free of the modes.
+
+        It solves for a residual that is orthogonal to the basis, so it is seldom near the span.
+        """
         if self._uncut and self.basis.add_as_it_is(vector):
             self._grown()
         else:
             self.absorb(vector)
 
     def absorb_free(self, vector: Array) -> None:
-        """What of it is not for the lifts or the baths' modes to hold."""
+        """Absorb the vector with zeros at the constrained nodes, which lifts and modes hold."""
         constraints = self.system.constraints
         self.absorb(vector - constraints.spread(vector[constraints.nodes]))
 
@@ -132,11 +141,12 @@ class ReducedBasis:
                 sketch.extend(images, of_block)
 
     def norms(self, operands: Array, load_weights: Array) -> tuple[Array, Array]:
-        """Of the residual in each order block, and of the larger side; in one step or in many."""
+        """Return the norms of each order block's residual, and of the larger side, by step."""
         norms = np.array([each.norms(operands, load_weights) for each in self.sketches])
         return norms[:, 0], norms[:, 1].max(axis=0)
 
     def sizes(self, solution: Solution, load_weights: Array) -> Sizes:
+        """Return the sizes that judge a step, from the sketches and with no pass over the mesh."""
         residuals, scale = self.norms(solution.operands, load_weights)
         return Sizes(
             residuals,
@@ -159,7 +169,7 @@ class ReducedBasis:
         return np.reshape(sizes, (len(sizes), len(self.system.order_blocks)))
 
     def serves(self, system: System, weights: Array, initial: Array) -> bool:
-        """Whether all that has been projected and sketched holds for this system too."""
+        """Return whether all that has been projected and sketched holds for this system too."""
         own, comm = self.system, system.comm
         if self.exhausted or self.basis.matrices != _matrices_of(system):
             return False

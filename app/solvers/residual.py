@@ -21,13 +21,15 @@ NEAR_ROUND_OFF = 100  # a residual that stalls within this factor of round-off i
 
 
 class Settings(NamedTuple):
+    """The user chooses the method, the relative residual of a step, and options for PETSc."""
+
     method: str  # "auto", "subspace" or "full"
     tolerance: float
     petsc: Mapping[str, Any]
 
 
 class Sizes(NamedTuple):
-    """Weighted norms of a step's residual, of its larger side, and of its round-off.
+    """A step is judged by weighted norms of its residual, its larger side and its round-off.
 
     The residual and its round-off have an entry for each order block of the system. `change` gives
     the Euclidean length of the step's δ on the mesh.
@@ -40,7 +42,7 @@ class Sizes(NamedTuple):
 
 
 def row_weights(system: System, kappa: float) -> Array:
-    """The inverse root of each row's usual size, so that every material counts."""
+    """Return the inverse root of each row's usual size, so that every material counts."""
     sizes = np.zeros(system.size)
     for factor, (matrix, _) in system.at_usual_size(kappa):
         smooth = system.nodes_across**-matrix.traits.derivatives  # what it leaves of a smooth u
@@ -50,6 +52,11 @@ def row_weights(system: System, kappa: float) -> Array:
 
 
 class Criterion:
+    """A step passes if ‖W r‖ ≤ tolerance · max(‖W load‖, ‖W inertia‖), up to round-off.
+
+    r is its residual in any one order block, and the diagonal W holds the row weights.
+    """
+
     def __init__(self, system: System, settings: Settings, weights: Array) -> None:
         self.system, self.settings, self.weights = system, settings, weights
         self.block_weights = system.order_blocks * weights
@@ -64,11 +71,12 @@ class Criterion:
         self._of_unit = unit * np.array([self.norms(d, heaviest) for d in self._diagonals])
 
     def norm(self, vector: Array) -> float:
+        """Return ‖W vector‖, in which the constrained rows do not count."""
         scaled = np.multiply(self.weights, vector, self._work[0])
         return math.sqrt(dot(self.system.comm, scaled, scaled))
 
     def norms(self, vector: Array, weights: Array | None = None) -> Array:
-        """One for each order block."""
+        """Return ‖W vector‖ in each order block, or the same for other rows of weights."""
         squares = []
         for row in self.block_weights if weights is None else weights:
             scaled = np.multiply(row, vector, self._work[0])
@@ -81,7 +89,7 @@ class Criterion:
         return np.array([2 * self.norms(diagonal * vector) for vector, diagonal in pairs])
 
     def magnitudes_of_one(self, vector: Array) -> Array:
-        """The same for one vector under every operator, in one pass."""
+        """Return about ‖W |A| |vector|‖ for each operator and order block, in one pass."""
         squares = self._squared_diagonals @ np.square(vector, self._work[0])
         return 2 * np.sqrt(total(self.system.comm, squares))
 
@@ -90,12 +98,12 @@ class Criterion:
         return np.square(np.array(self._diagonals)[:, None] * self.block_weights)
 
     def in_worst_block(self, residual: Array) -> Array:
-        """What the next correction is for."""
+        """Return the residual in the order block that last failed the most, and 0 elsewhere."""
         order_blocks = self.system.order_blocks
         return residual * order_blocks[self._worst_block] if len(order_blocks) > 1 else residual
 
     def residual(self, load: Array, operands: Array) -> tuple[Array, Array]:
-        """The load less each operator times its operand, and inertia's part. Both are reused."""
+        """Return load − Σ Aᵢ operandᵢ and inertia's part of that sum, in arrays that are reused."""
         product, residual, inertia = self._work
         inertial = self.system.inertial
         pairs = list(zip(self.system.operators, operands, strict=True))
@@ -109,6 +117,7 @@ class Criterion:
         return residual, inertia
 
     def on_mesh(self, solution: Solution, load: Array, expand: Map) -> tuple[Array, Sizes]:
+        """Return a solution's residual and its sizes. `expand` takes coefficients to the mesh."""
         operands = expand(solution.operands)
         residual, inertia = self.residual(load, operands)
         scale = max(self.norm(load), self.norm(inertia))
@@ -124,12 +133,12 @@ class Criterion:
         return residual, Sizes(self.norms(residual), scale, noise, change)
 
     def allowed(self, scale: Array | float, peak: Array | float) -> Array:
-        """The norm of the residual, in one step or in many, before round-off is allowed for."""
+        """Return the greatest ‖W r‖ that passes, in one step or many, without round-off."""
         least = np.maximum(DECAYED * self._per_peak * peak, FAINT)
         return np.asarray(self.settings.tolerance * np.maximum(scale, least))
 
     def excess(self, sizes: Sizes, solution: Solution, peak: float, earlier: list[Array]) -> float:
-        """The residual over what is allowed. `earlier` collects those of this step so far."""
+        """Return the residual over what is allowed, and add it to this step's `earlier` ones."""
         residuals = sizes.residual.tolist()
         if not sum(residuals) + sizes.scale < math.inf:
             raise StepError("the residual is NaN or overflows: look at the data at this time.")
@@ -163,5 +172,5 @@ class Criterion:
 
 
 def summands(solution: Solution, delta: Array, operands: Array) -> Array:
-    """The size of what was added up in each operand, which sets its round-off."""
+    """Return the size of what was added up in each operand, which sets its round-off."""
     return np.asarray(np.abs(np.outer(solution.slopes, delta)) + np.abs(operands))

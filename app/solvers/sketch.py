@@ -20,6 +20,8 @@ CAUTION = 1.25  # covers even a residual on just two nodes that cancel in one fo
 
 
 class Sketch:
+    """A sketch keeps R in Q R = S W [loads, A₁ Vᵀ, A₂ Vᵀ, …], for a count sketch S."""
+
     def __init__(
         self, comm: MPI.Comm, weights: Array, loads: Array, operators: int, inertial: int, room: int
     ) -> None:
@@ -31,13 +33,13 @@ class Sketch:
         self._magnitudes = np.zeros((operators, 0))
 
     def _absorb(self, vectors: Array) -> Array:
-        """Their columns of R."""
+        """Return the vectors' columns of R."""
         columns = [self._q.absorb(self._fold(vector)) for vector in vectors]
         padded = [np.pad(column, (0, self._q.count - len(column))) for column in columns]
         return np.reshape(padded, (len(vectors), self._q.count)).T
 
     def extend(self, images: Array, magnitudes: Array) -> None:
-        """By a new row of the basis: its image under each operator, and that image's round-off."""
+        """Add a new row of the basis: its image under each operator, and that image's round-off."""
         columns = self._absorb(images)
         more = len(columns) - len(self._loads)
         self._loads = np.pad(self._loads, ((0, more), (0, 0)))
@@ -46,7 +48,7 @@ class Sketch:
         self._magnitudes = np.column_stack([self._magnitudes, magnitudes])
 
     def norms(self, operands: Array, weights: Array) -> tuple[Array, Array]:
-        """Of the residual, and of the larger side, in one step or in many."""
+        """Return the norms of the residual and of the larger side, in one step or in many."""
         *steps, operators, size = operands.shape
         operands, split = operands.reshape(*steps, operators * size), self._inertial * size
         images = self._images.reshape(len(self._loads), operators * size).T

@@ -101,32 +101,39 @@ class StepSolver:
 
     @property
     def coordinates(self) -> Coordinates:
+        """The present coordinates change when the basis grows, or the full method takes over."""
         return self.method.coordinates
 
     @property
     def block_size(self) -> int:
+        """So many steps are weighed at once: fewer on a large mesh, to stay in the cache."""
         if isinstance(self.method, Subspace):
             return BLOCK
         return min(1 + BLOCK_ON_THE_MESH * self.system.comm.size // self.system.unknowns, BLOCK)
 
     @property
     def has_a_small_basis(self) -> bool:
+        """Blocks can be projected while the basis has room, if the load splits."""
         has_room = isinstance(self.method, Subspace) and not self.method.reduced.exhausted
         return has_room and not self.system.load.rest
 
     def project(self, equation: BlockEquation, kappas: Array | None) -> Projection:
+        """Pose a block in the basis as it stands. If its κ are given, take the steps at once."""
         assert isinstance(self.method, Subspace)
         return Projection(self.method, equation, kappas)
 
     def load_weights(self, instant: Instant) -> Array:
+        """Return the gᵢ(t) in load(t) = Σ gᵢ(t) vᵢ."""
         return self.system.load.weights(instant)
 
     def initial(self) -> Array:
+        """Return u₀ in the present coordinates."""
         (values, coordinates), present = self._initial, self.coordinates
         self._initial = coordinates.update(values), present
         return self._initial[0]
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
+        """Solve a step to tolerance. If the basis cannot take it, hand over to the full method."""
         if isinstance(method := self.method, Subspace) and not method.can_take(equation):
             equation = equation.mapped(self._hand_over(method))
         return self.method.solve(equation, rule)
@@ -149,17 +156,19 @@ class StepSolver:
         return expand
 
     def up_to_date(self, u: Array, coordinates: Coordinates) -> Array:
-        """Coefficients from any earlier moment, in the present coordinates."""
+        """Return coefficients from any earlier moment in the present coordinates."""
         return u if coordinates is self.coordinates else coordinates.update(u)
 
     def on_mesh(self, u: Array, coordinates: Coordinates) -> Array:
+        """Return the values on the mesh, for coefficients from any earlier moment."""
         return self.method.expand(self.up_to_date(u, coordinates))
 
     def kirchhoff(self, u: Array, instant: Instant) -> float:
+        """Return M(u, t), for u in the present coordinates."""
         return float(self.system.kirchhoff(self.method, u, instant))
 
     def kirchhoff_of_rows(self, u: Array, instants: Instant) -> Array:
-        """One row may stand for all, if M holds no measure of u."""
+        """Return M for each row and its instant. If M does not depend on u, one row will do."""
         count, kirchhoff = np.size(instants.offset), self.system.kirchhoff
         if count > 1 and kirchhoff.takes_arrays:
             return np.asarray(kirchhoff(self.method, u, instants) + np.zeros(count))
@@ -167,15 +176,18 @@ class StepSolver:
         return np.array(list(map(self.kirchhoff, rows, instants.each())))
 
     def nonlinear(self, operator: int, u: Array, instant: Instant) -> Array:
+        """Return N(u, t) on the mesh, without the tail."""
         return self.system.nonlinear[operator](u, instant)[: self.system.size]
 
     def norm(self, u: Array) -> Any:
-        """Of a change in u: the offset does not count."""
+        """Return ‖u‖ in the system's norm, of one vector or of each row. No offset is added."""
         norm = np.sqrt(np.maximum(inner(self.method, self.system.norm, u, u), 0.0))
         return norm if u.ndim > 1 else float(norm)
 
     def gradient_product(self, u: Array, v: Array) -> Any:
+        """Return the product of the system's seminorm, (∇u, ∇v), of two vectors or by rows."""
         return inner(self.method, self.system.seminorm, u, v)
 
     def gradient_norm(self, u: Array) -> float:
+        """Return the system's seminorm ‖∇u‖, of one vector."""
         return math.sqrt(max(self.gradient_product(u, u), 0.0))

@@ -24,6 +24,8 @@ DIAGONALISE_FROM = 16  # steps at once: the eigenvectors cost about as much as t
 
 
 class Subspace:
+    """A step is δ = Vᵀ y, with V r = 0 for its residual r in all rows of V but the lifts."""
+
     name = "subspace"
 
     def __init__(self, criterion: Criterion, krylov: Krylov, reduced: ReducedBasis) -> None:
@@ -33,6 +35,7 @@ class Subspace:
 
     @property
     def coordinates(self) -> Coordinates:
+        """Each growth of the basis gives new coordinates, which pad the old ones with zeros."""
         self._catch_up()  # another run on the same basis may have made it grow
         return self._coordinates
 
@@ -42,7 +45,7 @@ class Subspace:
             self._cut_blocks()
 
     def _cut_blocks(self) -> None:
-        """The operators' rows that are tested, laid out so that one product sums over them."""
+        """Lay out the operators' rows that are tested, so that one product sums over them."""
         reduced, operators = self.reduced, len(self.system.operators)
         self._size, free = len(reduced), len(reduced) - reduced.lifts
         tested = reduced.basis.projected[:operators, reduced.lifts :]
@@ -56,7 +59,7 @@ class Subspace:
         self._loads = reduced.loads.on(reduced.rows)[reduced.lifts :]
 
     def can_take(self, equation: StepEquation) -> bool:
-        """The lifts are made once, so they must hold the boundary values."""
+        """Return whether the basis has room, and its fixed lifts hold the step's given values."""
         values, tolerance = self.system.constraints.values, self.criterion.settings.tolerance
         if self.reduced.exhausted or not values.splits_at(equation.end):
             return False
@@ -64,7 +67,7 @@ class Subspace:
         return not values.fitted_rank or bool(self.reduced.holds(weights, tolerance))
 
     def data_of(self, equation: BlockEquation, most: int) -> tuple[Array, Array]:
-        """The loads' weights and the lifts' coordinates, in the first steps that it can take."""
+        """Return the loads' weights and the lifts' coordinates, in the first steps it can take."""
         values, reduced = self.system.constraints.values, self.reduced
         loads, given = self.system.load.table(equation.middles), values.table(equation.ends)
         if values.fitted_rank:
@@ -73,7 +76,7 @@ class Subspace:
         return loads[:count], given[:count] @ reduced.boundary
 
     def operators_for(self, weights: Array) -> Dense | Diagonal:
-        """For steps with these weights."""
+        """Return the projected operators for steps with these weights, diagonal if that pays."""
         shares = shares_in_two(weights, self.system.inertial) if self._may_diagonalise else None
         if shares is None:
             return self.dense
@@ -87,11 +90,11 @@ class Subspace:
         return self.dense
 
     def has_refused(self, operators: Dense | Diagonal) -> None:
-        """If the step then passes alone, the eigenvectors are not exact enough."""
+        """Note a block that failed. If its step passes alone, the eigenvectors are too inexact."""
         self._diagonal_refused = operators is self._diagonal
 
     def sides(self, operands: Array, loads: Array) -> Array:
-        """The load less the operators' part, tested, as rows for p + κ q; for one step or many."""
+        """Return V (load − Σ Aᵢ Vᵀ operandᵢ) as rows for p + κ q, in one step or in many."""
         rows = operands.shape[:-2]
         tested = operands.reshape(math.prod(rows), len(self._wide)) @ self._wide
         sides = -tested.reshape(*rows, len(self._loads))
@@ -99,6 +102,7 @@ class Subspace:
         return sides
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
+        """Solve in the basis, and add KSP's correction to it until the true residual passes."""
         earlier: list[Array] = []
         while True:
             solution = self._galerkin(equation, rule)
@@ -121,7 +125,7 @@ class Subspace:
     def _check(
         self, equation: StepEquation, solution: Solution
     ) -> tuple[Sizes, Callable[[], Array]]:
-        """The true residual's size, and a way to get the residual itself."""
+        """Return the true residual's size, and a way to get the residual itself."""
         system, now = self.system, equation.middle
 
         def residual() -> Array:
@@ -159,18 +163,22 @@ class Subspace:
         return equation.solution(kappa, delta)
 
     def apply(self, functional: Functional, u: Array) -> Array:
+        """Return the functionals' values on Vᵀ u, from their values on the rows."""
         return u @ functional.on(self.reduced.rows[: u.shape[-1]])
 
     def product(self, matrix: Matrix, u: Array, v: Array) -> Any:
+        """Return uᵀ (V matrix Vᵀ) v, for one pair of vectors or for each pair of rows."""
         small = self._small[matrix]
         if (size := u.shape[-1]) < len(small):
             small = small[:size, :size]
         return u.dot(small).dot(v) if u.ndim == 1 else np.vecdot(u @ small, v)
 
     def restrict(self, vectors: Array) -> Array:
+        """Return the coefficients y for which Vᵀ y is nearest to each vector on the mesh."""
         return self.reduced.basis.vectors.coordinates(vectors)
 
     def expand(self, u: Array) -> Array:
+        """Return Vᵀ u, the values on the mesh."""
         return u @ self.reduced.rows[: u.shape[-1]]
 
 

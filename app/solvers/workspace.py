@@ -16,7 +16,7 @@ MOST_ON_THE_MESH = 96  # for loads that do not split, where each vector costs a 
 
 
 def most_vectors(system: System, method: str) -> int:
-    """The most rows worth having: beyond it memory runs short, or the full method is faster."""
+    """Return the most rows worth having, before memory runs short or the full method is faster."""
     own = system.unknowns / system.comm.size + 1
     fits = MEMORY_SHARE * available_per_rank(system.comm) / (8 * own)
     break_even = (_CUBES_PER_UNKNOWN * system.unknowns) ** (1 / 3)
@@ -62,7 +62,7 @@ class Workspace:
         initial: Array,
         stored: Stored | None,
     ) -> ReducedBasis:
-        """The last run's, if it serves. Else a new one, which starts from the last one's rows."""
+        """Return the last run's basis if it serves, or a new one that starts from its rows."""
         old = self._reduced
         if old is not None and not stored and old.serves(system, weights, initial):
             reduced = old
@@ -78,4 +78,5 @@ class Workspace:
         return reduced
 
     def forget_basis(self) -> None:
+        """Drop the basis, so that its memory is freed and the next run starts an empty one."""
         self._reduced = None

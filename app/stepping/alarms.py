@@ -18,13 +18,14 @@ SIZEABLE = 1e-4  # of ‖∇u‖²: an increment of 1 % in the gradient
 
 
 class SawTooth:
-    """The linearized scheme's instability: an alternation in κ that grows, or has grown large."""
+    """The linearized scheme is unstable if κ alternates by a large or a growing amount."""
 
     def __init__(self) -> None:
         self.kappas: deque[float] = deque(maxlen=3)
         self.teeth: deque[float] = deque(maxlen=TEETH_KEPT)
 
     def check(self, steps: Steps) -> str | None:
+        """Return a warning if the second differences of κ alternate in sign, and matter."""
         found = map(self._check, steps.solutions.kappa.tolist(), steps.intervals.each)
         return next(filter(None, found), None)
 
@@ -51,12 +52,13 @@ class SawTooth:
 
 
 class Ringing:
-    """Stiff modes that the grid does not resolve: sizeable increments that keep changing sign."""
+    """Stiff modes that the grid does not resolve give sizeable δ that keep changing sign."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.reversed = solver, False
 
     def check(self, steps: Steps) -> str | None:
+        """Return a warning if ∇δ reverses its direction in two successive steps."""
         reverses = self._reversals(steps)
         again, self.reversed = reverses & np.append(self.reversed, reverses[:-1]), reverses[-1]
         if not again.any():
@@ -90,6 +92,7 @@ class Alarms:
         self.checks = checks
 
     def check(self, steps: Steps) -> str | None:
+        """Return the first warning about these steps, unless one has been given before."""
         for each in self.checks:
             if warning := each.check(steps):
                 self.checks = []

@@ -32,16 +32,20 @@ _CAUTIOUS_ORDER = 1.0  # for a rule that names none: a lower order gives a great
 
 
 class DerivativeRule(Protocol):
+    """A rule gives the weights in D^α u(t_{n−σ}) ≈ Σ_j c_{n,j} (u^j − u^{j−1})."""
+
     @property
     def compress(self) -> bool:
-        """Whether a past under a power kernel may be kept as a sum of exponentials."""
-        ...
+        """It tells whether a power kernel may be replaced by a sum of exponentials."""
 
-    def sigma(self, alpha: float) -> float: ...
+    def sigma(self, alpha: float) -> float:
+        """Return σ: the equation is posed at t_{n−σ} = t_n − σ τ_n."""
 
-    def order(self, alpha: float) -> float: ...
+    def order(self, alpha: float) -> float:
+        """Return the order of convergence, on a grid that is graded enough."""
 
-    def begin(self, alpha: float, theta: float, size: int) -> LawState: ...
+    def begin(self, alpha: float, theta: float, size: int) -> LawState:
+        """Return the state of D^α before any step, for θ = 1 − σ and rows of this size."""
 
 
 @dataclass(frozen=True)
@@ -51,12 +55,15 @@ class Alikhanov:
     compress: bool = True
 
     def sigma(self, alpha: float) -> float:
+        """Return α/2, at which the newest step's parabola adds nothing to its chord."""
         return alpha / 2
 
     def order(self, alpha: float) -> float:
+        """Return 2, the order of u^{n,σ}. The formula itself has order 3 − α."""
         return 2.0
 
     def begin(self, alpha: float, theta: float, size: int) -> LawState:
+        """Return the state of D^α before any step, with the weights a_{n,j} and b_{n,j}."""
         return _Increments(alpha, theta, size, parabolas=True, compress=self.compress)
 
 
@@ -67,17 +74,20 @@ class L1:
     compress: bool = True
 
     def sigma(self, alpha: float) -> float:
+        """Return 0: the equation is posed at t_n."""
         return 0.0
 
     def order(self, alpha: float) -> float:
+        """Return 2 − α, the order of the formula."""
         return 2 - alpha
 
     def begin(self, alpha: float, theta: float, size: int) -> LawState:
+        """Return the state of D^α before any step, with the weights a_{n,j} alone."""
         return _Increments(alpha, theta, size, parabolas=False, compress=self.compress)
 
 
 class _Increments(LawState):
-    """The increments so far, and from them the derivative in the coming steps."""
+    """The increments so far give the derivative in the coming steps."""
 
     def __init__(
         self, alpha: float, theta: float, size: int, parabolas: bool, compress: bool
@@ -92,7 +102,7 @@ class _Increments(LawState):
         self._lever = (theta - (1 - alpha / 2)) / (2 - alpha) if parabolas else 0.0
 
     def split(self, intervals: Intervals, u: Array) -> Split:
-        """c_{n,j} for the coming steps j, and the sum over those that have been taken."""
+        """Return c_{n,j} for the coming steps j, and the sum over those that have been taken."""
         tau, pieces = intervals.length, self._last_pieces(intervals)
         known, weights = self.history.preview(pieces, pieces, self.theta * tau)
         c, straight = weights.copy(), self._newest * tau**-self.alpha
@@ -112,7 +122,7 @@ class _Increments(LawState):
         self.last_length = intervals.each[-1].length
 
     def _last_pieces(self, coming: Intervals) -> Pieces:
-        """u' on the step j before each of these, from the parabola through it and step j + 1.
+        """Return u' on the step j before each of these, from the parabola over j and j + 1.
 
         The mean δ_j / τ_j meets the kernel in a_{n,j}, and the slope in b_{n,j}. No parabola may
         span a jump in the data, so there it is a straight line.
@@ -144,6 +154,7 @@ class OwnRule:
     compress: bool = True
 
     def sigma(self, alpha: float) -> float:
+        """Return the user's σ, which must lie in [0, 1)."""
         sigma = self._of_order("sigma", alpha)
         if not 0 <= sigma < 1:
             raise InputError(
@@ -152,6 +163,7 @@ class OwnRule:
         return sigma
 
     def order(self, alpha: float) -> float:
+        """Return the order that the user's rule claims, or else 1."""
         return self._of_order("order", alpha) if hasattr(self.rule, "order") else _CAUTIOUS_ORDER
 
     def _of_order(self, name: str, alpha: float) -> float:
@@ -159,6 +171,7 @@ class OwnRule:
         return float(given(alpha) if callable(given) else given)
 
     def begin(self, alpha: float, theta: float, size: int) -> LawState:
+        """Return a state that keeps every increment, and asks the rule for each row of c."""
         if theta != 1 - self.sigma(alpha):
             raise InputError(
                 "time.derivative: several orders need one σ, and this rule's depends on the order."

@@ -26,7 +26,7 @@ DIFFERENCES = 5  # of a forecast, from the 0th: higher ones hold mostly the root
 
 
 def memory_weights(slopes: Array) -> Array:
-    """w: the κ at which nothing would be left of the operators that it multiplies.
+    """Return w, the κ at which nothing would be left of the operators that it multiplies.
 
     The slopes have two rows for p + κ q, in one step or in each of many.
     """
@@ -36,12 +36,12 @@ def memory_weights(slopes: Array) -> Array:
 
 
 def usable(kappas: Array, w: Array) -> Array:
-    """Those of many steps, up to the first that `known` would refuse."""
+    """Return the κ of successive steps, up to the first that is not in (max(w, 0), ∞)."""
     return kappas[: leading((np.maximum(w, 0) < kappas) & (kappas < np.inf))]
 
 
 def known(kappa: float, w: float) -> tuple[float, Rule]:
-    """For a κ that needs no settling."""
+    """Check a κ that does not depend on the step's δ. Return it, and a rule that keeps it."""
     _require_usable(kappa, w)
     return kappa, lambda response, guess: guess
 
@@ -59,7 +59,7 @@ def _require_usable(kappa: float, w: float) -> None:
 
 
 class Forecast:
-    """The next κ, by Newton's backward differences. On a fine grid it needs no further settling.
+    """Newton's backward differences predict the next κ, on a fine grid to the tolerance.
 
     It is fed the responses, which lie nearer to the roots than the values that were accepted.
     """
@@ -68,7 +68,7 @@ class Forecast:
         self._differences = [kappa, trend]
 
     def after(self, value: float) -> float:
-        """The sum of the differences, for as long as they fall."""
+        """Return the κ after this one: the sum of the differences, for as long as they fall."""
         self._differences = [*accumulate(self._differences[: DIFFERENCES - 1], sub, initial=value)]
         forecast, last = value, math.inf
         for difference in self._differences[1:]:
@@ -79,7 +79,7 @@ class Forecast:
 
 
 def secant(response: Response, guess: float, w: float) -> float:
-    """The secant method, kept inside a bracket. The root is unique when M does not decrease.
+    """Solve κ = response(κ) by secants in a bracket. The root is unique if M does not fall.
 
     SciPy's methods need a bracket first. From the last step's κ this one takes two or three solves.
     """
@@ -111,7 +111,7 @@ def _bisect(low: float, high: float) -> float:
 
 
 def newton(response: Response, guess: float, w: float) -> float:
-    """The paper's first step, (3.22): Newton's method with the coefficient as one more unknown.
+    """Solve the paper's first step, (3.22), by Newton's method with κ as one more unknown.
 
     Eliminating u leaves this scalar equation, and a second solve gives its slope.
     """

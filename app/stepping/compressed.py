@@ -29,6 +29,7 @@ type History = ExactHistory | _FadingHistory | _CompressedHistory
 
 
 def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
+    """Return the cheapest history for this kernel. `first` is its row at t = 0."""
     if isinstance(kernel, Exponentials):
         return _FadingHistory(kernel, first)
     if compress and isinstance(kernel, Power) and kernel.beta > 0:
@@ -37,7 +38,7 @@ def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
 
 
 def restored(kernel: Kernel, record: Record) -> History:
-    """A stored history keeps its kind: what has been compressed cannot be made exact again."""
+    """Return a stored history. It keeps its kind, as compression cannot be undone."""
     history = history_for(kernel, np.zeros(record["rows"].shape[1]), compress="recent" in record)
     history.restore(record)
     return history

@@ -19,6 +19,8 @@ from app.stepping.step_equation import Solver
 
 
 class DiscreteTerm(NamedTuple):
+    """A term is weight · A (L u), for the operator A of this number and the law L."""
+
     operator: int
     law: Law
     weight: float | TimeFactor = 1.0
@@ -26,7 +28,7 @@ class DiscreteTerm(NamedTuple):
 
 
 class Equation:
-    """`nonlinear` terms number their own operators, and have constant weights."""
+    """An equation groups its terms by law. Nonlinear ones number their operators apart."""
 
     def __init__(
         self,
@@ -49,7 +51,7 @@ class Equation:
                 self._steady[place] += weight
 
     def weights(self, instant: Instant) -> Array:
-        """Two tables with a row for each operator and a column for each law: W₀ + κ W₁.
+        """Return W₀ and W₁ in W₀ + κ W₁, with a row for each operator and a column for each law.
 
         For many instants, they come once for each.
         """
@@ -60,7 +62,7 @@ class Equation:
 
 
 class NonlinearTerms:
-    """Everything here is on the mesh, whose coordinates never change."""
+    """The terms w L N(u, t) keep their pasts on the mesh, whose coordinates never change."""
 
     def __init__(
         self, terms: Sequence[DiscreteTerm], integrator: Integrator, solver: Solver
@@ -81,7 +83,7 @@ class NonlinearTerms:
         ]
 
     def split(self, interval: Interval) -> tuple[Array, Array | None]:
-        """The factors of N(u^{n,σ}), and what the laws' states carry."""
+        """Return the factors of each N(u^{n,σ}) as rows for p + κ q, and what the past adds."""
         if not self.terms:
             return self._instantaneous, None
         factors, carried = self._instantaneous.copy(), np.zeros_like(self._last[0])
@@ -93,18 +95,21 @@ class NonlinearTerms:
         return factors, carried
 
     def accept(self, interval: Interval, u: Array) -> None:
+        """Hand N(uⁿ, t_n) to each law that has a past."""
         for place, (term, law_state) in enumerate(zip(self.terms, self.law_states, strict=True)):
             value = self.solver.nonlinear(term.operator, u, interval.at(1))
             law_state.accept(Intervals([interval]), value[None], (value - self._last[place])[None])
             self._last[place] = value
 
     def snapshot(self) -> Record:
+        """Return the last value of each N that has a past, and the state of its law."""
         return {
             str(place): {"rows": last[None], "past": law_state.snapshot()}
             for place, (last, law_state) in enumerate(zip(self._last, self.law_states, strict=True))
         }
 
     def restore(self, record: Record) -> None:
+        """Go on from a snapshot."""
         for place, law_state in enumerate(self.law_states):
             (self._last[place],) = record[str(place)]["rows"]
             law_state.restore(record[str(place)]["past"])

@@ -18,7 +18,7 @@ SAME_TIME = 1e-12  # relative: times that differ by less differ by round-off
 
 
 class Interval(NamedTuple):
-    """One step, from origin + start to origin + stop, in a segment that lasts until `end`."""
+    """A step goes from origin + start to origin + stop, in a segment that lasts until `end`."""
 
     origin: float
     start: float
@@ -27,24 +27,27 @@ class Interval(NamedTuple):
 
     @property
     def length(self) -> float:
+        """τ_n is a difference of offsets, so it keeps its digits just after a breakpoint."""
         return self.stop - self.start
 
     @property
     def fresh(self) -> bool:
-        """Whether the step is the first after the start or after a breakpoint."""
+        """A step is fresh if it is the first after t = 0 or after a breakpoint."""
         return self.start == 0
 
     @property
     def time(self) -> float:
+        """This is t_n. For a segment's last step it is the breakpoint, with no round-off."""
         return self.end if self.stop == self.end - self.origin else self.origin + self.stop
 
     def at(self, theta: float) -> Instant:
+        """Return the instant t_{n−1} + θ τ_n, which is t_{n−σ} for θ = 1 − σ."""
         offset = self.stop if theta == 1 else self.start + theta * self.length
         return Instant.within(self.origin, offset, self.end)
 
 
 class Intervals:
-    """A block of successive steps. It is like one `Interval`, with an array for each number."""
+    """A block of successive steps is like one `Interval`, with an array for each number."""
 
     def __init__(self, each: Sequence[Interval], table: Array | None = None) -> None:
         if table is None:
@@ -59,20 +62,24 @@ class Intervals:
         return len(self.each)
 
     def part(self, first: int, stop: int) -> "Intervals":
+        """Return the steps [first:stop] as a block."""
         if stop - first == len(self.each):
             return self
         return Intervals(self.each[first:stop], self._table[:, first:stop])
 
     @property
     def first(self) -> Mask:
+        """This mask picks out the step that starts at t = 0."""
         return np.asarray(self.fresh & (self.origin == 0))
 
     @property
     def time(self) -> Array:
+        """These are the t_n. For a segment's last step it is the breakpoint, with no round-off."""
         is_last = self.stop == self.end - self.origin
         return np.asarray(np.where(is_last, self.end, self.origin + self.stop))
 
     def at(self, theta: float) -> Instant:
+        """Return the instants t_{n−1} + θ τ_n, held as one `Instant` of arrays."""
         if theta not in self._instants:
             offset = self.stop if theta == 1 else self.start + theta * self.length
             self._instants[theta] = Instant.all_within(self.origin, offset, self.end)
@@ -80,11 +87,13 @@ class Intervals:
 
 
 def first_to_reach(intervals: Sequence[Interval], time: float) -> int:
-    """The place of the first that ends at this time or later, or else their number."""
+    """Return the place of the first step that ends at this time or later, or else their number."""
     return bisect_left(intervals, time, key=lambda interval: interval.time * (1 + SAME_TIME))
 
 
 class TimeSegment(NamedTuple):
+    """A segment holds the times from one breakpoint to the next, as offsets from the first."""
+
     origin: float
     end: float
     offsets: Array  # from 0 to end − origin
@@ -92,6 +101,8 @@ class TimeSegment(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
+    """A grid is 0 = t_0 < … < t_N in segments. Its length is N, and it yields its steps."""
+
     segments: tuple[TimeSegment, ...]
 
     def __len__(self) -> int:
@@ -103,21 +114,23 @@ class Grid:
                 yield Interval(origin, start, stop, end)
 
     def snapshot(self) -> Record:
+        """Return each segment's origin, end and number of times, and all offsets in one array."""
         edges = np.array([(s.origin, s.end, len(s.offsets)) for s in self.segments])
         return {"stretches": edges, "offsets": np.concatenate([s.offsets for s in self.segments])}
 
     @classmethod
     def restored(cls, record: Record) -> "Grid":
+        """Return the grid of a snapshot."""
         origins, ends, counts = record["stretches"].T.tolist()
         offsets = np.split(record["offsets"], np.cumsum(counts, dtype=int)[:-1])
         return cls(tuple(map(TimeSegment, origins, ends, offsets)))
 
     def coarsened(self) -> "Grid":
-        """Every other time, for a grid with an even number of steps in each segment."""
+        """Return every other time, of a grid with an even number of steps in each segment."""
         return Grid(tuple(s._replace(offsets=s.offsets[::2]) for s in self.segments))
 
     def subdivided(self, parts: int, alpha: float) -> "Grid":
-        """Each step in equal parts of offset^(α/2), so that the first one shrinks the most."""
+        """Divide each step equally in offset^(α/2), so that the first one shrinks the most."""
 
         def divide(offsets: Array) -> Array:
             power = safe_grading(2 / alpha, offsets[1], 1 / parts)
@@ -129,7 +142,7 @@ class Grid:
         return Grid(tuple(s._replace(offsets=divide(s.offsets)) for s in self.segments))
 
     def continued(self, steps: int, later: "Grid") -> "Grid":
-        """The first steps of this grid, and then the times of another that lie beyond them."""
+        """Return the first steps of this grid, and then the times of another beyond them."""
         done = []
         for segment in self.segments:
             if steps > 0:
@@ -149,30 +162,30 @@ class Grid:
 
 
 def safe_grading(grading: float, length: float, first: float) -> float:
-    """The grading, lowered if need be so that length · first^grading does not underflow."""
+    """Return the grading, lowered if need be so that length · first^grading does not underflow."""
     if first >= 1:
         return grading
     return max(1.0, min(grading, math.log(SMALLEST / length) / math.log(first)))
 
 
 def graded(end: float, steps: int, grading: float) -> Array:
-    """t_n = T (n/N)^r: short steps near t = 0, where u behaves like t^α."""
+    """Return t_n = T (n/N)^r: short steps near t = 0, where u behaves like t^α."""
     return end * (np.arange(steps + 1) / steps) ** grading
 
 
 def resolved(steps: int, stiffness: float) -> Array:
-    """ξ_n = sinh((n/N) asinh √R) / √R, for t = T ξ^(2/α): a start that resolves R = κ λ T^α."""
+    """Return ξ_n = sinh((n/N) asinh √R) / √R. Then t = T ξ^(2/α) resolves R = κ λ T^α."""
     rise = np.sinh(np.arange(steps + 1) / steps * math.asinh(math.sqrt(max(stiffness, 1e-12))))
     return np.asarray(rise / rise[-1])
 
 
 def two_part(end: float, steps: int, split: float, graded_steps: int, grading: float) -> Array:
-    """Graded on [0, T₀] with N₀ steps, and uniform after."""
+    """Return times that are graded on [0, T₀] with N₀ steps, and uniform after."""
     uniform = np.linspace(split, end, steps - graded_steps + 1)
     return np.concatenate([graded(split, graded_steps, grading)[:-1], uniform])
 
 
 def paper_split(steps: int, r: float) -> tuple[float, int]:
-    """The paper's T₀ / T and N₀."""
+    """Return T₀ / T and N₀ of the two-part grid, as in the paper's section 4."""
     share = min(r / (2**r - 1 + r), r * (r - 1) / (1 + r * (r - 1)))
     return min(2**-r, 1 - 1 / r), math.ceil(share * steps)

@@ -11,7 +11,7 @@ PAIRS = 30_000  # of a step and a piece: the moments of more would not stay in t
 
 
 class Preview(NamedTuple):
-    """A convolution in each of the coming steps n = 1, 2, …:  known[n] + Σⱼ weights[n, j] · rowⱼ.
+    """In each coming step n = 1, 2, … a convolution is  known[n] + Σⱼ weights[n, j] · rowⱼ.
 
     Row 0 is the last that is held, and row n is that of step n itself.
     """
@@ -21,14 +21,14 @@ class Preview(NamedTuple):
 
 
 def time_ahead(closed: Pieces, newest: Pieces, gaps: Array) -> Array:
-    """Of each coming step, from the end of what is held."""
+    """Return the time from the end of what is held to the point where each step is posed."""
     ahead = newest.length + gaps
     ahead[1:] += closed.length[:-1].cumsum()
     return ahead
 
 
 class ExactHistory:
-    """Every row is kept, so the cost of step n grows like n."""
+    """Every row is kept, so the cost of step n grows like n. It has room for `spare` more."""
 
     def __init__(self, kernel: Power | General, first: Array, spare: int = 1) -> None:
         self.kernel, self.count, self._spare = kernel, 0, spare
@@ -41,9 +41,14 @@ class ExactHistory:
 
     @property
     def last_row(self) -> Array:
+        """The newest row is also the earlier row of the next piece."""
         return np.asarray(self.rows[self.count])
 
     def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
+        """Return the convolution in each coming step, and change nothing.
+
+        Step n sees the closed pieces before it, and its own newest piece from across its gap.
+        """
         held, steps = self.count, len(gaps)
         earlier, own = np.concatenate([self.pieces, closed.table[:, :-1]], axis=1), newest.table
         if steps * (held + steps) <= PAIRS:
@@ -56,12 +61,14 @@ class ExactHistory:
         return Preview(weights[:, :held] @ self.rows[:held], weights[:, held:])
 
     def present(self) -> Array:
+        """Return the convolution at the end of the last piece."""
         if not self.count:
             return np.zeros_like(self.last_row)
         weights = row_weights(self.kernel, self.pieces[:, :-1], self.pieces[:, -1:], np.zeros(1))
         return np.asarray(weights[0] @ self.rows[: self.count + 1])
 
     def append(self, pieces: Pieces, rows: Array) -> None:
+        """Add finished pieces, each with its later row."""
         first, self.count = self.count + 1, self.count + len(rows)
         if self.count >= len(self.rows):
             self._hold(self.rows[:first], max(first, len(rows)))
@@ -69,17 +76,21 @@ class ExactHistory:
         self.pieces = np.concatenate([self.pieces, pieces.table], axis=1)
 
     def forget(self, oldest: int) -> None:
+        """Drop so many of the oldest pieces."""
         self.count -= oldest
         self.rows[: self.count + 1] = self.rows[oldest : oldest + self.count + 1]
         self.pieces = self.pieces[:, oldest:]
 
     def transform(self, change: Map) -> None:
+        """Move the rows into other coordinates."""
         self._hold(change(self.rows[: self.count + 1]), self._spare)
 
     def snapshot(self) -> Record:
+        """Return all that is held. Arrays under "rows" are in the solver's coordinates."""
         since = time_since(self.pieces[0])[: self.count]
         return {"rows": self.rows[: self.count + 1], "pieces": self.pieces, "since": since}
 
     def restore(self, record: Record) -> None:
+        """Go on from a snapshot."""
         self.pieces, self.count = record["pieces"], len(record["since"])
         self._hold(record["rows"], self._spare)

@@ -45,13 +45,13 @@ def _powers(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Power:
-    """k(t) = weight · t^(−β), for β < 1."""
+    """The kernel is k(t) = weight · t^(−β), for β < 1."""
 
     weight: float
     beta: float
 
     def moments(self, gaps: Array, lengths: Array) -> tuple[Array, Array]:
-        """By the binomial series about the interval's middle: the closed forms cancel far away."""
+        """Return the means of k and ξ k, by a binomial series: closed forms cancel far away."""
         half = lengths / 2
         far = np.maximum(gaps, half)
         distance = far + half
@@ -79,12 +79,13 @@ class Power:
 
 @dataclass(frozen=True, eq=False)
 class Exponentials:
-    """k(t) = Σ weight · exp(−rate · t). A constant has the rate 0."""
+    """The kernel is k(t) = Σ weight · exp(−rate · t). A constant has the rate 0."""
 
     weights: Array
     rates: Array
 
     def moments(self, gaps: Array, lengths: Array) -> tuple[Array, Array]:
+        """Return the means of k and ξ k. A gap only scales each term, by exp(−rate · gap)."""
         means, tilts = np.zeros((2, len(gaps)))
         for weight, rate in zip(self.weights.tolist(), self.rates.tolist(), strict=True):
             if rate:
@@ -121,11 +122,12 @@ def _in_closed_form(z: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class General:
-    """Any function that is smooth for t > 0 and integrable at 0."""
+    """The kernel is any function that is smooth for t > 0 and integrable at 0."""
 
     function: Callable[[Array], Array]
 
     def moments(self, gaps: Array, lengths: Array) -> tuple[Array, Array]:
+        """Return the means of k and ξ k, by Gauss quadrature, or by tanh-sinh near t = 0."""
         values = self.function(gaps[:, None] + lengths[:, None] * _BACK)
         mean, tilt = values @ _MEAN, values @ (_MEAN * _XI)
         back, _, weights = tanh_sinh(4)
@@ -140,7 +142,7 @@ type Kernel = Power | Exponentials | General
 
 
 class Pieces:
-    """On each of successive intervals, the density (A + B ξ) / length, made of two successive rows.
+    """On each of successive intervals, two successive rows make a density (A + B ξ) / length.
 
     A = a0 · (earlier row) + a1 · (later row), and B likewise. One number stands for all intervals.
     `table` has these five in a column for each piece.
@@ -153,7 +155,7 @@ class Pieces:
 
 
 def row_weights(kernel: Kernel, closed: Array, newest: Array, gaps: Array) -> Array:
-    """The convolution at successive steps, as weights of the rows.
+    """Return the convolution at successive steps, as weights of the rows.
 
     The last step sees all the closed pieces, and each earlier step one fewer. After those comes a
     step's own newest piece, and then its gap.
@@ -200,8 +202,7 @@ def _pairs(steps: int, pieces: int) -> _Pairs:
 
 
 def folding(rates: Array, pieces: Array) -> Array:
-    """The matrix from the rows of these pieces to what is left of them at their end, when they
-    fade at each of these rates."""
+    """Return the matrix from these pieces' rows to ∫ exp(−rate · (end − t)) density(t) dt."""
     return _folding(rates.tobytes(), pieces.tobytes())
 
 

@@ -8,7 +8,7 @@ from app.stepping.grids import Intervals
 
 
 class Split(NamedTuple):
-    """A law at t_{n−σ} in each step n of a block:  Σ_{j ≤ n} slopes[n, j] δⱼ + known[n]."""
+    """In step n of a block, a law at t_{n−σ} is  Σ_{j ≤ n} slopes[n, j] δⱼ + known[n]."""
 
     slopes: Array
     known: Array  # or one row that holds for all steps
@@ -19,10 +19,10 @@ class LawState(ABC):
 
     @abstractmethod
     def split(self, intervals: Intervals, u: Array) -> Split:
-        """For the coming steps, of which the first starts from u."""
+        """Return L u(t_{n−σ}) in the coming steps, of which the first starts from u."""
 
     def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
-        """These steps have been taken. `u` has a row for the end of each."""
+        """Remember these steps, which have been taken. `u` has a row for the end of each."""
         return
 
     def transform(self, change: Map) -> None:
@@ -30,8 +30,9 @@ class LawState(ABC):
         return
 
     def snapshot(self) -> Record:
-        """All that is kept. Arrays under "rows" are in the solver's coordinates."""
+        """Return all that is kept. Arrays under "rows" are in the solver's coordinates."""
         return {}
 
     def restore(self, record: Record) -> None:
+        """Go on from a snapshot."""
         return

@@ -20,41 +20,45 @@ from app.stepping.schemes import Integrator
 
 @dataclass(frozen=True)
 class Value:
-    """u^{n,σ} = (1 − σ) uⁿ + σ uⁿ⁻¹, the paper's (3.11)."""
+    """The law takes u^{n,σ} = (1 − σ) uⁿ + σ uⁿ⁻¹, the paper's (3.11)."""
 
     def typical_rate(self, end: float) -> float:
-        """How large L u is beside u, over a run."""
+        """Return 1. A law's typical rate is how large L u is beside u, over a run."""
         return 1.0
 
     def begin(self, integrator: Integrator, start: Array) -> LawState:
+        """Return a state that keeps nothing, as u^{n,σ} = uⁿ⁻¹ + θ δⁿ."""
         return _Present(integrator.theta)
 
 
 @dataclass(frozen=True)
 class Caputo:
-    """D^α u, by the integrator's rule."""
+    """The law takes D^α u, by the integrator's rule."""
 
     alpha: float
 
     def typical_rate(self, end: float) -> float:
+        """Return T^(−α), the size of D^α u beside a u that changes over the whole run."""
         return float(end**-self.alpha)
 
     def begin(self, integrator: Integrator, start: Array) -> LawState:
+        """Return the rule's state before any step. D^α sees only increments, and not u₀."""
         return integrator.derivative.begin(self.alpha, integrator.theta, len(start))
 
 
 @dataclass(frozen=True, eq=False)
 class Convolution:
-    """∫₀ᵗ b(t − τ) g(τ) u(τ) dτ, by the scheme's memory rule. b is the sum of the kernels."""
+    """The law takes ∫₀ᵗ b(t − τ) g(τ) u(τ) dτ by the scheme's rule. b is the kernels' sum."""
 
     kernels: tuple[Kernel, ...]
     time_factor: TimeFactor | None = None  # g, for an operator that changes in time
 
     def typical_rate(self, end: float) -> float:
-        """It shares its operator with a term that sets the scale."""
+        """Return 0, since it shares its operator with a term that sets the scale."""
         return 0.0
 
     def begin(self, integrator: Integrator, start: Array) -> LawState:
+        """Return a state with one history for each kernel, which starts from g(0) u₀."""
         return _Memory(self, integrator, start)
 
 

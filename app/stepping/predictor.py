@@ -18,7 +18,7 @@ LONGEST_REACH = 4  # in last steps: beyond it, a straight line is a worse guess 
 
 
 class Predictor:
-    """Polynomials through the last steps. A resumed run builds them up again."""
+    """Polynomials through the last steps give the guess. A resumed run builds them up again."""
 
     def __init__(self, theta: float) -> None:
         self.theta = theta
@@ -26,6 +26,7 @@ class Predictor:
         self._increments, self._loads = _Latest(), _Latest()
 
     def accept(self, interval: Interval, delta: Array, nonlinear_load: Array) -> None:
+        """Remember a step. After a breakpoint or a sudden change of τ, forget those before."""
         if interval.fresh or not self._is_like_the_last(interval):
             self._lengths.clear()
         self._lengths.appendleft(interval.length)
@@ -36,6 +37,7 @@ class Predictor:
         return bool(self._lengths) and 1 / SIMILAR < interval.length / self._lengths[0] < SIMILAR
 
     def guess(self, interval: Interval) -> Guess | None:
+        """Extrapolate δ of this step, unless the earlier steps say nothing of it."""
         lengths = [length / interval.length for length in self._lengths]
         if interval.fresh or not lengths or LONGEST_REACH * lengths[0] < 1:
             return None
@@ -45,7 +47,7 @@ class Predictor:
         return self._through_the_ends(lengths[: DEGREE if self._is_like_the_last(interval) else 1])
 
     def _through_the_ends(self, lengths: list[float]) -> Guess:
-        """From the values uⁿ. The lengths are in units of the coming step."""
+        """Extrapolate the values uⁿ. The lengths are in units of the coming step."""
         weights = _extrapolating(list(accumulate(lengths, initial=1.0)))
         return Guess(self._increments.combined(_of_increments(weights, 1.0)[:-1]))
 

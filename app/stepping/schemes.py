@@ -18,7 +18,7 @@ from app.stepping.step_equation import Rule, Solver
 
 
 class State(NamedTuple):
-    """Where a run stands after `number` steps, apart from its pasts."""
+    """A run stands here after `number` steps. The laws keep the rest of its past."""
 
     number: int
     u: Array
@@ -30,19 +30,18 @@ class State(NamedTuple):
 
 
 class Scheme(Protocol):
+    """A scheme says where κ comes from, and how the memory integral is approximated."""
+
     def coefficient(
         self, solver: Solver, state: State, interval: Interval, theta: float, w: float
     ) -> tuple[float, Rule]:
-        """A first guess of κ, and the rule that settles it. κ must exceed w."""
-        ...
+        """Return a first guess of κ, and the rule that solves for it. κ must exceed w."""
 
     def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:
-        """b ∗ u at t_{n−σ} in each step. A step's own row is u^{n,σ}, and its weight is w."""
-        ...
+        """Return b ∗ u at t_{n−σ} in each step. A step's own row is u^{n,σ}, with the weight w."""
 
     def closed_memory(self, intervals: Intervals) -> Pieces:
-        """u on each [t_{n−1}, t_n], from u^{n−1} and uⁿ, as later steps will remember it."""
-        ...
+        """Return u on each [t_{n−1}, t_n], from uⁿ⁻¹ and uⁿ, as later steps will remember it."""
 
 
 def _linear(length: Array) -> Pieces:
@@ -57,17 +56,20 @@ def _preview(histories: Sequence[History], closed: Pieces, newest: Pieces) -> Pr
 
 
 class Implicit:
-    """κ = M(s(u^{n,σ})), and the kernel integrated exactly against piecewise-linear u."""
+    """κ = M(s(u^{n,σ})), and the kernel is integrated exactly against piecewise-linear u."""
 
     def coefficient(
         self, solver: Solver, state: State, interval: Interval, theta: float, w: float
     ) -> tuple[float, Rule]:
+        """Return the extrapolated κ, kept well above w, and the secant method."""
         guess = max(state.kappa + state.trend, w + state.kappa / 2)
         return guess, partial(coefficient.secant, w=w)
 
     def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:
-        """A saw-tooth's integral up to t_{n−σ} does not vanish, and a negative kernel would feed
-        it. That kernel takes the mean of its integrals up to t_{n−1} and t_n instead."""
+        """Return ∫ b u up to t_{n−σ}, or for b < 0 the mean of those up to t_{n−1} and t_n.
+
+        A saw-tooth's integral up to t_{n−σ} does not vanish, and a negative kernel would feed it.
+        """
         closed = self.closed_memory(intervals)
         exact = _preview(histories, closed, _linear(theta * intervals.length))
         negative = exact.weights.diagonal(1)[:, None] < 0
@@ -78,6 +80,7 @@ class Implicit:
         return Preview(*(np.where(negative, *both) for both in zip(mean, exact, strict=True)))
 
     def closed_memory(self, intervals: Intervals) -> Pieces:
+        """Return the straight line from uⁿ⁻¹ to uⁿ on each step."""
         return _linear(intervals.length)
 
 
@@ -93,12 +96,12 @@ def _mean_of_ends(present: Array, ends: Preview, theta: float) -> Preview:
 
 
 class Linearized:
-    """The paper's scheme: (3.22) in step 1, and (3.23) after."""
+    """This is the paper's scheme: (3.22) in step 1, and (3.23) after."""
 
     def coefficient(
         self, solver: Solver, state: State, interval: Interval, theta: float, w: float
     ) -> tuple[float, Rule]:
-        """Newton's method in step 1. Later, κ = M(ũ) with the paper's extrapolant (3.10),
+        """Take Newton's method in step 1, and later κ = M(ũ) with the paper's (3.10),
 
         ũ^{n−1,σ} = uⁿ⁻¹ + (1 − σ) τ_n / τ_{n−1} · (uⁿ⁻¹ − uⁿ⁻²).
         """
@@ -108,29 +111,31 @@ class Linearized:
         return coefficient.known(solver.kirchhoff(extrapolant, interval.at(theta)), w)
 
     def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:
-        """On [t_{n−1}, t_{n−σ}]: a right rectangle in step 1, (3.14); later a left one, (3.15)."""
+        """On [t_{n−1}, t_{n−σ}] take a right rectangle in step 1, (3.14), then a left, (3.15)."""
         part, first = theta * intervals.length, intervals.first
         rectangles = Pieces(part, a0=part * ~first, a1=part * first)
         return _preview(histories, self.closed_memory(intervals), rectangles)
 
     def closed_memory(self, intervals: Intervals) -> Pieces:
-        """Trapezoids, which with the left rectangle make the τ̃_j of (3.23). [0, t₁] is left out."""
+        """Return trapezoids but for [0, t₁]. With the left rectangle they give (3.23)'s τ̃_j."""
         half = intervals.length / 2 * ~intervals.first
         return Pieces(intervals.length, half, half, -half, half)
 
 
 @dataclass(frozen=True)
 class Integrator:
+    """A scheme and a rule for the derivatives make the discretisation in time."""
+
     scheme: Scheme
     derivative: DerivativeRule
     orders: tuple[float, ...]  # of all Caputo derivatives in the equation
 
     @cached_property
     def theta(self) -> float:
-        """1 − σ. All orders share one σ, and only that of the least order is stable for all."""
+        """θ = 1 − σ. All orders share one σ, and only that of the least is stable for all."""
         return 1 - self.derivative.sigma(min(self.orders))
 
     @property
     def order(self) -> float:
-        """Of convergence, on a grid that is graded enough."""
+        """The error falls with this order in τ, on a grid that is graded enough."""
         return self.derivative.order(max(self.orders))

@@ -17,14 +17,14 @@ type Rule = Callable[[Response, float], float]
 
 
 class Guess(NamedTuple):
-    """What the earlier steps predict of a step with nonlinear terms."""
+    """The earlier steps predict this of a step with nonlinear terms."""
 
     delta: Array
     nonlinear_load: Array | None = None  # at that δ
 
 
 class StepEquation(NamedTuple):
-    """For the increment δ = uⁿ − uⁿ⁻¹, with θ = 1 − σ and v = u^{n,σ} = u + θδ:
+    """The increment δ = uⁿ − uⁿ⁻¹ solves, with θ = 1 − σ and v = u^{n,σ} = u + θδ,
 
         Σᵢ Aᵢ (slopeᵢ δ + knownᵢ) + Σⱼ factorⱼ Nⱼ(v) + carried = load(middle),
 
@@ -45,9 +45,11 @@ class StepEquation(NamedTuple):
     peak: float  # the greatest ‖u‖ so far; what has decayed far below it needs fewer digits
 
     def mapped(self, change: Map) -> "StepEquation":
+        """Return the same equation in other coordinates."""
         return self._replace(u=change(self.u), known=change(self.known))
 
     def solution(self, kappa: float, delta: Array) -> "Solution":
+        """Return this κ and δ, with what each operator then acts on."""
         at_kappa = np.array((1.0, kappa))
         slopes = at_kappa.dot(self.slopes)
         operands = at_kappa.dot(self.known.reshape(2, -1)).reshape(self.known.shape[1:])
@@ -56,6 +58,8 @@ class StepEquation(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """A step's κ and δ come with the operands, from which its residual is formed."""
+
     kappa: float
     delta: Array
     slopes: Array
@@ -63,13 +67,14 @@ class Solution(NamedTuple):
     nonlinear_load: Array | None = None  # the nonlinear terms, moved to the right side
 
     def as_rows(self, u: Array, norm: float, peak: float, load: Array) -> "Solutions":
+        """Return it as a block of one step, which ends at u."""
         rows = self.delta[None], u[None], self.operands[None], load[None]
         kappas, norms, peaks = np.array([[self.kappa], [norm], [peak]])
         return Solutions(kappas, norms, peaks, *rows, self.nonlinear_load)
 
 
 class BlockEquation(NamedTuple):
-    """Linear terms only. In each step n of the block,
+    """A block has linear terms only. In each of its steps n,
 
         Σᵢ Aᵢ Σₗ weights[n, i, l] (Σ_{j ≤ n} laws[n, l, j] δⱼ + known[n, l]) = load(middles[n]),
 
@@ -87,13 +92,13 @@ class BlockEquation(NamedTuple):
 
     @property
     def slopes(self) -> Array:
-        """Of each step's own increment, as in a `StepEquation`."""
+        """These multiply each step's own increment, as in a `StepEquation`."""
         own = self.laws.diagonal(axis1=0, axis2=2).T
         return np.asarray(np.vecdot(self.weights, own[:, None, None]))
 
 
 class Solutions(NamedTuple):
-    """Of successive steps, with a row for each."""
+    """The solutions of successive steps have a row for each."""
 
     kappa: Array
     norm: Array  # ‖u‖
@@ -105,18 +110,19 @@ class Solutions(NamedTuple):
     nonlinear_load: Array | None = None  # of a step alone
 
     def cut(self, count: int) -> "Solutions":
-        """The first few."""
+        """Return those of the first few steps."""
         kappa, norm, peak, delta, u, operands, load = (rows[:count] for rows in self[:-1])
         return Solutions(kappa, norm, peak, delta, u, operands, load, self.nonlinear_load)
 
     def mapped(self, change: Map) -> "Solutions":
+        """Return the same solutions in other coordinates."""
         return self._replace(
             delta=change(self.delta), u=change(self.u), operands=change(self.operands)
         )
 
 
 class Coordinates:
-    """A solver's coordinates at one moment. They change whenever its basis does.
+    """A solver's coordinates hold for one moment: they change whenever its basis does.
 
     Whoever keeps arrays keeps their Coordinates too, and asks it to bring them up to date.
     """
@@ -125,10 +131,12 @@ class Coordinates:
         self._next: tuple[Map, Coordinates] | None = None
 
     def succeed(self, change: Map) -> "Coordinates":
+        """Return the next coordinates, into which `change` takes rows from these."""
         self._next = change, Coordinates()
         return self._next[1]
 
     def update(self, rows: Array) -> Array:
+        """Return rows in these coordinates in the newest ones, through every change since."""
         link = self._next
         while link is not None:
             change, successor = link
@@ -137,62 +145,60 @@ class Coordinates:
 
 
 class Projection(Protocol):
-    """A block's equation in a small basis. Its steps are taken in turn, and checked afterwards."""
+    """A block's steps are taken in turn in a small basis, and checked afterwards."""
 
     count: int  # how many of the steps it can take
 
     def solve_next(
         self, u: Array, middle: Instant, rule: Rule, guess: float
     ) -> tuple[float, Array, float]:
-        """κ and δ of the step that starts from u, and the response to that κ if it is known."""
-        ...
+        """Return κ and δ of the step from u, and M(u + θδ) if that is known, or else κ."""
 
     def checked(self) -> Solutions | None:
-        """The steps before the first whose residual is too large, if there are any."""
-        ...
+        """Return the steps before the first whose residual is too large, if there are any."""
 
 
 class Solver(Protocol):
+    """A solver holds the operators and the load. Vectors are in its present coordinates."""
+
     @property
-    def coordinates(self) -> Coordinates: ...
+    def coordinates(self) -> Coordinates:
+        """These are the present coordinates. Any solve may replace them."""
 
     @property
     def block_size(self) -> int:
-        """How many steps are worth posing at once."""
-        ...
+        """The laws are best split for so many steps at once."""
 
     @property
     def has_a_small_basis(self) -> bool:
-        """Whether it can `project`."""
-        ...
+        """It can `project` only while this is true."""
 
     def poll(self, steps: int) -> None:
         """Hear that so many steps are about to be tried, and raise if the job is to stop."""
 
-    def initial(self) -> Array: ...
+    def initial(self) -> Array:
+        """Return u₀ in the present coordinates."""
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         """Solve to tolerance. The result is in the coordinates that hold afterwards."""
-        ...
 
     def project(self, equation: BlockEquation, kappas: Array | None) -> Projection:
-        """It takes at once the steps whose κ is given."""
-        ...
+        """Pose a block in the basis as it stands. If its κ are given, take the steps at once."""
 
-    def load_weights(self, instant: Instant) -> Array: ...
+    def load_weights(self, instant: Instant) -> Array:
+        """Return the gᵢ(t) in load(t) = Σ gᵢ(t) vᵢ."""
 
-    def kirchhoff(self, u: Array, instant: Instant) -> float: ...
+    def kirchhoff(self, u: Array, instant: Instant) -> float:
+        """Return M(u, t)."""
 
-    def kirchhoff_of_rows(self, u: Array, instants: Instant) -> Array: ...
+    def kirchhoff_of_rows(self, u: Array, instants: Instant) -> Array:
+        """Return M(u, t) for each row of u and its instant."""
 
     def nonlinear(self, operator: int, u: Array, instant: Instant) -> Array:
-        """N(u, t), on the mesh."""
-        ...
+        """Return N(u, t), on the mesh."""
 
     def norm(self, u: Array) -> Any:
-        """The L² norm, of one vector or of each row."""
-        ...
+        """Return ‖u‖, of one vector or of each row."""
 
     def gradient_product(self, u: Array, v: Array) -> Any:
-        """∫ ∇u·∇v, likewise."""
-        ...
+        """Return (∇u, ∇v), of one pair of vectors or of each pair of rows."""

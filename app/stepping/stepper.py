@@ -27,6 +27,8 @@ _SCALARS = ("number", "length", "kappa", "trend", "peak")  # of a State, as it i
 
 
 class Stepper:
+    """A stepper holds the state of one run. Steps are attempted, and then perhaps accepted."""
+
     def __init__(self, equation: Equation, integrator: Integrator, solver: Solver) -> None:
         self.equation, self.integrator, self.solver = equation, integrator, solver
         u, self.coordinates = solver.initial(), solver.coordinates
@@ -73,7 +75,7 @@ class Stepper:
         return self._block
 
     def _solve_many(self, block: BlockWeights, most: int) -> Solutions | None:
-        """Those of the next steps that pass as they are, if any does."""
+        """Return those of the next steps that pass in the basis as it stands, if any does."""
         count = min(self._reach, len(block.intervals) - block.taken, most)
         if count == 1 or not self.solver.has_a_small_basis:
             return None
@@ -132,7 +134,7 @@ class Stepper:
         return equation, rule
 
     def accept(self, steps: Steps) -> None:
-        """The result of the last attempt, or its first few steps."""
+        """Move on to the end of the last attempt, or of its first few steps."""
         found, interval = steps.solutions, steps.intervals.each[-1]
         if self._block:
             self._block.take(found.u, found.delta)
@@ -148,7 +150,7 @@ class Stepper:
         self.state = State(steps.last, u, delta, interval.length, kappa, kappa - before, peak)
 
     def _hand_to_the_laws(self) -> None:
-        """The steps that have been taken of the block. The rest of it is dropped."""
+        """Let the laws accept the steps that have been taken of the block, and drop the rest."""
         block, self._block = self._block, None
         if block and block.taken:
             with np.errstate(all="ignore"):
@@ -168,6 +170,7 @@ class Stepper:
             self.coordinates = present
 
     def snapshot(self) -> Record:
+        """Return the state and the laws' pasts, with rows in the solver's present coordinates."""
         self._catch_up()
         self._hand_to_the_laws()
         scalars = {name: getattr(self.state, name) for name in _SCALARS}
@@ -178,7 +181,7 @@ class Stepper:
         }
 
     def restore(self, record: Record) -> None:
-        """Its rows are in the solver's present coordinates."""
+        """Go on from a snapshot, whose rows must be in the solver's present coordinates."""
         u, delta = record["state"]["rows"]
         self.state = State(u=u, delta=delta, **{name: record["state"][name] for name in _SCALARS})
         self.coordinates = self.solver.coordinates
@@ -190,8 +193,10 @@ class Stepper:
 def march(
     stepper: Stepper, intervals: Iterable[Interval], most: int = 0, pauses: Iterable[float] = ()
 ) -> Iterator[Steps]:
-    """With `most`, it never looks further ahead than so many steps. A block also ends with each
-    step that reaches one of the times in `pauses`."""
+    """Take these steps, and yield them in blocks of at most `most`, if that is given.
+
+    It looks no further ahead. A block also ends with each step that reaches a time in `pauses`.
+    """
     coming, waiting, stops = iter(intervals), list[Interval](), sorted(pauses, reverse=True)
     while True:
         size = most or stepper.solver.block_size

@@ -15,7 +15,7 @@ from app.stepping.step_equation import Coordinates, Solutions
 
 
 class Step(NamedTuple):
-    """A step from u − δ to u, with the increment of the step before it."""
+    """A step goes from u − δ to u, and knows the increment of the step before it."""
 
     number: int
     interval: Interval
@@ -30,7 +30,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Steps:
-    """The earlier increment and length are those of the step before the first."""
+    """A block of solved steps knows the increment and length of the step before its first."""
 
     first: int  # its number
     intervals: Intervals
@@ -44,14 +44,17 @@ class Steps:
 
     @property
     def last(self) -> int:
+        """This is the number n of the last step."""
         return self.first + len(self) - 1
 
     @property
     def earlier_lengths(self) -> Array:
+        """These are τ_{n−1}, for each step n."""
         return np.append(self.earlier_length, self.intervals.length[:-1])
 
     @property
     def earlier_deltas(self) -> Array:
+        """These are δⁿ⁻¹, in a row for each step n."""
         first = self.earlier_delta[None]
         return np.concatenate([first, self.solutions.delta[:-1]]) if len(self) > 1 else first
 
@@ -73,19 +76,19 @@ class Steps:
         return map(self.__getitem__, range(len(self)))
 
     def holding(self, time: float) -> Step | None:
-        """The first that ends at this time or later."""
+        """Return the first step that ends at this time or later, if any does."""
         place = first_to_reach(self.intervals.each, time)
         return self[place] if place < len(self) else None
 
     def cut(self, count: int) -> "Steps":
-        """The first few."""
+        """Return the first few steps."""
         return replace(
             self, intervals=self.intervals.part(0, count), solutions=self.solutions.cut(count)
         )
 
 
 def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
-    """Successive blocks as one, in the present coordinates. Their nonlinear loads are lost."""
+    """Join successive blocks, in the present coordinates. Their nonlinear loads are lost."""
     first = blocks[0]
     if len(blocks) == 1 and first.coordinates is coordinates:
         return first
@@ -103,7 +106,7 @@ def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
 
 @contextmanager
 def naming(step: Step) -> Iterator[None]:
-    """Around work on a step's result: a failure says in which step."""
+    """Let a failure in the work on a step's result say in which step it happened."""
     try:
         yield
     except SolveError as error:
@@ -113,7 +116,7 @@ def naming(step: Step) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Interpolant:
-    """A parabola in (t − origin)^α, in which u is smooth even at the start.
+    """Between its times, u is a parabola in (t − origin)^α, and so smooth even at the start.
 
     Steps that nothing has checked may be too long for it. Then it is `limited`: whatever rises or
     falls over two steps stays between its last two values.
@@ -123,7 +126,7 @@ class Interpolant:
     limited: bool
 
     def of_rows(self, interval: Interval, earlier_length: float, time: float, rows: Array) -> Array:
-        """The rows are uⁿ, δⁿ and δⁿ⁻¹."""
+        """Return u at a time within the step, from the rows uⁿ, δⁿ and δⁿ⁻¹."""
         u, delta, earlier = rows
         if time >= interval.time:
             return np.array(u)
@@ -135,7 +138,7 @@ class Interpolant:
         return np.asarray(u - back)
 
     def of_step(self, step: Step, time: float, expand: Map) -> Array:
-        """`expand` takes the step's coefficients to values on the mesh."""
+        """Return u on the mesh at a time within the step. `expand` takes coefficients there."""
         rows = np.array([step.u, step.delta, step.earlier_delta])
         between = partial(self.of_rows, step.interval, step.earlier_length, time)
         # Limits hold node by node. Without them, one vector on the mesh will do.

@@ -20,7 +20,7 @@ SHORTEST = 500  # of a fold. With L entries in all, a norm is off by about 1 / �
 
 
 def _fold_lengths(unknowns: int) -> list[int]:
-    """The first primes of which no two have a product below the number of unknowns."""
+    """Return the first primes of which no two have a product below the number of unknowns."""
     odd = count(max(SHORTEST, math.isqrt(unknowns) + 1) | 1, 2)
     primes = (n for n in odd if all(n % factor for factor in range(3, math.isqrt(n) + 1, 2)))
     lengths = list(islice(primes, FOLDS))
@@ -28,6 +28,8 @@ def _fold_lengths(unknowns: int) -> list[int]:
 
 
 class CountSketch:
+    """A count sketch maps v to a short S W v, with ‖S W v‖ ≈ ‖W v‖ for the diagonal weights W."""
+
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
         self.comm, self._first = comm, count_before(comm, len(weights))
         self.lengths = _fold_lengths(comm.allreduce(len(weights)))
@@ -35,6 +37,7 @@ class CountSketch:
         self._weights = signs * weights / math.sqrt(len(self.lengths))
 
     def __call__(self, vector: Array) -> Array:
+        """Return the folds of a distributed vector, one after another, on every rank."""
         signed, folds = self._weights * vector, []
         for length in self.lengths:
             whole, rest = divmod(len(signed), length)

@@ -15,12 +15,14 @@ REMEMBERED = 1024  # instants: several blocks of steps, of passes that run side 
 
 
 class Separable(NamedTuple):
+    """A separable term is g(t) · v."""
+
     time_factor: TimeFactor
     vector: Array
 
 
 class Splitting(NamedTuple):
-    """Asks for unsplit data to be split numerically, over a run of this length."""
+    """It asks for unsplit data to be split numerically, over a run of this length."""
 
     end: float
     tolerance: float
@@ -29,7 +31,7 @@ class Splitting(NamedTuple):
 def _all_fitted(
     comm: MPI.Comm, terms: list[Unsplit], splitting: Splitting
 ) -> list[tuple[Unsplit, Fit, Array]]:
-    """Or none of them: one that is assembled in every step takes the steps to the mesh anyway."""
+    """Fit all terms or none: one that is assembled in every step needs the mesh anyway."""
     fitted = []
     for term in terms:
         if (found := low_rank(comm, term, *splitting)) is None:
@@ -69,10 +71,11 @@ class Data:
 
     @property
     def finite(self) -> bool:
+        """The vectors are finite if no rank has a NaN or an infinity. All ranks must ask."""
         return bool(np.isfinite(self.comm.allreduce(self.vectors.sum())))
 
     def table(self, instants: Instant) -> Array:
-        """The weights at many instants, up to the first at which they do not hold all the data."""
+        """Return the weights at many instants, up to the first where they miss some of the data."""
         table = tabulated(self.time_factors, instants)
         count = 0 if self.rest else leading(np.isfinite(table.sum(axis=1)))
         if not self._fitted:
@@ -104,13 +107,15 @@ class Data:
         return self._known[instant]
 
     def weights(self, instant: Instant) -> Array:
+        """Return the gᵢ(t) of the vectors. Raise StepError if one is not finite."""
         return self._moment(instant).weights
 
     def splits_at(self, instant: Instant) -> bool:
+        """Return whether Σ gᵢ(t) vᵢ is all of the data at this instant."""
         return not self._moment(instant).unsplit
 
     def remainder(self, instant: Instant) -> Array:
-        """At an instant at which the data do not split."""
+        """Return the data less Σ gᵢ(t) vᵢ, at an instant at which they do not split."""
         if self._remainder is None or self._remainder[0] != instant:
             first, *others = (term(instant) for term in self._moment(instant).unsplit)
             vector = sum(others, first)
@@ -123,5 +128,6 @@ class Data:
             raise StepError(f"{self.name} is NaN or infinite at t = {instant.time:.6g}.")
 
     def at(self, instant: Instant) -> Array:
+        """Return the whole vector: Σ gᵢ(t) vᵢ and any remainder."""
         split: Array = self.weights(instant) @ self.vectors
         return split if self.splits_at(instant) else split + self.remainder(instant)

@@ -30,12 +30,14 @@ type Unsplit = Callable[[Instant], Array]
 
 
 class Fit(NamedTuple):
+    """A fit finds the weights of the chosen snapshots by least squares, on folded copies."""
+
     samples: Callable[[Instant], Array]  # folded
     span: Array  # orthonormal rows
     tolerance: float
 
     def __call__(self, instants: list[Instant]) -> tuple[Array, Mask]:
-        """At each, the weights of the vectors, and whether they leave nothing that matters."""
+        """Return the weights at each instant, and whether they leave nothing that matters."""
         samples = np.array(list(map(self.samples, instants)))
         weights, sizes = samples @ self.span.T, np.linalg.norm(samples, axis=1)
         misfits = np.linalg.norm(samples - weights @ self.span, axis=1)
@@ -46,7 +48,7 @@ class Fit(NamedTuple):
 def low_rank(
     comm: MPI.Comm, data: Unsplit, end: float, tolerance: float
 ) -> tuple[Fit, Array] | None:
-    """The fit and its vectors, unless the rank is too high to pay."""
+    """Return a fit of the data on [0, end] and its vectors, unless the rank is too high to pay."""
     # Chebyshev's points crowd towards the ends, where interpolation is at its worst.
     chebyshev = (1 - np.cos(np.pi * np.arange(EVEN_TIMES) / EVEN_TIMES)) / 2
     shares = np.r_[np.geomspace(EARLIEST, 1 / EVEN_TIMES, EARLY_TIMES), 1 - chebyshev]
@@ -70,8 +72,8 @@ def low_rank(
 
 
 def _pivots(rows: Array, least: float) -> list[int]:
-    """Again and again, the row that is furthest from the span of those before. SciPy's QR would
-    find the same, but takes longer to import than all this does to run."""
+    """Pick, again and again, the row that is furthest from the span of those before. SciPy's QR
+    would find the same, but takes longer to import than all this does to run."""
     rest, pivots = rows.copy(), list[int]()
     while len(rest) and len(pivots) <= MOST_RANK:
         lengths = np.linalg.norm(rest, axis=1)

@@ -12,7 +12,7 @@ from app.runtime.parallel import total
 
 
 class Traits(NamedTuple):
-    """What the solvers may assume of a matrix."""
+    """The solvers may assume these of a matrix."""
 
     derivatives: int = 0  # of its form
     symmetric: bool = False
@@ -21,14 +21,14 @@ class Traits(NamedTuple):
 
 
 class Border(NamedTuple):
-    """The term vectorsᵀ · core · vectors. It costs one reduction, and no dense row."""
+    """A border adds vectorsᵀ · core · vectors. It costs one reduction, and no dense row."""
 
     vectors: Array
     core: Array
 
 
 class Matrix:
-    """A PETSc matrix, and perhaps a border. KSP sees only the first."""
+    """A matrix is a PETSc matrix, and perhaps a border. KSP sees only the first."""
 
     def __init__(self, mat: Any, traits: Traits, border: Border | None = None) -> None:
         self.mat, self.traits, self.border = mat, traits, border
@@ -40,6 +40,7 @@ class Matrix:
         return self.multiply(values, np.empty(len(values)))
 
     def multiply(self, values: Array, out: Array, transposed: bool = False) -> Array:
+        """Write A · values, or Aᵀ · values, into `out`, and return that."""
         self._given.placeArray(np.ascontiguousarray(values))
         self._result.placeArray(out)
         product = self.multiplier.multTranspose if transposed else self.multiplier.mult
@@ -53,10 +54,12 @@ class Matrix:
         return out
 
     def transposed_times(self, values: Array) -> Array:
+        """Return Aᵀ · values, by the plain product if A is symmetric."""
         return self.multiply(values, np.empty(len(values)), not self.traits.symmetric)
 
     @cached_property
     def diagonal(self) -> Array:
+        """This rank's part of the diagonal includes the border's."""
         self.mat.getDiagonal(self._result)
         diagonal = np.array(self._result.array_r)
         if self.border:
@@ -66,16 +69,19 @@ class Matrix:
 
     @cached_property
     def absolute_trace(self) -> float:
-        """Over all ranks."""
+        """This is Σ |Aᵢᵢ| over all ranks."""
         return float(self.mat.comm.tompi4py().allreduce(np.abs(self.diagonal).sum()))
 
     def has_changed(self) -> None:
+        """Note that the entries are new, so that all that was derived from them is made again."""
         self.version += 1
         for name in ("diagonal", "absolute_trace"):
             vars(self).pop(name, None)
 
 
 class Operator(NamedTuple):
+    """An operator is the matrix A of a term A (L u)."""
+
     matrix: Matrix
     inertial: bool = False  # it acts on a derivative in time
 
@@ -85,6 +91,7 @@ type Combination = list[tuple[float, Operator]]
 
 
 def times(combination: Combination, values: Array) -> Array:
+    """Return Σ factor · matrix · values."""
     products = (factor * (operator.matrix @ values) for factor, operator in combination)
     return sum(products, np.zeros_like(values))
 
