@@ -1,4 +1,4 @@
-"""A space of one number, which tests the schemes without a mesh, and answers to compare with."""
+"""A solver for one number, which tests the schemes without a mesh, and answers to compare with."""
 
 import math
 
@@ -76,15 +76,15 @@ def method(alpha, scheme=None, memory="0", l1=False):
     return Equation(terms), integrator
 
 
-def trajectory(method, space, grid):
-    steps = [step for block in march(Stepper(*method, space), grid) for step in block]
+def trajectory(method, solver, grid):
+    steps = [step for block in march(Stepper(*method, solver), grid) for step in block]
     return [step.interval.at(1) for step in steps], np.array([step.u[0] for step in steps])
 
 
-def relative_error(method, space, grid, exact):
-    instants, values = trajectory(method, space, grid)
+def relative_error(method, solver, grid, exact):
+    instants, values = trajectory(method, solver, grid)
     truth = np.array([exact(instant) for instant in instants])
-    return np.abs(values - truth).max() / np.abs(truth - space.start).max()
+    return np.abs(values - truth).max() / np.abs(truth - solver.start).max()
 
 
 def observed_order(errors, ratio=2):

@@ -83,7 +83,7 @@ class Planner:
         return fixed_grid(kind, steps, grading, self.timeline.jumps, stiffness, self.warn)
 
     def _listed(self, times: Array) -> Grid:
-        """It starts again at each jump in the data that it has among its times."""
+        """Return the grid of the user's times. It starts again at each jump that is among them."""
         times = times[times <= self.timeline.end * (1 + SAME_TIME)]
         places = {0, len(times) - 1}
         for jump in self.timeline.jumps[1:-1]:

@@ -107,7 +107,7 @@ def by_order_block(system: System, vector: Array) -> Array:
 
 
 class Basis:
-    """`projected[i]` is V Aᵢ Vᵀ, and `images[i]` is Aᵢ times the newest row."""
+    """A basis V keeps V Aᵢ Vᵀ in `projected[i]`, and Aᵢ times its newest row in `images[i]`."""
 
     def __init__(self, comm: MPI.Comm, size: int, room: int, matrices: Sequence[Matrix]) -> None:
         self.vectors, self.matrices = _Oblique(comm, room, size), list(matrices)

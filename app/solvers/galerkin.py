@@ -108,13 +108,11 @@ def solve_for_kappa(
     kirchhoff: Callable[[Array], float],
 ) -> tuple[float, Array]:
     """Return κ and y in (P + κ Q) y = p + κ q, where `kirchhoff(y)` is the M that y gives."""
-    operators = Dense(matrices, symmetric)
-    if not operators.definite(np.array([[1, guess]])):
+    dense = Dense(matrices, symmetric)
+    if not dense.definite(np.array([[1, guess]])):
         raise GrowthError(TOO_LONG)
-    kappa, y, _ = solve_for_kappa_with(
-        operators.solve, operators.matrices, sides, rule, guess, kirchhoff
-    )
-    if kappa < guess and not operators.definite(np.array([[1, kappa]])):
+    kappa, y, _ = solve_for_kappa_with(dense.solve, dense.matrices, sides, rule, guess, kirchhoff)
+    if kappa < guess and not dense.definite(np.array([[1, kappa]])):
         raise GrowthError(TOO_LONG)
     return kappa, y
 

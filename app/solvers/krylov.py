@@ -92,7 +92,7 @@ class Krylov:
         monitor: Monitor,
         multigrid: MultigridFactory | None = None,
     ) -> None:
-        self.comm, self.monitor, self.symmetric = system.comm, monitor, is_symmetric(system)
+        self.comm, self.monitor, self.symmetric = system.comm, monitor, system.symmetric
         self._own = {key.lstrip("-"): value for key, value in options.items()}
         self._constrained, self._unknowns = system.constraints.nodes, system.unknowns
         # What diffusion leaves of the smoothest mode, beside its own diagonal.
@@ -264,8 +264,3 @@ def _require_convergence(name: str, ksp: Any) -> None:
             f"the KSP solve diverged: {_REASONS[reason]} after {ksp.getIterationNumber()} "
             "iterations. Look at solver.petsc, or take shorter steps."
         )
-
-
-def is_symmetric(system: System) -> bool:
-    """Return whether every operator and Jacobian is symmetric, as conjugate gradients need."""
-    return all(operator.matrix.traits.symmetric for operator in system.all_operators)

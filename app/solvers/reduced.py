@@ -136,7 +136,7 @@ class ReducedBasis:
     def _grown(self) -> None:
         if self.sketches:
             images = self.basis.images[: len(self.system.operators)]
-            magnitudes = self._criterion.magnitudes_of_one(self.rows[-1])
+            magnitudes = self._criterion.magnitudes(self.rows[-1])
             for sketch, of_block in zip(self.sketches, magnitudes.T, strict=True):
                 sketch.extend(images, of_block)
 

@@ -1,7 +1,7 @@
 """When a step counts as solved: the true residual of the full system, against the tolerance."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -54,7 +54,8 @@ def row_weights(system: System, kappa: float) -> Array:
 class Criterion:
     """A step passes if ‖W r‖ ≤ tolerance · max(‖W load‖, ‖W inertia‖), up to round-off.
 
-    r is its residual in any one order block, and the diagonal W holds the row weights.
+    r is its residual in any one order block, and the diagonal W holds the row weights. Once u has
+    decayed far below its peak, a floor takes the place of the maximum.
     """
 
     def __init__(self, system: System, settings: Settings, weights: Array) -> None:
@@ -83,12 +84,7 @@ class Criterion:
             squares.append(scaled @ scaled)
         return np.sqrt(total(self.system.comm, np.array(squares)))
 
-    def _magnitudes(self, vectors: Iterable[Array]) -> Array:
-        """Return about the norm of |A| |vector|, for each operator and each order block."""
-        pairs = zip(vectors, self._diagonals, strict=False)
-        return np.array([2 * self.norms(diagonal * vector) for vector, diagonal in pairs])
-
-    def magnitudes_of_one(self, vector: Array) -> Array:
+    def magnitudes(self, vector: Array) -> Array:
         """Return about ‖W |A| |vector|‖ for each operator and order block, in one pass."""
         squares = self._squared_diagonals @ np.square(vector, self._work[0])
         return 2 * np.sqrt(total(self.system.comm, squares))
@@ -123,8 +119,10 @@ class Criterion:
         scale = max(self.norm(load), self.norm(inertia))
 
         def noise() -> Array:
+            """Sum about ‖W |A| |operand|‖ over the operators, in each order block."""
             sizes = summands(solution, expand(solution.delta), operands)
-            return np.asarray(self._magnitudes(sizes).sum(axis=0))
+            pairs = zip(sizes, self._diagonals, strict=True)
+            return np.asarray(sum(2 * self.norms(diagonal * size) for size, diagonal in pairs))
 
         def change() -> float:
             delta = expand(solution.delta)

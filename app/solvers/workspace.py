@@ -3,7 +3,7 @@
 from app.base.arrays import Array
 from app.runtime.memory import available_per_rank
 from app.runtime.monitor import Monitor
-from app.solvers.krylov import WIGGLES, Krylov, MultigridFactory, is_symmetric
+from app.solvers.krylov import WIGGLES, Krylov, MultigridFactory
 from app.solvers.reduced import ReducedBasis, Stored
 from app.solvers.residual import Criterion, Settings
 from app.system.system import System
@@ -48,7 +48,7 @@ class Workspace:
     def krylov(self, system: System, settings: Settings) -> Krylov:
         """Return the last run's linear solver, or a new one for another kind of system."""
         wide = any(operator.matrix.traits.wide for operator in system.operators)
-        kind = is_symmetric(system), wide, system.peclet > WIGGLES, dict(settings.petsc)
+        kind = system.symmetric, wide, system.peclet > WIGGLES, dict(settings.petsc)
         if self._krylov is None or kind != self._kind:
             self._krylov = Krylov(system, settings.petsc, self.monitor, self._multigrid)
             self._kind = kind

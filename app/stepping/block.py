@@ -7,7 +7,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.stepping.equation import Equation
 from app.stepping.grids import Interval, Intervals
-from app.stepping.law_state import LawState
+from app.stepping.history import LawState
 from app.stepping.step_equation import BlockEquation
 
 

@@ -21,8 +21,8 @@ from app.base.arrays import Array, Map, Record
 from app.base.errors import InputError, StepError
 from app.stepping.compressed import history_for, restored
 from app.stepping.grids import Intervals
+from app.stepping.history import LawState, Split
 from app.stepping.kernels import Exponentials, Kernel, Pieces, Power
-from app.stepping.law_state import LawState, Split
 
 # The first increment after a jump is not small, however short its step. A parabola through it hands
 # its round-off on to the next step, magnified by about the ratio of their lengths, and so on down a

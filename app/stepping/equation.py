@@ -74,13 +74,11 @@ class NonlinearTerms:
             if term.law == VALUE:
                 self._instantaneous[int(term.by_kirchhoff), term.operator] += _weight(term)
         self.terms = [term for term in terms if term.law != VALUE]
-        self._last = [
-            solver.nonlinear(term.operator, solver.initial(), START) for term in self.terms
-        ]
-        self.law_states = [
-            term.law.begin(integrator, start)
-            for term, start in zip(self.terms, self._last, strict=True)
-        ]
+        self._last: list[Array] = []  # the newest value of each N
+        self.law_states = []
+        for term in self.terms:
+            self._last.append(solver.nonlinear(term.operator, solver.initial(), START))
+            self.law_states.append(term.law.begin(integrator, self._last[-1]))
 
     def split(self, interval: Interval) -> tuple[Array, Array | None]:
         """Return the factors of each N(u^{n,σ}) as rows for p + κ q, and what the past adds."""

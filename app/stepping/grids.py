@@ -156,9 +156,8 @@ class Grid:
         beyond = first.offsets + (first.origin - last.origin)
         clear = beyond[1:] - SHORTEST_JOIN * np.diff(beyond) > last.offsets[-1]
         offsets = [last.offsets, beyond[1:-1][clear[:-1]], [first.end - last.origin]]
-        return Grid(
-            (*done[:-1], TimeSegment(last.origin, first.end, np.concatenate(offsets)), *rest)
-        )
+        joint = TimeSegment(last.origin, first.end, np.concatenate(offsets))
+        return Grid((*done[:-1], joint, *rest))
 
 
 def safe_grading(grading: float, length: float, first: float) -> float:

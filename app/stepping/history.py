@@ -1,13 +1,46 @@
-"""The past, kept so that its convolution with a kernel can be formed for a block of steps."""
+"""What a law keeps of the steps so far, and the history that a convolution needs for that."""
 
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
+from app.stepping.grids import Intervals
 from app.stepping.kernels import NUMBERS, General, Pieces, Power, row_weights, time_since
 
 PAIRS = 30_000  # of a step and a piece: the moments of more would not stay in the cache
+
+
+class Split(NamedTuple):
+    """In step n of a block, a law at t_{n−σ} is  Σ_{j ≤ n} slopes[n, j] δⱼ + known[n]."""
+
+    slopes: Array
+    known: Array  # or one row that holds for all steps
+
+
+class LawState(ABC):
+    """A law's state is what it keeps of the past. One that keeps nothing needs only `split`."""
+
+    @abstractmethod
+    def split(self, intervals: Intervals, u: Array) -> Split:
+        """Return L u(t_{n−σ}) in the coming steps, of which the first starts from u."""
+
+    def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
+        """Remember these steps, which have been taken. `u` has a row for the end of each."""
+        return
+
+    def transform(self, change: Map) -> None:
+        """Move the rows that are kept into other coordinates."""
+        return
+
+    def snapshot(self) -> Record:
+        """Return all that is kept. Arrays under "rows" are in the solver's coordinates."""
+        return {}
+
+    def restore(self, record: Record) -> None:
+        """Go on from a snapshot."""
+        return
 
 
 class Preview(NamedTuple):

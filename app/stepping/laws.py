@@ -13,8 +13,8 @@ from app.base.errors import StepError
 from app.base.instant import START, TimeFactor
 from app.stepping.compressed import history_for, restored
 from app.stepping.grids import Intervals
+from app.stepping.history import LawState, Split
 from app.stepping.kernels import Kernel
-from app.stepping.law_state import LawState, Split
 from app.stepping.schemes import Integrator
 
 
@@ -118,7 +118,5 @@ class _Memory(LawState):
         return {str(place): history.snapshot() for place, history in enumerate(self.histories)}
 
     def restore(self, record: Record) -> None:
-        self.histories = [
-            restored(history.kernel, record[str(place)])
-            for place, history in enumerate(self.histories)
-        ]
+        for place, history in enumerate(self.histories):
+            self.histories[place] = restored(history.kernel, record[str(place)])

@@ -66,12 +66,6 @@ class Solution(NamedTuple):
     operands: Array  # slopeᵢ δ + knownᵢ, a row for each operator
     nonlinear_load: Array | None = None  # the nonlinear terms, moved to the right side
 
-    def as_rows(self, u: Array, norm: float, peak: float, load: Array) -> "Solutions":
-        """Return it as a block of one step, which ends at u."""
-        rows = self.delta[None], u[None], self.operands[None], load[None]
-        kappas, norms, peaks = np.array([[self.kappa], [norm], [peak]])
-        return Solutions(kappas, norms, peaks, *rows, self.nonlinear_load)
-
 
 class BlockEquation(NamedTuple):
     """A block has linear terms only. In each of its steps n,
@@ -116,9 +110,8 @@ class Solutions(NamedTuple):
 
     def mapped(self, change: Map) -> "Solutions":
         """Return the same solutions in other coordinates."""
-        return self._replace(
-            delta=change(self.delta), u=change(self.u), operands=change(self.operands)
-        )
+        delta, u, operands = map(change, (self.delta, self.u, self.operands))
+        return self._replace(delta=delta, u=u, operands=operands)
 
 
 class Coordinates:
@@ -174,7 +167,7 @@ class Solver(Protocol):
         """It can `project` only while this is true."""
 
     def poll(self, steps: int) -> None:
-        """Hear that so many steps are about to be tried, and raise if the job is to stop."""
+        """Raise if the job is to stop. So many steps are about to be tried."""
 
     def initial(self) -> Array:
         """Return u₀ in the present coordinates."""

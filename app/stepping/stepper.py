@@ -115,7 +115,10 @@ class Stepper:
         peak = max(norm, self.state.peak)
         if not peak < OVERFLOW:
             raise StepError("the solution overflows.")
-        return solution.as_rows(u, norm, peak, self.solver.load_weights(equation.middle))
+        load = self.solver.load_weights(equation.middle)
+        kappas, norms, peaks = np.array([[solution.kappa], [norm], [peak]])
+        rows = solution.delta[None], u[None], solution.operands[None], load[None]
+        return Solutions(kappas, norms, peaks, *rows, solution.nonlinear_load)
 
     def _pose(self, block: BlockWeights, interval: Interval) -> tuple[StepEquation, Rule]:
         state, theta = self.state, self.integrator.theta

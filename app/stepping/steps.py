@@ -82,9 +82,8 @@ class Steps:
 
     def cut(self, count: int) -> "Steps":
         """Return the first few steps."""
-        return replace(
-            self, intervals=self.intervals.part(0, count), solutions=self.solutions.cut(count)
-        )
+        intervals, solutions = self.intervals.part(0, count), self.solutions.cut(count)
+        return replace(self, intervals=intervals, solutions=solutions)
 
 
 def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:

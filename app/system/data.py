@@ -46,7 +46,7 @@ class _Moment(NamedTuple):
 
 
 class Data:
-    """At each instant it is `weights` times `vectors`, and perhaps a `remainder`."""
+    """The data are Σ gᵢ(t) vᵢ, `weights` times `vectors`, and at times also a `remainder`."""
 
     def __init__(
         self,

@@ -145,6 +145,11 @@ class System:
         return self.operators + [operator.jacobian for operator in self.nonlinear]
 
     @property
+    def symmetric(self) -> bool:
+        """Conjugate gradients apply if every operator and Jacobian is symmetric."""
+        return all(operator.matrix.traits.symmetric for operator in self.all_operators)
+
+    @property
     def load_vectors(self) -> Array:
         """The load combines these rows, which are without their tails."""
         return self.load.vectors[:, : self.size]

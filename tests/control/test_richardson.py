@@ -81,17 +81,17 @@ def manufactured(text, alpha, eigenvalue=SQUARE, end=1.0, nonlinear=False):
 
     times = events.sample_times([expr], end)
     marks = events.landmarks(times, at_times(expr, times), 1e-5).tolist()
-    terrain = Features(
+    features = Features(
         [0, *events.breakpoints([expr], end), end], marks, abs(eigenvalue), alpha, alpha
     )
-    return OneMode(eigenvalue, y(START), source, coefficient), y, terrain
+    return OneMode(eigenvalue, y(START), source, coefficient), y, features
 
 
 def planned(name, tolerance, max_steps=200_000):
     text, alpha, options = PROBLEMS[name]
-    space, y, terrain = manufactured(text, alpha, **options)
-    plan = Controller(*method(alpha), space, noise=0).plan(terrain, tolerance, max_steps)
-    return plan, lambda grid: relative_error(method(alpha), space, grid, y)
+    solver, y, features = manufactured(text, alpha, **options)
+    plan = Controller(*method(alpha), solver, noise=0).plan(features, tolerance, max_steps)
+    return plan, lambda grid: relative_error(method(alpha), solver, grid, y)
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5, 1e-7])
@@ -120,8 +120,8 @@ def test_a_tolerance_out_of_reach_says_why_and_keeps_the_best_pass():
 
 
 def test_fixed_steps_get_an_estimate_too():
-    space, y, _ = manufactured("t^alpha", 0.4)
+    solver, y, _ = manufactured("t^alpha", 0.4)
     for kind in ("graded", "uniform", "two-part"):
         grid = grid_of(kind, 100, 0.4)
-        estimate = Controller(*method(0.4), space, noise=0).estimate(grid, 1e-4)
-        assert 0.5 < estimate / relative_error(method(0.4), space, grid, y) < 2
+        estimate = Controller(*method(0.4), solver, noise=0).estimate(grid, 1e-4)
+        assert 0.5 < estimate / relative_error(method(0.4), solver, grid, y) < 2

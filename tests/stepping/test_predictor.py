@@ -23,14 +23,14 @@ def last_guess(times, u, load):
     return predictor.guess(intervals[-1])
 
 
-def test_uneven_steps_foretell_a_quartic_but_not_the_nonlinear_terms():
+def test_uneven_steps_predict_a_quartic_but_not_the_nonlinear_terms():
     times, u = 1.2 ** np.arange(10), np.polynomial.Polynomial([1, -2, 3, 1, -1])
     guess = last_guess(times, u, u)
     assert guess.delta == pytest.approx([u(times[-1]) - u(times[-2])], rel=1e-10)
     assert guess.nonlinear_load is None
 
 
-def test_even_steps_foretell_quintics():
+def test_even_steps_predict_quintics():
     times, quintic = 1 + np.arange(12) / 4, np.polynomial.Polynomial([1, -2, 3, 1, -1, 2])
     guess = last_guess(times, quintic, lambda t: quintic(1 - t))
     assert guess.delta == pytest.approx([quintic(times[-1]) - quintic(times[-2])], rel=1e-10)

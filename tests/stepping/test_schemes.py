@@ -29,9 +29,11 @@ def single_mode_error(alpha, energy, steps, scheme=None):
         flux = (1 + energy * t ** (2 * alpha)) * t**alpha - t ** (1 + alpha) / (1 + alpha)
         return math.gamma(1 + alpha) + SQUARE * flux
 
-    space = OneMode(source=source, kirchhoff=lambda s: 1 + s, weight=energy / SQUARE)
+    solver = OneMode(source=source, kirchhoff=lambda s: 1 + s, weight=energy / SQUARE)
     stepping = method(alpha, scheme, "1")
-    return relative_error(stepping, space, grid_of("graded", steps, alpha), lambda t: t.time**alpha)
+    return relative_error(
+        stepping, solver, grid_of("graded", steps, alpha), lambda t: t.time**alpha
+    )
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.5, 0.8])
@@ -81,8 +83,8 @@ def test_a_negative_kernel_feeds_no_saw_tooth(formula, alpha):
 
 @pytest.mark.parametrize("coefficient", [np.exp, lambda s: 1 + s**3, lambda s: 0.5 + 1 / (1 + s)])
 def test_the_coefficient_is_that_of_the_midpoint(coefficient):
-    space, theta = OneMode(start=0, source="5000", kirchhoff=coefficient), 0.75
-    _, (u,) = trajectory(method(0.5), space, grid_of("uniform", 1, 0.5))
+    solver, theta = OneMode(start=0, source="5000", kirchhoff=coefficient), 0.75
+    _, (u,) = trajectory(method(0.5), solver, grid_of("uniform", 1, 0.5))
     c = theta**0.5 / math.gamma(1.5)
     v = theta * u
     assert c * u + coefficient(SQUARE * v * v / 4) * SQUARE * v == pytest.approx(5000, rel=1e-9)
