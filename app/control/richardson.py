@@ -178,9 +178,8 @@ class Controller:
             return Estimate(math.inf, fine.segments[-1].end, cause=str(error))
         assert difference.by_segment is not None
         gain = 2 ** min(self.integrator.order, allowed_order) - 1
-        return difference._replace(
-            error=difference.error / gain, by_segment=difference.by_segment / gain
-        )
+        by_segment = difference.by_segment / gain
+        return difference._replace(error=difference.error / gain, by_segment=by_segment)
 
     def _difference(self, coarse: Grid, fine: Grid, tolerance: float) -> Estimate:
         """Return the greatest L² distance of two passes, over the greatest change."""

@@ -74,7 +74,7 @@ class _Oblique(Orthonormal):
         return self.project(vectors) @ self._inverse_root.T @ self._inverse_root
 
     def append_direction(self, vector: Array) -> bool:
-        """Add the vector, scaled to length 1, unless its length is extreme. Return whether."""
+        """Add the vector at length 1 and return True, unless its length is extreme."""
         length = self._length(vector)
         if ordinary := 1 / RANGE < length < RANGE:
             np.divide(vector, length, out=self.store[self.count])

@@ -23,9 +23,8 @@ class BlockWeights:
         u: Array,
     ) -> None:
         self.intervals, self.theta, self.taken = intervals, theta, 0
-        slopes, self._known = zip(
-            *[law_state.split(intervals, u) for law_state in law_states], strict=True
-        )
+        splits = [law_state.split(intervals, u) for law_state in law_states]
+        slopes, self._known = zip(*splits, strict=True)
         self._slopes = np.array(slopes).transpose(1, 0, 2)  # (step n, law, step j)
         self._weights = equation.weights(intervals.at(theta))
         self._u, self._deltas = np.empty((2, len(intervals), len(u)))
