@@ -1,4 +1,4 @@
-"""Names for the arrays that pass between the parts."""
+"""Names for the arrays that pass between the parts, and small tools for arrays and lists."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,5 +15,15 @@ type Record = dict[str, Any]
 
 
 def leading(holds: Mask) -> int:
-    """How many entries are true before the first that is not."""
+    """Count the entries that are true before the first that is not."""
     return len(holds) if holds.all() else int(holds.argmin())
+
+
+def is_list(value: Any) -> bool:
+    """Tell whether a user has given several values, in a file or from Python."""
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def listed(value: Any) -> tuple[Any, ...]:
+    """Return the entries of a list. A lone value counts as a list of one."""
+    return tuple(value) if is_list(value) else (value,)

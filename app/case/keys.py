@@ -9,7 +9,7 @@ from typing import Any
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten, suggestion
 from app.case import schema
-from app.case.tables.source import KEYS as TABLE_KEYS
+from app.case.tables.source import Source
 from app.formulas.tokens import plain_name
 
 SECTIONS: dict[str, type[schema.Section]] = {
@@ -21,6 +21,7 @@ SECTIONS: dict[str, type[schema.Section]] = {
     "output": schema.Output,
 }
 
+TABLE_KEYS = list(Source.model_fields)
 RANGE_KEYS = ["from", "to", "count", "log"]
 MAX_DOTS = 4  # as in interface.core.coat.transfer, with one to spare
 

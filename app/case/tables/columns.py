@@ -6,27 +6,33 @@ from itertools import pairwise, takewhile
 
 from app.base.errors import InputError, shorten, suggestion
 from app.case.tables import headers
-from app.case.tables.cells import TO_ASCII, Kind, is_datum, kind_of
+from app.case.tables.cells import TO_ASCII, Kind, Notify, is_datum, kind_of
 from app.case.tables.headers import Timeliness, timeliness
 from app.case.tables.layout import Layout
-from app.case.tables.source import Column
+from app.case.tables.source import Column, Source
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _ROWS_TO_JUDGE_A_COUNTER = 50
 
 
-def label(layout: Layout, column: int) -> str:
-    name = layout.name(column)
-    return f'"{shorten(name, 40)}"' if name else f"column {column + 1}"
+def choose(
+    layout: Layout, source: Source, notify: Notify
+) -> tuple[list[int], list[int], list[int]]:
+    """Return the columns of the time, of the values, and of any standard deviation."""
+    named_sd = (source.sd,) if isinstance(source.sd, int | str) else ()
+    time, value, sd = (
+        [_locate(layout, each) for each in wanted]
+        for wanted in (source.time, source.value, named_sd)
+    )
+    if len(set(time + value + sd)) < len(time + value + sd):
+        raise InputError("one column is chosen twice. Columns are numbered from 1.")
+    time = time or _time_columns(layout, value + sd, notify)
+    return time, value or [_value_column(layout, time + sd)], sd
 
 
-def listing(layout: Layout, columns: list[int]) -> str:
-    return shorten(", ".join(label(layout, column) for column in columns), 300)
-
-
-def locate(layout: Layout, wanted: Column) -> int:
+def _locate(layout: Layout, wanted: Column) -> int:
     """A header is matched as typed, then in any case and punctuation, then without its unit."""
-    known = listing(layout, list(range(layout.width)))
+    known = layout.label(*range(layout.width))
     if isinstance(wanted, int):
         if wanted > layout.width:
             raise InputError(f"there is no column {wanted}. It has: {known}.")
@@ -51,7 +57,7 @@ def locate(layout: Layout, wanted: Column) -> int:
     raise InputError(f'there is no column "{shorten(wanted)}".{hint} It has: {known}.')
 
 
-def time_columns(layout: Layout, taken: list[int], notify: Callable[[str], None]) -> list[int]:
+def _time_columns(layout: Layout, taken: list[int], notify: Notify) -> list[int]:
     """One column, or a date and a clock time, or a year, a month and so on."""
     free = [column for column in sorted(layout.kinds) if column not in taken]
     if not free:
@@ -72,7 +78,7 @@ def time_columns(layout: Layout, taken: list[int], notify: Callable[[str], None]
     if not surety(best):
         return [usual]
     if best != usual and (_may_be_a_title(layout) or surety(best) is Timeliness.MENTIONED):
-        notify(f"{label(layout, best)} is taken for the time. Say so, or not, with `time`.")
+        notify(f"{layout.label(best)} is taken for the time. Say so, or not, with `time`.")
     return [best]
 
 
@@ -83,7 +89,7 @@ def _may_be_a_title(layout: Layout) -> bool:
     )
 
 
-def value_column(layout: Layout, taken: list[int]) -> int:
+def _value_column(layout: Layout, taken: list[int]) -> int:
     """The one column of numbers that is neither a counter nor a measure of spread."""
     free = [c for c, kind in sorted(layout.kinds.items()) if kind is Kind.NUMBER and c not in taken]
     free = _without_counters(layout, free, keep=1)
@@ -96,13 +102,14 @@ def value_column(layout: Layout, taken: list[int]) -> int:
         raise InputError("no column of numbers is left for the values.")
     commas = "" if layout.headers else " If commas mark its decimals, part the columns with ;."
     raise InputError(
-        f"the values could be in any of {listing(layout, free)}. Choose with `value`.{commas}"
+        f"the values could be in any of {layout.label(*free)}. Choose with `value`.{commas}"
     )
 
 
-def spread_column(layout: Layout, taken: list[int]) -> int | None:
+def unused_spread(layout: Layout, taken: list[int]) -> str | None:
+    """Name a column that is not taken, and whose header speaks of a standard deviation."""
     free = (column for column in sorted(layout.kinds) if column not in taken)
-    return next((column for column in free if headers.names_a_spread(layout.name(column))), None)
+    return next((layout.label(c) for c in free if headers.names_a_spread(layout.name(c))), None)
 
 
 def _without_counters(layout: Layout, columns: list[int], keep: int) -> list[int]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from app.base.errors import InputError
-from app.case.tables.cells import SPREADSHEET_ERROR, TO_ASCII, Kind, Row, is_datum, kind_of, spread
+from app.case.tables.cells import SPREADSHEET_ERROR, TO_ASCII, Kind, Row, is_record, kind_of, sample
 
 SEPARATORS = ";\t|, "  # the earlier wins a tie
 MAX_LINE = 100_000  # characters
@@ -18,10 +18,10 @@ _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"[^"]+$')
 
 
 def rows_of(text: str) -> list[Row]:
-    """Comments are kept, and marked, since one of them may be the header."""
+    """Cut a text into rows. Comments are kept, and marked, since one may be the header."""
     lines = list(_lines(text.translate(TO_ASCII).rstrip("\x1a\0")))
-    sample = spread([line for _, line in lines if not _COMMENT.match(line.lstrip())])
-    separator = max(SEPARATORS, key=lambda separator: _merit(sample, separator))
+    some = sample([line for _, line in lines if not _COMMENT.match(line.lstrip())])
+    separator = max(SEPARATORS, key=lambda separator: _merit(some, separator))
     rows = (_row(number, line, separator) for number, line in lines)
     return [row for row in rows if any(row.cells)]
 
@@ -46,7 +46,7 @@ def _merit(lines: list[str], separator: str) -> tuple[int, int, int]:
     records = words = pieces = 0
     for line in lines:
         cells = [cell for cell in _row(0, line, separator).cells if cell]
-        if sum(map(is_datum, cells)) >= 2:
+        if is_record(cells):
             records += 1
             words += sum(kind_of(cell) is Kind.WORD or cell.endswith(",") for cell in cells)
             pieces += len(cells)
@@ -56,14 +56,14 @@ def _merit(lines: list[str], separator: str) -> tuple[int, int, int]:
 def _row(number: int, line: str, separator: str) -> Row:
     text = line.strip()
     if comment := _COMMENT.match(text):
-        return Row(number, split(text[comment.end() :].lstrip(" "), separator), text, True)
+        return Row(number, _split(text[comment.end() :].lstrip(" "), separator), text, True)
     if "#" in line:
         remark = _REMARK_AFTER_DATA if text[0] in "+-.0123456789" else _REMARK_AFTER_WORDS
         line = remark.sub("", line)
-    return Row(number, split(line, separator), text)
+    return Row(number, _split(line, separator), text)
 
 
-def split(line: str, separator: str) -> list[str]:
+def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(line.split())
     cells = line.split(separator)

@@ -23,15 +23,17 @@ class Timeliness(IntEnum):
 
 
 def words(header: str) -> str:
-    """Lower case, with one space for any punctuation: "Time_h" and "time (h)" are alike."""
+    """Spell a header in lower case and without punctuation, so "Time_h" equals "time (h)"."""
     return " ".join(re.findall(r"[^\W_]+", header[:200].casefold()))
 
 
 def without_unit(header: str) -> str:
+    """Return the words before any bracket: "Rain (mm)" gives "rain"."""
     return words(re.split(r"[(\[]", header)[0])
 
 
 def timeliness(header: str) -> Timeliness:
+    """Judge how surely a header names the time. "T" is taken for a temperature."""
     if "°" in header or re.match(r"T(?![a-zA-Z])", header):  # a temperature
         return Timeliness.NONE
     name = without_unit(header)
@@ -46,21 +48,25 @@ def timeliness(header: str) -> Timeliness:
 
 
 def names_a_date(header: str) -> bool:
+    """Tell whether the numbers under this header may be dates in disguise."""
     return bool(re.search(rf"\b(?:{_DATE_WORDS}|unix|epoch)\b", words(header)))
 
 
 def names_a_counter(header: str) -> bool:
+    """Tell whether a header, such as "No." or a blank, may stand over row numbers."""
     return bool(re.fullmatch(_COUNTERS, words(header)))
 
 
 def names_a_spread(header: str) -> bool:
+    """Tell whether a header speaks of a standard deviation or an error."""
     return bool(re.search(rf"\b(?:{_SPREADS})\b", without_unit(header))) or "±" in header
 
 
 def unit_in(header: str) -> str | None:
+    """Return the last unit of time that a header mentions, if any."""
     return next(filter(None, map(unit_named, reversed(words(header).split()))), None)
 
 
 def pattern_in(header: str) -> str | None:
-    """Digits without separators, as in "Date (YYYYMMDD)"."""
+    """Return the pattern of a date in bare digits, as "Date (YYYYMMDD)" has one."""
     return next((word for word in words(header).split() if _PATTERN.fullmatch(word)), None)

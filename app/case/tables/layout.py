@@ -1,35 +1,44 @@
-"""Where the data begin, and which of the lines above them name the columns."""
+"""Where the data begin and end, and which of the lines above them name the columns."""
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from app.base.errors import InputError
-from app.case.tables.cells import DATA, Kind, Row, RowError, is_datum, kind_of, spread
+from app.base.errors import InputError, shorten
+from app.case.tables import cells
+from app.case.tables.cells import Kind, Notify, Row, RowError, Timed, is_datum, kind_of, kinds_in
 from app.case.tables.headers import Timeliness, timeliness
 
 MOST_HEADER_ROWS = 4  # names, units, and what a logger adds
-ROWS_ADVICE = "If it is not data, give the lines that are: rows = [first, last]."
+_ROWS_ADVICE = "If it is not data, give the lines that are: rows = [first, last]."
 
 
 @dataclass(frozen=True)
 class Layout:
+    """A table's rows, parted into headers and body."""
+
     headers: list[Row]  # the row of names comes first
     body: list[Row]  # down to the end, with any footer
     kinds: dict[int, Kind]  # of the columns that hold data
     width: int
 
     def name(self, column: int) -> str:
+        """Return a column's header, which is empty if it has none."""
         return self.headers[0].cell(column) if self.headers else ""
 
+    def label(self, *columns: int) -> str:
+        """Name columns for a message: by their headers, or else by their numbers."""
+        labels = (
+            f'"{shorten(self.name(c), 40)}"' if self.name(c) else f"column {c + 1}" for c in columns
+        )
+        return shorten(", ".join(labels), 300)
 
-def find_layout(
-    rows: list[Row], lines: tuple[int, int] | None, notify: Callable[[str], None]
-) -> Layout:
+
+def find_layout(rows: list[Row], lines: tuple[int, int] | None, notify: Notify) -> Layout:
+    """Find the headers and the body. `lines` are its first and last, if the user gave them."""
     first, last = lines or (1, rows[-1].line if rows else 1)
     inside = [row for row in rows if first <= row.line <= last and not row.is_comment]
-    records = [row for row in spread(inside) if sum(map(is_datum, row.cells)) >= 2]
+    records = [row for row in cells.sample(inside) if cells.is_record(row.cells)]
     kinds = _usual_kinds(records)
     if len(kinds) < 2:
         example = f" It ends with {inside[-1]}." if inside else ""
@@ -41,13 +50,9 @@ def find_layout(
     if above and above[-1].line >= first:
         _question_last_heading(above, kinds, width, notify)
     width = max([width, *(len(row.cells) for row in headers[:1])])
-    body = [row for row in rows if start <= row.line <= last and not _is_remark(row)]
-    return Layout(headers, body, kinds, width)
-
-
-def _is_remark(row: Row) -> bool:
-    """Among the data, only # surely starts a comment. A row behind % is kept, to be questioned."""
-    return row.is_comment and row.text.startswith("#")
+    # Among the data, only # surely starts a comment. A row behind % is kept, to be questioned.
+    kept = (row for row in rows if not (row.is_comment and row.text.startswith("#")))
+    return Layout(headers, [row for row in kept if start <= row.line <= last], kinds, width)
 
 
 def _usual_kinds(records: list[Row]) -> dict[int, Kind]:
@@ -58,7 +63,7 @@ def _usual_kinds(records: list[Row]) -> dict[int, Kind]:
             counts.setdefault(column, Counter())[kind_of(cell)] += 1
     kinds = {}
     for column, count in counts.items():
-        data = [kind for kind, _ in count.most_common() if kind in DATA]
+        data = [kind for kind, _ in count.most_common() if kind in cells.DATA]
         if data and 2 * (count.total() - count[Kind.WORD]) >= len(records):
             kinds[column] = data[0]
     return kinds
@@ -73,7 +78,7 @@ def _start(rows: list[Row], kinds: dict[int, Kind], width: int) -> int:
         return lead in alike and len(alike) >= 2
 
     def belongs(row: Row) -> bool:
-        return is_datum(row.cell(lead)) and not is_prose(row, kinds, width)
+        return is_datum(row.cell(lead)) and not _is_prose(row, kinds, width)
 
     start = next((index for index, row in enumerate(rows) if is_sound(row)), 0)
     while start and belongs(rows[start - 1]):
@@ -81,7 +86,7 @@ def _start(rows: list[Row], kinds: dict[int, Kind], width: int) -> int:
     return start
 
 
-def is_prose(row: Row, kinds: dict[int, Kind], width: int) -> bool:
+def _is_prose(row: Row, kinds: dict[int, Kind], width: int) -> bool:
     """A title or a footer such as "3 wells were sampled", which spaces have cut into cells."""
     wordy = all(kind_of(row.cell(column)) in (Kind.WORD, Kind.GAP) for column in sorted(kinds)[1:])
     return wordy and len(row.cells) > width
@@ -108,8 +113,8 @@ def _aligned(row: Row, first: Row, width: int) -> Row:
     if len(row.cells) != width:
         text = row.text.lstrip("#% ")
         for gap in (r"\s{2,}|\t", r"(?<!\s)\s++(?![(\[])", r"[,;]"):
-            if len(cells := re.split(gap, text)) == width:
-                return row._replace(cells=[cell.strip("\"' ") for cell in cells])
+            if len(parts := re.split(gap, text)) == width:
+                return row._replace(cells=[cell.strip("\"' ") for cell in parts])
     return row
 
 
@@ -128,7 +133,7 @@ def _fits(row: Row, kinds: dict[int, Kind], width: int) -> bool:
 
 
 def _question_last_heading(
-    above: list[Row], kinds: dict[int, Kind], width: int, notify: Callable[[str], None]
+    above: list[Row], kinds: dict[int, Kind], width: int, notify: Notify
 ) -> None:
     """A word where the time belongs, beside a value, may be a row of data: "start, 100"."""
     row, (lead, *others) = above[-1], sorted(kinds)
@@ -140,6 +145,57 @@ def _question_last_heading(
     headed = any(max(map(timeliness, other.cells)) >= Timeliness.UNIT for other in above[:-1])
     mistyped = len(word) == 1 or re.search("[0-9]", word) or (word and kind_of(word) is Kind.GAP)
     if headed or mistyped:
-        raise RowError(row, f"the row has a value but no time. {ROWS_ADVICE}")
+        raise RowError(row, f"the row has a value but no time. {_ROWS_ADVICE}")
     if word or values[0] != "0":  # pandas numbers its columns from 0, beside an unnamed index
         notify(f"{row}, is taken for a heading, and not for data.")
+
+
+def timed_rows(layout: Layout, time: list[int], values: list[int], notify: Notify) -> Timed:
+    """Set the rows of data apart from gaps and a footer. No value is dropped in silence."""
+    header = layout.headers[0].cells if layout.headers else None
+    rows = [(row, _time_text(row, time)) for row in layout.body if row.cells != header]
+
+    def has_value(row: Row) -> bool:
+        return any(kind_of(row.cell(column)) is Kind.NUMBER for column in values)
+
+    def could_be_data(row: Row, text: str) -> bool:
+        if row.is_comment or _is_prose(row, layout.kinds, layout.width):
+            return False
+        return is_datum(text) or (has_value(row) and bool(re.search("[0-9]", text)))
+
+    end = len(rows)
+    while end and not could_be_data(*rows[end - 1]):
+        end -= 1
+    if footer := [row for row, text in rows[end:] if has_value(row) or is_datum(text)]:
+        notify(f"from {footer[0]}, the rest is taken for a footer, and not for data.")
+    timed, has_gaps = [], Kind.GAP in kinds_in(text for _, text in rows[:end])
+    for row, text in rows[:end]:
+        if len(row.cells) > layout.width and Kind.NUMBER in map(kind_of, row.cells[layout.width :]):
+            raise RowError(row, "it has more numbers than the other rows. Is a comma part of one?")
+        if row.is_comment:
+            raise RowError(row, "among the data, a comment must start with #.")
+        if not has_gaps or kind_of(text) is not Kind.GAP:
+            timed.append((row, text))
+        elif has_value(row):
+            raise RowError(row, f"the row has a value but no time. {_ROWS_ADVICE}")
+    return timed
+
+
+def refuse_words(timed: Timed) -> None:
+    """Raise at the first row whose time is neither a number, a date nor a clock time."""
+    if Kind.WORD in kinds_in(text for _, text in timed):
+        row, text = next((row, text) for row, text in timed if kind_of(text) is Kind.WORD)
+        advice = 'For a date, give its pattern, as in format = "%Y-%j".'
+        advice = advice if re.search("[0-9]", text) else _ROWS_ADVICE
+        raise RowError(row, f'"{shorten(text)}" is no time. {advice}')
+
+
+def _time_text(row: Row, columns: list[int]) -> str:
+    """Several columns are joined: a date and a clock time, or year, month, day and so on."""
+    if len(columns) == 1:
+        return row.cell(columns[0])
+    parts = [row.cell(column) for column in columns]
+    if all(part.isdigit() for part in parts):
+        date, clock = "-".join(parts[:3]), [part.zfill(2) for part in parts[3:]]
+        return f"{date} {':'.join([*clock, '00'][:3])}" if clock else date
+    return " ".join(parts).strip()

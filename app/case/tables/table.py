@@ -1,7 +1,6 @@
 """A measured table, as data to fit or as a function of time."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -10,10 +9,10 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
-from app.case.tables import body, columns, delimited, gaps, workbook
-from app.case.tables.cells import Kind, Row, RowError, decimal_sign, kind_of
+from app.case.tables import columns, delimited, numbers, workbook
+from app.case.tables.cells import Notify, Row, RowError
 from app.case.tables.headers import timeliness
-from app.case.tables.layout import Layout, find_layout
+from app.case.tables.layout import Layout, find_layout, refuse_words, timed_rows
 from app.case.tables.source import Source, source_from
 from app.case.tables.times import TimeColumn, marked
 from app.case.text import decode, read_bytes
@@ -36,7 +35,7 @@ class Table:
     notices: tuple[str, ...]
 
     def as_function(self) -> tuple[Array, Array]:
-        """Rising times, and one value for each. A row that is merely repeated counts once."""
+        """Return rising times, and one value for each. A row that is repeated counts once."""
         if self.times[0] == self.times[-1]:
             raise InputError(f"{self.place} needs values at two times at least.")
         repeated = np.diff(self.times) == 0
@@ -61,58 +60,61 @@ class Table:
 
 
 def read_table(given: Mapping[str, Any]) -> Table:
+    """Read the table that these keys describe. A fault is reported with the file's name."""
     source = source_from(given)
     content = read_bytes(source.file, MAX_MEGABYTES)
     try:
-        return _table(source, content)
+        return _table(source, content, type(source.sd))
     except InputError as error:
         joint = "," if isinstance(error, RowError) else ":"
         raise InputError(f"{source.file}{joint} {error}") from None
 
 
 @lru_cache(maxsize=32)  # a sweep or a fit builds its case many times
-def _table(source: Source, content: bytes) -> Table:
+def _table(source: Source, content: bytes, _type_of_sd: type) -> Table:
+    """To the cache, sd = 3 (a column) would equal sd = 3.0 (a constant) but for its type."""
     notices: list[str] = []
     notify = notices.append
     place, rows = _rows(source, content, notify)
-    if source.format not in (None, "number"):
-        rows = [marked(row, str(source.format)) for row in rows]
+    if source.pattern:
+        rows = [marked(row, source.pattern) for row in rows]
     layout = find_layout(rows, source.rows, notify)
-    time, value, sd = _columns(layout, source, notify)
-    timed = body.timed_rows(layout, time, value, notify)
+    time, value, sd = columns.choose(layout, source, notify)
+    timed = timed_rows(layout, time, value, notify)
     if not timed:
-        raise InputError(f"{columns.listing(layout, time)} holds no times.")
-    if source.format in (None, "number"):
-        body.refuse_words(timed)
+        raise InputError(f"{layout.label(*time)} holds no times.")
+    if not source.pattern:
+        refuse_words(timed)
     rows = [row for row, _ in timed]
-    sign = source.decimal or _decimal_sign(rows, time + value + sd, layout)
+    chosen = [row.cell(column) for row in rows for column in time + value + sd]
+    sign = source.decimal or numbers.decimal_sign(chosen, semicolons=";" in layout.body[0].text)
     with np.errstate(over="ignore", invalid="ignore"):
         clock = TimeColumn(timed, layout.name(time[0]), source, sign, notify)
         if not np.isfinite(np.ptp(clock.times)):
             raise InputError("the times are too large.")
-        values = np.array([gaps.values_in(rows, c, source.missing, sign, notify) for c in value])
+        values = np.array([numbers.values_in(rows, c, source.missing, sign, notify) for c in value])
         if not source.time and not source.value and not clock.counted:
             _refuse_swapped(clock.times, values[0], layout, time[0], value[0])
     column, row = np.nonzero(~np.isnan(values))
     if not len(row):
-        raise InputError(f"{columns.listing(layout, value)} holds no values.")
+        raise InputError(f"{layout.label(*value)} holds no values.")
     order = np.argsort(clock.times[row], kind="stable")
     column, row = column[order], row[order]
-    unused_sd = None if source.sd else columns.spread_column(layout, time + value)
+    deviations = numbers.deviations_in([rows[i] for i in row.tolist()], sd[0], sign) if sd else None
     return Table(
         times=clock.times[row],
         values=values[column, row],
-        sd=_deviations([rows[i] for i in row.tolist()], sd, source, sign),
+        sd=np.full(len(row), source.sd) if isinstance(source.sd, float) else deviations,
         lines=np.array([each.line for each in rows])[row],
         place=place,
-        time_label=columns.listing(layout, time) + (f" ({clock.counted})" if clock.counted else ""),
-        value_label=columns.listing(layout, value),
-        unused_sd=None if unused_sd is None else columns.label(layout, unused_sd),
+        time_label=layout.label(*time) + (f" ({clock.counted})" if clock.counted else ""),
+        value_label=layout.label(*value),
+        unused_sd=None if source.sd else columns.unused_spread(layout, time + value),
         notices=tuple(f"{place}: {notice}" for notice in dict.fromkeys(notices)),
     )
 
 
-def _rows(source: Source, content: bytes, notify: Callable[[str], None]) -> tuple[str, list[Row]]:
+def _rows(source: Source, content: bytes, notify: Notify) -> tuple[str, list[Row]]:
     name = shorten(source.file.name, 100)
     if workbook.is_workbook(content):
         sheet, rows = workbook.sheet_of(content, source.sheet, notify)
@@ -124,41 +126,12 @@ def _rows(source: Source, content: bytes, notify: Callable[[str], None]) -> tupl
     return name, delimited.rows_of(text)
 
 
-def _columns(
-    layout: Layout, source: Source, notify: Callable[[str], None]
-) -> tuple[list[int], list[int], list[int]]:
-    """Those of the time, of the values, and of their standard deviation if it has one."""
-    named_sd = (source.sd,) if isinstance(source.sd, int | str) else ()
-    time, value, sd = (
-        [columns.locate(layout, each) for each in wanted]
-        for wanted in (source.time, source.value, named_sd)
-    )
-    if len(set(time + value + sd)) < len(time + value + sd):
-        raise InputError("one column is chosen twice. Columns are numbered from 1.")
-    time = time or columns.time_columns(layout, value + sd, notify)
-    return time, value or [columns.value_column(layout, time + sd)], sd
-
-
-def _decimal_sign(rows: list[Row], chosen: list[int], layout: Layout) -> str:
-    cells = [row.cell(column) for row in rows for column in chosen]
-    if "," not in (text := "\n".join(cells)) and not re.search(r"\.[^.\n]*+\.", text):
-        return "."
-    numbers = [c for c in cells if ("," in c or "." in c) and kind_of(c) is Kind.NUMBER]
-    return decimal_sign(numbers, semicolons=";" in layout.body[0].text)
-
-
 def _refuse_swapped(times: Array, values: Array, layout: Layout, time: int, value: int) -> None:
     """Times that go up and down beside values that only rise, with no header to vouch for them."""
     steps = np.diff(times)
     vouched = timeliness(layout.name(time)) and (time < value or len(layout.name(time)) > 1)
     if not vouched and (steps > 0).any() and (steps < 0).any() and (np.diff(values) > 0).all():
         raise InputError(
-            f"the time seems to be in {columns.label(layout, value)}, the only column that rises. "
+            f"the time seems to be in {layout.label(value)}, the only column that rises. "
             f"Give time = {value + 1}, or time = {time + 1} if the rows are merely unsorted."
         )
-
-
-def _deviations(rows: list[Row], sd: list[int], source: Source, sign: str) -> Array | None:
-    if isinstance(source.sd, float):
-        return np.full(len(rows), source.sd)
-    return gaps.deviations_in(rows, sd[0], sign) if sd else None

@@ -1,11 +1,9 @@
 """A column of times as numbers: plain ones as they stand, dates and clock times from an origin."""
 
-import datetime
 import re
 import warnings
-from collections.abc import Callable
+from datetime import date, datetime, time, timedelta, tzinfo
 from functools import lru_cache
-from typing import cast
 
 import numpy as np
 
@@ -15,17 +13,16 @@ from app.case.tables import headers
 from app.case.tables.cells import (
     STAMP,
     Kind,
+    Notify,
     PatternedDate,
     Row,
     RowError,
+    Timed,
     kind_of,
     kinds_in,
-    number_in,
-    plain_numbers,
 )
+from app.case.tables.numbers import numbers_in
 from app.case.tables.source import DAY, SECONDS_IN, Source
-
-type Cells = list[tuple[Row, str]]
 
 _DAY_AND_MONTH = re.compile(r"([0-9]{1,2})[-/.]\s?([0-9]{1,2})[-/.]\s?([0-9]{2}|[0-9]{4})")
 _MONTH_AND_YEAR = re.compile(r"([0-9]{1,2})[-/.]([0-9]{4})")
@@ -45,24 +42,22 @@ _HEADED_DATES = {_YEAR + _MONTH: "%Y%m", _MONTH_DOT_YEAR: "%m.%Y"}
 _CODES = {"hhmm": "%H%M", "yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d", "hh": "%H", "ss": "%S"}
 # Counts that stand for dates: their range (about 1960 to 2100), their zero, and seconds in one.
 _SERIALS = [
-    (2e4, 8e4, datetime.datetime(1899, 12, 30), DAY),  # spreadsheets
-    (1e8, 4e9, datetime.datetime(1970, 1, 1), 1.0),  # Unix
-    (1e11, 4e12, datetime.datetime(1970, 1, 1), 1e-3),
+    (2e4, 8e4, datetime(1899, 12, 30), DAY),  # spreadsheets
+    (1e8, 4e9, datetime(1970, 1, 1), 1.0),  # Unix
+    (1e11, 4e12, datetime(1970, 1, 1), 1e-3),
 ]
 
 
-def moments(
-    cells: Cells, day_first: bool | None, notify: Callable[[str], None]
-) -> list[datetime.datetime]:
+def _moments(cells: Timed, day_first: bool | None, notify: Notify) -> list[datetime]:
     """A day past the 12th settles the order. Without one, it must not matter, or be given."""
     doubtful = next((text for _, text in cells if _DAY_AND_MONTH.match(text)), None)
     orders = [True, False] if day_first is None and doubtful else [bool(day_first)]
     readings, faults = [], []
     for order in orders:
-        read: list[datetime.datetime] = []
+        read: list[datetime] = []
         for row, text in cells:
             try:
-                read.append(moment(text, order))
+                read.append(_moment(text, order))
             except (ValueError, OverflowError) as error:
                 faults.append((row, f'"{shorten(text)}" is no date: {shorten(error, 120)}'))
                 break
@@ -80,28 +75,28 @@ def moments(
     return readings[0]
 
 
-def _durations(read: list[datetime.datetime]) -> list[datetime.timedelta]:
+def _durations(read: list[datetime]) -> list[timedelta]:
     return [each.replace(tzinfo=None) - read[0].replace(tzinfo=None) for each in read]
 
 
-def moment(text: str, day_first: bool) -> datetime.datetime:
+def _moment(text: str, day_first: bool) -> datetime:
     """The two halves are read apart, so that a logger's many rows repeat what is known."""
     try:
-        return datetime.datetime.fromisoformat(text)
+        return datetime.fromisoformat(text)
     except ValueError:
         stamp = STAMP.fullmatch(text)
     if not stamp:
         raise ValueError(f"its form is unknown. {_FORMAT_ADVICE}")
     clock = stamp["clock"] or "0:00"
     if re.fullmatch("24:00(:00)?", clock):  # how loggers write the end of a day
-        return moment(stamp["date"], day_first) + datetime.timedelta(days=1)
-    return datetime.datetime.combine(_date(stamp["date"], day_first), time_of_day(clock))
+        return _moment(stamp["date"], day_first) + timedelta(days=1)
+    return datetime.combine(_date(stamp["date"], day_first), _time_of_day(clock))
 
 
 @lru_cache(maxsize=4096)
-def _date(text: str, day_first: bool) -> datetime.date:
+def _date(text: str, day_first: bool) -> date:
     if fields := _MONTH_AND_YEAR.fullmatch(text):
-        return datetime.date(int(fields[2]), int(fields[1]), 1)
+        return date(int(fields[2]), int(fields[1]), 1)
     fields = _DAY_AND_MONTH.fullmatch(text)
     day_first = day_first if fields else not text[:4].isdigit()
     one, other = (_parse(text, year, day_first).date() for year in (2000, 2004))
@@ -110,16 +105,16 @@ def _date(text: str, day_first: bool) -> datetime.date:
     if fields and one.day != int(fields[1 if day_first else 2]):  # dateutil swaps them to succeed
         raise ValueError(f"not with the {'day' if day_first else 'month'} first, as in the others.")
     if not fields and re.fullmatch(r"[0-9]{4}\D+[0-9]+\D+[0-9]+", text):
-        return datetime.date(*map(int, re.findall("[0-9]+", text)))
+        return date(*map(int, re.findall("[0-9]+", text)))
     return one
 
 
 @lru_cache(maxsize=4096)
-def time_of_day(text: str) -> datetime.time:
+def _time_of_day(text: str) -> time:
     return _parse(text.upper(), 2000, day_first=False).timetz()
 
 
-def _parse(text: str, default_year: int, day_first: bool) -> datetime.datetime:
+def _parse(text: str, default_year: int, day_first: bool) -> datetime:
     from dateutil import parser
 
     def zone(name: str | None, offset: int | None) -> int | None:
@@ -130,23 +125,14 @@ def _parse(text: str, default_year: int, day_first: bool) -> datetime.datetime:
         return 3600 * _HOURS_AHEAD[name] if offset is None and name else offset
 
     text = re.sub(r"(?:UTC|GMT)\s?(?=[-+])", "", text)  # dateutil would turn the offset's sign
-    default = datetime.datetime(default_year, 1, 1)
+    default = datetime(default_year, 1, 1)
     with warnings.catch_warnings(action="ignore"):
-        read = parser.parse(text, default=default, dayfirst=day_first, tzinfos=zone)
-    return cast(datetime.datetime, read)
-
-
-def by_pattern(cells: Cells, pattern: str) -> list[datetime.datetime]:
-    read = []
-    for row, text in cells:
-        if (fitted := _fitted(text, pattern)) is None:
-            raise RowError(row, f'"{shorten(text)}" does not fit the pattern "{shorten(pattern)}".')
-        read.append(fitted)
+        read: datetime = parser.parse(text, default=default, dayfirst=day_first, tzinfos=zone)
     return read
 
 
 def marked(row: Row, pattern: str) -> Row:
-    """The row with its dates recognised, where they have a form that only the user knows."""
+    """Return the row with its dates recognised, where only the user knows their form."""
     cells = [
         PatternedDate(cell) if kind_of(cell) is Kind.WORD and _fitted(cell, pattern) else cell
         for cell in row.cells
@@ -154,17 +140,17 @@ def marked(row: Row, pattern: str) -> Row:
     return row._replace(cells=cells)
 
 
-def _fitted(text: str, pattern: str) -> datetime.datetime | None:
+def _fitted(text: str, pattern: str) -> datetime | None:
     try:
-        return datetime.datetime.strptime(text, pattern)
+        return datetime.strptime(text, pattern)
     except (ValueError, re.error):
         return None
 
 
-def clock_seconds(text: str, minutes_first: bool = False) -> float:
+def _clock_seconds(text: str, minutes_first: bool = False) -> float:
     """h:mm or h:mm:ss, with any number of hours. 1:30.5 is minutes and seconds."""
     if re.search("[ap]", text, re.IGNORECASE):
-        clock = time_of_day(text)
+        clock = _time_of_day(text)
         return 3600 * clock.hour + 60 * clock.minute + clock.second + 1e-6 * clock.microsecond
     parts = [float(part.replace(",", ".")) for part in text.split(":")]
     if not 2 <= len(parts) <= 3 or max(parts[1:]) >= 60:
@@ -176,10 +162,10 @@ def clock_seconds(text: str, minutes_first: bool = False) -> float:
 
 
 class TimeColumn:
-    """`times` are in the case's unit. `counted` says from where, if they are dates or clocks."""
+    """A column's `times` in the case's unit. For dates and clocks, `counted` says from when."""
 
     def __init__(
-        self, cells: Cells, header: str, source: Source, sign: str, notify: Callable[[str], None]
+        self, cells: Timed, header: str, source: Source, sign: str, notify: Notify
     ) -> None:
         self._cells, self._header, self._source, self._notify = cells, header, source, notify
         self.counted = ""
@@ -187,25 +173,24 @@ class TimeColumn:
 
     def _read(self, sign: str) -> Array:
         cells, source = self._cells, self._source
-        if source.format not in (None, "number"):
-            return self._by_pattern(cells, str(source.format))
+        if source.pattern:
+            return self._by_pattern(cells, source.pattern)
         kind = kind_of(cells[0][1])
         texts = [text for _, text in cells]
         if kinds_in(texts) != {kind}:
             row = next(row for row, text in cells if kind_of(text) is not kind)
             raise RowError(row, f'the time is not written like "{shorten(texts[0])}".')
         if kind is Kind.DATE:
-            return self._from_origin(moments(cells, source.day_first, self._notify))
+            return self._from_origin(_moments(cells, source.day_first, self._notify))
         if kind is Kind.CLOCK:
-            return self._of_clock(self._clock_seconds())
+            return self._of_clock(self._seconds())
         if source.format is None and (digits := headers.pattern_in(self._header)):
             padded = [(row, text.zfill(len(digits))) for row, text in cells]
-            return self._by_pattern(padded, re.sub("|".join(_CODES), _code, digits))
+            codes = re.sub("|".join(_CODES), lambda letters: _CODES[letters[0]], digits)
+            return self._by_pattern(padded, codes)
         if source.format is None and (pattern := self._pattern_by_look()):
             return self._by_pattern(cells, pattern)
-        if (numbers := plain_numbers(texts, sign)) is None:
-            numbers = np.array([number_in(row, text, sign) for row, text in cells])
-        return self._of_numbers(numbers)
+        return self._of_numbers(numbers_in([row for row, _ in cells], texts, sign))
 
     def _pattern_by_look(self) -> str | None:
         headed = self._source.unit or headers.names_a_date(self._header)
@@ -214,8 +199,13 @@ class TimeColumn:
                 return pattern
         return None
 
-    def _by_pattern(self, cells: Cells, pattern: str) -> Array:
-        read = by_pattern(cells, pattern)
+    def _by_pattern(self, cells: Timed, pattern: str) -> Array:
+        read = []
+        for row, text in cells:
+            if (fitted := _fitted(text, pattern)) is None:
+                fault = f'"{shorten(text)}" does not fit the pattern "{shorten(pattern)}".'
+                raise RowError(row, fault)
+            read.append(fitted)
         if re.search("%[YymdjbBUWVcx]", pattern):
             return self._from_origin(read)
         midnight = read[0].replace(hour=0, minute=0, second=0, microsecond=0)
@@ -226,10 +216,8 @@ class TimeColumn:
         if unit and self._source.format is None and headers.names_a_date(self._header):
             for low, high, zero, seconds in _SERIALS:
                 if low < numbers.min() and numbers.max() < high:
-                    counts = np.round(
-                        seconds * numbers, 3
-                    ).tolist()  # spreadsheets keep milliseconds
-                    spans = (datetime.timedelta(seconds=count) for count in counts)
+                    counts = np.round(seconds * numbers, 3)  # spreadsheets keep milliseconds
+                    spans = (timedelta(seconds=count) for count in counts.tolist())
                     return self._from_origin([zero + span for span in spans])
         if isinstance(origin, str):
             raise InputError("the times are plain numbers, so `origin` must be a number too.")
@@ -241,13 +229,13 @@ class TimeColumn:
             self._notify(f"the times are plain numbers, and are taken to be {unit}s already.")
         return numbers
 
-    def _clock_seconds(self) -> Array:
+    def _seconds(self) -> Array:
         words = headers.words(self._header)
         minutes_first = bool(re.search(r"(?<!hh )(?<!h )\b(?:mm? ss?|min sec|min s|min$)", words))
         seconds = []
         for row, text in self._cells:
             try:
-                seconds.append(clock_seconds(text, minutes_first))
+                seconds.append(_clock_seconds(text, minutes_first))
             except (ValueError, OverflowError):
                 raise RowError(row, f'"{shorten(text)}" is no clock time.') from None
         return np.array(seconds)
@@ -266,12 +254,12 @@ class TimeColumn:
         if origin is None:
             return self._in_unit(seconds - seconds.min(), self._cells[seconds.argmin()][1])
         try:
-            start = 0.0 if origin == 0 else clock_seconds(str(origin))
+            start = 0.0 if origin == 0 else _clock_seconds(str(origin))
         except (ValueError, OverflowError):
             raise InputError('the times are clock times, so give origin as in "09:30".') from None
         return self._in_unit(seconds - start, str(origin or "0:00"))
 
-    def _from_origin(self, read: list[datetime.datetime]) -> Array:
+    def _from_origin(self, read: list[datetime]) -> Array:
         zone = read[0].tzinfo
         for (row, _), each in zip(self._cells, read, strict=True):
             if (each.tzinfo is None) != (zone is None):
@@ -280,10 +268,10 @@ class TimeColumn:
         seconds = np.array([(each - origin).total_seconds() for each in read])
         return self._in_unit(seconds, origin.isoformat(" ").removesuffix(" 00:00:00"))
 
-    def _origin(self, zone: datetime.tzinfo | None) -> datetime.datetime:
+    def _origin(self, zone: tzinfo | None) -> datetime:
         """An origin without a zone is in that of the first row."""
         try:
-            origin = datetime.datetime.fromisoformat(str(self._source.origin))
+            origin = datetime.fromisoformat(str(self._source.origin))
         except ValueError:
             raise InputError('give origin as in "2024-01-30" or "2024-01-30 09:30".') from None
         if origin.tzinfo and not zone:
@@ -301,7 +289,3 @@ class TimeColumn:
             )
         self.counted = f"{unit}s from {shorten(origin)}"
         return seconds / SECONDS_IN[unit]
-
-
-def _code(letters: re.Match[str]) -> str:
-    return _CODES[letters[0]]

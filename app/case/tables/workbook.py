@@ -4,11 +4,11 @@ import datetime
 import io
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from app.base.errors import InputError, shorten, suggestion
-from app.case.tables.cells import TO_ASCII, Row, is_datum, spread
+from app.case.tables.cells import TO_ASCII, Notify, Row, is_record, sample
 from app.case.tables.source import Column
 
 MAX_UNPACKED_MEGABYTES = 100
@@ -19,13 +19,12 @@ _SAVE_AS = "Save it as .xlsx or .csv."
 
 
 def is_workbook(content: bytes) -> bool:
+    """Tell a spreadsheet's file, of any age, from text by its first bytes."""
     return content.startswith((_ZIP, _OLE))
 
 
-def sheet_of(
-    content: bytes, wanted: Column | None, notify: Callable[[str], None]
-) -> tuple[str, list[Row]]:
-    """A sheet's name and rows. Formulas give the values that were last saved with them."""
+def sheet_of(content: bytes, wanted: Column | None, notify: Notify) -> tuple[str, list[Row]]:
+    """Return a sheet's name and rows. Formulas give the values that were last saved with them."""
     if content.startswith(_OLE):
         raise InputError(f"this is an old .xls workbook, or one with a password. {_SAVE_AS}")
     import openpyxl
@@ -71,11 +70,11 @@ def _named(sheets: list[Any], wanted: Column) -> Any:
     raise InputError(f'there is no sheet "{shorten(wanted)}".{hint} It has: {known}.')
 
 
-def _first_with_data(sheets: list[Any], notify: Callable[[str], None]) -> tuple[str, list[Row]]:
+def _first_with_data(sheets: list[Any], notify: Notify) -> tuple[str, list[Row]]:
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     for index, sheet in enumerate(visible):
         rows = list(_rows(sheet))
-        if any(sum(map(is_datum, row.cells)) >= 2 for row in spread(rows)):
+        if any(is_record(row.cells) for row in sample(rows)):
             if others := [other.title for other in visible[index + 1 :] if any(_rows(other))]:
                 notify(
                     f'the sheet "{shorten(sheet.title)}" is read, and not '
