@@ -34,7 +34,7 @@ class GrowthError(StepError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or nothing if none is near."""
+    """Return a sentence that offers the nearest known word, or nothing if none is near."""
     spelling = {name.casefold(): name for name in known}
     word = word.casefold()[:100]
     meant = _KNOWN_ELSEWHERE_AS.get(word)
@@ -43,6 +43,6 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def shorten(text: object, width: int = 60) -> str:
-    """A user's text, cut and cleaned so that it can stand in a message."""
+    """Cut and clean a user's text, so that it can stand in a message."""
     clean = "".join(c if c.isprintable() else " " for c in str(text)[: width + 1])
     return clean if len(clean) <= width else clean[: width - 1] + "…"

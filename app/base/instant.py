@@ -22,34 +22,36 @@ class Instant(NamedTuple):
 
     @classmethod
     def within(cls, origin: float, offset: float, end: float) -> "Instant":
+        """Make the instant origin + offset, in the segment from `origin` to `end`."""
         side = min(max(origin + offset, origin * (1 + HAIR), JUST_AFTER_ZERO), end * (1 - HAIR))
         return cls(origin, offset, side)
 
     @classmethod
     def all_within(cls, origin: Any, offset: Any, end: Any) -> "Instant":
-        """The same for arrays."""
+        """Do as `within` does, for arrays."""
         earliest = np.maximum(origin * (1 + HAIR), JUST_AFTER_ZERO)
-        return cls(
-            origin, offset, np.minimum(np.maximum(origin + offset, earliest), end * (1 - HAIR))
-        )
+        side = np.minimum(np.maximum(origin + offset, earliest), end * (1 - HAIR))
+        return cls(origin, offset, side)
 
     @classmethod
     def plain(cls, time: Any) -> "Instant":
-        """An ordinary time, or an array of them."""
+        """Make an instant of an ordinary time, or of an array of them."""
         return cls(0.0, time, time)
 
     def each(self) -> list["Instant"]:
-        """Those that are held as many."""
+        """Return the single instants that this one holds."""
         if not self.many:
             return [self]
         return list(map(Instant._make, np.array(np.broadcast_arrays(*self)).T.tolist()))
 
     @property
     def many(self) -> bool:
+        """Whether this holds an array of instants."""
         return isinstance(self.offset, np.ndarray)
 
     @property
     def time(self) -> float:
+        """The time as one float, in which a tiny offset is lost."""
         return self.origin + self.offset
 
 
@@ -60,7 +62,7 @@ type TimeFactor = Callable[[Instant], Any]
 
 
 def one_by_one(function: Callable[[Instant], float]) -> TimeFactor:
-    """For a function that can take only one instant."""
+    """Make a time factor of a function that can take only one instant."""
 
     def time_factor(now: Instant) -> Any:
         return np.array(list(map(function, now.each()))) if now.many else function(now)
@@ -69,7 +71,7 @@ def one_by_one(function: Callable[[Instant], float]) -> TimeFactor:
 
 
 def tabulated(time_factors: Sequence[TimeFactor], now: Instant) -> Any:
-    """Their values; for many instants, a row for each."""
+    """Evaluate the time factors. For many instants, there is a row for each."""
     table = np.empty((*np.shape(now.offset), len(time_factors)))
     for place, time_factor in enumerate(time_factors):
         table[..., place] = time_factor(now)

@@ -10,7 +10,7 @@ from app.base.arrays import Array
 
 @cache
 def tanh_sinh(level: int) -> tuple[Array, Array, Array]:
-    """Nodes p on (0, 1), their distances 1 − p, and weights. Both ends keep all their digits."""
+    """Return nodes p on (0, 1), distances 1 − p, and weights. Both ends keep all their digits."""
     h = 2.0**-level
     k = h * np.arange(-6 * 2**level, 6 * 2**level + 1)
     growth = np.exp(np.pi * np.sinh(k))
@@ -19,7 +19,7 @@ def tanh_sinh(level: int) -> tuple[Array, Array, Array]:
 
 
 def integrate(integrand: Callable[[Array, Array], Array], length: float, size: float) -> float:
-    """∫ f over an interval, where f takes the distances from its two ends. NaN if it fails.
+    """Return ∫ f over an interval, where f takes the distances from its ends, or NaN on failure.
 
     The error is small beside ∫|f| or beside `size`, that of whatever the result is added to.
     """

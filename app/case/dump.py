@@ -17,6 +17,8 @@ from app.case.keys import SECTIONS, files_in
 from app.case.schema import Case, Section
 from app.case.values import Formula
 
+_OF_THE_PROBLEM = ("parameters", "equation", "mesh", "boundary", "interface", "time")
+
 
 def as_data(case: Case) -> Record:
     """Return the case as plain values, with constants worked out and defaults filled in."""
@@ -61,12 +63,13 @@ def _meant_by_absence(case: Case) -> Iterator[tuple[str, str]]:
         yield from (("time", "end"), ("time", "steps"))
     if case.fit:
         yield "time", "end"
-    if case.accuracy.tolerance:
+    swept = {name.casefold() for name in case.sweep}
+    if case.accuracy.tolerance or swept & {"accuracy.tolerance", "time.grading"}:
         yield from (("mesh", "divisions"), ("time", "steps"), ("time", "tolerance"))
 
 
 def moved_toml(text: str, old: Path, new: Path) -> str:
-    """A case file that `as_toml` wrote for the directory `old`, as it must read in `new`."""
+    """Rewrite a case file that `as_toml` wrote for the directory `old`, to lie in `new`."""
     data = tomllib.loads(text)
     for table, key in files_in(data):
         table[key] = _as_seen_from(new.resolve(), (old / table[key]).resolve())
@@ -83,21 +86,17 @@ def _as_seen_from(directory: Path, file: Path) -> str:
 
 
 def identity(case: Case) -> dict[str, Any]:
-    """The keys that a resumed run must share with the first, with files known by content.
+    """Return the keys that a resumed run must share with the first, with files known by content.
 
     A new key has no default here, or every older checkpoint would be for another problem.
     """
     data = as_data(case)
-    data = {
-        name: data[name]
-        for name in ("parameters", "equation", "mesh", "boundary", "interface", "time")
-    }
-    flat = dict(_flatten(data | {"output": {"probes": _plain(case.output.probes)}}))
+    problem = {name: data[name] for name in _OF_THE_PROBLEM}
+    for table, key in files_in(problem):
+        with Path(table[key]).open("rb") as file:
+            table[key] = "sha256 " + hashlib.file_digest(file, "sha256").hexdigest()
+    flat = dict(_flatten(problem | {"output": {"probes": data["output"]["probes"]}}))
     del flat["time.estimate"], flat["time.max_steps"]
-    for key, value in flat.items():
-        if key.endswith((".file", ".facets")) and key.startswith(("mesh", "parameters")):
-            with Path(value).open("rb") as file:
-                flat[key] = "sha256 " + hashlib.file_digest(file, "sha256").hexdigest()
     return flat
 
 
@@ -105,18 +104,17 @@ def _flatten(data: Record, place: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in data.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{place}{key}.")
+        elif isinstance(value, str) and key not in ("file", "facets"):
+            yield place + key, "".join(value.split())
         else:
-            yield (
-                place + key,
-                "".join(value.split()) if key != "file" and isinstance(value, str) else value,
-            )
+            yield place + key, value
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Formula):
         return str(value) if callable(value.given) else _plain(value.given)
     if isinstance(value, Section | Mapping):
-        return {key: _plain(part) for key, part in dict(value).items() if part is not None}
+        return {str(key): _plain(part) for key, part in dict(value).items() if part is not None}
     if isinstance(value, tuple | list | range | np.ndarray):
         return [_plain(part) for part in value]
     if isinstance(value, np.generic):

@@ -21,7 +21,7 @@ MOST_REMEMBERED = 2**28  # bytes
 
 
 def python_function(function: Callable[..., Any], variables: tuple[Expr, ...]) -> Expr:
-    """f(s) or f(t); or f(x) with t and u if allowed, where x has three rows as in DOLFINx."""
+    """Wrap f(s) or f(t); or f(x) with t and u if allowed, where x has three rows as in DOLFINx."""
     if hasattr(function, "function_space"):
         raise InputError("a DOLFINx Function cannot be used here. Give a function of the points x.")
     if not variables:
@@ -45,7 +45,7 @@ def _wrapped(function: Callable[..., Any], variables: tuple[Expr, ...]) -> Expr:
 
 
 def vector_function(function: Any) -> tuple[Expr, ...]:
-    """The components of a DOLFINx function, or of a Python function that returns them as rows."""
+    """Return the components of a DOLFINx function, or of a Python one that gives them as rows."""
     if hasattr(function, "function_space"):
         if len(function.ufl_shape) > 1:
             raise InputError("this DOLFINx function is a tensor, and a velocity is a vector.")
@@ -93,7 +93,7 @@ def _further_arguments(function: Callable[..., Any], variables: tuple[Expr, ...]
 
 
 def read_field(given: Mapping[str, Any], scale: float) -> tuple[Expr, ...]:
-    """One expression in x, y and z for each component."""
+    """Read a field of a mesh file, as one expression in x, y and z for each component."""
     if set(given) != {"file", "field"} or not all(isinstance(v, str) for v in given.values()):
         raise InputError('a field is given as { file = "name.vtu", field = "name" }.')
     values = _Values(Path(given["file"]), given["field"], scale)

@@ -10,7 +10,7 @@ from app.base.arrays import Record
 from app.base.errors import InputError, shorten, suggestion
 from app.case import schema
 from app.case.tables.source import Source
-from app.formulas.tokens import plain_name
+from app.formulas.tokens import folded
 
 SECTIONS: dict[str, type[schema.Section]] = {
     "equation": schema.Equation,
@@ -21,6 +21,7 @@ SECTIONS: dict[str, type[schema.Section]] = {
     "output": schema.Output,
 }
 
+BOUNDARY_KEYS = list(schema.Boundary.model_fields)
 TABLE_KEYS = list(Source.model_fields)
 RANGE_KEYS = ["from", "to", "count", "log"]
 MAX_DOTS = 4  # as in interface.core.coat.transfer, with one to spare
@@ -32,7 +33,7 @@ _DISPLACES = {
     "frames": ("times",),
     "times": ("frames",),
     "shape": ("file", "facets", "regions"),
-    "file": ("shape", "divisions", "size", "layers", "inner_radius"),
+    "file": schema.OF_A_SHAPE,
     "value": ("inflow", "transfer", "ambient", "feed", "outflow", "bath"),
     "inflow": ("value", "transfer", "ambient", "feed", "outflow", "bath"),
     "transfer": ("value", "inflow", "feed", "outflow"),
@@ -43,7 +44,7 @@ _DISPLACES = {
 
 
 def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Record:
-    """A copy with known keys only, in their own spelling, and with paths made absolute."""
+    """Return a copy with known keys only, in their own spelling, and with absolute paths."""
     result = _known(data, "", list(schema.Case.model_fields), faults)
     for name, section in list(result.items()):
         if not isinstance(section, Mapping):
@@ -58,11 +59,10 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
                 else part
                 for first, part in section.items()
             }
-        elif name in ("boundary", "parameters"):
-            keys = (
-                list(schema.Boundary.model_fields) if name == "boundary" else [*TABLE_KEYS, "field"]
-            )
-            result[name] = _each_known(section, f"{name}.", keys, faults)
+        elif name == "boundary":
+            result[name] = _each_known(section, "boundary.", BOUNDARY_KEYS, faults)
+        elif name == "parameters":
+            result[name] = _each_known(section, "parameters.", [*TABLE_KEYS, "field"], faults)
         elif name == "sweep":
             result[name] = _each_known(_dotted(section), "sweep.", RANGE_KEYS, faults)
         elif name == "fit":
@@ -74,7 +74,7 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
 
 
 def files_in(data: Record) -> Iterator[tuple[Record, str]]:
-    """Each table of the case that names an input file, with the key that does so."""
+    """Yield each table of the case that names an input file, with the key that does so."""
     curves = data.get("fit", {}).get("data")
     tables = [data.get("mesh"), *data.get("parameters", {}).values()]
     for table in tables + (list(curves.values()) if isinstance(curves, dict) else []):
@@ -120,7 +120,7 @@ def _each_known(parts: Mapping[str, Any], place: str, keys: list[str], faults: l
 def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[str]) -> Record:
     result: Record = {}
     for typed, value in given.items():
-        key = re.sub(r"[-\s]", "_", plain_name(str(typed).strip()).casefold())
+        key = re.sub(r"[-\s]", "_", folded(str(typed).strip()))
         if key in result:
             faults.append(f"{place}{key}: it is given twice.")
         elif key in keys:
@@ -134,7 +134,7 @@ def _unknown(key: str, keys: list[str]) -> str:
     homes = [f"[{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
     if homes and not {"sheet", "vary", "count"} & set(keys):  # tables and studies share no keys
         return f"this key belongs under {' or '.join(homes)}."
-    if "boundary" not in keys and key in schema.Boundary.model_fields:
+    if "boundary" not in keys and key in BOUNDARY_KEYS:
         return "this key belongs under [boundary.NAME]."
     return f"unknown key.{suggestion(key, keys) or ' Known here: ' + ', '.join(keys) + '.'}"
 
@@ -145,7 +145,7 @@ def _anchor(section: Any, key: str, folder: Path) -> None:
 
 
 def locate(typed: str | Path, folder: Path) -> Path:
-    """A path as typed on any system, with ~ expanded, relative to a folder."""
+    """Resolve a path as typed on any system, with ~ expanded, relative to a folder."""
     try:
         path = folder / Path(typed).expanduser()
         if "\\" in str(typed) and not path.exists():
@@ -156,7 +156,7 @@ def locate(typed: str | Path, folder: Path) -> Path:
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
-    """KEY=VALUE, where a value that is not valid TOML is a string and an empty one is None."""
+    """Split KEY=VALUE. A value that is not valid TOML is a string, and an empty one is None."""
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not equals or not key:
         raise InputError(f'--set {shorten(setting)}: expected KEY=VALUE, as in "time.steps=400".')
@@ -174,7 +174,7 @@ def override(data: Record, settings: Mapping[str, Any], faults: list[str]) -> Re
 def parameters_among(settings: Mapping[str, Any]) -> frozenset[str]:
     """Return the parameters that these dotted keys set, in lower case and in plain letters."""
     names = normalise(_nested(settings), Path.cwd(), []).get("parameters", {})
-    return frozenset(plain_name(name).casefold() for name in names)
+    return frozenset(folded(name) for name in names)
 
 
 def _nested(settings: Mapping[str, Any]) -> Record:
@@ -195,7 +195,7 @@ def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ..
         for rival in (r for key in new if new[key] is not None for r in _DISPLACES.get(key, ())):
             result.pop(rival, None)
     for typed, value in new.items():
-        alike = [key for key in old if plain_name(key).casefold() == plain_name(typed).casefold()]
+        alike = [key for key in old if folded(key) == folded(typed)]
         key = alike[0] if len(alike) == 1 else typed
         if value is None:
             result.pop(key, None)

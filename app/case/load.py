@@ -6,10 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
-from app.base.arrays import Record
+from app.base.arrays import Record, is_list
 from app.base.errors import InputError, shorten
 from app.case import keys, rules
 from app.case.parameters import Parameters, VariedNumber
@@ -38,7 +37,7 @@ _EXPECTED = {
 
 
 def load_case(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Case:
-    """The case in a TOML file, or else the paper's example.
+    """Load the case in a TOML file, or else the paper's example.
 
     Overrides have dotted keys, as in {"time.steps": 400}.
     """
@@ -54,15 +53,17 @@ def load_case(path: str | Path | None = None, overrides: Mapping[str, Any] | Non
 
 
 def make_case(data: Mapping[str, Any] | Case, overrides: Mapping[str, Any] | None = None) -> Case:
-    """A case from a dictionary laid out like the file, or from another case with overrides."""
+    """Make a case of a dictionary laid out like the file, or of another case with overrides."""
     if isinstance(data, Case):
         return _build(data._given, Path.cwd(), overrides or {}, data._changed)
     return _build(data, Path.cwd(), overrides or {})
 
 
 def with_values(case: Case, values: Mapping[str, float]) -> Case:
-    """The case with these parameters or dotted keys set, in a way that keeps them symbolic in the
-    weights. So one discretisation serves all their values."""
+    """Return the case with these parameters or dotted keys set.
+
+    They stay symbolic in the weights, so one discretisation serves all their values.
+    """
     overrides = {}
     for name, value in values.items():
         varied = VariedNumber(value)
@@ -114,9 +115,8 @@ def _toml_advice(line: str) -> str:
         return f"  Write {value.lower()}."
     if value and value[0] not in "\"'[{" and not re.fullmatch(r"[-+\d.e]+", value):
         return f'  Formulas and words go in quotes: "{shorten(value)}".'
-    return (
-        "" if "=" not in line and line.isascii() else "  Is a key repeated, or in need of quotes?"
-    )
+    doubtful = "=" in line or not line.isascii()
+    return "  Is a key repeated, or in need of quotes?" if doubtful else ""
 
 
 def _build(
@@ -153,13 +153,13 @@ def _drop_saved_defaults(given: Record) -> None:
     if "file" in mesh and isinstance(mesh.get("layers"), Mapping) and not mesh["layers"]:
         del mesh["layers"]
     capacity = equation.get("capacity")
-    if isinstance(equation.get("alpha"), list) and isinstance(capacity, int) and capacity == 1:
+    if isinstance(equation.get("alpha"), list) and type(capacity) is int and capacity == 1:
         del equation["capacity"]
 
 
 def _with_step_default(given: Record) -> Record:
     time = given.get("time", {})
-    if isinstance(times := time.get("grid"), list | tuple | np.ndarray) and len(times):
+    if is_list(times := time.get("grid")) and len(times):
         return given | {"time": {"end": times[-1]} | time | {"steps": rules.steps_in(times)}}
     if "steps" in time or "tolerance" in time:
         return given
@@ -184,9 +184,6 @@ def _describe(fault: Any) -> str:
         return f"{place}: it must be given."
     if place.startswith("solver.petsc."):  # pydantic reports each type that was tried
         return f"{place.rpartition('.')[0]}: expected a number, a text, true or false, not {found}."
-    expected = _EXPECTED.get(kind.partition("_")[0])
-    return (
-        f"{place}: expected {expected}, not {found}."
-        if expected
-        else f"{place}: {found} cannot stand here."
-    )
+    if expected := _EXPECTED.get(kind.partition("_")[0]):
+        return f"{place}: expected {expected}, not {found}."
+    return f"{place}: {found} cannot stand here."

@@ -35,7 +35,7 @@ class VariedNumber(float):
 
 
 class Parameters:
-    """Works out each parameter once, in whatever order they refer to each other."""
+    """The case's parameters, each worked out once, in whatever order they refer to each other."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
         """`data` is the whole case, with its keys normalised."""
@@ -57,7 +57,7 @@ class Parameters:
             self._work_out(name)
 
     def formula(self, value: Any, columns: bool = False) -> Expr:
-        """The tree of a number or of a formula's text."""
+        """Return the tree of a number or of a formula's text."""
         if isinstance(value, str):
             return parse(value, self.scope, columns)
         if isinstance(value, bool) or not isinstance(value, int | float | np.number):
@@ -66,8 +66,15 @@ class Parameters:
             raise InputError("the number must be finite.")
         return number(float(value))
 
+    def constant(self, value: Any) -> float:
+        """Return the value of a number, or of a formula that has no variables."""
+        expr = self.formula(value)
+        if not expr.is_Number:
+            raise InputError(f'expected a constant, but "{shorten(value)}" varies.')
+        return float(expr)
+
     def general(self, value: Any, expr: Expr) -> Expr:
-        """The tree `expr` of this value again, with what a study varies left as symbols."""
+        """Return the tree `expr` of this value again, with what a study varies as symbols."""
         if isinstance(value, VariedNumber):
             return self._vary(value.name, expr)
         if isinstance(value, str) and self._in_a_study:
@@ -76,12 +83,12 @@ class Parameters:
         return expr
 
     def vector_field(self, value: Any) -> tuple[Expr, ...] | None:
-        """The components, if the value is the name of a vector field."""
+        """Return the components, if the value is the name of a vector field."""
         named = isinstance(value, str) and value.strip() in self.scope
         found = self._value(value.strip()) if named else None
         return found if isinstance(found, tuple) else None
 
-    def from_file(self, given: Mapping[str, Any]) -> Any:
+    def _from_file(self, given: Mapping[str, Any]) -> Any:
         """A table's function; or a field, which is a tuple if it has several components."""
         if "field" not in given:
             return _function(read_table(given))
@@ -113,9 +120,9 @@ class Parameters:
 
     def _symbolic(self, name: str) -> Any:
         value = self._value(name)
-        return (
-            self._vary(name, value) if name == "alpha" else self.general(self._given[name], value)
-        )
+        if name == "alpha":
+            return self._vary(name, value)
+        return self.general(self._given[name], value)
 
     def _declare(self, name: str, value: Any) -> None:
         if name in RESERVED:
@@ -144,10 +151,8 @@ class Parameters:
         self._open.append(name)
         given, value = self._given[name], None
         try:
-            if name == "alpha":
-                value = self._greatest(given)
-            else:
-                value = self.from_file(given) if isinstance(given, Mapping) else self.formula(given)
+            read = self._from_file if isinstance(given, Mapping) else self.formula
+            value = self._greatest(given) if name == "alpha" else read(given)
         except AlreadyReportedError:
             pass
         except InputError as error:
@@ -162,7 +167,7 @@ class Parameters:
 
 
 def leaves(value: Any, depth: int = MAX_DEPTH) -> Iterator[Any]:
-    """Whatever stands in nested lists and tables."""
+    """Yield whatever stands in nested lists and tables."""
     if depth and isinstance(value, Mapping | list | tuple | np.ndarray):
         for part in value.values() if isinstance(value, Mapping) else value:
             yield from leaves(part, depth - 1)

@@ -6,34 +6,27 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from app.base.arrays import Record
+from app.base.arrays import Record, is_list, listed
 from app.base.errors import InputError
 from app.case.parameters import Parameters, leaves
-from app.case.schema import DIMENSIONS
+from app.case.schema import DIMENSIONS, OF_A_SHAPE
 
 _RIVALS = [
     ("time", "steps", "tolerance"),
     ("output", "frames", "times"),
-    ("mesh", "file", "shape"),
-    ("mesh", "file", "divisions"),
-    ("mesh", "file", "size"),
-    ("mesh", "file", "layers"),
-    ("mesh", "file", "inner_radius"),
+    *(("mesh", "file", key) for key in OF_A_SHAPE),
 ]
+_EXCHANGES = [{"transfer"}, {"bath"}, {"bath", "transfer"}]
 _CONDITIONS = [
     *({key} for key in ("value", "inflow", "feed", "outflow")),
-    *(
-        keys | ambient
-        for keys in ({"transfer"}, {"bath"}, {"bath", "transfer"})
-        for ambient in (set(), {"ambient"})
-    ),
+    *_EXCHANGES,
+    *(keys | {"ambient"} for keys in _EXCHANGES),
 ]
 _BOXES = ("interval", "square", "cube")
 
 
 def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
+    """Yield a message for each rule that the case breaks."""
     for name, first, second in _RIVALS:
         if {first, second} <= data.get(name, {}).keys():
             yield f"{name}.{first} and {name}.{second} are both given. Remove one of them."
@@ -47,41 +40,39 @@ def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
     yield from _materials(data.get("equation", {}), parameters)
     end = _end(data.get("time", {}), parameters)
     for key in ("times", "samples"):
-        times = [_constant(time, parameters) for time in _each(data.get("output", {}).get(key, []))]
+        times = [
+            _constant(time, parameters) for time in listed(data.get("output", {}).get(key, []))
+        ]
         if late := [time for time in times if time > end * (1 + 1e-12)]:
             yield f"output.{key}: {late[0]:g} is later than time.end = {end:g}."
-
-
-def _each(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
 def _constant(value: Any, parameters: Parameters) -> float:
     """NaN for anything else: the schema reports faulty values."""
     with suppress(InputError):
-        if (expr := parameters.formula(value)).is_Number:
-            return float(expr)
-    return float("nan")
+        return parameters.constant(value)
+    return math.nan
 
 
 def names_a_grid(time: Record) -> bool:
+    """Tell whether [time] asks for a kind of grid, so that no tolerance may choose one."""
     return "grading" in time or str(time.get("grid", "auto")).casefold() != "auto"
 
 
 def steps_in(times: Any) -> int:
-    """Of a list of times, which may leave out the 0."""
+    """Count the steps in a list of times, which may leave out the 0."""
     return len(times) - int(times[0] in (0, "0"))
 
 
 def _end(time: Record, parameters: Parameters) -> float:
-    listed = [] if isinstance(time.get("grid", ""), str) else _each(time["grid"])
-    return _constant(time.get("end", listed[-1] if listed else 1), parameters)
+    times = () if isinstance(time.get("grid", ""), str) else listed(time["grid"])
+    return _constant(time.get("end", times[-1] if times else 1), parameters)
 
 
 def _grid(time: Record, parameters: Parameters) -> Iterator[str]:
     if "tolerance" in time and "steps" not in time and names_a_grid(time):
         yield "time.tolerance chooses its own grid. Remove grid and grading, or give steps."
-    if isinstance(time.get("grid", ""), str) or not (times := _each(time["grid"])):
+    if isinstance(time.get("grid", ""), str) or not (times := listed(time["grid"])):
         return
     last, end = _constant(times[-1], parameters), _end(time, parameters)
     if abs(last - end) > 1e-12 * end:
@@ -101,7 +92,7 @@ def _mesh(mesh: Record) -> Iterator[str]:
     if "inner_radius" in mesh and "symmetry" not in mesh:
         yield "mesh.inner_radius needs mesh.symmetry."
     for key in ("divisions", "size"):
-        count = len(_each(mesh.get(key)))
+        count = len(listed(mesh.get(key)))
         if shape in DIMENSIONS and count not in (1, DIMENSIONS[shape]):
             yield f"mesh.{key}: the {shape} has {DIMENSIONS[shape]} axes, but the list has {count}."
 
@@ -135,7 +126,7 @@ def _interfaces(interfaces: Record, parameters: Parameters) -> Iterator[str]:
 
 
 def _derivatives(equation: Record, parameters: Parameters) -> Iterator[str]:
-    orders, capacities = (_each(equation.get(key, 1)) for key in ("alpha", "capacity"))
+    orders, capacities = (listed(equation.get(key, 1)) for key in ("alpha", "capacity"))
     if len(capacities) != len(orders) and "capacity" in equation:
         yield (
             f"equation.capacity: alpha has {len(orders)} derivatives, and each needs one capacity; "
@@ -151,7 +142,7 @@ def _materials(equation: Record, parameters: Parameters) -> Iterator[str]:
     if "dispersivity" not in equation:  # else it may be all the diffusion there is
         given = equation.get("diffusivity", 1)
         parts = given.values() if isinstance(given, dict) else [given]
-        scalars = [part for part in parts if not isinstance(part, list | tuple | np.ndarray)]
+        scalars = [part for part in parts if not is_list(part)]
         yield from _positive("equation.diffusivity", scalars, parameters)
     elif "velocity" not in equation:
         yield "equation.dispersivity needs equation.velocity."

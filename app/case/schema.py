@@ -16,6 +16,7 @@ SOLVER_SHARE = 0.1  # of time.tolerance
 MAX_FRAMES = 100_000
 MAX_NAMES = 1000  # of probes, layers, quantities or events
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "disk": 2, "ball": 3, "l-shape": 2}
+OF_A_SHAPE = ("shape", "divisions", "size", "layers", "inner_radius")  # a mesh file has none
 
 Size = Annotated[Number, Field(ge=1e-30, le=1e30)]
 Times = Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(max_length=MAX_FRAMES), LISTED]
@@ -23,10 +24,14 @@ Point = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3), LISTED]
 
 
 class Section(BaseModel):
+    """A table of a case file, checked and frozen."""
+
     model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
 
 
 class Equation(Section):
+    """[equation]: the orders, the coefficients and the data."""
+
     alpha: values.Orders = 0.5
     kirchhoff: values.OfSolution = constant(1)
     memory: values.OfTime = constant(0)
@@ -47,6 +52,8 @@ class Equation(Section):
 
 
 class Mesh(Section):
+    """[mesh]: a built-in shape or a file, and the degree of the elements."""
+
     shape: Annotated[str, one_of(*DIMENSIONS)] = "square"
     file: Path | None = None
     divisions: Annotated[tuple[Annotated[Whole, Field(ge=1, le=10**9)], ...], LISTED] = (64,)
@@ -62,6 +69,8 @@ class Mesh(Section):
 
 
 class Boundary(Section):
+    """[boundary.NAME]: the condition on one part of the boundary."""
+
     value: OfSpaceAndTime | None = None
     inflow: values.Inflow | None = None
     transfer: OfSpaceAndTime | None = None
@@ -72,10 +81,14 @@ class Boundary(Section):
 
 
 class Interface(Section):
+    """[interface.REGION.REGION]: the transfer across the facets between two regions."""
+
     transfer: OfSpaceAndTime
 
 
 class Time(Section):
+    """[time]: the end, the steps or their tolerance, and the scheme."""
+
     end: Size = 1.0
     steps: Annotated[Whole, Field(ge=1, le=MAX_STEPS)] | None = None
     tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
@@ -88,6 +101,8 @@ class Time(Section):
 
 
 class Accuracy(Section):
+    """[accuracy]: the estimate of the error, and a tolerance that chooses mesh and steps."""
+
     tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
     of: Annotated[tuple[str, ...], LISTED] | None = None
     estimate: values.EstimateChoice = "auto"
@@ -95,6 +110,8 @@ class Accuracy(Section):
 
 
 class Solver(Section):
+    """[solver]: how the steps are solved, and how their history is kept."""
+
     method: Annotated[str, one_of("auto", "subspace", "full")] = "auto"
     history: Annotated[str, one_of("auto", "exact", "compressed")] = "auto"
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-8
@@ -102,6 +119,8 @@ class Solver(Section):
 
 
 class Output(Section):
+    """[output]: what is recorded, when, and where it is written."""
+
     directory: Path = Path("results")
     frames: Annotated[Whole, Field(ge=0, le=MAX_FRAMES)] = 50
     times: Times | None = None
@@ -135,12 +154,12 @@ class Case(Section):
 
     @property
     def step_tolerance(self) -> float:
-        """Of each step's residual. The solver's own error must not show in the error in time."""
+        """The tolerance of a step's residual, which must not show in the error in time."""
         return min(self.solver.tolerance, SOLVER_SHARE * (self.time.tolerance or 1))
 
 
 def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:
-    """Every formula of the equation, the boundaries and the interfaces, with its key."""
+    """Yield every formula of the equation, the boundaries and the interfaces, with its key."""
     parts: dict[str, Section] = {"equation": case.equation}
     parts |= {f"boundary.{name}": part for name, part in case.boundary.items()}
     for first, neighbours in case.interface.items():
@@ -153,6 +172,6 @@ def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:
 
 
 def driving_formulas(case: Case) -> list[Expr]:
-    """The formulas through which the time t enters the problem."""
+    """Return the formulas through which the time t enters the problem."""
     named = (formula for key, formula in named_formulas(case) if key != "equation.memory")
     return list(dict.fromkeys(part for f in named for part in components(f.expr) if part.has(T)))

@@ -1,12 +1,13 @@
 """The tables [sweep] and [fit]. They are checked only when a study needs them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from app.base.arrays import is_list, listed
 from app.base.errors import InputError, shorten, suggestion
 from app.case.dump import as_data
 from app.case.keys import RANGE_KEYS
@@ -14,7 +15,7 @@ from app.case.load import with_values
 from app.case.parameters import Parameters
 from app.case.schema import Case
 from app.case.tables.table import Table, read_table
-from app.formulas.tokens import plain_name
+from app.formulas.tokens import folded
 
 MAX_COMBINATIONS = 100_000
 MAX_UNKNOWNS = 30
@@ -32,6 +33,7 @@ class Unknown:
 
 
 def swept_values(case: Case) -> dict[str, list[float]]:
+    """Return the values that [sweep] gives to each parameter or key."""
     if not case.sweep:
         raise InputError("the case has no [sweep]. It lists values, as in beta = [0.1, 0.2, 0.5].")
     values = _each("sweep", case.sweep, lambda name, given: _swept(case, name, given))
@@ -42,6 +44,7 @@ def swept_values(case: Case) -> dict[str, list[float]]:
 
 
 def unknowns(case: Case) -> list[Unknown]:
+    """Return what fit.vary names, each with its start and its bounds."""
     vary = case.fit.get("vary")
     if not isinstance(vary, Mapping) or not vary:
         raise InputError("fit.vary: give names with their bounds, as in { beta = [0.01, 5] }.")
@@ -52,7 +55,7 @@ def unknowns(case: Case) -> list[Unknown]:
 
 
 def measured_curves(case: Case) -> dict[str, Table]:
-    """By the column of the series that each one is compared with."""
+    """Read the tables of fit.data, by the column of the series that each is compared with."""
     data = case.fit.get("data")
     if not isinstance(data, Mapping) or not data:
         raise InputError('fit.data: give columns with their tables, as in { mass = "curve.csv" }.')
@@ -84,10 +87,10 @@ def _swept(case: Case, typed: str, given: Any) -> tuple[str, list[float]]:
     name, _ = _resolve(case, typed)
     if isinstance(given, Mapping):
         return name, _range(case, given)
-    listed = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
-    if not 1 <= len(listed) <= MAX_COMBINATIONS:
-        raise InputError(f"expected 1 to {MAX_COMBINATIONS:,} values, not {len(listed):,}.")
-    return name, _numbers(case, listed)
+    values = given if isinstance(given, range) else listed(given)
+    if not 1 <= len(values) <= MAX_COMBINATIONS:
+        raise InputError(f"expected 1 to {MAX_COMBINATIONS:,} values, not {len(values):,}.")
+    return name, _numbers(case, values)
 
 
 def _range(case: Case, given: Mapping[str, Any]) -> list[float]:
@@ -103,18 +106,15 @@ def _range(case: Case, given: Mapping[str, Any]) -> list[float]:
     if log and np.sign(first) * np.sign(last) <= 0:
         raise InputError("with log = true, from and to must have one sign, and not be 0.")
     inner = (np.geomspace if log else np.linspace)(first, last, round(count))[1:-1]
-    return [
-        first,
-        *(float(f"{value:.14g}") for value in inner),
-        last,
-    ]  # 0.7, not 0.7000000000000001
+    rounded = [float(f"{value:.14g}") for value in inner]  # 0.7, not 0.7000000000000001
+    return [first, *rounded, last]
 
 
 def _unknown(case: Case, typed: str, bounds: Any) -> Unknown:
     name, current = _resolve(case, typed)
     if current is None:
         raise InputError("give this key a value in the case, for the fit to start from.")
-    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+    if not is_list(bounds) or len(bounds) != 2:
         raise InputError("expected two bounds, as in [0.01, 5]. Either may be -inf or inf.")
     low, high = (b if b in (-math.inf, math.inf) else _numbers(case, [b])[0] for b in bounds)
     if not low < high:
@@ -157,13 +157,8 @@ def _curve(given: Any) -> Table:
     return table
 
 
-def _numbers(case: Case, values: list[Any]) -> list[float]:
-    parameters = Parameters(case._given)
-    trees = [parameters.formula(value) for value in values]
-    for value, tree in zip(values, trees, strict=True):
-        if not tree.is_Number:
-            raise InputError(f'expected a constant, but "{shorten(value)}" varies.')
-    return [float(tree) for tree in trees]
+def _numbers(case: Case, values: Iterable[Any]) -> list[float]:
+    return list(map(Parameters(case._given).constant, values))
 
 
 def _resolve(case: Case, typed: str) -> tuple[str, Any]:
@@ -171,12 +166,12 @@ def _resolve(case: Case, typed: str) -> tuple[str, Any]:
     data = as_data(case)
     path = [part.strip() for part in typed.split(".")]
     if len(path) == 1:
-        path = ["equation" if plain_name(typed).casefold() == "alpha" else "parameters", *path]
+        path = ["equation" if folded(typed) == "alpha" else "parameters", *path]
     value: Any = data
     for depth, part in enumerate(path):
         if not isinstance(value, dict):
             raise InputError(f"{'.'.join(path[:depth])} is no table, so it has no keys.")
-        alike = [key for key in value if plain_name(key).casefold() == plain_name(part).casefold()]
+        alike = [key for key in value if folded(key) == folded(part)]
         if not alike and path[0] == "parameters":
             hint = suggestion(part, value) or ' A key is written with its section: "time.end".'
             raise InputError(f"there is no such parameter.{hint}")

@@ -1,19 +1,21 @@
 """Text files as any editor saves them."""
 
 import codecs
+from contextlib import suppress
 from pathlib import Path
 
 from app.base.errors import InputError
 
 
 def read_text(path: Path, megabytes: int) -> str:
-    text = decode(read_bytes(path, megabytes))
-    if text is None:
+    """Read a text file of at most this size, in any encoding that `decode` knows."""
+    if (text := decode(read_bytes(path, megabytes))) is None:
         raise InputError(f"{path} is not text. Save it as UTF-8.")
     return text
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:
+    """Read a file of at most this size, or raise an InputError that says why not."""
     limit = megabytes * 2**20
     try:
         with path.open("rb") as file:
@@ -27,12 +29,10 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
 
 
 def decode(data: bytes) -> str | None:
-    """Text in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends; else return None."""
     for encoding in _encodings(data):
-        try:
+        with suppress(UnicodeDecodeError):
             return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
     return None
 
 

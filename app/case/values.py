@@ -10,6 +10,7 @@ import sympy
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 from pydantic_core import PydanticCustomError
 
+from app.base.arrays import is_list, listed
 from app.base.errors import InputError, shorten, suggestion
 from app.case.functions import python_function, vector_function
 from app.case.parameters import AlreadyReportedError, Parameters
@@ -39,6 +40,7 @@ type Read = Callable[[Any, Parameters], Any]
 
 
 def constant(value: int) -> Formula:
+    """Make the formula of a whole number, as a key's default."""
     return Formula(value, sympy.Integer(value), sympy.Integer(value))
 
 
@@ -57,10 +59,7 @@ def _reader(read: Read) -> Callable[[Any, ValidationInfo], Any]:
 
 
 def _number(value: Any, parameters: Parameters) -> float:
-    expr = parameters.formula(value)
-    if not expr.is_Number:
-        raise InputError(f'expected a constant, but "{shorten(value)}" varies.')
-    return float(expr)
+    return parameters.constant(value)
 
 
 def _whole(value: Any, parameters: Parameters) -> int:
@@ -73,13 +72,12 @@ def _whole(value: Any, parameters: Parameters) -> int:
 def _order(value: Any, parameters: Parameters) -> float:
     order = _number(value, parameters)
     if not 0 < order <= 1:
-        raise InputError(
-            f"it must be {'at most 1' if order > 1 else 'greater than 0'}, not {value}."
-        )
+        limit = "at most 1" if order > 1 else "greater than 0"
+        raise InputError(f"it must be {limit}, not {value}.")
     return order
 
 
-def scalar(*variables: Expr) -> Read:
+def _scalar(*variables: Expr) -> Read:
     def read(value: Any, parameters: Parameters) -> Formula:
         if callable(value):
             return Formula(value, *[python_function(value, variables)] * 2)
@@ -95,18 +93,14 @@ def scalar(*variables: Expr) -> Read:
     return read
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple | np.ndarray)
-
-
 def _joined(given: Any, parts: list[Formula]) -> Formula:
     trees = ([part.expr for part in parts], [part.general for part in parts])
     return Formula(given, *(sympy.Tuple(*tree) for tree in trees))
 
 
-def vector(entry: Read, most: int = 3) -> Read:
+def _vector(entry: Read, most: int = 3) -> Read:
     def read(value: Any, parameters: Parameters) -> Formula:
-        parts = list(value) if _is_list(value) else [value]
+        parts = listed(value)
         if not 1 <= len(parts) <= most:
             raise InputError(f"expected 1 to {most} values, not {len(parts)}.")
         return _joined(value, [entry(part, parameters) for part in parts])
@@ -118,23 +112,22 @@ def _velocity(value: Any, parameters: Parameters) -> Formula:
     parts = vector_function(value) if callable(value) else parameters.vector_field(value)
     if parts:
         return Formula(value, sympy.Tuple(*parts), sympy.Tuple(*parts))
-    formula: Formula = vector(scalar(*SPACE, T))(value, parameters)
+    formula: Formula = _vector(_scalar(*SPACE, T))(value, parameters)
     return formula
 
 
-def tensor(entry: Read) -> Read:
+def _tensor(entry: Read) -> Read:
     """One value, a diagonal, or the rows of a symmetric matrix."""
 
     def read(value: Any, parameters: Parameters) -> Any:
-        if not _is_list(value):
+        if not is_list(value):
             return entry(value, parameters)
         axes = range(len(value))
-        diagonal = not any(map(_is_list, value))
-        rows = (
-            [[value[i] if i == j else 0 for j in axes[:4]] for i in axes[:4]] if diagonal else value
-        )
-        if not 1 <= len(value) <= 3 or not all(_is_list(r) and len(r) == len(value) for r in rows):
+        diagonal = not any(map(is_list, value))
+        square = all(is_list(row) and len(row) == len(value) for row in value)
+        if not (1 <= len(value) <= 3 and (diagonal or square)):
             raise InputError("a tensor is a diagonal, as [2, 1], or square, as [[2, 1], [1, 3]].")
+        rows = [[value[i] if i == j else 0 for j in axes] for i in axes] if diagonal else value
         entries = [[entry(part, parameters) for part in row] for row in rows]
         for i, j in combinations(axes, 2):
             if sympy.expand_mul(entries[i][j].expr - entries[j][i].expr) != 0:
@@ -147,7 +140,7 @@ def tensor(entry: Read) -> Read:
     return read
 
 
-def by_region(entry: Read) -> Read:
+def _by_region(entry: Read) -> Read:
     def read(value: Any, parameters: Parameters) -> Any:
         if not (isinstance(value, Mapping) and value):
             return entry(value, parameters)
@@ -158,9 +151,9 @@ def by_region(entry: Read) -> Read:
     return read
 
 
-def one_for_each_derivative(entry: Read) -> Read:
+def _per_derivative(entry: Read) -> Read:
     def read(value: Any, parameters: Parameters) -> Any:
-        if not _is_list(value):
+        if not is_list(value):
             return entry(value, parameters)
         if not 1 <= len(value) <= MAX_DERIVATIVES:
             raise InputError(f"expected 1 to {MAX_DERIVATIVES} values, not {len(value)}.")
@@ -176,7 +169,7 @@ def _of_columns(value: Any, parameters: Parameters) -> Formula:
 
 
 def _grid(value: Any, parameters: Parameters) -> str | tuple[float, ...]:
-    if not _is_list(value):
+    if not is_list(value):
         return str(_choice(*GRIDS)(value, parameters))
     times = [float(t) if isinstance(t, float) else _number(t, parameters) for t in value]
     times = times if times[:1] == [0] else [0.0, *times]
@@ -217,6 +210,7 @@ def _choice(*options: str) -> Read:
 
 
 def one_of(*options: str) -> BeforeValidator:
+    """Make a validator that takes one of these words, in any case and punctuation."""
     return BeforeValidator(_reader(_choice(*options)))
 
 
@@ -224,29 +218,25 @@ def _read_by(read: Read) -> PlainValidator:
     return PlainValidator(_reader(read))
 
 
-def _listed(value: Any) -> Any:
-    return tuple(value) if _is_list(value) else (value,)
-
-
-LISTED = BeforeValidator(_listed)
+LISTED = BeforeValidator(listed)
 Number = Annotated[float, BeforeValidator(_reader(_number))]
 Whole = Annotated[int, BeforeValidator(_reader(_whole))]
-Constant = Annotated[Formula, _read_by(scalar())]
-OfSolution = Annotated[Formula, _read_by(scalar(*MEASURES, T))]
-OfTime = Annotated[Formula, _read_by(scalar(T))]
-OfSpaceAndTime = Annotated[Formula, _read_by(scalar(*SPACE, T))]
+Constant = Annotated[Formula, _read_by(_scalar())]
+OfSolution = Annotated[Formula, _read_by(_scalar(*MEASURES, T))]
+OfTime = Annotated[Formula, _read_by(_scalar(T))]
+OfSpaceAndTime = Annotated[Formula, _read_by(_scalar(*SPACE, T))]
 OfColumns = Annotated[Formula, _read_by(_of_columns)]
-Inflow = Annotated[Formula, _read_by(scalar(*SPACE, T, U))]
-Initial = Annotated[ByRegion, _read_by(by_region(scalar(*SPACE)))]
-Reaction = Annotated[ByRegion, _read_by(by_region(scalar(*SPACE, T)))]
-Source = Annotated[ByRegion, _read_by(by_region(scalar(*SPACE, T, U)))]
-Diffusivity = Annotated[ByRegion, _read_by(by_region(tensor(scalar(*SPACE, T, U))))]
-Velocity = Annotated[ByRegion, _read_by(by_region(_velocity))]
-Dispersivity = Annotated[ByRegion, _read_by(by_region(vector(scalar(*SPACE), most=2)))]
-PartitionCoefficient = Annotated[ByRegion, _read_by(by_region(scalar()))]
-Orders = Annotated[Order | tuple[Order, ...], _read_by(one_for_each_derivative(by_region(_order)))]
+Inflow = Annotated[Formula, _read_by(_scalar(*SPACE, T, U))]
+Initial = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE)))]
+Reaction = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE, T)))]
+Source = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE, T, U)))]
+Diffusivity = Annotated[ByRegion, _read_by(_by_region(_tensor(_scalar(*SPACE, T, U))))]
+Velocity = Annotated[ByRegion, _read_by(_by_region(_velocity))]
+Dispersivity = Annotated[ByRegion, _read_by(_by_region(_vector(_scalar(*SPACE), most=2)))]
+PartitionCoefficient = Annotated[ByRegion, _read_by(_by_region(_scalar()))]
+Orders = Annotated[Order | tuple[Order, ...], _read_by(_per_derivative(_by_region(_order)))]
 Capacities = Annotated[
-    ByRegion | tuple[ByRegion, ...], _read_by(one_for_each_derivative(by_region(scalar(*SPACE))))
+    ByRegion | tuple[ByRegion, ...], _read_by(_per_derivative(_by_region(_scalar(*SPACE))))
 ]
 GridChoice = Annotated[str | tuple[float, ...], _read_by(_grid)]
 DerivativeChoice = Annotated[Any, _read_by(_derivative)]

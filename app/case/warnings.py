@@ -12,7 +12,7 @@ _CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}
 
 
 def table_lines(case: Case) -> Iterator[tuple[str, str]]:
-    """What was read from each table, as labels and lines for the terminal."""
+    """Yield what was read from each table, as labels and lines for the terminal."""
     for name, table in _tables(case):
         yield "Table", f"{name}: {table}"
 

@@ -19,7 +19,7 @@ type Range = tuple[Array, Array]
 
 
 def bounds(expr: Expr, box: Array, times: Array) -> Range:
-    """At each time. They may be far apart, but a spot that appears anywhere moves them."""
+    """Return a lower and an upper bound at each time. A spot that appears anywhere moves them."""
     if not varies_in_space(expr):
         values = at_times(expr, times)
         return values, values

@@ -1,31 +1,29 @@
 """Fractional derivatives and convolutions of a formula in t, for manufactured sources."""
 
 import math
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 import sympy
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Map
 from app.base.instant import HAIR, Instant, TimeFactor, one_by_one
 from app.base.quadrature import integrate
 from app.formulas.evaluate import at_instant, at_times, evaluator
 from app.formulas.events import breakpoints, landmarks, sample_times
 from app.formulas.symbols import Expr, T, mittag_leffler
 
-type OfLags = Callable[[Array], Array]
 type Span = tuple[float, float, float]  # its start, its length, and the time since its end
 
 
 def power_of_time(term: Expr) -> tuple[float, float] | None:
-    """The numbers (c, p) if the term is c t^p."""
+    """Return (c, p) if the term is c t^p."""
     factor, power = term.as_coeff_exponent(T)
     return (float(factor), float(power)) if factor.is_number and power.is_number else None
 
 
 def caputo(g: Expr, alpha: float, end: float) -> TimeFactor:
-    """D^α g of a continuous g: in closed form for powers and modes, else by quadrature."""
+    """Return D^α g of a continuous g: in closed form for powers and modes, else by quadrature."""
     if alpha == 1:
         return at_instant(g.diff(T))
     forms = {term: _closed_caputo(term, alpha) for term in sympy.Add.make_args(g)}
@@ -48,7 +46,7 @@ def caputo(g: Expr, alpha: float, end: float) -> TimeFactor:
 
 
 def first_jump(g: Expr, end: float) -> float | None:
-    """Where a switch makes g jump, as step(t − 1) does and step(t − 1)·(t − 1) does not."""
+    """Find where a switch first makes g jump, as step(t − 1) does and step(t − 1)·(t − 1) not."""
     value = at_instant(g)
     with np.errstate(all="ignore"):
         size = np.nanmax(np.abs(at_times(g, sample_times([g], end))), initial=0)
@@ -71,7 +69,7 @@ def _closed_caputo(term: Expr, alpha: float) -> Expr | None:
 
 
 def convolution(b: Expr, g: Expr, end: float) -> TimeFactor:
-    """∫₀ᵗ b(t − τ) g(τ) dτ: in closed form for powers, else by quadrature."""
+    """Return ∫₀ᵗ b(t − τ) g(τ) dτ: in closed form for powers, else by quadrature."""
     first, second = ([power_of_time(term) for term in sympy.Add.make_args(f)] for f in (b, g))
     if b == 0 or (all(first) and all(second)):
         terms = [
@@ -114,7 +112,7 @@ def _pieces(breaks: list[float], now: Instant) -> list[Span]:
     return [*past, (starts[-1], now.origin - starts[-1] + now.offset, 0.0)]
 
 
-def _convolve(kernel: OfLags, g: Expr, pieces: list[Span], size: float, less: float = 0.0) -> float:
+def _convolve(kernel: Map, g: Expr, pieces: list[Span], size: float, less: float = 0.0) -> float:
     function = evaluator(g)
 
     def over(start: float, length: float, gap: float) -> float:

@@ -37,12 +37,10 @@ def _step(a: Any) -> Any:
 
 
 TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_AS_IN_NUMPY = ("exp", "log", "atan2", "absolute", "maximum", "minimum")
 NUMERIC: dict[str, Callable[..., Any]] = {
     **{arc + name: getattr(np, arc + name) for name in TRIGONOMETRIC for arc in ("", "a")},
-    **{
-        name: getattr(np, name)
-        for name in ("exp", "log", "atan2", "absolute", "maximum", "minimum")
-    },
+    **{name: getattr(np, name) for name in _AS_IN_NUMPY},
     **{name: _from_scipy(name) for name in ("erf", "erfc", "gamma", "polygamma")},
     "cot": lambda a: 1 / np.tan(a),
     "coth": lambda a: 1 / np.tanh(a),
@@ -54,7 +52,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
 
 @lru_cache(maxsize=1024)
 def evaluator(expr: Expr) -> Evaluator:
-    """A function of the variables' values by name, where "t" is an Instant."""
+    """Return a function of the variables' values by name, where "t" is an Instant."""
     if expr.is_Atom and not expr.is_Symbol:
         number = float(expr)
         return lambda _: number
@@ -64,12 +62,12 @@ def evaluator(expr: Expr) -> Evaluator:
         return lambda values: values[expr.name]
     if line := linear_in_time(expr):
         return _line(*line)
-    parts = [evaluator(argument) for argument in expr.args]
     if expr.is_Add:  # numbers meet first, so that each costs no pass over the points
         parts = [evaluator(term) for term in sorted(expr.args, key=varies_in_space)]
         return lambda values: reduce(operator.add, [part(values) for part in parts])
     if expr.is_Mul:
-        return _product(expr, parts)
+        return _product(expr)
+    parts = [evaluator(argument) for argument in expr.args]
     if isinstance(expr, step) and expr.free_symbols == {T}:
         return lambda values: _step(parts[0]({"t": Instant.plain(values["t"].side)}))
     if isinstance(expr, Opaque) and expr.args[:4] == (*SPACE, T):  # it may jump, as a step does
@@ -81,7 +79,7 @@ def evaluator(expr: Expr) -> Evaluator:
 
 
 def linear_in_time(expr: Expr) -> tuple[float, float] | None:
-    """The numbers (a, b) if the formula is the sum a t + b."""
+    """Return (a, b) if the formula is the sum a t + b."""
     if not expr.is_Add:
         return None
     intercept, rest = expr.as_coeff_Add()
@@ -99,13 +97,10 @@ def _line(slope: float, intercept: float) -> Evaluator:
     return line
 
 
-def _product(expr: Expr, parts: list[Evaluator]) -> Evaluator:
+def _product(expr: Expr) -> Evaluator:
     """A closed switch gives 0 whatever it multiplies: step(t - 1) * sqrt(t - 1) is no NaN."""
     switches = [evaluator(factor) for factor in expr.args if isinstance(factor, step)]
-
-    others = [
-        part for part, factor in zip(parts, expr.args, strict=True) if not isinstance(factor, step)
-    ]
+    others = [evaluator(factor) for factor in expr.args if not isinstance(factor, step)]
 
     def product(values: Values) -> Any:
         return reduce(operator.mul, [part(values) for part in others])
@@ -120,7 +115,7 @@ def _product(expr: Expr, parts: list[Evaluator]) -> Evaluator:
 
 
 def at_instant(expr: Expr) -> TimeFactor:
-    """A formula in t alone, as a function. The caller decides what NumPy does about NaN."""
+    """Make a function of a formula in t alone. The caller decides what NumPy does about NaN."""
     function = evaluator(expr)
 
     def value(instant: Instant) -> Any:
@@ -135,13 +130,13 @@ def at_instant(expr: Expr) -> TimeFactor:
 
 
 def at_times(expr: Expr, times: Array) -> Array:
-    """A formula in t alone, at ordinary times."""
+    """Evaluate a formula in t alone at ordinary times."""
     with np.errstate(all="ignore"):
         return np.asarray(evaluator(expr)({"t": Instant.plain(times)}) + np.zeros_like(times))
 
 
 def at_points(expr: Expr, points: Array, instant: Instant, u: Array | None = None) -> Array:
-    """A formula in space, time and u, at points given as three rows."""
+    """Evaluate a formula in space, time and u, at points given as three rows."""
     with np.errstate(all="ignore"):
         values = evaluator(expr)({**dict(zip("xyz", points, strict=True)), "t": instant, "u": u})
     return np.asarray(values + np.zeros(points.shape[1]))
@@ -156,6 +151,6 @@ def fold(function: Any, *arguments: Expr) -> Expr:
 
 
 def number(value: float) -> Expr:
-    """Small whole numbers stay exact, so that x^2 is a polynomial."""
+    """Make a SymPy number. Small whole ones stay exact, so that x^2 is a polynomial."""
     whole = abs(value) <= 1000 and value == int(value)
     return sympy.Integer(int(value)) if whole else sympy.Float(value)

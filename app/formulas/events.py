@@ -26,7 +26,7 @@ BISECTIONS = 60  # more than a double has bits
 
 
 def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) -> list[float]:
-    """The times inside (0, end) at which a step, abs, min or max of time switches."""
+    """Return the times inside (0, end) at which a step, abs, min or max of time switches."""
     kinds = (step,) if jumps_only else KINKS
     switches = {kink for expr in formulas for kink in expr.atoms(*kinds)}
     levels = [s.args[0] - sum(s.args[1:]) for s in switches if s.free_symbols == {T}]
@@ -34,13 +34,13 @@ def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) 
 
 
 def tables(formulas: Iterable[Expr]) -> list[Expr]:
-    """Each call of a measured table whose argument depends on the time alone."""
+    """Return each call of a measured table whose argument depends on the time alone."""
     calls = (call for expr in formulas for call in expr.atoms(Opaque))
     return [call for call in dict.fromkeys(calls) if len(call.knots) and call.free_symbols == {T}]
 
 
 def corners(formulas: Iterable[Expr]) -> Iterator[Array]:
-    """For each table, the times at which it turns, unless it samples a smooth curve densely.
+    """Yield for each table the times at which it turns, unless it densely samples a smooth curve.
 
     A corner inside a step can cause the same error in a pass and in one with half the steps, which
     hides it from the estimate. A table that is jagged throughout turns at every row.
@@ -57,7 +57,7 @@ def corners(formulas: Iterable[Expr]) -> Iterator[Array]:
 
 
 def distinct(times: Iterable[float], end: float) -> list[float]:
-    """Those inside (0, end), in order, that are not too close to be told apart."""
+    """Return, in order, the times inside (0, end) that are not too close to be told apart."""
     kept = [0.0]
     for time in sorted(times):
         if kept[-1] * (1 + APART) < time < end * (1 - APART):
@@ -80,7 +80,7 @@ def _roots(expr: Expr, end: float) -> list[float]:
 
 
 def sample_times(formulas: list[Expr], end: float) -> Array:
-    """Times dense enough to show every feature of the formulas.
+    """Return times dense enough to show every feature of the formulas.
 
     They crowd around 0 and around each t₀ that appears as t − t₀, and hold the rows of tables.
     """
@@ -98,7 +98,7 @@ def sample_times(formulas: list[Expr], end: float) -> Array:
 
 
 def landmarks(times: Array, signal: Array, tolerance: float, known: Sequence[float] = ()) -> Array:
-    """Times between which the signal has no feature that matters at this tolerance.
+    """Return times between which the signal has no feature that matters at this tolerance.
 
     Between two of them it is within a tenth of its range of the chord. It is also close to a
     quartic, which tells a low pulse from the gentle bend of whatever it sits on. Its size is taken
@@ -109,10 +109,8 @@ def landmarks(times: Array, signal: Array, tolerance: float, known: Sequence[flo
     base = np.quantile(signal, 0.5, weights=np.gradient(times), method="inverted_cdf")
     noise = NOISE * np.abs(signal).max()
     mean = np.trapezoid(np.abs(signal - base), times) / times[-1]
-    coarse, fine = (
-        OFF_THE_CHORD * np.ptp(signal) + noise,
-        UNSEEN * tolerance * mean + ABOVE_NOISE * noise,
-    )
+    coarse = OFF_THE_CHORD * np.ptp(signal) + noise
+    fine = UNSEEN * tolerance * mean + ABOVE_NOISE * noise
     given = np.unique(np.r_[0, _nearest(times, np.array(known)), len(times) - 1])
     off_the_chords = np.abs(signal - np.interp(times, times[given], signal[given]))
     (bent,) = np.nonzero(np.maximum.reduceat(off_the_chords, given[:-1]) > min(coarse, fine))
@@ -144,7 +142,7 @@ def _off_quartic(x: Array, y: Array) -> float:
 
 
 def first_pole(time_factors: Iterable[Expr], end: float, alpha: float) -> float | None:
-    """The first time towards which a time factor grows like (t₀ − t)^(−α) or faster: so must u."""
+    """Find the first t₀ at which a time factor, and so u, grows like (t₀ − t)^(−α) or faster."""
     poles = []
     for g in time_factors:
         bases = [power.base for power in g.atoms(sympy.Pow) if power.exp.is_negative]

@@ -27,7 +27,7 @@ type Scope = Mapping[str, Callable[[], Any]]
 """Parameters by name. Each is worked out on demand, to a formula or to a table's function."""
 
 
-class Function(NamedTuple):
+class _Function(NamedTuple):
     counts: range  # how many arguments it takes
     build: Callable[..., Expr]
 
@@ -35,12 +35,12 @@ class Function(NamedTuple):
 _ONE, _TWO = range(1, 2), range(2, 3)
 
 
-def _of_one(function: Any) -> Function:
-    return Function(_ONE, lambda a: fold(function, a))
+def _of_one(function: Any) -> _Function:
+    return _Function(_ONE, lambda a: fold(function, a))
 
 
-def _of_many(function: Any) -> Function:
-    return Function(range(2, MAX_NESTING + 1), lambda *all_: reduce(partial(fold, function), all_))
+def _of_many(function: Any) -> _Function:
+    return _Function(range(2, MAX_NESTING + 1), lambda *all_: reduce(partial(fold, function), all_))
 
 
 def _mittag_leffler(a: Expr, *rest: Expr) -> Expr:
@@ -55,7 +55,7 @@ def _mittag_leffler(a: Expr, *rest: Expr) -> Expr:
 
 
 _OTHERS = ("log", "erf", "erfc", "gamma")
-FUNCTIONS: dict[str, Function] = {
+FUNCTIONS: dict[str, _Function] = {
     **{name: _of_one(getattr(sympy, name)) for name in TRIGONOMETRIC + _OTHERS},
     **{
         prefix + name: _of_one(getattr(sympy, "a" + name))
@@ -64,20 +64,20 @@ FUNCTIONS: dict[str, Function] = {
     },
     "exp": _of_one(symbols.exp),
     "ln": _of_one(sympy.log),
-    "log10": Function(_ONE, lambda a: fold(sympy.log, a) / math.log(10)),
-    "log2": Function(_ONE, lambda a: fold(sympy.log, a) / math.log(2)),
-    "sqrt": Function(_ONE, lambda a: fold(sympy.Pow, a, number(0.5))),
-    "atan2": Function(_TWO, lambda y, x: fold(sympy.atan2, y, x)),
+    "log10": _Function(_ONE, lambda a: fold(sympy.log, a) / math.log(10)),
+    "log2": _Function(_ONE, lambda a: fold(sympy.log, a) / math.log(2)),
+    "sqrt": _Function(_ONE, lambda a: fold(sympy.Pow, a, number(0.5))),
+    "atan2": _Function(_TWO, lambda y, x: fold(sympy.atan2, y, x)),
     "abs": _of_one(symbols.absolute),
     "step": _of_one(symbols.step),
     "min": _of_many(symbols.minimum),
     "max": _of_many(symbols.maximum),
-    "mittag_leffler": Function(range(2, 4), _mittag_leffler),
+    "mittag_leffler": _Function(range(2, 4), _mittag_leffler),
 }
 
 
 def parse(text: str, scope: Scope, columns: bool = False) -> Expr:
-    """The formula's tree, with parameters put in and constant parts reduced to numbers.
+    """Return the formula's tree, with parameters put in and constant parts reduced to numbers.
 
     With `columns`, a name that is not known stands for a column of the series.
     """
@@ -207,10 +207,10 @@ class _Parser:
             raise InputError(f"{name} takes {wanted}, not {len(arguments)}, values.")
         return _finite(function(*arguments))
 
-    def function(self, name: str) -> Function:
+    def function(self, name: str) -> _Function:
         found, lower = self.parameter(name), name.casefold()
         if found is not None and not isinstance(found, sympy.Expr | tuple):
-            return Function(_ONE, partial(_look_up, found))
+            return _Function(_ONE, partial(_look_up, found))
         if lower in FUNCTIONS:
             return FUNCTIONS[lower]
         if found is not None or lower in VARIABLES | CONSTANTS:

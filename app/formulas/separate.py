@@ -16,16 +16,17 @@ ONE = sympy.S.One
 
 
 class Mode(NamedTuple):
+    """One term g(t) φ(x)."""
+
     time: Expr
     space: Expr
 
 
 def separate(expr: Expr) -> tuple[list[Mode], Expr]:
-    """The terms that split, and the sum of those that do not."""
+    """Return the terms that split, and the sum of those that do not."""
     terms, rest = [], []
     for part in sympy.Add.make_args(expr):
-        found = _terms(part)
-        if found is None:
+        if (found := _terms(part)) is None:
             rest.append(part)
         else:
             terms += found

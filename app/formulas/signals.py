@@ -24,6 +24,8 @@ _ANY_U = dict(zip(_OF_U, map(sympy.Float, (0.7391, 0.4343, 0.5671, 0.6180)), str
 
 
 class Signal(NamedTuple):
+    """Samples of a scalar that changes whenever a formula does."""
+
     times: Array
     values: Array
     jumps: tuple[float, ...] = ()  # those of Python functions, which cannot be read from them
@@ -32,13 +34,14 @@ class Signal(NamedTuple):
 def signals(
     formulas: list[Expr], end: float, points: Array, box: Array, calls: int
 ) -> Iterator[Signal]:
-    """What must be called for one time after another is called about `calls` times.
+    """Yield signals that show what the formulas do in time.
 
-    The box has the domain's lower and upper corner.
+    What must be called for one time after another is called about `calls` times. The box has the
+    domain's lower and upper corner.
     """
     times = sample_times(formulas, end)
     sparse = np.append(times[: -1 : 1 + len(times) // calls], end)
-    for expr in (part for formula in formulas for part in _without_measures(formula)):
+    for expr in (part for formula in formulas for part in _for_some_u(formula)):
         terms, rest = separate(expr)
         for g, _ in terms:
             yield _watch(g, sparse, points) if _is_python(g) else Signal(times, at_times(g, times))
@@ -56,7 +59,7 @@ def _envelopes(expr: Expr, box: Array, times: Array) -> Iterator[Signal]:
                 yield Signal(times, 2 * high - low)  # it moves with either end, and with both
 
 
-def _without_measures(expr: Expr) -> Iterator[Expr]:
+def _for_some_u(expr: Expr) -> Iterator[Expr]:
     """The formula for some u, and its factors in t alone, whose partners may vanish for that u."""
     yield expr.xreplace(_ANY_U)
     for part in sympy.preorder_traversal(expr):

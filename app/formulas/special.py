@@ -13,13 +13,12 @@ _ANGLES = np.pi * (2 * np.arange(_NODES // 2) + 1) / _NODES
 _CONTOUR = _NODES * (0.1309 - 0.1194 * _ANGLES**2 + 0.25j * _ANGLES)
 _WEIGHTS = 2 * np.exp(_CONTOUR) * (0.25 + 0.2388j * _ANGLES)
 
-
 _GREATEST_B = 2.0  # beyond it the transform is too singular at the origin for the contour
 _ENCLOSED = 0.1  # a pole this near the origin is safely inside the contour
 
 
 def mittag_leffler(a: float, b: float, argument: ArrayLike) -> Array:
-    """E_{a,b}(z) = Σ z^k / Γ(ak + b), for real z, 0 < a ≤ 2 and b > 0."""
+    """Return E_{a,b}(z) = Σ z^k / Γ(ak + b), for real z, 0 < a ≤ 2 and b > 0."""
     z = np.asarray(argument, dtype=float)
     if b <= _GREATEST_B:
         return _by_inversion(a, b, z)

@@ -25,38 +25,47 @@ class step(sympy.Function):  # type: ignore[misc]
     """1 for a positive argument, else 0. Its jumps are found and handled apart from calculus."""
 
     def fdiff(self, argindex: int = 1) -> Expr:
+        """Return 0, the derivative away from the jump."""
         return sympy.S.Zero
 
 
 class exp(sympy.Function):  # type: ignore[misc]
-    """SymPy's own turns exp(1000.0 − 2000 t) into a product whose first factor overflows."""
+    """e^a. SymPy's own turns exp(1000.0 − 2000 t) into a product whose first factor overflows."""
 
     def fdiff(self, argindex: int = 1) -> Expr:
+        """Return the function itself, which is its own derivative."""
         return self
 
 
 class absolute(sympy.Function):  # type: ignore[misc]
+    """|a|, with a derivative that is written with `step`."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
+        """Return the sign of the argument."""
         return 2 * step(self.args[0]) - 1
 
 
 class maximum(sympy.Function):  # type: ignore[misc]
+    """The greater of two arguments."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
-        first = step(self.args[0] - self.args[1])
-        return first if argindex == 1 else step(self.args[1] - self.args[0])
+        """Return 1 where this argument is the greater one, and else 0."""
+        return step(self.args[argindex - 1] - self.args[2 - argindex])
 
 
 class minimum(sympy.Function):  # type: ignore[misc]
+    """The lesser of two arguments."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
-        first = step(self.args[1] - self.args[0])
-        return first if argindex == 1 else step(self.args[0] - self.args[1])
+        """Return 1 where this argument is the lesser one, and else 0."""
+        return step(self.args[2 - argindex] - self.args[argindex - 1])
 
 
 class mittag_leffler(sympy.Function):  # type: ignore[misc]
     """E_{a,b}(z), for constant a and b."""
 
     def fdiff(self, argindex: int = 3) -> Expr:
-        """Term by term, as a (k + 1) = (ak + a + b − 1) + (1 − b)."""
+        """Differentiate term by term, as a (k + 1) = (ak + a + b − 1) + (1 − b)."""
         a, b, z = self.args
         return (mittag_leffler(a, a + b - 1, z) + (1 - b) * mittag_leffler(a, a + b, z)) / a
 
@@ -68,8 +77,8 @@ class Opaque(sympy.Function):  # type: ignore[misc]
     knots: Any
 
     def fdiff(self, argindex: int = 1) -> Expr:
-        function: Any = type(self)
-        return _difference_quotient(function, argindex - 1)(*self.args)
+        """Return a central difference quotient."""
+        return _difference_quotient(self.func, argindex - 1)(*self.args)
 
 
 class Discrete(sympy.Function):  # type: ignore[misc]
@@ -85,12 +94,13 @@ _NUDGE = 1e-6  # near the cube root of round-off, where a central difference is 
 
 
 def opaque(call: Callable[..., Any], knots: Any = ()) -> Any:
-    """A new SymPy function that stands for `call`. Knots are arguments at which it has kinks."""
+    """Make a SymPy function that stands for `call`. Knots are arguments at which it has kinks."""
     members = {"call": staticmethod(call), "knots": knots}
     return type(f"opaque{next(_serial)}", (Opaque,), members)
 
 
 def discrete(function: Any, component: int) -> Expr:
+    """Make an expression in x, y and z that stands for one component of a DOLFINx function."""
     members = {"function": function, "component": component}
     return type(f"discrete{next(_serial)}", (Discrete,), members)(*SPACE)
 
@@ -110,26 +120,28 @@ def _difference_quotient(function: Any, place: int) -> Any:
 
 
 def components(expr: Expr) -> tuple[Expr, ...]:
-    """Of a vector, or of a tensor row by row. A scalar is its one component."""
+    """Return the entries of a vector, or of a tensor row by row. A scalar has one."""
     return tuple(expr) if isinstance(expr, sympy.Tuple) else (expr,)
 
 
 def varies_in_space(expr: Expr) -> bool:
+    """Tell whether the formula holds a coordinate or the normal."""
     return bool(expr.has(*SPACE, *NORMAL))
 
 
 def spelt_variables(expr: Expr) -> set[Expr]:
-    """Those that the user wrote. Functions and fields take x, y and z on any mesh."""
+    """Return the variables that the user wrote. Functions and fields always take x, y and z."""
     wholesale = [call for call in expr.atoms(Opaque, Discrete) if call.args[:3] == tuple(SPACE)]
     return set(expr.xreplace({call: sympy.Dummy() for call in wholesale}).free_symbols)
 
 
 def switches_on_u(expr: Expr) -> bool:
+    """Tell whether a step in the formula depends on a measure of u, such as the energy s."""
     return any(switch.has(*MEASURES) for switch in expr.atoms(step))
 
 
 def is_smooth(expr: Expr) -> bool:
-    """Whether the formula is free of kinks, roots and logarithms in space."""
+    """Tell whether the formula is free of kinks, roots and logarithms in space."""
     rough = expr.atoms(*KINKS, Opaque, Discrete, sympy.log, sympy.atan2, sympy.asin, sympy.acos)
     rough |= {power.base for power in expr.atoms(sympy.Pow) if not power.exp.is_Integer}
     return not any(map(varies_in_space, rough))

@@ -24,6 +24,8 @@ _ADVICE = {
 
 
 class Token(NamedTuple):
+    """A number, a name or a sign. `spaced` tells whether a space stands before it."""
+
     kind: str
     text: str
     spaced: bool = False
@@ -33,7 +35,7 @@ END = Token("end", "")
 
 
 def plain_name(name: str) -> str:
-    """The name with a lone Greek letter spelt out: α is alpha, and Γ is Gamma."""
+    """Spell out a lone Greek letter: α is alpha, and Γ is Gamma."""
     name = unicodedata.normalize("NFKC", name)
     words = unicodedata.name(name, "").split() if len(name) == 1 else []
     if words[:1] != ["GREEK"]:
@@ -42,7 +44,13 @@ def plain_name(name: str) -> str:
     return spelt.capitalize() if "CAPITAL" in words else spelt
 
 
+def folded(name: str) -> str:
+    """Return the form in which names are compared: "Γ", "Gamma" and "gamma" share one."""
+    return plain_name(name).casefold()
+
+
 def tokenize(text: str) -> list[Token]:
+    """Cut a formula into tokens, of which the last is END."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     text = _RAISED.sub(lambda raised: f"^({raised[0]})", text)

@@ -6,7 +6,7 @@ import sys
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 from app.runtime.packages import require_dolfinx
 
@@ -17,6 +17,7 @@ KEPT_BYTES, KEPT_BLOCK = 2**30, 2**25
 
 
 def prepare() -> None:
+    """Check the version of DOLFINx, and choose MPI's transports if it has not started yet."""
     require_dolfinx()
     if "mpi4py.MPI" not in sys.modules:
         os.environ.update(_transports())
@@ -24,7 +25,7 @@ def prepare() -> None:
 
 @cache
 def start_mpi() -> None:
-    """Our settings suit this process only, so programs that it starts do not inherit them."""
+    """Start MPI with our settings. They suit this process only, so its children inherit none."""
     given = set(os.environ)
     prepare()
     ours = os.environ.keys() - given
@@ -52,7 +53,7 @@ def _launched() -> bool:
 
 
 def is_first_rank() -> bool:
-    """As far as can be told before MPI has started."""
+    """Tell whether this is rank 0, as far as can be told before MPI has started."""
     return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
@@ -61,24 +62,25 @@ def _threads_chosen() -> bool:
 
 
 def use_one_thread() -> None:
-    """For a process of our own: one thread a rank, unless the user says otherwise."""
+    """Give a process of our own one thread a rank, unless the user says otherwise."""
     if not _threads_chosen():
         os.environ.update(dict.fromkeys(_THREADS, "1"))
 
 
 def keep_freed_memory() -> None:
-    """For a process of our own. glibc would hand each freed vector back to the system, and fault
-    the next one in page by page, which can take a sixth of a run."""
+    """Make glibc keep freed vectors, in a process of our own.
+
+    Else it faults each new one in page by page, which can take a sixth of a run.
+    """
     with suppress(AttributeError, OSError):
         for parameter, value in ((_M_TRIM_THRESHOLD, KEPT_BYTES), (_M_MMAP_THRESHOLD, KEPT_BLOCK)):
             ctypes.CDLL("libc.so.6").mallopt(parameter, value)
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """The same inside a caller's process, for a while."""
+    """Limit a caller's process to one thread for a while, unless the user says otherwise."""
     if _threads_chosen():
         return nullcontext()
     from threadpoolctl import threadpool_limits
 
-    limits: AbstractContextManager[Any] = threadpool_limits(1)
-    return limits
+    return cast(AbstractContextManager[Any], threadpool_limits(1))

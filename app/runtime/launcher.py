@@ -26,8 +26,8 @@ _RULE = b"----------"  # above and below each of mpirun's remarks
 _NOT_FOUND = 127  # as a shell has it
 
 
-def supervise(command: list[str]) -> int:
-    """Returns the exit status. A process group of its own keeps Ctrl-C from mpirun."""
+def _supervise(command: list[str]) -> int:
+    """Run mpirun and return its exit status. A process group of its own keeps Ctrl-C from it."""
     mpirun = subprocess.Popen(
         command,
         stdin=subprocess.DEVNULL if os.isatty(0) else None,
@@ -63,7 +63,7 @@ def _is_rank(process: psutil.Process) -> bool:
 
 
 def without_exit_banner(lines: Iterable[bytes]) -> Iterator[bytes]:
-    """When ranks fail they have said why, and mpirun's remark on their status adds nothing."""
+    """Drop mpirun's remark on the ranks' exit status: when they fail, they have said why."""
     remark = b""
     for line in lines:
         if remark and line.startswith(_RULE):
@@ -78,11 +78,12 @@ def without_exit_banner(lines: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def main(command: list[str]) -> NoReturn:
+    """Supervise the command if it is mpirun, and else become it."""
     if not command:
         sys.exit(__doc__)
     try:
         if Path(command[0]).name in ("mpirun", "mpiexec"):
-            sys.exit(supervise(command))
+            sys.exit(_supervise(command))
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, which is inherited
         os.execvp(command[0], command)
     except OSError as error:

@@ -20,7 +20,7 @@ _GROUPS_V2 = ("sys/fs/cgroup", "memory.max", "anon")
 
 
 def available_per_rank(comm: MPI.Comm) -> float:
-    """Bytes, on the rank that has the least. A container's or a scheduler's limit counts."""
+    """Return the free bytes of the rank that has least, within any container's or job's limit."""
     shared = min([psutil.virtual_memory().available, *room_in_groups(Path("/"))])
     hosts = comm.allgather(MPI.Get_processor_name())
     own = min([shared / hosts.count(hosts[comm.rank]), *_room_in_process()])
@@ -28,7 +28,7 @@ def available_per_rank(comm: MPI.Comm) -> float:
 
 
 def room_in_groups(root: Path) -> Iterator[int]:
-    """What is left under the limit of this process's control group, and of each one above it."""
+    """Yield the bytes left under the limit of this process's control group, and of each above."""
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
@@ -53,6 +53,7 @@ def _room_in_process() -> Iterator[int]:
 
 
 def refuse_if_too_large(comm: MPI.Comm, kind: str, dimension: int, cells: int, degree: int) -> None:
+    """Raise on all ranks if even the leanest run on such a mesh would not fit into memory."""
     unknowns = cells * degree**dimension / _CELLS_PER_VERTEX.get(kind, 1)
     needed = cells * _BYTES_PER_CELL + unknowns * _BYTES_PER_UNKNOWN
     available = available_per_rank(comm) * comm.size
@@ -64,6 +65,6 @@ def refuse_if_too_large(comm: MPI.Comm, kind: str, dimension: int, cells: int, d
 
 
 def peak_megabytes(comm: MPI.Comm) -> float:
-    """Summed over ranks."""
+    """Return the greatest resident memory so far, summed over ranks."""
     unit = 2**20 if sys.platform == "darwin" else 2**10
     return float(comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)) / unit

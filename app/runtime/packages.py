@@ -10,15 +10,16 @@ from app.base.errors import Error
 DOLFINX_SERIES = "0.11"  # meshes are built through dolfinx.cpp, which changes with each series
 _BESIDE_APP = ("forms", "meshes")
 _HOME = Path(__file__).parents[2]
-_ADVICE = '"conda env create -f environment.yml", or "./run setup" in a checkout.'
+_ADVICE = (
+    'Get it from conda-forge: "conda env create -f environment.yml", '
+    'or "./run setup" in a checkout.'
+)
 
 
 def require_dolfinx() -> None:
+    """Raise unless the series of DOLFINx that the solver needs is installed."""
     if find_spec("dolfinx") is None:
-        raise Error(
-            "DOLFINx is not installed, and pip cannot install it. "
-            f"Get it from conda-forge: {_ADVICE}"
-        )
+        raise Error(f"DOLFINx is not installed, and pip cannot install it. {_ADVICE}")
     from importlib import metadata
 
     try:
@@ -26,14 +27,11 @@ def require_dolfinx() -> None:
     except metadata.PackageNotFoundError:  # a build that was only put on the path
         return
     if not f"{version}.".startswith(f"{DOLFINX_SERIES}."):
-        raise Error(
-            f"This is DOLFINx {version}, and the solver needs {DOLFINX_SERIES}. "
-            f"Get it from conda-forge: {_ADVICE}"
-        )
+        raise Error(f"This is DOLFINx {version}, and the solver needs {DOLFINX_SERIES}. {_ADVICE}")
 
 
 def load_own_packages() -> None:
-    """Python looks beside a script first, where a user's meshes.py would stand in for ours."""
+    """Import our packages by their place, since a meshes.py beside a script would come first."""
     for name in _BESIDE_APP:
         ours = PathFinder.find_spec(name, [str(_HOME)])
         if not (ours and ours.loader and ours.origin):  # an editable install finds them its way

@@ -12,7 +12,7 @@ from app.base.errors import Error, SolveError
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Around work that sends no messages: if it fails on any rank, all ranks raise."""
+    """Make all ranks raise if the enclosed work fails on any. It must send no messages."""
     failure: Exception | None = None
     report: Error | None = None
     try:
@@ -30,7 +30,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 
 def total(comm: MPI.Comm, values: Array) -> Array:
-    """The sum over ranks."""
+    """Return the sum over ranks."""
     if comm.size == 1:
         return values
     result = np.array(values, order="C")
@@ -39,10 +39,10 @@ def total(comm: MPI.Comm, values: Array) -> Array:
 
 
 def dot(comm: MPI.Comm, first: Array, second: Array) -> float:
-    """Of two vectors that are spread over the ranks."""
+    """Return the inner product of two vectors that are spread over the ranks."""
     return float(total(comm, np.array(first @ second)))
 
 
 def greatest(comm: MPI.Comm, values: Array) -> float:
-    """The greatest value on any rank, and at least 0."""
+    """Return the greatest value on any rank, and at least 0."""
     return float(comm.allreduce(values.max(initial=0), MPI.MAX))

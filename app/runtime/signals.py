@@ -12,6 +12,8 @@ received = 0
 
 
 class StoppedError(Error):
+    """A signal has ended the run."""
+
     def __init__(self, number: int, detail: str = "") -> None:
         super().__init__(f"Stopped by {signal.Signals(number).name}{detail}.")
         self.number, self.detail = number, detail
@@ -22,12 +24,13 @@ class StoppedError(Error):
 
 
 def catch() -> None:
+    """From now on, note a stopping signal in `received` instead of dying of it."""
     for number in STOPPING:
         signal.signal(number, _note)
 
 
 def keep_from_petsc() -> None:
-    """As it loads, PETSc would answer SIGPIPE by aborting, and SIGTERM too unless on Open MPI."""
+    """Keep signals from PETSc, which would abort on SIGPIPE, and on SIGTERM unless on Open MPI."""
     os.environ["PETSC_OPTIONS"] = f"-no_signal_handler 1 {os.environ.get('PETSC_OPTIONS', '')}"
 
 

@@ -1,5 +1,6 @@
 """A saved case means what its source meant, whatever is changed afterwards."""
 
+import shutil
 from pathlib import Path
 
 import meshio
@@ -7,7 +8,8 @@ import numpy as np
 import pytest
 
 import app
-from app.case.dump import as_data, as_toml
+from app.case.dump import as_data, as_toml, identity
+from app.case.load import stated
 from app.case.schema import named_formulas
 from tests.support import ROOT, assert_same_series, box, command, series
 
@@ -118,6 +120,30 @@ def test_a_run_on_a_mesh_file_runs_again_from_its_saved_case():
     first = app.simulate(app.make_case(case), output="first")
     command("solve", "first/case.toml", "--output", "second")
     assert_same_series(series("second"), first.series)
+
+
+def test_regions_may_be_numbers_in_python():
+    source = app.make_case({"equation": {"diffusivity": {1: 1, 2: 3}}})
+    Path("case.toml").write_text(as_toml(source))
+    assert meaning(app.load_case("case.toml")) == meaning(source)
+
+
+@pytest.mark.parametrize(("key", "value"), [("time.grading", 2), ("accuracy.tolerance", 0.01)])
+def test_no_saved_default_stands_in_the_way_of_a_swept_key(key, value):
+    source = app.make_case({"sweep": {key: [value]}})
+    Path("case.toml").write_text(as_toml(source))
+    saved, wanted = app.load_case("case.toml", {key: value}), app.make_case(source, {key: value})
+    assert meaning(saved) == meaning(wanted)
+    assert stated(saved, "mesh.divisions") is None
+
+
+def test_files_are_known_by_content_wherever_they_lie():
+    write_a_mesh()
+    shutil.copy("square.vtu", "the facets.vtu")
+    mesh = {"file": "square.vtu", "facets": "the facets.vtu"}
+    problem = identity(app.make_case({"mesh": mesh, "parameters": {"file": 3}}))
+    assert problem["mesh.facets"] == problem["mesh.file"]
+    assert problem["parameters.file"] == 3
 
 
 def test_the_defaults_that_earlier_releases_saved_still_load():

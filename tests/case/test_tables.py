@@ -199,6 +199,21 @@ def test_data_to_fit_may_be_unsorted_and_have_replicates():
         table("t,c,sd\n0,0,0\n1,3,1", sd="sd")
 
 
+def test_a_whole_sd_is_a_column_and_one_with_a_point_a_constant():
+    text = "t,c,s\n0,1,0.1\n1,2,0.2"
+    assert table(text, value=2, sd=3).sd.tolist() == [0.1, 0.2]
+    assert table(text, value=2, sd=3.0).sd.tolist() == [3, 3]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"sd": 0}, {"sd": True}, {"rows": [3, 2]}, {"time": []}, {"unit": "ages"}, {"day_first": 1}],
+)
+def test_a_faulty_key_is_told_what_it_must_be(keys):
+    with pytest.raises(InputError, match=f"^{next(iter(keys))} must be .*, not "):
+        table("0,1\n1,2", **keys)
+
+
 def save_workbook():
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
