@@ -19,7 +19,7 @@ GB = 10**9
 COMMAND = """
 import argparse, os, re, signal
 from pathlib import Path
-from app.job import command
+from app.driver import command
 def main(_):
     from petsc4py import PETSc
     from forms import compile

@@ -64,15 +64,15 @@ def read_table(given: Mapping[str, Any]) -> Table:
     source = source_from(given)
     content = read_bytes(source.file, MAX_MEGABYTES)
     try:
-        return _table(source, content, type(source.sd))
+        return _table(source, content, repr(source.sd))
     except InputError as error:
         joint = "," if isinstance(error, RowError) else ":"
         raise InputError(f"{source.file}{joint} {error}") from None
 
 
 @lru_cache(maxsize=32)  # a sweep or a fit builds its case many times
-def _table(source: Source, content: bytes, _type_of_sd: type) -> Table:
-    """To the cache, sd = 3 (a column) would equal sd = 3.0 (a constant) but for its type."""
+def _table(source: Source, content: bytes, _spelt_sd: str) -> Table:
+    """To the cache, sd = 3 (a column) would equal sd = 3.0 (a constant) but for its text."""
     notices: list[str] = []
     notify = notices.append
     place, rows = _rows(source, content, notify)
