@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+import json
 import math
 import os
 import tomllib
@@ -49,7 +50,7 @@ def as_toml(case: Case, directory: Path | None = None, output: str = ".") -> str
     if directory:
         for table, key in files_in(data):
             table[key] = _as_seen_from(directory.resolve(), Path(str(table[key])))
-    return tomli_w.dumps({name: section for name, section in data.items() if section})
+    return _as_text(data)
 
 
 def _meant_by_absence(case: Case) -> Iterator[tuple[str, str]]:
@@ -73,7 +74,21 @@ def moved_toml(text: str, old: Path, new: Path) -> str:
     data = tomllib.loads(text)
     for table, key in files_in(data):
         table[key] = _as_seen_from(new.resolve(), (old / table[key]).resolve())
-    return tomli_w.dumps(data)
+    return _as_text(data)
+
+
+def _as_text(data: Record) -> str:
+    """The order of a sweep's names is that of its rows, and tomli_w would put its ranges last."""
+    text = tomli_w.dumps({name: keys for name, keys in data.items() if keys and name != "sweep"})
+    sweep = [_sweep_entry(name, values) for name, values in data.get("sweep", {}).items()]
+    return "".join([text, "\n[sweep]\n", *sweep]) if sweep else text
+
+
+def _sweep_entry(name: str, values: Any) -> str:
+    if not isinstance(values, dict):
+        return tomli_w.dumps({name: values})
+    key, limits = json.dumps(name, ensure_ascii=False), tomli_w.dumps(values).splitlines()
+    return f"{key} = {{ {', '.join(limits)} }}\n"
 
 
 def _as_seen_from(directory: Path, file: Path) -> str:

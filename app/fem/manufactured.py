@@ -35,7 +35,7 @@ from app.problem.coefficients import (
 from app.problem.exact import derivable_modes
 from app.problem.regions import Regions
 from app.problem.terms import Term
-from app.stepping.laws import Caputo, Convolution
+from app.stepping.laws import VALUE, Caputo, Convolution
 from app.system.data import Separable
 from app.system.low_rank import Unsplit
 from forms.operators import DIFFUSION, MASS, SOURCE, Components, Form, dot
@@ -85,6 +85,7 @@ class DerivedSource:
                 "diffusivity is a sum of terms g(t)·φ(x). Give equation.source as well."
             )
         if rest:
+            assert term.law == VALUE, "a derivative needs a coefficient that splits"
             integrals = self._action(form, rest, whole)
             sign = self._time_factor(term, term.sign * ONE, ONE)
             self.unsplit.append(lambda now: sign(now) * self.tails.attach(_total(integrals, now)))

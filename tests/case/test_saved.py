@@ -188,3 +188,11 @@ def test_sweeping_or_fitting_a_parameter_that_nothing_uses_gets_a_warning():
     }
     assert unused(app.run_sweep(app.make_case(case)).summary["warnings"]) == ["parameters.idle"]
     assert unused(app.run_fit(app.make_case(case)).warnings) == ["parameters.idle"]
+
+
+def test_a_saved_sweep_has_its_rows_in_the_same_order():
+    sweep = {"time": {"end": {"from": 0.5, "to": 1, "count": 2}}, "L": [1, 2]}
+    first = app.run_sweep(app.make_case(SLAB | {"sweep": sweep}), output="sweep")
+    again = app.run_sweep(app.load_case("sweep/case.toml"), output="sweep", resume=True)
+    assert list(again.table) == list(first.table)
+    assert again.table["L"].tolist() == [1, 2, 1, 2]

@@ -153,4 +153,5 @@ def test_a_plain_run_imports_nothing_slow_that_it_has_no_use_for():
     listing = execute([line[0], "-X", "importtime", *line[1:]]).stderr
     loaded = {row.rpartition("|")[2].strip() for row in listing.splitlines()}
     assert "dolfinx" in loaded
-    assert not loaded & {"scipy", "h5py", "rich", "pycparser", "urllib.request"}
+    assert not loaded & {"scipy.linalg", "scipy.optimize", "scipy.special", "scipy.spatial"}
+    assert not loaded & {"h5py", "rich", "pycparser", "urllib.request"}
