@@ -1,7 +1,7 @@
 """The series of a run, a panel for each kind of quantity."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from app.base.arrays import Array
-from app.outputs.kinds import ERRORS, L2_NORM, PROBE, Kind, Output
+from app.outputs.kinds import ERRORS, L2_NORM, PROBE
 from app.pictures.figures import new_figure, powers_of_ten
 from app.pictures.labels import Labels, with_unit
 from app.pictures.panels import Panel, panels_for
@@ -37,7 +37,6 @@ class Marks:
     samples: Table = field(default_factory=dict)
     estimates: Table = field(default_factory=dict)
     events: Mapping[str, float | None] = field(default_factory=dict)
-    quantities: Collection[str] = ()
     status: str = "finished"
 
 
@@ -58,7 +57,7 @@ class Chart:
 
     def figure(self) -> Any:
         """Return the figure, with the sizes of the steps in its last panel."""
-        panels = panels_for(self.series, self.marks.quantities, self.labels)
+        panels = panels_for(self.series, self.labels)
         shown = panels[:MOST_PANELS]
         rows = math.ceil((len(shown) + 1) / ABREAST)
         figure = new_figure(4 * ABREAST, 3.1 * rows)
@@ -83,7 +82,7 @@ class Chart:
         columns = list(panel.legend)[:MOST_CURVES]
         curves = np.array([self.series[column] for column in columns])
         curves[~np.isfinite(curves)] = np.nan
-        errors = self._kind(columns[0]) in ERRORS
+        errors = self.labels.output(columns[0]).kind in ERRORS
         log_value, since = self._log_values(curves, errors), self._first_time
         notes = []
         for number, (column, values) in enumerate(zip(columns, curves, strict=True)):
@@ -121,11 +120,9 @@ class Chart:
             alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
         return errors or all(_has_tail(self.time[shown], values) for values in alive)
 
-    def _kind(self, column: str) -> Kind:
-        return Output.named(column, self.marks.quantities).kind
-
     def _measures_of_u(self) -> list[Array]:
-        return [v for name, v in self.series.items() if self._kind(name) in (L2_NORM, PROBE)]
+        kinds = L2_NORM, PROBE
+        return [v for name, v in self.series.items() if self.labels.output(name).kind in kinds]
 
     def _log_time(self) -> bool:
         """If u falls like a power, in its norm or at a probe, or the samples span decades."""

@@ -15,13 +15,12 @@ VARIABLES = ("u", "t", "x", "y", "z")
 
 def read_marks(directory: Path) -> Marks:
     """Read the samples, the estimates, the events and the status, as far as the run has them."""
-    summary, case = directory / "summary.json", directory / "case.toml"
+    summary = directory / "summary.json"
     found = read_record(summary)
     return Marks(
         samples=_table_if_any(directory / "samples.csv"),
         estimates=_table_if_any(directory / "estimates.csv"),
         events=_entries(summary, found, ["events"], (int, float, type(None))),
-        quantities=_entries(case, read_record(case), ["output", "quantities"], object),
         status=found.get("status", "finished"),
     )
 

@@ -57,14 +57,17 @@ class Labels:
     time_in: str | None = None  # a key of SECONDS; without one it suits the time
     own_names: Collection[str] = ()  # of quantities and parameters, which may look like ours
 
+    def output(self, column: str) -> Output:
+        """Return what a column's name means."""
+        return Output.named(column, self.own_names)
+
     def name(self, key: str, default: str | None = None) -> str:
         """Return the user's label, or else the default, or else the key itself."""
         return drawable(self.names.get(key, key if default is None else default))
 
     def unit(self, key: str) -> str:
         """Return the unit. By default y and z have that of x, and probes and baths that of u."""
-        is_value_of_u = Output.named(key, self.own_names).kind.value_of_u
-        like = "x" if key in ("y", "z") else "u" if is_value_of_u else key
+        like = "x" if key in ("y", "z") else "u" if self.output(key).kind.value_of_u else key
         return drawable(self.units.get(key, self.units.get(like, "")))
 
     def axis(self, key: str) -> str:

@@ -21,9 +21,8 @@ def drawn(points: Array) -> Array:
     """Return the points in a box from 0 whose longest side is 1. A very thin side is stretched."""
     sides = np.ptp(points, axis=0)
     thin = (sides > FLAT * sides.max()) & (sides < THIN * sides.max())
-    return np.asarray(
-        (points - points.min(axis=0)) / np.where(thin, sides / STRETCHED, sides.max())
-    )
+    scales = np.where(thin, sides / STRETCHED, sides.max())
+    return np.asarray((points - points.min(axis=0)) / scales)
 
 
 def outline(polygons: Array, regions: Array) -> Array:

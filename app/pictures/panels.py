@@ -1,6 +1,6 @@
 """Which columns of the series are drawn together."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,23 +29,18 @@ class Panel(NamedTuple):
     legend: dict[str, str]  # by column; an empty text needs no legend
 
 
-def panels_for(
-    series: dict[str, Array], quantities: Collection[str], labels: Labels
-) -> list[Panel]:
-    """Return the panels, first those of the user's `quantities`, which may be named like ours."""
-    outputs = [Output.named(name, quantities) for name in series]
+def panels_for(series: dict[str, Array], labels: Labels) -> list[Panel]:
+    """Return the panels of a series, with the user's own quantities first."""
+    outputs = list(map(labels.output, series))
     panels = [Panel(each.name, {each.name: ""}) for each in outputs if each.kind == QUANTITY]
     for kind in WITH_SUBJECTS:
         family = [output for output in outputs if output.kind == kind]
         if kind != INTEGRAL or not _same_as_mass(series, family):
-            panels.append(Panel(kind.title.format(u=labels.names.get("u", "u")), _legend(family)))
+            total = "total" if len(family) > 1 else ""
+            legend = {output.name: output.subject or total for output in family}
+            panels.append(Panel(kind.title.format(u=labels.names.get("u", "u")), legend))
     panels += _measures(series)
     return [_labelled(panel, labels) for panel in panels if panel.legend]
-
-
-def _legend(family: list[Output]) -> dict[str, str]:
-    total = "total" if len(family) > 1 else ""
-    return {output.name: output.subject or total for output in family}
 
 
 def _same_as_mass(series: dict[str, Array], integrals: list[Output]) -> bool:

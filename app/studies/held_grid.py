@@ -8,10 +8,7 @@ import numpy as np
 from app.accuracy.mesh_level import MeshLevel
 from app.case.schema import Case, driving_formulas
 from app.formulas.events import breakpoints
-from app.run.discretisation import Discretisation
-from app.runtime.monitor import Monitor
 from app.stepping.grids import Grid, TimeSegment
-from meshes.domain import Domain
 from meshes.whole import WholeMesh
 
 
@@ -27,10 +24,6 @@ class AdaptedMesh:
     def of(cls, level: MeshLevel) -> "AdaptedMesh":
         """Return the level's cells and degree, with a hash by which to compare them."""
         return cls(level.mesh, level.degree, hashlib.sha256(level.mesh.points.tobytes()).digest())
-
-    def discretised(self, case: Case, first: Domain, monitor: Monitor) -> Discretisation:
-        """Discretise a case on these cells. `first` is the case's own mesh."""
-        return MeshLevel(case, monitor, self.cells, first.names, self.degree).fine
 
 
 @dataclass(frozen=True)

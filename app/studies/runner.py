@@ -10,7 +10,7 @@ import psutil
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from app.accuracy.mesh_level import starting_case
+from app.accuracy.mesh_level import MeshLevel, starting_case
 from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError, SolveError
 from app.case.load import make_case, with_values
@@ -109,7 +109,8 @@ class Runner:
             self._let_go()
             domain, self._adapted = create_domain(case.mesh, self.comm), adapted
             if adapted:
-                self._discretisation = adapted.discretised(case, domain, self.monitor)
+                level = MeshLevel(case, self.monitor, adapted.cells, domain.names, adapted.degree)
+                self._discretisation = level.fine
             else:
                 self._discretisation = Discretisation(case, self.monitor, domain)
         return self._discretisation

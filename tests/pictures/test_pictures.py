@@ -79,7 +79,7 @@ def test_tails_get_logarithmic_axes(values, scales):
 
 def test_each_column_has_its_panel_and_what_says_nothing_has_none():
     columns = dict.fromkeys(["integral", "mass", "bath_rim", "released", "mass_lost"], TIME)
-    found = panels(columns | {"kirchhoff": 1 + 0 * TIME}, marks=Marks(quantities=["mass_lost"]))
+    found = panels(columns | {"kirchhoff": 1 + 0 * TIME}, labels=Labels(own_names=["mass_lost"]))
     assert list(found) == ["released", "mass_lost", "u in the bath", "mass", "step size"]
     found = panels({"integral": TIME, "mass": 2 * TIME, "mass_a": TIME, "kirchhoff": 1 + TIME})
     assert list(found) == ["mass", "∫u", "Kirchhoff coefficient", "step size"]

@@ -44,14 +44,13 @@ def about_values(
     for index in np.flatnonzero(tangled).tolist() if tangled.sum() > 1 else ():
         if not named[index]:
             yield _tangle(names, index, np.where(tangled, spread.correlation[index], 0), named)
-    for index in np.flatnonzero(
-        ~named & variables.logarithmic & (spread.errors > UNDETERMINED)
-    ).tolist():
+    undetermined = ~named & variables.logarithmic & (spread.errors > UNDETERMINED)
+    for index in np.flatnonzero(undetermined).tolist():
         yield f"The data hardly determine {names[index]}: not even to a factor of three."
 
 
 def _tangle(names: list[str], index: int, correlations: Array, named: Mask) -> str:
-    """Names the values that can stand in for this one, and marks them all as named."""
+    """Name the values that can stand in for this one, and mark them all as named."""
     others = [other for other in np.argsort(-np.abs(correlations)) if other != index]
     closest = abs(correlations[others[0]])
     pair = closest**2 > 1 - TANGLED**-2

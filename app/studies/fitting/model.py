@@ -42,9 +42,8 @@ class Variables:
         """Return the values at this point, within their bounds and exactly on any it reaches."""
         with np.errstate(over="ignore"):
             numbers = self._sizes * np.where(self.logarithmic, np.exp(point), np.sinh(point))
-        return np.where(
-            point <= self.low, self.least, np.where(point >= self.high, self.greatest, numbers)
-        ).clip(self.least, self.greatest)
+        on_bounds, bounds = [point <= self.low, point >= self.high], (self.least, self.greatest)
+        return np.select(on_bounds, bounds, numbers).clip(*bounds)
 
     def slopes(self, point: Array) -> Array:
         """Return the derivative of each value with respect to its variable."""

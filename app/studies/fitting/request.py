@@ -146,10 +146,6 @@ class FitRequest:
             self.notices.append(
                 f"time.end is raised from {given.time.end:g} to {last:g}, for the data."
             )
-        wanted = max(
-            last,
-            *given.output.samples,
-            *(given.output.times or ()),
-            given.time.end if has_end else 0,
-        )
+        asked = [*given.output.samples, *(given.output.times or ())]
+        wanted = max(last, *asked, given.time.end if has_end else 0)
         return make_case(given, {"time.end": wanted}) if wanted != given.time.end else given

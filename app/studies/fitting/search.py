@@ -102,10 +102,8 @@ class Search:
         model = self._model(start, rough)
         point, *_ = self._descend(model, start, noise, ROUGH_GAIN)
         squares = self._squares(model.at(point), noise)
-        level = np.concatenate(
-            [np.full(len(t.values), t.values.mean()) for t in self.data.curves.values()]
-        )
-        if squares <= POOR * self._squares(level, noise):
+        means = [np.full(len(t.values), t.values.mean()) for t in self.data.curves.values()]
+        if squares <= POOR * self._squares(np.concatenate(means), noise):
             return point
         candidates = self._scan(start)
         scores = [self._squares(values, noise) for values in model.at_each(candidates)]
