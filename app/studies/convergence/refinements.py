@@ -171,8 +171,8 @@ class Refinements:
         scales = {"l2": peak, "h1": peak / h, "max": peak / math.sqrt(run.model.measures.size)}
         summary, worst_times = dict[str, float](), dict[str, float]()
         for norm in self.norms if errors else ():
-            course = [(norms[norm], time) for time, norms in errors.items()]
-            (greatest, time), (final, _) = max(course), course[-1]
+            by_time = [(norms[norm], time) for time, norms in errors.items()]
+            (greatest, time), (final, _) = max(by_time), by_time[-1]
             summary |= {f"{norm}_greatest": greatest, f"{norm}_final": final}
             if greatest > ROUND_OFF * scales[norm]:
                 worst_times[norm] = time
