@@ -5,7 +5,6 @@ from pathlib import Path
 
 from app.base.errors import InputError
 from app.driver import command
-from app.runtime.terminal import Terminal
 
 EXAMPLES = """
   python -m app.plot results
@@ -23,10 +22,10 @@ def main(options: argparse.Namespace) -> None:
 
     with together(MPI.COMM_WORLD):
         if MPI.COMM_WORLD.rank == 0:
-            _draw(Path(options.directory).expanduser(), options, Terminal(talks=True))
+            _draw(Path(options.directory).expanduser(), options)
 
 
-def _draw(directory: Path, options: argparse.Namespace, terminal: Terminal) -> None:
+def _draw(directory: Path, options: argparse.Namespace) -> None:
     from app.files import stored
     from app.pictures import charts, figures, given, rendering, scenes
 
@@ -40,9 +39,9 @@ def _draw(directory: Path, options: argparse.Namespace, terminal: Terminal) -> N
     labels = given.read_labels(directory, known, options.label, options.unit, options.time_in)
     chart = charts.Chart(series, labels, marks, options.time_axis, options.value_axis)
     figures.save(chart.figure(), directory / "series.png")
-    terminal.lines([("Series", f"{directory / 'series.png'}")])
+    print(directory / "series.png")
     if not (directory / "solution.xdmf").exists():
-        terminal.lines([("Field", "the run wrote no frames, so there is none to draw")])
+        print("The run wrote no frames, so there is no field to draw.")
         return
 
     frames = stored.Frames(directory)
@@ -52,10 +51,10 @@ def _draw(directory: Path, options: argparse.Namespace, terminal: Terminal) -> N
         raise InputError(f"--time {wanted:g}: the frames go from {times[0]:g} to {times[-1]:g}.")
     index = min(range(len(times)), key=lambda i: abs(times[i] - wanted))
     scenes.still(frames, index, labels).save(directory / "field.png")
-    terminal.lines([("Field", f"{directory / 'field.png'}, at {labels.moment(times[index])}")])
+    print(directory / "field.png", f"(the frame at {labels.moment(times[index])})")
     if options.animation and len(times) > 1:
         scenes.animate(frames, directory / "animation.gif", labels)
-        terminal.lines([("Animation", f"{directory / 'animation.gif'}")])
+        print(directory / "animation.gif")
     if options.show:
         scenes.open_window(frames, index, labels)
 

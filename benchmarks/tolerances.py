@@ -70,7 +70,7 @@ def plain_seconds(adapted: Outcome) -> float:
     tighter = tolerance * (planned / len(run.plan.grid)) ** 2
     plain = app.make_case(run.case, {"time.tolerance": tighter})
     began = time.process_time()
-    for _ in Run(plain, Discretisation(plain, final.monitor, final.domain, final.degree)).steps():
+    for _ in Run(plain, Discretisation(plain, final.monitor, final.domain, final.degree)).blocks():
         pass
     return time.process_time() - began
 

@@ -38,7 +38,7 @@ _FUNCTIONS: dict[str, Callable[..., Ufl]] = {
 
 
 class Translation:
-    """It turns formulas into UFL, and lists its placeholders with the formulas they stand for.
+    """A translation turns formulas into UFL, and lists the formula behind each placeholder.
 
     `sampled_u` is there if a field needs u. The caller fills it too.
     """

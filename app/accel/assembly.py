@@ -27,7 +27,7 @@ PACKED_SHARE = 0.25  # of a matrix's entries: a packed copy that keeps more is n
 
 
 class FastAssembler(Assembler):
-    """Its results are those of the plain assembler, to round-off."""
+    """A fast assembler gives the results of the plain one, to round-off."""
 
     @cached_property
     def boxes(self) -> Boxes:

@@ -37,7 +37,7 @@ type Sample = tuple[list[Array], list[Array]]
 
 
 class BoxForm:
-    """It integrates a form by a rule of some degree, with some differences in the place of u."""
+    """A box form is integrated by a rule of a given degree, with differences in place of u."""
 
     def __init__(
         self, boxes: Boxes, form: Form, c: Components, functions: Sequence[Difference], degree: int
@@ -75,7 +75,7 @@ class BoxForm:
 
 
 class BoxLoad(Integral):
-    """It is a linear form that is integrated box by box, with no compiled part."""
+    """A box load is a linear form that is integrated box by box, with no compiled part."""
 
     def __init__(
         self, unknowns: Unknowns, boxes: Boxes, form: Form, c: Components, phi: Expr, rule: int
@@ -134,7 +134,7 @@ def _as_tables(parts: list[Any], shape: tuple[int, ...]) -> list[Array]:
 
 
 class ProductLoad(BoxLoad):
-    """It is the load of a source with a factor for each axis, by sum factorisation.
+    """A product load assembles a source with a factor for each axis, by sum factorisation.
 
     The source is evaluated only along the axes, and one matrix product gives the whole lattice.
     """

@@ -36,7 +36,7 @@ def is_elementary(expr: Expr, axes: int) -> bool:
 
 
 class OnGrid:
-    """It evaluates an elementary formula, with its terms a(x, y) b(z) in one matrix product.
+    """An elementary formula is evaluated on a grid, with its terms a(x, y) b(z) in one product.
 
     That is quicker than broadcasting even one of them.
     """

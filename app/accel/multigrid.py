@@ -61,7 +61,7 @@ def planes_of(length: int, spacing: int) -> Indices:
 
 
 class Hierarchy:
-    """It holds the coarse levels, from the finest down. `loops` pack all but the last."""
+    """A hierarchy holds the coarse levels, from the finest down. `loops` pack all but the last."""
 
     def __init__(self, unknowns: Unknowns, fixed: Indices, loops: Loops | None = None) -> None:
         self.comm, self._loops = unknowns.comm, loops

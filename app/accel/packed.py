@@ -31,7 +31,7 @@ class _Links(NamedTuple):
 
 
 class Packed:
-    """It has the products of a PETSc matrix, under their names, and so can stand in for one."""
+    """A packed matrix has the products of a PETSc one, under their names, to stand in for it."""
 
     def __init__(self, own: Segments, links: _Links | None) -> None:
         self.own, self.links = own, links
@@ -77,7 +77,7 @@ def _split(mat: Any, csr: Csr) -> tuple[Csr, _Links]:
 
 
 class PackedSum(MatrixSum):
-    """It sums packed matrices, for vectors that are 0 at the fixed rows. `mat` is a KSP shell."""
+    """A packed sum acts on vectors that are 0 at the fixed rows. `mat` is its shell for KSP."""
 
     def __init__(self, loops: Loops, sizes: tuple[int, int], comm: Any) -> None:
         """`sizes` are the rows of this rank, and of all."""
@@ -136,7 +136,7 @@ class _Shell:
         self._factors: Factors = {}
 
     def set(self, factors: Factors) -> None:
-        """They are in the order of the terms."""
+        """Set the factors, which are in the order of the terms."""
         self._factors = factors
         self._own.set(list(factors.values()))
         if self._links:

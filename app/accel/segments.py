@@ -81,7 +81,7 @@ class Segments:
 
 
 class Sum(Segments):
-    """It is Σ factor · term, for terms of one pattern, with a block for each mix of their kinds."""
+    """A sum is Σ factor · term, over one pattern, with a block for each mix of the terms' kinds."""
 
     def __init__(self, terms: Sequence[Segments]) -> None:
         first, self._terms = terms[0], list(terms)

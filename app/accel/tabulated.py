@@ -64,7 +64,7 @@ class _Batch(ctypes.Structure):
 
 
 class Tabulated(Integral):
-    """It is the load (c(u), v), with no compiled form."""
+    """A tabulated load is (c(u), v), assembled with no compiled form."""
 
     def __init__(self, assembler: Assembler, coefficient: Coefficient, u: Any) -> None:
         super().__init__(unknowns := assembler.unknowns, SOURCE, {}, (), assembler.quick_rule)

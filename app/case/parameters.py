@@ -103,16 +103,23 @@ class Parameters:
 
     def unused(self, data: Mapping[str, Any]) -> frozenset[str]:
         """Return the parameters on which nothing depends. All keys must have been read by now."""
-        of_studies = leaves([data.get("sweep"), data.get("fit", {}).get("vary")])
-        for text in (value for value in of_studies if isinstance(value, str)):
+        by_keys = self._reached()
+        ranges = [data.get("sweep"), data.get("fit", {}).get("vary")]
+        for text in (value for value in leaves(ranges) if isinstance(value, str)):
             with suppress(InputError):  # a study reports these when it needs them
                 self.formula(text)
+        # A range such as k/2 to 2*k is no use of the k that it varies.
+        varied = {plain_name(name) for names in ranges if isinstance(names, dict) for name in names}
+        return frozenset(self._given.keys() - by_keys - (self._reached() - varied))
+
+    def _reached(self) -> set[str]:
+        """The formulas read so far use these parameters, directly or through others."""
         used: set[str] = set()
         reached = self._uses[None] | {"alpha"}
         while reached:
             used |= reached
             reached = set().union(*(self._uses[name] for name in reached)) - used
-        return frozenset(self._given.keys() - used)
+        return used
 
     def _vary(self, name: str, value: Expr) -> Expr:
         self.varied[symbol := Varied(f"varied {name}")] = value

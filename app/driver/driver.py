@@ -1,8 +1,7 @@
 """The one way through a run, for every command and every call from Python."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from itertools import chain
+from collections.abc import Callable, Generator, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple
 
 from app.accuracy.afterwards import estimate, is_small, poor_values
@@ -57,7 +56,7 @@ def drive(
             driver.prepare()
             driver.march()
             by_default = wanted == "auto" and estimates_if_small and is_small(driver.run)
-            outcome = driver.finish(estimates=wanted is True or by_default)
+            outcome = driver.finish(driver.estimate if wanted is True or by_default else None)
     job.terminal.lines(describe_outcome(outcome.summary, job.directory))
     return outcome
 
@@ -108,6 +107,7 @@ class Driver:
         self._results: Results | None = None
         self._built_in, warn = not isinstance(on, Domain), warn or job.terminal.warn
         self._flushed = self._saved = 0.0  # on the monitor's clock
+        self._latest: Step | None = None
         self._ended = False  # the last checkpoint is written
         self._resumed: Container | None = None
         self._adaptation: Adaptation | None = None
@@ -188,22 +188,18 @@ class Driver:
         self.terminal.lines([("Final mesh", f"{cells:,} cells, degree {degree}")])
         return adaptation.snapshot(self.choice)
 
-    @contextmanager
-    def _trial_passes(self) -> Iterator[None]:
-        self.job.monitor.listener = Progress(self.terminal, "Trial passes").update
-        try:
-            yield
-        finally:
-            self.job.monitor.listener = None
+    def _trial_passes(self) -> AbstractContextManager[None]:
+        return self.job.monitor.calling(Progress(self.terminal, "Trial passes").update)
 
     def march(self, check_resolution: bool = True) -> None:
         """Take all the steps."""
         for _ in self._blocks(0, check_resolution):
             pass
 
-    def steps(self, most: int = 0) -> Iterator[Step]:
+    def steps(self, most: int = 0) -> Generator[Step]:
         """Yield each step, to a caller who judges the mesh itself. `most` shortens the blocks."""
-        return chain.from_iterable(self._blocks(most, check_resolution=False))
+        for steps in self._blocks(most, check_resolution=False):
+            yield from steps
 
     def _blocks(self, most: int, check_resolution: bool) -> Iterator[Steps]:
         """Take the steps, and keep the files up to date."""
@@ -217,8 +213,7 @@ class Driver:
                 for reader in readers:
                     reader.record(steps)
                 shown.update(f"t = {steps.intervals.each[-1].time:.6g}", steps.last)
-                if results:
-                    self._write_if_due(results, steps)
+                self._latest = steps[-1]
                 yield steps
         if resolution:
             resolution.finish()
@@ -226,20 +221,24 @@ class Driver:
     def _next(self, blocks: Iterator[Steps]) -> Steps | None:
         """A step that fails leaves the state before it whole, and that is worth keeping."""
         try:
-            return next(blocks, None)
+            with self.job.monitor.calling(self._write_if_due):
+                return next(blocks, None)
         except SolveError:
             with suppress(Error):
                 self._save()
             raise
 
-    def _write_if_due(self, results: Results, steps: Steps) -> None:
-        monitor = self.job.monitor
+    def _write_if_due(self) -> None:
+        """The ranks have just agreed on the time, between two blocks."""
+        monitor, results, latest = self.job.monitor, self._results, self._latest
+        if not (results and latest):
+            return
         if 0 < 60 * self.run.case.output.checkpoint_minutes < monitor.clock - self._saved:
-            with naming(steps[-1]):
+            with naming(latest):
                 results.save()
             self._saved = self.job.comm.bcast(monitor.seconds)
         elif monitor.clock - self._flushed > FLUSH_PAUSE:
-            with naming(steps[-1]):
+            with naming(latest):
                 results.flush()
             self._flushed = monitor.clock
 
@@ -254,15 +253,15 @@ class Driver:
     def _summary(self, status: str, peak_mb: float | None = None) -> Record:
         return summarise(self.run, status, self.job.monitor.seconds, peak_mb)
 
-    def finish(self, estimates: bool) -> Outcome:
-        """Write the last files and sum the run up. An adapted run has its `estimates` anyway."""
+    def finish(self, estimator: Callable[[], Estimates | None] | None) -> Outcome:
+        """Write the last files and sum the run up. An adapted run needs no `estimator`."""
         try:
             self._save()
         except SolveError as error:
             raise SolveError(f"At the end, {self._place()}: {error}") from None
         self._ended = True
         choice, solves = self.choice, self.run.ksp_solves  # an estimate's own do not count
-        errors = choice.estimates if choice else self._estimate() if estimates else None
+        errors = choice.estimates if choice else estimator() if estimator else None
         shortfall = choice.shortfall() if choice else None
         status = "failed" if shortfall else "finished"
         summary = self._summary(status, peak_megabytes(self.job.comm))
@@ -273,7 +272,8 @@ class Driver:
             self._results.close(summary, errors)
         return Outcome(self.run, summary, errors, shortfall)
 
-    def _estimate(self) -> Estimates | None:
+    def estimate(self) -> Estimates | None:
+        """Return the errors of the outputs, and warn if they are large or cannot be found."""
         try:
             with self._trial_passes():
                 estimates = estimate(self.run, self._built_in)

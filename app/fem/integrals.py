@@ -64,7 +64,7 @@ def _entities(unknowns: Unknowns, place: Subdomain, regions: frozenset[int]) -> 
 
 
 class Formulas:
-    """It holds a patch's coefficient and further formulas as UFL."""
+    """A patch's coefficient and further formulas are held here as UFL."""
 
     def __init__(
         self, unknowns: Unknowns, patch: Patch, formulas: tuple[Expr, ...], u: Any = None

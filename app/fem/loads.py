@@ -26,7 +26,7 @@ from meshes.domain import Group
 
 
 class Tails(NamedTuple):
-    """It gives load vectors their tails."""
+    """The tails of load vectors have an entry for each of these boundaries."""
 
     boundaries: Sequence[Group]
 

@@ -26,7 +26,7 @@ UNDERSHOOT, REMNANT = 10, 1e-3
 
 
 class PositivityCheck:
-    """It fails a step in which a diffusivity is negative, or a source has crossed a pole."""
+    """The check fails a step in which a diffusivity is negative, or a source crosses a pole."""
 
     def __init__(self, terms: list[Term], unknowns: Unknowns, scaling: Scaling) -> None:
         """The terms are in u, with the values of their parameters put in."""

@@ -108,7 +108,7 @@ def _range(expr: Expr, unknowns: Unknowns) -> tuple[float, float]:
 
 
 class Field:
-    """It gives u from w, in the space `nodes`, which has both sides of each jump and no baths."""
+    """A field gives u from w, in the space `nodes`: with both sides of each jump, and no baths."""
 
     def __init__(self, unknowns: Unknowns, nodes: Unknowns, scaling: Scaling) -> None:
         self.unknowns, self.nodes, self.scaling = unknowns, nodes, scaling

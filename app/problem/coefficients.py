@@ -13,7 +13,7 @@ ZERO, ONE = sympy.S.Zero, sympy.S.One
 
 
 class Subdomain(NamedTuple):
-    """It is a region's cells, or its outer facets with a mark, or those that face a neighbour."""
+    """A subdomain is a region's cells, its outer facets with a mark, or those at a neighbour."""
 
     region: int
     boundary: int | None = None

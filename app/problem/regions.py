@@ -39,7 +39,7 @@ class Bath(NamedTuple):
 
 
 class Regions:
-    """It lays a case on its mesh, checks it there, and reports all faults together.
+    """The regions lay a case on its mesh, check it there, and report all faults together.
 
     What an `earlier` one has found on the same mesh is not searched for again.
     """
@@ -94,7 +94,7 @@ class Regions:
 
     @property
     def interfaces(self) -> Interfaces:
-        """They are found on demand, as that takes a pass over all facets."""
+        """The interfaces are found on demand, as that takes a pass over all facets."""
         self._interfaces = self._interfaces or Interfaces(self.domain)
         return self._interfaces
 

@@ -60,12 +60,12 @@ class Term(NamedTuple):
 
     @property
     def is_load(self) -> bool:
-        """It does not depend on u, and so belongs to the right side."""
+        """A load does not depend on u, and so belongs to the right side."""
         return self.operator == SOURCE and not holds(self.coefficient, U)
 
     @property
     def is_inside(self) -> bool:
-        """It acts in cells, and not on facets."""
+        """The term acts in cells, and not on facets."""
         return all(place == Subdomain(place.region) for place in self.coefficient)
 
 

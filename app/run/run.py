@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from typing import Any, NamedTuple
 
 from app.base.arrays import Array, Record
@@ -142,10 +142,6 @@ class Run:
         if self.case.time.steps:
             watchers.append(Ringing(self.solver))
         return Alarms(watchers)
-
-    def steps(self) -> Iterator[Step]:
-        """Take the steps one at a time, though the series and the stepper may be a block ahead."""
-        return chain.from_iterable(self.blocks())
 
     def blocks(self, most: int = 0, pauses: Iterable[float] = ()) -> Iterator[Steps]:
         """Take the steps in blocks, which the arguments shorten as in `march`."""

@@ -1,7 +1,8 @@
 """What all runs of one job share: the count of KSP solves, the clock, and the look for signals."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
@@ -16,18 +17,18 @@ class Monitor:
     """A monitor is polled before every block of steps, of whichever pass.
 
     Ranks must agree on a signal and on the time, which takes a message. So between KSP solves,
-    quick steps agree only once in a while, and then call the `listener`.
+    quick steps agree only once in a while, and then call any listener.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm, self.ksp_solves = comm, 0
-        self.listener: Callable[[], None] | None = None
+        self._listener: Callable[[], None] | None = None
         self.clock = 0.0  # seconds from the start to the last agreement, the same on all ranks
         self._began = time.monotonic()
         self._steps = self._stride = self._solves = 0
 
     def poll(self, steps: int) -> None:
-        """Count the coming steps, and raise StoppedError on all ranks if any has had a signal."""
+        """Count the latest steps, and raise StoppedError on all ranks if any has had a signal."""
         self._steps += steps
         if self._steps < self._stride and self.ksp_solves == self._solves:
             return
@@ -38,10 +39,19 @@ class Monitor:
             raise signals.StoppedError(int(signal))
         self._stride = min(int(PAUSE * self._steps / (clock - self.clock + 1e-9)), LONGEST_STRIDE)
         self._steps, self._solves, self.clock = 0, self.ksp_solves, clock
-        if self.listener:
-            self.listener()
+        if self._listener:
+            self._listener()
+
+    @contextmanager
+    def calling(self, listener: Callable[[], None]) -> Iterator[None]:
+        """Call the listener whenever the ranks have agreed on the time."""
+        self._listener = listener
+        try:
+            yield
+        finally:
+            self._listener = None
 
     @property
     def seconds(self) -> float:
-        """So long has the job taken, by this rank's own clock."""
+        """The job has taken so many seconds, by this rank's own clock."""
         return time.monotonic() - self._began

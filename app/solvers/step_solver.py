@@ -106,7 +106,7 @@ class StepSolver:
 
     @property
     def block_size(self) -> int:
-        """So many steps are weighed at once: fewer on a large mesh, to stay in the cache."""
+        """A block has so many steps: fewer on a large mesh, to stay in the cache."""
         if isinstance(self.method, Subspace):
             return BLOCK
         return min(1 + BLOCK_ON_THE_MESH * self.system.comm.size // self.system.unknowns, BLOCK)

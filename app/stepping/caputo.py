@@ -36,7 +36,7 @@ class DerivativeRule(Protocol):
 
     @property
     def compress(self) -> bool:
-        """It tells whether a power kernel may be replaced by a sum of exponentials."""
+        """If this is true, a power kernel may be replaced by a sum of exponentials."""
 
     def sigma(self, alpha: float) -> float:
         """Return σ: the equation is posed at t_{n−σ} = t_n − σ τ_n."""

@@ -164,7 +164,7 @@ class Solver(Protocol):
 
     @property
     def has_a_small_basis(self) -> bool:
-        """It can `project` only while this is true."""
+        """The solver can `project` only while this is true."""
 
     def poll(self, steps: int) -> None:
         """Raise if the job is to stop. So many steps are about to be tried."""

@@ -42,10 +42,11 @@ class Stepper:
         self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, solver.norm(u))
         self._block: BlockWeights | None = None
         self._reach = BOLDER**2  # how many steps to try at once
+        self._solved = 1  # how many the latest attempt gave
 
     def attempt(self, coming: Sequence[Interval]) -> Steps:
         """Solve the first of these steps, and perhaps more. The state stays as it is."""
-        self.solver.poll(len(coming))
+        self.solver.poll(self._solved)
         try:
             with np.errstate(all="ignore"):
                 self._catch_up()
@@ -56,7 +57,8 @@ class Stepper:
         except SolveError as error:
             place = f"In step {self.state.number + 1}, at t = {coming[0].time:.6g}"
             raise type(error)(f"{place}: {error}") from None
-        state, intervals = self.state, block.next_intervals(len(solutions.u))
+        self._solved = len(solutions.u)
+        state, intervals = self.state, block.next_intervals(self._solved)
         before = state.delta, state.length, self.coordinates
         return Steps(state.number + 1, intervals, solutions, *before)
 

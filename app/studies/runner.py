@@ -5,11 +5,13 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import psutil
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from app.accuracy.afterwards import estimate
 from app.accuracy.mesh_level import MeshLevel, starting_case
 from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError, SolveError
@@ -156,7 +158,8 @@ class Runner:
 def _result(driver: Driver, task: Task, adapted: AdaptedMesh | None) -> TaskResult:
     run, case = driver.run, driver.run.case
     assert run.plan
-    outcome = driver.finish(estimates=case.accuracy.estimate is True and task.is_plain)
+    wanted = case.accuracy.estimate is True and task.is_plain
+    outcome = driver.finish(partial(estimate, run, built_in=True) if wanted else None)
     times = case.output.samples if task.times is None else task.times
     series, samples = run.series.tables(times, run.plan.grid)
     estimates = outcome.estimates.table() if outcome.estimates else {}

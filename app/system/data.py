@@ -22,7 +22,7 @@ class Separable(NamedTuple):
 
 
 class Splitting(NamedTuple):
-    """It asks for unsplit data to be split numerically, over a run of this length."""
+    """A splitting asks for unsplit data to be split numerically, over a run of this length."""
 
     end: float
     tolerance: float

@@ -136,7 +136,7 @@ class System:
 
     @property
     def inertial(self) -> int:
-        """So many operators act on a derivative in time."""
+        """This is the number of operators that act on a derivative in time."""
         return sum(operator.inertial for operator in self.operators)
 
     @property

@@ -183,8 +183,8 @@ def test_sweeping_or_fitting_a_parameter_that_nothing_uses_gets_a_warning():
     Path("mass.csv").write_text("0.2,0.3\n0.5,0.1\n1,0.03\n")
     case = SLAB | {
         "parameters": SLAB["parameters"] | {"idle": 1},
-        "sweep": {"idle": [1, 2], "g": [0.5]},
-        "fit": {"vary": {"idle": [0.1, 9]}, "data": {"mass": "mass.csv"}},
+        "sweep": {"idle": {"from": "idle/2", "to": "2*idle", "count": 2}, "g": [0.5]},
+        "fit": {"vary": {"idle": ["idle/10", 9]}, "data": {"mass": "mass.csv"}},
     }
     assert unused(app.run_sweep(app.make_case(case)).summary["warnings"]) == ["parameters.idle"]
     assert unused(app.run_fit(app.make_case(case)).warnings) == ["parameters.idle"]

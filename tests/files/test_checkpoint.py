@@ -11,12 +11,15 @@ from dolfinx import mesh
 from mpi4py import MPI
 
 import app
+from app.files.checkpoint.container import Container
 from app.files.results import Results
 from app.runtime import signals
+from app.runtime.monitor import PAUSE
 from tests.support import (
     ENVIRONMENT,
     ROOT,
     assert_same_series,
+    box,
     case,
     command,
     command_line,
@@ -229,3 +232,19 @@ def test_a_callers_mesh_and_its_tags_must_be_those_of_the_checkpoint():
         with pytest.raises(app.InputError, match="for another mesh"):
             run(**change)
     assert run().series["time"][-1] == 2
+
+
+def test_a_checkpoint_that_is_due_is_written_before_the_next_step():
+    stored = []
+
+    def source(x, t, u):
+        if Path("results/checkpoint.bin").exists():
+            record = Container(MPI.COMM_WORLD, Path("results/checkpoint.bin")).record
+            stored.append((t, record["stepper"]["state"]["number"]))
+        time.sleep(PAUSE)
+        return 1 - u
+
+    steps, output = {"steps": 4, "grid": "uniform"}, {"frames": 0, "checkpoint_minutes": 1e-6}
+    problem = case(equation={"source": source}, mesh=box(1, 4), time=steps, output=output)
+    app.simulate(problem, output="results")
+    assert {number for t, number in stored if 0.75 < t < 1} == {3}

@@ -14,7 +14,7 @@ from tests.support import assert_same_series, box, case, solve
 
 
 def finished(run):
-    list(run.steps())
+    list(run.blocks())
     return dict(zip(run.series.columns.names, run.series.rows.T, strict=True))
 
 

@@ -1,6 +1,7 @@
 """Observed orders of the whole solver, in one, two and three dimensions."""
 
 import math
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -102,7 +103,7 @@ def test_the_papers_weighted_norm_stays_bounded(dimension):
         }
         run = start_run(case(equation=equation, **sections), MPI.COMM_SELF)
         weights, norms = Caputo(0.5).begin(run.integrator, np.zeros(1)), []
-        for step in run.steps():
+        for step in chain.from_iterable(run.blocks()):
             ((c,),), _ = weights.split(Intervals([step.interval]), None)
             weights.accept(Intervals([step.interval]), None, np.zeros((1, 1)))
             l2, gradient = run.series.rows[step.number, 2:4]

@@ -1,5 +1,7 @@
 """The fast path against the full method with exact history, and against a direct solve."""
 
+from itertools import chain
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -33,7 +35,7 @@ def greatest_differences(sections, first, second):
     runs[1].plan, system = runs[0].choose_steps(), runs[0].system
     matrices = [matrix for ((_, matrix),) in (system.norm, system.seminorm)]
     norms = []
-    for steps in zip(*(run.steps() for run in runs), strict=True):
+    for steps in zip(*(chain.from_iterable(run.blocks()) for run in runs), strict=True):
         u, v = (run.solver.on_mesh(s.u, s.coordinates) for run, s in zip(runs, steps, strict=True))
         norms.append([abs(w @ (matrix @ w)) ** 0.5 for w in (u - v, v) for matrix in matrices])
     greatest = np.max(norms, axis=0)

@@ -146,3 +146,12 @@ def test_a_stopped_sweep_does_only_what_is_missing(stop_after):
 def test_faulty_sweeps_are_refused(sweep, cause):
     with pytest.raises(app.InputError, match=cause):
         app.run_sweep(mode(sweep=sweep))
+
+
+def test_a_run_whose_estimate_cannot_be_made_has_failed():
+    Path("case.toml").write_text(
+        '[parameters]\nd = 1\n[equation]\nalpha = 0.7\ninitial = "step(x - 0.437)"\n'
+        'diffusivity = "d*1e-40"\n[mesh]\nshape = "interval"\ndivisions = 8\n[time]\nsteps = 6\n'
+        "[accuracy]\nestimate = true\n[sweep]\nd = [1, 2]\n"
+    )
+    assert "2 of 2 runs failed" in command("sweep", "case.toml", status=1).stderr

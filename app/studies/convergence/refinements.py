@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -137,7 +137,8 @@ class Refinements:
         self._progress.update(name, always=True)
         driver.run.on_warning = lambda text: self.warn(f"With {name}: {text}")
         try:
-            yield driver.steps()
+            with closing(driver.steps()) as steps:  # or its bar would outlast a failure
+                yield steps
         except SolveError as error:
             raise type(error)(f"With {name}: {error}") from None
 
