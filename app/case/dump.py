@@ -55,18 +55,12 @@ def as_toml(case: Case, directory: Path | None = None, output: str = ".") -> str
 
 def _meant_by_absence(case: Case) -> Iterator[tuple[str, str]]:
     """Yield the keys that follow from others if they are left out, and so have no default here."""
-    yield from (("equation", "initial"), ("equation", "source"))
+    yield from (("equation", "initial"), ("equation", "source"), ("mesh", "divisions"))
+    yield from (("time", "end"), ("time", "steps"), ("time", "tolerance"))
     if isinstance(case.equation.alpha, tuple):
         yield "equation", "capacity"
     if case.mesh.file:
         yield "mesh", "layers"
-    if isinstance(case.time.grid, tuple):
-        yield from (("time", "end"), ("time", "steps"))
-    if case.fit:
-        yield "time", "end"
-    swept = {name.casefold() for name in case.sweep}
-    if case.accuracy.tolerance or swept & {"accuracy.tolerance", "time.grading"}:
-        yield from (("mesh", "divisions"), ("time", "steps"), ("time", "tolerance"))
 
 
 def moved_toml(text: str, old: Path, new: Path) -> str:

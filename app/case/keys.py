@@ -10,7 +10,7 @@ from app.base.arrays import Record
 from app.base.errors import InputError, shorten, suggestion
 from app.case import schema
 from app.case.tables.source import Source
-from app.formulas.tokens import folded
+from app.formulas.tokens import folded, plain_name
 
 SECTIONS: dict[str, type[schema.Section]] = {
     "equation": schema.Equation,
@@ -171,10 +171,10 @@ def override(data: Record, settings: Mapping[str, Any], faults: list[str]) -> Re
     return _overlay(data, normalise(_nested(settings), Path.cwd(), faults), ())
 
 
-def parameters_among(settings: Mapping[str, Any]) -> frozenset[str]:
-    """Return the parameters that these dotted keys set, in lower case and in plain letters."""
+def parameters_among(settings: Mapping[str, Any], data: Record) -> frozenset[str]:
+    """Return the parameters that these dotted keys have set in `data`, in plain letters."""
     names = normalise(_nested(settings), Path.cwd(), []).get("parameters", {})
-    return frozenset(folded(name) for name in names)
+    return frozenset(plain_name(_key_meant(name, data.get("parameters", {}))) for name in names)
 
 
 def _nested(settings: Mapping[str, Any]) -> Record:
@@ -189,14 +189,19 @@ def _nested(settings: Mapping[str, Any]) -> Record:
     return changes
 
 
+def _key_meant(typed: str, table: Mapping[str, Any]) -> str:
+    """Capitals matter only where they tell two keys apart."""
+    alike = [key for key in table if folded(key) == folded(typed)]
+    return alike[0] if len(alike) == 1 else typed
+
+
 def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ...]) -> Record:
     result = dict(old)
     if path in (("time",), ("mesh",), ("output",)) or (len(path), path[:1]) == (2, ("boundary",)):
         for rival in (r for key in new if new[key] is not None for r in _DISPLACES.get(key, ())):
             result.pop(rival, None)
     for typed, value in new.items():
-        alike = [key for key in old if folded(key) == folded(typed)]
-        key = alike[0] if len(alike) == 1 else typed
+        key = _key_meant(typed, old)
         if value is None:
             result.pop(key, None)
         elif isinstance(value, Mapping) and len(path) < 3 and (value or not path):

@@ -143,7 +143,7 @@ def _build(
         more = [f"and {len(distinct) - MAX_FAULTS} more."] if len(distinct) > MAX_FAULTS else []
         raise InputError("\n".join(distinct[:MAX_FAULTS] + more))
     case._given, case._varied, case._unused = given, parameters.varied, parameters.unused(given)
-    case._changed = changed | keys.parameters_among(overrides)
+    case._changed = changed | keys.parameters_among(overrides, given)
     return case
 
 

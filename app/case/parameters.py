@@ -85,7 +85,7 @@ class Parameters:
     def vector_field(self, value: Any) -> tuple[Expr, ...] | None:
         """Return the components, if the value is the name of a vector field."""
         named = isinstance(value, str) and value.strip() in self.scope
-        found = self._value(value.strip()) if named else None
+        found = self.scope[value.strip()]() if named else None
         return found if isinstance(found, tuple) else None
 
     def _from_file(self, given: Mapping[str, Any]) -> Any:

@@ -150,7 +150,7 @@ class Case(Section):
     _given: dict[str, Any]
     _varied: dict[Expr, Expr]  # the value of each symbol in the formulas' general trees
     _unused: frozenset[str]  # the parameters that no key depends on
-    _changed: frozenset[str]  # those that overrides have set, in lower case
+    _changed: frozenset[str]  # those that overrides have set
 
     @property
     def step_tolerance(self) -> float:

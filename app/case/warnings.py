@@ -26,12 +26,11 @@ def _tables(case: Case) -> Iterator[tuple[str, Table]]:
 def unused_parameters(case: Case) -> Iterator[str]:
     """Yield a warning for each parameter that was set, swept or fitted, and that nothing uses."""
     used = [name for name in case.parameters if plain_name(name) not in case._unused]
-    for name in sorted(case._unused):
-        if name.casefold() in case._changed:
-            yield (
-                f"parameters.{shorten(name)}: nothing in the case uses it, so its value changes "
-                f"nothing.{suggestion(name, used)}"
-            )
+    for name in sorted(case._unused & case._changed):
+        yield (
+            f"parameters.{shorten(name)}: nothing in the case uses it, so its value changes "
+            f"nothing.{suggestion(name, used)}"
+        )
 
 
 def case_warnings(case: Case) -> Iterator[str]:

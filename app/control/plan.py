@@ -14,10 +14,14 @@ from app.control.richardson import Controller, Plan
 from app.control.seed_basis import seed_basis
 from app.control.timeline import Timeline
 from app.fem.model import Model
+from app.formulas.symbols import T, varies_in_space
 from app.solvers.step_solver import StepSolver
 from app.stepping.caputo import L1, Alikhanov, DerivativeRule, OwnRule
 from app.stepping.grids import SAME_TIME, Grid, TimeSegment
 from app.stepping.schemes import Implicit, Integrator, Linearized
+
+STEADY = 100  # solver tolerances, by which a projected steady state may drift
+ROUND_OFF = 1e-11  # of ‖u‖: the drift of a steady state that needs no projection
 
 
 def integrator_for(time: Time, history: str, orders: tuple[float, ...]) -> Integrator:
@@ -29,6 +33,12 @@ def integrator_for(time: Time, history: str, orders: tuple[float, ...]) -> Integ
     return Integrator(Implicit() if time.scheme == "implicit" else Linearized(), derivative, orders)
 
 
+def _may_start_at_a_projected_steady_state(model: Model) -> bool:
+    """Otherwise even a tiny change is real, as that of a pulse of 0.01 on 101325 is."""
+    forced = any(formula.has(T) for formula in model.drivers)
+    return not forced and any(varies_in_space(expr) for (expr,) in model.start.values.values())
+
+
 class Planner:
     """A planner makes grids for one model, and seeds the solver's basis for them."""
 
@@ -38,7 +48,8 @@ class Planner:
         self.model, self.solver, self.integrator = model, solver, integrator
         self.time, self.warn, self.timeline = time, warn, Timeline(model)
         noise = solver.settings.tolerance
-        self.controller = Controller(model.system.equation, integrator, solver, noise)
+        steady = STEADY * noise if _may_start_at_a_projected_steady_state(model) else ROUND_OFF
+        self.controller = Controller(model.system.equation, integrator, solver, noise, steady)
 
     def plan(self) -> Plan:
         """Choose the steps. If the data become infinite, they end just before that, and fail."""

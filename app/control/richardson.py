@@ -32,7 +32,6 @@ LEAST_GAIN, MOST_STALLS = 0.25, 3  # a refinement that shows a lower order has s
 MANY_SEGMENTS, LOCAL_ROUNDS, LOCAL_AIM = 20, 2, 0.3
 EVERY_SIZE = 1e-30  # a floor that counts each error against the change so far
 CONFIRMING_PARTS = 4  # halving would do on a graded grid, but not if the first step is far too long
-STEADY = 100  # a change within so many times the solver's own error is none
 ABOVE_THE_NOISE = 10  # no error is asked for that is nearer than this to the solver's own
 
 
@@ -58,14 +57,20 @@ class Estimate(NamedTuple):
 class Controller:
     """Trial passes all run in the one solver, so later passes need few further KSP solves.
 
-    `noise` is the share of ‖u‖ to which the solver solves a step.
+    `noise` is the share of ‖u‖ to which the solver solves a step. A change within the share
+    `steady` is none.
     """
 
     def __init__(
-        self, equation: Equation, integrator: Integrator, solver: Solver, noise: float
+        self,
+        equation: Equation,
+        integrator: Integrator,
+        solver: Solver,
+        noise: float,
+        steady: float = 0.0,
     ) -> None:
         self.equation, self.integrator, self.solver = equation, integrator, solver
-        self.noise = noise
+        self.noise, self.steady = noise, steady
 
     def estimate(self, grid: Grid, tolerance: float) -> float:
         """Return the error on a given grid, from a pass with shorter steps."""
@@ -193,11 +198,11 @@ class Controller:
             change = max(change, float(solver.norm(u - solver.initial()).max()))
         peak = sharp.state.peak
         size = max(change, self._least_change(tolerance) * peak) or 1.0
-        errors, noise = np.concatenate(distances) / size, STEADY * self.noise * peak
+        errors = np.concatenate(distances) / size
         firsts = np.cumsum([0, *(len(segment.offsets) - 1 for segment in coarse.segments[:-1])])
         worst = int(errors.argmax())
         by_segment = np.maximum.reduceat(errors, firsts)
-        understated = size / change if change > noise else 1.0
+        understated = size / change if change > self.steady * peak else 1.0
         time = float(np.concatenate(times)[worst])
         return Estimate(float(errors[worst]), time, by_segment, understated)
 

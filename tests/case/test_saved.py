@@ -168,6 +168,7 @@ def unused(warnings):
         ({"parameters.L": 2, "parameters.G": 0.7, "parameters.inner": 1}, []),
         ({"parameters.idle": 2}, ["parameters.idle"]),
         ({"parameters": {"feeds_idle": 2}}, ["parameters.feeds_idle"]),
+        ({"parameters.IDLE": 2}, ["parameters.idle"]),
         ({"parameters.LL": 2}, ["parameters.LL"]),
         ({"parameters.g": 0.7, "equation.alpha": 0.3}, ["parameters.g"]),
     ],
@@ -196,3 +197,40 @@ def test_a_saved_sweep_has_its_rows_in_the_same_order():
     again = app.run_sweep(app.load_case("sweep/case.toml"), output="sweep", resume=True)
     assert list(again.table) == list(first.table)
     assert again.table["L"].tolist() == [1, 2, 1, 2]
+
+
+def test_a_parameter_is_not_blamed_for_its_twin_in_capitals():
+    case = {"parameters": {"k": 1, "K": 2}, "equation": {"source": "k"}, "mesh": {"divisions": 2}}
+    for name, names in (("k", []), ("K", ["parameters.K"])):
+        changed = app.make_case(case, {f"parameters.{name}": 3})
+        assert unused(app.simulate(changed).summary["warnings"]) == names
+
+
+@pytest.mark.parametrize(
+    "change", [{"time.grid": "uniform"}, {"time.grading": 2}, {"time.grid": [0, 0.1, 0.5]}]
+)
+def test_a_saved_case_leaves_open_what_its_source_left_open(change):
+    source = app.make_case({"equation": {"initial": 1}, "mesh": {"divisions": 2}})
+    app.simulate(source, output="results")
+    assert app.load_case("results/case.toml", change).time == app.make_case(source, change).time
+
+
+def test_an_end_that_a_fit_has_raised_still_follows_its_parameter():
+    Path("mass.csv").write_text("0.5,0.6\n1,0.37\n2,0.135\n")
+    case = {
+        "parameters": {"last": 1, "k": 2},
+        "equation": {"alpha": 1, "initial": 1, "reaction": "k"},
+        "boundary": {"default": {"inflow": 0}},
+        "mesh": {"shape": "interval", "divisions": 2},
+        "time": {"end": "last", "steps": 20},
+        "fit": {"vary": {"k": [0.1, 9]}, "data": {"mass": "mass.csv"}},
+    }
+    app.run_fit(app.make_case(case), output="results")
+    ends = [app.load_case("results/case.toml", {"parameters.last": t}).time.end for t in (1, 3)]
+    assert ends == [2, 3]
+
+
+def test_a_velocity_may_be_a_parameter_U_spelt_u():
+    case = {"parameters": {"U": 3}, "mesh": {"shape": "interval"}}
+    velocities = [app.make_case(case, {"equation.velocity": w}).equation.velocity for w in "uU"]
+    assert [velocity.expr for velocity in velocities] == [3, 3]

@@ -134,3 +134,24 @@ def test_an_event_does_not_take_a_pole_for_a_zero():
     sections = {"mesh": box(1, 2), "boundary": {"default": {"inflow": 0}}, "output": output}
     events = solve(equation={"alpha": 1, "source": 1}, **sections).summary["events"]
     assert events == {"pole": None, "later": pytest.approx(0.7)}
+
+
+PULSE = "0.01*exp(-(t - 3)^2/0.2)"
+
+
+@pytest.mark.parametrize("rise", [PULSE, "0.01"])
+def test_a_change_too_small_for_the_solver_is_reported_and_the_advice_cures_it(rise):
+    """With a reaction, the offset cannot be taken off."""
+
+    def solved(base, **solver):
+        equation = {"alpha": 0.7, "initial": base, "reaction": 2, "source": f"2*{base} + {rise}"}
+        sections = {"boundary": {"default": {"inflow": 0}}, "time": {"end": 4}, "solver": solver}
+        return solve(equation=equation, mesh=box(1, 4), **sections).summary
+
+    wanted, rough = solved(0)["final"]["integral"], solved(101325)
+    assert any("lower solver.tolerance" in warning for warning in rough["warnings"])
+    assert (
+        rough["time_error_estimate"] > abs((rough["final"]["integral"] - 101325) / wanted - 1) / 4
+    )
+    cured = solved(101325, tolerance=1e-13)["final"]["integral"]
+    assert cured - 101325 == pytest.approx(wanted, rel=1e-3)

@@ -141,11 +141,13 @@ class FitRequest:
             if last > given.time.end:
                 raise InputError(f"time.grid ends at {given.time.end:g}, and the data at {last:g}.")
             return given
-        has_end = stated(given, "time.end") is not None
+        typed = stated(given, "time.end")
+        has_end = typed is not None
         if has_end and last > given.time.end:
             self.notices.append(
                 f"time.end is raised from {given.time.end:g} to {last:g}, for the data."
             )
         asked = [*given.output.samples, *(given.output.times or ())]
         wanted = max(last, *asked, given.time.end if has_end else 0)
-        return make_case(given, {"time.end": wanted}) if wanted != given.time.end else given
+        end = f"max({typed}, {wanted:.17g})" if isinstance(typed, str) else wanted
+        return make_case(given, {"time.end": end}) if wanted != given.time.end else given
