@@ -233,4 +233,4 @@ def test_an_end_that_a_fit_has_raised_still_follows_its_parameter():
 def test_a_velocity_may_be_a_parameter_U_spelt_u():
     case = {"parameters": {"U": 3}, "mesh": {"shape": "interval"}}
     velocities = [app.make_case(case, {"equation.velocity": w}).equation.velocity for w in "uU"]
-    assert [velocity.expr for velocity in velocities] == [3, 3]
+    assert [velocity.expr for velocity in velocities] == [(3,), (3,)]
