@@ -7,13 +7,8 @@ from mpi4py import MPI
 from app.accel.multigrid import Cycle, Hierarchy, planes_of
 from app.runtime.parallel import greatest
 from app.solvers import recipes
-from tests.solvers.test_krylov import (
-    PROBLEMS,
-    check_a_sequence,
-    combination_of,
-    reduction_reached,
-    run_of,
-)
+from tests.accel.test_solves import PROBLEMS, check_a_sequence
+from tests.solvers.test_krylov import combination_of, reduction_reached, run_of
 from tests.support import box
 
 
