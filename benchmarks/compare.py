@@ -25,6 +25,10 @@ def difference(first: Measured, second: Measured) -> float:
     return max(float(abs(first["final"][norm] / second["final"][norm] - 1)) for norm in norms)
 
 
+def size_label(dimension: int, cells: int) -> str:
+    return f"{cells}{'²³'[dimension - 2]}"
+
+
 def compare(options: argparse.Namespace) -> bool:
     store, ranks = options.plain_results, options.ranks
     known = json.loads(store.read_text()) if store and store.exists() else {}
@@ -49,7 +53,7 @@ def compare(options: argparse.Namespace) -> bool:
         agreed &= differences[0] < OTHER_SCHEME and differences[1] < SAME_SCHEME
         print_row(
             name,
-            f"{cells}{'²³'[dimension - 2]}",
+            size_label(dimension, cells),
             *(f"{run['seconds']:.1f}" for run in (theirs, mine)),
             f"{theirs['seconds'] / mine['seconds']:.1f}×",
             *(f"{run['peak_mb']:.0f}" for run in (theirs, mine)),

@@ -2,7 +2,7 @@
 
 import os
 
-from benchmarks.compare import CASES, difference
+from benchmarks.compare import CASES, difference, size_label
 from benchmarks.timing import ours, print_header, print_row
 
 if __name__ == "__main__":
@@ -13,5 +13,5 @@ if __name__ == "__main__":
             os.environ["KIRCHHOFF_ACCELERATE"] = switch
             runs.append(ours(name, dimension, cells, repeats=1))
         off, on = (run["seconds"] for run in runs)
-        size, gain = f"{cells}{'²³'[dimension - 2]}", f"{off / on:.1f}×"
+        size, gain = size_label(dimension, cells), f"{off / on:.1f}×"
         print_row(name, size, f"{off:.1f}", f"{on:.1f}", gain, f"{difference(*runs):.0e}")

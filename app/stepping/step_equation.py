@@ -167,7 +167,7 @@ class Solver(Protocol):
         """The solver can `project` only while this is true."""
 
     def poll(self, steps: int) -> None:
-        """Raise if the job is to stop. So many steps are about to be tried."""
+        """Raise if the job is to stop. So many steps were solved since the last poll."""
 
     def initial(self) -> Array:
         """Return u₀ in the present coordinates."""
