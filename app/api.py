@@ -14,9 +14,11 @@ from petsc4py import PETSc
 
 from app.base.arrays import Array
 from app.base.errors import InputError
+from app.base.instant import START
 from app.case.schema import Case
 from app.driver.driver import Driver, Outcome, drive
 from app.driver.job import Job
+from app.outputs.series import Row
 from app.run.run import Run
 from app.runtime.environment import one_thread
 from app.runtime.monitor import Monitor
@@ -41,7 +43,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A snapshot is the state after a step, with its row of the series and the warnings so far."""
+    """A snapshot is the state at one row of the series, with that row and the warnings so far."""
 
     step: int
     time: float
@@ -93,7 +95,7 @@ def iterate(
     facet_tags: MeshTags | None = None,
     comm: MPI.Comm | None = None,
 ) -> Iterator[Snapshot]:
-    """Yield the initial state, and then that after each step, computed as it is asked for."""
+    """Yield the initial state, and that at each later row of the series, as it is asked for."""
     comm, domain = _place(mesh, cell_tags, facet_tags, comm)
     snapshots = _snapshots(case, comm, domain)
     while True:
@@ -108,12 +110,11 @@ def _snapshots(case: Case, comm: MPI.Comm, domain: Domain | None) -> Iterator[Sn
     driver = Driver(case, Job(Monitor(comm)), domain)
     driver.prepare()
     run, choice = driver.run, driver.choice
-    start = 0, run.solver.initial(), run.solver.coordinates
+    start = Row(0, START, run.solver.initial(), run.solver.coordinates)
     # The caller may change what a Python function returns between two steps.
-    steps = driver.steps(most=int(run.model.calls_python))
-    later = ((step.number, step.u, step.coordinates) for step in steps)
+    later = driver.rows(most=int(run.model.calls_python))
     first = list(islice(later, 1))  # it completes row 0
-    for number, u, coordinates in chain([start], first, later):
+    for number, _, u, coordinates in chain([start], first, later):
         values = dict(zip(run.series.columns.names, run.series.rows[number].tolist(), strict=True))
         build = partial(_function, run, u, coordinates)
         yield Snapshot(number, values["time"], values, tuple(run.warnings), build)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.accuracy.choice import Choice, question
-from app.accuracy.estimates import Estimates, estimates_of
+from app.accuracy.estimates import Estimates
 from app.accuracy.measure import (
     LEAST_MARGIN,
     SAFETY,
@@ -17,11 +17,11 @@ from app.accuracy.measure import (
 )
 from app.accuracy.mesh_level import MeshLevel
 from app.accuracy.refinement import next_level
-from app.accuracy.times import Stepping, report_times
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError
 from app.case.schema import Case
-from app.control.richardson import Plan
+from app.control.controller import STALLED
+from app.control.plan import Plan
 from app.run.run import Run
 from app.runtime.monitor import Monitor
 from meshes.domain import Domain
@@ -31,7 +31,7 @@ from meshes.whole import WholeMesh
 ACCEPT = 0.8
 SPACE_SHARE, SPACE_AIM, TIME_AIM = 0.6, 0.25, 0.3
 GROWTH = {1: 8, 2: 4, 3: 4}  # of the number of cells in a round, by dimension
-MOST_STEP_GROWTH = 20  # in a round
+MOST_GAIN, FINEST_STEPS = 400, 1e-13  # of the steps' tolerance: its fall in a round, and its end
 PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
 MOST_STALLS, MOST_MESHES = 4, 40
 
@@ -62,22 +62,23 @@ class MeshSearch:
             return self._best._replace(obstacle=why)
 
     def _refine(self, level: MeshLevel, margin: Array | float) -> Choice:
-        factors, before = np.ones(len(report_times(level.case))), None
+        tolerance, before = level.case.time.tolerance or 1, None
         for _ in range(MOST_MESHES):
-            plan, stepping = self._plan(level)
-            if plan.failure:
-                return Choice(level, plan)
             while True:
-                grid = stepping.densified(plan.grid.coarsened(), report_times(level.case), factors)
-                found = measure(level, grid, margin)
+                plan, limit = self._plan(level, tolerance)
+                if plan.failure:
+                    return Choice(level, plan)
+                found = measure(level, plan, margin)
                 if before and _may_do(found):
                     found, before = self._tested(found, before), None
                     margin = found.margin
-                if choice := self._judge(found, plan):
+                if choice := self._judge(found):
                     return choice
                 if _needs_cells(found):
                     break
-                factors = factors * _more_steps(found)
+                if limit:
+                    raise _OutOfReachError(limit)
+                tolerance = _tighter(found, tolerance)
             level, before = self._finer(found), found
             margin = margin if np.ndim(margin) else SAFETY  # a guess, until the trend is taken
         raise _OutOfReachError(f"{MOST_MESHES} meshes were not enough")
@@ -88,21 +89,27 @@ class MeshSearch:
             self._least = np.inf  # the earlier estimates were too small
         return tested
 
-    def _plan(self, level: MeshLevel) -> tuple[Plan, Stepping]:
-        """A grid that merely misses time.tolerance will do: the error is measured anyway."""
-        run = Run(level.case, level.fine)
-        planner = run.planner()
-        planner.warn = self.warn
-        plan = planner.plan()
-        last = plan.grid.segments[-1]
-        whole = last.end == level.case.time.end and last.offsets[-1] == last.end - last.origin
-        return replace(plan, failure=None) if whole else plan, Stepping.of(run)
+    def _plan(self, level: MeshLevel, tolerance: float) -> tuple[Plan, str | None]:
+        """Return a plan, and why no finer one can be had, if so.
 
-    def _judge(self, found: Measurement, plan: Plan) -> Choice | None:
+        Steps that merely miss their tolerance will do: the error is measured anyway.
+        """
+        planner = Run(level.case, level.fine).planner()
+        planner.warn = self.warn
+        plan = planner.plan(tolerance)
+        if not (plan.failure and plan.reaches(level.case.time.end)):
+            return plan, STALLED if tolerance <= FINEST_STEPS else None
+        most = level.case.time.max_steps
+        too_many = f"it needs more than the {most:,} steps that time.max_steps allows"
+        return replace(plan, failure=None), too_many if "max_steps" in str(
+            plan.failure
+        ) else STALLED
+
+    def _judge(self, found: Measurement) -> Choice | None:
         """The choice, if it meets the tolerance. Else keep the best, and give up on a stall."""
         self.report(found)
-        grid, error = found.stepping.halved(found.grid), found.worst(found.total)
-        choice = Choice(found.level, replace(plan, grid=grid), found.estimates, found.held_margin)
+        error = found.worst(found.total)
+        choice = Choice(found.level, found.plan, found.estimates, found.held_margin)
         if _meets(found):
             return choice
         self._stalls = 0 if error < PROGRESS * self._least else self._stalls + 1
@@ -145,21 +152,12 @@ def _needs_cells(found: Measurement) -> bool:
     return bool(found.fronts.max() > 1 or space >= max(found.worst(found.time), SPACE_SHARE))
 
 
-def _more_steps(found: Measurement) -> Array:
-    """Factors by report time. They aim well below the error in space, while that is large."""
-    stepping, most = found.stepping, found.level.case.time.max_steps
+def _tighter(found: Measurement, tolerance: float) -> float:
+    """The steps' next tolerance. It aims well below the error in space, while that is large."""
     space = found.worst(found.space + found.jumps)
     aim = max(TIME_AIM, space / 4) if space > SPACE_SHARE else min(TIME_AIM, 0.7 * (ACCEPT - space))
-    from_then_on = np.maximum.accumulate(found.excess(found.time).max(axis=1)[::-1])[::-1]
-    more = np.clip((from_then_on / aim) ** (1 / stepping.order), 1, MOST_STEP_GROWTH)
-    room = most / (2 * len(stepping.densified(found.grid, found.best.times, more)))
-    if room < 1:
-        more = np.maximum(0.9 * room * more, 1)
-        if more.max() < 1 / PROGRESS:
-            raise _OutOfReachError(
-                f"it needs more than the {most:,} steps that time.max_steps allows"
-            )
-    return np.asarray(more)
+    reached = min(tolerance, max(2 * (found.plan.estimate or 1), tolerance / MOST_GAIN))
+    return max(reached * max(aim / found.worst(found.time), 1 / MOST_GAIN), FINEST_STEPS)
 
 
 def stored_level(record: Record, case: Case, domain: Domain, monitor: Monitor) -> MeshLevel:
@@ -180,13 +178,8 @@ def take_up(record: Record, level: MeshLevel, run: Run, search: MeshSearch) -> t
     fresh = search.starting_at(level, record["margin"])
     if fresh.level is not level or fresh.obstacle or fresh.plan.failure or run.plan.failure:
         return fresh, False
-    grid = run.plan.grid
-    if grid.segments[-1].end != fresh.plan.grid.segments[-1].end:
-        grid = grid.continued(run.stepper.state.number, fresh.plan.grid)
-    found = measure(level, grid, fresh.margin)
-    # What was measured is the halved grid's error, and the run goes on with the whole steps.
-    space, time = found.space + found.jumps, found.time * (1 + 1 / found.stepping.error_left)
-    if found.worst(space + time) > 1:
+    plan = run.plan if run.plan.reaches(level.case.time.end) else run.continued_by(fresh.plan)
+    found = measure(level, plan, fresh.margin)
+    if found.worst(found.total) > 1:
         return fresh, False
-    estimates = estimates_of(found.best, space, time, found.tolerance)
-    return fresh._replace(plan=replace(fresh.plan, grid=grid), estimates=estimates), True
+    return fresh._replace(plan=plan, estimates=found.estimates), True

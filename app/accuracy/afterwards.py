@@ -4,21 +4,22 @@ import numpy as np
 
 from app.accuracy.estimates import Estimates, estimates_of
 from app.accuracy.fronts import front_widths
-from app.accuracy.gaps import change_by_halving, envelope, gap_around_probes
+from app.accuracy.gaps import envelope, error_in_time, gap_around_probes
 from app.accuracy.jumps import cutting_keys
 from app.accuracy.mesh_level import MeshLevel, bound_to_its_mesh, is_round, whole_mesh
 from app.accuracy.refinement import at_fronts
-from app.accuracy.times import Stepping
 from app.accuracy.trial import Trial, try_out
 from app.base.errors import SolveError
+from app.control.plan import Plan
 from app.run.discretisation import Discretisation, create_domain
 from app.run.run import Run
 from app.runtime.memory import refuse_if_too_large
-from app.stepping.grids import Grid
+from app.stepping.radau.tableau import Radau
 
 # A problem is small up to these, for the degree one higher: the estimate then takes seconds.
 SMALL_UNKNOWNS, SMALL_STEPS = 70_000, 20_000
 SMALL_WORK = 10_000_000  # unknowns times steps, where each step is solved on the mesh
+STEPS_FOR_A_STAGE = 2  # of the paper's schemes, that take as long
 POOR = 0.02  # a relative error that is warned of
 MOST_NAMED = 4  # in one warning
 # An error that falls like 1/p, as beside a strong singularity, is p + 1 times the distance from the
@@ -30,7 +31,9 @@ FRONT_GROWTH = 4  # the unknowns that may be spent on a front, over those of the
 def is_small(run: Run) -> bool:
     """Return whether an estimate would take only seconds, so that it may be made unasked."""
     degree, dimension = run.discretisation.degree, run.discretisation.domain.mesh.topology.dim
-    unknowns, steps = run.system.unknowns * (1 + 1 / degree) ** dimension, run.series.count - 1
+    unknowns, steps = run.system.unknowns * (1 + 1 / degree) ** dimension, run.stepper.state.number
+    if isinstance(run.method, Radau):
+        steps *= STEPS_FOR_A_STAGE * run.method.stages
     on_the_mesh = run.solver.method.name == "full" or run.system.load.rest
     if on_the_mesh and unknowns * steps > SMALL_WORK:
         return False
@@ -40,15 +43,14 @@ def is_small(run: Run) -> bool:
 def estimate(run: Run, built_in: bool) -> Estimates:
     """Estimate a finished run's errors. `built_in` is false on a mesh of the caller's."""
     assert run.plan
-    case, own, grid, stepping = run.case, run.discretisation, run.plan.grid, Stepping.of(run)
-    again = try_out(case, own, grid)
-    in_time = try_out(case, own, stepping.halved(grid))
-    higher = try_out(case, _higher(run, built_in), grid)
+    case, own, plan = run.case, run.discretisation, run.plan
+    again, companion = (try_out(case, own, each) for each in (plan, run.planner().companion(plan)))
+    higher = try_out(case, _higher(run, built_in), plan)
     gap = np.maximum(envelope(higher.minus(again), higher), gap_around_probes(higher, again))
-    if mended := _on_a_mended_mesh(again, built_in, grid):
+    if mended := _on_a_mended_mesh(again, built_in, plan):
         gap = np.maximum(gap, envelope(mended.at_least_from(again), mended))
     space = MARGIN_PER_DEGREE * (own.degree + 1) * gap
-    time = (1 + stepping.error_left) * change_by_halving(in_time, again)
+    time = error_in_time(again, companion)
     return estimates_of(mended or higher, space, time, POOR)
 
 
@@ -61,7 +63,7 @@ def _higher(run: Run, built_in: bool) -> Discretisation:
     return Discretisation(case, run.discretisation.monitor, domain, degree)
 
 
-def _on_a_mended_mesh(own: Trial, built_in: bool, grid: Grid) -> Trial | None:
+def _on_a_mended_mesh(own: Trial, built_in: bool, plan: Plan) -> Trial | None:
     """Where cells are cut by a jump or hide a front, all degrees can be wrong alike."""
     case, domain, degree = own.run.case, own.run.discretisation.domain, own.fields[0].degree + 1
     if front_widths(own).max() <= 1 and not cutting_keys(case, domain):
@@ -70,7 +72,7 @@ def _on_a_mended_mesh(own: Trial, built_in: bool, grid: Grid) -> Trial | None:
     level = MeshLevel(case, monitor, mesh, domain.names, degree)
     most = max(FRONT_GROWTH * level.unknowns, SMALL_UNKNOWNS)
     while level.unknowns <= most and not bound_to_its_mesh(case):
-        trial = try_out(case, level.fine, grid)
+        trial = try_out(case, level.fine, plan)
         widths = level.on_parents(front_widths(trial), np.maximum)
         if widths.max() <= 1:
             return trial

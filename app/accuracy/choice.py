@@ -8,7 +8,7 @@ from app.base.arrays import Record
 from app.base.errors import SolveError
 from app.case.dump import as_data
 from app.case.schema import Case
-from app.control.richardson import Plan
+from app.control.plan import Plan
 from app.outputs.kinds import Output
 
 NO_LIMIT = (

@@ -13,7 +13,7 @@ from app.runtime.parallel import total
 from meshes import reference
 
 FLOOR = 1e-3  # of a quantity's greatest size, so that a zero or a tail can be held too
-LIKE_THE_FIELD = 0.25  # of the field's relative error in time: the least that a column is given
+OF_A_COMPANION = 1.5  # the error over the distance from a companion, whose own is far smaller
 ROUND_OFF = 1e-13  # of a value: no change below this can be told from none
 NEAREST = 0.5  # the weight of the gap at the probe itself. It is half of that at the next node
 
@@ -37,19 +37,9 @@ def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
     return np.asarray(np.fmax.reduce(np.abs(gaps) * shrink, axis=1))
 
 
-def change_by_halving(halved: Trial, whole: Trial) -> Array:
-    """Return the envelope of what halving the steps changes, with no column far below the field.
-
-    Where a column's leading error cancels, the others need not follow the scheme's order.
-    A field that has decayed may be wrong by many times its size. That carries over to the inflows,
-    which decay with it. The other columns share only its error beside its whole change.
-    """
-    change, size = envelope(halved.minus(whole), halved), sizes(halved)[:, 0]
-    moved = np.nan_to_num(np.abs(halved.changes[:, 0])).max(axis=0)
-    by_size, by_change = size / (size[:, -1].max() or 1.0), moved / (moved[-1] or 1.0)
-    inflows = halved.of_kind(INFLOW)
-    of_field = change[:, -1:] * np.where(inflows, by_size, np.minimum(by_size, by_change))
-    return np.asarray(np.maximum(change, LIKE_THE_FIELD * of_field))
+def error_in_time(trial: Trial, companion: Trial) -> Array:
+    """Return a trial's error in time, as (report time, quantity), from one with finer steps."""
+    return OF_A_COMPANION * envelope(companion.minus(trial), companion)
 
 
 def scales(trial: Trial, alpha: float) -> Array:
@@ -59,12 +49,13 @@ def scales(trial: Trial, alpha: float) -> Array:
     """
     of_kind, measure = trial.of_kind, trial.cells.measure
     greatest = np.nan_to_num(np.abs(trial.values[trial.times > 0, 0])).max(axis=0)
+    moved = np.nan_to_num(np.abs(trial.changes[:, 0])).max(axis=0)
 
     of_u = max(trial.changes[:, 0, -1].max(), FLOOR * greatest[-1]) / measure**0.5
     amount = greatest[of_kind(AMOUNT)].max(initial=of_u * measure)
     inflow = greatest[of_kind(INFLOW)].max(initial=amount / trial.times[-1] ** alpha)
     kinds = [of_kind(PROBE, BATH), of_kind(AMOUNT), of_kind(INFLOW)]
-    return np.select(kinds, [of_u, amount, inflow], greatest)
+    return np.select(kinds, [of_u, amount, inflow], np.maximum(greatest, moved))
 
 
 def gap_around_probes(higher: Trial, lower: Trial) -> Array:

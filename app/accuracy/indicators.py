@@ -90,7 +90,7 @@ def _history(times: Array) -> Array:
 
 
 def _gap(found: Measurement, time: float) -> Array:
-    return difference(found.fine.fields[time], found.coarse.fields[time])
+    return difference(found.best.fields[time], found.coarse.fields[time])
 
 
 def _energy(found: Measurement, nodal: Array, time: float) -> Array:
@@ -102,7 +102,7 @@ def _energy(found: Measurement, nodal: Array, time: float) -> Array:
 
 def _for_goal(found: Measurement, goal: Output, time: float, energy: Array) -> tuple[Array, Mask]:
     level, cells = found.level, found.best.cells
-    slopes = cells.gradient_squares(found.fine.fields[time].nodal, level.degree)
+    slopes = cells.gradient_squares(found.best.fields[time].nodal, level.degree)
     rough = cells.gradient_squares(_gap(found, time), level.degree) > ROUGH * slopes
     fine, coarse = (_influence(trial.run, goal, time) for trial in (found.best, found.coarse))
     if fine is None or coarse is None:

@@ -1,4 +1,4 @@
-"""The errors of one level on one grid, in space and in time."""
+"""The errors of one level by one plan, in space and in time."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,12 +7,11 @@ import numpy as np
 
 from app.accuracy.estimates import Estimates, allowed, estimates_of, held
 from app.accuracy.fronts import front_widths
-from app.accuracy.gaps import change_by_halving, envelope, gap_around_probes, sizes
+from app.accuracy.gaps import envelope, error_in_time, gap_around_probes, sizes
 from app.accuracy.mesh_level import MeshLevel
-from app.accuracy.times import Stepping
 from app.accuracy.trial import Trial, try_out
 from app.base.arrays import Array, Mask
-from app.stepping.grids import Grid
+from app.control.plan import Plan
 
 # The error of the higher degree over its distance from the lower one is far below 1 where u is
 # smooth, about 1 beside a corner, and more beside a worse singularity. These are its bounds.
@@ -26,20 +25,15 @@ CHORDS = 2.0  # an error of order 2 is 4/3 of what halving the chords changes; t
 
 @dataclass(frozen=True)
 class Measurement:
-    """This has the errors of `best`, the higher degree on the halved grid, as (time, quantity)."""
+    """This has the errors of `best`, the run with the higher degree, as (time, quantity)."""
 
     level: MeshLevel
-    grid: Grid
+    plan: Plan
     coarse: Trial
-    fine: Trial
     best: Trial
+    time: Array  # the error from the steps
     jumps: Array  # the error from following curved jumps with chords
     margin: Array | float
-
-    @property
-    def stepping(self) -> Stepping:
-        """This knows the scheme's order, and how to refine the grid."""
-        return Stepping.of(self.best.run)
 
     @property
     def tolerance(self) -> float:
@@ -49,19 +43,14 @@ class Measurement:
 
     @cached_property
     def gap(self) -> Array:
-        """The higher degree differs so from the lower, on the same grid."""
-        return self.fine.minus(self.coarse)
+        """The higher degree differs so from the lower, on the same steps."""
+        return self.best.minus(self.coarse)
 
     @cached_property
     def space(self) -> Array:
         """The error in space is the gap near each time and probe, times the margin."""
-        at_probes = gap_around_probes(self.fine, self.coarse)
+        at_probes = gap_around_probes(self.best, self.coarse)
         return self.margin * np.maximum(envelope(self.gap, self.best, NEARBY_WEIGHT), at_probes)
-
-    @cached_property
-    def time(self) -> Array:
-        """The error in time is Richardson's estimate, from halving the steps."""
-        return self.stepping.error_left * change_by_halving(self.best, self.fine)
 
     @property
     def total(self) -> Array:
@@ -83,7 +72,7 @@ class Measurement:
 
     @cached_property
     def estimates(self) -> Estimates:
-        """A run on this mesh and the halved grid would report these errors."""
+        """A run on this mesh and these steps would report these errors."""
         return estimates_of(self.best, self.space + self.jumps, self.time, self.tolerance)
 
     def excess(self, errors: Array) -> Array:
@@ -100,14 +89,14 @@ class Measurement:
         return self.level.on_parents(front_widths(self.best), np.maximum)
 
 
-def measure(level: MeshLevel, grid: Grid, margin: Array | float) -> Measurement:
-    """Run both degrees on the grid, and the higher on the halved grid, to compare them."""
+def measure(level: MeshLevel, plan: Plan, margin: Array | float) -> Measurement:
+    """Run both degrees by the plan, and the higher by its companion too, to compare them."""
     case = level.case
-    fine, coarse = (try_out(case, degree, grid) for degree in (level.fine, level.coarse))
-    best = try_out(case, level.fine, Stepping.of(fine.run).halved(grid))
-    closer = try_out(case, level.closer, grid) if level.cut.any() else coarse
+    best, coarse = (try_out(case, degree, plan) for degree in (level.fine, level.coarse))
+    time = error_in_time(best, try_out(case, level.fine, best.run.planner().companion(plan)))
+    closer = try_out(case, level.closer, plan) if level.cut.any() else coarse
     jumps = CHORDS * envelope(closer.at_least_from(coarse), best)
-    return Measurement(level, grid, coarse, fine, best, jumps, margin)
+    return Measurement(level, plan, coarse, best, time, jumps, margin)
 
 
 def with_trend(now: Measurement, before: Measurement) -> Measurement:
@@ -115,13 +104,13 @@ def with_trend(now: Measurement, before: Measurement) -> Measurement:
 
     If the error is c times the gap on both meshes, the ratio of those changes is c.
     """
-    earlier = try_out(now.level.case, before.level.fine, now.grid)
+    earlier = try_out(now.level.case, before.level.fine, now.plan)
     size = sizes(now.best)[:, :1] + 1e-300
 
     def greatest(differences: Array) -> Array:
         return np.nan_to_num(np.abs(differences) / size)[now.best.times > 0].max(axis=(0, 1))
 
-    moved = greatest(now.fine.at_least_from(earlier))
+    moved = greatest(now.best.at_least_from(earlier))
     # A gap that has hardly changed says little, and must not pass for a small divisor.
     closed = np.maximum(greatest(now.gap - before.gap), greatest(now.gap) / UNTESTED_MARGIN)
     ratios = (

@@ -23,7 +23,7 @@ from meshes.whole import WholeMesh, deal, gather
 # Divisions by dimension, where the case gives none. Data that vary get more, so as to be seen.
 DIVISIONS = {1: 64, 2: 16, 3: 6}
 DIVISIONS_FOR_DATA = {1: 64, 2: 32, 3: 8}
-FINEST_PLAN = 1e-7  # the first grid need be no better: steps are added where they count
+FINEST_PLAN = 1e-7  # the first steps need be no better: their tolerance falls if that counts
 # A value may be a thousandth of its greatest, and that a hundredth of u.
 SOLVER_SHARE, FINEST_SOLVE = 1e-5, 1e-12
 QUARTIC_BELOW = {1: 1.0, 2: 1e-4, 3: 0.0}  # tolerances from which degree 4 pays, by dimension

@@ -16,8 +16,8 @@ from app.formulas.evaluate import number
 from app.formulas.symbols import Expr, Opaque, varies_in_space
 from app.outputs.kinds import AMOUNT, PROBE, Output
 from app.problem.regions import Regions
-from app.run.run import Run
-from app.stepping.steps import Steps, naming
+from app.run.run import Block, Run
+from app.stepping.steps import naming
 from meshes.domain import Group, bounding_box
 
 SOME_CELLS = 300  # on each rank, that tell whether all of them are worth a look
@@ -42,11 +42,11 @@ class ResolutionCheck:
                 "or mesh.layers, or set accuracy.tolerance."
             )
 
-    def record(self, steps: Steps) -> None:
+    def record(self, steps: Block) -> None:
         """Warn of thin fronts and overshoots, if these steps hold a time to look at."""
         while self._pending and (step := steps.holding(self._pending[-1])):
             with naming(step):
-                time, kappa = self._pending.pop(), self.run.series.column("kirchhoff")[step.number]
+                time, kappa = self._pending.pop(), step.kappa
                 unknown = self.run.field_at(step, time)
                 self._warn_once(THIN, self._of_fronts(time, unknown, kappa))
                 self._warn_once(OVERSHOOTS, _overshoot_in_field(self.run, time, unknown))

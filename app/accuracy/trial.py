@@ -1,6 +1,6 @@
 """A run that writes nothing, made in order to be compared with another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ from app.accuracy.cells import Cells, CellValues, Materials, difference, materia
 from app.accuracy.times import field_times, nearby_times, report_times
 from app.base.arrays import Array, Mask
 from app.case.schema import Case
-from app.control.richardson import Plan
+from app.control.plan import Plan
 from app.outputs.columns import Columns
 from app.outputs.kinds import EVENT, FIELD, INFLOW, Kind, Output
 from app.run.discretisation import Discretisation
@@ -58,17 +58,17 @@ class Trial:
         }
 
 
-def try_out(case: Case, discretisation: Discretisation, grid: Grid) -> Trial:
-    """Run the case on this grid, and keep what is to be compared."""
+def try_out(case: Case, discretisation: Discretisation, plan: Plan) -> Trial:
+    """Run the case by this plan, and keep what is to be compared."""
     run, cells = Run(case, discretisation), Cells(discretisation.domain, case.mesh.symmetry)
-    run.follow(Plan(grid))
+    run.follow(replace(plan, failure=None), fills=False)
     fields = {0.0: cells.field(run.function(run.initial_field()))}
     pending = field_times(case)[:0:-1].tolist()  # the next one last
     for steps in run.blocks():
         while pending and (step := steps.holding(pending[-1])):
             time = pending.pop()
             fields[time] = cells.field(run.function(run.field_at(step, time)))
-    return _read(run, grid, fields, cells)
+    return _read(run, plan.grid, fields, cells)
 
 
 def compared_outputs(columns: Columns) -> list[Output]:

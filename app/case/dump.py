@@ -15,7 +15,8 @@ import tomli_w
 
 from app.base.arrays import Record
 from app.case.keys import SECTIONS, files_in
-from app.case.schema import Case, Section
+from app.case.load import make_case
+from app.case.schema import OF_A_SCHEME, Case, Section
 from app.case.values import Formula
 
 _OF_THE_PROBLEM = ("parameters", "equation", "mesh", "boundary", "interface", "time")
@@ -56,7 +57,7 @@ def as_toml(case: Case, directory: Path | None = None, output: str = ".") -> str
 def _meant_by_absence(case: Case) -> Iterator[tuple[str, str]]:
     """Yield the keys that follow from others if they are left out, and so have no default here."""
     yield from (("equation", "initial"), ("equation", "source"), ("mesh", "divisions"))
-    yield from (("time", "end"), ("time", "steps"), ("time", "tolerance"))
+    yield from (("time", key) for key in ("end", "tolerance", *OF_A_SCHEME))
     if isinstance(case.equation.alpha, tuple):
         yield "equation", "capacity"
     if case.mesh.file:
@@ -100,6 +101,7 @@ def identity(case: Case) -> dict[str, Any]:
     A new key has no default here, or every older checkpoint would be for another problem.
     """
     data = as_data(case)
+    data["time"]["derivative"] = _plain(case.rule)
     problem = {name: data[name] for name in _OF_THE_PROBLEM}
     for table, key in files_in(problem):
         with Path(table[key]).open("rb") as file:
@@ -107,6 +109,18 @@ def identity(case: Case) -> dict[str, Any]:
     flat = dict(_flatten(problem | {"output": {"probes": data["output"]["probes"]}}))
     del flat["time.estimate"], flat["time.max_steps"]
     return flat
+
+
+def with_rule_of(problem: Record, case: Case) -> Case:
+    """Return the case with the rule of a stored `identity`, if it leaves the rule open."""
+    stored = problem.get("time.derivative")
+    if (
+        case.time.derivative == "auto"
+        and stored in ("l2-1sigma", "l1", "radau")
+        and stored != case.rule
+    ):
+        return make_case(case, {"time.derivative": stored})
+    return case
 
 
 def _flatten(data: Record, place: str = "") -> Iterator[tuple[str, Any]]:

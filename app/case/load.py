@@ -82,7 +82,8 @@ def _paper_example(overrides: Mapping[str, Any]) -> Record:
     mesh = keys.override({}, overrides, []).get("mesh", {})
     axes = "xyz"[: DIMENSIONS.get(str(mesh.get("shape")).casefold(), 2)]
     exact = " * ".join(["t^alpha", *(f"{x}*(1-{x})" for x in axes)])
-    return {"equation": {"alpha": 0.5, "kirchhoff": "1 + s", "memory": 1, "exact": exact}}
+    equation = {"alpha": 0.5, "kirchhoff": "1 + s", "memory": 1, "exact": exact}
+    return {"equation": equation, "time": {"derivative": "l2-1sigma"}}
 
 
 def _read(file: Path) -> Record:

@@ -9,7 +9,7 @@ from typing import Any
 from app.base.arrays import Record, is_list, listed
 from app.base.errors import InputError
 from app.case.parameters import Parameters, leaves
-from app.case.schema import DIMENSIONS, OF_A_SHAPE
+from app.case.schema import DIMENSIONS, OF_A_SCHEME, OF_A_SHAPE
 
 _RIVALS = [
     ("time", "steps", "tolerance"),
@@ -31,6 +31,7 @@ def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
         if {first, second} <= data.get(name, {}).keys():
             yield f"{name}.{first} and {name}.{second} are both given. Remove one of them."
     yield from _grid(data.get("time", {}), parameters)
+    yield from _rule(data.get("time", {}))
     yield from _mesh(data.get("mesh", {}))
     for name, part in data.get("boundary", {}).items():
         if isinstance(part, dict):
@@ -79,6 +80,15 @@ def _grid(time: Record, parameters: Parameters) -> Iterator[str]:
         yield f"time.grid: its last time is {last:g}, but time.end is {end:g}."
     if "grading" in time or time.get("steps", steps_in(times)) != steps_in(times):
         yield "time.grid lists the times. Remove steps and grading."
+
+
+def _rule(time: Record) -> Iterator[str]:
+    rule, scheme = (str(time.get(key, "auto")).casefold() for key in ("derivative", "scheme"))
+    if rule == "radau" and scheme == "linearized":
+        yield 'time.scheme = "linearized" cannot go with time.derivative = "radau". Remove one.'
+    is_radau = rule == "radau" or (rule == "auto" and not time.keys() & OF_A_SCHEME)
+    if "stages" in time and not is_radau:
+        yield 'time.stages belongs to Radau\'s method. Set time.derivative = "radau", or remove it.'
 
 
 def _mesh(mesh: Record) -> Iterator[str]:

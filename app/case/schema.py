@@ -13,6 +13,8 @@ from app.formulas.symbols import Expr, T, components
 
 MAX_STEPS = 10_000_000
 SOLVER_SHARE = 0.1  # of time.tolerance
+MAX_STAGES = 7  # a companion has two more, and beyond nine their eigenvectors lose the digits
+OF_A_SCHEME = ("steps", "grid", "grading", "scheme")  # keys of [time] that ask for the paper's
 MAX_FRAMES = 100_000
 MAX_NAMES = 1000  # of probes, layers, quantities or events
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "disk": 2, "ball": 3, "l-shape": 2}
@@ -97,7 +99,8 @@ class Time(Section):
     grid: values.GridChoice = "auto"
     grading: Annotated[Number, Field(ge=1, le=1000)] | None = None
     scheme: Annotated[str, one_of("implicit", "linearized")] = "implicit"
-    derivative: values.DerivativeChoice = "l2-1sigma"
+    derivative: values.DerivativeChoice = "auto"
+    stages: Annotated[Whole, Field(ge=2, le=MAX_STAGES)] | None = None
 
 
 class Accuracy(Section):
@@ -151,6 +154,13 @@ class Case(Section):
     _varied: dict[Expr, Expr]  # the value of each symbol in the formulas' general trees
     _unused: frozenset[str]  # the parameters that no key depends on
     _changed: frozenset[str]  # those that overrides have set
+
+    @property
+    def rule(self) -> Any:
+        """This is time.derivative, with "auto" worked out."""
+        if self.time.derivative != "auto":
+            return self.time.derivative
+        return "l2-1sigma" if self._given.get("time", {}).keys() & OF_A_SCHEME else "radau"
 
     @property
     def step_tolerance(self) -> float:

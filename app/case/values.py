@@ -180,7 +180,7 @@ def _grid(value: Any, parameters: Parameters) -> str | tuple[float, ...]:
 
 def _derivative(value: Any, parameters: Parameters) -> Any:
     if isinstance(value, str | int | float):
-        return _choice("l2-1sigma", "l1")(value, parameters)
+        return _choice("auto", "radau", "l2-1sigma", "l1")(value, parameters)
     if isinstance(value, type) or not all(hasattr(value, name) for name in ("sigma", "weights")):
         raise InputError(
             "a rule of your own is an object with sigma(alpha) and weights(alpha, steps)."

@@ -17,7 +17,7 @@ from app.formulas import events
 from app.formulas.evaluate import at_times
 from app.formulas.separate import separate
 from app.formulas.signals import Signal, signals
-from app.formulas.symbols import MEASURES, U, step, switches_on_u
+from app.formulas.symbols import U, step, switches_on_u
 from app.runtime.parallel import together
 from app.stepping.grids import Grid
 from meshes.domain import Domain, bounding_box
@@ -25,8 +25,7 @@ from meshes.reference import Indices
 
 CALLS, POINTS = 8000, 64  # times and places at which a formula that does not split is sampled
 CALLS_PER_STEP = 20  # the same for fixed steps, which need only a warning
-LONG_RECORD = 100  # corners of one table, beyond which its rows are not surveyed one by one
-UNUSUAL, ROWS_AFTER_A_START = 20, 4
+LONG_RECORD = 100  # corners of one table, beyond which they are not looked for as landmarks
 SHORT_OF_A_POLE = 0.999
 GREATEST_GRADING = 100.0
 ROUGHER = 0.95  # data count as rougher than t^α when their power is below this share of α
@@ -41,11 +40,10 @@ class Features:
 
     edges: list[float]  # 0, each time at which the grid starts again, and the end
     landmarks: list[float]  # that no step may pass over unseen
-    eigenvalue: float  # κ times this bounds the rate of the fastest mode
+    rate: float  # about that of the fastest mode
     alpha: float
     power: float  # u starts like t to this power
-    curved: bool = False  # the equation may turn sharply at some u
-    rows: frozenset[float] = frozenset()  # edges that start a plain row of a long record
+    starts: frozenset[float]  # the edges at which the data jump. At the others they only bend
 
     @property
     def grading(self) -> float:
@@ -68,7 +66,7 @@ class Timeline:
         """These are 0, the times at which a formula jumps, and the end."""
         return [0.0, *events.breakpoints(self.model.drivers, self.end, jumps_only=True), self.end]
 
-    def features(self, tolerance: float, eigenvalue: float) -> Features:
+    def features(self, tolerance: float, rate: float) -> Features:
         """Find the data's jumps and corners, and the pulses that matter at this tolerance."""
         found, formulas, end = self._signals(CALLS), self.model.drivers, self.end
         switches = events.breakpoints(formulas, end) + [t for one in found for t in one.jumps]
@@ -78,8 +76,10 @@ class Timeline:
         marks = {t for s in found for t in events.landmarks(s.times, s.values, tolerance, record)}
         landmarks = sorted(map(float, marks))
         power, alpha = self._leading_power(edges[1]), self.system.leading_order
-        rows = _plain_rows(edges, set(record), [0.0, *switches], landmarks)
-        return Features(edges, landmarks, eigenvalue, alpha, power, self._curved(), rows)
+        jumps = [*self.jumps[1:-1], *(time for one in found for time in one.jumps)]
+        nearest = np.searchsorted(edges, np.array(jumps) * (1 + events.APART), side="right") - 1
+        starts = frozenset([0.0, *(edges[place] for place in nearest)])
+        return Features(edges, landmarks, rate, alpha, power, starts)
 
     def missed_pulse(self, grid: Grid) -> float | None:
         """Return a time at which the data go far beyond their values at both ends of its step."""
@@ -114,11 +114,6 @@ class Timeline:
                 "and the error estimate is not to be trusted. Use a ramp, made with min and max."
             )
 
-    def _curved(self) -> bool:
-        kirchhoff = self.model.kirchhoff.expr
-        bends = any(kirchhoff.diff(measure).has(*MEASURES) for measure in MEASURES)
-        return bends or switches_on_u(kirchhoff) or any(n.kinked for n in self.system.nonlinear)
-
     def _leading_power(self, length: float) -> float:
         """u starts like t^α, unless a source such as t^(−β) or a boundary value is rougher."""
         alpha, decades = self.system.leading_order, 10
@@ -142,22 +137,6 @@ class Timeline:
         points, box = assembler.once("sample points", lambda: _sample_points(domain))
         with together(self.system.comm):
             return list(signals(self.model.drivers, self.end, points, box, calls))
-
-
-def _plain_rows(
-    edges: list[float], corners: set[float], starts: list[float], landmarks: list[float]
-) -> frozenset[float]:
-    """At a corner u only bends, so a few steps do for a row. But not where it holds a
-    landmark, lasts far longer than most, or is near the singularity after a start."""
-    if not corners:
-        return frozenset()
-    origins, lengths = np.array(edges[:-1]), np.diff(edges)
-    plain = np.isin(origins, list(corners))
-    plain &= lengths < UNUSUAL * np.median(lengths[plain])
-    plain[np.searchsorted(edges, landmarks[1:-1], side="right") - 1] = False
-    for first in np.searchsorted(origins, np.array(starts) * (1 - events.APART)).tolist():
-        plain[first : first + ROWS_AFTER_A_START] = False
-    return frozenset(origins[plain].tolist())
 
 
 def _sample_points(domain: Domain) -> tuple[Array, Array]:

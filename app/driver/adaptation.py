@@ -44,7 +44,8 @@ class Adaptation:
         else:
             choice, goes_on = search.starting_at(self.level), False
         if goes_on:
-            run, first.plan = first, choice.plan
+            run = first
+            run.follow(choice.plan, seeds=False)
         else:
             run = Run(self.case, choice.level.fine, first.on_warning)
             run.uncounted = first.uncounted  # the search is part of its work
@@ -58,7 +59,7 @@ class Adaptation:
         return choice.snapshot() | {"first_mesh": self.first_mesh}
 
     def _report(self, found: Measurement) -> None:
-        size = f"{found.best.run.system.unknowns:,} unknowns, {2 * len(found.grid):,} steps"
+        size = f"{found.best.run.system.unknowns:,} unknowns, {len(found.plan.grid):,} steps"
         error = f"error {worst_held(self.case, found.estimates)}"
         front = ", and a front is not resolved" if found.fronts.max() > 1 else ""
         self.terminal.lines([("Refining", f"{size}: {error}{front}")])

@@ -11,9 +11,10 @@ from app.accuracy.mesh_level import starting_case
 from app.accuracy.resolution import ResolutionCheck
 from app.base.arrays import Record
 from app.base.errors import Error, InputError, SolveError
+from app.case.dump import with_rule_of
 from app.case.schema import Case
 from app.case.warnings import table_lines
-from app.control.richardson import Plan
+from app.control.plan import Plan
 from app.driver.adaptation import Adaptation
 from app.driver.job import Job
 from app.driver.outcome import describe_outcome
@@ -22,16 +23,18 @@ from app.files.checkpoint.container import Container
 from app.files.directory import refuse_foreign_files, release_room
 from app.files.results import Results, start_directory
 from app.files.summary import of_estimates, summarise, write_summary
+from app.outputs.series import Row
 from app.problem.describe import describe_problem
 from app.problem.exact import derivable_modes, derives_source
 from app.problem.terms import list_terms
 from app.run.discretisation import Discretisation, create_domain
-from app.run.run import Run
+from app.run.run import Block, Run
 from app.runtime.memory import peak_megabytes
 from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
 from app.runtime.terminal import Progress
-from app.stepping.steps import Step, Steps, naming
+from app.stepping.radau.stages import Stages
+from app.stepping.steps import Step, naming
 from meshes.domain import Domain
 
 FLUSH_PAUSE = 0.5  # seconds by which series.csv may lag behind the run
@@ -107,7 +110,7 @@ class Driver:
         self._results: Results | None = None
         self._built_in, warn = not isinstance(on, Domain), warn or job.terminal.warn
         self._flushed = self._saved = 0.0  # on the monitor's clock
-        self._latest: Step | None = None
+        self._latest: Step | Stages | None = None
         self._ended = False  # the last checkpoint is written
         self._resumed: Container | None = None
         self._adaptation: Adaptation | None = None
@@ -118,7 +121,16 @@ class Driver:
 
     def _set_up(self, domain: Domain | None, warn: Callable[[str], None]) -> None:
         case, self._notices = starting_case(self.given)
-        self._resumed = resumed = self._find_checkpoint(case)
+        self._resumed = resumed = self._find_checkpoint()
+        if resumed:
+            case = with_rule_of(resumed.record["problem"], case)
+            checkpoint.refuse_another_problem(resumed, case)
+        if resumed and not resumed.record["stepper"]["state"]["number"]:
+            self._resumed = resumed = None
+        if self.job.resume and self.job.directory and not resumed:
+            self.terminal.warn(
+                f"{self.job.directory} has no step to resume from: starting at t = 0."
+            )
         discretisation, self._adaptation = discretise(case, self.job, domain, resumed)
         with self.terminal.working("matrices and the initial value"):
             if resumed:
@@ -130,26 +142,20 @@ class Driver:
         elif (projection := self.run.solver.start.projection) != "Ritz":
             self.terminal.lines([("Initial value", f"projected in {projection}")])
 
-    def _find_checkpoint(self, case: Case) -> Container | None:
+    def _find_checkpoint(self) -> Container | None:
         comm, directory = self.job.comm, self.job.directory
         if directory is None:
             return None
         with together(comm):
             refuse_foreign_files(directory)
-        if not self.job.resume:
-            return None
-        if comm.bcast((directory / checkpoint.NAME).exists()):
-            found = Container(comm, directory / checkpoint.NAME)
-            checkpoint.refuse_another_problem(found, case)
-            if found.record["stepper"]["state"]["number"] > 0:
-                return found
-        self.terminal.warn(f"{directory} has no step to resume from: starting at t = 0.")
+        if self.job.resume and comm.bcast((directory / checkpoint.NAME).exists()):
+            return Container(comm, directory / checkpoint.NAME)
         return None
 
-    def prepare(self, plan: Plan | None = None, seeds: bool = True) -> None:
+    def prepare(self, plan: Plan | None = None, seeds: bool = True, fills: bool = True) -> None:
         """Settle the mesh and the steps, and open the files.
 
-        A study may give the plan. Its basis needs no `seeds` if earlier runs have filled it.
+        A study may give the plan, with the other arguments of `Run.follow`.
         """
         fresh = self._resumed is None
         if fresh:
@@ -165,7 +171,7 @@ class Driver:
             if plan is None:
                 plan = self.run.choose_steps()
             else:
-                self.run.follow(plan, seeds)
+                self.run.follow(plan, seeds, fills)
         if self._results and self.run.stepper.state.number < len(plan.grid):
             self._results.write_estimates(None)
 
@@ -196,12 +202,16 @@ class Driver:
         for _ in self._blocks(0, check_resolution):
             pass
 
-    def steps(self, most: int = 0) -> Generator[Step]:
-        """Yield each step, to a caller who judges the mesh itself. `most` shortens the blocks."""
-        for steps in self._blocks(most, check_resolution=False):
-            yield from steps
+    def blocks(self, most: int = 0) -> Generator[Block]:
+        """Yield the steps, to a caller who judges the mesh itself. `most` shortens the blocks."""
+        return self._blocks(most, check_resolution=False)
 
-    def _blocks(self, most: int, check_resolution: bool) -> Iterator[Steps]:
+    def rows(self, most: int = 0) -> Generator[Row]:
+        """Yield u at each row of the series after the first, in the same way."""
+        for block in self.blocks(most):
+            yield from self.run.series.rows_of(block)
+
+    def _blocks(self, most: int, check_resolution: bool) -> Generator[Block]:
         """Take the steps, and keep the files up to date."""
         run, results = self.run, self._results
         assert run.plan
@@ -212,13 +222,13 @@ class Driver:
             while steps := self._next(blocks):
                 for reader in readers:
                     reader.record(steps)
-                shown.update(f"t = {steps.intervals.each[-1].time:.6g}", steps.last)
-                self._latest = steps[-1]
+                self._latest = latest = steps[-1]
+                shown.update(f"t = {latest.interval.time:.6g}", latest.number)
                 yield steps
         if resolution:
             resolution.finish()
 
-    def _next(self, blocks: Iterator[Steps]) -> Steps | None:
+    def _next(self, blocks: Iterator[Block]) -> Block | None:
         """A step that fails leaves the state before it whole, and that is worth keeping."""
         try:
             with self.job.monitor.calling(self._write_if_due):

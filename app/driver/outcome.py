@@ -41,7 +41,10 @@ def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
     """Yield the lines with which a run ends on the terminal."""
     steps, solves = summary["steps"], summary["ksp_solves"]
     end = summary["final"]["time"]
-    yield "Finished", f"t = {end:g} after {steps:,} steps, in {summary['seconds']:.1f} s"
+    taken = f"{steps:,} steps"
+    if radau := summary["radau"]:
+        taken = f"{radau['steps']:,} Radau steps of {radau['stages']} stages ({steps + 1:,} rows)"
+    yield "Finished", f"t = {end:g} after {taken}, in {summary['seconds']:.1f} s"
     work = f"{summary['unknowns']:,} unknowns, {solves:,} KSP solve{'' if solves == 1 else 's'}"
     yield "Work", f"{summary['method']} method, {work}, {summary['peak_mb']:,} MB"
     yield from _values(summary)

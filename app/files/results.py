@@ -15,8 +15,8 @@ from app.files.directory import PICTURES, RESULTS, set_aside
 from app.files.summary import write_summary
 from app.files.tables import append_rows, write_columns, write_table
 from app.files.writing import replace_text, writing
-from app.run.run import Run
-from app.stepping.steps import Steps, naming
+from app.run.run import Block, Run
+from app.stepping.steps import naming
 from meshes.ordering import order_unknowns
 
 if TYPE_CHECKING:
@@ -81,13 +81,13 @@ class Results:
         """These are the times of the frames that are still to be written, in order."""
         return self._pending[::-1]
 
-    def record(self, steps: Steps) -> None:
+    def record(self, steps: Block) -> None:
         """Write the frames that lie within these steps."""
         while self._pending and (step := steps.holding(time := self._pending[-1])):
             if time > step.interval.end:  # by round-off: it belongs after the jump
-                if step.number == steps.last:
+                if step.number == steps[-1].number:
                     return
-                step = steps[step.number + 1 - steps.first]
+                step = steps[step.number + 1 - steps[0].number]
             with naming(step):
                 self._write_frame(self.run.field_at(step, time))
 

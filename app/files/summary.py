@@ -13,6 +13,7 @@ from app.base.arrays import Record
 from app.files.tables import as_json
 from app.files.writing import replace_text
 from app.run.run import Run
+from app.stepping.radau.tableau import Radau
 
 
 def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> Record:
@@ -28,6 +29,10 @@ def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> R
         "steps": series.count - 1,
         "ranks": run.comm.size,
         "scheme": run.case.time.scheme,
+        "derivative": run.case.rule if isinstance(run.case.rule, str) else "own",
+        "radau": {"steps": run.stepper.state.number, "stages": run.method.stages}
+        if isinstance(run.method, Radau)
+        else None,
         "method": solver.method.name,
         "initial_projection": solver.start.projection,
         "ksp_solves": run.ksp_solves,

@@ -12,21 +12,21 @@ import numpy as np
 
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError
-from app.base.instant import Instant
 from app.fem.model import Model
 from app.outputs.linear import stacked
 from app.problem.terms import BathTransfer, Term
 from app.runtime.parallel import total
 from app.solvers.krylov import FINEST
 from app.solvers.step_solver import StepSolver
-from app.stepping.laws import Caputo
-from app.stepping.schemes import Integrator
-from app.stepping.steps import Steps
+from app.stepping.history import LawState
+from app.stepping.radau.laws import StageLaw
 from app.system.matrix import Functional, Matrix, times
 from forms.operators import MASS, Form
 
 type Extension = Callable[[Array], Array]
 """Carries values at the constrained nodes smoothly into the domain."""
+type Loads = Sequence[tuple[Array, Array | None]]
+"""The arguments of `Inflows.of_loads`, for successive instants."""
 
 PENALTY = 100  # a transfer that is so many times the rest of a row holds its node like a value
 DOUBTFUL = 100  # solver tolerances of the amounts: if the balance lacks more, z is made smooth
@@ -109,18 +109,14 @@ class Inflows:
         inflows = entering - (self._tests.rows @ body.T).T
         return np.column_stack([inflows, -body @ self._untested, body.sum(axis=1)])
 
-    def of_loads(self, weights: Array, last: Instant, nonlinear_load: Array | None) -> Array:
+    def of_loads(self, weights: Array, on_mesh: Array | None) -> Array:
         """Return the right side's part. `rows`, applied to a step's operands, give the rest.
 
-        The load's weights have a row for each step. Only the last may have a load on the mesh.
+        The load's weights have a row for each instant, and so has any further load on the mesh.
         """
-        load, inflows = self._load, weights @ self._of_vectors
-        unsplit = [] if load.splits_at(last) else [load.remainder(last)]
-        if nonlinear_load is not None:
-            unsplit.append(nonlinear_load)
-        if unsplit:
-            own = self._of_load(np.array(unsplit)).sum(axis=0)
-            inflows[-1] += total(self._assembler.comm, own)
+        inflows: Array = weights @ self._of_vectors
+        if on_mesh is not None:
+            inflows += total(self._assembler.comm, self._of_load(on_mesh))
         return inflows
 
 
@@ -131,54 +127,38 @@ def _is_transfer(term: Term) -> bool:
 class Balance:
     """Amounts solve D^α amount = inflow by the scheme's own formula, so the balance closes."""
 
-    def __init__(self, model: Model, solver: StepSolver, integrator: Integrator) -> None:
-        self.model, self.solver = model, solver
-        self.theta, self.alpha = integrator.theta, max(integrator.orders)
+    _caputo: LawState | StageLaw
+
+    def __init__(self, model: Model, solver: StepSolver) -> None:
+        self.model, self.solver, self.alpha = model, solver, max(model.system.equation.orders)
         self.plain = self.inflows = Inflows(model)
         self._smooth = False
         self._amounts, self._inflow = np.zeros((2, len(model.regions.boundaries) + 2))
-        self._caputo = Caputo(self.alpha).begin(integrator, self._amounts)
         self._greatest = 0.0
 
-    def take(self, steps: Steps, parts: Sequence[Steps]) -> tuple[Array, Array]:
-        """Return the inflows at the ends of these steps, and the amounts, with a row for each.
-
-        `parts` are the blocks that the steps were joined from.
-        """
-        middles = self._at_middles(steps, parts)
-        if not self._smooth and self.model.boundary_values.marks and self._lacks(steps, middles):
+    def _residuals(self, operands: Array, loads: Loads, lengths: Array) -> Array:
+        """Return the inflows where the equation was posed, at instants so far apart."""
+        inflows = self._tested(operands, loads)
+        if not self._smooth and self.model.boundary_values.marks and self._lacks(lengths, inflows):
             self._smooth_the_tests()
-            middles = self._at_middles(steps, parts)
-        c, known = self._caputo.split(steps.intervals, self._amounts)
-        newest = c.diagonal()[:, None]  # each row's greatest weight, so that no rows are swapped
-        changes = np.linalg.solve(c / newest, (middles - known) / newest).astype(float)
-        amounts = self._amounts + changes.cumsum(axis=0)
-        self._caputo.accept(steps.intervals, amounts, changes)
-        earlier = np.vstack([self._inflow, middles[:-1]])
-        self._amounts, self._inflow = amounts[-1], middles[-1]
-        ends = middles + self._reaches(steps)[:, None] * (middles - earlier)
-        self._greatest = max(self._greatest, float(_passing(amounts).max()))
-        return ends[:, :_LACKING], amounts[:, :_LACKING]
-
-    def _reaches(self, steps: Steps) -> Array:
-        """From t_{n−σ}, where the residual belongs, to t_n, over the distance from t_{n−1−σ}."""
-        length, sigma = steps.intervals.length, 1 - self.theta
-        reaches = sigma * length / (self.theta * length + sigma * steps.earlier_lengths)
-        return np.where(steps.intervals.fresh, 0.0, reaches)
-
-    def _of_loads(self, steps: Steps) -> Array:
-        found, last = steps.solutions, steps.intervals.each[-1].at(self.theta)
-        return self.inflows.of_loads(found.load, last, found.nonlinear_load)
-
-    def _at_middles(self, steps: Steps, parts: Sequence[Steps]) -> Array:
-        inflows = np.concatenate(list(map(self._of_loads, parts)))
-        for place, rows in enumerate(self.inflows.rows):
-            inflows += self.solver.method.apply(rows, steps.solutions.operands[:, place])
+            return self._tested(operands, loads)
         return inflows
 
-    def _lacks(self, steps: Steps, middles: Array) -> bool:
+    def _tested(self, operands: Array, loads: Loads) -> Array:
+        inflows = np.concatenate([self.inflows.of_loads(*load) for load in loads])
+        for place, rows in enumerate(self.inflows.rows):
+            inflows += self.solver.method.apply(rows, operands[:, place])
+        return inflows
+
+    def _reached(self, inflows: Array, amounts: Array) -> tuple[Array, Array]:
+        """Note the latest amounts. Return both with the boundaries' columns alone."""
+        self._amounts = amounts[-1]
+        self._greatest = max(self._greatest, float(_passing(amounts).max()))
+        return inflows[:, :_LACKING], amounts[:, :_LACKING]
+
+    def _lacks(self, lengths: Array, middles: Array) -> bool:
         """Whether the solver's residual is about to show in the amounts."""
-        spans = steps.intervals.length**self.alpha
+        spans = lengths**self.alpha
         lacking = abs(self._amounts[_LACKING]) + np.abs(np.cumsum(spans * middles[:, _LACKING]))
         passing = np.cumsum(spans * _passing(middles))
         allowed = DOUBTFUL * self.solver.settings.tolerance * (self._greatest + passing)

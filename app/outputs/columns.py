@@ -33,9 +33,12 @@ class Columns:
         case, crossing = regions.case, (INFLOW, AMOUNT)
         self.whole_boundary = weights = _whole_boundary(regions)
         self.sums = [] if weights is None else [Output(kind, DEFAULT) for kind in crossing]
+        self.crossing = [
+            Output(kind, group.name) for kind in crossing for group in regions.boundaries
+        ]
         self.computed = [
             *map(Output, IN_EVERY_SERIES + (ERRORS if case.equation.exact else ())),
-            *(Output(kind, group.name) for kind in crossing for group in regions.boundaries),
+            *self.crossing,
             *linear_outputs(regions),
             *self.sums,
         ]

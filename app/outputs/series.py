@@ -1,7 +1,8 @@
-"""The table of a run, with a row for each step. In a small space, rows are filled in blocks."""
+"""The table of a run. In a small space, rows are filled in blocks."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,45 +17,88 @@ from app.outputs.kinds import ERRORS, INFLOW, QUANTITY, STEP, WITH_SUBJECTS, Out
 from app.outputs.linear import LinearOutputs
 from app.outputs.migration import with_later_columns
 from app.solvers.step_solver import BLOCK, StepSolver
-from app.stepping.grids import SAME_TIME, Grid, Interval
-from app.stepping.schemes import Integrator
-from app.stepping.steps import Interpolant, Steps, joined
+from app.stepping.grids import SAME_TIME, Grid
+from app.stepping.step_equation import Coordinates
 
 ROOM = 256  # rows at first. It doubles as needed
 WAITING_ON_THE_MESH = 30_000  # values of u: on a larger mesh, the calls cost little beside the work
 
 
-class Series:
-    """A series is the table of a run. All ranks read it together, as that fills waiting rows."""
+class Row(NamedTuple):
+    """A row of the series is that of u at this instant."""
 
-    def __init__(
-        self,
-        model: Model,
-        solver: StepSolver,
-        integrator: Integrator,
-        columns: Columns,
-        limited: bool,
-    ) -> None:
-        """Values between steps are `limited` where no tolerance has checked the steps."""
-        self.model, self.solver, self.columns = model, solver, columns
-        self.interpolant = Interpolant(model.system.leading_order, limited)
-        self.balance, self.linear = Balance(model, solver, integrator), LinearOutputs(model)
-        exact = model.regions.case.equation.exact
-        self.errors = errors_against(exact.expr, model, solver) if exact else None
-        self._store, self._count = np.empty((ROOM, len(columns.names))), 0
-        self._waiting: list[Steps] = []
-        nothing, u = np.zeros((1, len(model.regions.boundaries))), solver.initial()[None]
-        with np.errstate(all="ignore"):
-            norms = solver.norm(u)
-        self._append(np.zeros(1), np.zeros(1), START, u, norms, nothing + np.nan, nothing)
-        for output, value in self.linear.at_start.items():
-            self._store[0, columns.places[output.name]] = value
-        columns.fill_quantities(self.completed_rows, self._store[0])
+    number: int
+    instant: Instant
+    u: Array
+    coordinates: Coordinates
+
+
+class Table:
+    """A table gains rows at its end."""
+
+    def __init__(self, width: int) -> None:
+        self._store, self.count = np.empty((ROOM, width)), 0
 
     @property
-    def count(self) -> int:
+    def rows(self) -> Array:
+        """This is a view of the rows so far."""
+        return self._store[: self.count]
+
+    def extend(self, rows: Array) -> Array:
+        """Add rows, which may lack the last columns. Return a view of the new ones."""
+        while self.count + len(rows) > len(self._store):
+            self._store = np.concatenate([self._store, np.empty_like(self._store)])
+        new = self._store[self.count : self.count + len(rows)]
+        new[:, : rows.shape[1]] = rows
+        self.count += len(rows)
+        return new
+
+
+class Series[Block, Step](ABC):
+    """A series is the table of a run. All ranks read it together, as that fills waiting rows."""
+
+    balance: Balance
+
+    def __init__(self, model: Model, solver: StepSolver, columns: Columns) -> None:
+        self.model, self.solver, self.columns = model, solver, columns
+        self.linear, exact = LinearOutputs(model), model.regions.case.equation.exact
+        self.errors = errors_against(exact.expr, model, solver) if exact else None
+        self._table, self.count = Table(len(columns.names)), 1
         """There are so many rows, with those that wait."""
-        return self._count + sum(map(len, self._waiting))
+        nothing, u = np.zeros((1, len(model.regions.boundaries))), solver.initial()[None]
+        first = self._computed(np.zeros(1), np.zeros(1), START, u, nothing + np.nan, nothing)
+        for output, value in self.linear.at_start.items():
+            first[0, columns.places[output.name]] = value
+        self._extend(first)
+
+    @abstractmethod
+    def record(self, block: Block) -> None:
+        """Take these steps in. Their rows may wait for those of later ones."""
+
+    @abstractmethod
+    def complete(self) -> None:
+        """Fill the rows that wait."""
+
+    @abstractmethod
+    def rows_of(self, block: Block) -> Iterator[Row]:
+        """Yield u at each row of the steps that were recorded last."""
+
+    @abstractmethod
+    def field_at(self, step: Step, time: float) -> Array:
+        """Return the unknown on the mesh, at a time within this step."""
+
+    @abstractmethod
+    def samples(self, times: Sequence[float], grid: Grid) -> Array:
+        """Return rows at just these times, so far. `step` is the first row at or after each."""
+
+    @property
+    @abstractmethod
+    def _knots(self) -> Array:
+        """These are the rows that values between them are interpolated from."""
+
+    @abstractmethod
+    def _after_knot(self, knot: int, grid: Grid) -> Callable[[float], Array]:
+        """Return the row at any time from this knot to the next."""
 
     @property
     def rows(self) -> Array:
@@ -65,7 +109,7 @@ class Series:
     @property
     def completed_rows(self) -> Array:
         """One rank alone may read these."""
-        return self._store[: self._count]
+        return self._table.rows
 
     def column(self, name: str) -> Array:
         """Return the column with this name."""
@@ -76,57 +120,33 @@ class Series:
         """These are the errors in L² and in the gradient, with a row for each step."""
         return np.column_stack([self.column(Output(kind).name) for kind in ERRORS])
 
-    def record(self, steps: Steps) -> None:
-        """Take these steps in. Their rows may wait for those of later ones."""
-        self._waiting.append(steps)
-        if steps.last % self._rows_at_once == 0 or self._has_a_load_of_its_own(steps):
-            self.complete()
-
     @property
-    def _rows_at_once(self) -> int:
-        if self.solver.method.name != "full":
-            return BLOCK
+    def _steps_at_once(self) -> int:
+        """So many steps may wait, if each holds a few vectors on the mesh."""
         system = self.model.system
         return min(1 + WAITING_ON_THE_MESH * system.comm.size // system.unknowns, BLOCK)
-
-    def _has_a_load_of_its_own(self, steps: Steps) -> bool:
-        """Only a step alone can, and its load is kept only until the next is assembled."""
-        if len(steps) > 1:
-            return False
-        return not self.model.system.load.splits_at(steps.intervals.each[0].at(self.balance.theta))
-
-    def complete(self) -> None:
-        """Fill the rows that wait."""
-        waiting, self._waiting = self._waiting, []
-        if not waiting:
-            return
-        steps = joined(waiting, self.solver.coordinates)
-        with np.errstate(all="ignore"):
-            inflows, amounts = self.balance.take(steps, waiting)
-        numbers, intervals = np.arange(steps.first, steps.last + 1.0), steps.intervals
-        u, norms = steps.solutions.u, steps.solutions.norm
-        self._append(numbers, intervals.time, intervals.at(1), u, norms, inflows, amounts)
-        if steps.first == 1:
-            self._repeat_the_first_inflow()
 
     def _repeat_the_first_inflow(self) -> None:
         """At t = 0 there is no residual to take an inflow from."""
         places = self.columns.places_of(INFLOW)
-        self._store[0, places] = self._store[1, places]
-        self.columns.fill_quantities(self.completed_rows, self._store[0])
+        rows = self.completed_rows
+        rows[0, places] = rows[1, places]
+        self.columns.fill_quantities(rows, rows[0])
 
-    def _append(
+    def _computed(
         self,
         numbers: Array,
         times: Array,
         instants: Instant,
         u: Array,
-        norms: Array,
         inflows: Array,
         amounts: Array,
-    ) -> None:
+        norms: Array | None = None,
+    ) -> Array:
+        """Return the columns but for the user's quantities."""
         method, measures = self.solver.method, self.model.measures
         with np.errstate(all="ignore"):
+            norms = self.solver.norm(u) if norms is None else norms
             gradient = np.sqrt(np.maximum(self.solver.gradient_product(u, u), 0))
             kirchhoff = self.solver.kirchhoff_of_rows(u, instants)
             parts = [numbers, times, measures.with_offset(method, u, norms**2), gradient, kirchhoff]
@@ -136,39 +156,10 @@ class Series:
         parts += [inflows, amounts, method.apply(self.linear.rows, u) + self.linear.offsets]
         if (weights := self.columns.whole_boundary) is not None:
             parts += [inflows @ weights, amounts @ weights]
-        self._extend(np.column_stack(parts))
+        return np.column_stack(parts)
 
     def _extend(self, computed: Array) -> None:
-        while self._count + len(computed) > len(self._store):
-            self._store = np.concatenate([self._store, np.empty_like(self._store)])
-        new = self._store[self._count : self._count + len(computed)]
-        new[:, : computed.shape[1]] = computed
-        self.columns.fill_quantities(new, self._store[0])
-        self._count += len(computed)
-
-    def _steps(self, grid: Grid) -> Iterator[tuple[int, Interval, float]]:
-        """Those taken so far: each number and interval, and the length of the one before."""
-        earlier = 0.0
-        for number, interval in zip(range(1, len(self.rows)), grid, strict=False):
-            yield number, interval, earlier
-            earlier = interval.length
-
-    def _between(self, number: int, interval: Interval, earlier: float, time: float) -> Array:
-        oldest, older, row = self._store[[max(number - 2, 0), number - 1, number]]
-        known = np.array([row, row - older, older - oldest])
-        found = self.interpolant.of_rows(interval, earlier, time, known) if time else older
-        found[self.columns.places["step"]] = number if time else 0
-        found[self.columns.places["time"]] = time
-        self.columns.fill_quantities(found[None], self._store[0])
-        return np.asarray(found)
-
-    def samples(self, times: Sequence[float], grid: Grid) -> Array:
-        """Return rows at just these times, so far. `step` is the one that holds each."""
-        wanted, rows = sorted(set(times), reverse=True), []
-        for number, interval, earlier in self._steps(grid) if wanted else ():
-            while wanted and wanted[-1] <= interval.time * (1 + SAME_TIME):
-                rows.append(self._between(number, interval, earlier, wanted.pop()))
-        return np.reshape(rows, (len(rows), len(self.columns.names)))
+        self.columns.fill_quantities(self._table.extend(computed), self.completed_rows[0])
 
     def tables(self, times: Sequence[float], grid: Grid) -> list[dict[str, Array]]:
         """Return copies of the series and of its samples at these times, each by column."""
@@ -180,29 +171,35 @@ class Series:
         return {name: self._first_zero(each, grid) for name, each in self.columns.events.items()}
 
     def _first_zero(self, formula: Formula, grid: Grid) -> float | None:
-        signs = np.sign(self.columns.evaluate(formula, self.rows, self._store[0]))
+        knots, first = self._knots, self.completed_rows[0]
+        signs = np.sign(self.columns.evaluate(formula, knots, first))
         if signs[0] == 0:
             return 0.0
         (crossings,) = np.nonzero(signs[:-1] * signs[1:] <= 0)
-        steps = (next(islice(self._steps(grid), int(crossing), None)) for crossing in crossings)
-        zeros = (self._zero_within(formula, *step) for step in steps)
+        times = knots[:, self.columns.places["time"]]
+        zeros = (
+            self._zero_within(
+                formula, self._after_knot(knot, grid), *times[knot : knot + 2].tolist()
+            )
+            for knot in crossings.tolist()
+        )
         return next((time for time in zeros if time is not None), None)
 
     def _zero_within(
-        self, formula: Formula, number: int, interval: Interval, earlier: float
+        self, formula: Formula, row_at: Callable[[float], Array], start: float, stop: float
     ) -> float | None:
         """None where the sign changes at a pole."""
         from scipy.optimize import brentq  # slow to import
 
         def value(time: float) -> float:
-            row = self._between(number, interval, earlier, time)
-            return float(self.columns.evaluate(formula, row[None], self._store[0])[0])
+            return float(
+                self.columns.evaluate(formula, row_at(time)[None], self.completed_rows[0])[0]
+            )
 
-        start = interval.origin + interval.start
-        ends = value(start), value(interval.time)
+        ends = value(start), value(stop)
         if not ends[0] * ends[1] < 0:  # the step is too short to hold a time
-            return interval.time
-        time = float(brentq(value, start, interval.time, xtol=SAME_TIME * interval.time))
+            return stop
+        time = float(brentq(value, start, stop, xtol=SAME_TIME * stop))
         return time if abs(value(time)) <= max(map(abs, ends)) else None
 
     def final(self) -> Record:
@@ -231,9 +228,9 @@ class Series:
 
     def restore(self, record: Record) -> None:
         """Take up the state of a snapshot."""
-        table, start = record["table"], self._store[0].copy()
+        table, start = record["table"], self.completed_rows[0].copy()
         if table.shape[1] < len(self.columns.computed):
             table = with_later_columns(table, start, self.columns, self.linear, self.model)
-        self._count = 0
+        self._table.count, self.count = 0, len(table)
         self._extend(table)
         self.balance.restore(record["balance"])

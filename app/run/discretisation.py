@@ -21,6 +21,7 @@ from app.problem.checks import MATERIAL_CHECKS
 from app.problem.regions import Regions
 from app.runtime.memory import refuse_if_too_large
 from app.runtime.monitor import Monitor
+from app.solvers.stages.trail import Trail
 from app.solvers.workspace import Workspace
 from meshes import layers, reference
 from meshes.domain import Domain, MeshError
@@ -46,6 +47,7 @@ class Discretisation:
         self.domain = domain or create_domain(case.mesh, self.comm)
         self.degree, self._outline = degree or case.mesh.degree, _outline(case)
         self.regions = regions = Regions(case, self.domain, MATERIAL_CHECKS)
+        self._trail = case, Trail()
         self._accelerated = accel.is_on(self.comm)
         self.unknowns = self._unknowns(regions.cuts, len(regions.baths))
         plain = regions.jumps == regions.cuts and not regions.baths
@@ -67,6 +69,12 @@ class Discretisation:
     def serves(self, case: Case) -> bool:
         """Return whether the case has this mesh, and the same kinds of condition in each place."""
         return _outline(case) == self._outline
+
+    def trail_of(self, case: Case) -> Trail:
+        """Return the trail that all runs of this very case share, until another case comes."""
+        if case is not self._trail[0]:
+            self._trail = case, Trail()
+        return self._trail[1]
 
     def model(self, case: Case, offset: float | None = None) -> Model:
         """Assemble a case that this serves. A resumed run gives the offset that it had."""

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError, StepError
 from app.case.schema import Case
-from app.control.plan import Planner, integrator_for
-from app.control.richardson import Plan
+from app.control.plan import Plan
+from app.control.planner import Planner, method_for
 from app.fem.initial import initial_value
 from app.outputs.columns import Columns
 from app.outputs.series import Series
+from app.outputs.stage_series import StageSeries
+from app.outputs.step_series import StepSeries
 from app.run.discretisation import Discretisation
 from app.run.round_off import drift_warnings, scale_warnings
 from app.solvers.krylov import WIGGLES
@@ -21,12 +22,17 @@ from app.solvers.reduced import Stored
 from app.solvers.residual import Settings
 from app.solvers.step_solver import StepSolver
 from app.stepping.alarms import Alarms, Ringing, SawTooth
-from app.stepping.grids import Grid
+from app.stepping.radau.stages import Stages
+from app.stepping.radau.stepper import RadauStepper
+from app.stepping.radau.tableau import Radau
+from app.stepping.schemes import Integrator
 from app.stepping.stepper import Stepper, march
 from app.stepping.steps import Step, Steps
 
 ALL_ZERO = "u is zero throughout: the data are zero, or the mesh is too coarse for them."
-USUAL_TOLERANCE = 1e-4  # fixed steps have none, but an estimate needs one to know what is noise
+
+type Block = Steps | Stages
+"""Steps that have been taken: many of one of the paper's schemes, or one of Radau's method."""
 
 
 class Saved(NamedTuple):
@@ -53,27 +59,35 @@ class Run:
         self.comm, self.warnings = discretisation.comm, list[str]()
         self.uncounted = discretisation.monitor.ksp_solves
         self.model = model = discretisation.model(case, saved.record["level"] if saved else None)
-        self.system, columns = model.system, Columns(model.regions)
+        self.system, self._columns = model.system, Columns(model.regions)
         for notice in model.regions.notices:
             self.warn(notice)
-        self.integrator = integrator_for(
-            case.time, case.solver.history, self.system.equation.orders
-        )
         self.solver = self._start_solver(saved.basis if saved else None)
         for warning in self._first_warnings():
             self.warn(warning)
-        self.stepper = Stepper(self.system.equation, self.integrator, self.solver)
-        self.series = Series(model, self.solver, self.integrator, columns, bool(case.time.steps))
         self.plan: Plan | None = None
+        self._begin(method_for(case, self.system.equation.orders))
         if saved:
             self._restore(saved.record)
+
+    def _begin(self, method: Integrator | Radau) -> None:
+        self.method, equation = method, self.system.equation
+        self.stepper: Stepper | RadauStepper
+        self.series: Series[Any, Any]
+        if isinstance(method, Radau):
+            self.stepper = RadauStepper(equation, method, self.solver)
+            self.series = StageSeries(self.model, self.solver, self._columns, method)
+        else:
+            self.stepper = Stepper(equation, method, self.solver)
+            self.series = StepSeries(self.model, self.solver, self._columns, method)
 
     def _start_solver(self, basis: Stored | None) -> StepSolver:
         case, workspace = self.case, self.discretisation.workspace
         settings = Settings(case.solver.method, case.step_tolerance, case.solver.petsc)
         krylov = workspace.krylov(self.system, settings)
+        trail = self.discretisation.trail_of(case)
         start = initial_value(self.model, krylov, settings.tolerance)
-        return StepSolver(self.system, start, settings, workspace, self.warn, basis)
+        return StepSolver(self.system, start, settings, workspace, self.warn, basis, trail)
 
     def _first_warnings(self) -> Iterator[str]:
         yield from scale_warnings(self.model, self.solver)
@@ -100,7 +114,7 @@ class Run:
 
     def planner(self) -> Planner:
         """Return a planner whose trial passes share this run's solver."""
-        return Planner(self.model, self.solver, self.integrator, self.case.time, self.warn)
+        return Planner(self.model, self.solver, self.warn)
 
     def choose_steps(self) -> Plan:
         """Keep a plan that reaches the end. Else make one, which goes on from the steps taken."""
@@ -108,29 +122,37 @@ class Run:
         if plan is None:
             plan = self.planner().plan()
         elif not plan.failure and plan.grid.segments[-1].end != time.end:
-            later = self.planner().plan()
-            grid = plan.grid.continued(self.stepper.state.number, later.grid)
-            plan = replace(later, grid=grid, estimate=None)
+            plan = self.continued_by(self.planner().plan())
         if plan.estimate is None and not plan.failure and (time.estimate or time.tolerance):
-            plan = replace(plan, estimate=self._estimate(plan.grid))
+            plan = replace(plan, estimate=self._estimate(plan))
         if plan.estimate and not plan.failure and plan.estimate > (time.tolerance or 1):
             self.warn(
                 f"The error in time is about {plan.estimate:.2g}: more than was asked for. If u "
-                "changes by a tiny share of its size, lower solver.tolerance."
+                "changes by a tiny share of its size, that is round-off."
             )
-        self.plan = plan
+        self.follow(plan, seeds=False)
         return plan
 
-    def follow(self, plan: Plan, seeds: bool = True) -> None:
-        """Take the steps of another run, and perhaps seed the basis for them."""
-        self.plan = plan
-        if seeds:
-            self.planner().seed_for(plan.grid)
+    def continued_by(self, later: Plan) -> Plan:
+        """Return the steps taken so far, and then those of a plan to a later end."""
+        assert self.plan
+        grid = self.plan.grid.continued(self.stepper.state.number, later.grid)
+        return replace(later, grid=grid, radau=self.plan.radau, estimate=None)
 
-    def _estimate(self, grid: Grid) -> float | None:
-        tolerance = self.case.time.tolerance
+    def follow(self, plan: Plan, seeds: bool = True, fills: bool = True) -> None:
+        """Take these steps, and perhaps seed the basis for them. A trial `fills` in no rows."""
+        self.plan = plan
+        self.solver.tighten(plan.solver_tolerance)
+        if plan.radau and plan.radau is not self.method:
+            self._begin(plan.radau)
+        if isinstance(self.series, StageSeries):
+            self.series.change = plan.change if fills else None
+        if seeds:
+            self.planner().seed_for(plan)
+
+    def _estimate(self, plan: Plan) -> float | None:
         try:
-            return self.planner().controller.estimate(grid, tolerance or USUAL_TOLERANCE)
+            return self.planner().estimate(plan)
         except StepError as error:
             self.warn(f"The error in time cannot be estimated, as a trial pass failed. {error}")
             return None
@@ -143,18 +165,38 @@ class Run:
             watchers.append(Ringing(self.solver))
         return Alarms(watchers)
 
-    def blocks(self, most: int = 0, pauses: Iterable[float] = ()) -> Iterator[Steps]:
+    def _by_scheme(
+        self, stepper: Stepper, plan: Plan, most: int, pauses: Iterable[float]
+    ) -> Iterator[Steps]:
+        alarms, coming = self._alarms(), islice(plan.grid, stepper.state.number, None)
+        for steps in march(stepper, coming, most, pauses):
+            if warning := alarms.check(steps):
+                self.warn(warning)
+            yield steps
+
+    def _by_radau(self, stepper: RadauStepper, plan: Plan) -> Iterator[Stages]:
+        """A step that had to be halved changes the plan, which so always has the steps taken."""
+        for planned in islice(plan.grid, stepper.state.number, None):
+            for step in stepper.cross(planned, plan.halvings):
+                if step.interval.stop != planned.stop:
+                    self.plan = plan = replace(plan, grid=plan.grid.with_end_of(step.interval))
+                yield step
+
+    def blocks(self, most: int = 0, pauses: Iterable[float] = ()) -> Iterator[Block]:
         """Take the steps in blocks, which the arguments shorten as in `march`."""
-        plan, alarms = self.plan or self.choose_steps(), self._alarms()
-        coming = islice(plan.grid, self.stepper.state.number, None)
+        plan, stepper = self.plan or self.choose_steps(), self.stepper
         try:
-            for steps in march(self.stepper, coming, most, pauses):
-                self.series.record(steps)
-                if warning := alarms.check(steps):
-                    self.warn(warning)
-                yield steps
+            for block in (
+                self._by_scheme(stepper, plan, most, pauses)
+                if isinstance(stepper, Stepper)
+                else self._by_radau(stepper, plan)
+            ):
+                self.series.record(block)
+                yield block
         except SolveError:
             self.series.complete()
+            if plan.failure and not plan.reaches(self.case.time.end):  # a little sooner than then
+                raise plan.failure from None
             raise
         self.series.complete()
         for warning in drift_warnings(self.solver):  # the method may have changed
@@ -163,17 +205,16 @@ class Run:
             self.warn(f"solver.petsc.{key} was not used by PETSc. Is it spelt right?")
         if plan.failure:
             raise plan.failure
-        if warning := self.series.balance.warning(self.stepper.state.peak):
-            self.warn(warning)
+        if imbalance := self.series.balance.warning(self.stepper.state.peak):
+            self.warn(imbalance)
         for warning in self.series.columns.undefined(self.series.rows[-1]):
             self.warn(warning)
         if not (self.stepper.state.peak or self.model.measures.offset):
             self.warn(ALL_ZERO)
 
-    def field_at(self, step: Step, time: float) -> Array:
+    def field_at(self, step: Step | Stages, time: float) -> Array:
         """Return the unknown on the mesh, at a time within this step."""
-        expand = partial(self.solver.on_mesh, coordinates=step.coordinates)
-        return self.series.interpolant.of_step(step, time, expand)
+        return self.series.field_at(step, time)
 
     def initial_field(self) -> Array:
         """Return the unknown on the mesh, at t = 0."""
@@ -185,13 +226,8 @@ class Run:
 
     def snapshot(self) -> Record:
         """Return the whole state but for the basis, for a checkpoint."""
-        plan = self.plan and {
-            "grid": self.plan.grid.snapshot(),
-            "estimate": self.plan.estimate,
-            "failure": str(self.plan.failure or ""),
-        }
         return {
-            "plan": plan,
+            "plan": self.plan and self.plan.snapshot(),
             "level": self.model.measures.offset,
             "stepper": self.stepper.snapshot(),
             "series": self.series.snapshot(),
@@ -200,9 +236,7 @@ class Run:
         }
 
     def _restore(self, record: Record) -> None:
-        plan = record["plan"]
-        failure = SolveError(plan["failure"]) if plan["failure"] else None
-        self.plan = Plan(Grid.restored(plan["grid"]), plan["estimate"], failure)
+        self.follow(Plan.restored(record["plan"]), seeds=False)
         self.stepper.restore(record["stepper"])
         self.series.restore(record["series"])
         self.uncounted -= record["ksp_solves"]

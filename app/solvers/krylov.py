@@ -128,15 +128,31 @@ class Krylov:
         prefix = self._solver("own").getOptionsPrefix()
         return [key for key in self._own if not PETSc.Options().used(prefix + key)]
 
-    def solve(self, combination: Combination, rhs: Array, reduction: float) -> Array:
-        """Solve until the residual falls by `reduction`, or by the user's ksp_rtol if it is set."""
+    @property
+    def is_banded(self) -> bool:
+        """The matrices are so narrow that they are always factorised."""
+        return self._banded and not self._own
+
+    def solve(
+        self,
+        combination: Combination,
+        rhs: Array,
+        reduction: float,
+        like: Combination | None = None,
+    ) -> Array:
+        """Solve until the residual falls by `reduction`, or by the user's ksp_rtol if it is set.
+
+        Solves that are all `like` one combination share its preconditioner.
+        """
         combination = [(factor, part) for factor, part in combination if factor]
         self._forget_what_has_changed(combination)
         of_diffusion = rates(combination, derivatives=2)
         name = self._choose(combination, greatest(self.comm, of_diffusion))
         while True:
             if name not in _POINTWISE and name == self._general:
-                self._prepare(combination, greatest(self.comm, 1 / of_diffusion))
+                usual = [(factor, part) for factor, part in like or combination if factor]
+                shares = 1 / (rates(usual, derivatives=2) if like else of_diffusion)
+                self._prepare(usual, greatest(self.comm, shares))
             try:
                 return self._solve(name, combination, self._constrained, rhs, reduction)
             except SolveError as error:

@@ -12,13 +12,19 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import GrowthError, SolveError, StepError
+from app.base.instant import Instant
 from app.solvers.residual import Criterion, Sizes
 from app.stepping.step_equation import Solution, StepEquation
+from app.system.system import System
 
 CONTRACTION = 0.01  # an iteration that leaves more of the residual than this renews the Jacobians
 OVERSHOOT = 4  # the growth of the residual at which an iterate is given up
 DAMPING = 0.3  # the share of such an iterate's step that is kept
 MOST_ITERATIONS = 30
+NOT_FINITE = (
+    "a term in u is NaN or overflows. Under a root or a logarithm, u may have dipped below 0: "
+    "write max(u, 0) there."
+)
 
 
 class Newton:
@@ -72,7 +78,7 @@ class Newton:
         """Move to the solution of the linearised step. It comes back with its true residual."""
         self._iterations += 1
         if self._iterations > MOST_ITERATIONS:
-            raise self._not_converging()
+            raise not_converging(self.system)
         if solution.delta is not self.delta:
             self._move_to(solution.delta)
         equation, size = self.equation, self.system.size
@@ -81,24 +87,11 @@ class Newton:
         if equation.carried is not None:
             moved[:size] -= equation.carried
         residual, sizes = self.criterion.on_mesh(solution, load + moved[:size], np.asarray)
-
-        def noise() -> Array:
-            diagonals = [operator.jacobian.matrix.diagonal for operator in self.system.nonlinear]
-            terms = np.abs(factors) @ np.abs(diagonals) * self._v
-            return sizes.noise() + 2 * self.criterion.norms(terms)
-
         scale = max(sizes.scale, self.criterion.norm(load))  # the two may cancel in equilibrium
-        with_terms = sizes._replace(scale=scale, noise=noise)
+        with_terms = self.criterion.with_noise_of_terms(
+            sizes._replace(scale=scale), factors, self._v
+        )
         return solution._replace(nonlinear_load=moved), residual, with_terms
-
-    def _not_converging(self) -> StepError:
-        """Where the terms are smooth, a short enough step always converges, until u blows up."""
-        if any(operator.kinked for operator in self.system.nonlinear):
-            return StepError(
-                "Newton's method does not converge. Take shorter steps; and if a term jumps or "
-                "bends sharply in u, smooth it."
-            )
-        return GrowthError("Newton's method does not converge.")
 
     def has_overshot(self, sizes: Sizes) -> bool:
         """Return whether the residual has leapt. If so, go back most of the way and linearise."""
@@ -108,10 +101,7 @@ class Newton:
             return False
         self._move_to(self._last_good + DAMPING * np.nan_to_num(self.delta - self._last_good))
         if not np.isfinite(self.system.comm.allreduce(np.sum(self._values))):
-            raise StepError(
-                "a term in u is NaN or overflows. Under a root or a logarithm, u may have dipped "
-                "below 0: write max(u, 0) there."
-            )
+            raise StepError(NOT_FINITE)
         self._residual *= OVERSHOOT
         self._linearise()
         return True
@@ -133,11 +123,29 @@ class Newton:
             yield
         except SolveError as error:
             self._linearise(self.equation.u)
-            self.system.check(self.equation.u, self.equation.middle)
-            self.system.check(self.equation.u + self._last_good, self.equation.end)
-            if isinstance(error, GrowthError):
-                raise GrowthError(
-                    "Newton's method finds no solution for a step of this length. Either u blows "
-                    "up near this time, or it needs shorter steps: time.tolerance tells which."
-                ) from None
-            raise
+            u, end = self.equation.u, self.equation.end
+            raise explained(self.system, error, u, u + self._last_good, end) from None
+
+
+def not_converging(system: System) -> StepError:
+    """Where the terms are smooth, a short enough step always converges, until u blows up."""
+    if any(operator.kinked for operator in system.nonlinear):
+        return StepError(
+            "Newton's method does not converge. Take shorter steps; and if a term jumps or "
+            "bends sharply in u, smooth it."
+        )
+    return GrowthError("Newton's method does not converge.")
+
+
+def explained(
+    system: System, error: SolveError, u: Array, tried: Array, end: Instant
+) -> SolveError:
+    """Return the error for a step from u that failed near `tried`, or raise that of its cause."""
+    system.check(u, end)
+    system.check(tried, end)
+    if isinstance(error, GrowthError):
+        return GrowthError(
+            "Newton's method finds no solution for a step of this length. Either u blows "
+            "up near this time, or it needs shorter steps: time.tolerance tells which."
+        )
+    return error

@@ -147,7 +147,12 @@ class ReducedBasis:
 
     def sizes(self, solution: Solution, load_weights: Array) -> Sizes:
         """Return the sizes that judge a step, from the sketches and with no pass over the mesh."""
-        residuals, scale = self.norms(solution.operands, load_weights)
+        return self.sizes_with(*self.norms(solution.operands, load_weights), solution, load_weights)
+
+    def sizes_with(
+        self, residuals: Array, scale: Array, solution: Solution, load_weights: Array
+    ) -> Sizes:
+        """Return norms that are known with the step's round-off, which is found only on request."""
         return Sizes(
             residuals,
             float(scale),

@@ -76,6 +76,10 @@ class Criterion:
         scaled = np.multiply(self.weights, vector, self._work[0])
         return math.sqrt(dot(self.system.comm, scaled, scaled))
 
+    def greatest_norm(self, vectors: Array) -> float:
+        """Return the greatest ‖W vector‖ among these rows."""
+        return math.sqrt(total(self.system.comm, np.square(vectors) @ self.weights**2).max())
+
     def norms(self, vector: Array, weights: Array | None = None) -> Array:
         """Return ‖W vector‖ in each order block, or the same for other rows of weights."""
         squares = []
@@ -114,13 +118,16 @@ class Criterion:
 
     def on_mesh(self, solution: Solution, load: Array, expand: Map) -> tuple[Array, Sizes]:
         """Return a solution's residual and its sizes. `expand` takes coefficients to the mesh."""
-        operands = expand(solution.operands)
-        residual, inertia = self.residual(load, operands)
+        residual, inertia = self.residual(load, expand(solution.operands))
         scale = max(self.norm(load), self.norm(inertia))
+        return residual, self.sizes(self.norms(residual), scale, solution, expand)
+
+    def sizes(self, residuals: Array, scale: float, solution: Solution, expand: Map) -> Sizes:
+        """Return these norms with the solution's round-off, which is found only on request."""
 
         def noise() -> Array:
             """Sum about ‖W |A| |operand|‖ over the operators, in each order block."""
-            sizes = summands(solution, expand(solution.delta), operands)
+            sizes = summands(solution, expand(solution.delta), expand(solution.operands))
             pairs = zip(sizes, self._diagonals, strict=True)
             return np.asarray(sum(2 * self.norms(diagonal * size) for size, diagonal in pairs))
 
@@ -128,7 +135,16 @@ class Criterion:
             delta = expand(solution.delta)
             return math.sqrt(dot(self.system.comm, delta, delta))
 
-        return residual, Sizes(self.norms(residual), scale, noise, change)
+        return Sizes(residuals, scale, noise, change)
+
+    def with_noise_of_terms(self, sizes: Sizes, factors: Array, u: Array) -> Sizes:
+        """Add the round-off of the nonlinear terms, which have these factors, at this u."""
+
+        def noise() -> Array:
+            diagonals = [operator.jacobian.matrix.diagonal for operator in self.system.nonlinear]
+            return sizes.noise() + 2 * self.norms(np.abs(factors) @ np.abs(diagonals) * u)
+
+        return sizes._replace(noise=noise)
 
     def allowed(self, scale: Array | float, peak: Array | float) -> Array:
         """Return the greatest ‖W r‖ that passes, in one step or many, without round-off."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,12 @@ from app.solvers.krylov import rates
 from app.solvers.projection import Projection
 from app.solvers.reduced import Stored
 from app.solvers.residual import Criterion, Settings, row_weights
+from app.solvers.stages.in_basis import StagesInBasis
+from app.solvers.stages.on_mesh import StagesOnMesh
+from app.solvers.stages.trail import Trail
 from app.solvers.subspace import Subspace
 from app.solvers.workspace import CrowdedOutError, Workspace
+from app.stepping.radau.stages import StageEquation, Stages, StageSolution
 from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
 from app.system.matrix import Combination, inner
 from app.system.system import Initial, System
@@ -39,7 +44,10 @@ class StepSolver:
         workspace: Workspace,
         warn: Callable[[str], None],
         stored: Stored | None = None,
+        trail: Trail | None = None,
     ) -> None:
+        """The `trail` is that of earlier runs of the same system."""
+        self.trail = trail or Trail()
         self.system, self.start, self.settings = system, start, settings
         self._workspace, self._warn = workspace, warn
         self.krylov = workspace.krylov(system, settings)
@@ -79,7 +87,8 @@ class StepSolver:
         """Return about the greatest eigenvalue of diffusion, and of terms with no derivative."""
         system = self.system
         inertial = system.at_usual_size(self.kappa)[: system.inertial]
-        bordered = [(factor, part) for factor, part in inertial if part.matrix.border]
+        per_rate = system.end**system.leading_order  # as `mass` is, a bath's volume is without it
+        bordered = [(per_rate * factor, part) for factor, part in inertial if part.matrix.border]
         every = [*system.mass, *bordered, *self.steady_operators]
         local = [(factor, part) for factor, part in every if not part.matrix.traits.derivatives]
         return greatest(system.comm, rates(every, 2)), greatest(system.comm, rates(local, 0))
@@ -134,9 +143,48 @@ class StepSolver:
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         """Solve a step to tolerance. If the basis cannot take it, hand over to the full method."""
-        if isinstance(method := self.method, Subspace) and not method.can_take(equation):
+        if isinstance(method := self.method, Subspace) and not method.can_take(equation.end):
             equation = equation.mapped(self._hand_over(method))
         return self.method.solve(equation, rule)
+
+    @property
+    def iterates(self) -> bool:
+        """Stages are found by iteration on the mesh, and wherever M depends on u."""
+        return isinstance(self.method, Full) or self.system.equation.kirchhoff_has_u
+
+    @property
+    def tolerance(self) -> float:
+        """A step is solved to this relative residual."""
+        return self.settings.tolerance
+
+    def tighten(self, tolerance: float) -> None:
+        """Solve all later steps to this residual, if it is lower."""
+        self.settings = self.settings._replace(tolerance=min(tolerance, self.tolerance))
+        self.criterion.settings = self.settings
+
+    def solve_stages(self, equation: StageEquation) -> StageSolution:
+        """Solve a Radau step to tolerance, and hand over as `solve` does."""
+        if isinstance(method := self.method, Subspace):
+            given = method.lifts_at(equation.instants)
+            if len(given) == equation.rule.stages and not method.reduced.exhausted:
+                return self._in_basis.solve(equation, given)
+            equation = equation.mapped(self._hand_over(method))
+        return self._on_mesh.solve(equation)
+
+    @cached_property
+    def _in_basis(self) -> StagesInBasis:
+        assert isinstance(self.method, Subspace)
+        return StagesInBasis(self.method, self.kirchhoff_of_rows)
+
+    @cached_property
+    def _on_mesh(self) -> StagesOnMesh:
+        assert isinstance(self.method, Full)
+        return StagesOnMesh(self.method, self.kirchhoff_of_rows, self.trail)
+
+    def remember(self, stages: Stages) -> None:
+        """Add a step on the mesh to the trail."""
+        if isinstance(self.method, Full):
+            self.trail.add(stages.interval, stages.solution.increments, self.system.unknowns)
 
     def _hand_over(self, subspace: Subspace) -> Map:
         rows = subspace.reduced.rows
@@ -149,6 +197,7 @@ class StepSolver:
             return u @ rows
 
         self._workspace.forget_basis()
+        vars(self).pop("_in_basis", None)
         if self._workspace.would_start_again:
             raise CrowdedOutError
         self.method = Full(self.criterion, self.krylov, subspace.coordinates.succeed(expand))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from app.base.arrays import Array, leading
+from app.base.instant import Instant
 from app.solvers.galerkin import Dense, Diagonal, alike, shares_in_two, solve_for_kappa
 from app.solvers.krylov import Krylov, with_less_inertia
 from app.solvers.reduced import ReducedBasis
@@ -36,10 +37,11 @@ class Subspace:
     @property
     def coordinates(self) -> Coordinates:
         """Each growth of the basis gives new coordinates, which pad the old ones with zeros."""
-        self._catch_up()  # another run on the same basis may have made it grow
+        self.catch_up()  # another run on the same basis may have made it grow
         return self._coordinates
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
+        """Take in the rows that the basis has gained."""
         if self._size < len(self.reduced):
             self._coordinates = self._coordinates.succeed(partial(_padded, len(self.reduced)))
             self._cut_blocks()
@@ -58,22 +60,26 @@ class Subspace:
         self._wide = tested.transpose(0, 2, 1).reshape(operators * self._size, free)
         self._loads = reduced.loads.on(reduced.rows)[reduced.lifts :]
 
-    def can_take(self, equation: StepEquation) -> bool:
-        """Return whether the basis has room, and its fixed lifts hold the step's given values."""
+    def can_take(self, end: Instant) -> bool:
+        """Return whether the basis has room, and its fixed lifts hold the values given then."""
         values, tolerance = self.system.constraints.values, self.criterion.settings.tolerance
-        if self.reduced.exhausted or not values.splits_at(equation.end):
+        if self.reduced.exhausted or not values.splits_at(end):
             return False
-        weights = values.weights(equation.end)
-        return not values.fitted_rank or bool(self.reduced.holds(weights, tolerance))
+        return not values.fitted_rank or bool(self.reduced.holds(values.weights(end), tolerance))
+
+    def lifts_at(self, instants: Instant) -> Array:
+        """Return the lifts' coordinates at these instants, up to one that they cannot hold."""
+        values, reduced = self.system.constraints.values, self.reduced
+        given = values.table(instants)
+        if values.fitted_rank:
+            given = given[: leading(reduced.holds(given, self.criterion.settings.tolerance))]
+        return given @ reduced.boundary
 
     def data_of(self, equation: BlockEquation, most: int) -> tuple[Array, Array]:
         """Return the loads' weights and the lifts' coordinates, in the first steps it can take."""
-        values, reduced = self.system.constraints.values, self.reduced
-        loads, given = self.system.load.table(equation.middles), values.table(equation.ends)
-        if values.fitted_rank:
-            given = given[: leading(reduced.holds(given, self.criterion.settings.tolerance))]
+        loads, given = self.system.load.table(equation.middles), self.lifts_at(equation.ends)
         count = min(most, len(loads), len(given))
-        return loads[:count], given[:count] @ reduced.boundary
+        return loads[:count], given[:count]
 
     def operators_for(self, weights: Array) -> Dense | Diagonal:
         """Return the projected operators for steps with these weights, diagonal if that pays."""
@@ -95,11 +101,23 @@ class Subspace:
 
     def sides(self, operands: Array, loads: Array) -> Array:
         """Return V (load − Σ Aᵢ Vᵀ operandᵢ) as rows for p + κ q, in one step or in many."""
+        sides = -self.tested(operands)
+        sides[..., 0, :] += self.tested_load(loads)
+        return sides
+
+    def tested(self, operands: Array) -> Array:
+        """Return V Σ Aᵢ Vᵀ operandᵢ in the free rows, for one set of operands or for many."""
         rows = operands.shape[:-2]
         tested = operands.reshape(math.prod(rows), len(self._wide)) @ self._wide
-        sides = -tested.reshape(*rows, len(self._loads))
-        sides[..., 0, :] += loads @ self._loads.T
-        return sides
+        return tested.reshape(*rows, len(self._loads))
+
+    def tested_load(self, weights: Array, rest: Array | None = None) -> Array:
+        """Return V load in the free rows, from its vectors' weights and any rest on the mesh."""
+        tested: Array = weights @ self._loads.T
+        if rest is not None:
+            projected = self.reduced.basis.vectors.project(rest[..., : self.system.size])
+            tested += projected[..., self.reduced.lifts :]
+        return tested
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         """Solve in the basis, and add KSP's correction to it until the true residual passes."""
@@ -119,7 +137,7 @@ class Subspace:
             before = self.coordinates
             rhs = self.criterion.in_worst_block(residual())
             self.reduced.add_correction(self.krylov.solve(combination, rhs, MARGIN / excess))
-            self._catch_up()
+            self.catch_up()
             equation = equation.mapped(before.update)._replace(kappa=solution.kappa)
 
     def _check(
@@ -135,9 +153,14 @@ class Subspace:
         if system.load.splits_at(now):
             return self.reduced.sizes(solution, system.load.weights(now)), residual
         load = system.load.at(now)[: system.size]
+        vector, sizes = self.sizes_on_mesh(solution, load, system.load.weights(now))
+        return sizes, lambda: vector
+
+    def sizes_on_mesh(self, solution: Solution, load: Array, weights: Array) -> tuple[Array, Sizes]:
+        """Return the residual and its sizes, for a load that is more than its vectors' sum."""
         vector, sizes = self.criterion.on_mesh(solution, load, self.expand)
-        of_load = self.reduced.load_noise(system.load.weights(now))
-        return sizes._replace(noise=lambda: sizes.noise() + of_load), lambda: vector
+        of_load = self.reduced.load_noise(weights)
+        return vector, sizes._replace(noise=lambda: sizes.noise() + of_load)
 
     def _galerkin(self, equation: StepEquation, rule: Rule) -> Solution:
         system, lifts, free = self.system, self.reduced.lifts, len(self._loads)

@@ -1,28 +1,17 @@
-"""Histories under sums of exponentials, which stand for a power kernel to about 1e-12.
-
-The trapezoid rule in log s turns t^(−β) = ∫ exp(−s t) s^(β−1) ds / Γ(β) into a ladder of rates
-s = exp(rung · SPACING). Each mode is the past, damped at its rate. Fast modes are retired as steps
-grow. The endless slow ones are smooth in s, so a few Chebyshev nodes stand for them all, and new
-rungs are interpolated from those as time passes. Nothing depends on the end time or on later steps.
-"""
+"""Histories under sums of exponentials. Those of a power retire their fast modes as steps grow."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from app.base.arrays import Array, Map, Record
 from app.stepping.history import ExactHistory, Preview, time_ahead
 from app.stepping.kernels import Exponentials, Kernel, Pieces, Power, folding, row_weights
+from app.stepping.ladder import SLOW, SPACING, in_columns, modes_of, spawning
 
-SPACING = 0.33  # the trapezoid rule's error is exp(−π² / SPACING) = 1e-13
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
 KEEP, FOLD = 2, 14  # the newest pieces stay exact; older ones join the modes, so many at least
 SPARE = 16  # rows of room for more modes, so that they seldom move. Unused ones take no memory
-COLUMNS = 4096  # of the modes, that are updated at once: no second copy of them all is made
-_SLOW_RUNGS = 120  # below these, a rate is 0 to round-off
-_SLOW = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
 
 type History = ExactHistory | _FadingHistory | _CompressedHistory
 """All have the methods that `ExactHistory` describes."""
@@ -84,33 +73,6 @@ class _FadingHistory:
         self.rows = record["rows"]
 
 
-def _lagrange(points: Array) -> Array:
-    """The matrix from values at the slow nodes to values at these points of [0, 1]."""
-    nodes, at = (chebvander(2 * x - 1, len(_SLOW) - 1) for x in (_SLOW, points))
-    return np.asarray(np.linalg.solve(nodes.T, at.T).T, dtype=float)
-
-
-@lru_cache(maxsize=64)
-def _slow_weights(beta: float) -> Array:
-    """The weights of all rungs below 0, gathered onto the slow nodes."""
-    rates = np.exp(-SPACING * np.arange(1, _SLOW_RUNGS + 1))
-    weights = rates**beta @ _lagrange(rates)
-    weights[0] += rates[-1] ** beta / math.expm1(beta * SPACING)  # the rest have rate 0, nearly
-    return np.asarray(weights)
-
-
-@lru_cache(maxsize=64)
-def _spawning(rungs: int) -> Array:
-    """The matrix from the slow modes to those of a ladder that starts so many rungs lower: its
-    slow nodes, and its new rungs."""
-    rates = np.concatenate([_SLOW, np.exp(SPACING * np.arange(rungs))])
-    return _lagrange(rates * math.exp(-SPACING * rungs))
-
-
-def _in_columns(rows: Array) -> list[Array]:
-    return [rows[:, first : first + COLUMNS] for first in range(0, rows.shape[1], COLUMNS)]
-
-
 class _CompressedHistory:
     """Recent pieces exactly, and the others as modes: the slow nodes, then rungs from `lowest`."""
 
@@ -125,11 +87,7 @@ class _CompressedHistory:
         return self.recent.last_row
 
     def _set_ladder(self, rungs: int) -> None:
-        beta, base = self.kernel.beta, math.exp(SPACING * self.lowest)
-        ladder = np.exp(SPACING * (self.lowest + np.arange(rungs)))
-        self.rates = np.concatenate([base * _SLOW, ladder])
-        self.weights = np.concatenate([base**beta * _slow_weights(beta), ladder**beta])
-        self.weights *= self.kernel.weight * SPACING / math.gamma(beta)
+        self.rates, self.weights = modes_of(self.kernel, self.lowest, rungs)
 
     def preview(self, closed: Pieces, newest: Pieces, gaps: Array) -> Preview:
         known, weights = self.recent.preview(closed, newest, gaps)
@@ -153,7 +111,7 @@ class _CompressedHistory:
 
     def _reach(self, age: float) -> None:
         """Lower the ladder until the slow nodes can be interpolated over a past this long."""
-        slow = len(_SLOW)
+        slow = len(SLOW)
         if self.rates[slow - 1] * age <= 1:
             return
         rungs = len(self.rates) - slow
@@ -163,8 +121,8 @@ class _CompressedHistory:
         self._make_room()
         for rung in reversed(range(slow, slow + rungs)):
             self.modes[rung + added] = self.modes[rung]
-        for modes in _in_columns(self.modes):
-            modes[: slow + added] = _spawning(added) @ modes[:slow]
+        for modes in in_columns(self.modes):
+            modes[: slow + added] = spawning(added) @ modes[:slow]
 
     def _make_room(self) -> None:
         """One mode for each rate. The last are dropped, or new ones are zero."""
@@ -188,7 +146,7 @@ class _CompressedHistory:
 
         self._make_room()
         shares, fading = folding(self.rates, pieces), np.exp(-pieces[0].sum() * self.rates[:, None])
-        for modes, rows in zip(_in_columns(self.modes), _in_columns(recent.rows), strict=True):
+        for modes, rows in zip(in_columns(self.modes), in_columns(recent.rows), strict=True):
             modes *= fading
             modes += shares @ rows[: old + 1]
         recent.forget(old)
@@ -205,4 +163,4 @@ class _CompressedHistory:
         self.recent.restore(record["recent"])
         self.modes = self._room = record["rows"]
         self.lowest, self.age, self.lag = record["lowest"], record["age"], record["lag"]
-        self._set_ladder(max(0, len(self.modes) - len(_SLOW)))
+        self._set_ladder(max(0, len(self.modes) - len(SLOW)))

@@ -26,6 +26,12 @@ class DiscreteTerm(NamedTuple):
     weight: float | TimeFactor = 1.0
     by_kirchhoff: bool = False  # whether the Kirchhoff coefficient κ multiplies it too
 
+    @property
+    def constant_weight(self) -> float:
+        """A nonlinear term has a number for its weight, as time belongs inside its operator."""
+        assert not callable(self.weight)
+        return self.weight
+
 
 class Equation:
     """An equation groups its terms by law. Nonlinear ones number their operators apart."""
@@ -72,7 +78,7 @@ class NonlinearTerms:
         self._instantaneous = np.zeros((2, operators))
         for term in terms:
             if term.law == VALUE:
-                self._instantaneous[int(term.by_kirchhoff), term.operator] += _weight(term)
+                self._instantaneous[int(term.by_kirchhoff), term.operator] += term.constant_weight
         self.terms = [term for term in terms if term.law != VALUE]
         self._last: list[Array] = []  # the newest value of each N
         self.law_states = []
@@ -88,8 +94,8 @@ class NonlinearTerms:
         for term, law_state, last in zip(self.terms, self.law_states, self._last, strict=True):
             ((slope,),), (known,) = law_state.split(Intervals([interval]), last)
             # N(u^{n,σ}) stands for Nⁿ⁻¹ + θ (Nⁿ − Nⁿ⁻¹), to the order of the scheme.
-            factors[0, term.operator] += _weight(term) * slope / self.theta
-            carried += _weight(term) * (known - slope / self.theta * last)
+            factors[0, term.operator] += term.constant_weight * slope / self.theta
+            carried += term.constant_weight * (known - slope / self.theta * last)
         return factors, carried
 
     def accept(self, interval: Interval, u: Array) -> None:
@@ -111,8 +117,3 @@ class NonlinearTerms:
         for place, law_state in enumerate(self.law_states):
             (self._last[place],) = record[str(place)]["rows"]
             law_state.restore(record[str(place)]["past"])
-
-
-def _weight(term: DiscreteTerm) -> float:
-    assert not callable(term.weight), "time belongs inside a nonlinear operator"
-    return term.weight

@@ -14,6 +14,7 @@ from app.base.instant import Instant
 
 SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
 SHORTEST_JOIN = 0.6  # of its own length: a step that joins two grids is no sliver
+OPENING = 1e-3  # of its segment: a first step this short only opens it
 SAME_TIME = 1e-12  # relative: times that differ by less differ by round-off
 
 
@@ -36,6 +37,17 @@ class Interval(NamedTuple):
         return self.start == 0
 
     @property
+    def is_opening(self) -> bool:
+        """An opening takes up the singularity after a jump, and nothing is read within it."""
+        return self.fresh and self.stop <= OPENING * (self.end - self.origin)
+
+    def share_until(self, time: float) -> float:
+        """Return the θ at which the step reaches this time, kept within [0, 1]."""
+        if time >= self.time:
+            return 1.0
+        return min(max(time - self.origin - self.start, 0.0) / self.length, 1.0)
+
+    @property
     def time(self) -> float:
         """This is t_n. For a segment's last step it is the breakpoint, with no round-off."""
         return self.end if self.stop == self.end - self.origin else self.origin + self.stop
@@ -44,6 +56,11 @@ class Interval(NamedTuple):
         """Return the instant t_{n−1} + θ τ_n, which is t_{n−σ} for θ = 1 − σ."""
         offset = self.stop if theta == 1 else self.start + theta * self.length
         return Instant.within(self.origin, offset, self.end)
+
+    def at_each(self, thetas: Array) -> Instant:
+        """Return the instants t_{n−1} + θ τ_n, held as one `Instant` of arrays."""
+        offsets = self.stop - (1 - thetas) * self.length
+        return Instant.all_within(self.origin, offsets, self.end)
 
 
 class Intervals:
@@ -125,9 +142,16 @@ class Grid:
         offsets = np.split(record["offsets"], np.cumsum(counts, dtype=int)[:-1])
         return cls(tuple(map(TimeSegment, origins, ends, offsets)))
 
-    def coarsened(self) -> "Grid":
-        """Return every other time, of a grid with an even number of steps in each segment."""
-        return Grid(tuple(s._replace(offsets=s.offsets[::2]) for s in self.segments))
+    def with_end_of(self, interval: Interval) -> "Grid":
+        """Return the grid with one more time, where this part of one of its steps ends."""
+        return Grid(
+            tuple(
+                s._replace(offsets=np.union1d(s.offsets, interval.stop))
+                if s.origin == interval.origin
+                else s
+                for s in self.segments
+            )
+        )
 
     def subdivided(self, parts: int, alpha: float) -> "Grid":
         """Divide each step equally in offset^(α/2), so that the first one shrinks the most."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from app.base.arrays import Array, Map
 from app.base.errors import SolveError
 from app.stepping.grids import Interval, Intervals, first_to_reach
+from app.stepping.radau.stages import Stages
 from app.stepping.step_equation import Coordinates, Solutions
 
 
@@ -20,7 +21,6 @@ class Step(NamedTuple):
     number: int
     interval: Interval
     u: Array
-    peak: float
     kappa: float
     delta: Array
     earlier_delta: Array
@@ -48,6 +48,11 @@ class Steps:
         return self.first + len(self) - 1
 
     @property
+    def peak(self) -> float:
+        """This is the greatest ‖u‖ up to the last step."""
+        return float(self.solutions.peak[-1])
+
+    @property
     def earlier_lengths(self) -> Array:
         """These are τ_{n−1}, for each step n."""
         return np.append(self.earlier_length, self.intervals.length[:-1])
@@ -64,7 +69,6 @@ class Steps:
             self.first + place,
             self.intervals.each[place],
             found.u[place],
-            float(found.peak[place]),
             float(found.kappa[place]),
             found.delta[place],
             found.delta[place - 1] if place else self.earlier_delta,
@@ -79,11 +83,6 @@ class Steps:
         """Return the first step that ends at this time or later, if any does."""
         place = first_to_reach(self.intervals.each, time)
         return self[place] if place < len(self) else None
-
-    def cut(self, count: int) -> "Steps":
-        """Return the first few steps."""
-        intervals, solutions = self.intervals.part(0, count), self.solutions.cut(count)
-        return replace(self, intervals=intervals, solutions=solutions)
 
 
 def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
@@ -104,7 +103,7 @@ def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
 
 
 @contextmanager
-def naming(step: Step) -> Iterator[None]:
+def naming(step: Step | Stages) -> Iterator[None]:
     """Let a failure in the work on a step's result say in which step it happened."""
     try:
         yield

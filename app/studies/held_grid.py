@@ -7,6 +7,7 @@ import numpy as np
 
 from app.accuracy.mesh_level import MeshLevel
 from app.case.schema import Case, driving_formulas
+from app.control.plan import Plan
 from app.formulas.events import breakpoints
 from app.stepping.grids import Grid, TimeSegment
 from meshes.whole import WholeMesh
@@ -30,28 +31,24 @@ class AdaptedMesh:
 class HeldGrid:
     """A held grid has the steps of one run, and its adapted mesh, for other runs to use."""
 
-    grid: Grid
+    plan: Plan
     edges: tuple[float, ...]  # as `edges_of` gives them
     mesh: AdaptedMesh | None
 
-    def fitted_to(self, case: Case) -> Grid | None:
-        """Return the grid with its edges moved to the case's, as for a longer pulse, or None."""
+    def fitted_to(self, case: Case) -> Plan | None:
+        """Return the plan with its edges moved to the case's, as for a longer pulse, or None."""
         edges = edges_of(case)
         if edges == self.edges:
-            return self.grid
+            return self.plan
         if len(edges) != len(self.edges):
             return None
         segments = []
-        for old in self.grid.segments:
+        for old in self.plan.grid.segments:
             origin, end = np.interp([old.origin, old.end], self.edges, edges).tolist()
             segments.append(
                 TimeSegment(origin, end, old.offsets / old.offsets[-1] * (end - origin))
             )
-        return Grid(tuple(segments))
-
-    def subdivided(self, parts: int, alpha: float) -> "HeldGrid":
-        """Return this with each step in so many parts."""
-        return replace(self, grid=self.grid.subdivided(parts, alpha))
+        return replace(self.plan, grid=Grid(tuple(segments)), reference=None)
 
 
 def edges_of(case: Case) -> tuple[float, ...]:

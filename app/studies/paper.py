@@ -100,7 +100,7 @@ def _errors(settings: dict[str, object]) -> tuple[float, float, float]:
     run = driver.run
     assert run.case.equation.exact
     by_centroids = assembled_errors(run.case.equation.exact.expr, run.model, run.solver, rule=1)
-    centroid = max(by_centroids(step.u[None], step.interval.at(1))[0, 1] for step in driver.steps())
+    centroid = max(by_centroids(row.u[None], row.instant)[0, 1] for row in driver.rows())
     l2, h1 = run.series.error_columns.max(axis=0).tolist()
     return l2, h1, centroid
 

@@ -4,7 +4,7 @@ import gc
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import psutil
@@ -17,7 +17,6 @@ from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError, SolveError
 from app.case.load import make_case, with_values
 from app.case.schema import Case
-from app.control.richardson import Plan
 from app.driver.driver import Driver
 from app.driver.job import Job
 from app.run.discretisation import Discretisation, create_domain
@@ -41,6 +40,7 @@ class Task:
     times: tuple[float, ...] | None = None  # to sample at, in place of output.samples
     grid: HeldGrid | None = None  # without one, the run chooses its steps as it would alone
     settings: Record = field(default_factory=dict)  # other keys to override
+    is_companion: bool = False  # it takes far finer steps than the grid's, to show their error
 
     @property
     def is_plain(self) -> bool:
@@ -134,10 +134,12 @@ class Runner:
             self._garbage.collect_if_due(after_a_basis=True)
         inherited = held > 0 and driver.run.solver.method.name != "full"
         self._basis_age = self._basis_age + 1 if inherited else 1
-        grid = task.grid and task.grid.fitted_to(case)
+        plan = task.grid.fitted_to(case) if task.grid else None
         workspace.would_start_again = inherited
         try:
-            driver.prepare(Plan(grid) if grid else None, seeds=not inherited)
+            if plan and task.is_companion:
+                plan = driver.run.planner().companion(plan)
+            driver.prepare(plan, seeds=not inherited, fills=False)
             driver.march(check_resolution=task.is_plain)
         finally:
             workspace.would_start_again = False
@@ -163,7 +165,7 @@ def _result(driver: Driver, task: Task, adapted: AdaptedMesh | None) -> TaskResu
     times = case.output.samples if task.times is None else task.times
     series, samples = run.series.tables(times, run.plan.grid)
     estimates = outcome.estimates.table() if outcome.estimates else {}
-    grid = HeldGrid(run.plan.grid, edges_of(case), adapted)
+    grid = HeldGrid(replace(run.plan, estimate=None), edges_of(case), adapted)
     return TaskResult(series, samples, estimates, outcome.summary, grid)
 
 

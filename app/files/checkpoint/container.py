@@ -19,7 +19,7 @@ from app.files.writing import partial_name, read_back, write_at, writing
 from app.runtime.parallel import together
 from meshes.ordering import Ordering
 
-FORMAT = 2
+FORMAT = 3
 MAGIC = b"kirchhoff checkpoint"
 FIRST_LINE, WORD = 128, 8  # bytes
 

@@ -19,7 +19,7 @@ from app.runtime.parallel import together
 from app.runtime.terminal import Terminal
 from app.studies.convergence import tables
 from app.studies.convergence.orders import NORMS, RefinementStudy, explain, title_of
-from app.studies.convergence.refinements import FIRST_STEPS, REFERENCE_PARTS, Refinements
+from app.studies.convergence.refinements import FIRST_STEPS, REFERENCE_TOLERANCE, Refinements
 from app.studies.study import drawing
 
 FILES = ("convergence.csv", "convergence_values.csv", "convergence.tex", "convergence.png")
@@ -149,7 +149,7 @@ def _cases(case: Case, request: ConvergenceRequest) -> list[Case]:
 
 def _against(case: Case, refine: str) -> str:
     if refine == "time":
-        return f"steps {REFERENCE_PARTS} times shorter on the same mesh"
+        return f"Radau steps to a tolerance of {REFERENCE_TOLERANCE:g} on the same mesh"
     return "the exact solution" if case.equation.exact else "the next finer level"
 
 

@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
 from typing import NamedTuple
 
 from app.base.arrays import Array
@@ -13,23 +11,20 @@ from app.base.errors import SolveError
 from app.base.instant import START
 from app.case.load import make_case
 from app.case.schema import Case
+from app.control.comparison import Companion
 from app.control.fixed import Warn
-from app.control.richardson import Plan
+from app.control.plan import Plan
 from app.driver.driver import Driver
 from app.driver.job import Job
 from app.outputs.kinds import ERRORS, IN_EVERY_SERIES, INTEGRAL, PROBE, QUANTITY, Output
 from app.run.discretisation import Discretisation
-from app.run.run import Run
+from app.run.run import Block, Run
 from app.runtime.terminal import Progress
-from app.stepping.caputo import Alikhanov
-from app.stepping.schemes import Implicit
-from app.stepping.stepper import Stepper, march
-from app.stepping.steps import Step
 from app.studies.convergence.norms import Difference, Norms, Samples, cell_size, exact_maximum
 from app.studies.convergence.orders import NORMS, Level, Theory
 
 FIRST_STEPS = 32  # where the case gives no number of steps
-REFERENCE_PARTS = 8  # the reference's error is then 1/64 of that of a scheme of order 2
+REFERENCE_TOLERANCE = 1e-10  # of the Radau steps that the levels in time are compared with
 COMPARED_TIMES = 32  # two meshes are compared at no more times than this
 SOLVER_TOLERANCE = 1e-10
 TIME_TOLERANCES = {1: 1e-6, 2: 1e-8, 3: 1e-8}  # by degree: below the error in space
@@ -64,35 +59,30 @@ class Refinements:
         return levels[::-1], _theory(run)
 
     def _in_time(self, case: Case) -> Iterator[tuple[Run, Errors]]:
-        case, plans = self._with_most_steps(case), list[Plan]()
+        case, plans, reference = self._with_most_steps(case), list[Plan](), None
         discretisation = Discretisation(case, self.job.monitor)
         for level in reversed(range(self.count)):
             driver = Driver(case, self.job, discretisation, self.warn)
             plans = plans or self._plans(driver.run)
-            with self._running(driver, plans[level]) as steps:
-                errors = dict(self._against_shorter_steps(driver.run, steps))
+            with self._running(driver, plans[level]) as blocks:
+                reference = reference or driver.run.planner().reference(REFERENCE_TOLERANCE)
+                errors = dict(self._against_reference(driver.run, blocks, reference))
             yield driver.run, errors
 
-    def _against_shorter_steps(
-        self, run: Run, steps: Iterator[Step]
+    def _against_reference(
+        self, run: Run, blocks: Iterator[Block], reference: Plan
     ) -> Iterator[tuple[float, Norms]]:
         """On the same mesh, so the error in space cannot mask the order."""
-        assert run.plan
         solver, samples = run.solver, Samples(run.discretisation)
-        sharp = replace(run.integrator, scheme=Implicit(), derivative=Alikhanov())
-        if run.integrator.order > sharp.order:
-            self.warn("The reference is of order 2 in time, so a higher order shows only at first.")
-        grid = run.plan.grid.subdivided(REFERENCE_PARTS, run.system.leading_order)
-        finer = chain.from_iterable(march(Stepper(run.system.equation, sharp, solver), grid))
-        reference = islice(finer, REFERENCE_PARTS - 1, None, REFERENCE_PARTS)
-        for truth, step in zip(reference, steps, strict=True):
-            error = solver.up_to_date(truth.u, truth.coordinates)
-            error = error - solver.up_to_date(step.u, step.coordinates)
-            norms = {"l2": solver.norm(error), "h1": solver.gradient_norm(error)}
-            if "max" in self.norms:
-                values = samples.of(run.function(solver.method.expand(error)))
-                norms["max"] = samples.norm(values - run.model.measures.offset)
-            yield step.interval.time, norms
+        companion = Companion.following(reference, run.system.equation, solver)
+        for block in blocks:
+            times, _, errors = companion.errors(block, between=False)
+            for time, error in zip(times.tolist(), errors, strict=True):
+                norms = {"l2": solver.norm(error), "h1": solver.gradient_norm(error)}
+                if "max" in self.norms:
+                    values = samples.of(run.function(solver.method.expand(error)))
+                    norms["max"] = samples.norm(values - run.model.measures.offset)
+                yield time, norms
 
     def _in_space(self, case: Case) -> Iterator[tuple[Run, Errors]]:
         """From the finest level down, so that a study too large is refused at once."""
@@ -122,7 +112,7 @@ class Refinements:
             return [plan] * self.count
         first = len(plan.grid) if _is_listed(finest.case) else len(plan.grid) >> (self.count - 1)
         planner = finest.planner()
-        return [Plan(planner.grid(first << level)) for level in range(self.count)]
+        return [Plan(planner.grid(first << level), plan.radau) for level in range(self.count)]
 
     def _with_most_steps(self, case: Case) -> Case:
         steps = (case.time.steps or FIRST_STEPS) << (self.count - 1)
@@ -130,14 +120,14 @@ class Refinements:
         return make_case(case, changes | {"time.estimate": False})
 
     @contextmanager
-    def _running(self, driver: Driver, plan: Plan) -> Iterator[Iterator[Step]]:
+    def _running(self, driver: Driver, plan: Plan) -> Iterator[Iterator[Block]]:
         """Give the steps of a level, and name the level in its warnings and errors."""
         driver.prepare(plan)
         name = f"{driver.run.discretisation.domain.cell_count:,} cells and {len(plan.grid):,} steps"
         self._progress.update(name, always=True)
         driver.run.on_warning = lambda text: self.warn(f"With {name}: {text}")
         try:
-            with closing(driver.steps()) as steps:  # or its bar would outlast a failure
+            with closing(driver.blocks()) as steps:  # or its bar would outlast a failure
                 yield steps
         except SolveError as error:
             raise type(error)(f"With {name}: {error}") from None
@@ -149,13 +139,13 @@ class Refinements:
         ends = [interval.time for interval in finest.plan.grid][::-stride]
         return ends[:: 1 + len(ends) // COMPARED_TIMES][::-1]
 
-    def _against_exact(self, run: Run, steps: Iterator[Step]) -> Errors:
+    def _against_exact(self, run: Run, steps: Iterator[Block]) -> Errors:
         assert run.case.equation.exact
         maximum = exact_maximum(run, run.case.equation.exact.expr) if "max" in self.norms else None
         maxima = [maximum(run.initial_field(), START) if maximum else math.nan]
-        for step in steps:
-            unknown = partial(run.solver.on_mesh, step.u, step.coordinates)
-            maxima.append(maximum(unknown(), step.interval.at(1)) if maximum else math.nan)
+        for row in (row for block in steps for row in run.series.rows_of(block)):
+            unknown = partial(run.solver.on_mesh, row.u, row.coordinates)
+            maxima.append(maximum(unknown(), row.instant) if maximum else math.nan)
         times, (l2, h1) = run.series.column("time").tolist(), run.series.error_columns.T.tolist()
         self._warn_if_masked(run, max(l2))
         rows = zip(times, l2, h1, maxima, strict=True)
@@ -192,20 +182,20 @@ def _with_small_time_error(case: Case) -> Case:
     time = case.time
     if not case.equation.exact:
         return case
-    if time.steps or time.derivative != "l2-1sigma":
+    if time.steps or case.rule not in ("l2-1sigma", "radau"):
         return make_case(case, {"time.estimate": True})
     tolerance = min(time.tolerance or 1, TIME_TOLERANCES[case.mesh.degree])
     return make_case(case, {"time.tolerance": tolerance})
 
 
 def _fields_at(
-    run: Run, steps: Iterator[Step], times: list[float]
+    run: Run, steps: Iterator[Block], times: list[float]
 ) -> dict[float, Callable[[], Array]]:
     """Run to the end, and keep the steps that hold these times."""
     kept: dict[float, Callable[[], Array]] = {}
-    for step in steps:
+    for block in steps:
         for time in times[len(kept) :]:
-            if time <= step.interval.time:
+            if step := block.holding(time):
                 kept[time] = partial(run.field_at, step, time)
     return kept
 
@@ -236,10 +226,10 @@ def _values(run: Run) -> dict[str, float]:
 def _theory(run: Run) -> Theory:
     assert run.plan
     time, alpha = run.case.time, run.system.leading_order
-    grading = None if _is_listed(run.case) or not time.steps else time.grading or 2 / alpha
+    grading = None if _is_listed(run.case) or not time.steps else run.planner().grading
     return Theory(
         degree=run.discretisation.degree,
-        time_order=run.integrator.order,
+        time_order=run.method.order,
         start_order=alpha,
         grading=1.0 if time.grid == "uniform" else grading,
         segments=[(segment.origin, segment.end) for segment in run.plan.grid.segments],

@@ -1,9 +1,9 @@
-"""The solver's own error at the measured points, from one run with finer steps and one on another
-mesh."""
+"""The solver's own error at the measured points, from a companion and a run on another mesh."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
+from app.accuracy.gaps import OF_A_COMPANION
 from app.base.arrays import Array, Record
 from app.base.errors import Error
 from app.case.schema import Case
@@ -12,8 +12,6 @@ from app.studies.runner import Task
 
 HIGHEST_DEGREE = 3
 FEW_UNKNOWNS = 30_000  # a run of higher degree then costs little beside the fit
-# Halving the steps removes three quarters of the error, but only half where the order falls to 1.
-LEFT_BY_HALVING = 0.4
 
 
 def solver_errors(
@@ -22,7 +20,7 @@ def solver_errors(
     """Return the error, and how to lower it, for "time" and for "space"."""
     model = optimum.model
     values, times = model.variables.values(optimum.point), tuple(model.data.times.tolist())
-    tasks = {"time": Task(values, times, model.grid.subdivided(2, case.equation.greatest_order))}
+    tasks = {"time": Task(values, times, model.grid, is_companion=True)}
     if mesh := model.grid.mesh:
         lower = replace(model.grid, mesh=replace(mesh, degree=mesh.degree - 1))
         tasks["space"] = Task(values, times, lower)
@@ -44,7 +42,7 @@ def solver_errors(
             warn(f"The solver's error in {kind} cannot be estimated. {outcome}")
             continue
         difference = optimum.predicted - model.data.predicted(outcome.samples)
-        errors[kind] = difference / (1 - LEFT_BY_HALVING if kind == "time" else 1), advice[kind]
+        errors[kind] = difference * (OF_A_COMPANION if kind == "time" else 1), advice[kind]
     return errors
 
 

@@ -1,0 +1,192 @@
+"""Global error control: choose steps, compare them with a companion, and choose again if need be.
+
+Errors count against the greatest change ‖u − u₀‖, so that a constant added to all data changes
+nothing. That is at most twice the greatest ‖u‖, and ACCEPT is a half, so the tolerance holds
+against both.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from app.base.errors import SolveError, StepError
+from app.control.comparison import Companion, Gap, compare
+from app.control.local import LocalControl, TooManyStepsError
+from app.control.plan import MORE_STAGES, Plan, companion_steps
+from app.control.second_order import Bends
+from app.control.timeline import Features
+from app.stepping.equation import Equation
+from app.stepping.grids import Grid, TimeSegment
+from app.stepping.radau.stages import Stages, StageSolver
+from app.stepping.radau.stepper import RadauStepper
+from app.stepping.radau.tableau import Radau, radau
+from app.stepping.schemes import Integrator, Linearized
+
+ACCEPT, AIM = 0.5, 0.38  # shares of the tolerance: the estimate is itself a little uncertain
+OF_A_REFERENCE = 0.1  # of the tolerance, for the Radau steps that another scheme is checked by
+SEVEN_STAGES_BELOW = 1e-7  # of the tolerance. Above it, five take less work
+GREATEST_LEAP, CAUTIOUS_LEAP = 64, 4  # in the number of steps, on the word of one estimate
+TIGHTEST, LOOSER = 1e-3, 100  # the factors on the local tolerance, from one pass to the next
+LEAST_GAIN, MOST_STALLS = 0.25, 3  # a refinement that shows a lower order has stalled
+# The solver's error must lie well below the one that is asked for, as far as round-off allows.
+SOLVER_SHARE, NOISY, FINEST_SOLVE = 0.1, 0.5, 1e-14
+ROUND_OFF = 1e-12  # of ‖u‖: an error that small is not held against a change that is tiny
+STEADY = 1e-11  # of ‖u‖: a smaller change is none
+STALLED = "more steps no longer lower the error"
+
+
+def stages_for(tolerance: float) -> Radau:
+    """Return the method that meets a tolerance with the least work."""
+    return radau(7 if tolerance < SEVEN_STAGES_BELOW else 5)
+
+
+class Controller:
+    """Trial passes all run in the one solver, so later passes need few further KSP solves."""
+
+    def __init__(
+        self, equation: Equation, solver: StageSolver, features: Features, max_steps: int
+    ) -> None:
+        self.equation, self.solver = equation, solver
+        self.features, self.max_steps = features, max_steps
+
+    def radau_plan(self, rule: Radau, tolerance: float, bends: Bends | None = None) -> Plan:
+        """Choose Radau steps in one pass, with the companion beside it. Most runs need no second.
+
+        `bends` learns from the pass where u bends.
+        """
+        local, wary, stalls, best = tolerance, False, 0, (math.inf, Plan(self._nothing), 0.0)
+        while True:
+            try:
+                plan, gap = self._pass(rule, local, wary, bends)
+            except TooManyStepsError:
+                return self._within_max_steps(rule, tolerance, local, bends)
+            if not plan.reaches(self.features.edges[-1]):
+                return plan
+            if self._tightens_the_solver(gap, tolerance):
+                continue
+            error = _relative(gap, tolerance)
+            if error <= ACCEPT * tolerance:
+                return plan
+            stalls += not error < best[0] / 2
+            best = min(best, (error, plan, gap.time), key=lambda found: found[0])
+            if stalls >= MOST_STALLS or gap.distance < ROUND_OFF * gap.peak:
+                return _missed(best[1] if best[0] < math.inf else plan, tolerance, STALLED, best[2])
+            is_amplified = error > tolerance / TIGHTEST**0.5
+            local *= max(AIM * tolerance / error, TIGHTEST if wary or not is_amplified else AIM) / 2
+            wary |= is_amplified
+
+    def _pass(self, rule: Radau, local: float, wary: bool, bends: Bends | None) -> tuple[Plan, Gap]:
+        stepper = RadauStepper(self.equation, rule, self.solver)
+        control = LocalControl(stepper, self.features, local, self.max_steps, wary)
+        steps = bends.noting(control) if bends else iter(control)
+        intervals = (part for _ in count() for part in companion_steps(control.latest))
+        finer = RadauStepper(self.equation, radau(rule.stages + MORE_STAGES), self.solver)
+        try:
+            gap = Companion(finer, intervals).gap(steps)
+        except StepError:  # the pass must still show whether it fails itself
+            gap = Gap(math.inf, self.features.edges[-1], *_drained(steps, control))
+        plan = Plan(control.grid, rule, estimate_of(gap), control.failure, gap.change)
+        return replace(plan, solver_tolerance=self.solver.tolerance), gap
+
+    def _tightens_the_solver(self, gap: Gap, tolerance: float) -> bool:
+        """Lower the solver's tolerance, if u changes by so little that its error would show."""
+        visible = tolerance * gap.change / gap.peak if gap.peak else 1.0
+        if self.solver.tolerance <= max(NOISY * visible, FINEST_SOLVE):
+            return False
+        self.solver.tighten(max(SOLVER_SHARE * visible, FINEST_SOLVE))
+        return True
+
+    def _within_max_steps(
+        self, rule: Radau, tolerance: float, local: float, bends: Bends | None
+    ) -> Plan:
+        """Return the best plan that time.max_steps allows, with its failure."""
+        why = f"it needs more than the {self.max_steps:,} steps that time.max_steps allows"
+        while (local := local * LOOSER) < LOOSER:
+            try:
+                plan, gap = self._pass(rule, min(local, 1), False, bends)
+            except TooManyStepsError:
+                continue
+            return plan if plan.failure else _missed(plan, tolerance, why, gap.time)
+        failure = SolveError(f"time.tolerance = {tolerance:g} cannot be reached: {why}.")
+        return Plan(self._nothing, rule, failure=failure)
+
+    @property
+    def _nothing(self) -> Grid:
+        return Grid((TimeSegment(0.0, self.features.edges[1], np.zeros(1)),))
+
+    def scheme_plan(self, integrator: Integrator, tolerance: float) -> Plan:
+        """Spread a scheme's steps by Radau's, and add more until the two agree."""
+        bends, asked = Bends(self.solver, self.features), OF_A_REFERENCE * tolerance
+        reference = self.radau_plan(stages_for(asked), asked, bends)
+        if not reference.reaches(self.features.edges[-1]):
+            return replace(reference, radau=None)
+        reference = replace(reference, failure=None)
+        fineness, stalls, error, leap = (
+            bends.first_fineness(tolerance, self.max_steps),
+            0,
+            math.inf,
+            1.0,
+        )
+        while True:
+            grid, allowed_order = bends.grid(fineness)
+            plan, cause = replace(reference, grid=grid, radau=None, reference=reference), ""
+            try:
+                gap = compare(self.equation, self.solver, plan, integrator, reference)
+            except StepError as failure:
+                gap, cause = Gap(math.inf, grid.segments[-1].end, 1.0, 1.0), str(failure)
+            before, error = error, _relative(gap, tolerance)
+            plan = replace(plan, estimate=estimate_of(gap))
+            if error <= ACCEPT * tolerance:
+                return plan
+            stalls += not error < before / leap**LEAST_GAIN
+            order = min(integrator.order, allowed_order)
+            wanted = (error / (AIM * tolerance)) ** (1 / order) if error < math.inf else 2.0
+            needed, why = bends.steps(fineness * wanted), STALLED if stalls >= MOST_STALLS else ""
+            if needed > self.max_steps and (fineness > 1 or bends.steps(2) > self.max_steps):
+                limit = f"time.max_steps is {self.max_steps:,}"
+                why = why or f"it needs about {needed:.2g} steps, and {limit}"
+            if why:
+                unstable = isinstance(integrator.scheme, Linearized)
+                advice = ' The linearized scheme may be unstable: use time.scheme = "implicit".'
+                return _missed(plan, tolerance, why, gap.time, cause, advice if unstable else "")
+            is_trusted = wanted <= GREATEST_LEAP and needed <= self.max_steps
+            fineness *= (leap := wanted if is_trusted else min(wanted, CAUTIOUS_LEAP))
+
+
+def _drained(steps: Iterator[Stages], control: LocalControl) -> tuple[float, float]:
+    """Finish a pass alone. Return its change and its peak."""
+    for _ in steps:
+        pass
+    return control.change, control.stepper.state.peak
+
+
+def _relative(gap: Gap, tolerance: float) -> float:
+    """The error that is held to the tolerance."""
+    return gap.distance / (max(gap.change, min(1, ROUND_OFF / tolerance) * gap.peak) or 1.0)
+
+
+def estimate_of(gap: Gap) -> float | None:
+    """Return the error that is reported: over the change in u, or if there is none, over ‖u‖."""
+    if gap.distance == math.inf:
+        return None
+    return gap.distance / (gap.change if gap.change > STEADY * gap.peak else gap.peak or 1.0)
+
+
+def _missed(
+    plan: Plan, tolerance: float, why: str, time: float, cause: str = "", advice: str = ""
+) -> Plan:
+    error, asked = plan.estimate, f"time.tolerance = {tolerance:g}"
+    if error is None:
+        text = f"{asked} cannot be reached: the trial passes fail. {cause}".strip()
+    else:
+        text = (
+            f"{asked} cannot be {'reached' if error > tolerance else 'assured'}: {why}. The output "
+            f"is from {len(plan.grid):,} steps, whose error is about {error:.2g}, and greatest "
+            f"near t = {time:.6g}."
+        )
+        if error <= tolerance:
+            text += " That estimate is uncertain, so it has to be below half of the tolerance."
+    return replace(plan, failure=SolveError(text + advice))

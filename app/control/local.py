@@ -1,0 +1,218 @@
+"""One pass of Radau steps, each as long as its own polynomial shows to be right."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from app.base.errors import GrowthError, SolveError, StepError
+from app.control.timeline import Features
+from app.stepping.grids import OPENING, SMALLEST, Grid, Interval, TimeSegment
+from app.stepping.radau.stages import Stages
+from app.stepping.radau.stepper import RadauStepper
+from app.stepping.radau.tableau import radau
+
+LOCAL = 0.25  # of the tolerance, for one step: errors fade, and seldom add up
+ROUND_OFF = 1e-13  # of ‖u‖: no smaller error is asked for
+NOISE = 1e-10  # of ‖u‖: below it, Legendre coefficients that have ceased to fall are round-off
+# The first Legendre coefficient that a step lacks is taken to fall as its last one did.
+FASTEST_FALL, PLATEAU = 0.15, 0.5
+OF_AN_OPENING = 0.1  # of the change between its stages: the error of a step that u is not smooth in
+OF_A_POWER = 0.005  # the error of t^α in a step is about α times this, times ρ^−(s+1)
+SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.2  # as in any local step control
+AFTER_A_FAILURE, AFTER_A_FAILED_START = 0.3, 0.01
+STRETCHED = 1.1  # a last step may be this much longer, to leave no sliver
+NARROWEST = 1e-10  # a step, relative to the time since the last jump in the data
+NARROWEST_FIRST = 1e-24  # a first step that fails, relative to its first try
+STUCK = 20  # steps of the narrowest length in a row, that are all too long
+HUGE = 1e100
+SCOUTED_STARTS, SCOUTS = 2, 4  # later jumps know the size of the change from the earlier ones
+PATIENCE, HOPELESS = 2000, 10  # steps whose pace would take so many times time.max_steps
+
+
+class TooManyStepsError(Exception):
+    """It ends a pass, and never reaches the user."""
+
+
+class LocalControl:
+    """A pass yields its steps as it takes them. Errors count against the greatest change in u.
+
+    Where the problem amplifies early errors, a `wary` pass counts them against the change so far,
+    or against ‖u‖ if that has decayed below it.
+    """
+
+    def __init__(
+        self, stepper: RadauStepper, features: Features, tolerance: float, most: int, wary: bool
+    ) -> None:
+        self.stepper, self.solver, self.features = stepper, stepper.solver, features
+        self.tolerance, self.most, self.wary = tolerance, most, wary
+        self.change = 0.0  # the greatest so far
+        self.failure: SolveError | None = None
+        self._foreseen = 0.0  # the greatest change in any step that was tried
+        self._segments: list[tuple[float, float, list[float]]] = []
+        self._after_a_corner, self._scouted = math.inf, 0
+
+    @property
+    def grid(self) -> Grid:
+        """These are the steps so far."""
+        return Grid(tuple(TimeSegment(a, b, np.array(times)) for a, b, times in self._segments))
+
+    @property
+    def latest(self) -> Interval:
+        """This is the last step so far."""
+        origin, end, offsets = self._segments[-1]
+        return Interval(origin, offsets[-2], offsets[-1], end)
+
+    def __iter__(self) -> Iterator[Stages]:
+        try:
+            for origin, end in pairwise(self.features.edges):
+                self._segments.append((origin, end, offsets := [0.0]))
+                for stages in self._cross(origin, end):
+                    offsets.append(stages.interval.stop)
+                    yield stages
+                    self._refuse_too_many(offsets, end - origin)
+        except SolveError as error:
+            self.failure = error
+
+    def _cross(self, origin: float, end: float) -> Iterator[Stages]:
+        times, length = self.features.landmarks, end - origin
+        marks = [t - origin for t in times[bisect_right(times, origin) : bisect_left(times, end)]]
+        is_start = origin in self.features.starts
+        step = self._opening(origin, end, marks) if is_start else self._after_a_corner
+        step, start, stuck, growth = min(step, length), 0.0, 0, MOST_GROWTH
+        first_try, longest = step, self._ratio - 1 if is_start else math.inf
+        while start < length:
+            narrowest = max(NARROWEST * start, SMALLEST)
+            step = max(
+                min(step, _reach(marks, start), (start and longest * start) or step), narrowest
+            )
+            parts = math.ceil((length - start) / (STRETCHED * step))
+            stop = length if parts == 1 else start + min(step, (length - start) / 2)
+            interval = Interval(origin, start, stop, end)
+            try:
+                stages = self.stepper.attempt(interval)
+            except StepError as error:
+                if step <= (narrowest if start else max(NARROWEST_FIRST * first_try, SMALLEST)):
+                    raise (
+                        self._blow_up(origin + start) if isinstance(error, GrowthError) else error
+                    ) from None
+                shorter = AFTER_A_FAILURE if start or not is_start else AFTER_A_FAILED_START
+                step, growth = shorter * interval.length, 1.0
+                continue
+            room, change = self._room(stages, is_start and not start)
+            step = interval.length * min(self._factor(room, interval, is_start), growth)
+            if room < 1 and interval.length > STRETCHED * narrowest:
+                growth = 1.0
+                continue
+            stuck = stuck + 1 if room < 1 else 0
+            _refuse_blow_up(stages, stuck)
+            self.stepper.accept(stages)
+            self.solver.remember(stages)
+            self.change, start, growth = (
+                max(self.change, change),
+                stop,
+                min(2 * growth, MOST_GROWTH),
+            )
+            if interval.fresh and not is_start:
+                self._after_a_corner = step
+            yield stages
+
+    @property
+    def _ratio(self) -> float:
+        """After a start, times grow by at most this factor, which follows t^α to the tolerance.
+
+        So a value that is small beside the whole change, or hardly shows in ‖u‖, is right too.
+        Polynomials converge on [1, q] like ρ^−s, for ρ = (√q + 1) / (√q − 1).
+        """
+        rho = (OF_A_POWER * self.features.alpha / self.tolerance) ** (1 / self.stepper.rule.order)
+        return float(min(((rho + 1) / (rho - 1)) ** 2, MOST_GROWTH) if rho > 1 else MOST_GROWTH)
+
+    def _opening(self, origin: float, end: float, marks: list[float]) -> float:
+        """Return the first step after a start: about the time of the mesh's fastest mode.
+
+        u has hardly changed by then, so one step of backward Euler shows how far it will.
+        """
+        features, reach = self.features, min(_reach(marks, 0), end - origin)
+        if self._scouted < SCOUTED_STARTS:
+            self._scout(Interval(origin, 0.0, reach, end))
+            self._scouted += self._foreseen > 0
+        stiffness = max(features.rate * reach**features.alpha, 1.0)
+        return float(reach * min(stiffness ** (-1 / features.alpha), OPENING / 2))
+
+    def _scout(self, interval: Interval) -> None:
+        for _ in range(SCOUTS):
+            try:
+                u = self.stepper.attempt(interval, radau(1)).u
+            except StepError:
+                interval = interval._replace(stop=AFTER_A_FAILED_START * interval.stop)
+            else:
+                self._foreseen = max(self._foreseen, self.solver.norm(u - self.solver.initial()))
+                return
+
+    def _room(self, stages: Stages, is_opening: bool) -> tuple[float, float]:
+        """Return the error that is allowed over the step's own, and ‖u − u₀‖ at its end."""
+        increments, u = stages.solution.increments, stages.u
+        if is_opening:
+            highest = np.array([increments[-1] - increments[0]] * 2)
+        else:
+            highest = stages.rule.coefficients(stages.interval.fresh)[-2:] @ increments
+        with np.errstate(all="ignore"):
+            rows = np.concatenate([highest, [u - self.solver.initial()]])
+            before, last, change = self.solver.norm(rows).tolist()
+        fall = max(last / before, FASTEST_FALL) if last < before else 1.0
+        error = last * (OF_AN_OPENING if is_opening else fall)
+        self._foreseen = size = max(self._foreseen, change)
+        peak, noise = stages.peak, max(ROUND_OFF, LOCAL * self.solver.tolerance)
+        if self.wary and not is_opening:
+            peak = max(self.solver.norm(u), self.solver.norm(stages.start))
+            size = min(max(self.change, change), peak)
+        if fall > PLATEAU and not is_opening:
+            noise = max(noise, NOISE)
+        allowed = max(LOCAL * self.tolerance * size, noise * peak, 1 / HUGE)
+        return allowed / error if error else math.inf, change
+
+    def _factor(self, room: float, interval: Interval, is_start: bool) -> float:
+        """In a first step the error falls only like t^α, or like t^(1+α) after a corner."""
+        if room < 1 and interval.fresh:
+            return float((room / 2) ** (1 / (self.features.power + (not is_start))))
+        if is_start and interval.fresh:
+            return MOST_GROWTH
+        return float(max(SAFETY * room ** (1 / self.stepper.rule.order), MOST_SHRINKING))
+
+    def _refuse_too_many(self, offsets: list[float], length: float) -> None:
+        """The first step of each segment is not counted: a long record needs those anyway."""
+        needed = self.stepper.state.number - len(self._segments)
+        if len(offsets) > PATIENCE and 2 * (before := offsets[-PATIENCE]) > offsets[-1]:
+            needed += int(PATIENCE * (length - offsets[-1]) / (offsets[-1] - before) / HOPELESS)
+        if needed >= self.most:
+            raise TooManyStepsError
+
+    def _blow_up(self, time: float) -> SolveError:
+        state = self.stepper.state
+        return SolveError(
+            f"In step {state.number + 1}, near t = {time:.6g}: the solution blows up. "
+            f"‖u‖ has reached {state.peak:.3g}, and no step is short enough to follow it."
+        )
+
+
+def _reach(marks: list[float], offset: float) -> float:
+    """How far a step may go: past the next landmark only by half the way to the one after.
+
+    Steps shrink gradually towards a narrow feature, or its foot would be lost in a long one.
+    """
+    first = bisect_right(marks, offset)
+    ahead = marks[first : first + 2]
+    if len(ahead) == 2 and ahead[0] - offset > 2 * (ahead[1] - ahead[0]):
+        return (ahead[0] - offset) * 2 / 3
+    return sum(ahead) / len(ahead) - offset if ahead else math.inf
+
+
+def _refuse_blow_up(stages: Stages, stuck: int) -> None:
+    if stuck > STUCK or stages.peak > HUGE:
+        cause = "no step is short enough to follow it" if stuck else "it is about to overflow"
+        raise SolveError(
+            f"In step {stages.number}, at t = {stages.interval.time:.6g}: the solution blows up. "
+            f"‖u‖ has reached {stages.peak:.3g}, and {cause}."
+        )

@@ -1,0 +1,146 @@
+"""From what the user asks of the steps to a plan."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import SolveError, StepError
+from app.case.schema import Case
+from app.control.comparison import compare
+from app.control.controller import Controller, estimate_of, stages_for
+from app.control.fixed import Warn, excited_stiffness, fixed_grid
+from app.control.plan import Plan
+from app.control.seed_basis import seed_basis
+from app.control.timeline import Timeline
+from app.fem.model import Model
+from app.solvers.step_solver import StepSolver
+from app.stepping.caputo import L1, Alikhanov, DerivativeRule, OwnRule
+from app.stepping.grids import SAME_TIME, Grid, TimeSegment
+from app.stepping.radau.tableau import Radau, radau
+from app.stepping.schemes import Implicit, Integrator, Linearized
+
+GIVEN_STAGES = 3  # on given steps
+# The tolerance of the Radau steps that other steps are judged by: at most this, and this share
+# of their own.
+REFERENCE, REFERENCE_SHARE = 1e-6, 0.1
+
+
+def method_for(case: Case, orders: tuple[float, ...]) -> Integrator | Radau:
+    """Return Radau's method, or else the scheme and the rule for the derivatives."""
+    time, rule, compress = case.time, case.rule, case.solver.history != "exact"
+    if rule == "radau":
+        usual = stages_for(time.tolerance) if time.tolerance else radau(GIVEN_STAGES)
+        return radau(time.stages) if time.stages else usual
+    named: dict[str, DerivativeRule] = {"l2-1sigma": Alikhanov(compress), "l1": L1(compress)}
+    derivative = named[rule] if isinstance(rule, str) else OwnRule(rule, compress)
+    return Integrator(Implicit() if time.scheme == "implicit" else Linearized(), derivative, orders)
+
+
+class Planner:
+    """A planner makes plans for one model, and seeds the solver's basis for them."""
+
+    def __init__(self, model: Model, solver: StepSolver, warn: Warn) -> None:
+        case = model.regions.case
+        self.model, self.solver, self.time = model, solver, case.time
+        self.method = method_for(case, model.system.equation.orders)
+        self.radau = self.method if isinstance(self.method, Radau) else None
+        self.integrator = None if isinstance(self.method, Radau) else self.method
+        self.warn, self.timeline = warn, Timeline(model)
+
+    def plan(self, tolerance: float | None = None) -> Plan:
+        """Choose the steps, for the case's tolerance or for another.
+
+        If the data become infinite, the steps end just before that, and fail.
+        """
+        for warning in self.timeline.warnings():
+            self.warn(warning)
+        steps, tolerance = self.time.steps, tolerance or self.time.tolerance
+        plan = self._fixed(steps) if steps else self._chosen(tolerance or 1)
+        if (pole := self.timeline.pole) and not plan.failure:
+            place = f"In step {len(plan.grid) + 1}, after t = {self.timeline.end:.6g}"
+            cause = f"the solution blows up, as the data are infinite at t = {pole:.6g}."
+            return replace(plan, failure=SolveError(f"{place}: {cause}"))
+        return plan
+
+    def _fixed(self, steps: int) -> Plan:
+        grid = self.grid(steps)
+        if pulse := self.timeline.missed_pulse(grid):
+            self.warn(
+                f"The data have a pulse near t = {pulse:.4g} that is shorter than the step there, "
+                "so its effect is wrong. Use time.tolerance, or more steps."
+            )
+        self.seed_for(plan := Plan(grid, self.radau))
+        return plan
+
+    def seed_for(self, plan: Plan) -> None:
+        """Seed the basis for a run of one of the paper's schemes. Radau's steps are long anyway."""
+        if self.integrator and not plan.radau and len(plan.grid):
+            seed_basis(self.model, self.solver, self.integrator, plan.grid)
+
+    def _controller(self, tolerance: float) -> Controller:
+        features = self.timeline.features(tolerance, self.solver.kappa * self.solver.eigenvalue)
+        return Controller(self.model.system.equation, self.solver, features, self.time.max_steps)
+
+    def _chosen(self, tolerance: float) -> Plan:
+        controller = self._controller(tolerance)
+        if self.integrator:
+            return controller.scheme_plan(self.integrator, tolerance)
+        rule = radau(self.time.stages) if self.time.stages else stages_for(tolerance)
+        return controller.radau_plan(rule, tolerance)
+
+    def companion(self, plan: Plan) -> Plan:
+        """Return far more exact steps, whose distance from a plan's is the error of those."""
+        if plan.radau and plan.change is not None:
+            return plan.with_more_stages()
+        tolerance = min(REFERENCE, REFERENCE_SHARE * (self.time.tolerance or 1))
+        return plan.reference or self.reference(tolerance)
+
+    def reference(self, tolerance: float) -> Plan:
+        """Return Radau steps that meet this tolerance, or come as near as they can."""
+        plan = self._controller(tolerance).radau_plan(stages_for(tolerance), tolerance)
+        if plan.failure and not plan.reaches(self.timeline.end):
+            raise StepError(str(plan.failure))
+        return replace(plan, failure=None)
+
+    def estimate(self, plan: Plan) -> float | None:
+        """Return the greatest error in time of a plan's steps, over the greatest change in u."""
+        equation = self.model.system.equation
+        return estimate_of(
+            compare(equation, self.solver, plan, self.integrator, self.companion(plan))
+        )
+
+    @property
+    def grading(self) -> float:
+        """The usual grading gives Radau's method its full order, and the others order 2."""
+        order = self.radau.order if self.radau else 2
+        return self.time.grading or order / self.solver.system.leading_order
+
+    def grid(self, steps: int) -> Grid:
+        """Return the user's kind of grid, with this many steps."""
+        kind, alpha = self.time.grid, self.solver.system.leading_order
+        if isinstance(kind, tuple):
+            listed = self._listed(np.array(kind))
+            parts = steps // len(listed)
+            return listed.subdivided(parts, alpha) if parts >= 2 else listed
+        stiffness = partial(excited_stiffness, self.solver)
+        return fixed_grid(kind, steps, self.grading, self.timeline.jumps, stiffness, self.warn)
+
+    def _listed(self, times: Array) -> Grid:
+        """Return the grid of the user's times. It starts again at each jump that is among them."""
+        times = times[times <= self.timeline.end * (1 + SAME_TIME)]
+        places = {0, len(times) - 1}
+        for jump in self.timeline.jumps[1:-1]:
+            nearest = int(np.abs(times - jump).argmin())
+            if abs(times[nearest] - jump) <= SAME_TIME * jump:
+                times[nearest] = jump
+                places.add(nearest)
+            else:
+                self.warn(
+                    f"The data jump at t = {jump:g}, and this grid steps over that, so the order "
+                    "in time is lost. Add that time to time.grid."
+                )
+        parts = (times[first : last + 1] for first, last in pairwise(sorted(places)))
+        return Grid(tuple(TimeSegment(float(t[0]), float(t[-1]), t - t[0]) for t in parts))

@@ -1,0 +1,123 @@
+"""Smooth grids for the paper's schemes, from where a pass of Radau steps found u to bend.
+
+They are spread in ξ = (offset / length)^(1/grading), in which a u that starts like t^α is smooth.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.control.timeline import Features
+from app.stepping.grids import Grid, TimeSegment, safe_grading
+from app.stepping.radau.stages import Stages
+from app.stepping.step_equation import Solver
+
+LEVEL = 4e-3  # of the change in u: what it bends by in a step, at the fineness 1
+FIRST_TRIAL = 32  # its error is guessed at this many tolerances
+# How fast steps may change. exp(−0.4) keeps their ratio above the 4/7 that L2-1σ needs.
+SHRINK, GROW = 0.4, 0.5
+GRADING_AT_A_CORNER = 1.7  # u bends only like t^(1+α) there
+STEPS_FOR_A_ROW = 16  # of a long record, which time.max_steps does not count
+WIDEST = 0.25  # in ξ, after a start
+LEAST_GROWTH = 1e-12
+
+
+class Bends:
+    """The step width is a function of ξ in each segment, which spreads the local error evenly."""
+
+    def __init__(self, solver: Solver, features: Features) -> None:
+        self.solver, self.features = solver, features
+        self._samples: dict[float, list[tuple[float, float]]] = {}  # ξ and |u″| + |u′| / ξ
+        self._change = 0.0
+
+    def noting(self, steps: Iterable[Stages]) -> Iterator[Stages]:
+        """Pass the steps on, and keep how u bends in each. Earlier passes are forgotten."""
+        self._samples, self._change = {}, 0.0
+        for step in steps:
+            origin, start, stop, end = step.interval
+            first = step.rule.nodes[0] * stop if step.interval.fresh else start  # u may jump at 0
+            xi = (np.array([first, (first + stop) / 2, stop]) / (end - origin)) ** (
+                1 / self._grading(origin)
+            )
+            u = step.at((np.array([first, (first + stop) / 2, stop]) - start) / (stop - start))
+            slopes = np.diff(u, axis=0) / np.diff(xi)[:, None]
+            rows = np.array(
+                [(slopes[1] - slopes[0]) / (xi[2] - xi[0]), slopes.mean(axis=0) / (2 * xi[1])]
+            )
+            self._samples.setdefault(origin, []).append((xi[1], self.solver.norm(rows).sum()))
+            self._change = max(self._change, self.solver.norm(u[-1] - self.solver.initial()))
+            yield step
+
+    def _grading(self, origin: float) -> float:
+        return self.features.grading if origin in self.features.starts else GRADING_AT_A_CORNER
+
+    @cached_property
+    def _widths(self) -> list[tuple[Array, Array]]:
+        starts, level = self.features.starts, LEVEL * (self._change or 1.0)
+        return [
+            _widths(samples, level, WIDEST if origin in starts else 1 / LEVEL)
+            for origin, samples in self._samples.items()
+        ]
+
+    @cached_property
+    def _counts(self) -> Array:
+        return np.array([_counts(*pair)[-1] for pair in self._widths])
+
+    def first_fineness(self, tolerance: float, max_steps: int) -> float:
+        """Return that of a first trial, which is cheap but shows the error's true size."""
+        affordable = max_steps / max(self.steps(1), 1) / 4
+        return max(min(math.sqrt(LEVEL / (FIRST_TRIAL * tolerance)), affordable), 1.0)
+
+    def _each(self, fineness: float) -> Array:
+        return np.asarray(np.maximum(np.ceil(2 * fineness * self._counts), 2))
+
+    def steps(self, fineness: float) -> float:
+        """Return the number of steps, beyond those that a long record needs anyway."""
+        is_row = [origin not in self.features.starts for origin in self._samples]
+        return float((self._each(fineness) - STEPS_FOR_A_ROW * np.array(is_row)).clip(0).sum())
+
+    def grid(self, fineness: float) -> tuple[Grid, float]:
+        """Return a grid of so many times the steps, and the best order that its start allows."""
+        segments, features, order = [], self.features, math.inf
+        each = zip(pairwise(features.edges), self._widths, self._each(fineness), strict=True)
+        for (origin, end), widths, steps in each:
+            xi = _spread(*widths, int(steps))
+            grading = safe_grading(self._grading(origin), end - origin, xi[1])
+            segments.append(TimeSegment(origin, end, (end - origin) * xi**grading))
+            order = min(order, grading * (features.power + (origin not in features.starts)))
+        return Grid(tuple(segments)), order
+
+
+def _widths(samples: list[tuple[float, float]], level: float, widest: float) -> tuple[Array, Array]:
+    xi, curvature = np.array([samples[0], *samples, samples[-1]]).T
+    xi[0], xi[-1] = 0, 1
+    widths = 1 / np.maximum(np.sqrt(curvature / level), 1 / widest)
+    for i in range(1, len(xi)):
+        widths[i] = min(widths[i], widths[i - 1] + GROW * (xi[i] - xi[i - 1]))
+    for i in reversed(range(len(xi) - 1)):
+        widths[i] = min(widths[i], widths[i + 1] + SHRINK * (xi[i + 1] - xi[i]))
+    return xi, widths
+
+
+def _growth(widths: Array) -> Array:
+    """log(w_{i+1} / w_i), kept off 0 so that it can be divided by."""
+    growth = np.log(widths[1:] / widths[:-1])
+    return np.where(np.abs(growth) < LEAST_GROWTH, LEAST_GROWTH, growth)
+
+
+def _counts(xi: Array, widths: Array) -> Array:
+    """∫ dξ / width up to each ξ, for a width that is linear between them."""
+    growth = _growth(widths)
+    return np.append(0, np.cumsum(np.diff(xi) / widths[:-1] * growth / np.expm1(growth)))
+
+
+def _spread(xi: Array, widths: Array, steps: int) -> Array:
+    counts, growth = _counts(xi, widths), _growth(widths)
+    wanted = np.linspace(0, counts[-1], steps + 1)[:-1]
+    i = np.searchsorted(counts, wanted, side="right") - 1
+    share = (wanted - counts[i]) / np.diff(counts)[i]
+    return np.append(xi[i] + np.diff(xi)[i] * np.expm1(growth[i] * share) / np.expm1(growth[i]), 1)

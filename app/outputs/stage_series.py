@@ -1,0 +1,180 @@
+"""The series of Radau's method. Its steps are few, so rows are filled in from their polynomials."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import override
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.base.instant import Instant
+from app.fem.model import Model
+from app.outputs.amounts import StageBalance
+from app.outputs.columns import Columns
+from app.outputs.series import Row, Series, Table
+from app.solvers.step_solver import BLOCK, StepSolver
+from app.stepping.grids import SAME_TIME, Grid, Interval
+from app.stepping.radau.stages import Stages
+from app.stepping.radau.tableau import Radau
+
+# Lines between the rows miss u by a share of its change: time.tolerance, kept within these.
+SMOOTHEST, ROUGHEST = 1e-6, 1e-4
+# After a jump, (t − origin)^α grows by at most the first from row to row, and t by the second.
+RATIO, RATIO_IN_TIME = 1.1, 1.5
+MOST_ROWS, FEWEST_IN_A_RUN = 200, 64  # in a step, and over the whole time
+
+
+class StageSeries(Series[Stages, Stages]):
+    """The columns are also kept at the stages, and samples are interpolated from those."""
+
+    balance: StageBalance
+
+    def __init__(self, model: Model, solver: StepSolver, columns: Columns, rule: Radau) -> None:
+        super().__init__(model, solver, columns)
+        self.rule, self.alpha = rule, model.system.leading_order
+        self.change: float | None = None
+        """Rows are filled in once the greatest change of u is set. Else each step has one."""
+        self.balance = StageBalance(model, solver)
+        self._stages, self._intervals = Table(len(columns.names)), Table(len(Interval._fields) + 1)
+        self._stages.extend(self.completed_rows)
+        self._waiting: list[tuple[Stages, Array]] = []
+        self._thetas = np.ones(1)  # of the latest step's rows
+
+    @override
+    def record(self, block: Stages) -> None:
+        self._thetas = self._places_of_rows(block)
+        self._waiting.append((block, self._thetas))
+        self.count += len(self._thetas)
+        on_mesh = self.solver.method.name == "full" or block.solution.mesh_load is not None
+        if len(self._waiting) >= (self._steps_at_once / self.rule.stages if on_mesh else BLOCK):
+            self.complete()
+
+    def _places_of_rows(self, step: Stages) -> Array:
+        """Return their θ. The last is 1."""
+        interval, time = step.interval, self.model.regions.case.time
+        if self.change is None or interval.is_opening:
+            return _evenly(1)
+        with np.errstate(all="ignore"):
+            bends = _off_the_chord(self.rule, interval.fresh) @ step.solution.increments
+            bend = float(self.solver.norm(bends).max())
+        share = min(max(time.tolerance or 1, SMOOTHEST), ROUGHEST)
+        allowed = max(share * self.change, self.solver.tolerance * step.peak) or 1.0
+        count = max(math.sqrt(bend / allowed), FEWEST_IN_A_RUN * interval.length / time.end)
+        if interval.fresh:
+            return _evenly(min(math.ceil(count), MOST_ROWS))
+        growth = math.log1p(interval.length / interval.start)
+        count = max(count, growth / min(math.log(RATIO) / self.alpha, math.log(RATIO_IN_TIME)))
+        thetas = np.expm1(growth * _evenly(min(math.ceil(count), MOST_ROWS)))
+        return np.asarray(thetas / thetas[-1])
+
+    @override
+    def complete(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
+            return
+        steps, s = [step for step, _ in waiting], self.rule.stages
+        with np.errstate(all="ignore"):
+            crossing = np.hstack(self.balance.take(steps))
+        boundaries, places = crossing.shape[1] // 2, self.columns.places
+        latest = self._stages.rows[-1]
+        before = np.array([latest[places[o.name]] for o in self.columns.crossing])
+        each = []
+        for (step, thetas), own in zip(waiting, crossing.reshape(len(steps), s, -1), strict=True):
+            every = np.concatenate([self.rule.nodes, thetas])
+            weights = self._weights(step.interval, every)
+            values = before + weights @ (own - before)
+            if step.interval.is_opening:  # the inflow may be infinite at its start
+                values[:, :boundaries] = self.rule.matrix[-1] @ own[:, :boundaries]
+            u = step.coordinates.update(step.start + weights @ step.solution.increments)
+            each.append((u, values, every, np.arange(len(every)) >= s))
+            before = values[-1]
+        u, values, thetas, is_row = map(np.concatenate, zip(*each, strict=True))
+        intervals = np.array([(*step.interval, step.interval.time) for step in steps])
+        origin, start, stop, end, last = np.repeat(intervals, [len(e[2]) for e in each], axis=0).T
+        instants = Instant.all_within(origin, stop - (1 - thetas) * (stop - start), end)
+        times = np.where(thetas == 1, last, np.minimum(instants.time, last))
+        numbers = self._table.count - 1.0 + np.cumsum(is_row)
+        computed = self._computed(numbers, times, instants, u, *np.split(values, 2, axis=1))
+        self._extend(computed[is_row])
+        if steps[0].number == 1:
+            self._repeat_the_first_inflow()
+            self._stages.rows[0] = self.completed_rows[0]
+        self._intervals.extend(intervals)
+        self.columns.fill_quantities(self._stages.extend(computed[~is_row]), self.completed_rows[0])
+
+    def _weights(self, interval: Interval, thetas: Array) -> Array:
+        """From a step's increments to those at these θ. In an opening, u is linear in t^α."""
+        if interval.is_opening:
+            return np.outer(thetas**self.alpha, np.eye(self.rule.stages)[-1])
+        return self.rule.interpolation(thetas, interval.fresh)
+
+    @override
+    def rows_of(self, block: Stages) -> Iterator[Row]:
+        interval, thetas = block.interval, self._thetas
+        rows = block.start + self._weights(interval, thetas) @ block.solution.increments
+        each = zip(interval.at_each(thetas).each(), rows, strict=True)
+        for number, (instant, u) in enumerate(each, self.count - len(thetas)):
+            yield Row(number, instant, u, block.coordinates)
+
+    @override
+    def field_at(self, step: Stages, time: float) -> Array:
+        weights = self._weights(step.interval, np.array([step.interval.share_until(time)]))[0]
+        return self.solver.on_mesh(
+            step.start + weights @ step.solution.increments, step.coordinates
+        )
+
+    @override
+    def samples(self, times: Sequence[float], grid: Grid) -> Array:
+        self.complete()
+        wanted, intervals, s = np.unique(times), self._intervals.rows, self.rule.stages
+        holding = np.searchsorted(intervals[:, -1], wanted / (1 + SAME_TIME))
+        wanted, holding = wanted[holding < len(intervals)], holding[holding < len(intervals)]
+        found, places = np.empty((len(wanted), len(self.columns.names))), self.columns.places
+        with np.errstate(invalid="ignore"):  # a user's quantity may be infinite
+            for number in np.unique(holding).tolist():
+                interval, own = Interval(*intervals[number, :-1].tolist()), holding == number
+                thetas = np.array(list(map(interval.share_until, wanted[own].tolist())))
+                knots = self._stages.rows[s * number : s * (number + 1) + 1]
+                inside = knots[0] + self._weights(interval, thetas) @ (knots[1:] - knots[0])
+                found[own] = np.where(thetas[:, None] == 1, knots[-1], inside)
+        found[wanted == 0] = self.completed_rows[0]
+        found[:, places["step"]] = np.searchsorted(self.column("time"), wanted / (1 + SAME_TIME))
+        found[:, places["time"]] = wanted
+        self.columns.fill_quantities(found, self.completed_rows[0])
+        return found
+
+    @property
+    def _knots(self) -> Array:
+        self.complete()
+        return self._stages.rows
+
+    def _after_knot(self, knot: int, grid: Grid) -> Callable[[float], Array]:
+        return lambda time: self.samples([time], grid)[0]
+
+    @override
+    def snapshot(self) -> Record:
+        record, stages = super().snapshot(), self._stages.rows[:, : len(self.columns.computed)]
+        return record | {"stages": stages, "intervals": self._intervals.rows}
+
+    @override
+    def restore(self, record: Record) -> None:
+        super().restore(record)
+        self._stages.count = 0
+        self.columns.fill_quantities(self._stages.extend(record["stages"]), self.completed_rows[0])
+        self._intervals.extend(record["intervals"])
+
+
+@lru_cache(maxsize=MOST_ROWS)
+def _evenly(count: int) -> Array:
+    return np.arange(1, count + 1) / count
+
+
+@lru_cache(maxsize=16)
+def _off_the_chord(rule: Radau, fresh: bool) -> Array:
+    """The matrix from the increments to how far u lies off a chord, in each half of a step.
+
+    Four times that is what the whole step would bend by, at the same curvature.
+    """
+    first, quarter, middle, three_quarters, last = rule.interpolation(np.linspace(0, 1, 5), fresh)
+    return 4 * np.array([quarter - (first + middle) / 2, three_quarters - (middle + last) / 2])

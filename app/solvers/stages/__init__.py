@@ -1,0 +1,1 @@
+"""Solving all stages of a Radau step together: in the basis, or on the whole mesh."""

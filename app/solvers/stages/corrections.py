@@ -1,0 +1,180 @@
+"""Two ways from the stages' residual on the mesh to a correction, in real arithmetic alone."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from app.base.arrays import Array
+from app.base.errors import GrowthError
+from app.base.instant import Instant
+from app.runtime.parallel import greatest, total
+from app.solvers import recipes
+from app.solvers.galerkin import TOO_LONG
+from app.solvers.krylov import Krylov
+from app.solvers.matrix_sum import DIAGONAL
+from app.solvers.stages.iteration import usual_factors
+from app.system.matrix import Matrix, times
+from app.system.system import System
+
+REDUCTION = 0.03  # of each KSP solve: a sweep as a whole gains no more
+OF_A_MODE = 1e-6  # the same for the shape that goes with a bath
+
+
+class Sweep:
+    """The stages are solved in turn, each by one KSP solve, with one Jacobian for all.
+
+    Crout's factors W⁻¹ = L U of the derivative's slopes turn W ⊗ M + I ⊗ K, times U, into
+    L⁻¹ ⊗ M + U ⊗ K. Its lower triangle is exact for slow modes, and for stiff ones after s sweeps.
+    """
+
+    slow = 0.4  # a contraction that calls for new Jacobians
+
+    def __init__(self, system: System, krylov: Krylov) -> None:
+        self.system, self.krylov = system, krylov
+
+    def linearise(self, values: Array, instants: Instant) -> None:
+        """Assemble the Jacobians at the middle one of these stages."""
+        middle = len(values) // 2
+        for operator in self.system.nonlinear:
+            operator.linearise(values[middle], instants.each()[middle])
+
+    def prepare(self, slopes: Array) -> None:
+        """Make ready for a step with these slopes."""
+        inertial, self._lower = self.system.inertial, np.tril(slopes)
+        self._upper = np.array([_crout_upper(own) for own in slopes[:inertial]])
+        self._lower[:inertial] = np.tril(self._upper @ slopes[:inertial])
+        self._usual = list(zip(usual_factors(self._lower), self.system.all_operators, strict=True))
+        sizes = np.array([factor * part.matrix.diagonal for factor, part in self._usual[:inertial]])
+        self._shares = sizes / sizes.sum(axis=0)  # each node goes by the order that leads there
+
+    def __call__(self, residual: Array) -> Array:
+        """Return the correction of each stage, which is 0 at the constrained nodes."""
+        operators = self.system.all_operators
+        sides = sum(
+            s * (upper @ residual) for s, upper in zip(self._shares, self._upper, strict=True)
+        )
+        correction = np.asarray(sides)
+        for m, side in enumerate(correction):
+            combination = list(zip(self._lower[:, m, m], operators, strict=True))
+            side[:] = self.krylov.solve(combination, side, REDUCTION, like=self._usual)
+            for later, (matrix, _) in zip(self._lower[:, m + 1 :, m], operators, strict=True):
+                if later.any():
+                    correction[m + 1 :] -= later[:, None] * (matrix @ side)
+        return correction
+
+
+def _crout_upper(slopes: Array) -> Array:
+    """Return U, with 1 on its diagonal, in W⁻¹ = L U. So U W is lower triangular."""
+    upper = np.linalg.inv(slopes / np.abs(slopes).max())
+    for m in range(len(upper)):
+        upper[m] /= upper[m, m]
+        upper[m + 1 :] -= upper[m + 1 :, m : m + 1] * upper[m]
+    return np.asarray(upper, dtype=float)
+
+
+class Coupled:
+    """All stages are factorised together, each with its own Jacobians, as is cheap in 1D."""
+
+    slow = 0.1
+
+    def __init__(self, system: System, krylov: Krylov) -> None:
+        self.system, self.monitor = system, krylov.monitor
+        self._pattern, self._structure = system.pattern()
+        self._starts, self._columns, _ = self._pattern.getValuesCSR()
+        rows = np.repeat(np.arange(system.size), np.diff(self._starts))
+        self._fixed = np.isin(rows, system.constraints.nodes)
+        self._ones = self._fixed & (self._columns == rows + self._pattern.getOwnershipRange()[0])
+        self._linear = [self._entries(operator.matrix) for operator in system.operators]
+        self._jacobians = np.array([[self._entries(n.jacobian.matrix) for n in system.nonlinear]])
+        self._solvers: dict[int, tuple[Any, Any, Any]] = {}  # by the number of stages
+
+    def _entries(self, matrix: Matrix) -> Array:
+        """Those of the free rows, in the places of the common pattern."""
+        self._pattern.zeroEntries()
+        self._pattern.axpy(1.0, matrix.mat, self._structure)
+        return np.where(self._fixed, 0.0, self._pattern.getValuesCSR()[2])
+
+    def linearise(self, values: Array, instants: Instant) -> None:
+        """Assemble the Jacobians at each of these stages."""
+        found = []
+        for value, instant in zip(values, instants.each(), strict=True):
+            for operator in self.system.nonlinear:
+                operator.linearise(value, instant)
+            found.append([self._entries(n.jacobian.matrix) for n in self.system.nonlinear])
+        self._jacobians = np.array(found)
+
+    def prepare(self, slopes: Array) -> None:
+        """Set up Σ Aᵢ ⊗ slopesᵢ, with an s × s block for each entry of the pattern."""
+        count, stages = len(self._linear), slopes.shape[1]
+        columns = slopes.swapaxes(1, 2)  # PETSc takes each block by columns
+        blocks = (np.array(self._linear).T @ columns[:count].reshape(count, -1)).reshape(
+            -1, stages, stages
+        )
+        if self.system.nonlinear:
+            held = self._jacobians if len(self._jacobians) == stages else self._jacobians[-1:]
+            blocks += np.einsum("kjn,jkm->nkm", held, columns[count:])
+        self._scale = DIAGONAL / (greatest(self.system.comm, np.abs(blocks)) or 1.0)
+        blocks *= self._scale
+        blocks[self._ones] = np.eye(stages)
+        self._ksp, self._given, self._result = self._solver(stages)
+        matrix = self._ksp.getOperators()[0]
+        matrix.setValuesBlockedCSR(self._starts, self._columns, blocks)
+        matrix.assemble()
+
+    def _solver(self, stages: int) -> tuple[Any, Any, Any]:
+        if stages not in self._solvers:
+            system, widths = self.system, np.diff(self._starts)
+            size, others = (
+                (stages * system.size, stages * system.unknowns),
+                system.unknowns - system.size,
+            )
+            room = np.minimum(widths, system.size), np.minimum(widths, others)
+            matrix = PETSc.Mat().createBAIJ((size, size), stages, nnz=room, comm=system.comm)
+            matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
+            options = recipes.recipe("direct", False, system.comm.size) | {"ksp_type": "preonly"}
+            del options["ksp_pc_side"]
+            ksp = recipes.create(self, system.comm, options, {})
+            ksp.setOperators(matrix)
+            self._solvers[stages] = ksp, *matrix.createVecs()
+        return self._solvers[stages]
+
+    def __call__(self, residual: Array) -> Array:
+        """Return the correction of each stage, which is 0 at the constrained nodes."""
+        nodes, given = self.system.constraints.nodes, self._given.array.reshape(-1, len(residual))
+        given[:] = self._scale * residual.T
+        given[nodes] = 0
+        self._ksp.solve(self._given, self._result)
+        self.monitor.ksp_solves += 1
+        if self._ksp.getConvergedReason() < 0:
+            raise GrowthError(TOO_LONG)
+        correction = np.array(self._result.array_r.reshape(-1, len(residual)).T, order="C")
+        correction[:, nodes] = 0
+        return correction
+
+
+class Modes:
+    """A bath moves with the shape that it drags along, which no correction at fixed baths has."""
+
+    def __init__(self, system: System, krylov: Krylov, slopes: Array) -> None:
+        self.comm, usual = (
+            system.comm,
+            list(zip(usual_factors(slopes), system.all_operators, strict=True)),
+        )
+        shapes = [
+            mode - krylov.solve(usual, times(usual, mode), OF_A_MODE)
+            for mode in system.constraints.modes
+        ]
+        self.shapes = np.array(shapes)
+        images = np.array(
+            [[matrix @ shape for shape in shapes] for matrix, _ in system.all_operators]
+        )
+        projected = total(self.comm, self.shapes @ images.swapaxes(1, 2))
+        self._matrix = sum(map(np.kron, slopes, projected))
+
+    def __call__(self, residual: Array) -> Array:
+        """Return the correction along the shapes, by Galerkin's method."""
+        sides = total(self.comm, residual @ self.shapes.T)
+        return np.asarray(
+            np.linalg.solve(self._matrix, sides.ravel()).reshape(sides.shape) @ self.shapes
+        )

@@ -1,0 +1,122 @@
+"""The equation of a step's stages, what the stepper asks of a solver, and a solved step."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from app.base.arrays import Array, Map
+from app.base.instant import Instant
+from app.stepping.grids import Interval, first_to_reach
+from app.stepping.radau.tableau import Radau
+from app.stepping.step_equation import Coordinates, Solver
+
+
+class StageEquation(NamedTuple):
+    """The increments Δ_m = U_m − u solve, at each stage m,
+
+        Σᵢ Aᵢ Σₗ weights[m, i, l] (laws[m, l] · Δ + known[m, l])
+            + Σⱼ Σₖ factors[m, j, k] Nⱼ(U_k) + carried[m] = load(t_m),
+
+    and U_m has the boundary values of t_m. After m, `weights` and `factors` have an axis for
+    p + κ q, where κ = M(U_m).
+    """
+
+    rule: Radau
+    interval: Interval
+    instants: Instant
+    weights: Array
+    laws: Array
+    known: Array
+    factors: Array
+    carried: Array | None  # what the nonlinear terms remember, on the mesh
+    u: Array
+    guess: Array | None
+    peak: float  # the greatest ‖u‖ so far
+
+    def mapped(self, change: Map) -> "StageEquation":
+        """Return the same equation in other coordinates."""
+        guess = None if self.guess is None else change(self.guess)
+        return self._replace(u=change(self.u), known=change(self.known), guess=guess)
+
+    def operands(self, kappas: Array, increments: Array) -> Array:
+        """Return what each operator acts on, as (stage, operator, coefficient)."""
+        by_law = self.laws.reshape(-1, len(increments)) @ increments
+        return at_kappas(self.weights, kappas) @ (by_law.reshape(self.known.shape) + self.known)
+
+    def slopes(self, kappas: Array) -> Array:
+        """Return the s × s matrix with which each operator, and then each Jacobian, acts on Δ."""
+        linear = at_kappas(self.weights, kappas) @ self.laws
+        return np.concatenate([linear, at_kappas(self.factors, kappas)], axis=1).swapaxes(0, 1)
+
+
+def at_kappas(parts: Array, kappas: Array) -> Array:
+    """Return p + κ q at each stage."""
+    return np.asarray(parts[:, 0] + kappas[:, None, None] * parts[:, 1])
+
+
+class StageSolution(NamedTuple):
+    """The stages come with the operands and loads from which their residuals are formed."""
+
+    kappas: Array
+    increments: Array
+    operands: Array
+    load: Array  # the weights of the load's vectors
+    mesh_load: Array | None = None  # the rest of the load, less the nonlinear terms
+
+
+class StageSolver(Solver, Protocol):
+    """A solver that takes all stages of a step together."""
+
+    @property
+    def iterates(self) -> bool:
+        """A solver that finds the stages by iteration has use for a guess."""
+
+    @property
+    def tolerance(self) -> float:
+        """A step is solved to this relative residual."""
+
+    def tighten(self, tolerance: float) -> None:
+        """Solve all later steps to this residual, if it is lower."""
+
+    def solve_stages(self, equation: StageEquation) -> StageSolution:
+        """Solve to tolerance. The result is in the coordinates that hold afterwards."""
+
+    def remember(self, stages: "Stages") -> None:
+        """Learn that this step has been chosen, and may serve a later pass as a guess."""
+
+
+@dataclass(frozen=True)
+class Stages:
+    """A solved step gives u at any time within it. To its readers it is also a block of one."""
+
+    number: int
+    rule: Radau
+    interval: Interval
+    instants: Instant
+    start: Array  # uⁿ⁻¹
+    solution: StageSolution
+    coordinates: Coordinates
+    peak: float
+
+    @property
+    def u(self) -> Array:
+        """This is uⁿ, the last stage."""
+        return np.asarray(self.start + self.solution.increments[-1])
+
+    @property
+    def kappa(self) -> float:
+        """This is M at the last stage."""
+        return float(self.solution.kappas[-1])
+
+    def at(self, thetas: Array) -> Array:
+        """Return u(t_{n−1} + θτ), in a row for each θ."""
+        weights = self.rule.interpolation(thetas, self.interval.fresh)
+        return np.asarray(self.start + weights @ self.solution.increments)
+
+    def __getitem__(self, place: int) -> "Stages":
+        return (self,)[place]
+
+    def holding(self, time: float) -> "Stages | None":
+        """Return this step if it ends at this time or later."""
+        return None if first_to_reach([self.interval], time) else self

@@ -1,0 +1,174 @@
+"""Steps of Radau IIA, written once for every equation and solver."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.base.errors import SolveError, StepError
+from app.base.instant import Instant
+from app.stepping.equation import DiscreteTerm, Equation
+from app.stepping.grids import Interval
+from app.stepping.laws import VALUE
+from app.stepping.radau.laws import stage_law
+from app.stepping.radau.stages import StageEquation, Stages, StageSolver
+from app.stepping.radau.tableau import Radau
+from app.stepping.step_equation import OVERFLOW
+
+HALVINGS = 10  # of a step that fails, where it was not given
+GUESS_DEGREE = 3  # a polynomial of higher degree is wild beyond its own step
+
+
+class State(NamedTuple):
+    """A run stands here after `number` steps. The laws keep the rest of its past."""
+
+    number: int
+    u: Array
+    peak: float  # the greatest ‖u‖ so far
+
+
+class RadauStepper:
+    """A stepper holds the state of one run. Steps are attempted, and then perhaps accepted."""
+
+    def __init__(self, equation: Equation, rule: Radau, solver: StageSolver) -> None:
+        self.equation, self.rule, self.solver = equation, rule, solver
+        u, self.coordinates = solver.initial(), solver.coordinates
+        self.laws = [stage_law(law, len(u)) for law in equation.laws]
+        with np.errstate(all="ignore"):
+            self.nonlinear = _NonlinearTerms(equation.nonlinear, solver)
+            self.state = State(0, u, solver.norm(u))
+        self._latest: Stages | None = None
+
+    def attempt(self, interval: Interval, rule: Radau | None = None) -> Stages:
+        """Solve a step, by another rule if it is only to be looked at. The state stays as it is."""
+        self.solver.poll(1)
+        try:
+            with np.errstate(all="ignore"):
+                return self._solve(interval, rule or self.rule)
+        except SolveError as error:
+            place = f"In step {self.state.number + 1}, at t = {interval.time:.6g}"
+            raise type(error)(f"{place}: {error}") from None
+
+    def _solve(self, interval: Interval, rule: Radau) -> Stages:
+        self._catch_up()
+        (number, u, peak), length = self.state, interval.length
+        instants = interval.at_each(rule.nodes)
+        laws = np.empty((rule.stages, len(self.laws), rule.stages))
+        known = np.empty((rule.stages, len(self.laws), len(u)))
+        for place, law in enumerate(self.laws):
+            laws[:, place], known[:, place] = law.split(rule, length, instants, u)
+        linear = self.equation.weights(instants), laws, known
+        nonlinear = self.nonlinear.split(rule, length, instants)
+        guess = self._guess(interval, rule)
+        equation = StageEquation(rule, interval, instants, *linear, *nonlinear, u, guess, peak)
+        solution = self.solver.solve_stages(equation)
+        self._catch_up()
+        start = self.state.u
+        peak = max(self.solver.norm(start + solution.increments[-1]), peak)
+        if not peak < OVERFLOW:
+            raise StepError("the solution overflows.")
+        return Stages(number + 1, rule, interval, instants, start, solution, self.coordinates, peak)
+
+    def _guess(self, interval: Interval, rule: Radau) -> Array | None:
+        """Extrapolate the last step in (t − origin)^α, in which u is smooth even near the start."""
+        last = self._latest
+        if last is None or interval.fresh or not self.solver.iterates:
+            return None
+        alpha, before = min(self.equation.orders), last.interval
+        known = np.append(before.start, last.instants.offset)[int(before.fresh) :]
+        past, coming = (
+            ((offsets / before.stop) ** alpha - 1) / (1 - (before.start / before.stop) ** alpha)
+            for offsets in (known, interval.start + rule.nodes * interval.length)
+        )
+        powers = np.arange(1, min(GUESS_DEGREE, len(known) - 1) + 1)
+        weights = coming[:, None] ** powers @ np.linalg.pinv(past[:, None] ** powers)
+        increments = last.coordinates.update(last.solution.increments)
+        on_stages = weights[:, -last.rule.stages :]
+        return np.asarray(on_stages @ increments - weights.sum(axis=1)[:, None] * increments[-1])
+
+    def accept(self, stages: Stages) -> None:
+        """Move on to the end of the last attempt."""
+        step, increments = (
+            (self.rule, stages.interval.length, stages.instants),
+            stages.solution.increments,
+        )
+        with np.errstate(all="ignore"):
+            for law in self.laws:
+                law.accept(*step, stages.start, increments)
+            self.nonlinear.accept(stages)
+        self.state, self._latest = State(stages.number, stages.u, stages.peak), stages
+
+    def cross(self, interval: Interval, halvings: int = 0) -> Iterator[Stages]:
+        """Take a step. If it fails, take its two halves, and so on up to so many times."""
+        try:
+            stages = self.attempt(interval)
+        except StepError:
+            if not halvings:
+                raise
+        else:
+            self.accept(stages)
+            yield stages
+            return
+        middle = interval.start + interval.length / 2
+        for half in (interval._replace(stop=middle), interval._replace(start=middle)):
+            yield from self.cross(half, halvings - 1)
+
+    def _catch_up(self) -> None:
+        """Move everything held into the solver's present coordinates."""
+        present = self.solver.coordinates
+        if self.coordinates is not present:
+            update = self.coordinates.update
+            self.state = self.state._replace(u=update(self.state.u))
+            for law in self.laws:
+                law.transform(update)
+            self.coordinates = present
+
+    def snapshot(self) -> Record:
+        """Return the state and the laws' pasts, with rows in the solver's present coordinates."""
+        self._catch_up()
+        number, u, peak = self.state
+        return {
+            "state": {"number": number, "rows": u[None], "peak": peak},
+            "pasts": {str(place): law.snapshot() for place, law in enumerate(self.laws)},
+            "nonlinear": {str(n): law.snapshot() for n, law in enumerate(self.nonlinear.laws)},
+        }
+
+    def restore(self, record: Record) -> None:
+        """Go on from a snapshot, whose rows must be in the solver's present coordinates."""
+        state = record["state"]
+        self.state = State(state["number"], state["rows"][0], state["peak"])
+        self.coordinates = self.solver.coordinates
+        for laws, name in ((self.laws, "pasts"), (self.nonlinear.laws, "nonlinear")):
+            for place, law in enumerate(laws):
+                law.restore(record[name][str(place)])
+
+
+class _NonlinearTerms:
+    """The terms w L N(u, t) keep their pasts on the mesh, whose coordinates never change."""
+
+    def __init__(self, terms: Sequence[DiscreteTerm], solver: StageSolver) -> None:
+        self.terms, self.solver = terms, solver
+        self._operators = 1 + max((term.operator for term in terms), default=-1)
+        self._zero = np.zeros_like(solver.initial())
+        self.laws = [stage_law(term.law, len(self._zero)) for term in terms]
+
+    def split(self, rule: Radau, length: float, instants: Instant) -> tuple[Array, Array | None]:
+        """Return a `StageEquation`'s factors, and what the past adds."""
+        factors, carried = np.zeros((rule.stages, 2, self._operators, rule.stages)), []
+        for term, law in zip(self.terms, self.laws, strict=True):
+            slopes, known = law.split(rule, length, instants, self._zero)
+            factors[:, int(term.by_kirchhoff), term.operator] += term.constant_weight * slopes
+            if term.law != VALUE:
+                carried.append(term.constant_weight * known)
+        return factors, np.sum(carried, axis=0) if carried else None
+
+    def accept(self, stages: Stages) -> None:
+        """Hand N at the stages to each law that has a past."""
+        for term, law in zip(self.terms, self.laws, strict=True):
+            if term.law != VALUE:
+                each = zip(
+                    stages.start + stages.solution.increments, stages.instants.each(), strict=True
+                )
+                values = np.array([self.solver.nonlinear(term.operator, *pair) for pair in each])
+                law.accept(stages.rule, stages.interval.length, stages.instants, self._zero, values)

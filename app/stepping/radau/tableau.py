@@ -1,0 +1,67 @@
+"""The Radau IIA method of s stages, and the polynomial that its stage values define."""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from app.base.arrays import Array
+
+type Complex = NDArray[np.complex128]
+
+
+class Radau:
+    """Stage m lies at t_{n−1} + c_m τ, and the last at t_n. A is Butcher's matrix.
+
+    Every law in time is a function of τA, and so diagonal along the eigenvectors of A. Of each
+    conjugate pair only one is kept, and the real part is taken in the end.
+    """
+
+    def __init__(self, stages: int) -> None:
+        self.stages, self.order = stages, stages + 1  # at least, on a grid that is graded enough
+        roots = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)
+        self.nodes: Array = np.append((roots[:-1] + 1) / 2, 1.0)
+        self._to_legendre = np.linalg.inv(_legendre(self.nodes, stages))
+        self._with_start = np.linalg.inv(_legendre(np.append(0, self.nodes), stages + 1))[:, 1:]
+        integrals = legendre.legint(np.eye(stages), lbnd=-1, scl=0.5)
+        self.matrix: Array = _legendre(self.nodes, stages + 1) @ integrals @ self._to_legendre
+        self.inverse: Array = np.linalg.inv(self.matrix).astype(float)
+        values, vectors = np.linalg.eig(self.matrix)
+        kept = values.imag >= 0
+        self.eigenvalues: Complex = values[kept].astype(complex)
+        self.to_eigenvectors: Complex = np.linalg.inv(vectors)[kept].astype(complex)
+        self.from_eigenvectors: Complex = (vectors * (1 + (values.imag > 0)))[:, kept] + 0j
+
+    def __reduce__(self) -> tuple[object, tuple[int]]:
+        return radau, (self.stages,)  # so that a rank which is sent one has its own
+
+    def function(self, values: Complex) -> Array:
+        """Return f(A), from the values of f at the eigenvalues."""
+        return np.asarray((self.from_eigenvectors * values @ self.to_eigenvectors).real)
+
+    def coefficients(self, fresh: bool) -> Array:
+        """Return the matrix from the increments U_m − uⁿ⁻¹ to their Legendre coefficients.
+
+        u may jump at the start of a `fresh` step, so there the polynomial does not pass through
+        uⁿ⁻¹, and has one degree less.
+        """
+        return np.asarray(self._to_legendre if fresh else self._with_start, dtype=float)
+
+    def interpolation(self, thetas: Array, fresh: bool) -> Array:
+        """Return the matrix from the increments to u(t_{n−1} + θτ) − uⁿ⁻¹, a row for each θ."""
+        coefficients = self.coefficients(fresh)
+        weights = _legendre(thetas, len(coefficients)) @ coefficients
+        weights[thetas == 1] = np.arange(1, self.stages + 1) == self.stages  # without round-off
+        return weights
+
+
+@cache
+def radau(stages: int) -> Radau:
+    """Return the method of so many stages. One stage is backward Euler."""
+    return Radau(stages)
+
+
+def _legendre(thetas: Array, count: int) -> Array:
+    """The first Legendre polynomials of [0, 1], in a row for each θ."""
+    return np.asarray(legendre.legvander(2 * thetas - 1, count - 1), dtype=float)
