@@ -1,8 +1,7 @@
 """Global error control: choose steps, compare them with a companion, and choose again if need be.
 
 Errors count against the greatest change ‖u − u₀‖, so that a constant added to all data changes
-nothing. That is at most twice the greatest ‖u‖, and ACCEPT is a half, so the tolerance holds
-against both.
+nothing, or against the greatest ‖u‖ if that is less.
 """
 
 import math
@@ -25,7 +24,7 @@ from app.stepping.radau.stepper import RadauStepper
 from app.stepping.radau.tableau import Radau, radau
 from app.stepping.schemes import Integrator, Linearized
 
-ACCEPT, AIM = 0.5, 0.38  # shares of the tolerance: the estimate is itself a little uncertain
+ACCEPT, AIM = 0.75, 0.38  # shares of the tolerance: the estimate is itself a little uncertain
 OF_A_REFERENCE = 0.1  # of the tolerance, for the Radau steps that another scheme is checked by
 SEVEN_STAGES_BELOW = 1e-7  # of the tolerance. Above it, five take less work
 GREATEST_LEAP, CAUTIOUS_LEAP = 64, 4  # in the number of steps, on the word of one estimate
@@ -165,7 +164,7 @@ def _drained(steps: Iterator[Stages], control: LocalControl) -> tuple[float, flo
 
 def _relative(gap: Gap, tolerance: float) -> float:
     """The error that is held to the tolerance."""
-    return gap.distance / (max(gap.change, min(1, ROUND_OFF / tolerance) * gap.peak) or 1.0)
+    return gap.distance / (max(min(gap.change, gap.peak), min(1, ROUND_OFF / tolerance) * gap.peak) or 1.0)
 
 
 def estimate_of(gap: Gap) -> float | None:
@@ -188,5 +187,5 @@ def _missed(
             f"near t = {time:.6g}."
         )
         if error <= tolerance:
-            text += " That estimate is uncertain, so it has to be below half of the tolerance."
+            text += " That estimate is uncertain, so it has to be well below the tolerance."
     return replace(plan, failure=SolveError(text + advice))

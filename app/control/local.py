@@ -19,10 +19,15 @@ ROUND_OFF = 1e-13  # of ‖u‖: no smaller error is asked for
 NOISE = 1e-10  # of ‖u‖: below it, Legendre coefficients that have ceased to fall are round-off
 # The first Legendre coefficient that a step lacks is taken to fall as its last one did.
 FASTEST_FALL, PLATEAU = 0.15, 0.5
-OF_AN_OPENING = 0.1  # of the change between its stages: the error of a step that u is not smooth in
+OF_AN_OPENING = 0.02  # of the change between its stages: the error of a step that u is not smooth in
+# After a corner the last coefficient is the error at most. In a long record, where steps count and
+# the companion has the last word, it is taken at its usual share.
+OF_A_ROW, LONG_RECORD = 0.1, 100
 OF_A_POWER = 0.005  # the error of t^α in a step is about α times this, times ρ^−(s+1)
-SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.2  # as in any local step control
-AFTER_A_FAILURE, AFTER_A_FAILED_START = 0.3, 0.01
+SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.95, 4.0, 0.2  # as in any local step control
+AFTER_A_FAILURE, AFTER_A_FAILED_OPENING = 0.3, 0.01
+LENGTHS_IN_AN_OCTAVE = 4
+BOLD = 1.5  # after a corner, a step is first tried this much longer than after the last
 STRETCHED = 1.1  # a last step may be this much longer, to leave no sliver
 NARROWEST = 1e-10  # a step, relative to the time since the last jump in the data
 NARROWEST_FIRST = 1e-24  # a first step that fails, relative to its first try
@@ -81,43 +86,56 @@ class LocalControl:
         marks = [t - origin for t in times[bisect_right(times, origin) : bisect_left(times, end)]]
         is_start = origin in self.features.starts
         step = self._opening(origin, end, marks) if is_start else self._after_a_corner
-        step, start, stuck, growth = min(step, length), 0.0, 0, MOST_GROWTH
-        first_try, longest = step, self._ratio - 1 if is_start else math.inf
+        start, stuck, before = 0.0, 0, None
         while start < length:
-            narrowest = max(NARROWEST * start, SMALLEST)
-            step = max(
-                min(step, _reach(marks, start), (start and longest * start) or step), narrowest
-            )
-            parts = math.ceil((length - start) / (STRETCHED * step))
-            stop = length if parts == 1 else start + min(step, (length - start) / 2)
-            interval = Interval(origin, start, stop, end)
-            try:
-                stages = self.stepper.attempt(interval)
-            except StepError as error:
-                if step <= (narrowest if start else max(NARROWEST_FIRST * first_try, SMALLEST)):
-                    raise (
-                        self._blow_up(origin + start) if isinstance(error, GrowthError) else error
-                    ) from None
-                shorter = AFTER_A_FAILURE if start or not is_start else AFTER_A_FAILED_START
-                step, growth = shorter * interval.length, 1.0
-                continue
-            room, change = self._room(stages, is_start and not start)
-            step = interval.length * min(self._factor(room, interval, is_start), growth)
-            if room < 1 and interval.length > STRETCHED * narrowest:
-                growth = 1.0
-                continue
+            step = min(step, _reach(marks, start))
+            if is_start and start:
+                step = min(step, (self._ratio - 1) * start)
+            stages, room, was_retried = self._fitting(origin, start, step, end)
             stuck = stuck + 1 if room < 1 else 0
             _refuse_blow_up(stages, stuck)
             self.stepper.accept(stages)
             self.solver.remember(stages)
-            self.change, start, growth = (
-                max(self.change, change),
-                stop,
-                min(2 * growth, MOST_GROWTH),
-            )
+            interval, longest = stages.interval, stages.interval.length * self._factor(room)
+            step = longest * _trend(interval, longest, before)
+            start, before = interval.stop, None if interval.fresh else longest
+            if interval.fresh and is_start:
+                step = math.inf
+            elif was_retried:
+                step = min(step, interval.length * (interval.stop / (interval.start or start)))
             if interval.fresh and not is_start:
-                self._after_a_corner = step
+                self._after_a_corner = max(longest, BOLD * interval.length)
             yield stages
+
+    def _fitting(self, origin: float, start: float, step: float, end: float) -> tuple[Stages, float, bool]:
+        """Shorten a step until it passes, or can be no shorter.
+
+        Return it, its room, and whether that took more than one try.
+        """
+        left, opens = end - origin - start, not start and origin in self.features.starts
+        narrowest, tries = max(NARROWEST * start or NARROWEST_FIRST * min(step, left), SMALLEST), 0
+        while True:
+            step, tries = max(step, narrowest), tries + 1
+            stop = end - origin if STRETCHED * step >= left else start + min(_standard(step), left / 2)
+            interval, is_last_try = Interval(origin, start, stop, end), step <= narrowest
+            try:
+                stages = self.stepper.attempt(interval)
+            except StepError as error:
+                if is_last_try and isinstance(error, GrowthError):
+                    raise self._blow_up(origin + start) from None
+                if is_last_try:
+                    raise
+                step = interval.length * (AFTER_A_FAILED_OPENING if opens else AFTER_A_FAILURE)
+                continue
+            room, change = self._room(stages, opens)
+            if not start and room < 1:  # the error falls like t^α, or t^(1+α) after a corner
+                narrowest = SMALLEST if opens else narrowest
+                step = interval.length * (room / 2) ** (1 / (self.features.power + (not opens)))
+            else:
+                step = interval.length * self._factor(room)
+            if room >= 1 or interval.length <= STRETCHED * narrowest or (is_last_try and not opens):
+                self.change = max(self.change, change)
+                return stages, room, tries > 1
 
     @property
     def _ratio(self) -> float:
@@ -136,7 +154,7 @@ class LocalControl:
         """
         features, reach = self.features, min(_reach(marks, 0), end - origin)
         if self._scouted < SCOUTED_STARTS:
-            self._scout(Interval(origin, 0.0, reach, end))
+            self._scout(Interval(origin, 0.0, min(reach, features.calm), end))
             self._scouted += self._foreseen > 0
         stiffness = max(features.rate * reach**features.alpha, 1.0)
         return float(reach * min(stiffness ** (-1 / features.alpha), OPENING / 2))
@@ -146,7 +164,7 @@ class LocalControl:
             try:
                 u = self.stepper.attempt(interval, radau(1)).u
             except StepError:
-                interval = interval._replace(stop=AFTER_A_FAILED_START * interval.stop)
+                interval = interval._replace(stop=AFTER_A_FAILED_OPENING * interval.stop)
             else:
                 self._foreseen = max(self._foreseen, self.solver.norm(u - self.solver.initial()))
                 return
@@ -162,7 +180,9 @@ class LocalControl:
             rows = np.concatenate([highest, [u - self.solver.initial()]])
             before, last, change = self.solver.norm(rows).tolist()
         fall = max(last / before, FASTEST_FALL) if last < before else 1.0
-        error = last * (OF_AN_OPENING if is_opening else fall)
+        after_a_corner = OF_A_ROW if len(self.features.edges) > LONG_RECORD else 1.0
+        of_a_first = OF_AN_OPENING if is_opening else after_a_corner
+        error = last * (of_a_first if stages.interval.fresh else fall)
         self._foreseen = size = max(self._foreseen, change)
         peak, noise = stages.peak, max(ROUND_OFF, LOCAL * self.solver.tolerance)
         if self.wary and not is_opening:
@@ -173,13 +193,10 @@ class LocalControl:
         allowed = max(LOCAL * self.tolerance * size, noise * peak, 1 / HUGE)
         return allowed / error if error else math.inf, change
 
-    def _factor(self, room: float, interval: Interval, is_start: bool) -> float:
-        """In a first step the error falls only like t^α, or like t^(1+α) after a corner."""
-        if room < 1 and interval.fresh:
-            return float((room / 2) ** (1 / (self.features.power + (not is_start))))
-        if is_start and interval.fresh:
-            return MOST_GROWTH
-        return float(max(SAFETY * room ** (1 / self.stepper.rule.order), MOST_SHRINKING))
+    def _factor(self, room: float) -> float:
+        """Return the factor on a step's length that would use up its room."""
+        factor = SAFETY * room ** (1 / self.stepper.rule.order)
+        return float(min(max(factor, MOST_SHRINKING), MOST_GROWTH))
 
     def _refuse_too_many(self, offsets: list[float], length: float) -> None:
         """The first step of each segment is not counted: a long record needs those anyway."""
@@ -195,6 +212,23 @@ class LocalControl:
             f"In step {state.number + 1}, near t = {time:.6g}: the solution blows up. "
             f"‖u‖ has reached {state.peak:.3g}, and no step is short enough to follow it."
         )
+
+
+def _standard(step: float) -> float:
+    """Return the nearest standard length below. Such steps recur, and do not depend on round-off."""
+    octaves = math.floor(LENGTHS_IN_AN_OCTAVE * math.log2(step) + 1e-6) / LENGTHS_IN_AN_OCTAVE
+    return float(2**octaves)
+
+
+def _trend(interval: Interval, longest: float, before: float | None) -> float:
+    """How the longest step that would pass has changed since the step before, as it may again.
+
+    This is Gustafsson's prediction. It grows no faster than the time since the last start.
+    """
+    if interval.fresh:
+        return 1.0
+    growth = interval.stop / interval.start
+    return growth if before is None else min(max(longest / before, MOST_SHRINKING), growth)
 
 
 def _reach(marks: list[float], offset: float) -> float:

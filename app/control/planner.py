@@ -81,7 +81,7 @@ class Planner:
             seed_basis(self.model, self.solver, self.integrator, plan.grid)
 
     def _controller(self, tolerance: float) -> Controller:
-        features = self.timeline.features(tolerance, self.solver.kappa * self.solver.eigenvalue)
+        features = self.timeline.features(tolerance, self.solver)
         return Controller(self.model.system.equation, self.solver, features, self.time.max_steps)
 
     def _chosen(self, tolerance: float) -> Plan:

@@ -19,15 +19,16 @@ from app.formulas.separate import separate
 from app.formulas.signals import Signal, signals
 from app.formulas.symbols import U, step, switches_on_u
 from app.runtime.parallel import together
-from app.stepping.grids import Grid
+from app.solvers.step_solver import StepSolver
+from app.stepping.grids import SMALLEST, Grid
 from meshes.domain import Domain, bounding_box
 from meshes.reference import Indices
 
 CALLS, POINTS = 8000, 64  # times and places at which a formula that does not split is sampled
 CALLS_PER_STEP = 20  # the same for fixed steps, which need only a warning
-LONG_RECORD = 100  # corners of one table, beyond which they are not looked for as landmarks
 SHORT_OF_A_POLE = 0.999
 GREATEST_GRADING = 100.0
+CALM = 0.25  # of the time, to the power α, in which the fastest reaction acts
 ROUGHER = 0.95  # data count as rougher than t^α when their power is below this share of α
 MISSED = 0.5  # of a signal's range: a step that skips as much of it has missed a pulse
 ROUND_OFF = 1e-6
@@ -41,6 +42,7 @@ class Features:
     edges: list[float]  # 0, each time at which the grid starts again, and the end
     landmarks: list[float]  # that no step may pass over unseen
     rate: float  # about that of the fastest mode
+    calm: float  # a time within which the terms in u can make nothing grow much
     alpha: float
     power: float  # u starts like t to this power
     starts: frozenset[float]  # the edges at which the data jump. At the others they only bend
@@ -66,20 +68,25 @@ class Timeline:
         """These are 0, the times at which a formula jumps, and the end."""
         return [0.0, *events.breakpoints(self.model.drivers, self.end, jumps_only=True), self.end]
 
-    def features(self, tolerance: float, rate: float) -> Features:
+    def features(self, tolerance: float, solver: StepSolver) -> Features:
         """Find the data's jumps and corners, and the pulses that matter at this tolerance."""
         found, formulas, end = self._signals(CALLS), self.model.drivers, self.end
         switches = events.breakpoints(formulas, end) + [t for one in found for t in one.jumps]
         corners = [t[(t > 0) & (t < end)].tolist() for t in events.corners(formulas)]
         edges = [0.0, *events.distinct(chain(switches, *corners), end), end]
-        record = [time for times in corners if len(times) > LONG_RECORD for time in times]
-        marks = {t for s in found for t in events.landmarks(s.times, s.values, tolerance, record)}
+        jumps = [0.0, *self.jumps[1:-1], *(time for one in found for time in one.jumps)]
+        marks = {
+            time
+            for one in found
+            for time in events.landmarks(one.times, one.values, tolerance, edges, jumps)
+        }
         landmarks = sorted(map(float, marks))
         power, alpha = self._leading_power(edges[1]), self.system.leading_order
-        jumps = [*self.jumps[1:-1], *(time for one in found for time in one.jumps)]
         nearest = np.searchsorted(edges, np.array(jumps) * (1 + events.APART), side="right") - 1
-        starts = frozenset([0.0, *(edges[place] for place in nearest)])
-        return Features(edges, landmarks, rate, alpha, power, starts)
+        starts = frozenset(edges[place] for place in nearest)
+        rate, growth = solver.kappa * solver.eigenvalue, solver.reaction_rate
+        calm = (CALM / max(growth, CALM * end**-alpha)) ** (1 / alpha) if self.system.nonlinear else end
+        return Features(edges, landmarks, rate, max(calm, SMALLEST), alpha, power, starts)
 
     def missed_pulse(self, grid: Grid) -> float | None:
         """Return a time at which the data go far beyond their values at both ends of its step."""

@@ -97,13 +97,13 @@ def sample_times(formulas: list[Expr], end: float) -> Array:
     return times[(times >= 0) & (times <= end)]
 
 
-def landmarks(times: Array, signal: Array, tolerance: float, known: Sequence[float] = ()) -> Array:
+def landmarks(times: Array, signal: Array, tolerance: float, known: Sequence[float] = (), jumps: Sequence[float] = ()) -> Array:
     """Return times between which the signal has no feature that matters at this tolerance.
 
     Between two of them it is within a tenth of its range of the chord. It is also close to a
     quartic, which tells a low pulse from the gentle bend of whatever it sits on. Its size is taken
     from its median, so a constant beneath it changes nothing. The `known` times need no finding,
-    and are not returned.
+    and are not returned; nor are the samples on both sides of the `jumps`.
     """
     signal = np.where(np.isfinite(signal), signal, 0.0)
     base = np.quantile(signal, 0.5, weights=np.gradient(times), method="inverted_cdf")
@@ -111,7 +111,8 @@ def landmarks(times: Array, signal: Array, tolerance: float, known: Sequence[flo
     mean = np.trapezoid(np.abs(signal - base), times) / times[-1]
     coarse = OFF_THE_CHORD * np.ptp(signal) + noise
     fine = UNSEEN * tolerance * mean + ABOVE_NOISE * noise
-    given = np.unique(np.r_[0, _nearest(times, np.array(known)), len(times) - 1])
+    beside = (_nearest(times, np.array(jumps))[:, None] + [-1, 0, 1]).clip(0, len(times) - 1)
+    given = np.unique(np.r_[0, _nearest(times, np.array(known)), beside.ravel(), len(times) - 1])
     off_the_chords = np.abs(signal - np.interp(times, times[given], signal[given]))
     (bent,) = np.nonzero(np.maximum.reduceat(off_the_chords, given[:-1]) > min(coarse, fine))
     marks, pending = {0, len(times) - 1}, [(0.0, int(given[i]), int(given[i + 1])) for i in bent]

@@ -77,7 +77,7 @@ class StageBalance(Balance):
         inflows = self._residuals(operands, [(s.load, s.mesh_load) for s in solutions], lengths)
         amounts, start = [], self._amounts
         for step, own in zip(steps, inflows.reshape(len(steps), rule.stages, -1), strict=True):
-            place = rule, step.interval.length, step.instants, start
+            place = rule, step.interval.rounded_length, step.instants, start
             slopes, known = self._caputo.split(*place)
             changes = np.linalg.solve(slopes, own - known).astype(float)
             self._caputo.accept(*place, changes)

@@ -106,7 +106,7 @@ class StageSeries(Series[Stages, Stages]):
     def _weights(self, interval: Interval, thetas: Array) -> Array:
         """From a step's increments to those at these θ. In an opening, u is linear in t^α."""
         if interval.is_opening:
-            return np.outer(thetas**self.alpha, np.eye(self.rule.stages)[-1])
+            return np.outer(thetas**self.alpha, self.rule.last)
         return self.rule.interpolation(thetas, interval.fresh)
 
     @override

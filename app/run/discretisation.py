@@ -47,7 +47,7 @@ class Discretisation:
         self.domain = domain or create_domain(case.mesh, self.comm)
         self.degree, self._outline = degree or case.mesh.degree, _outline(case)
         self.regions = regions = Regions(case, self.domain, MATERIAL_CHECKS)
-        self._trail = case, Trail()
+        self._trail = case, Trail(self.comm)
         self._accelerated = accel.is_on(self.comm)
         self.unknowns = self._unknowns(regions.cuts, len(regions.baths))
         plain = regions.jumps == regions.cuts and not regions.baths
@@ -73,7 +73,7 @@ class Discretisation:
     def trail_of(self, case: Case) -> Trail:
         """Return the trail that all runs of this very case share, until another case comes."""
         if case is not self._trail[0]:
-            self._trail = case, Trail()
+            self._trail = case, Trail(self.comm)
         return self._trail[1]
 
     def model(self, case: Case, offset: float | None = None) -> Model:

@@ -47,7 +47,7 @@ class StepSolver:
         trail: Trail | None = None,
     ) -> None:
         """The `trail` is that of earlier runs of the same system."""
-        self.trail = trail or Trail()
+        self.trail = trail or Trail(system.comm)
         self.system, self.start, self.settings = system, start, settings
         self._workspace, self._warn = workspace, warn
         self.krylov = workspace.krylov(system, settings)
@@ -184,7 +184,7 @@ class StepSolver:
     def remember(self, stages: Stages) -> None:
         """Add a step on the mesh to the trail."""
         if isinstance(self.method, Full):
-            self.trail.add(stages.interval, stages.solution.increments, self.system.unknowns)
+            self.trail.add(stages.interval, stages.solution.increments)
 
     def _hand_over(self, subspace: Subspace) -> Map:
         rows = subspace.reduced.rows

@@ -14,6 +14,7 @@ from app.base.instant import Instant
 
 SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
 SHORTEST_JOIN = 0.6  # of its own length: a step that joins two grids is no sliver
+_OF_AN_EDGE, _OF_A_LENGTH = 16, 2**22  # last places: the most by which a length is rounded
 OPENING = 1e-3  # of its segment: a first step this short only opens it
 SAME_TIME = 1e-12  # relative: times that differ by less differ by round-off
 
@@ -35,6 +36,13 @@ class Interval(NamedTuple):
     def fresh(self) -> bool:
         """A step is fresh if it is the first after t = 0 or after a breakpoint."""
         return self.start == 0
+
+    @property
+    def rounded_length(self) -> float:
+        """The rows of a record differ in τ only by round-off. So they share this one."""
+        unit = min(_OF_AN_EDGE * math.ulp(self.end), _OF_A_LENGTH * math.ulp(self.length))
+        is_a_row = self.origin and self.stop == self.end - self.origin
+        return round(self.length / unit) * unit if is_a_row else self.length
 
     @property
     def is_opening(self) -> bool:

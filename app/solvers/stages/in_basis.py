@@ -26,7 +26,8 @@ from app.stepping.step_equation import Solution
 
 SETTLED = 1e-4  # of solver.tolerance: the share of Δ by which a last correction may change it
 ROUND_OFF = 1e-10  # of Δ or u: corrections below this that no longer shrink are noise
-ALIKE = 1e-10  # slopes that differ by less share their factorisation
+ALIKE = 1e-10  # the round-off in slopes that come apart, and so in one solve with them
+REMEMBERED = 400_000  # entries of the basis's matrix, over all steps whose inverses are kept
 SLOW = 0.3  # a contraction beyond which the matrices are made anew, for the latest κ
 
 type Kirchhoff = Callable[[Array, Instant], Array]
@@ -40,7 +41,7 @@ class _Decoupled:
     """
 
     def __init__(self, rule: Radau, slopes: Array, matrices: Array) -> None:
-        self.rule, self.slopes, self.matrices = rule, slopes, matrices
+        self.rule, self.slopes = rule, slopes
         images = rule.to_eigenvectors @ slopes
         factors = (images * rule.from_eigenvectors.T).sum(axis=2) / (
             1 + (rule.eigenvalues.imag > 0)
@@ -50,11 +51,6 @@ class _Decoupled:
         size = round(matrices.shape[1] ** 0.5)
         self._systems = (factors.T @ matrices).reshape(len(rule.eigenvalues), size, size)
         self._uses = 0
-
-    def serves(self, slopes: Array, matrices: Array) -> bool:
-        if matrices is not self.matrices or slopes.shape != self.slopes.shape:
-            return False
-        return bool((np.abs(slopes - self.slopes) <= ALIKE * np.abs(slopes)).all())
 
     def solve(self, residual: Array) -> Array:
         """The systems are inverted once they are used again."""
@@ -75,7 +71,7 @@ class StagesInBasis:
 
     def __init__(self, subspace: Subspace, kirchhoff: Kirchhoff) -> None:
         self.subspace, self.system, self.kirchhoff = subspace, subspace.system, kirchhoff
-        self._latest: dict[Radau, _Decoupled] = {}
+        self._matrices, self._known = subspace.dense.matrices, dict[bytes, _Decoupled]()
 
     def solve(self, equation: StageEquation, given: Array) -> StageSolution:
         """Solve in the basis, and add KSP's correction to it until the true residual passes.
@@ -150,15 +146,13 @@ class StagesInBasis:
         return SETTLED * self.subspace.criterion.settings.tolerance
 
     def _decoupled(self, equation: StageEquation, kappas: Array) -> _Decoupled:
-        """The rows of a long record have one length, and so one factorisation."""
-        rule, slopes, matrices = (
-            equation.rule,
-            equation.slopes(kappas),
-            self.subspace.dense.matrices,
-        )
-        if not ((held := self._latest.get(rule)) and held.serves(slopes, matrices)):
-            held = self._latest[rule] = _Decoupled(rule, slopes, matrices)
-        return held
+        """Later passes, and the doses or rows of a long record, take steps of the same lengths."""
+        slopes, matrices = equation.slopes(kappas), self.subspace.dense.matrices
+        if matrices is not self._matrices or len(self._known) * matrices.shape[1] > REMEMBERED:
+            self._matrices, self._known = matrices, {}
+        if (key := slopes.tobytes()) not in self._known:
+            self._known[key] = _Decoupled(equation.rule, slopes, matrices)
+        return self._known[key]
 
     def _sizes(self, step: Solution, operands: Array, loads: StageLoads) -> tuple[Sizes, int]:
         """Return the sizes that judge the step, and the stage whose residual is the greatest."""

@@ -103,6 +103,8 @@ def refuse_fast_growth(system: System, products: Products, slopes: Array, change
 
     An L-stable method damps such a mode as it does one that decays, and no estimate would show it.
     """
+    if all(part.inertial or part.matrix.traits.derivatives for part in system.all_operators):
+        return
     inertia = others = 0.0
     for factor, (matrix, inertial) in zip(usual_factors(slopes), system.all_operators, strict=True):
         energy = products.product(matrix, change, change)

@@ -7,8 +7,9 @@ they drop out. With G = τA·v, the integrals of v up to the stages, and Rⱼ = 
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,55 +26,48 @@ from app.stepping.radau.tableau import Radau
 # stand for all the faster ones, whose sum falls below round-off within FAST_RUNGS more.
 QUASI_STEADY, TOP, FAST_RUNGS = 1e4, 3, 100
 SLACK = 6  # rungs that are kept beyond need, so that the ladder seldom moves
-SAME_LENGTH = 1e-10  # steps that differ by less differ by the round-off in their times
+REMEMBERED = 256  # tables: the amounts, later passes and later doses take the same steps
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)  # for degree 8 times a kernel
 
 
 class _Tables(NamedTuple):
-    """What the modes do in a step of this length."""
+    """What the modes do in a step."""
 
-    rule: Radau
-    length: float
     own: Array  # W
     of_modes: Array  # wⱼ Rⱼ 1, in a column for each mode
     fading: Array  # the last entry of Rⱼ 1
     gains: Array  # the last row of Rⱼ
 
 
-class _Modes:
+def _tabulate(rule: Radau, length: float, weights: Array, rates: Array) -> _Tables:
+    resolvents = 1 / (1 + length * rates[:, None] * rule.eigenvalues)
+    of_ones = (resolvents * rule.to_eigenvectors.sum(axis=1) @ rule.from_eigenvectors.T).real
+    gains = (resolvents * rule.from_eigenvectors[-1] @ rule.to_eigenvectors).real
+    own = rule.function(weights @ resolvents)
+    return _Tables(own, weights * of_ones.T, of_ones[:, -1:].copy(), gains.copy())
+
+
+class _Modes(ABC):
     """A sum of exponentials keeps one row for each."""
 
-    def __init__(self, weights: Array, rates: Array, size: int) -> None:
-        self.weights, self.rates, self.rows = weights, rates, np.zeros((len(rates), size))
-        self._tables: _Tables | None = None
+    def __init__(self, count: int, size: int) -> None:
+        self.rows = np.zeros((count, size))
+
+    @abstractmethod
+    def _tables(self, rule: Radau, length: float) -> _Tables: ...
 
     def split(self, rule: Radau, length: float) -> Split:
         """Return W and what the past adds. The past stays as it is."""
-        tables = self._tabulated(rule, length)
+        tables = self._tables(rule, length)
         return Split(tables.own, tables.of_modes @ self.rows)
 
     def accept(self, rule: Radau, length: float, integrals: Array) -> None:
         """Move on by a step, in which v had these integrals up to the stages."""
-        tables = self._tabulated(rule, length)
-        for rows, part in zip(*map(ladder.in_columns, (self.rows, integrals)), strict=True):
-            rows *= tables.fading
-            rows += tables.gains @ part
-
-    def _tabulated(self, rule: Radau, length: float) -> _Tables:
-        held = self._tables
-        if held and held.rule is rule and abs(held.length - length) < SAME_LENGTH * length:
-            return held
-        resolvents = 1 / (1 + length * self.rates[:, None] * rule.eigenvalues)
-        of_ones = (resolvents * rule.to_eigenvectors.sum(axis=1) @ rule.from_eigenvectors.T).real
-        gains = (resolvents * rule.from_eigenvectors[-1] @ rule.to_eigenvectors).real.copy()
-        own = self._own(rule, length)
-        self._tables = _Tables(rule, length, own, self.weights * of_ones.T, of_ones[:, -1:], gains)
-        return self._tables
-
-    def _own(self, rule: Radau, length: float) -> Array:
-        return rule.function(
-            self.weights @ (1 / (1 + length * self.rates[:, None] * rule.eigenvalues))
-        )
+        tables = self._tables(rule, length)
+        for first in range(0, integrals.shape[1], ladder.COLUMNS):
+            some = slice(first, first + ladder.COLUMNS)
+            self.rows[:, some] *= tables.fading
+            self.rows[:, some] += tables.gains @ integrals[:, some]
 
     def transform(self, change: Map) -> None:
         """Move the rows into other coordinates."""
@@ -88,31 +82,43 @@ class _Modes:
         self.rows = record["rows"]
 
 
+class _Exponentials(_Modes):
+    def __init__(self, kernel: Exponentials, size: int) -> None:
+        super().__init__(len(kernel.rates), size)
+        self.kernel = kernel
+
+    def _tables(self, rule: Radau, length: float) -> _Tables:
+        return _tabulate(rule, length, self.kernel.weights, self.kernel.rates)
+
+
 class _Ladder(_Modes):
     """A power has endless modes. Those between the slow and the quasi-steady ones are kept."""
 
     def __init__(self, kernel: Power, size: int) -> None:
-        super().__init__(np.zeros(0), np.zeros(0), size)
+        super().__init__(0, size)
         self.kernel, self.lowest, self.age, self.last_length = kernel, 0, 0.0, 0.0
+
+    def _tables(self, rule: Radau, length: float) -> _Tables:
+        return _of_a_ladder(rule, length, self.kernel, self.lowest, len(self.rows) - len(SLOW))
 
     def split(self, rule: Radau, length: float) -> Split:
         if not self.age:
-            return Split(self._own(rule, length), np.zeros(1))
+            return Split(_of_a_power(rule, length, self.kernel), np.zeros(1))
         self._lower(self.age + length)
         if (lacking := _rung_above(QUASI_STEADY / length) - self._highest) > 0:
             faster = _quasi_steady(lacking + SLACK // 2) @ self.rows[-TOP:]
-            self._hold(np.concatenate([self.rows, faster]), self.lowest)
+            self.rows = np.concatenate([self.rows, faster])
         return super().split(rule, length)
 
     def accept(self, rule: Radau, length: float, integrals: Array) -> None:
         needed = _rung_above(QUASI_STEADY / min(length, self.last_length or length))
         if not self.age:
-            lowest = -_rung_above(length)
-            self._hold(np.zeros((len(SLOW) + needed - lowest + 1, self.rows.shape[1])), lowest)
+            self.lowest = -_rung_above(length)
+            self.rows = np.zeros((len(SLOW) + needed - self.lowest + 1, self.rows.shape[1]))
         super().accept(rule, length, integrals)
         self.age, self.last_length = self.age + length, length
         if (spare := self._highest - needed) > SLACK:
-            self._hold(self.rows[:-spare], self.lowest)
+            self.rows = self.rows[:-spare]
 
     @property
     def _highest(self) -> int:
@@ -123,37 +129,36 @@ class _Ladder(_Modes):
         if (lacking := self.lowest + _rung_above(age)) > 0:
             slow, rungs = self.rows[: len(SLOW)], self.rows[len(SLOW) :]
             added = lacking + SLACK // 2
-            self._hold(np.concatenate([ladder.spawning(added) @ slow, rungs]), self.lowest - added)
-
-    def _hold(self, rows: Array, lowest: int) -> None:
-        self.rows, self.lowest, self._tables = rows, lowest, None
-        self.rates, self.weights = ladder.modes_of(self.kernel, lowest, len(rows) - len(SLOW))
-        self.weights[-TOP:] += self.weights[-1] * _fast_weights(self.kernel.beta)
-
-    def _own(self, rule: Radau, length: float) -> Array:
-        """The sum over all modes is known: weight · Γ(1 − β) · (τA)^−β."""
-        weight, beta = self.kernel.weight, self.kernel.beta
-        return float(weight * math.gamma(1 - beta) * length**-beta) * _power(rule, -beta)
+            self.rows = np.concatenate([ladder.spawning(added) @ slow, rungs])
+            self.lowest -= added
 
     def snapshot(self) -> Record:
         place = {"lowest": self.lowest, "age": self.age, "last_length": self.last_length}
         return super().snapshot() | place
 
     def restore(self, record: Record) -> None:
-        self.age, self.last_length = record["age"], record["last_length"]
-        if self.age:
-            self._hold(record["rows"], record["lowest"])
+        super().restore(record)
+        self.lowest, self.age, self.last_length = record["lowest"], record["age"], record["last_length"]
 
 
 def _rung_above(rate: float) -> int:
     return math.ceil(math.log(rate) / SPACING)
 
 
-@cache
-def _power(rule: Radau, exponent: float) -> Array:
-    return rule.function(rule.eigenvalues**exponent)
+def _of_a_power(rule: Radau, length: float, kernel: Power) -> Array:
+    """W, summed over all its modes, is weight · Γ(1 − β) · (τA)^−β."""
+    factor = kernel.weight * math.gamma(1 - kernel.beta)
+    return rule.function(factor * (length * rule.eigenvalues) ** -kernel.beta)
 
 
+@lru_cache(maxsize=REMEMBERED)
+def _of_a_ladder(rule: Radau, length: float, kernel: Power, lowest: int, rungs: int) -> _Tables:
+    rates, weights = ladder.modes_of(kernel, lowest, rungs)
+    weights[-TOP:] += weights[-1] * _fast_weights(kernel.beta)
+    return _tabulate(rule, length, weights, rates)._replace(own=_of_a_power(rule, length, kernel))
+
+
+@lru_cache(maxsize=REMEMBERED)
 def _quasi_steady(rungs: int, power: int = 1) -> Array:
     """From the highest rungs to so many above them, for λ^−power times a parabola in 1/λ."""
     known, wanted = (np.exp(-SPACING * k) for k in (np.arange(1 - TOP, 1), np.arange(rungs) + 1))
@@ -234,7 +239,7 @@ def memory_for(kernel: Kernel, size: int) -> Memory:
     """Return the cheapest memory for this kernel, with an empty past."""
     match kernel:
         case Exponentials():
-            return _Modes(kernel.weights, kernel.rates, size)
+            return _Exponentials(kernel, size)
         case Power(weight, beta) if beta <= 0:
             return _EveryStep(lambda times: weight * times**-beta, size)
         case Power():

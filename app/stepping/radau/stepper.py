@@ -52,7 +52,7 @@ class RadauStepper:
 
     def _solve(self, interval: Interval, rule: Radau) -> Stages:
         self._catch_up()
-        (number, u, peak), length = self.state, interval.length
+        (number, u, peak), length = self.state, interval.rounded_length
         instants = interval.at_each(rule.nodes)
         laws = np.empty((rule.stages, len(self.laws), rule.stages))
         known = np.empty((rule.stages, len(self.laws), len(u)))
@@ -90,7 +90,7 @@ class RadauStepper:
     def accept(self, stages: Stages) -> None:
         """Move on to the end of the last attempt."""
         step, increments = (
-            (self.rule, stages.interval.length, stages.instants),
+            (self.rule, stages.interval.rounded_length, stages.instants),
             stages.solution.increments,
         )
         with np.errstate(all="ignore"):
@@ -171,4 +171,4 @@ class _NonlinearTerms:
                     stages.start + stages.solution.increments, stages.instants.each(), strict=True
                 )
                 values = np.array([self.solver.nonlinear(term.operator, *pair) for pair in each])
-                law.accept(stages.rule, stages.interval.length, stages.instants, self._zero, values)
+                law.accept(stages.rule, stages.interval.rounded_length, stages.instants, self._zero, values)

@@ -24,6 +24,8 @@ class Radau:
         self.nodes: Array = np.append((roots[:-1] + 1) / 2, 1.0)
         self._to_legendre = np.linalg.inv(_legendre(self.nodes, stages))
         self._with_start = np.linalg.inv(_legendre(np.append(0, self.nodes), stages + 1))[:, 1:]
+        self.last: Array = np.eye(stages)[-1]  # picks out the last stage
+        self._monomials = {fresh: _in_powers(self.coefficients(fresh)) for fresh in (False, True)}
         integrals = legendre.legint(np.eye(stages), lbnd=-1, scl=0.5)
         self.matrix: Array = _legendre(self.nodes, stages + 1) @ integrals @ self._to_legendre
         self.inverse: Array = np.linalg.inv(self.matrix).astype(float)
@@ -50,9 +52,9 @@ class Radau:
 
     def interpolation(self, thetas: Array, fresh: bool) -> Array:
         """Return the matrix from the increments to u(t_{n−1} + θτ) − uⁿ⁻¹, a row for each θ."""
-        coefficients = self.coefficients(fresh)
-        weights = _legendre(thetas, len(coefficients)) @ coefficients
-        weights[thetas == 1] = np.arange(1, self.stages + 1) == self.stages  # without round-off
+        powers, coefficients = self._monomials[fresh]
+        weights: Array = (2 * thetas[:, None] - 1) ** powers @ coefficients
+        weights[thetas == 1] = self.last  # without round-off
         return weights
 
 
@@ -65,3 +67,10 @@ def radau(stages: int) -> Radau:
 def _legendre(thetas: Array, count: int) -> Array:
     """The first Legendre polynomials of [0, 1], in a row for each θ."""
     return np.asarray(legendre.legvander(2 * thetas - 1, count - 1), dtype=float)
+
+
+def _in_powers(coefficients: Array) -> tuple[Array, Array]:
+    """Legendre series as sums of powers of 2θ − 1, which are quicker to evaluate."""
+    count = len(coefficients)
+    series = [np.pad(legendre.leg2poly([0] * k + [1]), (0, count - 1 - k)) for k in range(count)]
+    return np.arange(float(count)), np.array(series).T @ coefficients
