@@ -164,7 +164,9 @@ def _drained(steps: Iterator[Stages], control: LocalControl) -> tuple[float, flo
 
 def _relative(gap: Gap, tolerance: float) -> float:
     """The error that is held to the tolerance."""
-    return gap.distance / (max(min(gap.change, gap.peak), min(1, ROUND_OFF / tolerance) * gap.peak) or 1.0)
+    return gap.distance / (
+        max(min(gap.change, gap.peak), min(1, ROUND_OFF / tolerance) * gap.peak) or 1.0
+    )
 
 
 def estimate_of(gap: Gap) -> float | None:

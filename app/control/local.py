@@ -19,7 +19,9 @@ ROUND_OFF = 1e-13  # of ‖u‖: no smaller error is asked for
 NOISE = 1e-10  # of ‖u‖: below it, Legendre coefficients that have ceased to fall are round-off
 # The first Legendre coefficient that a step lacks is taken to fall as its last one did.
 FASTEST_FALL, PLATEAU = 0.15, 0.5
-OF_AN_OPENING = 0.02  # of the change between its stages: the error of a step that u is not smooth in
+OF_AN_OPENING = (
+    0.02  # of the change between its stages: the error of a step that u is not smooth in
+)
 # After a corner the last coefficient is the error at most. In a long record, where steps count and
 # the companion has the last word, it is taken at its usual share.
 OF_A_ROW, LONG_RECORD = 0.1, 100
@@ -107,7 +109,9 @@ class LocalControl:
                 self._after_a_corner = max(longest, BOLD * interval.length)
             yield stages
 
-    def _fitting(self, origin: float, start: float, step: float, end: float) -> tuple[Stages, float, bool]:
+    def _fitting(
+        self, origin: float, start: float, step: float, end: float
+    ) -> tuple[Stages, float, bool]:
         """Shorten a step until it passes, or can be no shorter.
 
         Return it, its room, and whether that took more than one try.
@@ -116,7 +120,9 @@ class LocalControl:
         narrowest, tries = max(NARROWEST * start or NARROWEST_FIRST * min(step, left), SMALLEST), 0
         while True:
             step, tries = max(step, narrowest), tries + 1
-            stop = end - origin if STRETCHED * step >= left else start + min(_standard(step), left / 2)
+            stop = (
+                end - origin if STRETCHED * step >= left else start + min(_standard(step), left / 2)
+            )
             interval, is_last_try = Interval(origin, start, stop, end), step <= narrowest
             try:
                 stages = self.stepper.attempt(interval)

@@ -76,9 +76,15 @@ class Planner:
         return plan
 
     def seed_for(self, plan: Plan) -> None:
-        """Seed the basis for a run of one of the paper's schemes. Radau's steps are long anyway."""
-        if self.integrator and not plan.radau and len(plan.grid):
-            seed_basis(self.model, self.solver, self.integrator, plan.grid)
+        """Seed the basis for a run by this plan."""
+        edges = [0.0, *(segment.end for segment in plan.grid.segments)]
+        if len(plan.grid):
+            self._seed(edges, None if plan.radau else plan.grid)
+
+    def _seed(self, edges: list[float], grid: Grid | None) -> None:
+        """Steps of one stage leave half as many vectors as Radau's would."""
+        usual = Integrator(Implicit(), Alikhanov(), self.model.system.equation.orders)
+        seed_basis(self.model, self.solver, self.integrator or usual, edges, grid)
 
     def _controller(self, tolerance: float) -> Controller:
         features = self.timeline.features(tolerance, self.solver)
@@ -86,6 +92,7 @@ class Planner:
 
     def _chosen(self, tolerance: float) -> Plan:
         controller = self._controller(tolerance)
+        self._seed(controller.features.edges, None)
         if self.integrator:
             return controller.scheme_plan(self.integrator, tolerance)
         rule = radau(self.time.stages) if self.time.stages else stages_for(tolerance)

@@ -36,7 +36,9 @@ LONG_RUN, THINNED_STEPS = 800, 100  # such a run is first taken in so many of it
 FINE_IN_TIME = 5  # steps for each node along a side, from which the error in space is the greater
 
 
-def seed_basis(model: Model, solver: StepSolver, integrator: Integrator, grid: Grid) -> None:
+def seed_basis(
+    model: Model, solver: StepSolver, integrator: Integrator, edges: list[float], grid: Grid | None
+) -> None:
     """Take one geometric pass for each independent datum, while that still finds much.
 
     A solution that travels gets one, and then passes that follow it.
@@ -46,17 +48,18 @@ def seed_basis(model: Model, solver: StepSolver, integrator: Integrator, grid: G
     """
     system, monitor = model.system, solver.krylov.monitor
     alpha = system.leading_order
-    edges = [0.0, *(segment.end for segment in grid.segments)]
-    fine_in_time = len(grid) >= max(LONG_RUN, FINE_IN_TIME * system.nodes_across)
+    fine_in_time = grid and len(grid) >= max(LONG_RUN, FINE_IN_TIME * system.nodes_across)
     if model.manufactured and not fine_in_time:
         return
-    first_step = min(segment.offsets[1] for segment in grid.segments)
-    rate = min(solver.kappa * solver.eigenvalue, BELOW_THE_FIRST_STEP * first_step**-alpha)
+    rate = solver.kappa * solver.eigenvalue
+    if grid:
+        first_step = min(segment.offsets[1] for segment in grid.segments)
+        rate = min(rate, BELOW_THE_FIRST_STEP * first_step**-alpha)
     implicit = replace(integrator, scheme=Implicit())
 
     def take(route: Grid) -> float:
         """The KSP solves for each of its steps, or 0 if the pass is not worth taking."""
-        if solver.method.name == "full" or len(grid) < 2 * len(route):
+        if solver.method.name == "full" or (grid and len(grid) < 2 * len(route)):
             return 0
         before = monitor.ksp_solves
         with suppress(StepError):  # steps too long for this problem leave the basis to the run
@@ -80,7 +83,7 @@ def seed_basis(model: Model, solver: StepSolver, integrator: Integrator, grid: G
         take_while((_graded([0.0, edges[-1]], count, 1) for count in counts), SATURATED)
     elif travels:
         take_while((_graded(first_edges, n, GRADING_IN_A_FLOW) for n in STEPS_IN_A_FLOW), SATURATED)
-    elif len(grid) >= LONG_RUN and not system.load.rest:
+    elif grid and len(grid) >= LONG_RUN and not system.load.rest:
         take(_thinned(grid))
 
 

@@ -85,7 +85,11 @@ class Timeline:
         nearest = np.searchsorted(edges, np.array(jumps) * (1 + events.APART), side="right") - 1
         starts = frozenset(edges[place] for place in nearest)
         rate, growth = solver.kappa * solver.eigenvalue, solver.reaction_rate
-        calm = (CALM / max(growth, CALM * end**-alpha)) ** (1 / alpha) if self.system.nonlinear else end
+        calm = (
+            (CALM / max(growth, CALM * end**-alpha)) ** (1 / alpha)
+            if self.system.nonlinear
+            else end
+        )
         return Features(edges, landmarks, rate, max(calm, SMALLEST), alpha, power, starts)
 
     def missed_pulse(self, grid: Grid) -> float | None:

@@ -97,7 +97,13 @@ def sample_times(formulas: list[Expr], end: float) -> Array:
     return times[(times >= 0) & (times <= end)]
 
 
-def landmarks(times: Array, signal: Array, tolerance: float, known: Sequence[float] = (), jumps: Sequence[float] = ()) -> Array:
+def landmarks(
+    times: Array,
+    signal: Array,
+    tolerance: float,
+    known: Sequence[float] = (),
+    jumps: Sequence[float] = (),
+) -> Array:
     """Return times between which the signal has no feature that matters at this tolerance.
 
     Between two of them it is within a tenth of its range of the chord. It is also close to a

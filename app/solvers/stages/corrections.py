@@ -17,8 +17,7 @@ from app.solvers.stages.iteration import usual_factors
 from app.system.matrix import Matrix, times
 from app.system.system import System
 
-import os
-REDUCTION = float(os.environ.get("RED",.03))  # of each KSP solve: a sweep as a whole gains no more
+REDUCTION = 0.1  # of each KSP solve: a sweep as a whole gains no more
 OF_A_MODE = 1e-6  # the same for the shape that goes with a bath
 
 
@@ -29,7 +28,7 @@ class Sweep:
     L⁻¹ ⊗ M + U ⊗ K. Its lower triangle is exact for slow modes, and for stiff ones after s sweeps.
     """
 
-    slow = float(os.environ.get("SLOW",.4))  # a contraction that calls for new Jacobians
+    slow = 0.4  # a contraction that calls for new Jacobians
 
     def __init__(self, system: System, krylov: Krylov) -> None:
         self.system, self.krylov = system, krylov

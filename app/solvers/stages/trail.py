@@ -33,7 +33,9 @@ class Trail:
         self._newest, is_written = {interval: increments}, False
         if self._end + increments.nbytes <= MOST_BYTES:
             with suppress(OSError):
-                self._file = self._file or self._files.enter_context(tempfile.TemporaryFile(buffering=0))
+                self._file = self._file or self._files.enter_context(
+                    tempfile.TemporaryFile(buffering=0)
+                )
                 self._file.seek(self._end)
                 is_written = self._file.write(increments.tobytes()) == increments.nbytes
         if self._comm.allreduce(is_written, MPI.LAND):

@@ -138,7 +138,11 @@ class _Ladder(_Modes):
 
     def restore(self, record: Record) -> None:
         super().restore(record)
-        self.lowest, self.age, self.last_length = record["lowest"], record["age"], record["last_length"]
+        self.lowest, self.age, self.last_length = (
+            record["lowest"],
+            record["age"],
+            record["last_length"],
+        )
 
 
 def _rung_above(rate: float) -> int:

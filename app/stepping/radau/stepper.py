@@ -171,4 +171,6 @@ class _NonlinearTerms:
                     stages.start + stages.solution.increments, stages.instants.each(), strict=True
                 )
                 values = np.array([self.solver.nonlinear(term.operator, *pair) for pair in each])
-                law.accept(stages.rule, stages.interval.rounded_length, stages.instants, self._zero, values)
+                law.accept(
+                    stages.rule, stages.interval.rounded_length, stages.instants, self._zero, values
+                )
