@@ -10,6 +10,7 @@ from app.driver import command
 EXAMPLES = """
   python -m app.converge --refine time --alpha 0.4 0.6
   python -m app.converge --refine time --grading 1 2 "(2-alpha)/alpha" --set time.derivative=l1
+  python -m app.converge --refine time --derivative l1 l2-1sigma radau
   python -m app.converge --refine space --norms l2 h1 max --set mesh.divisions=8
   mpirun -n 4 python -m app.converge case.toml --refine both --levels 3"""
 
@@ -23,7 +24,12 @@ def main(options: argparse.Namespace) -> None:
 
     norms = tuple(dict.fromkeys(options.norms))
     request = ConvergenceRequest(
-        options.refine, options.levels, options.alpha, options.grading, norms
+        options.refine,
+        options.levels,
+        options.alpha,
+        options.grading,
+        norms,
+        tuple(dict.fromkeys(options.derivative)),
     )
     converge(case, request, Job.of_command(case, resume=False, quiet=options.quiet))
 
@@ -36,6 +42,7 @@ if __name__ == "__main__":
     add("--levels", type=int, default=4, help="default: 4")
     add("--alpha", nargs="+", default=[], help="one study for each of these orders")
     add("--grading", nargs="+", default=[], help="one study for each r in t_n = T (n/N)^r")
+    add("--derivative", nargs="+", default=[], help="one study for each of these rules in time")
     add(
         "--norms",
         nargs="+",

@@ -10,8 +10,9 @@ from app.accuracy.trial import Trial, compared_outputs
 from app.base.arrays import Array, Mask, Record
 from app.base.errors import InputError, shorten, suggestion
 from app.case.schema import Case
+from app.case.values import FOREVER
 from app.outputs.columns import Columns
-from app.outputs.kinds import EVENT, FIELD, Output
+from app.outputs.kinds import EVENT, FIELD, INFLOW, Output
 from app.problem.regions import Regions
 
 NOISE = 1e-9  # of others of its kind: the linear solver leaves this much in a quantity that is 0
@@ -28,7 +29,7 @@ class Worst(NamedTuple):
     @property
     def place(self) -> str:
         """This names the quantity, and the time unless it is an event."""
-        when = "" if self.output.kind == EVENT else f" at t = {self.time:g}"
+        when = "" if self.output.kind == EVENT or self.time == FOREVER else f" at t = {self.time:g}"
         return shorten(self.output.name) + when
 
     def __str__(self) -> str:
@@ -48,7 +49,9 @@ class Estimates:
     def table(self) -> dict[str, Array]:
         """Return the columns of estimates.csv."""
         columns = zip(self.outputs, self.errors.T, strict=True)
-        return {"time": self.times} | {o.name: errors for o, errors in columns if o.kind != EVENT}
+        return {"time": np.where(self.times == FOREVER, np.inf, self.times)} | {
+            o.name: errors for o, errors in columns if o.kind != EVENT
+        }
 
     def at_the_end(self) -> dict[str, float]:
         """Return each column's last error."""
@@ -96,7 +99,8 @@ def held(case: Case, outputs: list[Output]) -> Mask:
     """Return for each output whether the tolerance holds it."""
     wanted = case.accuracy.of
     if wanted is None:
-        return np.array([output.kind.held for output in outputs])
+        also = INFLOW if case.time.is_steady else None  # in the place of its amount
+        return np.array([output.kind.held or output.kind == also for output in outputs])
     if not wanted:
         raise InputError("accuracy.of: the list is empty. Name a column, or remove the key.")
     names = [str(output.subject) if output.kind == EVENT else output.name for output in outputs]

@@ -60,8 +60,9 @@ class Trial:
 
 def try_out(case: Case, discretisation: Discretisation, plan: Plan) -> Trial:
     """Run the case by this plan, and keep what is to be compared."""
+    is_new = not discretisation.workspace.vectors
     run, cells = Run(case, discretisation), Cells(discretisation.domain, case.mesh.symmetry)
-    run.follow(replace(plan, failure=None), fills=False)
+    run.follow(replace(plan, failure=None), seeds=is_new, fills=False)
     fields = {0.0: cells.field(run.function(run.initial_field()))}
     pending = field_times(case)[:0:-1].tolist()  # the next one last
     for steps in run.blocks():
@@ -98,7 +99,8 @@ def _read(run: Run, grid: Grid, fields: dict[float, CellValues], cells: Cells) -
         of_field_rows = blank + _at_reports(times, of_field)[..., None]
         return np.concatenate([of_columns, blank + moments, of_field_rows], axis=2)
 
-    values, changes = table(rows, norms), table(rows - start, moved)
+    values = table(rows, norms)
+    changes = values if run.case.time.is_steady else table(rows - start, moved)
     return Trial(run, compared_outputs(series.columns), times, values, changes, fields, cells)
 
 

@@ -12,8 +12,9 @@ from app.base.arrays import Record, is_list
 from app.base.errors import InputError, shorten
 from app.case import keys, rules
 from app.case.parameters import Parameters, VariedNumber
-from app.case.schema import DIMENSIONS, Case
+from app.case.schema import DIMENSIONS, IN_TIME, Case
 from app.case.text import read_text
+from app.case.values import asks_for_steady
 
 MAX_MEGABYTES = 1
 MAX_FAULTS = 30
@@ -159,6 +160,11 @@ def _drop_saved_defaults(given: Record) -> None:
 
 
 def _with_step_default(given: Record) -> Record:
+    if asks_for_steady(given.get("time", {}).get("end")):
+        given = given | {
+            name: {key: value for key, value in given.get(name, {}).items() if key not in unused}
+            for name, unused in IN_TIME.items()
+        }
     time = given.get("time", {})
     if is_list(times := time.get("grid")) and len(times):
         return given | {"time": {"end": times[-1]} | time | {"steps": rules.steps_in(times)}}

@@ -10,6 +10,7 @@ from app.base.arrays import Record, is_list, listed
 from app.base.errors import InputError
 from app.case.parameters import Parameters, leaves
 from app.case.schema import DIMENSIONS, OF_A_SCHEME, OF_A_SHAPE
+from app.case.values import asks_for_steady
 
 _RIVALS = [
     ("time", "steps", "tolerance"),
@@ -67,6 +68,8 @@ def steps_in(times: Any) -> int:
 
 def _end(time: Record, parameters: Parameters) -> float:
     times = () if isinstance(time.get("grid", ""), str) else listed(time["grid"])
+    if asks_for_steady(time.get("end")):
+        return math.nan  # no time is compared with it
     return _constant(time.get("end", times[-1] if times else 1), parameters)
 
 

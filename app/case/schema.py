@@ -15,6 +15,8 @@ MAX_STEPS = 10_000_000
 SOLVER_SHARE = 0.1  # of time.tolerance
 MAX_STAGES = 7  # a companion has two more, and beyond nine their eigenvectors lose the digits
 OF_A_SCHEME = ("steps", "grid", "grading", "scheme")  # keys of [time] that ask for the paper's
+# The keys that a steady state has no use for, by section.
+IN_TIME = {"time": (*OF_A_SCHEME, "stages"), "output": ("samples", "times", "events")}
 MAX_FRAMES = 100_000
 MAX_NAMES = 1000  # of probes, layers, quantities or events
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "disk": 2, "ball": 3, "l-shape": 2}
@@ -91,7 +93,7 @@ class Interface(Section):
 class Time(Section):
     """[time]: the end, the steps or their tolerance, and the scheme."""
 
-    end: Size = 1.0
+    end: values.End = 1.0
     steps: Annotated[Whole, Field(ge=1, le=MAX_STEPS)] | None = None
     tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
     max_steps: Annotated[Whole, Field(ge=16, le=MAX_STEPS)] = 200_000
@@ -101,6 +103,11 @@ class Time(Section):
     scheme: Annotated[str, one_of("implicit", "linearized")] = "implicit"
     derivative: values.DerivativeChoice = "auto"
     stages: Annotated[Whole, Field(ge=2, le=MAX_STAGES)] | None = None
+
+    @property
+    def is_steady(self) -> bool:
+        """The case asks for the steady state."""
+        return self.end == values.FOREVER
 
 
 class Accuracy(Section):
@@ -158,9 +165,16 @@ class Case(Section):
     @property
     def rule(self) -> Any:
         """This is time.derivative, with "auto" worked out."""
+        if self.time.is_steady:
+            return "radau"
         if self.time.derivative != "auto":
             return self.time.derivative
         return "l2-1sigma" if self._given.get("time", {}).keys() & OF_A_SCHEME else "radau"
+
+    @property
+    def rule_name(self) -> str:
+        """A user's own rule goes by the name of its class."""
+        return self.rule if isinstance(self.rule, str) else type(self.rule).__name__
 
     @property
     def step_tolerance(self) -> float:

@@ -17,6 +17,7 @@ from app.case.parameters import AlreadyReportedError, Parameters
 from app.formulas.symbols import MEASURES, SPACE, Discrete, Expr, T, U
 
 MAX_DERIVATIVES = 20
+LATEST, FOREVER = 1e30, 1e31  # the greatest time.end, and the time that stands for the steady state
 GRIDS = ("auto", "graded", "uniform", "two-part", "resolved")
 
 
@@ -178,6 +179,19 @@ def _grid(value: Any, parameters: Parameters) -> str | tuple[float, ...]:
     return tuple(times)
 
 
+def asks_for_steady(end: Any) -> bool:
+    """Tell whether time.end, as it was typed, means the steady state."""
+    return str(end).strip().casefold() in ("steady", "inf", "infinity")
+
+
+def _end(value: Any, parameters: Parameters) -> float:
+    if asks_for_steady(value):
+        return FOREVER
+    if not 1 / LATEST <= (end := _number(value, parameters)) <= LATEST:
+        raise InputError(f'it must be from {1 / LATEST:g} to {LATEST:g}, or "steady", not {end:g}.')
+    return end
+
+
 def _derivative(value: Any, parameters: Parameters) -> Any:
     if isinstance(value, str | int | float):
         return _choice("auto", "radau", "l2-1sigma", "l1")(value, parameters)
@@ -238,6 +252,7 @@ Orders = Annotated[Order | tuple[Order, ...], _read_by(_per_derivative(_by_regio
 Capacities = Annotated[
     ByRegion | tuple[ByRegion, ...], _read_by(_per_derivative(_by_region(_scalar(*SPACE))))
 ]
+End = Annotated[float, _read_by(_end)]
 GridChoice = Annotated[str | tuple[float, ...], _read_by(_grid)]
 DerivativeChoice = Annotated[Any, _read_by(_derivative)]
 EstimateChoice = Annotated[bool | str, _read_by(_estimate)]

@@ -1,10 +1,12 @@
 """What is valid in a case, but may well mean something else than was meant."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
+from typing import Any
 
 from app.base.errors import shorten, suggestion
-from app.case.schema import Case, named_formulas
+from app.case.load import stated
+from app.case.schema import IN_TIME, Case, named_formulas
 from app.case.tables.table import Table, read_table
 from app.formulas.tokens import plain_name
 
@@ -47,3 +49,16 @@ def case_warnings(case: Case) -> Iterator[str]:
     for name, part in case.boundary.items():
         if case.equation.exact and part.transfer and not part.ambient:
             yield f"boundary.{name}.ambient is 0. It is not derived from the exact solution."
+
+
+def unused_in_a_steady_state(case: Case) -> Iterator[str]:
+    """Yield a warning if the case asks for the steady state, and for something on the way there."""
+    keys = (f"{section}.{key}" for section, keys in IN_TIME.items() for key in keys)
+    given = [key for key in keys if _is_set(stated(case, key))] if case.time.is_steady else []
+    if given:
+        yield f"The steady state has no times, so it does not use {', '.join(given)}."
+
+
+def _is_set(value: Any) -> bool:
+    """A saved case has empty lists and tables for what was not asked."""
+    return value is not None and (not isinstance(value, Sized) or len(value) > 0)

@@ -50,6 +50,7 @@ class Controller:
     ) -> None:
         self.equation, self.solver = equation, solver
         self.features, self.max_steps = features, max_steps
+        self._change = 0.0  # the greatest in the last pass
 
     def radau_plan(self, rule: Radau, tolerance: float, bends: Bends | None = None) -> Plan:
         """Choose Radau steps in one pass, with the companion beside it. Most runs need no second.
@@ -80,14 +81,19 @@ class Controller:
     def _pass(self, rule: Radau, local: float, wary: bool, bends: Bends | None) -> tuple[Plan, Gap]:
         stepper = RadauStepper(self.equation, rule, self.solver)
         control = LocalControl(stepper, self.features, local, self.max_steps, wary)
+        if self._change:
+            control.expect(self._change)
         steps = bends.noting(control) if bends else iter(control)
         intervals = (part for _ in count() for part in companion_steps(control.latest))
-        finer = RadauStepper(self.equation, radau(rule.stages + MORE_STAGES), self.solver)
+        finer = RadauStepper(
+            self.equation, radau(rule.stages + MORE_STAGES), self.solver, follows=True
+        )
         try:
             gap = Companion(finer, intervals).gap(steps)
         except StepError:  # the pass must still show whether it fails itself
             gap = Gap(math.inf, self.features.edges[-1], *_drained(steps, control))
         plan = Plan(control.grid, rule, estimate_of(gap), control.failure, gap.change)
+        self._change = min(gap.change, gap.peak)
         return replace(plan, solver_tolerance=self.solver.tolerance), gap
 
     def _tightens_the_solver(self, gap: Gap, tolerance: float) -> bool:

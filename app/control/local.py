@@ -72,6 +72,10 @@ class LocalControl:
         origin, end, offsets = self._segments[-1]
         return Interval(origin, offsets[-2], offsets[-1], end)
 
+    def expect(self, change: float) -> None:
+        """Learn the greatest change in u from an earlier pass, so that none need be guessed."""
+        self._foreseen, self._scouted = change, SCOUTED_STARTS
+
     def __iter__(self) -> Iterator[Stages]:
         try:
             for origin, end in pairwise(self.features.edges):
@@ -84,13 +88,14 @@ class LocalControl:
             self.failure = error
 
     def _cross(self, origin: float, end: float) -> Iterator[Stages]:
-        times, length = self.features.landmarks, end - origin
-        marks = [t - origin for t in times[bisect_right(times, origin) : bisect_left(times, end)]]
+        length, each = end - origin, self.features.landmarks
+        inside = (times[bisect_right(times, origin) : bisect_left(times, end)] for times in each)
+        marks = [[time - origin for time in times] for times in inside if times]
         is_start = origin in self.features.starts
         step = self._opening(origin, end, marks) if is_start else self._after_a_corner
         start, stuck, before = 0.0, 0, None
         while start < length:
-            step = min(step, _reach(marks, start))
+            step = min([step, *(_reach(own, start) for own in marks)])
             if is_start and start:
                 step = min(step, (self._ratio - 1) * start)
             stages, room, was_retried = self._fitting(origin, start, step, end)
@@ -153,17 +158,17 @@ class LocalControl:
         rho = (OF_A_POWER * self.features.alpha / self.tolerance) ** (1 / self.stepper.rule.order)
         return float(min(((rho + 1) / (rho - 1)) ** 2, MOST_GROWTH) if rho > 1 else MOST_GROWTH)
 
-    def _opening(self, origin: float, end: float, marks: list[float]) -> float:
+    def _opening(self, origin: float, end: float, marks: list[list[float]]) -> float:
         """Return the first step after a start: about the time of the mesh's fastest mode.
 
         u has hardly changed by then, so one step of backward Euler shows how far it will.
         """
-        features, reach = self.features, min(_reach(marks, 0), end - origin)
+        features, reach = self.features, min([end - origin, *(_reach(own, 0) for own in marks)])
         if self._scouted < SCOUTED_STARTS:
-            self._scout(Interval(origin, 0.0, min(reach, features.calm), end))
+            self._scout(Interval(origin, 0.0, min(end - origin, features.calm), end))
             self._scouted += self._foreseen > 0
         stiffness = max(features.rate * reach**features.alpha, 1.0)
-        return float(reach * min(stiffness ** (-1 / features.alpha), OPENING / 2))
+        return float(min(reach * stiffness ** (-1 / features.alpha), OPENING / 2 * (end - origin)))
 
     def _scout(self, interval: Interval) -> None:
         for _ in range(SCOUTS):
@@ -221,7 +226,7 @@ class LocalControl:
 
 
 def _standard(step: float) -> float:
-    """Return the nearest standard length below. Such steps recur, and do not depend on round-off."""
+    """The nearest standard length below. Such steps recur, and do not depend on round-off."""
     octaves = math.floor(LENGTHS_IN_AN_OCTAVE * math.log2(step) + 1e-6) / LENGTHS_IN_AN_OCTAVE
     return float(2**octaves)
 

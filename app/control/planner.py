@@ -14,6 +14,7 @@ from app.control.controller import Controller, estimate_of, stages_for
 from app.control.fixed import Warn, excited_stiffness, fixed_grid
 from app.control.plan import Plan
 from app.control.seed_basis import seed_basis
+from app.control.steady import steady_plan
 from app.control.timeline import Timeline
 from app.fem.model import Model
 from app.solvers.step_solver import StepSolver
@@ -31,6 +32,8 @@ REFERENCE, REFERENCE_SHARE = 1e-6, 0.1
 def method_for(case: Case, orders: tuple[float, ...]) -> Integrator | Radau:
     """Return Radau's method, or else the scheme and the rule for the derivatives."""
     time, rule, compress = case.time, case.rule, case.solver.history != "exact"
+    if time.is_steady:
+        return radau(1)
     if rule == "radau":
         usual = stages_for(time.tolerance) if time.tolerance else radau(GIVEN_STAGES)
         return radau(time.stages) if time.stages else usual
@@ -55,6 +58,8 @@ class Planner:
 
         If the data become infinite, the steps end just before that, and fail.
         """
+        if self.time.is_steady:
+            return steady_plan(self.solver, self.warn)
         for warning in self.timeline.warnings():
             self.warn(warning)
         steps, tolerance = self.time.steps, tolerance or self.time.tolerance
@@ -78,7 +83,7 @@ class Planner:
     def seed_for(self, plan: Plan) -> None:
         """Seed the basis for a run by this plan."""
         edges = [0.0, *(segment.end for segment in plan.grid.segments)]
-        if len(plan.grid):
+        if len(plan.grid) and not self.time.is_steady:
             self._seed(edges, None if plan.radau else plan.grid)
 
     def _seed(self, edges: list[float], grid: Grid | None) -> None:
@@ -100,6 +105,8 @@ class Planner:
 
     def companion(self, plan: Plan) -> Plan:
         """Return far more exact steps, whose distance from a plan's is the error of those."""
+        if self.time.is_steady:
+            return plan
         if plan.radau and plan.change is not None:
             return plan.with_more_stages()
         tolerance = min(REFERENCE, REFERENCE_SHARE * (self.time.tolerance or 1))

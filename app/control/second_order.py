@@ -13,8 +13,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.control.timeline import Features
 from app.stepping.grids import Grid, TimeSegment, safe_grading
-from app.stepping.radau.stages import Stages
-from app.stepping.step_equation import Solver
+from app.stepping.radau.stages import Stages, StageSolver
 
 LEVEL = 4e-3  # of the change in u: what it bends by in a step, at the fineness 1
 FIRST_TRIAL = 32  # its error is guessed at this many tolerances
@@ -23,13 +22,14 @@ SHRINK, GROW = 0.4, 0.5
 GRADING_AT_A_CORNER = 1.7  # u bends only like t^(1+α) there
 STEPS_FOR_A_ROW = 16  # of a long record, which time.max_steps does not count
 WIDEST = 0.25  # in ξ, after a start
+NOISE = 4  # solver tolerances of ‖u‖: a second difference may be off by so much
 LEAST_GROWTH = 1e-12
 
 
 class Bends:
     """The step width is a function of ξ in each segment, which spreads the local error evenly."""
 
-    def __init__(self, solver: Solver, features: Features) -> None:
+    def __init__(self, solver: StageSolver, features: Features) -> None:
         self.solver, self.features = solver, features
         self._samples: dict[float, list[tuple[float, float]]] = {}  # ξ and |u″| + |u′| / ξ
         self._change = 0.0
@@ -40,16 +40,19 @@ class Bends:
         for step in steps:
             origin, start, stop, end = step.interval
             first = step.rule.nodes[0] * stop if step.interval.fresh else start  # u may jump at 0
-            xi = (np.array([first, (first + stop) / 2, stop]) / (end - origin)) ** (
-                1 / self._grading(origin)
+            offsets = np.array([first, (first + stop) / 2, stop])
+            xi = (offsets / (end - origin)) ** (1 / self._grading(origin))
+            weights = step.rule.interpolation(
+                (offsets - start) / (stop - start), step.interval.fresh
             )
-            u = step.at((np.array([first, (first + stop) / 2, stop]) - start) / (stop - start))
-            slopes = np.diff(u, axis=0) / np.diff(xi)[:, None]
-            rows = np.array(
-                [(slopes[1] - slopes[0]) / (xi[2] - xi[0]), slopes.mean(axis=0) / (2 * xi[1])]
+            slopes = np.diff(weights @ step.solution.increments, axis=0) / np.diff(xi)[:, None]
+            width, middle = xi[2] - xi[0], xi[1]
+            bend, slope = self.solver.norm(np.array([slopes[1] - slopes[0], slopes.mean(axis=0)]))
+            bend = max(bend - NOISE * self.solver.tolerance * step.peak / width, 0)
+            self._samples.setdefault(origin, []).append(
+                (middle, bend / width + slope / (2 * middle))
             )
-            self._samples.setdefault(origin, []).append((xi[1], self.solver.norm(rows).sum()))
-            self._change = max(self._change, self.solver.norm(u[-1] - self.solver.initial()))
+            self._change = max(self._change, self.solver.norm(step.u - self.solver.initial()))
             yield step
 
     def _grading(self, origin: float) -> float:

@@ -40,7 +40,7 @@ class Features:
     """The choice of steps starts from these features of the data."""
 
     edges: list[float]  # 0, each time at which the grid starts again, and the end
-    landmarks: list[float]  # that no step may pass over unseen
+    landmarks: list[list[float]]  # of each signal: no step may pass over them unseen
     rate: float  # about that of the fastest mode
     calm: float  # a time within which the terms in u can make nothing grow much
     alpha: float
@@ -75,12 +75,8 @@ class Timeline:
         corners = [t[(t > 0) & (t < end)].tolist() for t in events.corners(formulas)]
         edges = [0.0, *events.distinct(chain(switches, *corners), end), end]
         jumps = [0.0, *self.jumps[1:-1], *(time for one in found for time in one.jumps)]
-        marks = {
-            time
-            for one in found
-            for time in events.landmarks(one.times, one.values, tolerance, edges, jumps)
-        }
-        landmarks = sorted(map(float, marks))
+        marks = (events.landmarks(s.times, s.values, tolerance, edges, jumps) for s in found)
+        landmarks = [times.tolist() for times in marks if len(times) > len((0, end))]
         power, alpha = self._leading_power(edges[1]), self.system.leading_order
         nearest = np.searchsorted(edges, np.array(jumps) * (1 + events.APART), side="right") - 1
         starts = frozenset(edges[place] for place in nearest)

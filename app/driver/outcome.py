@@ -44,7 +44,8 @@ def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
     taken = f"{steps:,} steps"
     if radau := summary["radau"]:
         taken = f"{radau['steps']:,} Radau steps of {radau['stages']} stages ({steps + 1:,} rows)"
-    yield "Finished", f"t = {end:g} after {taken}, in {summary['seconds']:.1f} s"
+    reached = "the steady state" if end == math.inf else f"t = {end:g} after {taken}"
+    yield "Finished", f"{reached}, in {summary['seconds']:.1f} s"
     work = f"{summary['unknowns']:,} unknowns, {solves:,} KSP solve{'' if solves == 1 else 's'}"
     yield "Work", f"{summary['method']} method, {work}, {summary['peak_mb']:,} MB"
     yield from _values(summary)
@@ -63,7 +64,7 @@ def _values(summary: Record) -> Iterator[Line]:
     shown = (f"{label} = {with_error(final[key], errors.get(key))}" for label, key in norms.items())
     yield "At the end", ", ".join(shown)
     for kind in SHOWN:
-        values = final[kind.group]
+        values = {} if kind == AMOUNT and final["time"] == math.inf else final[kind.group]
         own = {subject: errors.get(Output(kind, subject).name) for subject in values}
         yield from _group(kind.group, values, own)
     yield from _group("events", summary["events"], summary["event_errors"] or {})

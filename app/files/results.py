@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 def _frame_times(case: Case) -> list[float]:
     output, end = case.output, case.time.end
+    if case.time.is_steady:
+        return [end] if output.frames else []
     if output.times is not None:
         return sorted({min(time, end) for time in output.times})
     return [end] if output.frames == 1 else np.linspace(0, end, output.frames).tolist()
@@ -93,7 +95,10 @@ class Results:
 
     def _write_frame(self, u: Array) -> None:
         assert self.frames
-        self.frames.write(self._pending.pop(), self.run.model.field.values(u))
+        time = self._pending.pop()  # ParaView has no infinite one
+        self.frames.write(
+            0.0 if self.run.case.time.is_steady else time, self.run.model.field.values(u)
+        )
 
     def flush(self) -> None:
         """Bring series.csv up to date. Row 0 is written again once step 1 has given it inflows."""
@@ -101,9 +106,9 @@ class Results:
         series.complete()
         with writing(self.comm, path):
             if self.comm.rank == 0 and self._rows <= 1:
-                write_table(path, series.columns.names, series.rows)
+                write_table(path, series.columns.names, series.shown(series.rows))
             elif self.comm.rank == 0:
-                append_rows(path, series.rows[self._rows :])
+                append_rows(path, series.shown(series.rows[self._rows :]))
         self._rows = series.count
 
     def save(self) -> None:

@@ -26,10 +26,10 @@ def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> R
         "unknowns": run.system.unknowns,
         "degree": run.discretisation.degree,
         "measure": run.model.measures.size,
-        "steps": series.count - 1,
+        "steps": 0 if run.case.time.is_steady else series.count - 1,
         "ranks": run.comm.size,
         "scheme": run.case.time.scheme,
-        "derivative": run.case.rule if isinstance(run.case.rule, str) else "own",
+        "derivative": run.case.rule_name,
         "radau": {"steps": run.stepper.state.number, "stages": run.method.stages}
         if isinstance(run.method, Radau)
         else None,

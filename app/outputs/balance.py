@@ -180,7 +180,10 @@ class Balance:
         capacity = assembler.comm.allreduce(assembler.column_sums(model.start.capacity).sum())
         content = peak * capacity / model.measures.size**0.5
         lacking, noise = abs(self._amounts[_LACKING]), DOUBTFUL * self.solver.settings.tolerance
-        if not lacking > FAILED * self._greatest + noise * content:
+        if (
+            model.regions.case.time.is_steady
+            or not lacking > FAILED * self._greatest + noise * content
+        ):
             return None
         return (
             f"The balance fails: {lacking:.3g} is unaccounted for, beside amounts of up to "

@@ -13,7 +13,7 @@ from app.fem.model import Model
 from app.outputs.balance import Balance
 from app.outputs.columns import Columns
 from app.outputs.exact import errors_against
-from app.outputs.kinds import ERRORS, INFLOW, QUANTITY, STEP, WITH_SUBJECTS, Output
+from app.outputs.kinds import ERRORS, INFLOW, QUANTITY, STEP, WITH_SUBJECTS
 from app.outputs.linear import LinearOutputs
 from app.outputs.migration import with_later_columns
 from app.solvers.step_solver import BLOCK, StepSolver
@@ -111,6 +111,10 @@ class Series[Block, Step](ABC):
         """One rank alone may read these."""
         return self._table.rows
 
+    def shown(self, rows: Array) -> Array:
+        """Return these rows as users get them."""
+        return rows
+
     def column(self, name: str) -> Array:
         """Return the column with this name."""
         return self.rows[:, self.columns.places[name]]
@@ -118,7 +122,9 @@ class Series[Block, Step](ABC):
     @property
     def error_columns(self) -> Array:
         """These are the errors in L² and in the gradient, with a row for each step."""
-        return np.column_stack([self.column(Output(kind).name) for kind in ERRORS])
+        return np.column_stack(
+            [self.shown(self.rows)[:, self.columns.places_of(k)] for k in ERRORS]
+        )
 
     @property
     def _steps_at_once(self) -> int:
@@ -163,7 +169,7 @@ class Series[Block, Step](ABC):
 
     def tables(self, times: Sequence[float], grid: Grid) -> list[dict[str, Array]]:
         """Return copies of the series and of its samples at these times, each by column."""
-        tables = self.rows.copy(), self.samples(times, grid)
+        tables = self.shown(self.rows).copy(), self.samples(times, grid)
         return [dict(zip(self.columns.names, table.T, strict=True)) for table in tables]
 
     def events(self, grid: Grid) -> dict[str, float | None]:
@@ -206,7 +212,8 @@ class Series[Block, Step](ABC):
         """Return the last row in the summary's groups. It sends no messages."""
         whole: Record = {}
         groups: Record = {kind.group: {} for kind in (*WITH_SUBJECTS, QUANTITY)}
-        last = self.completed_rows[-1].tolist()
+        shown = self.shown(self.completed_rows[-1:])
+        last = shown[0].tolist() if len(shown) else [np.nan] * len(self.columns.names)
         for output, value in zip(self.columns.outputs, last, strict=True):
             if output.subject is not None and output not in self.columns.sums:
                 groups[output.kind.group][output.subject] = value
@@ -218,7 +225,8 @@ class Series[Block, Step](ABC):
         """Return the greatest errors against the exact solution. It sends no messages."""
         if not self.errors:
             return None
-        l2, gradient = (self.completed_rows[:, self.columns.places_of(k)].max() for k in ERRORS)
+        rows = self.shown(self.completed_rows)
+        l2, gradient = (rows[:, self.columns.places_of(kind)].max(initial=0) for kind in ERRORS)
         return {"l2": float(l2), "gradient": float(gradient)}
 
     def snapshot(self) -> Record:

@@ -7,7 +7,7 @@ from typing import override
 
 import numpy as np
 
-from app.base.arrays import Array, Record
+from app.base.arrays import Array, Mask, Record
 from app.base.instant import Instant
 from app.fem.model import Model
 from app.outputs.amounts import StageBalance
@@ -15,7 +15,7 @@ from app.outputs.columns import Columns
 from app.outputs.series import Row, Series, Table
 from app.solvers.step_solver import BLOCK, StepSolver
 from app.stepping.grids import SAME_TIME, Grid, Interval
-from app.stepping.radau.stages import Stages
+from app.stepping.radau.stages import Stages, interpolation
 from app.stepping.radau.tableau import Radau
 
 # Lines between the rows miss u by a share of its change: time.tolerance, kept within these.
@@ -96,33 +96,32 @@ class StageSeries(Series[Stages, Stages]):
         times = np.where(thetas == 1, last, np.minimum(instants.time, last))
         numbers = self._table.count - 1.0 + np.cumsum(is_row)
         computed = self._computed(numbers, times, instants, u, *np.split(values, 2, axis=1))
-        self._extend(computed[is_row])
+        self._intervals.extend(intervals)
+        self._keep(computed, is_row)
         if steps[0].number == 1:
             self._repeat_the_first_inflow()
             self._stages.rows[0] = self.completed_rows[0]
-        self._intervals.extend(intervals)
+
+    def _keep(self, computed: Array, is_row: Mask) -> None:
+        """Add the rows to the series, and the others to the stages."""
+        self._extend(computed[is_row])
         self.columns.fill_quantities(self._stages.extend(computed[~is_row]), self.completed_rows[0])
 
     def _weights(self, interval: Interval, thetas: Array) -> Array:
-        """From a step's increments to those at these θ. In an opening, u is linear in t^α."""
-        if interval.is_opening:
-            return np.outer(thetas**self.alpha, self.rule.last)
-        return self.rule.interpolation(thetas, interval.fresh)
+        return interpolation(self.rule, interval, thetas, self.alpha)
 
     @override
     def rows_of(self, block: Stages) -> Iterator[Row]:
         interval, thetas = block.interval, self._thetas
-        rows = block.start + self._weights(interval, thetas) @ block.solution.increments
+        rows = block.at(thetas)
         each = zip(interval.at_each(thetas).each(), rows, strict=True)
         for number, (instant, u) in enumerate(each, self.count - len(thetas)):
             yield Row(number, instant, u, block.coordinates)
 
     @override
     def field_at(self, step: Stages, time: float) -> Array:
-        weights = self._weights(step.interval, np.array([step.interval.share_until(time)]))[0]
-        return self.solver.on_mesh(
-            step.start + weights @ step.solution.increments, step.coordinates
-        )
+        (u,) = step.at(np.array([step.interval.share_until(time)]))
+        return self.solver.on_mesh(u, step.coordinates)
 
     @override
     def samples(self, times: Sequence[float], grid: Grid) -> Array:

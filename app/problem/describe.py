@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from app.base.errors import shorten
-from app.case.schema import Boundary, Case, Equation, Time
+from app.case.schema import Boundary, Case, Equation
 from app.case.values import Formula
 from app.formulas.symbols import S
 from app.problem.exact import derives_source
@@ -109,11 +109,14 @@ def _mesh(regions: Regions, degree: int) -> Iterator[Line]:
         yield "Regions", ", ".join(names[:MOST_LISTED] + more) + source
 
 
-def _time(time: Time) -> str:
+def _time(case: Case) -> str:
+    time, rule = case.time, case.rule_name
+    if time.is_steady:
+        return "the steady state"
     grid = "the times that are listed" if isinstance(time.grid, tuple) else f"{time.grid} grid"
     steps = f"{time.steps:,} steps, {grid}" if time.steps else f"tolerance {time.tolerance:g}"
-    rule = time.derivative if isinstance(time.derivative, str) else type(time.derivative).__name__
-    return f"0 to {time.end:g}, {steps}, {time.scheme} scheme, {rule}"
+    method = "Radau IIA" if rule == "radau" else f"{time.scheme} scheme, {rule}"
+    return f"0 to {time.end:g}, {steps}, {method}"
 
 
 def describe_problem(regions: Regions, degree: int) -> Iterator[Line]:
@@ -131,7 +134,7 @@ def describe_problem(regions: Regions, degree: int) -> Iterator[Line]:
         parts = dict.fromkeys(_condition(regions.conditions[mark]) for mark in sorted(group.marks))
         name = _named(group.name, group.number)
         yield "" if place else "Boundaries", f"{name}: {'; in part '.join(parts)}"
-    yield "Time", _time(regions.case.time)
+    yield "Time", _time(regions.case)
 
 
 def _named(name: str, number: int | None) -> str:

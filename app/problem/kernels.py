@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from app.base.errors import InputError
+from app.case.values import FOREVER
 from app.formulas.calculus import power_of_time
 from app.formulas.evaluate import at_times
 from app.formulas.symbols import Expr, Opaque, T, step
@@ -38,6 +39,11 @@ def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
 
 
 def _general(b: Expr, end: float) -> General:
+    if end == FOREVER:
+        raise InputError(
+            'equation.memory: with time.end = "steady" it must be a sum of exponentials and '
+            "powers. Take its integral off equation.kirchhoff instead, or give a late end."
+        )
     times = end * np.array([_NEAR, _FAR])
     near, far = np.abs(times * at_times(b, times))
     if not near <= _FALL * far + _UNDERFLOW:

@@ -171,7 +171,7 @@ def contact_resistance(regions: Regions) -> Iterator[Term]:
 
 def baths(regions: Regions) -> Iterator[Term]:
     """Yield V D^α c = what leaves the body. With the greatest order, V c and the amount cancel."""
-    law = Caputo(regions.case.equation.greatest_order)
+    law = Caputo(max(max(orders.values()) for orders, _ in regions.derivatives))
     for number, (name, marks, part) in enumerate(regions.baths):
         assert part.bath
         wet = [Subdomain(*place) for place in regions.domain.outer_places if place[1] in marks]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from app.case.values import FOREVER
 from app.fem.model import Model
 from app.runtime.parallel import greatest
 from app.solvers.residual import EPSILON
@@ -36,7 +37,11 @@ def drift_warnings(solver: StepSolver) -> Iterator[str]:
     system, method = solver.system, solver.method
     is_kept = isinstance(method, Subspace) and method.reduced.basis.constant_row is not None
     length = solver.diffusion_rate * system.end**system.leading_order
-    if not (is_kept or system.constraints.anchored) and EPSILON * length > DRIFT:
+    if (
+        not (is_kept or system.constraints.anchored)
+        and system.end < FOREVER
+        and EPSILON * length > DRIFT
+    ):
         yield (
             "The run is far longer than diffusion takes, and no boundary value holds u, so "
             "round-off may let ∫u drift. Compare it with the amounts."

@@ -1,6 +1,7 @@
 """One case as a stream of steps. It prints and writes nothing."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
@@ -8,12 +9,14 @@ from typing import Any, NamedTuple
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError, StepError
 from app.case.schema import Case
+from app.case.warnings import unused_in_a_steady_state
 from app.control.plan import Plan
 from app.control.planner import Planner, method_for
 from app.fem.initial import initial_value
 from app.outputs.columns import Columns
 from app.outputs.series import Series
 from app.outputs.stage_series import StageSeries
+from app.outputs.steady_series import SteadySeries
 from app.outputs.step_series import StepSeries
 from app.run.discretisation import Discretisation
 from app.run.round_off import drift_warnings, scale_warnings
@@ -22,6 +25,7 @@ from app.solvers.reduced import Stored
 from app.solvers.residual import Settings
 from app.solvers.step_solver import StepSolver
 from app.stepping.alarms import Alarms, Ringing, SawTooth
+from app.stepping.caputo import OwnRule
 from app.stepping.radau.stages import Stages
 from app.stepping.radau.stepper import RadauStepper
 from app.stepping.radau.tableau import Radau
@@ -67,6 +71,8 @@ class Run:
             self.warn(warning)
         self.plan: Plan | None = None
         self._begin(method_for(case, self.system.equation.orders))
+        for warning in self._of_an_own_rule():
+            self.warn(warning)
         if saved:
             self._restore(saved.record)
 
@@ -76,7 +82,8 @@ class Run:
         self.series: Series[Any, Any]
         if isinstance(method, Radau):
             self.stepper = RadauStepper(equation, method, self.solver)
-            self.series = StageSeries(self.model, self.solver, self._columns, method)
+            kind = SteadySeries if self.case.time.is_steady else StageSeries
+            self.series = kind(self.model, self.solver, self._columns, method)
         else:
             self.stepper = Stepper(equation, method, self.solver)
             self.series = StepSeries(self.model, self.solver, self._columns, method)
@@ -92,6 +99,7 @@ class Run:
     def _first_warnings(self) -> Iterator[str]:
         yield from scale_warnings(self.model, self.solver)
         yield from drift_warnings(self.solver)
+        yield from unused_in_a_steady_state(self.case)
         if self.model.flow:
             yield from self.model.flow.misplaced_conditions()
         if self.system.peclet > WIGGLES and not self.case.accuracy.tolerance:
@@ -100,6 +108,22 @@ class Run:
                 "solution may wiggle at fronts and outlets. Refine the mesh, or set "
                 "accuracy.tolerance."
             )
+
+    def _of_an_own_rule(self) -> Iterator[str]:
+        if not (
+            isinstance(self.method, Integrator)
+            and isinstance(rule := self.method.derivative, OwnRule)
+        ):
+            return
+        grading = 1 if self.case.time.grid == "uniform" or self.case.time.grading == 1 else 2
+        with suppress(StepError):  # the step that meets it reports it
+            for alpha in dict.fromkeys(self.method.orders):
+                if error := rule.lasting_error(alpha, grading):
+                    yield (
+                        f"time.derivative: the rule does not approximate Caputo's derivative of order "
+                        f"{alpha:g}. For u = t + t² on {'uniform' if grading == 1 else 'graded'} steps it is off by {100 * error:.2g} %, "
+                        "and more steps do not lower that. Look at its weights and its σ."
+                    )
 
     @property
     def ksp_solves(self) -> int:
@@ -123,7 +147,8 @@ class Run:
             plan = self.planner().plan()
         elif not plan.failure and plan.grid.segments[-1].end != time.end:
             plan = self.continued_by(self.planner().plan())
-        if plan.estimate is None and not plan.failure and (time.estimate or time.tolerance):
+        is_wanted = (time.estimate or time.tolerance) and not time.is_steady
+        if is_wanted and plan.estimate is None and not plan.failure:
             plan = replace(plan, estimate=self._estimate(plan))
         if plan.estimate and not plan.failure and plan.estimate > (time.tolerance or 1):
             self.warn(

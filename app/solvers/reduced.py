@@ -150,7 +150,7 @@ class ReducedBasis:
         return self.sizes_with(*self.norms(solution.operands, load_weights), solution, load_weights)
 
     def sizes_with(
-        self, residuals: Array, scale: Array, solution: Solution, load_weights: Array
+        self, residuals: Array, scale: Array | float, solution: Solution, load_weights: Array
     ) -> Sizes:
         """Return norms that are known with the step's round-off, which is found only on request."""
         return Sizes(

@@ -18,6 +18,7 @@ MAX_CORRECTIONS = 40
 FAINT = 1e-100  # the far tail of a pulse is not worth solving for, and its squares underflow
 DECAYED = 0.01  # of the greatest ‖u‖: a solution below this is solved as if it were this large
 NEAR_ROUND_OFF = 100  # a residual that stalls within this factor of round-off is as low as it gets
+NOT_A_NUMBER = "the residual is NaN or overflows: look at the data at this time."
 
 
 class Settings(NamedTuple):
@@ -155,7 +156,7 @@ class Criterion:
         """Return the residual over what is allowed, and add it to this step's `earlier` ones."""
         residuals = sizes.residual.tolist()
         if not sum(residuals) + sizes.scale < math.inf:
-            raise StepError("the residual is NaN or overflows: look at the data at this time.")
+            raise StepError(NOT_A_NUMBER)
         allowed = float(self.allowed(sizes.scale, peak))
         excess: float = max(residuals) / allowed
         if excess > 1:

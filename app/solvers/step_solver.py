@@ -148,6 +148,11 @@ class StepSolver:
         return self.method.solve(equation, rule)
 
     @property
+    def leading_order(self) -> float:
+        """u starts like t to this power, where it is roughest."""
+        return self.system.leading_order
+
+    @property
     def iterates(self) -> bool:
         """Stages are found by iteration on the mesh, and wherever M depends on u."""
         return isinstance(self.method, Full) or self.system.equation.kirchhoff_has_u

@@ -81,14 +81,14 @@ class Subspace:
         count = min(most, len(loads), len(given))
         return loads[:count], given[:count]
 
-    def operators_for(self, weights: Array) -> Dense | Diagonal:
+    def operators_for(self, weights: Array, fewest: int = DIAGONALISE_FROM) -> Dense | Diagonal:
         """Return the projected operators for steps with these weights, diagonal if that pays."""
         shares = shares_in_two(weights, self.system.inertial) if self._may_diagonalise else None
         if shares is None:
             return self.dense
         if self._diagonal and alike(shares, self._diagonal.shares):
             return self._diagonal
-        if len(weights) >= DIAGONALISE_FROM:
+        if len(weights) >= fewest:
             with suppress(np.linalg.LinAlgError):
                 self._diagonal = Diagonal(self._projected, self.system.inertial, shares)
                 return self._diagonal

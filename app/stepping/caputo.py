@@ -20,7 +20,7 @@ import numpy as np
 from app.base.arrays import Array, Map, Record
 from app.base.errors import InputError, StepError
 from app.stepping.compressed import history_for, restored
-from app.stepping.grids import Intervals
+from app.stepping.grids import Intervals, graded
 from app.stepping.history import LawState, Split
 from app.stepping.kernels import Exponentials, Kernel, Pieces, Power
 
@@ -28,6 +28,9 @@ from app.stepping.kernels import Exponentials, Kernel, Pieces, Power
 # its round-off on to the next step, magnified by about the ratio of their lengths, and so on down a
 # graded grid. Where the second step would magnify it by more than this, that step is straight.
 MOST_MAGNIFICATION = 10
+# A user's rule is tried on two grids, up to a time that is not 1, where a wrong power would hide.
+_TRIED_STEPS, _TRIED_UNTIL = (32, 256), 0.37
+_NEGLIGIBLE, _STALLED = 1e-6, 0.85  # of its error: an order of 0.1 leaves less
 _CAUTIOUS_ORDER = 1.0  # for a rule that names none: a lower order gives a greater error estimate
 
 
@@ -170,6 +173,20 @@ class OwnRule:
         given = getattr(self.rule, name)
         return float(given(alpha) if callable(given) else given)
 
+    def lasting_error(self, alpha: float, grading: float) -> float | None:
+        """Return the rule's relative error for u = t + t², if more steps do not lower it."""
+        coarse, fine = (self._error(alpha, graded(_TRIED_UNTIL, n, grading)) for n in _TRIED_STEPS)
+        return fine if fine > max(_NEGLIGIBLE, _STALLED * coarse) else None
+
+    def _error(self, alpha: float, times: Array) -> float:
+        steps, now = np.diff(times), times[-1] - self.sigma(alpha) * (times[-1] - times[-2])
+        exact = sum(
+            math.factorial(p) * now ** (p - alpha) / math.gamma(p + 1 - alpha) for p in (1, 2)
+        )
+        return float(
+            abs(_weights_of(self.rule, alpha, steps) @ np.diff(times + times**2) / exact - 1)
+        )
+
     def begin(self, alpha: float, theta: float, size: int) -> LawState:
         """Return a state that keeps every increment, and asks the rule for each row of c."""
         if theta != 1 - self.sigma(alpha):
@@ -177,6 +194,18 @@ class OwnRule:
                 "time.derivative: several orders need one σ, and this rule's depends on the order."
             )
         return _AllIncrements(self.rule, alpha, size)
+
+
+def _weights_of(rule: Any, alpha: float, steps: Array) -> Array:
+    weights = np.asarray(rule.weights(alpha, steps), dtype=float)
+    if weights.shape != steps.shape:
+        raise InputError(
+            f"time.derivative: for {len(steps)} steps the rule must give as many weights, "
+            f"not an array of shape {weights.shape}."
+        )
+    if not (np.isfinite(weights).all() and weights[-1] > 0):
+        raise StepError("the rule's weights must be finite, and the last one positive.")
+    return weights
 
 
 class _AllIncrements(LawState):
@@ -190,19 +219,8 @@ class _AllIncrements(LawState):
         held, steps = self.count, np.append(self.steps[: self.count], intervals.length)
         c = np.zeros((len(intervals), len(steps)))
         for count, row in enumerate(c, held + 1):
-            row[:count] = self._weights(steps[:count].copy())
+            row[:count] = _weights_of(self.rule, self.alpha, steps[:count].copy())
         return Split(c[:, held:], c[:, :held] @ self.rows[:held])
-
-    def _weights(self, steps: Array) -> Array:
-        weights = np.asarray(self.rule.weights(self.alpha, steps), dtype=float)
-        if weights.shape != steps.shape:
-            raise InputError(
-                f"time.derivative: for {len(steps)} steps the rule must give as many weights, "
-                f"not an array of shape {weights.shape}."
-            )
-        if not (np.isfinite(weights).all() and weights[-1] > 0):
-            raise StepError("the rule's weights must be finite, and the last one positive.")
-        return weights
 
     def accept(self, intervals: Intervals, u: Array, deltas: Array) -> None:
         held, self.count = self.count, self.count + len(deltas)

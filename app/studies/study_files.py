@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,9 @@ from mpi4py import MPI
 
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten
-from app.case.dump import as_data, identity
+from app.case.dump import as_data, identity, with_rule_of
 from app.case.schema import Case
+from app.driver.job import Job
 from app.files.directory import RESULTS, refuse_foreign_files, set_aside
 from app.files.tables import as_json, write_columns, write_table
 from app.files.writing import replace_text, writing
@@ -83,6 +84,18 @@ class StudyFiles:
                 "changed. Undo the change, or run without --resume."
             )
         return entries[1:]
+
+
+def as_it_began(case: Case, job: Job) -> Case:
+    """Return the case with the rule of the study that is resumed, if it leaves the rule open."""
+    problem = {}
+    if job.resume and job.directory and job.comm.rank == 0:
+        with (
+            suppress(OSError, ValueError, TypeError),
+            (job.directory / JOURNAL).open("rb") as journal,
+        ):
+            problem = dict(json.loads(journal.readline()))
+    return with_rule_of(job.comm.bcast(problem), case)
 
 
 def problem_of(case: Case) -> Record:

@@ -23,7 +23,7 @@ from app.files.tables import as_text
 from app.runtime.terminal import Progress
 from app.studies.runner import Task, TaskResult, Values
 from app.studies.study import Study, conduct, drawing
-from app.studies.study_files import problem_of
+from app.studies.study_files import as_it_began, problem_of
 from app.studies.sweep_table import SweepTable
 
 MOST_WARNINGS = 20
@@ -52,6 +52,7 @@ def run_sweep(
 
 def sweep(case: Case, job: Job) -> SweepResult:
     """Run every combination, and show and write the table."""
+    case = as_it_began(case, job)
     values = swept_values(case)
     combinations = _combinations_of(values)
     job.terminal.lines(_describe_sweep(values))

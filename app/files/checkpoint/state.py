@@ -10,6 +10,7 @@ from app.base.arrays import Array, Record
 from app.base.errors import InputError, shorten
 from app.case.dump import identity
 from app.case.schema import Case
+from app.case.values import FOREVER
 from app.files.checkpoint import format_1
 from app.files.checkpoint.container import Container, with_rows, write_container
 from app.outputs.columns import Columns
@@ -103,7 +104,7 @@ def problem_of(case: Case) -> Record:
 def refuse_another_problem(checkpoint: Container, case: Case) -> None:
     """Refuse a changed case. Only a later end may differ, and with it the grid from there on."""
     before, now = checkpoint.record["problem"], problem_of(case)
-    free = _OF_THE_GRID if now["time.end"] > before["time.end"] else set()
+    free = _OF_THE_GRID if FOREVER > now["time.end"] > before["time.end"] else set()
     changes = [
         f"{key} was {_shown(before.get(key))}, and is {_shown(now.get(key))}"
         for key in (before | now)
@@ -117,4 +118,6 @@ def refuse_another_problem(checkpoint: Container, case: Case) -> None:
 
 
 def _shown(value: object) -> str:
+    if value == FOREVER:
+        return "steady"
     return "not given" if value is None else shorten(value, 30)

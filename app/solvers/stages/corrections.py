@@ -33,11 +33,11 @@ class Sweep:
     def __init__(self, system: System, krylov: Krylov) -> None:
         self.system, self.krylov = system, krylov
 
-    def linearise(self, values: Array, instants: Instant) -> None:
+    def linearise(self, values: Array, instants: list[Instant]) -> None:
         """Assemble the Jacobians at the middle one of these stages."""
         middle = len(values) // 2
         for operator in self.system.nonlinear:
-            operator.linearise(values[middle], instants.each()[middle])
+            operator.linearise(values[middle], instants[middle])
 
     def prepare(self, slopes: Array) -> None:
         """Make ready for a step with these slopes."""
@@ -95,10 +95,10 @@ class Coupled:
         self._pattern.axpy(1.0, matrix.mat, self._structure)
         return np.where(self._fixed, 0.0, self._pattern.getValuesCSR()[2])
 
-    def linearise(self, values: Array, instants: Instant) -> None:
+    def linearise(self, values: Array, instants: list[Instant]) -> None:
         """Assemble the Jacobians at each of these stages."""
         found = []
-        for value, instant in zip(values, instants.each(), strict=True):
+        for value, instant in zip(values, instants, strict=True):
             for operator in self.system.nonlinear:
                 operator.linearise(value, instant)
             found.append([self._entries(n.jacobian.matrix) for n in self.system.nonlinear])

@@ -11,6 +11,7 @@ from app.base.errors import GrowthError
 from app.runtime.parallel import total
 from app.solvers.galerkin import TOO_LONG
 from app.stepping import coefficient
+from app.stepping.radau.stages import Posed
 from app.stepping.step_equation import Solution
 from app.system.matrix import Products
 from app.system.system import System
@@ -79,10 +80,10 @@ class Iteration:
         return np.asarray(mix), np.asarray(residual)
 
 
-def as_one_step(kappas: Array, increments: Array, slopes: Array, operands: Array) -> Solution:
+def as_one_step(posed: Posed, increments: Array, operands: Array) -> Solution:
     """Return the last stage as a step of its own, whose terms show how large round-off is."""
-    sizes = np.abs(slopes[: operands.shape[1], -1]).sum(axis=1)
-    return Solution(float(kappas[-1]), increments[-1], sizes, operands[-1])
+    sizes = np.abs(posed.slopes[: len(posed.known), -1]).sum(axis=1)
+    return Solution(float(posed.kappas[-1]), increments[-1], sizes, operands[-1])
 
 
 def usual_factors(slopes: Array) -> Array:
@@ -93,8 +94,8 @@ def usual_factors(slopes: Array) -> Array:
 
 def require_usable(kappas: Array) -> None:
     """Raise a StepError unless M is positive and finite at every stage."""
-    if not 0 < kappas.min() <= kappas.max() < np.inf:
-        for kappa in kappas.tolist():
+    for kappa in kappas.tolist():
+        if not 0 < kappa < math.inf:
             coefficient.known(kappa, 0.0)
 
 

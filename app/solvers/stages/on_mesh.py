@@ -1,16 +1,18 @@
 """The stages on the whole mesh, by Newton's method on their true residual."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import SolveError, StepError
+from app.base.instant import Instant
 from app.runtime.parallel import dot, total
 from app.solvers.full import Full
 from app.solvers.newton import NOT_FINITE, explained, not_converging
-from app.solvers.residual import Sizes
+from app.solvers.residual import NOT_A_NUMBER, Sizes
 from app.solvers.stages.corrections import Coupled, Modes, Sweep
 from app.solvers.stages.in_basis import Kirchhoff
 from app.solvers.stages.iteration import (
@@ -20,9 +22,9 @@ from app.solvers.stages.iteration import (
     refuse_fast_growth,
     require_usable,
 )
-from app.solvers.stages.loads import stage_loads
+from app.solvers.stages.loads import StageLoads, stage_loads
 from app.solvers.stages.trail import Trail
-from app.stepping.radau.stages import StageEquation, StageSolution, at_kappas
+from app.stepping.radau.stages import Posed, StageEquation, StageSolution
 from app.stepping.step_equation import Solution
 from app.system.matrix import inner
 from app.system.system import System
@@ -32,12 +34,12 @@ OF_A_COMPANION = 0.01
 
 
 class _Iterate(NamedTuple):
-    kappas: Array
+    posed: Posed
     operands: Array
     moved: Array | None  # the nonlinear terms, moved to the right side
     residual: Array
-    step: Solution
     sizes: Sizes
+    step: Solution
 
 
 class StagesOnMesh:
@@ -53,116 +55,137 @@ class StagesOnMesh:
 
     def solve(self, equation: StageEquation) -> StageSolution:
         """Solve until the true residual of every stage passes."""
-        system, instants = self.system, equation.instants
+        system, instants, u = self.system, equation.instants.each(), equation.u
         iteration = Iteration(system.comm, self._weights)
         try:
-            solution = self._iterate(equation, iteration)
+            solution = self._iterate(equation, instants, iteration)
         except SolveError as error:
             if not system.nonlinear:
                 raise
-            self._correct.linearise(
-                np.broadcast_to(equation.u, equation.known[:, 0].shape), instants
-            )
-            tried = equation.u + (0 if iteration.best is None else iteration.best[-1])
-            raise explained(system, error, equation.u, tried, instants.each()[-1]) from None
+            self._correct.linearise(u[None], instants[:1])  # no wild iterate's are left behind
+            tried = u if iteration.best is None else u + iteration.best[-1]
+            raise explained(system, error, u, tried, instants[-1]) from None
         if system.nonlinear:
-            system.check(equation.u + solution.increments[-1], instants.each()[-1])
+            system.check(u + solution.increments[-1], instants[-1])
         return solution
 
-    def _iterate(self, equation: StageEquation, iteration: Iteration) -> StageSolution:
-        system, constraints, u = self.system, self.system.constraints, equation.u
+    def _iterate(
+        self, equation: StageEquation, instants: list[Instant], iteration: Iteration
+    ) -> StageSolution:
+        system, u = self.system, equation.u
         loads, earlier = stage_loads(system, equation.instants), list[Array]()
-        load, each = loads.whole(system), equation.instants.each()
-        lifts = np.array(list(map(constraints.values.at, each))) - constraints.trace(u)
-        guess, is_companion = self.trail.guess(equation.interval, equation.rule) or (
-            equation.guess,
-            False,
-        )
+        load, peak, posed = loads.whole(system), self._peak(equation), self._posed_once(equation)
+        guess, reduction = self._guess(equation)
         increments = np.zeros_like(load) if guess is None else guess
-        # A term in u may let the least trace grow back, so no decay excuses a residual.
-        peak = (
-            math.sqrt(abs(inner(self.full, system.norm, u, u)))
-            if system.nonlinear
-            else equation.peak
-        )
-        is_prepared, enough = False, 0.0
+        given = np.array([system.constraints.values.at(now) for now in instants])
+        is_stale, is_prepared, enough = guess is None, False, 0.0
         for _ in range(MOST_ITERATIONS):
-            increments[:, constraints.nodes] += lifts - [
-                constraints.trace(row) for row in increments
-            ]
-            found = self._evaluate(equation, increments, load)
-            has_fallen = found.kappas.min() > 0 and iteration.keeps(increments, found.residual)
-            if has_fallen or np.isfinite(found.sizes.residual.sum() + found.sizes.scale):
-                excess = self.criterion.excess(found.sizes, found.step, peak, earlier)
-                if excess <= 1 or (has_fallen and iteration.norm < enough):
-                    break
-            if not has_fallen:
-                increments, is_prepared = iteration.damped(increments), False
+            self._lift(increments, given, u)
+            found = self._evaluate(equation, instants, posed, increments, load)
+            is_kept = found.posed.kappas.min() > 0 and iteration.keeps(increments, found.residual)
+            if (is_kept and iteration.norm < enough) or self._passes(found, peak, earlier):
+                return self._solution(found, increments, loads)
+            if not is_kept:
+                increments, is_stale = iteration.damped(increments), True
                 continue
-            enough = enough or is_companion * OF_A_COMPANION * iteration.norm
-            is_slow = iteration.contraction > self._correct.slow or (
-                earlier[1:] and not is_prepared
-            )
-            if system.nonlinear and (is_slow or (guess is None and not is_prepared)):
-                self._correct.linearise(u + increments, equation.instants)
+            enough = enough or reduction * iteration.norm
+            if system.nonlinear and (is_stale or iteration.contraction > self._correct.slow):
+                self._correct.linearise(u + increments, instants)
                 iteration.forget()
-                is_prepared = False
+                is_stale = is_prepared = False
             if not is_prepared:
-                self._prepare(equation.slopes(found.kappas))
+                self._prepare(found.posed.slopes)
                 is_prepared = True
             mix, residual = iteration.mixed()
-            increments = (
-                mix + self._correct(residual) + (self._modes(residual) if self._modes else 0)
-            )
-        else:
-            require_usable(found.kappas)
-            if not np.isfinite(iteration.norm):
-                raise StepError(
-                    NOT_FINITE if system.nonlinear else "the residual is NaN or overflows."
-                )
+            increments = mix + self._correct(residual)
+            if self._modes:
+                increments += self._modes(residual)
+        require_usable(found.posed.kappas)
+        if np.isfinite(iteration.norm):
             raise not_converging(system)
-        require_usable(found.kappas)
-        refuse_fast_growth(system, self.full, equation.slopes(found.kappas), increments[-1])
+        raise StepError(NOT_FINITE if system.nonlinear else NOT_A_NUMBER)
+
+    def _peak(self, equation: StageEquation) -> float:
+        """A term in u may let the least trace grow back, so there no decay excuses a residual."""
+        if not self.system.nonlinear:
+            return equation.peak
+        return math.sqrt(abs(inner(self.full, self.system.norm, equation.u, equation.u)))
+
+    def _posed_once(self, equation: StageEquation) -> Posed | None:
+        if self.system.equation.kirchhoff_has_u:
+            return None
+        require_usable(kappas := self.kirchhoff(equation.u[None], equation.instants))
+        return equation.at(kappas)
+
+    def _guess(self, equation: StageEquation) -> tuple[Array | None, float]:
+        """Return a guess, and a reduction of its residual that will do whatever the tolerance."""
+        guess, is_coarser = self.trail.guess(equation.interval, equation.rule) or (None, False)
+        return equation.guess if guess is None else guess, OF_A_COMPANION * is_coarser
+
+    def _lift(self, increments: Array, given: Array, u: Array) -> None:
+        """Put in the given values."""
+        constraints = self.system.constraints
+        if len(constraints.modes):
+            traces = [constraints.trace(u + row) for row in increments]
+            increments[:, constraints.nodes] += given - traces
+        else:
+            increments[:, constraints.nodes] = given - u[constraints.nodes]
+
+    def _passes(self, found: _Iterate, peak: float, earlier: list[Array]) -> bool:
+        is_finite = float(found.sizes.residual.sum()) + found.sizes.scale < np.inf
+        return is_finite and self.criterion.excess(found.sizes, found.step, peak, earlier) <= 1
+
+    def _solution(self, found: _Iterate, increments: Array, loads: StageLoads) -> StageSolution:
+        require_usable(found.posed.kappas)
+        refuse_fast_growth(self.system, self.full, found.posed.slopes, increments[-1])
         parts = [part for part in (loads.rest, found.moved) if part is not None]
-        on_mesh = np.sum(parts, axis=0) if parts else None
-        return StageSolution(found.kappas, increments, found.operands, loads.weights, on_mesh)
+        on_mesh = reduce(np.add, parts) if parts else None
+        return StageSolution(found.posed.kappas, increments, found.operands, loads.weights, on_mesh)
 
     def _prepare(self, slopes: Array) -> None:
         self._correct.prepare(slopes)
         if len(self.system.constraints.modes):
             self._modes = Modes(self.system, self.full.krylov, slopes)
 
-    def _evaluate(self, equation: StageEquation, increments: Array, load: Array) -> _Iterate:
+    def _evaluate(
+        self,
+        equation: StageEquation,
+        instants: list[Instant],
+        posed: Posed | None,
+        increments: Array,
+        load: Array,
+    ) -> _Iterate:
+        """Return the true residual of these increments, and its sizes."""
         system, criterion, values = self.system, self.criterion, equation.u + increments
-        kappas = self.kirchhoff(values, equation.instants)
-        if not system.equation.kirchhoff_has_u:
-            require_usable(kappas)
-        operands, moved = equation.operands(kappas, increments), None
-        residual, scale = load.copy(), criterion.greatest_norm(load)
-        if system.nonlinear:
-            pairs = list(zip(values, equation.instants.each(), strict=True))
-            terms = np.array([operator(*pair) for operator in system.nonlinear for pair in pairs])
-            moved = -at_kappas(equation.factors, kappas).reshape(len(values), -1) @ terms
-            if equation.carried is not None:
-                moved[:, : system.size] -= equation.carried
-            residual += moved[:, : system.size]
-            scale = max(scale, criterion.greatest_norm(residual))
-        inertia = np.empty_like(load)
+        posed = posed or equation.at(self.kirchhoff(values, equation.instants))
+        operands, factors = posed.operands(increments), posed.slopes[len(system.operators) :]
+        moved = self._terms(factors, values, instants, equation.carried) if len(factors) else None
+        residual = load.copy() if moved is None else load + moved[:, : system.size]
+        scale = max(map(criterion.greatest_norm, (load, residual)))  # the two may cancel
         for m, own in enumerate(operands):
-            residual[m], inertia[m] = criterion.residual(residual[m], own)
+            residual[m], inertia = criterion.residual(residual[m], own)
+            scale = max(scale, criterion.norm(inertia))
         if len(modes := system.constraints.modes):  # their nodes have one equation between them
             nodes = system.constraints.nodes
             residual[:, nodes] = total(system.comm, residual @ modes.T) @ modes[:, nodes]
         norms = np.sqrt(total(system.comm, np.square(residual) @ self._squared_weights))
-        slopes = equation.slopes(kappas)
-        step = as_one_step(kappas, increments, slopes, operands)
-        sizes = criterion.sizes(
-            norms.max(axis=0), max(scale, criterion.greatest_norm(inertia)), step, np.asarray
-        )
-        if system.nonlinear:
-            factors = np.abs(slopes[len(system.operators) :, -1]).sum(axis=1)
-            sizes = criterion.with_noise_of_terms(sizes, factors, values[-1])
-        return _Iterate(kappas, operands, moved, residual, step, sizes)
+        step = as_one_step(posed, increments, operands)
+        sizes = criterion.sizes(norms.max(axis=0), scale, step, np.asarray)
+        if len(factors):
+            sizes = criterion.with_noise_of_terms(
+                sizes, np.abs(factors[:, -1]).sum(axis=1), values[-1]
+            )
+        return _Iterate(posed, operands, moved, residual, sizes, step)
+
+    def _terms(
+        self, factors: Array, values: Array, instants: list[Instant], carried: Array | None
+    ) -> Array:
+        """Return the nonlinear terms at each stage, moved to the right side."""
+        terms = [list(map(operator, values, instants)) for operator in self.system.nonlinear]
+        moved: Array = -reduce(np.add, map(np.matmul, factors, terms))
+        if carried is not None:
+            moved[:, : self.system.size] -= carried
+        return moved
 
 
 def _weights_of_modes(system: System) -> Array:

@@ -1,7 +1,8 @@
 """The stages of the pass that chose the steps, as guesses for later passes over them."""
 
 import tempfile
-from contextlib import ExitStack, suppress
+from contextlib import suppress
+from functools import cached_property
 from typing import IO
 from weakref import finalize
 
@@ -19,12 +20,16 @@ class Trail:
     """A trail lies in a temporary file, so that memory does not grow with the steps."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm, self._files = comm, ExitStack()
-        self._file: IO[bytes] | None = None
+        self._comm = comm
         self._places: dict[Interval, tuple[int, tuple[int, ...]]] = {}
         self._newest: dict[Interval, Array] = {}
         self._end = 0
-        finalize(self, self._files.close)
+
+    @cached_property
+    def _file(self) -> IO[bytes]:
+        file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        finalize(self, file.close)
+        return file
 
     def add(self, interval: Interval, increments: Array) -> None:
         """Keep a step. The first of a pass starts a new trail."""
@@ -33,9 +38,6 @@ class Trail:
         self._newest, is_written = {interval: increments}, False
         if self._end + increments.nbytes <= MOST_BYTES:
             with suppress(OSError):
-                self._file = self._file or self._files.enter_context(
-                    tempfile.TemporaryFile(buffering=0)
-                )
                 self._file.seek(self._end)
                 is_written = self._file.write(increments.tobytes()) == increments.nbytes
         if self._comm.allreduce(is_written, MPI.LAND):
@@ -45,7 +47,7 @@ class Trail:
     def guess(self, interval: Interval, rule: Radau) -> tuple[Array, bool] | None:
         """Return the increments at this rule's stages, and whether they are of a coarser rule."""
         held = self._newest.get(interval)
-        if held is None and self._file and interval in self._places:
+        if held is None and interval in self._places:
             start, shape = self._places[interval]
             self._file.seek(start)
             held = np.fromfile(self._file, count=shape[0] * shape[1]).reshape(shape)

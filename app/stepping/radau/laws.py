@@ -23,7 +23,7 @@ class StageLaw:
 
     def split(self, rule: Radau, length: float, instants: Instant, u: Array) -> Split:
         """Return the law at the stages of the coming step, which starts from u."""
-        return Split(np.eye(rule.stages), u)
+        return Split(rule.identity, u)
 
     def accept(
         self, rule: Radau, length: float, instants: Instant, u: Array, increments: Array

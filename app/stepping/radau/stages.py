@@ -33,26 +33,40 @@ class StageEquation(NamedTuple):
     u: Array
     guess: Array | None
     peak: float  # the greatest ‖u‖ so far
+    follows: bool  # a checked pass has just taken the same step, and left a basis that serves
 
     def mapped(self, change: Map) -> "StageEquation":
         """Return the same equation in other coordinates."""
         guess = None if self.guess is None else change(self.guess)
         return self._replace(u=change(self.u), known=change(self.known), guess=guess)
 
-    def operands(self, kappas: Array, increments: Array) -> Array:
+    def at(self, kappas: Array) -> "Posed":
+        """Return the equation for these values of κ at the stages."""
+        each = kappas[:, None, None]
+        weights = self.weights[:, 0] + each * self.weights[:, 1]
+        slopes = weights @ self.laws
+        if self.factors.size:
+            slopes = np.concatenate(
+                [slopes, self.factors[:, 0] + each * self.factors[:, 1]], axis=1
+            )
+        return Posed(kappas, slopes.swapaxes(0, 1).copy(), (weights @ self.known).swapaxes(0, 1))
+
+
+class Posed(NamedTuple):
+    """With κ known, operator i acts on slopes[i] · Δ + known[i].
+
+    After those of the operators come the slopes of the nonlinear terms, which act on their values.
+    """
+
+    kappas: Array
+    slopes: Array
+    known: Array
+
+    def operands(self, increments: Array) -> Array:
         """Return what each operator acts on, as (stage, operator, coefficient)."""
-        by_law = self.laws.reshape(-1, len(increments)) @ increments
-        return at_kappas(self.weights, kappas) @ (by_law.reshape(self.known.shape) + self.known)
-
-    def slopes(self, kappas: Array) -> Array:
-        """Return the s × s matrix with which each operator, and then each Jacobian, acts on Δ."""
-        linear = at_kappas(self.weights, kappas) @ self.laws
-        return np.concatenate([linear, at_kappas(self.factors, kappas)], axis=1).swapaxes(0, 1)
-
-
-def at_kappas(parts: Array, kappas: Array) -> Array:
-    """Return p + κ q at each stage."""
-    return np.asarray(parts[:, 0] + kappas[:, None, None] * parts[:, 1])
+        operands = self.slopes[: len(self.known)] @ increments
+        operands += self.known
+        return np.asarray(operands.swapaxes(0, 1))
 
 
 class StageSolution(NamedTuple):
@@ -67,6 +81,10 @@ class StageSolution(NamedTuple):
 
 class StageSolver(Solver, Protocol):
     """A solver that takes all stages of a step together."""
+
+    @property
+    def leading_order(self) -> float:
+        """u starts like t to this power, where it is roughest."""
 
     @property
     def iterates(self) -> bool:
@@ -86,7 +104,17 @@ class StageSolver(Solver, Protocol):
         """Learn that this step has been chosen, and may serve a later pass as a guess."""
 
 
-@dataclass(frozen=True)
+def interpolation(rule: Radau, interval: Interval, thetas: Array, alpha: float) -> Array:
+    """Return the matrix from a step's increments to those at these θ.
+
+    In an opening u is no polynomial, and is taken as linear in (t − origin)^α.
+    """
+    if interval.is_opening:
+        return np.outer(thetas**alpha, rule.last)
+    return rule.interpolation(thetas, interval.fresh)
+
+
+@dataclass(slots=True)
 class Stages:
     """A solved step gives u at any time within it. To its readers it is also a block of one."""
 
@@ -98,6 +126,7 @@ class Stages:
     solution: StageSolution
     coordinates: Coordinates
     peak: float
+    alpha: float  # after a jump, u starts like t to this power
 
     @property
     def u(self) -> Array:
@@ -111,7 +140,7 @@ class Stages:
 
     def at(self, thetas: Array) -> Array:
         """Return u(t_{n−1} + θτ), in a row for each θ."""
-        weights = self.rule.interpolation(thetas, self.interval.fresh)
+        weights = interpolation(self.rule, self.interval, thetas, self.alpha)
         return np.asarray(self.start + weights @ self.solution.increments)
 
     def __getitem__(self, place: int) -> "Stages":

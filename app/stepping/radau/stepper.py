@@ -31,8 +31,11 @@ class State(NamedTuple):
 class RadauStepper:
     """A stepper holds the state of one run. Steps are attempted, and then perhaps accepted."""
 
-    def __init__(self, equation: Equation, rule: Radau, solver: StageSolver) -> None:
-        self.equation, self.rule, self.solver = equation, rule, solver
+    def __init__(
+        self, equation: Equation, rule: Radau, solver: StageSolver, follows: bool = False
+    ) -> None:
+        """A companion `follows` another stepper, step by step."""
+        self.equation, self.rule, self.solver, self.follows = equation, rule, solver, follows
         u, self.coordinates = solver.initial(), solver.coordinates
         self.laws = [stage_law(law, len(u)) for law in equation.laws]
         with np.errstate(all="ignore"):
@@ -61,21 +64,24 @@ class RadauStepper:
         linear = self.equation.weights(instants), laws, known
         nonlinear = self.nonlinear.split(rule, length, instants)
         guess = self._guess(interval, rule)
-        equation = StageEquation(rule, interval, instants, *linear, *nonlinear, u, guess, peak)
+        equation = StageEquation(
+            rule, interval, instants, *linear, *nonlinear, u, guess, peak, self.follows
+        )
         solution = self.solver.solve_stages(equation)
         self._catch_up()
         start = self.state.u
         peak = max(self.solver.norm(start + solution.increments[-1]), peak)
         if not peak < OVERFLOW:
             raise StepError("the solution overflows.")
-        return Stages(number + 1, rule, interval, instants, start, solution, self.coordinates, peak)
+        found = start, solution, self.coordinates, peak
+        return Stages(number + 1, rule, interval, instants, *found, self.solver.leading_order)
 
     def _guess(self, interval: Interval, rule: Radau) -> Array | None:
         """Extrapolate the last step in (t − origin)^α, in which u is smooth even near the start."""
         last = self._latest
         if last is None or interval.fresh or not self.solver.iterates:
             return None
-        alpha, before = min(self.equation.orders), last.interval
+        alpha, before = last.alpha, last.interval
         known = np.append(before.start, last.instants.offset)[int(before.fresh) :]
         past, coming = (
             ((offsets / before.stop) ** alpha - 1) / (1 - (before.start / before.stop) ** alpha)

@@ -24,7 +24,8 @@ class Radau:
         self.nodes: Array = np.append((roots[:-1] + 1) / 2, 1.0)
         self._to_legendre = np.linalg.inv(_legendre(self.nodes, stages))
         self._with_start = np.linalg.inv(_legendre(np.append(0, self.nodes), stages + 1))[:, 1:]
-        self.last: Array = np.eye(stages)[-1]  # picks out the last stage
+        self.identity = np.eye(stages)
+        self.last: Array = self.identity[-1]  # picks out the last stage
         self._monomials = {fresh: _in_powers(self.coefficients(fresh)) for fresh in (False, True)}
         integrals = legendre.legint(np.eye(stages), lbnd=-1, scl=0.5)
         self.matrix: Array = _legendre(self.nodes, stages + 1) @ integrals @ self._to_legendre
@@ -33,7 +34,8 @@ class Radau:
         kept = values.imag >= 0
         self.eigenvalues: Complex = values[kept].astype(complex)
         self.to_eigenvectors: Complex = np.linalg.inv(vectors)[kept].astype(complex)
-        self.from_eigenvectors: Complex = (vectors * (1 + (values.imag > 0)))[:, kept] + 0j
+        self.shares = 1 + (self.eigenvalues.imag > 0)  # how many eigenvalues each stands for
+        self.from_eigenvectors: Complex = vectors[:, kept].astype(complex) * self.shares
 
     def __reduce__(self) -> tuple[object, tuple[int]]:
         return radau, (self.stages,)  # so that a rank which is sent one has its own

@@ -1,12 +1,15 @@
 """A convergence study from Python, or for the command."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
+from app.base.arrays import Record, listed
 from app.base.errors import InputError, shorten
 from app.case.load import make_case
 from app.case.parameters import leaves
@@ -32,7 +35,7 @@ type Values = Sequence[float | str] | float | str
 
 @dataclass(frozen=True)
 class ConvergenceResult:
-    """A result has a study for each α and grading, and `notes` on the orders that fall short."""
+    """A result has a study for each rule, α and grading, and `notes` on the orders that fall short."""
 
     studies: list[RefinementStudy]
     refine: str
@@ -60,6 +63,7 @@ def run_convergence(
     *,
     alpha: Values = (),
     grading: Values = (),
+    derivative: Any = (),
     norms: Sequence[str] = ("l2", "h1"),
     comm: MPI.Comm | None = None,
     output: str | Path | None = None,
@@ -67,7 +71,9 @@ def run_convergence(
 ) -> ConvergenceResult:
     """Refine the case, which is the coarsest level. With `output`, write the files there."""
     alphas, gradings, chosen = (list(dict.fromkeys(leaves(v))) for v in (alpha, grading, norms))
-    request = ConvergenceRequest(refine, levels, alphas, gradings, tuple(chosen))
+    request = ConvergenceRequest(
+        refine, levels, alphas, gradings, tuple(chosen), listed(derivative)
+    )
     with one_thread():
         return converge(case, request, Job.of_call(comm, output, resume=False, progress=progress))
 
@@ -81,6 +87,7 @@ class ConvergenceRequest:
     alphas: list[float | str]
     gradings: list[float | str]
     norms: tuple[str, ...]
+    rules: tuple[Any, ...] = ()  # values of time.derivative
 
     def __post_init__(self) -> None:
         if self.refine not in REFINEMENTS:
@@ -89,12 +96,17 @@ class ConvergenceRequest:
             raise InputError(f"--levels must be from 2 to {MOST_LEVELS}, not {self.levels}.")
         if not self.norms or not set(self.norms) <= set(NORMS):
             raise InputError(f"norms must be among l2, h1 and max, not {shorten(self.norms)}.")
-        if max(len(self.alphas), 1) * max(len(self.gradings), 1) > MOST_STUDIES:
-            raise InputError(f"there are at most {MOST_STUDIES} pairs of α and a grading.")
+        if (
+            math.prod(len(each) or 1 for each in (self.alphas, self.gradings, self.rules))
+            > MOST_STUDIES
+        ):
+            raise InputError(
+                f"there are at most {MOST_STUDIES} combinations of a rule, α and a grading."
+            )
 
 
 def converge(case: Case, request: ConvergenceRequest, job: Job) -> ConvergenceResult:
-    """Do a study for each α and each grading, and show and write the tables."""
+    """Do a study for each rule, α and grading, and show and write the tables."""
     comm, directory, terminal = job.comm, job.directory, job.terminal
     warnings: dict[str, None] = {}
 
@@ -117,9 +129,10 @@ def converge(case: Case, request: ConvergenceRequest, job: Job) -> ConvergenceRe
         for each in cases:
             alpha = each.equation.greatest_order
             grading = each.time.grading if request.gradings else None
-            terminal.lines([("Study", title_of(alpha, grading))])
+            rule, among_rules = _rule_of(each, refine), bool(request.rules)
+            terminal.lines([("Study", title_of(alpha, grading, rule if among_rules else None))])
             levels, theory = refinements.levels(each)
-            studies.append(study := RefinementStudy(alpha, grading, levels))
+            studies.append(study := RefinementStudy(alpha, grading, levels, rule, among_rules))
             if note := explain(study, theory, refine):
                 notes.append(note)
         result = ConvergenceResult(studies, refine, norms, against, notes, list(warnings))
@@ -136,9 +149,13 @@ def _cases(case: Case, request: ConvergenceRequest) -> list[Case]:
             "--alpha would replace all the orders of equation.alpha by one. Give the order that "
             "should vary a parameter, and run a study for each value with --set."
         )
+    if case.time.is_steady and (request.refine != "space" or request.gradings or request.rules):
+        raise InputError('time.end = "steady" has no steps to refine. Use --refine space alone.')
     if request.gradings and isinstance(case.time.grid, tuple):
         raise InputError("--grading needs a graded grid, and time.grid lists its own times.")
     cases = [make_case(case, {"equation.alpha": alpha}) for alpha in request.alphas] or [case]
+    if request.rules:
+        cases = [make_case(each, _with_rule(rule)) for rule in request.rules for each in cases]
     steps = case.time.steps or (STEPS_FOR_SPACE if request.refine == "space" else FIRST_STEPS)
     grid = case.time.grid if case.time.grid in ("two-part", "resolved") else "graded"
     changes = [
@@ -147,9 +164,20 @@ def _cases(case: Case, request: ConvergenceRequest) -> list[Case]:
     return [make_case(each, change) for each in cases for change in changes] or cases
 
 
+def _with_rule(rule: Any) -> Record:
+    """Each rule leaves out the key that belongs to the others."""
+    return {"time.derivative": rule, "time.scheme" if rule == "radau" else "time.stages": None}
+
+
+def _rule_of(case: Case, refine: str) -> str:
+    """Levels in time have given steps, which "auto" takes by the paper's rule."""
+    is_open = case.time.derivative == "auto" and refine != "space"
+    return "l2-1sigma" if is_open else case.rule_name
+
+
 def _against(case: Case, refine: str) -> str:
     if refine == "time":
-        return f"Radau steps to a tolerance of {REFERENCE_TOLERANCE:g} on the same mesh"
+        return f"Radau steps of tolerance {REFERENCE_TOLERANCE:g} on the same mesh"
     return "the exact solution" if case.equation.exact else "the next finer level"
 
 

@@ -49,11 +49,13 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class RefinementStudy:
-    """A study has the levels for one α and grading, from the coarsest. Each halves h, τ or both."""
+    """A study has the levels for one rule, α and grading, from the coarsest on."""
 
     alpha: float
     grading: float | None
     levels: list[Level]
+    rule: str = "l2-1sigma"  # for the derivative in time
+    among_rules: bool = False  # it stands beside studies of other rules
 
     @property
     def measured(self) -> list[Level]:
@@ -62,8 +64,8 @@ class RefinementStudy:
 
     @property
     def title(self) -> str:
-        """This names the study by its α and its grading."""
-        return title_of(self.alpha, self.grading)
+        """This names the study by its α, its grading, and any rule that sets it apart."""
+        return title_of(self.alpha, self.grading, self.rule if self.among_rules else None)
 
     def errors(self, name: str = "l2_greatest") -> list[float]:
         """Return one error, such as "h1_final", for each measured level."""
@@ -80,9 +82,10 @@ class RefinementStudy:
         return [_estimate(values[: count + 1], noise) for count in range(len(values))]
 
 
-def title_of(alpha: float, grading: float | None) -> str:
+def title_of(alpha: float, grading: float | None, rule: str | None = None) -> str:
     """Return the name of a study, such as "α = 0.5, r = 4"."""
-    return f"α = {alpha:g}" + ("" if grading is None else f", r = {grading:.4g}")
+    parts = rule, f"α = {alpha:g}", grading and f"r = {grading:.4g}"
+    return ", ".join(map(str, filter(None, parts)))
 
 
 def _order(coarse: float, fine: float) -> float | None:

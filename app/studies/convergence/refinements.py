@@ -136,6 +136,8 @@ class Refinements:
         """The end, and some of the times that all levels have."""
         assert finest.plan
         stride = 1 << (self.count - 1) if self.refine == "both" else 1
+        if finest.case.time.is_steady:
+            return [finest.case.time.end]
         ends = [interval.time for interval in finest.plan.grid][::-stride]
         return ends[:: 1 + len(ends) // COMPARED_TIMES][::-1]
 
@@ -146,7 +148,8 @@ class Refinements:
         for row in (row for block in steps for row in run.series.rows_of(block)):
             unknown = partial(run.solver.on_mesh, row.u, row.coordinates)
             maxima.append(maximum(unknown(), row.instant) if maximum else math.nan)
-        times, (l2, h1) = run.series.column("time").tolist(), run.series.error_columns.T.tolist()
+        l2, h1 = run.series.error_columns.T.tolist()
+        times, maxima = run.series.column("time").tolist()[-len(l2) :], maxima[-len(l2) :]
         self._warn_if_masked(run, max(l2))
         rows = zip(times, l2, h1, maxima, strict=True)
         return {time: dict(zip(NORMS, norms, strict=True)) for time, *norms in rows}

@@ -1,6 +1,7 @@
 """A convergence study as text, CSV and LaTeX."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from itertools import batched
 
@@ -12,6 +13,7 @@ MOST_COLUMNS_SHOWN = 20
 CONVERGED = 0.3  # two successive orders that differ by less agree
 NORMS_IN_A_TABLE = 2
 _NORMS = {"l2": r"\|e^{%s}\|", "h1": r"\|\nabla e^{%s}\|", "max": r"\|e^{%s}\|_\infty"}
+_RULES = {"l2-1sigma": r"L2-1$_\sigma$", "l1": "L1", "radau": "Radau~IIA"}
 _REFINED = {"time": "time", "space": "space", "both": "space and time"}
 
 
@@ -32,9 +34,9 @@ def errors_as_text(studies: Sequence[RefinementStudy]) -> str:
 def errors_as_csv(studies: Sequence[RefinementStudy]) -> str:
     """Return each level's errors and their orders, as convergence.csv holds them."""
     names = [name + end for name in studies[0].measured[0].errors for end in ("", "_order")]
-    header = ["alpha", "cells", "unknowns", "steps", *names, *_grading(studies[0])]
+    header = ["alpha", "cells", "unknowns", "steps", *names, *_last_cells(studies[0])]
     rows = [
-        [f"{study.alpha:g}", *_sizes(level), *errors, *_grading(study).values()]
+        [f"{study.alpha:g}", *_sizes(level), *errors, *_last_cells(study).values()]
         for study in studies
         for level, errors in _errors(study, ".9e", ".4f")
     ]
@@ -75,24 +77,28 @@ def _trend(estimates: list[Estimate]) -> list[str]:
 def values_as_csv(studies: Sequence[RefinementStudy]) -> str:
     """Return each column on every level, as convergence_values.csv holds them."""
     header = ["alpha", "column", "cells", "unknowns", "steps", *Estimate._fields]
-    rows, formats = [[*header, *_grading(studies[0])]], ("", ".9e", ".4f", "")
+    rows, formats = [[*header, *_last_cells(studies[0])]], ("", ".9e", ".4f", "")
     for study in studies:
         for column in study.levels[-1].values:
             for level, estimate in zip(study.levels, study.estimates(column), strict=True):
                 numbers = *_sizes(level), *map(_number, estimate, formats)
-                rows.append([f"{study.alpha:g}", column, *numbers, *_grading(study).values()])
+                rows.append([f"{study.alpha:g}", column, *numbers, *_last_cells(study).values()])
     return as_csv(rows)
 
 
-def _grading(study: RefinementStudy) -> dict[str, str]:
-    """The last cell of a row in a CSV file, by its heading, if gradings were asked for."""
-    return {} if study.grading is None else {"grading": f"{study.grading:.10g}"}
+def _last_cells(study: RefinementStudy) -> dict[str, str]:
+    """The last cells of a row in a CSV file, by their headings, if gradings or rules were asked."""
+    grading = {} if study.grading is None else {"grading": f"{study.grading:.10g}"}
+    return grading | ({"derivative": study.rule} if study.among_rules else {})
 
 
 def _keys(study: RefinementStudy) -> dict[str, str]:
     """The first cells of a row on the terminal, by their headings."""
-    keys = {"α": study.alpha, "r": study.grading}
-    return {name: f"{key:.4g}" for name, key in keys.items() if key is not None}
+    keys, rule = (
+        {"α": study.alpha, "r": study.grading},
+        {"rule": study.rule} if study.among_rules else {},
+    )
+    return rule | {name: f"{key:.4g}" for name, key in keys.items() if key is not None}
 
 
 def _sizes(level: Level) -> list[str]:
@@ -124,6 +130,8 @@ def _table(
     studies: Sequence[RefinementStudy], refine: str, norms: Sequence[str], against: str
 ) -> str:
     header = [r"$\alpha$", *([] if studies[0].grading is None else ["$r$"])]
+    header = ["rule", *header] if studies[0].among_rules else header
+    rules = (re.sub(r"[^A-Za-z0-9]+", "-", rule) for rule in _rules(studies))
     header += _refined_sizes("$h$", "$N$", refine)
     for norm in norms:
         header += [rf"$\max_n{_NORMS[norm] % 'n'}$", "order", f"${_NORMS[norm] % 'N'}$", "order"]
@@ -132,7 +140,7 @@ def _table(
         r"\begin{table}[htbp]",
         r"\centering",
         rf"\caption{{{_caption(studies, refine, against)}}}",
-        rf"\label{{tab:convergence-{refine}-{'-'.join(norms)}}}",
+        rf"\label{{tab:convergence-{refine}-{'-'.join([*rules, *norms])}}}",
         r"\smallskip\footnotesize\setlength{\tabcolsep}{2pt}\renewcommand{\arraystretch}{1.25}",
         rf"\begin{{tabular}}{{{'c' * len(header)}}}",
         r"\hline",
@@ -153,11 +161,23 @@ def _caption(studies: Sequence[RefinementStudy], refine: str, against: str) -> s
     terms.append("$N$ the number of steps")
     if studies[0].grading is not None:
         terms.append("$r$ their grading")
+    *others, last = map(_in_latex, _rules(studies))
+    rules = f"{', '.join(others)} and {last}" if others else last
     mesh = f", on {finest.cells} cells" if refine == "time" else ""
     return (
-        f"Errors $e^n$ at $t_n$ and observed orders under refinement in {_REFINED[refine]}{mesh}, "
+        f"Errors $e^n$ at $t_n$ and observed orders of {rules} "
+        f"under refinement in {_REFINED[refine]}{mesh}, "
         f"against {against}. Here {', '.join(terms[:-1])} and {terms[-1]}."
     )
+
+
+def _rules(studies: Sequence[RefinementStudy]) -> list[str]:
+    return list(dict.fromkeys(study.rule for study in studies))
+
+
+def _in_latex(rule: str) -> str:
+    """A user's own rule has the name of a class, in which only _ is special."""
+    return _RULES.get(rule, rule.replace("_", r"\_"))
 
 
 def _refined_sizes(h: str, steps: str, refine: str) -> list[str]:
@@ -167,7 +187,7 @@ def _refined_sizes(h: str, steps: str, refine: str) -> list[str]:
 
 def _rows(study: RefinementStudy, refine: str, norms: Sequence[str]) -> list[str]:
     keys = [f"{key:.3g}" for key in (study.alpha, study.grading) if key is not None]
-    rows = []
+    keys, rows = [_in_latex(study.rule), *keys] if study.among_rules else keys, []
     for row, level in enumerate(study.measured):
         cells = [key if row == 0 else "" for key in keys]
         cells += _refined_sizes(_size(level), str(level.steps), refine)

@@ -28,7 +28,7 @@ from app.studies.fitting.solver_error import solver_errors
 from app.studies.fitting.statistics import Uncertainty, akaike, rms, uncertainty
 from app.studies.runner import TaskResult
 from app.studies.study import Study, conduct, drawing
-from app.studies.study_files import StudyFiles, as_text_cell
+from app.studies.study_files import StudyFiles, as_it_began, as_text_cell
 
 IDLE = 1e-6  # of a curve's size: a smaller response to a step of 1 in a variable is round-off
 
@@ -64,7 +64,7 @@ def run_fit(
 
 def fit(given: Case, job: Job) -> FitResult:
     """Fit the values, judge them, and show and write the results."""
-    request = FitRequest(given)
+    request = FitRequest(as_it_began(given, job))
     job.terminal.lines(request.describe())
     case, start = request.case, request.start
     found = conduct(case, start, request.problem(), job, lambda study: _Fit(request, study).run())

@@ -137,6 +137,8 @@ class FitRequest:
     def _long_enough(self, given: Case, last: float) -> Case:
         if "time.end" in self.start:
             raise InputError("fit.vary.time.end: no measurement depends on when the run ends.")
+        if given.time.is_steady:
+            raise InputError('time.end: a fit needs curves in time, and "steady" gives none.')
         if isinstance(given.time.grid, tuple):
             if last > given.time.end:
                 raise InputError(f"time.grid ends at {given.time.end:g}, and the data at {last:g}.")

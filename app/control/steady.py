@@ -1,0 +1,128 @@
+"""The steady state, by ever longer steps of backward Euler in a time that has no meaning.
+
+Each damps Newton's method, and together they lead to the state that u₀ itself tends to.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import InputError, SolveError, StepError
+from app.case.values import FOREVER
+from app.control.fixed import Warn
+from app.control.plan import Plan
+from app.solvers.step_solver import StepSolver
+from app.stepping.grids import Grid, Interval, TimeSegment
+from app.stepping.radau.stepper import RadauStepper
+from app.stepping.radau.tableau import radau
+
+GROWTH, GROWTH_IF_NONLINEAR, AFTER_A_FAILURE = 100.0, 4.0, 0.25  # of the steps
+# Steps this many times the fastest mode's time leave nothing of any mode that round-off has spared.
+ALL_HAS_DECAYED = 1e18
+SETTLED = 1e-7  # of the greatest ‖u‖: a step that changes u by less does not change it
+LAST_TIMES = FOREVER * np.sqrt(np.arange(1, 9) / 8)  # u must be settled at each, as data must be
+MOST_TRIES, TRIES_FROM_ELSEWHERE = 2000, 100
+RUNAWAY = 1e30  # the factor on the first ‖u‖ that is not zero, from which u grows for ever
+ELSEWHERE = 3.0  # other starts lie so many times the size of u above and below it
+ANOTHER = 1e-3  # of that size: two steady states differ by more
+BALANCED = 1e-10  # of the sources' sizes
+
+
+def steady_plan(solver: StepSolver, warn: Warn) -> Plan:
+    """Return steps that end in the steady state, and warn if there is another."""
+    _refuse_a_closed_body(solver)
+    stepper = RadauStepper(solver.system.equation, radau(1), solver)
+    times = [0.0, *_settle(stepper, solver, MOST_TRIES)]
+    plan = Plan(
+        Grid((TimeSegment(0.0, FOREVER, np.array(times)),)), radau(1), change=stepper.state.peak
+    )
+    if distance := _distance_to_another(stepper, solver):
+        warn(
+            "There is no single steady state: this one is reached from the initial value, and "
+            f"another start leads to one that lies {distance:.3g} from it, in L²."
+        )
+    return plan
+
+
+def _refuse_a_closed_body(solver: StepSolver) -> None:
+    system = solver.system
+    flows = (part.matrix.traits.conservative for part in system.all_operators if not part.inertial)
+    if system.conserved is None or not all(flows):
+        return
+    load = system.load.at(Interval(0.0, 0.0, FOREVER, FOREVER).at(1))[: system.size]
+    net, size = system.comm.allreduce(np.array([load.sum(), np.abs(load).sum()]))
+    if abs(net) > BALANCED * size:
+        raise InputError(
+            "time.end: there is no steady state. No boundary value, transfer or reaction holds u, "
+            f"and the sources and inflows add up to {net:.4g}, not to 0."
+        )
+    raise InputError(
+        "time.end: there is no single steady state. No boundary value, transfer or reaction holds "
+        "u, so there is one for each mass. For that of the initial value, give a late end."
+    )
+
+
+def _settle(stepper: RadauStepper, solver: StepSolver, tries: int) -> Iterator[float]:
+    """Yield the times of the steps. Raise a SolveError unless u has settled by the last."""
+    system, rate = solver.system, solver.kappa * solver.eigenvalue
+    is_linear = not (system.nonlinear or system.equation.kirchhoff_has_u)
+    longest = min(ALL_HAS_DECAYED / (rate or 1 / FOREVER), LAST_TIMES[0] / GROWTH**2)
+    time, step, first_size, cause = 0.0, min(1 / (rate or 1.0), longest), 0.0, ""
+    for _ in range(tries):
+        try:
+            change = _step(stepper, time, time + step)
+        except StepError as error:
+            step, cause = AFTER_A_FAILURE * step, f" {str(error).partition(': ')[2]}"
+            if time + step == time:
+                break
+            continue
+        yield (time := time + step)
+        first_size = first_size or stepper.state.peak
+        if time > longest or stepper.state.peak > RUNAWAY * first_size:
+            break
+        step *= GROWTH if is_linear or change <= SETTLED else GROWTH_IF_NONLINEAR
+    if time <= longest or change > SETTLED:
+        raise _unsettled(stepper, cause if time <= longest else "")
+    for stop in LAST_TIMES.tolist():
+        if _step(stepper, time, stop) > SETTLED:
+            raise _unsettled(stepper, " Do the data tend to a limit?")
+        yield (time := stop)
+
+
+def _step(stepper: RadauStepper, start: float, stop: float) -> float:
+    """Take a step, and return its change in u over the greatest ‖u‖."""
+    stages = stepper.attempt(Interval(0.0, start, stop, FOREVER))
+    stepper.accept(stages)
+    return float(stepper.solver.norm(stages.solution.increments[-1]) / (stages.peak or 1.0))
+
+
+def _unsettled(stepper: RadauStepper, cause: str) -> SolveError:
+    return SolveError(
+        "No steady state was found: from the initial value u does not settle, and ‖u‖ reaches "
+        f"{stepper.state.peak:.3g}.{cause} A run to a finite time.end shows what it does."
+    )
+
+
+def _distance_to_another(found: RadauStepper, solver: StepSolver) -> float | None:
+    """Start far above and far below the steady state, and see where u settles."""
+    system = solver.system
+    if not (system.nonlinear or system.equation.kirchhoff_has_u):
+        return None
+
+    def steady() -> Array:
+        return solver.up_to_date(found.state.u, found.coordinates)
+
+    size = found.state.peak or system.measure**0.5
+    for sign in (1, -1):
+        direction = np.ones(system.size) if solver.method.name == "full" else steady()
+        stepper = RadauStepper(system.equation, radau(1), solver)
+        u = steady() + sign * ELSEWHERE * size * direction / (solver.norm(direction) or 1.0)
+        stepper.state = stepper.state._replace(u=u, peak=size)
+        with suppress(SolveError):
+            for _ in _settle(stepper, solver, TRIES_FROM_ELSEWHERE):
+                pass
+            if (distance := solver.norm(stepper.state.u - steady())) > ANOTHER * size:
+                return float(distance)
+    return None
