@@ -26,6 +26,7 @@ OF_AN_OPENING = (
 # the companion has the last word, it is taken at its usual share.
 OF_A_ROW, LONG_RECORD = 0.1, 100
 OF_A_POWER = 0.005  # the error of t^α in a step is about α times this, times ρ^−(s+1)
+SMALL = 1e-4  # of the change: a smaller one is followed only as well as if it were this large
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.95, 4.0, 0.2  # as in any local step control
 AFTER_A_FAILURE, AFTER_A_FAILED_OPENING = 0.3, 0.01
 LENGTHS_IN_AN_OCTAVE = 4
@@ -90,7 +91,7 @@ class LocalControl:
     def _cross(self, origin: float, end: float) -> Iterator[Stages]:
         length, each = end - origin, self.features.landmarks
         inside = (times[bisect_right(times, origin) : bisect_left(times, end)] for times in each)
-        marks = [[time - origin for time in times] for times in inside if times]
+        marks = [[time - origin for time in (*times, end)] for times in inside if times]
         is_start = origin in self.features.starts
         step = self._opening(origin, end, marks) if is_start else self._after_a_corner
         start, stuck, before = 0.0, 0, None
@@ -155,7 +156,8 @@ class LocalControl:
         So a value that is small beside the whole change, or hardly shows in ‖u‖, is right too.
         Polynomials converge on [1, q] like ρ^−s, for ρ = (√q + 1) / (√q − 1).
         """
-        rho = (OF_A_POWER * self.features.alpha / self.tolerance) ** (1 / self.stepper.rule.order)
+        tolerance = self.tolerance * max(1, SMALL * self._foreseen / (self.change or 1 / HUGE))
+        rho = (OF_A_POWER * self.features.alpha / tolerance) ** (1 / self.stepper.rule.order)
         return float(min(((rho + 1) / (rho - 1)) ** 2, MOST_GROWTH) if rho > 1 else MOST_GROWTH)
 
     def _opening(self, origin: float, end: float, marks: list[list[float]]) -> float:

@@ -15,7 +15,11 @@ SAMPLES, MOST_LANDMARKS = 2**15, 5000
 NEAREST, CROWD = 1e-12, 400  # times on each side of a centre, from this share of the run on
 NOISE = 1e-12  # of a signal's greatest value
 UNSEEN = 1 / 3  # of the tolerance: a feature this low may be stepped over
-ABOVE_NOISE = 100  # a quartic magnifies noise
+ABOVE_NOISE = 100  # a polynomial magnifies noise
+LEAST_DEGREE, DEGREE = 4, 8  # of the polynomial that the samples between two landmarks are near
+# Samples cannot show that a smooth signal is a polynomial to more than FINEST. Below that, a miss
+# counts only if it is SPOT times as large as most.
+FINEST, SPOT = 1e-5, 20
 OFF_THE_CHORD = 0.1  # of its range
 FEW_BENDS = 100  # a table with more may be sampling a smooth curve, so only sharp turns count
 SHARP = 0.3  # a turn, beside the two slopes that it joins
@@ -107,7 +111,7 @@ def landmarks(
     """Return times between which the signal has no feature that matters at this tolerance.
 
     Between two of them it is within a tenth of its range of the chord. It is also close to a
-    quartic, which tells a low pulse from the gentle bend of whatever it sits on. Its size is taken
+    polynomial, which tells a low pulse from the gentle bend of whatever it sits on. Its size is taken
     from its median, so a constant beneath it changes nothing. The `known` times need no finding,
     and are not returned; nor are the samples on both sides of the `jumps`.
     """
@@ -117,6 +121,7 @@ def landmarks(
     mean = np.trapezoid(np.abs(signal - base), times) / times[-1]
     coarse = OFF_THE_CHORD * np.ptp(signal) + noise
     fine = UNSEEN * tolerance * mean + ABOVE_NOISE * noise
+    plain = max(fine, UNSEEN * FINEST * mean)
     beside = (_nearest(times, np.array(jumps))[:, None] + [-1, 0, 1]).clip(0, len(times) - 1)
     given = np.unique(np.r_[0, _nearest(times, np.array(known)), beside.ravel(), len(times) - 1])
     off_the_chords = np.abs(signal - np.interp(times, times[given], signal[given]))
@@ -126,7 +131,7 @@ def landmarks(
         _, a, b = heappop(pending)
         x, y = (times[a : b + 1] - times[a]) / (times[b] - times[a]), signal[a : b + 1]
         gaps = np.abs(y - np.interp(x, [0, 1], y[[0, -1]]))
-        if gaps.max() > coarse or (gaps.max() > fine and _off_quartic(x, y) > fine):
+        if gaps.max() > coarse or (gaps.max() > fine and _hides_a_feature(x, y, fine, plain)):
             # Of corners that are about as far off, the middle one keeps the recursion shallow.
             (far,) = np.nonzero(gaps > 0.99 * gaps.max())
             marks.add(corner := a + int(far[len(far) // 2]))
@@ -140,12 +145,16 @@ def _nearest(times: Array, wanted: Array) -> Any:
     return later - (wanted - times[later - 1] < times[later] - wanted)
 
 
-def _off_quartic(x: Array, y: Array) -> float:
-    if len(x) < 8:  # too few samples to tell
-        return np.inf
-    nodes = np.unique(np.searchsorted(x, [0, 0.15, 0.5, 0.85, 1]))  # Chebyshev's, about
-    quartic = np.polyfit(x[nodes], y[nodes], len(nodes) - 1, full=True)[0]
-    return float(np.abs(y - np.polyval(quartic, x)).max())
+def _hides_a_feature(x: Array, y: Array, fine: float, plain: float) -> bool:
+    """Whether a polynomial misses the samples: by more than `plain`, or by `fine` at one spot."""
+    if len(x) < 2 * LEAST_DEGREE:  # too few samples to tell
+        off_the_chord = np.abs(y - np.interp(x, [0, 1], y[[0, -1]])).max()
+        return bool(off_the_chord > max(fine, OFF_THE_CHORD * np.ptp(y)))
+    degree = min(len(x) // 2, DEGREE)
+    nodes = np.unique(np.searchsorted(x, (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2))
+    fit = np.polyfit(2 * x[nodes] - 1, y[nodes] - y[0], len(nodes) - 1, full=True)[0]
+    misses = np.abs(y - y[0] - np.polyval(fit, 2 * x - 1))
+    return bool(misses.max() > min(plain, max(fine, SPOT * np.quantile(misses, 0.75))))
 
 
 def first_pole(time_factors: Iterable[Expr], end: float, alpha: float) -> float | None:

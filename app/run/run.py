@@ -115,14 +115,17 @@ class Run:
             and isinstance(rule := self.method.derivative, OwnRule)
         ):
             return
-        grading = 1 if self.case.time.grid == "uniform" or self.case.time.grading == 1 else 2
+        time = self.case.time
+        kind, grading = (
+            ("uniform", 1) if time.grid == "uniform" or time.grading == 1 else ("graded", 2)
+        )
         with suppress(StepError):  # the step that meets it reports it
             for alpha in dict.fromkeys(self.method.orders):
                 if error := rule.lasting_error(alpha, grading):
                     yield (
-                        f"time.derivative: the rule does not approximate Caputo's derivative of order "
-                        f"{alpha:g}. For u = t + t² on {'uniform' if grading == 1 else 'graded'} steps it is off by {100 * error:.2g} %, "
-                        "and more steps do not lower that. Look at its weights and its σ."
+                        "time.derivative: the rule does not approximate Caputo's derivative of "
+                        f"order {alpha:g}. For u = t + t² on {kind} steps it is off by "
+                        f"{100 * error:.3g} %, and more steps do not lower that."
                     )
 
     @property

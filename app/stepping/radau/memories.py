@@ -40,11 +40,16 @@ class _Tables(NamedTuple):
 
 
 def _tabulate(rule: Radau, length: float, weights: Array, rates: Array) -> _Tables:
-    resolvents = 1 / (1 + length * rates[:, None] * rule.eigenvalues)
-    of_ones = (resolvents * rule.to_eigenvectors.sum(axis=1) @ rule.from_eigenvectors.T).real
-    gains = (resolvents * rule.from_eigenvectors[-1] @ rule.to_eigenvectors).real
-    own = rule.function(weights @ resolvents)
-    return _Tables(own, weights * of_ones.T, of_ones[:, -1:].copy(), gains.copy())
+    """A slow mode has Rⱼ near I. Their difference keeps its digits, so no error adds up in it."""
+    products, is_slow = (
+        length * rates[:, None] * rule.eigenvalues,
+        np.abs(length * rates[:, None]) < 1,
+    )
+    rests = np.where(is_slow, -products, 1) / (1 + products)
+    of_ones = (rests * rule.to_eigenvectors.sum(axis=1) @ rule.from_eigenvectors.T).real + is_slow
+    gains = (rests * rule.from_eigenvectors[-1] @ rule.to_eigenvectors).real + is_slow * rule.last
+    own = rule.function(weights @ (rests + is_slow))
+    return _Tables(own, weights * of_ones.T, of_ones[:, -1:].copy(), gains)
 
 
 class _Modes(ABC):

@@ -35,7 +35,7 @@ type Values = Sequence[float | str] | float | str
 
 @dataclass(frozen=True)
 class ConvergenceResult:
-    """A result has a study for each rule, α and grading, and `notes` on the orders that fall short."""
+    """A result has a study for each rule, α and grading, and `notes` on orders that fall short."""
 
     studies: list[RefinementStudy]
     refine: str
