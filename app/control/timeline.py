@@ -41,7 +41,7 @@ class Features:
 
     edges: list[float]  # 0, each time at which the grid starts again, and the end
     landmarks: list[list[float]]  # of each signal: no step may pass over them unseen
-    rate: float  # about that of the fastest mode
+    rate: float  # about that at which u crosses the quickest cell
     calm: float  # a time within which the terms in u can make nothing grow much
     alpha: float
     power: float  # u starts like t to this power
@@ -80,7 +80,7 @@ class Timeline:
         power, alpha = self._leading_power(edges[1]), self.system.leading_order
         nearest = np.searchsorted(edges, np.array(jumps) * (1 + events.APART), side="right") - 1
         starts = frozenset(edges[place] for place in nearest)
-        rate, growth = solver.kappa * solver.eigenvalue, solver.reaction_rate
+        rate, growth = solver.transport_rate, solver.reaction_rate
         calm = (
             (CALM / max(growth, CALM * end**-alpha)) ** (1 / alpha)
             if self.system.nonlinear

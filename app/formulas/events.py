@@ -15,7 +15,7 @@ SAMPLES, MOST_LANDMARKS = 2**15, 5000
 NEAREST, CROWD = 1e-12, 400  # times on each side of a centre, from this share of the run on
 NOISE = 1e-12  # of a signal's greatest value
 UNSEEN = 1 / 3  # of the tolerance: a feature this low may be stepped over
-ABOVE_NOISE = 100  # a polynomial magnifies noise
+ABOVE_NOISE = 10  # a polynomial magnifies noise
 LEAST_DEGREE, DEGREE = 4, 8  # of the polynomial that the samples between two landmarks are near
 # Samples cannot show that a smooth signal is a polynomial to more than FINEST. Below that, a miss
 # counts only if it is SPOT times as large as most.

@@ -53,8 +53,8 @@ class StepSolver:
         self.krylov = workspace.krylov(system, settings)
         self.kappa = self._linearise_at_start()
         self.diffusion_rate, self.reaction_rate = self._fastest_rates()
-        transport = self.diffusion_rate * (1 + min(system.peclet, GREATEST_PECLET))
-        self.eigenvalue = (transport + self.reaction_rate) / self.kappa
+        self.transport_rate = self.diffusion_rate * (1 + min(system.peclet, GREATEST_PECLET))
+        self.eigenvalue = (self.transport_rate + self.reaction_rate) / self.kappa
         weights = row_weights(system, self.kappa)
         self.method: Subspace | Full
         in_a_basis = stored.lifts is not None if stored else self._wants_subspace()

@@ -21,6 +21,7 @@ SECANT_STEPS = 8  # after these, every other step bisects, lest a corner of M st
 MOST_STEPS = 200  # enough to bisect across the whole range of doubles
 WIDENING = 10  # the factor by which the search goes on while the bracket has only one end
 NEWTON_TOLERANCE, NEWTON_STEPS = 1e-7, 50  # the tolerance is that of the paper's section 4
+NO_COEFFICIENT = "no Kirchhoff coefficient solves the step. Take more steps."
 NUDGE = 1e-6
 DIFFERENCES = 5  # of a forecast, from the 0th: higher ones hold mostly the root finder's error
 
@@ -101,7 +102,7 @@ def secant(response: Response, guess: float, w: float) -> float:
         if not low < rest < high or (iteration > SECANT_STEPS and iteration % 2):
             rest = _bisect(low, high)
     _require_usable(kappa, w)
-    raise StepError("no Kirchhoff coefficient solves the step. Take more steps.")
+    raise StepError(NO_COEFFICIENT)
 
 
 def _bisect(low: float, high: float) -> float:

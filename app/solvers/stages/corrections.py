@@ -13,11 +13,12 @@ from app.solvers import recipes
 from app.solvers.galerkin import TOO_LONG
 from app.solvers.krylov import Krylov
 from app.solvers.matrix_sum import DIAGONAL
-from app.solvers.stages.iteration import usual_factors
+from app.solvers.stages.iteration import OVERSHOOT, usual_factors
 from app.system.matrix import Matrix, times
 from app.system.system import System
 
-REDUCTION = 0.1  # of each KSP solve: a sweep as a whole gains no more
+LOOSEST, TIGHTEST = 0.1, 1e-6  # the reduction of each KSP solve: a sweep seldom gains more than 0.1
+TIGHTER, LOOSER = 0.2, 1.5
 OF_A_MODE = 1e-6  # the same for the shape that goes with a bath
 
 
@@ -28,10 +29,18 @@ class Sweep:
     L⁻¹ ⊗ M + U ⊗ K. Its lower triangle is exact for slow modes, and for stiff ones after s sweeps.
     """
 
-    slow = 0.4  # a contraction that calls for new Jacobians
+    # On the way the residual may grow, so only far more than that is an overshoot. Jacobians are
+    # renewed after a slow contraction, once the last ones have had so many iterations.
+    overshoot, slow, patience = 50.0, 0.4, 4
 
     def __init__(self, system: System, krylov: Krylov) -> None:
-        self.system, self.krylov = system, krylov
+        self.system, self.krylov, self._reduction = system, krylov, LOOSEST
+
+    def follow(self, contraction: float) -> None:
+        """Solve more exactly while sweeps gain little: stiff modes magnify what a solve leaves."""
+        change = TIGHTER if contraction > self.slow else LOOSER
+        if contraction:
+            self._reduction = min(max(change * self._reduction, TIGHTEST), LOOSEST)
 
     def linearise(self, values: Array, instants: list[Instant]) -> None:
         """Assemble the Jacobians at the middle one of these stages."""
@@ -57,7 +66,7 @@ class Sweep:
         correction = np.asarray(sides)
         for m, side in enumerate(correction):
             combination = list(zip(self._lower[:, m, m], operators, strict=True))
-            side[:] = self.krylov.solve(combination, side, REDUCTION, like=self._usual)
+            side[:] = self.krylov.solve(combination, side, self._reduction, like=self._usual)
             for later, (matrix, _) in zip(self._lower[:, m + 1 :, m], operators, strict=True):
                 if later.any():
                     correction[m + 1 :] -= later[:, None] * (matrix @ side)
@@ -76,7 +85,7 @@ def _crout_upper(slopes: Array) -> Array:
 class Coupled:
     """All stages are factorised together, each with its own Jacobians, as is cheap in 1D."""
 
-    slow = 0.1
+    overshoot, slow, patience = OVERSHOOT, 0.1, 1
 
     def __init__(self, system: System, krylov: Krylov) -> None:
         self.system, self.monitor = system, krylov.monitor
@@ -88,6 +97,9 @@ class Coupled:
         self._linear = [self._entries(operator.matrix) for operator in system.operators]
         self._jacobians = np.array([[self._entries(n.jacobian.matrix) for n in system.nonlinear]])
         self._solvers: dict[int, tuple[Any, Any, Any]] = {}  # by the number of stages
+
+    def follow(self, contraction: float) -> None:
+        """Do nothing, as each solve is exact."""
 
     def _entries(self, matrix: Matrix) -> Array:
         """Those of the free rows, in the places of the common pattern."""

@@ -11,7 +11,6 @@ from app.base.instant import Instant
 from app.solvers.residual import Sizes
 from app.solvers.stages.decoupled import Decoupled
 from app.solvers.stages.iteration import (
-    MOST_ITERATIONS,
     Iteration,
     as_one_step,
     refuse_fast_growth,
@@ -20,6 +19,7 @@ from app.solvers.stages.iteration import (
 )
 from app.solvers.stages.loads import StageLoads, stage_loads
 from app.solvers.subspace import MARGIN, Subspace
+from app.stepping.coefficient import NO_COEFFICIENT
 from app.stepping.radau.stages import Posed, StageEquation, StageSolution
 from app.stepping.radau.tableau import Radau
 from app.stepping.step_equation import Solution
@@ -95,7 +95,7 @@ class StagesInBasis:
         subspace, lifts, u = self.subspace, self.subspace.reduced.lifts, equation.u
         iteration, given = Iteration(MPI.COMM_SELF), increments[:, :lifts].copy()
         decoupled, made_for, change, size = None, 0.0, np.inf, np.abs(u).max(initial=0)
-        for _ in range(MOST_ITERATIONS):
+        while iteration:
             posed = equation.at(self.kirchhoff(u + increments, equation.instants))
             residual, kappa = (
                 load - subspace.tested(posed.operands(increments)),
@@ -118,7 +118,7 @@ class StagesInBasis:
                 break
         else:
             require_usable(posed.kappas)
-            raise StepError("no Kirchhoff coefficient solves the step. Take more steps.")
+            raise StepError(NO_COEFFICIENT)
         require_usable(kappas := self.kirchhoff(u + increments, equation.instants))
         return equation.at(kappas), increments
 

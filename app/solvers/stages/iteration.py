@@ -16,8 +16,8 @@ from app.stepping.step_equation import Solution
 from app.system.matrix import Products
 from app.system.system import System
 
-MOST_ITERATIONS = 36
-OVERSHOOT = 2  # the growth of the residual at which an iterate is given up
+MOST_ITERATIONS, MOST_DAMPINGS = 60, 8
+OVERSHOOT = 2.0  # the growth of the residual at which an iterate of Newton's method is given up
 DAMPING = 0.3  # the share of such an iterate's step that is kept
 DEPTH = 12  # iterates that are mixed: κ alone takes one for each stage
 DEPENDENT = 1e-14  # of the residuals' Gram matrix, which has only half of their digits
@@ -31,12 +31,17 @@ class Iteration:
     depends on u, and that weights and Jacobians differ between the stages.
     """
 
-    def __init__(self, comm: MPI.Comm, weights: Array | float = 1.0) -> None:
-        self.comm, self.weights = comm, weights
+    def __init__(self, comm: MPI.Comm, weights: Array | float = 1.0, overshoot: float = OVERSHOOT) -> None:
+        self.comm, self.weights, self.overshoot = comm, weights, overshoot
+        self.count = self.dampings = 0
         self._iterates: deque[tuple[Array, Array]] = deque(maxlen=DEPTH)
         self._gram = np.zeros((0, 0))
         self.best: Array | None = None  # the last iterate that was kept
         self.norm = self.contraction = math.inf  # its residual, and that over the one before
+
+    def __bool__(self) -> bool:
+        """An iteration is true while it is worth going on with."""
+        return self.count < MOST_ITERATIONS and self.dampings < MOST_DAMPINGS
 
     def keeps(self, increments: Array, residual: Array) -> bool:
         """Take an iterate in, unless its residual has leapt."""
@@ -45,10 +50,11 @@ class Iteration:
         others = [earlier for _, earlier in kept]
         products = total(self.comm, np.array([scaled @ r.ravel() for r in (*others, residual)]))
         norm = math.sqrt(products[-1])
-        if not norm < OVERSHOOT * self.norm:
+        if not norm <= self.overshoot * (self.norm or math.inf) or norm == math.inf:
             return False
         gram, first = np.empty((len(products),) * 2), len(self._gram) - len(kept)
         gram[:-1, :-1], gram[-1], gram[:, -1] = self._gram[first:, first:], products, products
+        self.count += 1
         self._iterates.append((increments, residual))
         self.contraction = norm / self.norm if self.norm else 0.0
         self.best, self.norm, self._gram = increments, norm, gram
@@ -56,13 +62,14 @@ class Iteration:
 
     def damped(self, increments: Array) -> Array:
         """Return an iterate most of the way back from one that was not kept."""
-        self.forget(all_of_them=True)
+        self.dampings += 1
+        self.forget(keep=0)
         back = np.zeros_like(increments) if self.best is None else self.best
         return np.asarray(back + DAMPING * np.nan_to_num(increments - back, posinf=0, neginf=0))
 
-    def forget(self, all_of_them: bool = False) -> None:
-        """Mix no iterate from before the latest, as the problem has proved far from linear."""
-        while len(self._iterates) > (not all_of_them):
+    def forget(self, keep: int) -> None:
+        """Mix only so many of the latest iterates, as the problem has proved far from linear."""
+        while len(self._iterates) > keep:
             self._iterates.popleft()
             self._gram = self._gram[1:, 1:]
 

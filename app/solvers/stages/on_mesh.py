@@ -16,7 +16,6 @@ from app.solvers.residual import NOT_A_NUMBER, Sizes
 from app.solvers.stages.corrections import Coupled, Modes, Sweep
 from app.solvers.stages.in_basis import Kirchhoff
 from app.solvers.stages.iteration import (
-    MOST_ITERATIONS,
     Iteration,
     as_one_step,
     refuse_fast_growth,
@@ -24,6 +23,7 @@ from app.solvers.stages.iteration import (
 )
 from app.solvers.stages.loads import StageLoads, stage_loads
 from app.solvers.stages.trail import Trail
+from app.stepping.coefficient import NO_COEFFICIENT
 from app.stepping.radau.stages import Posed, StageEquation, StageSolution
 from app.stepping.step_equation import Solution
 from app.system.matrix import inner
@@ -50,13 +50,15 @@ class StagesOnMesh:
         self.kirchhoff, self.trail = kirchhoff, trail
         self._correct = (Coupled if full.krylov.is_banded else Sweep)(self.system, full.krylov)
         self._modes: Modes | None = None
+        self._last_scale = math.inf  # of the terms in the last step
+        self._is_linear = not (self.system.nonlinear or self.system.equation.kirchhoff_has_u)
         self._weights = self.criterion.weights + _weights_of_modes(self.system)
         self._squared_weights = np.square(self.system.order_blocks * self._weights).T
 
     def solve(self, equation: StageEquation) -> StageSolution:
         """Solve until the true residual of every stage passes."""
         system, instants, u = self.system, equation.instants.each(), equation.u
-        iteration = Iteration(system.comm, self._weights)
+        iteration = Iteration(system.comm, self._weights, math.inf if self._is_linear else self._correct.overshoot)
         try:
             solution = self._iterate(equation, instants, iteration)
         except SolveError as error:
@@ -78,32 +80,43 @@ class StagesOnMesh:
         guess, reduction = self._guess(equation)
         increments = np.zeros_like(load) if guess is None else guess
         given = np.array([system.constraints.values.at(now) for now in instants])
-        is_stale, is_prepared, enough = guess is None, False, 0.0
-        for _ in range(MOST_ITERATIONS):
+        correct, is_stale, prepared_at, enough = self._correct, guess is None, 0, 0.0
+        is_extrapolated = bool(system.nonlinear) and guess is not None and guess is equation.guess
+        while iteration:
             self._lift(increments, given, u)
             found = self._evaluate(equation, instants, posed, increments, load)
+            if is_extrapolated and not found.sizes.residual.sum() < self._last_scale:
+                increments, is_extrapolated, is_stale = np.zeros_like(load), False, True
+                continue
+            is_extrapolated = False
             is_kept = found.posed.kappas.min() > 0 and iteration.keeps(increments, found.residual)
             if (is_kept and iteration.norm < enough) or self._passes(found, peak, earlier):
                 return self._solution(found, increments, loads)
             if not is_kept:
                 increments, is_stale = iteration.damped(increments), True
                 continue
-            enough = enough or reduction * iteration.norm
-            if system.nonlinear and (is_stale or iteration.contraction > self._correct.slow):
-                self._correct.linearise(u + increments, instants)
-                iteration.forget()
-                is_stale = is_prepared = False
-            if not is_prepared:
+            enough, age = enough or reduction * iteration.norm, iteration.count - prepared_at
+            is_stale |= iteration.contraction > correct.slow and age >= correct.patience
+            correct.follow(iteration.contraction)
+            if is_stale and system.nonlinear:
+                correct.linearise(u + increments, instants)
+                iteration.forget(keep=correct.patience)
+            if not prepared_at or (is_stale and not self._is_linear):
                 self._prepare(found.posed.slopes)
-                is_prepared = True
+                is_stale, prepared_at = False, iteration.count
             mix, residual = iteration.mixed()
             increments = mix + self._correct(residual)
             if self._modes:
                 increments += self._modes(residual)
         require_usable(found.posed.kappas)
-        if np.isfinite(iteration.norm):
+        if not np.isfinite(found.sizes.residual.sum()):
+            raise StepError(NOT_FINITE if system.nonlinear else NOT_A_NUMBER)
+        if system.nonlinear:
             raise not_converging(system)
-        raise StepError(NOT_FINITE if system.nonlinear else NOT_A_NUMBER)
+        if not self._is_linear:
+            raise StepError(NO_COEFFICIENT)
+        suspect = "solver.petsc" if self.criterion.settings.petsc else "extremes in the data"
+        raise StepError(f"the stages' residual does not fall far enough. Look at {suspect}.")
 
     def _peak(self, equation: StageEquation) -> float:
         """A term in u may let the least trace grow back, so there no decay excuses a residual."""
@@ -132,11 +145,13 @@ class StagesOnMesh:
             increments[:, constraints.nodes] = given - u[constraints.nodes]
 
     def _passes(self, found: _Iterate, peak: float, earlier: list[Array]) -> bool:
+        del earlier[:-1]  # the iteration keeps its own count
         is_finite = float(found.sizes.residual.sum()) + found.sizes.scale < np.inf
         return is_finite and self.criterion.excess(found.sizes, found.step, peak, earlier) <= 1
 
     def _solution(self, found: _Iterate, increments: Array, loads: StageLoads) -> StageSolution:
         require_usable(found.posed.kappas)
+        self._last_scale = found.sizes.scale
         refuse_fast_growth(self.system, self.full, found.posed.slopes, increments[-1])
         parts = [part for part in (loads.rest, found.moved) if part is not None]
         on_mesh = reduce(np.add, parts) if parts else None

@@ -22,7 +22,7 @@ from app.runtime.parallel import together
 from app.runtime.terminal import Terminal
 from app.studies.convergence import tables
 from app.studies.convergence.orders import NORMS, RefinementStudy, explain, title_of
-from app.studies.convergence.refinements import FIRST_STEPS, REFERENCE_TOLERANCE, Refinements
+from app.studies.convergence.refinements import FIRST_STEPS, Refinements
 from app.studies.study import drawing
 
 FILES = ("convergence.csv", "convergence_values.csv", "convergence.tex", "convergence.png")
@@ -177,7 +177,7 @@ def _rule_of(case: Case, refine: str) -> str:
 
 def _against(case: Case, refine: str) -> str:
     if refine == "time":
-        return f"Radau steps of tolerance {REFERENCE_TOLERANCE:g} on the same mesh"
+        return "far more exact Radau steps on the same mesh"
     return "the exact solution" if case.equation.exact else "the next finer level"
 
 

@@ -24,7 +24,9 @@ from app.studies.convergence.norms import Difference, Norms, Samples, cell_size,
 from app.studies.convergence.orders import NORMS, Level, Theory
 
 FIRST_STEPS = 32  # where the case gives no number of steps
-REFERENCE_TOLERANCE = 1e-10  # of the Radau steps that the levels in time are compared with
+# The tolerance of the Radau steps that levels in time are compared with: the first that is tried,
+# the least, and its greatest share of a level's final error.
+FIRST_REFERENCE, FINEST_REFERENCE, REFERENCE_SHARE = 1e-7, 1e-11, 0.01
 COMPARED_TIMES = 32  # two meshes are compared at no more times than this
 SOLVER_TOLERANCE = 1e-10
 TIME_TOLERANCES = {1: 1e-6, 2: 1e-8, 3: 1e-8}  # by degree: below the error in space
@@ -60,14 +62,20 @@ class Refinements:
 
     def _in_time(self, case: Case) -> Iterator[tuple[Run, Errors]]:
         case, plans, reference = self._with_most_steps(case), list[Plan](), None
-        discretisation = Discretisation(case, self.job.monitor)
-        for level in reversed(range(self.count)):
+        discretisation, tolerance = Discretisation(case, self.job.monitor), FIRST_REFERENCE
+        pending = list(range(self.count))  # the finest first, which shows what the reference needs
+        while pending:
             driver = Driver(case, self.job, discretisation, self.warn)
-            plans = plans or self._plans(driver.run)
-            with self._running(driver, plans[level]) as blocks:
-                reference = reference or driver.run.planner().reference(REFERENCE_TOLERANCE)
-                errors = dict(self._against_reference(driver.run, blocks, reference))
-            yield driver.run, errors
+            run, plans = driver.run, plans or self._plans(driver.run)
+            with self._running(driver, plans[pending[-1]]) as blocks:
+                reference = reference or run.planner().reference(tolerance)
+                errors = dict(self._against_reference(run, blocks, reference))
+            final = errors[max(errors)]["l2"] / (reference.change or 1.0)
+            if tolerance > (needed := max(REFERENCE_SHARE * final, FINEST_REFERENCE)):
+                reference, tolerance = None, max(needed / 2, FINEST_REFERENCE)
+            else:
+                pending.pop()
+                yield run, errors
 
     def _against_reference(
         self, run: Run, blocks: Iterator[Block], reference: Plan
