@@ -1,9 +1,10 @@
 """Does `[accuracy]` keep its promise, on problems whose answers are known without the solver?
 
-    python -m benchmarks.tolerances [--tolerances 1e-2 1e-3 1e-5] [--cost] [NAME ...]
+    python -m benchmarks.tolerances [--tolerances 1e-2 1e-3 1e-5 1e-8] [--cost] [NAME ...]
 
 A tolerance of 0 stands for the estimate alone, on the case's own mesh. Problems in 3D are left out
-below 1e-3. The exit status is 1 if a true error exceeds the tolerance, or twice its estimate.
+below 1e-3, and those in 2D below 1e-5.
+The exit status is 1 if a true error exceeds the tolerance, or twice its estimate.
 """
 
 import argparse
@@ -25,7 +26,7 @@ from app.runtime.environment import one_thread
 from app.runtime.monitor import Monitor
 from benchmarks.known.problems import PROBLEMS, Problem
 
-FINEST_IN_3D = 1e-3
+FINEST = {1: 0, 2: 1e-5, 3: 1e-3}  # tolerance, by dimension
 OWN_DIVISIONS = {1: 64, 2: 32, 3: 12}  # for the estimate alone
 ROUND_OFF = 1e-9  # of a column's size: a smaller error is not compared with its estimate
 
@@ -63,13 +64,8 @@ def errors_of(problem: Problem, result: app.Result) -> Errors:
 
 
 def plain_seconds(adapted: Outcome) -> float:
-    """Of a run on the final mesh and degree, which chooses about as many steps for itself."""
-    run, final = adapted.run, adapted.run.discretisation
-    assert run.plan
-    planned, tolerance = len(run.planner().plan().grid), run.case.time.tolerance or 0
-    tighter = tolerance * (planned / len(run.plan.grid)) ** 2
-    plain = app.make_case(run.case, {"time.tolerance": tighter})
-    began = time.process_time()
+    """Of a run on the final mesh and degree, which chooses its own steps."""
+    plain, final, began = adapted.run.case, adapted.run.discretisation, time.process_time()
     for _ in Run(plain, Discretisation(plain, final.monitor, final.domain, final.degree)).blocks():
         pass
     return time.process_time() - began
@@ -92,7 +88,7 @@ def holds(name: str, problem: Problem, tolerance: float, with_cost: bool) -> boo
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", choices=list(PROBLEMS), metavar="NAME")
-    parser.add_argument("--tolerances", nargs="+", type=float, default=[0, 1e-2, 1e-3, 1e-5])
+    parser.add_argument("--tolerances", nargs="+", type=float, default=[0, 1e-2, 1e-3, 1e-5, 1e-8])
     parser.add_argument("--cost", action="store_true", help="compare with a run on the final mesh")
     options = parser.parse_args()
     print("problem         tolerance  unknowns   steps      true estimated min ratio   CPU s  cost")
@@ -102,6 +98,6 @@ if __name__ == "__main__":
             holds(name, problem, tolerance, options.cost)
             for tolerance in options.tolerances
             for name, problem in problems.items()
-            if not (0 < tolerance < FINEST_IN_3D and problem.dimension == 3)
+            if not (0 < tolerance < FINEST[problem.dimension])
         ]
     sys.exit(not all(verdicts))

@@ -78,6 +78,10 @@ MIXES = {
     "in_u": IN_U,
     "front": FRONT,
 }
+RESUMED = {name: sections | {"time": TIME} for name, sections in MIXES.items()} | {
+    f"{name}_radau": MIXES[name] | {"time": {"steps": 8, "derivative": "radau"}}
+    for name in ("tied_bath", "transport", "in_u", "front")
+}
 
 
 class L1ByHand:

@@ -6,15 +6,17 @@ Within a cell the gap swings through zero, at points where the error of neither 
 import numpy as np
 
 from app.accuracy.cells import CellValues, difference
+from app.accuracy.times import nearby_times
 from app.accuracy.trial import Trial
 from app.base.arrays import Array
-from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, Output
+from app.outputs.kinds import AMOUNT, BATH, EVENT, INFLOW, PROBE, Output
 from app.runtime.parallel import total
 from meshes import reference
 
 FLOOR = 1e-3  # of a quantity's greatest size, so that a zero or a tail can be held too
 OF_A_COMPANION = 1.5  # the error over the distance from a companion, whose own is far smaller
 ROUND_OFF = 1e-13  # of a value: no change below this can be told from none
+SLOPE_OVER = 1e-3  # of the distance to a nearby time
 NEAREST = 0.5  # the weight of the gap at the probe itself. It is half of that at the next node
 
 
@@ -39,7 +41,30 @@ def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
 
 def error_in_time(trial: Trial, companion: Trial) -> Array:
     """Return a trial's error in time, as (report time, quantity), from one with finer steps."""
-    return OF_A_COMPANION * envelope(companion.minus(trial), companion)
+    gaps = envelope(companion.minus(trial), companion)
+    for place in companion.of_kind(EVENT).nonzero()[0].tolist():
+        gaps[:, place] = np.fmax(gaps[:, place], _around_an_event(trial, companion, place))
+    return OF_A_COMPANION * gaps
+
+
+def _around_an_event(trial: Trial, companion: Trial, place: int) -> float:
+    """Return by how much the gaps in an event's formula, at the times around it, would move it."""
+    run, time = companion.run, companion.values[0, 0, place]
+    assert run.plan
+    if not 0 < time < run.case.time.end:
+        return 0.0
+    around = nearby_times(np.array([time]), run.plan.grid, run.system.leading_order)[0]
+    times = np.unique([*around, time - SLOPE_OVER * (time - around[1])])
+    formula = run.series.columns.events[str(companion.outputs[place].subject)]
+    fine, coarse = (
+        series.columns.evaluate(formula, series.samples(times.tolist(), plan.grid), series.rows[0])
+        for series, plan in ((each.run.series, each.run.plan) for each in (companion, trial))
+        if plan
+    )
+    at = int(np.searchsorted(times, time))
+    with np.errstate(all="ignore"):
+        slope = (fine[at] - fine[at - 1]) / (times[at] - times[at - 1])
+        return float(np.nan_to_num(np.abs((fine - coarse) / slope), posinf=0).max())
 
 
 def scales(trial: Trial, alpha: float) -> Array:

@@ -126,9 +126,8 @@ class LocalControl:
         narrowest, tries = max(NARROWEST * start or NARROWEST_FIRST * min(step, left), SMALLEST), 0
         while True:
             step, tries = max(step, narrowest), tries + 1
-            stop = (
-                end - origin if STRETCHED * step >= left else start + min(_standard(step), left / 2)
-            )
+            is_last = left <= (STRETCHED if tries == 1 else 1) * step
+            stop = end - origin if is_last else start + min(_standard(step), left / 2)
             interval, is_last_try = Interval(origin, start, stop, end), step <= narrowest
             try:
                 stages = self.stepper.attempt(interval)

@@ -52,8 +52,8 @@ def test_a_fault_on_any_rank_stops_all_with_one_message(settings, status, cause)
 def test_a_crash_of_one_rank_does_not_leave_the_others_waiting():
     Path("crash.py").write_text(
         "import runpy\nfrom app.runtime import environment\nenvironment.prepare()\n"
-        "from mpi4py import MPI\nfrom app.outputs.series import Series\n"
-        "if MPI.COMM_WORLD.rank == 1:\n    Series.record = lambda *_: 1 / 0\n"
+        "from mpi4py import MPI\nfrom app.outputs.step_series import StepSeries\n"
+        "if MPI.COMM_WORLD.rank == 1:\n    StepSeries.record = lambda *_: 1 / 0\n"
         "runpy.run_module('app.solve', run_name='__main__')\n"
     )
     done = command(Path("crash.py"), "--set", "time.steps=9", ranks=3, status=1)

@@ -114,19 +114,14 @@ def test_a_balance_that_round_off_has_spoiled_is_pointed_out():
     assert drift < 1e-5 or any("balance fails" in text for text in result.summary["warnings"])
 
 
-def test_a_change_too_small_for_the_solver_is_not_passed_off_as_accurate():
-    def run(base, **solver):
-        equation = {"alpha": 1, "initial": base, "source": f"0.01 * cos(9*t) - (u - {base})^3"}
-        sections = {"mesh": box(1, 2), "boundary": {"default": {"inflow": 0}}, "solver": solver}
-        result = solve(equation=equation, **sections)
-        times, change = result.series["time"], result.series["integral"] - base
-        error = np.abs(change - np.sin(9 * times) / 900).max() * 900
-        assert error < 3 * result.summary["time_error_estimate"]
-        return error, result.summary["warnings"]
-
-    assert "lower solver.tolerance" in run(300)[1][0]
-    error, warnings = run(300, tolerance=1e-12)
-    assert (error < 1e-4, warnings) == (True, [])
+@pytest.mark.parametrize("rule", ["radau", "l2-1sigma"])
+def test_a_tiny_change_in_a_large_u_lowers_the_solvers_tolerance(rule):
+    equation = {"alpha": 1, "initial": 300, "source": "0.01 * cos(9*t) - (u - 300)^3"}
+    sections = {"mesh": box(1, 2), "boundary": {"default": {"inflow": 0}}}
+    result = solve(equation=equation, time={"derivative": rule}, **sections)
+    times, change = result.series["time"], result.series["integral"] - 300
+    assert np.abs(change - np.sin(9 * times) / 900).max() * 900 < 1e-4
+    assert result.summary["warnings"] == []
 
 
 def test_an_event_does_not_take_a_pole_for_a_zero():
@@ -140,18 +135,12 @@ PULSE = "0.01*exp(-(t - 3)^2/0.2)"
 
 
 @pytest.mark.parametrize("rise", [PULSE, "0.01"])
-def test_a_change_too_small_for_the_solver_is_reported_and_the_advice_cures_it(rise):
-    """With a reaction, the offset cannot be taken off."""
-
-    def solved(base, **solver):
+def test_a_tiny_change_is_found_where_the_offset_cannot_be_taken_off(rise):
+    def solved(base):
         equation = {"alpha": 0.7, "initial": base, "reaction": 2, "source": f"2*{base} + {rise}"}
-        sections = {"boundary": {"default": {"inflow": 0}}, "time": {"end": 4}, "solver": solver}
+        sections = {"boundary": {"default": {"inflow": 0}}, "time": {"end": 4}}
         return solve(equation=equation, mesh=box(1, 4), **sections).summary
 
-    wanted, rough = solved(0)["final"]["integral"], solved(101325)
-    assert any("lower solver.tolerance" in warning for warning in rough["warnings"])
-    assert (
-        rough["time_error_estimate"] > abs((rough["final"]["integral"] - 101325) / wanted - 1) / 4
-    )
-    cured = solved(101325, tolerance=1e-13)["final"]["integral"]
-    assert cured - 101325 == pytest.approx(wanted, rel=1e-3)
+    wanted, found = solved(0)["final"]["integral"], solved(101325)
+    assert found["final"]["integral"] - 101325 == pytest.approx(wanted, rel=1e-3)
+    assert found["warnings"] == []

@@ -48,7 +48,7 @@ def stop_at(step, problem, monkeypatch):
 
     def record_and_signal(self, taken):
         record(self, taken)
-        monkeypatch.setattr(signals, "received", signal.SIGTERM * (taken.last >= step))
+        monkeypatch.setattr(signals, "received", signal.SIGTERM * (taken[-1].number >= step))
 
     with monkeypatch.context() as patch:
         patch.setattr(Results, "record", record_and_signal)
@@ -72,6 +72,7 @@ def assert_like_an_unbroken_run(whole="whole"):
     [
         ({"method": "subspace"}, {"steps": 150}, 3, "subspace"),
         ({"method": "subspace"}, {"tolerance": 1e-4}, 2, "full"),
+        ({"method": "full"}, {"tolerance": 1e-4}, 3, "full"),
         ({"method": "full"}, {"steps": 150}, 4, "auto"),
         ({"method": "full", "history": "exact"}, {"steps": 150, "scheme": "linearized"}, 1, "full"),
     ],
@@ -79,7 +80,7 @@ def assert_like_an_unbroken_run(whole="whole"):
 def test_resuming_on_other_ranks_ends_like_an_unbroken_run(solver, steps, ranks, then, monkeypatch):
     problem = case(solver=solver, time=steps, **PROBLEM)
     app.simulate(problem, output="whole")
-    stop_at(60, problem, monkeypatch)
+    stop_at(60 if "steps" in steps else 25, problem, monkeypatch)
     done = command(
         "solve", "results/case.toml", "--resume", "--set", f"solver.method={then}", ranks=ranks
     )
@@ -92,6 +93,11 @@ def test_resuming_on_other_ranks_ends_like_an_unbroken_run(solver, steps, ranks,
     [
         ({"steps": 20, "grid": "uniform"}, {"steps": 40, "grid": "uniform"}, 1e-7),
         ({"tolerance": 1e-5}, {"tolerance": 1e-5}, 2e-5),
+        (
+            {"tolerance": 1e-5, "scheme": "implicit"},
+            {"tolerance": 1e-5, "scheme": "implicit"},
+            2e-5,
+        ),
         ({"steps": 200}, {"steps": 200}, 1e-4),
     ],
 )
@@ -127,7 +133,7 @@ def test_a_changed_problem_a_damaged_file_and_a_newer_format_are_refused_by_name
 
     assert "equation.alpha was 0.5, and is 0.6" in refusal(**{"equation.alpha": 0.6})
     assert "time.end" in refusal(**{"time.end": 0.5})
-    assert "newer format 3" in refusal(good.replace(b"checkpoint 2", b"checkpoint 3"))
+    assert "newer format 4" in refusal(good.replace(b"checkpoint 3", b"checkpoint 4"))
     for place in (3, 24, 100, 500, len(good) - 900):
         assert "damaged" in refusal(good[:place] + bytes([good[place] ^ 4]) + good[place + 1 :])
         assert "damaged" in refusal(good[:place])
@@ -141,10 +147,32 @@ def test_checkpoints_of_every_format_still_resume(sample):
     shutil.copytree(sample, "results")
     problem = app.load_case("results/case.toml")
     app.simulate(problem, output="whole")
-    assert 0 < summary()["steps"] < summary("whole")["steps"]
-    app.simulate(problem, output="results", resume=True)
+    stored = series()
+    assert 0 < stored["time"][-1] < series("whole")["time"][-1]
+    resumed = app.simulate(problem, output="results", resume=True)
     assert not Path("results/earlier-1").exists()
-    assert_like_an_unbroken_run()
+    assert np.array_equal(series()["l2_norm"][: len(stored["time"])], stored["l2_norm"])
+    if tolerance := problem.accuracy.tolerance:  # each release chooses steps of its own
+        for name in ("l2_norm", "amount_xmin"):
+            wanted = series("whole")[name]
+            assert resumed.series[name][-1] == pytest.approx(
+                wanted[-1], abs=tolerance * np.ptp(wanted)
+            )
+    else:
+        assert_like_an_unbroken_run()
+
+
+@pytest.mark.parametrize(
+    ("first", "rule"), [({"derivative": "l1"}, "l1"), ({"scheme": "implicit"}, "l2-1sigma")]
+)
+def test_a_checkpoint_goes_on_with_the_rule_that_wrote_it(first, rule):
+    sections = {"equation": {"source": 1}, "output": {"frames": 0}}
+    app.simulate(case(time=first | {"tolerance": 1e-3}, **sections), output="results")
+    later = case(time={"end": 2, "tolerance": 1e-3}, **sections)
+    assert app.simulate(later, output="results", resume=True).summary["derivative"] == rule
+    named = app.make_case(later, {"time.end": 3, "time.derivative": "radau"})
+    with pytest.raises(app.InputError, match=f"time.derivative was {rule}, and is radau"):
+        app.simulate(named, output="results", resume=True)
 
 
 LONG = sets({"mesh.divisions": 12, "time.steps": 6000, "output.frames": 12})

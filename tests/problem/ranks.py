@@ -10,7 +10,7 @@ environment.prepare()
 from dolfinx import fem, mesh  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 
-from tests.mixes import CLOSED, MIXES, TIME, L1ByHand  # noqa: E402
+from tests.mixes import CLOSED, RESUMED, TIME, L1ByHand  # noqa: E402
 from tests.support import assert_same_series, box, case  # noqa: E402
 
 WORLD = MPI.COMM_WORLD
@@ -22,9 +22,9 @@ def on_all_and_on_one(make):
         assert_same_series(together.series, app.simulate(**make(MPI.COMM_SELF)).series)
 
 
-for name, sections in MIXES.items():
-    app.simulate(case(**sections, time=TIME), output=f"{name}/resumed", resume=True)
-    app.simulate(case(**sections, time=TIME), output=f"{name}/ranks")
+for name, sections in RESUMED.items():
+    app.simulate(case(**sections), output=f"{name}/resumed", resume=True)
+    app.simulate(case(**sections), output=f"{name}/ranks")
 
 
 def quarters(comm):

@@ -65,9 +65,17 @@ def assert_nothing_is_lost(sections, result):
         np.testing.assert_allclose(gained, -series["amount_xmax"], atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_the_fast_path_agrees_with_the_full_method_and_both_balance(seed):
+def by_rule(seed, radau):
     sections = draw(seed)
+    if radau:
+        sections["time"] |= {"derivative": "radau", "grading": 3}
+    return sections
+
+
+@pytest.mark.parametrize("radau", [False, True])
+@pytest.mark.parametrize("seed", range(16))
+def test_the_fast_path_agrees_with_the_full_method_and_both_balance(seed, radau):
+    sections = by_rule(seed, radau)
     methods = ("subspace", "full")
     fast, full = (solve(**sections, solver={"method": m, "tolerance": 1e-9}) for m in methods)
     assert (fast.summary["method"], full.summary["method"]) == methods
@@ -78,8 +86,22 @@ def test_the_fast_path_agrees_with_the_full_method_and_both_balance(seed):
     assert_nothing_is_lost(sections, full)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_chosen_radau_steps_agree_with_many_of_the_papers_scheme(seed):
+    sections = draw(seed) | {"time": {"tolerance": 1e-6}}
+    chosen = solve(**sections)
+    assert_nothing_is_lost(sections, chosen)
+    many = solve(**sections | {"time": {"steps": 3000}})
+    for name in ("l2_norm", "mass", "amount_xmax", "inflow_xmax"):
+        size = np.abs(many.series[name][many.series["time"] > 0.1]).max()
+        assert chosen.series[name][-1] == pytest.approx(many.series[name][-1], abs=3e-5 * size), (
+            name
+        )
+
+
+@pytest.mark.parametrize("radau", [False, True])
 @pytest.mark.parametrize("seed", range(100, 106))
-def test_a_diffusivity_in_u_keeps_the_balance(seed):
-    sections = draw(seed)
+def test_a_diffusivity_in_u_keeps_the_balance(seed, radau):
+    sections = by_rule(seed, radau)
     sections["equation"]["diffusivity"] = "1 + u^2"
     assert_nothing_is_lost(sections, solve(**sections))

@@ -6,7 +6,7 @@ import pytest
 import app
 from app.files.results import Results
 from app.runtime import signals
-from tests.mixes import MIXES, TIME
+from tests.mixes import RESUMED, TIME
 from tests.support import ROOT, assert_same_series, case, command, series, summary, vtk_frames
 
 
@@ -15,7 +15,7 @@ def stop_half_way(problem, directory, monkeypatch):
 
     def record_and_signal(self, steps):
         record(self, steps)
-        if steps.last >= TIME["steps"] // 2:
+        if steps[-1].number >= TIME["steps"] // 2:
             signals.received = signal.SIGTERM
 
     with monkeypatch.context() as patch:
@@ -28,12 +28,12 @@ def stop_half_way(problem, directory, monkeypatch):
 
 @pytest.mark.alone
 def test_three_ranks_give_the_same_files_as_one_also_when_they_resume_its_run(monkeypatch):
-    for name, sections in MIXES.items():
-        app.simulate(case(**sections, time=TIME), output=f"{name}/whole")
-        stop_half_way(case(**sections, time=TIME), f"{name}/resumed", monkeypatch)
-        assert summary(f"{name}/resumed")["steps"] < TIME["steps"]
+    for name, sections in RESUMED.items():
+        app.simulate(case(**sections), output=f"{name}/whole")
+        stop_half_way(case(**sections), f"{name}/resumed", monkeypatch)
+        assert series(f"{name}/resumed")["time"][-1] < 1
     assert command(ROOT / "tests/problem/ranks.py", ranks=3).stdout.count("agreed") == 3
-    for name in MIXES:
+    for name in RESUMED:
         whole = f"{name}/whole"
         for other in (f"{name}/resumed", f"{name}/ranks"):
             assert summary(other)["ranks"] == 3

@@ -31,7 +31,9 @@ class Iteration:
     depends on u, and that weights and Jacobians differ between the stages.
     """
 
-    def __init__(self, comm: MPI.Comm, weights: Array | float = 1.0, overshoot: float = OVERSHOOT) -> None:
+    def __init__(
+        self, comm: MPI.Comm, weights: Array | float = 1.0, overshoot: float = OVERSHOOT
+    ) -> None:
         self.comm, self.weights, self.overshoot = comm, weights, overshoot
         self.count = self.dampings = 0
         self._iterates: deque[tuple[Array, Array]] = deque(maxlen=DEPTH)

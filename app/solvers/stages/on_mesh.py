@@ -58,7 +58,9 @@ class StagesOnMesh:
     def solve(self, equation: StageEquation) -> StageSolution:
         """Solve until the true residual of every stage passes."""
         system, instants, u = self.system, equation.instants.each(), equation.u
-        iteration = Iteration(system.comm, self._weights, math.inf if self._is_linear else self._correct.overshoot)
+        iteration = Iteration(
+            system.comm, self._weights, math.inf if self._is_linear else self._correct.overshoot
+        )
         try:
             solution = self._iterate(equation, instants, iteration)
         except SolveError as error:
