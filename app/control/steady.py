@@ -3,6 +3,7 @@
 Each damps Newton's method, and together they lead to the state that u₀ itself tends to.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -22,6 +23,7 @@ GROWTH, GROWTH_IF_NONLINEAR, AFTER_A_FAILURE = 100.0, 4.0, 0.25  # of the steps
 # Steps this many times the fastest mode's time leave nothing of any mode that round-off has spared.
 ALL_HAS_DECAYED = 1e18
 SETTLED = 1e-7  # of the greatest ‖u‖: a step that changes u by less does not change it
+LEAP = 0.8  # of that: a step that changes it by more may have leapt to another steady state
 LAST_TIMES = FOREVER * np.sqrt(np.arange(1, 9) / 8)  # u must be settled at each, as data must be
 MOST_TRIES, TRIES_FROM_ELSEWHERE = 2000, 100
 RUNAWAY = 1e30  # the factor on the first ‖u‖ that is not zero, from which u grows for ever
@@ -72,9 +74,12 @@ def _settle(stepper: RadauStepper, solver: StepSolver, tries: int) -> Iterator[f
     time, step, first_size, cause = 0.0, min(1 / (rate or 1.0), longest), 0.0, ""
     for _ in range(tries):
         try:
-            change = _step(stepper, time, time + step)
+            change = _step(stepper, time, time + step, math.inf if is_linear else LEAP)
         except StepError as error:
-            step, cause = AFTER_A_FAILURE * step, f" {str(error).partition(': ')[2]}"
+            step, cause = (
+                AFTER_A_FAILURE * step,
+                f" At the last try, {str(error).partition(': ')[2] or error}",
+            )
             if time + step == time:
                 break
             continue
@@ -91,11 +96,14 @@ def _settle(stepper: RadauStepper, solver: StepSolver, tries: int) -> Iterator[f
         yield (time := stop)
 
 
-def _step(stepper: RadauStepper, start: float, stop: float) -> float:
+def _step(stepper: RadauStepper, start: float, stop: float, most: float = math.inf) -> float:
     """Take a step, and return its change in u over the greatest ‖u‖."""
     stages = stepper.attempt(Interval(0.0, start, stop, FOREVER))
+    change = float(stepper.solver.norm(stages.solution.increments[-1]) / (stages.peak or 1.0))
+    if change > most and stepper.state.number and stepper.state.peak:
+        raise StepError("u changes too quickly to be followed.")
     stepper.accept(stages)
-    return float(stepper.solver.norm(stages.solution.increments[-1]) / (stages.peak or 1.0))
+    return change
 
 
 def _unsettled(stepper: RadauStepper, cause: str) -> SolveError:

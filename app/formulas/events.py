@@ -111,9 +111,9 @@ def landmarks(
     """Return times between which the signal has no feature that matters at this tolerance.
 
     Between two of them it is within a tenth of its range of the chord. It is also close to a
-    polynomial, which tells a low pulse from the gentle bend of whatever it sits on. Its size is taken
-    from its median, so a constant beneath it changes nothing. The `known` times need no finding,
-    and are not returned; nor are the samples on both sides of the `jumps`.
+    polynomial, which tells a low pulse from the gentle bend of whatever it sits on. Its size is
+    taken from its median, so a constant beneath it changes nothing. The `known` times need no
+    finding, and are not returned; nor are the samples on both sides of the `jumps`.
     """
     signal = np.where(np.isfinite(signal), signal, 0.0)
     base = np.quantile(signal, 0.5, weights=np.gradient(times), method="inverted_cdf")

@@ -105,10 +105,15 @@ class Subspace:
         sides[..., 0, :] += self.tested_load(loads)
         return sides
 
-    def tested(self, operands: Array) -> Array:
-        """Return V Σ Aᵢ Vᵀ operandᵢ in the free rows, for one set of operands or for many."""
+    def tested(self, operands: Array, in_size: bool = False) -> Array:
+        """Return V Σ Aᵢ Vᵀ operandᵢ in the free rows, for one set of operands or for many.
+
+        `in_size` takes each entry of the matrices by its size, to show what cancels.
+        """
         rows = operands.shape[:-2]
-        tested = operands.reshape(math.prod(rows), len(self._wide)) @ self._wide
+        tested = operands.reshape(math.prod(rows), len(self._wide)) @ (
+            np.abs(self._wide) if in_size else self._wide
+        )
         return tested.reshape(*rows, len(self._loads))
 
     def tested_load(self, weights: Array, rest: Array | None = None) -> Array:

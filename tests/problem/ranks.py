@@ -10,7 +10,7 @@ environment.prepare()
 from dolfinx import fem, mesh  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 
-from tests.mixes import CLOSED, RESUMED, TIME, L1ByHand  # noqa: E402
+from tests.mixes import CLOSED, MIXES, RESUMED, TIME, L1ByHand  # noqa: E402
 from tests.support import assert_same_series, box, case  # noqa: E402
 
 WORLD = MPI.COMM_WORLD

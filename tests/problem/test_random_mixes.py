@@ -91,12 +91,13 @@ def test_chosen_radau_steps_agree_with_many_of_the_papers_scheme(seed):
     sections = draw(seed) | {"time": {"tolerance": 1e-6}}
     chosen = solve(**sections)
     assert_nothing_is_lost(sections, chosen)
-    many = solve(**sections | {"time": {"steps": 3000}})
+    coarse, fine = (
+        solve(**sections | {"time": {"steps": n, "grid": "graded"}}) for n in (1000, 2000)
+    )
     for name in ("l2_norm", "mass", "amount_xmax", "inflow_xmax"):
-        size = np.abs(many.series[name][many.series["time"] > 0.1]).max()
-        assert chosen.series[name][-1] == pytest.approx(many.series[name][-1], abs=3e-5 * size), (
-            name
-        )
+        limit = (4 * fine.series[name][-1] - coarse.series[name][-1]) / 3
+        size = np.abs(fine.series[name][fine.series["time"] > 0.1]).max()
+        assert chosen.series[name][-1] == pytest.approx(limit, abs=3e-5 * size), name
 
 
 @pytest.mark.parametrize("radau", [False, True])

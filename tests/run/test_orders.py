@@ -102,7 +102,7 @@ def test_the_papers_weighted_norm_stays_bounded(dimension):
             "time": {"steps": 16 << level, "grid": "graded"},
         }
         run = start_run(case(equation=equation, **sections), MPI.COMM_SELF)
-        weights, norms = Caputo(0.5).begin(run.integrator, np.zeros(1)), []
+        weights, norms = Caputo(0.5).begin(run.method, np.zeros(1)), []
         for step in chain.from_iterable(run.blocks()):
             ((c,),), _ = weights.split(Intervals([step.interval]), None)
             weights.accept(Intervals([step.interval]), None, np.zeros((1, 1)))

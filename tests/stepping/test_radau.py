@@ -1,6 +1,7 @@
 """Radau's tableau and its laws in time, against published coefficients and closed forms."""
 
 import math
+from itertools import pairwise
 
 import mpmath
 import numpy as np
@@ -40,7 +41,7 @@ def test_the_stages_integrate_and_interpolate_polynomials(stages):
 def at_the_end(law, rule, times, u):
     """L u(t_N), and the most rows that were kept."""
     state, rows = stage_law(law, 1), 0
-    for start, stop in zip(times, times[1:], strict=False):
+    for start, stop in pairwise(times):
         instants = Interval(0.0, start, stop, times[-1]).at_each(rule.nodes)
         step = rule, stop - start, instants, np.array([u(start)])
         increments = (u(instants.offset) - u(start))[:, None]
@@ -53,7 +54,7 @@ def at_the_end(law, rule, times, u):
 @pytest.mark.parametrize("alpha", [0.05, 0.3, 0.7, 0.99, 1])
 @pytest.mark.parametrize("power", [0.5, 1, 2.5])
 def test_the_derivative_of_a_power(alpha, power):
-    times = np.append(0, np.geomspace(1e-24, 2, 200))
+    times = np.append(0, np.geomspace(1e-24, 2, 320))
     exact = math.gamma(1 + power) / math.gamma(1 + power - alpha) * 2 ** (power - alpha)
     found, rows = at_the_end(Caputo(alpha), radau(7), times, lambda t: t**power)
     assert found == pytest.approx(exact, rel=1e-9)

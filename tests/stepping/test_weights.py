@@ -65,7 +65,7 @@ def test_weights_match_mpmath(alpha, kind):
 @pytest.mark.parametrize("kind", [*KINDS, "auto"])
 @pytest.mark.parametrize("alpha", [0.05, 0.3, 0.7, 0.999])
 def test_compressed_weights_match_exact_ones(alpha, kind, monkeypatch):
-    monkeypatch.setattr("app.stepping.compressed.COLUMNS", 128)  # so the modes come in parts
+    monkeypatch.setattr("app.stepping.ladder.COLUMNS", 128)  # so the modes come in parts
     grid = grid_of(kind, 300, alpha, edges=(0, 0.3, 1) if kind == "auto" else (0, 1))
     exact, compressed = (weights(grid, Alikhanov(c), alpha) for c in (False, True))
     np.testing.assert_allclose(np.concatenate(compressed), np.concatenate(exact), rtol=1e-10)

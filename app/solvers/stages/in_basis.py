@@ -8,7 +8,7 @@ from mpi4py import MPI
 from app.base.arrays import Array
 from app.base.errors import StepError
 from app.base.instant import Instant
-from app.solvers.residual import Sizes
+from app.solvers.residual import EPSILON, NEAR_ROUND_OFF, Sizes
 from app.solvers.stages.decoupled import Decoupled
 from app.solvers.stages.iteration import (
     Iteration,
@@ -25,7 +25,7 @@ from app.stepping.radau.tableau import Radau
 from app.stepping.step_equation import Solution
 
 SETTLED = 1e-3  # of solver.tolerance: the share of Δ by which it may miss Galerkin's solution
-ROUND_OFF = 1e-10  # of Δ or u: corrections below this that no longer shrink are noise
+STALLED = 0.3  # a contraction beyond which the residual may be round-off
 DRIFT = 1.3  # the factor by which κ may move before the stages are taken apart anew
 REMEMBERED, MOST_NUMBERS = 256, 10**6  # the decoupled steps that are kept, and all that they hold
 
@@ -94,16 +94,18 @@ class StagesInBasis:
     ) -> tuple[Posed, Array]:
         subspace, lifts, u = self.subspace, self.subspace.reduced.lifts, equation.u
         iteration, given = Iteration(MPI.COMM_SELF), increments[:, :lifts].copy()
-        decoupled, made_for, change, size = None, 0.0, np.inf, np.abs(u).max(initial=0)
+        decoupled, made_for = None, 0.0
         while iteration:
             posed = equation.at(self.kirchhoff(u + increments, equation.instants))
             residual, kappa = (
                 load - subspace.tested(posed.operands(increments)),
                 posed.kappas.mean(),
             )
-            if not (posed.kappas.min() > 0 and iteration.keeps(increments, residual)):
-                if change <= ROUND_OFF * size:
-                    break
+            is_kept = posed.kappas.min() > 0 and iteration.keeps(increments, residual)
+            has_stalled = not is_kept or iteration.contraction > STALLED
+            if has_stalled and self._is_round_off(residual, posed, increments, load):
+                break
+            if not is_kept:
                 increments = iteration.damped(increments)
                 increments[:, :lifts] = given
                 continue
@@ -112,15 +114,20 @@ class StagesInBasis:
             mix, residual = iteration.mixed()
             latest, increments = increments, mix.copy()
             increments[:, lifts:] += decoupled.solve(residual)
-            before, change = change, np.abs(increments - latest).max(initial=0)
-            size = max(size, own := np.abs(increments).max(initial=0))
-            if change <= settled * own or before / 2 < change <= ROUND_OFF * size:
+            if np.abs(increments - latest).max(initial=0) <= settled * np.abs(increments).max(
+                initial=0
+            ):
                 break
         else:
             require_usable(posed.kappas)
             raise StepError(NO_COEFFICIENT)
         require_usable(kappas := self.kirchhoff(u + increments, equation.instants))
         return equation.at(kappas), increments
+
+    def _is_round_off(self, residual: Array, posed: Posed, increments: Array, load: Array) -> bool:
+        sizes = Posed(*map(np.abs, posed)).operands(np.abs(increments))
+        terms = np.linalg.norm(np.abs(load) + self.subspace.tested(sizes, in_size=True))
+        return bool(np.linalg.norm(residual) <= NEAR_ROUND_OFF * EPSILON * terms < np.inf)
 
     def _decoupled(self, rule: Radau, slopes: Array) -> Decoupled:
         """Later passes, and the doses or rows of a long record, take steps of the same lengths."""
