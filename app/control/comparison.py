@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.base.arrays import Array, leading
+from app.base.arrays import Array, Mask, leading
 from app.control.plan import Plan
 from app.stepping.equation import Equation
 from app.stepping.grids import SAME_TIME, Interval
@@ -42,9 +42,9 @@ class Companion:
         solver.tighten(plan.solver_tolerance)
         return cls(RadauStepper(equation, plan.radau, solver), plan.grid)
 
-    def at(self, origins: Array, offsets: Array) -> Array:
-        """Return u at these rising times, in the solver's present coordinates."""
-        parts = []
+    def _at(self, origins: Array, offsets: Array) -> tuple[Array, Mask]:
+        """Return u at these rising times, and which are known: u may leap within an opening."""
+        parts, known = [], []
         while len(offsets):
             step = self._latest = self._latest or next(self._steps)
             origin, start, stop, end = step.interval
@@ -52,10 +52,12 @@ class Companion:
             if count := leading((origins < end) & (own <= stop * (1 + SAME_TIME))):
                 thetas = np.minimum((own[:count] - start) / (stop - start), 1)
                 parts.append((step.coordinates, step.at(thetas)))
+                known.append(thetas >= step.interval.is_opening)
                 origins, offsets = origins[count:], offsets[count:]
             if len(offsets):
                 self._latest = None
-        return np.concatenate([coordinates.update(rows) for coordinates, rows in parts])
+        rows = [coordinates.update(rows) for coordinates, rows in parts]
+        return np.concatenate(rows), np.concatenate(known)
 
     def errors(self, block: Steps | Stages, between: bool = True) -> tuple[Array, Array, Array]:
         """Return times, and u and its error at each: where the steps end, and `between` stages."""
@@ -66,8 +68,8 @@ class Companion:
             thetas = _compared(block.rule) if between and not interval.is_opening else np.ones(1)
             origins, u = np.full(len(thetas), interval.origin), block.at(thetas)
             offsets = interval.stop - (1 - thetas) * interval.length
-        truth = self.at(origins, offsets)
-        return origins + offsets, truth, block.coordinates.update(u) - truth
+        truth, known = self._at(origins, offsets)
+        return origins + offsets, truth, (block.coordinates.update(u) - truth) * known[:, None]
 
     def gap(self, blocks: Iterator[Steps] | Iterator[Stages]) -> Gap:
         """Follow a whole pass."""

@@ -4,9 +4,11 @@ import math
 import sys
 import weakref
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.base.arrays import Array
@@ -51,6 +53,20 @@ def rates(combination: Combination, derivatives: int) -> Array:
 def with_less_inertia(combination: Combination, by: float) -> Combination:
     """Return the combination of a longer step, whose c_{n,n} is smaller by this factor."""
     return [(factor / by if part.inertial else factor, part) for factor, part in combination]
+
+
+class Usual:
+    """A preconditioner is chosen and made for this combination, by its rates of diffusion."""
+
+    def __init__(self, comm: MPI.Comm, combination: Combination) -> None:
+        self.combination = [(factor, part) for factor, part in combination if factor]
+        self._comm, self._rates = comm, rates(self.combination, derivatives=2)
+        self.stiffness = greatest(comm, self._rates)
+
+    @cached_property
+    def inertia(self) -> float:
+        """This is inertia's share of the diagonal, in the cell where that is greatest."""
+        return greatest(self._comm, 1 / self._rates)
 
 
 class _Fit(NamedTuple):
@@ -134,11 +150,7 @@ class Krylov:
         return self._banded and not self._own
 
     def solve(
-        self,
-        combination: Combination,
-        rhs: Array,
-        reduction: float,
-        like: Combination | None = None,
+        self, combination: Combination, rhs: Array, reduction: float, like: Usual | None = None
     ) -> Array:
         """Solve until the residual falls by `reduction`, or by the user's ksp_rtol if it is set.
 
@@ -146,13 +158,11 @@ class Krylov:
         """
         combination = [(factor, part) for factor, part in combination if factor]
         self._forget_what_has_changed(combination)
-        of_diffusion = rates(combination, derivatives=2)
-        name = self._choose(combination, greatest(self.comm, of_diffusion))
+        usual = like or Usual(self.comm, combination)
+        name = self._choose(combination, usual.stiffness)
         while True:
             if name not in _POINTWISE and name == self._general:
-                usual = [(factor, part) for factor, part in like or combination if factor]
-                shares = 1 / (rates(usual, derivatives=2) if like else of_diffusion)
-                self._prepare(usual, greatest(self.comm, shares))
+                self._prepare(usual.combination, usual.inertia)
             try:
                 return self._solve(name, combination, self._constrained, rhs, reduction)
             except SolveError as error:

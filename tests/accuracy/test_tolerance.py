@@ -98,10 +98,16 @@ def test_clay_needs_few_unknowns():
 
 
 @pytest.mark.parametrize(
-    ("limit", "value"), [("accuracy.max_unknowns", 10), ("time.max_steps", 16)]
+    ("limit", "value", "rule"),
+    [("accuracy.max_unknowns", 10, "auto"), ("time.max_steps", 100, "l2-1sigma")],
 )
-def test_out_of_reach_keeps_the_best_result_with_its_error(limit, value):
-    changes = {"accuracy.tolerance": 1e-5, "mesh.divisions": 4, limit: value}
+def test_out_of_reach_keeps_the_best_result_with_its_error(limit, value, rule):
+    changes = {
+        "accuracy.tolerance": 1e-5,
+        "mesh.divisions": 4,
+        "time.derivative": rule,
+        limit: value,
+    }
     with pytest.raises(app.SolveError, match=f"1e-05 cannot be reached.*{limit}") as caught:
         app.simulate(app.make_case(SLAB, changes))
     result, true = caught.value.result, 0.35682340  # by the series

@@ -11,7 +11,7 @@ from app.base.instant import Instant
 from app.runtime.parallel import greatest, total
 from app.solvers import recipes
 from app.solvers.galerkin import TOO_LONG
-from app.solvers.krylov import Krylov
+from app.solvers.krylov import Krylov, Usual
 from app.solvers.matrix_sum import DIAGONAL
 from app.solvers.stages.iteration import OVERSHOOT, usual_factors
 from app.system.matrix import Matrix, times
@@ -53,8 +53,9 @@ class Sweep:
         inertial, self._lower = self.system.inertial, np.tril(slopes)
         self._upper = np.array([_crout_upper(own) for own in slopes[:inertial]])
         self._lower[:inertial] = np.tril(self._upper @ slopes[:inertial])
-        self._usual = list(zip(usual_factors(self._lower), self.system.all_operators, strict=True))
-        sizes = np.array([factor * part.matrix.diagonal for factor, part in self._usual[:inertial]])
+        usual = list(zip(usual_factors(self._lower), self.system.all_operators, strict=True))
+        self._usual = Usual(self.system.comm, usual)
+        sizes = np.array([factor * part.matrix.diagonal for factor, part in usual[:inertial]])
         self._shares = sizes / sizes.sum(axis=0)  # each node goes by the order that leads there
 
     def __call__(self, residual: Array) -> Array:

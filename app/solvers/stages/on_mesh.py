@@ -29,8 +29,11 @@ from app.stepping.step_equation import Solution
 from app.system.matrix import inner
 from app.system.system import System
 
-# A companion that starts from the stages that it is to judge needs only two digits of its distance.
-OF_A_COMPANION = 0.01
+# A companion that starts from the stages that it is to judge needs just a digit or two of its distance.
+OF_A_COMPANION = 0.03
+# The steps are few. So an error of solver.tolerance · ‖u‖ in each is as good as one of that share
+# of its own increment, as long as that leaves the inflows all but two of their digits.
+MOST_SLACK = 100
 
 
 class _Iterate(NamedTuple):
@@ -40,6 +43,7 @@ class _Iterate(NamedTuple):
     residual: Array
     sizes: Sizes
     step: Solution
+    terms: float  # the size of the greatest
 
 
 class StagesOnMesh:
@@ -50,6 +54,9 @@ class StagesOnMesh:
         self.kirchhoff, self.trail = kirchhoff, trail
         self._correct = (Coupled if full.krylov.is_banded else Sweep)(self.system, full.krylov)
         self._modes: Modes | None = None
+        self._masses = np.array(
+            [part.matrix.diagonal for part in self.system.operators[: self.system.inertial]]
+        )
         self._last_scale = math.inf  # of the terms in the last step
         self._is_linear = not (self.system.nonlinear or self.system.equation.kirchhoff_has_u)
         self._weights = self.criterion.weights + _weights_of_modes(self.system)
@@ -146,14 +153,20 @@ class StagesOnMesh:
         else:
             increments[:, constraints.nodes] = given - u[constraints.nodes]
 
-    def _passes(self, found: _Iterate, peak: float, earlier: list[Array]) -> bool:
-        del earlier[:-1]  # the iteration keeps its own count
-        is_finite = float(found.sizes.residual.sum()) + found.sizes.scale < np.inf
-        return is_finite and self.criterion.excess(found.sizes, found.step, peak, earlier) <= 1
+    def _passes(self, found: _Iterate, peak: float, residuals: list[Array]) -> bool:
+        """Sweeps that gain nothing for about as long as there are stages have not yet stalled."""
+        if not float(found.sizes.residual.sum()) + found.sizes.scale < np.inf:
+            return False
+        back = (
+            len(found.residual) + self._correct.patience if isinstance(self._correct, Sweep) else 1
+        )
+        earlier = residuals[-back:][:1] if len(residuals) >= back else []
+        residuals.append(found.sizes.residual)
+        return self.criterion.excess(found.sizes, found.step, peak, earlier) <= 1
 
     def _solution(self, found: _Iterate, increments: Array, loads: StageLoads) -> StageSolution:
         require_usable(found.posed.kappas)
-        self._last_scale = found.sizes.scale
+        self._last_scale = found.terms
         refuse_fast_growth(self.system, self.full, found.posed.slopes, increments[-1])
         parts = [part for part in (loads.rest, found.moved) if part is not None]
         on_mesh = reduce(np.add, parts) if parts else None
@@ -182,17 +195,23 @@ class StagesOnMesh:
         for m, own in enumerate(operands):
             residual[m], inertia = criterion.residual(residual[m], own)
             scale = max(scale, criterion.norm(inertia))
+        lenient = max(scale, min(self._inertia_of(equation.u, posed), MOST_SLACK * scale))
         if len(modes := system.constraints.modes):  # their nodes have one equation between them
             nodes = system.constraints.nodes
             residual[:, nodes] = total(system.comm, residual @ modes.T) @ modes[:, nodes]
         norms = np.sqrt(total(system.comm, np.square(residual) @ self._squared_weights))
         step = as_one_step(posed, increments, operands)
-        sizes = criterion.sizes(norms.max(axis=0), scale, step, np.asarray)
+        sizes = criterion.sizes(norms.max(axis=0), lenient, step, np.asarray)
         if len(factors):
             sizes = criterion.with_noise_of_terms(
                 sizes, np.abs(factors[:, -1]).sum(axis=1), values[-1]
             )
-        return _Iterate(posed, operands, moved, residual, sizes, step)
+        return _Iterate(posed, operands, moved, residual, sizes, step, scale)
+
+    def _inertia_of(self, u: Array, posed: Posed) -> float:
+        """Return about the size of the derivative's terms, if u were to vanish in the step."""
+        slopes = np.abs(posed.slopes[: len(self._masses), -1, -1])
+        return self.criterion.norm(slopes @ self._masses * u)
 
     def _terms(
         self, factors: Array, values: Array, instants: list[Instant], carried: Array | None

@@ -18,6 +18,7 @@ from app.stepping.step_equation import OVERFLOW
 
 HALVINGS = 10  # of a step that fails, where it was not given
 GUESS_DEGREE = 3  # a polynomial of higher degree is wild beyond its own step
+LONGEST_REACH = 6  # in last steps: beyond it, no change is a better guess
 
 
 class State(NamedTuple):
@@ -87,6 +88,8 @@ class RadauStepper:
             ((offsets / before.stop) ** alpha - 1) / (1 - (before.start / before.stop) ** alpha)
             for offsets in (known, interval.start + rule.nodes * interval.length)
         )
+        if coming[-1] > LONGEST_REACH:
+            return None
         powers = np.arange(1, min(GUESS_DEGREE, len(known) - 1) + 1)
         weights = coming[:, None] ** powers @ np.linalg.pinv(past[:, None] ** powers)
         increments = last.coordinates.update(last.solution.increments)
