@@ -65,18 +65,21 @@ def best_graded(steps: int) -> Solver:
 
 def main(path: Path) -> None:
     families: dict[str, list[Solver]] = {
-        "time.tolerance": [partial(ours, tolerance=10.0**-n) for n in range(3, 8)],
-        "graded grid": [partial(ours, steps=n, grid="graded") for n in STEPS],
+        "Radau IIA, chosen steps": [partial(ours, tolerance=10.0**-n) for n in range(3, 11)],
+        "L2-1σ, chosen steps": [
+            partial(ours, tolerance=10.0**-n, derivative="l2-1sigma") for n in range(3, 8)
+        ],
+        "L2-1σ, graded grid": [partial(ours, steps=n, grid="graded") for n in STEPS],
         "pycaputo, trapezoidal rule": [best_graded(n) for n in STEPS],
     }
     ours(steps=2)
     figure = new_figure(9, 3.8)
     left, right = figure.subplots(1, 2, sharey=True)
-    for (label, solvers), marker in zip(families.items(), "os^", strict=True):
+    for (label, solvers), marker in zip(families.items(), "Dos^", strict=True):
         steps, seconds, errors = zip(*map(measure, solvers), strict=True)
         left.loglog(steps, errors, marker + "-", label=label)
         right.loglog(seconds, errors, marker + "-")
-    left.set(xlabel="steps", ylabel="greatest error")
+    left.set(xlabel="rows of the series", ylabel="greatest error")
     right.set(xlabel="seconds, trial passes included")
     left.legend()
     save(figure, path)

@@ -29,7 +29,7 @@ from app.stepping.step_equation import Solution
 from app.system.matrix import inner
 from app.system.system import System
 
-# A companion that starts from the stages that it is to judge needs just a digit or two of its distance.
+# A companion that starts from the stages that it judges needs just a digit or two of its distance.
 OF_A_COMPANION = 0.03
 # The steps are few. So an error of solver.tolerance · ‖u‖ in each is as good as one of that share
 # of its own increment, as long as that leaves the inflows all but two of their digits.
