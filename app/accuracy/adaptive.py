@@ -20,7 +20,7 @@ from app.accuracy.refinement import next_level
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError
 from app.case.schema import Case
-from app.control.controller import STALLED
+from app.control.controller import STALLED, too_many
 from app.control.plan import Plan
 from app.run.run import Run
 from app.runtime.monitor import Monitor
@@ -99,11 +99,8 @@ class MeshSearch:
         plan = planner.plan(tolerance)
         if not (plan.failure and plan.reaches(level.case.time.end)):
             return plan, STALLED if tolerance <= FINEST_STEPS else None
-        most = level.case.time.max_steps
-        too_many = f"it needs more than the {most:,} steps that time.max_steps allows"
-        return replace(plan, failure=None), too_many if "max_steps" in str(
-            plan.failure
-        ) else STALLED
+        why = STALLED if STALLED in str(plan.failure) else too_many(level.case.time.max_steps)
+        return replace(plan, failure=None), why
 
     def _judge(self, found: Measurement) -> Choice | None:
         """The choice, if it meets the tolerance. Else keep the best, and give up on a stall."""

@@ -95,6 +95,8 @@ def starting_case(case: Case) -> tuple[Case, list[str]]:
     _refuse_what_cannot_be_refined(case)
     changes: dict[str, Any] = {f"time.{key}": None for key in _OF_THE_GRID}
     changes["time.end"] = stated(case, "time.end") or case.time.end
+    if case.rule != "radau":  # the keys that asked for it are gone
+        changes["time.derivative"] = case.rule
     asked = case.time.tolerance if stated(case, "time.tolerance") else None
     changes["time.tolerance"] = min(max(tolerance, FINEST_PLAN), asked or 1)
     needed = max(float(f"{SOLVER_SHARE * tolerance:.3g}"), FINEST_SOLVE)

@@ -47,12 +47,12 @@ class Companion:
         parts, known = [], []
         while len(offsets):
             step = self._latest = self._latest or next(self._steps)
-            origin, start, stop, end = step.interval
+            origin, start, stop, end, _ = step.interval
             own = origins - origin + offsets
             if count := leading((origins < end) & (own <= stop * (1 + SAME_TIME))):
                 thetas = np.minimum((own[:count] - start) / (stop - start), 1)
                 parts.append((step.coordinates, step.at(thetas)))
-                known.append(thetas >= step.interval.is_opening)
+                known.append((thetas == 1) | (not step.interval.is_opening))
                 origins, offsets = origins[count:], offsets[count:]
             if len(offsets):
                 self._latest = None

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,18 +29,32 @@ ACCEPT, AIM = 0.75, 0.38  # shares of the tolerance: the estimate is itself a li
 OF_A_REFERENCE = 0.1  # of the tolerance, for the Radau steps that another scheme is checked by
 SEVEN_STAGES_BELOW = 1e-7  # of the tolerance. Above it, five take less work
 GREATEST_LEAP, CAUTIOUS_LEAP = 64, 4  # in the number of steps, on the word of one estimate
-TIGHTEST, LOOSER = 1e-3, 100  # the factors on the local tolerance, from one pass to the next
+TIGHTEST, LOOSER = 5e-4, 100  # the factors on the local tolerance, from one pass to the next
+RETRY_AIM = AIM / 2  # Radau's steps grow so slowly in number that a third pass would cost more
+AMPLIFIED = 30  # tolerances: an error beyond them has grown since the step that made it
 LEAST_GAIN, MOST_STALLS = 0.25, 3  # a refinement that shows a lower order has stalled
 # The solver's error must lie well below the one that is asked for, as far as round-off allows.
 SOLVER_SHARE, NOISY, FINEST_SOLVE = 0.1, 0.5, 1e-14
 ROUND_OFF = 1e-12  # of ‖u‖: an error that small is not held against a change that is tiny
 STEADY = 1e-11  # of ‖u‖: a smaller change is none
 STALLED = "more steps no longer lower the error"
+ROUGH_PARTS = 0.1  # over √tolerance: about as many of a scheme's steps as do for one of Radau's
+
+
+class _Pass(NamedTuple):
+    error: float
+    plan: Plan
+    time: float  # at which the error is greatest
 
 
 def stages_for(tolerance: float) -> Radau:
     """Return the method that meets a tolerance with the least work."""
     return radau(7 if tolerance < SEVEN_STAGES_BELOW else 5)
+
+
+def too_many(max_steps: int) -> str:
+    """Return why a tolerance cannot be reached within time.max_steps."""
+    return f"it needs more than the {max_steps:,} steps that time.max_steps allows"
 
 
 class Controller:
@@ -57,7 +72,8 @@ class Controller:
 
         `bends` learns from the pass where u bends.
         """
-        local, wary, stalls, best = tolerance, False, 0, (math.inf, Plan(self._nothing), 0.0)
+        local, wary, stalls = tolerance, False, 0
+        best: _Pass | None = None
         while True:
             try:
                 plan, gap = self._pass(rule, local, wary, bends)
@@ -70,13 +86,15 @@ class Controller:
             error = _relative(gap, tolerance)
             if error <= ACCEPT * tolerance:
                 return plan
-            stalls += not error < best[0] / 2
-            best = min(best, (error, plan, gap.time), key=lambda found: found[0])
+            stalls += not error < (best.error if best else math.inf) / 2
+            if not best or error < best.error:
+                best = _Pass(error, plan, gap.time)
             if stalls >= MOST_STALLS or gap.distance < ROUND_OFF * gap.peak:
-                return _missed(best[1] if best[0] < math.inf else plan, tolerance, STALLED, best[2])
-            is_amplified = error > tolerance / TIGHTEST**0.5
-            local *= max(AIM * tolerance / error, TIGHTEST if wary or not is_amplified else AIM) / 2
-            wary |= is_amplified
+                return _missed(best.plan, tolerance, STALLED, best.time)
+            if not wary and error > AMPLIFIED * tolerance:  # being wary may be all that it takes
+                local, wary = RETRY_AIM * local, True
+            else:
+                local *= max(RETRY_AIM * tolerance / error, TIGHTEST)
 
     def _pass(self, rule: Radau, local: float, wary: bool, bends: Bends | None) -> tuple[Plan, Gap]:
         stepper = RadauStepper(self.equation, rule, self.solver)
@@ -94,11 +112,12 @@ class Controller:
             gap = Gap(math.inf, self.features.edges[-1], *_drained(steps, control))
         plan = Plan(control.grid, rule, estimate_of(gap), control.failure, gap.change)
         self._change = min(gap.change, gap.peak)
-        return replace(plan, solver_tolerance=self.solver.tolerance), gap
+        needed = max(self.solver.tolerance, SOLVER_SHARE * _visible(gap, local))
+        return replace(plan, solver_tolerance=needed), gap
 
     def _tightens_the_solver(self, gap: Gap, tolerance: float) -> bool:
         """Lower the solver's tolerance, if u changes by so little that its error would show."""
-        visible = tolerance * gap.change / gap.peak if gap.peak else 1.0
+        visible = _visible(gap, tolerance)
         if self.solver.tolerance <= max(NOISY * visible, FINEST_SOLVE):
             return False
         self.solver.tighten(max(SOLVER_SHARE * visible, FINEST_SOLVE))
@@ -108,7 +127,7 @@ class Controller:
         self, rule: Radau, tolerance: float, local: float, bends: Bends | None
     ) -> Plan:
         """Return the best plan that time.max_steps allows, with its failure."""
-        why = f"it needs more than the {self.max_steps:,} steps that time.max_steps allows"
+        why = too_many(self.max_steps)
         while (local := local * LOOSER) < LOOSER:
             try:
                 plan, gap = self._pass(rule, min(local, 1), False, bends)
@@ -127,14 +146,11 @@ class Controller:
         bends, asked = Bends(self.solver, self.features), OF_A_REFERENCE * tolerance
         reference = self.radau_plan(stages_for(asked), asked, bends)
         if not reference.reaches(self.features.edges[-1]):
-            return replace(reference, radau=None)
+            return replace(reference, grid=self._until_it_fails(reference, tolerance), radau=None)
+        doubt = (reference.estimate or 1) if reference.failure else 0  # its own error, if it shows
         reference = replace(reference, failure=None)
-        fineness, stalls, error, leap = (
-            bends.first_fineness(tolerance, self.max_steps),
-            0,
-            math.inf,
-            1.0,
-        )
+        fineness = bends.first_fineness(tolerance, self.max_steps)
+        stalls, error, leap = 0, math.inf, 1.0
         while True:
             grid, allowed_order = bends.grid(fineness)
             plan, cause = replace(reference, grid=grid, radau=None, reference=reference), ""
@@ -142,6 +158,7 @@ class Controller:
                 gap = compare(self.equation, self.solver, plan, integrator, reference)
             except StepError as failure:
                 gap, cause = Gap(math.inf, grid.segments[-1].end, 1.0, 1.0), str(failure)
+            gap = gap._replace(distance=gap.distance + doubt * gap.change)
             before, error = error, _relative(gap, tolerance)
             plan = replace(plan, estimate=estimate_of(gap))
             if error <= ACCEPT * tolerance:
@@ -160,12 +177,23 @@ class Controller:
             is_trusted = wanted <= GREATEST_LEAP and needed <= self.max_steps
             fineness *= (leap := wanted if is_trusted else min(wanted, CAUTIOUS_LEAP))
 
+    def _until_it_fails(self, reference: Plan, tolerance: float) -> Grid:
+        """Return a scheme's steps for the time that a failing pass got through."""
+        grid = Grid(tuple(s for s in reference.grid.segments if len(s.offsets) > 1))
+        parts = int(min(ROUGH_PARTS / math.sqrt(tolerance), self.max_steps / (len(grid) or 1)))
+        return grid.subdivided(parts, self.features.alpha) if grid and parts > 1 else reference.grid
+
 
 def _drained(steps: Iterator[Stages], control: LocalControl) -> tuple[float, float]:
     """Finish a pass alone. Return its change and its peak."""
     for _ in steps:
         pass
     return control.change, control.stepper.state.peak
+
+
+def _visible(gap: Gap, tolerance: float) -> float:
+    """The share of ‖u‖ at which an error uses up the tolerance."""
+    return tolerance * gap.change / gap.peak if gap.peak else 1.0
 
 
 def _relative(gap: Gap, tolerance: float) -> float:

@@ -19,13 +19,12 @@ ROUND_OFF = 1e-13  # of ‖u‖: no smaller error is asked for
 NOISE = 1e-10  # of ‖u‖: below it, Legendre coefficients that have ceased to fall are round-off
 # The first Legendre coefficient that a step lacks is taken to fall as its last one did.
 FASTEST_FALL, PLATEAU = 0.15, 0.5
-OF_AN_OPENING = (
-    0.02  # of the change between its stages: the error of a step that u is not smooth in
-)
+# Where u starts like t^α, a first step ends off by up to about this share of the change in it.
+OF_AN_OPENING = 0.02
 # After a corner the last coefficient is the error at most. In a long record, where steps count and
 # the companion has the last word, it is taken at its usual share.
 OF_A_ROW, LONG_RECORD = 0.1, 100
-OF_A_POWER = 0.005  # the error of t^α in a step is about α times this, times ρ^−(s+1)
+OF_A_POWER = 0.005  # C in the error C α ρ^−(s+1) of a later step, for u = t^α: see `_ratio`
 SMALL = 1e-4  # of the change: a smaller one is followed only as well as if it were this large
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.95, 4.0, 0.2  # as in any local step control
 AFTER_A_FAILURE, AFTER_A_FAILED_OPENING = 0.3, 0.01
@@ -65,13 +64,18 @@ class LocalControl:
     @property
     def grid(self) -> Grid:
         """These are the steps so far."""
-        return Grid(tuple(TimeSegment(a, b, np.array(times)) for a, b, times in self._segments))
+        return Grid(
+            tuple(
+                TimeSegment(origin, end, np.array(offsets), origin not in self.features.starts)
+                for origin, end, offsets in self._segments
+            )
+        )
 
     @property
     def latest(self) -> Interval:
         """This is the last step so far."""
         origin, end, offsets = self._segments[-1]
-        return Interval(origin, offsets[-2], offsets[-1], end)
+        return Interval(origin, offsets[-2], offsets[-1], end, origin not in self.features.starts)
 
     def expect(self, change: float) -> None:
         """Learn the greatest change in u from an earlier pass, so that none need be guessed."""
@@ -122,13 +126,15 @@ class LocalControl:
 
         Return it, its room, and whether that took more than one try.
         """
-        left, opens = end - origin - start, not start and origin in self.features.starts
+        left, at_a_corner = end - origin - start, origin not in self.features.starts
+        opens = not (start or at_a_corner)
         narrowest, tries = max(NARROWEST * start or NARROWEST_FIRST * min(step, left), SMALLEST), 0
         while True:
             step, tries = max(step, narrowest), tries + 1
             is_last = left <= (STRETCHED if tries == 1 else 1) * step
             stop = end - origin if is_last else start + min(_standard(step), left / 2)
-            interval, is_last_try = Interval(origin, start, stop, end), step <= narrowest
+            interval = Interval(origin, start, stop, end, at_a_corner)
+            is_last_try = step <= narrowest
             try:
                 stages = self.stepper.attempt(interval)
             except StepError as error:
@@ -192,9 +198,7 @@ class LocalControl:
             rows = np.concatenate([highest, [u - self.solver.initial()]])
             before, last, change = self.solver.norm(rows).tolist()
         fall = max(last / before, FASTEST_FALL) if last < before else 1.0
-        after_a_corner = OF_A_ROW if len(self.features.edges) > LONG_RECORD else 1.0
-        of_a_first = OF_AN_OPENING if is_opening else after_a_corner
-        error = last * (of_a_first if stages.interval.fresh else fall)
+        error = last * (self._of_a_first(is_opening) if stages.interval.fresh else fall)
         self._foreseen = size = max(self._foreseen, change)
         peak, noise = stages.peak, max(ROUND_OFF, LOCAL * self.solver.tolerance)
         if self.wary and not is_opening:
@@ -204,6 +208,14 @@ class LocalControl:
             noise = max(noise, NOISE)
         allowed = max(LOCAL * self.tolerance * size, noise * peak, 1 / HUGE)
         return allowed / error if error else math.inf, change
+
+    def _of_a_first(self, is_opening: bool) -> float:
+        """Return the error of a segment's first step, over what it has of the highest degree."""
+        features = self.features
+        if not is_opening:
+            return OF_A_ROW if len(features.edges) > LONG_RECORD else 1.0
+        # Much of a singular source acts before the first stage, and the more the lower the power.
+        return 1 / features.power if features.power < features.alpha else OF_AN_OPENING
 
     def _factor(self, room: float) -> float:
         """Return the factor on a step's length that would use up its room."""

@@ -11,6 +11,9 @@ from app.stepping.radau.stepper import HALVINGS
 from app.stepping.radau.tableau import Radau, radau
 
 MORE_STAGES = 2  # of a companion. Odd numbers keep the sign of a mode that decays
+# Of a step that joins two grids, the share that must be left. The paper's schemes need steps of
+# like length. Radau's do not, and at their order a longer step would miss the tolerance.
+SHORTEST_JOIN, SHORTEST_RADAU_JOIN = 0.6, 0.01
 FINER_OPENING = np.array([1 / 64, 1 / 16, 1 / 4])  # the shares at which a companion divides one
 
 
@@ -35,6 +38,12 @@ class Plan:
         """Return whether the steps go on to this time, whatever their error."""
         last = self.grid.segments[-1]
         return bool(last.end == end and last.offsets[-1] == last.end - last.origin)
+
+    def continued(self, steps: int, later: "Plan") -> "Plan":
+        """Return the first steps of this plan, and then those of one to a later end."""
+        shortest = SHORTEST_RADAU_JOIN if self.radau else SHORTEST_JOIN
+        grid = self.grid.continued(steps, later.grid, shortest)
+        return replace(later, grid=grid, radau=self.radau, estimate=None)
 
     def with_more_stages(self) -> "Plan":
         """Return the companion of chosen Radau steps. More stages do little for an opening."""
@@ -76,8 +85,8 @@ def companion_steps(interval: Interval) -> list[Interval]:
 
 
 def _with_finer_opening(segment: TimeSegment) -> TimeSegment:
-    origin, end, offsets = segment
-    parts = companion_steps(Interval(origin, 0.0, float(offsets[1]), end))
+    origin, end, offsets, at_a_corner = segment
+    parts = companion_steps(Interval(origin, 0.0, float(offsets[1]), end, at_a_corner))
     if len(parts) == 1:
         return segment
     return segment._replace(offsets=np.append([part.start for part in parts], offsets[1:]))

@@ -109,8 +109,18 @@ class Planner:
             return plan
         if plan.radau and plan.change is not None:
             return plan.with_more_stages()
+        if plan.reference:
+            return plan.reference
         tolerance = min(REFERENCE, REFERENCE_SHARE * (self.time.tolerance or 1))
-        return plan.reference or self.reference(tolerance)
+        reference = self.reference(tolerance)
+        if (own := reference.estimate or 0) > max(
+            REFERENCE, REFERENCE_SHARE * (plan.estimate or 0)
+        ):
+            self.warn(
+                f"The error in time is judged by steps that are themselves off by about {own:.2g} "
+                "of the change in u, so it may be greater by that much."
+            )
+        return reference
 
     def reference(self, tolerance: float) -> Plan:
         """Return Radau steps that meet this tolerance, or come as near as they can."""

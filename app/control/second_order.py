@@ -15,7 +15,7 @@ from app.control.timeline import Features
 from app.stepping.grids import Grid, TimeSegment, safe_grading
 from app.stepping.radau.stages import Stages, StageSolver
 
-LEVEL = 4e-3  # of the change in u: what it bends by in a step, at the fineness 1
+LEVEL = 4e-3  # of the change in u: what it bends by in a step at the fineness 1, of a few dozen
 FIRST_TRIAL = 32  # its error is guessed at this many tolerances
 # How fast steps may change. exp(−0.4) keeps their ratio above the 4/7 that L2-1σ needs.
 SHRINK, GROW = 0.4, 0.5
@@ -38,7 +38,7 @@ class Bends:
         """Pass the steps on, and keep how u bends in each. Earlier passes are forgotten."""
         self._samples, self._change = {}, 0.0
         for step in steps:
-            origin, start, stop, end = step.interval
+            origin, start, stop, end, _ = step.interval
             first = step.rule.nodes[0] * stop if step.interval.fresh else start  # u may jump at 0
             offsets = np.array([first, (first + stop) / 2, stop])
             xi = (offsets / (end - origin)) ** (1 / self._grading(origin))

@@ -95,7 +95,7 @@ def _graded(edges: list[float], steps: int, grading: float) -> Grid:
 def _thinned(grid: Grid) -> Grid:
     """A few of the run's own times, in its first segments."""
     stride, segments = math.ceil(len(grid) / THINNED_STEPS), []
-    for origin, end, offsets in grid.segments[:SEGMENTS]:
+    for origin, end, offsets, _ in grid.segments[:SEGMENTS]:
         segments.append(TimeSegment(origin, end, np.append(offsets[:-1:stride], offsets[-1])))
     return Grid(tuple(segments))
 

@@ -26,7 +26,7 @@ SETTLED = 1e-7  # of the greatest ‖u‖: a step that changes u by less does no
 LEAP = 0.8  # of that: a step that changes it by more may have leapt to another steady state
 LAST_TIMES = FOREVER * np.sqrt(np.arange(1, 9) / 8)  # u must be settled at each, as data must be
 MOST_TRIES, TRIES_FROM_ELSEWHERE = 2000, 100
-RUNAWAY = 1e30  # the factor on the first ‖u‖ that is not zero, from which u grows for ever
+RUNAWAY = 1e30  # the factor on the first ‖u‖, or on 1 if that is less, from which u grows for ever
 ELSEWHERE = 3.0  # other starts lie so many times the size of u above and below it
 ANOTHER = 1e-3  # of that size: two steady states differ by more
 BALANCED = 1e-10  # of the sources' sizes
@@ -76,16 +76,14 @@ def _settle(stepper: RadauStepper, solver: StepSolver, tries: int) -> Iterator[f
         try:
             change = _step(stepper, time, time + step, math.inf if is_linear else LEAP)
         except StepError as error:
-            step, cause = (
-                AFTER_A_FAILURE * step,
-                f" At the last try, {str(error).partition(': ')[2] or error}",
-            )
+            step *= AFTER_A_FAILURE
+            cause = f" At the last try, {str(error).partition(': ')[2] or error}"
             if time + step == time:
                 break
             continue
         yield (time := time + step)
         first_size = first_size or stepper.state.peak
-        if time > longest or stepper.state.peak > RUNAWAY * first_size:
+        if time > longest or stepper.state.peak > RUNAWAY * max(first_size, 1):
             break
         step *= GROWTH if is_linear or change <= SETTLED else GROWTH_IF_NONLINEAR
     if time <= longest or change > SETTLED:

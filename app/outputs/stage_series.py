@@ -91,7 +91,8 @@ class StageSeries(Series[Stages, Stages]):
             before = values[-1]
         u, values, thetas, is_row = map(np.concatenate, zip(*each, strict=True))
         intervals = np.array([(*step.interval, step.interval.time) for step in steps])
-        origin, start, stop, end, last = np.repeat(intervals, [len(e[2]) for e in each], axis=0).T
+        repeated = np.repeat(intervals, [len(every) for _, _, every, _ in each], axis=0)
+        origin, start, stop, end, _, last = repeated.T
         instants = Instant.all_within(origin, stop - (1 - thetas) * (stop - start), end)
         times = np.where(thetas == 1, last, np.minimum(instants.time, last))
         numbers = self._table.count - 1.0 + np.cumsum(is_row)

@@ -100,6 +100,11 @@ class Run:
         yield from scale_warnings(self.model, self.solver)
         yield from drift_warnings(self.solver)
         yield from unused_in_a_steady_state(self.case)
+        if self.case.solver.history == "exact" and self.case.rule == "radau":
+            yield (
+                'solver.history = "exact" is not used, as Radau\'s method always keeps sums of '
+                'exponentials. It needs time.derivative = "l2-1sigma" or "l1".'
+            )
         if self.model.flow:
             yield from self.model.flow.misplaced_conditions()
         if self.system.peclet > WIGGLES and not self.case.accuracy.tolerance:
@@ -164,8 +169,7 @@ class Run:
     def continued_by(self, later: Plan) -> Plan:
         """Return the steps taken so far, and then those of a plan to a later end."""
         assert self.plan
-        grid = self.plan.grid.continued(self.stepper.state.number, later.grid)
-        return replace(later, grid=grid, radau=self.plan.radau, estimate=None)
+        return self.plan.continued(self.stepper.state.number, later)
 
     def follow(self, plan: Plan, seeds: bool = True, fills: bool = True) -> None:
         """Take these steps, and perhaps seed the basis for them. A trial `fills` in no rows."""

@@ -281,8 +281,8 @@ class Krylov:
 
 def _require_convergence(name: str, ksp: Any) -> None:
     if (reason := ksp.getConvergedReason()) < 0:
-        # SSOR and a factorisation are indefinite only if the matrix is. Multigrid may be too.
-        too_long = "INDEFINITE" if name in ("ssor", "direct") else "INDEFINITE_MAT"
+        # These preconditioners are indefinite only if the matrix is. Multigrid may be so alone.
+        too_long = "INDEFINITE" if name in ("jacobi", "ssor", "direct") else "INDEFINITE_MAT"
         if too_long in _REASONS[reason] and name != "own":
             raise GrowthError(TOO_LONG)
         kind = StepError if too_long in _REASONS[reason] or name == "direct" else SolveError

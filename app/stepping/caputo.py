@@ -31,7 +31,7 @@ MOST_MAGNIFICATION = 10
 # A user's rule is tried on two grids, up to a time that is not 1, where a wrong power would hide.
 _TRIED_STEPS, _TRIED_UNTIL = (32, 256), 0.37
 _NEGLIGIBLE, _STALLED = 1e-6, 0.85  # of its error: an order of 0.1 leaves less
-_CAUTIOUS_ORDER = 1.0  # for a rule that names none: a lower order gives a greater error estimate
+_CAUTIOUS_ORDER = 1.0  # for a rule that names none: a lower order adds more steps at a time
 
 
 class DerivativeRule(Protocol):

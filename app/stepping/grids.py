@@ -13,7 +13,6 @@ from app.base.arrays import Array, Mask, Record
 from app.base.instant import Instant
 
 SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
-SHORTEST_JOIN = 0.6  # of its own length: a step that joins two grids is no sliver
 _OF_AN_EDGE, _OF_A_LENGTH = 16, 2**22  # last places: the most by which a length is rounded
 OPENING = 1e-3  # of its segment: a first step this short only opens it
 SAME_TIME = 1e-12  # relative: times that differ by less differ by round-off
@@ -26,6 +25,7 @@ class Interval(NamedTuple):
     start: float
     stop: float
     end: float
+    at_a_corner: bool = False  # the data only bend at the origin, and do not jump
 
     @property
     def length(self) -> float:
@@ -46,8 +46,10 @@ class Interval(NamedTuple):
 
     @property
     def is_opening(self) -> bool:
-        """An opening takes up the singularity after a jump, and nothing is read within it."""
-        return self.fresh and self.stop <= OPENING * (self.end - self.origin)
+        """An opening takes up the singularity after a jump, so u is no polynomial within it."""
+        return (
+            self.fresh and not self.at_a_corner and self.stop <= OPENING * (self.end - self.origin)
+        )
 
     def share_until(self, time: float) -> float:
         """Return the θ at which the step reaches this time, kept within [0, 1]."""
@@ -78,7 +80,7 @@ class Intervals:
         if table is None:
             table = np.fromiter(chain.from_iterable(each), float).reshape(len(each), -1).T
         self.each, self._table = list(each), table
-        self.origin, self.start, self.stop, self.end = table
+        self.origin, self.start, self.stop, self.end, _ = table
         self.length: Array = self.stop - self.start
         self.fresh: Mask = self.start == 0
         self._instants: dict[float, Instant] = {}
@@ -122,6 +124,7 @@ class TimeSegment(NamedTuple):
     origin: float
     end: float
     offsets: Array  # from 0 to end − origin
+    at_a_corner: bool = False
 
 
 @dataclass(frozen=True)
@@ -134,21 +137,26 @@ class Grid:
         return sum(len(segment.offsets) - 1 for segment in self.segments)
 
     def __iter__(self) -> Iterator[Interval]:
-        for origin, end, offsets in self.segments:
+        for origin, end, offsets, at_a_corner in self.segments:
             for start, stop in pairwise(offsets.tolist()):
-                yield Interval(origin, start, stop, end)
+                yield Interval(origin, start, stop, end, at_a_corner)
 
     def snapshot(self) -> Record:
         """Return each segment's origin, end and number of times, and all offsets in one array."""
         edges = np.array([(s.origin, s.end, len(s.offsets)) for s in self.segments])
-        return {"stretches": edges, "offsets": np.concatenate([s.offsets for s in self.segments])}
+        return {
+            "stretches": edges,
+            "offsets": np.concatenate([s.offsets for s in self.segments]),
+            "corners": np.array([s.at_a_corner for s in self.segments], dtype=float),
+        }
 
     @classmethod
     def restored(cls, record: Record) -> "Grid":
-        """Return the grid of a snapshot."""
+        """Return the grid of a snapshot. Formats 1 and 2 mark no corners."""
         origins, ends, counts = record["stretches"].T.tolist()
         offsets = np.split(record["offsets"], np.cumsum(counts, dtype=int)[:-1])
-        return cls(tuple(map(TimeSegment, origins, ends, offsets)))
+        corners = record.get("corners", np.zeros(len(origins))).astype(bool).tolist()
+        return cls(tuple(map(TimeSegment, origins, ends, offsets, corners)))
 
     def with_end_of(self, interval: Interval) -> "Grid":
         """Return the grid with one more time, where this part of one of its steps ends."""
@@ -173,8 +181,11 @@ class Grid:
 
         return Grid(tuple(s._replace(offsets=divide(s.offsets)) for s in self.segments))
 
-    def continued(self, steps: int, later: "Grid") -> "Grid":
-        """Return the first steps of this grid, and then the times of another beyond them."""
+    def continued(self, steps: int, later: "Grid", shortest: float) -> "Grid":
+        """Return the first steps of this grid, and then the times of another beyond them.
+
+        A step of which less than the share `shortest` is left is joined to the next.
+        """
         done = []
         for segment in self.segments:
             if steps > 0:
@@ -186,9 +197,9 @@ class Grid:
         if first.origin >= reached * (1 - SAME_TIME):
             return Grid((*done, first, *rest))
         beyond = first.offsets + (first.origin - last.origin)
-        clear = beyond[1:] - SHORTEST_JOIN * np.diff(beyond) > last.offsets[-1]
+        clear = beyond[1:] - shortest * np.diff(beyond) > last.offsets[-1]
         offsets = [last.offsets, beyond[1:-1][clear[:-1]], [first.end - last.origin]]
-        joint = TimeSegment(last.origin, first.end, np.concatenate(offsets))
+        joint = last._replace(end=first.end, offsets=np.concatenate(offsets))
         return Grid((*done[:-1], joint, *rest))
 
 

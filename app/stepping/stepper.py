@@ -139,7 +139,7 @@ class Stepper:
         return equation, rule
 
     def accept(self, steps: Steps) -> None:
-        """Move on to the end of the last attempt, or of its first few steps."""
+        """Move on to the end of the last attempt."""
         found, interval = steps.solutions, steps.intervals.each[-1]
         if self._block:
             self._block.take(found.u, found.delta)

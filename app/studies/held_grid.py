@@ -9,7 +9,7 @@ from app.accuracy.mesh_level import MeshLevel
 from app.case.schema import Case, driving_formulas
 from app.control.plan import Plan
 from app.formulas.events import breakpoints
-from app.stepping.grids import Grid, TimeSegment
+from app.stepping.grids import Grid
 from meshes.whole import WholeMesh
 
 
@@ -45,9 +45,8 @@ class HeldGrid:
         segments = []
         for old in self.plan.grid.segments:
             origin, end = np.interp([old.origin, old.end], self.edges, edges).tolist()
-            segments.append(
-                TimeSegment(origin, end, old.offsets / old.offsets[-1] * (end - origin))
-            )
+            offsets = old.offsets / old.offsets[-1] * (end - origin)
+            segments.append(old._replace(origin=origin, end=end, offsets=offsets))
         return replace(self.plan, grid=Grid(tuple(segments)), reference=None)
 
 

@@ -66,6 +66,11 @@ def test_data_and_a_memory_count_with_their_limits():
     assert found.series["probe_m"][0] == pytest.approx(0.5)
 
 
+def test_a_source_that_starts_from_almost_nothing_does_not_pass_for_growth():
+    result = steady({"source": "8/(1 + exp(100 - t))"})
+    assert result.series["probe_m"][0] == pytest.approx(1)
+
+
 def test_radiation_holds_a_body_without_any_given_value():
     boundary = {"xmin": {"inflow": 500}, "xmax": {"inflow": "5.67e-8 * (300^4 - u^4)"}}
     found = steady({"diffusivity": 50, "initial": 300, "capacity": 4e6}, boundary=boundary)
@@ -80,6 +85,7 @@ def test_radiation_holds_a_body_without_any_given_value():
         ({"equation": {"source": "1 + u^2"}, "boundary": CLOSED}, "No steady state"),
         ({"equation": {"source": 1, "reaction": -20}}, "No steady state"),
         ({"equation": {"source": "sin(t)"}}, "No steady state"),
+        ({"equation": {"source": 1, "memory": "2*exp(-t)"}}, "No steady state"),
         ({"equation": {"source": "t"}}, "No steady state"),
         ({"equation": {"source": 1, "memory": "cos(t)"}}, "equation.memory"),
     ],

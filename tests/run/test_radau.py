@@ -7,7 +7,7 @@ import pytest
 
 import app
 from tests.mixes import L1ByHand
-from tests.support import ROOT, box, case, solve
+from tests.support import ROOT, box, case, series, solve
 
 CASES = ROOT / "tests/data/time"
 with (CASES / "expected.csv").open() as file:
@@ -133,12 +133,30 @@ def test_a_checkpoint_of_the_full_method_hardly_grows_with_the_steps(tmp_path):
     assert sizes[1] < 1.4 * sizes[0]
 
 
-def test_a_blow_up_is_found_at_its_time():
+def test_values_just_after_a_corner_do_not_depend_on_how_late_the_end_is():
+    sections = SLAB | {"equation": {"alpha": 0.5}}
+    sections["boundary"] = SLAB["boundary"] | {"xmin": {"value": "min(t, 1)"}}
+    sections["output"] = SLAB["output"] | {"samples": [1.0001, 1.001, 1.01, 1.1]}
+    near = solve(**sections, time={"end": 1.1, "tolerance": 1e-9}).samples
+    far = solve(**sections, time={"end": 1e6, "tolerance": 1e-5}).samples
+    assert far["probe_p"][:4] == pytest.approx(near["probe_p"][:4], abs=1e-5)
+    assert far["inflow_xmin"][2:4] == pytest.approx(near["inflow_xmin"][2:4], rel=1e-3)
+
+
+def test_an_exact_history_is_named_as_unused():
+    (warning,) = solve(**SLAB, solver={"history": "exact"}).summary["warnings"]
+    assert warning.startswith('solver.history = "exact" is not used')
+
+
+@pytest.mark.parametrize("rule", ["radau", "l2-1sigma"])
+def test_a_blow_up_is_found_at_its_time(rule):
     equation = {"alpha": 1, "initial": 1, "source": "u^2"}
+    closed, time = {"default": {"inflow": 0}}, {"end": 2, "derivative": rule}
+    problem = case(equation=equation, mesh=box(1, 2), boundary=closed, time=time)
     with pytest.raises(app.SolveError, match=r"t = (1|0\.9999\d*): the solution blows up"):
-        solve(
-            equation=equation, mesh=box(1, 2), boundary={"default": {"inflow": 0}}, time={"end": 2}
-        )
+        app.simulate(problem, output="results")
+    times, mass = series()["time"], series()["mass"]
+    assert mass[times < 0.9] == pytest.approx(1 / (1 - times[times < 0.9]), rel=2e-3)
 
 
 class Scaled(L1ByHand):

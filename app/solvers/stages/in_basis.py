@@ -75,10 +75,8 @@ class StagesInBasis:
         subspace, lifts, u = self.subspace, self.subspace.reduced.lifts, equation.u
         increments = np.zeros((len(given), len(u))) if equation.guess is None else equation.guess
         increments[:, :lifts] = given - u[:lifts]
-        load, settled = (
-            subspace.tested_load(*loads),
-            SETTLED * subspace.criterion.settings.tolerance,
-        )
+        load = subspace.tested_load(*loads)
+        settled = SETTLED * subspace.criterion.settings.tolerance
         if self.system.equation.kirchhoff_has_u:
             return self._iterate(equation, increments, load, settled)
         require_usable(kappas := self.kirchhoff(u[None], equation.instants))
@@ -97,10 +95,8 @@ class StagesInBasis:
         decoupled, made_for = None, 0.0
         while iteration:
             posed = equation.at(self.kirchhoff(u + increments, equation.instants))
-            residual, kappa = (
-                load - subspace.tested(posed.operands(increments)),
-                posed.kappas.mean(),
-            )
+            residual = load - subspace.tested(posed.operands(increments))
+            kappa = posed.kappas.mean()
             is_kept = posed.kappas.min() > 0 and iteration.keeps(increments, residual)
             has_stalled = not is_kept or iteration.contraction > STALLED
             if has_stalled and self._is_round_off(residual, posed, increments, load):
@@ -114,9 +110,8 @@ class StagesInBasis:
             mix, residual = iteration.mixed()
             latest, increments = increments, mix.copy()
             increments[:, lifts:] += decoupled.solve(residual)
-            if np.abs(increments - latest).max(initial=0) <= settled * np.abs(increments).max(
-                initial=0
-            ):
+            moved = np.abs(increments - latest).max(initial=0)
+            if moved <= settled * np.abs(increments).max(initial=0):
                 break
         else:
             require_usable(posed.kappas)

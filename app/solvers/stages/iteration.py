@@ -112,8 +112,10 @@ def refuse_fast_growth(system: System, products: Products, slopes: Array, change
     """Raise a GrowthError if u changes along a mode that grows many times over within the step.
 
     An L-stable method damps such a mode as it does one that decays, and no estimate would show it.
+    Diffusion makes nothing grow, unless a memory outweighs it and turns its sign.
     """
-    if all(part.inertial or part.matrix.traits.derivatives for part in system.all_operators):
+    moves = all(part.inertial or part.matrix.traits.derivatives for part in system.all_operators)
+    if moves and slopes.trace(axis1=1, axis2=2).min() >= 0:
         return
     inertia = others = 0.0
     for factor, (matrix, inertial) in zip(usual_factors(slopes), system.all_operators, strict=True):

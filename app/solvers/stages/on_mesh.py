@@ -157,10 +157,9 @@ class StagesOnMesh:
         """Sweeps that gain nothing for about as long as there are stages have not yet stalled."""
         if not float(found.sizes.residual.sum()) + found.sizes.scale < np.inf:
             return False
-        back = (
-            len(found.residual) + self._correct.patience if isinstance(self._correct, Sweep) else 1
-        )
-        earlier = residuals[-back:][:1] if len(residuals) >= back else []
+        sweeps = isinstance(self._correct, Sweep)
+        back = len(found.residual) + self._correct.patience if sweeps else 1
+        earlier = [residuals[-back]] if len(residuals) >= back else []
         residuals.append(found.sizes.residual)
         return self.criterion.excess(found.sizes, found.step, peak, earlier) <= 1
 

@@ -41,10 +41,8 @@ class _Tables(NamedTuple):
 
 def _tabulate(rule: Radau, length: float, weights: Array, rates: Array) -> _Tables:
     """A slow mode has Rⱼ near I. Their difference keeps its digits, so no error adds up in it."""
-    products, is_slow = (
-        length * rates[:, None] * rule.eigenvalues,
-        np.abs(length * rates[:, None]) < 1,
-    )
+    products = length * rates[:, None] * rule.eigenvalues
+    is_slow = np.abs(length * rates[:, None]) < 1
     rests = np.where(is_slow, -products, 1) / (1 + products)
     of_ones = (rests * rule.to_eigenvectors.sum(axis=1) @ rule.from_eigenvectors.T).real + is_slow
     gains = (rests * rule.from_eigenvectors[-1] @ rule.to_eigenvectors).real + is_slow * rule.last
@@ -69,10 +67,9 @@ class _Modes(ABC):
     def accept(self, rule: Radau, length: float, integrals: Array) -> None:
         """Move on by a step, in which v had these integrals up to the stages."""
         tables = self._tables(rule, length)
-        for first in range(0, integrals.shape[1], ladder.COLUMNS):
-            some = slice(first, first + ladder.COLUMNS)
-            self.rows[:, some] *= tables.fading
-            self.rows[:, some] += tables.gains @ integrals[:, some]
+        for rows, own in zip(*map(ladder.in_columns, (self.rows, integrals)), strict=True):
+            rows *= tables.fading
+            rows += tables.gains @ own
 
     def transform(self, change: Map) -> None:
         """Move the rows into other coordinates."""
@@ -143,11 +140,8 @@ class _Ladder(_Modes):
 
     def restore(self, record: Record) -> None:
         super().restore(record)
-        self.lowest, self.age, self.last_length = (
-            record["lowest"],
-            record["age"],
-            record["last_length"],
-        )
+        self.lowest, self.age = record["lowest"], record["age"]
+        self.last_length = record["last_length"]
 
 
 def _rung_above(rate: float) -> int:

@@ -98,13 +98,10 @@ class RadauStepper:
 
     def accept(self, stages: Stages) -> None:
         """Move on to the end of the last attempt."""
-        step, increments = (
-            (self.rule, stages.interval.rounded_length, stages.instants),
-            stages.solution.increments,
-        )
+        step = self.rule, stages.interval.rounded_length, stages.instants
         with np.errstate(all="ignore"):
             for law in self.laws:
-                law.accept(*step, stages.start, increments)
+                law.accept(*step, stages.start, stages.solution.increments)
             self.nonlinear.accept(stages)
         self.state, self._latest = State(stages.number, stages.u, stages.peak), stages
 
