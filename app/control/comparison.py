@@ -31,7 +31,7 @@ class Companion:
     """A companion takes its steps only as far as it is asked, and keeps only the latest."""
 
     def __init__(self, stepper: RadauStepper, intervals: Iterable[Interval]) -> None:
-        self.solver = stepper.solver
+        self.solver, self._in_step = stepper.solver, stepper.follows
         self._steps = (step for each in intervals for step in stepper.cross(each, HALVINGS))
         self._latest: Stages | None = None
 
@@ -59,6 +59,13 @@ class Companion:
         rows = [coordinates.update(rows) for coordinates, rows in parts]
         return np.concatenate(rows), np.concatenate(known)
 
+    def _same_step(self, interval: Interval) -> Stages | None:
+        """Return the companion's own step over this interval, unless it has taken it in parts."""
+        if not self._in_step:
+            return None
+        step = self._latest = next(self._steps)
+        return step if step.interval == interval else None
+
     def errors(self, block: Steps | Stages, between: bool = True) -> tuple[Array, Array, Array]:
         """Return times, and u and its error at each: where the steps end, and `between` stages."""
         if isinstance(block, Steps):
@@ -66,8 +73,11 @@ class Companion:
         else:
             interval = block.interval
             thetas = _compared(block.rule) if between and not interval.is_opening else np.ones(1)
-            origins, u = np.full(len(thetas), interval.origin), block.at(thetas)
-            offsets = interval.stop - (1 - thetas) * interval.length
+            offsets, u = interval.stop - (1 - thetas) * interval.length, block.at(thetas)
+            if same := self._same_step(interval):
+                truth = same.at(thetas)
+                return interval.origin + offsets, truth, block.coordinates.update(u) - truth
+            origins = np.full(len(thetas), interval.origin)
         truth, known = self._at(origins, offsets)
         return origins + offsets, truth, (block.coordinates.update(u) - truth) * known[:, None]
 
@@ -77,12 +87,10 @@ class Companion:
         for block in blocks:
             times, u, errors = self.errors(block)
             with np.errstate(all="ignore"):
-                distances = solver.norm(errors)
-                change = max(change, float(solver.norm(u - solver.initial()).max()))
-            distance, time = max(
-                (distance, time), (float(distances.max()), float(times[distances.argmax()]))
-            )
-            peak = block.peak
+                norms = solver.norm(np.concatenate([errors, u - solver.initial()])).tolist()
+            distances, changes = norms[: len(times)], norms[len(times) :]
+            distance, time = max((distance, time), *zip(distances, times.tolist(), strict=True))
+            change, peak = max(change, *changes), block.peak
         return Gap(distance, time, change, peak)
 
 

@@ -163,7 +163,10 @@ class Run:
                 f"The error in time is about {plan.estimate:.2g}: more than was asked for. If u "
                 "changes by a tiny share of its size, that is round-off."
             )
+        is_fresh = self.plan is None
         self.follow(plan, seeds=False)
+        if isinstance(self.stepper, RadauStepper):
+            self.stepper.follows = is_fresh and plan.change is not None
         return plan
 
     def continued_by(self, later: Plan) -> Plan:

@@ -77,6 +77,8 @@ class Data:
     def table(self, instants: Instant) -> Array:
         """Return the weights at many instants, up to the first where they miss some of the data."""
         table = tabulated(self.time_factors, instants)
+        if not (len(self.vectors) or self.rest):
+            return np.asarray(table)
         count = 0 if self.rest else leading(np.isfinite(table.sum(axis=1)))
         if not self._fitted:
             return np.asarray(table[:count])

@@ -47,7 +47,7 @@ class _Iterate(NamedTuple):
 
 
 class StagesOnMesh:
-    """The Jacobians are kept from step to step, and assembled again when the iteration slows."""
+    """Sweeps keep their Jacobians from step to step, until the iteration slows."""
 
     def __init__(self, full: Full, kirchhoff: Kirchhoff, trail: Trail) -> None:
         self.full, self.system, self.criterion = full, full.system, full.criterion
@@ -89,7 +89,8 @@ class StagesOnMesh:
         guess, reduction = self._guess(equation)
         increments = np.zeros_like(load) if guess is None else guess
         given = np.array([system.constraints.values.at(now) for now in instants])
-        correct, is_stale, prepared_at, enough = self._correct, guess is None, 0, 0.0
+        correct, prepared_at, enough = self._correct, 0, 0.0
+        is_stale = guess is None or isinstance(correct, Coupled)  # cheaper than a poor iterate
         is_extrapolated = bool(system.nonlinear) and guess is not None and guess is equation.guess
         while iteration:
             self._lift(increments, given, u)

@@ -33,7 +33,7 @@ class StageEquation(NamedTuple):
     u: Array
     guess: Array | None
     peak: float  # the greatest ‖u‖ so far
-    follows: bool  # a checked pass has just taken the same step, and left a basis that serves
+    follows: bool  # a checked pass has taken the same step, and left a basis that serves
 
     def mapped(self, change: Map) -> "StageEquation":
         """Return the same equation in other coordinates."""

@@ -35,7 +35,7 @@ class RadauStepper:
     def __init__(
         self, equation: Equation, rule: Radau, solver: StageSolver, follows: bool = False
     ) -> None:
-        """A companion `follows` another stepper, step by step."""
+        """A stepper `follows` if each of its steps has been taken before, with this solver."""
         self.equation, self.rule, self.solver, self.follows = equation, rule, solver, follows
         u, self.coordinates = solver.initial(), solver.coordinates
         self.laws = [stage_law(law, len(u)) for law in equation.laws]

@@ -1,6 +1,6 @@
 """The Radau IIA method of s stages, and the polynomial that its stage values define."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from app.base.arrays import Array
 
 type Complex = NDArray[np.complex128]
+
+REMEMBERED = 64  # sets of θ: most steps are read at the same few
 
 
 class Radau:
@@ -54,9 +56,13 @@ class Radau:
 
     def interpolation(self, thetas: Array, fresh: bool) -> Array:
         """Return the matrix from the increments to u(t_{n−1} + θτ) − uⁿ⁻¹, a row for each θ."""
-        powers, coefficients = self._monomials[fresh]
-        weights: Array = (2 * thetas[:, None] - 1) ** powers @ coefficients
-        weights[thetas == 1] = self.last  # without round-off
+        return self._interpolation(tuple(thetas.tolist()), fresh)
+
+    @lru_cache(maxsize=REMEMBERED)  # noqa: B019  # `radau` keeps each method for good
+    def _interpolation(self, thetas: tuple[float, ...], fresh: bool) -> Array:
+        column, (powers, coefficients) = np.array(thetas)[:, None], self._monomials[fresh]
+        weights = np.where(column == 1, self.last, (2 * column - 1) ** powers @ coefficients)
+        weights.flags.writeable = False
         return weights
 
 
