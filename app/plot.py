@@ -1,6 +1,8 @@
 """Draw the results of a run into its directory: field.png, animation.gif and series.png."""
 
 import argparse
+import math
+from dataclasses import replace
 from pathlib import Path
 
 from app.base.errors import InputError
@@ -37,9 +39,12 @@ def _draw(directory: Path, options: argparse.Namespace) -> None:
     marks = given.read_marks(directory)
     known = [*series, *marks.events]
     labels = given.read_labels(directory, known, options.label, options.unit, options.time_in)
-    chart = charts.Chart(series, labels, marks, options.time_axis, options.value_axis)
-    figures.save(chart.figure(), directory / "series.png")
-    print(directory / "series.png")
+    if series["time"][-1] == math.inf:
+        labels = replace(labels, is_steady=True)
+    else:
+        chart = charts.Chart(series, labels, marks, options.time_axis, options.value_axis)
+        figures.save(chart.figure(), directory / "series.png")
+        print(directory / "series.png")
     if not (directory / "solution.xdmf").exists():
         print("The run wrote no frames, so there is no field to draw.")
         return

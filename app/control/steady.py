@@ -1,6 +1,6 @@
 """The steady state, by ever longer steps of backward Euler in a time that has no meaning.
 
-Each damps Newton's method, and together they lead to the state that u₀ itself tends to.
+Each damps Newton's method, and together they lead from u₀ to a stable state.
 """
 
 import math
@@ -23,6 +23,7 @@ GROWTH, GROWTH_IF_NONLINEAR, AFTER_A_FAILURE = 100.0, 4.0, 0.25  # of the steps
 # Steps this many times the fastest mode's time leave nothing of any mode that round-off has spared.
 ALL_HAS_DECAYED = 1e18
 SETTLED = 1e-7  # of the greatest ‖u‖: a step that changes u by less does not change it
+WAVERING = 1e-4  # of that: round-off may move a body that is held but weakly by so much
 LEAP = 0.8  # of that: a step that changes it by more may have leapt to another steady state
 LAST_TIMES = FOREVER * np.sqrt(np.arange(1, 9) / 8)  # u must be settled at each, as data must be
 MOST_TRIES, TRIES_FROM_ELSEWHERE = 2000, 100
@@ -30,44 +31,64 @@ RUNAWAY = 1e30  # the factor on the first ‖u‖, or on 1 if that is less, from
 ELSEWHERE = 3.0  # other starts lie so many times the size of u above and below it
 ANOTHER = 1e-3  # of that size: two steady states differ by more
 BALANCED = 1e-10  # of the sources' sizes
+TRIED_LEVELS = 0.37 * np.outer(10.0 ** np.arange(-8, 9, 2), [1, -1]).ravel()  # no usual roots
+AT_LAST = Interval(0.0, 0.0, FOREVER, FOREVER).at(1)
 
 
 def steady_plan(solver: StepSolver, warn: Warn) -> Plan:
     """Return steps that end in the steady state, and warn if there is another."""
     _refuse_a_closed_body(solver)
     stepper = RadauStepper(solver.system.equation, radau(1), solver)
-    times = [0.0, *_settle(stepper, solver, MOST_TRIES)]
-    plan = Plan(
-        Grid((TimeSegment(0.0, FOREVER, np.array(times)),)), radau(1), change=stepper.state.peak
-    )
+    times, changes = np.array([(0, 0), *_settle(stepper, solver, MOST_TRIES)]).T
+    plan = Plan(Grid((TimeSegment(0.0, FOREVER, times),)), radau(1), change=stepper.state.peak)
+    if (wavering := changes[-len(LAST_TIMES) :].max()) > SETTLED:
+        warn(
+            f"The steady state wavers by {wavering:.1g} of its size, which no estimate counts. "
+            "That is round-off, unless the data have no limit."
+        )
     if distance := _distance_to_another(stepper, solver):
         warn(
-            "There is no single steady state: this one is reached from the initial value, and "
-            f"another start leads to one that lies {distance:.3g} from it, in L²."
+            f"There is no single steady state: another lies {distance:.3g} from this one, in L². "
+            "Which of them u tends to depends on its whole past. To see that, give a late end."
         )
     return plan
 
 
 def _refuse_a_closed_body(solver: StepSolver) -> None:
     system = solver.system
-    flows = (part.matrix.traits.conservative for part in system.all_operators if not part.inertial)
-    if system.conserved is None or not all(flows):
+    if system.conserved is None or _exchanges_at_last(solver):
         return
-    load = system.load.at(Interval(0.0, 0.0, FOREVER, FOREVER).at(1))[: system.size]
+    load = system.load.at(AT_LAST)[: system.size]
     net, size = system.comm.allreduce(np.array([load.sum(), np.abs(load).sum()]))
     if abs(net) > BALANCED * size:
         raise InputError(
-            "time.end: there is no steady state. No boundary value, transfer or reaction holds u, "
-            f"and the sources and inflows add up to {net:.4g}, not to 0."
+            "time.end: there is no steady state. No boundary value, transfer or reaction holds "
+            f"u in the end, and the sources and inflows add up to {net:.4g}, not to 0."
         )
     raise InputError(
         "time.end: there is no single steady state. No boundary value, transfer or reaction holds "
-        "u, so there is one for each mass. For that of the initial value, give a late end."
+        "u in the end, so there is one for each mass. For the one that u tends to, give a late end."
     )
 
 
-def _settle(stepper: RadauStepper, solver: StepSolver, tries: int) -> Iterator[float]:
-    """Yield the times of the steps. Raise a SolveError unless u has settled by the last."""
+def _exchanges_at_last(solver: StepSolver) -> bool:
+    """Return whether any term that can change the mass lasts for ever."""
+    system = solver.system
+    weights = np.abs(system.equation.weights(AT_LAST)).sum(axis=(0, 2))
+    for weight, (matrix, inertial) in zip(weights, system.operators, strict=True):
+        if weight and not (inertial or matrix.traits.conservative):
+            return True
+    values = (
+        operator(np.full(system.size, level), AT_LAST)
+        for operator in system.nonlinear
+        if not operator.jacobian.matrix.traits.conservative
+        for level in TRIED_LEVELS
+    )
+    return any(system.comm.allreduce(np.count_nonzero(each)) for each in values)
+
+
+def _settle(stepper: RadauStepper, solver: StepSolver, tries: int) -> Iterator[tuple[float, float]]:
+    """Yield each step's time and change. Raise a SolveError unless u has settled by the last."""
     system, rate = solver.system, solver.kappa * solver.eigenvalue
     is_linear = not (system.nonlinear or system.equation.kirchhoff_has_u)
     longest = min(ALL_HAS_DECAYED / (rate or 1 / FOREVER), LAST_TIMES[0] / GROWTH**2)
@@ -77,21 +98,22 @@ def _settle(stepper: RadauStepper, solver: StepSolver, tries: int) -> Iterator[f
             change = _step(stepper, time, time + step, math.inf if is_linear else LEAP)
         except StepError as error:
             step *= AFTER_A_FAILURE
-            cause = f" At the last try, {str(error).partition(': ')[2] or error}"
+            why = str(error).partition(": ")[2].removesuffix(" Take more steps.")
+            cause = f" At the last try, {why or error}"
             if time + step == time:
                 break
             continue
-        yield (time := time + step)
+        yield (time := time + step), change
         first_size = first_size or stepper.state.peak
         if time > longest or stepper.state.peak > RUNAWAY * max(first_size, 1):
             break
         step *= GROWTH if is_linear or change <= SETTLED else GROWTH_IF_NONLINEAR
-    if time <= longest or change > SETTLED:
+    if time <= longest or change > WAVERING:
         raise _unsettled(stepper, cause if time <= longest else "")
     for stop in LAST_TIMES.tolist():
-        if _step(stepper, time, stop) > SETTLED:
+        if (change := _step(stepper, time, stop)) > WAVERING:
             raise _unsettled(stepper, " Do the data tend to a limit?")
-        yield (time := stop)
+        yield (time := stop), change
 
 
 def _step(stepper: RadauStepper, start: float, stop: float, most: float = math.inf) -> float:

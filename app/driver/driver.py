@@ -223,7 +223,8 @@ class Driver:
                 for reader in readers:
                     reader.record(steps)
                 self._latest = latest = steps[-1]
-                shown.update(f"t = {latest.interval.time:.6g}", latest.number)
+                now = "" if run.case.time.is_steady else f"t = {latest.interval.time:.6g}"
+                shown.update(now, latest.number)
                 yield steps
         if resolution:
             resolution.finish()

@@ -56,6 +56,7 @@ class Labels:
     units: Mapping[str, str] = field(default_factory=dict)
     time_in: str | None = None  # a key of SECONDS; without one it suits the time
     own_names: Collection[str] = ()  # of quantities and parameters, which may look like ours
+    is_steady: bool = False  # the one frame is then of no time
 
     def output(self, column: str) -> Output:
         """Return what a column's name means."""
@@ -91,7 +92,7 @@ class Labels:
 
     def moment(self, time: float) -> str:
         """Return a time as in "t = 30 years"."""
-        return f"{self.name('t')} = {self.duration(time)}"
+        return "steady state" if self.is_steady else f"{self.name('t')} = {self.duration(time)}"
 
 
 def drawable(text: str) -> str:

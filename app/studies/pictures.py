@@ -41,6 +41,9 @@ def draw_sweep(
     """Draw the runs. The name with the most values has the colours, and the others the dashes."""
     labels, family = _labels(case), _Family(values)
     runs = {index: run for index in family.styles if (run := series[index])}
+    if case.time.is_steady:
+        save(_steady_states(labels, family, series, columns[:MOST_PANELS]), path)
+        return
     columns, timed = columns[:MOST_PANELS], list(events)[:MOST_PANELS]
     count = len(columns) + len(timed)
     across = 2 if count == 4 else min(count, 3)
@@ -55,12 +58,29 @@ def draw_sweep(
         axes.set(xlabel=with_unit(labels.name("t"), clock.unit), ylabel=labels.axis(column))
         powers_of_ten(axes)
     for event, axes in zip(timed, panels, strict=False):
-        _draw_event(axes, family, events[event] / clock.length)
+        _draw_against_values(axes, family, events[event] / clock.length)
         axes.set(xlabel=labels.axis(family.name), ylabel=with_unit(labels.name(event), clock.unit))
     shown = f"{len(runs)} of {len(series):,} runs" if len(runs) < len(series) else None
     handles = family.legend(labels)
     figure.legend(handles=handles, loc="outside right upper", title=shown, frameon=False)
     save(figure, path)
+
+
+def _steady_states(
+    labels: Labels, family: "_Family", series: Sequence[dict[str, Array]], columns: list[str]
+) -> Any:
+    """Each run has one value, which is drawn against what is swept."""
+    figure = new_figure(4.2 * len(columns) + 2.2, 4.2)
+    for place, column in enumerate(columns, 1):
+        axes = figure.add_subplot(1, len(columns), place)
+        finals = np.array(
+            [run[column][-1] if run and len(run[column]) else np.nan for run in series]
+        )
+        _draw_against_values(axes, family, finals)
+        axes.set(xlabel=labels.axis(family.name), ylabel=labels.axis(column))
+    if dashed := family.dash_legend(labels):
+        figure.legend(handles=dashed, loc="outside right upper", frameon=False)
+    return figure
 
 
 class _Family:
@@ -85,23 +105,29 @@ class _Family:
         }
 
     def legend(self, labels: Labels) -> list[Line2D]:
-        def key(names: Iterable[str], values: Iterable[float], **style: Any) -> Line2D:
-            pairs = zip(names, values, strict=True)
-            text = "\n".join(f"{labels.name(name)} = {readable(value)}" for name, value in pairs)
-            return Line2D([], [], label=text, **style)
+        colours = self._colours.items()
+        handles = [_key(labels, [self.name], [self.values[i]], color=c) for i, c in colours]
+        return handles + self.dash_legend(labels)
 
-        handles = [key([self.name], [self.values[i]], color=c) for i, c in self._colours.items()]
+    def dash_legend(self, labels: Labels) -> list[Line2D]:
         others = list(itertools.product(*self._others.values()))
-        for row, dash in self.dashes.items() if self._others else ():
-            handles.append(key(self._others, others[row], color="0.3", linestyle=dash))
-        return handles
+        return [
+            _key(labels, self._others, others[row], color="0.3", linestyle=dash)
+            for row, dash in (self.dashes.items() if self._others else ())
+        ]
+
+
+def _key(labels: Labels, names: Iterable[str], values: Iterable[float], **style: Any) -> Line2D:
+    pairs = zip(names, values, strict=True)
+    text = "\n".join(f"{labels.name(name)} = {readable(value)}" for name, value in pairs)
+    return Line2D([], [], label=text, **style)
 
 
 def _evenly(count: int, most: int) -> list[int]:
     return [round(place) for place in np.linspace(0, count - 1, min(count, most))]
 
 
-def _draw_event(axes: Any, family: _Family, times: Array) -> None:
+def _draw_against_values(axes: Any, family: _Family, times: Array) -> None:
     order = np.argsort(family.values)
     values = np.array(family.values)[order]
     for row, dash in family.dashes.items():

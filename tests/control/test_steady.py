@@ -1,6 +1,7 @@
 """Steady states against closed forms, and what is said where there is none, or several."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -71,6 +72,20 @@ def test_a_source_that_starts_from_almost_nothing_does_not_pass_for_growth():
     assert result.series["probe_m"][0] == pytest.approx(1)
 
 
+def test_a_thin_wall_that_radiation_holds_but_weakly():
+    sides = {"xmin": {"inflow": 10}, "xmax": {"inflow": "5.67e-8*(300^4 - u^4)"}}
+    wall = {"mesh": box(1, 256, size=1e-4), "boundary": sides, "output": {"probes": {"m": 1e-4}}}
+    result = steady({"initial": 300, "diffusivity": 400, "capacity": 4e6}, **wall)
+    assert result.series["probe_m"][0] == pytest.approx((300**4 + 10 / 5.67e-8) ** 0.25, rel=1e-5)
+
+
+@pytest.mark.parametrize(("dimension", "initial"), [(1, 0), (1, 1), (2, 0), (2, 1)])
+def test_a_sink_that_vanishes_with_its_slope(dimension, initial):
+    equation = {"source": "-u^3", "initial": initial}
+    result = steady(equation, mesh=box(dimension, 8), boundary=CLOSED, output={})
+    assert abs(result.series["mass"][0]) < 1e-4
+
+
 def test_radiation_holds_a_body_without_any_given_value():
     boundary = {"xmin": {"inflow": 500}, "xmax": {"inflow": "5.67e-8 * (300^4 - u^4)"}}
     found = steady({"diffusivity": 50, "initial": 300, "capacity": 4e6}, boundary=boundary)
@@ -83,6 +98,9 @@ def test_radiation_holds_a_body_without_any_given_value():
         ({"equation": {"source": 1}, "boundary": CLOSED}, "no steady state.*add up to 1"),
         ({"equation": {"source": "x - 0.5"}, "boundary": CLOSED}, "no single steady state"),
         ({"equation": {"source": "1 + u^2"}, "boundary": CLOSED}, "No steady state"),
+        ({"equation": {"source": "0.01/(1 + u^2)"}, "boundary": CLOSED}, "No steady state"),
+        ({"equation": {"source": "-u*step(1 - t)"}, "boundary": CLOSED}, "one for each mass"),
+        ({"equation": {}, "boundary": {"default": {"transfer": "exp(-t)"}}}, "one for each mass"),
         ({"equation": {"source": 1, "reaction": -20}}, "No steady state"),
         ({"equation": {"source": "sin(t)"}}, "No steady state"),
         ({"equation": {"source": 1, "memory": "2*exp(-t)"}}, "No steady state"),
@@ -118,7 +136,8 @@ def test_a_sweep_and_a_convergence_study():
         "output": MIDDLE,
     }
     problem = case(mesh=box(1, 8), time=STEADY, **sections)
-    swept = app.run_sweep(app.make_case(problem, {"sweep": {"f": [1, 2]}}))
+    swept = app.run_sweep(app.make_case(problem, {"sweep": {"f": [1, 2]}}), output="sweep")
+    assert Path("sweep/sweep.png").exists()
     assert swept.table["probe_m"] == pytest.approx([8 / math.pi**2, 16 / math.pi**2], rel=1e-4)
     (study,) = app.run_convergence(problem, "space", 3).studies
     assert study.orders("l2_final")[-1] == pytest.approx(2, abs=0.1)
@@ -136,4 +155,5 @@ def test_three_ranks_find_it_and_it_is_drawn():
     assert "the steady state, in" in done.stdout
     assert series()["probe_m"] == pytest.approx(wanted)
     assert summary()["final_errors"]["probe_m"] > 0
-    command("plot", "results")
+    drawn = command("plot", "results").stdout.splitlines()
+    assert drawn == ["results/field.png (the frame at steady state)"]

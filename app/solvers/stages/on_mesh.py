@@ -92,6 +92,8 @@ class StagesOnMesh:
         correct, prepared_at, enough = self._correct, 0, 0.0
         is_stale = guess is None or isinstance(correct, Coupled)  # cheaper than a poor iterate
         is_extrapolated = bool(system.nonlinear) and guess is not None and guess is equation.guess
+        # Where u is held but weakly, a residual near round-off can hide a steady state's error.
+        must_correct = equation.rule.stages == 1
         while iteration:
             self._lift(increments, given, u)
             found = self._evaluate(equation, instants, posed, increments, load)
@@ -100,7 +102,9 @@ class StagesOnMesh:
                 continue
             is_extrapolated = False
             is_kept = found.posed.kappas.min() > 0 and iteration.keeps(increments, found.residual)
-            if (is_kept and iteration.norm < enough) or self._passes(found, peak, earlier):
+            if (is_kept and iteration.norm < enough) or (
+                (prepared_at or not must_correct) and self._passes(found, peak, earlier)
+            ):
                 return self._solution(found, increments, loads)
             if not is_kept:
                 increments, is_stale = iteration.damped(increments), True
