@@ -32,7 +32,7 @@ def show(name: str, found: Measured) -> None:
 
 
 if __name__ == "__main__":
-    print_header("record", "steps", "seconds", "MB")
+    print_header("record", "rows", "seconds", "MB")
     show("the default example", ours("paper", 2, 64, *DEFAULTS, "output.frames=50"))
     for count in (10, 100):
         show(f"{count} doses", doses(count))

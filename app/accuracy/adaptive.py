@@ -34,6 +34,7 @@ GROWTH = {1: 8, 2: 4, 3: 4}  # of the number of cells in a round, by dimension
 MOST_GAIN, FINEST_STEPS = 400, 1e-13  # of the steps' tolerance: its fall in a round, and its end
 PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
 MOST_STALLS, MOST_MESHES = 4, 40
+TINY = 1e-9  # a relative error this small that grows again is round-off
 
 
 class _OutOfReachError(Exception):
@@ -113,7 +114,8 @@ class MeshSearch:
         if error < self._least:
             # While a front is unresolved, the estimate says little, and any later run is better.
             self._best, self._least = choice, error if found.fronts.max() <= 1 else np.inf
-        if self._stalls >= MOST_STALLS:
+        is_round_off = error > self._least / PROGRESS and self._least * found.tolerance < TINY
+        if self._stalls >= MOST_STALLS or is_round_off:
             raise _OutOfReachError("finer cells and more steps no longer lower the error")
         return None
 

@@ -19,7 +19,7 @@ from app.control.plan import MORE_STAGES, Plan, companion_steps
 from app.control.second_order import Bends
 from app.control.timeline import Features
 from app.stepping.equation import Equation
-from app.stepping.grids import Grid, TimeSegment
+from app.stepping.grids import SMALLEST, Grid, TimeSegment
 from app.stepping.radau.stages import Stages, StageSolver
 from app.stepping.radau.stepper import RadauStepper
 from app.stepping.radau.tableau import Radau, radau
@@ -89,7 +89,8 @@ class Controller:
             stalls += not error < (best.error if best else math.inf) / 2
             if not best or error < best.error:
                 best = _Pass(error, plan, gap.time)
-            if stalls >= MOST_STALLS or gap.distance < ROUND_OFF * gap.peak:
+            is_round_off = gap.distance < ROUND_OFF * gap.peak
+            if stalls >= MOST_STALLS or is_round_off or _starts_too_fast(plan.grid, gap.time):
                 return _missed(best.plan, tolerance, STALLED, best.time)
             if not wary and error > AMPLIFIED * tolerance:  # being wary may be all that it takes
                 local, wary = RETRY_AIM * local, True
@@ -189,6 +190,14 @@ def _drained(steps: Iterator[Stages], control: LocalControl) -> tuple[float, flo
     for _ in steps:
         pass
     return control.change, control.stepper.state.peak
+
+
+def _starts_too_fast(grid: Grid, time: float) -> bool:
+    """Whether this time lies just after a start whose first step can be no shorter."""
+    return any(
+        segment.offsets[1] < 2 * SMALLEST and 0 <= time - segment.origin < math.sqrt(SMALLEST)
+        for segment in grid.segments
+    )
 
 
 def _visible(gap: Gap, tolerance: float) -> float:
