@@ -116,10 +116,8 @@ def _snapshots(case: Case, comm: MPI.Comm, domain: Domain | None) -> Iterator[Sn
     first = list(islice(later, 1))  # it completes row 0
     for number, _, u, coordinates in chain([start], first, later):
         for row in run.series.shown(run.series.rows[number : number + 1]).tolist():
-            values, build = (
-                dict(zip(run.series.columns.names, row, strict=True)),
-                partial(_function, run, u, coordinates),
-            )
+            values = dict(zip(run.series.columns.names, row, strict=True))
+            build = partial(_function, run, u, coordinates)
             yield Snapshot(int(values["step"]), values["time"], values, tuple(run.warnings), build)
     if choice and (shortfall := choice.shortfall()):
         raise shortfall

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.base.errors import SolveError, StepError
+from app.case.schema import SOLVER_SHARE
 from app.control.comparison import Companion, Gap, compare
 from app.control.local import LocalControl, TooManyStepsError
 from app.control.plan import MORE_STAGES, Plan, companion_steps
@@ -34,7 +35,7 @@ RETRY_AIM = AIM / 2  # Radau's steps grow so slowly in number that a third pass 
 AMPLIFIED = 30  # tolerances: an error beyond them has grown since the step that made it
 LEAST_GAIN, MOST_STALLS = 0.25, 3  # a refinement that shows a lower order has stalled
 # The solver's error must lie well below the one that is asked for, as far as round-off allows.
-SOLVER_SHARE, NOISY, FINEST_SOLVE = 0.1, 0.5, 1e-14
+NOISY, FINEST_SOLVE = 0.5, 1e-14
 ROUND_OFF = 1e-12  # of ‖u‖: an error that small is not held against a change that is tiny
 STEADY = 1e-11  # of ‖u‖: a smaller change is none
 STALLED = "more steps no longer lower the error"

@@ -8,9 +8,9 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import SolveError, StepError
-from app.case.schema import Case
+from app.case.schema import Case, Time
 from app.control.comparison import compare
-from app.control.controller import Controller, estimate_of, stages_for
+from app.control.controller import OF_A_REFERENCE, Controller, estimate_of, stages_for
 from app.control.fixed import Warn, excited_stiffness, fixed_grid
 from app.control.plan import Plan
 from app.control.seed_basis import seed_basis
@@ -24,9 +24,7 @@ from app.stepping.radau.tableau import Radau, radau
 from app.stepping.schemes import Implicit, Integrator, Linearized
 
 GIVEN_STAGES = 3  # on given steps
-# The tolerance of the Radau steps that other steps are judged by: at most this, and this share
-# of their own.
-REFERENCE, REFERENCE_SHARE = 1e-6, 0.1
+REFERENCE = 1e-6  # the greatest tolerance of the Radau steps that other steps are judged by
 
 
 def method_for(case: Case, orders: tuple[float, ...]) -> Integrator | Radau:
@@ -35,11 +33,16 @@ def method_for(case: Case, orders: tuple[float, ...]) -> Integrator | Radau:
     if time.is_steady:
         return radau(1)
     if rule == "radau":
-        usual = stages_for(time.tolerance) if time.tolerance else radau(GIVEN_STAGES)
-        return radau(time.stages) if time.stages else usual
+        return _radau_for(time, time.tolerance)
     named: dict[str, DerivativeRule] = {"l2-1sigma": Alikhanov(compress), "l1": L1(compress)}
     derivative = named[rule] if isinstance(rule, str) else OwnRule(rule, compress)
     return Integrator(Implicit() if time.scheme == "implicit" else Linearized(), derivative, orders)
+
+
+def _radau_for(time: Time, tolerance: float | None) -> Radau:
+    if time.stages:
+        return radau(time.stages)
+    return stages_for(tolerance) if tolerance else radau(GIVEN_STAGES)
 
 
 class Planner:
@@ -48,9 +51,9 @@ class Planner:
     def __init__(self, model: Model, solver: StepSolver, warn: Warn) -> None:
         case = model.regions.case
         self.model, self.solver, self.time = model, solver, case.time
-        self.method = method_for(case, model.system.equation.orders)
-        self.radau = self.method if isinstance(self.method, Radau) else None
-        self.integrator = None if isinstance(self.method, Radau) else self.method
+        method = method_for(case, model.system.equation.orders)
+        self.radau = method if isinstance(method, Radau) else None
+        self.integrator = None if isinstance(method, Radau) else method
         self.warn, self.timeline = warn, Timeline(model)
 
     def plan(self, tolerance: float | None = None) -> Plan:
@@ -100,8 +103,7 @@ class Planner:
         self._seed(controller.features.edges, None)
         if self.integrator:
             return controller.scheme_plan(self.integrator, tolerance)
-        rule = radau(self.time.stages) if self.time.stages else stages_for(tolerance)
-        return controller.radau_plan(rule, tolerance)
+        return controller.radau_plan(_radau_for(self.time, tolerance), tolerance)
 
     def companion(self, plan: Plan) -> Plan:
         """Return far more exact steps, whose distance from a plan's is the error of those."""
@@ -111,11 +113,10 @@ class Planner:
             return plan.with_more_stages()
         if plan.reference:
             return plan.reference
-        tolerance = min(REFERENCE, REFERENCE_SHARE * (self.time.tolerance or 1))
+        tolerance = min(REFERENCE, OF_A_REFERENCE * (self.time.tolerance or 1))
         reference = self.reference(tolerance)
-        if (own := reference.estimate or 0) > max(
-            REFERENCE, REFERENCE_SHARE * (plan.estimate or 0)
-        ):
+        own = reference.estimate or 0
+        if own > max(REFERENCE, OF_A_REFERENCE * (plan.estimate or 0)):
             self.warn(
                 f"The error in time is judged by steps that are themselves off by about {own:.2g} "
                 "of the change in u, so it may be greater by that much."

@@ -89,8 +89,7 @@ def _exchanges_at_last(solver: StepSolver) -> bool:
 
 def _settle(stepper: RadauStepper, solver: StepSolver, tries: int) -> Iterator[tuple[float, float]]:
     """Yield each step's time and change. Raise a SolveError unless u has settled by the last."""
-    system, rate = solver.system, solver.kappa * solver.eigenvalue
-    is_linear = not (system.nonlinear or system.equation.kirchhoff_has_u)
+    is_linear, rate = solver.system.is_linear, solver.kappa * solver.eigenvalue
     longest = min(ALL_HAS_DECAYED / (rate or 1 / FOREVER), LAST_TIMES[0] / GROWTH**2)
     time, step, first_size, cause = 0.0, min(1 / (rate or 1.0), longest), 0.0, ""
     for _ in range(tries):
@@ -136,7 +135,7 @@ def _unsettled(stepper: RadauStepper, cause: str) -> SolveError:
 def _distance_to_another(found: RadauStepper, solver: StepSolver) -> float | None:
     """Start far above and far below the steady state, and see where u settles."""
     system = solver.system
-    if not (system.nonlinear or system.equation.kirchhoff_has_u):
+    if system.is_linear:
         return None
 
     def steady() -> Array:

@@ -23,10 +23,8 @@ class StepBalance(Balance):
 
     def __init__(self, model: Model, solver: StepSolver, integrator: Integrator) -> None:
         super().__init__(model, solver)
-        self.theta, self._caputo = (
-            integrator.theta,
-            Caputo(self.alpha).begin(integrator, self._amounts),
-        )
+        self.theta = integrator.theta
+        self._caputo = Caputo(self.alpha).begin(integrator, self._amounts)
 
     def take(self, steps: Steps, parts: Sequence[Steps]) -> tuple[Array, Array]:
         """Return the inflows at the ends of these steps, and the amounts, with a row for each.

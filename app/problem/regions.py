@@ -136,7 +136,7 @@ class Regions:
         orders, capacities = self.case.equation.alpha, self.case.equation.capacity
         orders = orders if isinstance(orders, tuple) else (orders,)
         capacities = capacities if isinstance(capacities, tuple) else (capacities,) * len(orders)
-        if self.case.time.is_steady:  # any order leads to the same state, and this one soonest
+        if self.case.time.is_steady:  # all orders have the same states, and 1 gets there soonest
             orders = (1.0,) * len(orders)
         for order, capacity in zip(orders, capacities, strict=True):
             yield Derivative(self._by_region("alpha", order), self._by_region("capacity", capacity))

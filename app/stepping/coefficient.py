@@ -43,11 +43,12 @@ def usable(kappas: Array, w: Array) -> Array:
 
 def known(kappa: float, w: float) -> tuple[float, Rule]:
     """Check a κ that does not depend on the step's δ. Return it, and a rule that keeps it."""
-    _require_usable(kappa, w)
+    require_usable(kappa, w)
     return kappa, lambda response, guess: guess
 
 
-def _require_usable(kappa: float, w: float) -> None:
+def require_usable(kappa: float, w: float) -> None:
+    """Raise a StepError unless κ is finite, and above both 0 and w."""
     if not math.isfinite(kappa):
         raise StepError(f"the Kirchhoff coefficient is {kappa}: it overflowed or is undefined.")
     if kappa <= 0:
@@ -101,7 +102,7 @@ def secant(response: Response, guess: float, w: float) -> float:
         rest -= gap / (slope or 1.0)
         if not low < rest < high or (iteration > SECANT_STEPS and iteration % 2):
             rest = _bisect(low, high)
-    _require_usable(kappa, w)
+    require_usable(kappa, w)
     raise StepError(NO_COEFFICIENT)
 
 

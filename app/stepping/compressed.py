@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.history import ExactHistory, Preview, time_ahead
+from app.stepping.history import ExactHistory, ModeRows, Preview, time_ahead
 from app.stepping.kernels import Exponentials, Kernel, Pieces, Power, folding, row_weights
 from app.stepping.ladder import SLOW, SPACING, in_columns, modes_of, spawning
 
@@ -33,7 +33,7 @@ def restored(kernel: Kernel, record: Record) -> History:
     return history
 
 
-class _FadingHistory:
+class _FadingHistory(ModeRows):
     """A sum of exponentials needs one running integral for each, and the last row."""
 
     def __init__(self, kernel: Exponentials, first: Array) -> None:
@@ -62,15 +62,6 @@ class _FadingHistory:
             integrals *= np.exp(-math.fsum(pieces.length) * rates)[:, None]
             integrals += shares[:, :1] * self.last_row + shares[:, 1:] @ rows
         self.rows[-1] = rows[-1]
-
-    def transform(self, change: Map) -> None:
-        self.rows = change(self.rows)
-
-    def snapshot(self) -> Record:
-        return {"rows": self.rows}
-
-    def restore(self, record: Record) -> None:
-        self.rows = record["rows"]
 
 
 class _CompressedHistory:

@@ -43,6 +43,24 @@ class LawState(ABC):
         return
 
 
+class ModeRows:
+    """All that a sum of exponentials keeps of the past is one array of rows."""
+
+    rows: Array
+
+    def transform(self, change: Map) -> None:
+        """Move the rows into other coordinates."""
+        self.rows = change(self.rows)
+
+    def snapshot(self) -> Record:
+        """Return all that is kept. Arrays under "rows" are in the solver's coordinates."""
+        return {"rows": self.rows}
+
+    def restore(self, record: Record) -> None:
+        """Go on from a snapshot."""
+        self.rows = record["rows"]
+
+
 class Preview(NamedTuple):
     """In each coming step n = 1, 2, … a convolution is  known[n] + Σⱼ weights[n, j] · rowⱼ.
 

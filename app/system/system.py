@@ -124,6 +124,11 @@ class System:
         """This rank has so many unknowns."""
         return int(self.order_blocks.shape[1])
 
+    @property
+    def is_linear(self) -> bool:
+        """Neither a term nor Kirchhoff's coefficient depends on u."""
+        return not (self.nonlinear or self.equation.kirchhoff_has_u)
+
     @cached_property
     def unknowns(self) -> int:
         """All ranks together have so many unknowns."""

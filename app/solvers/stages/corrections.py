@@ -138,10 +138,8 @@ class Coupled:
     def _solver(self, stages: int) -> tuple[Any, Any, Any]:
         if stages not in self._solvers:
             system, widths = self.system, np.diff(self._starts)
-            size, others = (
-                (stages * system.size, stages * system.unknowns),
-                system.unknowns - system.size,
-            )
+            size = stages * system.size, stages * system.unknowns
+            others = system.unknowns - system.size
             room = np.minimum(widths, system.size), np.minimum(widths, others)
             matrix = PETSc.Mat().createBAIJ((size, size), stages, nnz=room, comm=system.comm)
             matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
@@ -170,10 +168,8 @@ class Modes:
     """A bath moves with the shape that it drags along, which no correction at fixed baths has."""
 
     def __init__(self, system: System, krylov: Krylov, slopes: Array) -> None:
-        self.comm, usual = (
-            system.comm,
-            list(zip(usual_factors(slopes), system.all_operators, strict=True)),
-        )
+        self.comm = system.comm
+        usual = list(zip(usual_factors(slopes), system.all_operators, strict=True))
         shapes = [
             mode - krylov.solve(usual, times(usual, mode), OF_A_MODE)
             for mode in system.constraints.modes

@@ -104,8 +104,7 @@ def usual_factors(slopes: Array) -> Array:
 def require_usable(kappas: Array) -> None:
     """Raise a StepError unless M is positive and finite at every stage."""
     for kappa in kappas.tolist():
-        if not 0 < kappa < math.inf:
-            coefficient.known(kappa, 0.0)
+        coefficient.require_usable(kappa, 0.0)
 
 
 def refuse_fast_growth(system: System, products: Products, slopes: Array, change: Array) -> None:

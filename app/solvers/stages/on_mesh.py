@@ -58,7 +58,6 @@ class StagesOnMesh:
             [part.matrix.diagonal for part in self.system.operators[: self.system.inertial]]
         )
         self._last_scale = math.inf  # of the terms in the last step
-        self._is_linear = not (self.system.nonlinear or self.system.equation.kirchhoff_has_u)
         self._weights = self.criterion.weights + _weights_of_modes(self.system)
         self._squared_weights = np.square(self.system.order_blocks * self._weights).T
 
@@ -66,7 +65,7 @@ class StagesOnMesh:
         """Solve until the true residual of every stage passes."""
         system, instants, u = self.system, equation.instants.each(), equation.u
         iteration = Iteration(
-            system.comm, self._weights, math.inf if self._is_linear else self._correct.overshoot
+            system.comm, self._weights, math.inf if system.is_linear else self._correct.overshoot
         )
         try:
             solution = self._iterate(equation, instants, iteration)
@@ -115,7 +114,7 @@ class StagesOnMesh:
             if is_stale and system.nonlinear:
                 correct.linearise(u + increments, instants)
                 iteration.forget(keep=correct.patience)
-            if not prepared_at or (is_stale and not self._is_linear):
+            if not prepared_at or (is_stale and not system.is_linear):
                 self._prepare(found.posed.slopes)
                 is_stale, prepared_at = False, iteration.count
             mix, residual = iteration.mixed()
@@ -127,7 +126,7 @@ class StagesOnMesh:
             raise StepError(NOT_FINITE if system.nonlinear else NOT_A_NUMBER)
         if system.nonlinear:
             raise not_converging(system)
-        if not self._is_linear:
+        if not system.is_linear:
             raise StepError(NO_COEFFICIENT)
         suspect = "solver.petsc" if self.criterion.settings.petsc else "extremes in the data"
         raise StepError(f"the stages' residual does not fall far enough. Look at {suspect}.")

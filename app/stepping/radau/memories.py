@@ -17,7 +17,7 @@ import numpy as np
 from app.base.arrays import Array, Map, Record
 from app.base.quadrature import tanh_sinh
 from app.stepping import ladder
-from app.stepping.history import Split
+from app.stepping.history import ModeRows, Split
 from app.stepping.kernels import Exponentials, General, Kernel, Power, time_since
 from app.stepping.ladder import SLOW, SPACING
 from app.stepping.radau.tableau import Radau
@@ -50,7 +50,7 @@ def _tabulate(rule: Radau, length: float, weights: Array, rates: Array) -> _Tabl
     return _Tables(own, weights * of_ones.T, of_ones[:, -1:].copy(), gains)
 
 
-class _Modes(ABC):
+class _Modes(ModeRows, ABC):
     """A sum of exponentials keeps one row for each."""
 
     def __init__(self, count: int, size: int) -> None:
@@ -70,18 +70,6 @@ class _Modes(ABC):
         for rows, own in zip(*map(ladder.in_columns, (self.rows, integrals)), strict=True):
             rows *= tables.fading
             rows += tables.gains @ own
-
-    def transform(self, change: Map) -> None:
-        """Move the rows into other coordinates."""
-        self.rows = change(self.rows)
-
-    def snapshot(self) -> Record:
-        """Return all that is kept. Arrays under "rows" are in the solver's coordinates."""
-        return {"rows": self.rows}
-
-    def restore(self, record: Record) -> None:
-        """Go on from a snapshot."""
-        self.rows = record["rows"]
 
 
 class _Exponentials(_Modes):

@@ -94,10 +94,8 @@ def _last_cells(study: RefinementStudy) -> dict[str, str]:
 
 def _keys(study: RefinementStudy) -> dict[str, str]:
     """The first cells of a row on the terminal, by their headings."""
-    keys, rule = (
-        {"α": study.alpha, "r": study.grading},
-        {"rule": study.rule} if study.among_rules else {},
-    )
+    keys = {"α": study.alpha, "r": study.grading}
+    rule = {"rule": study.rule} if study.among_rules else {}
     return rule | {name: f"{key:.4g}" for name, key in keys.items() if key is not None}
 
 
