@@ -57,6 +57,7 @@ class Domain:
     facet_marks: Indices
     names: Names
     lattice: tuple[int, ...] | None = None  # the cells along each axis of an evenly divided box
+    is_fitted: bool = False  # it has been cut along the jumps of the data
 
     @property
     def kind(self) -> str:

@@ -49,7 +49,10 @@ class FastAssembler(Assembler):
         if coefficient.keys() != self.everywhere.keys():
             return None
         (c,) = coefficient.values()  # a box is one region
-        return c if all(is_elementary(expr, axes) for expr in (*c, *formulas)) else None
+        parts = (*c, *formulas)
+        if not all(is_elementary(expr, axes) for expr in parts):
+            return None
+        return None if any(self.narrow.may_miss(expr, self.rule) for expr in parts) else c
 
     def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
         """Integrate box by box, and factorise the sums of a source that moves."""

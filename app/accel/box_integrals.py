@@ -80,7 +80,7 @@ class BoxLoad(Integral):
     def __init__(
         self, unknowns: Unknowns, boxes: Boxes, form: Form, c: Components, phi: Expr, rule: int
     ) -> None:
-        super().__init__(unknowns, form, {}, (), rule)
+        super().__init__(unknowns, form, ())
         self._numbers, self._form = boxes.numbers, BoxForm(boxes, form, c, [(phi, 0)], rule)
 
     def vector(self, instant: Instant = START) -> Array:

@@ -67,7 +67,7 @@ class Tabulated(Integral):
     """A tabulated load is (c(u), v), assembled with no compiled form."""
 
     def __init__(self, assembler: Assembler, coefficient: Coefficient, u: Any) -> None:
-        super().__init__(unknowns := assembler.unknowns, SOURCE, {}, (), assembler.quick_rule)
+        super().__init__(unknowns := assembler.unknowns, SOURCE, ())
         self._u = u.x.array
         self._loops = loops_beside(__file__, assembler.comm)
         element = unknowns.space.element.basix_element

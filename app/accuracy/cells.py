@@ -15,6 +15,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.instant import Instant
 from app.fem.model import Model
+from app.fem.narrow import POWER_OF_RADIUS
 from app.formulas.evaluate import evaluator, number
 from app.formulas.symbols import Discrete, Expr
 from app.problem.terms import Term
@@ -22,8 +23,6 @@ from app.runtime.parallel import dot, together
 from forms.operators import MASS
 from meshes import reference
 from meshes.domain import Domain
-
-_POWER_OF_RADIUS = {None: 0, "cylindrical": 1, "spherical": 2}
 
 
 class CellValues(NamedTuple):
@@ -81,7 +80,7 @@ class Cells:
         self._metric = np.linalg.inv(gram + nudge)
         self.widths: Array = np.ptp(self._nodes, axis=1).max(axis=1)
         self.centres = self.places(centre)[:, 0]
-        power = _POWER_OF_RADIUS[symmetry]
+        power = POWER_OF_RADIUS[symmetry]
         self._turn = (2 * power * np.pi or 1) * self.centres[:, 0] ** power
         self.measure = dot(self.comm, self.volumes, self._turn)
         self._space, self._dofs = None, self.order  # those of the last field

@@ -117,14 +117,14 @@ def _for_goal(found: Measurement, goal: Output, time: float, energy: Array) -> t
 
 
 def _boundary_of(run: Run, goal: Output) -> Group | None:
-    groups = run.model.regions.boundaries if goal.kind.crosses_boundary else ()
+    groups = run.model.regions.inlets if goal.kind.crosses_boundary else ()
     return next((group for group in groups if group.name == goal.subject), None)
 
 
 def _influence(run: Run, goal: Output, time: float) -> Any:
     """The influence function of an inflow, an amount, a probe, an integral or a mass; else None."""
     if boundary := _boundary_of(run, goal):
-        place = run.model.regions.boundaries.index(boundary)
+        place = run.model.regions.inlets.index(boundary)
         parts = zip(_one_step(run, time), run.series.balance.plain.rows, strict=False)
         row = np.asarray(sum(factor * rows.row(place) for (factor, _), rows in parts))
         return _adjoint_solution(run, row, run.model.boundary_values.shares(boundary.marks), time)

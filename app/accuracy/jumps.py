@@ -8,7 +8,7 @@ from app.base.arrays import Array, Mask
 from app.base.instant import START
 from app.case.schema import Case, named_formulas
 from app.formulas.evaluate import at_points
-from app.formulas.symbols import SPACE, Expr, components, step
+from app.formulas.symbols import SPACE, Expr, X, components, step
 from app.runtime.parallel import together
 from meshes import reference
 from meshes.adapt import SLIVER, Refined, clear_signs, cut_along
@@ -70,9 +70,13 @@ def cutting_keys(case: Case, domain: Domain) -> list[str]:
 
 
 def fitted(mesh: WholeMesh, case: Case) -> Refined:
-    """Return the mesh, cut so that the jumps lie on facets, as far as they are plane."""
+    """Return the mesh, cut so that the jumps lie on facets, as far as they are plane.
+
+    In 1D a point, where u has a kink, gets a node too.
+    """
     parents = np.arange(len(mesh))
-    for switch in _switches(case):
+    points = [X - part.at[0] for part in case.point.values()] if mesh.points.shape[1] == 1 else []
+    for switch in (*_switches(case), *points):
         for _ in range(PASSES[mesh.dimension]):
             cut = cut_along(mesh, partial(_level, switch))
             if len(cut.mesh) == len(mesh):

@@ -1,5 +1,6 @@
 """One mesh of an adaptive run with its two degrees, and the one that the run begins on."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -53,7 +54,7 @@ class MeshLevel:
         return later
 
     def _discretise(self, mesh: WholeMesh, degree: int) -> Discretisation:
-        domain = deal(mesh, self.monitor.comm, self.names, degree)
+        domain = replace(deal(mesh, self.monitor.comm, self.names, degree), is_fitted=True)
         return Discretisation(self.case, self.monitor, domain, degree)
 
     @cached_property

@@ -104,7 +104,7 @@ def _overshoot_at_probes(run: Run, *limits: float) -> str | None:
 def _limits(run: Run, time: float) -> tuple[float, float] | None:
     """Between which u must have stayed so far, if that is known."""
     regions = run.model.regions
-    changes_bounds = regions.case.equation.exact or regions.formulas["partition"]
+    changes_bounds = regions.case.equation.exact or regions.formulas["partition"] or regions.points
     if changes_bounds or not all(term.keeps_bounds for term in run.model.terms):
         return None
     low, high = _range_of_data(regions, np.append(run.series.column("time"), time))

@@ -19,7 +19,7 @@ from app.case.load import make_case
 from app.case.schema import OF_A_SCHEME, Case, Section
 from app.case.values import Formula
 
-_OF_THE_PROBLEM = ("parameters", "equation", "mesh", "boundary", "interface", "time")
+_OF_THE_PROBLEM = ("parameters", "equation", "mesh", "boundary", "interface", "point", "time")
 
 
 def as_data(case: Case) -> Record:

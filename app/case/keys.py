@@ -22,6 +22,7 @@ SECTIONS: dict[str, type[schema.Section]] = {
 }
 
 BOUNDARY_KEYS = list(schema.Boundary.model_fields)
+POINT_KEYS = list(schema.PointSource.model_fields)
 TABLE_KEYS = list(Source.model_fields)
 RANGE_KEYS = ["from", "to", "count", "log"]
 MAX_DOTS = 4  # as in interface.core.coat.transfer, with one to spare
@@ -61,6 +62,8 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
             }
         elif name == "boundary":
             result[name] = _each_known(section, "boundary.", BOUNDARY_KEYS, faults)
+        elif name == "point":
+            result[name] = _each_known(section, "point.", POINT_KEYS, faults)
         elif name == "parameters":
             result[name] = _each_known(section, "parameters.", [*TABLE_KEYS, "field"], faults)
         elif name == "sweep":
@@ -132,9 +135,9 @@ def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[s
 
 def _unknown(key: str, keys: list[str]) -> str:
     homes = [f"[{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
-    if homes and not {"sheet", "vary", "count"} & set(keys):  # tables and studies share no keys
+    if homes and not {"sheet", "vary", "count", "at"} & set(keys):  # these share no keys with them
         return f"this key belongs under {' or '.join(homes)}."
-    if "boundary" not in keys and key in BOUNDARY_KEYS:
+    if not {"boundary", "at"} & set(keys) and key in BOUNDARY_KEYS:
         return "this key belongs under [boundary.NAME]."
     return f"unknown key.{suggestion(key, keys) or ' Known here: ' + ', '.join(keys) + '.'}"
 

@@ -38,6 +38,7 @@ def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
         if isinstance(part, dict):
             yield from _boundary(name, part, data.get("equation", {}), parameters)
     yield from _interfaces(data.get("interface", {}), parameters)
+    yield from _points(data.get("point", {}))
     yield from _derivatives(data.get("equation", {}), parameters)
     yield from _materials(data.get("equation", {}), parameters)
     end = _end(data.get("time", {}), parameters)
@@ -136,6 +137,14 @@ def _interfaces(interfaces: Record, parameters: Parameters) -> Iterator[str]:
                 yield f"{place}: expected [interface.REGION.REGION], with the key transfer."
             elif _constant(part["transfer"], parameters) < 0:
                 yield f"{place}.transfer: it must not be negative."
+
+
+def _points(points: Record) -> Iterator[str]:
+    for name, part in points.items():
+        if not isinstance(part, dict):
+            yield f"point.{name}: expected [point.NAME], with the keys at, and rate or initial."
+        elif not {"rate", "initial"} & part.keys():
+            yield f"point.{name}: give rate, initial or both."
 
 
 def _derivatives(equation: Record, parameters: Parameters) -> Iterator[str]:

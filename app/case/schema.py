@@ -18,7 +18,7 @@ OF_A_SCHEME = ("steps", "grid", "grading", "scheme")  # keys of [time] that ask 
 # The keys that a steady state has no use for, by section.
 IN_TIME = {"time": (*OF_A_SCHEME, "stages"), "output": ("samples", "times", "events")}
 MAX_FRAMES = 100_000
-MAX_NAMES = 1000  # of probes, layers, quantities or events
+MAX_NAMES = 1000  # of probes, points, layers, quantities or events
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "disk": 2, "ball": 3, "l-shape": 2}
 OF_A_SHAPE = ("shape", "divisions", "size", "layers", "inner_radius")  # a mesh file has none
 
@@ -90,6 +90,14 @@ class Interface(Section):
     transfer: OfSpaceAndTime
 
 
+class PointSource(Section):
+    """[point.NAME]: a source, a mass at t = 0, or both, in one point."""
+
+    at: Point
+    rate: values.Rate | None = None
+    initial: values.Constant | None = None
+
+
 class Time(Section):
     """[time]: the end, the steps or their tolerance, and the scheme."""
 
@@ -151,6 +159,7 @@ class Case(Section):
     mesh: Mesh = Field(default_factory=Mesh)
     boundary: dict[str, Boundary] = Field(default_factory=dict)
     interface: dict[str, dict[str, Interface]] = Field(default_factory=dict)
+    point: dict[str, PointSource] = Field(default_factory=dict, max_length=MAX_NAMES)
     time: Time = Field(default_factory=Time)
     accuracy: Accuracy = Field(default_factory=Accuracy)
     solver: Solver = Field(default_factory=Solver)
@@ -183,9 +192,10 @@ class Case(Section):
 
 
 def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:
-    """Yield every formula of the equation, the boundaries and the interfaces, with its key."""
+    """Yield every formula of the equation, boundaries, interfaces and points, with its key."""
     parts: dict[str, Section] = {"equation": case.equation}
     parts |= {f"boundary.{name}": part for name, part in case.boundary.items()}
+    parts |= {f"point.{name}": part for name, part in case.point.items()}
     for first, neighbours in case.interface.items():
         parts |= {f"interface.{first}.{second}": part for second, part in neighbours.items()}
     for place, section in parts.items():

@@ -87,7 +87,9 @@ def _scalar(*variables: Expr) -> Read:
             found, allowed = (", ".join(sorted(map(str, s))) for s in (strangers, variables))
             if not variables:
                 raise InputError(f"expected a constant, but this formula depends on {found}.")
-            hint = " Only source, diffusivity and inflow may hold u." if U in strangers else ""
+            hint = (
+                " Only source, diffusivity, inflow and rate may hold u." if U in strangers else ""
+            )
             raise InputError(f"this formula may depend on {allowed}, but not on {found}.{hint}")
         return Formula(value, expr, parameters.general(value, expr))
 
@@ -240,6 +242,7 @@ OfSolution = Annotated[Formula, _read_by(_scalar(*MEASURES, T))]
 OfTime = Annotated[Formula, _read_by(_scalar(T))]
 OfSpaceAndTime = Annotated[Formula, _read_by(_scalar(*SPACE, T))]
 OfColumns = Annotated[Formula, _read_by(_of_columns)]
+Rate = Annotated[Formula, _read_by(_scalar(T, U))]
 Inflow = Annotated[Formula, _read_by(_scalar(*SPACE, T, U))]
 Initial = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE)))]
 Reaction = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE, T)))]

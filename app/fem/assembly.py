@@ -12,14 +12,25 @@ from dolfinx import fem
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
-from app.fem.integrals import Difference, Formulas, Integral, Integrand, Patch, patches
+from app.fem.integrals import Difference, Formulas, Integral, Integrand, Patch, patches, projected
+from app.fem.narrow import NarrowData
+from app.fem.points import AtPoints
 from app.fem.unknowns import Unknowns
 from app.formulas.symbols import Expr
-from app.problem.coefficients import ONE, Coefficient, Subdomain, key_of, normalised
+from app.problem.coefficients import (
+    ONE,
+    Coefficient,
+    Subdomain,
+    acts_in_points,
+    key_of,
+    mapped,
+    normalised,
+)
+from app.problem.probes import Probe, locate_probes
 from app.runtime.parallel import total
 from app.system.matrix import Matrix, Traits
 from forms.compile import compile_expression
-from forms.operators import MASS, SOURCE, Components, Form
+from forms.operators import DIFFUSION, MASS, SOURCE, Components, Form
 from forms.weak import Ufl, circumference, source
 
 COARSE = 10_000  # cells: up to here, data get a far more accurate rule
@@ -41,6 +52,7 @@ class Assembler:
         self.fine_rule = self.rule + (EXTRA_DEGREES[self.mesh.topology.dim] if coarse else 0)
         # For what is assembled in every step. Its error is of a higher order than the elements'.
         self.quick_rule = self.rule if coarse else 2 * unknowns.degree
+        self.narrow = NarrowData(domain, symmetry)
         self._pattern: Any = None
         self._in_use: dict[Hashable, Any] = {}
         self._earlier: dict[Hashable, Any] = {}
@@ -52,9 +64,9 @@ class Assembler:
         found: V = self._in_use[key]
         return found
 
-    def begin_model(self) -> None:
-        """Let go of what the last model did not ask for."""
-        self._earlier, self._in_use = self._in_use, {}
+    def begin_model(self, end: float) -> None:
+        """Let go of what the last model did not ask for. The new one runs to this time."""
+        self._earlier, self._in_use, self.narrow.end = self._in_use, {}, end
 
     def integral(
         self,
@@ -63,28 +75,61 @@ class Assembler:
         *formulas: Expr,
         rule: int = 0,
         u: Any = None,
+        beside: int = 0,
     ) -> Integral:
-        """Compile any form over the coefficient's subdomains. `rule` is its quadrature degree."""
-        rule = rule or self.fine_rule
-        return Integral(self.unknowns, integrand, coefficient, formulas, rule, u, self.symmetry)
+        """Compile any form over the coefficient's subdomains. `rule` is its quadrature degree.
+
+        If the coefficient stands `beside` polynomials of some degree, its narrow parts are seen.
+        """
+        rule, parts = rule or self.fine_rule, list(patches(self.unknowns, coefficient))
+        if beside:
+            parts = [
+                part for whole in parts for part in projected(whole, self.narrow, rule, beside)
+            ]
+        rules = [max(rule, 2 * beside) if part.projections else rule for part in parts]
+        each = zip(parts, rules, strict=True)
+        return Integral(self.unknowns, integrand, each, formulas, u, self.symmetry)
+
+    def beside(self, form: Form, functions: int = 2) -> int:
+        """Return the degree of a product of so many functions, for `integral` of this form.
+
+        A fitted mesh follows curved jumps of the diffusivity by chords. In the slivers beyond them
+        the greater value would stiffen whole cells, so there it is only sampled.
+        """
+        is_sampled = form == DIFFUSION and self.unknowns.domain.is_fitted
+        return 0 if is_sampled else functions * self.unknowns.degree
 
     def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
         """Compile the form with the formula φ in the place of u."""
+        if acts_in_points(coefficient):
+            return AtPoints(self.unknowns, mapped(coefficient, lambda _, c: c * phi), self._locate)
+        if not form.flux and self.narrow.may_miss(phi, rule or self.fine_rule):
+            coefficient, phi = mapped(coefficient, lambda _, c: c * phi), ONE
+        beside = self.beside(form, functions=1 if phi == ONE else 2)
         return self.integral(
-            lambda c, u, dx: form(c, u, self.test, dx), coefficient, phi, rule=rule
+            lambda c, u, dx: form(c, u, self.test, dx), coefficient, phi, rule=rule, beside=beside
         )
 
     def bilinear(self, form: Form, coefficient: Coefficient, rule: int, u: Any = None) -> Integral:
         """Compile the form of a matrix. `u` is the function that the coefficient may hold."""
-        trial, test = self.trial, self.test
-        return self.integral(lambda c, dx: form(c, trial, test, dx), coefficient, rule=rule, u=u)
+        return self._at(form, self.trial, coefficient, rule, u)
 
     def of_u(self, form: Form, coefficient: Coefficient, u: Any) -> Integral:
         """Compile the form at the function u, which the coefficient may hold too."""
-        operand, rule = 1 if form == SOURCE else u, self.quick_rule
-        return self.integral(
-            lambda c, dx: form(c, operand, self.test, dx), coefficient, rule=rule, u=u
-        )
+        return self._at(form, 1 if form == SOURCE else u, coefficient, self.quick_rule, u)
+
+    def _locate(self, point: tuple[float, ...]) -> Probe:
+        domain = self.unknowns.domain
+        return self.once(("point", point), lambda: locate_probes(domain, {"": point}, [])[""])
+
+    def _at(self, form: Form, operand: Ufl, c: Coefficient, rule: int, u: Any) -> Integral:
+        if acts_in_points(c):
+            return AtPoints(self.unknowns, c, self._locate, u)
+
+        def integrand(c: Components, dx: Ufl) -> Ufl:
+            return form(c, operand, self.test, dx)
+
+        return self.integral(integrand, c, rule=rule, u=u, beside=self.beside(form))
 
     def load(self, coefficient: Coefficient, form: Form = SOURCE, phi: Expr = ONE) -> Array:
         """Return the vector of the form at u = φ."""
@@ -107,7 +152,10 @@ class Assembler:
         """Yield (c, v) at each instant as (cell, node), for the v of a discontinuous element."""
         space = fem.functionspace(self.mesh, element)
         test = ufl.TestFunction(space)
-        integral = self.integral(lambda c, dx: source(c[0], test, dx), c, rule=rule, u=u)
+        degree = space.ufl_element().degree
+        integral = self.integral(
+            lambda c, dx: source(c[0], test, dx), c, rule=rule, u=u, beside=degree
+        )
         for instant in instants:
             load = fem.Function(space).x.array
             for form in integral.forms(instant):

@@ -7,7 +7,9 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import START
+from app.fem.entities import Entities
 from app.fem.model import Model
+from app.fem.narrow import factors_in_space
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import Expr, is_smooth, step, varies_in_space
 from app.problem.coefficients import key_of, mapped, normalised
@@ -19,6 +21,7 @@ from forms.operators import DIFFUSION, MASS
 
 AGREES = 1e-10  # of its size: an initial value this near the boundary values matches them
 FAR_OFF = 4  # Ritz is given up if it is this many times as far off as the interpolant
+LOST = 1e-3  # of its integral: if Ritz loses more of narrow data, it is given up too
 RITZ_MARGIN = 0.1  # of the solver's tolerance
 RITZ_FINEST = 1e-10  # of the interpolant's residual
 
@@ -30,7 +33,7 @@ def initial_value(model: Model, krylov: Krylov, tolerance: float) -> Initial:
         given = model.system.constraints.values.at(START)
     products = (key_of(normalised(c)[1]) for c in (start.capacity, start.diffusivity))
     boundary: Hashable = tuple(model.assembler.comm.allgather(hash(given.tobytes())))
-    key = "initial", key_of(start.values), *products, boundary, tolerance
+    key = "initial", key_of(start.values), key_of(start.masses), *products, boundary, tolerance
     found = model.assembler.once(key, lambda: _project(model, krylov, given, tolerance))
     if not start.baths:
         return found
@@ -43,6 +46,8 @@ def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> In
     (expr,), *others = set(model.start.values.values())
     if others or any(map(varies_in_space, expr.atoms(step))):
         return Initial(_l2(model, krylov), "L², as it may be discontinuous", True)
+    if model.start.masses:
+        return Initial(_l2(model, krylov), "L², which keeps the mass in each point", True)
     if model.start.baths:
         return Initial(_l2(model, krylov), "L², which keeps the mass that meets the bath", True)
     unknowns, nodes = model.assembler.unknowns, model.system.constraints.nodes
@@ -63,10 +68,24 @@ def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> In
         return Initial(_l2(model, krylov), f"L², as {reason}")
     nodal[nodes] = given
     ritz = _ritz(model, krylov, expr, nodal, tolerance)
+    if _loses_mass(model, expr, ritz):
+        return Initial(_l2(model, krylov), "L², which keeps what is narrower than a cell", True)
     # Quadrature of a gradient with kinks, or with none to speak of, can put Ritz far off.
     if is_smooth(expr) or _distance(model, expr, ritz) <= FAR_OFF * _distance(model, expr, nodal):
         return Initial(_finite(model, ritz), "Ritz")
     return Initial(_l2(model, krylov), "L², as it is too rough for Ritz", True)
+
+
+def _loses_mass(model: Model, expr: Expr, ritz: Array) -> bool:
+    """Ritz's projection is near the nodal values, and so misses what lies between the nodes."""
+    assembler, domain = model.assembler, model.regions.domain
+    cells, narrow = Entities(domain, None), assembler.narrow
+    if not any(narrow.misses(part, cells, assembler.rule) for part in factors_in_space(expr)):
+        return False
+    load = assembler.load(mapped(assembler.everywhere, lambda *_: expr))
+    lost = assembler.column_sums(assembler.everywhere) * ritz - load
+    net, size = total(assembler.comm, np.array([lost.sum(), np.abs(load).sum()]))
+    return domain.is_fitted or not abs(net) <= LOST * size
 
 
 def _finite(model: Model, values: Array) -> Array:
@@ -79,7 +98,7 @@ def _l2(model: Model, krylov: Krylov) -> Array:
     """Weighted by the capacity and free at the boundary, so that ∫ρu is that of the data."""
     start, assembler = model.start, model.assembler
     content = mapped(start.capacity, lambda place, rho: rho * start.values[place][0])
-    load = _finite(model, assembler.load(content))
+    load = _finite(model, assembler.load(content) + assembler.load(start.masses))
     return krylov.invert_mass(model.system.mass, load, assembler.unknowns.baths)
 
 

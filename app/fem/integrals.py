@@ -1,6 +1,6 @@
 """Compiled integrals of a coefficient and of formulas, over the places where it is given."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ from dolfinx import cpp, fem
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
+from app.fem.entities import entities_of
+from app.fem.narrow import NarrowData, Projection, factors_in_space, with_factors
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_instant, at_points
 from app.formulas.symbols import Expr
@@ -32,6 +34,7 @@ class Patch(NamedTuple):
     entities: Indices | None  # cells; or rows of (cell, facet of that cell); or None for all cells
     shape: Components
     factors: dict[int, float]  # by region
+    projections: tuple[Projection, ...] = ()  # that stand in the shape
 
     @property
     def cells(self) -> Indices | None:
@@ -63,6 +66,24 @@ def _entities(unknowns: Unknowns, place: Subdomain, regions: frozenset[int]) -> 
     return None if len(regions) == len(domain.present_regions) else domain.cells(regions)
 
 
+def projected(patch: Patch, data: NarrowData, rule: int, degree: int) -> list[Patch]:
+    """Return the patch with projections of this degree for the factors that a rule would miss."""
+    factors = dict.fromkeys(factor for part in patch.shape for factor in factors_in_space(part))
+    if not (suspects := [factor for factor in factors if data.suspect_at(factor, rule)]):
+        return [patch]
+    parts = []
+    for on in entities_of(data.domain, patch.entities):
+        missed = (factor for factor in suspects if data.misses(factor, on, rule))
+        found = {factor: Projection(data, factor, on, rule, degree) for factor in missed}
+        formulas = {factor: projection.formula for factor, projection in found.items()}
+        shape = tuple(with_factors(part, lambda f: formulas.get(f, f)) for part in patch.shape)  # noqa: B023
+        entities = patch.entities
+        if entities is not None and on.facet is not None:
+            entities = entities[entities[:, 1] == on.facet]
+        parts.append(Patch(entities, shape, patch.factors, tuple(found.values())))
+    return parts if any(part.projections for part in parts) else [patch]
+
+
 class Formulas:
     """A patch's coefficient and further formulas are held here as UFL."""
 
@@ -76,6 +97,7 @@ class Formulas:
         self.values = [translation.of(expr) for expr in formulas]
         self._constants = [(value, at_instant(expr)) for value, expr in translation.constants]
         self._fields, self._sampled_u = translation.fields, translation.sampled_u
+        self._projections = patch.projections
 
     @staticmethod
     def _factor(unknowns: Unknowns, factors: dict[int, float]) -> Ufl:
@@ -94,6 +116,8 @@ class Formulas:
         with np.errstate(all="ignore"):
             for constant, value in self._constants:
                 constant.value = value(instant)
+        for projection in self._projections:
+            projection.set(instant)
         if self._fields:
             with together(self._comm):
                 self._fill_fields(instant)
@@ -117,15 +141,15 @@ class Integral:
         self,
         unknowns: Unknowns,
         integrand: Integrand,
-        coefficient: Coefficient,
-        formulas: tuple[Expr, ...],
-        rule: int,
+        parts: Iterable[tuple[Patch, int]],
+        formulas: tuple[Expr, ...] = (),
         u: Any = None,
         symmetry: str | None = None,
     ) -> None:
+        """Each of the `parts` has its own degree of quadrature."""
         self.unknowns = unknowns
         self._parts = []
-        for patch in patches(unknowns, coefficient):
+        for patch, rule in parts:
             given = Formulas(unknowns, patch, formulas, u)
             measure = _measure(unknowns.mesh, patch.entities, rule)
             form = integrand(given.coefficient, *given.values, measure)

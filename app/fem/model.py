@@ -26,7 +26,15 @@ from app.formulas.evaluate import at_instant, number
 from app.formulas.separate import separate
 from app.formulas.symbols import Expr, Opaque, S, T, U
 from app.problem import checks
-from app.problem.coefficients import ZERO, Coefficient, holds, in_cells, mapped, with_values
+from app.problem.coefficients import (
+    ZERO,
+    Coefficient,
+    holds,
+    in_cells,
+    mapped,
+    nonzero,
+    with_values,
+)
 from app.problem.exact import derives_source
 from app.problem.regions import Regions
 from app.problem.terms import Term, given, list_terms
@@ -45,6 +53,7 @@ class Start(NamedTuple):
 
     values: Coefficient
     baths: list[float]
+    masses: Coefficient  # in points
     capacity: Coefficient
     diffusivity: Coefficient
     stiffness: Combination  # of that diffusivity
@@ -60,9 +69,9 @@ class Model:
         self, regions: Regions, assembler: Assembler, nodes: Unknowns, offset: float | None = None
     ) -> None:
         """`nodes` is the space of u itself. A resumed run gives the offset that it had."""
-        assembler.begin_model()
         case, listed = regions.case, list_terms(regions)
-        self.regions, self.assembler, self._tails = regions, assembler, Tails(regions.boundaries)
+        assembler.begin_model(case.time.end)
+        self.regions, self.assembler, self._tails = regions, assembler, Tails(regions.inlets)
         self.manufactured, self.drivers = derives_source(case), driving_formulas(case)
         self.terms = [t._replace(coefficient=regions.numeric(t.coefficient)) for t in listed]
         self.terms = [term for term in self.terms if term.coefficient]
@@ -174,8 +183,9 @@ class Model:
     def _energy(self, diffusivity: Coefficient) -> Callable[[Array, Instant], float]:
         assembler, unknowns = self.assembler, self.assembler.unknowns
         u = unknowns.function(np.zeros(unknowns.size))
+        rule, beside = assembler.quick_rule, assembler.beside(DIFFUSION)
         integral = assembler.integral(
-            lambda a, dx: DIFFUSION(a, u, u, dx), diffusivity, rule=assembler.quick_rule, u=u
+            lambda a, dx: DIFFUSION(a, u, u, dx), diffusivity, rule=rule, u=u, beside=beside
         )
 
         def energy(values: Array, instant: Instant) -> float:
@@ -219,7 +229,11 @@ class Model:
             for _, marks, part in regions.baths
         ]
         stiffness = self._combination(DIFFUSION, a)
-        return Start(values, baths, regions.numeric(capacity), regions.numeric(a), stiffness)
+        spills = ((regions.points[name], part.initial) for name, part in regions.case.point.items())
+        masses = nonzero({point.place: (mass.expr,) for point, mass in spills if mass})
+        return Start(
+            values, baths, masses, regions.numeric(capacity), regions.numeric(a), stiffness
+        )
 
 
 def _at_start(exact: Expr) -> Expr:

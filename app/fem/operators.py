@@ -187,13 +187,15 @@ class NonlinearOperator:
         assembler, form, u = self._assembler, self._form, self._u
 
         def of_slope(slope: Components, dx: Ufl) -> Ufl:
-            change = [assembler.trial * part for part in slope]
-            return form(change, 1 if form == SOURCE else u, assembler.test, dx)
+            return form([assembler.trial * part for part in slope], u, assembler.test, dx)
 
+        rule, slope = assembler.quick_rule, mapped(coefficient, lambda _, c: sympy.diff(c, U))
         if form != SOURCE:
-            yield assembler.bilinear(form, coefficient, assembler.quick_rule, u)
-        if slope := mapped(coefficient, lambda _, c: sympy.diff(c, U)):
-            yield assembler.integral(of_slope, slope, rule=assembler.quick_rule, u=u)
+            yield assembler.bilinear(form, coefficient, rule, u)
+        if slope and form == SOURCE:
+            yield assembler.bilinear(MASS, slope, rule, u)
+        elif slope:
+            yield assembler.integral(of_slope, slope, rule=rule, u=u, beside=assembler.beside(form))
 
     def __call__(self, u: Array, instant: Instant) -> Array:
         """Return N(u, t), with a tail like a load's."""

@@ -47,7 +47,7 @@ class Inflows:
     def __init__(self, model: Model, extension: Extension | None = None) -> None:
         self._assembler, self._load = model.assembler, model.system.load
         self._operators, self._constraints = model.operators, model.boundary_values
-        self._boundaries, self._size = model.regions.boundaries, model.system.size
+        self._boundaries, self._size = model.regions.inlets, model.system.size
         self._free = np.ones(self._size)
         self._free[self._constraints.nodes] = 0
         tests = (self._test_function(group.marks, extension) for group in self._boundaries)
@@ -133,7 +133,7 @@ class Balance:
         self.model, self.solver, self.alpha = model, solver, max(model.system.equation.orders)
         self.plain = self.inflows = Inflows(model)
         self._smooth = False
-        self._amounts, self._inflow = np.zeros((2, len(model.regions.boundaries) + 2))
+        self._amounts, self._inflow = np.zeros((2, len(model.regions.inlets) + 2))
         self._greatest = 0.0
 
     def _residuals(self, operands: Array, loads: Loads, lengths: Array) -> Array:

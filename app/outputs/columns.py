@@ -33,9 +33,7 @@ class Columns:
         case, crossing = regions.case, (INFLOW, AMOUNT)
         self.whole_boundary = weights = _whole_boundary(regions)
         self.sums = [] if weights is None else [Output(kind, DEFAULT) for kind in crossing]
-        self.crossing = [
-            Output(kind, group.name) for kind in crossing for group in regions.boundaries
-        ]
+        self.crossing = [Output(kind, group.name) for kind in crossing for group in regions.inlets]
         self.computed = [
             *map(Output, IN_EVERY_SERIES + (ERRORS if case.equation.exact else ())),
             *self.crossing,
@@ -101,13 +99,11 @@ class Columns:
 
 def _whole_boundary(regions: Regions) -> Array | None:
     """A case that names no boundary means all of it by "default", whatever parts the mesh has."""
-    names = [group.name for group in regions.boundaries]
+    names = [group.name for group in regions.inlets]
     if DEFAULT in names or any(name.casefold() != DEFAULT for name in regions.case.boundary):
         return None
     marks = list(regions.conditions)
-    holds = np.array(
-        [[mark in group.marks for group in regions.boundaries] for mark in marks], float
-    )
+    holds = np.array([[mark in group.marks for group in regions.inlets] for mark in marks], float)
     if not holds.size:
         return np.zeros(len(names))
     weights = np.linalg.lstsq(holds, np.ones(len(marks)))[0].round(12)  # groups may overlap

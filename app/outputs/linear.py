@@ -12,6 +12,7 @@ from app.base.errors import InputError, shorten
 from app.base.instant import START
 from app.fem.assembly import Assembler
 from app.fem.model import Model
+from app.fem.points import basis_at
 from app.fem.scaling import Scaling
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import number
@@ -77,17 +78,16 @@ def stacked(rows: Iterable[Array], size: int) -> Any:
 def _initial_masses(model: Model) -> dict[Output, float]:
     """Where u starts with a jump between regions, its projection spills across by half a cell."""
     initial, offset = model.start.values, number(model.scaling.offset)
-    if len(set(initial.values())) == 1:
+    if len(set(initial.values())) == 1 and not model.start.masses:
         return {}
     content = mapped(model.start.capacity, lambda place, rho: rho * (initial[place][0] + offset))
-    masses = total(model.system.comm, _by_region(model.assembler, content).sum(axis=1))
     groups = model.regions.domain.names.regions
+    masses = np.zeros(len(groups))
+    if content:
+        masses += total(model.system.comm, _by_region(model.assembler, content).sum(axis=1))
+    for place, (mass,) in model.start.masses.items():
+        masses += [float(mass) * (place.region in group.marks) for group in groups]
     return {Output(MASS, group.name): mass for group, mass in zip(groups, masses, strict=True)}
-
-
-def _basis_at(unknowns: Unknowns, probe: Probe) -> Array:
-    element = unknowns.space.element.basix_element
-    return np.asarray(element.tabulate(0, probe.reference[None]).ravel())
 
 
 def _probes(regions: Regions, unknowns: Unknowns, scaling: Scaling) -> Any:
@@ -95,7 +95,7 @@ def _probes(regions: Regions, unknowns: Unknowns, scaling: Scaling) -> Any:
     own = [row for row, probe in enumerate(probes) if probe.cell is not None]
     cells = np.array([probes[row].cell for row in own], dtype=int)
     values = [
-        scaling.k(regions.domain.region_marks[cell]) * _basis_at(unknowns, probes[row])
+        scaling.k(regions.domain.region_marks[cell]) * basis_at(unknowns, probes[row])
         for row, cell in zip(own, cells, strict=True)
     ]
     nodes = unknowns.of_cells[cells]
@@ -142,28 +142,30 @@ def _entries(
 
 
 def refuse_probes_on_jumps(regions: Regions, field: Unknowns) -> None:
-    """Refuse probes where u has two values. `field` is the space of u, with a node for each."""
-    if not (regions.probes and field.cut):
+    """Refuse probes and points where u has two values. `field` is the space of u, with both."""
+    probes = {f"output.probes.{shorten(name)}": probe for name, probe in regions.probes.items()}
+    probes |= {f"point.{shorten(name)}.at": point.located for name, point in regions.points.items()}
+    if not (probes and field.cut):
         return
     facing = np.concatenate([field.cut.across(pair).ravel() for pair in regions.jumps])
     doubled = field.function(np.isin(np.arange(field.size), facing).astype(float)).x.array
-    own = set(_standing_on(regions, field, doubled))
+    own = set(_standing_on(probes, field, doubled))
     if on_jumps := sorted(set().union(*field.comm.allgather(own))):
         raise InputError(
             "\n".join(
-                f"output.probes.{shorten(name)}: it lies on an interface, where u jumps. Move it a "
-                "little to the side that you mean."
-                for name in on_jumps
+                f"{key}: it lies on an interface, where u jumps. Move it a little to the side that "
+                "you mean."
+                for key in on_jumps
             )
         )
 
 
-def _standing_on(regions: Regions, field: Unknowns, flagged: Array) -> Iterator[str]:
+def _standing_on(probes: dict[str, Probe], field: Unknowns, flagged: Array) -> Iterator[str]:
     assert field.interfaces
     closures = field.space.element.basix_element.entity_closure_dofs
-    for name, probe in regions.probes.items():
+    for name, probe in probes.items():
         if probe.cell is not None:
-            (used,) = np.nonzero(np.abs(_basis_at(field, probe)) > ON_A_FACET)
+            (used,) = np.nonzero(np.abs(basis_at(field, probe)) > ON_A_FACET)
             on_a_facet = any(set(used) <= set(closure) for closure in closures[-2])
             if on_a_facet and flagged[field.of_cells[probe.cell, used]].all():
                 yield name

@@ -65,7 +65,7 @@ class Series[Block, Step](ABC):
         self.errors = errors_against(exact.expr, model, solver) if exact else None
         self._table, self.count = Table(len(columns.names)), 1
         """There are so many rows, with those that wait."""
-        nothing, u = np.zeros((1, len(model.regions.boundaries))), solver.initial()[None]
+        nothing, u = np.zeros((1, len(model.regions.inlets))), solver.initial()[None]
         first = self._computed(np.zeros(1), np.zeros(1), START, u, nothing + np.nan, nothing)
         for output, value in self.linear.at_start.items():
             first[0, columns.places[output.name]] = value

@@ -1,6 +1,6 @@
 """Materials must be positive: inside every cell, and at several times."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from app.case.values import Formula
 from app.formulas.evaluate import at_points, at_times
 from app.formulas.events import sample_times
 from app.formulas.symbols import Expr, T, U, components, varies_in_space
+from app.problem.points import check_points
 from app.problem.regions import ByMark, Regions
 from app.runtime.parallel import together
 from meshes import reference
@@ -68,7 +69,7 @@ def _check_couplings(regions: Regions) -> None:
                     raise InputError(f"{key}: it is negative, {least:.4g}.")
 
 
-MATERIAL_CHECKS = (_check_diffusivity, _check_capacities, _check_couplings)
+CHECKS = (_check_diffusivity, _check_capacities, _check_couplings, check_points)
 
 
 def _centres(domain: Domain, facets: Indices) -> Array:
@@ -140,7 +141,7 @@ def _fault(value: float, entries: int) -> str:
     return f"it is {'negative' if value < 0 else 'not a positive number'}, {value:.4g}"
 
 
-def as_point(point: Array) -> str:
+def as_point(point: Iterable[float]) -> str:
     """Return the coordinates as they stand in a message."""
     return f"({', '.join(f'{coordinate:.4g}' for coordinate in point)})"
 

@@ -13,11 +13,15 @@ ZERO, ONE = sympy.S.Zero, sympy.S.One
 
 
 class Subdomain(NamedTuple):
-    """A subdomain is a region's cells, its outer facets with a mark, or those at a neighbour."""
+    """A subdomain is a region's cells, its outer facets with a mark, or those at a neighbour.
+
+    Or it is a point, which has a mark of its own, as what enters there is reported like an inflow.
+    """
 
     region: int
     boundary: int | None = None
     neighbour: int | None = None
+    point: tuple[float, ...] = ()
 
 
 type Components = tuple[Expr, ...]
@@ -48,6 +52,11 @@ def nonzero(coefficient: Coefficient) -> Coefficient:
 def holds(coefficient: Coefficient, *symbols: Expr) -> bool:
     """Return whether any of the symbols occurs in the coefficient."""
     return any(part.has(*symbols) for parts in set(coefficient.values()) for part in parts)
+
+
+def acts_in_points(coefficient: Coefficient) -> bool:
+    """Return whether its subdomains are points. No coefficient has both those and others."""
+    return any(place.point for place in coefficient)
 
 
 def key_of(coefficient: Coefficient) -> Hashable:

@@ -7,6 +7,7 @@ from app.base.errors import shorten
 from app.case.schema import Boundary, Case, Equation
 from app.case.values import Formula
 from app.formulas.symbols import S
+from app.problem.checks import as_point
 from app.problem.exact import derives_source
 from app.problem.regions import MOST_LISTED, Regions
 from app.runtime.terminal import Line
@@ -134,6 +135,10 @@ def describe_problem(regions: Regions, degree: int) -> Iterator[Line]:
         parts = dict.fromkeys(_condition(regions.conditions[mark]) for mark in sorted(group.marks))
         name = _named(group.name, group.number)
         yield "" if place else "Boundaries", f"{name}: {'; in part '.join(parts)}"
+    for place, (name, point) in enumerate(regions.case.point.items()):
+        data = {"rate": point.rate, "initial mass": point.initial}
+        given = ", ".join(f"{key} = {value}" for key, value in data.items() if value)
+        yield "" if place else "Points", f"{shorten(name)} at {as_point(point.at)}: {given}"
     yield "Time", _time(regions.case)
 
 

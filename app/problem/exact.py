@@ -34,6 +34,11 @@ def derivable_modes(case: Case) -> list[Mode]:
             "equation.exact: no source can be derived beside equation.partition or [interface], "
             "where u jumps. Give equation.source as well."
         )
+    if case.point:
+        raise InputError(
+            "equation.exact: no source can be derived beside [point], where u is not smooth. "
+            "Give equation.source as well."
+        )
     for g, _ in modes:
         if jump := first_jump(g, case.time.end):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Find the cell that holds each probe. One rank owns each, so none is counted twice."""
+"""Find the cell that holds each probe or point. One rank owns each, so none is counted twice."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,12 +23,19 @@ class Probe(NamedTuple):
 
     cell: int | None  # None on the ranks that do not own it
     reference: Array
+    region: int  # the cell's mark
 
 
 def locate_probes(
-    domain: Domain, probes: Mapping[str, Sequence[float]], notices: list[str]
+    domain: Domain,
+    probes: Mapping[str, Sequence[float]],
+    notices: list[str],
+    keys: str = "output.probes.{}",
 ) -> dict[str, Probe]:
-    """Find each probe's cell, or refuse those outside. One just off the mesh gets a notice."""
+    """Find each probe's cell, or refuse those outside. One just off the mesh gets a notice.
+
+    `keys` makes a key of a name, for the messages.
+    """
     if not probes:
         return {}
     mesh, axes = domain.mesh, domain.mesh.geometry.dim
@@ -41,7 +48,7 @@ def locate_probes(
     low, high = low - bulge, high + bulge
     found, faults = {}, []
     for name, given in probes.items():
-        point, key = np.pad(given, (0, 3 - len(given))), f"output.probes.{shorten(name)}"
+        point, key = np.pad(given, (0, 3 - len(given))), keys.format(shorten(name))
         near = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
         # Of the cells that share the point, the same one is taken on any number of ranks.
         tries = [
@@ -50,8 +57,9 @@ def locate_probes(
             for gap, reference in [_pull_back(domain, cells[cell], point)]
         ]
         gap, serial, cell, reference = min(tries, default=(np.inf, 0, 0, point))
-        gap, _, rank = min(mesh.comm.allgather((gap, serial, mesh.comm.rank)))
-        found[name] = Probe(cell if rank == mesh.comm.rank else None, reference)
+        region = int(domain.region_marks[cell]) if tries else 0
+        gap, _, rank, region = min(mesh.comm.allgather((gap, serial, mesh.comm.rank, region)))
+        found[name] = Probe(cell if rank == mesh.comm.rank else None, reference, region)
         if len(given) < axes:
             faults.append(f"{key}: the mesh is {axes}D, so a point needs {axes} coordinates.")
         elif gap > NEAR or (gap > ON and _beyond_the_box(mesh, point)):
@@ -61,9 +69,9 @@ def locate_probes(
                 f"The nearest point of the mesh is {nearest}."
             )
         elif gap > ON:
-            notices.append(f"{key} lies just off the mesh, and reads the nearest surface.")
+            notices.append(f"{key} lies just off the mesh, and is moved to the nearest surface.")
         if len(faults) == MOST_FAULTS:
-            faults.append("Further probes were not checked.")
+            faults.append("Further points were not checked.")
             break
     if faults:
         raise InputError("\n".join(faults))

@@ -10,9 +10,9 @@ from app.case.schema import Boundary, Case, named_formulas
 from app.case.values import Formula, constant
 from app.case.warnings import case_warnings
 from app.formulas.symbols import SPACE, spelt_variables
-from app.problem.coefficients import Coefficient, mapped, with_values
+from app.problem.coefficients import Coefficient, Subdomain, mapped, with_values
 from app.problem.probes import Probe, locate_probes
-from meshes.domain import Domain, Group
+from meshes.domain import INSIDE, Domain, Group
 from meshes.interfaces import Interfaces, Pair
 
 type ByMark[V] = dict[int, V]
@@ -36,6 +36,13 @@ class Bath(NamedTuple):
     name: str
     marks: frozenset[int]  # of the facets that it wets
     condition: Boundary
+
+
+class Point(NamedTuple):
+    """A point of the case lies in this cell."""
+
+    place: Subdomain
+    located: Probe
 
 
 class Regions:
@@ -67,6 +74,8 @@ class Regions:
         self.derivatives: list[Derivative] = []
         self.baths: list[Bath] = []
         self.contacts: dict[Pair, Formula] = {}
+        self.probes: dict[str, Probe] = {}
+        self.points: dict[str, Point] = {}
         for key in self.formulas:
             with self._collecting():
                 self.formulas[key] = self._by_region(key, getattr(case.equation, key))
@@ -79,6 +88,8 @@ class Regions:
             self.contacts = self._contacts()
         with self._collecting():
             self.probes = self._probes(earlier)
+        with self._collecting():
+            self.points = self._points()
         for check in checks:
             with self._collecting():
                 check(self)
@@ -97,6 +108,15 @@ class Regions:
         """The interfaces are found on demand, as that takes a pass over all facets."""
         self._interfaces = self._interfaces or Interfaces(self.domain)
         return self._interfaces
+
+    @property
+    def inlets(self) -> list[Group]:
+        """These have an inflow and an amount: the boundaries, and the points that have a rate."""
+        marks = {name: point.place.boundary for name, point in self.points.items()}
+        rated = (name for name, part in self.case.point.items() if part.rate)
+        return self.boundaries + [
+            Group(name, None, frozenset({marks[name] or 0})) for name in rated
+        ]
 
     @property
     def jumps(self) -> frozenset[Pair]:
@@ -204,6 +224,22 @@ class Regions:
             found = locate_probes(self.domain, wanted, self._probe_notices)
         self.notices += self._probe_notices
         return found
+
+    def _points(self) -> dict[str, Point]:
+        """Their marks are negative, and so no facet's."""
+        taken = {DEFAULT, *(group.name.casefold() for group in self._boundaries.groups)}
+        for name, part in self.case.point.items():
+            if part.rate and name.casefold() in taken:
+                raise InputError(
+                    f"point.{shorten(name)}: a boundary has this name, and so its columns. "
+                    "Choose another."
+                )
+        places = {name: part.at for name, part in self.case.point.items()}
+        found = locate_probes(self.domain, places, self.notices, "point.{}.at")
+        return {
+            name: Point(Subdomain(probe.region, INSIDE - number, point=places[name]), probe)
+            for number, (name, probe) in enumerate(found.items(), 1)
+        }
 
 
 class _Groups:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from app.base.errors import shorten
 from app.case.schema import Boundary
 from app.formulas.symbols import Expr, U
 from app.problem import flow
@@ -145,6 +146,14 @@ def sources(regions: Regions) -> Iterator[Term]:
     yield _driving("an inflow", SOURCE, inflow, sign=-1)
 
 
+def point_sources(regions: Regions) -> Iterator[Term]:
+    """Yield −rate · δ for each point."""
+    for name, part in regions.case.point.items():
+        if part.rate:
+            rate: Coefficient = {regions.points[name].place: (part.rate.general,)}
+            yield _driving(f"point.{shorten(name)}.rate", SOURCE, rate, sign=-1)
+
+
 def transfer(regions: Regions) -> Iterator[Term]:
     """Yield Robin's condition, under which the inflow is h (ambient − u)."""
 
@@ -182,4 +191,14 @@ def baths(regions: Regions) -> Iterator[Term]:
             yield _keeping(f"{key}.transfer", BathTransfer(number), h)
 
 
-TERMS = (derivatives, diffusion, advection, reaction, sources, transfer, contact_resistance, baths)
+TERMS = (
+    derivatives,
+    diffusion,
+    advection,
+    reaction,
+    sources,
+    point_sources,
+    transfer,
+    contact_resistance,
+    baths,
+)

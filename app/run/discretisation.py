@@ -17,7 +17,7 @@ from app.fem.assembly import Assembler
 from app.fem.model import Model
 from app.fem.unknowns import Unknowns
 from app.outputs.linear import refuse_probes_on_jumps
-from app.problem.checks import MATERIAL_CHECKS
+from app.problem.checks import CHECKS
 from app.problem.regions import Regions
 from app.runtime.memory import refuse_if_too_large
 from app.runtime.monitor import Monitor
@@ -46,7 +46,7 @@ class Discretisation:
         self.monitor, self.comm = monitor, monitor.comm
         self.domain = domain or create_domain(case.mesh, self.comm)
         self.degree, self._outline = degree or case.mesh.degree, _outline(case)
-        self.regions = regions = Regions(case, self.domain, MATERIAL_CHECKS)
+        self.regions = regions = Regions(case, self.domain, CHECKS)
         self._trail = case, Trail(self.comm)
         self._accelerated = accel.is_on(self.comm)
         self.unknowns = self._unknowns(regions.cuts, len(regions.baths))
@@ -80,7 +80,7 @@ class Discretisation:
         """Assemble a case that this serves. A resumed run gives the offset that it had."""
         assert self.serves(case)
         if case is not self.regions.case:
-            self.regions = Regions(case, self.domain, MATERIAL_CHECKS, self.regions)
+            self.regions = Regions(case, self.domain, CHECKS, self.regions)
         return Model(self.regions, self.assembler, self.nodes, offset)
 
 
