@@ -36,6 +36,7 @@ class Names:
     boundaries: tuple[Group, ...] = ()
     notices: tuple[str, ...] = ()
     source: str = ""  # where in the file the regions were found, if it had a choice
+    missed: float = 0.0  # the share of the measure that straight cells miss of a curved body
 
 
 class Cells(NamedTuple):

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.accuracy.choice import Choice, question
-from app.accuracy.estimates import Estimates
+from app.accuracy.estimates import Estimates, limit_by_round_off, worst_held
+from app.accuracy.fronts import FRONT, STUCK
+from app.accuracy.hidden import doubtful_totals
 from app.accuracy.measure import (
     LEAST_MARGIN,
     SAFETY,
@@ -20,7 +22,7 @@ from app.accuracy.refinement import next_level
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError
 from app.case.schema import Case
-from app.control.controller import STALLED, too_many
+from app.control.controller import SHARP, STALLED, too_many
 from app.control.plan import Plan
 from app.run.run import Run
 from app.runtime.monitor import Monitor
@@ -35,6 +37,9 @@ MOST_GAIN, FINEST_STEPS = 400, 1e-13  # of the steps' tolerance: its fall in a r
 PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
 MOST_STALLS, MOST_MESHES = 4, 40
 TINY = 1e-9  # a relative error this small that grows again is round-off
+STUCK_ROUNDS = 3  # of ever finer cells, in which a front does not move
+MOST_FOR_DATA = 200_000  # unknowns: a thin sheet in the data that takes more would take far more
+GREATEST_GUESS = 10.0  # of a margin that is carried over to the next mesh
 
 
 class _OutOfReachError(Exception):
@@ -51,6 +56,8 @@ class MeshSearch:
     _best: Choice | None = None
     _least: float = np.inf  # the best choice's error, over the tolerance
     _stalls: int = 0
+    _stuck: int = 0
+    _doubt: str = ""  # what may spoil the best choice's estimates, or limit its errors
 
     def starting_at(self, level: MeshLevel, margin: float = UNTESTED_MARGIN) -> Choice:
         """Return the best choice. If the run must fail, as in a blow-up, that is not measured."""
@@ -60,7 +67,7 @@ class MeshSearch:
             if self._best is None:
                 raise
             why = f"a finer run failed. {error}" if isinstance(error, SolveError) else f"{error}."
-            return self._best._replace(obstacle=why)
+            return self._best._replace(obstacle=why + self._doubt)
 
     def _refine(self, level: MeshLevel, margin: Array | float) -> Choice:
         tolerance, before = level.case.time.tolerance or 1, None
@@ -73,6 +80,9 @@ class MeshSearch:
                 if before and _may_do(found):
                     found, before = self._tested(found, before), None
                     margin = found.margin
+                if _takes_for_zero(found) and tolerance > SHARP and not limit:
+                    tolerance = SHARP
+                    continue
                 if choice := self._judge(found):
                     return choice
                 if _needs_cells(found):
@@ -81,7 +91,8 @@ class MeshSearch:
                     raise _OutOfReachError(limit)
                 tolerance = _tighter(found, tolerance)
             level, before = self._finer(found), found
-            margin = margin if np.ndim(margin) else SAFETY  # a guess, until the trend is taken
+            # This is a guess, until the trend is taken.
+            margin = np.minimum(margin, GREATEST_GUESS) if np.ndim(margin) else SAFETY
         raise _OutOfReachError(f"{MOST_MESHES} meshes were not enough")
 
     def _tested(self, found: Measurement, before: Measurement) -> Measurement:
@@ -109,11 +120,17 @@ class MeshSearch:
         error = found.worst(found.total)
         choice = Choice(found.level, found.plan, found.estimates, found.held_margin)
         if _meets(found):
-            return choice
+            return choice._replace(estimates=_with_zeros(found))
         self._stalls = 0 if error < PROGRESS * self._least else self._stalls + 1
         if error < self._least:
             # While a front is unresolved, the estimate says little, and any later run is better.
-            self._best, self._least = choice, error if found.fronts.max() <= 1 else np.inf
+            self._best, self._least = choice, np.inf if found.unresolved else error
+            self._doubt = _doubt(found)
+        self._stuck = self._stuck + 1 if STUCK in found.unresolved else 0
+        if obstacle := _obstacle(found) or (
+            self._stuck >= STUCK_ROUNDS and "finer cells do not help"
+        ):
+            raise _OutOfReachError(obstacle)
         is_round_off = error > self._least / PROGRESS and self._least * found.tolerance < TINY
         if self._stalls >= MOST_STALLS or is_round_off:
             raise _OutOfReachError("finer cells and more steps no longer lower the error")
@@ -136,19 +153,55 @@ class MeshSearch:
 
 
 def _meets(found: Measurement) -> bool:
-    return bool(found.worst(found.total) <= ACCEPT and found.fronts.max() <= 1)
+    return found.worst(found.total) <= ACCEPT and not (found.unresolved or _obstacle(found))
+
+
+def _takes_for_zero(found: Measurement) -> bool:
+    """Whether a named column would pass as zero. The finest steps may yet show what it is."""
+    case = found.level.case
+    can_be_finer = case.rule == "radau" and not case.time.is_steady
+    return bool(case.accuracy.of and can_be_finer and _meets(found) and found.zeros)
+
+
+def _with_zeros(found: Measurement) -> Estimates:
+    estimates, zeros = found.estimates, found.zeros
+    said = tuple(zeros.values()) if found.level.case.accuracy.of else ()
+    return replace(estimates, zeros=tuple(zeros), warnings=estimates.warnings + said)
+
+
+def _obstacle(found: Measurement) -> str | None:
+    """Return why no finer mesh is worth trying, if that is known."""
+    run, limit = found.best.run, found.level.case.accuracy.max_unknowns
+    if found.worst(found.round_off) > ACCEPT:
+        return "round-off alone is greater"
+    for share, sentence in doubtful_totals(run.model):
+        if share > found.tolerance:
+            return sentence.removesuffix(".")
+    is_hidden = found.unresolved.keys() - {FRONT}
+    if is_hidden and not limit and run.system.unknowns > MOST_FOR_DATA:
+        return f"{MOST_FOR_DATA:,} unknowns were not enough. accuracy.max_unknowns allows more"
+    return None
+
+
+def _doubt(found: Measurement) -> str:
+    """Return what the user should know of a measurement that misses the tolerance."""
+    if causes := " and ".join(found.unresolved):
+        return f" The errors may be far above their estimates, as {causes}."
+    worst = worst_held(found.level.case, found.estimates)
+    cause = limit_by_round_off(found.best, found.estimates, worst)
+    return f" {cause}" if cause else ""
 
 
 def _may_do(found: Measurement) -> bool:
     """Whether the mesh is fine enough with the least margin, so that its own is worth finding."""
     least = replace(found, margin=LEAST_MARGIN)
-    return bool(found.fronts.max() <= 1 and least.worst(least.space + least.jumps) <= ACCEPT)
+    return not found.unresolved and least.worst(least.space + least.jumps) <= ACCEPT
 
 
 def _needs_cells(found: Measurement) -> bool:
     """While the steps have the greater error, the two degrees may differ by their fault."""
     space = found.worst(found.space + found.jumps)
-    return bool(found.fronts.max() > 1 or space >= max(found.worst(found.time), SPACE_SHARE))
+    return bool(found.unresolved or space >= max(found.worst(found.time), SPACE_SHARE))
 
 
 def _tighter(found: Measurement, tolerance: float) -> float:
@@ -179,6 +232,8 @@ def take_up(record: Record, level: MeshLevel, run: Run, search: MeshSearch) -> t
         return fresh, False
     plan = run.plan if run.plan.reaches(level.case.time.end) else run.continued_by(fresh.plan)
     found = measure(level, plan, fresh.margin)
-    if found.worst(found.total) > 1:
+    if found.worst(found.total) > 1 or found.zeros.keys() - set(
+        fresh.estimates.zeros if fresh.estimates else ()
+    ):
         return fresh, False
-    return fresh._replace(plan=plan, estimates=found.estimates), True
+    return fresh._replace(plan=plan, estimates=_with_zeros(found)), True

@@ -1,12 +1,22 @@
 """The errors of a run on the user's own mesh and steps, from a few more runs."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from app.accuracy.estimates import Estimates, estimates_of
-from app.accuracy.fronts import front_widths
-from app.accuracy.gaps import envelope, error_in_time, gap_around_probes
+from app.accuracy.estimates import (
+    Estimates,
+    estimates_of,
+    limit_by_round_off,
+    round_off_in,
+    warn_of_near_misses,
+)
+from app.accuracy.fronts import unresolved
+from app.accuracy.gaps import envelope, error_in_time, gap_around_probes, missed_events
 from app.accuracy.jumps import cutting_keys
 from app.accuracy.mesh_level import MeshLevel, bound_to_its_mesh, is_round, whole_mesh
+from app.accuracy.peaks import with_peaks
 from app.accuracy.refinement import at_fronts
 from app.accuracy.trial import Trial, try_out
 from app.base.errors import SolveError
@@ -21,6 +31,7 @@ SMALL_UNKNOWNS, SMALL_STEPS = 70_000, 20_000
 SMALL_WORK = 10_000_000  # unknowns times steps, where each step is solved on the mesh
 STEPS_FOR_A_STAGE = 2  # of the paper's schemes, that take as long
 POOR = 0.02  # a relative error that is warned of
+HIDDEN = 1e-5  # of u: data that move it by less may stay unresolved, and out of the estimate
 MOST_NAMED = 4  # in one warning
 # An error that falls like 1/p, as beside a strong singularity, is p + 1 times the distance from the
 # next degree. Where u is smooth it is just that distance.
@@ -44,14 +55,21 @@ def estimate(run: Run, built_in: bool) -> Estimates:
     """Estimate a finished run's errors. `built_in` is false on a mesh of the caller's."""
     assert run.plan
     case, own, plan = run.case, run.discretisation, run.plan
-    again, companion = (try_out(case, own, each) for each in (plan, run.planner().companion(plan)))
-    higher = try_out(case, _higher(run, built_in), plan)
+    finer = run.planner().companion(plan)
+    again = with_peaks(try_out(case, own, plan))
+    companion, higher = (
+        try_out(case, own, finer, again),
+        try_out(case, _higher(run, built_in), plan, again),
+    )
     gap = np.maximum(envelope(higher.minus(again), higher), gap_around_probes(higher, again))
     if mended := _on_a_mended_mesh(again, built_in, plan):
         gap = np.maximum(gap, envelope(mended.at_least_from(again), mended))
-    space = MARGIN_PER_DEGREE * (own.degree + 1) * gap
-    time = error_in_time(again, companion)
-    return estimates_of(mended or higher, space, time, POOR)
+    best = mended or higher
+    space = np.fmax(MARGIN_PER_DEGREE * (own.degree + 1) * gap, missed_events(again, best))
+    time = error_in_time(again, companion) + round_off_in(again)
+    estimates = estimates_of(best, space, time, POOR)
+    warnings = *_poor_values(best, estimates), *warn_of_near_misses(again, best, companion)
+    return replace(estimates, warnings=warnings)
 
 
 def _higher(run: Run, built_in: bool) -> Discretisation:
@@ -66,35 +84,33 @@ def _higher(run: Run, built_in: bool) -> Discretisation:
 def _on_a_mended_mesh(own: Trial, built_in: bool, plan: Plan) -> Trial | None:
     """Where cells are cut by a jump or hide a front, all degrees can be wrong alike."""
     case, domain, degree = own.run.case, own.run.discretisation.domain, own.fields[0].degree + 1
-    if front_widths(own).max() <= 1 and not cutting_keys(case, domain):
+    if not (causes := unresolved(own, HIDDEN)) and not cutting_keys(case, domain):
         return None
     mesh, monitor = whole_mesh(case, domain, built_in), own.run.discretisation.monitor
     level = MeshLevel(case, monitor, mesh, domain.names, degree)
     most = max(FRONT_GROWTH * level.unknowns, SMALL_UNKNOWNS)
     while level.unknowns <= most and not bound_to_its_mesh(case):
-        trial = try_out(case, level.fine, plan)
-        widths = level.on_parents(front_widths(trial), np.maximum)
-        if widths.max() <= 1:
+        trial = try_out(case, level.fine, plan, own)
+        if not (causes := unresolved(trial, HIDDEN)):
             return trial
-        finer = at_fronts(level.mesh, widths)
+        finer = at_fronts(level.mesh, level.widths_of(causes))
         if len(finer) == len(level.mesh):
             break
         level = level.on(finer)
-    raise SolveError("No mesh at hand resolves the fronts and the jumps.")
+    raise SolveError(f"On every mesh at hand {' and '.join(causes) or 'a jump cuts cells'}.")
 
 
-def poor_values(estimates: Estimates) -> str | None:
-    """Return a warning, if what users read most is poor."""
+def _poor_values(trial: Trial, estimates: Estimates) -> Iterator[str]:
+    """Yield a warning, if what users read most is poor."""
     read = [output.kind.read_most for output in estimates.outputs]
-    poor = [worst for worst in estimates.worst(np.array(read)) if worst.error > POOR]
-    if not poor:
-        return None
+    if not (poor := [worst for worst in estimates.worst(np.array(read)) if worst.error > POOR]):
+        return
     named = [f"{worst.place} by {_share(worst.error)}" for worst in poor[:MOST_NAMED]]
     more = f", and {len(poor) - MOST_NAMED} more" if len(poor) > MOST_NAMED else ""
-    return (
+    advice = "Set accuracy.tolerance, and the mesh and the steps are chosen to meet it."
+    yield (
         "Some values are poor. As a share of each or of its change, they may be off: "
-        f"{', '.join(named)}{more}. "
-        "Set accuracy.tolerance, and the mesh and the steps are chosen to meet it."
+        f"{', '.join(named)}{more}. {limit_by_round_off(trial, estimates, poor[0]) or advice}"
     )
 
 

@@ -127,6 +127,7 @@ class Materials(NamedTuple):
 
     diffusivity: Array  # M a; of a tensor, the mean of its eigenvalues
     storage: Array  # Σ ρ / t^α + q
+    least_diffusivity: Array  # over the cell's values of u
 
     @property
     def reach(self) -> Array:
@@ -138,22 +139,23 @@ def materials_at(model: Model, cells: Cells, time: float, kappa: float, u: Array
     """Evaluate the materials. One that holds u, given by (cell, node), takes its greatest value."""
 
     def values(formulas: Mapping[int, Expr]) -> Array:
-        found = np.zeros(len(u))
+        found = np.zeros(u.shape)
         for expr in set(formulas.values()):
             inside = np.isin(cells.region_marks, [m for m in formulas if formulas[m] == expr])
             point = dict(zip("xyz", cells.centres[inside].T[..., None], strict=True))
             variables = {**point, "t": Instant.plain(time), "u": u[inside]}
-            found[inside] = (evaluator(expr)(variables) + 0 * u[inside]).max(axis=1)
+            found[inside] = evaluator(expr)(variables)
         return np.nan_to_num(found).clip(0)
 
-    diffusivity, storage = np.zeros((2, len(u)))
+    diffusivity, storage = np.zeros((2, *u.shape))
     with together(cells.comm), np.errstate(all="ignore"):
         for term in model.terms:
             if term.by_kirchhoff:
                 diffusivity += abs(kappa) * values(_mean_eigenvalues(term))
             elif term.operator == MASS and term.is_inside:
                 storage += term.law.typical_rate(time) * values(_mean_eigenvalues(term))
-    return Materials(diffusivity.clip(1e-150), storage.clip(1e-150))
+    ends = diffusivity.max(axis=1), storage.max(axis=1), diffusivity.min(axis=1)
+    return Materials(*(each.clip(1e-150) for each in ends))
 
 
 def _mean_eigenvalues(term: Term) -> dict[int, Expr]:

@@ -38,7 +38,11 @@ class Choice(NamedTuple):
             return None
         worst = worst_held(self.level.case, self.estimates)
         asked = {"tolerance": self.level.case.accuracy.tolerance, "met": self.obstacle is None}
-        return asked | {"reached": worst.error, "where": worst.place}
+        return asked | {
+            "reached": worst.error,
+            "where": worst.place,
+            "zero": list(self.estimates.zeros),
+        }
 
     @property
     def verdict(self) -> str | None:

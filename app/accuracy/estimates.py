@@ -1,11 +1,13 @@
 """The errors that a run reports, and which of them are held to the tolerance."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from app.accuracy.gaps import FLOOR, ROUND_OFF, scales, sizes
+from app.accuracy.gaps import FLOOR, ROUND_OFF, near_misses, scales, sizes
+from app.accuracy.times import report_times
 from app.accuracy.trial import Trial, compared_outputs
 from app.base.arrays import Array, Mask, Record
 from app.base.errors import InputError, shorten, suggestion
@@ -16,6 +18,7 @@ from app.outputs.kinds import EVENT, FIELD, INFLOW, Output
 from app.problem.regions import Regions
 
 NOISE = 1e-9  # of others of its kind: the linear solver leaves this much in a quantity that is 0
+LAST_DIGITS = 1e-11  # of them: after many steps, so much may be round-off in any problem
 BLURRED = 3.0  # a quantity within this many errors of 0 cannot be told from 0
 
 
@@ -25,11 +28,13 @@ class Worst(NamedTuple):
     error: float
     output: Output
     time: float
+    is_peak: bool
 
     @property
     def place(self) -> str:
         """This names the quantity, and the time unless it is an event."""
-        when = "" if self.output.kind == EVENT or self.time == FOREVER else f" at t = {self.time:g}"
+        at = f" at its peak near t = {self.time:.4g}" if self.is_peak else f" at t = {self.time:g}"
+        when = "" if self.output.kind == EVENT or self.time == FOREVER else at
         return shorten(self.output.name) + when
 
     def __str__(self) -> str:
@@ -41,15 +46,19 @@ class Estimates:
     """Estimates are absolute errors, from space and time together."""
 
     outputs: list[Output]  # as a trial's
+    reports: int  # so many rows are at the report times. The others are at peaks
     times: Array
     errors: Array  # (time, output)
     relative: Array  # the same over each one's size; 0 where that says nothing
     space: float  # the greatest error of u in L² that is due to the mesh, over the greatest ‖u‖
+    zeros: tuple[str, ...] = ()  # held quantities that were taken for zero
+    warnings: tuple[str, ...] = ()  # the run keeps these, so no snapshot does
 
     def table(self) -> dict[str, Array]:
         """Return the columns of estimates.csv."""
-        columns = zip(self.outputs, self.errors.T, strict=True)
-        return {"time": np.where(self.times == FOREVER, np.inf, self.times)} | {
+        times, errors = self.times[: self.reports], self.errors[: self.reports]
+        columns = zip(self.outputs, errors.T, strict=True)
+        return {"time": np.where(times == FOREVER, np.inf, times)} | {
             o.name: errors for o, errors in columns if o.kind != EVENT
         }
 
@@ -59,26 +68,39 @@ class Estimates:
 
     def of_events(self) -> dict[str | None, float]:
         """Return the error of each event's time."""
-        last = zip(self.outputs, self.errors[-1].tolist(), strict=True)
+        last = zip(self.outputs, self.errors[self.reports - 1].tolist(), strict=True)
         return {output.subject: error for output, error in last if output.kind == EVENT}
 
     def worst(self, among: Mask) -> list[Worst]:
         """Return the worst of each chosen output, with the poorest first."""
-        each = zip(self.relative.T, self.outputs, among, strict=True)
-        found = [Worst(float(e.max()), o, float(self.times[e.argmax()])) for e, o, on in each if on]
+        rows = self.relative.argmax(axis=0).tolist()
+        found = [
+            Worst(
+                float(self.relative[row, q]), self.outputs[q], self.times[row], row >= self.reports
+            )
+            for q, row in enumerate(rows)
+            if among[q]
+        ]
         return sorted(found, key=lambda worst: (worst.error, worst.output.name), reverse=True)
 
     def snapshot(self) -> Record:
         """Return the estimates as a checkpoint holds them."""
         arrays = {"times": self.times, "errors": self.errors, "relative": self.relative}
-        return {"names": [output.name for output in self.outputs], **arrays, "space": self.space}
+        names = {"names": [output.name for output in self.outputs], "zeros": list(self.zeros)}
+        return {**names, **arrays, "space": self.space}
 
     @classmethod
     def restored(cls, record: Record, case: Case) -> "Estimates":
         """Return the estimates of a snapshot, for the case that they were made of."""
         named = (Output.named(name, case.output.quantities) for name in record["names"][:-1])
-        numbers = (record[key] for key in ("times", "errors", "relative", "space"))
-        return cls([*named, Output(FIELD)], *numbers)
+        times, errors, relative, space = (
+            record[k] for k in ("times", "errors", "relative", "space")
+        )
+        outputs, zeros = (
+            [*named, Output(FIELD)],
+            tuple(record.get("zeros", ())),
+        )  # format 2 has none
+        return cls(outputs, len(report_times(case)), times, errors, relative, space, zeros)
 
 
 def worst_held(case: Case, estimates: Estimates) -> Worst:
@@ -88,11 +110,61 @@ def worst_held(case: Case, estimates: Estimates) -> Worst:
 
 def estimates_of(trial: Trial, space: Array, time: Array, tolerance: float) -> Estimates:
     """Add a trial's errors up. `tolerance` decides what is negligible in a quantity that is 0."""
+    case, errors = trial.run.case, space + time
     # Every value has some round-off, though two runs may agree to the last bit.
-    errors = space + time + ROUND_OFF / 100 * _magnitudes(trial)
+    errors = errors + ROUND_OFF / 100 * _magnitudes(trial)
     relative = np.nan_to_num(tolerance * errors / allowed(trial, errors, tolerance))
-    of_field = space[trial.times > 0, -1].max() / (trial.run.series.column("l2_norm").max() or 1.0)
-    return Estimates(trial.outputs, trial.times, errors, relative, float(of_field))
+    of_field = space[trial.samples, -1].max() / (trial.run.series.column("l2_norm").max() or 1.0)
+    numbers = trial.times, errors, relative, float(of_field)
+    return Estimates(trial.outputs, len(report_times(case)), *numbers)
+
+
+def round_off_in(trial: Trial) -> Array:
+    """Return the errors that the run's round-off leaves, as (time, quantity)."""
+    return np.asarray(min(trial.run.round_off, 1) * sizes(trial)[:, 0])
+
+
+def taken_for_zero(trial: Trial, errors: Array, tolerance: float) -> Iterator[tuple[str, str]]:
+    """Yield each held quantity that is negligible rather than known, with a sentence on that.
+
+    Unless it is named, one that is exactly 0 is left out, as is the amount through a closed wall.
+    """
+    case, later = trial.run.case, trial.samples
+    size, errors = sizes(trial)[later, 0], np.nan_to_num(errors[later])
+    is_unknown = (errors > tolerance * size) | ((size == 0) & bool(case.accuracy.of))
+    is_zero = is_unknown.any(axis=0) & held(case, trial.outputs)
+    for place in np.flatnonzero(is_zero).tolist():
+        name, bound = trial.outputs[place].name, (size + errors)[:, place].max()
+        has_a_value = _magnitudes(trial)[later, place].max() > bound
+        what = f"the change in {shorten(name)}" if has_a_value else shorten(name)
+        yield (
+            name,
+            f"accuracy.of: {what} was taken for zero, so no relative error holds for it. It is "
+            f"within {bound:.1g} of 0.",
+        )
+
+
+def limit_by_round_off(trial: Trial, estimates: Estimates, worst: Worst) -> str | None:
+    """Return a sentence, if this error is no greater than round-off could make it."""
+    place, round_off = trial.outputs.index(worst.output), trial.run.solver.round_off
+    error = estimates.errors[estimates.relative[:, place].argmax(), place]
+    scale = max(scales(trial)[place], _magnitudes(trial)[:, place].max())
+    name = shorten(worst.output.name)
+    if error <= LAST_DIGITS * scale:
+        return f"For {name} that is round-off: {error / scale:.0e} of the greatest of its kind."
+    if error <= round_off.share * scale:
+        return f"For {name} that may be round-off: {round_off.cause}"
+    return None
+
+
+def warn_of_near_misses(trial: Trial, *others: Trial) -> Iterator[str]:
+    """Yield a warning for each event that may have occurred before the time that it is given."""
+    misses = {event: miss for other in others for event, miss in near_misses(trial, other).items()}
+    for event, (time, distance) in misses.items():
+        yield (
+            f"output.events.{shorten(event.subject)}: a near miss. At t = {time:.4g} its formula "
+            f"is {distance:.1g} from 0, which is within its error, so it may have occurred there."
+        )
 
 
 def held(case: Case, outputs: list[Output]) -> Mask:
@@ -124,12 +196,12 @@ def allowed(trial: Trial, errors: Array, tolerance: float) -> Array:
     No relative error can be asked of a quantity that is zero throughout. It is enough to show that
     it is negligible beside the others of its kind, or, if it was named, that it is mere noise.
     """
-    case, size, later = trial.run.case, sizes(trial)[:, 0], trial.times > 0
-    blurred = size[later].max(axis=0) <= BLURRED * np.nan_to_num(errors[later]).max(axis=0)
-    share = NOISE if case.accuracy.of else max(FLOOR * tolerance, NOISE)
-    negligible = blurred * share * scales(trial, case.equation.greatest_order)
-    least = np.maximum(negligible, ROUND_OFF * _magnitudes(trial) + 1e-300)
-    return np.where(later[:, None], np.maximum(tolerance * size, least), np.inf)
+    size, later, errors = sizes(trial)[:, 0], trial.samples, np.nan_to_num(errors)
+    blurred = size <= BLURRED * errors
+    blurred[later] = size[later].max(axis=0) <= BLURRED * errors[later].max(axis=0)
+    share = NOISE if trial.run.case.accuracy.of else max(FLOOR * tolerance, NOISE)
+    least = np.maximum(blurred * share * scales(trial), ROUND_OFF * _magnitudes(trial) + 1e-300)
+    return np.where(trial.counts, np.maximum(tolerance * size, least), np.inf)
 
 
 def _magnitudes(trial: Trial) -> Array:

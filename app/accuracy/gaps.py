@@ -3,6 +3,8 @@
 Within a cell the gap swings through zero, at points where the error of neither degree vanishes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from app.accuracy.cells import CellValues, difference
@@ -17,13 +19,14 @@ FLOOR = 1e-3  # of a quantity's greatest size, so that a zero or a tail can be h
 OF_A_COMPANION = 1.5  # the error over the distance from a companion, whose own is far smaller
 ROUND_OFF = 1e-13  # of a value: no change below this can be told from none
 SLOPE_OVER = 1e-3  # of the distance to a nearby time
+NEAR_MISS = 3.0  # a formula that comes within so many gaps of 0 may have reached it
 NEAREST = 0.5  # the weight of the gap at the probe itself. It is half of that at the next node
 
 
 def sizes(trial: Trial) -> Array:
     """Return the smaller of each value and its change since t = 0, shaped as `trial.values`."""
     own = np.nan_to_num(np.minimum(np.abs(trial.values), np.abs(trial.changes)))
-    greatest = own[trial.times > 0, 0].max(axis=0)
+    greatest = own[trial.samples, 0].max(axis=0)
     return np.asarray(np.maximum(own, FLOOR * greatest))
 
 
@@ -44,41 +47,74 @@ def error_in_time(trial: Trial, companion: Trial) -> Array:
     gaps = envelope(companion.minus(trial), companion)
     for place in companion.of_kind(EVENT).nonzero()[0].tolist():
         gaps[:, place] = np.fmax(gaps[:, place], _around_an_event(trial, companion, place))
-    return OF_A_COMPANION * gaps
+    return OF_A_COMPANION * np.fmax(gaps, missed_events(trial, companion))
 
 
 def _around_an_event(trial: Trial, companion: Trial, place: int) -> float:
     """Return by how much the gaps in an event's formula, at the times around it, would move it."""
-    run, time = companion.run, companion.values[0, 0, place]
-    assert run.plan
-    if not 0 < time < run.case.time.end:
+    event, time = companion.outputs[place], companion.values[0, 0, place]
+    if not 0 < time < trial.run.case.time.end:
         return 0.0
-    around = nearby_times(np.array([time]), run.plan.grid, run.system.leading_order)[0]
+    around = _around(companion, np.array([time]))[0]
     times = np.unique([*around, time - SLOPE_OVER * (time - around[1])])
-    formula = run.series.columns.events[str(companion.outputs[place].subject)]
-    fine, coarse = (
-        series.columns.evaluate(formula, series.samples(times.tolist(), plan.grid), series.rows[0])
-        for series, plan in ((each.run.series, each.run.plan) for each in (companion, trial))
-        if plan
-    )
+    fine, coarse = (_formula(each, event, times) for each in (companion, trial))
     at = int(np.searchsorted(times, time))
     with np.errstate(all="ignore"):
         slope = (fine[at] - fine[at - 1]) / (times[at] - times[at - 1])
         return float(np.nan_to_num(np.abs((fine - coarse) / slope), posinf=0).max())
 
 
-def scales(trial: Trial, alpha: float) -> Array:
+def _around(trial: Trial, times: Array) -> Array:
+    return nearby_times(times, trial.grid, trial.run.system.leading_order)
+
+
+def _formula(trial: Trial, event: Output, times: Array) -> Array:
+    found = trial.run.series.event_formula(str(event.subject), trial.grid, times.ravel())
+    return found.reshape(times.shape)
+
+
+class NearMiss(NamedTuple):
+    """At this time an event's formula comes so near to 0, which is within its error."""
+
+    time: float
+    distance: float
+
+
+def near_misses(trial: Trial, other: Trial) -> dict[Output, NearMiss]:
+    """Return each event's first near miss, if the gap from another trial shows one."""
+    found = {}
+    for event, (_, approaches) in trial.events.items():
+        if len(approaches):
+            own, others = (_formula(t, event, _around(trial, approaches)) for t in (trial, other))
+            distances = np.abs(own[:, 0])
+            is_near = distances <= NEAR_MISS * np.fmax.reduce(np.abs(own - others), axis=1)
+            if near := list(zip(approaches[is_near], distances[is_near], strict=True)):
+                found[event] = NearMiss(*min(near))
+    return found
+
+
+def missed_events(trial: Trial, other: Trial) -> Array:
+    """Return for each quantity by how much a near miss would make it earlier, or 0."""
+    earlier = np.zeros(len(trial.outputs))
+    for event, miss in near_misses(trial, other).items():
+        place = trial.outputs.index(event)
+        earlier[place] = trial.values[0, 0, place] - miss.time
+    return earlier
+
+
+def scales(trial: Trial) -> Array:
     """Return for each quantity how large others of its kind are in this problem.
 
     Beside that, an amount through a closed wall or a probe on a line of symmetry is zero.
     """
     of_kind, measure = trial.of_kind, trial.cells.measure
-    greatest = np.nan_to_num(np.abs(trial.values[trial.times > 0, 0])).max(axis=0)
+    greatest = np.nan_to_num(np.abs(trial.values[trial.samples, 0])).max(axis=0)
     moved = np.nan_to_num(np.abs(trial.changes[:, 0])).max(axis=0)
 
     of_u = max(trial.changes[:, 0, -1].max(), FLOOR * greatest[-1]) / measure**0.5
     amount = greatest[of_kind(AMOUNT)].max(initial=of_u * measure)
-    inflow = greatest[of_kind(INFLOW)].max(initial=amount / trial.times[-1] ** alpha)
+    span = trial.run.case.time.end**trial.run.case.equation.greatest_order
+    inflow = greatest[of_kind(INFLOW)].max(initial=amount / span)
     kinds = [of_kind(PROBE, BATH), of_kind(AMOUNT), of_kind(INFLOW)]
     return np.select(kinds, [of_u, amount, inflow], np.maximum(greatest, moved))
 

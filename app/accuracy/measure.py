@@ -5,22 +5,34 @@ from functools import cached_property
 
 import numpy as np
 
-from app.accuracy.estimates import Estimates, allowed, estimates_of, held
-from app.accuracy.fronts import front_widths
-from app.accuracy.gaps import envelope, error_in_time, gap_around_probes, sizes
+from app.accuracy.estimates import (
+    Estimates,
+    allowed,
+    estimates_of,
+    held,
+    round_off_in,
+    taken_for_zero,
+    warn_of_near_misses,
+)
+from app.accuracy.fronts import unresolved
+from app.accuracy.gaps import envelope, error_in_time, gap_around_probes, missed_events, sizes
 from app.accuracy.mesh_level import MeshLevel
+from app.accuracy.peaks import with_peaks
 from app.accuracy.trial import Trial, try_out
 from app.base.arrays import Array, Mask
 from app.control.plan import Plan
 
 # The error of the higher degree over its distance from the lower one is far below 1 where u is
-# smooth, about 1 beside a corner, and more beside a worse singularity. These are its bounds.
-UNTESTED_MARGIN = 3.0
-LEAST_MARGIN, GREATEST_MARGIN = 1.0, 10.0
+# smooth, about 1 beside a corner, and more beside a worse singularity. Where the value has
+# no limit, neither has this.
+UNTESTED_MARGIN, LEAST_MARGIN = 3.0, 1.0
+NO_MARGIN = 1e6  # stands for none, where the gap has vanished
 SAFETY = 1.5  # on a ratio that two levels have shown
 ALGEBRAIC = 2.5  # from degree to degree an error may fall like a power, and so more slowly later
 NEARBY_WEIGHT = 0.5  # the gap is mostly the lower degree's error, so half guards against a crossing
 CHORDS = 2.0  # an error of order 2 is 4/3 of what halving the chords changes; the rest is safety
+HIDDEN_SHARE = 0.2  # of the tolerance, for data that the mesh does not resolve. No estimate has it
+MOST_PEAKS = 4  # at which the fields are compared
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,7 @@ class Measurement:
     plan: Plan
     coarse: Trial
     best: Trial
+    companion: Trial
     time: Array  # the error from the steps
     jumps: Array  # the error from following curved jumps with chords
     margin: Array | float
@@ -50,12 +63,18 @@ class Measurement:
     def space(self) -> Array:
         """The error in space is the gap near each time and probe, times the margin."""
         at_probes = gap_around_probes(self.best, self.coarse)
-        return self.margin * np.maximum(envelope(self.gap, self.best, NEARBY_WEIGHT), at_probes)
+        gap = np.maximum(envelope(self.gap, self.best, NEARBY_WEIGHT), at_probes)
+        return np.fmax(self.margin * gap, missed_events(self.best, self.coarse))
+
+    @property
+    def round_off(self) -> Array:
+        """This much is round-off that the two degrees may share."""
+        return round_off_in(self.best)
 
     @property
     def total(self) -> Array:
-        """The errors from the mesh, the jumps and the steps add up."""
-        return self.space + self.jumps + self.time
+        """The errors from the mesh, the jumps, the steps and round-off add up."""
+        return self.space + self.jumps + self.time + self.round_off
 
     @cached_property
     def _allowed(self) -> Array:
@@ -73,7 +92,14 @@ class Measurement:
     @cached_property
     def estimates(self) -> Estimates:
         """A run on this mesh and these steps would report these errors."""
-        return estimates_of(self.best, self.space + self.jumps, self.time, self.tolerance)
+        space, time = self.space + self.jumps, self.time + self.round_off
+        warnings = tuple(warn_of_near_misses(self.best, self.coarse, self.companion))
+        return replace(estimates_of(self.best, space, time, self.tolerance), warnings=warnings)
+
+    @cached_property
+    def zeros(self) -> dict[str, str]:
+        """If the tolerance is met, these were taken for zero. Each has a sentence that says so."""
+        return dict(taken_for_zero(self.best, self.total, self.tolerance))
 
     def excess(self, errors: Array) -> Array:
         """Return errors over what the tolerance allows, and 0 for what is not held or defined."""
@@ -84,19 +110,38 @@ class Measurement:
         return float(self.excess(errors).max())
 
     @cached_property
-    def fronts(self) -> Array:
-        """Each cell of the level's mesh is so many times too wide for a front in it."""
-        return self.level.on_parents(front_widths(self.best), np.maximum)
+    def unresolved(self) -> dict[str, Array]:
+        """These have how many times too wide each cell of the fitted mesh is, by their cause."""
+        return unresolved(self.best, HIDDEN_SHARE * self.tolerance)
+
+    @property
+    def too_wide(self) -> Array:
+        """Each cell of the level's mesh is so many times too wide for what is in it."""
+        return self.level.widths_of(self.unresolved)
+
+    def with_fields_at_peaks(self, aim: float) -> "Measurement":
+        """Run both degrees again, if u is needed at peaks that miss this share of the tolerance."""
+        excess = self.excess(self.space).max(axis=1) * ~self.best.samples
+        times = [
+            self.best.times[row] for row in np.argsort(-excess)[:MOST_PEAKS] if excess[row] > aim
+        ]
+        if not times:
+            return self
+        level, case = self.level, self.level.case
+        best = try_out(case, level.fine, self.plan, self.best, times)
+        return replace(self, best=best, coarse=try_out(case, level.coarse, self.plan, best))
 
 
 def measure(level: MeshLevel, plan: Plan, margin: Array | float) -> Measurement:
     """Run both degrees by the plan, and the higher by its companion too, to compare them."""
     case = level.case
-    best, coarse = (try_out(case, degree, plan) for degree in (level.fine, level.coarse))
-    time = error_in_time(best, try_out(case, level.fine, best.run.planner().companion(plan)))
-    closer = try_out(case, level.closer, plan) if level.cut.any() else coarse
+    best = with_peaks(try_out(case, level.fine, plan))
+    coarse = try_out(case, level.coarse, plan, best)
+    companion = try_out(case, level.fine, best.run.planner().companion(plan), best)
+    closer = try_out(case, level.closer, plan, best) if level.cut.any() else coarse
     jumps = CHORDS * envelope(closer.at_least_from(coarse), best)
-    return Measurement(level, plan, coarse, best, time, jumps, margin)
+    time = error_in_time(best, companion)
+    return Measurement(level, plan, coarse, best, companion, time, jumps, margin)
 
 
 def with_trend(now: Measurement, before: Measurement) -> Measurement:
@@ -104,16 +149,18 @@ def with_trend(now: Measurement, before: Measurement) -> Measurement:
 
     If the error is c times the gap on both meshes, the ratio of those changes is c.
     """
-    earlier = try_out(now.level.case, before.level.fine, now.plan)
-    size = sizes(now.best)[:, :1] + 1e-300
+    earlier = try_out(now.level.case, before.level.fine, now.plan, now.best)
+    size, rows = sizes(now.best)[:, :1] + 1e-300, (now.best.times, now.best.counts)
+    earlier_gap = before.best.read_at(*rows).minus(before.coarse.read_at(*rows))
 
     def greatest(differences: Array) -> Array:
-        return np.nan_to_num(np.abs(differences) / size)[now.best.times > 0].max(axis=(0, 1))
+        shares = np.nan_to_num(np.abs(differences) / size).max(axis=1)
+        return np.asarray((shares * now.best.counts).max(axis=0))
 
     moved = greatest(now.best.at_least_from(earlier))
     # A gap that has hardly changed says little, and must not pass for a small divisor.
-    closed = np.maximum(greatest(now.gap - before.gap), greatest(now.gap) / UNTESTED_MARGIN)
+    closed = np.maximum(greatest(now.gap - earlier_gap), greatest(now.gap) / UNTESTED_MARGIN)
     ratios = (
         moved / (closed + 1e-300) * (ALGEBRAIC if now.level.degree > before.level.degree else 1)
     )
-    return replace(now, margin=np.clip(SAFETY * ratios, LEAST_MARGIN, GREATEST_MARGIN))
+    return replace(now, margin=np.clip(SAFETY * ratios, LEAST_MARGIN, NO_MARGIN))

@@ -39,7 +39,8 @@ class MeshLevel:
 
     def __init__(self, case: Case, monitor: Monitor, mesh: WholeMesh, names: Names, degree: int):
         self.case, self.monitor = case, monitor
-        self.mesh, self.names, self.degree = mesh, names, degree
+        self.mesh, self.degree = mesh, degree
+        self.names = names if mesh.semi_axes is None else replace(names, missed=0.0)
         self.fitted, self.parents = fitted(mesh, case)
         self.cut = self.on_parents(still_cut(self.fitted, case)) > 0
 
@@ -82,6 +83,11 @@ class MeshLevel:
         """Combine values on the cells of `fitted` into values on those of `mesh`."""
         firsts = np.searchsorted(self.parents, np.arange(len(self.mesh)))
         return np.asarray(combine.reduceat(values.astype(float), firsts))
+
+    def widths_of(self, unresolved: dict[str, Array]) -> Array:
+        """Return the greatest of these factors on the cells of `fitted`, for those of `mesh`."""
+        greatest = np.max([np.zeros(len(self.fitted)), *unresolved.values()], axis=0)
+        return self.on_parents(greatest, np.maximum)
 
 
 def _count_unknowns(mesh: WholeMesh, degree: int) -> int:

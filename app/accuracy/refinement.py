@@ -24,11 +24,11 @@ def next_level(found: Measurement, aim: float, most_cells: float) -> MeshLevel:
 
     Where u is smooth, the next degree does more than as many unknowns in smaller cells would.
     """
-    level, mesh = found.level, found.level.mesh
+    level, mesh, found = found.level, found.level.mesh, found.with_fields_at_peaks(aim)
     aim = aim / 2 if level.cut.any() else aim
     wanted = indicators(found, aim)
     chords = (found.worst(found.jumps) / aim) ** 0.5 * level.cut  # their error is of order 2
-    forced = _narrowing(np.maximum(found.fronts, chords), mesh.dimension)
+    forced = _narrowing(np.maximum(found.too_wide, chords), mesh.dimension)
     while np.sum(2.0**forced) > most_cells and forced.max() > 1:
         forced = np.minimum(forced, forced.max() - 1)
     depths = np.maximum(_depths(wanted, level.degree - 1, mesh, most_cells), forced)

@@ -6,6 +6,7 @@ import numpy as np
 
 from app.accuracy.cells import Cells, materials_at
 from app.accuracy.fronts import holds_front, too_wide
+from app.accuracy.hidden import doubtful_totals, hidden_data, may_hide_data
 from app.accuracy.jumps import cutting_keys
 from app.accuracy.times import report_times
 from app.base.arrays import Array
@@ -17,12 +18,14 @@ from app.formulas.symbols import Expr, Opaque, varies_in_space
 from app.outputs.kinds import AMOUNT, PROBE, Output
 from app.problem.regions import Regions
 from app.run.run import Block, Run
+from app.runtime.parallel import greatest
 from app.stepping.steps import naming
 from meshes.domain import Group, bounding_box
 
 SOME_CELLS = 300  # on each rank, that tell whether all of them are worth a look
 NEARLY = 0.25  # of the width at which a cell is too wide: the others may be that much wider
 THIN, OVERSHOOTS = "A front is thinner than its cell", "The solution overshoots"
+HIDDEN = "Some data are narrower than a cell"
 BACKWARD = "An undershoot reaches the amounts"
 NOTICEABLE = 0.01  # of the range of the data, or of an amount that is read
 
@@ -35,11 +38,12 @@ class ResolutionCheck:
         reached = run.series.column("time")[-1]
         self._pending = [t for t in sorted({times[times > 0][0], times[-1]})[::-1] if t > reached]
         domain = run.discretisation.domain
-        if not run.case.accuracy.tolerance and (keys := cutting_keys(run.case, domain)):
+        self._cutting = keys = [] if run.case.accuracy.tolerance else cutting_keys(run.case, domain)
+        if keys:
             run.warn(
-                f"{', '.join(keys)}: a step() jumps inside cells, so the error falls only like "
-                "their size, and a thin layer may be missed. Put nodes on the jump, with regions "
-                "or mesh.layers, or set accuracy.tolerance."
+                f"{', '.join(keys)}: a step() jumps inside cells, so the error falls only slowly "
+                "with their size. Put nodes on the jump, with regions or mesh.layers, or set "
+                "accuracy.tolerance."
             )
 
     def record(self, steps: Block) -> None:
@@ -49,10 +53,13 @@ class ResolutionCheck:
                 time, kappa = self._pending.pop(), step.kappa
                 unknown = self.run.field_at(step, time)
                 self._warn_once(THIN, self._of_fronts(time, unknown, kappa))
+                self._warn_once(HIDDEN, self._of_data(time, unknown, kappa))
                 self._warn_once(OVERSHOOTS, _overshoot_in_field(self.run, time, unknown))
 
     def finish(self) -> None:
-        """Warn of probes and amounts that the maximum principle rules out."""
+        """Warn of probes and amounts that the maximum principle rules out, and of lost data."""
+        for _, sentence in doubtful_totals(self.run.model):
+            self.run.warn(sentence)
         if limits := _limits(self.run, self.run.case.time.end):
             self._warn_once(OVERSHOOTS, _overshoot_at_probes(self.run, *limits))
             self._warn_once(BACKWARD, _backward_flow(self.run, *limits))
@@ -61,6 +68,17 @@ class ResolutionCheck:
         if detail and not any(warning.startswith(subject) for warning in self.run.warnings):
             change = "lower" if self.run.case.accuracy.tolerance else "set"
             self.run.warn(f"{subject}: {detail}. Refine the mesh, or {change} accuracy.tolerance.")
+
+    def _of_data(self, time: float, unknown: Array, kappa: float) -> str | None:
+        run = self.run
+        if run.case.accuracy.tolerance or not may_hide_data(run.model):
+            return None
+        cells = Cells(run.discretisation.domain, run.case.mesh.symmetry)
+        field = cells.field(run.function(unknown))
+        then = materials_at(run.model, cells, time, kappa, field.nodal)
+        found = hidden_data(run.model, cells, field, then, time, NOTICEABLE)
+        keys = {key for key, widths in found if greatest(run.comm, widths) > 1} - set(self._cutting)
+        return f"so it is in {', '.join(sorted(keys))}, and u there is wrong" if keys else None
 
     def _of_fronts(self, time: float, unknown: Array, kappa: float) -> str | None:
         run, domain = self.run, self.run.discretisation.domain

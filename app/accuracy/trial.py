@@ -1,5 +1,6 @@
 """A run that writes nothing, made in order to be compared with another."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from app.base.arrays import Array, Mask
 from app.case.schema import Case
 from app.control.plan import Plan
 from app.outputs.columns import Columns
+from app.outputs.events import Event
 from app.outputs.kinds import EVENT, FIELD, INFLOW, Kind, Output
 from app.run.discretisation import Discretisation
 from app.run.run import Run
@@ -19,15 +21,75 @@ from app.stepping.grids import Grid
 
 @dataclass(frozen=True)
 class Trial:
-    """A trial's quantities are the columns of the series, the events' times, and last the field."""
+    """A trial's quantities are the columns of the series, the events' times, and last the field.
+
+    Its rows are at the report times, and perhaps then at peaks, each of which counts for its own.
+    """
 
     run: Run
-    outputs: list[Output]
-    times: Array
-    values: Array  # (report time, nearby time, quantity); of the field, its norm
-    changes: Array  # the same, less the value at t = 0
     fields: dict[float, CellValues]
     cells: Cells
+    times: Array
+    counts: Mask  # (row, quantity)
+
+    @cached_property
+    def outputs(self) -> list[Output]:
+        """These are the quantities."""
+        return compared_outputs(self.run.series.columns)
+
+    @property
+    def samples(self) -> Mask:
+        """These rows are at the report times after t = 0."""
+        return self.counts[:, -1]
+
+    def read_at(self, times: Array, counts: Mask) -> "Trial":
+        """Return the same run with other rows."""
+        return replace(self, times=times, counts=counts)
+
+    @cached_property
+    def events(self) -> dict[Output, Event]:
+        """These are the events, by their quantities."""
+        series, grid = self.run.series, self.grid
+        return {Output(EVENT, name): series.event(name, grid) for name in series.columns.events}
+
+    @property
+    def grid(self) -> Grid:
+        """The run took these steps."""
+        assert self.run.plan
+        return self.run.plan.grid
+
+    @cached_property
+    def start(self) -> Array:
+        """The columns change from these values. An inflow has none."""
+        columns, start = self.run.series.columns, self.run.series.rows[0].copy()
+        start[columns.places_of(INFLOW)] = 0
+        return np.nan_to_num(_finite_or_nan(start[columns.places["time"] + 1 :]))
+
+    @cached_property
+    def values(self) -> Array:
+        """These are (row, nearby time, quantity). The field has its norm."""
+        series, end = self.run.series, self.run.case.time.end
+        nearby = nearby_times(self.times, self.grid, self.run.system.leading_order)
+        distinct, place = np.unique(nearby, return_inverse=True)
+        with np.errstate(invalid="ignore"):  # a user's quantity may be infinite
+            rows = _finite_or_nan(series.samples(distinct.tolist(), self.grid))
+        # An event that does not occur lies at the end or later.
+        moments = [end if event.time is None else event.time for event in self.events.values()]
+        norms = {t: self.cells.norm(u.nodal, u.degree) for t, u in self.fields.items()}
+        blank = np.zeros((*nearby.shape, 1))
+        of_columns = rows[place, series.columns.places["time"] + 1 :]
+        of_field = blank + _at_reports(self.times, norms)[..., None]
+        return np.concatenate([of_columns, blank + moments, of_field], axis=2)
+
+    @cached_property
+    def changes(self) -> Array:
+        """These are the `values` less those at t = 0. A steady state has no past."""
+        changes, fields = self.values.copy(), self.fields
+        if not self.run.case.time.is_steady:
+            moved = {t: _distance(self.cells, u, fields[0.0]) for t, u in fields.items()}
+            changes[..., : len(self.start)] -= self.start
+            changes[..., -1] = _at_reports(self.times, moved)
+        return changes
 
     def of_kind(self, *kinds: Kind) -> Mask:
         """Return for each quantity whether it is of one of these kinds."""
@@ -58,50 +120,34 @@ class Trial:
         }
 
 
-def try_out(case: Case, discretisation: Discretisation, plan: Plan) -> Trial:
-    """Run the case by this plan, and keep what is to be compared."""
+def try_out(
+    case: Case,
+    discretisation: Discretisation,
+    plan: Plan,
+    like: Trial | None = None,
+    more_fields: Iterable[float] = (),
+) -> Trial:
+    """Run the case by this plan, and keep what is to be compared, at the times of a `like` one."""
     is_new = not discretisation.workspace.vectors
     run, cells = Run(case, discretisation), Cells(discretisation.domain, case.mesh.symmetry)
     run.follow(replace(plan, failure=None), seeds=is_new, fills=False)
     fields = {0.0: cells.field(run.function(run.initial_field()))}
-    pending = field_times(case)[:0:-1].tolist()  # the next one last
+    wanted = {*(like.fields if like else field_times(case).tolist()), *more_fields}
+    pending = sorted(wanted, reverse=True)[:-1]  # the next one last
     for steps in run.blocks():
         while pending and (step := steps.holding(pending[-1])):
             time = pending.pop()
             fields[time] = cells.field(run.function(run.field_at(step, time)))
-    return _read(run, plan.grid, fields, cells)
+    if like:
+        return Trial(run, fields, cells, like.times, like.counts)
+    times, quantities = report_times(case), len(compared_outputs(run.series.columns))
+    return Trial(run, fields, cells, times, np.tile(times[:, None] > 0, quantities))
 
 
 def compared_outputs(columns: Columns) -> list[Output]:
     """Return the quantities of a trial whose series has these columns."""
     events = (Output(EVENT, name) for name in columns.events)
     return [*columns.outputs[columns.places["time"] + 1 :], *events, Output(FIELD)]
-
-
-def _read(run: Run, grid: Grid, fields: dict[float, CellValues], cells: Cells) -> Trial:
-    times, series = report_times(run.case), run.series
-    nearby = nearby_times(times, grid, run.system.leading_order)
-    distinct, place = np.unique(nearby, return_inverse=True)
-    columns = slice(series.columns.places["time"] + 1, None)
-    with np.errstate(invalid="ignore"):  # a user's quantity may be infinite
-        rows = _finite_or_nan(series.samples(distinct.tolist(), grid))[place, columns]
-    start = series.rows[0].copy()
-    start[series.columns.places_of(INFLOW)] = 0
-    start = np.nan_to_num(_finite_or_nan(start[columns]))
-    events = series.events(grid)
-    # An event that does not occur lies at the end or later.
-    moments = [run.case.time.end if time is None else time for time in events.values()]
-    norms = {t: cells.norm(u.nodal, u.degree) for t, u in fields.items()}
-    moved = {t: _distance(cells, u, fields[0.0]) for t, u in fields.items()}
-
-    def table(of_columns: Array, of_field: dict[float, float]) -> Array:
-        blank = np.zeros((*nearby.shape, 1))
-        of_field_rows = blank + _at_reports(times, of_field)[..., None]
-        return np.concatenate([of_columns, blank + moments, of_field_rows], axis=2)
-
-    values = table(rows, norms)
-    changes = values if run.case.time.is_steady else table(rows - start, moved)
-    return Trial(run, compared_outputs(series.columns), times, values, changes, fields, cells)
 
 
 def _finite_or_nan(values: Array) -> Array:

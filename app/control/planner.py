@@ -61,12 +61,18 @@ class Planner:
 
         If the data become infinite, the steps end just before that, and fail.
         """
-        if self.time.is_steady:
-            return steady_plan(self.solver, self.warn)
+        with self.solver.round_off.blamed():
+            if self.time.is_steady:
+                return steady_plan(self.solver, self.warn)
+            return self._in_time(tolerance)
+
+    def _in_time(self, tolerance: float | None) -> Plan:
         for warning in self.timeline.warnings():
             self.warn(warning)
         steps, tolerance = self.time.steps, tolerance or self.time.tolerance
         plan = self._fixed(steps) if steps else self._chosen(tolerance or 1)
+        if plan.failure and (cause := self.timeline.singularity):
+            return replace(plan, failure=SolveError(f"{cause}. {plan.failure}"))
         if (pole := self.timeline.pole) and not plan.failure:
             place = f"In step {len(plan.grid) + 1}, after t = {self.timeline.end:.6g}"
             cause = f"the solution blows up, as the data are infinite at t = {pole:.6g}."
@@ -87,7 +93,8 @@ class Planner:
         """Seed the basis for a run by this plan."""
         edges = [0.0, *(segment.end for segment in plan.grid.segments)]
         if len(plan.grid) and not self.time.is_steady:
-            self._seed(edges, None if plan.radau else plan.grid)
+            with self.solver.round_off.blamed():
+                self._seed(edges, None if plan.radau else plan.grid)
 
     def _seed(self, edges: list[float], grid: Grid | None) -> None:
         """Steps of one stage leave half as many vectors as Radau's would."""
@@ -109,6 +116,8 @@ class Planner:
         """Return far more exact steps, whose distance from a plan's is the error of those."""
         if self.time.is_steady:
             return plan
+        if self.timeline.singularity:
+            raise StepError(f"{self.timeline.singularity}.")
         if plan.radau and plan.change is not None:
             return plan.with_more_stages()
         if plan.reference:

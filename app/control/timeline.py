@@ -3,7 +3,8 @@
 Poles and jumps are read from the formulas. The data are sampled only when features are asked for.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -11,14 +12,14 @@ from itertools import chain
 import numpy as np
 
 from app.base.arrays import Array
-from app.base.instant import Instant
+from app.base.instant import Instant, TimeFactor
 from app.fem.model import Model
 from app.formulas import events
 from app.formulas.evaluate import at_times
 from app.formulas.separate import separate
 from app.formulas.signals import Signal, signals
 from app.formulas.symbols import U, step, switches_on_u
-from app.runtime.parallel import together
+from app.runtime.parallel import greatest, together
 from app.solvers.step_solver import StepSolver
 from app.stepping.grids import SMALLEST, Grid
 from meshes.domain import Domain, bounding_box
@@ -32,6 +33,9 @@ CALM = 0.25  # of the time, to the power α, in which the fastest reaction acts
 ROUGHER = 0.95  # data count as rougher than t^α when their power is below this share of α
 MISSED = 0.5  # of a signal's range: a step that skips as much of it has missed a pulse
 ROUND_OFF = 1e-6
+DECADES = 10  # between the times from which a power of t is read
+INFINITE_FROM = 1e-3  # a negative power that is nearer to 0 may be the round-off of that
+GROWTH_TIMES, MOST_FOLDS = 32, 40  # at which a reaction is looked at; e⁴⁰ is beyond all digits
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
@@ -46,6 +50,7 @@ class Features:
     alpha: float
     power: float  # u starts like t to this power
     starts: frozenset[float]  # the edges at which the data jump. At the others they only bend
+    gain: float = 1.0  # the most by which the linear terms can make a trace of u grow
 
     @property
     def grading(self) -> float:
@@ -86,7 +91,22 @@ class Timeline:
             if self.system.nonlinear
             else end
         )
-        return Features(edges, landmarks, rate, max(calm, SMALLEST), alpha, power, starts)
+        calm = max(calm, SMALLEST)
+        return Features(edges, landmarks, rate, calm, alpha, power, starts, self._gain())
+
+    def _gain(self) -> float:
+        """Return exp(g^(1/α) T), for the greatest rate g of a negative reaction or transfer."""
+        system, times = self.system, self.end * (np.arange(GROWTH_TIMES) + 0.5) / GROWTH_TIMES
+        with np.errstate(all="ignore"):
+            weights = np.nan_to_num(system.equation.weights(Instant.plain(times))[:, 0].sum(axis=2))
+        growth = np.zeros(system.size)
+        for own, (matrix, inertial) in zip(weights.T, system.operators, strict=True):
+            if not (inertial or matrix.traits.derivatives):
+                growth += np.maximum(-own.min() * matrix.diagonal, -own.max() * matrix.diagonal)
+        mass = sum(factor * part.matrix.diagonal for factor, part in system.mass)
+        rate = greatest(system.comm, growth[growth > 0] / np.maximum(mass, SMALLEST)[growth > 0])
+        folds = min(rate * self.end**system.leading_order, MOST_FOLDS**system.leading_order)
+        return math.exp(folds ** (1 / system.leading_order))
 
     def missed_pulse(self, grid: Grid) -> float | None:
         """Return a time at which the data go far beyond their values at both ends of its step."""
@@ -115,6 +135,8 @@ class Timeline:
                 )
         if any(kernel.has(step) for kernel in kernels):
             yield "The memory kernel jumps, so the order in time may fall to 1."
+        if self.singularity:
+            yield f"{self.singularity}, and no steps follow that. The result may be far off."
         if switches_on_u(model.kirchhoff.expr):
             yield (
                 "M has a switch that depends on u. If M jumps there, a step may have no solution, "
@@ -123,20 +145,24 @@ class Timeline:
 
     def _leading_power(self, length: float) -> float:
         """u starts like t^α, unless a source such as t^(−β) or a boundary value is rougher."""
-        alpha, decades = self.system.leading_order, 10
-        times = length * 10.0 ** (decades * np.array([-6, -5, -4]))
+        alpha = self.system.leading_order
         weights = [term.weight for term in self.system.equation.terms if callable(term.weight)]
-        powers = [alpha]
-        for time_factors, gain in (
-            (self.system.load.time_factors + weights, alpha),
-            (self.system.constraints.values.time_factors, 0),
-        ):
-            for time_factor in time_factors:
-                with np.errstate(all="ignore"):
-                    near, far = np.diff([time_factor(Instant.plain(t)) for t in times])
-                    powers.append(gain + np.log10(far / near) / decades)
+        powers = [alpha, *self._powers_of_u(length), *(alpha + p for p in _powers(weights, length))]
         least = min(power for power in powers if power > 0)
         return float(least if least < ROUGHER * alpha else alpha)
+
+    def _powers_of_u(self, length: float) -> list[float]:
+        """u starts like t to these powers, for each part of the load and of the given values."""
+        load, values = self.system.load, self.system.constraints.values
+        of_load = [self.system.leading_order + p for p in _powers(load.time_factors, length)]
+        return of_load + _powers(values.time_factors, length)
+
+    @cached_property
+    def singularity(self) -> str | None:
+        """This says so if the data make u infinite at t = 0."""
+        if (power := min([0.0, *self._powers_of_u(self.jumps[1])])) > -INFINITE_FROM:
+            return None
+        return f"The data are so singular at t = 0 that u is infinite there, like t^({power:.2g})"
 
     def _signals(self, calls: int) -> list[Signal]:
         assembler = self.model.assembler
@@ -144,6 +170,15 @@ class Timeline:
         points, box = assembler.once("sample points", lambda: _sample_points(domain))
         with together(self.system.comm):
             return list(signals(self.model.drivers, self.end, points, box, calls))
+
+
+def _powers(time_factors: Iterable[TimeFactor], length: float) -> list[float]:
+    """Return the power of t by which each one starts to change, unless it is constant."""
+    times = length * 10.0 ** (DECADES * np.array([-6, -5, -4]))
+    with np.errstate(all="ignore"):
+        changes = (np.diff([factor(Instant.plain(t)) for t in times]) for factor in time_factors)
+        powers = [float(np.log10(far / near) / DECADES) for near, far in changes]
+    return list(filter(math.isfinite, powers))
 
 
 def _sample_points(domain: Domain) -> tuple[Array, Array]:

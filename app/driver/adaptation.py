@@ -50,7 +50,7 @@ class Adaptation:
             run = Run(self.case, choice.level.fine, first.on_warning)
             run.uncounted = first.uncounted  # the search is part of its work
             run.follow(choice.plan)
-        for notice in notices:
+        for notice in [*notices, *(choice.estimates.warnings if choice.estimates else ())]:
             run.warn(notice)
         return choice, run
 
@@ -61,5 +61,5 @@ class Adaptation:
     def _report(self, found: Measurement) -> None:
         size = f"{found.best.run.system.unknowns:,} unknowns, {len(found.plan.grid):,} steps"
         error = f"error {worst_held(self.case, found.estimates)}"
-        front = ", and a front is not resolved" if found.fronts.max() > 1 else ""
+        front = "".join(f", and {cause}" for cause in found.unresolved)
         self.terminal.lines([("Refining", f"{size}: {error}{front}")])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple
 
-from app.accuracy.afterwards import estimate, is_small, poor_values
+from app.accuracy.afterwards import estimate, is_small
 from app.accuracy.choice import AccuracyError, Choice
 from app.accuracy.estimates import Estimates, check_names
 from app.accuracy.mesh_level import starting_case
@@ -291,7 +291,7 @@ class Driver:
         except (InputError, SolveError) as error:
             self.run.warn(f"The error in space could not be estimated. {error}")
             return None
-        if warning := poor_values(estimates):
+        for warning in estimates.warnings:
             self.run.warn(warning)
         return estimates
 

@@ -11,7 +11,7 @@ from app.base.errors import shorten
 from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, QUANTITY, Output
 from app.runtime.terminal import Line
 
-IN_A_LINE, MOST_SHOWN = 3, 99
+IN_A_LINE, MOST_SHOWN, MOST_ZEROS = 3, 99, 6
 DIGITS = 6  # of a value without an error
 MOST_DIGITS = 9
 PLAIN_WITHIN = 4  # powers of ten: beyond them a value has an exponent, as in Python's own format
@@ -102,3 +102,6 @@ def _errors(summary: Record) -> Iterator[Line]:
             f"the greatest relative error is {accuracy['reached']:.1e}, in {accuracy['where']}"
         )
         yield "Accuracy", f"{accuracy['tolerance']:g} is {verdict}: {reached}"
+        if zeros := accuracy["zero"]:
+            more = f", and {len(zeros) - MOST_ZEROS} more" if len(zeros) > MOST_ZEROS else ""
+            yield "", f"taken for zero: {', '.join(map(shorten, zeros[:MOST_ZEROS]))}{more}"

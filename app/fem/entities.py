@@ -1,6 +1,6 @@
 """Cells or facets as maps from a reference cell, and bounds of a formula over parts of them."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
 
 import basix
@@ -35,6 +35,11 @@ class Entities:
         along = [1, 2, 3 if self.kind in reference.SIMPLICES else 4][: self.dimension]
         self._origin, self._axes = corners[0], corners[along] - corners[0]
         self._is_affine = self._map.degree == 1 and domain.kind in reference.SIMPLICES
+
+    @cached_property
+    def key(self) -> Hashable:
+        """This is the same on all ranks, and tells these entities from others of the mesh."""
+        return self.facet, *self.comm.allgather(hash(self.cells.tobytes()))
 
     def in_cell(self, points: Array) -> Array:
         """Return the coordinates that these points have in the reference cell, as rows."""

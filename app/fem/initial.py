@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from app.base.arrays import Array
-from app.base.errors import InputError
+from app.base.errors import InputError, StepError
 from app.base.instant import START
 from app.fem.entities import Entities
 from app.fem.model import Model
@@ -67,7 +67,10 @@ def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> In
         reason = "an interface has a resistance" if unknowns.cut else "no boundary value is given"
         return Initial(_l2(model, krylov), f"L², as {reason}")
     nodal[nodes] = given
-    ritz = _ritz(model, krylov, expr, nodal, tolerance)
+    try:
+        ritz = _ritz(model, krylov, expr, nodal, tolerance)
+    except StepError:
+        return Initial(_l2(model, krylov), "L², as round-off spoils that of Ritz", True)
     if _loses_mass(model, expr, ritz):
         return Initial(_l2(model, krylov), "L², which keeps what is narrower than a cell", True)
     # Quadrature of a gradient with kinks, or with none to speak of, can put Ritz far off.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +88,12 @@ class Model:
     def calls_python(self) -> bool:
         """Time or u enters through a caller's function, or a table."""
         return any(expr.has(Opaque) for expr in (*self.drivers, self.kirchhoff.expr))
+
+    @cached_property
+    def capacity(self) -> float:
+        """The body holds this mass where its unknown is 1. All ranks must ask."""
+        assembler = self.assembler
+        return float(assembler.comm.allreduce(assembler.column_sums(self.start.capacity).sum()))
 
     def _system(self, terms: list[Term], initial: Coefficient) -> System:
         regions, assembler, scaling = self.regions, self.assembler, self.scaling

@@ -7,7 +7,6 @@ in the integrand. The form's own rule then gives the integral that adaptive quad
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
 
 import basix
 import basix.ufl
@@ -18,7 +17,7 @@ from dolfinx import fem
 from app.base.arrays import Array
 from app.base.instant import START, Instant
 from app.fem.entities import Entities
-from app.fem.subdivision import Aim, Subdivision
+from app.fem.subdivision import Aim, Doubt, Subdivision
 from app.formulas.bounds import LOW_DEGREE, can_be_bounded, enclose, is_linear
 from app.formulas.events import sample_times
 from app.formulas.symbols import Expr, T, X, discrete, step, varies_in_space
@@ -32,13 +31,6 @@ TILES = {1: 256, 2: 24, 3: 8}  # along each axis of the mesh's box, by dimension
 TIMES = 100  # at which a formula that moves is looked at
 NOTICEABLE = 1e-3  # of the peak of such a formula
 POWER_OF_RADIUS = {None: 0, "cylindrical": 1, "spherical": 2}
-
-
-class Doubt(NamedTuple):
-    """This share of a formula's integral is uncertain, and most of it at this place."""
-
-    share: float
-    place: Array
 
 
 class NarrowData:
@@ -165,5 +157,5 @@ class Projection:
             (self._field, moments[is_usable] @ self._inverse),
         ):
             function.x.array[function.function_space.dofmap.list[cells]] = values
-        if found.doubt > 2 * found.aim.scatter:
-            self._data.doubts[self.expr] = Doubt(found.doubt, found.worst)
+        if found.doubt:
+            self._data.doubts[self.expr] = found.doubt

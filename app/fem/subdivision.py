@@ -31,6 +31,7 @@ NARROWEST, NARROWEST_AT_A_POLE = 1e-14, 1e-9
 HALVES = (0, 1 / 2, 1)
 SLABS = (0, 1 / 16, 15 / 16, 1)  # thin ones at both ends show which way a layer lies in a simplex
 MORE_POINTS = {1: 10, 2: 5, 3: 3}  # along each axis than the polynomials need, by dimension
+UNKNOWN_TAIL = 10  # without one, a piece at a singularity may hold so many times what it shows
 EQUAL = 1.05  # the factor within which two ways to halve a piece are as good
 ALIKE = 1e-3  # two ratios of successive halves that agree to this show a power law
 ON_THE_SURFACE = 1e-13  # of a level's range over a simplex
@@ -47,6 +48,13 @@ class Aim(NamedTuple):
     negligible: float  # what may stay unseen in a piece
     many: int  # from so many pieces on, the next will do
     scatter: float  # the root of the sum of the squares of what is unseen
+
+
+class Doubt(NamedTuple):
+    """This share of an integral is uncertain, and most of it at this place."""
+
+    share: float | None  # None where the formula is undefined, or not integrable
+    place: list[float]
 
 
 class Pieces(NamedTuple):
@@ -81,8 +89,9 @@ class Subdivision:
         found = entities.enclose(expr, every, whole, instant, zoom)
         least = np.nan_to_num(found.least, posinf=0) * entities.sizes
         self.rough = every[found.unseen * entities.sizes > aim.negligible * self._sum(least)]
-        self.doubt, self.worst = 0.0, np.zeros(3)
-        """The share of the integral that is uncertain, and where that is greatest."""
+        self.doubt: Doubt | None = None
+        self.size = 0.0
+        """About the integral of |f| over all entities, once the moments are known."""
         self._elsewhere = self._sum(np.delete(least, self.rough))
 
     def __bool__(self) -> bool:
@@ -105,22 +114,29 @@ class Subdivision:
         each = np.concatenate([self._integrals(*regular[:2], tests, rule), at_poles])
         errors = np.concatenate([regular.errors, of_poles])
         scale = tests(np.zeros((1, entities.dimension)))[0, 0]
-        sizes = np.abs(each[:, 0] / scale) * entities.sizes[pieces.owners]
-        self._judge(pieces, errors * np.isfinite(sizes), np.nan_to_num(sizes, posinf=0))
+        self._judge(pieces, errors, np.abs(each[:, 0] / scale) * entities.sizes[pieces.owners])
         summed = np.zeros((len(self.rough), each.shape[1]))
         np.add.at(summed, np.searchsorted(self.rough, pieces.owners), each)
         return summed
 
     def _judge(self, pieces: Pieces, errors: Array, sizes: Array) -> None:
-        errors = np.nan_to_num(errors, nan=HUGE)
-        if not (worst := greatest(self.comm, errors)):
+        has_failed = ~np.isfinite(sizes)
+        self.size = self._elsewhere + self._sum(sizes[~has_failed])
+        if self.comm.allreduce(int(has_failed.sum())):
+            self.doubt = Doubt(None, self._place(pieces.taken(has_failed)))
             return
-        whole = self._elsewhere + self._sum(sizes)
-        is_known = whole > 0 and worst < HUGE
-        self.doubt = worst * self._sum((errors / worst) ** 2) ** 0.5 / whole if is_known else np.inf
-        there = pieces.taken(errors == worst)
-        centres = self.entities.places(*there[:2]).mean(axis=1).tolist()
-        self.worst = np.array(min(each for own in self.comm.allgather(centres) for each in own))
+        worst = greatest(self.comm, errors)
+        if (scatter := self._scatter(errors, worst)) > 2 * self.aim.scatter * self.size:
+            share = scatter / self.size if self.size else np.inf
+            self.doubt = Doubt(share, self._place(pieces.taken(errors == worst)))
+
+    def _scatter(self, errors: Array, most: float) -> float:
+        return float(most * self._sum((errors.clip(max=most) / (most or 1)) ** 2) ** 0.5)
+
+    def _place(self, pieces: Pieces) -> list[float]:
+        centres = self.entities.places(*pieces[:2]).mean(axis=1).tolist()
+        first: list[float] = min(each for own in self.comm.allgather(centres) for each in own)
+        return first
 
     def _values(self, owners: Indices, points: Array) -> Array:
         places = self.entities.places(owners, points).reshape(-1, 3).T
@@ -175,8 +191,8 @@ class Subdivision:
             worst = greatest(self.comm, np.where(errors < HUGE, errors, 0))
             count, limit = self.comm.allreduce(len(errors)), aim.negligible * max(whole, worst)
             if count >= aim.many:
-                scatter = worst * self._sum((errors.clip(max=worst) / (worst or 1)) ** 2) ** 0.5
-                limit = max(limit, URGENT * worst) if scatter > aim.scatter * whole else worst
+                is_enough = self._scatter(errors, worst) <= aim.scatter * whole
+                limit = worst if is_enough else max(limit, URGENT * worst)
             is_due = errors > limit
             if count > most or not self.comm.allreduce(int(is_due.sum())):
                 return _joined(pieces, narrowest), poles
@@ -242,8 +258,9 @@ class Subdivision:
             series = np.where(ratio < 1 - ALIKE, 1 / (1 - ratio), np.nan)[:, None] * far
             is_power = np.abs(ratio - next_ratio) < ALIKE
             sizes = np.abs(first[:, 0]) * self.entities.sizes[pieces.owners]
-        errors = np.where(is_power, 0 * series[:, 0], sizes)
-        return np.where(is_power[:, None], series, first), errors
+        return np.where(is_power[:, None], series, first), np.where(
+            is_power, 0.0, UNKNOWN_TAIL * sizes
+        )
 
 
 def _best(trials: list[list[Pieces]], merits: Array) -> Indices:

@@ -176,9 +176,8 @@ class Balance:
 
     def warning(self, peak: float) -> str | None:
         """Return a warning if the balance fails, on all ranks. `peak` is the greatest ‖u‖."""
-        model, assembler = self.model, self.model.assembler
-        capacity = assembler.comm.allreduce(assembler.column_sums(model.start.capacity).sum())
-        content = peak * capacity / model.measures.size**0.5
+        model = self.model
+        content = peak * model.capacity / model.measures.size**0.5
         lacking, noise = abs(self._amounts[_LACKING]), DOUBTFUL * self.solver.settings.tolerance
         if (
             model.regions.case.time.is_steady

@@ -13,11 +13,21 @@ from app.case.values import Formula
 from app.formulas.evaluate import evaluator
 from app.formulas.parser import CONSTANTS
 from app.formulas.symbols import T
-from app.outputs.kinds import AMOUNT, ERRORS, IN_EVERY_SERIES, INFLOW, QUANTITY, Kind, Output
+from app.outputs.kinds import (
+    AMOUNT,
+    ERRORS,
+    IN_EVERY_SERIES,
+    INFLOW,
+    L2_NORM,
+    QUANTITY,
+    Kind,
+    Output,
+)
 from app.outputs.linear import linear_outputs
 from app.problem.regions import DEFAULT, MOST_LISTED, Regions
 
 INITIAL = "initial_"
+ROUND_OFF = 1e-12  # of a column, after a projection and some steps
 RESERVED = ("t", "alpha", *CONSTANTS)
 
 
@@ -82,6 +92,23 @@ class Columns:
         with np.errstate(all="ignore"):
             return np.asarray(evaluator(formula.expr)(values) + np.zeros(len(rows)))
 
+    def round_off(self, formula: Formula, rows: Array, first_row: Array, measure: float) -> Array:
+        """Return how far round-off in the columns may move the formula, in each row.
+
+        A value of u has that of u's mean size, in a body of this measure.
+        """
+        values, noise = self.evaluate(formula, rows, first_row), np.zeros(len(rows))
+        of_u = rows[:, self.places[L2_NORM.stem]] / measure**0.5
+        for name in sorted(
+            {symbol.name for symbol in formula.expr.free_symbols} & self.places.keys()
+        ):
+            moved, place = rows.copy(), self.places[name]
+            is_of_u = self.outputs[place].kind.value_of_u
+            moved[:, place] += ROUND_OFF * (np.abs(rows[:, place]) + is_of_u * of_u)
+            with np.errstate(invalid="ignore"):
+                noise += np.abs(self.evaluate(formula, moved, first_row) - values)
+        return np.nan_to_num(noise)
+
     def fill_quantities(self, rows: Array, first_row: Array) -> None:
         """Compute the quantities in order, so that each may use those before it."""
         for name, formula in self.quantities.items():
@@ -102,12 +129,18 @@ def _whole_boundary(regions: Regions) -> Array | None:
     names = [group.name for group in regions.inlets]
     if DEFAULT in names or any(name.casefold() != DEFAULT for name in regions.case.boundary):
         return None
+    return covering(regions, frozenset(regions.conditions))
+
+
+def covering(regions: Regions, wanted: frozenset[int]) -> Array | None:
+    """Return the weights with which the inlets add up to the facets of these marks, if any do."""
     marks = list(regions.conditions)
     holds = np.array([[mark in group.marks for group in regions.inlets] for mark in marks], float)
     if not holds.size:
-        return np.zeros(len(names))
-    weights = np.linalg.lstsq(holds, np.ones(len(marks)))[0].round(12)  # groups may overlap
-    return weights if np.allclose(holds @ weights, 1) else None
+        return np.zeros(len(regions.inlets))
+    target = np.isin(marks, list(wanted))
+    weights = np.linalg.lstsq(holds, target)[0].round(12)  # groups may overlap
+    return weights if np.allclose(holds @ weights, target) else None
 
 
 def _unknown_names(place: str, formula: Formula, known: list[str]) -> Iterator[str]:

@@ -2,25 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array, Record
 from app.base.instant import START, Instant
-from app.case.values import Formula
 from app.fem.model import Model
 from app.outputs.balance import Balance
-from app.outputs.columns import Columns
+from app.outputs.columns import Columns, covering
+from app.outputs.events import Event, EventFormula, first_event
 from app.outputs.exact import errors_against
-from app.outputs.kinds import ERRORS, INFLOW, QUANTITY, STEP, WITH_SUBJECTS
+from app.outputs.kinds import BATH, ERRORS, INFLOW, QUANTITY, STEP, WITH_SUBJECTS, Output
 from app.outputs.linear import LinearOutputs
 from app.outputs.migration import with_later_columns
 from app.solvers.step_solver import BLOCK, StepSolver
-from app.stepping.grids import SAME_TIME, Grid
+from app.stepping.grids import Grid
 from app.stepping.step_equation import Coordinates
 
 ROOM = 256  # rows at first. It doubles as needed
+LARGE_BATH = 1e3  # times the capacity of the body
 WAITING_ON_THE_MESH = 30_000  # values of u: on a larger mesh, the calls cost little beside the work
 
 
@@ -54,6 +56,20 @@ class Table:
         return new
 
 
+def _large_baths(model: Model, linear: LinearOutputs) -> Iterator[tuple[int, float, Array]]:
+    """Yield a bath's place and first value, and the weights of the amounts that it has given.
+
+    Beside the body's u, round-off would drown the change in its own unknown.
+    """
+    regions = model.regions
+    for name, marks, part in () if regions.case.time.is_steady else regions.baths:
+        assert part.bath
+        volume, weights = float(part.bath.expr), covering(regions, marks)
+        if weights is not None and volume > LARGE_BATH * model.capacity:
+            start = float(part.ambient.expr if part.ambient else 0)
+            yield linear.outputs.index(Output(BATH, name)), start, weights / volume
+
+
 class Series[Block, Step](ABC):
     """A series is the table of a run. All ranks read it together, as that fills waiting rows."""
 
@@ -63,6 +79,7 @@ class Series[Block, Step](ABC):
         self.model, self.solver, self.columns = model, solver, columns
         self.linear, exact = LinearOutputs(model), model.regions.case.equation.exact
         self.errors = errors_against(exact.expr, model, solver) if exact else None
+        self._large_baths = list(_large_baths(model, self.linear))
         self._table, self.count = Table(len(columns.names)), 1
         """There are so many rows, with those that wait."""
         nothing, u = np.zeros((1, len(model.regions.inlets))), solver.initial()[None]
@@ -93,7 +110,7 @@ class Series[Block, Step](ABC):
 
     @property
     @abstractmethod
-    def _knots(self) -> Array:
+    def knots(self) -> Array:
         """These are the rows that values between them are interpolated from."""
 
     @abstractmethod
@@ -159,7 +176,10 @@ class Series[Block, Step](ABC):
             parts.append(measures.integral(method, u))
             if self.errors:
                 parts.append(self.errors(u, instants))
-        parts += [inflows, amounts, method.apply(self.linear.rows, u) + self.linear.offsets]
+        linear = method.apply(self.linear.rows, u) + self.linear.offsets
+        for place, start, shares in self._large_baths:
+            linear[:, place] = start - amounts @ shares
+        parts += [inflows, amounts, linear]
         if (weights := self.columns.whole_boundary) is not None:
             parts += [inflows @ weights, amounts @ weights]
         return np.column_stack(parts)
@@ -173,40 +193,27 @@ class Series[Block, Step](ABC):
         return [dict(zip(self.columns.names, table.T, strict=True)) for table in tables]
 
     def events(self, grid: Grid) -> dict[str, float | None]:
-        """Return the time of each event's first zero, so far."""
-        return {name: self._first_zero(each, grid) for name, each in self.columns.events.items()}
+        """Return the time of each event, so far."""
+        return {name: self.event(name, grid).time for name in self.columns.events}
 
-    def _first_zero(self, formula: Formula, grid: Grid) -> float | None:
-        knots, first = self._knots, self.completed_rows[0]
-        signs = np.sign(self.columns.evaluate(formula, knots, first))
-        if signs[0] == 0:
-            return 0.0
-        (crossings,) = np.nonzero(signs[:-1] * signs[1:] <= 0)
-        times = knots[:, self.columns.places["time"]]
-        zeros = (
-            self._zero_within(
-                formula, self._after_knot(knot, grid), *times[knot : knot + 2].tolist()
-            )
-            for knot in crossings.tolist()
-        )
-        return next((time for time in zeros if time is not None), None)
+    def event(self, name: str, grid: Grid) -> Event:
+        """Return an event with the approaches that come before it."""
+        formula, knots, first = self.columns.events[name], self.knots, self.completed_rows[0]
 
-    def _zero_within(
-        self, formula: Formula, row_at: Callable[[float], Array], start: float, stop: float
-    ) -> float | None:
-        """None where the sign changes at a pole."""
-        from scipy.optimize import brentq  # slow to import
+        def after(knot: int) -> Callable[[float], float]:
+            row_at = self._after_knot(knot, grid)
+            return lambda time: float(self.columns.evaluate(formula, row_at(time)[None], first)[0])
 
-        def value(time: float) -> float:
-            return float(
-                self.columns.evaluate(formula, row_at(time)[None], self.completed_rows[0])[0]
-            )
+        values = self.columns.evaluate(formula, knots, first)
+        noise = self.columns.round_off(formula, knots, first, self.model.measures.size)
+        times, at = knots[:, self.columns.places["time"]], partial(self.event_formula, name, grid)
+        return first_event(EventFormula(times, values, noise, at, after))
 
-        ends = value(start), value(stop)
-        if not ends[0] * ends[1] < 0:  # the step is too short to hold a time
-            return stop
-        time = float(brentq(value, start, stop, xtol=SAME_TIME * stop))
-        return time if abs(value(time)) <= max(map(abs, ends)) else None
+    def event_formula(self, event: str, grid: Grid, times: Array) -> Array:
+        """Return the values of an event's formula at these times."""
+        distinct, places = np.unique(times, return_inverse=True)
+        rows, formula = self.samples(distinct.tolist(), grid), self.columns.events[event]
+        return np.asarray(self.columns.evaluate(formula, rows, self.completed_rows[0])[places])
 
     def final(self) -> Record:
         """Return the last row in the summary's groups. It sends no messages."""

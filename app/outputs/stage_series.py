@@ -145,7 +145,8 @@ class StageSeries(Series[Stages, Stages]):
         return found
 
     @property
-    def _knots(self) -> Array:
+    @override
+    def knots(self) -> Array:
         self.complete()
         return self._stages.rows
 

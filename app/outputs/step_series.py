@@ -96,7 +96,8 @@ class StepSeries(Series[Steps, Step]):
         return np.reshape(rows, (len(rows), len(self.columns.names)))
 
     @property
-    def _knots(self) -> Array:
+    @override
+    def knots(self) -> Array:
         return self.rows
 
     def _after_knot(self, knot: int, grid: Grid) -> Callable[[float], Array]:

@@ -9,10 +9,11 @@ from app.case.values import Formula
 from app.formulas.symbols import S
 from app.problem.checks import as_point
 from app.problem.exact import derives_source
-from app.problem.regions import MOST_LISTED, Regions
+from app.problem.regions import MOST_LISTED, Regions, shape_in_words, shape_matters
 from app.runtime.terminal import Line
 
 MOST_SHOWN = 8  # regions of one key
+VISIBLE = 1e-6  # of the measure: a smaller share does not show in the digits that are printed
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -101,6 +102,8 @@ def _mesh(regions: Regions, degree: int) -> Iterator[Line]:
     origin = mesh.file.name if mesh.file else mesh.shape
     cells = f"{domain.cell_count:,} cells ({domain.kind}, in {regions.axes}D)"
     yield "Mesh", f"{origin}: {cells}, degree {degree}, on {ranks} rank{'s' if ranks > 1 else ''}"
+    if abs(domain.names.missed) > VISIBLE and not shape_matters(regions.case, domain):
+        yield "Shape", shape_in_words(domain)
     if mesh.symmetry:
         yield "Symmetry", f"{mesh.symmetry}: x is the radius, and measures are of the whole body"
     if groups := domain.names.regions:

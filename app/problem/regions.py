@@ -14,12 +14,14 @@ from app.problem.coefficients import Coefficient, Subdomain, mapped, with_values
 from app.problem.probes import Probe, locate_probes
 from meshes.domain import INSIDE, Domain, Group
 from meshes.interfaces import Interfaces, Pair
+from meshes.shapes import ROUND
 
 type ByMark[V] = dict[int, V]
 
 # Every other key of [equation] has one formula for each region.
 _NOT_BY_REGION = ("alpha", "capacity", "kirchhoff", "memory", "exact")
 DEFAULT = "default"
+NOTICEABLE_SHAPE = 0.01  # of the measure
 MOST_LISTED = 40  # names in one message
 
 
@@ -62,7 +64,7 @@ class Regions:
         self.case, self.domain, self.comm = case, domain, domain.mesh.comm
         self.varied = case._varied  # the value of each parameter that is kept as a symbol
         self.axes = int(domain.mesh.geometry.dim)
-        self.notices = [*domain.names.notices, *case_warnings(case)]
+        self.notices = [*domain.names.notices, *case_warnings(case), *_of_the_shape(case, domain)]
         self.marks = domain.present_regions
         self._regions = _Groups(domain.names.regions, self.marks, "region")
         self._boundaries = _Groups(domain.names.boundaries, list(domain.outer_facets), "boundary")
@@ -240,6 +242,29 @@ class Regions:
             name: Point(Subdomain(probe.region, INSIDE - number, point=places[name]), probe)
             for number, (name, probe) in enumerate(found.items(), 1)
         }
+
+
+def shape_matters(case: Case, domain: Domain) -> bool:
+    """Return whether what straight cells miss of a curved body is worth a warning."""
+    is_built_in = case.mesh.file is None and case.mesh.shape in ROUND  # the estimates count it
+    return not is_built_in and abs(domain.names.missed) > min(
+        NOTICEABLE_SHAPE, case.accuracy.tolerance or 1
+    )
+
+
+def shape_in_words(domain: Domain) -> str:
+    """Return what straight cells miss of a curved body."""
+    share = domain.names.missed
+    much = f"{100 * abs(share):.2g} % {'greater' if share > 0 else 'smaller'}"
+    return f"if the straight cells stand for a curved boundary, the true measure is about {much}"
+
+
+def _of_the_shape(case: Case, domain: Domain) -> Iterator[str]:
+    if shape_matters(case, domain):
+        yield (
+            f"The mesh is faceted: {shape_in_words(domain)}. Results may be off by as much, which "
+            "no error estimate counts. Make it with curved cells, or with more on its boundary."
+        )
 
 
 class _Groups:

@@ -15,6 +15,7 @@ from app.base.errors import InputError
 from app.case.schema import DIMENSIONS, Case, Mesh
 from app.fem.assembly import Assembler
 from app.fem.model import Model
+from app.fem.narrow import POWER_OF_RADIUS
 from app.fem.unknowns import Unknowns
 from app.outputs.linear import refuse_probes_on_jumps
 from app.problem.checks import CHECKS
@@ -24,10 +25,11 @@ from app.runtime.monitor import Monitor
 from app.solvers.stages.trail import Trail
 from app.solvers.workspace import Workspace
 from meshes import layers, reference
+from meshes.curvature import missed_share
 from meshes.domain import Domain, MeshError
 from meshes.files.blocks import AXISYMMETRIC
 from meshes.refine import refine
-from meshes.shapes import create_shape
+from meshes.shapes import ROUND, create_shape
 
 type Approve = Callable[[str, int], None]
 """Learns the kind and the number of cells before they are built, and may refuse them."""
@@ -106,15 +108,22 @@ def create_domain(settings: Mesh, comm: MPI.Comm, given: Domain | None = None) -
 
     if given is None and settings.file is None:
         domain = _built_in(settings, comm, approve)
+        domain = _with_its_shape(domain, settings) if settings.shape in ROUND else domain
     else:
         domain = given or _from_file(settings, comm, approve)
         approve(domain.kind, domain.cell_count)
+        domain = _with_its_shape(domain, settings)
         for _ in range(settings.refine):
             domain = refine(domain)
     try:
         return _revolved(domain, settings.symmetry) if settings.symmetry else domain
     except MeshError as error:
         raise InputError(f"mesh.symmetry: {error}") from None
+
+
+def _with_its_shape(domain: Domain, settings: Mesh) -> Domain:
+    missed = missed_share(domain, POWER_OF_RADIUS[settings.symmetry])
+    return replace(domain, names=replace(domain.names, missed=missed))
 
 
 def _revolved(section: Domain, symmetry: str) -> Domain:

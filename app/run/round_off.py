@@ -1,66 +1,55 @@
-"""Warnings of problems whose scales lie so far apart that round-off may show."""
+"""What round-off and the solver's tolerance have left in a run."""
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 
-from app.case.values import FOREVER
-from app.fem.model import Model
+from app.base.arrays import Array
 from app.runtime.parallel import greatest
-from app.solvers.residual import EPSILON
 from app.solvers.step_solver import StepSolver
-from app.solvers.subspace import Subspace
+from app.stepping.radau.stages import Stages
+from app.stepping.schemes import Integrator
+from app.stepping.steps import Steps
 
-PENALTY = 1e8  # a rate this far above diffusion's leaves the answer half of its digits
-CONTRAST = 5e8  # of diffusivities: beyond it, round-off can reach 0.1 % of the smaller values
-DRIFT = 1e-3  # of ∫u, from round-off over a whole run, that is worth a warning
-
-
-def scale_warnings(model: Model, solver: StepSolver) -> Iterator[str]:
-    """Yield the warnings that the matrices alone call for."""
-    has_transfer = any(part.transfer for part in model.regions.conditions.values())
-    if has_transfer and solver.reaction_rate > PENALTY * solver.diffusion_rate:
-        yield (
-            "A transfer or reaction is over 1e8 times as fast as diffusion across a cell, so "
-            "round-off may spoil the answer. To hold u at the ambient value, use value."
-        )
-    if _contrast(solver) > CONTRAST:
-        yield (
-            f"The materials' diffusivities differ by over {CONTRAST:.0e} times, so round-off "
-            "may spoil the smaller values, and their error estimates do not count it. Compare "
-            "with a run in which the fastest material is slower."
-        )
+NOTICEABLE = 1e-3  # of the change in u: without a tolerance, so much is warned of
+FINEST_CHANGE = 1e-6  # of u: a smaller change counts as this large
 
 
-def drift_warnings(solver: StepSolver) -> Iterator[str]:
-    """Yield a warning if ∫u may drift, as it cannot in a basis that has the constant as a row."""
-    system, method = solver.system, solver.method
-    is_kept = isinstance(method, Subspace) and method.reduced.basis.constant_row is not None
-    length = solver.diffusion_rate * system.end**system.leading_order
-    if (
-        not (is_kept or system.constraints.anchored)
-        and system.end < FOREVER
-        and EPSILON * length > DRIFT
-    ):
-        yield (
-            "The run is far longer than diffusion takes, and no boundary value holds u, so "
-            "round-off may let ∫u drift. Compare it with the amounts."
-        )
+def left_over(solver: StepSolver, last: Steps | Stages, scheme: Integrator | None) -> float:
+    """Return the error that the last step's true residual would leave, over the change in u.
 
-
-def _contrast(solver: StepSolver) -> float:
-    """Return about the greatest diffusivity over the least.
-
-    Where it is too small to cross a cell in the whole run, inertia stands in for it.
+    A residual passes once it is as small as its own round-off, and a slow mode can hide in that.
     """
+    if not solver.round_off.may_show:
+        return 0.0
+    residual = _residual(solver, last, scheme)
+    if (error := solver.round_off.error_from(residual)) is None:
+        return math.inf
+    u = last.u if isinstance(last, Stages) else last.solutions.u[-1]
+    values, start = solver.on_mesh(u, last.coordinates), solver.start.values
+    off, change, size = (
+        greatest(solver.system.comm, np.abs(each)) for each in (error, values - start, values)
+    )
+    return off / (max(change, FINEST_CHANGE * size) or 1.0) + solver.round_off.in_entries
+
+
+def _residual(solver: StepSolver, last: Steps | Stages, scheme: Integrator | None) -> Array:
     system = solver.system
-    diffusion, others = np.zeros((2, system.size))
-    for factor, (matrix, _) in system.at_usual_size(solver.kappa)[: len(system.operators)]:
-        sizes = diffusion if matrix.traits.derivatives == 2 else others
-        sizes += np.abs(factor * matrix.diagonal)
-    unit = np.sum([matrix.diagonal for _, matrix in system.seminorm], axis=0)
-    on_mesh = unit > 0  # a bath is not
-    unit, diffusion, others = unit[on_mesh], diffusion[on_mesh], others[on_mesh]
-    with np.errstate(all="ignore"):
-        inverse_of_least = greatest(system.comm, unit / (diffusion + others))
-    return greatest(system.comm, diffusion / unit) * inverse_of_least
+    if isinstance(last, Stages):
+        operands, on_mesh = last.solution.operands[-1], last.solution.mesh_load
+        load = last.solution.load[-1] @ system.load_vectors
+        on_mesh = None if on_mesh is None else on_mesh[-1]
+    else:
+        assert scheme
+        operands, on_mesh = last.solutions.operands[-1], last.solutions.nonlinear_load
+        load = system.load.at(last.intervals.each[-1].at(scheme.theta))[: system.size]
+    if on_mesh is not None:
+        load = load + on_mesh[: system.size]
+    residual, _ = solver.criterion.residual(load, solver.on_mesh(operands, last.coordinates))
+    return residual.copy()
+
+
+def warning_of(solver: StepSolver, share: float) -> str:
+    """Return the warning that round-off has left this share of the change in u."""
+    much = f"about {share:.0e} of its change" if share < 1 else "more than its change"
+    return f"By round-off u may be off by {much}: {solver.round_off.cause}"

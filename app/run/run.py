@@ -19,7 +19,7 @@ from app.outputs.stage_series import StageSeries
 from app.outputs.steady_series import SteadySeries
 from app.outputs.step_series import StepSeries
 from app.run.discretisation import Discretisation
-from app.run.round_off import drift_warnings, scale_warnings
+from app.run.round_off import NOTICEABLE, left_over, warning_of
 from app.solvers.krylov import WIGGLES
 from app.solvers.reduced import Stored
 from app.solvers.residual import Settings
@@ -70,6 +70,8 @@ class Run:
         for warning in self._first_warnings():
             self.warn(warning)
         self.plan: Plan | None = None
+        self.round_off = 0.0
+        """At the end, round-off has left about this share of the change in u."""
         self._begin(method_for(case, self.system.equation.orders))
         for warning in self._of_an_own_rule():
             self.warn(warning)
@@ -97,8 +99,6 @@ class Run:
         return StepSolver(self.system, start, settings, workspace, self.warn, basis, trail)
 
     def _first_warnings(self) -> Iterator[str]:
-        yield from scale_warnings(self.model, self.solver)
-        yield from drift_warnings(self.solver)
         yield from unused_in_a_steady_state(self.case)
         if self.case.solver.history == "exact" and self.case.rule == "radau":
             yield (
@@ -219,7 +219,11 @@ class Run:
 
     def blocks(self, most: int = 0, pauses: Iterable[float] = ()) -> Iterator[Block]:
         """Take the steps in blocks, which the arguments shorten as in `march`."""
-        plan, stepper = self.plan or self.choose_steps(), self.stepper
+        with self.solver.round_off.blamed():
+            yield from self._blocks(most, pauses)
+
+    def _blocks(self, most: int, pauses: Iterable[float]) -> Iterator[Block]:
+        plan, stepper, block = self.plan or self.choose_steps(), self.stepper, None
         try:
             for block in (
                 self._by_scheme(stepper, plan, most, pauses)
@@ -234,8 +238,8 @@ class Run:
                 raise plan.failure from None
             raise
         self.series.complete()
-        for warning in drift_warnings(self.solver):  # the method may have changed
-            self.warn(warning)
+        if block is not None:
+            self._count_round_off(block)
         for key in self.solver.krylov.unused_options():
             self.warn(f"solver.petsc.{key} was not used by PETSc. Is it spelt right?")
         if plan.failure:
@@ -246,6 +250,12 @@ class Run:
             self.warn(warning)
         if not (self.stepper.state.peak or self.model.measures.offset):
             self.warn(ALL_ZERO)
+
+    def _count_round_off(self, last: Block) -> None:
+        scheme = self.method if isinstance(self.method, Integrator) else None
+        self.round_off = left_over(self.solver, last, scheme)
+        if self.round_off > min(NOTICEABLE, self.case.accuracy.tolerance or 1):
+            self.warn(warning_of(self.solver, self.round_off))
 
     def field_at(self, step: Step | Stages, time: float) -> Array:
         """Return the unknown on the mesh, at a time within this step."""

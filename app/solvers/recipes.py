@@ -64,7 +64,7 @@ def recipe(name: str, symmetric: bool, ranks: int) -> Options:
         "lean": _multigrid(_COARSENING | _LEAN) | {"ksp_max_it": PATIENCE},
         "sturdy": _multigrid(_COARSENING) | ({} if symmetric else {"ksp_max_it": 2 * PATIENCE}),
         "own": _multigrid(_COARSENING),
-        "direct": factorised,
+        "direct": factorised | ({"ksp_max_it": 4 * PATIENCE} if symmetric else {}),
     }
     return method | recipes[name]
 

@@ -15,6 +15,7 @@ from app.solvers.krylov import rates
 from app.solvers.projection import Projection
 from app.solvers.reduced import Stored
 from app.solvers.residual import Criterion, Settings, row_weights
+from app.solvers.round_off import RoundOff
 from app.solvers.stages.in_basis import StagesInBasis
 from app.solvers.stages.on_mesh import StagesOnMesh
 from app.solvers.stages.trail import Trail
@@ -55,6 +56,10 @@ class StepSolver:
         self.diffusion_rate, self.reaction_rate = self._fastest_rates()
         self.transport_rate = self.diffusion_rate * (1 + min(system.peclet, GREATEST_PECLET))
         self.eigenvalue = (self.transport_rate + self.reaction_rate) / self.kappa
+        rate = self.kappa * self.eigenvalue
+        self.round_off = RoundOff(
+            system, self.krylov, self.kappa, rate, settings.tolerance, start.values
+        )
         weights = row_weights(system, self.kappa)
         self.method: Subspace | Full
         in_a_basis = stored.lifts is not None if stored else self._wants_subspace()

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from app.base.arrays import Array
 from app.base.instant import Instant, TimeFactor
 from app.runtime.parallel import total
+
+BALANCED = 1e-12  # of its diagonal: a row whose sum is below this adds up to 0
 
 
 class Traits(NamedTuple):
@@ -25,6 +28,36 @@ class Border(NamedTuple):
 
     vectors: Array
     core: Array
+
+
+class Differences:
+    """A symmetric matrix whose rows add up to 0 is −Dᵀ diag(Aᵢⱼ) D, where D u has each uⱼ − uᵢ.
+
+    In that form its round-off is a share of the fluxes, and not of u, and it conserves exactly.
+    """
+
+    def __init__(self, mat: Any) -> None:
+        starts, columns, entries = mat.getValuesCSR()
+        rows = np.repeat(np.arange(*mat.getOwnershipRange(), dtype=columns.dtype), np.diff(starts))
+        is_edge = (rows < columns) & (entries != 0)
+        count, ends = int(is_edge.sum()), np.column_stack([rows, columns])[is_edge].ravel()
+        csr = 2 * np.arange(count + 1, dtype=columns.dtype), ends, np.tile([-1.0, 1.0], count)
+        sizes = (count, None), mat.getSizes()[1]
+        self._differences = PETSc.Mat().createAIJ(sizes, csr=csr, comm=mat.comm)
+        self._weights, self._fluxes = -entries[is_edge], self._differences.createVecLeft()
+
+    def mult(self, given: Any, result: Any) -> None:
+        """Multiply one PETSc vector into another."""
+        self._differences.mult(given, self._fluxes)
+        self._fluxes.array *= self._weights
+        self._differences.multTranspose(self._fluxes, result)
+
+    multTranspose = mult
+
+    def energy_in_size(self, given: Any) -> float:
+        """Return this rank's part of Σ |Aᵢⱼ| (uⱼ − uᵢ)², in which nothing cancels."""
+        self._differences.mult(given, self._fluxes)
+        return float(np.abs(self._weights) @ self._fluxes.array_r**2)
 
 
 class Matrix:
@@ -71,6 +104,22 @@ class Matrix:
     def absolute_trace(self) -> float:
         """This is Σ |Aᵢᵢ| over all ranks."""
         return float(self.mat.comm.tompi4py().allreduce(np.abs(self.diagonal).sum()))
+
+    def multiply_differences(self) -> None:
+        """From now on take products from differences of u, if all rows add up to 0."""
+        is_fixed = self.version == 0 and not isinstance(self.multiplier, Differences)
+        if is_fixed and self.traits.conservative and self.traits.symmetric and not self.border:
+            sums = np.abs(self @ np.ones(len(self.diagonal))).sum()
+            if self.mat.comm.tompi4py().allreduce(sums) <= BALANCED * self.absolute_trace:
+                self.multiplier = Differences(self.mat)
+
+    def energy_in_size(self, values: Array) -> float:
+        """Return uᵀ A u as it would be if no terms cancelled, or 0 without `Differences`."""
+        if not isinstance(self.multiplier, Differences):
+            return 0.0
+        self._given.array[:] = values
+        own = self.multiplier.energy_in_size(self._given)
+        return float(self.mat.comm.tompi4py().allreduce(own))
 
     def has_changed(self) -> None:
         """Note that the entries are new, so that all that was derived from them is made again."""

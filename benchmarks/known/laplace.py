@@ -16,6 +16,7 @@ type Number = Any
 type Transform = Callable[[Number], dict[str, Number]]
 type Answer = Callable[[float], dict[str, float]]
 
+NUDGE = mp.mpf("1e-25")  # of a layer, for a slope. It needs 50 digits
 DIGITS = 20  # of the arithmetic. About half of them are right, and fewer after a sharp delay
 
 
@@ -43,6 +44,7 @@ class Layer:
     partition: float = 1.0
     resistance: float = 0.0  # of the contact with the next layer
     derivative: Callable[[Number], Number] | None = None  # Σ ρₖ s^αₖ, if it is not s^α
+    forced: Callable[[Number, Number], Number] | None = None  # what data add to û(s, x), anyhow
 
 
 class End(NamedTuple):
@@ -125,6 +127,9 @@ class Body:
         a, constant = layer.a * (1 - self.memory(s)), z * layer.initial / s / (z + layer.reaction)
         state = mp.zeros(2, 2 * len(self.layers) + 1)
         state[0, state.cols - 1], state[1, state.cols - 1] = constant, layer.velocity * constant
+        if forced := layer.forced:
+            state[0, state.cols - 1] += forced(s, mp.mpf(x))
+            state[1, state.cols - 1] -= a * mp.diff(lambda y: forced(s, y), x, h=NUDGE * layer.end)
         solutions = self._solutions(number, mp.mpf(x), (z + layer.reaction) / a, layer.velocity / a)
         for column, (u, slope) in enumerate(solutions, 2 * number):
             state[0, column], state[1, column] = u, layer.velocity * u - a * slope

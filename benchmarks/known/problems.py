@@ -34,7 +34,7 @@ def _only(answer: Answer, *names: str) -> Answer:
     return lambda t: {name: answer(t)[name] for name in names}
 
 
-def _condition(end: End) -> Table:
+def condition(end: End) -> Table:
     if end.bath:
         return {"bath": end.bath}
     if end.of_value and end.of_inflow:
@@ -43,7 +43,7 @@ def _condition(end: End) -> Table:
 
 
 def _slab(body: Body, samples: list[float], *names: str, **equation: Any) -> Problem:
-    boundary = dict(zip(body.names, map(_condition, body.ends), strict=True))
+    boundary = dict(zip(body.names, map(condition, body.ends), strict=True))
     equation = {"alpha": body.alpha} | equation
     case = _case(equation, {"shape": "interval"}, boundary, samples, body.probes)
     return Problem(1, case, _only(inverted(body), *names) if names else inverted(body))
@@ -178,7 +178,7 @@ def meeting_parts() -> Problem:
 def _round(body: Body, samples: list[float], **equation: Any) -> Problem:
     probes = {name: [r] + [0] * (body.dimension - 1) for name, r in body.probes.items()}
     mesh = {"shape": "disk" if body.dimension == 2 else "ball"}
-    boundary = {"surface": _condition(body.ends[1])}
+    boundary = {"surface": condition(body.ends[1])}
     case = _case({"alpha": body.alpha} | equation, mesh, boundary, samples, probes)
     return Problem(body.dimension, case, inverted(body))
 

@@ -1,0 +1,55 @@
+"""The times at which columns peak between the samples. Errors are measured there too."""
+
+import numpy as np
+
+from app.accuracy.gaps import FLOOR, scales
+from app.accuracy.trial import Trial
+from app.base.arrays import Array, Mask
+
+LESSER = 0.1  # of a column's greatest change: a smaller swing to the other side is no peak
+FAINTEST = 1e-6  # of others of its kind, for a column that the tolerance names. Else it is FLOOR
+
+
+def with_peaks(trial: Trial) -> Trial:
+    """Return the trial with a further row for each time at which some column is at an extreme."""
+    run, series = trial.run, trial.run.series
+    if run.case.time.is_steady:
+        return trial
+    first = series.columns.places["time"] + 1
+    times, count = series.knots[:, first - 1], series.knots.shape[1] - first
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num(series.knots[:, first:] - trial.start, posinf=0, neginf=0)
+    changes[0] = 0
+    is_named = np.isin(
+        [output.name for output in trial.outputs[:count]], run.case.accuracy.of or []
+    )
+    least = np.maximum(
+        np.where(is_named, FAINTEST, FLOOR) * scales(trial)[:count],
+        LESSER * np.abs(changes).max(axis=0),
+    )
+    peaks, origins = [], _origins(trial)
+    for sign in (1, -1):
+        tops, heights = (sign * changes).argmax(axis=0), (sign * changes).max(axis=0)
+        sampled = np.nan_to_num(sign * trial.changes[:, 0, :count]).max(axis=0)
+        for column in np.flatnonzero((heights > least) & (heights > (1 + FLOOR) * sampled)):
+            if not _leaps(sign * changes[: tops[column] + 1, column], origins):
+                peaks.append((times[tops[column]], column))
+    if not peaks:
+        return trial
+    when, rows = np.unique([time for time, _ in peaks], return_inverse=True)
+    counts = np.zeros((len(when), len(trial.outputs)), dtype=bool)
+    counts[rows, [column for _, column in peaks]] = True
+    return trial.read_at(np.append(trial.times, when), np.vstack([trial.counts, counts]))
+
+
+def _origins(trial: Trial) -> Mask:
+    """Return for each knot whether the grid starts again there."""
+    assert trial.run.plan
+    grid, knots = trial.run.plan.grid, len(trial.run.series.knots)
+    steps = np.cumsum([0, *(len(segment.offsets) - 1 for segment in grid.segments)])
+    return np.isin(np.arange(knots), (knots - 1) // len(grid) * steps)
+
+
+def _leaps(rise: Array, origins: Mask) -> bool:
+    """Whether a column gets half-way to its peak at once. After a jump, an inflow has no limit."""
+    return bool(origins[np.flatnonzero(rise < rise[-1] / 2)[-1]])
