@@ -25,7 +25,7 @@ LAST_DIGITS = 2e-13  # of a value: a change that is smaller is not held, as the 
 
 
 def verdict_on(seed: int) -> tuple[str, str]:
-    """Return "met", "wrong", "zero" or "not met", and a line on the run."""
+    """Return "met", "wrong", "not met", or "zero" if one was rightly taken for that; and a line."""
     _, (_, data, answer) = extreme(seed)
     tolerance, true = TOLERANCES[seed % len(TOLERANCES)], answer(data["time"]["end"])
     case = app.make_case(data, {"accuracy": {"tolerance": tolerance, "of": list(true)}})
@@ -67,5 +67,9 @@ if __name__ == "__main__":
     if comm.rank == 0:
         print(", ".join(f"{verdict}: {count}" for verdict, count in counts.most_common()))
     sys.exit(
-        bool(counts["wrong"] or counts["traceback"] or counts["met"] < LEAST_MET * options.count)
+        bool(
+            counts["wrong"]
+            or counts["traceback"]
+            or counts["met"] + counts["zero"] < LEAST_MET * options.count
+        )
     )

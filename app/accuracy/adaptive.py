@@ -26,6 +26,7 @@ from app.control.controller import SHARP, STALLED, too_many
 from app.control.plan import Plan
 from app.run.run import Run
 from app.runtime.monitor import Monitor
+from app.solvers.round_off import NAMED
 from meshes.domain import Domain
 from meshes.whole import WholeMesh
 
@@ -67,7 +68,7 @@ class MeshSearch:
             if self._best is None:
                 raise
             why = f"a finer run failed. {error}" if isinstance(error, SolveError) else f"{error}."
-            return self._best._replace(obstacle=why + self._doubt)
+            return self._best._replace(obstacle=why if NAMED in why else why + self._doubt)
 
     def _refine(self, level: MeshLevel, margin: Array | float) -> Choice:
         tolerance, before = level.case.time.tolerance or 1, None

@@ -134,9 +134,9 @@ def taken_for_zero(trial: Trial, errors: Array, tolerance: float) -> Iterator[tu
     is_unknown = (errors > tolerance * size) | ((size == 0) & bool(case.accuracy.of))
     is_zero = is_unknown.any(axis=0) & held(case, trial.outputs)
     for place in np.flatnonzero(is_zero).tolist():
-        name, bound = trial.outputs[place].name, (size + errors)[:, place].max()
-        has_a_value = _magnitudes(trial)[later, place].max() > bound
-        what = f"the change in {shorten(name)}" if has_a_value else shorten(name)
+        name, value = trial.outputs[place].name, _magnitudes(trial)[later, place].max()
+        bound = max((size + errors)[:, place].max(), ROUND_OFF * value)
+        what = f"the change in {shorten(name)}" if value > bound else shorten(name)
         yield (
             name,
             f"accuracy.of: {what} was taken for zero, so no relative error holds for it. It is "

@@ -120,7 +120,7 @@ def scales(trial: Trial) -> Array:
 
 
 def gap_around_probes(higher: Trial, lower: Trial) -> Array:
-    """Return the gap in each probe's cell as (report time, quantity), and 0 for other outputs."""
+    """Return the gap in each probe's cell at the samples, as (row, quantity), and else 0."""
     cells, found = higher.cells, np.zeros((len(higher.times), len(higher.outputs)))
     degree, times = higher.fields[0].degree, list(higher.fields)
     nodes, rows = reference.lattice(cells.kind, degree), np.argsort(cells.order)
@@ -130,7 +130,7 @@ def gap_around_probes(higher: Trial, lower: Trial) -> Array:
             gaps = [_in_cell(higher.fields[t], lower.fields[t], rows[probe.cell]) for t in times]
             greatest = np.max(weights * np.abs(gaps), axis=1)
             place = higher.outputs.index(Output(PROBE, name))
-            found[:, place] = np.interp(higher.times, times, greatest)
+            found[:, place] = np.interp(higher.times, times, greatest) * higher.samples
     return total(cells.comm, found)
 
 

@@ -6,6 +6,7 @@ diffusivity, for values on the boundary, and for any data in the cell of a probe
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import basix
@@ -19,7 +20,7 @@ from app.case.schema import Case, named_formulas
 from app.fem.entities import Entities, entities_of
 from app.fem.integrals import patches
 from app.fem.model import Model
-from app.fem.narrow import factors_in_space
+from app.fem.narrow import QUICK, THOROUGH, NarrowData, factors_in_space
 from app.formulas.bounds import can_be_bounded
 from app.formulas.evaluate import at_points
 from app.formulas.separate import separate
@@ -31,6 +32,8 @@ from app.runtime.parallel import greatest, total
 from meshes.reference import Indices
 
 MUCH_TOO_WIDE = 32.0  # how narrow the feature is, is not known
+SURVEY = THOROUGH._replace(most=QUICK.most)
+HUGE = 1e30  # stands for an infinite share
 ANY_VALUE = sympy.Float(
     0.618
 )  # for u and for what cannot be bounded: no formula is likely to vanish
@@ -40,8 +43,8 @@ class Missed(NamedTuple):
     """A rule misses some of a formula in these cells of this rank."""
 
     cells: Indices
-    of_cell: Array  # as a share of the cell's own integral
-    of_whole: Array  # and of the integral over all
+    of_cell: Array  # of 1/a, as a share of the cell's resistance by the rule's mean of a
+    of_whole: Array  # as a share of the integral over all cells
 
 
 def may_hide_data(model: Model) -> bool:
@@ -77,7 +80,8 @@ def hidden_data(
             "equation.diffusivity",
             widths(channels.cells, _summed(cells, channels.of_whole, share)),
         )
-    values = on_boundaries(regions, lambda part, _: part.value and part.value.expr)
+    offset = model.scaling.offset
+    values = on_boundaries(regions, lambda part, _: part.value and part.value.expr - offset)
     for value, on in _formulas_in(model, values, _whole):
         missed = _missed(model, value, on, time)
         yield (
@@ -143,30 +147,30 @@ def _formulas_in(
 
 
 def _missed(model: Model, expr: Expr, on: Entities, time: float) -> Missed:
-    """Compare the mesh's rule with adaptive quadrature. What does not move is compared once."""
+    """What does not move is looked at once."""
     assembler, instant = model.assembler, Instant.plain(time) if expr.has(T) else START
-    narrow, rule = assembler.narrow, assembler.rule
-
-    def compare() -> Missed:
-        if not narrow.suspect_at(expr, rule) or not (
-            found := narrow.subdivision(expr, on, instant, rule)
-        ):
-            return Missed(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0))
-        true = found.moments(lambda points: np.ones((len(points), 1)), 0)[:, 0]
-        points, weights = basix.make_quadrature(basix.CellType[on.kind], rule)
-        places = on.places(found.rough, points).reshape(-1, 3).T
-        seen = at_points(found.expr, places, instant).reshape(-1, len(weights)) @ weights
-        with np.errstate(all="ignore"):
-            gaps = np.where(np.isfinite(true), np.nan_to_num(abs(true - seen), nan=np.inf), 0)
-            shares = (
-                gaps / np.minimum(abs(true), abs(seen)),
-                gaps * on.sizes[found.rough] / found.size,
-            )
-        return Missed(
-            on.cells[found.rough], *(np.nan_to_num(each).clip(max=1e30) for each in shares)
-        )
-
+    compare = partial(_compared, assembler.narrow, expr, on, instant, assembler.rule)
     return assembler.once(("missed", expr, on.key, instant), compare)
+
+
+def _compared(narrow: NarrowData, expr: Expr, on: Entities, instant: Instant, rule: int) -> Missed:
+    """Compare a rule of this degree with adaptive quadrature."""
+    is_suspect = narrow.suspect_at(expr, rule)
+    if not (found := is_suspect and narrow.subdivision(expr, on, instant, rule, SURVEY)):
+        return Missed(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0))
+    true = found.moments(lambda points: np.ones((len(points), 1)), 0)[:, 0]
+    points, weights = basix.make_quadrature(basix.CellType[on.kind], rule)
+    places = on.places(found.rough, points).reshape(-1, 3).T
+    values, radii = (
+        at_points(each, places, instant).reshape(-1, len(weights)) for each in (expr, narrow.weight)
+    )
+    with np.errstate(all="ignore"):
+        harmonic = (radii @ weights) ** 2 / (radii / values @ weights)
+        of_whole = (true - radii * values @ weights) * on.sizes[found.rough] / found.size
+        shares = (
+            np.nan_to_num(np.abs(each)).clip(max=HUGE) for each in (true / harmonic - 1, of_whole)
+        )
+    return Missed(on.cells[found.rough], *shares)
 
 
 def key_holding(case: Case, expr: Expr) -> str:

@@ -7,8 +7,9 @@ import numpy as np
 from app.base.arrays import Array, Mask
 from app.base.instant import START
 from app.case.schema import Case, named_formulas
+from app.formulas.bounds import is_linear
 from app.formulas.evaluate import at_points
-from app.formulas.symbols import SPACE, Expr, X, components, step
+from app.formulas.symbols import SPACE, Expr, X, absolute, components, step
 from app.runtime.parallel import together
 from meshes import reference
 from meshes.adapt import SLIVER, Refined, clear_signs, cut_along
@@ -76,7 +77,12 @@ def fitted(mesh: WholeMesh, case: Case) -> Refined:
     """
     parents = np.arange(len(mesh))
     points = [X - part.at[0] for part in case.point.values()] if mesh.points.shape[1] == 1 else []
-    for switch in (*_switches(case), *points):
+    # A layer that is given by the distance from its middle is found from there, however thin.
+    switches = _switches(case)
+    middles = (
+        call.args[0] for switch in switches for call in sorted(switch.atoms(absolute), key=str)
+    )
+    for switch in dict.fromkeys([*filter(is_linear, middles), *switches, *points]):
         for _ in range(PASSES[mesh.dimension]):
             cut = cut_along(mesh, partial(_level, switch))
             if len(cut.mesh) == len(mesh):

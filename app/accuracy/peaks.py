@@ -7,6 +7,7 @@ from app.accuracy.trial import Trial
 from app.base.arrays import Array, Mask
 
 LESSER = 0.1  # of a column's greatest change: a smaller swing to the other side is no peak
+OPENING_STEPS = 2  # u is no polynomial in them, so what is read there is not held
 FAINTEST = 1e-6  # of others of its kind, for a column that the tolerance names. Else it is FLOOR
 
 
@@ -27,12 +28,14 @@ def with_peaks(trial: Trial) -> Trial:
         np.where(is_named, FAINTEST, FLOOR) * scales(trial)[:count],
         LESSER * np.abs(changes).max(axis=0),
     )
-    peaks, origins = [], _origins(trial)
+    peaks, (origins, begun) = [], _origins(trial)
     for sign in (1, -1):
-        tops, heights = (sign * changes).argmax(axis=0), (sign * changes).max(axis=0)
+        tops = begun + (sign * changes[begun:]).argmax(axis=0)
+        heights = sign * changes[tops, np.arange(count)]
         sampled = np.nan_to_num(sign * trial.changes[:, 0, :count]).max(axis=0)
         for column in np.flatnonzero((heights > least) & (heights > (1 + FLOOR) * sampled)):
-            if not _leaps(sign * changes[: tops[column] + 1, column], origins):
+            rise = sign * changes[: tops[column] + 1, column]
+            if trial.outputs[column].kind.value_of_u or not _leaps(rise, origins):
                 peaks.append((times[tops[column]], column))
     if not peaks:
         return trial
@@ -42,12 +45,13 @@ def with_peaks(trial: Trial) -> Trial:
     return trial.read_at(np.append(trial.times, when), np.vstack([trial.counts, counts]))
 
 
-def _origins(trial: Trial) -> Mask:
-    """Return for each knot whether the grid starts again there."""
+def _origins(trial: Trial) -> tuple[Mask, int]:
+    """Return for each knot whether the grid starts again there, and the first that may be a peak."""
     assert trial.run.plan
     grid, knots = trial.run.plan.grid, len(trial.run.series.knots)
     steps = np.cumsum([0, *(len(segment.offsets) - 1 for segment in grid.segments)])
-    return np.isin(np.arange(knots), (knots - 1) // len(grid) * steps)
+    in_a_step = (knots - 1) // len(grid)
+    return np.isin(np.arange(knots), in_a_step * steps), in_a_step * min(OPENING_STEPS, len(grid))
 
 
 def _leaps(rise: Array, origins: Mask) -> bool:

@@ -27,6 +27,7 @@ NEARLY = 0.25  # of the width at which a cell is too wide: the others may be tha
 THIN, OVERSHOOTS = "A front is thinner than its cell", "The solution overshoots"
 HIDDEN = "Some data are narrower than a cell"
 BACKWARD = "An undershoot reaches the amounts"
+TRACE = 1e-4  # of the mass: amounts that stay below it are next to nothing
 NOTICEABLE = 0.01  # of the range of the data, or of an amount that is read
 
 
@@ -166,7 +167,8 @@ def _first_amount(run: Run) -> float:
     boundaries, reported = run.model.regions.boundaries, report_times(run.case)
     amounts = np.abs([_amounts(run, group) for group in boundaries]).max(axis=0)
     early = run.series.column("time") <= reported[reported > 0][0]
-    return float(max(amounts[early].max(), NOTICEABLE * amounts.max()))
+    least = NOTICEABLE * max(amounts.max(), TRACE * np.abs(run.series.column("mass")).max())
+    return float(max(amounts[early].max(), least))
 
 
 def _backward_flow(run: Run, low: float, high: float) -> str | None:

@@ -7,9 +7,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError, StepError
 from app.base.instant import START
-from app.fem.entities import Entities
 from app.fem.model import Model
-from app.fem.narrow import factors_in_space
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import Expr, is_smooth, step, varies_in_space
 from app.problem.coefficients import key_of, mapped, normalised
@@ -71,7 +69,7 @@ def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> In
         ritz = _ritz(model, krylov, expr, nodal, tolerance)
     except StepError:
         return Initial(_l2(model, krylov), "L², as round-off spoils that of Ritz", True)
-    if _loses_mass(model, expr, ritz):
+    if model.starts_narrow and _loses_mass(model, expr, ritz):
         return Initial(_l2(model, krylov), "L², which keeps what is narrower than a cell", True)
     # Quadrature of a gradient with kinks, or with none to speak of, can put Ritz far off.
     if is_smooth(expr) or _distance(model, expr, ritz) <= FAR_OFF * _distance(model, expr, nodal):
@@ -82,9 +80,6 @@ def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> In
 def _loses_mass(model: Model, expr: Expr, ritz: Array) -> bool:
     """Ritz's projection is near the nodal values, and so misses what lies between the nodes."""
     assembler, domain = model.assembler, model.regions.domain
-    cells, narrow = Entities(domain, None), assembler.narrow
-    if not any(narrow.misses(part, cells, assembler.rule) for part in factors_in_space(expr)):
-        return False
     load = assembler.load(mapped(assembler.everywhere, lambda *_: expr))
     lost = assembler.column_sums(assembler.everywhere) * ritz - load
     net, size = total(assembler.comm, np.array([lost.sum(), np.abs(load).sum()]))

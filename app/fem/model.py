@@ -14,10 +14,12 @@ from app.case.schema import driving_formulas
 from app.fem.assembly import Assembler
 from app.fem.constraints import BoundaryValues
 from app.fem.couplings import common_pattern
+from app.fem.entities import Entities
 from app.fem.flow import Flow
 from app.fem.kirchhoff import Measures
 from app.fem.loads import Tails, build_load
 from app.fem.manufactured import DerivedSource
+from app.fem.narrow import factors_in_space
 from app.fem.operators import Operators, Part, as_weight, separable_parts, sorted_by_u
 from app.fem.positivity import PositivityCheck
 from app.fem.scaling import Field, choose_scaling
@@ -94,6 +96,14 @@ class Model:
         """The body holds this mass where its unknown is 1. All ranks must ask."""
         assembler = self.assembler
         return float(assembler.comm.allreduce(assembler.column_sums(self.start.capacity).sum()))
+
+    @cached_property
+    def starts_narrow(self) -> bool:
+        """The initial value has more to it in some cell than samples show. All ranks must ask."""
+        assembler, formulas = self.assembler, dict.fromkeys(self.start.values.values())
+        factors = [factor for (u,) in formulas for factor in factors_in_space(u)]
+        cells = Entities(self.regions.domain, None)
+        return any(assembler.narrow.misses(factor, cells, assembler.rule) for factor in factors)
 
     def _system(self, terms: list[Term], initial: Coefficient) -> System:
         regions, assembler, scaling = self.regions, self.assembler, self.scaling

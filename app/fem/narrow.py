@@ -24,8 +24,8 @@ from app.formulas.symbols import Expr, T, X, discrete, step, varies_in_space
 from app.runtime.parallel import greatest
 from meshes.domain import Domain, bounding_box
 
-# What is integrated once, and what is integrated anew in every step.
-STEADY, MOVING = Aim(1e-10, many=4096, scatter=1e-3), Aim(1e-5, many=512, scatter=1e-2)
+THOROUGH = Aim(1e-10, many=4096, scatter=1e-3, most=300_000)  # which take some seconds
+QUICK = Aim(1e-6, many=512, scatter=1e-2, most=20_000)  # for what is integrated in every step
 GOOD_RULE = 8  # the degree of a rule for which `enclose` needs no zoom
 TILES = {1: 256, 2: 24, 3: 8}  # along each axis of the mesh's box, by dimension
 TIMES = 100  # at which a formula that moves is looked at
@@ -66,7 +66,7 @@ class NarrowData:
             times = _some_times(expr, self.end) if moves else np.zeros(1)
             found = enclose(expr, corners[..., None], Instant.plain(times), zoom * width)
             peaks = np.nan_to_num(found.greatest, posinf=0).max(axis=0)
-            least = (NOTICEABLE if moves else STEADY.negligible) * peaks
+            least = (NOTICEABLE if moves else THOROUGH.negligible) * peaks
             suspect = times[found.unseen.max(axis=0) > least].tolist()
             self._screened[key] = [Instant.plain(time) if moves else START for time in suspect]
         return self._screened[key]
@@ -75,9 +75,11 @@ class NarrowData:
         """Return whether a rule may miss some of any factor that can be bounded."""
         return any(self.suspect_at(factor, rule) for factor in factors_in_space(expr))
 
-    def subdivision(self, expr: Expr, on: Entities, instant: Instant, rule: int) -> Subdivision:
+    def subdivision(
+        self, expr: Expr, on: Entities, instant: Instant, rule: int, aim: Aim = THOROUGH
+    ) -> Subdivision:
         """Return the subdivision for the formula's integral over the body of revolution."""
-        aim = MOVING if expr.has(T) else STEADY
+        aim = QUICK if expr.has(T) else aim
         return Subdivision(self.weight * expr, on, instant, aim, _zoom(expr, rule))
 
     def misses(self, expr: Expr, on: Entities, rule: int) -> bool:

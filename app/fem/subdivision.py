@@ -16,14 +16,13 @@ from app.base.arrays import Array, Mask
 from app.base.instant import Instant
 from app.fem.entities import Entities, chunked
 from app.formulas.bounds import surfaces
-from app.formulas.evaluate import at_points
-from app.formulas.symbols import Expr
+from app.formulas.evaluate import at_points, number
+from app.formulas.symbols import Expr, step
 from app.runtime.parallel import greatest, total
 from meshes import reference
 from meshes.reference import Indices
 
 ZOOM = 2.0  # pieces are made half as wide as their rule needs, which costs little
-MOST_PIECES = 300_000  # beyond those of the first cuts. They take some seconds
 URGENT = 1 / 8  # of the greatest error: once pieces are many, only those above it are halved
 # Of its coordinates: the least width of a piece, and of one at a singularity, whose samples must
 # still have their distance from it to several digits.
@@ -48,6 +47,7 @@ class Aim(NamedTuple):
     negligible: float  # what may stay unseen in a piece
     many: int  # from so many pieces on, the next will do
     scatter: float  # the root of the sum of the squares of what is unseen
+    most: int  # pieces beyond those of the first cuts, whatever is left then
 
 
 class Doubt(NamedTuple):
@@ -183,7 +183,7 @@ class Subdivision:
 
     def _refined(self, pieces: Pieces) -> tuple[Pieces, Pieces]:
         """Return the pieces that Gauss's rule can take, and those that end at a singularity."""
-        aim, most = self.aim, MOST_PIECES + self.comm.allreduce(len(pieces.owners))
+        aim, most = self.aim, self.aim.most + self.comm.allreduce(len(pieces.owners))
         narrowest = poles = pieces.taken(np.zeros(0, dtype=int))
         while True:
             pieces = pieces.taken(~pieces.vanishes)
@@ -217,12 +217,15 @@ class Subdivision:
         if is_pole.any():
             near = due.taken(is_pole)
             wider = 2 * near.corners - near.corners.mean(axis=1, keepdims=True)
-            found = entities.enclose(self.expr, near.owners, wider, self.instant, ZOOM)
+            # A sum of steps seems to vanish at its jumps, and its inverse to have a pole.
+            level = self.expr.xreplace(dict.fromkeys(self.expr.atoms(step), number(0.5)))
+            found = entities.enclose(level, near.owners, wider, self.instant, ZOOM)
             is_pole[is_pole] = found.greatest == np.inf
         goes_on = ~is_pole & (widths > NARROWEST)
         halves = [half.taken(goes_on & (best == axis)) for axis in axes for half in trials[axis]]
         turned = due._replace(corners=np.array([_turned(due.corners, a) for a in axes])[best, each])
-        return halves, due.taken(~(goes_on | is_pole)), turned.taken(is_pole)
+        bounded = due._replace(errors=due.errors * (due.errors < HUGE))
+        return halves, bounded.taken(~(goes_on | is_pole)), turned.taken(is_pole)
 
     def _integrals(
         self, owners: Indices, corners: Array, tests: Callable[[Array], Array], rule: "_Rule"

@@ -15,9 +15,10 @@ from app.fem.model import Model
 from app.fem.points import basis_at
 from app.fem.scaling import Scaling
 from app.fem.unknowns import Unknowns
-from app.formulas.evaluate import number
+from app.formulas.bounds import can_be_bounded
+from app.formulas.evaluate import at_points, number
 from app.outputs.kinds import BATH, INTEGRAL, MASS, PROBE, Output
-from app.problem.coefficients import Coefficient, key_of, mapped, normalised
+from app.problem.coefficients import Coefficient, Subdomain, key_of, mapped, normalised
 from app.problem.probes import Probe
 from app.problem.regions import Regions
 from app.runtime.parallel import total
@@ -62,7 +63,7 @@ class LinearOutputs:
         self.outputs = linear_outputs(regions)
         self.rows = Functional(assembler.comm, sparse.vstack(parts, "csr"))
         self.offsets = scaling.offset * self.rows(np.ones(unknowns.size))
-        self.at_start = _initial_masses(model)
+        self.at_start = _initial_masses(model) | dict(_initial_probes(model))
 
     def row(self, output: Output) -> Array:
         """Return this rank's part of an output's row."""
@@ -88,6 +89,19 @@ def _initial_masses(model: Model) -> dict[Output, float]:
     for place, (mass,) in model.start.masses.items():
         masses += [float(mass) * (place.region in group.marks) for group in groups]
     return {Output(MASS, group.name): mass for group, mass in zip(groups, masses, strict=True)}
+
+
+def _initial_probes(model: Model) -> Iterator[tuple[Output, float]]:
+    """The projection of a mass that is narrower than its cell swings widely in those around it."""
+    regions, start, scaling = model.regions, model.start, model.scaling
+    if not (regions.probes and (start.masses or model.starts_narrow)):
+        return
+    for name, probe in regions.probes.items():
+        at, (u,) = regions.case.output.probes[name], start.values[Subdomain(probe.region)]
+        if can_be_bounded(u) and not any(place.point == at for place in start.masses):
+            (value,) = at_points(u, np.pad(at, (0, 3 - len(at)))[:, None], START)
+            if np.isfinite(value):
+                yield Output(PROBE, name), scaling.k(probe.region) * value + scaling.offset
 
 
 def _probes(regions: Regions, unknowns: Unknowns, scaling: Scaling) -> Any:

@@ -21,6 +21,10 @@ NEAR_ROUND_OFF = 100  # a residual that stalls within this factor of round-off i
 NOT_A_NUMBER = "the residual is NaN or overflows: look at the data at this time."
 
 
+class StalledError(SolveError):
+    """Corrections have ceased to lower a step's residual."""
+
+
 class Settings(NamedTuple):
     """The user chooses the method, the relative residual of a step, and options for PETSc."""
 
@@ -165,7 +169,7 @@ class Criterion:
         earlier.append(sizes.residual)
         if excess > 1 and len(earlier) > MAX_CORRECTIONS:
             suspect = "solver.petsc" if self.settings.petsc else "extremes in the data"
-            raise SolveError(
+            raise StalledError(
                 f"after {MAX_CORRECTIONS} KSP solves the residual is still "
                 f"{excess:.2g} times too large. Look at {suspect}."
             )

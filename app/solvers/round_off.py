@@ -19,6 +19,7 @@ from app.system.system import System
 
 ROUGHLY = 1e-2  # the KSP reduction for what is only an estimate
 CRIPPLING = 0.01  # from this share of u on, a factorisation may have lost its slowest modes
+NAMED = "Round-off stops the run"
 
 
 class RoundOff:
@@ -103,9 +104,6 @@ class RoundOff:
         system = self.system
         moves = all(part.inertial or part.matrix.traits.conservative for part in system.operators)
         return "" if moves and system.is_linear else f" Or else: {error}"
-
-
-NAMED = "The run cannot go on for round-off"
 
 
 def _is_steady(part: Operator, system: System) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from app.solvers.full import Full, OnMesh
 from app.solvers.krylov import rates
 from app.solvers.projection import Projection
 from app.solvers.reduced import Stored
-from app.solvers.residual import Criterion, Settings, row_weights
+from app.solvers.residual import Criterion, Settings, StalledError, row_weights
 from app.solvers.round_off import RoundOff
 from app.solvers.stages.in_basis import StagesInBasis
 from app.solvers.stages.on_mesh import StagesOnMesh
@@ -148,8 +149,12 @@ class StepSolver:
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         """Solve a step to tolerance. If the basis cannot take it, hand over to the full method."""
-        if isinstance(method := self.method, Subspace) and not method.can_take(equation.end):
-            equation = equation.mapped(self._hand_over(method))
+        if isinstance(method := self.method, Subspace):
+            before, fits = method.coordinates, method.can_take(equation.end)
+            if fits:
+                with suppress(StalledError):
+                    return method.solve(equation, rule)
+            equation = equation.mapped(self._hand_over(method, before, has_stalled=fits))
         return self.method.solve(equation, rule)
 
     @property
@@ -175,10 +180,11 @@ class StepSolver:
     def solve_stages(self, equation: StageEquation) -> StageSolution:
         """Solve a Radau step to tolerance, and hand over as `solve` does."""
         if isinstance(method := self.method, Subspace):
-            given = method.lifts_at(equation.instants)
-            if len(given) == equation.rule.stages and not method.reduced.exhausted:
-                return self._in_basis.solve(equation, given)
-            equation = equation.mapped(self._hand_over(method))
+            before, given = method.coordinates, method.lifts_at(equation.instants)
+            if fits := len(given) == equation.rule.stages and not method.reduced.exhausted:
+                with suppress(StalledError):
+                    return self._in_basis.solve(equation, given)
+            equation = equation.mapped(self._hand_over(method, before, has_stalled=fits))
         return self._on_mesh.solve(equation)
 
     @cached_property
@@ -196,11 +202,16 @@ class StepSolver:
         if isinstance(self.method, Full):
             self.trail.add(stages.interval, stages.solution.increments)
 
-    def _hand_over(self, subspace: Subspace) -> Map:
+    def _hand_over(self, subspace: Subspace, before: Coordinates, has_stalled: bool) -> Map:
+        """Go on with the full method, and return the map from the coordinates `before`.
+
+        A basis stalls where its vectors mix cells of such different size that it loses its digits.
+        """
         rows = subspace.reduced.rows
         if self.settings.method == "subspace":
             is_full = f"The basis reached {len(rows)} vectors"
             cause = is_full if subspace.reduced.exhausted else "A boundary value does not split"
+            cause = "Round-off stalls the basis" if has_stalled else cause
             self._warn(f"{cause}: going on with the full method.")
 
         def expand(u: Array) -> Array:
@@ -212,7 +223,7 @@ class StepSolver:
             raise CrowdedOutError
         self.method = Full(self.criterion, self.krylov, subspace.coordinates.succeed(expand))
         self.initial()
-        return expand
+        return before.update
 
     def up_to_date(self, u: Array, coordinates: Coordinates) -> Array:
         """Return coefficients from any earlier moment in the present coordinates."""
