@@ -36,15 +36,15 @@ def _share(power: int, numbers: Indices, corners: Points, inside: Points) -> flo
     if not len(numbers):
         return 0.0
     centres, normals = corners.mean(axis=1), _normals(corners)
-    normals *= np.sign(np.vecdot(normals, centres - inside))[:, None]
+    normals[np.vecdot(normals, centres - inside) < 0] *= -1
     areas = np.linalg.norm(normals, axis=1)
     measure = normals[:, 0] @ (centres[:, 0] - (0 if power else centres[0, 0])) ** (power + 1)
     facets, vertices, lengths, middles = _ridges(numbers, corners)
     first, second = (normals / areas[:, None])[facets.T]
     angles = np.atan2(np.linalg.norm(np.cross(first, second), axis=1), np.vecdot(first, second))
     is_gentle = (angles > FLAT) & (angles < SHARP)
-    # The facets of a curved part have all their corners on such ridges. Beside a chamfer none has.
-    is_curved = np.isin(numbers, vertices[is_gentle]).all(axis=1)
+    # The facets of a curved part have all their corners on bends. Those beside a chamfer do not.
+    is_curved = np.isin(numbers, vertices[angles > FLAT]).all(axis=1)
     signs = np.sign(np.vecdot(second - first, centres[facets[:, 1]] - centres[facets[:, 0]]))
     widths = (2 if numbers.shape[1] == 3 else 1) * areas[facets] / lengths[:, None]
     gains = signs * angles * widths.prod(axis=1) / 12 * lengths * middles[:, 0] ** power

@@ -105,9 +105,8 @@ def test_the_map_of_the_code_has_every_package_in_order_and_no_file_that_is_gone
 
 def test_the_case_reference_lists_every_key_with_its_default():
     page, defaults = (ROOT / "docs/case.md").read_text(), as_data(app.make_case({}))
-    for name, section in (
-        SECTIONS | {"boundary.NAME": schema.Boundary, "interface.REGION.REGION": schema.Interface}
-    ).items():
+    named = {"boundary.NAME": schema.Boundary, "point.NAME": schema.PointSource}
+    for name, section in (SECTIONS | named | {"interface.REGION.REGION": schema.Interface}).items():
         text = page.partition(f"## [{name}]")[2].partition("\n## ")[0]
         rows = dict(re.findall(r"(?m)^\| `(\w+)` \| `?([^|`]*)`? ?\|", text))
         assert list(rows) == list(section.model_fields)

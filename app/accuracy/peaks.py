@@ -4,7 +4,8 @@ import numpy as np
 
 from app.accuracy.gaps import FLOOR, scales
 from app.accuracy.trial import Trial
-from app.base.arrays import Array, Mask
+from app.base.arrays import Array
+from meshes.reference import Indices
 
 LESSER = 0.1  # of a column's greatest change: a smaller swing to the other side is no peak
 OPENING_STEPS = 2  # u is no polynomial in them, so what is read there is not held
@@ -28,14 +29,17 @@ def with_peaks(trial: Trial) -> Trial:
         np.where(is_named, FAINTEST, FLOOR) * scales(trial)[:count],
         LESSER * np.abs(changes).max(axis=0),
     )
-    peaks, (origins, begun) = [], _origins(trial)
+    segments, in_a_step = trial.grid.segments, (len(times) - 1) // len(trial.grid)
+    firsts = in_a_step * np.cumsum([0, *(len(segment.offsets) - 1 for segment in segments[:-1])])
+    starts = firsts[[not segment.at_a_corner for segment in segments]]
+    peaks, begun = [], in_a_step * min(OPENING_STEPS, len(trial.grid))
     for sign in (1, -1):
         tops = begun + (sign * changes[begun:]).argmax(axis=0)
         heights = sign * changes[tops, np.arange(count)]
         sampled = np.nan_to_num(sign * trial.changes[:, 0, :count]).max(axis=0)
         for column in np.flatnonzero((heights > least) & (heights > (1 + FLOOR) * sampled)):
             rise = sign * changes[: tops[column] + 1, column]
-            if trial.outputs[column].kind.value_of_u or not _leaps(rise, origins):
+            if trial.outputs[column].kind.value_of_u or not _leaps(rise, starts, in_a_step):
                 peaks.append((times[tops[column]], column))
     if not peaks:
         return trial
@@ -45,15 +49,7 @@ def with_peaks(trial: Trial) -> Trial:
     return trial.read_at(np.append(trial.times, when), np.vstack([trial.counts, counts]))
 
 
-def _origins(trial: Trial) -> tuple[Mask, int]:
-    """Return for each knot whether the grid starts again there, and the first that may be a peak."""
-    assert trial.run.plan
-    grid, knots = trial.run.plan.grid, len(trial.run.series.knots)
-    steps = np.cumsum([0, *(len(segment.offsets) - 1 for segment in grid.segments)])
-    in_a_step = (knots - 1) // len(grid)
-    return np.isin(np.arange(knots), in_a_step * steps), in_a_step * min(OPENING_STEPS, len(grid))
-
-
-def _leaps(rise: Array, origins: Mask) -> bool:
+def _leaps(rise: Array, starts: Indices, in_a_step: int) -> bool:
     """Whether a column gets half-way to its peak at once. After a jump, an inflow has no limit."""
-    return bool(origins[np.flatnonzero(rise < rise[-1] / 2)[-1]])
+    start = starts[starts < len(rise) - 1][-1]
+    return bool(rise[start] < rise[-1] / 2 <= np.abs(rise[start : start + in_a_step + 1]).max())

@@ -38,6 +38,7 @@ LEAST_GAIN, MOST_STALLS = 0.25, 3  # a refinement that shows a lower order has s
 NOISY, FINEST_SOLVE = 0.5, 1e-14
 ROUND_OFF = 1e-12  # of ‖u‖: an error that small is not held against a change that is tiny
 STEADY = 1e-11  # of ‖u‖: a smaller change is none
+USUAL_GAIN = 100  # a trace that grows by less was large enough for the companion to see
 SHARP = 1e-11  # the tightest local tolerance that is asked for the sake of what may grow
 STALLED = "more steps no longer lower the error"
 ROUGH_PARTS = 0.1  # over √tolerance: about as many of a scheme's steps as do for one of Radau's
@@ -74,7 +75,8 @@ class Controller:
 
         `bends` learns from the pass where u bends.
         """
-        local, wary, stalls = max(tolerance / self.features.gain, min(tolerance, SHARP)), False, 0
+        lowered = tolerance * min(USUAL_GAIN / self.features.gain, 1)
+        local, wary, stalls = max(lowered, min(tolerance, SHARP)), False, 0
         if local < tolerance:  # a trace that is lost now would be missed by the companion too
             self.solver.tighten(SOLVER_SHARE * local)
         best: _Pass | None = None

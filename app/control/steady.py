@@ -20,8 +20,8 @@ from app.stepping.radau.stepper import RadauStepper
 from app.stepping.radau.tableau import radau
 
 GROWTH, GROWTH_IF_NONLINEAR, AFTER_A_FAILURE = 100.0, 4.0, 0.25  # of the steps
-# Steps this many times the fastest mode's time leave nothing of any mode that round-off has spared.
-ALL_HAS_DECAYED = 1e18
+# Steps this many times the fastest mode's time leave nothing of any mode, on the most graded mesh.
+ALL_HAS_DECAYED = 1e30
 SETTLED = 1e-7  # of the greatest ‖u‖: a step that changes u by less does not change it
 WAVERING = 1e-4  # of that: round-off may move a body that is held but weakly by so much
 LEAP = 0.8  # of that: a step that changes it by more may have leapt to another steady state

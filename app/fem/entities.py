@@ -43,12 +43,16 @@ class Entities:
 
     def in_cell(self, points: Array) -> Array:
         """Return the coordinates that these points have in the reference cell, as rows."""
-        return np.asarray(self._origin + points.reshape(-1, self.dimension) @ self._axes)
+        rows = points.reshape(-1, self.dimension)
+        return rows if self.facet is None else np.asarray(self._origin + rows @ self._axes)
 
     def places(self, owners: Indices, points: Array) -> Array:
         """Return (entity, point, axis), for points of each of these entities or of all alike."""
         geometry = self.domain.mesh.geometry
         nodes = geometry.x[geometry.dofmaps[0][self.cells[owners]]]
+        if self._is_affine:
+            inside = self.in_cell(points).reshape(*points.shape[:-1], len(self._origin))
+            return np.asarray(nodes[:, :1] + inside @ (nodes[:, 1:] - nodes[:, :1]))
         shapes = self._map.tabulate(0, self.in_cell(points))
         shapes = shapes.reshape(*points.shape[:-1], self._map.dim)
         return np.asarray(nodes[:, :1] + shapes @ (nodes - nodes[:, :1]))  # a plane stays one

@@ -24,8 +24,8 @@ from app.formulas.symbols import Expr, T, X, discrete, step, varies_in_space
 from app.runtime.parallel import greatest
 from meshes.domain import Domain, bounding_box
 
-THOROUGH = Aim(1e-10, many=4096, scatter=1e-3, most=300_000)  # which take some seconds
-QUICK = Aim(1e-6, many=512, scatter=1e-2, most=20_000)  # for what is integrated in every step
+THOROUGH = Aim(2.0, 1e-10, many=4096, scatter=1e-3, most=300_000)  # which take some seconds
+QUICK = Aim(0.25, 1e-5, many=512, scatter=1e-2, most=20_000)  # for what is integrated in every step
 GOOD_RULE = 8  # the degree of a rule for which `enclose` needs no zoom
 TILES = {1: 256, 2: 24, 3: 8}  # along each axis of the mesh's box, by dimension
 TIMES = 100  # at which a formula that moves is looked at

@@ -22,7 +22,6 @@ from app.runtime.parallel import greatest, total
 from meshes import reference
 from meshes.reference import Indices
 
-ZOOM = 2.0  # pieces are made half as wide as their rule needs, which costs little
 URGENT = 1 / 8  # of the greatest error: once pieces are many, only those above it are halved
 # Of its coordinates: the least width of a piece, and of one at a singularity, whose samples must
 # still have their distance from it to several digits.
@@ -44,6 +43,7 @@ class Aim(NamedTuple):
     A curved jump is never resolved. But the errors of its many pieces have random signs.
     """
 
+    zoom: float  # as in `enclose`. Gauss's rule in a piece has more points than a cell's
     negligible: float  # what may stay unseen in a piece
     many: int  # from so many pieces on, the next will do
     scatter: float  # the root of the sum of the squares of what is unseen
@@ -153,8 +153,8 @@ class Subdivision:
             values = at_points(level, places, self.instant).reshape(simplices.shape[:2])
             owners, simplices = _cut(owners, simplices, values)
         cubes = [simplices[:, layout] for layout in _layouts(entities.dimension)]
-        trials = [self._slabs(owners, cube, 0, SLABS) for cube in cubes]
-        best = _best(trials, -np.array([sum(map(self._spread, slabs)) for slabs in trials]))
+        slabs, places = self._slabs(owners, cubes, SLABS)
+        best = _best(slabs.errors[places].sum(axis=1), -self._spread(slabs)[places].sum(axis=1))
         return self._bounded(owners, np.array(cubes)[best, np.arange(len(owners))])
 
     def _spread(self, pieces: Pieces) -> Array:
@@ -166,7 +166,7 @@ class Subdivision:
         return np.asarray(_gauss(self.entities.dimension, 2).weighted(corners).sum(axis=1))
 
     def _bounded(self, owners: Indices, corners: Array) -> Pieces:
-        found = self.entities.enclose(self.expr, owners, corners, self.instant, ZOOM)
+        found = self.entities.enclose(self.expr, owners, corners, self.instant, self.aim.zoom)
         volumes = self._volumes(corners) * self.entities.sizes[owners]
         with np.errstate(all="ignore"):
             errors = np.where(found.unseen < HUGE, volumes * found.unseen, HUGE)
@@ -175,11 +175,12 @@ class Subdivision:
         return Pieces(owners, corners, errors, least, spans, found.greatest == 0)
 
     def _slabs(
-        self, owners: Indices, corners: Array, axis: int, shares: Sequence[float]
-    ) -> list[Pieces]:
-        slabs = _sliced(corners, axis, shares)
+        self, owners: Indices, cubes: list[Array], shares: Sequence[float]
+    ) -> tuple[Pieces, Indices]:
+        """Slice each way to see these pieces. Return all slabs, and their (way, slab, piece)."""
+        slabs = [slab for cube in cubes for slab in _sliced(cube, shares)]
         every = self._bounded(np.tile(owners, len(slabs)), np.concatenate(slabs))
-        return list(map(every.taken, np.arange(len(every.owners)).reshape(len(slabs), -1)))
+        return every, np.arange(len(every.owners)).reshape(len(cubes), len(shares) - 1, len(owners))
 
     def _refined(self, pieces: Pieces) -> tuple[Pieces, Pieces]:
         """Return the pieces that Gauss's rule can take, and those that end at a singularity."""
@@ -197,10 +198,10 @@ class Subdivision:
             if count > most or not self.comm.allreduce(int(is_due.sum())):
                 return _joined(pieces, narrowest), poles
             halves, too_narrow, at_poles = self._split(pieces.taken(is_due))
-            pieces = _joined(pieces.taken(~is_due), *halves)
+            pieces = _joined(pieces.taken(~is_due), halves)
             narrowest, poles = _joined(narrowest, too_narrow), _joined(poles, at_poles)
 
-    def _split(self, due: Pieces) -> tuple[list[Pieces], Pieces, Pieces]:
+    def _split(self, due: Pieces) -> tuple[Pieces, Pieces, Pieces]:
         """Return the halves of pieces, then those that are too narrow, and those at a singularity.
 
         The last are turned so that their first axis points to it.
@@ -209,9 +210,10 @@ class Subdivision:
         axes, places = range(entities.dimension), entities.places(due.owners, due.corners)
         edges = _gauss(len(axes), 1).slopes[:, 0] @ (places - places[:, :1])
         lengths = np.linalg.norm(edges, axis=2).T
-        trials = [self._slabs(due.owners, due.corners, axis, HALVES) for axis in axes]
-        spans = np.array([first.spans + second.spans for first, second in trials])
-        best = _best(trials, lengths * (spans <= EQUAL * spans.min(axis=0)))
+        cubes = [_turned(due.corners, axis) for axis in axes]
+        halves, rows = self._slabs(due.owners, cubes, HALVES)
+        errors, spans = (each[rows].sum(axis=1) for each in (halves.errors, halves.spans))
+        best = _best(errors, lengths * (spans <= EQUAL * spans.min(axis=0)))
         widths = lengths[best, each] / entities.extents[due.owners]
         is_pole = widths < NARROWEST_AT_A_POLE
         if is_pole.any():
@@ -219,11 +221,11 @@ class Subdivision:
             wider = 2 * near.corners - near.corners.mean(axis=1, keepdims=True)
             # A sum of steps seems to vanish at its jumps, and its inverse to have a pole.
             level = self.expr.xreplace(dict.fromkeys(self.expr.atoms(step), number(0.5)))
-            found = entities.enclose(level, near.owners, wider, self.instant, ZOOM)
+            found = entities.enclose(level, near.owners, wider, self.instant, 1.0)
             is_pole[is_pole] = found.greatest == np.inf
         goes_on = ~is_pole & (widths > NARROWEST)
-        halves = [half.taken(goes_on & (best == axis)) for axis in axes for half in trials[axis]]
-        turned = due._replace(corners=np.array([_turned(due.corners, a) for a in axes])[best, each])
+        halves = halves.taken(rows[best, :, each][goes_on].ravel())
+        turned = due._replace(corners=np.array(cubes)[best, each])
         bounded = due._replace(errors=due.errors * (due.errors < HUGE))
         return halves, bounded.taken(~(goes_on | is_pole)), turned.taken(is_pole)
 
@@ -251,7 +253,7 @@ class Subdivision:
         corners, sums, first = pieces.corners, [], self._integrals(*pieces[:2], tests, rule)
         with np.errstate(all="ignore"):
             for _ in range(2):
-                halves = _sliced(corners, 0, HALVES)
+                halves = _sliced(corners, HALVES)
                 a, b = (self._integrals(pieces.owners, half, tests, rule) for half in halves)
                 is_first = np.abs(a[:, :1]) > np.abs(b[:, :1])
                 corners = np.where(is_first[..., None], *halves)
@@ -266,9 +268,8 @@ class Subdivision:
         )
 
 
-def _best(trials: list[list[Pieces]], merits: Array) -> Indices:
-    """Return for each piece the trial that leaves the least error. Of equals, go by merit."""
-    errors = np.array([sum(slab.errors for slab in slabs) for slabs in trials])
+def _best(errors: Array, merits: Array) -> Indices:
+    """Return for each piece the way that leaves the least error. Of equals, go by merit."""
     is_good = errors <= EQUAL * errors.min(axis=0)
     return np.asarray(np.where(is_good, merits, -np.inf).argmax(axis=0))
 
@@ -317,9 +318,9 @@ def _turned(corners: Array, axis: int) -> Array:
     return corners[:, order.ravel()]
 
 
-def _sliced(corners: Array, axis: int, shares: Sequence[float]) -> list[Array]:
-    """Return the slabs between these shares of an axis, which becomes their first."""
-    near, far = np.split(_turned(corners, axis), 2, axis=1)
+def _sliced(corners: Array, shares: Sequence[float]) -> list[Array]:
+    """Return the slabs between these shares of the first axis."""
+    near, far = np.split(corners, 2, axis=1)
     faces = [(1 - share) * near + share * far for share in shares]
     return [np.concatenate(pair, axis=1) for pair in pairwise(faces)]
 

@@ -83,6 +83,7 @@ def _gradient(linear: Expr) -> list[Expr]:
     return [linear.diff(axis) for axis in SPACE if linear.has(axis)]
 
 
+@lru_cache(maxsize=1024)
 def surfaces(expr: Expr) -> list[Expr]:
     """Return formulas at whose zeros this one may peak or jump: first planes, then curved jumps."""
     inner = (call.args for call in sorted(expr.atoms(sympy.Function, sympy.Pow), key=str))

@@ -10,6 +10,7 @@ from app.accel.box_integrals import ProductLoad
 from app.accel.lattice import box_domain
 from app.base.instant import START, Instant
 from app.fem.assembly import Assembler
+from app.fem.narrow import NarrowData
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_points
 from app.formulas.symbols import SPACE, T, X, Y, absolute, exp, step
@@ -24,6 +25,7 @@ BOXES = [((5, 4), 1), ((1, 3), 2), ((4, 5), 3), ((3, 4, 2), 1), ((3, 2, 2), 3)]
 def assemblers(divisions, degree, patch):
     """One that goes box by box, a few at a time, and one that never does."""
     patch.setattr(assembly, "COARSE", 0)
+    patch.setattr(NarrowData, "suspect_at", lambda *_: [])  # on so few boxes all data are narrow
     patch.setattr(box_integrals, "POINTS_AT_ONCE", 200)
     patch.setattr(box_integrals, "POINTS_IN_A_SLAB", 1000)
     shape, size = ("square", "cube")[len(divisions) - 2], (1.5, 0.7, 2)[: len(divisions)]

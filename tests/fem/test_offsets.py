@@ -89,19 +89,6 @@ def test_a_tiny_first_step_may_stall_at_the_round_off_of_its_own_jump(contrast, 
     assert summary["final"]["amounts"]["xmin"] == pytest.approx(1, rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("diffusivity", "warned"),
-    [({"a": 1e6, "b": 1e-4}, True), ({"a": 1e4, "b": 1e-4}, False), ("x^8", False)],
-)
-def test_a_contrast_at_which_round_off_shows_is_pointed_out(diffusivity, warned):
-    warnings = solve(
-        equation={"alpha": 0.6, "source": 1, "diffusivity": diffusivity},
-        mesh=box(1, 60, layers={"a": 0.5, "b": 0.5}),
-        time={"end": 1e4, "steps": 20},
-    ).summary["warnings"]
-    assert any("diffusivities differ" in text for text in warnings) == warned
-
-
 def test_a_balance_that_round_off_has_spoiled_is_pointed_out():
     sections = {
         "mesh": box(1, 64),

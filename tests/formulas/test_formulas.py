@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from app.base.errors import InputError
 from app.base.instant import Instant
 from app.formulas import special
-from app.formulas.bounds import bounds
+from app.formulas.bounds import bounds, enclose
 from app.formulas.calculus import caputo, convolution
 from app.formulas.evaluate import at_points, number
 from app.formulas.events import breakpoints
@@ -131,6 +131,25 @@ def test_bounds_hold_at_every_point(text):
     for time, low, high in zip(times, lows, highs, strict=True):
         values = at_points(expr, points, at(time))
         assert low <= values.min() <= values.max() <= high < 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sin(9*x - y) * cos(7*x*y) + tan(x - y)",
+        "atan2(y - 0.5, x - 0.4) + asin(x*y) + acosh(1 + x)",
+        "(x - 0.5)^(-3) + (x - y)^4 - log(abs(y - 0.3)) + x^y",
+        "min(x, y^2) * max(erf(9*x - 4), tanh(y - x)) / cosh(5*x - 2)",
+    ],
+)
+def test_bounds_over_small_triangles_hold_and_are_tight(text):
+    random, expr = np.random.default_rng(1), parse(text, {})
+    corners = random.uniform(0.01, 0.99, (3, 1, 500)) + random.uniform(-0.01, 0.01, (3, 3, 500))
+    found = enclose(expr, corners, at(0))
+    for weights in random.dirichlet(np.ones(3), 20):
+        values = at_points(expr, weights @ corners, at(0))
+        assert ((found.low <= values) & (values <= found.high)).all()
+    assert np.median(found.width / (1 + np.abs(values))) < 1
 
 
 def test_jumps_are_read_from_the_formula():

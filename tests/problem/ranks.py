@@ -59,7 +59,33 @@ def two_baths(comm):
     return {"case": case(mesh=box(1, 2), boundary=baths, time=TIME), "comm": comm}
 
 
-for make in (quarters, computed_flow, two_baths):
+def narrow_data(comm):
+    """A spot and a skin that cross the ranks' borders, a well and a spill, and a weak contact."""
+    problem = case(
+        equation={"source": "1e8 * exp(-1e8 * ((x - 0.5)^2 + (y - 0.5)^2))"},
+        boundary={"default": {"inflow": "1e5 * exp(-1e5 * abs(x - 0.3))"}},
+        point={
+            "well": {"at": [0.5, 0.25], "rate": "-t"},
+            "spill": {"at": [0.7, 0.6], "initial": 2},
+        },
+        output={"probes": {"p": [0.6, 0.6]}},
+        time=TIME,
+    )
+    return {"case": problem, "comm": comm}
+
+
+def stiff_with_a_sink(comm):
+    problem = case(
+        equation={"diffusivity": 1e6, "initial": 1},
+        mesh=box(1, 6),
+        boundary={"default": CLOSED},
+        point={"sink": {"at": 0.5, "rate": "-u^2"}, "leak": {"at": 0.9, "rate": "-u"}},
+        time=TIME,
+    )
+    return {"case": problem, "comm": comm}
+
+
+for make in (quarters, computed_flow, two_baths, narrow_data, stiff_with_a_sink):
     on_all_and_on_one(make)
 
 equation = {"diffusivity": "1 - u", "source": "50 * step(x - 0.9)"}

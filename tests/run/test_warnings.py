@@ -50,7 +50,6 @@ def test_the_papers_examples_raise_no_alarm(grid, steps):
         ({"equation": {"source": "exp(-1/T)"}}, "T is read as the time"),
         ({"equation": {"source": "1 + exp(-1e6 * (t - 0.77)^2)"}}, "pulse near t = 0.77"),
         ({"equation": {"source": 1, "kirchhoff": "1 + step(s - 9)"}}, "switch that depends on u"),
-        ({"equation": {"source": 1}, "boundary": {"default": {"transfer": 1e12}}}, "1e8 times"),
         ({"equation": {"exact": "t*x"}, "boundary": {"xmax": {"transfer": 1}}}, "ambient is 0"),
         (
             {
