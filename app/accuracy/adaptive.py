@@ -196,18 +196,18 @@ def _doubt(found: Measurement) -> str:
 def _may_do(found: Measurement) -> bool:
     """Whether the mesh is fine enough with the least margin, so that its own is worth finding."""
     least = replace(found, margin=LEAST_MARGIN)
-    return not found.unresolved and least.worst(least.space + least.jumps) <= ACCEPT
+    return not found.unresolved and least.worst(least.of_the_mesh) <= ACCEPT
 
 
 def _needs_cells(found: Measurement) -> bool:
     """While the steps have the greater error, the two degrees may differ by their fault."""
-    space = found.worst(found.space + found.jumps)
+    space = found.worst(found.of_the_mesh)
     return bool(found.unresolved or space >= max(found.worst(found.time), SPACE_SHARE))
 
 
 def _tighter(found: Measurement, tolerance: float) -> float:
     """The steps' next tolerance. It aims well below the error in space, while that is large."""
-    space = found.worst(found.space + found.jumps)
+    space = found.worst(found.of_the_mesh)
     aim = max(TIME_AIM, space / 4) if space > SPACE_SHARE else min(TIME_AIM, 0.7 * (ACCEPT - space))
     reached = min(tolerance, max(2 * (found.plan.estimate or 1), tolerance / MOST_GAIN))
     return max(reached * max(aim / found.worst(found.time), 1 / MOST_GAIN), FINEST_STEPS)

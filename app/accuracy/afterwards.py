@@ -12,8 +12,8 @@ from app.accuracy.estimates import (
     round_off_in,
     warn_of_near_misses,
 )
-from app.accuracy.fronts import unresolved
-from app.accuracy.gaps import envelope, error_in_time, gap_around_probes, missed_events
+from app.accuracy.fronts import hidden_share, unresolved
+from app.accuracy.gaps import envelope, error_in_time, gap_around_probes, missed_events, sizes
 from app.accuracy.jumps import cutting_keys
 from app.accuracy.mesh_level import MeshLevel, bound_to_its_mesh, is_round, whole_mesh
 from app.accuracy.peaks import with_peaks
@@ -31,7 +31,7 @@ SMALL_UNKNOWNS, SMALL_STEPS = 70_000, 20_000
 SMALL_WORK = 10_000_000  # unknowns times steps, where each step is solved on the mesh
 STEPS_FOR_A_STAGE = 2  # of the paper's schemes, that take as long
 POOR = 0.02  # a relative error that is warned of
-HIDDEN = 1e-5  # of u: data that move it by less may stay unresolved, and out of the estimate
+HIDDEN = 2e-3  # of u: data that move it by less are not resolved, but only counted
 MOST_NAMED = 4  # in one warning
 # An error that falls like 1/p, as beside a strong singularity, is p + 1 times the distance from the
 # next degree. Where u is smooth it is just that distance.
@@ -57,15 +57,15 @@ def estimate(run: Run, built_in: bool) -> Estimates:
     case, own, plan = run.case, run.discretisation, run.plan
     finer = run.planner().companion(plan)
     again = with_peaks(try_out(case, own, plan))
-    companion, higher = (
-        try_out(case, own, finer, again),
-        try_out(case, _higher(run, built_in), plan, again),
-    )
+    companion = try_out(case, own, finer, again)
+    higher = try_out(case, _higher(run, built_in), plan, again)
     gap = np.maximum(envelope(higher.minus(again), higher), gap_around_probes(higher, again))
-    if mended := _on_a_mended_mesh(again, built_in, plan):
+    mended, hidden = _on_a_mended_mesh(again, built_in, plan)
+    if mended:
         gap = np.maximum(gap, envelope(mended.at_least_from(again), mended))
     best = mended or higher
     space = np.fmax(MARGIN_PER_DEGREE * (own.degree + 1) * gap, missed_events(again, best))
+    space += hidden * sizes(best)[:, 0]
     time = error_in_time(again, companion) + round_off_in(again)
     estimates = estimates_of(best, space, time, POOR)
     warnings = *_poor_values(best, estimates), *warn_of_near_misses(again, best, companion)
@@ -81,18 +81,21 @@ def _higher(run: Run, built_in: bool) -> Discretisation:
     return Discretisation(case, run.discretisation.monitor, domain, degree)
 
 
-def _on_a_mended_mesh(own: Trial, built_in: bool, plan: Plan) -> Trial | None:
-    """Where cells are cut by a jump or hide a front, all degrees can be wrong alike."""
+def _on_a_mended_mesh(own: Trial, built_in: bool, plan: Plan) -> tuple[Trial | None, float]:
+    """Where cells are cut by a jump, or hide a front or data, all degrees can be wrong alike.
+
+    Return a trial on a better mesh if one is needed, and the share of u that data still hide.
+    """
     case, domain, degree = own.run.case, own.run.discretisation.domain, own.fields[0].degree + 1
     if not (causes := unresolved(own, HIDDEN)) and not cutting_keys(case, domain):
-        return None
+        return None, hidden_share(own)
     mesh, monitor = whole_mesh(case, domain, built_in), own.run.discretisation.monitor
     level = MeshLevel(case, monitor, mesh, domain.names, degree)
     most = max(FRONT_GROWTH * level.unknowns, SMALL_UNKNOWNS)
     while level.unknowns <= most and not bound_to_its_mesh(case):
         trial = try_out(case, level.fine, plan, own)
         if not (causes := unresolved(trial, HIDDEN)):
-            return trial
+            return trial, hidden_share(trial)
         finer = at_fronts(level.mesh, level.widths_of(causes))
         if len(finer) == len(level.mesh):
             break

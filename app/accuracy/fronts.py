@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.accuracy.cells import Cells, CellValues, Materials, difference
-from app.accuracy.hidden import MUCH_TOO_WIDE, hidden_data
+from app.accuracy.hidden import hidden_data, may_hide_data
 from app.accuracy.trial import Trial
 from app.base.arrays import Array, Mask
 from app.runtime.parallel import greatest
@@ -16,6 +16,7 @@ NOISE = 1e-7  # of u: a smaller change may be the linear solver's
 # Where the diffusivity's least value in a cell is below this share of its greatest, the rule's
 # points may all lie where nothing moves.
 BLOCKING = 1e-3
+MUCH_TOO_WIDE = 32.0  # where it is not known how narrow a cell must be
 FRONT, STUCK = "a front is not resolved", "a front has stuck in one cell"
 
 
@@ -50,17 +51,27 @@ def unresolved(trial: Trial, share: float) -> dict[str, Array]:
     return {cause: trial.cells.gathered(widths) for cause, widths in found.items()}
 
 
+def hidden_share(trial: Trial) -> float:
+    """Return about the greatest share of u's range by which data in any cell move it unseen."""
+    return max((greatest(trial.cells.comm, shares) for _, shares in _hidden(trial)), default=0.0)
+
+
+def _hidden(trial: Trial) -> Iterator[tuple[str, Array]]:
+    for time, then in trial.materials.items() if may_hide_data(trial.run.model) else ():
+        yield from hidden_data(trial.run.model, trial.cells, trial.fields[time], then, time)
+
+
 def _causes(trial: Trial, share: float) -> Iterator[tuple[str, Array]]:
     """Fronts count from the first report time on. In a flow, the Péclet number counts too."""
     cells, start, first = trial.cells, trial.fields[0.0], trial.times[trial.samples][0]
-    model, peclet = trial.run.model, trial.run.model.peclet[cells.order]
+    peclet = trial.run.model.peclet[cells.order]
     for time, then in trial.materials.items():
-        field = trial.fields[time]
         if time >= first:
             widths = np.maximum(too_wide(cells, start.degree, then), peclet)
-            yield FRONT, np.where(holds_front(cells, field, start), widths, 0.0)
-        for key, widths in hidden_data(model, cells, field, then, time, share):
-            yield f"{key} has something narrower than the cells", widths
+            yield FRONT, np.where(holds_front(cells, trial.fields[time], start), widths, 0.0)
+    for key, shares in _hidden(trial):  # those beside a curved jump fall like the width squared
+        widths = np.sqrt(shares / share).clip(max=MUCH_TOO_WIDE)
+        yield f"{key} has something narrower than the cells", widths
     latest = list(trial.materials.items())[-2:]
     still = [may_be_stuck(cells, trial.fields[time], start, then) for time, then in latest]
     yield STUCK, np.where(np.all(still, axis=0), MUCH_TOO_WIDE, 0.0)

@@ -24,14 +24,14 @@ from app.fem.narrow import QUICK, THOROUGH, NarrowData, factors_in_space
 from app.formulas.bounds import can_be_bounded
 from app.formulas.evaluate import at_points
 from app.formulas.separate import separate
-from app.formulas.symbols import Discrete, Expr, Opaque, T, U, components, varies_in_space
+from app.formulas.symbols import SPACE, Discrete, Expr, Opaque, T, U, components, varies_in_space
 from app.problem.checks import as_point
-from app.problem.coefficients import Coefficient, in_cells
+from app.problem.coefficients import Coefficient, Components, in_cells
 from app.problem.terms import on_boundaries
 from app.runtime.parallel import greatest, total
+from forms.operators import DIFFUSION
 from meshes.reference import Indices
 
-MUCH_TOO_WIDE = 32.0  # how narrow the feature is, is not known
 SURVEY = THOROUGH._replace(most=QUICK.most)
 HUGE = 1e30  # stands for an infinite share
 ANY_VALUE = sympy.Float(
@@ -55,53 +55,50 @@ def may_hide_data(model: Model) -> bool:
 
 
 def hidden_data(
-    model: Model, cells: Cells, field: CellValues, then: Materials, time: float, share: float
+    model: Model, cells: Cells, field: CellValues, then: Materials, time: float
 ) -> Iterator[tuple[str, Array]]:
-    """Yield keys, with how many times too wide each of this rank's cells is for them.
+    """Yield keys, with the share of u's range by which each cell's data may move it unseen."""
+    rows, case = np.argsort(cells.order), model.regions.case
 
-    `share` is that of u's range which may be lost.
-    """
-    regions, rows = model.regions, np.argsort(cells.order)
-
-    def widths(where: Indices, errors: Array) -> Array:
+    def by_cell(missed: Missed, shares: Array) -> Array:
         found = np.zeros(len(rows))
-        np.maximum.at(found, rows[where], np.sqrt(errors / share).clip(max=MUCH_TOO_WIDE))
+        found[rows[missed.cells]] = shares
         return found
 
-    diffusivity = in_cells({m: f.expr for m, f in regions.formulas["diffusivity"].items()})
-    for a, on in _formulas_in(model, diffusivity, _diagonal):
+    for a, on in _formulas_in(model, _diffusivity(model), _diagonal):
         channels, barriers = (_missed(model, each, on, time) for each in (a, 1 / a))
+        yield "equation.diffusivity", by_cell(channels, _added_up(cells, channels.of_whole))
         # A barrier that is missed would add its share to the fall of u across its cell.
         falls = np.ptp(field.nodal[rows[barriers.cells]], axis=1) / _range(cells, field)
-        errors = barriers.of_cell * falls
-        errors = _summed(cells, errors, share) if on.dimension == 1 else errors
-        yield "equation.diffusivity", widths(barriers.cells, errors)
-        yield (
-            "equation.diffusivity",
-            widths(channels.cells, _summed(cells, channels.of_whole, share)),
-        )
-    offset = model.scaling.offset
-    values = on_boundaries(regions, lambda part, _: part.value and part.value.expr - offset)
-    for value, on in _formulas_in(model, values, _whole):
+        shares = barriers.of_cell * falls
+        in_series = _added_up(cells, shares) if on.dimension == 1 else shares
+        yield "equation.diffusivity", by_cell(barriers, in_series)
+    for value, on in _formulas_in(model, _boundary_values(model), _values):
         missed = _missed(model, value, on, time)
-        yield (
-            key_holding(regions.case, value),
-            widths(missed.cells, _summed(cells, missed.of_whole, share)),
-        )
-    probed = [probe.cell for probe in regions.probes.values() if probe.cell is not None]
-    data = [
-        model.start.values,
-        *(term.coefficient for term in model.terms if not term.by_kirchhoff),
-    ]
-    for coefficient in data if regions.probes else ():
-        for factor, on in _formulas_in(model, coefficient, _factors):
-            missed = _missed(model, factor, on, time)
-            errors = missed.of_whole.clip(max=1) * np.isin(missed.cells, probed)
-            if (
-                cells.kind == "interval"
-            ):  # there u is bounded, and differs little across a thin cell
-                errors *= (cells.widths / then.reach)[rows[missed.cells]].clip(max=1)
-            yield key_holding(regions.case, factor), widths(missed.cells, errors)
+        yield key_holding(case, value), by_cell(missed, _added_up(cells, missed.of_whole))
+    probed = [probe.cell for probe in model.regions.probes.values() if probe.cell is not None]
+    for factor, on in _other_data(model) if model.regions.probes else ():
+        missed = _missed(model, factor, on, time)
+        shares = by_cell(missed, missed.of_whole.clip(max=1) * np.isin(missed.cells, probed))
+        if cells.kind == "interval":  # there u is bounded, and differs little across a thin cell
+            shares *= (cells.widths / then.reach).clip(max=1)
+        yield key_holding(case, factor), shares
+
+
+def _diffusivity(model: Model) -> Coefficient:
+    return in_cells({mark: a.expr for mark, a in model.regions.formulas["diffusivity"].items()})
+
+
+def _boundary_values(model: Model) -> Coefficient:
+    offset = model.scaling.offset
+    return on_boundaries(model.regions, lambda part, _: part.value and part.value.expr - offset)
+
+
+def _other_data(model: Model) -> Iterator[tuple[Expr, Entities]]:
+    yield from _formulas_in(model, model.start.values, _factors)
+    for term in model.terms:
+        if term.operator != DIFFUSION:
+            yield from _formulas_in(model, term.coefficient, _factors)
 
 
 def _range(cells: Cells, field: CellValues) -> float:
@@ -109,34 +106,40 @@ def _range(cells: Cells, field: CellValues) -> float:
     return greatest(cells.comm, level - field.values) or 1.0
 
 
-def _summed(cells: Cells, errors: Array, share: float) -> Array:
-    """Where many small errors add up to too much, scale them so that the greater ones exceed it."""
-    whole, squares = total(cells.comm, np.array([errors.sum(), errors @ errors]))
-    return errors * (2 * whole**2 / squares) if whole > share else errors
+def _added_up(cells: Cells, shares: Array) -> Array:
+    """Scale shares that act together, so that the greatest of them is their sum."""
+    whole = float(total(cells.comm, np.array(shares.sum())))
+    return shares * (whole / (greatest(cells.comm, shares) or 1.0))
 
 
-def _diagonal(parts: tuple[Expr, ...]) -> list[Expr]:
-    return [each for part in parts[:: math.isqrt(len(parts)) + 1] for each in _whole((part,))]
+def _diagonal(parts: Components) -> list[Expr]:
+    """A factor in time changes no share, so it is left out."""
+    diagonal = parts[:: math.isqrt(len(parts)) + 1]
+    return [_bounded(a).as_independent(*SPACE, as_Add=False)[1] for a in diagonal]
 
 
-def _whole(parts: tuple[Expr, ...]) -> list[Expr]:
-    calls = (call for call in parts[0].atoms(Opaque, Discrete) if not can_be_bounded(call))
-    return [parts[0].xreplace(dict.fromkeys((U, *calls), ANY_VALUE))]
+def _values(parts: Components) -> list[Expr]:
+    return _shapes(_bounded(*parts))
 
 
-def _factors(parts: tuple[Expr, ...]) -> list[Expr]:
-    """Factors in time are left out: a source that is off now may have been on before."""
+def _factors(parts: Components) -> list[Expr]:
     found = (factor for part in parts for factor in factors_in_space(part))
     return [shape for factor in found for shape in _shapes(factor)]
 
 
+def _bounded(expr: Expr) -> Expr:
+    calls = (call for call in expr.atoms(Opaque, Discrete) if not can_be_bounded(call))
+    return expr.xreplace(dict.fromkeys((U, *calls), ANY_VALUE))
+
+
 def _shapes(expr: Expr) -> list[Expr]:
+    """Factors in time are left out: data that are off now may have been on before."""
     modes, rest = separate(expr)
     return [rest, *(shape for _, shape in modes)]
 
 
 def _formulas_in(
-    model: Model, coefficient: Coefficient, chosen: Callable[[tuple[Expr, ...]], list[Expr]]
+    model: Model, coefficient: Coefficient, chosen: Callable[[Components], list[Expr]]
 ) -> Iterator[tuple[Expr, Entities]]:
     """Yield the formulas that are chosen from the components, with the entities of each."""
     unknowns = model.assembler.unknowns

@@ -14,7 +14,7 @@ from app.accuracy.estimates import (
     taken_for_zero,
     warn_of_near_misses,
 )
-from app.accuracy.fronts import unresolved
+from app.accuracy.fronts import hidden_share, unresolved
 from app.accuracy.gaps import envelope, error_in_time, gap_around_probes, missed_events, sizes
 from app.accuracy.mesh_level import MeshLevel
 from app.accuracy.peaks import with_peaks
@@ -31,7 +31,8 @@ SAFETY = 1.5  # on a ratio that two levels have shown
 ALGEBRAIC = 2.5  # from degree to degree an error may fall like a power, and so more slowly later
 NEARBY_WEIGHT = 0.5  # the gap is mostly the lower degree's error, so half guards against a crossing
 CHORDS = 2.0  # an error of order 2 is 4/3 of what halving the chords changes; the rest is safety
-HIDDEN_SHARE = 0.2  # of the tolerance, for data that the mesh does not resolve. No estimate has it
+# Shares of the tolerance, for data that the mesh does not resolve: allowed, and aimed at.
+HIDDEN_SHARE, HIDDEN_AIM = 0.5, 0.15
 MOST_PEAKS = 4  # at which the fields are compared
 
 
@@ -46,6 +47,7 @@ class Measurement:
     companion: Trial
     time: Array  # the error from the steps
     jumps: Array  # the error from following curved jumps with chords
+    hidden: Array  # and from data that are narrower than the cells
     margin: Array | float
 
     @property
@@ -72,9 +74,14 @@ class Measurement:
         return round_off_in(self.best)
 
     @property
+    def of_the_mesh(self) -> Array:
+        """Finer cells would lower these errors."""
+        return self.space + self.jumps + self.hidden
+
+    @property
     def total(self) -> Array:
-        """The errors from the mesh, the jumps, the steps and round-off add up."""
-        return self.space + self.jumps + self.time + self.round_off
+        """The errors from the mesh, the steps and round-off add up."""
+        return self.of_the_mesh + self.time + self.round_off
 
     @cached_property
     def _allowed(self) -> Array:
@@ -92,7 +99,7 @@ class Measurement:
     @cached_property
     def estimates(self) -> Estimates:
         """A run on this mesh and these steps would report these errors."""
-        space, time = self.space + self.jumps, self.time + self.round_off
+        space, time = self.of_the_mesh, self.time + self.round_off
         warnings = tuple(warn_of_near_misses(self.best, self.coarse, self.companion))
         return replace(estimates_of(self.best, space, time, self.tolerance), warnings=warnings)
 
@@ -117,7 +124,7 @@ class Measurement:
     @property
     def too_wide(self) -> Array:
         """Each cell of the level's mesh is so many times too wide for what is in it."""
-        return self.level.widths_of(self.unresolved)
+        return self.level.widths_of(unresolved(self.best, HIDDEN_AIM * self.tolerance))
 
     def with_fields_at_peaks(self, aim: float) -> "Measurement":
         """Run both degrees again, if u is needed at peaks that miss this share of the tolerance."""
@@ -140,8 +147,9 @@ def measure(level: MeshLevel, plan: Plan, margin: Array | float) -> Measurement:
     companion = try_out(case, level.fine, best.run.planner().companion(plan), best)
     closer = try_out(case, level.closer, plan, best) if level.cut.any() else coarse
     jumps = CHORDS * envelope(closer.at_least_from(coarse), best)
+    hidden = min(hidden_share(best), 1) * sizes(best)[:, 0]
     time = error_in_time(best, companion)
-    return Measurement(level, plan, coarse, best, companion, time, jumps, margin)
+    return Measurement(level, plan, coarse, best, companion, time, jumps, hidden, margin)
 
 
 def with_trend(now: Measurement, before: Measurement) -> Measurement:

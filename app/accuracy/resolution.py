@@ -77,8 +77,9 @@ class ResolutionCheck:
         cells = Cells(run.discretisation.domain, run.case.mesh.symmetry)
         field = cells.field(run.function(unknown))
         then = materials_at(run.model, cells, time, kappa, field.nodal)
-        found = hidden_data(run.model, cells, field, then, time, NOTICEABLE)
-        keys = {key for key, widths in found if greatest(run.comm, widths) > 1} - set(self._cutting)
+        found = hidden_data(run.model, cells, field, then, time)
+        keys = {key for key, shares in found if greatest(run.comm, shares) > NOTICEABLE}
+        keys -= set(self._cutting)
         return f"so it is in {', '.join(sorted(keys))}, and u there is wrong" if keys else None
 
     def _of_fronts(self, time: float, unknown: Array, kappa: float) -> str | None:
