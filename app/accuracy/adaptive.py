@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.accuracy.choice import Choice, question
+from app.accuracy.doubts import doubtful_totals
 from app.accuracy.estimates import Estimates, limit_by_round_off, worst_held
 from app.accuracy.fronts import FRONT, STUCK
-from app.accuracy.hidden import doubtful_totals
 from app.accuracy.measure import (
     LEAST_MARGIN,
     SAFETY,
@@ -20,7 +20,7 @@ from app.accuracy.measure import (
 from app.accuracy.mesh_level import MeshLevel
 from app.accuracy.refinement import next_level
 from app.base.arrays import Array, Record
-from app.base.errors import SolveError
+from app.base.errors import SolveError, shorten
 from app.case.schema import Case
 from app.control.controller import SHARP, STALLED, too_many
 from app.control.plan import Plan
@@ -178,6 +178,8 @@ def _obstacle(found: Measurement) -> str | None:
     for share, sentence in doubtful_totals(run.model):
         if share > found.tolerance:
             return sentence.removesuffix(".")
+    if undefined := found.undefined:
+        return f"{shorten(undefined[0])} is NaN or infinite at every report time"
     is_hidden = found.unresolved.keys() - {FRONT}
     if is_hidden and not limit and run.system.unknowns > MOST_FOR_DATA:
         return f"{MOST_FOR_DATA:,} unknowns were not enough. accuracy.max_unknowns allows more"

@@ -1,7 +1,7 @@
 """The errors that a run reports, and which of them are held to the tolerance."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from app.case.values import FOREVER
 from app.outputs.columns import Columns
 from app.outputs.kinds import EVENT, FIELD, INFLOW, Output
 from app.problem.regions import Regions
+from app.run.round_off import FINEST_CHANGE
 
 NOISE = 1e-9  # of others of its kind: the linear solver leaves this much in a quantity that is 0
 LAST_DIGITS = 1e-11  # of them: after many steps, so much may be round-off in any problem
@@ -93,14 +94,10 @@ class Estimates:
     def restored(cls, record: Record, case: Case) -> "Estimates":
         """Return the estimates of a snapshot, for the case that they were made of."""
         named = (Output.named(name, case.output.quantities) for name in record["names"][:-1])
-        times, errors, relative, space = (
-            record[k] for k in ("times", "errors", "relative", "space")
-        )
-        outputs, zeros = (
-            [*named, Output(FIELD)],
-            tuple(record.get("zeros", ())),
-        )  # format 2 has none
-        return cls(outputs, len(report_times(case)), times, errors, relative, space, zeros)
+        numbers = (record[key] for key in ("times", "errors", "relative", "space"))
+        zeros = tuple(record.get("zeros", ()))  # they came in format 3
+        estimates = cls([*named, Output(FIELD)], len(report_times(case)), *numbers)
+        return replace(estimates, zeros=zeros)
 
 
 def worst_held(case: Case, estimates: Estimates) -> Worst:
@@ -121,7 +118,11 @@ def estimates_of(trial: Trial, space: Array, time: Array, tolerance: float) -> E
 
 def round_off_in(trial: Trial) -> Array:
     """Return the errors that the run's round-off leaves, as (time, quantity)."""
-    return np.asarray(min(trial.run.round_off, 1) * sizes(trial)[:, 0])
+    share = trial.run.round_off
+    if share <= 1:
+        return np.asarray(share * sizes(trial)[:, 0])
+    # The change itself may have been lost, and then says nothing of how large it should be.
+    return np.asarray(sizes(trial)[:, 0] + min(share * FINEST_CHANGE, 1) * _magnitudes(trial))
 
 
 def taken_for_zero(trial: Trial, errors: Array, tolerance: float) -> Iterator[tuple[str, str]]:

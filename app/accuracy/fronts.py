@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.accuracy.cells import Cells, CellValues, Materials, difference
-from app.accuracy.hidden import hidden_data, may_hide_data
+from app.accuracy.hidden import HiddenData, may_hide_data
 from app.accuracy.trial import Trial
 from app.base.arrays import Array, Mask
 from app.runtime.parallel import greatest
@@ -58,7 +58,7 @@ def hidden_share(trial: Trial) -> float:
 
 def _hidden(trial: Trial) -> Iterator[tuple[str, Array]]:
     for time, then in trial.materials.items() if may_hide_data(trial.run.model) else ():
-        yield from hidden_data(trial.run.model, trial.cells, trial.fields[time], then, time)
+        yield from HiddenData(trial.run.model, trial.cells, trial.fields[time], then, time).shares()
 
 
 def _causes(trial: Trial, share: float) -> Iterator[tuple[str, Array]]:

@@ -69,8 +69,8 @@ def _around(trial: Trial, times: Array) -> Array:
 
 
 def _formula(trial: Trial, event: Output, times: Array) -> Array:
-    found = trial.run.series.event_formula(str(event.subject), trial.grid, times.ravel())
-    return found.reshape(times.shape)
+    formula = trial.run.case.output.events[str(event.subject)].expr
+    return trial.run.series.formula_at(formula, trial.grid, times.ravel()).reshape(times.shape)
 
 
 class NearMiss(NamedTuple):

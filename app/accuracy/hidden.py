@@ -1,7 +1,8 @@
 """Data that are narrower than their cells, where a right total is not enough.
 
 Both degrees then miss the same thing, and agree. That is so for a barrier or a channel in the
-diffusivity, for values on the boundary, and for any data in the cell of a probe.
+diffusivity, for what takes u up in a spot, for values on the boundary, and for any data in the cell
+of a probe.
 """
 
 import math
@@ -14,75 +15,201 @@ import numpy as np
 import sympy
 
 from app.accuracy.cells import Cells, CellValues, Materials
-from app.base.arrays import Array
+from app.accuracy.doubts import key_holding
+from app.base.arrays import Array, Mask
 from app.base.instant import START, Instant
-from app.case.schema import Case, named_formulas
+from app.case.schema import named_formulas
 from app.fem.entities import Entities, entities_of
 from app.fem.integrals import patches
 from app.fem.model import Model
-from app.fem.narrow import QUICK, THOROUGH, NarrowData, factors_in_space
+from app.fem.narrow import QUICK, THOROUGH, NarrowData, factors_in_space, with_factors
 from app.formulas.bounds import can_be_bounded
-from app.formulas.evaluate import at_points
+from app.formulas.evaluate import at_points, at_times
+from app.formulas.events import sample_times
 from app.formulas.separate import separate
-from app.formulas.symbols import SPACE, Discrete, Expr, Opaque, T, U, components, varies_in_space
-from app.problem.checks import as_point
-from app.problem.coefficients import Coefficient, Components, in_cells
-from app.problem.terms import on_boundaries
+from app.formulas.symbols import (
+    NORMAL,
+    SPACE,
+    Discrete,
+    Expr,
+    Opaque,
+    T,
+    U,
+    components,
+    varies_in_space,
+)
+from app.problem.coefficients import ONE, Coefficient, Components, in_cells
+from app.problem.terms import Term, on_boundaries
 from app.runtime.parallel import greatest, total
-from forms.operators import DIFFUSION
+from forms.operators import DIFFUSION, SOURCE, Form
 from meshes.reference import Indices
 
 SURVEY = THOROUGH._replace(most=QUICK.most)
-HUGE = 1e30  # stands for an infinite share
-ANY_VALUE = sympy.Float(
-    0.618
-)  # for u and for what cannot be bounded: no formula is likely to vanish
+INFINITE_SHARE = 1e30
+UNREMARKABLE = 0.618  # no formula is likely to vanish at this value, or at this share of u's range
 
 
 class Missed(NamedTuple):
     """A rule misses some of a formula in these cells of this rank."""
 
     cells: Indices
+    mean: Array  # over the cell or its facet
     of_cell: Array  # of 1/a, as a share of the cell's resistance by the rule's mean of a
     of_whole: Array  # as a share of the integral over all cells
+    has_pole: Mask
+
+
+class Piece(NamedTuple):
+    """A formula acts on these entities, times at most this factor."""
+
+    expr: Expr
+    on: Entities
+    factor: float
+
+
+type Shares = Iterator[tuple[str, Array]]
+type Choice = Callable[[Components], list[Expr]]
 
 
 def may_hide_data(model: Model) -> bool:
     """Return False if no formula of the case has a feature that the cells could hide."""
     narrow, rule = model.assembler.narrow, model.assembler.rule
     parts = (part for _, f in named_formulas(model.regions.case) for part in components(f.expr))
-    return any(narrow.may_miss(part, rule) for part in parts if varies_in_space(part))
+    return any(
+        narrow.may_miss(part, rule) or varies_in_space(_without_calls(_only_sampled(part)))
+        for part in parts
+        if varies_in_space(part)
+    )
 
 
-def hidden_data(
-    model: Model, cells: Cells, field: CellValues, then: Materials, time: float
-) -> Iterator[tuple[str, Array]]:
-    """Yield keys, with the share of u's range by which each cell's data may move it unseen."""
-    rows, case = np.argsort(cells.order), model.regions.case
+class HiddenData:
+    """These are the data that the cells hide from u at one time."""
 
-    def by_cell(missed: Missed, shares: Array) -> Array:
-        found = np.zeros(len(rows))
-        found[rows[missed.cells]] = shares
+    def __init__(
+        self, model: Model, cells: Cells, field: CellValues, then: Materials, time: float
+    ) -> None:
+        self.model, self.cells, self.field, self.then, self.time = model, cells, field, then, time
+        self._rows = np.argsort(cells.order)
+        lowest = min(cells.comm.allgather(field.values.min(initial=np.inf)))
+        self._range = greatest(cells.comm, field.values - lowest) or 1.0
+        # With few digits, so that a formula which holds u is not looked at anew for every run.
+        digits = 1 - math.floor(math.log10(self._range))
+        self._usual_u = sympy.Float(round(lowest + UNREMARKABLE * self._range, digits))
+
+    def shares(self) -> Shares:
+        """Yield keys, with the share of u's range by which each cell's data may move it unseen."""
+        terms = [term for term in self.model.terms if term.operator != DIFFUSION]
+        yield from self._of_the_diffusivity()
+        yield from self._of_totals(_boundary_values(self.model), self._values)
+        for term in terms:
+            yield from self._of_totals(term.coefficient, self._sampled_parts)
+            yield from self._of_uptake(term)
+        if self.model.regions.probes:
+            for coefficient in (self.model.start.values, *(term.coefficient for term in terms)):
+                yield from self._at_probes(coefficient)
+
+    def _of_the_diffusivity(self) -> Shares:
+        for a, on, _ in self._pieces(_diffusivity(self.model), self._diagonal):
+            channels, barriers = self._missed(a, on), self._missed(1 / a, on)
+            yield "equation.diffusivity", self._by_cell(channels, self._added(channels.of_whole))
+            # A barrier that is missed would add its share to the fall of u across its cell.
+            falls = np.ptp(self.field.nodal[self._rows[barriers.cells]], axis=1) / self._range
+            shares = barriers.of_cell * falls
+            # Where a vanishes on a plane, u may fall along it, and the degrees differ anyway.
+            shares = self._added(shares) if on.dimension == 1 else shares * ~barriers.has_pole
+            yield "equation.diffusivity", self._by_cell(barriers, shares)
+
+    def _of_totals(self, coefficient: Coefficient, chosen: Choice) -> Shares:
+        """For formulas whose totals are not put right."""
+        for expr, on, _ in self._pieces(coefficient, chosen):
+            missed = self._missed(expr, on)
+            yield self._key(expr), self._by_cell(missed, self._added(missed.of_whole))
+
+    def _of_uptake(self, term: Term) -> Shares:
+        """What takes u up in a spot leaves a dip there, which a cell can only spread out.
+
+        The uptake is then off by about the cell's Damköhler number, q h² / a.
+        """
+        if not isinstance(form := term.operator, Form) or term.is_load:
+            return
+
+        def rates(parts: Components) -> list[Expr]:
+            slopes = (part.diff(U) if form == SOURCE else part for part in parts)
+            return [shape for slope in slopes for shape in self._at_their_greatest(slope)]
+
+        for expr, on, factor in self._pieces(term.coefficient, rates):
+            size, shape = expr.as_coeff_Mul()
+            missed, power = self._missed(shape, on), 2 - form.derivatives - (on.facet is not None)
+            rate = abs(float(size)) * factor * term.law.typical_rate(self.time) * missed.mean
+            slowness = (self.cells.widths**power / self.then.diffusivity)[self._rows[missed.cells]]
+            shares = missed.of_whole.clip(max=1) * (rate * slowness).clip(max=1)
+            yield self._key(shape), self._by_cell(missed, self._added(shares))
+
+    def _at_probes(self, coefficient: Coefficient) -> Shares:
+        probes = self.model.regions.probes.values()
+        probed = [probe.cell for probe in probes if probe.cell is not None]
+        for expr, on, _ in self._pieces(coefficient, _factors):
+            missed = self._missed(expr, on)
+            own = missed.of_whole.clip(max=1) * np.isin(missed.cells, probed)
+            shares = self._by_cell(missed, own)
+            if self.cells.kind == "interval":  # there u varies little across a thin cell
+                shares *= (self.cells.widths / self.then.reach).clip(max=1)
+            yield self._key(expr), shares
+
+    def _diagonal(self, parts: Components) -> list[Expr]:
+        """A factor in time or in u changes no share, so it is left out."""
+        diagonal = map(_without_calls, parts[:: math.isqrt(len(parts)) + 1])
+        return [self._at_usual_u(a.as_independent(*SPACE, as_Add=False)[1]) for a in diagonal]
+
+    def _values(self, parts: Components) -> list[Expr]:
+        return _shapes(self._at_usual_u(*parts))
+
+    def _sampled_parts(self, parts: Components) -> list[Expr]:
+        rests = (self._at_usual_u(_only_sampled(part)) for part in parts if part.has(U))
+        return [shape for rest in rests for shape in _shapes(rest)]
+
+    def _at_their_greatest(self, expr: Expr) -> list[Expr]:
+        """Return the terms of a formula, each with the greatest value of its factor in time."""
+        if not varies_in_space(expr):
+            return []
+        modes, rest = separate(self._at_usual_u(expr))
+        sizes = (np.abs(at_times(g, sample_times([g], self.time))) for g, _ in modes)
+        peaks = (float(np.nan_to_num(each, posinf=0).max()) for each in sizes)
+        return [rest, *(peak * shape for peak, (_, shape) in zip(peaks, modes, strict=True))]
+
+    def _at_usual_u(self, expr: Expr) -> Expr:
+        found = _without_calls(expr).xreplace({U: self._usual_u})
+        return ONE if found.has(sympy.I, sympy.zoo, sympy.nan) else found
+
+    def _pieces(self, coefficient: Coefficient, chosen: Choice) -> Iterator[Piece]:
+        """Yield the formulas that are chosen from the components, with the entities of each."""
+        unknowns = self.model.assembler.unknowns
+        varying = {at: c for at, c in coefficient.items() if any(map(varies_in_space, c))}
+        for patch in patches(unknowns, varying):
+            factor = max(map(abs, patch.factors.values()))
+            for expr in dict.fromkeys(filter(varies_in_space, chosen(patch.shape))):
+                for on in entities_of(unknowns.domain, patch.entities):
+                    yield Piece(expr, on, factor)
+
+    def _missed(self, expr: Expr, on: Entities) -> Missed:
+        """What does not move is looked at once."""
+        assembler = self.model.assembler
+        instant = Instant.plain(self.time) if expr.has(T) else START
+        compare = partial(_compared, assembler.narrow, expr, on, instant, assembler.rule)
+        return assembler.once(("missed", expr, on.key, instant), compare)
+
+    def _key(self, expr: Expr) -> str:
+        return key_holding(self.model.regions.case, expr)
+
+    def _by_cell(self, missed: Missed, shares: Array) -> Array:
+        found = np.zeros(len(self._rows))
+        found[self._rows[missed.cells]] = shares
         return found
 
-    for a, on in _formulas_in(model, _diffusivity(model), _diagonal):
-        channels, barriers = (_missed(model, each, on, time) for each in (a, 1 / a))
-        yield "equation.diffusivity", by_cell(channels, _added_up(cells, channels.of_whole))
-        # A barrier that is missed would add its share to the fall of u across its cell.
-        falls = np.ptp(field.nodal[rows[barriers.cells]], axis=1) / _range(cells, field)
-        shares = barriers.of_cell * falls
-        in_series = _added_up(cells, shares) if on.dimension == 1 else shares
-        yield "equation.diffusivity", by_cell(barriers, in_series)
-    for value, on in _formulas_in(model, _boundary_values(model), _values):
-        missed = _missed(model, value, on, time)
-        yield key_holding(case, value), by_cell(missed, _added_up(cells, missed.of_whole))
-    probed = [probe.cell for probe in model.regions.probes.values() if probe.cell is not None]
-    for factor, on in _other_data(model) if model.regions.probes else ():
-        missed = _missed(model, factor, on, time)
-        shares = by_cell(missed, missed.of_whole.clip(max=1) * np.isin(missed.cells, probed))
-        if cells.kind == "interval":  # there u is bounded, and differs little across a thin cell
-            shares *= (cells.widths / then.reach).clip(max=1)
-        yield key_holding(case, factor), shares
+    def _added(self, shares: Array) -> Array:
+        """Scale shares that act together, so that the greatest of them is their sum."""
+        whole = float(total(self.cells.comm, np.array(shares.sum())))
+        return shares * (whole / (greatest(self.cells.comm, shares) or 1.0))
 
 
 def _diffusivity(model: Model) -> Coefficient:
@@ -94,42 +221,21 @@ def _boundary_values(model: Model) -> Coefficient:
     return on_boundaries(model.regions, lambda part, _: part.value and part.value.expr - offset)
 
 
-def _other_data(model: Model) -> Iterator[tuple[Expr, Entities]]:
-    yield from _formulas_in(model, model.start.values, _factors)
-    for term in model.terms:
-        if term.operator != DIFFUSION:
-            yield from _formulas_in(model, term.coefficient, _factors)
-
-
-def _range(cells: Cells, field: CellValues) -> float:
-    level = max(cells.comm.allgather(field.values.max(initial=-np.inf)))
-    return greatest(cells.comm, level - field.values) or 1.0
-
-
-def _added_up(cells: Cells, shares: Array) -> Array:
-    """Scale shares that act together, so that the greatest of them is their sum."""
-    whole = float(total(cells.comm, np.array(shares.sum())))
-    return shares * (whole / (greatest(cells.comm, shares) or 1.0))
-
-
-def _diagonal(parts: Components) -> list[Expr]:
-    """A factor in time changes no share, so it is left out."""
-    diagonal = parts[:: math.isqrt(len(parts)) + 1]
-    return [_bounded(a).as_independent(*SPACE, as_Add=False)[1] for a in diagonal]
-
-
-def _values(parts: Components) -> list[Expr]:
-    return _shapes(_bounded(*parts))
-
-
 def _factors(parts: Components) -> list[Expr]:
     found = (factor for part in parts for factor in factors_in_space(part))
     return [shape for factor in found for shape in _shapes(factor)]
 
 
-def _bounded(expr: Expr) -> Expr:
-    calls = (call for call in expr.atoms(Opaque, Discrete) if not can_be_bounded(call))
-    return expr.xreplace(dict.fromkeys((U, *calls), ANY_VALUE))
+def _only_sampled(expr: Expr) -> Expr:
+    """Return what is left beside the factors that are integrated adaptively, as exp(−x u) is."""
+    return with_factors(expr, lambda factor: ONE if varies_in_space(factor) else factor)
+
+
+def _without_calls(expr: Expr) -> Expr:
+    """Put a number for the normal, and for the functions of space that cannot be bounded."""
+    calls = [call for call in expr.atoms(Opaque, Discrete) if varies_in_space(call)]
+    unknown = [call for call in calls if not can_be_bounded(call)]
+    return expr.xreplace(dict.fromkeys([*unknown, *NORMAL], sympy.Float(UNREMARKABLE)))
 
 
 def _shapes(expr: Expr) -> list[Expr]:
@@ -138,29 +244,12 @@ def _shapes(expr: Expr) -> list[Expr]:
     return [rest, *(shape for _, shape in modes)]
 
 
-def _formulas_in(
-    model: Model, coefficient: Coefficient, chosen: Callable[[Components], list[Expr]]
-) -> Iterator[tuple[Expr, Entities]]:
-    """Yield the formulas that are chosen from the components, with the entities of each."""
-    unknowns = model.assembler.unknowns
-    varying = {at: c for at, c in coefficient.items() if any(map(varies_in_space, c))}
-    for patch in patches(unknowns, varying):
-        for expr in dict.fromkeys(filter(varies_in_space, chosen(patch.shape))):
-            yield from ((expr, on) for on in entities_of(unknowns.domain, patch.entities))
-
-
-def _missed(model: Model, expr: Expr, on: Entities, time: float) -> Missed:
-    """What does not move is looked at once."""
-    assembler, instant = model.assembler, Instant.plain(time) if expr.has(T) else START
-    compare = partial(_compared, assembler.narrow, expr, on, instant, assembler.rule)
-    return assembler.once(("missed", expr, on.key, instant), compare)
-
-
 def _compared(narrow: NarrowData, expr: Expr, on: Entities, instant: Instant, rule: int) -> Missed:
     """Compare a rule of this degree with adaptive quadrature."""
     is_suspect = narrow.suspect_at(expr, rule)
     if not (found := is_suspect and narrow.subdivision(expr, on, instant, rule, SURVEY)):
-        return Missed(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0))
+        none = np.zeros(0)
+        return Missed(none.astype(int), none, none, none, none.astype(bool))
     true = found.moments(lambda points: np.ones((len(points), 1)), 0)[:, 0]
     points, weights = basix.make_quadrature(basix.CellType[on.kind], rule)
     places = on.places(found.rough, points).reshape(-1, 3).T
@@ -168,36 +257,8 @@ def _compared(narrow: NarrowData, expr: Expr, on: Entities, instant: Instant, ru
         at_points(each, places, instant).reshape(-1, len(weights)) for each in (expr, narrow.weight)
     )
     with np.errstate(all="ignore"):
-        harmonic = (radii @ weights) ** 2 / (radii / values @ weights)
-        of_whole = (true - radii * values @ weights) * on.sizes[found.rough] / found.size
-        shares = (
-            np.nan_to_num(np.abs(each)).clip(max=HUGE) for each in (true / harmonic - 1, of_whole)
-        )
-    return Missed(on.cells[found.rough], *shares)
-
-
-def key_holding(case: Case, expr: Expr) -> str:
-    """Return the key whose formula has most of this one's functions and powers."""
-    features = set(filter(varies_in_space, expr.atoms(sympy.Function, sympy.Pow)))
-
-    def shared(formula: Expr) -> int:
-        return sum(part.has(feature) for feature in features for part in components(formula))
-
-    return max(named_formulas(case), key=lambda pair: shared(pair[1].expr))[0]
-
-
-def doubtful_totals(model: Model) -> Iterator[tuple[float, str]]:
-    """Yield a share and a sentence for each formula that defeats adaptive quadrature."""
-    for expr, doubt in model.assembler.narrow.doubts.items():
-        key, place = (
-            key_holding(model.regions.case, expr),
-            as_point(doubt.place[: model.regions.axes]),
-        )
-        if doubt.share is None:
-            yield (
-                0.0,
-                f"{key} is undefined or not integrable near {place}, and is only sampled there.",
-            )
-            continue
-        much = f"{100 * doubt.share:.1g} %" if doubt.share < 1 else "more than its size"
-        yield doubt.share, f"{key} varies too finely near {place}: its total may be off by {much}."
+        measures, missed = radii @ weights, true - radii * values @ weights
+        harmonic = measures**2 / (radii / values @ weights)
+        signed = missed / measures, true / harmonic - 1, missed * on.sizes[found.rough] / found.size
+        mean, of_cell, of_whole = np.nan_to_num(np.abs(signed)).clip(max=INFINITE_SHARE)
+    return Missed(on.cells[found.rough], mean, of_cell, of_whole, found.has_pole)

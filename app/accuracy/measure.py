@@ -21,6 +21,7 @@ from app.accuracy.peaks import with_peaks
 from app.accuracy.trial import Trial, try_out
 from app.base.arrays import Array, Mask
 from app.control.plan import Plan
+from app.outputs.kinds import EVENT
 
 # The error of the higher degree over its distance from the lower one is far below 1 where u is
 # smooth, about 1 beside a corner, and more beside a worse singularity. Where the value has
@@ -107,6 +108,14 @@ class Measurement:
     def zeros(self) -> dict[str, str]:
         """If the tolerance is met, these were taken for zero. Each has a sentence that says so."""
         return dict(taken_for_zero(self.best, self.total, self.tolerance))
+
+    @property
+    def undefined(self) -> list[str]:
+        """These columns were named, and have no value to hold."""
+        best = self.best
+        is_lost = ~np.isfinite(best.values[best.samples, 0]).any(axis=0) & ~best.of_kind(EVENT)
+        named = self.level.case.accuracy.of or ()
+        return [best.outputs[i].name for i in np.flatnonzero(is_lost & self._held) if named]
 
     def excess(self, errors: Array) -> Array:
         """Return errors over what the tolerance allows, and 0 for what is not held or defined."""

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from app.accuracy.cells import Cells, materials_at
+from app.accuracy.doubts import doubtful_totals
 from app.accuracy.fronts import holds_front, too_wide
-from app.accuracy.hidden import doubtful_totals, hidden_data, may_hide_data
+from app.accuracy.hidden import HiddenData, may_hide_data
 from app.accuracy.jumps import cutting_keys
 from app.accuracy.times import report_times
 from app.base.arrays import Array
@@ -77,10 +78,10 @@ class ResolutionCheck:
         cells = Cells(run.discretisation.domain, run.case.mesh.symmetry)
         field = cells.field(run.function(unknown))
         then = materials_at(run.model, cells, time, kappa, field.nodal)
-        found = hidden_data(run.model, cells, field, then, time)
+        found = HiddenData(run.model, cells, field, then, time).shares()
         keys = {key for key, shares in found if greatest(run.comm, shares) > NOTICEABLE}
         keys -= set(self._cutting)
-        return f"so it is in {', '.join(sorted(keys))}, and u there is wrong" if keys else None
+        return f"those of {', '.join(sorted(keys))}, so u near them is wrong" if keys else None
 
     def _of_fronts(self, time: float, unknown: Array, kappa: float) -> str | None:
         run, domain = self.run, self.run.discretisation.domain

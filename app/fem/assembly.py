@@ -60,13 +60,16 @@ class Assembler:
     def once[V](self, key: Hashable, make: Callable[[], V]) -> V:
         """Return what was made under this key, or make it."""
         if key not in self._in_use:
-            self._in_use[key] = self._earlier.pop(key) if key in self._earlier else make()
-        found: V = self._in_use[key]
+            self._in_use[key] = self._earlier.pop(key, None) or self.narrow.with_doubts(make)
+        found: V
+        found, doubts = self._in_use[key]
+        self.narrow.doubts |= doubts
         return found
 
     def begin_model(self, end: float) -> None:
         """Let go of what the last model did not ask for. The new one runs to this time."""
         self._earlier, self._in_use, self.narrow.end = self._in_use, {}, end
+        self.narrow.doubts = {}
 
     def integral(
         self,
@@ -142,8 +145,8 @@ class Assembler:
     def column_sums(self, coefficient: Coefficient) -> Array:
         """Return (c, v), from the mass matrix of c if there is one already."""
         factor, shape = normalised(coefficient)
-        if matrix := self._in_use.get((MASS, key_of(shape))):
-            return np.asarray(factor * (matrix @ np.ones(self.unknowns.size)))
+        if (MASS, key_of(shape)) in self._in_use:
+            return np.asarray(factor * (self.matrix(MASS, shape) @ np.ones(self.unknowns.size)))
         return self.load(coefficient)
 
     def by_cell(
@@ -163,7 +166,7 @@ class Assembler:
             yield load[space.dofmap.list[: len(self.unknowns.of_cells)]]
 
     def matrix(self, form: Form, coefficient: Coefficient) -> Matrix:
-        """Return the form's matrix, which is shared and must not be changed."""
+        """Return the form's matrix, which is shared: its entries must not be changed."""
         return self.once((form, key_of(coefficient)), partial(self._matrix, form, coefficient))
 
     def _matrix(self, form: Form, coefficient: Coefficient) -> Matrix:
@@ -215,9 +218,8 @@ class Assembler:
             ).vector()
 
         loads = [load(*each) for each in functions]
-        return np.reshape(loads, (len(loads), self.unknowns.size)), self.gram(
-            form, coefficient, functions
-        )
+        rows = np.reshape(loads, (len(loads), self.unknowns.size))
+        return rows, self.gram(form, coefficient, functions)
 
     def _gram_by_tables(self, form: Form, patch: Patch, functions: Sequence[Difference]) -> Array:
         """Tabulate both factors of the integrand at the rule's points, some cells at a time."""

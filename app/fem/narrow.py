@@ -25,11 +25,12 @@ from app.runtime.parallel import greatest
 from meshes.domain import Domain, bounding_box
 
 THOROUGH = Aim(2.0, 1e-10, many=4096, scatter=1e-3, most=300_000)  # which take some seconds
-QUICK = Aim(0.25, 1e-5, many=512, scatter=1e-2, most=20_000)  # for what is integrated in every step
+QUICK = Aim(0.5, 1e-5, many=512, scatter=1e-2, most=20_000)  # for what is integrated in every step
 GOOD_RULE = 8  # the degree of a rule for which `enclose` needs no zoom
 TILES = {1: 256, 2: 24, 3: 8}  # along each axis of the mesh's box, by dimension
+OVERLAP = 0.01  # of a tile, so that a jump on its edge lies inside the next
 TIMES = 100  # at which a formula that moves is looked at
-NOTICEABLE = 1e-3  # of the peak of such a formula
+NOTICEABLE = 1e-5  # of the peak of such a formula
 POWER_OF_RADIUS = {None: 0, "cylindrical": 1, "spherical": 2}
 
 
@@ -39,7 +40,7 @@ class NarrowData:
     def __init__(self, domain: Domain, symmetry: str | None) -> None:
         self.domain, self.weight = domain, X ** POWER_OF_RADIUS[symmetry]
         self.end = 1.0  # of the times at which formulas are used
-        self.doubts: dict[Expr, Doubt] = {}
+        self.doubts: dict[Expr, Doubt] = {}  # of the formulas that the latest model has used
         self._screened: dict[tuple[Expr, float, float], list[Instant]] = {}
 
     @cached_property
@@ -49,13 +50,21 @@ class NarrowData:
         low, high = bounding_box(mesh)
         counts = np.where(high > low, TILES[mesh.geometry.dim], 1)
         starts = np.array(list(product(*map(range, counts))))
-        offsets = np.array(list(product(*(range(1 + (count > 1)) for count in counts))))
-        corners = low + (high - low) / counts * (starts[:, None] + offsets)
+        ends = ((-OVERLAP, 1 + OVERLAP) if count > 1 else (0,) for count in counts)
+        offsets = np.array(list(product(*ends)))
+        corners = (low + (high - low) / counts * (starts[:, None] + offsets)).clip(low, high)
         if lattice:
             return corners.T, counts.max() / min(lattice)
         cells = np.arange(len(self.domain.serial), dtype=np.int32)
         widest = greatest(mesh.comm, mesh.h(mesh.topology.dim, cells))
         return corners.T, widest / ((high - low) / counts)[high > low].min()
+
+    def with_doubts[V](self, make: Callable[[], V]) -> tuple[V, dict[Expr, Doubt]]:
+        """Return what is made, and the doubts that come with it."""
+        others, self.doubts = self.doubts, {}
+        made, own = make(), self.doubts
+        self.doubts = others
+        return made, own
 
     def suspect_at(self, expr: Expr, rule: int) -> list[Instant]:
         """Return instants at which a rule may miss some of the formula, in a cell of any size."""
@@ -63,13 +72,21 @@ class NarrowData:
             return []
         if (key := (expr, zoom := _zoom(expr, rule), self.end)) not in self._screened:
             moves, (corners, width) = expr.has(T), self._tiles
-            times = _some_times(expr, self.end) if moves else np.zeros(1)
+            times = self._telling_times(expr) if moves else np.zeros(1)
             found = enclose(expr, corners[..., None], Instant.plain(times), zoom * width)
             peaks = np.nan_to_num(found.greatest, posinf=0).max(axis=0)
             least = (NOTICEABLE if moves else THOROUGH.negligible) * peaks
             suspect = times[found.unseen.max(axis=0) > least].tolist()
             self._screened[key] = [Instant.plain(time) if moves else START for time in suspect]
         return self._screened[key]
+
+    def _telling_times(self, expr: Expr) -> Array:
+        """Of each stretch of time, take that at which the whole box holds the most unseen."""
+        times, (corners, _) = sample_times([expr], self.end)[1:], self._tiles
+        box = np.array(list(product(*(np.unique([x.min(), x.max()]) for x in corners)))).T
+        unseen = enclose(expr, box[..., None], Instant.plain(times)).unseen
+        stretches = np.array_split(np.arange(len(times)), TIMES)
+        return np.asarray(times[[0, *(each[unseen[each].argmax()] for each in stretches), -1]])
 
     def may_miss(self, expr: Expr, rule: int) -> bool:
         """Return whether a rule may miss some of any factor that can be bounded."""
@@ -95,11 +112,6 @@ def _is_low_polynomial(expr: Expr) -> bool:
 
 def _zoom(expr: Expr, rule: int) -> float:
     return 1.0 if expr.has(T) else max(1.0, min(GOOD_RULE / rule, 2.0))
-
-
-def _some_times(expr: Expr, end: float) -> Array:
-    times = sample_times([expr], end)[1:]
-    return np.union1d(times[:: len(times) // TIMES], times[[0, -1]])
 
 
 def with_factors(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
@@ -140,14 +152,19 @@ class Projection:
         # On a facet many polynomials are alike, and any with the right trace will do.
         self._inverse = np.linalg.pinv(table.T * weights @ table, rtol=1e-10, hermitian=True)
         self._instant: Instant | None = None
+        self._doubt: Doubt | None = None
 
     def _tests(self, points: Array) -> Array:
         return np.asarray(self._basis.tabulate(0, self._on.in_cell(points))[0, :, :, 0])
 
     def set(self, instant: Instant) -> None:
         """Project the formula at this instant. Where that fails, the form samples it as usual."""
-        if self._instant == instant or (self._instant and not self.expr.has(T)):
-            return
+        if not self._instant or (self._instant != instant and self.expr.has(T)):
+            self._project(instant)
+        if self._doubt:
+            self._data.doubts[self.expr] = self._doubt
+
+    def _project(self, instant: Instant) -> None:
         self._instant, self._kept.x.array[:], self._field.x.array[:] = instant, 1.0, 0.0
         if not (found := self._data.subdivision(self.expr, self._on, instant, self._rule)):
             return
@@ -159,5 +176,4 @@ class Projection:
             (self._field, moments[is_usable] @ self._inverse),
         ):
             function.x.array[function.function_space.dofmap.list[cells]] = values
-        if found.doubt:
-            self._data.doubts[self.expr] = found.doubt
+        self._doubt = found.doubt

@@ -33,8 +33,9 @@ UNKNOWN_TAIL = 10  # without one, a piece at a singularity may hold so many time
 EQUAL = 1.05  # the factor within which two ways to halve a piece are as good
 ALIKE = 1e-3  # two ratios of successive halves that agree to this show a power law
 ON_THE_SURFACE = 1e-13  # of a level's range over a simplex
-HUGE = 1e300  # stands for an error that has no bound
+UNBOUNDED = 1e300  # stands for an error that has no bound
 POINTS_AT_ONCE = 200_000
+NO_CELLS = np.zeros(0, dtype=int)
 
 
 class Aim(NamedTuple):
@@ -55,6 +56,7 @@ class Doubt(NamedTuple):
 
     share: float | None  # None where the formula is undefined, or not integrable
     place: list[float]
+    diverging: Indices = NO_CELLS  # of this rank, in which it is not integrable
 
 
 class Pieces(NamedTuple):
@@ -92,6 +94,8 @@ class Subdivision:
         self.doubt: Doubt | None = None
         self.size = 0.0
         """About the integral of |f| over all entities, once the moments are known."""
+        self.has_pole = np.zeros(len(self.rough), dtype=bool)
+        """Whether it is infinite in each rough entity, from then on."""
         self._elsewhere = self._sum(np.delete(least, self.rough))
 
     def __bool__(self) -> bool:
@@ -114,6 +118,7 @@ class Subdivision:
         each = np.concatenate([self._integrals(*regular[:2], tests, rule), at_poles])
         errors = np.concatenate([regular.errors, of_poles])
         scale = tests(np.zeros((1, entities.dimension)))[0, 0]
+        self.has_pole = np.isin(self.rough, poles.owners)
         self._judge(pieces, errors, np.abs(each[:, 0] / scale) * entities.sizes[pieces.owners])
         summed = np.zeros((len(self.rough), each.shape[1]))
         np.add.at(summed, np.searchsorted(self.rough, pieces.owners), each)
@@ -123,7 +128,9 @@ class Subdivision:
         has_failed = ~np.isfinite(sizes)
         self.size = self._elsewhere + self._sum(sizes[~has_failed])
         if self.comm.allreduce(int(has_failed.sum())):
-            self.doubt = Doubt(None, self._place(pieces.taken(has_failed)))
+            failed = pieces.taken(has_failed)
+            diverging = np.intersect1d(failed.owners, self.rough[self.has_pole])
+            self.doubt = Doubt(None, self._place(failed), self.entities.cells[diverging])
             return
         worst = greatest(self.comm, errors)
         if (scatter := self._scatter(errors, worst)) > 2 * self.aim.scatter * self.size:
@@ -159,7 +166,7 @@ class Subdivision:
 
     def _spread(self, pieces: Pieces) -> Array:
         """Return the volumes times the range at the corners, where the cuts have put any peak."""
-        values = np.nan_to_num(self._values(*pieces[:2]), nan=HUGE).clip(-HUGE, HUGE)
+        values = np.nan_to_num(self._values(*pieces[:2]), nan=UNBOUNDED).clip(-UNBOUNDED, UNBOUNDED)
         return np.asarray(self._volumes(pieces.corners) * np.ptp(values, axis=1))
 
     def _volumes(self, corners: Array) -> Array:
@@ -169,7 +176,7 @@ class Subdivision:
         found = self.entities.enclose(self.expr, owners, corners, self.instant, self.aim.zoom)
         volumes = self._volumes(corners) * self.entities.sizes[owners]
         with np.errstate(all="ignore"):
-            errors = np.where(found.unseen < HUGE, volumes * found.unseen, HUGE)
+            errors = np.where(found.unseen < UNBOUNDED, volumes * found.unseen, UNBOUNDED)
             least = np.nan_to_num(volumes * found.least, posinf=0)
             spans = volumes * found.span * (errors > 0)
         return Pieces(owners, corners, errors, least, spans, found.greatest == 0)
@@ -189,7 +196,7 @@ class Subdivision:
         while True:
             pieces = pieces.taken(~pieces.vanishes)
             whole, errors = self._elsewhere + self._sum(pieces.least), pieces.errors
-            worst = greatest(self.comm, np.where(errors < HUGE, errors, 0))
+            worst = greatest(self.comm, np.where(errors < UNBOUNDED, errors, 0))
             count, limit = self.comm.allreduce(len(errors)), aim.negligible * max(whole, worst)
             if count >= aim.many:
                 is_enough = self._scatter(errors, worst) <= aim.scatter * whole
@@ -213,7 +220,8 @@ class Subdivision:
         cubes = [_turned(due.corners, axis) for axis in axes]
         halves, rows = self._slabs(due.owners, cubes, HALVES)
         errors, spans = (each[rows].sum(axis=1) for each in (halves.errors, halves.spans))
-        best = _best(errors, lengths * (spans <= EQUAL * spans.min(axis=0)))
+        narrows_most = spans <= EQUAL * spans.min(axis=0)
+        best = _best(errors, np.where(narrows_most, lengths, 0.0))  # of those, the longest axis
         widths = lengths[best, each] / entities.extents[due.owners]
         is_pole = widths < NARROWEST_AT_A_POLE
         if is_pole.any():
@@ -226,7 +234,7 @@ class Subdivision:
         goes_on = ~is_pole & (widths > NARROWEST)
         halves = halves.taken(rows[best, :, each][goes_on].ravel())
         turned = due._replace(corners=np.array(cubes)[best, each])
-        bounded = due._replace(errors=due.errors * (due.errors < HUGE))
+        bounded = due._replace(errors=due.errors * (due.errors < UNBOUNDED))
         return halves, bounded.taken(~(goes_on | is_pole)), turned.taken(is_pole)
 
     def _integrals(

@@ -31,7 +31,7 @@ from app.formulas.symbols import (
 ENTIRE = 4.0  # Gauss's rule of degree 9 integrates eˣ over so long a range to 4e-7
 LOW_DEGREE = 8  # a whole power up to this is as smooth as its base
 # Beyond that range a rule errs like this power of it, and from HIDING times it on, by the whole.
-HIDING, ORDER = 4.0, 8
+HIDING, ORDER = 4.0, 16
 BESIDE_ZERO = 1e-300
 
 

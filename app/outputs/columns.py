@@ -12,7 +12,7 @@ from app.case.schema import Case
 from app.case.values import Formula
 from app.formulas.evaluate import evaluator
 from app.formulas.parser import CONSTANTS
-from app.formulas.symbols import T
+from app.formulas.symbols import Expr, T
 from app.outputs.kinds import (
     AMOUNT,
     ERRORS,
@@ -81,27 +81,25 @@ class Columns:
         for name, formula in self.events.items():
             yield from _unknown_names(f"output.events.{shorten(name)}", formula, known)
 
-    def evaluate(self, formula: Formula, rows: Array, first_row: Array) -> Array:
+    def evaluate(self, formula: Expr, rows: Array, first_row: Array) -> Array:
         """Return the formula's value in each row. Names with `initial_` read the first row."""
         values: dict[str, Any] = {"t": Instant.plain(rows[:, self.places["time"]])}
-        for name in (symbol.name for symbol in formula.expr.free_symbols - {T}):
+        for name in (symbol.name for symbol in formula.free_symbols - {T}):
             if name in self.places:
                 values[name] = rows[:, self.places[name]]
             else:
                 values[name] = first_row[self.places[name.removeprefix(INITIAL)]]
         with np.errstate(all="ignore"):
-            return np.asarray(evaluator(formula.expr)(values) + np.zeros(len(rows)))
+            return np.asarray(evaluator(formula)(values) + np.zeros(len(rows)))
 
-    def round_off(self, formula: Formula, rows: Array, first_row: Array, measure: float) -> Array:
+    def round_off(self, formula: Expr, rows: Array, first_row: Array, measure: float) -> Array:
         """Return how far round-off in the columns may move the formula, in each row.
 
         A value of u has that of u's mean size, in a body of this measure.
         """
         values, noise = self.evaluate(formula, rows, first_row), np.zeros(len(rows))
         of_u = rows[:, self.places[L2_NORM.stem]] / measure**0.5
-        for name in sorted(
-            {symbol.name for symbol in formula.expr.free_symbols} & self.places.keys()
-        ):
+        for name in sorted({symbol.name for symbol in formula.free_symbols} & self.places.keys()):
             moved, place = rows.copy(), self.places[name]
             is_of_u = self.outputs[place].kind.value_of_u
             moved[:, place] += ROUND_OFF * (np.abs(rows[:, place]) + is_of_u * of_u)
@@ -112,7 +110,7 @@ class Columns:
     def fill_quantities(self, rows: Array, first_row: Array) -> None:
         """Compute the quantities in order, so that each may use those before it."""
         for name, formula in self.quantities.items():
-            rows[:, self.places[name]] = self.evaluate(formula, rows, first_row)
+            rows[:, self.places[name]] = self.evaluate(formula.expr, rows, first_row)
 
     def undefined(self, row: Array) -> Iterator[str]:
         """Yield a warning for each quantity that has no value in this row."""

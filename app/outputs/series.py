@@ -10,9 +10,10 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.instant import START, Instant
 from app.fem.model import Model
+from app.formulas.symbols import Expr
 from app.outputs.balance import Balance
 from app.outputs.columns import Columns, covering
-from app.outputs.events import Event, EventFormula, first_event
+from app.outputs.events import Event, EventFormula, first_event, inner_parts, with_zeros_of
 from app.outputs.exact import errors_against
 from app.outputs.kinds import BATH, ERRORS, INFLOW, QUANTITY, STEP, WITH_SUBJECTS, Output
 from app.outputs.linear import LinearOutputs
@@ -198,7 +199,12 @@ class Series[Block, Step](ABC):
 
     def event(self, name: str, grid: Grid) -> Event:
         """Return an event with the approaches that come before it."""
-        formula, knots, first = self.columns.events[name], self.knots, self.completed_rows[0]
+        formula = self.columns.events[name].expr
+        inner = (self._in_time(part, grid) for part in inner_parts(formula))
+        return first_event(with_zeros_of(inner, self._in_time(formula, grid)))
+
+    def _in_time(self, formula: Expr, grid: Grid) -> EventFormula:
+        knots, first = self.knots, self.completed_rows[0]
 
         def after(knot: int) -> Callable[[float], float]:
             row_at = self._after_knot(knot, grid)
@@ -206,13 +212,13 @@ class Series[Block, Step](ABC):
 
         values = self.columns.evaluate(formula, knots, first)
         noise = self.columns.round_off(formula, knots, first, self.model.measures.size)
-        times, at = knots[:, self.columns.places["time"]], partial(self.event_formula, name, grid)
-        return first_event(EventFormula(times, values, noise, at, after))
+        times, at = knots[:, self.columns.places["time"]], partial(self.formula_at, formula, grid)
+        return EventFormula(times, values, noise, at, after)
 
-    def event_formula(self, event: str, grid: Grid, times: Array) -> Array:
-        """Return the values of an event's formula at these times."""
+    def formula_at(self, formula: Expr, grid: Grid, times: Array) -> Array:
+        """Return the values of a formula of the columns at these times."""
         distinct, places = np.unique(times, return_inverse=True)
-        rows, formula = self.samples(distinct.tolist(), grid), self.columns.events[event]
+        rows = self.samples(distinct.tolist(), grid)
         return np.asarray(self.columns.evaluate(formula, rows, self.completed_rows[0])[places])
 
     def final(self) -> Record:

@@ -123,11 +123,11 @@ def test_a_thin_channel_carries_its_flow():
         ({"equation": {"source": "1 / x"}}, "equation.source is undefined or not integrable near"),
         (
             {"equation": {"source": 1, "diffusivity": f"1 / (1 + {BELL})"}},
-            "narrower than a cell: so it is in equation.diffusivity",
+            "narrower than a cell: those of equation.diffusivity",
         ),
         (
             {"mesh": box(2, 4), "boundary": {"default": {"value": f"{W} * {BELL}"}}},
-            "so it is in boundary.default.value",
+            "those of boundary.default.value",
         ),
     ],
 )
