@@ -25,7 +25,7 @@ from app.runtime.parallel import greatest
 from meshes.domain import Domain, bounding_box
 
 THOROUGH = Aim(2.0, 1e-10, many=4096, scatter=1e-3, most=300_000)  # which take some seconds
-QUICK = Aim(0.5, 1e-5, many=512, scatter=1e-2, most=20_000)  # for what is integrated in every step
+QUICK = Aim(0.25, 1e-5, many=512, scatter=1e-2, most=20_000)  # for what is integrated in every step
 GOOD_RULE = 8  # the degree of a rule for which `enclose` needs no zoom
 TILES = {1: 256, 2: 24, 3: 8}  # along each axis of the mesh's box, by dimension
 OVERLAP = 0.01  # of a tile, so that a jump on its edge lies inside the next

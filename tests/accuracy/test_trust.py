@@ -3,7 +3,9 @@
 import csv
 import math
 
+import mpmath as mp
 import pytest
+from scipy.optimize import brentq
 
 import app
 from benchmarks.trust import verdict_on
@@ -132,3 +134,110 @@ def test_a_near_miss_is_said_and_a_tolerance_settles_it():
     settled = swing(events, time={"end": 3}, accuracy={"tolerance": 1e-2, "of": ["e"]})
     assert settled.summary["events"] == {"e": None}
     assert not settled.summary["warnings"]
+
+
+def test_an_event_is_found_in_a_window_between_two_stages():
+    events = {
+        "bell": "exp(-((probe_a - 0.5) / 1e-4)^2) - 0.5",
+        "band": "step(probe_a - 0.3) * step(0.3001 - probe_a) - 0.5",
+        "pulse": "exp(-((t - 2) / 1e-5)^2) - 0.5",
+        "pole": "1 / (t - 1)",
+        "small swing": "t * (t - 0.01)",
+    }
+    half = math.sqrt(math.log(2))
+    wanted = [math.asin(0.5 - 1e-4 * half), math.asin(0.3), 2 - 1e-5 * half, None, 0.01]
+    found = swing(events, time={"end": 7, "tolerance": 1e-8}).summary["events"]
+    assert list(found.values()) == pytest.approx(wanted, rel=1e-6)
+
+
+def test_the_wiggles_ahead_of_a_front_are_no_event():
+    result = solve(
+        equation={"alpha": 1},
+        mesh=box(1, 64),
+        boundary={"xmin": {"value": "cos(3*t)"}, "xmax": {"value": 0}},
+        output={"probes": {"p": 0.5}, "events": {"back": "probe_p"}},
+    )
+    response = inverse_laplace(lambda s: s / (s**2 + 9) / (2 * mp.cosh(mp.sqrt(s) / 2)))
+    assert result.summary["events"]["back"] == pytest.approx(brentq(response, 0.5, 0.8), rel=1e-3)
+
+
+def inverse_laplace(transform):
+    return lambda t: float(mp.invertlaplace(transform, t, method="talbot"))
+
+
+SPIKE = "exp(-((x - 0.503) / 1e-9)^2) / (1e-9 * sqrt(pi))"
+
+
+@pytest.mark.parametrize(
+    ("equation", "end", "uptake"),
+    [
+        ({"reaction": f"1000 * {SPIKE}"}, "steady", lambda s: 1000),
+        ({"source": f"-1000 * u * {SPIKE}"}, "steady", lambda s: 1000),
+        ({"capacity": f"1 + 5 * {SPIKE}"}, 1, lambda s: 5 * s),
+    ],
+    ids=["reaction", "term in u", "capacity"],
+)
+def test_a_spot_that_takes_u_up_is_refined_for(equation, end, uptake):
+    def transform(s):
+        k = mp.sqrt(s)
+        return 1 / s / (mp.cosh(k) + uptake(s) / k * mp.sinh(0.503 * k) * mp.cosh(0.497 * k))
+
+    result = solve(
+        equation={"alpha": 1} | equation,
+        mesh={"shape": "interval"},
+        boundary={"xmin": {"value": 1}, "xmax": {"inflow": 0}},
+        time={"end": end},
+        output={"probes": {"p": 1}},
+        accuracy={"tolerance": 2e-4, "of": ["probe_p"]},
+    )
+    exact = inverse_laplace(transform)(100 if end == "steady" else end)
+    assert result.series["probe_p"][-1] == pytest.approx(exact, rel=2e-4)
+
+
+def test_a_barrier_is_seen_beside_a_factor_in_kelvin():
+    result = solve(
+        equation={"initial": 300, "diffusivity": f"sqrt(u - 273) / (1 + {SPIKE})"},
+        mesh={"shape": "interval"},
+        boundary={"xmin": {"value": 309}, "xmax": {"value": 298}},
+        time={"end": "steady"},
+        accuracy={"tolerance": 1e-2},
+    )
+    assert result.series["inflow_xmin"][-1] == pytest.approx((6**3 - 5**3) / 3, rel=1e-2)
+
+
+def test_a_skin_inside_a_function_of_u_is_resolved():
+    """All of it leaves through the far end, across a resistance of 1: so u = exp(-u)."""
+    result = solve(
+        equation={"source": "1e6 * exp(-1e6 * x - u)"},
+        mesh={"shape": "interval"},
+        boundary={"xmin": {"inflow": 0}, "xmax": {"value": 0}},
+        time={"end": "steady"},
+        accuracy={"tolerance": 1e-2},
+    )
+    assert result.series["inflow_xmax"][-1] == pytest.approx(-float(mp.lambertw(1)), rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("source", "quantity", "words"),
+    [("1 + 1e-6 / abs(x - 0.3)", "mass", "not integrable"), (1, "sqrt(-mass)", "q is NaN")],
+)
+def test_what_has_no_value_is_not_met(source, quantity, words):
+    with pytest.raises(app.SolveError, match=words):
+        solve(
+            equation={"source": source},
+            mesh=box(1, 16),
+            time={"end": "steady"},
+            output={"quantities": {"q": quantity}},
+            accuracy={"tolerance": 1e-2, "of": ["q"]},
+        )
+
+
+def test_a_source_may_have_no_total_where_u_is_given():
+    result = solve(
+        equation={"source": "x^(-1.25)"},
+        mesh={"shape": "interval"},
+        time={"end": "steady"},
+        output={"probes": {"p": 0.5}},
+        accuracy={"tolerance": 1e-2, "of": ["probe_p"]},
+    )
+    assert result.series["probe_p"][-1] == pytest.approx((0.5**0.75 - 0.5) * 16 / 3, rel=1e-2)

@@ -32,6 +32,7 @@ TOTALS = [
     (2, f"exp(-{R2} / {W}^2)", math.pi * W**2, 1e-6),
     (2, f"step(1e-6 - {R2})", math.pi * 1e-6, 2e-5),
     (2, f"step(0.09 - {R2})", math.pi * 0.09, 2e-5),
+    (2, "step(0.25 - x)", 0.25, 1e-12),
     (2, f"exp(-x / {W}) * y", W / 2, 1e-6),
     (2, f"exp(-((x + y - 0.7) / {W})^2)", 0.7 * W * math.sqrt(math.pi), 1e-6),
     (2, "(x^2 + y^2)^(-0.5)", 2 * math.asinh(1), 1e-6),
@@ -134,6 +135,25 @@ def test_a_thin_channel_carries_its_flow():
 def test_what_a_total_cannot_give_is_said(sections, words):
     warnings = solve(**{"mesh": box(1, 8), "time": {"steps": 2}} | sections).summary["warnings"]
     assert words in " ".join(warnings)
+
+
+def test_a_brief_pulse_of_a_moving_spot_is_seen():
+    spot = BELL.replace("0.3", "0.3 - t/2")
+    source = f"1 + {spot} * exp(-((t - 0.4567) / 1e-6)^2)"
+    system = model_of(equation={"source": source}, mesh=box(1, 4)).system
+    assert system.load.at(Instant.plain(0.4567))[: system.size].sum() == pytest.approx(2, rel=1e-4)
+
+
+def test_a_doubt_belongs_to_its_own_run_of_a_sweep():
+    case = {
+        "parameters": {"p": 1},
+        "equation": {"source": "abs(x - 0.3)^(-p)"},
+        "mesh": box(1, 8),
+        "time": {"steps": 2},
+        "sweep": {"p": [1.2, 0.5]},
+    }
+    warnings = app.run_sweep(app.make_case(case)).summary["warnings"]
+    assert [warning[:5] for warning in warnings if "not integrable" in warning] == ["Run 1"]
 
 
 def test_smooth_data_are_left_to_the_forms():
