@@ -13,12 +13,13 @@ from app.base.arrays import Array
 from app.base.errors import SolveError
 from app.runtime.parallel import dot, greatest
 from app.solvers.krylov import Krylov
-from app.solvers.residual import EPSILON
-from app.system.matrix import Operator, times
+from app.solvers.residual import EPSILON, FAINT
+from app.system.matrix import Combination, Operator, times
 from app.system.system import System
 
 ROUGHLY = 1e-2  # the KSP reduction for what is only an estimate
 CRIPPLING = 0.01  # from this share of u on, a factorisation may have lost its slowest modes
+MIXABLE = 1e10  # a basis mixes all nodes, and beyond this contrast leaves the slow ones only noise
 NAMED = "Round-off stops the run"
 
 
@@ -27,6 +28,7 @@ class RoundOff:
 
     It comes from one implicit step as long as the run, without the terms that could make u grow.
     `in_entries` is the part of it that lies in the matrices' entries, and that no product avoids.
+    A contrast that does no harm on the mesh may still be one that `spoils_a_basis`.
     """
 
     def __init__(
@@ -40,7 +42,7 @@ class RoundOff:
     ) -> None:
         """`rate` is that of the fastest mode, and `tolerance` what the solver may leave."""
         self.system, self.krylov, self.share = system, krylov, 0.0
-        self.in_entries = 0.0
+        self.in_entries, self.spoils_a_basis = 0.0, False
         usual = system.at_usual_size(kappa)
         self._step = [pair for pair in usual if _is_steady(pair[1], system)]
         bound = EPSILON * rate * system.end**system.leading_order
@@ -56,6 +58,14 @@ class RoundOff:
                 part.matrix.multiply_differences()
             slow = [start] if response is None else [start, response / (self.share / EPSILON)]
             self.in_entries = max(map(self._cancelled, slow))
+        else:
+            self.spoils_a_basis = self._contrast(moving) > MIXABLE
+
+    def _contrast(self, moving: Combination) -> float:
+        """Return the greatest stiffness of a node over the least."""
+        stiff = (f * part.matrix.diagonal for f, part in moving if part.matrix.traits.derivatives)
+        sizes, comm = np.abs(sum(stiff, np.zeros(self.system.size))), self.system.comm
+        return greatest(comm, sizes) * greatest(comm, 1 / sizes[sizes > 0].clip(FAINT))
 
     def _cancelled(self, u: Array) -> float:
         """Return the share of u's energy that is round-off, as it is along very thin cells."""

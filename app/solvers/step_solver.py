@@ -108,7 +108,8 @@ class StepSolver:
             self._warn(
                 f"Using the full method, since {obstacles[0]} does not split in space and time."
             )
-        return wanted != "full" and not obstacles
+        is_spoilt = wanted == "auto" and self.round_off.spoils_a_basis
+        return wanted != "full" and not (obstacles or is_spoilt)
 
     def poll(self, steps: int) -> None:
         """Let the monitor look for a signal."""

@@ -46,3 +46,13 @@ def test_far_scales_that_do_no_harm_are_not_warned_of(sections, middle):
     error = abs(result.series["probe_m"][-1] - middle)
     assert error <= min(result.summary["final_errors"]["probe_m"], 1e-5 * middle)
     assert "round-off" not in str(result.summary["warnings"]).lower()
+
+
+def test_a_contrast_that_would_spoil_the_basis_is_solved_on_the_mesh():
+    result = solve(
+        equation={"alpha": 1, "diffusivity": {"a": 1e13, "b": 1}},
+        mesh=box(1, 64, layers={"a": 0.5, "b": 0.5}),
+        boundary={"xmin": {"value": 1}, "xmax": {"value": 0}},
+        time={"end": 10, "max_steps": 300},
+    )
+    assert result.series["inflow_xmin"][-1] == pytest.approx(2, rel=1e-6)
