@@ -140,8 +140,8 @@ def taken_for_zero(trial: Trial, errors: Array, tolerance: float) -> Iterator[tu
         what = f"the change in {shorten(name)}" if value > bound else shorten(name)
         yield (
             name,
-            f"accuracy.of: {what} was taken for zero, so no relative error holds for it. It is "
-            f"within {bound:.1g} of 0.",
+            f"accuracy.of: {what} was taken for zero, so no relative error holds for it. At the "
+            f"report times it is within {bound:.1g} of 0.",
         )
 
 

@@ -13,7 +13,7 @@ from dolfinx import fem
 from app.base.arrays import Array
 from app.base.instant import START, Instant
 from app.fem.integrals import Difference, Formulas, Integral, Integrand, Patch, patches, projected
-from app.fem.narrow import NarrowData
+from app.fem.narrow import DENSE_RULE, NarrowData
 from app.fem.points import AtPoints
 from app.fem.unknowns import Unknowns
 from app.formulas.symbols import Expr
@@ -35,6 +35,7 @@ from forms.weak import Ufl, circumference, source
 
 COARSE = 10_000  # cells: up to here, data get a far more accurate rule
 EXTRA_DEGREES = {1: 6, 2: 6, 3: 2}  # of that rule, by dimension: in 3D its points grow too fast
+FEW_CELLS = {1: 10_000, 2: 1_000, 3: 0}  # that a dense rule passes over in a few milliseconds
 FEW = 3  # functions: up to here a form for each pair is quicker than tables of their values
 TABLE = 4_000_000  # numbers in one such table, whatever the size of the mesh
 
@@ -84,14 +85,18 @@ class Assembler:
 
         If the coefficient stands `beside` polynomials of some degree, its narrow parts are seen.
         """
-        rule, parts = rule or self.fine_rule, list(patches(self.unknowns, coefficient))
-        if beside:
-            parts = [
-                part for whole in parts for part in projected(whole, self.narrow, rule, beside)
-            ]
-        rules = [max(rule, 2 * beside) if part.projections else rule for part in parts]
-        each = zip(parts, rules, strict=True)
-        return Integral(self.unknowns, integrand, each, formulas, u, self.symmetry)
+        rule, wholes = rule or self.fine_rule, patches(self.unknowns, coefficient)
+        parts = [part for whole in wholes for part in self._with_rules(whole, rule, beside)]
+        return Integral(self.unknowns, integrand, parts, formulas, u, self.symmetry)
+
+    def _with_rules(self, whole: Patch, rule: int, beside: int) -> list[tuple[Patch, int]]:
+        """Return the parts of a patch, each with a rule that misses nothing in it."""
+        parts = projected(whole, self.narrow, rule, beside) if beside else [whole]
+        narrow = [each for part in parts for each in part.projections]
+        has_few_cells = self.unknowns.domain.cell_count <= FEW_CELLS[self.mesh.topology.dim]
+        if narrow and has_few_cells and all(each.yields_to(DENSE_RULE) for each in narrow):
+            return [(whole, DENSE_RULE)]
+        return [(part, max(rule, 2 * beside) if part.projections else rule) for part in parts]
 
     def beside(self, form: Form, functions: int = 2) -> int:
         """Return the degree of a product of so many functions, for `integral` of this form.

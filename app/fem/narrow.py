@@ -27,6 +27,7 @@ from meshes.domain import Domain, bounding_box
 THOROUGH = Aim(2.0, 1e-10, many=4096, scatter=1e-3, most=300_000)  # which take some seconds
 QUICK = Aim(0.25, 1e-5, many=512, scatter=1e-2, most=20_000)  # for what is integrated in every step
 GOOD_RULE = 8  # the degree of a rule for which `enclose` needs no zoom
+DENSE_RULE = 30  # on few cells, this is far quicker than adaptive quadrature in every step
 TILES = {1: 256, 2: 24, 3: 8}  # along each axis of the mesh's box, by dimension
 OVERLAP = 0.01  # of a tile, so that a jump on its edge lies inside the next
 TIMES = 100  # at which a formula that moves is looked at
@@ -111,7 +112,9 @@ def _is_low_polynomial(expr: Expr) -> bool:
 
 
 def _zoom(expr: Expr, rule: int) -> float:
-    return 1.0 if expr.has(T) else max(1.0, min(GOOD_RULE / rule, 2.0))
+    if expr.has(T):
+        return GOOD_RULE / rule if rule == DENSE_RULE else 1.0
+    return max(1.0, min(GOOD_RULE / rule, 2.0))
 
 
 def with_factors(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
@@ -156,6 +159,10 @@ class Projection:
 
     def _tests(self, points: Array) -> Array:
         return np.asarray(self._basis.tabulate(0, self._on.in_cell(points))[0, :, :, 0])
+
+    def yields_to(self, rule: int) -> bool:
+        """Return whether the formula moves, and a rule of this degree would never miss it."""
+        return self.expr.has(T) and not self._data.misses(self.expr, self._on, rule)
 
     def set(self, instant: Instant) -> None:
         """Project the formula at this instant. Where that fails, the form samples it as usual."""

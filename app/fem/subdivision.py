@@ -179,7 +179,11 @@ class Subdivision:
             errors = np.where(found.unseen < UNBOUNDED, volumes * found.unseen, UNBOUNDED)
             least = np.nan_to_num(volumes * found.least, posinf=0)
             spans = volumes * found.span * (errors > 0)
-        return Pieces(owners, corners, errors, least, spans, found.greatest == 0)
+        vanishes = found.greatest == 0  # bounds pass over values that are undefined
+        if vanishes.any():
+            centres = corners[vanishes].mean(axis=1, keepdims=True)
+            vanishes[vanishes] = self._values(owners[vanishes], centres)[:, 0] == 0
+        return Pieces(owners, corners, errors, least, spans, vanishes)
 
     def _slabs(
         self, owners: Indices, cubes: list[Array], shares: Sequence[float]

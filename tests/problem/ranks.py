@@ -76,7 +76,7 @@ def narrow_data(comm):
 
 def stiff_with_a_sink(comm):
     problem = case(
-        equation={"diffusivity": 1e6, "initial": 1},
+        equation={"diffusivity": 1e6, "initial": "1 + cos(pi*x)"},
         mesh=box(1, 6),
         boundary={"default": CLOSED},
         point={"sink": {"at": 0.5, "rate": "-u^2"}, "leak": {"at": 0.9, "rate": "-u"}},

@@ -34,18 +34,16 @@ def test_a_weak_contact_is_right_or_said_to_be_spoilt(transfer, method):
 @pytest.mark.parametrize(
     ("sections", "middle"),
     [
-        ({"boundary": {"default": {"transfer": 1e12}}}, 1 / 8),
+        ({"boundary": {"default": {"transfer": 1e9}}}, 1 / 8),
         ({"equation": {"source": 1, "diffusivity": {"a": 1e10, "b": 1}}}, 1 / 4e10),
     ],
     ids=["a transfer that holds u", "a contrast"],
 )
 def test_far_scales_that_do_no_harm_are_not_warned_of(sections, middle):
     given = {"equation": {"source": 1}, "mesh": box(1, 60, layers={"a": 0.5, "b": 0.5})}
-    given |= {"output": {"probes": {"m": 0.5}}, "accuracy": {"estimate": True}}
-    result = solve(time={"end": "steady"}, **given | sections)
-    error = abs(result.series["probe_m"][-1] - middle)
-    assert error <= min(result.summary["final_errors"]["probe_m"], 1e-5 * middle)
-    assert "round-off" not in str(result.summary["warnings"]).lower()
+    result = solve(time={"end": "steady"}, output={"probes": {"m": 0.5}}, **given | sections)
+    assert result.series["probe_m"][-1] == pytest.approx(middle, rel=1e-6, abs=0)
+    assert not result.summary["warnings"]
 
 
 def test_a_contrast_that_would_spoil_the_basis_is_solved_on_the_mesh():

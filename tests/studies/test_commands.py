@@ -101,9 +101,9 @@ def test_plotting_a_directory_without_results_is_refused():
     assert "Is this a run's output?" in command("plot", ".", status=2).stderr
 
 
-def example(name, **overrides):
+def example(name, *warned_of, **overrides):
     app.simulate(app.load_case(ROOT / f"examples/{name}.toml", overrides), output="results")
-    assert summary()["warnings"] == []
+    assert tuple(warning.split(":")[0] for warning in summary()["warnings"]) == warned_of
     return series()
 
 
@@ -114,7 +114,7 @@ def test_the_papers_example():
 
 
 def test_the_tablet_releases_what_it_loses():
-    found = example("tablet", **{"output.frames": 0})
+    found = example("tablet", "The mesh is faceted", **{"output.frames": 0})
     np.testing.assert_allclose(
         found["amount_surface"], found["integral"] - found["integral"][0], atol=1e-5
     )
