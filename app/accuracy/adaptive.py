@@ -128,10 +128,10 @@ class MeshSearch:
             self._best, self._least = choice, np.inf if found.unresolved else error
             self._doubt = _doubt(found)
         self._stuck = self._stuck + 1 if STUCK in found.unresolved else 0
-        if obstacle := _obstacle(found) or (
-            self._stuck >= STUCK_ROUNDS and "finer cells do not help"
-        ):
+        if obstacle := _obstacle(found):
             raise _OutOfReachError(obstacle)
+        if self._stuck >= STUCK_ROUNDS:
+            raise _OutOfReachError("finer cells do not help")
         is_round_off = error > self._least / PROGRESS and self._least * found.tolerance < TINY
         if self._stalls >= MOST_STALLS or is_round_off:
             raise _OutOfReachError("finer cells and more steps no longer lower the error")
@@ -235,8 +235,7 @@ def take_up(record: Record, level: MeshLevel, run: Run, search: MeshSearch) -> t
         return fresh, False
     plan = run.plan if run.plan.reaches(level.case.time.end) else run.continued_by(fresh.plan)
     found = measure(level, plan, fresh.margin)
-    if found.worst(found.total) > 1 or found.zeros.keys() - set(
-        fresh.estimates.zeros if fresh.estimates else ()
-    ):
+    known_zeros = fresh.estimates.zeros if fresh.estimates else ()
+    if found.worst(found.total) > 1 or found.zeros.keys() - known_zeros:
         return fresh, False
     return fresh._replace(plan=plan, estimates=_with_zeros(found)), True

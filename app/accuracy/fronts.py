@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.accuracy.cells import Cells, CellValues, Materials, difference
-from app.accuracy.hidden import HiddenData, may_hide_data
 from app.accuracy.trial import Trial
 from app.base.arrays import Array, Mask
 from app.runtime.parallel import greatest
@@ -53,12 +52,7 @@ def unresolved(trial: Trial, share: float) -> dict[str, Array]:
 
 def hidden_share(trial: Trial) -> float:
     """Return about the greatest share of u's range by which data in any cell move it unseen."""
-    return max((greatest(trial.cells.comm, shares) for _, shares in _hidden(trial)), default=0.0)
-
-
-def _hidden(trial: Trial) -> Iterator[tuple[str, Array]]:
-    for time, then in trial.materials.items() if may_hide_data(trial.run.model) else ():
-        yield from HiddenData(trial.run.model, trial.cells, trial.fields[time], then, time).shares()
+    return max((greatest(trial.cells.comm, shares) for _, shares in trial.hidden), default=0.0)
 
 
 def _causes(trial: Trial, share: float) -> Iterator[tuple[str, Array]]:
@@ -69,7 +63,7 @@ def _causes(trial: Trial, share: float) -> Iterator[tuple[str, Array]]:
         if time >= first:
             widths = np.maximum(too_wide(cells, start.degree, then), peclet)
             yield FRONT, np.where(holds_front(cells, trial.fields[time], start), widths, 0.0)
-    for key, shares in _hidden(trial):  # those beside a curved jump fall like the width squared
+    for key, shares in trial.hidden:  # those beside a curved jump fall like the width squared
         widths = np.sqrt(shares / share).clip(max=MUCH_TOO_WIDE)
         yield f"{key} has something narrower than the cells", widths
     latest = list(trial.materials.items())[-2:]

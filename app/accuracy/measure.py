@@ -112,10 +112,11 @@ class Measurement:
     @property
     def undefined(self) -> list[str]:
         """These columns were named, and have no value to hold."""
+        if not self.level.case.accuracy.of:
+            return []
         best = self.best
         is_lost = ~np.isfinite(best.values[best.samples, 0]).any(axis=0) & ~best.of_kind(EVENT)
-        named = self.level.case.accuracy.of or ()
-        return [best.outputs[i].name for i in np.flatnonzero(is_lost & self._held) if named]
+        return [best.outputs[i].name for i in np.flatnonzero(is_lost & self._held)]
 
     def excess(self, errors: Array) -> Array:
         """Return errors over what the tolerance allows, and 0 for what is not held or defined."""

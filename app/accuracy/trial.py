@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from app.accuracy.cells import Cells, CellValues, Materials, difference, materials_at
+from app.accuracy.hidden import HiddenData, may_hide_data
 from app.accuracy.times import field_times, nearby_times, report_times
 from app.base.arrays import Array, Mask
 from app.case.schema import Case
@@ -16,6 +17,7 @@ from app.outputs.events import Event
 from app.outputs.kinds import EVENT, FIELD, INFLOW, Kind, Output
 from app.run.discretisation import Discretisation
 from app.run.run import Run
+from app.runtime.parallel import greatest
 from app.stepping.grids import Grid
 
 
@@ -90,6 +92,17 @@ class Trial:
             changes[..., : len(self.start)] -= self.start
             changes[..., -1] = _at_reports(self.times, moved)
         return changes
+
+    @cached_property
+    def hidden(self) -> list[tuple[str, Array]]:
+        """These are the shares of `HiddenData` at all times that have materials. All ranks ask."""
+        model = self.run.model
+        return [
+            each
+            for time, then in (self.materials.items() if may_hide_data(model) else ())
+            for each in HiddenData(model, self.cells, self.fields[time], then, time).shares()
+            if greatest(self.cells.comm, each[1]) > 0
+        ]
 
     def of_kind(self, *kinds: Kind) -> Mask:
         """Return for each quantity whether it is of one of these kinds."""

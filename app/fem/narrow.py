@@ -18,7 +18,7 @@ from app.base.arrays import Array
 from app.base.instant import START, Instant
 from app.fem.entities import Entities
 from app.fem.subdivision import Aim, Doubt, Subdivision
-from app.formulas.bounds import LOW_DEGREE, can_be_bounded, enclose, is_linear
+from app.formulas.bounds import LOW_DEGREE, can_be_bounded, enclose, enclose_in_box, is_linear
 from app.formulas.events import sample_times
 from app.formulas.symbols import Expr, T, X, discrete, step, varies_in_space
 from app.runtime.parallel import greatest
@@ -84,8 +84,8 @@ class NarrowData:
     def _telling_times(self, expr: Expr) -> Array:
         """Of each stretch of time, take that at which the whole box holds the most unseen."""
         times, (corners, _) = sample_times([expr], self.end)[1:], self._tiles
-        box = np.array(list(product(*(np.unique([x.min(), x.max()]) for x in corners)))).T
-        unseen = enclose(expr, box[..., None], Instant.plain(times)).unseen
+        box = np.array([corners.min(axis=(1, 2)), corners.max(axis=(1, 2))])
+        unseen = enclose_in_box(expr, box, times).unseen
         stretches = np.array_split(np.arange(len(times)), TIMES)
         return np.asarray(times[[0, *(each[unseen[each].argmax()] for each in stretches), -1]])
 

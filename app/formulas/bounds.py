@@ -131,10 +131,15 @@ def enclose(
     return Bounds(low, high, np.nan_to_num(unseen, posinf=np.inf), np.nan_to_num(span))
 
 
+def enclose_in_box(expr: Expr, box: Array, times: Array) -> Bounds:
+    """Bound the formula at each time, over the box between these two corners."""
+    corners = np.array(list(product(*map(np.unique, box.T)))).T
+    return enclose(expr, corners[..., None], Instant.plain(times))
+
+
 def bounds(expr: Expr, box: Array, times: Array) -> tuple[Array, Array]:
     """Return a lower and an upper bound at each time, over the box between these two corners."""
-    corners = np.array(list(product(*map(np.unique, box.T)))).T
-    low, high, *_ = enclose(expr, corners[..., None], Instant.plain(times))
+    low, high, *_ = enclose_in_box(expr, box, times)
     return low + np.zeros_like(times), high + np.zeros_like(times)
 
 
