@@ -24,13 +24,15 @@ dependencies:
   - netcdf4=1.7
   - openpyxl=3.1
   - defusedxml=0.7 # openpyxl then refuses XML bombs
-  - python-dateutil=2.9
+  - pandas=3.0
+  - charset-normalizer=3.5
   - tomli-w=1.2
   - rich=15.0
   - psutil=7.2
   - threadpoolctl=3.7
+  - vtk-base=9.7 # its readers too
   - pyvista=0.49
-  - mesa-llvmpipe=26.2 # renders without a screen or a graphics card
+  - mesalib=26 # on Linux it brings llvmpipe, which renders without a screen or a graphics card
   - matplotlib-base=3.11
   - pillow=12.3
   - pip=26.2

@@ -19,7 +19,7 @@ type Measured = dict[str, Any]
 def launch(ranks: int, *arguments: object) -> tuple[float, str]:
     """Both programs get the settings for threads, MPI and malloc that the solver gives itself."""
     environment.use_one_thread()
-    os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,sm" if ranks > 1 else "self")
+    os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,vader" if ranks > 1 else "self")
     os.environ["MALLOC_TRIM_THRESHOLD_"] = str(environment.KEPT_BYTES)
     os.environ["MALLOC_MMAP_THRESHOLD_"] = str(environment.KEPT_BLOCK)
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed program has its bytecode

@@ -34,5 +34,6 @@ def unsupported(cell_type: str) -> MeshError:
     """Return the error for a type of cell that is not read, with those that are."""
     return MeshError(
         f'cells of type "{printable(cell_type)}" are not supported. Mesh with lines, triangles, '
-        "quadrilaterals or tetrahedra up to order 3, or with hexahedra up to order 2."
+        "quadrilaterals or tetrahedra up to order 3, or with hexahedra, prisms or pyramids "
+        "up to order 2."
     )

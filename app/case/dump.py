@@ -74,7 +74,8 @@ def moved_toml(text: str, old: Path, new: Path) -> str:
 
 def _as_text(data: Record) -> str:
     """The order of a sweep's names is that of its rows, and tomli_w would put its ranges last."""
-    text = tomli_w.dumps({name: keys for name, keys in data.items() if keys and name != "sweep"})
+    sections = {name: keys for name, keys in data.items() if keys and name != "sweep"}
+    text = tomli_w.dumps(sections, multiline_strings=True)
     sweep = [_sweep_entry(name, values) for name, values in data.get("sweep", {}).items()]
     return "".join([text, "\n[sweep]\n", *sweep]) if sweep else text
 
@@ -127,7 +128,9 @@ def _flatten(data: Record, place: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in data.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{place}{key}.")
-        elif isinstance(value, str) and key not in ("file", "facets"):
+        elif isinstance(value, str) and key == "data" and "\n" in value:  # a table's own text
+            yield place + key, "sha256 " + hashlib.sha256(value.encode()).hexdigest()
+        elif isinstance(value, str) and key not in ("file", "facets", "separator"):
             yield place + key, "".join(value.split())
         else:
             yield place + key, value

@@ -9,6 +9,7 @@ from typing import Any
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten, suggestion
 from app.case import schema
+from app.case.tables.from_python import as_keys
 from app.case.tables.source import Source
 from app.formulas.tokens import folded, plain_name
 
@@ -65,7 +66,8 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
         elif name == "point":
             result[name] = _each_known(section, "point.", POINT_KEYS, faults)
         elif name == "parameters":
-            result[name] = _each_known(section, "parameters.", [*TABLE_KEYS, "field"], faults)
+            tables = _from_python(section, "parameters.", faults)
+            result[name] = _each_known(tables, "parameters.", [*TABLE_KEYS, "field"], faults)
         elif name == "sweep":
             result[name] = _each_known(_dotted(section), "sweep.", RANGE_KEYS, faults)
         elif name == "fit":
@@ -92,10 +94,21 @@ def _fit(section: Mapping[str, Any], faults: list[str]) -> Record:
     if isinstance(fit.get("data"), Mapping):
         curves = {
             column: {"file": table} if isinstance(table, str | Path) else table
-            for column, table in fit["data"].items()
+            for column, table in _from_python(fit["data"], "fit.data.", faults).items()
         }
         fit["data"] = _each_known(curves, "fit.data.", TABLE_KEYS, faults)
     return fit
+
+
+def _from_python(values: Mapping[str, Any], place: str, faults: list[str]) -> Record:
+    """Turn those of the values that are tables from Python into keys."""
+    result = {}
+    for name, value in values.items():
+        try:
+            result[name] = as_keys(value)
+        except InputError as error:
+            faults.append(f"{place}{shorten(name)}: {error}")
+    return result
 
 
 def _dotted(names: Mapping[str, Any], depth: int = MAX_DOTS) -> Record:
@@ -198,6 +211,11 @@ def _key_meant(typed: str, table: Mapping[str, Any]) -> str:
     return alike[0] if len(alike) == 1 else typed
 
 
+def _is_another_table(old: Any, new: Mapping[str, Any]) -> bool:
+    """The keys that suit one table's text do not suit another's."""
+    return "data" in new or ("file" in new and isinstance(old, Mapping) and "data" in old)
+
+
 def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ...]) -> Record:
     result = dict(old)
     if path in (("time",), ("mesh",), ("output",)) or (len(path), path[:1]) == (2, ("boundary",)):
@@ -209,6 +227,8 @@ def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ..
             result.pop(key, None)
         elif isinstance(value, Mapping) and len(path) < 3 and (value or not path):
             below = result.get(key)
+            if path in (("parameters",), ("fit", "data")) and _is_another_table(below, value):
+                below = None
             result[key] = _overlay(below if isinstance(below, Mapping) else {}, value, (*path, key))
         else:
             result[key] = value

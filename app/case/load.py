@@ -13,10 +13,11 @@ from app.base.errors import InputError, shorten
 from app.case import keys, rules
 from app.case.parameters import Parameters, VariedNumber
 from app.case.schema import DIMENSIONS, IN_TIME, Case
+from app.case.tables import table
 from app.case.text import read_text
 from app.case.values import asks_for_steady
 
-MAX_MEGABYTES = 1
+MAX_MEGABYTES = 1  # beside the tables that stand in it
 MAX_FAULTS = 30
 
 _RANGES = {
@@ -88,8 +89,11 @@ def _paper_example(overrides: Mapping[str, Any]) -> Record:
 
 
 def _read(file: Path) -> Record:
-    text = read_text(file, MAX_MEGABYTES).replace("\N{NO-BREAK SPACE}", " ")
-    if re.search(r"(?m)^\s*\[*(?:[\w\"' -]++\.){30}", text):
+    text = read_text(file, MAX_MEGABYTES + table.MAX_MEGABYTES).replace("\N{NO-BREAK SPACE}", " ")
+    without_tables = re.sub(r'(?m)^data = """(?:[^"\\]++|\\.)*+"""', "", text)
+    if len(without_tables) > MAX_MEGABYTES * 2**20:
+        raise InputError(f"{file} is larger than the limit of {MAX_MEGABYTES} MB.")
+    if re.search(r"(?m)^\s*\[*(?:[\w\"' -]++\.){30}", without_tables):
         raise InputError("a key is nested more than 30 deep.")
     try:
         return tomllib.loads(text)

@@ -16,7 +16,7 @@ from app.case.functions import read_field
 from app.case.tables.table import Table, read_table
 from app.formulas.evaluate import number
 from app.formulas.parser import VARIABLES, parse
-from app.formulas.symbols import Expr, Varied, opaque
+from app.formulas.symbols import Expr, Varied, opaque, staircase
 from app.formulas.tokens import plain_name
 
 RESERVED = {*VARIABLES, "pi", "alpha"}
@@ -195,6 +195,8 @@ def _field(keys: str, version: int, scale: float) -> Any:
 
 @lru_cache(maxsize=64)
 def _function(table: Table) -> Any:
-    """Straight lines between a table's rows, and its end values beyond them."""
+    """Straight lines or steps between a table's rows, and its end values beyond them."""
     times, values = table.as_function()
+    if table.holds:
+        return staircase(times, values)
     return opaque(lambda t: np.interp(t, times, values), times)

@@ -14,6 +14,7 @@ from app.case.keys import RANGE_KEYS
 from app.case.load import with_values
 from app.case.parameters import Parameters
 from app.case.schema import Case
+from app.case.tables.source import unit_named
 from app.case.tables.table import Table, read_table
 from app.formulas.tokens import folded
 
@@ -59,7 +60,12 @@ def measured_curves(case: Case) -> dict[str, Table]:
     data = case.fit.get("data")
     if not isinstance(data, Mapping) or not data:
         raise InputError('fit.data: give columns with their tables, as in { mass = "curve.csv" }.')
-    return _each("fit.data", data, lambda _, given: _curve(given))
+    curves = _each("fit.data", data, lambda _, given: _curve(given))
+    units = [unit_named(case.output.units.get("t", "")), *(own.unit for own in curves.values())]
+    for column, table in curves.items():
+        if "unit" not in data[column] and (doubt := table.unit_doubt(units)):
+            raise InputError(f"fit.data.{shorten(column)}: {doubt}")
+    return curves
 
 
 def _each[T](place: str, table: Mapping[str, Any], read: Callable[[str, Any], T]) -> dict[str, T]:
@@ -149,6 +155,8 @@ def _curve(given: Any) -> Table:
     if not isinstance(given, Mapping):
         raise InputError('expected a file\'s name, or a table such as { file = "curve.csv" }.')
     table = read_table(given)
+    if table.holds:
+        raise InputError("`hold` is for a function of time. A fit compares at the rows alone.")
     if table.times[0] < 0:
         raise InputError(
             f"{table.place}, line {table.lines[0]}: the time {table.times[0]:g} is before the "

@@ -7,6 +7,7 @@ from typing import Any
 from app.base.errors import shorten, suggestion
 from app.case.load import stated
 from app.case.schema import IN_TIME, Case, named_formulas
+from app.case.tables.source import unit_named
 from app.case.tables.table import Table, read_table
 from app.formulas.tokens import plain_name
 
@@ -38,8 +39,12 @@ def unused_parameters(case: Case) -> Iterator[str]:
 def case_warnings(case: Case) -> Iterator[str]:
     """Yield the warnings that need no mesh."""
     yield from unused_parameters(case)
-    for name, table in _tables(case):
+    tables = dict(_tables(case))
+    units = [unit_named(case.output.units.get("t", "")), *(own.unit for own in tables.values())]
+    for name, table in tables.items():
         yield from (f"parameters.{name}: {notice}" for notice in table.notices)
+        if "unit" not in case.parameters[name] and (doubt := table.unit_doubt(units)):
+            yield f"parameters.{name}: {doubt}"
     given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
     text = " ".join(part for part in given if isinstance(part, str))
     defined = {name.upper() for name in case.parameters}

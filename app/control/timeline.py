@@ -18,7 +18,7 @@ from app.formulas import events
 from app.formulas.evaluate import at_times
 from app.formulas.separate import separate
 from app.formulas.signals import Signal, signals
-from app.formulas.symbols import U, step, switches_on_u
+from app.formulas.symbols import Staircase, U, step, switches_on_u
 from app.runtime.parallel import greatest, together
 from app.solvers.step_solver import StepSolver
 from app.stepping.grids import SMALLEST, Grid
@@ -128,12 +128,13 @@ class Timeline:
             first, last = table.knots[[0, -1]]
             used = at_times(table.args[0], np.array([0, self.system.end]))
             slack = ROUND_OFF * (last - first)
-            if used.min() < first - slack or used.max() > last + slack:
+            outlasted = used.max() > last + slack and not isinstance(table, Staircase)
+            if used.min() < first - slack or outlasted:
                 yield (
                     f"A table covers the times {first:g} to {last:g}, and the run needs "
                     f"{used.min():g} to {used.max():g}. Its end values are held there."
                 )
-        if any(kernel.has(step) for kernel in kernels):
+        if any(kernel.has(step, Staircase) for kernel in kernels):
             yield "The memory kernel jumps, so the order in time may fall to 1."
         if self.singularity:
             yield f"{self.singularity}, and no steps follow that. The result may be far off."

@@ -12,7 +12,7 @@ import sympy
 from app.base.arrays import Array
 from app.base.instant import START, Instant, TimeFactor
 from app.formulas import special
-from app.formulas.symbols import SPACE, Expr, Opaque, T, step, varies_in_space
+from app.formulas.symbols import SPACE, Expr, Opaque, Staircase, T, step, varies_in_space
 
 ROUND_OFF = 1e-15
 NEARLY_ZERO = 1e-100
@@ -70,6 +70,8 @@ def evaluator(expr: Expr) -> Evaluator:
     parts = [evaluator(argument) for argument in expr.args]
     if isinstance(expr, step) and expr.free_symbols == {T}:
         return lambda values: _step(parts[0]({"t": Instant.plain(values["t"].side)}))
+    if isinstance(expr, Staircase) and expr.free_symbols == {T}:
+        return lambda values: expr.call(parts[0]({"t": Instant.plain(values["t"].side)}))
     if isinstance(expr, Opaque) and expr.args[:4] == (*SPACE, T):  # it may jump, as a step does
         return lambda values: expr.call(
             *(values[x] for x in "xyz"), values["t"].side, *(part(values) for part in parts[4:])

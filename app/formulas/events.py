@@ -9,7 +9,7 @@ import sympy
 
 from app.base.arrays import Array
 from app.formulas.evaluate import at_times, linear_in_time
-from app.formulas.symbols import KINKS, Expr, Opaque, T, step
+from app.formulas.symbols import KINKS, Expr, Opaque, Staircase, T, step
 
 SAMPLES, MOST_LANDMARKS = 2**15, 5000
 NEAREST, CROWD = 1e-12, 400  # times on each side of a centre, from this share of the run on
@@ -30,11 +30,21 @@ BISECTIONS = 60  # more than a double has bits
 
 
 def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) -> list[float]:
-    """Return the times inside (0, end) at which a step, abs, min or max of time switches."""
-    kinds = (step,) if jumps_only else KINKS
+    """Return the times inside (0, end) at which a step, a held table, abs, min or max switches."""
+    kinds = (Staircase, step) if jumps_only else (Staircase, *KINKS)
     switches = {kink for expr in formulas for kink in expr.atoms(*kinds)}
-    levels = [s.args[0] - sum(s.args[1:]) for s in switches if s.free_symbols == {T}]
-    return distinct((root for level in levels for root in _roots(level, end)), end)
+    timed = (switch for switch in switches if switch.free_symbols == {T})
+    return distinct((time for switch in timed for time in _switching_times(switch, end)), end)
+
+
+def _switching_times(switch: Expr, end: float) -> list[float]:
+    argument = switch.args[0]
+    if not isinstance(switch, Staircase):
+        return _roots(argument - sum(switch.args[1:]), end)
+    knots = switch.knots[1:][np.diff(switch.call(switch.knots)) != 0]
+    if (rate := argument.diff(T)).is_number and not argument.has(step, Staircase):
+        return list(map(float, (knots - at_times(argument, np.zeros(1))) / float(rate)))
+    return [root for knot in knots.tolist() for root in _roots(argument - knot, end)]
 
 
 def tables(formulas: Iterable[Expr]) -> list[Expr]:
@@ -50,7 +60,7 @@ def corners(formulas: Iterable[Expr]) -> Iterator[Array]:
     hides it from the estimate. A table that is jagged throughout turns at every row.
     """
     for table in tables(formulas):
-        if (rate := table.args[0].diff(T)).is_number:
+        if (rate := table.args[0].diff(T)).is_number and not isinstance(table, Staircase):
             slopes = np.pad(np.diff(table.call(table.knots)) / np.diff(table.knots), 1)
             turns, steepest = np.abs(np.diff(slopes)), np.abs(slopes).max()
             bends = turns > STRAIGHT * steepest

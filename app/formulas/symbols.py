@@ -81,6 +81,14 @@ class Opaque(sympy.Function):  # type: ignore[misc]
         return _difference_quotient(self.func, argindex - 1)(*self.args)
 
 
+class Staircase(Opaque):
+    """A table that keeps each value until its next knot. Like a `step`, it jumps there."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        """Return 0, the derivative away from the jumps."""
+        return sympy.S.Zero
+
+
 class Discrete(sympy.Function):  # type: ignore[misc]
     """One component of a caller's DOLFINx function. Only forms can evaluate it."""
 
@@ -97,6 +105,16 @@ def opaque(call: Callable[..., Any], knots: Any = ()) -> Any:
     """Make a SymPy function that stands for `call`. Knots are arguments at which it has kinks."""
     members = {"call": staticmethod(call), "knots": knots}
     return type(f"opaque{next(_serial)}", (Opaque,), members)
+
+
+def staircase(knots: Any, values: Any) -> Any:
+    """Make a SymPy function that has each of the values from its knot on."""
+
+    def call(argument: Any) -> Any:
+        return values[np.maximum(np.searchsorted(knots, argument, side="right") - 1, 0)]
+
+    members = {"call": staticmethod(call), "knots": knots}
+    return type(f"opaque{next(_serial)}", (Staircase,), members)
 
 
 def discrete(function: Any, component: int) -> Expr:

@@ -42,7 +42,8 @@ def _transports() -> dict[str, str]:
         return {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
     ranks = os.environ.get("OMPI_COMM_WORLD_SIZE")
     if ranks and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
-        return {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,sm"}
+        # Open MPI 4 knows shared memory only as "vader". Version 5 takes that name for its "sm".
+        return {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
     return {}
 
 

@@ -138,6 +138,13 @@ def set_numbers(rows: Indices) -> Indices:
     return np.unique(key, return_inverse=True)[1]
 
 
+def differ(values: NDArray[Any], others: NDArray[Any]) -> bool:
+    """Tell whether a field has changed. A NaN that stays is no change."""
+    return not np.array_equal(
+        values, others, equal_nan=values.dtype.kind == others.dtype.kind == "f"
+    )
+
+
 def in_space(points: NDArray[Any]) -> Points:
     """Pad the points with zeros to three coordinates each."""
     points = np.asarray(points, dtype=float)

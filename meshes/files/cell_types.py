@@ -7,6 +7,8 @@ DIMENSIONS = {
     "quadrilateral": 2,
     "tetrahedron": 3,
     "hexahedron": 3,
+    "prism": 3,
+    "pyramid": 3,
 }
 # The degree of a cell's map, by its number of nodes.
 DEGREES = {
@@ -16,6 +18,8 @@ DEGREES = {
     "quadrilateral": {4: 1, 8: 2, 9: 2, 16: 3},
     "tetrahedron": {4: 1, 10: 2, 20: 3},
     "hexahedron": {8: 1, 20: 2, 27: 2},
+    "prism": {6: 1, 15: 2, 18: 2},
+    "pyramid": {5: 1, 13: 2, 14: 2},
 }
 CORNERS = {kind: min(degrees) for kind, degrees in DEGREES.items()}
 
@@ -34,6 +38,9 @@ VTK = {
     ("hexahedron", 1): [0, 1, 3, 2, 4, 5, 7, 6],
     ("hexahedron", 2): [0, 1, 3, 2, 4, 5, 7, 6, 8, 11, 16, 9, 17, 10, 19, 18, 12, 15, 13, 14,
                         24, 22, 20, 21, 23, 25, 26],
+    ("prism", 2): [0, 1, 2, 3, 4, 5, 6, 8, 12, 7, 13, 14, 9, 11, 10, 15, 17, 16],
+    ("pyramid", 1): [0, 1, 3, 2, 4],
+    ("pyramid", 2): [0, 1, 3, 2, 4, 5, 8, 9, 6, 10, 7, 12, 11, 13],
 }
 GMSH = VTK | {
     ("quadrilateral", 3): [0, 1, 3, 2, 4, 5, 11, 10, 6, 7, 9, 8, 12, 13, 15, 14],
@@ -41,7 +48,12 @@ GMSH = VTK | {
     ("tetrahedron", 3): [0, 1, 2, 3, 13, 12, 15, 14, 6, 7, 11, 10, 9, 8, 4, 5, 19, 18, 17, 16],
     ("hexahedron", 2): [0, 1, 3, 2, 4, 5, 7, 6, 8, 9, 10, 11, 12, 13, 15, 14, 16, 17, 18, 19,
                         20, 21, 22, 23, 24, 25, 26],
+    ("prism", 2): list(range(18)),
+    ("pyramid", 2): [0, 1, 3, 2, 4, 5, 6, 7, 8, 9, 10, 12, 11, 13],
 }
 # fmt: on
-# Where VTK's nodes stand in the 20-node hexahedra of Exodus and Nastran.
-HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST = [*range(12), *range(16, 20), *range(12, 16)]
+# Where VTK's nodes stand in the cells of Exodus and Nastran, by kind and number of nodes.
+UPRIGHT_EDGES_FIRST = {
+    ("hexahedron", 20): [*range(12), *range(16, 20), *range(12, 16)],
+    ("prism", 15): [*range(9), *range(12, 15), *range(9, 12)],
+}

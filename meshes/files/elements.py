@@ -16,6 +16,7 @@ LARGEST_COORDINATE = 1e100  # a volume, its cube, must still be a finite number
 ROUND_OFF = 1e-12  # of coordinates that two processes computed, relative to the largest
 # Of coordinates stored in single precision, or printed with seven digits.
 STORED_ROUND_OFF = 1e-6
+SAME_MIDSIDE = 1e-3  # of a cell's size: two midside nodes of one edge that are so near are one
 
 
 class Elements(NamedTuple):
@@ -35,9 +36,8 @@ def top_elements(contents: Contents) -> Elements:
         raise MeshError("the mesh is empty: it has no cells.")
     blocks, points = contents.of_dimension(contents.dimension), contents.points
     kinds, degree = sorted({block.kind for block in blocks}), blocks[0].degree
-    if len({b.degree for b in blocks}) > 1 or (len(kinds) > 1 and contents.dimension == 3):
-        types = sorted({f"{block.kind} of {block.nodes.shape[1]} nodes" for block in blocks})
-        raise MeshError(f"it mixes cell types: {', '.join(types)}. Mesh with one of them.")
+    if len({block.degree for block in blocks}) > 1:
+        raise MeshError("it mixes cells of several orders. Mesh with one of them.")
     merged = []
     for kind in kinds:
         alike = [block for block in blocks if block.kind == kind]
@@ -53,7 +53,46 @@ def top_elements(contents: Contents) -> Elements:
         )
         merged = [_split(quadrilaterals, points), triangles]
     whole = _merge(merged)
-    return Elements(whole.kind, degree, whole.nodes, points, whole.groups, tuple(notices))
+    nodes = _with_shared_midsides(whole, points)
+    return Elements(whole.kind, degree, nodes, points, whole.groups, tuple(notices))
+
+
+def _with_shared_midsides(block: Block, points: Points) -> Indices:
+    """Cells that share an edge or a face must share its nodes, or DOLFINx crashes.
+
+    Twins at one place become one node, and any other mismatch is refused.
+    """
+    nodes, element = block.nodes.copy(), reference.lagrange(block.kind, block.degree).basix_element
+    vertices, count = reference.entities(block.kind), len(np.unique(block.corners))
+    for level in range(1, block.dimension + 1) if block.degree > 1 else ():
+        inner = np.array(element.entity_dofs[level], dtype=int)
+        shared = set_numbers(nodes[:, vertices[level]].reshape(-1, len(vertices[level][0])))
+        own = nodes[:, inner].reshape(len(shared), inner.shape[1])
+        first = own[np.unique(shared, return_index=True)[1]]
+        count += first.size
+        (rows,) = np.nonzero((np.sort(own) != np.sort(first[shared])).any(axis=1))
+        if len(rows):
+            theirs = first[shared[rows]]
+            gaps = np.abs(points[own[rows]][:, :, None] - points[theirs][:, None]).max(axis=3)
+            sizes = np.ptp(points[nodes[rows // len(inner)]], axis=1).max(axis=1)
+            for row in rows[gaps.min(axis=2).max(axis=1) > SAME_MIDSIDE * sizes][:1]:
+                raise MeshError(
+                    f"near {place_of(points[own[row]])}, cells that share an edge have different "
+                    "midside nodes. Merge its nodes, or mesh with linear cells."
+                )
+            own[rows] = np.take_along_axis(theirs, gaps.argmin(axis=2), axis=1)
+            nodes[:, inner] = own.reshape(len(nodes), *inner.shape)
+    if block.degree > 1 and len(np.unique(nodes)) != count:
+        raise MeshError(
+            "a midside node is also a corner, or lies on two edges. The mesh has hanging nodes, or "
+            "its cells list their nodes in another order than its format does."
+        )
+    return nodes
+
+
+def place_of(points: Points) -> str:
+    """Return the middle of some points, for a message."""
+    return f"({', '.join(f'{c:.6g}' for c in points.mean(axis=0))})"
 
 
 def _merge(blocks: list[Block]) -> Block:
@@ -80,8 +119,11 @@ def complete(block: Block, points: Points) -> tuple[Block, Points]:
     nodes = block.in_basix_order()
     for level in range(2, block.dimension + 1) if nodes.shape[1] < element.dim else ():
         corners, edges, edge_weight = (4, 4, 1 / 2) if level == 2 else (8, 12, 1 / 4)
-        rims = nodes[:, np.array(element.entity_closure_dofs[level])[:, : corners + edges]]
-        rims = rims.reshape(-1, corners + edges)
+        closures = element.entity_closure_dofs[level]
+        lacking = [own[:-1] for own in closures if own[-1] >= nodes.shape[1]]
+        if not lacking:  # prisms and pyramids have no node inside
+            break
+        rims = nodes[:, np.array(lacking)[:, : corners + edges]].reshape(-1, corners + edges)
         shared = set_numbers(rims[:, :corners])
         # The serendipity shape functions, at the middle of a face or of the cell.
         weights = np.repeat([-1 / 4, edge_weight], [corners, edges])
@@ -125,8 +167,8 @@ def check_volumes(kind: str, degree: int, nodes: Indices, points: Points) -> Non
         }
         for fault, bad in faults.items():
             if bad.any():
-                centre = ", ".join(f"{c:.6g}" for c in x[bad.argmax()].mean(axis=0))
-                raise MeshError(f"cell {start + bad.argmax() + 1}, near ({centre}), {fault}.")
+                cell = bad.argmax()
+                raise MeshError(f"cell {start + cell + 1}, near {place_of(x[cell])}, {fault}.")
 
 
 def _spans(tangents: Points) -> Points:

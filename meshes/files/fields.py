@@ -10,6 +10,7 @@ from meshes.files.blocks import Block, Contents, Points, flatten
 from meshes.files.elements import check_volumes, complete
 from meshes.files.formats import read_contents
 from meshes.files.locate import Locator
+from meshes.files.solids import as_tetrahedra
 from meshes.files.tags import find_field
 
 # In cell sizes. Another mesh of the same curved body reaches out of this one by about so much.
@@ -27,7 +28,7 @@ class FileField:
     """A field that is constant in each cell, or interpolated as the cell's own map is."""
 
     def __init__(self, path: Path, name: str, scale: float = 1.0) -> None:
-        contents = read_contents(path, with_fields=True)
+        contents = as_tetrahedra(read_contents(path, with_fields=True))
         if contents.dimension == 0:
             raise MeshError("the mesh is empty: it has no cells.")
         self.name, self.on_cells = _find(contents, name)

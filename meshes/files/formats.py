@@ -8,7 +8,7 @@ from pathlib import Path
 from meshes.errors import MeshError, damaged
 from meshes.files.blocks import Contents, in_space
 from meshes.files.elements import check_nodes
-from meshes.readers import abaqus, apart, dolfin, nastran, netgen, su2, xdmf
+from meshes.readers import abaqus, apart, dolfin, nastran, netgen, su2, tetgen, xdmf
 from meshes.readers.guard import guarded
 
 HEAD = 65_536  # bytes in which a file shows its format
@@ -16,13 +16,15 @@ HEAD = 65_536  # bytes in which a file shows its format
 VTK = (".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".pvd", ".vtm", ".vtkhdf")
 EXODUS = (".exo", ".e", ".ex2", ".exii", ".g", ".gen")
 NASTRAN = (".bdf", ".nas", ".fem")
-_OWN_READERS: dict[str, Callable[[Path], Contents | None]] = {
+_OWN_READERS: dict[str, Callable[[Path], Contents]] = {
     ".inp": abaqus.read,
     ".xml": dolfin.read,
     ".xml.gz": dolfin.read,
     ".vol": netgen.read,
     ".vol.gz": netgen.read,
     ".su2": su2.read,
+    ".node": tetgen.read,
+    ".ele": tetgen.read,
     ".xdmf": xdmf.read,
     ".xmf": xdmf.read,
 }
@@ -70,8 +72,8 @@ def read_contents(path: Path, with_fields: bool = False) -> Contents:
 def read_tags(path: Path, mesh: Contents) -> Contents:
     """Read a file of tags, which may leave the nodes or the cells to the mesh's own file."""
     with guarded():
-        if _suffix(path) in (".xdmf", ".xmf") and (tags := xdmf.read(path, mesh.points)):
-            return _checked(tags)
+        if _suffix(path) in (".xdmf", ".xmf"):
+            return _checked(xdmf.read(path, mesh.points))
         if _suffix(path) in (".xml", ".xml.gz"):
             return Contents(mesh.points, [dolfin.read_tags(path, mesh)])
         return _checked(_read(path, with_fields=False))
@@ -101,8 +103,7 @@ def _read(path: Path, with_fields: bool) -> Contents:
         return nastran.read(path)
     if suffix == ".unv":
         return apart.read("unv", path)
-    contents = _OWN_READERS[suffix](path) if suffix in _OWN_READERS else None
-    return contents or apart.read("others", path)
+    return _OWN_READERS[suffix](path) if suffix in _OWN_READERS else apart.read("others", path)
 
 
 def _refuse(suffix: str) -> None:

@@ -19,10 +19,23 @@ def mark(count: int, groups: Mapping[Label, Indices]) -> tuple[Indices, list[Gro
     for rows in groups.values():
         old, parts = np.unique(marks[rows], return_inverse=True)
         marks[rows], used = used + parts, used + len(old)
-    return marks, [
-        Group(*label, frozenset(np.unique(marks[rows]).tolist()))
-        for label, rows in sorted(groups.items(), key=lambda item: item[0].number or 0)
-        if len(rows)
+    by_name: dict[str, list[Group]] = {}
+    for label, rows in sorted(groups.items(), key=lambda item: item[0].number or 0):
+        if len(rows):
+            own = frozenset(np.unique(marks[rows]).tolist())
+            by_name.setdefault(label.name, []).append(Group(*label, own))
+    return marks, [group for namesakes in by_name.values() for group in _as_one(namesakes)]
+
+
+def _as_one(namesakes: list[Group]) -> list[Group]:
+    """A name stands for all groups that bear it. Each can still be had by its number."""
+    if len(namesakes) == 1:
+        return namesakes
+    name, marks = namesakes[0].name, frozenset().union(*(group.marks for group in namesakes))
+    numbered = (group for group in namesakes if group.number and str(group.number) != name)
+    return [
+        Group(name, None, marks),
+        *(g._replace(name=str(g.number), listed=False) for g in numbered),
     ]
 
 

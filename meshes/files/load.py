@@ -10,10 +10,11 @@ from scipy.sparse import coo_array, csgraph
 
 from meshes.domain import Cells, Domain, Names, assemble
 from meshes.errors import MeshError
-from meshes.files.blocks import Block, Contents, flatten
+from meshes.files.blocks import Block, Contents, Label, flatten
 from meshes.files.elements import check_volumes, top_elements, twins
 from meshes.files.formats import read_contents, read_tags
 from meshes.files.groups import mark, mark_facets
+from meshes.files.solids import as_tetrahedra
 from meshes.files.tags import tagged, with_regions
 from meshes.ordering import Route
 from meshes.partition import ranks_by_place
@@ -60,6 +61,7 @@ def _read(
     contents, source = with_regions(contents, region_field)
     if facets is not None:
         contents = _with_facets(contents, facets)
+    contents = as_tetrahedra(contents)
     elements = top_elements(contents)
     kind, degree, nodes, points, groups, notices = elements
     used, numbers = np.unique(nodes, return_inverse=True)
@@ -88,10 +90,14 @@ def _with_facets(contents: Contents, path: Path) -> Contents:
     try:
         other = read_tags(path, contents)
         blocks = [tagged(block) for block in other.of_dimension(contents.dimension - 1)]
-        if not any(block.groups for block in blocks):
+        if not blocks:
             raise MeshError(
-                f"it has no tagged facets, which for this mesh are {contents.dimension - 1}D cells."
+                f"it has no facets, which for this mesh are {contents.dimension - 1}D cells."
             )
+        if not any(block.groups for block in blocks):  # then the file is one boundary
+            blocks = [
+                replace(b, groups={Label(path.stem): np.arange(len(b.nodes))}) for b in blocks
+            ]
         blocks = [_renumbered(block, other, contents) for block in blocks]
     except MeshError as error:
         raise MeshError(f"its mesh.facets, {path.name}: {error}") from None
@@ -110,4 +116,4 @@ def _renumbered(facets: Block, own: Contents, mesh: Contents) -> Block:
             place = ", ".join(f"{c:.6g}" for c in own.points[corners.ravel()[rows.argmin()]])
             raise MeshError(f"it belongs to another mesh: this one has no node at ({place}).")
         corners = used[rows].reshape(corners.shape)
-    return Block(facets.kind, corners, facets.groups)
+    return Block(facets.kind, corners, facets.groups, order=facets.order)

@@ -15,7 +15,7 @@ FEW_CELLS = 10  # so few may well be a region each
 
 # What programs write for their own use: ids of cells, ghost flags, owning ranks.
 _BOOKKEEPING = re.compile(
-    r"^vtk|(original|global|pedigree|bulk)\W?_?(cell|element)?_?ids?$|partition|rank|process",
+    r"^vtk|(original|global|pedigree|bulk)\W?_?(cell|elem|element|face|edge)?_?ids?$|number_bulk|partition|rank|process",
     re.IGNORECASE,
 )
 _MATERIAL = re.compile(r"material|physical|region|domain", re.IGNORECASE)

@@ -61,8 +61,9 @@ def _limit(resource_name: int, most: int) -> None:
 
 def _serve(reader: str, path: Path, answer: Path) -> None:
     _limit(resource.RLIMIT_CORE, 0)
-    # A wrong size in a header must fail at once, and not fill the machine.
-    _limit(resource.RLIMIT_DATA, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
+    if sys.platform == "linux":  # macOS refuses this limit
+        # A wrong size in a header must fail at once, and not fill the machine.
+        _limit(resource.RLIMIT_DATA, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
     if reader not in _UNLIMITED:
         size = sum(f.stat().st_size for f in path.parent.iterdir() if _is_part(f, path))
         _limit(resource.RLIMIT_CPU, SECONDS_TO_START + int(SECONDS_PER_MEGABYTE * size / 1e6))

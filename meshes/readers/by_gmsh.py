@@ -32,7 +32,7 @@ def read(path: Path) -> Contents:
 
 
 @contextmanager
-def opened(data: bytes, suffix: Literal[".msh", ".unv", ".mesh"]) -> Iterator[None]:
+def opened(data: bytes, suffix: Literal[".msh", ".unv", ".mesh", ".med"]) -> Iterator[None]:
     """Make the data Gmsh's present model, or refuse them if Gmsh skips a part."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
@@ -54,8 +54,13 @@ def opened(data: bytes, suffix: Literal[".msh", ".unv", ".mesh"]) -> Iterator[No
         gmsh.finalize()
 
 
-def contents(most_entities: int = MOST_ENTITIES_AS_GROUPS) -> tuple[Contents, Numbering]:
-    """Return Gmsh's present model. Without physical groups, a few entities stand in as groups."""
+def contents(
+    most_entities: int = MOST_ENTITIES_AS_GROUPS,
+) -> tuple[Contents, Numbering, list[Indices]]:
+    """Return Gmsh's present model, with the numbers of its nodes and of each block's cells.
+
+    Without physical groups, a few entities stand in as groups.
+    """
     numbers, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     nodes = Numbering(numbers)
     found = Contents(coordinates.reshape(-1, 3), [])
@@ -76,7 +81,7 @@ def contents(most_entities: int = MOST_ENTITIES_AS_GROUPS) -> tuple[Contents, Nu
             cell_numbers.append(cells)
     for view in gmsh.view.getTags():
         _add_view(view, found, numbers, cell_numbers)
-    return found, nodes
+    return found, nodes, cell_numbers
 
 
 def _entities() -> Iterator[tuple[int, int, int]]:

@@ -86,6 +86,7 @@ def _tags(function: Element, mesh: Contents) -> Block:
         return Block("point", np.empty((0, 1)))
     # DOLFIN sorts each cell's vertices, and its facet k lies opposite its vertex k.
     facets = np.stack([np.delete(np.sort(cells), k, axis=1) for k in range(cells.shape[1])], axis=1)
+    facets = facets[:, ::-1] if mesh.dimension == 1 else facets  # but there it is its vertex k
     entries = list(function)
     values = np.array([_value(entry.attrib["value"]) for entry in entries], dtype=np.int64)
     if function.tag == "mesh_value_collection":
@@ -122,6 +123,6 @@ def _numbered_facets(facets: Indices, tagged: Indices) -> Indices:
     listed = facets.reshape(-1, facets.shape[2])
     _, first, sharers = np.unique(set_numbers(listed), return_index=True, return_counts=True)
     tagged = tagged[tagged < len(first)]
-    orders = [np.arange(len(first)), np.argsort(first)]
+    orders = [np.arange(len(first)), np.argsort(first)][: listed.shape[1]]  # points have but one
     order = max(orders, key=lambda order: int((sharers[order[tagged]] == 1).sum()))
     return np.asarray(listed[first[order]])

@@ -9,8 +9,17 @@ import netCDF4
 import numpy as np
 
 from meshes.errors import MeshError, damaged, quoted, unsupported
-from meshes.files.blocks import Block, Contents, Fields, Indices, Label, facet_block, rows_by_value
-from meshes.files.cell_types import HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
+from meshes.files.blocks import (
+    Block,
+    Contents,
+    Fields,
+    Indices,
+    Label,
+    differ,
+    facet_block,
+    rows_by_value,
+)
+from meshes.files.cell_types import UPRIGHT_EDGES_FIRST
 
 # By the first three letters of the element type, as the format prescribes.
 _KINDS = {
@@ -20,6 +29,8 @@ _KINDS = {
     "TRI": "triangle",
     "TET": "tetrahedron",
     "HEX": "hexahedron",
+    "WED": "prism",
+    "PYR": "pyramid",
 }
 # The corners of sides 1, 2, …
 _SIDES = {
@@ -30,9 +41,14 @@ _SIDES = {
     "hexahedron": [
         [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]
     ],
+    "prism": [[0, 1, 4, 3], [1, 2, 5, 4], [0, 3, 5, 2], [0, 2, 1], [3, 4, 5]],
+    "pyramid": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [0, 4, 3], [0, 3, 2, 1]],
 }  # fmt: skip
 # Exodus has the upright edges before the upper ones, and the centre before the faces.
-_HEXAHEDRON_TO_VTK = [*HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST, 23, 24, 25, 26, 21, 22, 20]
+_TO_VTK = UPRIGHT_EDGES_FIRST | {
+    ("hexahedron", 27): [*UPRIGHT_EDGES_FIRST["hexahedron", 20], 23, 24, 25, 26, 21, 22, 20],
+    ("prism", 18): [*UPRIGHT_EDGES_FIRST["prism", 15], 15, 16, 17],
+}
 
 
 def read(path: Path) -> Contents:
@@ -75,11 +91,16 @@ def _contents(data: Any) -> Contents:
         contents.blocks.append(block)
         is_shell = "SHE" in element_type or (block.kind == "triangle" and points.shape[1] == 3)
         shells.append(is_shell and block.dimension == 2)
-    cells = list(contents.blocks)
-    for index, label in _labels(data, "ss", "elem_ss"):
+    cells, side_sets = list(contents.blocks), list(_labels(data, "ss", "elem_ss"))
+    taken = {label.number for _, label in side_sets}
+    for block in contents.of_dimension(contents.dimension - 1):
+        block.groups = {_apart(k, "block", taken): rows for k, rows in block.groups.items()}
+    for index, label in side_sets:
         elements, sides = data[f"elem_ss{index}"][:] - 1, data[f"side_ss{index}"][:] - 1
         contents.blocks += _side_set(label, elements, sides, cells, shells)
-    _add_node_sets(data, contents)
+    for index, label in _labels(data, "ns", "node_ns"):
+        members = data[f"node_ns{index}"][:].astype(np.int64) - 1
+        contents.node_sets[_apart(label, "nodeset", taken)] = members
     contents.point_fields = _point_fields(data, contents.unsteady)
     return contents
 
@@ -90,9 +111,7 @@ def _block(element_type: str, nodes: Indices) -> Block:
     kind, count = _KINDS[element_type[:3]], nodes.shape[-1]
     if kind == "quadrilateral" and count < 4:  # a shell in a plane is a line
         kind = "interval" if count == 2 else "triangle"
-    if kind == "hexahedron" and count in (20, 27):
-        nodes = nodes[:, _HEXAHEDRON_TO_VTK[:count]]
-    block = Block(kind, nodes)
+    block = Block(kind, nodes[:, _TO_VTK.get((kind, count), slice(None))])
     if block.degree > 2:  # the format fixes no order for their nodes
         raise unsupported(element_type)
     return block
@@ -137,13 +156,11 @@ def _side_set(
                 yield facet_block(cells[:, patterns[side]], label)
 
 
-def _add_node_sets(data: Any, contents: Contents) -> None:
-    """Node sets are numbered apart from side sets, which keep their numbers if both have one."""
-    side_sets = {label.number for _, label in _labels(data, "ss", "elem_ss")}
-    for index, (name, number) in _labels(data, "ns", "node_ns"):
-        if number in side_sets:
-            name, number = f"nodeset_{name}" if name == str(number) else name, None
-        contents.node_sets[Label(name, number)] = data[f"node_ns{index}"][:].astype(np.int64) - 1
+def _apart(label: Label, prefix: str, side_sets: set[int | None]) -> Label:
+    """Side sets are numbered apart from blocks and node sets, and keep a number that both have."""
+    if label.number not in side_sets:
+        return label
+    return Label(f"{prefix}_{label.name}" if label.name == str(label.number) else label.name)
 
 
 def _cell_fields(data: Any, block: int, unsteady: set[str]) -> Fields:
@@ -167,7 +184,7 @@ def _point_fields(data: Any, unsteady: set[str]) -> Fields:
 def _last(series: dict[str, Any], unsteady: set[str]) -> Fields:
     """The last time of each variable. Those named v_x, v_y, v_z also make a vector v."""
     series = {name: times for name, times in series.items() if times is not None and len(times)}
-    unsteady |= {name for name, times in series.items() if not np.array_equal(times[0], times[-1])}
+    unsteady |= {name for name, times in series.items() if differ(times[1:], times[:-1])}
     fields = {name: np.asarray(times[-1]) for name, times in series.items()}
     for name in list(fields):
         if match := re.fullmatch(r"(.+?)(_?)([xX])", name):

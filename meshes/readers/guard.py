@@ -10,6 +10,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from meshes.errors import MeshError, damaged, printable
+from meshes.text import decode
 
 MOST_UNPACKED = 2**31  # bytes that a .gz file may hold
 
@@ -68,12 +69,10 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """Decode the file as UTF-8 or UTF-16, or else in the code page of Western Windows."""
-    data = read_bytes(path)
-    try:
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    """Return the file's text, unpacked if its name ends in .gz."""
+    if (text := decode(read_bytes(path))) is None:
+        raise MeshError("it is not text. Save it as UTF-8.")
+    return text
 
 
 def companion(path: Path, name: str) -> Path:

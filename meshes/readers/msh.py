@@ -62,7 +62,7 @@ def _read_plain(data: bytes, version: bytes, binary: bool, width: int) -> Conten
         Path(copy.name).write_bytes(data)
         contents = from_meshio(meshio.gmsh.read(copy.name))
     for block in contents.blocks:
-        if block.degree == 3:  # meshio brings only the lower orders to VTK's
+        if block.degree == 3 or block.nodes.shape[1] in (14, 18):  # meshio reorders all others
             block.order = "gmsh"
     _add_groups(contents, physical, names)
     if physical and any(physical.values()) and max(physical)[0] > contents.dimension > 0:

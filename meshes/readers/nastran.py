@@ -10,30 +10,45 @@ from pathlib import Path
 import numpy as np
 
 from meshes.errors import MeshError, damaged, quoted, unsupported
-from meshes.files.blocks import MOST_GROUPS, Block, Contents, Label, Numbering, rows_by_value
-from meshes.files.cell_types import CORNERS, DEGREES, HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST
+from meshes.files.blocks import (
+    AXISYMMETRIC,
+    MOST_GROUPS,
+    Block,
+    Contents,
+    Label,
+    Numbering,
+    rows_by_value,
+)
+from meshes.files.cell_types import CORNERS, DEGREES, UPRIGHT_EDGES_FIRST
 from meshes.readers.guard import blaming, read_text
 
 # The kind of cell, and the most nodes that the card has.
 _ELEMENTS = {
     **dict.fromkeys(("CBAR", "CBEAM", "CROD", "CTUBE"), ("interval", 2)),
-    **dict.fromkeys(("CTRIA3", "CTRIAR", "CPLSTN3", "CPLSTS3"), ("triangle", 3)),
-    **dict.fromkeys(("CTRIA6", "CPLSTN6", "CPLSTS6"), ("triangle", 6)),
+    **dict.fromkeys(("CTRIA3", "CTRIAR", "CPLSTN3", "CPLSTS3", "CTRAX3"), ("triangle", 3)),
+    **dict.fromkeys(("CTRIA6", "CPLSTN6", "CPLSTS6", "CTRAX6", "CTRIAX"), ("triangle", 6)),
     **dict.fromkeys(("CQUAD4", "CQUADR", "CSHEAR", "CPLSTN4", "CPLSTS4"), ("quadrilateral", 4)),
-    **dict.fromkeys(("CQUAD8", "CPLSTN8", "CPLSTS8"), ("quadrilateral", 8)),
-    **dict.fromkeys(("CQUAD", "CQUAD9"), ("quadrilateral", 9)),
+    "CQUADX4": ("quadrilateral", 4),
+    **dict.fromkeys(("CQUAD8", "CPLSTN8", "CPLSTS8", "CQUADX8"), ("quadrilateral", 8)),
+    **dict.fromkeys(("CQUAD", "CQUAD9", "CQUADX"), ("quadrilateral", 9)),
+    **dict.fromkeys(("CPYRA", "CPYRAM"), ("pyramid", 13)),
+    "CPENTA": ("prism", 15),
     "CTETRA": ("tetrahedron", 10),
     "CHEXA": ("hexahedron", 20),
 }
 _OTHER_ELEMENTS = re.compile(r"C(TRIA|TRAX|QUAD|HEX|PENT|PYRA|ONROD|BEND|BEAM|AXIF)")
-_LINKS = re.compile(r"RB[AE]|RROD|MPC$|CELAS|CBUSH|CGAP|CWELD|CHBDY")
+_AXISYMMETRIC = re.compile(r"C(TRAX|TRIAX|QUADX)")
+# Nodes, and what gives no cell or group: properties, materials, loads, axes and settings.
+_HARMLESS = re.compile(
+    r"GRID$|GRDSET|ENDDATA|P|MAT|CORD|CONM|SPC|FORCE|MOMENT|GRAV|LOAD|TEMP|TABLE|EIG|NLPARM"
+)
 _DATA_COLUMNS = range(8, 72)
 
 type Card = list[str]  # its name, and then its fields
 
 
 def read(path: Path) -> Contents:
-    """Read the GRID and element cards. Links such as RBE2 are left out, with a notice."""
+    """Read the GRID and element cards. Others that may matter, as RBE2, get a notice."""
     cards = list(_cards(read_text(path).upper()))
     names = {name for name, *_ in cards}
     _refuse(cards, names)
@@ -44,8 +59,12 @@ def read(path: Path) -> Contents:
         contents = Contents(points, list(_blocks(cards, nodes)))
     if "ENDDATA" not in names:
         contents.notices.append("The file does not end with ENDDATA, so it may be truncated.")
-    if links := sorted(filter(_LINKS.match, names)):
-        contents.notices.append(f"The file's {quoted(links)} entries were left out.")
+    if others := sorted(name for name in names - _ELEMENTS.keys() if not _HARMLESS.match(name)):
+        contents.notices.append(f"The file's {quoted(others)} entries were left out.")
+    if any(map(_AXISYMMETRIC.match, names)):
+        contents.notices.append(AXISYMMETRIC)
+        if not points[:, 1].any():  # some have z as their axis
+            contents.points = points[:, [0, 2, 1]]
     return contents
 
 
@@ -90,6 +109,8 @@ def _real(word: str) -> float:
 def _refuse(cards: list[Card], names: set[str]) -> None:
     if "INCLUDE" in names:
         raise MeshError("Nastran's INCLUDE is not followed. Export the model as one file.")
+    if any(name.startswith("=") for name in names):
+        raise MeshError("Nastran's replication, by = and *, is not read. Export each entry whole.")
     if others := sorted(filter(_OTHER_ELEMENTS.match, names - _ELEMENTS.keys())):
         raise unsupported(others[0])
     if any(system.lstrip("0") for name, _, system, *_ in cards if name in ("GRID", "GRDSET")):
@@ -111,8 +132,7 @@ def _blocks(cards: list[Card], nodes: Numbering) -> Iterator[Block]:
         by_type.setdefault((kind, len(listed)), []).append([int(tag or 0), *listed])
     for (kind, count), rows in by_type.items():
         tags, numbers = np.hsplit(np.array(rows, dtype=np.int64), [1])
-        if (kind, count) == ("hexahedron", 20):
-            numbers = numbers[:, HEXAHEDRON_WITH_UPRIGHT_EDGES_FIRST]
+        numbers = numbers[:, UPRIGHT_EDGES_FIRST.get((kind, count), slice(None))]
         groups = {Label(str(tag), tag): own for tag, own in rows_by_value(tags).items() if tag}
         if len(groups) > MOST_GROUPS:
             raise MeshError(f"it has more than {MOST_GROUPS:,} properties, and each is a region.")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from meshes.errors import MeshError, damaged, unsupported
+from meshes.errors import MeshError, damaged, quoted, unsupported
 from meshes.files.blocks import Block, Contents, Label, gather, rows_by_value
 from meshes.readers.guard import Lines, blaming
 
@@ -21,12 +21,15 @@ _TYPES = {
     (2, 8): ("quadrilateral", [0, 1, 2, 3, 4, 7, 5, 6]),
     (3, 4): ("tetrahedron", [0, 2, 1, 3]),
     (3, 10): ("tetrahedron", [0, 2, 1, 3, 5, 7, 4, 6, 9, 8]),
+    (3, 5): ("pyramid", [0, 3, 2, 1, 4]),
+    (3, 6): ("prism", [0, 2, 1, 3, 5, 4]),
     (3, 8): ("hexahedron", [0, 3, 2, 1, 4, 7, 6, 5]),
     (3, 20): ("hexahedron", [0, 3, 2, 1, 4, 7, 6, 5, 10, 9, 11, 8, 16, 19, 18, 17, 14, 13, 15, 12]),
 }
 # fmt: on
 _CELL_SECTIONS = ("pointelements", "edgesegments", "surfaceelements", "volumeelements")
-_CODIMENSIONS = {"materials": 0, "bcnames": 1}
+_CODIMENSIONS = {"materials": 0, "bcnames": 1, "cd2names": 2, "cd3names": 3}
+_HARMLESS = ("geomtype", "face", "edgedescriptors", "singular_", "identification", "meshsize")
 _UNNAMED = "default"
 _LEFT_OUT = {
     "curvedelements": "Netgen's curved elements are read as straight. Save after SecondOrder().",
@@ -37,7 +40,7 @@ type Cell = tuple[int, int, list[int]]  # its dimension, its tag and its nodes
 
 
 def read(path: Path) -> Contents:
-    """Read the sections of points, cells and names, and pass over the others."""
+    """Read the sections of points, cells and names, and name any unknown one."""
     lines = Lines(path, comment="#")
     if lines.next() != "mesh3d":
         raise MeshError('it does not begin with "mesh3d", as a Netgen mesh does.')
@@ -46,21 +49,29 @@ def read(path: Path) -> Contents:
     names: dict[tuple[int, int], str] = {}
     lines_per_segment = 1
     with blaming(lines.fault):
-        while (section := lines.next()) != "endmesh":
+        for section in lines:
+            if section == "endmesh":
+                break
             if section == "dimension":
                 dimension = int(lines.next())
             elif section == "points":
                 points = [_point(line) for line in lines.take(int(lines.next()))]
             elif section.startswith(_CELL_SECTIONS):
-                cells += _cells(section, lines, lines_per_segment)
+                cells += _cells(section, lines, lines_per_segment, dimension)
             elif section in _CODIMENSIONS:
                 for line in lines.take(int(lines.next())):
                     tag, *name = line.split(maxsplit=1)
-                    names[dimension - _CODIMENSIONS[section], int(tag)] = "".join(name)
+                    keeps_number = section == "cd2names" and name in ([], [_UNNAMED])
+                    own = tag if keeps_number else "".join(name)
+                    names[dimension - _CODIMENSIONS[section], int(tag)] = own
             elif section.split() == ["surf1", "surf2", "p1", "p2"]:  # a heading of early versions
                 lines_per_segment = 2
-            elif section in _LEFT_OUT and lines.next() != "0":
-                notices.append(_LEFT_OUT[section])
+            elif section in _LEFT_OUT:
+                notices += [_LEFT_OUT[section]] if lines.next() != "0" else []
+            elif section.isidentifier() and not section.startswith(_HARMLESS):
+                notices.append(f"Netgen's section {quoted([section])} was left out.")
+        else:
+            notices.append('The file does not end with "endmesh", so it may be truncated.')
         blocks = list(_blocks(cells, names))
     if not points:
         raise damaged("it has no points")
@@ -71,7 +82,7 @@ def _point(line: str) -> list[float]:
     return [float(word) for word in [*line.split(), "0", "0"][:3]]
 
 
-def _cells(section: str, lines: Lines, lines_per_segment: int) -> Iterator[Cell]:
+def _cells(section: str, lines: Lines, lines_per_segment: int, axes: int) -> Iterator[Cell]:
     for line in lines.take(int(lines.next())):
         words = line.split()
         if section == "pointelements":
@@ -79,7 +90,8 @@ def _cells(section: str, lines: Lines, lines_per_segment: int) -> Iterator[Cell]
         elif section == "edgesegmentsgi3":
             dimension, tag, nodes = 1, int(words[-1]) + 1, words[:2]
         elif section.startswith("edgesegments"):
-            dimension, tag, nodes = 1, int(words[0]), [words[2], words[3]]
+            edge = 8 if axes == 3 and section == "edgesegmentsgi2" else 0  # else its boundary
+            dimension, tag, nodes = 1, int(words[edge]), [words[2], words[3]]
             list(lines.take(lines_per_segment - 1))
         elif section.startswith("surfaceelements"):
             dimension, tag, nodes = 2, int(words[1]), _counted(words[4:])

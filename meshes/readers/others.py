@@ -10,6 +10,8 @@ from meshes.errors import MeshError, printable
 from meshes.files.blocks import MOST_GROUPS, Block, Contents, Label, gather, rows_by_value
 
 _KINDS = {"vertex": "point", "line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
+_KINDS |= {"wedge": "prism"}
+_MED_BEYOND_MESHIO = ("QU9", "H27", "P13", "P15", "P18")
 
 
 def read(path: Path) -> Contents:
@@ -20,6 +22,13 @@ def read(path: Path) -> Contents:
 
         with by_gmsh.opened(data, ".mesh"):
             return by_gmsh.contents(MOST_GROUPS)[0]
+    if path.suffix.lower() == ".med" and not _med_types(path).isdisjoint(_MED_BEYOND_MESHIO):
+        from meshes.readers import by_gmsh
+
+        with by_gmsh.opened(path.read_bytes(), ".med"):
+            contents = by_gmsh.contents()[0]
+        contents.notices.append("With these cells, MED's fields and groups of nodes are not read.")
+        return contents
     mesh = meshio.read(path)
     contents = from_meshio(mesh)
     for index, block in enumerate(contents.blocks):
@@ -29,6 +38,16 @@ def read(path: Path) -> Contents:
     contents.node_sets = {Label(k): np.asarray(v, dtype=int) for k, v in mesh.point_sets.items()}
     _add_families(contents, mesh)
     return contents
+
+
+def _med_types(path: Path) -> set[str]:
+    """Each type of cell is the name of an HDF5 group."""
+    import h5py
+
+    names: set[str] = set()
+    with h5py.File(path, "r") as file:
+        file.visit(lambda name: names.add(name.rpartition("/")[2]))
+    return names
 
 
 def from_meshio(mesh: meshio.Mesh) -> Contents:

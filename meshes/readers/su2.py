@@ -5,15 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from meshes.errors import MeshError, damaged, unsupported
+from meshes.errors import MeshError, damaged
 from meshes.files.blocks import Block, Contents, Label
 from meshes.files.cell_types import CORNERS
 from meshes.readers.guard import Lines, blaming
 
 # SU2 uses VTK's numbers.
 _KINDS = {1: "point", 3: "interval", 5: "triangle", 9: "quadrilateral", 10: "tetrahedron"}
-_KINDS |= {12: "hexahedron"}
-_OTHERS = {13: "wedge", 14: "pyramid"}
+_KINDS |= {12: "hexahedron", 13: "prism", 14: "pyramid"}
 
 
 def read(path: Path) -> Contents:
@@ -50,8 +49,6 @@ def _blocks(lines: Lines, count: int, label: Label | None) -> Iterator[Block]:
     cells: dict[str, list[list[int]]] = {}
     for line in lines.take(count):
         number, *nodes = map(int, line.split())
-        if number in _OTHERS:
-            raise unsupported(_OTHERS[number])
         kind = _KINDS[number]
         cells.setdefault(kind, []).append([nodes[k] for k in range(CORNERS[kind])])
     for kind, listed in cells.items():

@@ -1,41 +1,67 @@
-"""I-DEAS universal files, as Salome writes them, through Gmsh. apart.py runs it."""
+"""I-DEAS universal files, as Salome writes them. Gmsh reads their cells. apart.py runs it."""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from meshes.errors import damaged
-from meshes.files.blocks import Contents, Label
-from meshes.readers import by_gmsh
-from meshes.readers.guard import read_text
+import numpy as np
 
-_GROUP_DATASETS = ("2435", "2452", "2467", "2477")
-_NODE = 7  # the code of a group's member that is a node
-_WORDS_PER_MEMBER = 4  # code, number, and two that are not used
+from meshes.errors import damaged, quoted
+from meshes.files.blocks import Contents, Indices, Label, gather
+from meshes.readers import by_gmsh
+from meshes.readers.guard import blaming, read_text
+
+_FOR_GMSH = ("2411", "2412", "2477")  # nodes, cells, and the groups by which it sorts the cells
+# How many words a member takes in each dataset of groups. The first two are its code and number.
+_GROUPS = dict.fromkeys(("2435", "2452", "2467", "2477"), 4)
+_GROUPS |= dict.fromkeys(("752", "2417", "2429", "2430", "2432"), 2)
+_HARMLESS = ("151", "164", "2400", "2414", "2420")  # the header, units, results and axes
+_NODE, _CELL = 7, 8  # the codes of members
 
 
 def read(path: Path) -> Contents:
-    """Read the cells and their groups by Gmsh, and add the groups of nodes."""
-    text = "\n".join([*read_text(path).splitlines(), ""])
-    *datasets, rest = re.split(r"(?m)^ {0,4}-1 *$", text)
-    if rest.strip() or len(datasets) % 2:
+    """Read the cells by Gmsh, which knows only one of the datasets of groups, and add those."""
+    *parts, rest = re.split(r"(?m)^ {0,4}-1 *$\n?", read_text(path))
+    if rest.strip() or len(parts) % 2:
         raise damaged("its last dataset does not end")
-    with by_gmsh.opened(text.encode(), ".unv"):
-        contents, nodes = by_gmsh.contents()
-    for dataset in datasets:
-        number, _, body = dataset.strip().partition("\n")
-        if number.strip() in _GROUP_DATASETS:
-            contents.node_sets |= {k: nodes.rows(v) for k, v in _node_groups(body) if v}
+    datasets = [(part.partition("\n")[0].strip(), part) for part in parts[1::2]]
+    kept = "".join(f"    -1\n{part}    -1\n" for k, part in datasets if k in _FOR_GMSH)
+    with by_gmsh.opened(kept.encode() or b"\n", ".unv"):
+        contents, nodes, cells = by_gmsh.contents()
+    with blaming(lambda error: damaged(f"a group makes no sense ({error})")):
+        groups = gather(
+            g for k, part in datasets if k in _GROUPS for g in _groups(part, _GROUPS[k])
+        )
+    of_cells = {label: own[own[:, 0] == _CELL, 1] for label, own in groups.items()}
+    named = [
+        {
+            label: rows
+            for label, own in of_cells.items()
+            if len(rows := np.isin(numbers, own).nonzero()[0])
+        }
+        for numbers in cells
+    ]
+    pairs = list(zip(contents.blocks, named, strict=True))
+    has_regions = any(own for block, own in pairs if block.dimension == contents.dimension)
+    for block, own in pairs if any(named) else ():  # else the numbers of properties stand in
+        if has_regions or block.dimension < contents.dimension:
+            block.groups = own
+    for label, (codes, numbers) in ((label, rows.T) for label, rows in groups.items()):
+        if not len(of_cells[label]):  # Gmsh has dropped the nodes that are in no cell
+            members = numbers[(codes == _NODE) & np.isin(numbers, nodes.numbers)]
+            contents.node_sets[Label(label.name)] = nodes.rows(members)
+    if unknown := [k for k, _ in datasets if k not in (*_FOR_GMSH, *_GROUPS, *_HARMLESS)]:
+        contents.notices.append(f"The file's datasets {quoted(unknown)} were left out.")
     return contents
 
 
-def _node_groups(dataset: str) -> Iterator[tuple[Label, list[int]]]:
-    """Gmsh reads only the groups of cells."""
-    lines = iter(dataset.splitlines())
-    for header in lines:
-        count, name = int(header.split()[-1]), next(lines, "").strip()
-        words: list[int] = []
-        while len(words) < _WORDS_PER_MEMBER * count and (line := next(lines, None)):
+def _groups(dataset: str, words_per_member: int) -> Iterator[tuple[Label, Indices]]:
+    """Yield each group, with a row of code and number for each member."""
+    lines = iter(dataset.splitlines()[1:])
+    for header in filter(str.strip, lines):
+        number, *_, count = map(int, header.split())
+        name, words = next(lines, "").strip(), list[int]()
+        while len(words) < words_per_member * count and (line := next(lines, None)) is not None:
             words += map(int, line.split())
-        members = zip(words[::_WORDS_PER_MEMBER], words[1::_WORDS_PER_MEMBER], strict=True)
-        yield Label(name), [number for code, number in members if code == _NODE]
+        members = np.array(words, dtype=np.int64).reshape(count, words_per_member)
+        yield Label(name or str(number), number), members[:, :2]

@@ -1,18 +1,23 @@
 """VTK's formats, through VTK. apart.py runs it."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOXML
 from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 from meshes.errors import MeshError, damaged, unsupported
-from meshes.files.blocks import Block, Contents, Fields, Indices, Label, rows_by_value
+from meshes.files.blocks import Block, Contents, Fields, Indices, Label, differ, rows_by_value
 from meshes.files.elements import join, weld
+from meshes.files.tags import tagged
 from meshes.readers.guard import companion
 
 MOST_NESTED_FILES = 4
@@ -25,6 +30,8 @@ _TYPES = {
     "quadrilateral": (8, 9, 23, 28, 70),
     "tetrahedron": (10, 24, 71),
     "hexahedron": (11, 12, 25, 29, 72),
+    "prism": (13, 26, 32, 73),
+    "pyramid": (14, 27),
 }
 _KINDS = {number: kind for kind, numbers in _TYPES.items() for number in numbers}
 _POLY_VERTEX, _POLY_LINE, _POLYGON, _PIXEL, _VOXEL = 2, 4, 7, 8, 11
@@ -39,15 +46,27 @@ def read(path: Path, depth: int = 0) -> Contents:
     suffix = path.suffix.lower()
     if suffix in (".pvd", ".pvtu", ".vtm"):
         return _read_index(path, depth)
-    grid = _load(path)
-    contents, ghosts = _contents(grid)
+    grids = _load(path)
+    contents, ghosts = _contents(next(grids))
+    for later in grids:
+        contents.unsteady |= _changed(contents, _contents(later)[0])
     if ghosts and depth == 0:
         contents.notices.append(
             "The file has ghost cells, so it is one piece of a mesh that was written in parallel. "
             "For the whole mesh, name its .pvtu file."
         )
-    in_pieces = suffix != ".vtk" and len(re.findall(rb"<Piece\s", path.read_bytes())) > 1
-    return weld(contents) if in_pieces else contents
+    xml = b"" if suffix in (".vtk", ".vtkhdf") else path.read_bytes()
+    # Of an array that the XML holds for several times, VTK reads the first.
+    timed = re.findall(rb'<DataArray(?=[^>]*TimeStep="[1-9])[^>]*Name="([^"]*)"', xml)
+    contents.unsteady |= {name.decode(errors="replace") for name in timed}
+    return weld(contents) if len(re.findall(rb"<Piece\s", xml)) > 1 else contents
+
+
+def _changed(first: Contents, later: Contents) -> set[str]:
+    """The fields that differ between two times."""
+    ours, theirs = ([own.point_fields, *(b.fields for b in own.blocks)] for own in (first, later))
+    pairs = zip_longest(ours, theirs, fillvalue=dict[str, Any]())
+    return {name for a, b in pairs for name in a if differ(a[name], b.get(name, np.empty(0)))}
 
 
 def _read_index(path: Path, depth: int) -> Contents:
@@ -58,12 +77,11 @@ def _read_index(path: Path, depth: int) -> Contents:
     if not entries:
         raise MeshError("it lists no files with a mesh.")
     times = [entry.get("timestep") for entry in entries]
-    pieces = []
+    pieces, parents = [], {child: parent for parent in root.iter() for child in parent}
     for entry in (e for e, time in zip(entries, times, strict=True) if time == times[0]):
         piece = read(companion(path, entry.get("Source") or entry.attrib["file"]), depth + 1)
-        if root.get("type") == "vtkMultiBlockDataSet" and (name := entry.get("name")):
-            for block in piece.blocks:
-                block.groups[Label(name)] = np.arange(len(block.nodes))
+        if root.get("type") == "vtkMultiBlockDataSet":
+            _name_blocks(piece, entry, parents)
         pieces.append(piece)
     pieces = [piece for piece in pieces if piece.blocks] or pieces
     contents = join(pieces) if len(pieces) > 1 else pieces[0]
@@ -73,14 +91,36 @@ def _read_index(path: Path, depth: int) -> Contents:
     return contents
 
 
-def _load(path: Path) -> Any:
-    """The file as an unstructured grid. VTK does not raise errors, but writes them to a window."""
+def _name_blocks(piece: Contents, entry: Element, parents: dict[Element, Element]) -> None:
+    """A data set without a name has that of the nearest piece or block that holds it.
+
+    It then also takes its number from a field of tags, if that has one value in it.
+    """
+    named = entry
+    while not named.get("name") and named in parents:
+        named = parents[named]
+    for block in piece.blocks if named.get("name") else ():
+        tags = list(tagged(block).groups) if named is not entry else []
+        label = Label(named.attrib["name"], tags[0].number if len(tags) == 1 else None)
+        block.groups[label] = np.arange(len(block.nodes))
+
+
+def _load(path: Path) -> Iterator[Any]:
+    """Yield the file as an unstructured grid, at each of its times if it is VTKHDF."""
     window = vtkCommonCore.vtkStringOutputWindow()
     vtkCommonCore.vtkOutputWindow.SetInstance(window)
     reader = _reader(path)
     reader.SetFileName(str(path))
     reader.Update()
-    data = reader.GetOutputDataObject(0)
+    yield _as_grid(reader.GetOutputDataObject(0), window, path)
+    times = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
+    for time in times[1:] if times and reader.IsA("vtkHDFReader") else ():
+        reader.UpdateTimeStep(time)
+        yield _as_grid(reader.GetOutputDataObject(0), window, path)
+
+
+def _as_grid(data: Any, window: Any, path: Path) -> Any:
+    """VTK does not raise errors, but writes them to a window."""
     complaint = re.search(
         r"(?m)^(?:ERROR|Generic Warning).*\n(?:vtk\w+ \(\w+\): )?(.*)", window.GetOutput()
     )

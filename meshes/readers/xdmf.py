@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from meshes.errors import MeshError, damaged, printable, unsupported
-from meshes.files.blocks import Block, Contents, Points, in_space
+from meshes.files.blocks import Block, Contents, Indices, Points, differ, in_space, rows_by_value
 from meshes.files.cell_types import CORNERS
 from meshes.files.elements import join
 from meshes.readers.guard import blaming, companion
@@ -29,16 +29,28 @@ _KINDS = {
     "tetrahedron": "tetrahedron",
     "hex": "hexahedron",
     "hexahedron": "hexahedron",
+    "wedge": "prism",
+    "pyramid": "pyramid",
 }
+# The codes in a mixed topology, with the kind and the number of nodes. After 1 and 2, that follows.
+# fmt: off
+_MIXED = {
+    1: ("point", 0), 2: ("interval", 0), 34: ("interval", 3), 4: ("triangle", 3),
+    36: ("triangle", 6), 5: ("quadrilateral", 4), 37: ("quadrilateral", 8),
+    35: ("quadrilateral", 9), 6: ("tetrahedron", 4), 38: ("tetrahedron", 10), 7: ("pyramid", 5),
+    39: ("pyramid", 13), 8: ("prism", 6), 40: ("prism", 15), 41: ("prism", 18),
+    9: ("hexahedron", 8), 48: ("hexahedron", 20), 50: ("hexahedron", 27),
+}
+# fmt: on
 _NUMBER_TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 _CONVERT = "Open it in ParaView, and save it as .vtu"
 
+type Cells = list[tuple[Block, Indices]]  # blocks, each with the rows that it has of its grid
 
-def read(path: Path, given_points: Points | None = None) -> Contents | None:
-    """Read all grids, or return None for mixed cells. A file of tags alone uses `given_points`."""
+
+def read(path: Path, given_points: Points | None = None) -> Contents:
+    """Read all grids. A file of tags alone uses `given_points`."""
     root = ElementTree.parse(path).getroot()
-    if any(_type(topology) == "mixed" for topology in root.iter("Topology")):
-        return None
     with blaming(lambda error: damaged(f"its description does not fit its data ({error})")):
         return _File(path, root).contents(given_points)
 
@@ -47,17 +59,44 @@ def _type(element: Element) -> str:
     return element.get(f"{element.tag}Type", element.get("Type", "")).lower()
 
 
-def _grids(parent: Element) -> Iterator[tuple[Element, Element]]:
-    """Each grid that holds data, at its first time and at its last."""
+def _grids(parent: Element) -> Iterator[tuple[Element, ...]]:
+    """Each grid that holds data, at all its times."""
     for grid in parent.iterfind("Grid"):
         children = grid.findall("Grid")
         if not children:
-            yield grid, grid
+            yield (grid,)
         elif grid.get("CollectionType", "").lower() == "temporal":
-            firsts, lasts = (list(_grids(c)) or [(c, c)] for c in (children[0], children[-1]))
-            yield from ((a, b) for (a, _), (_, b) in zip(firsts, lasts, strict=False))
+            times = ([own[0] for own in _grids(child)] or [child] for child in children)
+            yield from zip(*times, strict=False)
         else:
             yield from _grids(grid)
+
+
+def _mixed(listed: Indices) -> Cells:
+    """Each cell is its code and then its nodes."""
+    words, place, cells = listed.tolist(), 0, []
+    while place < len(words):
+        if (code := words[place]) not in _MIXED:
+            raise unsupported(f"XDMF {code}")
+        count = _MIXED[code][1] or max(words[(place := place + 1)], 0)
+        cells.append((code, count, place + 1))
+        place += 1 + count
+    codes, counts, starts = np.array(cells, dtype=np.int64).reshape(-1, 3).T
+    return [
+        (Block(_MIXED[code][0], listed[starts[alike[rows], None] + np.arange(count)]), alike[rows])
+        for code, alike in rows_by_value(codes).items()
+        for count, rows in rows_by_value(counts[alike]).items()
+    ]
+
+
+def _attributes(grid: Element) -> dict[str, tuple[str, Element]]:
+    """Where each lies, and its data. Other forms, such as DOLFIN's checkpoints, are no fields."""
+    found = {}
+    for attribute in grid.iterfind("Attribute"):
+        centre, items = attribute.get("Center", "Node").lower(), attribute.findall("DataItem")
+        if centre in ("cell", "node") and len(items) == 1 and not len(items[0]):
+            found[attribute.get("Name", "")] = centre, items[0]
+    return found
 
 
 class _File:
@@ -67,16 +106,17 @@ class _File:
     def contents(self, given_points: Points | None) -> Contents:
         """Join the pieces, each of which is made of the grids that have the same points."""
         pieces: list[Contents] = []
-        grids = [pair for domain in self.root.iter("Domain") for pair in _grids(domain)]
-        for grid, last in grids:
+        first_cells: dict[int, Cells] = {}  # of each piece
+        for grid, *later in (own for domain in self.root.iter("Domain") for own in _grids(domain)):
             piece = self._piece(grid, pieces, given_points)
             if (topology := grid.find("Topology")) is not None and not self._is_link(topology):
-                piece.blocks.append(block := self._block(topology))
+                first_cells.setdefault(id(piece), cells := self._cells(topology))
+                piece.blocks += [block for block, _ in cells]
             elif piece.blocks:
-                block = piece.blocks[0]
+                cells = first_cells[id(piece)]
             else:
                 raise MeshError("it has a grid without cells of its own.")
-            self._add_fields(grid, last, block, piece)
+            self._add_fields(grid, later, cells, piece)
         if not pieces:
             raise MeshError("it holds no grid.")
         return join(pieces) if len(pieces) > 1 else pieces[0]
@@ -121,35 +161,37 @@ class _File:
         data = self._data(items[0])
         return in_space(data if data.ndim == 2 else data.reshape(-1, len(layout)))
 
-    def _block(self, topology: Element) -> Block:
+    def _cells(self, topology: Element) -> Cells:
         name, _, count = _type(topology).partition("_")
-        if name not in _KINDS:
+        if name not in (*_KINDS, "mixed"):
             raise unsupported(_type(topology))
-        nodes = self._data(topology.findall("DataItem")[0])
+        nodes = self._data(topology.findall("DataItem")[0]).astype(np.int64)
+        if name == "mixed":
+            return _mixed(nodes.ravel())
         if nodes.ndim != 2:
             width = topology.get("NodesPerElement", count or CORNERS[_KINDS[name]])
             nodes = nodes.reshape(-1, int(width))
-        return Block(_KINDS[name], nodes.astype(np.int64) - int(topology.get("BaseOffset", 0)))
+        block = Block(_KINDS[name], nodes - int(topology.get("BaseOffset", 0)))
+        return [(block, np.arange(len(nodes)))]
 
-    def _add_fields(self, grid: Element, last: Element, block: Block, piece: Contents) -> None:
-        """Attributes of other forms, such as DOLFIN's checkpoints, are no fields here."""
-        later = {attribute.get("Name", ""): attribute for attribute in last.iterfind("Attribute")}
-        places = {"cell": (block.fields, block.nodes), "node": (piece.point_fields, piece.points)}
-        for attribute in grid.iterfind("Attribute"):
-            name, items = attribute.get("Name", ""), attribute.findall("DataItem")
-            centre = attribute.get("Center", "Node").lower()
-            if centre not in places or len(items) != 1 or len(items[0]):
-                continue
-            (fields, rows), values = places[centre], self._data(items[0])
-            if len(rows) == 0 or values.size == 0 or values.size % len(rows):
+    def _add_fields(
+        self, grid: Element, later: list[Element], cells: Cells, piece: Contents
+    ) -> None:
+        places = {
+            "cell": [(block.fields, rows) for block, rows in cells],
+            "node": [(piece.point_fields, np.arange(len(piece.points)))],
+        }
+        for name, (centre, item) in _attributes(grid).items():
+            values, count = self._data(item), sum(len(rows) for _, rows in places[centre])
+            if count == 0 or values.size == 0 or values.size % count:
                 raise damaged(f'the attribute "{name}" does not have a value for each {centre}')
-            if name in fields and not np.array_equal(fields[name].ravel(), values.ravel()):
-                piece.unsteady.add(name)
-            fields.setdefault(name, values.reshape(len(rows), -1))
-            if later.get(name, attribute) is not attribute:
-                final = self._data(later[name].findall("DataItem")[0])
-                if not np.array_equal(values, final):
+            for fields, rows in places[centre]:
+                own = values.reshape(count, -1)[rows]
+                if differ(fields.setdefault(name, own), own):
                     piece.unsteady.add(name)
+            others = (found[name][1] for found in map(_attributes, later) if name in found)
+            if any(differ(values, self._data(other)) for other in others):
+                piece.unsteady.add(name)
 
     def _data(self, item: Element) -> NDArray[Any]:
         if reference := item.get("Reference"):
@@ -172,11 +214,16 @@ class _File:
     def _from_hdf5(self, address: str, shape: list[int]) -> NDArray[Any]:
         import h5py
 
+        address, _, slab = address.partition("|")  # its starts, strides and counts
         name, _, dataset = address.rpartition(":")
+        axes = zip(*(map(int, part.split()) for part in slab.split(":")[:3]), strict=True)
+        wanted = tuple(
+            slice(start, start + stride * count, stride) for start, stride, count in axes
+        )
         with h5py.File(companion(self.path, name), "r") as file:
-            values = np.asarray(file[dataset])
+            values = np.asarray(file[dataset][wanted])
         # Legacy DOLFIN and others state sizes loosely, so a table keeps its own shape.
-        return values if values.ndim == 2 else values.reshape(shape)
+        return values if values.ndim == 2 and not slab else values.reshape(shape)
 
     def _follow(self, xpath: str) -> Element:
         found = self.root.find(re.sub(r"^/Xdmf", ".", xpath.strip()))

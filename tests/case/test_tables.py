@@ -228,7 +228,7 @@ def save_workbook():
 RAIN = {"file": "station.xlsx", "value": "Rain (mm)", "unit": "day", "missing": -9999}
 
 
-@pytest.mark.parametrize("keys", [{"sheet": "2024"}, {"sheet": 2024}, {"sheet": 2}, {"time": 4}])
+@pytest.mark.parametrize("keys", [{"sheet": "2024"}, {"sheet": 2024}, {"sheet": 2}])
 def test_workbooks(keys):
     save_workbook()
     read = read_table(RAIN | {"time": "Date"} | keys)

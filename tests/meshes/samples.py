@@ -1,5 +1,6 @@
 """The strip in each format. A function writes its file, and returns the name."""
 
+import re
 from pathlib import Path
 
 import meshio
@@ -82,6 +83,14 @@ def dolfin(facets=((1, 21),)):
     return save("strip.xml", f'<mesh celltype="triangle" dim="2">{body}</mesh>')
 
 
+def tetgen():
+    write(
+        "strip.ele", "4 3 1\n" + lines(np.column_stack([range(4), TRIANGLES, TAGS]), after=" # a")
+    )
+    write("strip.edge", "2 1\n0 0 3 21\n1 0 1 0\n")
+    return write("strip.node", "# by hand\n6 2 0 0\n" + lines(np.c_[range(6), POINTS[:, :2]]))
+
+
 def by_meshio(name, fields=None, **options):
     fields = fields or {"tags": TAGS}
     cell_data = {key: [values, np.array([21], values.dtype)] for key, values in fields.items()}
@@ -103,7 +112,7 @@ def vtu():
 
 def abaqus():
     text = Path(by_gmsh("strip.inp")).read_text()
-    return write("strip.inp", text.replace(", ELSET=", ", ignored="))
+    return write("strip.inp", re.sub(r"(\*ELEMENT.*), ELSET=.*", r"\1", text))
 
 
 # By the first suffix of each row of the manual's table: the file, its regions and its boundaries.
@@ -120,5 +129,6 @@ FORMATS = {
     ".su2": (lambda: by_gmsh("strip.su2"), {}, NAMED[1]),
     ".xml": (dolfin, *NUMBERED),
     ".mesh": (lambda: by_gmsh("strip.mesh", 3, ElementOrder=2, SaveElementTagType=2), *NUMBERED),
+    ".node": (tetgen, *NUMBERED),
     ".stl": (lambda: by_gmsh("strip.stl"), {}, {}),
 }

@@ -141,7 +141,9 @@ def test_quadratic_elements(dimension, division, incomplete):
     ("more", "fault"),
     [
         ("*Ngen\n1, 4\n", r"line 13, \*NGEN: it is not read"),
-        ("*Element, type=DC3D6\n2, 1, 2, 3, 4, 1, 2\n", '"DC3D6" are not supported'),
+        ("*Element, type=COH3D6\n2, 1, 2, 3, 4, 1, 2\n", '"COH3D6" are not supported'),
+        ("*El, elset=a\n1\n", 'could stand for any of "element", "elset"'),
+        ("*Ngen\n1, 2\n", "NGEN: it is not read"),
         ("*Element, type=COH2D4\n2, 1, 2, 3, 4\n", '"COH2D4" are not supported'),
         ("*Element, type=CPS4\n2, 1, 2, 3\n", "element 2 does not have 4 nodes"),
         ("*Element, type=CPS3\n2, 1, 2, 9\n", "node 9, which is not there"),

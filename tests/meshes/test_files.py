@@ -169,7 +169,7 @@ def test_a_truncated_or_empty_file_is_named_as_such(share, binary):
         ([("triangle", [[0, 1, 2], [0, 2, 4]])], "cell 2, near .* has no volume"),
         ([("quad", [[0, 1, 3, 2]])], "folded"),
         ([("vertex", [[0]])], "no cells"),
-        ([("pyramid", [[0, 1, 2, 3, 4]])], '"pyramid" are not supported'),
+        ([("polygon", [[0, 1, 2, 3, 4]])], '"polygon" are not supported'),
     ],
 )
 def test_unusable_cells_are_named(cells, fault):

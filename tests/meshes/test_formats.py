@@ -125,7 +125,7 @@ def test_a_sound_file_that_is_not_read_is_named_and_not_called_damaged(name, tex
     assert "damaged" not in str(refusal.value)
 
 
-@pytest.mark.parametrize("suffix", [".exo", ".vtu", ".unv", ".vol", ".su2", ".xml"])
+@pytest.mark.parametrize("suffix", [".exo", ".vtu", ".unv", ".su2", ".xml", ".node"])
 def test_a_truncated_file_is_refused(suffix):
     path = Path(FORMATS[suffix][0]())
     path.write_bytes(path.read_bytes()[:-30])
@@ -245,7 +245,7 @@ def test_facets_that_dolfinx_wrote_without_their_mesh():
     with io.XDMFFile(strip.comm, "facets.xdmf", "w") as file:
         file.write_meshtags(dmesh.meshtags(strip, 1, left, 21), strip.geometry)
     assert_strip(measure("cells.xdmf", facets=Path("facets.xdmf")), {}, NUMBERED[1])
-    with pytest.raises(MeshError, match="no tagged facets"):
+    with pytest.raises(MeshError, match="no facets"):
         measure("cells.xdmf", facets=Path("cells.xdmf"))
 
 

@@ -49,7 +49,7 @@ def test_petsc_takes_no_signals_and_no_temporary_files_stay(ranks):
         ({}, "self"),
         ({"SLURM_PROCID": "0", "SLURM_NTASKS": "8"}, "self"),
         ({"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "8"}, None),
-        ({"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}, "self,sm"),
+        ({"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}, "self,vader"),
         ({"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, None),
         ({"OMPI_MCA_pml": "ucx"}, None),
     ],

@@ -1,1 +1,4 @@
-"""Measured tables: file → rows of cells → header and body → columns → times and values."""
+"""Measured tables: file → sheet of cells → header and body → columns → times and values.
+
+Only `source`, `table` and `from_python` load with every case. The others need pandas.
+"""

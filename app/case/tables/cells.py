@@ -1,127 +1,147 @@
-"""Rows of cells, and what a cell holds, judged by its look."""
+"""A sheet of cells, and what a cell holds, judged by its look."""
 
 import re
-from collections.abc import Callable, Iterable
-from enum import Enum, auto
+from collections.abc import Callable
+from datetime import datetime
+from enum import IntEnum
 from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from app.base.errors import InputError, shorten
 
-LONGEST_DATUM = 400  # characters of the largest float, written out in full
-_SAMPLE = 200
-
-
-class Kind(Enum):
-    """What a cell seems to hold."""
-
-    NUMBER = auto()
-    DATE = auto()  # with or without a clock time
-    CLOCK = auto()
-    GAP = auto()
-    WORD = auto()
-
-
-DATA = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
-
-
-class PatternedDate(str):
-    """A cell that fits the user's own pattern of a date."""
-
-
-class Row(NamedTuple):
-    """One line of a file or of a sheet, with its number from 1."""
-
-    line: int
-    cells: list[str]
-    text: str
-    is_comment: bool = False
-
-    def cell(self, column: int) -> str:
-        """Return the text in a column, which is empty beyond the row's end."""
-        return self.cells[column] if column < len(self.cells) else ""
-
-    def __str__(self) -> str:
-        return f'line {self.line}, "{shorten(self.text)}"'
-
-
-type Timed = list[tuple[Row, str]]  # rows, each with the text of its time
 type Notify = Callable[[str], None]  # takes a notice for the user
 
-
-class RowError(InputError):
-    """A fault in one line. The file's name is put before it."""
-
-    def __init__(self, row: Row, fault: str) -> None:
-        super().__init__(f"{row}: {fault}")
-
-
+LONGEST_DATUM = 400  # characters of the largest float, written out in full
 # The minus sign of typesetters, and the wide digits and signs of East Asian keyboards.
 TO_ASCII = str.maketrans("−０１２３４５６７８９．－＋：", "-0123456789.-+:")
 SPREADSHEET_ERROR = r"""#(?:N/A|NV|DIV/0!|VALUE!|WERT!|REF!|NAME\?|NUM!|NULL!)(?![^\s,;|"])"""
-_GAP = re.compile(
-    rf"|n\.?/?[ad]\.?|-?nan|<na>|nat|null|none|missing|[-–—]+|[?.*]|{SPREADSHEET_ERROR}",
-    re.IGNORECASE,
-)
 GROUP_SIGNS = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'’"
-_NUMBER = re.compile(
-    r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+"
-    rf"|[1-9][0-9]{{0,2}}(?:[.,{GROUP_SIGNS}][0-9]{{3}})+(?:[.,][0-9]+)?)"
-    rf"(?:[eEdD][-+]?[0-9]+)?(?:[{GROUP_SIGNS}]?%)?"
-)
 
-_CLOCK_TIME = r"[0-9]{1,6}:[0-9]{2}(?::[0-9]{2})?(?:[.,][0-9]+)?(?:\s?[ap]\.?m\.?)?"
-_ZONE = r"\s?(?:Z|UTC|GMT|[A-Z]{1,3}[SD]?T)?\s?(?:[-+][0-9]{2}(?::?[0-9]{2})?)?"
+_GAP = rf"|n\.?/?[ad]\.?|-?nan|<na>|nat|null|none|missing|[-–—]+|[?.*]|#+|{SPREADSHEET_ERROR}"
+_NUMBER = (
+    rf"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+|[1-9]\d{{0,2}}(?:[.,{GROUP_SIGNS}]\d{{3}})+(?:[.,]\d+)?)"
+    rf"(?:[ed][-+]?\d+)?(?:[{GROUP_SIGNS}]?%)?"
+)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
-_DAY = r"[0-9]{1,2}(?:st|nd|rd|th|\.)?"
-_DATE = "|".join(
-    [
-        r"[0-9]{1,4}(?:-[0-9]{1,2}-|/[0-9]{1,2}/|\.\s?[0-9]{1,2}\.\s?)[0-9]{1,4}",
-        r"[0-9]{4}[-/][0-9]{1,2}|[0-9]{1,2}[-/][0-9]{4}",
-        rf"(?:{_DAY}[-/ ]?)?{_MONTH}[-/, ]{{0,2}}[0-9]{{2,4}}",
-        rf"{_MONTH}[-/ ]{_DAY}[-/, ]{{1,2}}[0-9]{{2,4}}",
-        rf"[0-9]{{4}}[-/ ]{_MONTH}(?:[-/ ]{_DAY})?",
-    ]
+_DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
+_DATES = [
+    r"\d{1,4}(?:-\d{1,2}-|/\d{1,2}/|\.\s?\d{1,2}\.\s?)\d{1,4}",
+    r"\d{4}[-/]\d{1,2}|\d{1,2}[-/]\d{4}|\d{8}",
+    rf"(?:{_DAY}[-/ ]?)?{_MONTH}[-/, ]{{0,2}}\d{{2,4}}",
+    rf"{_MONTH}[-/ ]{_DAY}[-/, ]{{1,2}}\d{{2,4}}",
+    rf"\d{{4}}[-/ ]{_MONTH}(?:[-/ ]{_DAY})?",
+]
+DATE = rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?(?P<date>{'|'.join(_DATES)})"
+CLOCK = (
+    r"(?P<hours>\d{1,6}):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?(?:[.,](?P<fraction>\d+))?"
+    r"(?:\s?(?P<half>[ap])\.?m\.?)?"
 )
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
-STAMP = re.compile(
-    rf"{_WEEKDAY}(?P<date>{_DATE})(?:(?:T|_|,?\s+)(?P<clock>{_CLOCK_TIME}{_ZONE}))?", re.IGNORECASE
-)
-_COMPACT_STAMP = re.compile(r"[0-9]{8}T[0-9]{4,6}Z?")
-_CLOCK = re.compile(_CLOCK_TIME, re.IGNORECASE)
-_DIGITS_ALIKE = bytes.maketrans(b"23456789", b"1" * 8)
+ZONE = r"\s?(?P<zone>[a-z]{1,5})?\s?(?P<offset>[-+]\d\d(?::?\d\d)?)?"
+THEN = r"(?:T|_|,?\s+)"  # between a date and its clock time
+ANY_CASE = re.IGNORECASE | re.ASCII
 
 
-def kind_of(cell: str) -> Kind:
-    """Judge a cell by its look alone."""
-    if isinstance(cell, PatternedDate):
-        return Kind.DATE
-    if len(cell) > LONGEST_DATUM:
-        return Kind.WORD
-    if _NUMBER.fullmatch(cell):
-        return Kind.NUMBER
-    if _GAP.fullmatch(cell):
-        return Kind.GAP
-    if _CLOCK.fullmatch(cell):
-        return Kind.CLOCK
-    return Kind.DATE if STAMP.fullmatch(cell) or _COMPACT_STAMP.fullmatch(cell) else Kind.WORD
+class Kind(IntEnum):
+    """What a cell seems to hold. From `NUMBER` on, it is a datum."""
+
+    GAP = 0
+    WORD = 1
+    NUMBER = 2
+    DATE = 3  # with or without a clock time
+    CLOCK = 4
 
 
-def kinds_in(cells: Iterable[str]) -> set[Kind]:
-    """Return the kinds in a column. None tells the digits 1 to 9 apart, so few cells are read."""
-    looks = {(type(c), c.encode(errors="surrogatepass").translate(_DIGITS_ALIKE)): c for c in cells}
-    return set(map(kind_of, looks.values()))
+_LOOKS = {
+    Kind.NUMBER: re.compile(_NUMBER, ANY_CASE),
+    Kind.GAP: re.compile(_GAP, ANY_CASE),
+    Kind.CLOCK: re.compile(CLOCK, ANY_CASE),
+    Kind.DATE: re.compile(rf"{DATE}(?:{THEN}{CLOCK}{ZONE})?|\d{{8}}T\d{{4,6}}Z?", ANY_CASE),
+}
+_DIGITS_ALIKE = str.maketrans("23456789", "1" * 8)
 
 
-def is_datum(cell: str) -> bool:
-    """Tell whether a cell holds a number, a date or a clock time."""
-    return kind_of(cell) in DATA
+class Sheet(NamedTuple):
+    """Text in rows and columns. Rows are indexed by their line in the file, from 1."""
+
+    cells: pd.DataFrame
+    lines: pd.Series  # each row as it stands there
+    widths: pd.Series  # how many cells each has, empty ones included
+    comments: pd.Series  # whether it is one. Its cells are kept, since it may be the header
+    epoch: datetime = datetime(1899, 12, 30)  # the day 0 of a spreadsheet's serial dates
+
+    def quote(self, line: int) -> str:
+        """Name a line for a message."""
+        return f'line {line}, "{shorten(self.lines[line].strip())}"'
 
 
-def is_record(cells: list[str]) -> bool:
-    """Tell whether a row has data enough for a time and a value."""
-    return sum(map(is_datum, cells)) >= 2
+class RowError(InputError):
+    """A fault in one line. The file's name and the line's text are put before it."""
+
+    def __init__(self, line: int, fault: str) -> None:
+        super().__init__(fault)
+        self.line = line
 
 
-def sample[T](items: list[T]) -> list[T]:
-    """Pick items from all along a list: enough to judge a table's form, however long it is."""
-    return items[:: 1 + len(items) // _SAMPLE]
+def refuse(cells: pd.Series, wrong: pd.Series, fault: str) -> None:
+    """Raise at the first cell that is wrong. In `fault`, {} stands for its text."""
+    if wrong.any():
+        raise RowError(line := wrong.idxmax(), fault.replace("{}", shorten(cells[line])))
+
+
+def by_pattern(texts: pd.Series, pattern: str) -> pd.Series:
+    """Read texts by a pattern of `strptime`, with NaT where they do not fit. An hour may be 24."""
+    texts = texts.where(texts.str.contains(r"\d"))  # pandas would take "today"
+    zoned = "%z" in pattern.lower()
+    try:
+        read, next_day = (
+            pd.to_datetime(texts, format=own, errors="coerce", utc=zoned).dt.as_unit("us")
+            for own in (pattern, pattern.replace("%H", "24"))
+        )
+    except (ValueError, re.error) as error:
+        raise InputError(f'format "{shorten(pattern)}" is no pattern: {shorten(error)}.') from None
+    return read.fillna(next_day + pd.Timedelta(days=1))
+
+
+def kinds_of(cells: pd.Series, pattern: str | None = None) -> pd.Series:
+    """Judge each cell. Words that fit the user's own pattern are dates."""
+    codes, looks = pd.factorize(cells.str.translate(_DIGITS_ALIKE))  # few are left to judge
+    kinds = pd.Series(np.array([_kind(look) for look in looks], dtype=np.int8)[codes], cells.index)
+    if pattern:
+        kinds[by_pattern(cells[kinds == Kind.WORD], pattern).dropna().index] = Kind.DATE
+    return kinds
+
+
+def kinds_in(cells: pd.DataFrame, pattern: str | None = None) -> pd.DataFrame:
+    """Judge the cells of all columns."""
+    kinds = kinds_of(pd.Series(cells.to_numpy().ravel(), dtype=object), pattern)
+    return pd.DataFrame(kinds.to_numpy().reshape(cells.shape), cells.index, cells.columns)
+
+
+def _kind(cell: str) -> Kind:
+    fitting = (kind for kind, look in _LOOKS.items() if look.fullmatch(cell))
+    return next(fitting, Kind.WORD) if len(cell) <= LONGEST_DATUM else Kind.WORD
+
+
+def are_records(kinds: pd.DataFrame) -> pd.Series:
+    """Tell which rows have data enough for a time and a value."""
+    return (kinds >= Kind.NUMBER).sum(axis=1) >= 2
+
+
+def shapes_of(kinds: pd.DataFrame) -> pd.Series:
+    """Number the rows alike whose data begin in one column, with dates in the same columns.
+
+    Gaps among the values, and remarks beside them, do not change a row's shape.
+    """
+    marks = kinds.where(kinds >= Kind.DATE, 0).assign(lead=(kinds >= Kind.NUMBER).idxmax(axis=1))
+    return pd.util.hash_pandas_object(marks, index=False)
+
+
+def longest_run(kinds: pd.DataFrame) -> pd.Index:
+    """Return the records of the longest run of one shape. In a tie, data follow their title."""
+    if kinds.empty or not (records := are_records(kinds)).any():
+        return kinds.index[:0]
+    shapes = shapes_of(kinds).where((kinds >= Kind.NUMBER).any(axis=1), 0)
+    runs = (shapes != shapes.shift(fill_value=0)).cumsum()[records]
+    return runs.index[runs == runs.mode().max()]

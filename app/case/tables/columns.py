@@ -1,23 +1,31 @@
 """Which columns hold the time and the values: as the user says, or else as the table does."""
 
 import re
-from collections.abc import Callable
-from itertools import pairwise, takewhile
 
 from app.base.errors import InputError, shorten, suggestion
 from app.case.tables import headers
-from app.case.tables.cells import TO_ASCII, Kind, Notify, is_datum, kind_of
-from app.case.tables.headers import Timeliness, timeliness
+from app.case.tables.cells import TO_ASCII, Kind, Notify
+from app.case.tables.headers import Timeliness, timeliness, without_unit, words
 from app.case.tables.layout import Layout
 from app.case.tables.source import Column, Source
+from app.case.tables.stamps import ZONE_CELL
 
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+# The headers of the columns into which a time may be parted, each finer than the one before.
+_PARTS = [
+    "year|yyyy",
+    "month|mm",
+    "day|dd",
+    "hour|hh|hr|hhmm|hhmmss|stunde|heure",
+    "minute|mm",
+    "second|ss",
+    "ms|msec|milliseconds?",
+]
+_YEAR, _HOUR, _MILLISECOND = 0, 3, 6
+_HINTS_OF_TIME = "|".join([*_PARTS, "yy|doy|min|sec|time|tz"])
 _ROWS_TO_JUDGE_A_COUNTER = 50
 
 
-def choose(
-    layout: Layout, source: Source, notify: Notify
-) -> tuple[list[int], list[int], list[int]]:
+def choose(layout: Layout, source: Source, notify: Notify) -> tuple[list[int], ...]:
     """Return the columns of the time, of the values, and of any standard deviation."""
     named_sd = (source.sd,) if isinstance(source.sd, int | str) else ()
     time, value, sd = (
@@ -26,81 +34,121 @@ def choose(
     )
     if len(set(time + value + sd)) < len(time + value + sd):
         raise InputError("one column is chosen twice. Columns are numbered from 1.")
-    time = time or _time_columns(layout, value + sd, notify)
+    if not time:
+        free = [column for column in layout.data if column not in value + sd]
+        time = _time_columns(layout, free, 0 if value else 1, notify, bool(source.pattern))
+    if not source.pattern:
+        time += _zone_columns(layout, time)
     return time, value or [_value_column(layout, time + sd)], sd
 
 
 def _locate(layout: Layout, wanted: Column) -> int:
     """A header is matched as typed, then in any case and punctuation, then without its unit."""
-    known = layout.label(*range(layout.width))
     if isinstance(wanted, int):
-        if wanted > layout.width:
-            raise InputError(f"there is no column {wanted}. It has: {known}.")
+        if wanted > layout.body.shape[1]:
+            raise InputError(f"there is no column {wanted}. It has: {layout.label()}.")
         return wanted - 1
-    wanted = wanted.translate(TO_ASCII)
-    spellings: list[tuple[Callable[[str], str], str]] = [
-        (str.strip, wanted.strip()),
-        (headers.words, headers.words(wanted)),
-        (headers.without_unit, headers.words(wanted)),
-    ]
-    for spell, name in spellings:
-        for row in layout.headers:
-            found = [column for column, cell in enumerate(row.cells) if spell(cell) == name != ""]
-            if len(found) > 1:
+    wanted = wanted.translate(TO_ASCII).strip()
+    for spell, name in ((str.strip, wanted), (words, words(wanted)), (without_unit, words(wanted))):
+        for row in layout.headers.values():
+            found = [c for c, cell in zip(layout.body, row, strict=False) if spell(cell) == name]
+            if name and len(found) > 1:
                 numbers = shorten(" and ".join(str(column + 1) for column in found))
                 raise InputError(f'"{shorten(wanted)}" fits columns {numbers}. Give its number.')
-            if found:
-                return found[0]
-    if not layout.headers:
-        raise InputError(f'no header names a column "{shorten(wanted)}". Give its number, from 1.')
-    hint = suggestion(wanted, map(shorten, layout.headers[0].cells))
-    raise InputError(f'there is no column "{shorten(wanted)}".{hint} It has: {known}.')
+            if name and found:
+                return int(found[0])
+    hint = suggestion(wanted, map(layout.name, layout.body))
+    raise InputError(
+        f'there is no column "{shorten(wanted)}".{hint} It has: {layout.label()}. '
+        "Give a number, from 1; or the line that has the names, as `header`."
+    )
 
 
-def _time_columns(layout: Layout, taken: list[int], notify: Notify) -> list[int]:
-    """One column, or a date and a clock time, or a year, a month and so on."""
-    free = [column for column in sorted(layout.kinds) if column not in taken]
+def _time_columns(
+    layout: Layout, free: list[int], spare: int, notify: Notify, by_pattern: bool
+) -> list[int]:
+    """One column, or several that are ever finer. `spare` of the free ones must be left."""
     if not free:
         raise InputError("no column is left for the time.")
-    by_name = {headers.without_unit(layout.name(column)): column for column in free}
-    calendar = [by_name[part] for part in takewhile(by_name.__contains__, _CALENDAR)]
-    if len(calendar) >= 2:
+
+    def finer(taken: list[int], level: int) -> list[int]:
+        for part in _PARTS[level:]:
+            left = [c for c in free if c not in taken and layout.data[c] is Kind.NUMBER]
+            named = [c for c in left if re.fullmatch(part, without_unit(layout.name(c)))]
+            if not named or len(left) <= spare:
+                break
+            taken = [*taken, named[0]]
+        return taken
+
+    if len(calendar := finer([], _YEAR)) >= 2:
         return calendar
-    dates, clocks = ([c for c in free if layout.kinds[c] is k] for k in (Kind.DATE, Kind.CLOCK))
-    if dates and clocks:
-        return [dates[0], clocks[0]]
+    dates, clocks = ([c for c in free if layout.data[c] is k] for k in (Kind.DATE, Kind.CLOCK))
+    dates = dates or [c for c in free if c not in clocks and _names_days(layout.name(c))]
+    first = (
+        dates[:1] + clocks[:1] if dates and clocks else [_likeliest(layout, free, spare, notify)]
+    )
+    if by_pattern:
+        return first
+    if layout.body[first[-1]].str.contains(":").any():
+        return finer(first, _MILLISECOND)
+    return finer(first, _HOUR) if first[0] in dates else first
+
+
+def _names_days(header: str) -> bool:
+    return bool(re.fullmatch("date|datum|fecha|yyyymmdd|yymmdd|ddmmyyyy|mmddyyyy", words(header)))
+
+
+def _likeliest(layout: Layout, free: list[int], spare: int, notify: Notify) -> int:
+    """The first column that holds dates or is headed as a time, or else the first of all."""
 
     def surety(column: int) -> Timeliness:
-        return Timeliness.NAMED if column in dates + clocks else timeliness(layout.name(column))
+        is_number = layout.data[column] is Kind.NUMBER
+        return timeliness(layout.name(column)) if is_number else Timeliness.NAMED
 
-    usual = _without_counters(layout, free, keep=1 if taken else 2)[0]
+    usual = _without_counters(layout, free, keep=1 + spare)[0]
     best = max(free, key=lambda column: min(surety(column), Timeliness.UNIT))
-    if not surety(best):
-        return [usual]
-    if best != usual and (_may_be_a_title(layout) or surety(best) is Timeliness.MENTIONED):
+    if not surety(best):  # dates of an unknown form are words, but no other column stands in
+        worded = (c for c in layout.body if timeliness(layout.name(c)) is Timeliness.NAMED)
+        is_unread = (
+            c for c in worded if c not in layout.data and layout.body[c].str.contains(r"\d").any()
+        )
+        return next(is_unread, usual)
+    # A comment or a phrase, as "Incubation time", can have one word for each column by chance.
+    text = "".join(layout.sheet.lines[line].strip() for line in list(layout.headers)[:1])
+    may_be_a_title = re.fullmatch(r"[#%].*|\w+(?: \w+)+", text)
+    if best != usual and (may_be_a_title or surety(best) is Timeliness.MENTIONED):
         notify(f"{layout.label(best)} is taken for the time. Say so, or not, with `time`.")
-    return [best]
+    return best
 
 
-def _may_be_a_title(layout: Layout) -> bool:
-    """A comment or a phrase, as "Incubation time", can have one word for each column by chance."""
-    return any(
-        row.is_comment or re.fullmatch(r"\w+(?: \w+)+", row.text) for row in layout.headers[:1]
-    )
+def _zone_columns(layout: Layout, time: list[int]) -> list[int]:
+    """AM or PM, and a time zone, where they stand in columns of their own."""
+    rows = layout.body[layout.body[time[-1]].str.contains(r"\d:\d")]
+
+    def belongs(column: int) -> bool:
+        said = rows[column].drop_duplicates()
+        headed = re.fullmatch("tz.*|(time ?)?zone|utc offset", words(layout.name(column)))
+        fitting = said.str.fullmatch(ZONE_CELL).all()
+        known = (
+            headed or said.str.fullmatch(r"(?i)[ap]\.?m\.?|[a-z]{1,3}(?:[sd]t|et)|\S+:\d\d").all()
+        )
+        return bool(fitting and known and (len(said) > 1 or said.str.match("(?i)[ap].?m").all()))
+
+    return [c for c in layout.body if c not in time and len(rows) and belongs(c)]
 
 
 def _value_column(layout: Layout, taken: list[int]) -> int:
     """The one column of numbers that is neither a counter nor a measure of spread."""
-    free = [c for c, kind in sorted(layout.kinds.items()) if kind is Kind.NUMBER and c not in taken]
+    free = [c for c, kind in layout.data.items() if kind is Kind.NUMBER and c not in taken]
     free = _without_counters(layout, free, keep=1)
-    free = [c for c in free if not headers.names_a_spread(layout.name(c))] or free
+    free = [c for c in free if not _is_spread(layout.name(c))] or free
     free = [c for c in free if timeliness(layout.name(c)) < Timeliness.NAMED] or free
     free = [c for c in free if layout.name(c).casefold() not in ("n", "count")] or free
     if len(free) == 1:
         return free[0]
     if not free:
         raise InputError("no column of numbers is left for the values.")
-    commas = "" if layout.headers else " If commas mark its decimals, part the columns with ;."
+    commas = "" if layout.headers else " If commas mark its decimals, give the `separator`."
     raise InputError(
         f"the values could be in any of {layout.label(*free)}. Choose with `value`.{commas}"
     )
@@ -108,8 +156,23 @@ def _value_column(layout: Layout, taken: list[int]) -> int:
 
 def unused_spread(layout: Layout, taken: list[int]) -> str | None:
     """Name a column that is not taken, and whose header speaks of a standard deviation."""
-    free = (column for column in sorted(layout.kinds) if column not in taken)
-    return next((layout.label(c) for c in free if headers.names_a_spread(layout.name(c))), None)
+    free = (column for column in layout.data if column not in taken)
+    return next((layout.label(c) for c in free if _is_spread(layout.name(c))), None)
+
+
+def unused_time(layout: Layout, taken: list[int]) -> str | None:
+    """Name a column that is not taken, and that may hold a part of the time."""
+    free = ((column, kind) for column, kind in layout.data.items() if column not in taken)
+    for column, kind in free:
+        if kind is not Kind.NUMBER or re.fullmatch(
+            _HINTS_OF_TIME, without_unit(layout.name(column))
+        ):
+            return layout.label(column)
+    return None
+
+
+def _is_spread(header: str) -> bool:
+    return "±" in header or bool(headers.mentions(without_unit(header), headers.SPREAD))
 
 
 def _without_counters(layout: Layout, columns: list[int], keep: int) -> list[int]:
@@ -121,12 +184,11 @@ def _without_counters(layout: Layout, columns: list[int], keep: int) -> list[int
 def _is_counter(layout: Layout, column: int) -> bool:
     """Whole numbers that rise, under a header such as "RECORD", or under a blank in the first."""
     name = layout.name(column)
-    if not layout.headers or not headers.names_a_counter(name):
+    if not (layout.headers and re.fullmatch(headers.COUNTER, words(name))):
         return False
-    cells = [row.cell(column) for row in layout.body[:_ROWS_TO_JUDGE_A_COUNTER]]
-    cells = [cell for cell in cells if is_datum(cell)]
-    if not all(kind_of(cell) is Kind.NUMBER and cell.isdigit() for cell in cells):
+    cells = layout.body[column].head(_ROWS_TO_JUDGE_A_COUNTER)
+    cells = cells[layout.kinds[column][cells.index] >= Kind.NUMBER]
+    if not cells.str.isdigit().all():
         return False
-    if not name:  # an index of pandas keeps its numbers when rows are dropped or sorted
-        return column == 0
-    return all(int(later) == int(earlier) + 1 for earlier, later in pairwise(cells))
+    # An index of pandas keeps its numbers when rows are dropped or sorted.
+    return bool((cells.astype(float).diff()[1:] == 1).all()) if name else column == 0

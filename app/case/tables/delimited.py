@@ -1,75 +1,113 @@
-"""Rows of cells from text, in any ordinary dialect of CSV."""
+"""A sheet from text, in any ordinary dialect of CSV."""
 
-import csv
+import io
 import re
-from collections.abc import Iterator
+
+import pandas as pd
 
 from app.base.errors import InputError
-from app.case.tables.cells import SPREADSHEET_ERROR, TO_ASCII, Kind, Row, is_record, kind_of, sample
+from app.case.tables import cells
+from app.case.tables.cells import SPREADSHEET_ERROR, TO_ASCII, Kind, Sheet, kinds_in
+from app.case.tables.source import Source
 
 SEPARATORS = ";\t|, "  # the earlier wins a tie
 MAX_LINE = 100_000  # characters
+MAX_COLUMNS = 16_384  # as in a spreadsheet
+MAX_CELLS = 50_000_000  # empty ones count
 MOST_LINES_IN_A_CELL = 5
+SAMPLE = 200  # so many columns, of so many lines from all along a file, show its form
 
-_COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})[#%]+", re.IGNORECASE)
-_REMARK_AFTER_DATA = re.compile(rf"(?!{SPREADSHEET_ERROR})#.*", re.IGNORECASE)
-_REMARK_AFTER_WORDS = re.compile(r"\s#\s.*")
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"[^"]+$')
-
-
-def rows_of(text: str) -> list[Row]:
-    """Cut a text into rows. Comments are kept, and marked, since one may be the header."""
-    lines = list(_lines(text.translate(TO_ASCII).rstrip("\x1a\0")))
-    some = sample([line for _, line in lines if not _COMMENT.match(line.lstrip())])
-    separator = max(SEPARATORS, key=lambda separator: _merit(some, separator))
-    rows = (_row(number, line, separator) for number, line in lines)
-    return [row for row in rows if any(row.cells)]
+# A spreadsheet writes ##### for a date that is too wide for its column.
+_COMMENT = rf"(?i)\s*(?!{SPREADSHEET_ERROR}|#{{3,}}(?:[,;\t|]| +[-.\d ]+$))[#%]+ *"
+_REMARK_AFTER_DATA = rf"(?i)^(\s*[-+.\d].*?)(?!{SPREADSHEET_ERROR})#.*"
+_REMARK_AFTER_WORDS = r"\s#\s.*"
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered lines. Those that a quoted cell spans are joined."""
-    lines, taken = text.split("\n"), 0
+def sheet_of(text: str, source: Source) -> Sheet:
+    """Cut a text into cells, at the separator that its rows of data show."""
+    lines = _lines(text)
+    comments = lines.str.match(_COMMENT)
+    marked = lines[lines.str.contains("#", regex=False) & ~comments]
+    bare = lines.copy()
+    bare[comments] = lines[comments].str.replace(_COMMENT, "", n=1, regex=True)
+    bare[marked.index] = marked.str.replace(_REMARK_AFTER_DATA, r"\1", regex=True).str.replace(
+        _REMARK_AFTER_WORDS, "", regex=True
+    )
+    data = bare[~comments].loc[source.lines]
+    sample = data.iloc[:: 1 + len(data) // SAMPLE]
+    separator = source.separator or _separator(sample, source.pattern)
+    found, widths = _split(sample, separator)
+    records = cells.are_records(kinds_in(found, source.pattern))
+    if (width := max(widths[records], default=1)) > MAX_COLUMNS:
+        raise InputError(f"it has more than the limit of {MAX_COLUMNS:,} columns.")
+    # A long title must not widen every row. Twice the data's width leaves room for a faulty one.
+    found, widths = _split(bare, separator, most=2 * width)
+    return Sheet(found, lines, widths, comments)
+
+
+def _lines(text: str) -> pd.Series:
+    """The lines that are not blank. A quoted cell that spans several stands in the first."""
+    lines = text.translate(TO_ASCII).rstrip("\x1a\0").replace("\0", "\ufffd").split("\n")
     for index, line in enumerate(lines):
         if len(line) > MAX_LINE:
             raise InputError(f"line {index + 1} is longer than {MAX_LINE:,} characters.")
-        if index < taken or not line.strip():
-            continue
-        if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+        if line.count('"') % 2:
             following = range(index + 1, min(index + MOST_LINES_IN_A_CELL, len(lines)))
-            last = next((i for i in following if lines[i].count('"') % 2), index)
-            line, taken = " ".join(lines[index : last + 1]), last + 1
-        yield index + 1, line
+            last = next((i for i in following if lines[i].count('"') % 2), None)
+            if last and re.search(r'(?:^|[,;\t|])"[^"]+$', line):
+                lines[index : last + 1] = [
+                    " ".join(lines[index : last + 1]),
+                    *[""] * (last - index),
+                ]
+            else:  # as in 3" pipe. It must not quote all the lines that follow
+                lines[index] = line.replace('"', "″")
+    return pd.Series({k: line for k, line in enumerate(lines, 1) if line.strip()}, dtype=object)
 
 
-def _merit(lines: list[str], separator: str) -> tuple[int, int, int]:
-    """The right separator finds data in the most lines, and leaves the fewest fragments."""
-    records = words = pieces = 0
-    for line in lines:
-        cells = [cell for cell in _row(0, line, separator).cells if cell]
-        if is_record(cells):
-            records += 1
-            words += sum(kind_of(cell) is Kind.WORD or cell.endswith(",") for cell in cells)
-            pieces += len(cells)
-    return records, -words, -pieces
+def _separator(sample: pd.Series, pattern: str | None) -> str:
+    """Of those that part the longest run of data, take the one that breaks the fewest numbers."""
+    trials = {separator: _split(sample, separator)[0] for separator in SEPARATORS}
+    kinds = {s: kinds_in(found, pattern) for s, found in trials.items()}
+    run = max(map(cells.longest_run, kinds.values()), key=len)
+
+    def fragments(separator: str) -> int:
+        texts, own = trials[separator].loc[run].stack(), kinds[separator].loc[run].stack()
+        broken = (own == Kind.WORD) & texts.str.fullmatch(r"[-+.,;|\s\deE]+")
+        return int((broken | texts.str.fullmatch(r"[-+.\d]+,")).sum())
+
+    able = [s for s in SEPARATORS if 2 * cells.are_records(kinds[s].loc[run]).sum() > len(run)]
+    best = min(able, key=fragments, default=",")
+    if able == [",", " "] and _either(trials[","].loc[run], kinds[" "].loc[run], fragments(" ")):
+        raise InputError('commas or spaces could part its columns. Give separator = "," or " ".')
+    return best
 
 
-def _row(number: int, line: str, separator: str) -> Row:
-    text = line.strip()
-    if comment := _COMMENT.match(text):
-        return Row(number, _split(text[comment.end() :].lstrip(" "), separator), text, True)
-    if "#" in line:
-        remark = _REMARK_AFTER_DATA if text[0] in "+-.0123456789" else _REMARK_AFTER_WORDS
-        line = remark.sub("", line)
-    return Row(number, _split(line, separator), text)
+def _either(by_commas: pd.DataFrame, by_spaces: pd.DataFrame, fragments: int) -> bool:
+    """As in "1 250,5", which is 1250 and 5, or 1 and 250.5."""
+    grouped = by_commas.stack().str.fullmatch(r"\d{1,3}( \d{3})+").groupby(level=0).any()
+    return bool(grouped.all() and not fragments and (by_spaces != Kind.WORD).all(axis=None))
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _split(lines: pd.Series, separator: str, most: int = SAMPLE) -> tuple[pd.DataFrame, pd.Series]:
+    """Return at most `most` cells of each line, and how many it has."""
     if separator == " ":
-        line = " ".join(line.split())
-    cells = line.split(separator)
-    if '"' in line:
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            return [line]
-    return [cell.strip().strip("'") for cell in cells]
+        lines = lines.str.split().str.join(" ").astype(object)
+    widths = 1 + lines.str.replace('"[^"]*"', "", regex=True).str.count(re.escape(separator))
+    columns = range(min(most, max(widths, default=1)))
+    if len(lines) * len(columns) > MAX_CELLS:
+        raise InputError(f"it has more than the limit of {MAX_CELLS:,} cells.")
+    text = "\n".join([separator.join(map(str, columns)), *lines, ""])
+    try:
+        found = pd.read_csv(
+            io.StringIO(text),
+            sep=separator,
+            usecols=columns,
+            index_col=False,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).set_axis(lines.index)
+    except ValueError:
+        raise InputError("its quotation marks do not pair up.") from None
+    return found.set_axis(columns, axis=1).map(lambda cell: cell.strip().strip("'")), widths

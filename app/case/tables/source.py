@@ -25,7 +25,7 @@ SECONDS_IN = {
     "year": YEAR,
 }
 _SHORT_UNITS = {
-    "ms": "millisecond",
+    **dict.fromkeys(("ms", "msec"), "millisecond"),
     **dict.fromkeys(("s", "sec", "secs"), "second"),
     **dict.fromkeys(("min", "mins"), "minute"),
     **dict.fromkeys(("h", "hr", "hrs"), "hour"),
@@ -60,6 +60,7 @@ Lines = Annotated[tuple[Count, Count], BeforeValidator(listed), AfterValidator(_
 Deviation = Annotated[InstanceOf[float], Field(gt=0, lt=math.inf)]  # a whole number is a column
 Marks = Annotated[tuple[float | str, ...], BeforeValidator(listed)]
 Unit = Annotated[str, BeforeValidator(lambda word: unit_named(str(word)))]
+Separator = Annotated[str, Field(pattern=r"^[\t !#-/:-@\[-`{-~]$")]  # no letter, digit or quote
 Origin = Annotated[FiniteFloat | str, BeforeValidator(_date_as_text)]
 _COLUMNS = "a header, a column's number from 1, or a list of them"
 
@@ -67,8 +68,11 @@ _COLUMNS = "a header, a column's number from 1, or a list of them"
 class Source(pydantic.BaseModel, frozen=True, strict=True, defer_build=True):
     """The keys of a table. What is left out is found from the file, or else asked for."""
 
-    file: File = Field(description="a path")
+    file: File | None = Field(None, description="a path")
+    data: Text | None = Field(None, description="the table itself")
     sheet: Column | None = Field(None, description="a name, or a number from 1")
+    separator: Separator | None = Field(None, description='one character, such as ";" or "\\t"')
+    header: Count | None = Field(None, description="the number of its line")
     rows: Lines | None = Field(
         None, description="the first and the last line of the data, as in [5, 40]"
     )
@@ -83,6 +87,13 @@ class Source(pydantic.BaseModel, frozen=True, strict=True, defer_build=True):
     origin: Origin | None = Field(None, description="a date, a clock time or a number")
     day_first: bool | None = Field(None, description="true or false")
     format: Text | None = Field(None, description='a pattern such as "%Y-%j", or "number"')
+    hold: bool = Field(False, description="true or false")
+
+    @property
+    def lines(self) -> slice:
+        """The first and the last line in which the data may stand."""
+        first, last = self.rows or (1, None)
+        return slice(max(first, 1 + (self.header or 0)), last)
 
     @property
     def pattern(self) -> str | None:
@@ -92,8 +103,8 @@ class Source(pydantic.BaseModel, frozen=True, strict=True, defer_build=True):
 
 def source_from(given: Mapping[str, Any]) -> Source:
     """Check the values of a table's keys. `keys.normalise` has refused any unknown key."""
-    if "file" not in given:
-        raise InputError('a table is given as { file = "name.csv" }.')
+    if ("file" in given) == ("data" in given):
+        raise InputError('a table is given as { file = "name.csv" }, or else by its `data`.')
     try:
         return Source(**given)
     except pydantic.ValidationError as error:

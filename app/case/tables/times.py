@@ -1,291 +1,232 @@
 """A column of times as numbers: plain ones as they stand, dates and clock times from an origin."""
 
 import re
-import warnings
-from datetime import date, datetime, time, timedelta, tzinfo
-from functools import lru_cache
+from datetime import datetime
 
-import numpy as np
+import pandas as pd
 
-from app.base.arrays import Array
 from app.base.errors import InputError, shorten
-from app.case.tables import headers
-from app.case.tables.cells import (
-    STAMP,
-    Kind,
-    Notify,
-    PatternedDate,
-    Row,
-    RowError,
-    Timed,
-    kind_of,
-    kinds_in,
-)
+from app.case.tables import headers, stamps
+from app.case.tables.cells import Kind, Notify, by_pattern, kinds_of, refuse
+from app.case.tables.layout import ROWS_ADVICE, Layout
 from app.case.tables.numbers import numbers_in
 from app.case.tables.source import DAY, SECONDS_IN, Source
 
-_DAY_AND_MONTH = re.compile(r"([0-9]{1,2})[-/.]\s?([0-9]{1,2})[-/.]\s?([0-9]{2}|[0-9]{4})")
-_MONTH_AND_YEAR = re.compile(r"([0-9]{1,2})[-/.]([0-9]{4})")
-_HOURS_AHEAD = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2}  # others are used twice over
-_FORMAT_ADVICE = 'Give its pattern, as in format = "%d %b %y".'
-_YEAR, _MONTH, _DAY = "(?:19|20)[0-9]{2}", "(?:0[1-9]|1[0-2])", "(?:0[1-9]|[12][0-9]|3[01])"
-_MONTH_DOT_YEAR = rf"(?:0?[1-9]|1[0-2])\.{_YEAR}"
+_YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 # Numbers that can hardly be anything but dates, and those that need a header to say so.
 _SURE_DATES = {
-    _YEAR + _MONTH + _DAY: "%Y%m%d",
-    _YEAR + _MONTH + _DAY + "[0-2][0-9]": "%Y%m%d%H",
-    _YEAR + _MONTH + _DAY + "[0-2][0-9][0-5][0-9]": "%Y%m%d%H%M",
-    _YEAR + _MONTH + _DAY + "[0-2][0-9](?:[0-5][0-9]){2}": "%Y%m%d%H%M%S",
-    rf"(?!.*00$){_MONTH_DOT_YEAR}": "%m.%Y",  # but not 1.2000
+    rf"{_YEAR}{_MONTH}{_DAY}": "%Y%m%d",
+    rf"{_YEAR}{_MONTH}{_DAY}[0-2]\d": "%Y%m%d%H",
+    rf"{_YEAR}{_MONTH}{_DAY}[0-2]\d[0-5]\d": "%Y%m%d%H%M",
+    rf"{_YEAR}{_MONTH}{_DAY}[0-2]\d[0-5]\d[0-5]\d": "%Y%m%d%H%M%S",
+    rf"(?!.*00$)(?:0?[1-9]|1[0-2])\.{_YEAR}": "%m.%Y",  # but not 1.2000
 }
-_HEADED_DATES = {_YEAR + _MONTH: "%Y%m", _MONTH_DOT_YEAR: "%m.%Y"}
+_HEADED_DATES = {rf"{_YEAR}{_MONTH}": "%Y%m", rf"(?:0?[1-9]|1[0-2])\.{_YEAR}": "%m.%Y"}
 _CODES = {"hhmm": "%H%M", "yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d", "hh": "%H", "ss": "%S"}
-# Counts that stand for dates: their range (about 1960 to 2100), their zero, and seconds in one.
-_SERIALS = [
-    (2e4, 8e4, datetime(1899, 12, 30), DAY),  # spreadsheets
-    (1e8, 4e9, datetime(1970, 1, 1), 1.0),  # Unix
-    (1e11, 4e12, datetime(1970, 1, 1), 1e-3),
-]
-
-
-def _moments(cells: Timed, day_first: bool | None, notify: Notify) -> list[datetime]:
-    """A day past the 12th settles the order. Without one, it must not matter, or be given."""
-    doubtful = next((text for _, text in cells if _DAY_AND_MONTH.match(text)), None)
-    orders = [True, False] if day_first is None and doubtful else [bool(day_first)]
-    readings, faults = [], []
-    for order in orders:
-        read: list[datetime] = []
-        for row, text in cells:
-            try:
-                read.append(_moment(text, order))
-            except (ValueError, OverflowError) as error:
-                faults.append((row, f'"{shorten(text)}" is no date: {shorten(error, 120)}'))
-                break
-        else:
-            readings.append(read)
-    if not readings:
-        raise RowError(*max(faults, key=lambda fault: fault[0].line))
-    if len(readings) == 2 and _durations(readings[0]) != _durations(readings[1]):
-        raise InputError(
-            f'in dates such as "{shorten(doubtful)}", the day and the month could be swapped. '
-            "Give day_first = true or day_first = false."
-        )
-    if (fields := _DAY_AND_MONTH.fullmatch(cells[0][1].split()[0])) and len(fields[3]) == 2:
-        notify(f'"{fields[0]}" is read with its year last. If that is wrong, give `format`.')
-    return readings[0]
-
-
-def _durations(read: list[datetime]) -> list[timedelta]:
-    return [each.replace(tzinfo=None) - read[0].replace(tzinfo=None) for each in read]
-
-
-def _moment(text: str, day_first: bool) -> datetime:
-    """The two halves are read apart, so that a logger's many rows repeat what is known."""
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        stamp = STAMP.fullmatch(text)
-    if not stamp:
-        raise ValueError(f"its form is unknown. {_FORMAT_ADVICE}")
-    clock = stamp["clock"] or "0:00"
-    if re.fullmatch("24:00(:00)?", clock):  # how loggers write the end of a day
-        return _moment(stamp["date"], day_first) + timedelta(days=1)
-    return datetime.combine(_date(stamp["date"], day_first), _time_of_day(clock))
-
-
-@lru_cache(maxsize=4096)
-def _date(text: str, day_first: bool) -> date:
-    if fields := _MONTH_AND_YEAR.fullmatch(text):
-        return date(int(fields[2]), int(fields[1]), 1)
-    fields = _DAY_AND_MONTH.fullmatch(text)
-    day_first = day_first if fields else not text[:4].isdigit()
-    one, other = (_parse(text, year, day_first).date() for year in (2000, 2004))
-    if one != other:
-        raise ValueError(f"its year is missing or in doubt. {_FORMAT_ADVICE}")
-    if fields and one.day != int(fields[1 if day_first else 2]):  # dateutil swaps them to succeed
-        raise ValueError(f"not with the {'day' if day_first else 'month'} first, as in the others.")
-    if not fields and re.fullmatch(r"[0-9]{4}\D+[0-9]+\D+[0-9]+", text):
-        return date(*map(int, re.findall("[0-9]+", text)))
-    return one
-
-
-@lru_cache(maxsize=4096)
-def _time_of_day(text: str) -> time:
-    return _parse(text.upper(), 2000, day_first=False).timetz()
-
-
-def _parse(text: str, default_year: int, day_first: bool) -> datetime:
-    from dateutil import parser
-
-    def zone(name: str | None, offset: int | None) -> int | None:
-        if abs(offset or 0) >= DAY:
-            raise ValueError("its zone is over a day away.")
-        if offset is None and name and name not in _HOURS_AHEAD:
-            raise ValueError(f"write the zone {name} as an offset, such as +01:00, or remove it.")
-        return 3600 * _HOURS_AHEAD[name] if offset is None and name else offset
-
-    text = re.sub(r"(?:UTC|GMT)\s?(?=[-+])", "", text)  # dateutil would turn the offset's sign
-    default = datetime(default_year, 1, 1)
-    with warnings.catch_warnings(action="ignore"):
-        read: datetime = parser.parse(text, default=default, dayfirst=day_first, tzinfos=zone)
-    return read
-
-
-def marked(row: Row, pattern: str) -> Row:
-    """Return the row with its dates recognised, where only the user knows their form."""
-    cells = [
-        PatternedDate(cell) if kind_of(cell) is Kind.WORD and _fitted(cell, pattern) else cell
-        for cell in row.cells
-    ]
-    return row._replace(cells=cells)
-
-
-def _fitted(text: str, pattern: str) -> datetime | None:
-    try:
-        return datetime.strptime(text, pattern)
-    except (ValueError, re.error):
-        return None
-
-
-def _clock_seconds(text: str, minutes_first: bool = False) -> float:
-    """h:mm or h:mm:ss, with any number of hours. 1:30.5 is minutes and seconds."""
-    if re.search("[ap]", text, re.IGNORECASE):
-        clock = _time_of_day(text)
-        return 3600 * clock.hour + 60 * clock.minute + clock.second + 1e-6 * clock.microsecond
-    parts = [float(part.replace(",", ".")) for part in text.split(":")]
-    if not 2 <= len(parts) <= 3 or max(parts[1:]) >= 60:
-        raise ValueError("minutes and seconds must be below 60.")
-    if len(parts) == 2:
-        parts = [0, *parts] if minutes_first or re.search("[.,]", text) else [*parts, 0]
-    hours, minutes, seconds = parts
-    return 3600 * hours + 60 * minutes + seconds
+_UNIX = datetime(1970, 1, 1)
+_CENTURY = datetime(2000, 1, 1)  # without an origin, a first year of two digits lies near this
+_FINER_UNITS = ["hour", "minute", "second", "millisecond"]
 
 
 class TimeColumn:
-    """A column's `times` in the case's unit. For dates and clocks, `counted` says from when."""
+    """The `times` of some rows, in `unit`. If they are converted, `counted` says how."""
 
     def __init__(
-        self, cells: Timed, header: str, source: Source, sign: str, notify: Notify
+        self,
+        layout: Layout,
+        parts: pd.DataFrame,
+        source: Source,
+        sign: str,
+        notify: Notify,
     ) -> None:
-        self._cells, self._header, self._source, self._notify = cells, header, source, notify
-        self.counted = ""
-        self.times = self._read(sign)
+        """`parts` has the columns into which the time is parted."""
+        self._layout, self._source, self._sign, self._notify = layout, source, sign, notify
+        self._heading = layout.heading(parts.columns[0])
+        self._example = parts.iloc[0, 0]
+        self.counted, self.unit = "", source.unit
+        self.times = self._read([parts[column] for column in parts])
 
-    def _read(self, sign: str) -> Array:
-        cells, source = self._cells, self._source
-        if source.pattern:
-            return self._by_pattern(cells, source.pattern)
-        kind = kind_of(cells[0][1])
-        texts = [text for _, text in cells]
-        if kinds_in(texts) != {kind}:
-            row = next(row for row, text in cells if kind_of(text) is not kind)
-            raise RowError(row, f'the time is not written like "{shorten(texts[0])}".')
-        if kind is Kind.DATE:
-            return self._from_origin(_moments(cells, source.day_first, self._notify))
-        if kind is Kind.CLOCK:
-            return self._of_clock(self._seconds())
-        if source.format is None and (digits := headers.pattern_in(self._header)):
-            padded = [(row, text.zfill(len(digits))) for row, text in cells]
-            codes = re.sub("|".join(_CODES), lambda letters: _CODES[letters[0]], digits)
-            return self._by_pattern(padded, codes)
-        if source.format is None and (pattern := self._pattern_by_look()):
-            return self._by_pattern(cells, pattern)
-        return self._of_numbers(numbers_in([row for row, _ in cells], texts, sign))
+    def _read(self, parts: list[pd.Series]) -> pd.Series:
+        """Whatever is no plain number is first spelt as one text with a date or a clock time."""
+        if pattern := self._source.pattern:
+            return self._of_stamps(_spelt(_joined(parts), pattern), 0.0)
+        first = parts[0].iloc[0]
+        is_whole = len(first) > len("2024") and not first.isalpha()
+        count = 1 if is_whole or ":" in first else len(("year", "month", "day"))
+        texts, finer = parts[0].str.cat(parts[1:count], sep="-") if count > 1 else parts[0], 0.0
+        kinds = kinds_of(texts)
+        advice = (
+            stamps.PATTERN_ADVICE
+            if texts[kinds == Kind.WORD][:1].str.contains(r"\d").any()
+            else ROWS_ADVICE
+        )
+        refuse(texts, kinds == Kind.WORD, f'"{{}}" is no time. {advice}')
+        refuse(texts, kinds != kinds.iloc[0], f'the time is not written like "{shorten(first)}".')
+        if kinds.iloc[0] == Kind.NUMBER:
+            if (dates := self._disguised(texts, self._heading)) is None and len(parts) == 1:
+                return self._of_numbers(numbers_in(texts, self._sign))
+            texts = texts if dates is None else dates
+        units = iter(_FINER_UNITS)
+        for part in parts[count:]:
+            header = self._layout.name(part.name)
+            if kinds_of(part[:1]).iloc[0] != Kind.NUMBER or part.str.match("[-+]").all():
+                texts = texts + " " + part
+            elif headers.mentions(header, "hhmm|hhmmss"):
+                texts = texts + " " + self._disguised(part, header)
+            else:
+                unit, by_place = headers.unit_in(header), next(units, "second")
+                finer += numbers_in(part, self._sign) * SECONDS_IN[unit or by_place]
+        return self._of_stamps(texts, finer)
 
-    def _pattern_by_look(self) -> str | None:
-        headed = self._source.unit or headers.names_a_date(self._header)
-        for look, pattern in (_SURE_DATES | (_HEADED_DATES if headed else {})).items():
-            if all(re.fullmatch(look, text) for _, text in self._cells):
-                return pattern
+    def _disguised(self, texts: pd.Series, header: str) -> pd.Series | None:
+        """Return the dates or clock times that these numbers stand for, if they do."""
+        source, is_date = self._source, headers.mentions(header, f"{headers.DATE}|unix|epoch")
+        if source.format == "number":
+            return None
+        if digits := headers.mentions(header, headers.DIGITS):
+            pattern = re.sub("|".join(_CODES), lambda letters: _CODES[letters[0]], digits)
+            return _spelt(texts.str.zfill(len(digits)), pattern)
+        for look, pattern in (
+            _SURE_DATES | (_HEADED_DATES if is_date or source.unit else {})
+        ).items():
+            if re.fullmatch(look, texts.iloc[0]) and texts.str.fullmatch(look).all():
+                return _spelt(texts, pattern)
+        # Counts that stand for dates: their range (about 1960 to 2100), their zero, and their unit.
+        serials = [
+            (2e4, 8e4, self._layout.sheet.epoch, DAY),
+            (1e8, 4e9, _UNIX, 1),
+            (1e11, 4e12, _UNIX, 1e-3),
+        ]
+        for low, high, zero, seconds in serials if is_date and source.unit else ():
+            if (counts := numbers_in(texts, self._sign)).between(low, high).all():
+                return (zero + _spans((seconds * counts).round(3))).astype(str).astype(object)
         return None
 
-    def _by_pattern(self, cells: Timed, pattern: str) -> Array:
-        read = []
-        for row, text in cells:
-            if (fitted := _fitted(text, pattern)) is None:
-                fault = f'"{shorten(text)}" does not fit the pattern "{shorten(pattern)}".'
-                raise RowError(row, fault)
-            read.append(fitted)
-        if re.search("%[YymdjbBUWVcx]", pattern):
-            return self._from_origin(read)
-        midnight = read[0].replace(hour=0, minute=0, second=0, microsecond=0)
-        return self._of_clock(np.array([(each - midnight).total_seconds() for each in read]))
-
-    def _of_numbers(self, numbers: Array) -> Array:
-        unit, origin = self._source.unit, self._source.origin
-        if unit and self._source.format is None and headers.names_a_date(self._header):
-            for low, high, zero, seconds in _SERIALS:
-                if low < numbers.min() and numbers.max() < high:
-                    counts = np.round(seconds * numbers, 3)  # spreadsheets keep milliseconds
-                    spans = (timedelta(seconds=count) for count in counts.tolist())
-                    return self._from_origin([zero + span for span in spans])
+    def _of_numbers(self, numbers: pd.Series) -> pd.Series:
+        unit, origin, own = self._source.unit, self._source.origin, headers.unit_in(self._heading)
         if isinstance(origin, str):
             raise InputError("the times are plain numbers, so `origin` must be a number too.")
-        numbers = numbers - (origin or 0.0)
-        if unit and (own := headers.unit_in(self._header)):
+        self.unit, numbers = unit or own, numbers - (origin or 0.0)
+        if unit and own:
             self.counted = f"converted from {own}s to {unit}s" if own != unit else ""
             return numbers * (SECONDS_IN[own] / SECONDS_IN[unit])
         if unit:
             self._notify(f"the times are plain numbers, and are taken to be {unit}s already.")
         return numbers
 
-    def _seconds(self) -> Array:
-        words = headers.words(self._header)
-        minutes_first = bool(re.search(r"(?<!hh )(?<!h )\b(?:mm? ss?|min sec|min s|min$)", words))
-        seconds = []
-        for row, text in self._cells:
-            try:
-                seconds.append(_clock_seconds(text, minutes_first))
-            except (ValueError, OverflowError):
-                raise RowError(row, f'"{shorten(text)}" is no clock time.') from None
-        return np.array(seconds)
-
-    def _of_clock(self, seconds: Array) -> Array:
-        """A clock that falls back by over half a day has passed midnight."""
-        steps, origin = np.diff(seconds, prepend=seconds[0]), self._source.origin
-        back = np.flatnonzero(steps < 0)
-        if len(back) and seconds.max() <= DAY:
-            row = self._cells[back[0]][0]
-            if (steps[back] < -DAY / 2).all():
-                self._notify(f"the clock is taken to pass midnight at {row}.")
-                seconds = seconds + DAY * np.cumsum(steps < 0)
-            else:
-                self._notify(f"the clock goes back at {row}. All rows are taken to be of one day.")
-        if origin is None:
-            return self._in_unit(seconds - seconds.min(), self._cells[seconds.argmin()][1])
-        try:
-            start = 0.0 if origin == 0 else _clock_seconds(str(origin))
-        except (ValueError, OverflowError):
-            raise InputError('the times are clock times, so give origin as in "09:30".') from None
-        return self._in_unit(seconds - start, str(origin or "0:00"))
-
-    def _from_origin(self, read: list[datetime]) -> Array:
-        zone = read[0].tzinfo
-        for (row, _), each in zip(self._cells, read, strict=True):
-            if (each.tzinfo is None) != (zone is None):
-                raise RowError(row, "some times have a zone, and some have none.")
-        origin = min(read) if self._source.origin is None else self._origin(zone)
-        seconds = np.array([(each - origin).total_seconds() for each in read])
-        return self._in_unit(seconds, origin.isoformat(" ").removesuffix(" 00:00:00"))
-
-    def _origin(self, zone: tzinfo | None) -> datetime:
-        """An origin without a zone is in that of the first row."""
-        try:
-            origin = datetime.fromisoformat(str(self._source.origin))
-        except ValueError:
-            raise InputError('give origin as in "2024-01-30" or "2024-01-30 09:30".') from None
-        if origin.tzinfo and not zone:
-            raise InputError("origin has a time zone, but the table's times have none.")
-        return origin if origin.tzinfo else origin.replace(tzinfo=zone)
-
-    def _in_unit(self, seconds: Array, origin: str) -> Array:
-        unit, (_, example) = self._source.unit, self._cells[0]
-        if unit is None:
+    def _of_stamps(self, texts: pd.Series, finer: pd.Series | float) -> pd.Series:
+        """`finer` are the seconds that further columns add."""
+        texts = texts.str.replace(r"(?<=\d{8}T\d\d)(\d\d)(\d\d)?", _with_colons, regex=True)
+        fields = stamps.fields_of(texts)
+        if fields.date.notna().all():
+            seconds, origin = self._of_dates(
+                texts, fields, stamps.seconds_in(texts, fields) + finer
+            )
+        else:
+            words = headers.words(self._heading)
+            no_hours = re.search(r"(?<!hh )(?<!h )\b(?:mm? ss?|min sec|min s|min$)", words)
+            seconds = stamps.seconds_in(texts, fields, bool(no_hours)) + finer
+            seconds, origin = self._of_clock(texts, seconds, bool(no_hours))
+        if self.unit is None:
             plain = ' If they are plain numbers, give format = "number".'
             raise InputError(
-                f'times such as "{shorten(example)}" are dates or clock times. Give the unit of '
-                f'time that the case uses, as in unit = "day".'
-                f"{plain if kind_of(example) is Kind.NUMBER else ''}"
+                f'times such as "{shorten(self._example)}" are dates or clock times. Give the unit '
+                f'of time that the case uses, as in unit = "day".'
+                f"{plain if self._example.isdigit() else ''}"
             )
-        self.counted = f"{unit}s from {shorten(origin)}"
-        return seconds / SECONDS_IN[unit]
+        self.counted = f"{self.unit}s from {shorten(origin)}"
+        return seconds / SECONDS_IN[self.unit]
+
+    def _of_clock(
+        self, texts: pd.Series, seconds: pd.Series, no_hours: bool
+    ) -> tuple[pd.Series, str]:
+        """A clock that falls back by over half a day has passed midnight."""
+        origin, steps = self._source.origin, seconds.diff()
+        elapsed = (
+            no_hours or seconds.max() > DAY or headers.mentions(self._heading, headers.DURATION)
+        )
+        if (steps < 0).any() and not elapsed:
+            row = self._layout.sheet.quote((steps < 0).idxmax())
+            if (steps[steps < 0] < -DAY / 2).all():
+                self._notify(f"the clock is taken to pass midnight at {row}.")
+                seconds = seconds + DAY * (steps < 0).cumsum()
+            else:
+                self._notify(f"the clock goes back at {row}. All rows are taken to be of one day.")
+        if origin == 0 or (origin is None and (elapsed or seconds.min() == 0)):
+            return seconds, "0:00"
+        if origin is None:
+            first = texts[seconds.idxmin()]
+            self._notify(f"t = 0 is put at {first}. Say so with `origin`, or give origin = 0.")
+            return seconds - seconds.min(), first
+        given = pd.Series([str(origin)], dtype=object)
+        if kinds_of(given)[0] != Kind.CLOCK or re.search(":[6-9]", str(origin)):
+            raise InputError('the times are clock times, so give origin as in "09:30".')
+        return seconds - stamps.seconds_in(given, stamps.fields_of(given))[0], str(origin)
+
+    def _of_dates(
+        self, texts: pd.Series, fields: pd.DataFrame, seconds: pd.Series
+    ) -> tuple[pd.Series, str]:
+        """A day past the 12th settles the order. Without one, it must not matter, or be given."""
+        origin, ahead = self._origin(), stamps.seconds_ahead(texts, fields)
+        orders = [True, False] if self._source.day_first is None else [self._source.day_first]
+        days = [stamps.days_in(fields.date, order, (origin or _CENTURY).year) for order in orders]
+        longest = max(days, key=lambda own: own.notna().cummin().sum())
+        fault = f'"{{}}" is no date, or not in the order of the others. {stamps.PATTERN_ADVICE}'
+        refuse(texts, longest.isna(), fault)
+        days = [own for own in days if own.notna().all()]
+        days = [own for own in days if origin and own.min().date() == origin.date()] or days
+        if origin and origin.tzinfo:
+            if ahead.isna().all():
+                raise InputError("origin has a time zone, but the table's times have none.")
+            ahead -= origin.utcoffset().total_seconds()
+        else:  # it is in the zone of the first row
+            ahead = (ahead - ahead.iloc[0]).fillna(0)
+        readings = [own + _spans(seconds - ahead) for own in days]
+        starts = [origin.tz_localize(None) if origin else own.min() for own in readings]
+        spans = [own - start for own, start in zip(readings, starts, strict=True)]
+        if not spans[0].equals(spans[-1]):
+            raise InputError(
+                f'in dates such as "{shorten(texts.iloc[0])}", the day and the month could be '
+                "swapped. Give day_first = true or day_first = false."
+            )
+        if re.fullmatch(r"\d\d?\D+\d\d?\D+\d\d", first := fields.date.iloc[0]):
+            self._notify(f'"{first}" is read with its year last. If that is wrong, give `format`.')
+        return spans[0].dt.total_seconds(), str(origin or starts[0]).removesuffix(" 00:00:00")
+
+    def _origin(self) -> pd.Timestamp | None:
+        if (given := self._source.origin) is None:
+            return None
+        try:
+            return pd.Timestamp(datetime.fromisoformat(str(given)))
+        except ValueError:
+            raise InputError('give origin as in "2024-01-30" or "2024-01-30 09:30".') from None
+
+
+def _joined(parts: list[pd.Series]) -> pd.Series:
+    """For a pattern, columns of digits are joined as in 2024-1-30 09:30, and others by spaces."""
+    if not all(part.iloc[0].isdigit() for part in parts):
+        return sum((" " + part for part in parts[1:]), parts[0])
+    date = sum(("-" + part for part in parts[1:3]), parts[0])
+    clock = [part.str.zfill(2) for part in parts[3:]]
+    return date + " " + sum((":" + p for p in [*clock, "00"][1:3]), clock[0]) if clock else date
+
+
+def _spelt(texts: pd.Series, pattern: str) -> pd.Series:
+    """Write what fits a pattern of `strptime` in the usual way."""
+    read = by_pattern(texts, pattern)
+    refuse(texts, read.isna(), f'"{{}}" does not fit the pattern "{shorten(pattern)}".')
+    if read.dt.tz:
+        read = read.dt.tz_convert(pd.to_datetime(texts.iloc[0], format=pattern).tz)
+    has_date = re.search("%[YymdjbBUWVcx]", pattern)
+    return (read if has_date else read.dt.time).astype(str).astype(object)
+
+
+def _with_colons(clock: re.Match[str]) -> str:
+    """The minutes and seconds of 20240130T0930."""
+    return f":{clock[1]}:{clock[2] or '00'}"
+
+
+def _spans(seconds: pd.Series) -> pd.Series:
+    if not seconds.abs().max() < 1e12:
+        raise InputError("the times are too large.")
+    return (1e6 * seconds).round().astype("int64").astype("timedelta64[us]")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from meshes.errors import MeshError, damaged, printable, quoted
+from meshes.readers.abaqus.keywords import KEYWORDS, OPTIONS, in_full, options_of
 from meshes.readers.guard import companion, numbered_lines
 
 MOST_NESTED_FILES, MOST_FILES = 8, 1000
@@ -78,7 +79,7 @@ def _read_into(cards: list[Card], path: Path, files: list[Path], depth: int) -> 
         card = _card("".join(parts), f"line {number}" + (f" of {path.name}" if depth else ""))
         if card.keyword != "include":
             cards.append(card)
-        if card.keyword in ("include", "node", "element") and "input" in card.options:
+        if card.keyword == "include" or (card.keyword in OPTIONS and "input" in card.options):
             if depth == MOST_NESTED_FILES or len(files) == MOST_FILES:
                 raise card.fault(
                     f"at most {MOST_FILES} files are included, {MOST_NESTED_FILES} deep."
@@ -92,14 +93,19 @@ def _read_into(cards: list[Card], path: Path, files: list[Path], depth: int) -> 
 def _holds_options(line: str) -> bool:
     """Some programs end a keyword line with a comma, although data follow."""
     first = line.partition(",")[0].strip().lower()
-    return not line.startswith("*") and ("=" in first or first in ("generate", "internal"))
+    is_flag = first in ("gen", "generate", "internal", "unsorted")
+    return not line.startswith("*") and ("=" in first or is_flag)
 
 
 def _card(line: str, place: str) -> Card:
     keyword, *given = words(line)
     pairs = (option.partition("=") for option in given)
-    options = {"".join(name.lower().split()): value.strip() for name, _, value in pairs}
-    return Card("".join(keyword[1:].lower().split()), options, place)
+    keyword = in_full("".join(keyword[1:].lower().split()), KEYWORDS, place)
+    options = {
+        in_full("".join(name.lower().split()), options_of(keyword), place): value.strip()
+        for name, _, value in pairs
+    }
+    return Card(keyword, options, place)
 
 
 def divide(cards: list[Card]) -> tuple[list[tuple[Card, list[Card]]], list[Card]]:

@@ -11,14 +11,12 @@ import numpy as np
 from meshes.errors import printable, quoted
 from meshes.files.blocks import AXISYMMETRIC, Block, Indices, Points, rows_by_value
 from meshes.readers.abaqus.cards import Card, divide, reals, words
+from meshes.readers.abaqus.keywords import GENERATING, LEFT_OUT, OPTIONS, in_full
 from meshes.readers.abaqus.scope import Entity, Faces, Frame, Scope, Surface, union
 from meshes.readers.abaqus.types import Shape, shape_of
 from meshes.readers.guard import blaming
 
 DISCRETE = -1  # stands for an element that is no cell
-
-_GENERATING = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "parameter", "import")
-_LINKS = ("equation", "mpc", "coupling", "contact", "contactpair", "embeddedelement", "rigidbody")
 
 
 class Deck:
@@ -71,12 +69,15 @@ class Deck:
                 scope.materials.append((card.option("material"), cells))
 
     def _check(self, card: Card) -> None:
-        if card.keyword in _GENERATING:
+        if card.keyword in GENERATING:
             raise card.fault(
                 "it is not read. Import the file into Abaqus/CAE, and write it from there."
             )
-        if card.keyword in _LINKS:
-            self.notices[f"*{card.keyword.upper()} was left out: it joins nothing here."] = None
+        if card.keyword in LEFT_OUT:
+            self.notices[f"*{card.keyword.upper()} was left out: it changes nothing here."] = None
+        if unknown := sorted(card.options.keys() - OPTIONS.get(card.keyword, card.options)):
+            notice = f"The options {quoted(unknown)} of *{card.keyword.upper()} were left out."
+            self.notices[notice] = None
 
     def _nodes(self, scope: Scope, card: Card, system: Frame, placement: Frame) -> None:
         if card.options.get("system", "R").upper() != "R":
@@ -138,6 +139,7 @@ class Deck:
 
     def _surface(self, scope: Scope, card: Card) -> None:
         name, kind = card.option("name"), card.options.get("type", "element").lower()
+        kind = in_full(kind, ("element", "node"), card.place)
         surface = Surface(name, "internal" in card.options)
         if "crop" in card.options or card.options.get("combine", "union").lower() != "union":
             notice = f"The surface {quoted([name])} is cut from others, and was left out."

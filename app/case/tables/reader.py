@@ -1,0 +1,92 @@
+"""From a file's bytes to a `Table`."""
+
+import numpy as np
+import pandas as pd
+
+from app.base.errors import InputError, shorten
+from app.case.tables import columns, delimited, numbers, workbook
+from app.case.tables.cells import Notify, RowError, Sheet, refuse
+from app.case.tables.headers import timeliness
+from app.case.tables.layout import Layout
+from app.case.tables.source import Source
+from app.case.tables.table import Table
+from app.case.tables.times import TimeColumn
+from meshes.text import decode
+
+
+def read(source: Source, content: bytes | str) -> Table:
+    """Read a file's content, or the text that a case gives as `data`."""
+    notices: list[str] = []
+    place = shorten(source.file.name, 100) if source.file else "the table"
+    if isinstance(content, bytes) and workbook.is_workbook(content):
+        title, sheet = workbook.sheet_of(content, source, notices.append)
+        place = f'{place}, sheet "{shorten(title)}"'
+    elif source.sheet is not None:
+        raise InputError("`sheet` is given, but this is text, not a workbook.")
+    elif (text := decode(content) if isinstance(content, bytes) else content) is None:
+        raise InputError("it is neither text nor a workbook. Save it as .xlsx, or as UTF-8.")
+    else:
+        sheet = delimited.sheet_of(text, source)
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _table(sheet, source, place, notices)
+    except RowError as error:
+        raise InputError(f"{sheet.quote(error.line)}: {error}") from None
+
+
+def _table(sheet: Sheet, source: Source, place: str, notices: list[str]) -> Table:
+    notify = notices.append
+    layout = Layout(sheet, source, notify)
+    time, value, sd = columns.choose(layout, source, notify)
+    unsaved = (layout.body[time + value + sd] == workbook.UNSAVED).any(axis=1)
+    refuse(sheet.lines, unsaved, f"a formula has no value. {workbook.SAVE_AGAIN}")
+    rows = layout.timed(time, value)
+    semicolons = ";" in sheet.lines[rows.index[0]]
+    sign = source.decimal or numbers.decimal_sign(rows[time + value + sd].stack(), semicolons)
+    clock = TimeColumn(layout, rows[time], source, sign, notify)
+    if not np.isfinite(np.ptp(clock.times)):
+        raise InputError("the times are too large.")
+    values = pd.concat(numbers.values_in(rows[c], source.missing, sign, notify) for c in value)
+    if values.empty:
+        raise InputError(f"{layout.label(*value)} holds no values.")
+    if not (source.time or source.value or clock.counted) and len(values) == len(rows):
+        _refuse_swapped(clock.times, values, layout, time[0], value[0])
+    _question_repeats(clock.times, layout, time + value + sd, notify)
+    values = values.iloc[np.argsort(clock.times[values.index].to_numpy(), kind="stable")]
+    deviations = np.full(len(values), source.sd) if isinstance(source.sd, float) else None
+    for column in sd:
+        read = numbers.numbers_in(rows.loc[values.index.unique(), column], sign)
+        advice = "Give the instrument's own, or drop the row."
+        refuse(sheet.lines, ~(read > 0), f"a standard deviation must be positive. {advice}")
+        deviations = read[values.index].to_numpy()
+    return Table(
+        times=clock.times[values.index].to_numpy(),
+        values=values.to_numpy(),
+        sd=deviations,
+        lines=values.index.to_numpy(),
+        place=place,
+        time_label=layout.label(*time) + (f" ({clock.counted})" if clock.counted else ""),
+        value_label=layout.label(*value),
+        unit=clock.unit,
+        holds=source.hold,
+        unused_sd=None if source.sd else columns.unused_spread(layout, time + value),
+        notices=tuple(f"{place}: {notice}" for notice in dict.fromkeys(notices)),
+    )
+
+
+def _refuse_swapped(
+    times: pd.Series, values: pd.Series, layout: Layout, time: int, value: int
+) -> None:
+    """Times that go up and down beside values that only rise, with no header to vouch for them."""
+    steps = np.diff(times)
+    vouched = timeliness(layout.name(time)) and (time < value or len(layout.name(time)) > 1)
+    if not vouched and (steps > 0).any() and (steps < 0).any() and (np.diff(values) > 0).all():
+        raise InputError(
+            f"the time seems to be in {layout.label(value)}, the only column that rises. "
+            f"Give time = {value + 1}, or time = {time + 1} if the rows are merely unsorted."
+        )
+
+
+def _question_repeats(times: pd.Series, layout: Layout, taken: list[int], notify: Notify) -> None:
+    if not times.is_unique and (other := columns.unused_time(layout, taken)):
+        notify(f"times repeat, and {other} is not used. If it belongs to them, list it in `time`.")
