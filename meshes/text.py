@@ -4,7 +4,8 @@ import math
 
 from charset_normalizer import from_bytes
 
-ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
+# Latin-1 keeps the numbers of any other code page, whose comments and names it garbles.
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 
 
 def decode(data: bytes) -> str | None:

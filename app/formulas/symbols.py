@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import sympy
 
+from app.base.errors import InputError
+
 type Expr = Any
 
 X, Y, Z = SPACE = sympy.symbols("x y z")
@@ -84,6 +86,18 @@ class Opaque(sympy.Function):  # type: ignore[misc]
 class Staircase(Opaque):
     """A table that keeps each value until its next knot. Like a `step`, it jumps there."""
 
+    @classmethod
+    def eval(cls, argument: Expr) -> Expr | None:
+        """Spell it out in steps, unless it is one of time alone: those are followed in space."""
+        if not argument.has(*SPACE, U):
+            return None
+        values = cls.call(cls.knots)
+        jumps = [(at, by) for at, by in zip(cls.knots[1:], np.diff(values), strict=True) if by]
+        if len(jumps) > MOST_STAIRS:
+            raise InputError(f"a held table in space or in u may jump {MOST_STAIRS} times at most.")
+        steps = (float(by) * step(argument - float(at)) for at, by in jumps)
+        return sympy.Add(float(values[0]), *steps)
+
     def fdiff(self, argindex: int = 1) -> Expr:
         """Return 0, the derivative away from the jumps."""
         return sympy.S.Zero
@@ -97,6 +111,7 @@ class Discrete(sympy.Function):  # type: ignore[misc]
 
 
 KINKS = (step, absolute, maximum, minimum)
+MOST_STAIRS = 100
 _serial = itertools.count()
 _NUDGE = 1e-6  # near the cube root of round-off, where a central difference is at its best
 

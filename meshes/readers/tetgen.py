@@ -20,6 +20,11 @@ _FACETS = {2: (".edge", "interval"), 3: (".face", "triangle")}
 
 def read(path: Path) -> Contents:
     """Read the mesh. The cells' attributes are fields, and the facets' markers boundaries."""
+    with blaming(lambda _: damaged("its lines are shorter than their first line says")):
+        return _contents(path)
+
+
+def _contents(path: Path) -> Contents:
     (axes, attributes, _), rows = _table(companion(path, f"{path.stem}.node"), 3)
     nodes, extra = Numbering(rows[:, 0]), rows[:, 1 + axes :]
     fields = {f"tetgen:attr{k}": own for k, own in enumerate(extra[:, :attributes].T, 1)}

@@ -17,7 +17,7 @@ from app.case.studies import measured_curves
 from app.case.tables.table import read_table
 from app.case.warnings import case_warnings
 from tests.case.test_tables import function, table
-from tests.support import execute
+from tests.support import execute, solve
 
 SOURCE_ONLY = {
     "equation": {"alpha": 1, "source": "g(t)"},
@@ -67,6 +67,19 @@ def test_the_rows_of_data_settle_the_layout(text, keys):
         ("when", "03/04/2024 9:00|03/04/2024 10:00", {"origin": "2024-03-04 08:00"}, [1, 2]),
         ("Elapsed (hh:mm:ss)", "00:15:00|01:00:00", {}, [0.25, 1]),
         ("t", "12:00|36:00", {}, [12, 36]),
+        ("Time (hr:min)", "0:00|1:30", {}, [0, 1.5]),
+        ("Date;Time", "2023-01-15;0600|2023-01-16;1230", {}, [0, 30.5]),
+        ("Date;Year;Month", "2023-01-31;2023;1|2023-02-01;2023;2", {"value": "c"}, [0, 24]),
+        ("YEAR;MO;DY;Time", "2023;1;15;06:00|2023;1;16;18:00", {}, [0, 36]),
+        ("Year;Month;Day;Hour;Min", "2023;1;15;6;0|2023;1;15;7;30", {}, [0, 1.5]),
+        ("YEAR;DOY", "2023;10|2023;11", {"time": [1, 2]}, [0, 24]),
+        ("when", "31 Dec 68|01 Jan 69", {"format": "%d %b %y"}, [0, 24]),
+        ("Date;HR", "2023-01-15;8|2023-01-16;6", {"value": "c"}, [0, 24]),
+        ("Date;Hour;mm", "2023-01-15;6;20|2023-01-15;7;0", {"value": "c"}, [0, 1]),
+        ("when;mS", "2023-01-15 08:00;500|2023-01-15 09:00;900", {"value": "c"}, [0, 1]),
+        ("when;side", "2023-01-15 08:00;west|2023-01-15 09:00;wet", {}, [0, 1]),
+        ("when;Tz", "2023-01-15 08:00;-10|2023-01-15 09:00;-12", {"value": "c"}, [0, 1]),
+        ("when;lasting", "2023-01-15 08:00;0:10|2023-01-15 09:00;0:20", {}, [0, 1]),
     ],
 )
 def test_all_that_belongs_to_the_time_is_read(header, times, keys, hours):
@@ -94,6 +107,7 @@ def test_a_doubt_is_told_with_its_key(text, keys, said):
         ("d,c\n2024-01-01,1\n########,2\n2024-01-03,3", {}, "line 3.*no time"),
         ("d,tz,c\n2024-01-01 1:00,AEST,1\n2024-01-01 3:00,AEDT,2", {}, "zone AEST"),
         ("Date,a,b\n2024_01,1,5\n2024_02,2,6", {"value": "a"}, "format ="),
+        ("Date,Time,c\n2024-01-01,0.25,1\n2024-01-01,0.5,2", {"time": [1, 2]}, "is no hour"),
         ("1 250,5\n2 260,5", {}, "separator"),
         ("0,1\n1,2\x003\n2,3", {}, "line 2"),
         ("t,c\n0,1\n1,2", {"format": "%Q"}, "no pattern"),
@@ -150,6 +164,9 @@ DAYS = pd.to_timedelta([0, 144, 480], "min")
         pd.DataFrame({"c": VALUES, "time": TIMES}),
         pd.DataFrame(np.column_stack([TIMES, VALUES])),
         {"data": pd.DataFrame({"a": 0, "c": VALUES}, TIMES), "value": "c"},
+        {"data": pd.DataFrame({"t": TIMES, "c": VALUES}, [1, 5, 7]), "time": 1, "value": 2},
+        pd.DataFrame({"t": TIMES, "c": VALUES}).set_index("t", drop=False),
+        (np.append(TIMES, 1), np.ma.masked_equal([*VALUES, -5], -5)),
         {"data": pd.Series(VALUES, DAYS), "unit": "day"},
         {"data": pd.Series(VALUES, pd.Timestamp("2024-01-01", tz="CET") + DAYS), "unit": "day"},
     ],
@@ -163,6 +180,33 @@ def test_a_table_from_python_is_read_and_saved(given):
     curve = measured_curves(again)["mass"]
     assert curve.times == pytest.approx(TIMES, rel=1e-15)
     assert curve.values.tolist() == VALUES.tolist()
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ([(0, 1), (10, 2)], "expected a number"),
+        (pd.DataFrame({"a": TIMES, "b": 1}, [0, 5, 9]), "index"),
+    ],
+    ids=["points", "index"],
+)
+def test_what_could_be_two_tables_is_refused(given, cause):
+    with pytest.raises(InputError, match=cause):
+        make_case({"parameters": {"g": given}})
+
+
+def test_a_held_table_in_space_gives_layers():
+    """The resistances 0.337/1 and 0.663/100 lie in series."""
+    layers = {"data": pd.Series([False, True], [0, 0.337]), "hold": True}
+    result = solve(
+        parameters={"g": layers},
+        equation={"diffusivity": "1 + 99 * g(x)"},
+        mesh={"shape": "interval"},
+        boundary={"xmin": {"value": 1}, "xmax": {"value": 0}},
+        time={"end": "steady"},
+        accuracy={"tolerance": 1e-6},
+    )
+    assert result.series["inflow_xmin"][-1] == pytest.approx(1 / (0.337 + 0.00663))
 
 
 def test_a_long_table_from_python_takes_the_place_of_a_file_and_is_saved():

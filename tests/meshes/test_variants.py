@@ -53,6 +53,13 @@ def test_unknown_words_are_named(name, text, named):
     assert named in measure(write(name, text)).notices
 
 
+@pytest.mark.parametrize("encoding", ["cp1250", "cp1252", "shift_jis", "utf-16"])
+@pytest.mark.parametrize("padding", ["", " "])
+def test_a_comment_may_be_in_any_code_page(encoding, padding):
+    Path("a.inp").write_bytes(f"** síť é 網、{padding}\n{DECK}".encode(encoding, "ignore"))
+    assert measure("a.inp").total == pytest.approx(3)
+
+
 def test_nastran_replication_is_refused():
     with pytest.raises(MeshError, match="replication"):
         measure(write("a.bdf", GRIDS + "CQUAD4,1,1,1,2,5,4\n=,*1,=,*1,*1,*1,*1\nENDDATA"))

@@ -8,20 +8,21 @@ from app.case.tables.cells import TO_ASCII, Kind, Notify
 from app.case.tables.headers import Timeliness, timeliness, without_unit, words
 from app.case.tables.layout import Layout
 from app.case.tables.source import Column, Source
-from app.case.tables.stamps import ZONE_CELL
+from app.case.tables.stamps import HOURS_AHEAD
 
-# The headers of the columns into which a time may be parted, each finer than the one before.
+# The columns into which a time may be parted, each finer than the last: headers, and the greatest
+# value. Capitals tell "ms" from a conductivity, and "MM" from rain. An hour may be written as 0930.
 _PARTS = [
-    "year|yyyy",
-    "month|mm",
-    "day|dd",
-    "hour|hh|hr|hhmm|hhmmss|stunde|heure",
-    "minute|mm",
-    "second|ss",
-    "ms|msec|milliseconds?",
+    ("(?i:year|yyyy)", 9999),
+    ("(?i:month|mo)|MM", 12),
+    ("(?i:day|dd|dy)", 31),
+    ("(?i:hour|hh|hhmm|hhmmss|time)", 240000),
+    ("(?i:minute|min)", 59),
+    ("(?i:second|sec)", 60),
+    ("ms|(?i:msec|milliseconds?)", 999),
 ]
 _YEAR, _HOUR, _MILLISECOND = 0, 3, 6
-_HINTS_OF_TIME = "|".join([*_PARTS, "yy|doy|min|sec|time|tz"])
+_HINTS_OF_TIME = "|".join([*(names for names, _ in _PARTS), "yy|mm|hr|ss|doy|tz"])
 _ROWS_TO_JUDGE_A_COUNTER = 50
 
 
@@ -38,7 +39,7 @@ def choose(layout: Layout, source: Source, notify: Notify) -> tuple[list[int], .
         free = [column for column in layout.data if column not in value + sd]
         time = _time_columns(layout, free, 0 if value else 1, notify, bool(source.pattern))
     if not source.pattern:
-        time += _zone_columns(layout, time)
+        time += [column for column in _zone_columns(layout, time) if column not in value + sd]
     return time, value or [_value_column(layout, time + sd)], sd
 
 
@@ -72,26 +73,31 @@ def _time_columns(
         raise InputError("no column is left for the time.")
 
     def finer(taken: list[int], level: int) -> list[int]:
-        for part in _PARTS[level:]:
+        for names, most in _PARTS[level:]:
             left = [c for c in free if c not in taken and layout.data[c] is Kind.NUMBER]
-            named = [c for c in left if re.fullmatch(part, without_unit(layout.name(c)))]
-            if not named or len(left) <= spare:
+            named = [
+                c for c in left if re.fullmatch(names, re.sub(r"\s*[(\[].*", "", layout.name(c)))
+            ]
+            if not named or len(left) <= spare or not _counts_up_to(layout, named[0], most):
                 break
             taken = [*taken, named[0]]
         return taken
 
-    if len(calendar := finer([], _YEAR)) >= 2:
-        return calendar
     dates, clocks = ([c for c in free if layout.data[c] is k] for k in (Kind.DATE, Kind.CLOCK))
+    if len(calendar := finer([], _YEAR)) >= (_HOUR if dates else 2):
+        return calendar + clocks[: len(calendar) == _HOUR]
     dates = dates or [c for c in free if c not in clocks and _names_days(layout.name(c))]
-    first = (
-        dates[:1] + clocks[:1] if dates and clocks else [_likeliest(layout, free, spare, notify)]
-    )
-    if by_pattern:
+    has_clock = {c for c in dates + clocks if layout.body[c].str.contains(r"\d:\d").any()}
+    is_parted = dates and clocks and dates[0] not in has_clock
+    first = [dates[0], clocks[0]] if is_parted else [_likeliest(layout, free, spare, notify)]
+    if by_pattern or first[-1] not in dates + clocks:
         return first
-    if layout.body[first[-1]].str.contains(":").any():
-        return finer(first, _MILLISECOND)
-    return finer(first, _HOUR) if first[0] in dates else first
+    return finer(first, _MILLISECOND if first[-1] in has_clock else _HOUR)
+
+
+def _counts_up_to(layout: Layout, column: int, most: int) -> bool:
+    numbers = layout.body[column][layout.kinds[column] == Kind.NUMBER]
+    return bool(numbers.str.isdigit().all() and numbers.astype(float).max() <= most)
 
 
 def _names_days(header: str) -> bool:
@@ -122,19 +128,20 @@ def _likeliest(layout: Layout, free: list[int], spare: int, notify: Notify) -> i
 
 
 def _zone_columns(layout: Layout, time: list[int]) -> list[int]:
-    """AM or PM, and a time zone, where they stand in columns of their own."""
+    """Columns of AM and PM or of zones: under such a header, or else just after the time."""
     rows = layout.body[layout.body[time[-1]].str.contains(r"\d:\d")]
 
     def belongs(column: int) -> bool:
         said = rows[column].drop_duplicates()
-        headed = re.fullmatch("tz.*|(time ?)?zone|utc offset", words(layout.name(column)))
-        fitting = said.str.fullmatch(ZONE_CELL).all()
-        known = (
-            headed or said.str.fullmatch(r"(?i)[ap]\.?m\.?|[a-z]{1,3}(?:[sd]t|et)|\S+:\d\d").all()
-        )
-        return bool(fitting and known and (len(said) > 1 or said.str.match("(?i)[ap].?m").all()))
+        is_next = column == time[-1] + 1
+        if is_next and said.str.fullmatch(r"(?i)[ap]\.?m\.?").all():
+            return True
+        headed = re.fullmatch("tz( cd)?|time ?zone|utc offset", words(layout.name(column)))
+        are_zones = headed or (is_next and said.isin(list(HOURS_AHEAD)).all())
+        return bool(are_zones and len(said) > 1)
 
-    return [c for c in layout.body if c not in time and len(rows) and belongs(c)]
+    words_only = (column for column in layout.body if column not in (*layout.data, *time))
+    return [column for column in words_only if len(rows) and belongs(column)]
 
 
 def _value_column(layout: Layout, taken: list[int]) -> int:

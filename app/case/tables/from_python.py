@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from app.base.errors import InputError
+from app.case.tables.headers import timeliness
 
 
 def as_keys(given: Any) -> Any:
     """Return the keys for a table from Python, alone or among keys. Other values stay."""
     if _is_table(given):
-        return _keys(given)
-    if isinstance(given, Mapping):
-        for key in ("data", "file"):
-            if _is_table(given.get(key)):
-                return _keys(given[key]) | {k: v for k, v in given.items() if k != key}
+        return _keys(given, {})
+    for key in ("data", "file") if isinstance(given, Mapping) else ():
+        if _is_table(given.get(key)):
+            return _keys(given[key], {k: v for k, v in given.items() if k != key})
     return given
 
 
@@ -28,27 +28,51 @@ def _is_table(given: Any) -> bool:
         return given.ndim == 2 and len(given) == 2 < given.shape[1]
     if isinstance(given, tuple | list) and len(given) == 2:
         are_arrays = all(hasattr(p, "__len__") and not isinstance(p, str | Mapping) for p in given)
-        return are_arrays and not all(type(p) is list and len(p) == 2 for p in (given, *given))
+        return are_arrays and not all(isinstance(p, tuple | list) and len(p) == 2 for p in given)
     return hasattr(given, "to_csv")
 
 
-def _keys(given: Any) -> dict[str, Any]:
+def _keys(given: Any, keys: dict[str, Any]) -> dict[str, Any]:
     import pandas as pd
 
-    keys: dict[str, Any] = {"separator": ",", "decimal": ".", "header": 1}
-    if isinstance(given, pd.Series):
-        frame = given.rename("value").rename_axis(given.index.names[0] or "time").reset_index()
-        keys["time"] = 1
-    elif isinstance(given, pd.DataFrame):
-        is_counted = given.index.name is None and given.index.equals(pd.RangeIndex(len(given)))
-        frame = given.rename_axis(given.index.name or "").reset_index(drop=is_counted)
-    else:
+    implied: dict[str, Any] = {"separator": ",", "decimal": ".", "header": 1}
+    if isinstance(given, tuple | list | np.ndarray):
         try:
-            frame = pd.DataFrame({"time": np.asarray(given[0]), "value": np.asarray(given[1])})
+            given = pd.Series(pd.Series(given[1]).array, pd.Index(given[0]))
         except ValueError:
             raise InputError("a pair of times and values needs two arrays of one length.") from None
-        keys |= {"format": "number"} if frame.time.dtype.kind in "iuf" else {}
-    durations = frame.select_dtypes("timedelta")
-    frame = frame.assign(**{name: durations[name].dt.total_seconds() for name in durations})
-    frame.columns = [f"{name} (s)" if name in durations else str(name) for name in frame]
-    return keys | {"data": frame.to_csv(index=False, lineterminator="\n")}
+    if isinstance(given, pd.Series):
+        implied |= {
+            "time": list(range(1, given.index.nlevels + 1)),
+            "value": given.index.nlevels + 1,
+        }
+        given = given.to_frame("value" if given.name is None else given.name)
+    if "time" in implied or _has_times_as_its_index(given, "time" in keys):
+        names = [name or "time" for name in given.index.names]
+        given = given.reset_index(names=names, allow_duplicates=True)
+        implied |= {"format": "number"} if given.dtypes.iloc[0].kind == "f" else {}
+    columns = [_plain(column) for _, column in given.items()]
+    text = pd.concat(columns, axis=1).to_csv(index=False, lineterminator="\n") if columns else ""
+    return implied | {"data": text} | keys
+
+
+def _has_times_as_its_index(frame: Any, names_a_time: bool) -> bool:
+    """Whole numbers without a name are what is left of the rows' numbers, if another can serve."""
+    index = frame.index
+    if any(name in frame.columns for name in index.names):
+        return False
+    if index.dtype.kind not in "iu" or index.name is not None or frame.shape[1] == 1:
+        return True
+    has_time = any(
+        timeliness(str(name)) or dtype.kind in "mM" for name, dtype in frame.dtypes.items()
+    )
+    if not (names_a_time or has_time or (np.diff(index) == 1).all()):
+        raise InputError('the index may be the time. Name it "time", or give a column as `time`.')
+    return False
+
+
+def _plain(column: Any) -> Any:
+    """Durations become seconds, and switches 0 and 1."""
+    if column.dtype.kind == "m":
+        return column.dt.total_seconds().rename(f"{column.name} (s)")
+    return (column.astype(float) if column.dtype.kind == "b" else column).rename(str(column.name))

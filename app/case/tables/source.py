@@ -60,7 +60,7 @@ Lines = Annotated[tuple[Count, Count], BeforeValidator(listed), AfterValidator(_
 Deviation = Annotated[InstanceOf[float], Field(gt=0, lt=math.inf)]  # a whole number is a column
 Marks = Annotated[tuple[float | str, ...], BeforeValidator(listed)]
 Unit = Annotated[str, BeforeValidator(lambda word: unit_named(str(word)))]
-Separator = Annotated[str, Field(pattern=r"^[\t !#-/:-@\[-`{-~]$")]  # no letter, digit or quote
+Separator = Annotated[str, Field(pattern=r"^[\t !$&-/:-@\[-`{-~]$")]  # no letter, digit, ", # or %
 Origin = Annotated[FiniteFloat | str, BeforeValidator(_date_as_text)]
 _COLUMNS = "a header, a column's number from 1, or a list of them"
 

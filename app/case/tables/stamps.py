@@ -7,9 +7,8 @@ import pandas as pd
 
 from app.case.tables.cells import ANY_CASE, CLOCK, DATE, THEN, ZONE, by_pattern, refuse
 
-ZONE_CELL = rf"(?i)[ap]\.?m\.?|(?=.){ZONE}"
 _STAMP = rf"^(?:{DATE}(?:{THEN}|$))?(?:{CLOCK}{ZONE})?$"
-_HOURS_AHEAD = {
+HOURS_AHEAD = {
     **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1},
     **{"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
     **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
@@ -75,7 +74,7 @@ def seconds_in(texts: pd.Series, fields: pd.DataFrame, minutes_first: bool = Fal
 def seconds_ahead(texts: pd.Series, fields: pd.DataFrame) -> pd.Series:
     """Return how far each time's zone is ahead of UTC, or NaN. An offset outranks a name."""
     offsets = {text: _offset(text) for text in fields.offset.dropna().unique()}
-    named = 3600 * fields.zone.fillna("").str.upper().map(_HOURS_AHEAD).astype(float)
+    named = 3600 * fields.zone.fillna("").str.upper().map(HOURS_AHEAD).astype(float)
     ahead = fields.offset.map(offsets).astype(float).fillna(named)
     fault = "write the zone {} as an offset, such as +01:00, or remove it."
     refuse(fields.zone, fields.zone.notna() & ahead.isna(), fault)

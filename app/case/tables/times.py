@@ -25,7 +25,7 @@ _HEADED_DATES = {rf"{_YEAR}{_MONTH}": "%Y%m", rf"(?:0?[1-9]|1[0-2])\.{_YEAR}": "
 _CODES = {"hhmm": "%H%M", "yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d", "hh": "%H", "ss": "%S"}
 _UNIX = datetime(1970, 1, 1)
 _CENTURY = datetime(2000, 1, 1)  # without an origin, a first year of two digits lies near this
-_FINER_UNITS = ["hour", "minute", "second", "millisecond"]
+_FINER = [("hour", 24), ("minute", 59), ("second", 60)]
 
 
 class TimeColumn:
@@ -50,6 +50,8 @@ class TimeColumn:
         """Whatever is no plain number is first spelt as one text with a date or a clock time."""
         if pattern := self._source.pattern:
             return self._of_stamps(_spelt(_joined(parts), pattern), 0.0)
+        if len(parts) == 2 and headers.mentions(self._layout.name(parts[1].name), "doy|day"):
+            return self._of_stamps(_spelt(_joined(parts), "%Y-%j"), 0.0)
         first = parts[0].iloc[0]
         is_whole = len(first) > len("2024") and not first.isalpha()
         count = 1 if is_whole or ":" in first else len(("year", "month", "day"))
@@ -66,17 +68,25 @@ class TimeColumn:
             if (dates := self._disguised(texts, self._heading)) is None and len(parts) == 1:
                 return self._of_numbers(numbers_in(texts, self._sign))
             texts = texts if dates is None else dates
-        units = iter(_FINER_UNITS)
-        for part in parts[count:]:
+        for place, part in enumerate(parts[count:]):
             header = self._layout.name(part.name)
             if kinds_of(part[:1]).iloc[0] != Kind.NUMBER or part.str.match("[-+]").all():
                 texts = texts + " " + part
-            elif headers.mentions(header, "hhmm|hhmmss"):
-                texts = texts + " " + self._disguised(part, header)
+            elif part.str.fullmatch(r"\d{3,6}").any() and not (place or ":" in texts.iloc[0]):
+                digits = 6 if part.str.len().max() > 4 else 4
+                texts = texts + " " + _spelt(part.str.zfill(digits), "%H%M%S"[:digits])
             else:
-                unit, by_place = headers.unit_in(header), next(units, "second")
-                finer += numbers_in(part, self._sign) * SECONDS_IN[unit or by_place]
+                finer += self._in_seconds(part, headers.unit_in(header), place)
         return self._of_stamps(texts, finer)
+
+    def _in_seconds(self, part: pd.Series, unit: str | None, place: int) -> pd.Series:
+        """A column of numbers after a date. Without a unit, whole ones count hours, and so on."""
+        numbers = numbers_in(part, self._sign)
+        if unit is None:
+            unit, most = _FINER[min(place, len(_FINER) - 1)]
+            fault = f'"{{}}" is no {unit}. Name its unit in its header, or give `format`.'
+            refuse(part, ~numbers.isin(range(most + 1)), fault)
+        return numbers * SECONDS_IN[unit]
 
     def _disguised(self, texts: pd.Series, header: str) -> pd.Series | None:
         """Return the dates or clock times that these numbers stand for, if they do."""
@@ -124,9 +134,10 @@ class TimeColumn:
             )
         else:
             words = headers.words(self._heading)
-            no_hours = re.search(r"(?<!hh )(?<!h )\b(?:mm? ss?|min sec|min s|min$)", words)
-            seconds = stamps.seconds_in(texts, fields, bool(no_hours)) + finer
-            seconds, origin = self._of_clock(texts, seconds, bool(no_hours))
+            has_minutes = re.search(r"\b(?:mm? ss?|min sec|min s|min$)", words)
+            no_hours = bool(has_minutes) and not headers.mentions(words, "hh?|hrs?|hours?")
+            seconds = stamps.seconds_in(texts, fields, no_hours) + finer
+            seconds, origin = self._of_clock(texts, seconds, no_hours)
         if self.unit is None:
             plain = ' If they are plain numbers, give format = "number".'
             raise InputError(
@@ -215,6 +226,8 @@ def _spelt(texts: pd.Series, pattern: str) -> pd.Series:
     """Write what fits a pattern of `strptime` in the usual way."""
     read = by_pattern(texts, pattern)
     refuse(texts, read.isna(), f'"{{}}" does not fit the pattern "{shorten(pattern)}".')
+    if "%y" in pattern and read.min().year < _CENTURY.year:  # to strptime, 68 is 2068
+        read = read.mask(read.dt.year > _CENTURY.year + 50, read - pd.DateOffset(years=100))
     if read.dt.tz:
         read = read.dt.tz_convert(pd.to_datetime(texts.iloc[0], format=pattern).tz)
     has_date = re.search("%[YymdjbBUWVcx]", pattern)
