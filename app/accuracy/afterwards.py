@@ -19,8 +19,10 @@ from app.accuracy.mesh_level import MeshLevel, bound_to_its_mesh, is_round, whol
 from app.accuracy.peaks import with_peaks
 from app.accuracy.refinement import at_fronts
 from app.accuracy.trial import Trial, try_out
-from app.base.errors import SolveError
+from app.base.errors import InputError, SolveError
+from app.case.schema import is_random
 from app.control.plan import Plan
+from app.formulas.noise import ON_ONE_MESH
 from app.run.discretisation import Discretisation, create_domain
 from app.run.run import Run
 from app.runtime.memory import refuse_if_too_large
@@ -46,7 +48,7 @@ def is_small(run: Run) -> bool:
     if isinstance(run.method, Radau):
         steps *= STEPS_FOR_A_STAGE * run.method.stages
     on_the_mesh = run.solver.method.name == "full" or run.system.load.rest
-    if on_the_mesh and unknowns * steps > SMALL_WORK:
+    if is_random(run.case) or (on_the_mesh and unknowns * steps > SMALL_WORK):
         return False
     return bool(unknowns <= SMALL_UNKNOWNS and steps <= SMALL_STEPS)
 
@@ -55,6 +57,8 @@ def estimate(run: Run, built_in: bool) -> Estimates:
     """Estimate a finished run's errors. `built_in` is false on a mesh of the caller's."""
     assert run.plan
     case, own, plan = run.case, run.discretisation, run.plan
+    if is_random(case):
+        raise InputError(ON_ONE_MESH)
     finer = run.planner().companion(plan)
     again = with_peaks(try_out(case, own, plan))
     companion = try_out(case, own, finer, again)

@@ -113,8 +113,8 @@ def scales(trial: Trial) -> Array:
 
     of_u = max(trial.changes[:, 0, -1].max(), FLOOR * greatest[-1]) / measure**0.5
     amount = greatest[of_kind(AMOUNT)].max(initial=of_u * measure)
-    span = trial.run.case.time.end**trial.run.case.equation.greatest_order
-    inflow = greatest[of_kind(INFLOW)].max(initial=amount / span)
+    rate = trial.run.model.greatest_law.typical_rate(trial.run.case.time.end)
+    inflow = greatest[of_kind(INFLOW)].max(initial=amount * rate)
     kinds = [of_kind(PROBE, BATH), of_kind(AMOUNT), of_kind(INFLOW)]
     return np.select(kinds, [of_u, amount, inflow], np.maximum(greatest, moved))
 

@@ -16,8 +16,9 @@ from app.formulas.symbols import Discrete, varies_in_space
 from app.run.discretisation import Discretisation
 from app.runtime.memory import available_per_rank
 from app.runtime.monitor import Monitor
-from meshes.adapt import bisect, into_simplices
+from meshes.adapt import Refined, bisect, into_simplices
 from meshes.domain import Domain, Names
+from meshes.periodic import matched, unmatched
 from meshes.shapes import ROUND
 from meshes.whole import WholeMesh, deal, gather
 
@@ -39,9 +40,9 @@ class MeshLevel:
 
     def __init__(self, case: Case, monitor: Monitor, mesh: WholeMesh, names: Names, degree: int):
         self.case, self.monitor = case, monitor
-        self.mesh, self.degree = mesh, degree
+        self.mesh, self.degree = matched(mesh, case.mesh.periodic_axes), degree
         self.names = names if mesh.semi_axes is None else replace(names, missed=0.0)
-        self.fitted, self.parents = fitted(mesh, case)
+        self.fitted, self.parents = _fitted(self.mesh, case)
         self.cut = self.on_parents(still_cut(self.fitted, case)) > 0
 
     def on(self, mesh: WholeMesh) -> "MeshLevel":
@@ -72,7 +73,8 @@ class MeshLevel:
     def closer(self) -> Discretisation:
         """This one is as `coarse`, but follows curved jumps with chords of half the length."""
         mesh = bisect(self.mesh, self.mesh.dimension * self.cut).mesh
-        return self._discretise(fitted(mesh, self.case).mesh, self.degree - 1)
+        mesh = matched(mesh, self.case.mesh.periodic_axes)
+        return self._discretise(_fitted(mesh, self.case).mesh, self.degree - 1)
 
     @cached_property
     def unknowns(self) -> int:
@@ -88,6 +90,13 @@ class MeshLevel:
         """Return the greatest of these factors on the cells of `fitted`, for those of `mesh`."""
         greatest = np.max([np.zeros(len(self.fitted)), *unresolved.values()], axis=0)
         return self.on_parents(greatest, np.maximum)
+
+
+def _fitted(mesh: WholeMesh, case: Case) -> Refined:
+    """A jump that crosses opposite sides of a periodic box at other places cannot be followed."""
+    found = fitted(mesh, case)
+    is_torn = unmatched(found.mesh, case.mesh.periodic_axes).any()
+    return Refined(mesh, np.arange(len(mesh))) if is_torn else found
 
 
 def _count_unknowns(mesh: WholeMesh, degree: int) -> int:

@@ -58,7 +58,7 @@ def _meant_by_absence(case: Case) -> Iterator[tuple[str, str]]:
     """Yield the keys that follow from others if they are left out, and so have no default here."""
     yield from (("equation", "initial"), ("equation", "source"), ("mesh", "divisions"))
     yield from (("time", key) for key in ("end", "tolerance", *OF_A_SCHEME))
-    if isinstance(case.equation.alpha, tuple):
+    if isinstance(case.equation.alpha, tuple | None):
         yield "equation", "capacity"
     if case.mesh.file:
         yield "mesh", "layers"

@@ -141,7 +141,8 @@ def _build(
         faults.append(f"{'equation' if own_alpha else 'parameters'}.{shorten(name)}: {fault}")
     faults += rules.conflicts(given, parameters)
     try:
-        case = Case.model_validate(_with_step_default(given), context=parameters)
+        case = Case.model_validate(_with_step_default(_without_alpha(given)), context=parameters)
+        faults += rules.mixes(case, given)
     except ValidationError as error:
         faults += [_describe(fault) for fault in error.errors() if fault["type"] != "reported"]
     if faults:
@@ -161,6 +162,12 @@ def _drop_saved_defaults(given: Record) -> None:
     capacity = equation.get("capacity")
     if isinstance(equation.get("alpha"), list) and type(capacity) is int and capacity == 1:
         del equation["capacity"]
+
+
+def _without_alpha(given: Record) -> Record:
+    """Where a kernel stands alone, there is no Caputo term."""
+    equation = given.get("equation", {})
+    return given | {"equation": {"alpha": None} | equation} if "kernel" in equation else given
 
 
 def _with_step_default(given: Record) -> Record:

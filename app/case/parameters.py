@@ -42,7 +42,9 @@ class Parameters:
         self.faults: dict[str, str] = {}
         self.varied: dict[Expr, Expr] = {}
         self._scale = data.get("mesh", {}).get("scale", 1)
-        self._given = {"alpha": data.get("equation", {}).get("alpha", 0.5)}
+        equation = data.get("equation", {})
+        has_alpha = "alpha" in equation or "kernel" not in equation
+        self._given = {"alpha": equation.get("alpha", 0.5)} if has_alpha else {}
         self._values: dict[str, Any] = {}
         self._open: list[str] = []
         self._uses: dict[str | None, set[str]] = defaultdict(set)  # None stands for any key

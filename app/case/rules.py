@@ -9,8 +9,17 @@ from typing import Any
 from app.base.arrays import Record, is_list, listed
 from app.base.errors import InputError
 from app.case.parameters import Parameters, leaves
-from app.case.schema import DIMENSIONS, OF_A_SCHEME, OF_A_SHAPE
+from app.case.schema import (
+    AXES,
+    DIMENSIONS,
+    OF_A_SCHEME,
+    OF_A_SHAPE,
+    Case,
+    is_random,
+    named_formulas,
+)
 from app.case.values import asks_for_steady
+from app.formulas.noise import ON_ONE_MESH, Noise
 
 _RIVALS = [
     ("time", "steps", "tolerance"),
@@ -48,6 +57,42 @@ def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
         ]
         if late := [time for time in times if time > end * (1 + 1e-12)]:
             yield f"output.{key}: {late[0]:g} is later than time.end = {end:g}."
+
+
+def mixes(case: Case, data: Record) -> Iterator[str]:
+    """Yield a message for each mix of valid keys that cannot work."""
+    equation, time = case.equation, data.get("time", {})
+    if (law := equation.beyond_the_schemes) and not case.time.is_steady:
+        named = "scheme" if "scheme" in time and case.time.derivative == "auto" else "derivative"
+        if named == "scheme" or case.time.derivative not in ("auto", "radau"):
+            yield f'time.{named}: only Radau\'s method takes {law}. Set time.derivative = "radau".'
+    if equation.kernel and case.time.is_steady:
+        yield 'equation.kernel cannot go with time.end = "steady". Remove it, or give a late end.'
+    if equation.alpha is None and "capacity" in data["equation"]:
+        yield "equation.capacity belongs to equation.alpha. Without that, write it into the kernel."
+    if equation.viscosity_order and not equation.viscosity:
+        yield "equation.viscosity_order needs equation.viscosity."
+    for key, formula in named_formulas(case):
+        if formula.expr.has(Noise) and key not in ("equation.initial", "equation.initial_rate"):
+            yield f"{key}: random(seed) gives values at the nodes, and is for initial data alone."
+    if is_random(case) and case.accuracy.tolerance:
+        yield f"accuracy.tolerance: {ON_ONE_MESH} Use time.tolerance."
+    yield from _periodic(case)
+
+
+def _periodic(case: Case) -> Iterator[str]:
+    mesh = case.mesh
+    for axis in mesh.periodic_axes if mesh.file is None else ():
+        name = AXES[axis]
+        if mesh.shape not in _BOXES or axis >= DIMENSIONS[mesh.shape]:
+            yield f"mesh.periodic: the {mesh.shape} has no two sides across {name} to be joined."
+        if name == "x" and (mesh.symmetry or case.interface):
+            rival = "mesh.symmetry" if mesh.symmetry else "an [interface]"
+            yield f"mesh.periodic: x cannot be periodic beside {rival}."
+        for side in (
+            side for side in case.boundary if side.casefold() in (f"{name}min", f"{name}max")
+        ):
+            yield f"boundary.{side}: that side is periodic, and takes no condition."
 
 
 def _constant(value: Any, parameters: Parameters) -> float:

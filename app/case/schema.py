@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from app.case import values
 from app.case.parameters import leaves
 from app.case.values import LISTED, Formula, Number, OfSpaceAndTime, Whole, constant, one_of
+from app.formulas.noise import Noise
 from app.formulas.symbols import Expr, T, components
 
 MAX_STEPS = 10_000_000
@@ -16,11 +17,17 @@ SOLVER_SHARE = 0.1  # of time.tolerance
 MAX_STAGES = 7  # a companion has two more, and beyond nine their eigenvectors lose the digits
 OF_A_SCHEME = ("steps", "grid", "grading", "scheme")  # keys of [time] that ask for the paper's
 # The keys that a steady state has no use for, by section.
-IN_TIME = {"time": (*OF_A_SCHEME, "stages"), "output": ("samples", "times", "events")}
+IN_TIME = {
+    "equation": ("initial_rate", "viscosity", "viscosity_order"),
+    "time": (*OF_A_SCHEME, "stages"),
+    "output": ("samples", "times", "events"),
+}
 MAX_FRAMES = 100_000
 MAX_NAMES = 1000  # of probes, points, layers, quantities or events
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "disk": 2, "ball": 3, "l-shape": 2}
-OF_A_SHAPE = ("shape", "divisions", "size", "layers", "inner_radius")  # a mesh file has none
+# A mesh file has none of these.
+OF_A_SHAPE = ("shape", "divisions", "size", "layers", "inner_radius", "periodic")
+AXES = ("x", "y", "z")
 
 Size = Annotated[Number, Field(ge=1e-30, le=1e30)]
 Times = Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(max_length=MAX_FRAMES), LISTED]
@@ -36,7 +43,7 @@ class Section(BaseModel):
 class Equation(Section):
     """[equation]: the orders, the coefficients and the data."""
 
-    alpha: values.Orders = 0.5
+    alpha: values.Orders | None = 0.5  # None where a kernel stands alone
     kirchhoff: values.OfSolution = constant(1)
     memory: values.OfTime = constant(0)
     initial: values.Initial | None = None
@@ -48,11 +55,30 @@ class Equation(Section):
     velocity: values.Velocity | None = None
     dispersivity: values.Dispersivity | None = None
     partition: values.PartitionCoefficient | None = None
+    initial_rate: values.Initial | None = None
+    kernel: values.Kernel | None = None
+    viscosity: values.Initial | None = None
+    viscosity_order: values.OneOrder | None = None
+    storage: values.Storage | None = None
 
     @property
     def greatest_order(self) -> float:
-        """What `alpha` means in formulas, and the order of the integral that gives an amount."""
-        return float(max(leaves(self.alpha)))
+        """This is what `alpha` means in formulas. It is 0 where a kernel stands alone."""
+        return float(max(leaves(self.alpha or 0)))
+
+    @property
+    def has_inertia(self) -> bool:
+        """An order is above 1, so u has an initial rate."""
+        return max(self.greatest_order, self.viscosity_order or 1) > 1
+
+    @property
+    def beyond_the_schemes(self) -> str | None:
+        """This names a law that only Radau's method takes, if there is one."""
+        if self.has_inertia:
+            return "an order above 1"
+        return next(
+            (f"equation.{key}" for key in ("kernel", "storage") if getattr(self, key)), None
+        )
 
 
 class Mesh(Section):
@@ -70,6 +96,12 @@ class Mesh(Section):
     symmetry: Annotated[str, one_of("spherical", "cylindrical")] | None = None
     layers: dict[str, Size] = Field(default_factory=dict, max_length=MAX_NAMES)
     inner_radius: Annotated[Number, Field(ge=0, le=1e30)] | None = None
+    periodic: Annotated[tuple[Annotated[str, one_of(*AXES)], ...], LISTED] | None = None
+
+    @property
+    def periodic_axes(self) -> list[int]:
+        """Along these axes, opposite sides are one."""
+        return sorted(set(map(AXES.index, self.periodic or ())))
 
 
 class Boundary(Section):
@@ -178,7 +210,10 @@ class Case(Section):
             return "radau"
         if self.time.derivative != "auto":
             return self.time.derivative
-        return "l2-1sigma" if self._given.get("time", {}).keys() & OF_A_SCHEME else "radau"
+        asks_for_a_scheme = self._given.get("time", {}).keys() & OF_A_SCHEME
+        return (
+            "l2-1sigma" if asks_for_a_scheme and not self.equation.beyond_the_schemes else "radau"
+        )
 
     @property
     def rule_name(self) -> str:
@@ -205,7 +240,13 @@ def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:
                     yield f"{place}.{key}", formula
 
 
+def is_random(case: Case) -> bool:
+    """Tell whether the initial data are drawn at the nodes, and so are others on each mesh."""
+    return any(formula.expr.has(Noise) for _, formula in named_formulas(case))
+
+
 def driving_formulas(case: Case) -> list[Expr]:
     """Return the formulas through which the time t enters the problem."""
-    named = (formula for key, formula in named_formulas(case) if key != "equation.memory")
+    kernels = ("equation.memory", "equation.kernel")
+    named = (formula for key, formula in named_formulas(case) if key not in kernels)
     return list(dict.fromkeys(part for f in named for part in components(f.expr) if part.has(T)))

@@ -18,6 +18,7 @@ from app.formulas.symbols import MEASURES, SPACE, Discrete, Expr, T, U
 
 MAX_DERIVATIVES = 20
 LATEST, FOREVER = 1e30, 1e31  # the greatest time.end, and the time that stands for the steady state
+_HOLDING_U = "source, diffusivity, storage, velocity, inflow and rate"
 GRIDS = ("auto", "graded", "uniform", "two-part", "resolved")
 
 
@@ -72,8 +73,8 @@ def _whole(value: Any, parameters: Parameters) -> int:
 
 def _order(value: Any, parameters: Parameters) -> float:
     order = _number(value, parameters)
-    if not 0 < order <= 1:
-        limit = "at most 1" if order > 1 else "greater than 0"
+    if not 0 < order <= 2:
+        limit = "at most 2" if order > 2 else "greater than 0"
         raise InputError(f"it must be {limit}, not {value}.")
     return order
 
@@ -87,13 +88,17 @@ def _scalar(*variables: Expr) -> Read:
             found, allowed = (", ".join(sorted(map(str, s))) for s in (strangers, variables))
             if not variables:
                 raise InputError(f"expected a constant, but this formula depends on {found}.")
-            hint = (
-                " Only source, diffusivity, inflow and rate may hold u." if U in strangers else ""
-            )
+            hint = f" Only {_HOLDING_U} may hold u." if U in strangers else ""
             raise InputError(f"this formula may depend on {allowed}, but not on {found}.{hint}")
         return Formula(value, expr, parameters.general(value, expr))
 
     return read
+
+
+def _storage(value: Any, parameters: Parameters) -> Any:
+    if callable(value):
+        raise InputError("give a formula, or a table under [parameters], as its slope is needed.")
+    return _scalar(*SPACE, U)(value, parameters)
 
 
 def _joined(given: Any, parts: list[Formula]) -> Formula:
@@ -111,11 +116,16 @@ def _vector(entry: Read, most: int = 3) -> Read:
     return read
 
 
+def _component(value: Any, parameters: Parameters) -> Any:
+    """A Python function is one of space and time."""
+    return _scalar(*SPACE, T, *([] if callable(value) else [U]))(value, parameters)
+
+
 def _velocity(value: Any, parameters: Parameters) -> Formula:
     parts = vector_function(value) if callable(value) else parameters.vector_field(value)
     if parts:
         return Formula(value, sympy.Tuple(*parts), sympy.Tuple(*parts))
-    formula: Formula = _vector(_scalar(*SPACE, T))(value, parameters)
+    formula: Formula = _vector(_component)(value, parameters)
     return formula
 
 
@@ -245,6 +255,8 @@ OfColumns = Annotated[Formula, _read_by(_of_columns)]
 Rate = Annotated[Formula, _read_by(_scalar(T, U))]
 Inflow = Annotated[Formula, _read_by(_scalar(*SPACE, T, U))]
 Initial = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE)))]
+Kernel = Annotated[ByRegion, _read_by(_by_region(_scalar(T)))]
+Storage = Annotated[ByRegion, _read_by(_by_region(_storage))]
 Reaction = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE, T)))]
 Source = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE, T, U)))]
 Diffusivity = Annotated[ByRegion, _read_by(_by_region(_tensor(_scalar(*SPACE, T, U))))]
@@ -252,6 +264,7 @@ Velocity = Annotated[ByRegion, _read_by(_by_region(_velocity))]
 Dispersivity = Annotated[ByRegion, _read_by(_by_region(_vector(_scalar(*SPACE), most=2)))]
 PartitionCoefficient = Annotated[ByRegion, _read_by(_by_region(_scalar()))]
 Orders = Annotated[Order | tuple[Order, ...], _read_by(_per_derivative(_by_region(_order)))]
+OneOrder = Annotated[float, _read_by(_order)]
 Capacities = Annotated[
     ByRegion | tuple[ByRegion, ...], _read_by(_per_derivative(_by_region(_scalar(*SPACE))))
 ]

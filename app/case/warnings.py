@@ -51,6 +51,8 @@ def case_warnings(case: Case) -> Iterator[str]:
     for letter, meaning in _CAPITALS.items():
         if letter not in defined and re.search(rf"(?<![\w.]){letter}\b", text):
             yield f"{letter} is read as {meaning}. If it is not that, define it under [parameters]."
+    if case.equation.initial_rate and not case.equation.has_inertia:
+        yield "equation.initial_rate is not used, as no order is above 1."
     for name, part in case.boundary.items():
         if case.equation.exact and part.transfer and not part.ambient:
             yield f"boundary.{name}.ambient is 0. It is not derived from the exact solution."

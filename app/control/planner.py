@@ -98,8 +98,9 @@ class Planner:
 
     def _seed(self, edges: list[float], grid: Grid | None) -> None:
         """Steps of one stage leave half as many vectors as Radau's would."""
-        usual = Integrator(Implicit(), Alikhanov(), self.model.system.equation.orders)
-        seed_basis(self.model, self.solver, self.integrator or usual, edges, grid)
+        if (equation := self.model.system.equation).suits_the_schemes:
+            usual = Integrator(Implicit(), Alikhanov(), equation.orders)
+            seed_basis(self.model, self.solver, self.integrator or usual, edges, grid)
 
     def _controller(self, tolerance: float) -> Controller:
         features = self.timeline.features(tolerance, self.solver)

@@ -10,7 +10,8 @@ from app.base.errors import shorten
 from app.base.instant import Instant
 from app.fem.assembly import Assembler
 from app.fem.kirchhoff import Kirchhoff
-from app.formulas.symbols import MEASURES, T
+from app.formulas.evaluate import number
+from app.formulas.symbols import MEASURES, T, U
 from app.problem import flow
 from app.problem.coefficients import (
     ZERO,
@@ -20,6 +21,7 @@ from app.problem.coefficients import (
     holds,
     on_outer_facets,
 )
+from app.problem.leading import range_at_start
 from app.problem.regions import Regions
 from forms.operators import DIFFUSION, dot
 
@@ -37,6 +39,11 @@ class Flow:
         self.regions, self.assembler = regions, assembler
         velocity = {Subdomain(mark): v for mark, v in flow.velocities(regions).items()}
         self.velocity = regions.numeric(velocity)
+        if holds(self.velocity, U):  # it is looked at where u is greatest
+            u = number(max(range_at_start(regions), key=abs) or 1.0)
+            self.velocity = {
+                at: tuple(c.xreplace({U: u}) for c in v) for at, v in self.velocity.items()
+            }
         self.diffusivity = regions.numeric(flow.diffusivity(regions))
         changes, end = holds(self.velocity, T) or holds(self.diffusivity, T), regions.case.time.end
         shares = np.arange(1, TIMES + 1) / TIMES - 0.5 / TIMES if changes else [1.0]

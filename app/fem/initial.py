@@ -1,25 +1,30 @@
 """The discrete initial value: the Ritz projection where that is right, else the L² projection."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 
 import numpy as np
 
 from app.base.arrays import Array
-from app.base.errors import InputError, StepError
+from app.base.errors import InputError, SolveError, StepError
 from app.base.instant import START
 from app.fem.model import Model
+from app.fem.storage import Content
 from app.formulas.evaluate import at_points
-from app.formulas.symbols import Expr, is_smooth, step, varies_in_space
-from app.problem.coefficients import key_of, mapped, normalised
+from app.formulas.noise import Noise
+from app.formulas.symbols import Expr, U, is_smooth, step, varies_in_space
+from app.problem.coefficients import Coefficient, holds, key_of, mapped, normalised
+from app.problem.terms import Term
 from app.runtime.parallel import greatest, together, total
 from app.solvers.krylov import Krylov
 from app.system.matrix import times
 from app.system.system import Initial
-from forms.operators import DIFFUSION, MASS
+from forms.operators import DIFFUSION, MASS, SOURCE
 
 AGREES = 1e-10  # of its size: an initial value this near the boundary values matches them
 FAR_OFF = 4  # Ritz is given up if it is this many times as far off as the interpolant
 LOST = 1e-3  # of its integral: if Ritz loses more of narrow data, it is given up too
+KEPT, MOST_ITERATIONS = 1e-11, 40  # of the greatest load, and Newton's steps to reach that
 RITZ_MARGIN = 0.1  # of the solver's tolerance
 RITZ_FINEST = 1e-10  # of the interpolant's residual
 
@@ -31,8 +36,19 @@ def initial_value(model: Model, krylov: Krylov, tolerance: float) -> Initial:
         given = model.system.constraints.values.at(START)
     products = (key_of(normalised(c)[1]) for c in (start.capacity, start.diffusivity))
     boundary: Hashable = tuple(model.assembler.comm.allgather(hash(given.tobytes())))
-    key = "initial", key_of(start.values), key_of(start.masses), *products, boundary, tolerance
-    found = model.assembler.once(key, lambda: _project(model, krylov, given, tolerance))
+    key: Hashable = (
+        "initial",
+        key_of(start.values),
+        key_of(start.masses),
+        *products,
+        boundary,
+        tolerance,
+    )
+    stored = tuple(key_of(term.coefficient) for term in model.terms if _is_storage(term))
+    found = model.assembler.once((key, stored), lambda: _project(model, krylov, given, tolerance))
+    if start.rates:
+        key = "initial rate", key_of(start.rates), key_of(normalised(start.capacity)[1])
+        found = found._replace(rate=model.assembler.once(key, lambda: _rate(model, krylov)))
     if not start.baths:
         return found
     values, baths = found.values.copy(), model.assembler.unknowns.baths
@@ -41,6 +57,8 @@ def initial_value(model: Model, krylov: Krylov, tolerance: float) -> Initial:
 
 
 def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> Initial:
+    if holds(model.start.values, Noise):
+        return Initial(_at_nodes(model, model.start.values), "at the nodes, as it is random", True)
     (expr,), *others = set(model.start.values.values())
     if others or any(map(varies_in_space, expr.atoms(step))):
         return Initial(_l2(model, krylov), "L², as it may be discontinuous", True)
@@ -86,9 +104,30 @@ def _loses_mass(model: Model, expr: Expr, ritz: Array) -> bool:
     return domain.is_fitted or not abs(net) <= LOST * size
 
 
-def _finite(model: Model, values: Array) -> Array:
+def _at_nodes(model: Model, formulas: Coefficient) -> Array:
+    """A node between regions has the value of the last."""
+    unknowns = model.assembler.unknowns
+    values = np.zeros(unknowns.size)
+    for place, (expr,) in formulas.items():
+        nodes = unknowns.in_regions(frozenset({place.region}))
+        with together(unknowns.comm):
+            values[nodes] = at_points(expr, unknowns.points[:, nodes], START)
+    return _finite(model, values)
+
+
+def _rate(model: Model, krylov: Krylov) -> Array:
+    """The L² projection, which keeps the momentum."""
+    start, assembler = model.start, model.assembler
+    if holds(start.rates, Noise):
+        return _at_nodes(model, start.rates)
+    momentum = mapped(start.rates, lambda place, rate: start.capacity[place][0] * rate)
+    load = _finite(model, assembler.load(momentum), "initial_rate")
+    return krylov.invert_mass(start.mass, load, assembler.unknowns.baths)
+
+
+def _finite(model: Model, values: Array, key: str = "initial") -> Array:
     if not np.isfinite(model.assembler.comm.allreduce(float(values.sum()))):
-        raise InputError("equation.initial: it is NaN or infinite somewhere on the mesh.")
+        raise InputError(f"equation.{key}: it is NaN or infinite somewhere on the mesh.")
     return values
 
 
@@ -97,7 +136,42 @@ def _l2(model: Model, krylov: Krylov) -> Array:
     start, assembler = model.start, model.assembler
     content = mapped(start.capacity, lambda place, rho: rho * start.values[place][0])
     load = _finite(model, assembler.load(content) + assembler.load(start.masses))
-    return krylov.invert_mass(model.system.mass, load, assembler.unknowns.baths)
+    values = krylov.invert_mass(start.mass, load, assembler.unknowns.baths)
+    return _keeping_the_storage(model, krylov, values, load) if model.content else values
+
+
+def _is_storage(term: Term) -> bool:
+    return term.is_inertial and term.operator == SOURCE
+
+
+def _keeping_the_storage(model: Model, krylov: Krylov, plain: Array, load: Array) -> Array:
+    """Project S(u₀) in the place of ρ u₀, by Newton's method.
+
+    Beside a jump the projection may leave the range of a bounded S. Then `plain` has to do.
+    """
+    start, assembler, storages = model.start, model.assembler, model.operators.storages
+    baths, u = assembler.unknowns.baths, plain
+    for term in map(model.scaling.applied, filter(_is_storage, model.terms)):
+        of_u = model.regions.numeric(term.coefficient)
+        load = load + assembler.load(
+            mapped(of_u, lambda at, s: s.xreplace({U: start.values[at][0]}))
+        )
+    content, size = Content(storages, assembler, baths), greatest(assembler.comm, np.abs(load))
+    with suppress(SolveError):
+        for _ in range(MOST_ITERATIONS):
+            residual = (
+                load - times(start.mass, u) - sum(own(u, START)[: len(u)] for own in storages)
+            )
+            if greatest(assembler.comm, np.nan_to_num(np.abs(residual), nan=np.inf)) <= KEPT * size:
+                return u
+            for storage in storages:
+                storage.linearise(u, START)
+            jacobian = [*start.mass, *((1.0, storage.jacobian) for storage in storages)]
+            step = content.slopes(u) * krylov.invert_mass(jacobian, residual, baths)
+            u = content.inverse(content.of(u) + step, u)
+    if start.masses:
+        raise InputError("equation.storage: no u stores the initial mass of a point on this mesh.")
+    return plain
 
 
 def _ritz(model: Model, krylov: Krylov, expr: Expr, guess: Array, tolerance: float) -> Array:

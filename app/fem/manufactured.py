@@ -22,7 +22,7 @@ from app.fem.loads import Tails
 from app.formulas.calculus import caputo, convolution
 from app.formulas.evaluate import at_instant
 from app.formulas.separate import Mode
-from app.formulas.symbols import INTEGRAL, L2_NORM, SPACE, Expr, S, U, is_smooth
+from app.formulas.symbols import INTEGRAL, L2_NORM, SPACE, Expr, S, T, U, is_smooth
 from app.problem.coefficients import (
     ONE,
     Coefficient,
@@ -35,7 +35,7 @@ from app.problem.coefficients import (
 from app.problem.exact import derivable_modes
 from app.problem.regions import Regions
 from app.problem.terms import Term
-from app.stepping.laws import VALUE, Caputo, Convolution
+from app.stepping.laws import VALUE, Caputo, Convolution, Relaxation
 from app.system.data import Separable
 from app.system.low_rank import Unsplit
 from forms.operators import DIFFUSION, MASS, SOURCE, Components, Form, dot
@@ -79,6 +79,9 @@ class DerivedSource:
                 key = "derived", form, key_of(shape), phi
                 time_factors, _ = self._parts.setdefault(key, ([], self.assembler.once(key, make)))
                 time_factors.append(self._time_factor(term, term.sign * factor * weight, g))
+        if rest and term.is_inertial:
+            rest = _rate_of(rest, term)
+            term = term._replace(law=VALUE)
         if rest and isinstance(term.law, Convolution):
             raise InputError(
                 "equation.exact: beside equation.memory, a source can be derived only if the "
@@ -93,7 +96,10 @@ class DerivedSource:
     def _time_factor(self, term: Term, weight: Expr, g: Expr) -> TimeFactor:
         end = self.case.time.end
         if isinstance(term.law, Caputo):
-            return partial(_product, at_instant(weight), caputo(g, term.law.alpha, end))
+            factor, stored = (ONE, weight) if term.operator == SOURCE else (weight, g)
+            return partial(_product, at_instant(factor), caputo(stored, term.law.alpha, end))
+        if isinstance(term.law, Relaxation):
+            return convolution(term.kernel, (weight * g).diff(T), end)
         if isinstance(term.law, Convolution):
             return convolution(term.kernel, weight * g, end)
         value = at_instant(weight * g)
@@ -122,6 +128,15 @@ class DerivedSource:
 
         outside = on_outer_facets(coefficient, assembler.unknowns.domain.outer_places)
         return [assembler.linear(form, coefficient, phi), assembler.integral(leaving, outside, phi)]
+
+
+def _rate_of(storage: Coefficient, term: Term) -> Coefficient:
+    if term.law != Caputo(1):
+        raise InputError(
+            "equation.exact: unless the order is 1, a source can be derived only if the storage "
+            "of the exact solution is a sum of terms g(t)·φ(x). Give equation.source as well."
+        )
+    return mapped(storage, lambda _, c: c.diff(T))
 
 
 def _total(integrals: list[Integral], now: Instant) -> Array:

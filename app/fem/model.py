@@ -23,11 +23,11 @@ from app.fem.narrow import factors_in_space
 from app.fem.operators import Operators, Part, as_weight, separable_parts, sorted_by_u
 from app.fem.positivity import PositivityCheck
 from app.fem.scaling import Field, choose_scaling
+from app.fem.storage import Content
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_instant, number
 from app.formulas.separate import separate
 from app.formulas.symbols import Expr, Opaque, S, T, U
-from app.problem import checks
 from app.problem.coefficients import (
     ZERO,
     Coefficient,
@@ -38,11 +38,12 @@ from app.problem.coefficients import (
     with_values,
 )
 from app.problem.exact import derives_source
+from app.problem.leading import Leading, greatest_law, leading_derivatives
 from app.problem.regions import Regions
 from app.problem.terms import Term, given, list_terms
 from app.runtime.parallel import greatest
 from app.stepping.equation import Equation
-from app.stepping.laws import VALUE
+from app.stepping.laws import VALUE, Relaxation
 from app.system.data import Data, Splitting
 from app.system.low_rank import EVEN_TIMES
 from app.system.matrix import Combination, Functional, Operator, Quadratic
@@ -59,6 +60,8 @@ class Start(NamedTuple):
     capacity: Coefficient
     diffusivity: Coefficient
     stiffness: Combination  # of that diffusivity
+    mass: Combination  # of that capacity
+    rates: Coefficient  # of the unknown, where an order is above 1
 
 
 class Model:
@@ -84,6 +87,7 @@ class Model:
         self.scaling = choose_scaling(regions, terms, initial, assembler.unknowns, offset)
         self.field = Field(assembler.unknowns, nodes, self.scaling)
         self.volume = regions.numeric(self.scaling.weighted(assembler.everywhere))
+        self.greatest_law = greatest_law(regions)
         self.system = self._system(terms, initial)
 
     @property
@@ -108,14 +112,24 @@ class Model:
     def _system(self, terms: list[Term], initial: Coefficient) -> System:
         regions, assembler, scaling = self.regions, self.assembler, self.scaling
         case, unknowns = regions.case, assembler.unknowns
-        leading, scaled = checks.leading_derivatives(regions), list(map(scaling.applied, terms))
+        leading, scaled = leading_derivatives(regions), list(map(scaling.applied, terms))
         self.operators = operators = Operators(regions, assembler, self._tails, scaled)
         splitting = None if operators.nonlinear else self._splitting()
         load = self._load(terms, splitting)
         self.boundary_values = BoundaryValues(regions, unknowns, scaling, splitting)
         constraints = self.boundary_values.constraints
         capacity = scaling.weighted(in_cells({m: t.capacity.general for m, t in leading.items()}))
-        mass = self._combination(MASS, capacity)
+        # A kernel that stands alone counts as the derivative that has its size over the run.
+        end = case.time.end
+        sizes = {m: own.typical_rate(end) * end**own.order for m, (own, _) in leading.items()}
+        in_size = mapped(capacity, lambda at, rho: number(sizes[at.region]) * rho)
+        mass = self._combination(MASS, capacity if regions.derivatives else in_size)
+        storages = operators.storages
+        self.content = Content(storages, assembler, constraints.nodes) if storages else None
+        self._positivity = PositivityCheck(self.terms, unknowns, scaling)
+        self.may_jump = any(
+            isinstance(own, Relaxation) and own.is_bounded for own, _ in leading.values()
+        )
         diffusion = next((t for t in terms if t.by_kirchhoff), Term("", DIFFUSION, {}))
         self.start = self._start(initial, capacity, diffusion)
         squared = scaling.weighted(assembler.everywhere, power=2)
@@ -136,7 +150,7 @@ class Model:
             constraints=constraints,
             kirchhoff=self.kirchhoff,
             end=case.time.end,
-            leading_order=min(order for order, _ in leading.values()),
+            leading_order=min(law.order for law, _ in leading.values()),
             order_blocks=self._order_blocks(leading, constraints.modes),
             dimension=assembler.mesh.topology.dim,
             mass=mass,
@@ -145,10 +159,16 @@ class Model:
             measure=self.measures.size,
             pattern=partial(common_pattern, assembler, wide),
             nonlinear=list(operators.nonlinear.values()),
+            variable=self.content,
             conserved=None if constraints.anchored else np.ones(unknowns.size),
             peclet=greatest(unknowns.comm, self.peclet),
-            check=PositivityCheck(self.terms, unknowns, scaling).check,
+            check=self._check,
         )
+
+    def _check(self, u: Array, instant: Instant) -> None:
+        self._positivity.check(u, instant)
+        if self.content:
+            self.content.check(u)
 
     def _splitting(self) -> Splitting | None:
         """Ask for it only on the fast path, and over more steps than it takes samples."""
@@ -210,16 +230,19 @@ class Model:
 
         return energy
 
-    def _order_blocks(self, leading: dict[int, checks.Leading], bath_modes: Array) -> Array:
+    def _order_blocks(self, leading: dict[int, Leading], bath_modes: Array) -> Array:
         """Sort the unknowns by their leading order, so that the solvers can keep them apart.
 
         In a very short step, the mass terms of two orders are many powers of ten apart. A node
         between two goes with the greater. A bath has the greatest, as have the nodes tied to it.
         """
-        unknowns, orders = self.assembler.unknowns, sorted({order for order, _ in leading.values()})
+        unknowns, orders = (
+            self.assembler.unknowns,
+            sorted({law.order for law, _ in leading.values()}),
+        )
         block = np.full(unknowns.size, len(orders) - 1)
         for index, order in enumerate(orders if len(orders) > 1 else ()):
-            marks = frozenset(mark for mark, (own, _) in leading.items() if own == order)
+            marks = frozenset(mark for mark, (own, _) in leading.items() if own.order == order)
             block[unknowns.in_regions(marks)] = index
         block[bath_modes.any(axis=0)] = len(orders) - 1
         return np.asarray(np.arange(len(orders))[:, None] == block, dtype=float)
@@ -247,9 +270,18 @@ class Model:
         stiffness = self._combination(DIFFUSION, a)
         spills = ((regions.points[name], part.initial) for name, part in regions.case.point.items())
         masses = nonzero({point.place: (mass.expr,) for point, mass in spills if mass})
-        return Start(
-            values, baths, masses, regions.numeric(capacity), regions.numeric(a), stiffness
-        )
+        weights = regions.numeric(capacity), regions.numeric(a)
+        mass = self._combination(MASS, capacity)
+        return Start(values, baths, masses, *weights, stiffness, mass, self._initial_rates())
+
+    def _initial_rates(self) -> Coefficient:
+        regions, equation = self.regions, self.regions.case.equation
+        if not equation.has_inertia or regions.case.time.is_steady:
+            return {}
+        rates = given(regions, "initial_rate")
+        if equation.exact and not rates:
+            rates = in_cells(dict.fromkeys(regions.marks, _at_start(equation.exact.expr.diff(T))))
+        return regions.numeric(mapped(rates, lambda at, rate: rate / self.scaling.k(at.region)))
 
 
 def _at_start(exact: Expr) -> Expr:

@@ -15,6 +15,7 @@ from app.fem.assembly import Assembler, traits_of
 from app.fem.couplings import coupling_matrix
 from app.fem.integrals import Integral
 from app.fem.loads import Tails
+from app.fem.storage import Storage
 from app.formulas.evaluate import at_instant, at_times, number
 from app.formulas.symbols import KINKS, Discrete, Expr, Opaque, T, U, step
 from app.problem.coefficients import (
@@ -31,7 +32,7 @@ from app.problem.coefficients import (
 from app.problem.regions import Regions
 from app.problem.terms import Term
 from app.stepping.equation import DiscreteTerm
-from app.stepping.laws import VALUE, Caputo, Convolution
+from app.stepping.laws import VALUE, Convolution
 from app.system.matrix import Matrix, Operator
 from forms.operators import MASS, SOURCE, Components, Form
 from forms.weak import Ufl
@@ -50,7 +51,7 @@ class Part(NamedTuple):
 def sorted_by_u(terms: list[Term]) -> Iterator[Term]:
     """Yield the terms, with each source as up to three: free of u, linear in u, and the rest."""
     for term in terms:
-        if term.operator != SOURCE:
+        if term.operator != SOURCE or term.law != VALUE:
             yield term
             continue
         pieces = {place: _powers_of_u(f) for place, (f,) in term.coefficient.items()}
@@ -87,7 +88,7 @@ def separable_parts(
         weight = number(term.sign * factor) * with_values(general, varied)
         if weight != 0:
             part = term._replace(coefficient=shape)
-            operator = Operator(_matrix(assembler, part), isinstance(term.law, Caputo))
+            operator = Operator(_matrix(assembler, part), term.is_inertial)
             parts.append(Part(part, weight, operator))
     return parts, rest
 
@@ -123,7 +124,8 @@ class Operators:
         self, regions: Regions, assembler: Assembler, tails: Tails, terms: list[Term]
     ) -> None:
         parts: list[Part] = []
-        self.nonlinear: dict[Hashable, NonlinearOperator] = {}
+        stored: list[Term] = []
+        self.nonlinear: dict[Hashable, NonlinearOperator | Storage] = {}
         self.nonlinear_terms: list[DiscreteTerm] = []
         for term in terms:
             if term.operator == SOURCE:
@@ -131,8 +133,19 @@ class Operators:
             else:
                 more, rest = separable_parts(assembler, term, regions.varied)
                 parts += more
-            if rest:
+            if rest and term.is_inertial:
+                stored.append(term._replace(coefficient=rest))
+            elif rest:
                 self._add_nonlinear(assembler, tails, term._replace(coefficient=rest))
+        laws = {term.law for term in stored}
+        masses = (p for p in parts if p.operator.inertial and p.term.law in laws)
+        usual = sum(float(part.weight) * part.operator.matrix.diagonal for part in masses)
+        self.storages = [
+            Storage(assembler, term, len(tails.boundaries), np.asarray(usual)) for term in stored
+        ]
+        for term, storage in zip(stored, self.storages, strict=True):
+            self.nonlinear_terms.append(DiscreteTerm(len(self.nonlinear), term.law))
+            self.nonlinear[storage] = storage
         parts.sort(key=lambda part: not part.operator.inertial)
         self.linear = {part.operator: part.term for part in parts}
         self.linear_terms = [_discrete(list(self.linear).index(p.operator), p) for p in parts]
@@ -167,6 +180,8 @@ def _discrete(place: int, part: Part) -> DiscreteTerm:
 
 class NonlinearOperator:
     """N(u, t) is assembled in every step, as it holds u, or space and time inseparably."""
+
+    magnitude: Array | float = 0.0
 
     def __init__(self, assembler: Assembler, tails: Tails, term: Term) -> None:
         assert isinstance(term.operator, Form)

@@ -1,6 +1,6 @@
 """The Lagrange space, and vectors of a rank's own unknowns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from app.base.arrays import Array
 from meshes import reference
 from meshes.domain import Domain, node_points
 from meshes.interfaces import CutSpace, Interfaces, Pair
+from meshes.periodic import joined_space
 from meshes.reference import Indices
 
 type Renumbering = Callable[[Domain, Any], Any]
@@ -28,12 +29,16 @@ class Unknowns:
         cuts: frozenset[Pair] = frozenset(),
         baths: int = 0,
         renumber: Renumbering | None = None,
+        periodic: Sequence[int] = (),
     ) -> None:
         self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
         self.degree, self.interfaces = degree, interfaces
         self._plain = fem.functionspace(self.mesh, reference.lagrange(domain.kind, degree))
         self._whole = self._plain
-        if renumber and not (cuts or baths):
+        self._joined_points: Array | None = None
+        if periodic:
+            self._whole, self._joined_points = joined_space(self._plain, periodic)
+        elif renumber and not (cuts or baths):
             self._whole = renumber(domain, self._plain)
         self.cut = None
         if cuts or baths:
@@ -48,7 +53,7 @@ class Unknowns:
     @cached_property
     def points(self) -> Array:
         """This rank's own unknowns lie here, as three rows. A bath stands at some node."""
-        points = node_points(self._whole)
+        points = node_points(self._whole) if self._joined_points is None else self._joined_points
         if self.cut:
             somewhere = next(filter(len, self.comm.allgather(points[:1])))
             points = np.vstack([points, somewhere])[self.cut.origins]

@@ -24,6 +24,12 @@ def power_of_time(term: Expr) -> tuple[float, float] | None:
 
 def caputo(g: Expr, alpha: float, end: float) -> TimeFactor:
     """Return D^α g of a continuous g: in closed form for powers and modes, else by quadrature."""
+    if alpha > 1:
+        terms = sympy.Add.make_args(g)
+        modes = [term for term in terms if term.has(mittag_leffler) and _closed_caputo(term, alpha)]
+        of_modes = at_instant(sympy.Add(*(_closed_caputo(term, alpha) for term in modes)))
+        of_rest = caputo((g - sympy.Add(*modes)).diff(T), alpha - 1, end)
+        return lambda now: of_modes(now) + of_rest(now)
     if alpha == 1:
         return at_instant(g.diff(T))
     forms = {term: _closed_caputo(term, alpha) for term in sympy.Add.make_args(g)}

@@ -10,6 +10,7 @@ import sympy
 from app.base.errors import InputError, shorten, suggestion
 from app.formulas import symbols
 from app.formulas.evaluate import TRIGONOMETRIC, fold, number
+from app.formulas.noise import random
 from app.formulas.symbols import Expr
 from app.formulas.tokens import END, Token, tokenize
 
@@ -72,6 +73,7 @@ FUNCTIONS: dict[str, _Function] = {
     "step": _of_one(symbols.step),
     "min": _of_many(symbols.minimum),
     "max": _of_many(symbols.maximum),
+    "random": _Function(_ONE, random),
     "mittag_leffler": _Function(range(2, 4), _mittag_leffler),
 }
 

@@ -9,7 +9,6 @@ from app.fem.model import Model
 from app.outputs.balance import Balance
 from app.solvers.step_solver import StepSolver
 from app.stepping.history import LawState
-from app.stepping.laws import Caputo
 from app.stepping.radau.laws import StageLaw, stage_law
 from app.stepping.radau.stages import Stages
 from app.stepping.schemes import Integrator
@@ -24,7 +23,7 @@ class StepBalance(Balance):
     def __init__(self, model: Model, solver: StepSolver, integrator: Integrator) -> None:
         super().__init__(model, solver)
         self.theta = integrator.theta
-        self._caputo = Caputo(self.alpha).begin(integrator, self._amounts)
+        self._caputo = self.law.begin(integrator, self._amounts)
 
     def take(self, steps: Steps, parts: Sequence[Steps]) -> tuple[Array, Array]:
         """Return the inflows at the ends of these steps, and the amounts, with a row for each.
@@ -63,7 +62,7 @@ class StageBalance(Balance):
 
     def __init__(self, model: Model, solver: StepSolver) -> None:
         super().__init__(model, solver)
-        self._caputo = stage_law(Caputo(self.alpha), len(self._amounts))
+        self._caputo = stage_law(self.law, len(self._amounts))
 
     def take(self, steps: Sequence[Stages]) -> tuple[Array, Array]:
         """Return the inflows and the amounts, with a row for each stage of each step."""

@@ -125,12 +125,12 @@ def _is_transfer(term: Term) -> bool:
 
 
 class Balance:
-    """Amounts solve D^α amount = inflow by the scheme's own formula, so the balance closes."""
+    """Amounts solve L amount = inflow, for the greatest law L, and so the balance closes."""
 
     _caputo: LawState | StageLaw
 
     def __init__(self, model: Model, solver: StepSolver) -> None:
-        self.model, self.solver, self.alpha = model, solver, max(model.system.equation.orders)
+        self.model, self.solver, self.law = model, solver, model.greatest_law
         self.plain = self.inflows = Inflows(model)
         self._smooth = False
         self._amounts, self._inflow = np.zeros((2, len(model.regions.inlets) + 2))
@@ -158,7 +158,7 @@ class Balance:
 
     def _lacks(self, lengths: Array, middles: Array) -> bool:
         """Whether the solver's residual is about to show in the amounts."""
-        spans = lengths**self.alpha
+        spans = 1 / self.law.typical_rate(lengths)
         lacking = abs(self._amounts[_LACKING]) + np.abs(np.cumsum(spans * middles[:, _LACKING]))
         passing = np.cumsum(spans * _passing(middles))
         allowed = DOUBTFUL * self.solver.settings.tolerance * (self._greatest + passing)

@@ -10,6 +10,7 @@ from scipy import sparse
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from app.base.instant import START
+from app.case.schema import is_random
 from app.fem.assembly import Assembler
 from app.fem.model import Model
 from app.fem.points import basis_at
@@ -56,14 +57,26 @@ class LinearOutputs:
         parts = [
             _probes(regions, unknowns, scaling),
             _by_region(assembler, model.volume),
-            stacked([assembler.column_sums(capacity)], unknowns.size),
-            _by_region(assembler, capacity),
+            _masses(assembler, capacity),
             stacked(baths, unknowns.size),
         ]
         self.outputs = linear_outputs(regions)
         self.rows = Functional(assembler.comm, sparse.vstack(parts, "csr"))
         self.offsets = scaling.offset * self.rows(np.ones(unknowns.size))
         self.at_start = _initial_masses(model) | dict(_initial_probes(model))
+        self._storages, self._first_mass = (
+            model.operators.storages,
+            self.outputs.index(Output(MASS)),
+        )
+        shapes = (part.shape for storage in self._storages for part in storage.parts)
+        self._of_storages = [Functional(assembler.comm, _masses(assembler, own)) for own in shapes]
+
+    def add_storage(self, values: Array, u: Array) -> None:
+        """Add to the masses what a storage holds beyond its usual slope, for u on the mesh."""
+        functions = (own for storage in self._storages for own in storage.values(u))
+        for rows, function in zip(self._of_storages, functions, strict=True):
+            stored = np.array(list(map(rows, function)))
+            values[:, self._first_mass : self._first_mass + stored.shape[1]] += stored
 
     def row(self, output: Output) -> Array:
         """Return this rank's part of an output's row."""
@@ -76,10 +89,17 @@ def stacked(rows: Iterable[Array], size: int) -> Any:
     return sparse.vstack([sparse.csr_array((0, size)), *thinned], "csr")
 
 
+def _masses(assembler: Assembler, capacity: Coefficient) -> Any:
+    """Return a row for the whole body, and one for each region."""
+    whole = stacked([assembler.column_sums(capacity)], assembler.unknowns.size)
+    return sparse.vstack([whole, _by_region(assembler, capacity)], "csr")
+
+
 def _initial_masses(model: Model) -> dict[Output, float]:
     """Where u starts with a jump between regions, its projection spills across by half a cell."""
     initial, offset = model.start.values, number(model.scaling.offset)
-    if len(set(initial.values())) == 1 and not model.start.masses:
+    is_plain = len(set(initial.values())) == 1 and not model.start.masses
+    if is_plain or model.content or is_random(model.regions.case):
         return {}
     content = mapped(model.start.capacity, lambda place, rho: rho * (initial[place][0] + offset))
     groups = model.regions.domain.names.regions

@@ -178,6 +178,7 @@ class Series[Block, Step](ABC):
             if self.errors:
                 parts.append(self.errors(u, instants))
         linear = method.apply(self.linear.rows, u) + self.linear.offsets
+        self.linear.add_storage(linear, u)
         for place, start, shares in self._large_baths:
             linear[:, place] = start - amounts @ shares
         parts += [inflows, amounts, linear]

@@ -32,7 +32,7 @@ class StageSeries(Series[Stages, Stages]):
 
     def __init__(self, model: Model, solver: StepSolver, columns: Columns, rule: Radau) -> None:
         super().__init__(model, solver, columns)
-        self.rule, self.alpha = rule, model.system.leading_order
+        self.rule, self.alpha = rule, min(model.system.leading_order, 1)
         self.change: float | None = None
         """Rows are filled in once the greatest change of u is set. Else each step has one."""
         self.balance = StageBalance(model, solver)

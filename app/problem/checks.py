@@ -1,7 +1,6 @@
 """Materials must be positive: inside every cell, and at several times."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from app.case.values import Formula
 from app.formulas.evaluate import at_points, at_times
 from app.formulas.events import sample_times
 from app.formulas.symbols import Expr, T, U, components, varies_in_space
+from app.problem.kernels import relaxation
+from app.problem.leading import leading_derivatives
 from app.problem.points import check_points
 from app.problem.regions import ByMark, Regions
 from app.runtime.parallel import together
@@ -21,13 +22,6 @@ from meshes.reference import Indices
 
 TOWARDS_THE_CENTRE = 0.1  # from a corner: a material may vanish or jump on a cell's faces
 TIMES, CELLS = 32, 5000  # at which a material in space and time is tried, on each rank
-
-
-class Leading(NamedTuple):
-    """A region's leading order is its greatest, with the capacities of that order added up."""
-
-    order: float
-    capacity: Formula
 
 
 def _check_diffusivity(regions: Regions) -> None:
@@ -40,13 +34,17 @@ def _check_diffusivity(regions: Regions) -> None:
                 _require_positive("dispersivity", part, regions, marks, may_vanish=True)
 
 
-def _check_capacities(regions: Regions) -> None:
+def _check_derivatives(regions: Regions) -> None:
+    formulas = regions.formulas
+    for kernel in filter(None, _grouped(formulas["kernel"])):
+        relaxation(kernel, regions.case.time.end)
+    leading = leading_derivatives(regions) if regions.derivatives or formulas["kernel"] else {}
     with together(regions.comm):
         for derivative in regions.derivatives if len(regions.derivatives) > 1 else ():
             _check("capacity", derivative.capacities, regions, may_vanish=True)
-        if regions.derivatives:
-            leading = {mark: each.capacity for mark, each in leading_derivatives(regions).items()}
-            _check("capacity", leading, regions, may_vanish=False)
+        capacities = {mark: each.capacity for mark, each in leading.items()}
+        _check("storage" if formulas["storage"] else "capacity", capacities, regions, False)
+        _check("viscosity", formulas["viscosity"], regions, may_vanish=True)
 
 
 def _check_couplings(regions: Regions) -> None:
@@ -69,7 +67,7 @@ def _check_couplings(regions: Regions) -> None:
                     raise InputError(f"{key}: it is negative, {least:.4g}.")
 
 
-CHECKS = (_check_diffusivity, _check_capacities, _check_couplings, check_points)
+CHECKS = (_check_diffusivity, _check_derivatives, _check_couplings, check_points)
 
 
 def _centres(domain: Domain, facets: Indices) -> Array:
@@ -83,24 +81,6 @@ def _check(key: str, formulas: ByMark[Formula], regions: Regions, may_vanish: bo
     for expr, marks in _grouped(formulas).items():
         if not expr.has(U):
             _require_positive(key, expr, regions, marks, may_vanish)
-
-
-def leading_derivatives(regions: Regions) -> ByMark[Leading]:
-    """Return each region's leading derivative. One whose capacity is 0 there does not count."""
-
-    def leading(mark: int) -> Leading:
-        terms = [(part.orders[mark], part.capacities[mark]) for part in regions.derivatives]
-        present = [(order, rho) for order, rho in terms if rho.expr != 0] or terms
-        greatest = max(order for order, _ in present)
-        alike = [rho for order, rho in present if order == greatest]
-        return Leading(greatest, alike[0] if len(alike) == 1 else _sum(alike))
-
-    return {mark: leading(mark) for mark in regions.marks}
-
-
-def _sum(formulas: list[Formula]) -> Formula:
-    given = " + ".join(map(str, formulas))
-    return Formula(given, sum(f.expr for f in formulas), sum(f.general for f in formulas))
 
 
 def _grouped(formulas: ByMark[Formula]) -> dict[Expr, frozenset[int]]:

@@ -32,6 +32,8 @@ def _text(value: Any) -> str:
 def _derivatives(equation: Equation) -> tuple[str, list[Line]]:
     """Their part of the left side, and what their symbols mean."""
     orders, capacities = equation.alpha, equation.capacity
+    if orders is None:
+        return "", []
     if not isinstance(orders, tuple):
         symbols = [("α", _text(orders))] if isinstance(orders, dict) else []
         if _is(capacities, 1):
@@ -47,6 +49,14 @@ def _derivatives(equation: Equation) -> tuple[str, list[Line]]:
 
 
 def _formula(equation: Equation, left: str) -> str:
+    stands_alone, has_one_order = equation.alpha is None, not isinstance(equation.alpha, tuple)
+    if equation.storage and has_one_order and not stands_alone:
+        left = "D^α S"
+    if equation.kernel:
+        changing = "S" if stands_alone and equation.storage else "u"
+        left += f"{'' if stands_alone else ' + '}∫₀ᵗ k(t − τ) ∂{changing}/∂τ dτ"
+    if equation.viscosity:
+        left += " − ∇·(η ∇ D^β u)"
     plain = _is(equation.diffusivity, 1) and not equation.dispersivity
     diffusion = "Δu" if plain else "∇·(a∇u)"
     kirchhoff = "" if _is(equation.kirchhoff, 1) else f"({equation.kirchhoff}) "
@@ -63,6 +73,13 @@ def _formula(equation: Equation, left: str) -> str:
 
 def _symbols(case: Case) -> Iterator[Line]:
     equation = case.equation
+    if equation.storage:
+        where = ", for u under the greatest order" if isinstance(equation.alpha, tuple) else ""
+        yield "S", _text(equation.storage) + where
+    if equation.kernel:
+        yield "k(t)", _text(equation.kernel)
+    if equation.viscosity:
+        yield "η, β", f"{_text(equation.viscosity)}; {equation.viscosity_order or 1:g}"
     if equation.kirchhoff.expr.has(S):
         yield "s", "‖∇u‖²" if _is(equation.diffusivity, 1) else "∫ a |∇u|² dx"
     if equation.dispersivity:
@@ -82,6 +99,8 @@ def _symbols(case: Case) -> Iterator[Line]:
     added = ", plus what the exact solution needs" if derives_source(case) else ""
     yield "f", _text(equation.source) + added if equation.source else absent
     yield "u(0)", _text(equation.initial) if equation.initial else absent
+    if equation.has_inertia:
+        yield "∂u/∂t(0)", _text(equation.initial_rate) if equation.initial_rate else absent
     if equation.exact:
         yield "exact", str(equation.exact)
 
@@ -104,6 +123,8 @@ def _mesh(regions: Regions, degree: int) -> Iterator[Line]:
     yield "Mesh", f"{origin}: {cells}, degree {degree}, on {ranks} rank{'s' if ranks > 1 else ''}"
     if abs(domain.names.missed) > VISIBLE and not shape_matters(regions.case, domain):
         yield "Shape", shape_in_words(domain)
+    if mesh.periodic:
+        yield "Periodic", f"along {', '.join(mesh.periodic)}"
     if mesh.symmetry:
         yield "Symmetry", f"{mesh.symmetry}: x is the radius, and measures are of the whole body"
     if groups := domain.names.regions:

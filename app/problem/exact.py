@@ -4,7 +4,7 @@ from app.base.errors import InputError
 from app.case.schema import Case, named_formulas
 from app.formulas.calculus import first_jump
 from app.formulas.separate import Mode, separate
-from app.formulas.symbols import Expr, Opaque, U
+from app.formulas.symbols import Expr, Opaque, T, U
 
 
 def derives_source(case: Case) -> bool:
@@ -43,5 +43,9 @@ def derivable_modes(case: Case) -> list[Mode]:
         if jump := first_jump(g, case.time.end):
             raise InputError(
                 f"equation.exact jumps at t = {jump:g}, which no finite source causes."
+            )
+        if case.equation.has_inertia and (jump := first_jump(g.diff(T), case.time.end)):
+            raise InputError(
+                f"equation.exact has a corner at t = {jump:g}, and an order above 1 allows none."
             )
     return modes

@@ -1,8 +1,9 @@
-"""The memory kernel b(t), as the kinds of kernel that stepping has histories for."""
+"""A kernel's formula, as the kinds of kernel that stepping has histories for."""
 
 import math
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 import sympy
@@ -12,30 +13,112 @@ from app.case.values import FOREVER
 from app.formulas.calculus import power_of_time
 from app.formulas.evaluate import at_times
 from app.formulas.symbols import Expr, Opaque, T, step
-from app.stepping.kernels import Exponentials, General, Kernel, Power
+from app.stepping.exponentials import BRIEFEST, fit
+from app.stepping.kernels import Exponentials, Fitted, General, Kernel, Power
+from app.stepping.laws import Relaxation
 
-MOST_TERMS = 1000  # that multiplying b out may make
+MOST_TERMS = 1000  # that multiplying a kernel out may make
+# The misfits that will do. A memory that is fitted less well can still keep every step.
+OF_A_KERNEL, OF_A_MEMORY = 1e-9, 1e-12
 # Quadrature needs t·b(t) to fall by this factor between these two shares of the end time.
 _NEAR, _FAR, _FALL = 1e-100, 1e-50, 1e-3
 _UNDERFLOW = 1e-60
+_LOOKED_AT = np.geomspace(1e-6, 1, 200)  # shares of the run
+_NOISE = 1e-8  # of a kernel's value
+# A kernel that grows by less than this power of 1/t is bounded. A fit ends at a finite rate, so
+# its steps need be no finer than those of the second order here.
+_BOUNDED, _LEAST_ORDER = 1e-3, 0.25
+
+
+def _parted(b: Expr) -> tuple[list[Power | Exponentials], Expr]:
+    """The exponentials and the integrable powers, which need no fit, and the rest."""
+    exponentials, powers, rest = [], list[Power | Exponentials](), []
+    for term in _summands(b):
+        if (rate := _rate(term)) is not None:
+            exponentials.append((at_times(term, np.zeros(1))[0], rate))
+        elif (power := power_of_time(term)) and power[1] > -1:
+            powers.append(Power(power[0], -power[1]))
+        else:
+            rest.append(term)
+    fading = [Exponentials(*np.array(exponentials).T)] if exponentials else []
+    return [*powers, *fading], sympy.Add(*rest)
+
+
+def _summands(b: Expr) -> list[Expr]:
+    small = math.prod(len(part.args) for part in b.atoms(sympy.Add)) < MOST_TERMS
+    return list(filter(None, sympy.Add.make_args(sympy.expand_mul(b) if small else b)))
+
+
+def _rate(term: Expr) -> float | None:
+    """Return λ if the term is c exp(−λt)."""
+    is_fading = not term.has(Opaque, step) and (rate := -term.diff(T) / term).is_number
+    return float(rate) if is_fading else None
+
+
+@lru_cache(maxsize=64)
+def _fitted(k: Expr, end: float, within: float) -> Fitted:
+    factors = (sympy.Mul.make_args(term) for term in _summands(k))
+    shifts = {sum(filter(None, map(_rate, own))) for own in factors}
+    return fit(partial(at_times, k), end, sorted(s for s in shifts if s > 0), within)
+
+
+def _fault(k: Expr, end: float) -> str | None:
+    """Say how a kernel plainly fails to be completely monotone, if it does."""
+    values = at_times(k, times := end * _LOOKED_AT)
+    for fault, is_wrong in (
+        ("it is not a finite number", ~np.isfinite(values)),
+        ("it is negative", values < -_NOISE * np.abs(values).max()),
+        ("it rises", np.diff(values) > _NOISE * np.abs(values[1:]) + _UNDERFLOW),
+    ):
+        if is_wrong.any():
+            return f"{fault} at t = {times[is_wrong.argmax()]:.3g}"
+    return None
+
+
+@lru_cache(maxsize=64)
+def relaxation(k: Expr, end: float) -> Relaxation:
+    """Return the law k ∗ u′, or refuse a kernel that is not completely monotone."""
+    kernels, rest = _parted(k)
+    if rest != 0 or not all(map(_is_monotone, kernels)):
+        kernels = [_of_any_kernel(k, end)]
+    law = Relaxation(tuple(kernels), 1.0, False)
+    earlier, later = law.typical_rate(BRIEFEST * end * np.array([1e4, 1e5]))
+    if (power := math.log10(earlier / later)) < _BOUNDED:
+        return replace(law, is_bounded=True)
+    return replace(law, order=max(power, _LEAST_ORDER) if isinstance(kernels[0], Fitted) else power)
+
+
+def _is_monotone(kernel: Power | Exponentials) -> bool:
+    if isinstance(kernel, Power):
+        return kernel.weight > 0 < kernel.beta
+    return bool((kernel.weights > 0).all() and (kernel.rates >= 0).all())
+
+
+def _of_any_kernel(k: Expr, end: float) -> Fitted:
+    if not (fault := _fault(k, end)):
+        if (fitted := _fitted(k, end, OF_A_KERNEL)).misfit <= OF_A_KERNEL:
+            return fitted
+        if fitted.misfit == math.inf:
+            raise InputError("equation.kernel: it must be integrable at t = 0, as t^(-0.99) is.")
+        fault = f"the nearest such sum is off by {fitted.misfit:.1g} of its integral"
+    raise InputError(
+        "equation.kernel: it must be completely monotone, which is to say a sum or an integral of "
+        f"fading exponentials with positive weights, and {fault}."
+    )
 
 
 def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
-    """Split b into exponentials and powers, whose histories are cheap, and a general rest."""
-    small = math.prod(len(part.args) for part in b.atoms(sympy.Add)) < MOST_TERMS
-    exponentials, rest = [], []
-    for term in filter(None, sympy.Add.make_args(sympy.expand_mul(b) if small else b)):
-        if not term.has(Opaque, step) and (rate := -term.diff(T) / term).is_number:
-            exponentials.append((at_times(term, np.zeros(1))[0], float(rate)))
-        elif (power := power_of_time(term)) and power[1] > -1:
-            factor, exponent = power
-            yield Power(factor, -exponent)
-        else:
-            rest.append(term)
-    if exponentials:
-        yield Exponentials(*np.array(exponentials).T)
-    if rest:
-        yield _general(sympy.Add(*rest), end)
+    """Split a memory into exponentials and powers, and a rest that is fitted if it can be."""
+    kernels, rest = _parted(b)
+    yield from kernels
+    if rest == 0:
+        return
+    general = _general(rest, end)
+    sign = next((sign for sign in (1, -1) if not _fault(sign * rest, end)), 0)
+    if sign and (fitted := _fitted(sign * rest, end, OF_A_MEMORY)).misfit <= OF_A_MEMORY:
+        yield replace(fitted, weights=sign * fitted.weights, exact=general)
+    else:
+        yield general
 
 
 def _general(b: Expr, end: float) -> General:

@@ -41,12 +41,12 @@ def check_points(regions: Regions) -> None:
 
 
 def _is_a_pole(regions: Regions, point: PointSource, near: float) -> bool:
-    """In 2D and 3D a source has a pole, and so has a mass that an order below 1 or memory keeps."""
+    """In 2D and 3D a source has a pole, and so has a mass under any law with a memory."""
     case = regions.case
     on_the_axis = case.mesh.symmetry is not None and abs(point.at[0]) <= near
     if regions.domain.mesh.topology.dim == 1 and not on_the_axis:
         return False
     orders = (order for each in regions.derivatives for order in each.orders.values())
-    lingers = min(orders, default=1) < 1 or case.equation.memory.expr != 0
+    lingers = set(orders) != {1} or case.equation.memory.expr != 0 or case.equation.kernel
     has_rate, has_mass = (bool(part and part.expr != 0) for part in (point.rate, point.initial))
-    return has_rate or (has_mass and lingers)
+    return has_rate or bool(has_mass and lingers)

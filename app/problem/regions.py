@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from itertools import product
 from typing import Any, NamedTuple
 
+from app.base.arrays import listed
 from app.base.errors import InputError, shorten, suggestion
 from app.case.schema import Boundary, Case, named_formulas
 from app.case.values import Formula, constant
@@ -19,7 +20,7 @@ from meshes.shapes import ROUND
 type ByMark[V] = dict[int, V]
 
 # Every other key of [equation] has one formula for each region.
-_NOT_BY_REGION = ("alpha", "capacity", "kirchhoff", "memory", "exact")
+_NOT_BY_REGION = ("alpha", "capacity", "kirchhoff", "memory", "exact", "viscosity_order")
 DEFAULT = "default"
 NOTICEABLE_SHAPE = 0.01  # of the measure
 MOST_LISTED = 40  # names in one message
@@ -156,7 +157,7 @@ class Regions:
 
     def _derivatives(self) -> Iterator[Derivative]:
         orders, capacities = self.case.equation.alpha, self.case.equation.capacity
-        orders = orders if isinstance(orders, tuple) else (orders,)
+        orders = () if orders is None else listed(orders)
         capacities = capacities if isinstance(capacities, tuple) else (capacities,) * len(orders)
         if self.case.time.is_steady:  # all orders have the same states, and 1 gets there soonest
             orders = (1.0,) * len(orders)
@@ -314,10 +315,10 @@ class _Groups:
     def _require_cover(self, missing: set[int], place: str) -> None:
         if not missing:
             return
-        listed = [group for group in self.groups if group.listed]
-        names = [shorten(group.name) for group in listed if group.marks & missing]
+        shown = [group for group in self.groups if group.listed]
+        names = [shorten(group.name) for group in shown if group.marks & missing]
         lacks, parts = ("value", "cells") if self.noun == "region" else ("condition", "facets")
-        if missing.difference(*(group.marks for group in listed)):
+        if missing.difference(*(group.marks for group in shown)):
             names.append(f"the {parts} in no group")
         raise InputError(
             f"{place}: no {lacks} is given for {', '.join(names[:MOST_LISTED])}. "

@@ -1,24 +1,29 @@
 """The list of terms. Everything stands on the left side, and in terms of u:
 
-    Σₖ ρₖ D^αₖ u + M A u − b ∗ A u + ∇·(v u) + q u − f = 0,      A u = −∇·(a ∇u).
+    Σₖ ρₖ D^αₖ u + k ∗ u′ − ∇·(η ∇ D^β u) + M A u − b ∗ A u + ∇·(v u) + q u − f = 0,
+
+where A u = −∇·(a ∇u). A storage S(x, u) may stand for ρ u under the greatest order.
 
 A term is an operator with a coefficient, and a law in time. It states its own traits, and what it
 does not state is not assumed. `app/fem/operators.py` finds out which terms are linear.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
+
+import sympy
 
 from app.base.errors import shorten
 from app.case.schema import Boundary
 from app.formulas.symbols import Expr, U
 from app.problem import flow
 from app.problem.coefficients import ONE, Coefficient, Subdomain, holds, in_cells, nonzero
-from app.problem.kernels import kernels_of
+from app.problem.kernels import kernels_of, relaxation
+from app.problem.leading import greatest_law, leading_derivatives, of_positive_u
 from app.problem.regions import Regions
-from app.stepping.laws import VALUE, Caputo, Convolution, Law
+from app.stepping.laws import VALUE, Caputo, Convolution, Law, Relaxation
 from forms.operators import ADVECTION, DIFFUSION, MASS, SOURCE, Form
 
 
@@ -57,12 +62,18 @@ class Term(NamedTuple):
     allows_offset: bool = False  # it lets u stay near a constant that those values share
     may_vanish: bool = False  # its coefficient may be 0 somewhere, though it is positive in general
     must_stay_positive: Mapping[int, Expr] | None = None  # formulas in u, by region
-    kernel: Expr | None = None  # the formula of a convolution's kernel
+    kernel: Expr | None = None  # the formula of its law's kernel
 
     @property
     def is_load(self) -> bool:
         """A load does not depend on u, and so belongs to the right side."""
-        return self.operator == SOURCE and not holds(self.coefficient, U)
+        return self.operator == SOURCE and self.law == VALUE and not holds(self.coefficient, U)
+
+    @property
+    def is_inertial(self) -> bool:
+        """The term stores something: it takes a derivative in time, and none in space."""
+        has_a_flux = isinstance(self.operator, Form) and self.operator.flux
+        return isinstance(self.law, Caputo | Relaxation) and not has_a_flux
 
     @property
     def is_inside(self) -> bool:
@@ -100,7 +111,46 @@ def derivatives(regions: Regions) -> Iterator[Term]:
     for orders, capacities in regions.derivatives:
         for alpha in dict.fromkeys(orders.values()):
             rho = {mark: capacities[mark].general for mark in orders if orders[mark] == alpha}
-            yield _keeping("equation.capacity", MASS, in_cells(rho), Caputo(alpha))
+            term = _keeping if alpha <= 1 else _driving
+            yield term("equation.capacity", MASS, in_cells(rho), Caputo(alpha))
+
+
+def relaxations(regions: Regions) -> Iterator[Term]:
+    """Yield k ∗ u′ for each kernel."""
+    kernels = {mark: formula.expr for mark, formula in regions.formulas["kernel"].items()}
+    for k in filter(None, dict.fromkeys(kernels.values())):
+        where = in_cells({mark: ONE for mark in kernels if kernels[mark] == k})
+        yield _keeping(
+            "equation.kernel", MASS, where, relaxation(k, regions.case.time.end), kernel=k
+        )
+
+
+def with_storage(terms: Iterable[Term], regions: Regions) -> Iterator[Term]:
+    """Put S(x, u) in the place of u under each region's leading derivative.
+
+    It is written as ρ u for a usual slope ρ, and the rest S − ρ u.
+    """
+    stored, leading = regions.formulas["storage"], leading_derivatives(regions)
+    for term in terms:
+        marks = [at.region for at in term.coefficient if leading[at.region].law == term.law]
+        rho = {mark: leading[mark].capacity.general for mark in marks}
+        yield term._replace(coefficient=term.coefficient | in_cells(rho))
+        rest = {mark: of_positive_u(stored[mark].general) - rho[mark] * U for mark in marks}
+        rest = {mark: sympy.expand_mul(own, deep=False) for mark, own in rest.items()}
+        yield term._replace(key="equation.storage", operator=SOURCE, coefficient=in_cells(rest))
+
+
+def inertia(regions: Regions) -> Iterator[Term]:
+    """Yield all terms that take a derivative of u itself."""
+    terms = (*derivatives(regions), *relaxations(regions))
+    cleaned = (term._replace(coefficient=nonzero(term.coefficient)) for term in terms)
+    yield from with_storage(cleaned, regions) if regions.formulas["storage"] else cleaned
+
+
+def viscosity(regions: Regions) -> Iterator[Term]:
+    """Yield −∇·(η ∇ D^β u)."""
+    law = Caputo(regions.case.equation.viscosity_order or 1.0)
+    yield _driving("equation.viscosity", DIFFUSION, given(regions, "viscosity"), law)
 
 
 def diffusion(regions: Regions) -> Iterator[Term]:
@@ -127,7 +177,10 @@ def advection(regions: Regions) -> Iterator[Term]:
         return flow.leaving(velocity[region]) if part.feed or part.outflow else None
 
     def fed(part: Boundary, region: int) -> Expr | None:
-        return flow.entering(velocity[region]) * part.feed.general if part.feed else None
+        if not part.feed:
+            return None
+        of_the_feed = tuple(v.xreplace({U: part.feed.general}) for v in velocity[region])
+        return flow.entering(of_the_feed) * part.feed.general
 
     yield _driving("equation.velocity", ADVECTION, {Subdomain(m): v for m, v in velocity.items()})
     yield _driving("equation.velocity", MASS, on_boundaries(regions, leaving))
@@ -180,7 +233,7 @@ def contact_resistance(regions: Regions) -> Iterator[Term]:
 
 def baths(regions: Regions) -> Iterator[Term]:
     """Yield V D^α c = what leaves the body. With the greatest order, V c and the amount cancel."""
-    law = Caputo(max(max(orders.values()) for orders, _ in regions.derivatives))
+    law = greatest_law(regions)
     for number, (name, marks, part) in enumerate(regions.baths):
         assert part.bath
         wet = [Subdomain(*place) for place in regions.domain.outer_places if place[1] in marks]
@@ -192,7 +245,8 @@ def baths(regions: Regions) -> Iterator[Term]:
 
 
 TERMS = (
-    derivatives,
+    inertia,
+    viscosity,
     diffusion,
     advection,
     reaction,

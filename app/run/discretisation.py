@@ -1,7 +1,7 @@
 """A mesh with its matrices, its basis and its preconditioners. It outlives a run."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +11,7 @@ from app import accel
 from app.accel.assembly import FastAssembler
 from app.accel.lattice import box_domain, numbered_by_lines
 from app.accel.multigrid import geometric_cycle
-from app.base.errors import InputError
+from app.base.errors import InputError, SolveError
 from app.case.schema import DIMENSIONS, Case, Mesh
 from app.fem.assembly import Assembler
 from app.fem.model import Model
@@ -28,6 +28,7 @@ from meshes import layers, reference
 from meshes.curvature import missed_share
 from meshes.domain import Domain, MeshError
 from meshes.files.blocks import AXISYMMETRIC
+from meshes.periodic import without_sides
 from meshes.refine import refine
 from meshes.shapes import ROUND, create_shape
 
@@ -51,8 +52,8 @@ class Discretisation:
         self.regions = regions = Regions(case, self.domain, CHECKS)
         self._trail = case, Trail(self.comm)
         self._accelerated = accel.is_on(self.comm)
-        self.unknowns = self._unknowns(regions.cuts, len(regions.baths))
-        plain = regions.jumps == regions.cuts and not regions.baths
+        self.unknowns = self._unknowns(regions.cuts, len(regions.baths), case.mesh.periodic_axes)
+        plain = regions.jumps == regions.cuts and not (regions.baths or case.mesh.periodic)
         self.nodes = self.unknowns if plain else self._unknowns(regions.jumps, baths=0)
         refuse_probes_on_jumps(regions, self.nodes)
         if self._accelerated:
@@ -63,10 +64,15 @@ class Discretisation:
             self.assembler = Assembler(self.unknowns, case.mesh.symmetry)
             self.workspace = Workspace(monitor)
 
-    def _unknowns(self, cuts: frozenset[tuple[int, int]], baths: int) -> Unknowns:
+    def _unknowns(
+        self, cuts: frozenset[tuple[int, int]], baths: int, periodic: Sequence[int] = ()
+    ) -> Unknowns:
         interfaces = self.regions.interfaces if cuts or baths else None
         renumber = numbered_by_lines if self._accelerated else None
-        return Unknowns(self.domain, self.degree, interfaces, cuts, baths, renumber)
+        try:
+            return Unknowns(self.domain, self.degree, interfaces, cuts, baths, renumber, periodic)
+        except MeshError as error:
+            raise SolveError(f"mesh.periodic: {error}") from None
 
     def serves(self, case: Case) -> bool:
         """Return whether the case has this mesh, and the same kinds of condition in each place."""
@@ -109,6 +115,9 @@ def create_domain(settings: Mesh, comm: MPI.Comm, given: Domain | None = None) -
     if given is None and settings.file is None:
         domain = _built_in(settings, comm, approve)
         domain = _with_its_shape(domain, settings) if settings.shape in ROUND else domain
+        domain = without_sides(domain, settings.periodic_axes) if settings.periodic else domain
+    elif settings.periodic:
+        raise InputError("mesh.periodic needs a built-in box, and not a mesh of your own.")
     else:
         domain = given or _from_file(settings, comm, approve)
         approve(domain.kind, domain.cell_count)
@@ -158,7 +167,7 @@ def _built_in(settings: Mesh, comm: MPI.Comm, approve: Approve) -> Domain:
         divisions[0] = layers.divisions_across(len(settings.layers), divisions[0])
     approve(reference.SIMPLICES[axes], math.factorial(axes) * math.prod(divisions))
     refined = [n * 2**settings.refine for n in divisions]
-    boxes = box_domain if accel.is_on(comm) else None
+    boxes = box_domain if accel.is_on(comm) and not settings.periodic else None
     domain = create_shape(comm, settings.shape, refined, size, settings.degree, boxes)
     if settings.layers:
         thicknesses = {name: settings.scale * part for name, part in settings.layers.items()}

@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError, StepError
 from app.case.schema import Case
@@ -34,6 +36,7 @@ from app.stepping.stepper import Stepper, march
 from app.stepping.steps import Step, Steps
 
 ALL_ZERO = "u is zero throughout: the data are zero, or the mesh is too coarse for them."
+NOTICEABLE_JUMP = 0.01  # of ‖u‖: the mesh's own error makes a smaller one
 
 type Block = Steps | Stages
 """Steps that have been taken: many of one of the paper's schemes, or one of Radau's method."""
@@ -231,6 +234,8 @@ class Run:
                 else self._by_radau(stepper, plan)
             ):
                 self.series.record(block)
+                if self.model.may_jump and isinstance(block, Stages):
+                    self._note_a_jump(block)
                 yield block
         except SolveError:
             self.series.complete()
@@ -250,6 +255,18 @@ class Run:
             self.warn(warning)
         if not (self.stepper.state.peak or self.model.measures.offset):
             self.warn(ALL_ZERO)
+
+    def _note_a_jump(self, step: Stages) -> None:
+        """Nothing holds u back at the start, where a bounded kernel stands alone."""
+        if step.number == 1:
+            (jump,) = step.rule.interpolation(np.zeros(1), fresh=True) @ step.solution.increments
+            size = max(step.peak, self.plan.change or 0) if self.plan else step.peak
+            if (share := self.solver.norm(jump) / (size or 1)) > NOTICEABLE_JUMP:
+                self.warn(
+                    f"u jumps at t = 0, by {100 * share:.2g} % of its size: the kernel is bounded, "
+                    "so u₀ is kept only if it is in balance with the data. An equation.alpha, or a "
+                    "kernel that is infinite at 0, makes u continuous."
+                )
 
     def _count_round_off(self, last: Block) -> None:
         scheme = self.method if isinstance(self.method, Integrator) else None

@@ -42,11 +42,11 @@ def _matrices_of(system: System) -> list[Matrix]:
 class ReducedBasis:
     """The basis V keeps each V A Vᵀ, and a sketch of the residual in each order block."""
 
-    def __init__(self, criterion: Criterion, limit: int, start: Array | Stored) -> None:
+    def __init__(self, criterion: Criterion, limit: int, start: list[Array] | Stored) -> None:
         system, self._criterion, self.limit = criterion.system, criterion, limit
         self.system, self.weights = system, criterion.weights
         constraints = system.constraints
-        fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + 5
+        fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + 7
         held = start.size if isinstance(start, Stored) else 0
         room = max(limit, held) + len(system.order_blocks) * (fixed_rows + MAX_CORRECTIONS)
         self.basis = Basis(system.comm, system.size, room, _matrices_of(system))
@@ -87,9 +87,9 @@ class ReducedBasis:
         outside = np.vecdot(weights @ self._outside, weights)
         return np.asarray(outside <= tolerance**2 * np.vecdot(inside, inside))
 
-    def _begin(self, initial: Array) -> int:
+    def _begin(self, initial: list[Array]) -> int:
         constraints = self.system.constraints
-        for lift in (*constraints.values.vectors, constraints.trace(initial)):
+        for lift in (*constraints.values.vectors, *map(constraints.trace, initial)):
             self.absorb(constraints.spread(lift))
         lifts = len(self)
         # Each bath has a row to itself. In any other, round-off would let the nodes that are tied
@@ -173,7 +173,7 @@ class ReducedBasis:
         sizes = [self._criterion.norms(vector) for vector in self.system.load_vectors]
         return np.reshape(sizes, (len(sizes), len(self.system.order_blocks)))
 
-    def serves(self, system: System, weights: Array, initial: Array) -> bool:
+    def serves(self, system: System, weights: Array, initial: list[Array]) -> bool:
         """Return whether all that has been projected and sketched holds for this system too."""
         own, comm = self.system, system.comm
         if self.exhausted or self.basis.matrices != _matrices_of(system):
@@ -189,7 +189,8 @@ class ReducedBasis:
             return False
         ratios = weights[weights > 0] / self.weights[weights > 0]
         spread = greatest(comm, ratios) * greatest(comm, 1 / ratios)
-        return spread < SIMILAR_WEIGHTS and self._lifts_span(system.constraints.trace(initial))
+        traces = map(system.constraints.trace, initial)
+        return spread < SIMILAR_WEIGHTS and all(map(self._lifts_span, traces))
 
     def _lifts_span(self, trace: Array) -> bool:
         comm, lifts = self.system.comm, self.rows[: self.lifts, self.system.constraints.nodes]

@@ -146,8 +146,11 @@ class Criterion:
         """Add the round-off of the nonlinear terms, which have these factors, at this u."""
 
         def noise() -> Array:
-            diagonals = [operator.jacobian.matrix.diagonal for operator in self.system.nonlinear]
-            return sizes.noise() + 2 * self.norms(np.abs(factors) @ np.abs(diagonals) * u)
+            each = [
+                np.abs(operator.jacobian.matrix.diagonal * u) + operator.magnitude
+                for operator in self.system.nonlinear
+            ]
+            return sizes.noise() + 2 * self.norms(np.abs(factors) @ np.array(each))
 
         return sizes._replace(noise=noise)
 

@@ -65,13 +65,14 @@ class StepSolver:
         self.method: Subspace | Full
         in_a_basis = stored.lifts is not None if stored else self._wants_subspace()
         if in_a_basis:
-            reduced = workspace.basis(system, settings, weights, start.values, stored)
+            reduced = workspace.basis(system, settings, weights, start.rows, stored)
             self.criterion = Criterion(system, settings, reduced.weights)
             self.method = Subspace(self.criterion, self.krylov, reduced)
         else:
             self.criterion = Criterion(system, settings, weights)
             self.method = Full(self.criterion, self.krylov, Coordinates())
         self._initial = self.method.restrict(start.values), self.coordinates
+        self._rate = None if start.rate is None else self.method.restrict(start.rate)
 
     def _linearise_at_start(self) -> float:
         """Linearise at u₀ with its given values put in. Return M there, or 1 if it is unusable."""
@@ -146,7 +147,19 @@ class StepSolver:
         """Return u₀ in the present coordinates."""
         (values, coordinates), present = self._initial, self.coordinates
         self._initial = coordinates.update(values), present
+        self._rate = None if self._rate is None else coordinates.update(self._rate)
         return self._initial[0]
+
+    def initial_rate(self) -> Array:
+        """Return ∂u/∂t at t = 0, in the present coordinates."""
+        u = self.initial()
+        return np.zeros_like(u) if self._rate is None else self._rate
+
+    def initial_rate_of(self, operator: int) -> Array:
+        """Return ∂N/∂t at t = 0, for a nonlinear operator that is free of t."""
+        own = self.system.nonlinear[operator]
+        own.linearise(self.initial(), START)
+        return np.asarray(own.jacobian.matrix @ self.initial_rate())
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         """Solve a step to tolerance. If the basis cannot take it, hand over to the full method."""

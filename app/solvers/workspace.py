@@ -59,7 +59,7 @@ class Workspace:
         system: System,
         settings: Settings,
         weights: Array,
-        initial: Array,
+        initial: list[Array],
         stored: Stored | None,
     ) -> ReducedBasis:
         """Return the last run's basis if it serves, or a new one that starts from its rows."""
@@ -73,8 +73,8 @@ class Workspace:
                 for row in old.rows[old.lifts :]:
                     reduced.absorb_free(row)
         self._reduced = reduced
-        if not stored:
-            reduced.absorb_free(initial)
+        for row in () if stored else initial:
+            reduced.absorb_free(row)
         return reduced
 
     def forget_basis(self) -> None:

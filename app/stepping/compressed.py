@@ -6,7 +6,7 @@ import numpy as np
 
 from app.base.arrays import Array, Map, Record
 from app.stepping.history import ExactHistory, ModeRows, Preview, time_ahead
-from app.stepping.kernels import Exponentials, Kernel, Pieces, Power, folding, row_weights
+from app.stepping.kernels import Exponentials, Fitted, Kernel, Pieces, Power, folding, row_weights
 from app.stepping.ladder import SLOW, SPACING, in_columns, modes_of, spawning
 
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
@@ -19,6 +19,8 @@ type History = ExactHistory | _FadingHistory | _CompressedHistory
 
 def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
     """Return the cheapest history for this kernel. `first` is its row at t = 0."""
+    if isinstance(kernel, Fitted) and not compress:
+        return ExactHistory(kernel.exact, first)
     if isinstance(kernel, Exponentials):
         return _FadingHistory(kernel, first)
     if compress and isinstance(kernel, Power) and kernel.beta > 0:
@@ -28,7 +30,8 @@ def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
 
 def restored(kernel: Kernel, record: Record) -> History:
     """Return a stored history. It keeps its kind, as compression cannot be undone."""
-    history = history_for(kernel, np.zeros(record["rows"].shape[1]), compress="recent" in record)
+    is_compressed = "recent" in record or "rates" in record
+    history = history_for(kernel, np.zeros(record["rows"].shape[1]), is_compressed)
     history.restore(record)
     return history
 
@@ -62,6 +65,13 @@ class _FadingHistory(ModeRows):
             integrals *= np.exp(-math.fsum(pieces.length) * rates)[:, None]
             integrals += shares[:, :1] * self.last_row + shares[:, 1:] @ rows
         self.rows[-1] = rows[-1]
+
+    def snapshot(self) -> Record:
+        return super().snapshot() | self.kernel.snapshot()
+
+    def restore(self, record: Record) -> None:
+        super().restore(record)
+        self.kernel = self.kernel.restored(record)
 
 
 class _CompressedHistory:

@@ -7,14 +7,15 @@ nearly equal times.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Record
+from app.base.errors import InputError
 from app.base.quadrature import tanh_sinh
 
 _SERIES_BELOW = 0.4  # where the closed forms of an exponential's moments begin to cancel
@@ -62,6 +63,10 @@ class Power:
             mean[j], tilt[j] = self._near(float(gaps[j]), float(lengths[j]))
         return mean, tilt
 
+    def mean(self, time: Any) -> Any:
+        """Return the mean of k up to this time, or to each of these."""
+        return self.weight * time**-self.beta / (1 - self.beta)
+
     @cached_property
     def _series(self) -> Array:
         """The means of (1 − x ξ)^(−β) and of ξ times it over x, by powers of x²."""
@@ -95,6 +100,24 @@ class Exponentials:
             else:
                 means += weight
         return means, tilts
+
+    def mean(self, time: Any) -> Any:
+        """Return the mean of k up to this time, or to each of these."""
+        return self.means_of_modes(self.rates, time) @ self.weights
+
+    @staticmethod
+    def means_of_modes(rates: Array, time: Any) -> Array:
+        """Return the mean of each exp(−rate · t) up to each time, with the rates last."""
+        z = np.maximum(np.multiply.outer(time, rates), 1e-300)
+        return np.asarray(-np.expm1(-z) / z)
+
+    def snapshot(self) -> Record:
+        """Return what a checkpoint must hold beside the modes. The case itself gives these."""
+        return {}
+
+    def restored(self, record: Record) -> "Exponentials":
+        """Return the kernel whose modes a checkpoint holds."""
+        return self
 
 
 def _decay_moments(z: Array) -> tuple[Array, Array]:
@@ -136,6 +159,33 @@ class General:
             terms = np.where(times > 1e-300, weights * self.function(times), 0)
             mean[j], tilt[j] = terms.sum(), terms @ (1 - 2 * back)
         return mean, tilt
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Exponentials):
+    """These exponentials stand for a general kernel until `reach`, in a run to `end`."""
+
+    exact: General
+    end: float
+    reach: float
+    misfit: float  # of the kernel's integral
+
+    def moments(self, gaps: Array, lengths: Array) -> tuple[Array, Array]:
+        """Return the means of k and ξ k. Quadrature is quicker than so many modes."""
+        return self.exact.moments(gaps, lengths)
+
+    def snapshot(self) -> Record:
+        """Return the fit, as that of a run to a later end has other modes."""
+        return {"weights": self.weights, "rates": self.rates, "reach": self.reach}
+
+    def restored(self, record: Record) -> "Fitted":
+        """Return the fit that a checkpoint holds, if it serves until the end."""
+        if self.end > record["reach"]:
+            raise InputError(
+                f"the checkpoint holds the kernel's past for times up to {record['reach']:g}. "
+                "Give an earlier end, or run without resuming."
+            )
+        return replace(self, **{key: record[key] for key in self.snapshot()})
 
 
 type Kernel = Power | Exponentials | General

@@ -1,10 +1,11 @@
-"""What time does to u in a term: it takes its value, a Caputo derivative, or a convolution.
+"""What time does to u in a term: it takes its value, a derivative, or a convolution.
 
 A law begins a `LawState`, which splits L u(t_{n−σ}) into a known part and the increments' part.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from app.base.instant import START, TimeFactor
 from app.stepping.compressed import history_for, restored
 from app.stepping.grids import Intervals
 from app.stepping.history import LawState, Split
-from app.stepping.kernels import Kernel
+from app.stepping.kernels import Exponentials, Kernel, Power
 from app.stepping.schemes import Integrator
 
 
@@ -37,9 +38,14 @@ class Caputo:
 
     alpha: float
 
-    def typical_rate(self, end: float) -> float:
+    @property
+    def order(self) -> float:
+        """Under a load, u starts like t to this power."""
+        return self.alpha
+
+    def typical_rate(self, end: Any) -> Any:
         """Return T^(−α), the size of D^α u beside a u that changes over the whole run."""
-        return float(end**-self.alpha)
+        return end**-self.alpha
 
     def begin(self, integrator: Integrator, start: Array) -> LawState:
         """Return the rule's state before any step. D^α sees only increments, and not u₀."""
@@ -62,7 +68,25 @@ class Convolution:
         return _Memory(self, integrator, start)
 
 
-type Law = Value | Caputo | Convolution
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """The law takes ∫₀ᵗ k(t − τ) u′(τ) dτ, where k is the kernels' sum. It needs Radau's method."""
+
+    kernels: tuple[Power | Exponentials, ...]
+    order: float  # of the Caputo derivative whose steps suit it
+    is_bounded: bool  # then u jumps with its load, unless another derivative holds it back
+
+    def typical_rate(self, end: Any) -> Any:
+        """Return the mean of k over the run, which for Caputo's kernel is about T^(−α)."""
+        return sum(kernel.mean(end) for kernel in self.kernels)
+
+    def begin(self, integrator: Integrator, start: Array) -> LawState:
+        """Raise, as the paper's schemes have no rule for it."""
+        raise AssertionError("a case with a kernel takes Radau's method")
+
+
+type Derivative = Caputo | Relaxation
+type Law = Value | Caputo | Relaxation | Convolution
 VALUE = Value()
 
 

@@ -60,12 +60,26 @@ class Nonlinear(Protocol):
     key: str  # names it in messages
     kinked: bool  # it jumps or bends sharply at some u
     jacobian: Operator
+    magnitude: Array | float  # of what it sums, where the Jacobian times u does not show that
 
     def __call__(self, u: Array, instant: Instant) -> Array:
         """Return N(u, t), with a tail like the load's."""
 
     def linearise(self, u: Array, instant: Instant) -> None:
         """Assemble the Jacobian at this u."""
+
+
+class Variable(Protocol):
+    """A function of u at each node, in which the equation is nearer to linear."""
+
+    def of(self, u: Array) -> Array:
+        """Return the variable, for rows of u."""
+
+    def slopes(self, u: Array) -> Array:
+        """Return its derivative by u."""
+
+    def inverse(self, wanted: Array, near: Array) -> Array:
+        """Return the u that has these values of the variable."""
 
 
 class NonlocalCoefficient(Protocol):
@@ -84,6 +98,12 @@ class Initial(NamedTuple):
     values: Array
     projection: str = ""  # how it was found, in words
     rough: bool = False
+    rate: Array | None = None  # ∂u/∂t, where an order is above 1
+
+    @property
+    def rows(self) -> list[Array]:
+        """A basis must hold these vectors."""
+        return [self.values] if self.rate is None else [self.values, self.rate]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +121,7 @@ class System:
     constraints: Constraints
     kirchhoff: NonlocalCoefficient
     end: float
-    leading_order: float  # u starts like t to this power, where it is roughest
+    leading_order: float  # the least of those that lead: under a load, u starts like t to it
     order_blocks: Array  # a row of 0 and 1 for the unknowns of each leading order
     dimension: int  # of the mesh
     mass: Combination  # of the leading derivatives
@@ -110,6 +130,7 @@ class System:
     measure: float  # ‖1‖²
     pattern: Callable[[], tuple[Any, Any]]  # gives the arguments of a MatrixSum of the operators
     nonlinear: Sequence[Nonlinear] = ()
+    variable: Variable | None = None  # for Newton's method, in the place of u
     conserved: Array | None = None  # conservative matrices' columns are orthogonal to it
     peclet: float = 0.0  # the greatest cell Péclet number
     check: Callable[[Array, Instant], None] = lambda u, instant: None  # may fail a step's result

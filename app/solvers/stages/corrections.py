@@ -35,6 +35,7 @@ class Sweep:
 
     def __init__(self, system: System, krylov: Krylov) -> None:
         self.system, self.krylov, self._reduction = system, krylov, LOOSEST
+        self.linearised_at: Array | None = None
 
     def follow(self, contraction: float) -> None:
         """Solve more exactly while sweeps gain little: stiff modes magnify what a solve leaves."""
@@ -45,13 +46,15 @@ class Sweep:
     def linearise(self, values: Array, instants: list[Instant]) -> None:
         """Assemble the Jacobians at the middle one of these stages."""
         middle = len(values) // 2
+        self.linearised_at = values[middle]
         for operator in self.system.nonlinear:
             operator.linearise(values[middle], instants[middle])
 
     def prepare(self, slopes: Array) -> None:
         """Make ready for a step with these slopes."""
-        inertial, self._lower = self.system.inertial, np.tril(slopes)
+        inertial = self.system.inertial
         self._upper = np.array([_crout_upper(own) for own in slopes[:inertial]])
+        self._lower = np.tril(self._upper[0] @ slopes)
         self._lower[:inertial] = np.tril(self._upper @ slopes[:inertial])
         usual = list(zip(usual_factors(self._lower), self.system.all_operators, strict=True))
         self._usual = Usual(self.system.comm, usual)
@@ -98,6 +101,7 @@ class Coupled:
         self._linear = [self._entries(operator.matrix) for operator in system.operators]
         self._jacobians = np.array([[self._entries(n.jacobian.matrix) for n in system.nonlinear]])
         self._solvers: dict[int, tuple[Any, Any, Any]] = {}  # by the number of stages
+        self.linearised_at: Array | None = None
 
     def follow(self, contraction: float) -> None:
         """Do nothing, as each solve is exact."""
@@ -110,7 +114,7 @@ class Coupled:
 
     def linearise(self, values: Array, instants: list[Instant]) -> None:
         """Assemble the Jacobians at each of these stages."""
-        found = []
+        found, self.linearised_at = [], values
         for value, instant in zip(values, instants, strict=True):
             for operator in self.system.nonlinear:
                 operator.linearise(value, instant)

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import override
 
 import numpy as np
 from mpi4py import MPI
@@ -14,7 +15,7 @@ from app.stepping import coefficient
 from app.stepping.radau.stages import Posed
 from app.stepping.step_equation import Solution
 from app.system.matrix import Products
-from app.system.system import System
+from app.system.system import System, Variable
 
 MOST_ITERATIONS, MOST_DAMPINGS = 60, 8
 OVERSHOOT = 2.0  # the growth of the residual at which an iterate of Newton's method is given up
@@ -87,6 +88,44 @@ class Iteration:
             sum(map(np.multiply, shares, part)) for part in zip(*self._iterates, strict=True)
         )
         return np.asarray(mix), np.asarray(residual)
+
+
+class InU:
+    """The iterates are the increments of u."""
+
+    def of(self, increments: Array) -> Array:
+        """Return the iterate that has these increments."""
+        return increments
+
+    def increments(self, iterate: Array) -> Array:
+        """Return the increments of u."""
+        return iterate
+
+    def along(self, correction: Array, linearised_at: Array | None) -> Array:
+        """Return how far a correction of u moves the iterate, to first order."""
+        return correction
+
+
+class InVariable(InU):
+    """The iterates are the increments of the system's own variable."""
+
+    def __init__(self, variable: Variable, u: Array) -> None:
+        self._variable, self._u, self._start = variable, u, variable.of(u)
+        self._latest = u
+
+    @override
+    def of(self, increments: Array) -> Array:
+        self._latest = self._u + increments
+        return self._variable.of(self._latest) - self._start
+
+    @override
+    def increments(self, iterate: Array) -> Array:
+        return self._variable.inverse(self._start + iterate, self._latest) - self._u
+
+    @override
+    def along(self, correction: Array, linearised_at: Array | None) -> Array:
+        assert linearised_at is not None
+        return self._variable.slopes(linearised_at) * correction
 
 
 def as_one_step(posed: Posed, increments: Array, operands: Array) -> Solution:

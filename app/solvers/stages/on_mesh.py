@@ -16,6 +16,8 @@ from app.solvers.residual import NOT_A_NUMBER, Sizes
 from app.solvers.stages.corrections import Coupled, Modes, Sweep
 from app.solvers.stages.in_basis import Kirchhoff
 from app.solvers.stages.iteration import (
+    InU,
+    InVariable,
     Iteration,
     as_one_step,
     refuse_fast_growth,
@@ -67,20 +69,21 @@ class StagesOnMesh:
         iteration = Iteration(
             system.comm, self._weights, math.inf if system.is_linear else self._correct.overshoot
         )
+        unknown = InVariable(system.variable, u) if system.variable else InU()
         try:
-            solution = self._iterate(equation, instants, iteration)
+            solution = self._iterate(equation, instants, iteration, unknown)
         except SolveError as error:
             if not system.nonlinear:
                 raise
             self._correct.linearise(u[None], instants[:1])  # no wild iterate's are left behind
-            tried = u if iteration.best is None else u + iteration.best[-1]
+            tried = u if iteration.best is None else u + unknown.increments(iteration.best)[-1]
             raise explained(system, error, u, tried, instants[-1]) from None
         if system.nonlinear:
             system.check(u + solution.increments[-1], instants[-1])
         return solution
 
     def _iterate(
-        self, equation: StageEquation, instants: list[Instant], iteration: Iteration
+        self, equation: StageEquation, instants: list[Instant], iteration: Iteration, unknown: InU
     ) -> StageSolution:
         system, u = self.system, equation.u
         loads, earlier = stage_loads(system, equation.instants), list[Array]()
@@ -90,6 +93,7 @@ class StagesOnMesh:
         given = np.array([system.constraints.values.at(now) for now in instants])
         correct, prepared_at, enough = self._correct, 0, 0.0
         is_stale = guess is None or isinstance(correct, Coupled)  # cheaper than a poor iterate
+        is_stale |= system.variable is not None
         is_extrapolated = bool(system.nonlinear) and guess is not None and guess is equation.guess
         # Where u is held but weakly, a residual near round-off can hide a steady state's error.
         must_correct = equation.rule.stages == 1
@@ -100,13 +104,14 @@ class StagesOnMesh:
                 increments, is_extrapolated, is_stale = np.zeros_like(load), False, True
                 continue
             is_extrapolated = False
-            is_kept = found.posed.kappas.min() > 0 and iteration.keeps(increments, found.residual)
+            iterate = unknown.of(increments)
+            is_kept = found.posed.kappas.min() > 0 and iteration.keeps(iterate, found.residual)
             if (is_kept and iteration.norm < enough) or (
                 (prepared_at or not must_correct) and self._passes(found, peak, earlier)
             ):
                 return self._solution(found, increments, loads)
             if not is_kept:
-                increments, is_stale = iteration.damped(increments), True
+                increments, is_stale = unknown.increments(iteration.damped(iterate)), True
                 continue
             enough, age = enough or reduction * iteration.norm, iteration.count - prepared_at
             is_stale |= iteration.contraction > correct.slow and age >= correct.patience
@@ -118,9 +123,8 @@ class StagesOnMesh:
                 self._prepare(found.posed.slopes)
                 is_stale, prepared_at = False, iteration.count
             mix, residual = iteration.mixed()
-            increments = mix + self._correct(residual)
-            if self._modes:
-                increments += self._modes(residual)
+            correction = correct(residual) + (self._modes(residual) if self._modes else 0)
+            increments = unknown.increments(mix + unknown.along(correction, correct.linearised_at))
         require_usable(found.posed.kappas)
         if not np.isfinite(found.sizes.residual.sum()):
             raise StepError(NOT_FINITE if system.nonlinear else NOT_A_NUMBER)

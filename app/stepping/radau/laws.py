@@ -1,7 +1,7 @@
 """The laws in time at the stages of a step: L u = slopes · (U − uⁿ⁻¹) + known."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from app.base.errors import StepError
 from app.base.instant import Instant, TimeFactor
 from app.stepping.history import Split
 from app.stepping.kernels import Kernel, Power
-from app.stepping.laws import Caputo, Convolution, Law, Value
+from app.stepping.laws import Caputo, Convolution, Law, Relaxation, Value
 from app.stepping.radau.memories import memory_for
 from app.stepping.radau.tableau import Radau
 
@@ -47,21 +47,51 @@ class StageLaw:
 
 
 class _Derivative(StageLaw):
-    """D^α u is the convolution of t^−α / Γ(1 − α) with u′, whose integrals are the increments."""
-
-    def __init__(self, alpha: float, size: int) -> None:
-        super().__init__([Power(1 / math.gamma(1 - alpha), alpha)] if alpha < 1 else [], size)
+    """This is k ∗ u′, where the integrals of u′ are the increments. Without a kernel it is u′."""
 
     def split(self, rule: Radau, length: float, instants: Instant, u: Array) -> Split:
-        if self.memories:
-            return self.memories[0].split(rule, length)
-        return Split(rule.inverse / length, np.zeros(1))
+        if not self.memories:
+            return Split(rule.inverse / length, np.zeros(1))
+        own, known = zip(*(memory.split(rule, length) for memory in self.memories), strict=True)
+        return Split(sum(own[1:], own[0]), sum(known[1:], known[0]))
 
     def accept(
         self, rule: Radau, length: float, instants: Instant, u: Array, increments: Array
     ) -> None:
         for memory in self.memories:
             memory.accept(rule, length, increments)
+
+
+class _OfTheRate(_Derivative):
+    """An order above 1 is the order one lower, of the rates u′ = (τA)⁻¹ (U − uⁿ⁻¹)."""
+
+    def __init__(self, kernels: Sequence[Kernel], rate: Array) -> None:
+        super().__init__(kernels, len(rate))
+        self.rate = rate
+
+    def split(self, rule: Radau, length: float, instants: Instant, u: Array) -> Split:
+        slopes, known = super().split(rule, length, instants, self.rate)
+        return Split(
+            slopes @ rule.inverse / length, known - np.outer(slopes.sum(axis=1), self.rate)
+        )
+
+    def accept(
+        self, rule: Radau, length: float, instants: Instant, u: Array, increments: Array
+    ) -> None:
+        rates = rule.inverse @ increments / length
+        super().accept(rule, length, instants, self.rate, rates - self.rate)
+        self.rate = rates[-1]
+
+    def transform(self, change: Map) -> None:
+        super().transform(change)
+        self.rate = change(self.rate)
+
+    def snapshot(self) -> Record:
+        return super().snapshot() | {"rate": {"rows": self.rate[None]}}
+
+    def restore(self, record: Record) -> None:
+        super().restore(record)
+        (self.rate,) = record["rate"]["rows"]
 
 
 class _Convolution(StageLaw):
@@ -89,12 +119,20 @@ class _Convolution(StageLaw):
             memory.accept(rule, length, integrals)
 
 
-def stage_law(law: Law, size: int) -> StageLaw:
-    """Return the law before any step, for rows of this size."""
+def stage_law(law: Law, size: int, rate: Callable[[], Array] | None = None) -> StageLaw:
+    """Return the law before any step, for rows of this size. `rate` gives u′(0), if not 0."""
     match law:
         case Value():
             return StageLaw()
+        case Caputo(alpha) if alpha > 1:
+            return _OfTheRate(_of_caputo(alpha - 1), rate() if rate else np.zeros(size))
         case Caputo(alpha):
-            return _Derivative(alpha, size)
+            return _Derivative(_of_caputo(alpha), size)
+        case Relaxation(kernels):
+            return _Derivative(kernels, size)
         case Convolution(kernels, time_factor):
             return _Convolution(kernels, size, time_factor)
+
+
+def _of_caputo(alpha: float) -> list[Kernel]:
+    return [Power(1 / math.gamma(1 - alpha), alpha)] if alpha < 1 else []

@@ -78,7 +78,19 @@ class _Exponentials(_Modes):
         self.kernel = kernel
 
     def _tables(self, rule: Radau, length: float) -> _Tables:
-        return _tabulate(rule, length, self.kernel.weights, self.kernel.rates)
+        return _of_exponentials(rule, length, self.kernel)
+
+    def snapshot(self) -> Record:
+        return super().snapshot() | self.kernel.snapshot()
+
+    def restore(self, record: Record) -> None:
+        super().restore(record)
+        self.kernel = self.kernel.restored(record)
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _of_exponentials(rule: Radau, length: float, kernel: Exponentials) -> _Tables:
+    return _tabulate(rule, length, kernel.weights, kernel.rates)
 
 
 class _Ladder(_Modes):

@@ -94,6 +94,12 @@ class StageSolver(Solver, Protocol):
     def tolerance(self) -> float:
         """A step is solved to this relative residual."""
 
+    def initial_rate(self) -> Array:
+        """Return ∂u/∂t at t = 0 in the present coordinates, for orders above 1."""
+
+    def initial_rate_of(self, operator: int) -> Array:
+        """Return the same of a nonlinear operator's value, on the mesh."""
+
     def tighten(self, tolerance: float) -> None:
         """Solve all later steps to this residual, if it is lower."""
 

@@ -1,16 +1,17 @@
 """Steps of Radau IIA, written once for every equation and solver."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError, StepError
-from app.base.instant import Instant
+from app.base.instant import START, Instant
 from app.stepping.equation import DiscreteTerm, Equation
 from app.stepping.grids import Interval
-from app.stepping.laws import VALUE
+from app.stepping.laws import VALUE, Caputo, Relaxation
 from app.stepping.radau.laws import stage_law
 from app.stepping.radau.stages import StageEquation, Stages, StageSolver
 from app.stepping.radau.tableau import Radau
@@ -38,7 +39,7 @@ class RadauStepper:
         """A stepper `follows` if each of its steps has been taken before, with this solver."""
         self.equation, self.rule, self.solver, self.follows = equation, rule, solver, follows
         u, self.coordinates = solver.initial(), solver.coordinates
-        self.laws = [stage_law(law, len(u)) for law in equation.laws]
+        self.laws = [stage_law(law, len(u), solver.initial_rate) for law in equation.laws]
         with np.errstate(all="ignore"):
             self.nonlinear = _NonlinearTerms(equation.nonlinear, solver)
             self.state = State(0, u, solver.norm(u))
@@ -75,7 +76,9 @@ class RadauStepper:
         if not peak < OVERFLOW:
             raise StepError("the solution overflows.")
         found = start, solution, self.coordinates, peak
-        return Stages(number + 1, rule, interval, instants, *found, self.solver.leading_order)
+        return Stages(
+            number + 1, rule, interval, instants, *found, min(self.solver.leading_order, 1)
+        )
 
     def _guess(self, interval: Interval, rule: Radau) -> Array | None:
         """Extrapolate the last step in (t − origin)^α, in which u is smooth even near the start."""
@@ -148,6 +151,7 @@ class RadauStepper:
         for laws, name in ((self.laws, "pasts"), (self.nonlinear.laws, "nonlinear")):
             for place, law in enumerate(laws):
                 law.restore(record[name][str(place)])
+        self.nonlinear.stand_at(self.state.u)
 
 
 class _NonlinearTerms:
@@ -156,27 +160,40 @@ class _NonlinearTerms:
     def __init__(self, terms: Sequence[DiscreteTerm], solver: StageSolver) -> None:
         self.terms, self.solver = terms, solver
         self._operators = 1 + max((term.operator for term in terms), default=-1)
-        self._zero = np.zeros_like(solver.initial())
-        self.laws = [stage_law(term.law, len(self._zero)) for term in terms]
+        u = solver.initial()
+        self.laws = [
+            stage_law(term.law, len(u), partial(solver.initial_rate_of, term.operator))
+            for term in terms
+        ]
+        self.stand_at(u)
+
+    def stand_at(self, u: Array) -> None:
+        """A derivative takes the increments of N from its value at this u. Other laws take N."""
+        self._starts = [
+            self.solver.nonlinear(term.operator, u, START)
+            if isinstance(term.law, Caputo | Relaxation)
+            else np.zeros_like(u)
+            for term in self.terms
+        ]
 
     def split(self, rule: Radau, length: float, instants: Instant) -> tuple[Array, Array | None]:
         """Return a `StageEquation`'s factors, and what the past adds."""
         factors, carried = np.zeros((rule.stages, 2, self._operators, rule.stages)), []
-        for term, law in zip(self.terms, self.laws, strict=True):
-            slopes, known = law.split(rule, length, instants, self._zero)
+        for term, law, start in zip(self.terms, self.laws, self._starts, strict=True):
+            slopes, known = law.split(rule, length, instants, start)
             factors[:, int(term.by_kirchhoff), term.operator] += term.constant_weight * slopes
             if term.law != VALUE:
-                carried.append(term.constant_weight * known)
+                carried.append(term.constant_weight * (known - np.outer(slopes.sum(axis=1), start)))
         return factors, np.sum(carried, axis=0) if carried else None
 
     def accept(self, stages: Stages) -> None:
         """Hand N at the stages to each law that has a past."""
-        for term, law in zip(self.terms, self.laws, strict=True):
+        step = stages.rule, stages.interval.rounded_length, stages.instants
+        for term, law, start in zip(self.terms, self.laws, self._starts, strict=True):
             if term.law != VALUE:
                 each = zip(
                     stages.start + stages.solution.increments, stages.instants.each(), strict=True
                 )
                 values = np.array([self.solver.nonlinear(term.operator, *pair) for pair in each])
-                law.accept(
-                    stages.rule, stages.interval.rounded_length, stages.instants, self._zero, values
-                )
+                law.accept(*step, start, values - start)
+        self.stand_at(stages.u)

@@ -1,0 +1,70 @@
+"""A completely monotone kernel as a sum of exponentials with positive weights.
+
+What is fitted is its integral K(t) = ∫₀ᵗ k. So a singularity that is too brief for any step keeps
+its whole weight, in the fastest modes.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.stepping.kernels import Fitted, General
+
+SPACING = 0.25  # of the logarithms of the rates. That fits to round-off
+BRIEFEST = 1e-16  # of the run: the earliest time that is fitted
+AHEAD = 1e3  # runs: the fit reaches so far if it can, so that a resumed run may end later
+BEYOND = 100.0  # the rates go this far past the inverses of the times, at both ends
+# An error counts against at least this share of K at the end: near 0, (1 − exp(−t))/t is noise.
+FLOOR = 1e-5
+_ORIGIN = 1e-100  # of the run: below it, k is taken for a power
+_SAMPLES = 4  # for each rate. Every other one is fitted, and all are checked
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+def fit(
+    function: Callable[[Array], Array], end: float, shifts: Sequence[float], within: float
+) -> Fitted:
+    """Return the best fit, which may still be off by more than `within`.
+
+    `shifts` are the rates λ of any factors exp(−λt), near which the modes must crowd.
+    """
+    far = _fit_until(function, end, AHEAD * end, shifts)
+    return far if far.misfit <= within else _fit_until(function, end, end, shifts)
+
+
+def _fit_until(
+    function: Callable[[Array], Array], end: float, reach: float, shifts: Sequence[float]
+) -> Fitted:
+    from scipy.optimize import nnls  # slow to import
+
+    times = _ladder(BRIEFEST * end, reach, SPACING / _SAMPLES)
+    integrals = _integrals(function, end, times)
+    offsets = _ladder(1 / (BEYOND * reach), BEYOND / times[0], SPACING)
+    near = [shift + side * offsets[offsets < shift] for shift in shifts for side in (1, -1)]
+    rates = np.unique(np.concatenate([[0.0, *shifts], offsets, *near]))
+    sizes = integrals + FLOOR * np.interp(end, times, integrals)
+    if not (sizes > 0).all() or not np.isfinite(sizes).all():
+        return Fitted(np.zeros(0), np.zeros(0), General(function), end, reach, math.inf)
+    modes = Fitted.means_of_modes(rates, times) * (times / sizes)[:, None]
+    norms, wanted = np.linalg.norm(modes, axis=0), integrals / sizes
+    weights = nnls(modes[::2] / norms, wanted[::2], maxiter=100 * len(rates))[0] / norms
+    misfit, kept = float(np.abs(modes @ weights - wanted).max()), weights > 0
+    return Fitted(weights[kept], rates[kept], General(function), end, reach, misfit)
+
+
+def _ladder(low: float, high: float, spacing: float) -> Array:
+    return np.geomspace(low, high, 1 + 2 * math.ceil(math.log(high / low) / spacing / 2))
+
+
+def _integrals(function: Callable[[Array], Array], end: float, times: Array) -> Array:
+    """K at these times, by Gauss's rule in log t, and in closed form below the origin."""
+    edges = np.append(_ladder(_ORIGIN * end, times[0], 1.0)[:-1], times)
+    widths = np.log(edges[1:] / edges[:-1])[:, None]
+    points = edges[:-1, None] * np.exp(widths * (1 + _POINTS) / 2)
+    panels = (points * function(points) * widths / 2) @ _WEIGHTS
+    first, later = edges[[0, 10]] * function(edges[[0, 10]])
+    power = math.log(later / first) / math.log(edges[10] / edges[0]) if first > 0 < later else 1.0
+    below = first / power if power > 0 else math.inf
+    return np.asarray(below + panels.cumsum()[-len(times) :])
