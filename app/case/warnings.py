@@ -39,14 +39,15 @@ def unused_parameters(case: Case) -> Iterator[str]:
 def case_warnings(case: Case) -> Iterator[str]:
     """Yield the warnings that need no mesh."""
     yield from unused_parameters(case)
+    given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
+    text = " ".join(part for part in given if isinstance(part, str))
     tables = dict(_tables(case))
     units = [unit_named(case.output.units.get("t", "")), *(own.unit for own in tables.values())]
     for name, table in tables.items():
         yield from (f"parameters.{name}: {notice}" for notice in table.notices)
-        if "unit" not in case.parameters[name] and (doubt := table.unit_doubt(units)):
+        takes_t = re.search(rf"\b{re.escape(name)}\s*\(\s*t\s*[-+)]", text)  # and not t / 3600
+        if takes_t and "unit" not in case.parameters[name] and (doubt := table.unit_doubt(units)):
             yield f"parameters.{name}: {doubt}"
-    given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
-    text = " ".join(part for part in given if isinstance(part, str))
     defined = {name.upper() for name in case.parameters}
     for letter, meaning in _CAPITALS.items():
         if letter not in defined and re.search(rf"(?<![\w.]){letter}\b", text):

@@ -145,9 +145,9 @@ def test_a_unit_in_the_header_that_is_not_the_cases():
         measured_curves(make_case(seconds | {"fit": {"data": {"mass": "a.csv"}}}))
     case = make_case(seconds | {"fit": {"data": {"mass": {"file": "a.csv", "unit": "s"}}}})
     assert measured_curves(case)["mass"].times.tolist() == [0, 3600]
-    assert "are hours" in "".join(
-        case_warnings(make_case(seconds | {"parameters": {"g": {"file": "a.csv"}}}))
-    )
+    for source, is_warned_of in (("g(t)", True), ("g(t / 3600)", False)):
+        used = {"parameters": {"g": {"file": "a.csv"}}, "equation": {"source": source}}
+        assert ("are hours" in "".join(case_warnings(make_case(seconds | used)))) == is_warned_of
 
 
 TIMES, VALUES = np.array([0, 0.1, 1 / 3]), np.array([1, 3, np.pi])
