@@ -98,9 +98,10 @@ class Planner:
 
     def _seed(self, edges: list[float], grid: Grid | None) -> None:
         """Steps of one stage leave half as many vectors as Radau's would."""
-        if (equation := self.model.system.equation).suits_the_schemes:
-            usual = Integrator(Implicit(), Alikhanov(), equation.orders)
-            seed_basis(self.model, self.solver, self.integrator or usual, edges, grid)
+        equation = self.model.system.equation
+        usual = Integrator(Implicit(), Alikhanov(), equation.orders)
+        scheme = (self.integrator or usual) if equation.suits_the_schemes else None
+        seed_basis(self.model, self.solver, scheme, edges, grid)
 
     def _controller(self, tolerance: float) -> Controller:
         features = self.timeline.features(tolerance, self.solver)

@@ -6,6 +6,7 @@ spectrum, each solved in one go, give thirty vectors that serve the whole run.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -17,10 +18,13 @@ from app.base.errors import StepError
 from app.fem.model import Model
 from app.solvers.step_solver import StepSolver
 from app.stepping.grids import SMALLEST, Grid, TimeSegment, graded
+from app.stepping.radau.stepper import RadauStepper
+from app.stepping.radau.tableau import radau
 from app.stepping.schemes import Implicit, Integrator
 from app.stepping.stepper import Stepper, march
 
 RATIO = 1.7  # of successive values of t^α
+RATIO_OF_A_WAVE = 1.4  # above order 1 the modes oscillate, and each shape serves fewer of them
 RATIO_IF_MANUFACTURED = 3  # only its small error has any shapes to find
 PHASES = (0, 0.5, 0.25, 0.75)  # of a step: each pass falls between the earlier ones
 SEGMENTS = 3  # later jumps in the data excite nothing new
@@ -37,7 +41,11 @@ FINE_IN_TIME = 5  # steps for each node along a side, from which the error in sp
 
 
 def seed_basis(
-    model: Model, solver: StepSolver, integrator: Integrator, edges: list[float], grid: Grid | None
+    model: Model,
+    solver: StepSolver,
+    integrator: Integrator | None,
+    edges: list[float],
+    grid: Grid | None,
 ) -> None:
     """Take one geometric pass for each independent datum, while that still finds much.
 
@@ -55,7 +63,6 @@ def seed_basis(
     if grid:
         first_step = min(segment.offsets[1] for segment in grid.segments)
         rate = min(rate, BELOW_THE_FIRST_STEP * first_step**-alpha)
-    implicit = replace(integrator, scheme=Implicit())
 
     def take(route: Grid) -> float:
         """The KSP solves for each of its steps, or 0 if the pass is not worth taking."""
@@ -63,8 +70,7 @@ def seed_basis(
             return 0
         before = monitor.ksp_solves
         with suppress(StepError):  # steps too long for this problem leave the basis to the run
-            for _ in march(Stepper(system.equation, implicit, solver), route):
-                pass
+            _pass(solver, integrator, route)
         return (monitor.ksp_solves - before) / len(route)
 
     def take_while(routes: Iterable[Grid], least: float) -> None:
@@ -74,9 +80,13 @@ def seed_basis(
 
     first_edges, rank = edges[: SEGMENTS + 1], system.load.fitted_rank
     travels = rank or (model.flow and not model.manufactured and not system.load.rest)
-    data = 1 + len(system.load.vectors) + len(system.constraints.values.vectors)
+    data = (
+        len(solver.start.rows) + len(system.load.vectors) + len(system.constraints.values.vectors)
+    )
     phases = PHASES[: 1 if travels or system.load.rest or model.manufactured else data]
-    ratio = RATIO_IF_MANUFACTURED if model.manufactured else RATIO
+    ratio = (
+        RATIO_IF_MANUFACTURED if model.manufactured else RATIO if alpha <= 1 else RATIO_OF_A_WAVE
+    )
     take_while((_geometric(first_edges, alpha, rate, ratio, phase) for phase in phases), FRUITFUL)
     if rank:
         counts = (math.ceil(share * rank) for share in STEPS_OF_A_MOVING_SOURCE)
@@ -85,6 +95,18 @@ def seed_basis(
         take_while((_graded(first_edges, n, GRADING_IN_A_FLOW) for n in STEPS_IN_A_FLOW), SATURATED)
     elif grid and len(grid) >= LONG_RUN and not system.load.rest:
         take(_thinned(grid))
+
+
+def _pass(solver: StepSolver, integrator: Integrator | None, route: Grid) -> None:
+    """Laws that the paper's schemes lack take backward Euler, which is Radau's of one stage."""
+    equation = solver.system.equation
+    if integrator:
+        stepper = Stepper(equation, replace(integrator, scheme=Implicit()), solver)
+        deque(march(stepper, route), maxlen=0)
+    else:
+        euler = RadauStepper(equation, radau(1), solver)
+        for interval in route:
+            euler.accept(euler.attempt(interval))
 
 
 def _graded(edges: list[float], steps: int, grading: float) -> Grid:

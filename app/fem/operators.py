@@ -29,6 +29,7 @@ from app.problem.coefficients import (
     split,
     with_values,
 )
+from app.problem.leading import stays_positive
 from app.problem.regions import Regions
 from app.problem.terms import Term
 from app.stepping.equation import DiscreteTerm
@@ -140,8 +141,10 @@ class Operators:
         laws = {term.law for term in stored}
         masses = (p for p in parts if p.operator.inertial and p.term.law in laws)
         usual = sum(float(part.weight) * part.operator.matrix.diagonal for part in masses)
+        is_mirrored = bool(stored) and stays_positive(regions)
         self.storages = [
-            Storage(assembler, term, len(tails.boundaries), np.asarray(usual)) for term in stored
+            Storage(assembler, term, len(tails.boundaries), np.asarray(usual), is_mirrored)
+            for term in stored
         ]
         for term, storage in zip(stored, self.storages, strict=True):
             self.nonlinear_terms.append(DiscreteTerm(len(self.nonlinear), term.law))

@@ -64,18 +64,14 @@ class LinearOutputs:
         self.rows = Functional(assembler.comm, sparse.vstack(parts, "csr"))
         self.offsets = scaling.offset * self.rows(np.ones(unknowns.size))
         self.at_start = _initial_masses(model) | dict(_initial_probes(model))
-        self._storages, self._first_mass = (
-            model.operators.storages,
-            self.outputs.index(Output(MASS)),
-        )
-        shapes = (part.shape for storage in self._storages for part in storage.parts)
-        self._of_storages = [Functional(assembler.comm, _masses(assembler, own)) for own in shapes]
+        self._first_mass = self.outputs.index(Output(MASS))
+        stored = (part for storage in model.operators.storages for part in storage.parts)
+        self._stored = {p: Functional(assembler.comm, _masses(assembler, p.shape)) for p in stored}
 
     def add_storage(self, values: Array, u: Array) -> None:
         """Add to the masses what a storage holds beyond its usual slope, for u on the mesh."""
-        functions = (own for storage in self._storages for own in storage.values(u))
-        for rows, function in zip(self._of_storages, functions, strict=True):
-            stored = np.array(list(map(rows, function)))
+        for part, rows in self._stored.items():
+            stored = np.array(list(map(rows, part.values(u))))
             values[:, self._first_mass : self._first_mass + stored.shape[1]] += stored
 
     def row(self, output: Output) -> Array:

@@ -23,11 +23,10 @@ OF_A_KERNEL, OF_A_MEMORY = 1e-9, 1e-12
 # Quadrature needs t·b(t) to fall by this factor between these two shares of the end time.
 _NEAR, _FAR, _FALL = 1e-100, 1e-50, 1e-3
 _UNDERFLOW = 1e-60
-_LOOKED_AT = np.geomspace(1e-6, 1, 200)  # shares of the run
+_LOOKED_AT = np.geomspace(1e-6, 0.999, 200)  # shares of the run. At t = 1 a formula may be 0/0
 _NOISE = 1e-8  # of a kernel's value
-# A kernel that grows by less than this power of 1/t is bounded. A fit ends at a finite rate, so
-# its steps need be no finer than those of the second order here.
-_BOUNDED, _LEAST_ORDER = 1e-3, 0.25
+_BOUNDED = 1.01  # a kernel that grows by less, from the farther of those shares to the nearer
+_LEAST_ORDER = 0.25  # a fit has a fastest mode, so its steps need be no finer than for this order
 
 
 def _parted(b: Expr) -> tuple[list[Power | Exponentials], Expr]:
@@ -83,8 +82,10 @@ def relaxation(k: Expr, end: float) -> Relaxation:
         kernels = [_of_any_kernel(k, end)]
     law = Relaxation(tuple(kernels), 1.0, False)
     earlier, later = law.typical_rate(BRIEFEST * end * np.array([1e4, 1e5]))
-    if (power := math.log10(earlier / later)) < _BOUNDED:
+    near, far = at_times(k, end * np.array([_NEAR, _FAR]))
+    if not near > _BOUNDED * far:
         return replace(law, is_bounded=True)
+    power = math.log10(earlier / later)
     return replace(law, order=max(power, _LEAST_ORDER) if isinstance(kernels[0], Fitted) else power)
 
 

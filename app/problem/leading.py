@@ -9,15 +9,21 @@ import sympy
 from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import START
+from app.case.schema import driving_formulas, named_formulas
 from app.case.values import Formula, constant
+from app.formulas.bounds import bounds, can_be_bounded
 from app.formulas.evaluate import at_points, number
+from app.formulas.events import sample_times
 from app.formulas.symbols import Expr, U, maximum
 from app.problem.kernels import relaxation
 from app.problem.regions import ByMark, Regions
 from app.runtime.parallel import greatest, together
 from app.stepping.laws import Caputo, Derivative
+from meshes.domain import bounding_box
 
 NOT_INCREASING = "equation.storage: it must grow with u"
+SUPPLIES = ("initial", "source", "value", "inflow", "ambient", "feed", "rate")  # keys that add to u
+ROUND_OFF = 1e-12  # by which sin(πx) may fall below 0
 
 
 class Leading(NamedTuple):
@@ -111,3 +117,22 @@ def range_at_start(regions: Regions) -> tuple[float, float]:
         regions.comm.allgather([values.min(), values.max()] if len(values) else [])
     )
     return (float(ends.min()), float(ends.max())) if len(ends) else (0.0, 0.0)
+
+
+def stays_positive(regions: Regions) -> bool:
+    """Return whether the data keep u ≥ 0, as far as bounds on their formulas can show."""
+    case, equation = regions.case, regions.case.equation
+    has_memory = equation.memory.expr != 0
+    if equation.exact or equation.has_inertia or equation.viscosity or has_memory:
+        return False
+    box = np.array(bounding_box(regions.domain.mesh))
+    times = sample_times(driving_formulas(case), case.time.end)
+    for key, formula in named_formulas(case):
+        if key.rpartition(".")[2] in SUPPLIES:
+            expr = formula.expr.xreplace({U: number(0)})
+            if not can_be_bounded(expr):
+                return False
+            low, high = bounds(expr, box, times)
+            if not low.min() >= -ROUND_OFF * high.max():
+                return False
+    return True

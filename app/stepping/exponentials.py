@@ -1,4 +1,4 @@
-"""A completely monotone kernel as a sum of exponentials with positive weights.
+"""A completely monotone kernel as a sum of exponentials.
 
 What is fitted is its integral K(t) = ∫₀ᵗ k. So a singularity that is too brief for any step keeps
 its whole weight, in the fastest modes.
@@ -18,6 +18,9 @@ AHEAD = 1e3  # runs: the fit reaches so far if it can, so that a resumed run may
 BEYOND = 100.0  # the rates go this far past the inverses of the times, at both ends
 # An error counts against at least this share of K at the end: near 0, (1 − exp(−t))/t is noise.
 FLOOR = 1e-5
+RIDGE = 1e-13  # neighbouring modes are so alike that the search would else cycle at round-off
+# A kernel whose rates crowd between two of ours misses by up to this. Signed weights mend it.
+NEARLY = 3e-3
 _ORIGIN = 1e-100  # of the run: below it, k is taken for a power
 _SAMPLES = 4  # for each rate. Every other one is fitted, and all are checked
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -30,12 +33,16 @@ def fit(
 
     `shifts` are the rates λ of any factors exp(−λt), near which the modes must crowd.
     """
-    far = _fit_until(function, end, AHEAD * end, shifts)
-    return far if far.misfit <= within else _fit_until(function, end, end, shifts)
+    far = _fit_until(function, end, AHEAD * end, shifts, within)
+    return far if far.misfit <= within else _fit_until(function, end, end, shifts, within)
 
 
 def _fit_until(
-    function: Callable[[Array], Array], end: float, reach: float, shifts: Sequence[float]
+    function: Callable[[Array], Array],
+    end: float,
+    reach: float,
+    shifts: Sequence[float],
+    within: float,
 ) -> Fitted:
     from scipy.optimize import nnls  # slow to import
 
@@ -49,9 +56,15 @@ def _fit_until(
         return Fitted(np.zeros(0), np.zeros(0), General(function), end, reach, math.inf)
     modes = Fitted.means_of_modes(rates, times) * (times / sizes)[:, None]
     norms, wanted = np.linalg.norm(modes, axis=0), integrals / sizes
-    weights = nnls(modes[::2] / norms, wanted[::2], maxiter=100 * len(rates))[0] / norms
-    misfit, kept = float(np.abs(modes @ weights - wanted).max()), weights > 0
-    return Fitted(weights[kept], rates[kept], General(function), end, reach, misfit)
+    modes /= norms
+    ridge = RIDGE * np.eye(len(rates))
+    weights, _ = nnls(
+        np.vstack([modes[::2], ridge]), np.pad(wanted[::2], (0, len(rates))), maxiter=10**5
+    )
+    if within < np.abs(modes @ weights - wanted).max() < NEARLY:
+        weights += np.linalg.lstsq(modes[::2], (wanted - modes @ weights)[::2], rcond=RIDGE)[0]
+    misfit, kept = float(np.abs(modes @ weights - wanted).max()), weights != 0
+    return Fitted((weights / norms)[kept], rates[kept], General(function), end, reach, misfit)
 
 
 def _ladder(low: float, high: float, spacing: float) -> Array:

@@ -25,6 +25,7 @@ from app.stepping.radau.tableau import Radau
 from app.stepping.step_equation import Solution
 
 SETTLED = 1e-3  # of solver.tolerance: the share of Δ by which it may miss Galerkin's solution
+MARGIN_OF_A_WAVE = 1e-3  # what a correction leaves comes back in later steps, as it is not damped
 STALLED = 0.3  # a contraction beyond which the residual may be round-off
 DRIFT = 1.3  # the factor by which κ may move before the stages are taken apart anew
 REMEMBERED, MOST_NUMBERS = 256, 10**6  # the decoupled steps that are kept, and all that they hold
@@ -39,6 +40,7 @@ class StagesInBasis:
     def __init__(self, subspace: Subspace, kirchhoff: Kirchhoff) -> None:
         self.subspace, self.system, self.kirchhoff = subspace, subspace.system, kirchhoff
         self._dense, self._known = subspace.dense, dict[bytes, Decoupled]()
+        self._margin = MARGIN if self.system.leading_order <= 1 else MARGIN_OF_A_WAVE
 
     def solve(self, equation: StageEquation, given: Array) -> StageSolution:
         """Solve in the basis, and add KSP's correction to it until the true residual passes.
@@ -64,7 +66,9 @@ class StagesInBasis:
             residual, _ = criterion.residual(load, subspace.expand(operands[worst]))
             usual = list(zip(usual_factors(posed.slopes), self.system.operators, strict=True))
             before, rhs = subspace.coordinates, criterion.in_worst_block(residual)
-            subspace.reduced.add_correction(subspace.krylov.solve(usual, rhs, MARGIN / excess))
+            subspace.reduced.add_correction(
+                subspace.krylov.solve(usual, rhs, self._margin / excess)
+            )
             subspace.catch_up()
             equation = equation._replace(guess=increments).mapped(before.update)
 
