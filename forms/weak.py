@@ -8,7 +8,8 @@
 
 where s = diffusion(a, u, u, dx). The paper's equation is the first two lines and f, with
 ρ = a = b = 1 and M = 1 + s. A contact resistance adds mass(h, [u], [v]) on its interface, and a
-bath mass(h, u − c, v − d) on the facets that it wets.
+bath mass(h, u − c, v − d) on the facets that it wets. A kernel adds mass(1, k ∗ u′, v, dx), and a
+viscosity diffusion(η, D^β u, v, dx). A storage S(x, u) stands for ρ u in the first line.
 
 Each form is assembled apart, so that time and M only weigh matrices. `app/problem/terms.py` gives
 each its coefficient and its law in time. Whoever changes a form must change its flux in

@@ -82,6 +82,28 @@ RESUMED = {name: sections | {"time": TIME} for name, sections in MIXES.items()} 
     f"{name}_radau": MIXES[name] | {"time": {"steps": 8, "derivative": "radau"}}
     for name in ("tied_bath", "transport", "in_u", "front")
 }
+WAVE = {
+    "equation": {
+        "alpha": [1.6, 1],
+        "kernel": {"core": "exp(-t) / sqrt(t)", "coat": "exp(-2*t)"},
+        "viscosity": 0.02,
+        "viscosity_order": 1.2,
+        "memory": "-1 / (1 + t)",
+        "kirchhoff": "1 + s/99",
+        "initial": "random(3) / 9",
+        "initial_rate": "x * sin(2*pi*y)",
+    },
+    "mesh": box(2, 3, layers=LAYERS, periodic=["y"]),
+    "boundary": {"xmin": {"value": "t^2"}, "xmax": CLOSED},
+    "output": {"frames": 3},
+}
+SORBING = {
+    "equation": {"alpha": 0.8, "storage": "u + sqrt(u)", "velocity": "u / 2", "initial": "x / 9"},
+    "mesh": box(1, 12),
+    "boundary": {"xmin": {"feed": 1}, "xmax": {"outflow": True}},
+    "output": {"frames": 3},
+}
+RESUMED |= {"wave": WAVE | {"time": {"steps": 8}}, "sorbing": SORBING | {"time": {"steps": 8}}}
 
 
 class L1ByHand:

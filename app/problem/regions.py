@@ -161,6 +161,8 @@ class Regions:
         capacities = capacities if isinstance(capacities, tuple) else (capacities,) * len(orders)
         if self.case.time.is_steady:  # all orders have the same states, and 1 gets there soonest
             orders = (1.0,) * len(orders)
+            if self.case.equation.storage:
+                orders, capacities = (1.0,), (constant(1),)
         for order, capacity in zip(orders, capacities, strict=True):
             yield Derivative(self._by_region("alpha", order), self._by_region("capacity", capacity))
 

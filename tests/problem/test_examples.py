@@ -39,3 +39,8 @@ def test_the_plume_passes_the_wells_in_turn():
     found = series()
     assert np.argmax(found["probe_near"]) < np.argmax(found["probe_far"])
     assert not [text for text in summary()["warnings"] if "leaves" in text or "balance" in text]
+
+
+def test_the_wave_meets_itself_upside_down_opposite_its_start():
+    found = run("wave", **{"mesh.divisions": 12, "time.tolerance": 1e-2}).series
+    assert 1.6 < found["time"][np.argmin(found["probe_focus"])] < 2.3

@@ -159,7 +159,7 @@ def test_a_stopped_fit_goes_on_from_its_best_values(stop_after):
         ({"a": 1}, "c.csv", "two bounds"),
         ({"a": [1, 0]}, "c.csv", "must be below"),
         ({"a": [1, 2]}, "c.csv", "not within"),
-        ({"alpha": [0.1, 2]}, "c.csv", "at most 1"),
+        ({"alpha": [0.1, 3]}, "c.csv", "at most 2"),
         ({"mesh.divisions": [4, 40]}, "c.csv", "whole number"),
         ({"a": [0, 1]}, "absent.csv", "cannot read"),
         ({"a": [0, 1]}, {"middle": "c.csv"}, 'Did you mean "probe_middle"'),

@@ -13,10 +13,11 @@ from app.base.arrays import Record, listed
 from app.base.errors import InputError, shorten
 from app.case.load import make_case
 from app.case.parameters import leaves
-from app.case.schema import Case
+from app.case.schema import Case, is_random
 from app.driver.job import Job
 from app.files.directory import set_aside
 from app.files.writing import replace_text, writing
+from app.formulas.noise import ON_ONE_MESH
 from app.runtime.environment import one_thread
 from app.runtime.parallel import together
 from app.runtime.terminal import Terminal
@@ -151,6 +152,8 @@ def _cases(case: Case, request: ConvergenceRequest) -> list[Case]:
         )
     if case.time.is_steady and (request.refine != "space" or request.gradings or request.rules):
         raise InputError('time.end = "steady" has no steps to refine. Use --refine space alone.')
+    if is_random(case) and request.refine != "time":
+        raise InputError(f"{ON_ONE_MESH} Use --refine time.")
     if request.gradings and isinstance(case.time.grid, tuple):
         raise InputError("--grading needs a graded grid, and time.grid lists its own times.")
     cases = [make_case(case, {"equation.alpha": alpha}) for alpha in request.alphas] or [case]
@@ -170,9 +173,9 @@ def _with_rule(rule: Any) -> Record:
 
 
 def _rule_of(case: Case, refine: str) -> str:
-    """Levels in time have given steps, which "auto" takes by the paper's rule."""
-    is_open = case.time.derivative == "auto" and refine != "space"
-    return "l2-1sigma" if is_open else case.rule_name
+    """Levels in time have given steps, which "auto" takes by the paper's rule if it can."""
+    is_open = case.time.derivative == "auto" and not case.equation.beyond_the_schemes
+    return "l2-1sigma" if is_open and refine != "space" else case.rule_name
 
 
 def _against(case: Case, refine: str) -> str:
