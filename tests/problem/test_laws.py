@@ -162,7 +162,8 @@ def test_the_error_of_a_wave_is_not_underestimated():
 )
 def test_the_history_of_a_fitted_kernel_is_flat_and_serves_a_later_end(equation, tmp_path):
     def run(name, resume=False, **time):
-        problem = case(equation=equation | {"source": 1}, mesh=box(1, 200), time=time)
+        sections = {"mesh": box(1, 1000), "solver": {"method": "full"}, "output": {"frames": 0}}
+        problem = case(equation=equation | {"source": 1}, time=time, **sections)
         return app.simulate(problem, output=name, resume=resume).series["integral"][-1]
 
     whole = run("whole", end=3, tolerance=1e-7)
@@ -177,7 +178,9 @@ def test_the_history_of_a_fitted_kernel_is_flat_and_serves_a_later_end(equation,
 
 def test_random_data_are_uniform_and_follow_their_seed():
     def drawn(seed):
-        problem = case(equation={"initial": f"random({seed})"}, mesh=box(2, 60, periodic=["x", "y"]))
+        problem = case(
+            equation={"initial": f"random({seed})"}, mesh=box(2, 60, periodic=["x", "y"])
+        )
         return next(app.iterate(problem)).function().x.array.copy()
 
     first, other = drawn(1), drawn(2)

@@ -202,7 +202,8 @@ class StagesOnMesh:
         for m, own in enumerate(operands):
             residual[m], inertia = criterion.residual(residual[m], own)
             scale = max(scale, criterion.norm(inertia))
-        lenient = max(scale, min(self._inertia_of(equation.u, posed), MOST_SLACK * scale))
+        slack = 1 if system.variable else MOST_SLACK  # a storage's slope may be far below usual
+        lenient = max(scale, min(self._inertia_of(equation.u, posed), slack * scale))
         if len(modes := system.constraints.modes):  # their nodes have one equation between them
             nodes = system.constraints.nodes
             residual[:, nodes] = total(system.comm, residual @ modes.T) @ modes[:, nodes]
