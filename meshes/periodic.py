@@ -15,6 +15,7 @@ from meshes.shapes import SIDES
 from meshes.whole import WholeMesh
 
 SAME_PLACE = 1e-12  # of the box's size
+AS_WIDE = 0.99  # bisection halves facets, so those that are this near in size are alike
 MOST_ROUNDS = 200  # of bisections, each of the widest facets that have no twin
 
 
@@ -46,9 +47,7 @@ def joined_space(space: Any, axes: Sequence[int]) -> tuple[Any, Points]:
     """
     comm, old, points = space.mesh.comm, space.dofmap.index_map, node_points(space)
     low, high = bounding_box(space.mesh)
-    places = ((points[:, : len(low)] - low) / np.where(high > low, high - low, 1)).reshape(
-        len(points), -1
-    )
+    places = (points[:, : len(low)] - low) / np.where(high > low, high - low, 1)
     is_upper = places[:, axes] > 1 - SAME_PLACE
     places[:, axes] = np.where(is_upper, 0, places[:, axes])
     is_own = np.arange(len(points)) < old.size_local
@@ -101,5 +100,5 @@ def matched(mesh: WholeMesh, axes: Sequence[int]) -> WholeMesh:
     for _ in range(MOST_ROUNDS):
         if not (sizes := unmatched(mesh, axes)).any():
             break
-        mesh = bisect(mesh, (sizes > 0.99 * sizes.max()).astype(int)).mesh
+        mesh = bisect(mesh, (sizes > AS_WIDE * sizes.max()).astype(int)).mesh
     return mesh

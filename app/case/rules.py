@@ -77,6 +77,8 @@ def mixes(case: Case, data: Record) -> Iterator[str]:
             yield f"{key}: random(seed) gives values at the nodes, and is for initial data alone."
     if is_random(case) and case.accuracy.tolerance:
         yield f"accuracy.tolerance: {ON_ONE_MESH} Use time.tolerance."
+    if is_random(case) and any(point.initial for point in case.point.values()):
+        yield "random(seed) sets u at every node, so no point can have an initial mass beside it."
     yield from _periodic(case)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from app.base.arrays import Record
 from app.base.errors import shorten
+from app.formulas.noise import AT_THE_NODES, ON_ONE_MESH
 from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, QUANTITY, Output
 from app.runtime.terminal import Line
 
@@ -90,7 +91,8 @@ def _errors(summary: Record) -> Iterator[Line]:
             "Error estimate",
             f"of u, {of_u[0]}: it covers time alone" if of_u else "none was made",
         )
-        cure = "set accuracy.estimate = true, or run app.converge"
+        is_random = summary["initial_projection"] == AT_THE_NODES
+        cure = ON_ONE_MESH if is_random else "set accuracy.estimate = true, or run app.converge"
         yield "", f"the error in space was not estimated: {cure}"
         return
     of_u.append(f"{space:.1e} of its greatest norm, from the mesh")

@@ -11,7 +11,7 @@ from app.base.instant import START
 from app.fem.model import Model
 from app.fem.storage import Content
 from app.formulas.evaluate import at_points
-from app.formulas.noise import Noise
+from app.formulas.noise import AT_THE_NODES, Noise
 from app.formulas.symbols import Expr, U, is_smooth, step, varies_in_space
 from app.problem.coefficients import Coefficient, holds, key_of, mapped, normalised
 from app.problem.terms import Term
@@ -58,7 +58,7 @@ def initial_value(model: Model, krylov: Krylov, tolerance: float) -> Initial:
 
 def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> Initial:
     if holds(model.start.values, Noise):
-        return Initial(_at_nodes(model, model.start.values), "at the nodes, as it is random", True)
+        return Initial(_at_nodes(model, model.start.values), AT_THE_NODES, True)
     (expr,), *others = set(model.start.values.values())
     if others or any(map(varies_in_space, expr.atoms(step))):
         return Initial(_l2(model, krylov), "L², as it may be discontinuous", True)
@@ -82,6 +82,8 @@ def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> In
     if not model.system.constraints.anchored or unknowns.cut:
         reason = "an interface has a resistance" if unknowns.cut else "no boundary value is given"
         return Initial(_l2(model, krylov), f"L², as {reason}")
+    if model.regions.case.mesh.periodic:
+        return Initial(_l2(model, krylov), "L², as it may jump where the sides are joined", True)
     nodal[nodes] = given
     try:
         ritz = _ritz(model, krylov, expr, nodal, tolerance)

@@ -70,7 +70,8 @@ def _closed_caputo(term: Expr, alpha: float) -> Expr | None:
         return c * ratio * T ** (p - alpha)
     mode = term.as_coeff_Mul()[1]
     if isinstance(mode, mittag_leffler) and (inner := power_of_time(mode.args[2])):
-        return inner[0] * term if float(mode.args[0]) == inner[1] == alpha else None
+        is_a_mode = float(mode.args[0]) == inner[1] == alpha and float(mode.args[1]) == 1
+        return inner[0] * term if is_a_mode else None
     return None
 
 

@@ -18,12 +18,12 @@ from app.stepping.steps import Steps
 class StepBalance(Balance):
     """The paper's schemes have their residual at t_{n−σ}, and inflows are extrapolated from it."""
 
-    _caputo: LawState
+    _past: LawState
 
     def __init__(self, model: Model, solver: StepSolver, integrator: Integrator) -> None:
         super().__init__(model, solver)
         self.theta = integrator.theta
-        self._caputo = self.law.begin(integrator, self._amounts)
+        self._past = self.law.begin(integrator, self._amounts)
 
     def take(self, steps: Steps, parts: Sequence[Steps]) -> tuple[Array, Array]:
         """Return the inflows at the ends of these steps, and the amounts, with a row for each.
@@ -32,11 +32,11 @@ class StepBalance(Balance):
         """
         loads = [(part.solutions.load, self._on_mesh(part)) for part in parts]
         middles = self._residuals(steps.solutions.operands, loads, steps.intervals.length)
-        c, known = self._caputo.split(steps.intervals, self._amounts)
+        c, known = self._past.split(steps.intervals, self._amounts)
         newest = c.diagonal()[:, None]  # each row's greatest weight, so that no rows are swapped
         changes = np.linalg.solve(c / newest, (middles - known) / newest).astype(float)
         amounts = self._amounts + changes.cumsum(axis=0)
-        self._caputo.accept(steps.intervals, amounts, changes)
+        self._past.accept(steps.intervals, amounts, changes)
         earlier, self._inflow = np.vstack([self._inflow, middles[:-1]]), middles[-1]
         return self._reached(middles + self._reaches(steps)[:, None] * (middles - earlier), amounts)
 
@@ -58,11 +58,11 @@ class StepBalance(Balance):
 class StageBalance(Balance):
     """Radau's method has a residual at each stage."""
 
-    _caputo: StageLaw
+    _past: StageLaw
 
     def __init__(self, model: Model, solver: StepSolver) -> None:
         super().__init__(model, solver)
-        self._caputo = stage_law(self.law, len(self._amounts))
+        self._past = stage_law(self.law, len(self._amounts))
 
     def take(self, steps: Sequence[Stages]) -> tuple[Array, Array]:
         """Return the inflows and the amounts, with a row for each stage of each step."""
@@ -75,9 +75,9 @@ class StageBalance(Balance):
         amounts, start = [], self._amounts
         for step, own in zip(steps, inflows.reshape(len(steps), rule.stages, -1), strict=True):
             place = rule, step.interval.rounded_length, step.instants, start
-            slopes, known = self._caputo.split(*place)
+            slopes, known = self._past.split(*place)
             changes = np.linalg.solve(slopes, own - known).astype(float)
-            self._caputo.accept(*place, changes)
+            self._past.accept(*place, changes)
             amounts.append(start + changes)
             start = amounts[-1][-1]
         return self._reached(inflows, np.concatenate(amounts))

@@ -127,7 +127,7 @@ def _is_transfer(term: Term) -> bool:
 class Balance:
     """Amounts solve L amount = inflow, for the greatest law L, and so the balance closes."""
 
-    _caputo: LawState | StageLaw
+    _past: LawState | StageLaw
 
     def __init__(self, model: Model, solver: StepSolver) -> None:
         self.model, self.solver, self.law = model, solver, model.greatest_law
@@ -195,7 +195,7 @@ class Balance:
         return {
             "amounts": self._amounts,
             "inflow": self._inflow,
-            "derivative": self._caputo.snapshot(),
+            "derivative": self._past.snapshot(),
             "greatest": self._greatest,
             "smooth": self._smooth,
         }
@@ -203,7 +203,7 @@ class Balance:
     def restore(self, record: Record) -> None:
         """Take up the state of a snapshot."""
         self._amounts, self._inflow = record["amounts"], record["inflow"]
-        self._caputo.restore(record["derivative"])
+        self._past.restore(record["derivative"])
         self._greatest = record["greatest"]
         if record["smooth"]:
             self._smooth_the_tests()

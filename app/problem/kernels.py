@@ -24,6 +24,7 @@ OF_A_KERNEL, OF_A_MEMORY = 1e-9, 1e-12
 _NEAR, _FAR, _FALL = 1e-100, 1e-50, 1e-3
 _UNDERFLOW = 1e-60
 _LOOKED_AT = np.geomspace(1e-6, 0.999, 200)  # shares of the run. At t = 1 a formula may be 0/0
+_A_DECADE = BRIEFEST * np.array([1e4, 1e5])  # of the run: early, but well inside any fit
 _NOISE = 1e-8  # of a kernel's value
 _BOUNDED = 1.01  # a kernel that grows by less, from the farther of those shares to the nearer
 _LEAST_ORDER = 0.25  # a fit has a fastest mode, so its steps need be no finer than for this order
@@ -81,7 +82,7 @@ def relaxation(k: Expr, end: float) -> Relaxation:
     if rest != 0 or not all(map(_is_monotone, kernels)):
         kernels = [_of_any_kernel(k, end)]
     law = Relaxation(tuple(kernels), 1.0, False)
-    earlier, later = law.typical_rate(BRIEFEST * end * np.array([1e4, 1e5]))
+    earlier, later = law.typical_rate(end * _A_DECADE)
     near, far = at_times(k, end * np.array([_NEAR, _FAR]))
     if not near > _BOUNDED * far:
         return replace(law, is_bounded=True)
@@ -116,7 +117,8 @@ def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
         return
     general = _general(rest, end)
     sign = next((sign for sign in (1, -1) if not _fault(sign * rest, end)), 0)
-    if sign and (fitted := _fitted(sign * rest, end, OF_A_MEMORY)).misfit <= OF_A_MEMORY:
+    fitted = _fitted(sign * rest, end, OF_A_MEMORY) if sign else None
+    if fitted and fitted.misfit <= OF_A_MEMORY and fitted.reach > end:  # a later end must work too
         yield replace(fitted, weights=sign * fitted.weights, exact=general)
     else:
         yield general

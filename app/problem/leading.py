@@ -90,7 +90,7 @@ def _slope(storage: Formula, regions: Regions) -> Formula:
     """The slope itself, if it is free of u. Else about that of the chord over the data's range."""
     slopes = [sympy.expand_mul(tree).diff(U) for tree in (storage.expr, storage.general)]
     if not slopes[0].has(U) and sympy.expand_mul(storage.expr - slopes[0] * U) == 0:
-        return Formula(storage.given, *slopes)
+        return Formula(storage.given, slopes[0], slopes[0] if slopes[1].has(U) else slopes[1])
     points, expr = regions.domain.mesh.geometry.x.T, of_positive_u(storage.expr)
     low, high = range_at_start(regions)
     high = high if high > low else low + (abs(low) or 1.0)
@@ -130,7 +130,7 @@ def stays_positive(regions: Regions) -> bool:
     for key, formula in named_formulas(case):
         if key.rpartition(".")[2] in SUPPLIES:
             expr = formula.expr.xreplace({U: number(0)})
-            if not can_be_bounded(expr):
+            if expr.has(sympy.nan, sympy.zoo) or not can_be_bounded(expr):
                 return False
             low, high = bounds(expr, box, times)
             if not low.min() >= -ROUND_OFF * high.max():

@@ -132,7 +132,9 @@ def with_storage(terms: Iterable[Term], regions: Regions) -> Iterator[Term]:
     """
     stored, leading = regions.formulas["storage"], leading_derivatives(regions)
     for term in terms:
-        marks = [at.region for at in term.coefficient if leading[at.region].law == term.law]
+        stands_alone = not regions.derivatives
+        marks = [at.region for at in term.coefficient]
+        marks = [mark for mark in marks if stands_alone or leading[mark].law == term.law]
         rho = {mark: leading[mark].capacity.general for mark in marks}
         yield term._replace(coefficient=term.coefficient | in_cells(rho))
         rest = {mark: of_positive_u(stored[mark].general) - rho[mark] * U for mark in marks}

@@ -20,6 +20,7 @@ from app.stepping.step_equation import Solution
 from app.system.matrix import Functional, Matrix
 from app.system.system import System
 
+STARTING_ROWS = 7  # for u₀ and its rate, their traces on the boundary, and three to spare
 SIMILAR_WEIGHTS = 30  # the spread of two sets of row weights, up to which one norm serves both
 IN_THE_SPAN = 1e-13
 
@@ -46,7 +47,7 @@ class ReducedBasis:
         system, self._criterion, self.limit = criterion.system, criterion, limit
         self.system, self.weights = system, criterion.weights
         constraints = system.constraints
-        fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + 7
+        fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + STARTING_ROWS
         held = start.size if isinstance(start, Stored) else 0
         room = max(limit, held) + len(system.order_blocks) * (fixed_rows + MAX_CORRECTIONS)
         self.basis = Basis(system.comm, system.size, room, _matrices_of(system))

@@ -6,7 +6,16 @@ import numpy as np
 
 from app.base.arrays import Array, Map, Record
 from app.stepping.history import ExactHistory, ModeRows, Preview, time_ahead
-from app.stepping.kernels import Exponentials, Fitted, Kernel, Pieces, Power, folding, row_weights
+from app.stepping.kernels import (
+    Exponentials,
+    Fitted,
+    Kernel,
+    Pieces,
+    Power,
+    as_stored,
+    folding,
+    row_weights,
+)
 from app.stepping.ladder import SLOW, SPACING, in_columns, modes_of, spawning
 
 FORGOTTEN = 28.0  # exp(−28) = 7e-13
@@ -30,8 +39,11 @@ def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
 
 def restored(kernel: Kernel, record: Record) -> History:
     """Return a stored history. It keeps its kind, as compression cannot be undone."""
-    is_compressed = "recent" in record or "rates" in record
-    history = history_for(kernel, np.zeros(record["rows"].shape[1]), is_compressed)
+    first, is_compressed = (
+        np.zeros(record["rows"].shape[1]),
+        "recent" in record or "reach" in record,
+    )
+    history = history_for(as_stored(kernel, record), first, is_compressed)
     history.restore(record)
     return history
 

@@ -77,7 +77,7 @@ def _integrals(function: Callable[[Array], Array], end: float, times: Array) -> 
     widths = np.log(edges[1:] / edges[:-1])[:, None]
     points = edges[:-1, None] * np.exp(widths * (1 + _POINTS) / 2)
     panels = (points * function(points) * widths / 2) @ _WEIGHTS
-    first, later = edges[[0, 10]] * function(edges[[0, 10]])
-    power = math.log(later / first) / math.log(edges[10] / edges[0]) if first > 0 < later else 1.0
+    first, later = edges[:2] * function(edges[:2])
+    power = math.log(later / first) / widths[0, 0] if first > 0 < later else 1.0
     below = first / power if power > 0 else math.inf
     return np.asarray(below + panels.cumsum()[-len(times) :])

@@ -181,14 +181,25 @@ class Fitted(Exponentials):
     def restored(self, record: Record) -> "Fitted":
         """Return the fit that a checkpoint holds, if it serves until the end."""
         if self.end > record["reach"]:
-            raise InputError(
-                f"the checkpoint holds the kernel's past for times up to {record['reach']:g}. "
-                "Give an earlier end, or run without resuming."
-            )
+            raise _beyond_reach(record)
         return replace(self, **{key: record[key] for key in self.snapshot()})
 
 
 type Kernel = Power | Exponentials | General
+
+
+def as_stored(kernel: Kernel, record: Record) -> Kernel:
+    """Return the kernel whose past a record holds: a fit's modes, or else every step."""
+    if isinstance(kernel, General) and "reach" in record:
+        raise _beyond_reach(record)
+    return kernel.exact if isinstance(kernel, Fitted) and "reach" not in record else kernel
+
+
+def _beyond_reach(record: Record) -> InputError:
+    return InputError(
+        f"the checkpoint holds a fit of the kernel, for times up to {record['reach']:g} at most. "
+        "Give an earlier end, or run without resuming."
+    )
 
 
 class Pieces:

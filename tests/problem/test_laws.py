@@ -25,6 +25,7 @@ MODELS = {
     for name, keys in re.findall(r"(?m)^\| ([^|]+) \| `([^|]+)` \|", PAGE)
 }
 STRING = {"mesh": box(1, 16, degree=3), "output": {"probes": {"m": 0.5}}}
+SPILL = {"at": [0.5, 0.5], "initial": 1}
 LAMBDA = mp.pi**2
 
 
@@ -176,6 +177,43 @@ def test_the_history_of_a_fitted_kernel_is_flat_and_serves_a_later_end(equation,
     assert 0 < sizes[1] < 2 * sizes[0]
 
 
+@pytest.mark.parametrize("time", [{"tolerance": 1e-6}, {"steps": 200}])
+def test_a_checkpoint_that_kept_every_step_of_a_memory_goes_on_so(time, monkeypatch):
+    def run(end, **how):
+        equation = {"memory": "0.3 / (1 + t)", "source": 1}
+        problem = case(equation=equation, mesh=box(1, 8), time=time | {"end": end})
+        return app.simulate(problem, **how).series["integral"][-1]
+
+    with monkeypatch.context() as patch:
+        patch.setattr("app.problem.kernels.OF_A_MEMORY", 0)
+        run(1, output="results")
+    assert run(2, output="results", resume=True) == pytest.approx(run(2), rel=1e-5)
+
+
+def test_initial_data_may_jump_where_the_sides_are_joined():
+    equation = {"alpha": 1, "diffusivity": 0.01, "initial": "x * sin(pi*y)"}
+    sections = {
+        "mesh": box(2, 16, degree=2, periodic="x"),
+        "output": {"probes": {"p": [0.25, 0.5]}},
+    }
+    found = solve(equation=equation, time={"end": 0.5}, **sections).series["probe_p"][-1]
+    k = np.pi * np.arange(1, 30)
+    saw = 0.5 - np.sum(np.sin(k / 2) / k * np.exp(-0.02 * k**2))
+    assert found == pytest.approx(saw * math.exp(-0.005 * math.pi**2), rel=1e-3)
+
+
+def test_a_sweep_passes_the_value_at_which_a_storage_is_linear():
+    equation = {"alpha": 1, "storage": "u + u^n", "initial": "sin(pi*x)"}
+    swept = case(parameters={"n": 1}, sweep={"n": [0.8, 1]}, equation=equation, **STRING)
+    found = app.run_sweep(swept).table["probe_m"]
+    assert found[1] == pytest.approx(math.exp(-(math.pi**2) / 2), abs=1e-4)
+
+
+def test_a_source_is_derived_for_a_mittag_leffler_function_of_two_parameters():
+    equation = {"alpha": 0.5, "exact": "mittag_leffler(0.5, 2, -sqrt(t)) * sin(pi*x)"}
+    assert solve(equation=equation, **STRING).summary["errors"]["l2"] < 1e-4
+
+
 def test_random_data_are_uniform_and_follow_their_seed():
     def drawn(seed):
         problem = case(
@@ -205,6 +243,7 @@ def test_random_data_are_uniform_and_follow_their_seed():
         ({"equation": {"viscosity": -1}}, "viscosity"),
         ({"equation": {"source": "random(1)"}}, "initial data alone"),
         ({"equation": {"initial": "random(0.5)"}}, "whole number"),
+        ({"equation": {"initial": "random(1)"}, "point": {"p": SPILL}}, "no point can have"),
         ({"mesh": {"shape": "disk", "periodic": "x"}}, "no two sides"),
         ({"mesh": {"periodic": "x"}, "boundary": {"xmin": CLOSED}}, "takes no condition"),
     ],

@@ -158,8 +158,8 @@ def refuse_fast_growth(system: System, products: Products, slopes: Array, change
     inertia = others = 0.0
     for factor, (matrix, inertial) in zip(usual_factors(slopes), system.all_operators, strict=True):
         energy = products.product(matrix, change, change)
-        if inertial:  # the usual slope of a storage stands for the whole of it
-            inertia += factor * energy * matrix.traits.symmetric
+        if inertial:  # a storage's Jacobian is unsymmetric, and its usual slope stands for it
+            inertia += factor * energy if matrix.traits.symmetric else 0
         else:  # a flow or a front only moves what is there
             others += factor * (max(energy, 0) if matrix.traits.derivatives else energy)
     if others < -(LONGEST**system.leading_order) * inertia:

@@ -9,7 +9,7 @@ from app.base.arrays import Array, Map, Record
 from app.base.errors import StepError
 from app.base.instant import Instant, TimeFactor
 from app.stepping.history import Split
-from app.stepping.kernels import Kernel, Power
+from app.stepping.kernels import Kernel, Power, as_stored
 from app.stepping.laws import Caputo, Convolution, Law, Relaxation, Value
 from app.stepping.radau.memories import memory_for
 from app.stepping.radau.tableau import Radau
@@ -19,6 +19,7 @@ class StageLaw:
     """This law takes u itself. The others remember their past, under each of some kernels."""
 
     def __init__(self, kernels: Sequence[Kernel] = (), size: int = 0) -> None:
+        self.kernels = kernels
         self.memories = [memory_for(kernel, size) for kernel in kernels]
 
     def split(self, rule: Radau, length: float, instants: Instant, u: Array) -> Split:
@@ -42,8 +43,10 @@ class StageLaw:
 
     def restore(self, record: Record) -> None:
         """Go on from a snapshot."""
-        for place, memory in enumerate(self.memories):
-            memory.restore(record[str(place)])
+        for place, kernel in enumerate(self.kernels):
+            own = record[str(place)]
+            self.memories[place] = memory_for(as_stored(kernel, own), 0)
+            self.memories[place].restore(own)
 
 
 class _Derivative(StageLaw):
