@@ -14,7 +14,7 @@ from app.base.arrays import is_list, listed
 from app.base.errors import InputError, shorten, suggestion
 from app.case.functions import python_function, vector_function
 from app.case.parameters import AlreadyReportedError, Parameters
-from app.formulas.symbols import MEASURES, SPACE, Discrete, Expr, T, U
+from app.formulas.symbols import MEASURES, SPACE, Discrete, Expr, T, U, step
 
 MAX_DERIVATIVES = 20
 LATEST, FOREVER = 1e30, 1e31  # the greatest time.end, and the time that stands for the steady state
@@ -98,7 +98,10 @@ def _scalar(*variables: Expr) -> Read:
 def _storage(value: Any, parameters: Parameters) -> Any:
     if callable(value):
         raise InputError("give a formula, or a table under [parameters], as its slope is needed.")
-    return _scalar(*SPACE, U)(value, parameters)
+    formula = _scalar(*SPACE, U)(value, parameters)
+    if any(switch.has(U) for switch in formula.expr.atoms(step)):
+        raise InputError("it must not jump with u. Write a latent heat with tanh, a kink with max.")
+    return formula
 
 
 def _joined(given: Any, parts: list[Formula]) -> Formula:

@@ -54,6 +54,8 @@ def case_warnings(case: Case) -> Iterator[str]:
             yield f"{letter} is read as {meaning}. If it is not that, define it under [parameters]."
     if case.equation.initial_rate and not case.equation.has_inertia:
         yield "equation.initial_rate is not used, as no order is above 1."
+    if case.time.is_steady and case.equation.greatest_order == 2:
+        yield "Unless something damps it, a wave of order 2 swings about the steady state for ever."
     for name, part in case.boundary.items():
         if case.equation.exact and part.transfer and not part.ambient:
             yield f"boundary.{name}.ambient is 0. It is not derived from the exact solution."

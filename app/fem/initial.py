@@ -123,7 +123,8 @@ def _rate(model: Model, krylov: Krylov) -> Array:
     if holds(start.rates, Noise):
         return _at_nodes(model, start.rates)
     momentum = mapped(start.rates, lambda place, rate: start.capacity[place][0] * rate)
-    load = _finite(model, assembler.load(momentum), "initial_rate")
+    key = "initial_rate" if model.regions.formulas["initial_rate"] else "exact, in its rate at 0"
+    load = _finite(model, assembler.load(momentum), key)
     return krylov.invert_mass(start.mass, load, assembler.unknowns.baths)
 
 

@@ -38,12 +38,12 @@ from app.problem.coefficients import (
     with_values,
 )
 from app.problem.exact import derives_source
-from app.problem.leading import Leading, greatest_law, leading_derivatives
+from app.problem.leading import Leading, greatest_law, leading_derivatives, may_jump, usual_size
 from app.problem.regions import Regions
 from app.problem.terms import Term, given, list_terms
 from app.runtime.parallel import greatest
 from app.stepping.equation import Equation
-from app.stepping.laws import VALUE, Relaxation
+from app.stepping.laws import VALUE
 from app.system.data import Data, Splitting
 from app.system.low_rank import EVEN_TIMES
 from app.system.matrix import Combination, Functional, Operator, Quadratic
@@ -126,10 +126,8 @@ class Model:
         mass = self._combination(MASS, capacity if regions.derivatives else in_size)
         storages = operators.storages
         self.content = Content(storages, assembler, constraints.nodes) if storages else None
+        self._usual_size = usual_size(regions) if storages else 0.0
         self._positivity = PositivityCheck(self.terms, unknowns, scaling)
-        self.may_jump = any(
-            isinstance(own, Relaxation) and own.is_bounded for own, _ in leading.values()
-        )
         diffusion = next((t for t in terms if t.by_kirchhoff), Term("", DIFFUSION, {}))
         self.start = self._start(initial, capacity, diffusion)
         squared = scaling.weighted(assembler.everywhere, power=2)
@@ -158,6 +156,7 @@ class Model:
             seminorm=seminorm,
             measure=self.measures.size,
             pattern=partial(common_pattern, assembler, wide),
+            may_jump=may_jump(regions, leading),
             nonlinear=list(operators.nonlinear.values()),
             variable=self.content,
             conserved=None if constraints.anchored else np.ones(unknowns.size),
@@ -168,7 +167,7 @@ class Model:
     def _check(self, u: Array, instant: Instant) -> None:
         self._positivity.check(u, instant)
         if self.content:
-            self.content.check(u)
+            self.content.check(u, self._usual_size)
 
     def _splitting(self) -> Splitting | None:
         """Ask for it only on the fast path, and over more steps than it takes samples."""

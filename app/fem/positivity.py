@@ -38,13 +38,13 @@ class PositivityCheck:
             if expr.has(U)
         ]
         self._denominators = [
-            (place.region, denominator)
+            (place.region, "storage" if term.is_inertial else "source", denominator)
             for term in terms
             if term.operator == SOURCE and term.is_inside
             for place, (source,) in term.coefficient.items()
             for denominator in _denominators(source)
         ]
-        watched = {mark for mark, _, _, _ in self._positive} | dict(self._denominators).keys()
+        watched = {own[0] for own in self._positive} | {own[0] for own in self._denominators}
         self._nodes = {mark: unknowns.in_regions(frozenset({mark})) for mark in sorted(watched)}
 
     def check(self, w: Array, instant: Instant) -> None:
@@ -54,8 +54,8 @@ class PositivityCheck:
                 self._require_positive_u(mark, name, w)
             else:
                 self._require_positive(mark, name, expr, w, instant)
-        for mark, denominator in self._denominators:
-            self._require_one_sign(mark, denominator, w, instant)
+        for mark, name, denominator in self._denominators:
+            self._require_one_sign(mark, name, denominator, w, instant)
 
     def _values(self, mark: int, expr: Expr, w: Array, instant: Instant) -> list[Array]:
         """Of each component, at the region's nodes."""
@@ -108,13 +108,15 @@ class PositivityCheck:
         work[:] = np.bincount(nodes.ravel(), np.repeat(in_cells, nodes.shape[1]), len(work))
         return self._unknowns.gathered()
 
-    def _require_one_sign(self, mark: int, denominator: Expr, w: Array, instant: Instant) -> None:
+    def _require_one_sign(
+        self, mark: int, name: str, denominator: Expr, w: Array, instant: Instant
+    ) -> None:
         """Beyond its pole, u / (K + u) has the wrong sign, and a false solution to settle on."""
         (values,) = self._values(mark, denominator, w, instant)
         if min(greatest(self._unknowns.comm, sign * values) for sign in (1, -1)) > 0:
             plain = sympy.sstr(denominator, full_prec=False).replace("**", "^")
             raise StepError(
-                f"u has crossed a pole of the source, where {shorten(plain)} = 0. "
+                f"u has crossed a pole of the {name}, where {shorten(plain)} = 0. "
                 "If u only undershoots beside a front, write max(u, 0) for it there."
             )
 

@@ -26,7 +26,8 @@ from meshes.reference import Indices
 
 STEEPEST = 1e8  # of the usual slope: it stands in for the infinite one of √u at 0
 TINY, UNLIMITED = 1e-300, 1e290  # at 0 itself, the slope is that from above
-FALLING = 1e-6  # of the usual slope: a negative one beyond this is no round-off
+FLAT = 1e-6  # of the usual slope: within it a storage is flat, and below that it falls
+RUNAWAY = 1e3  # of the data's size: no such u belongs on the flat part of a storage
 # A node's variable is found to the first share of itself, or the second of the greatest.
 SETTLED, NEGLIGIBLE = 1e-15, 1e-18
 NEAR = 0.1  # of u: a smaller step of Newton's method is taken as it is
@@ -55,7 +56,8 @@ class Part:
         if not self._is_mirrored:
             return self._at(self._value, u)
         above = self._at(self._value, np.abs(u))
-        return np.where(u < 0, 2 * self._at_zero - above, above)
+        with np.errstate(invalid="ignore"):  # log u has no value at 0
+            return np.where(u < 0, 2 * self._at_zero - above, above)
 
     def slopes(self, u: Array) -> Array:
         """Return s′ in the same way. It may be infinite."""
@@ -151,11 +153,19 @@ class Content:
     def _of_the_storage(self, u: Array, steepest: float) -> Array:
         return np.asarray(1 + sum(own.relative_slopes(u, steepest) for own in self._storages))
 
-    def check(self, u: Array) -> None:
-        """Raise a StepError where the storage falls with u, as diffusion would run backwards."""
-        falls = self._of_the_storage(u, STEEPEST) < -FALLING
-        if (size := greatest(self._comm, 1 + np.abs(u[falls]))) > 0:
+    def check(self, u: Array, usual_size: float) -> None:
+        """Raise a StepError where the storage falls with u, or is full or empty while u runs away.
+
+        In the first, diffusion would run backwards. In the second, mass would be lost in round-off.
+        """
+        slopes = self._of_the_storage(u, STEEPEST)
+        if (size := greatest(self._comm, 1 + np.abs(u[slopes < -FLAT]))) > 0:
             raise StepError(f"{NOT_INCREASING}, and it falls where |u| is {size - 1:.4g}.")
+        if greatest(self._comm, np.abs(u[slopes < FLAT])) > RUNAWAY * usual_size:
+            raise StepError(
+                "the solution blows up: equation.storage can take up or give no more. Add to it a "
+                "term that goes on growing with u."
+            )
 
     def inverse(self, wanted: Array, near: Array) -> Array:
         """Return u, by Newton's method at each node, within brackets that bisection narrows."""

@@ -32,7 +32,7 @@ class StageSeries(Series[Stages, Stages]):
 
     def __init__(self, model: Model, solver: StepSolver, columns: Columns, rule: Radau) -> None:
         super().__init__(model, solver, columns)
-        self.rule, self.alpha = rule, min(model.system.leading_order, 1)
+        self.rule, self.alpha = rule, model.system.opening_power
         self.change: float | None = None
         """Rows are filled in once the greatest change of u is set. Else each step has one."""
         self.balance = StageBalance(model, solver)
@@ -64,7 +64,7 @@ class StageSeries(Series[Stages, Stages]):
         if interval.fresh:
             return _evenly(min(math.ceil(count), MOST_ROWS))
         growth = math.log1p(interval.length / interval.start)
-        count = max(count, growth / min(math.log(RATIO) / self.alpha, math.log(RATIO_IN_TIME)))
+        count = max(count, growth * self.alpha / math.log(RATIO), growth / math.log(RATIO_IN_TIME))
         thetas = np.expm1(growth * _evenly(min(math.ceil(count), MOST_ROWS)))
         return np.asarray(thetas / thetas[-1])
 

@@ -18,7 +18,7 @@ from app.formulas.symbols import Expr, U, maximum
 from app.problem.kernels import relaxation
 from app.problem.regions import ByMark, Regions
 from app.runtime.parallel import greatest, together
-from app.stepping.laws import Caputo, Derivative
+from app.stepping.laws import Caputo, Derivative, Relaxation
 from meshes.domain import bounding_box
 
 NOT_INCREASING = "equation.storage: it must grow with u"
@@ -56,6 +56,16 @@ def greatest_law(regions: Regions) -> Derivative:
         return Caputo(max(max(orders.values()) for orders, _ in regions.derivatives))
     laws = (_leading(regions, mark).law for mark in regions.marks)
     return max(laws, key=lambda law: law.order)
+
+
+def may_jump(regions: Regions, leading: ByMark[Leading]) -> bool:
+    """Tell whether a bounded kernel leads somewhere, or a viscosity is of the leading order."""
+    order, viscosity = regions.case.equation.viscosity_order or 1, regions.formulas["viscosity"]
+    return any(
+        (isinstance(law, Relaxation) and law.is_bounded)
+        or (bool(viscosity) and viscosity[mark].expr != 0 and order >= law.order)
+        for mark, (law, _) in leading.items()
+    )
 
 
 def _leading(regions: Regions, mark: int) -> Leading:
@@ -102,6 +112,11 @@ def _slope(storage: Formula, regions: Regions) -> Formula:
     if not chord > 0:
         raise InputError(f"{NOT_INCREASING}, and it does not from u = {low:g} to {high:g}.")
     return Formula(storage.given, *[number(2.0 ** round(math.log2(chord)))] * 2)
+
+
+def usual_size(regions: Regions) -> float:
+    """Return the greatest |u| in the data at t = 0, or 1 if they vanish."""
+    return max(map(abs, range_at_start(regions))) or 1.0
 
 
 def range_at_start(regions: Regions) -> tuple[float, float]:

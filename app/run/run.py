@@ -234,7 +234,7 @@ class Run:
                 else self._by_radau(stepper, plan)
             ):
                 self.series.record(block)
-                if self.model.may_jump and isinstance(block, Stages):
+                if self.system.may_jump and isinstance(block, Stages):
                     self._note_a_jump(block)
                 yield block
         except SolveError:
@@ -257,15 +257,15 @@ class Run:
             self.warn(ALL_ZERO)
 
     def _note_a_jump(self, step: Stages) -> None:
-        """Nothing holds u back at the start, where a bounded kernel stands alone."""
+        """Nothing holds u back at the start, under a lone bounded kernel or a viscosity."""
         if step.number == 1:
             (jump,) = step.rule.interpolation(np.zeros(1), fresh=True) @ step.solution.increments
             size = max(step.peak, self.plan.change or 0) if self.plan else step.peak
             if (share := self.solver.norm(jump) / (size or 1)) > NOTICEABLE_JUMP:
                 self.warn(
-                    f"u jumps at t = 0, by {100 * share:.2g} % of its size: the kernel is bounded, "
-                    "so u₀ is kept only if it is in balance with the data. An equation.alpha, or a "
-                    "kernel that is infinite at 0, makes u continuous."
+                    f"u jumps at t = 0, by {100 * share:.0f} % of its size. Under a bounded kernel "
+                    "without equation.alpha, or a viscosity of the leading order, u₀ is kept only "
+                    "if it is in balance with the data."
                 )
 
     def _count_round_off(self, last: Block) -> None:

@@ -172,9 +172,9 @@ class StepSolver:
         return self.method.solve(equation, rule)
 
     @property
-    def leading_order(self) -> float:
-        """u starts like t to this power, where it is roughest."""
-        return self.system.leading_order
+    def opening_power(self) -> float:
+        """u starts like t to this power, or with a jump if it is 0."""
+        return self.system.opening_power
 
     @property
     def iterates(self) -> bool:

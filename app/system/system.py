@@ -129,6 +129,7 @@ class System:
     seminorm: Quadratic  # ‖∇u‖², in which oscillations show
     measure: float  # ‖1‖²
     pattern: Callable[[], tuple[Any, Any]]  # gives the arguments of a MatrixSum of the operators
+    may_jump: bool = False  # no derivative holds u back when its data jump
     nonlinear: Sequence[Nonlinear] = ()
     variable: Variable | None = None  # for Newton's method, in the place of u
     conserved: Array | None = None  # conservative matrices' columns are orthogonal to it
@@ -144,6 +145,11 @@ class System:
     def size(self) -> int:
         """This rank has so many unknowns."""
         return int(self.order_blocks.shape[1])
+
+    @property
+    def opening_power(self) -> float:
+        """In the first step after a jump in the data, u is about linear in t to this power."""
+        return 0.0 if self.may_jump else min(self.leading_order, 1)
 
     @property
     def is_linear(self) -> bool:

@@ -99,6 +99,24 @@ def test_a_closed_box_stores_what_its_source_gives(name):
     assert found["integral"][-1] == pytest.approx(brentq(lambda u: stored(u) - mass, 0, 9), 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("storage", "source"), [("exp(u)", -2), ("u / (1 + u)", 2), ("min(u, 1)", 2)]
+)
+def test_a_storage_that_is_full_or_empty_stops_the_run(storage, source):
+    equation = {"alpha": 1, "storage": storage, "source": source}
+    with pytest.raises(app.SolveError, match=r"t = 0\.(5|499).*blows up: equation.storage"):
+        solve(equation=equation, mesh=box(1, 2), boundary={"default": CLOSED})
+
+
+def test_a_sample_just_after_a_jump_has_jumped():
+    equation, output = {"alpha": 1, "viscosity": 0.3}, {"probes": {"m": 0.5}, "samples": [1e-9]}
+    boundary = {"xmin": {"value": 1}, "xmax": CLOSED}
+    result = solve(equation=equation, mesh=box(1, 200, degree=3), boundary=boundary, output=output)
+    jumped = math.cosh(0.5 / math.sqrt(0.3)) / math.cosh(1 / math.sqrt(0.3))
+    assert result.samples["probe_m"] == pytest.approx([jumped], rel=1e-4)
+    assert result.summary["warnings"][0].startswith("u jumps at t = 0")
+
+
 def test_a_front_with_an_infinite_slope_keeps_its_balance():
     boundary = {"xmin": {"value": 1}, "xmax": CLOSED}
     equation = {"alpha": 1, "storage": "u + 2 * sqrt(u)"}
@@ -240,6 +258,7 @@ def test_random_data_are_uniform_and_follow_their_seed():
         ({"equation": {"kernel": "exp(-t)"}, "time": {"end": "steady"}}, "steady"),
         ({"equation": {"storage": "u + u^3", "capacity": 2}}, "Write it into the storage"),
         ({"equation": {"storage": "-u^3"}}, "must grow with u"),
+        ({"equation": {"storage": "u + step(u - 1)"}}, "must not jump"),
         ({"equation": {"viscosity": -1}}, "viscosity"),
         ({"equation": {"source": "random(1)"}}, "initial data alone"),
         ({"equation": {"initial": "random(0.5)"}}, "whole number"),

@@ -199,11 +199,15 @@ class StagesOnMesh:
         moved = self._terms(factors, values, instants, equation.carried) if len(factors) else None
         residual = load.copy() if moved is None else load + moved[:, : system.size]
         scale = max(map(criterion.greatest_norm, (load, residual)))  # the two may cancel
+        net = 0.0  # of the derivatives, the load and the terms in u together
         for m, own in enumerate(operands):
-            residual[m], inertia = criterion.residual(residual[m], own)
+            rest, inertia = criterion.residual(residual[m], own)
+            net = max(net, criterion.norm(residual[m] - inertia)) if system.variable else net
+            residual[m] = rest
             scale = max(scale, criterion.norm(inertia))
-        slack = 1 if system.variable else MOST_SLACK  # a storage's slope may be far below usual
-        lenient = max(scale, min(self._inertia_of(equation.u, posed), slack * scale))
+        lenient = max(scale, min(self._inertia_of(equation.u, posed), MOST_SLACK * scale))
+        if system.variable:  # where a storage is flat, its two parts all but cancel
+            lenient = min(scale, MOST_SLACK * max(net, criterion.greatest_norm(load)))
         if len(modes := system.constraints.modes):  # their nodes have one equation between them
             nodes = system.constraints.nodes
             residual[:, nodes] = total(system.comm, residual @ modes.T) @ modes[:, nodes]

@@ -83,8 +83,8 @@ class StageSolver(Solver, Protocol):
     """A solver that takes all stages of a step together."""
 
     @property
-    def leading_order(self) -> float:
-        """u starts like t to this power, where it is roughest."""
+    def opening_power(self) -> float:
+        """u starts like t to this power, or with a jump if it is 0."""
 
     @property
     def iterates(self) -> bool:
@@ -113,8 +113,11 @@ class StageSolver(Solver, Protocol):
 def interpolation(rule: Radau, interval: Interval, thetas: Array, alpha: float) -> Array:
     """Return the matrix from a step's increments to those at these θ.
 
-    In an opening u is no polynomial, and is taken as linear in (t − origin)^α.
+    In an opening u is no polynomial, and is taken as linear in (t − origin)^α. For α = 0 it
+    jumps onto the polynomial through its stages.
     """
+    if interval.is_opening and not alpha:
+        return rule.interpolation(thetas, fresh=True) * (thetas > 0)[:, None]
     if interval.is_opening:
         return np.outer(thetas**alpha, rule.last)
     return rule.interpolation(thetas, interval.fresh)

@@ -76,9 +76,7 @@ class RadauStepper:
         if not peak < OVERFLOW:
             raise StepError("the solution overflows.")
         found = start, solution, self.coordinates, peak
-        return Stages(
-            number + 1, rule, interval, instants, *found, min(self.solver.leading_order, 1)
-        )
+        return Stages(number + 1, rule, interval, instants, *found, self.solver.opening_power)
 
     def _guess(self, interval: Interval, rule: Radau) -> Array | None:
         """Extrapolate the last step in (t − origin)^α, in which u is smooth even near the start."""
