@@ -171,7 +171,8 @@ def test_a_second_parameter_is_not_taken_for_a_decimal_comma():
     assert value(parse("mittag_leffler(1,2,-1)", {})) == pytest.approx(1 - 1 / math.e)
 
 
-CALLS = [f"{name}(0.2 + x^2)" for name in sorted(FUNCTIONS) if 1 in FUNCTIONS[name].counts]
+SMOOTH = sorted(FUNCTIONS.keys() - {"random"})
+CALLS = [f"{name}(0.2 + x^2)" for name in SMOOTH if 1 in FUNCTIONS[name].counts]
 CALLS += [f"{name}(1.2 + x^2)" for name in ("acosh", "arccosh")] + ["abs(0.1 - x^2 - x)"]
 CALLS += [f"{name}({pair})" for name in ("min", "max", "atan2") for pair in ("x^3, x", "x, x^3")]
 CALLS += [f"mittag_leffler({a}, -3*x^2)" for a in (0.4, 1, 2, "0.7, 0.7", "2, 2", "0.5, 3.5")]

@@ -161,6 +161,7 @@ def test_the_put_has_the_price_of_black_and_scholes():
         {"kernel": "exp(-t) + 1 / sqrt(t)"},
         {"alpha": 0.6, "viscosity": "1 + x", "viscosity_order": 0.3},
         {"alpha": 1, "storage": "u + u^3", "velocity": "u"},
+        {"alpha": 1, "viscosity": 0.1, "diffusivity": "1 + u^2"},
     ],
 )
 def test_a_source_is_derived_from_an_exact_solution(equation):
@@ -230,6 +231,15 @@ def test_a_sweep_passes_the_value_at_which_a_storage_is_linear():
 def test_a_source_is_derived_for_a_mittag_leffler_function_of_two_parameters():
     equation = {"alpha": 0.5, "exact": "mittag_leffler(0.5, 2, -sqrt(t)) * sin(pi*x)"}
     assert solve(equation=equation, **STRING).summary["errors"]["l2"] < 1e-4
+
+
+def test_the_parameters_of_a_kernel_are_fitted():
+    times, transform = np.linspace(0.05, 1, 12), TRANSFORMS["tempered derivative"]
+    np.savetxt("m.csv", [(t, float(mp.invertlaplace(transform, t))) for t in times])
+    equation = {"kernel": "t^(-b) * exp(-w*t) / gamma(1 - b)", "initial": "sin(pi*x)"}
+    fit = {"vary": {"b": [0.1, 0.9], "w": [0.1, 10]}, "data": {"probe_m": "m.csv"}}
+    problem = case(parameters={"b": 0.4, "w": 1}, equation=equation, fit=fit, **STRING)
+    assert app.run_fit(problem).values == pytest.approx({"b": 0.6, "w": 3}, rel=1e-3)
 
 
 def test_random_data_are_uniform_and_follow_their_seed():

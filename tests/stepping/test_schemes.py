@@ -7,7 +7,7 @@ import pytest
 from app.base.errors import SolveError
 from app.formulas.parser import parse
 from app.problem.kernels import kernels_of
-from app.stepping.kernels import Exponentials, General, Power
+from app.stepping.kernels import Exponentials, Fitted, General, Power
 from app.stepping.schemes import Linearized
 from tests.one_mode import (
     SQUARE,
@@ -55,7 +55,7 @@ def test_linearized_scheme_is_accurate_when_weakly_nonlinear_and_fails_when_stro
         ("-0.5*t^(-0.7)", lambda p: -0.5 * mpmath.gamma(0.3) * p**-0.3, [Power]),
         ("0.3*(t + 1)", lambda p: 0.3 / p**2 + 0.3 / p, [Power, Exponentials]),
         ("exp(-t)*cos(2*t)", lambda p: (p + 1) / ((p + 1) ** 2 + 4), [General]),
-        ("-exp(-t)/sqrt(t)", lambda p: -mpmath.sqrt(mpmath.pi / (p + 1)), [General]),
+        ("-exp(-t)/sqrt(t)", lambda p: -mpmath.sqrt(mpmath.pi / (p + 1)), [Fitted]),
     ],
 )
 def test_every_kind_of_kernel_has_order_two(formula, transform, kinds):

@@ -83,7 +83,7 @@ class RadauStepper:
         last = self._latest
         if last is None or interval.fresh or not self.solver.iterates:
             return None
-        alpha, before = last.alpha, last.interval
+        alpha, before = last.alpha or 1, last.interval  # a jump leaves no power behind
         known = np.append(before.start, last.instants.offset)[int(before.fresh) :]
         past, coming = (
             ((offsets / before.stop) ** alpha - 1) / (1 - (before.start / before.stop) ** alpha)
