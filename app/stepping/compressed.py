@@ -39,10 +39,8 @@ def history_for(kernel: Kernel, first: Array, compress: bool) -> History:
 
 def restored(kernel: Kernel, record: Record) -> History:
     """Return a stored history. It keeps its kind, as compression cannot be undone."""
-    first, is_compressed = (
-        np.zeros(record["rows"].shape[1]),
-        "recent" in record or "reach" in record,
-    )
+    first = np.zeros(record["rows"].shape[1])
+    is_compressed = "recent" in record or "reach" in record
     history = history_for(as_stored(kernel, record), first, is_compressed)
     history.restore(record)
     return history
