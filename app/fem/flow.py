@@ -21,7 +21,7 @@ from app.problem.coefficients import (
     holds,
     on_outer_facets,
 )
-from app.problem.leading import range_at_start
+from app.problem.leading import usual_u
 from app.problem.regions import Regions
 from forms.operators import DIFFUSION, dot
 
@@ -40,7 +40,7 @@ class Flow:
         velocity = {Subdomain(mark): v for mark, v in flow.velocities(regions).items()}
         self.velocity = regions.numeric(velocity)
         if holds(self.velocity, U):  # it is looked at where u is greatest
-            u = number(max(range_at_start(regions), key=abs) or 1.0)
+            u = number(usual_u(regions))
             self.velocity = {
                 at: tuple(c.xreplace({U: u}) for c in v) for at, v in self.velocity.items()
             }

@@ -38,7 +38,7 @@ from app.problem.coefficients import (
     with_values,
 )
 from app.problem.exact import derives_source
-from app.problem.leading import Leading, greatest_law, leading_derivatives, may_jump, usual_size
+from app.problem.leading import Leading, greatest_law, leading_derivatives, may_jump, usual_u
 from app.problem.regions import Regions
 from app.problem.terms import Term, given, list_terms
 from app.runtime.parallel import greatest
@@ -119,17 +119,13 @@ class Model:
         self.boundary_values = BoundaryValues(regions, unknowns, scaling, splitting)
         constraints = self.boundary_values.constraints
         capacity = scaling.weighted(in_cells({m: t.capacity.general for m, t in leading.items()}))
-        # A kernel that stands alone counts as the derivative that has its size over the run.
-        end = case.time.end
-        sizes = {m: own.typical_rate(end) * end**own.order for m, (own, _) in leading.items()}
-        in_size = mapped(capacity, lambda at, rho: number(sizes[at.region]) * rho)
-        mass = self._combination(MASS, capacity if regions.derivatives else in_size)
         storages = operators.storages
         self.content = Content(storages, assembler, constraints.nodes) if storages else None
-        self._usual_size = usual_size(regions) if storages else 0.0
+        self._usual_size = abs(usual_u(regions)) if storages else 0.0
         self._positivity = PositivityCheck(self.terms, unknowns, scaling)
         diffusion = next((t for t in terms if t.by_kirchhoff), Term("", DIFFUSION, {}))
         self.start = self._start(initial, capacity, diffusion)
+        mass = self.start.mass if regions.derivatives else self._mass_of_kernels(capacity, leading)
         squared = scaling.weighted(assembler.everywhere, power=2)
         norm, seminorm = (self._quadratic(form, squared)[0] for form in (MASS, DIFFUSION))
         self.measures = self._measures(norm, diffusion.coefficient)
@@ -163,6 +159,13 @@ class Model:
             peclet=greatest(unknowns.comm, self.peclet),
             check=self._check,
         )
+
+    def _mass_of_kernels(self, capacity: Coefficient, leading: dict[int, Leading]) -> Combination:
+        """A kernel that stands alone counts as the derivative that has its size over the run."""
+        end = self.regions.case.time.end
+        sizes = {m: law.typical_rate(end) * end**law.order for m, (law, _) in leading.items()}
+        in_size = mapped(capacity, lambda at, rho: number(sizes[at.region]) * rho)
+        return self._combination(MASS, in_size)
 
     def _check(self, u: Array, instant: Instant) -> None:
         self._positivity.check(u, instant)

@@ -20,6 +20,7 @@ from app.stepping.laws import Relaxation
 MOST_TERMS = 1000  # that multiplying a kernel out may make
 # The misfits that will do. A memory that is fitted less well can still keep every step.
 OF_A_KERNEL, OF_A_MEMORY = 1e-9, 1e-12
+AHEAD = 1e3  # runs: the fit reaches so far if it can, so that a resumed run may end later
 # Quadrature needs t·b(t) to fall by this factor between these two shares of the end time.
 _NEAR, _FAR, _FALL = 1e-100, 1e-50, 1e-3
 _UNDERFLOW = 1e-60
@@ -56,10 +57,10 @@ def _rate(term: Expr) -> float | None:
 
 
 @lru_cache(maxsize=64)
-def _fitted(k: Expr, end: float, within: float) -> Fitted:
+def _fitted(k: Expr, end: float, reach: float, within: float) -> Fitted:
     factors = (sympy.Mul.make_args(term) for term in _summands(k))
     shifts = {sum(filter(None, map(_rate, own))) for own in factors}
-    return fit(partial(at_times, k), end, sorted(s for s in shifts if s > 0), within)
+    return fit(partial(at_times, k), end, reach, sorted(s for s in shifts if s > 0), within)
 
 
 def _fault(k: Expr, end: float) -> str | None:
@@ -98,8 +99,9 @@ def _is_monotone(kernel: Power | Exponentials) -> bool:
 
 def _of_any_kernel(k: Expr, end: float) -> Fitted:
     if not (fault := _fault(k, end)):
-        if (fitted := _fitted(k, end, OF_A_KERNEL)).misfit <= OF_A_KERNEL:
-            return fitted
+        for reach in (AHEAD * end, end):
+            if (fitted := _fitted(k, end, reach, OF_A_KERNEL)).misfit <= OF_A_KERNEL:
+                return fitted
         if fitted.misfit == math.inf:
             raise InputError("equation.kernel: it must be integrable at t = 0, as t^(-0.99) is.")
         fault = f"the nearest such sum is off by {fitted.misfit:.1g} of its integral"
@@ -117,8 +119,8 @@ def kernels_of(b: Expr, end: float) -> Iterator[Kernel]:
         return
     general = _general(rest, end)
     sign = next((sign for sign in (1, -1) if not _fault(sign * rest, end)), 0)
-    fitted = _fitted(sign * rest, end, OF_A_MEMORY) if sign else None
-    if fitted and fitted.misfit <= OF_A_MEMORY and fitted.reach > end:  # a later end must work too
+    fitted = _fitted(sign * rest, end, AHEAD * end, OF_A_MEMORY) if sign else None
+    if fitted and fitted.misfit <= OF_A_MEMORY:
         yield replace(fitted, weights=sign * fitted.weights, exact=general)
     else:
         yield general

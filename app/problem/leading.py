@@ -114,9 +114,9 @@ def _slope(storage: Formula, regions: Regions) -> Formula:
     return Formula(storage.given, *[number(2.0 ** round(math.log2(chord)))] * 2)
 
 
-def usual_size(regions: Regions) -> float:
-    """Return the greatest |u| in the data at t = 0, or 1 if they vanish."""
-    return max(map(abs, range_at_start(regions))) or 1.0
+def usual_u(regions: Regions) -> float:
+    """Return the u of the greatest size in the data at t = 0, or 1 if they vanish."""
+    return max(range_at_start(regions), key=abs) or 1.0
 
 
 def range_at_start(regions: Regions) -> tuple[float, float]:

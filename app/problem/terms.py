@@ -131,9 +131,9 @@ def with_storage(terms: Iterable[Term], regions: Regions) -> Iterator[Term]:
     It is written as ρ u for a usual slope ρ, and the rest S − ρ u.
     """
     stored, leading = regions.formulas["storage"], leading_derivatives(regions)
+    stands_alone = not regions.derivatives
     for term in terms:
-        stands_alone = not regions.derivatives
-        marks = [at.region for at in term.coefficient]
+        marks = [at.region for at in nonzero(term.coefficient)]
         marks = [mark for mark in marks if stands_alone or leading[mark].law == term.law]
         rho = {mark: leading[mark].capacity.general for mark in marks}
         yield term._replace(coefficient=term.coefficient | in_cells(rho))
@@ -145,8 +145,7 @@ def with_storage(terms: Iterable[Term], regions: Regions) -> Iterator[Term]:
 def inertia(regions: Regions) -> Iterator[Term]:
     """Yield all terms that take a derivative of u itself."""
     terms = (*derivatives(regions), *relaxations(regions))
-    cleaned = (term._replace(coefficient=nonzero(term.coefficient)) for term in terms)
-    yield from with_storage(cleaned, regions) if regions.formulas["storage"] else cleaned
+    yield from with_storage(terms, regions) if regions.formulas["storage"] else terms
 
 
 def viscosity(regions: Regions) -> Iterator[Term]:

@@ -14,7 +14,6 @@ from app.stepping.kernels import Fitted, General
 
 SPACING = 0.25  # of the logarithms of the rates. That fits to round-off
 BRIEFEST = 1e-16  # of the run: the earliest time that is fitted
-AHEAD = 1e3  # runs: the fit reaches so far if it can, so that a resumed run may end later
 BEYOND = 100.0  # the rates go this far past the inverses of the times, at both ends
 # An error counts against at least this share of K at the end: near 0, (1 − exp(−t))/t is noise.
 FLOOR = 1e-5
@@ -27,23 +26,16 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 def fit(
-    function: Callable[[Array], Array], end: float, shifts: Sequence[float], within: float
-) -> Fitted:
-    """Return the best fit, which may still be off by more than `within`.
-
-    `shifts` are the rates λ of any factors exp(−λt), near which the modes must crowd.
-    """
-    far = _fit_until(function, end, AHEAD * end, shifts, within)
-    return far if far.misfit <= within else _fit_until(function, end, end, shifts, within)
-
-
-def _fit_until(
     function: Callable[[Array], Array],
     end: float,
     reach: float,
     shifts: Sequence[float],
     within: float,
 ) -> Fitted:
+    """Return the best fit until `reach`, which may still be off by more than `within`.
+
+    `shifts` are the rates λ of any factors exp(−λt), near which the modes must crowd.
+    """
     from scipy.optimize import nnls  # slow to import
 
     times = _ladder(BRIEFEST * end, reach, SPACING / _SAMPLES)

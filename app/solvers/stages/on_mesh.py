@@ -205,9 +205,10 @@ class StagesOnMesh:
             net = max(net, criterion.norm(residual[m] - inertia)) if system.variable else net
             residual[m] = rest
             scale = max(scale, criterion.norm(inertia))
-        lenient = max(scale, min(self._inertia_of(equation.u, posed), MOST_SLACK * scale))
         if system.variable:  # where a storage is flat, its two parts all but cancel
             lenient = min(scale, MOST_SLACK * max(net, criterion.greatest_norm(load)))
+        else:
+            lenient = max(scale, min(self._inertia_of(equation.u, posed), MOST_SLACK * scale))
         if len(modes := system.constraints.modes):  # their nodes have one equation between them
             nodes = system.constraints.nodes
             residual[:, nodes] = total(system.comm, residual @ modes.T) @ modes[:, nodes]
