@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from app.base.errors import Error, InputError, SolveError
     from app.case.load import load_case, make_case
     from app.case.schema import Case
+    from app.driver.form_entry import simulate_form
     from app.studies.convergence.entry import ConvergenceResult, run_convergence
     from app.studies.fitting.fits import FitResult, run_fit
     from app.studies.sweeps import SweepResult, run_sweep
+    from app.variational.markers import caputo, convolution, integral
 
 __version__ = "1.0.0"
 __all__ = [
@@ -26,6 +28,9 @@ __all__ = [
     "Snapshot",
     "SolveError",
     "SweepResult",
+    "caputo",
+    "convolution",
+    "integral",
     "iterate",
     "load_case",
     "make_case",
@@ -33,8 +38,11 @@ __all__ = [
     "run_fit",
     "run_sweep",
     "simulate",
+    "simulate_form",
 ]
-_STUDIES = {
+_MODULES = {
+    **dict.fromkeys(("caputo", "convolution", "integral"), "app.variational.markers"),
+    "simulate_form": "app.driver.form_entry",
     **dict.fromkeys(("ConvergenceResult", "run_convergence"), "app.studies.convergence.entry"),
     **dict.fromkeys(("FitResult", "run_fit"), "app.studies.fitting.fits"),
     **dict.fromkeys(("SweepResult", "run_sweep"), "app.studies.sweeps"),
@@ -50,4 +58,4 @@ def __getattr__(name: str) -> Any:
     if hasattr(cases := import_module("app.case.load"), name):
         return getattr(cases, name)
     import_module("app.runtime.environment").start_mpi()
-    return getattr(import_module(_STUDIES.get(name, "app.api")), name)
+    return getattr(import_module(_MODULES.get(name, "app.api")), name)

@@ -1,14 +1,16 @@
-"""Numbers that tell one mesh from another, and that do not depend on the number of ranks."""
+"""Numbers that stand for a mesh, and that do not depend on the number of ranks."""
 
 import math
 
 import numpy as np
 
 from meshes.domain import Domain, bounding_box
-from meshes.reference import Points
+from meshes.reference import Indices, Points
 
 ROUND_OFF = 1e-12  # of a sum, whose order and whose refined nodes differ with the ranks
 _IRRATIONAL = 0.6180339887498949  # its multiples are spread evenly, modulo 1
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+POINTS = 64  # at which a formula that does not split is watched
 
 
 def fingerprint(domain: Domain) -> Points:
@@ -30,3 +32,16 @@ def alike(first: Points, second: Points) -> bool:
     """Return whether two fingerprints are those of one mesh, up to round-off."""
     marks_agree = np.allclose(first[:2], second[:2], rtol=ROUND_OFF, atol=0)
     return marks_agree and np.abs(first - second)[2:].max() <= ROUND_OFF * first[2:].max()
+
+
+def sample_points(domain: Domain) -> tuple[Points, Points]:
+    """Return the centres of scattered cells, the same on any number of ranks, and the box."""
+    geometry = domain.mesh.geometry
+    lots: Indices = domain.serial.astype(np.uint64)
+    for _ in range(2):  # a hash: mere multiples would fall into rows of a structured mesh
+        lots = (lots ^ lots >> 31) * _SCRAMBLE
+    own = np.argpartition(lots, POINTS)[:POINTS] if len(lots) > POINTS else np.arange(len(lots))
+    centres = geometry.x[geometry.dofmaps[0][own]].mean(axis=1)
+    drawn = np.concatenate(domain.mesh.comm.allgather(np.column_stack([lots[own], centres])))
+    points = drawn[np.argsort(drawn[:, 0])[:POINTS], 1:].T
+    return points, np.array(bounding_box(domain.mesh))

@@ -1,8 +1,9 @@
 """An order of cells and unknowns that does not depend on the number of ranks, for files."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from dolfinx import la
 from mpi4py import MPI
 
 from meshes.domain import Domain, count_before
@@ -42,6 +43,19 @@ def _unsort(rows: Indices, order: Indices) -> Indices:
     return result
 
 
+class Order(Protocol):
+    """A file holds `total` rows, of which this rank reads and writes one `block`."""
+
+    block: slice
+    total: int
+
+    def to_file(self, rows: Indices) -> Indices:
+        """Return this rank's block, given its own rows."""
+
+    def from_file(self, block: Indices) -> Indices:
+        """Return this rank's own rows, given its block."""
+
+
 class Ordering:
     """Sorts rows by distinct keys across ranks. Each rank gets one block of the file."""
 
@@ -77,4 +91,41 @@ def order_unknowns(domain: Domain, space: Any) -> Ordering:
     keys, after_all = keys[:owned], comm.allreduce(int(domain.serial.max(initial=0)), MPI.MAX) + 1
     (in_no_cell,) = np.nonzero(keys == UNSEEN)
     keys[in_no_cell] = after_all * dofs.shape[1] + np.arange(len(in_no_cell))
-    return Ordering(comm, keys)
+    components = space.dofmap.index_map_bs
+    return Ordering(comm, (components * keys[:, None] + np.arange(components)).ravel())
+
+
+class CellwiseOrder:
+    """Unknowns on edges and faces, as of Raviart-Thomas, take their signs from the partition.
+
+    So each cell's are stored apart, as coefficients of the reference cell's basis.
+    """
+
+    def __init__(self, domain: Domain, space: Any) -> None:
+        self._space, cells = space, len(domain.serial)
+        self._dofs = space.dofmap.list[:cells]
+        domain.mesh.topology.create_entity_permutations()
+        self._orientations = domain.mesh.topology.get_cell_permutation_info()[:cells]
+        self._cells, width = Ordering(domain.mesh.comm, domain.serial), self._dofs.shape[1]
+        self.block = slice(width * self._cells.block.start, width * self._cells.block.stop)
+        self.total = width * self._cells.total
+
+    def to_file(self, rows: Indices) -> Indices:
+        """Return this rank's block, given the values of its own unknowns."""
+        vector = la.vector(self._space.dofmap.index_map)
+        vector.array[: len(rows)] = rows
+        vector.scatter_forward()
+        by_cell = vector.array[self._dofs]
+        self._space.element.Tt_apply(by_cell.reshape(-1), self._orientations, 1)
+        return self._cells.to_file(by_cell).ravel()
+
+    def from_file(self, block: Indices) -> Indices:
+        """Return the values of this rank's own unknowns, given its block."""
+        by_cell = self._cells.from_file(block.reshape(-1, self._dofs.shape[1]))
+        self._space.element.Tt_inv_apply(by_cell.reshape(-1), self._orientations, 1)
+        numbering = self._space.dofmap.index_map
+        sums = la.vector(numbering, 2)  # of the values, and of the cells that gave one
+        sums.array.reshape(-1, 2)[self._dofs] = np.stack([by_cell, np.ones_like(by_cell)], axis=-1)
+        sums.scatter_reverse(la.InsertMode.add)
+        values, counts = sums.array.reshape(-1, 2)[: numbering.size_local].T
+        return np.asarray(values / counts)

@@ -13,10 +13,14 @@ from meshes.files.blocks import Points as Points
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 
 
-def lagrange(kind: str, degree: int, shape: tuple[int, ...] | None = None) -> Any:
+def lagrange(
+    kind: str, degree: int, shape: tuple[int, ...] | None = None, discontinuous: bool = False
+) -> Any:
     """Return the Lagrange element with equispaced nodes, as mesh files have them."""
     variant = basix.LagrangeVariant.equispaced
-    return basix.ufl.element("Lagrange", kind, degree, lagrange_variant=variant, shape=shape)
+    return basix.ufl.element(
+        "Lagrange", kind, degree, lagrange_variant=variant, discontinuous=discontinuous, shape=shape
+    )
 
 
 def entities(kind: str) -> list[list[list[int]]]:

@@ -27,6 +27,7 @@ LAYERS = [
     "app.solvers",
     "app.problem",
     "app.fem",
+    "app.variational",
     "app.accel",
     "app.outputs",
     "app.control",

@@ -18,7 +18,8 @@ from app.formulas.evaluate import number
 from app.formulas.symbols import Expr, Opaque, varies_in_space
 from app.outputs.kinds import AMOUNT, PROBE, Output
 from app.problem.regions import Regions
-from app.run.run import Block, Run
+from app.run.run import Run
+from app.run.system_run import Block
 from app.runtime.parallel import greatest
 from app.stepping.steps import naming
 from meshes.domain import Group, bounding_box

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,14 +17,40 @@ from app.stepping.schemes import Integrator
 from app.stepping.stepper import Stepper, march
 from app.stepping.steps import Steps
 
+_END = np.ones(1)  # the θ at which a step ends
+
 
 class Gap(NamedTuple):
-    """A gap is the greatest distance in L² between a pass and its companion."""
+    """A gap is the greatest distance in L² between a pass and its companion, in one field."""
 
     distance: float
     time: float  # where it is greatest
     change: float  # the greatest ‖u − u₀‖
     peak: float  # the greatest ‖u‖
+    magnitude: float  # that, or more if other fields bring their round-off in
+
+
+def gaps_of(
+    solver: StageSolver, distances: Array, times: Array, changes: Array, peaks: Array
+) -> list[Gap]:
+    """Return each field's gap. One that is taken for zero has the change of what drives it."""
+    judged = solver.judged(changes)
+    peaks = np.where(judged > changes, np.maximum(peaks, judged), peaks)
+    columns = distances, times, judged, peaks, solver.magnitudes(peaks)
+    return list(map(Gap._make, np.array(columns).T.tolist()))
+
+
+class Witness(Protocol):
+    """A witness reads a pass of Radau steps and its companion, at times of its own choice."""
+
+    def begin(self) -> None:
+        """Forget the last pass."""
+
+    def places(self, step: Stages) -> Array:
+        """Return the θ at which it reads this step."""
+
+    def read(self, step: Stages, thetas: Array, u: Array, truth: Array) -> None:
+        """Take in the pass and the companion at these θ, which hold its own."""
 
 
 class Companion:
@@ -68,48 +94,81 @@ class Companion:
 
     def errors(self, block: Steps | Stages, between: bool = True) -> tuple[Array, Array, Array]:
         """Return times, and u and its error at each: where the steps end, and `between` stages."""
-        if isinstance(block, Steps):
-            origins, offsets, u = block.intervals.origin, block.intervals.stop, block.solutions.u
-        else:
-            interval = block.interval
-            thetas = _compared(block.rule) if between and not interval.is_opening else np.ones(1)
-            offsets, u = interval.stop - (1 - thetas) * interval.length, block.at(thetas)
-            if same := self._same_step(interval):
-                truth = same.at(thetas)
-                return interval.origin + offsets, truth, block.coordinates.update(u) - truth
-            origins = np.full(len(thetas), interval.origin)
+        if isinstance(block, Stages):
+            return self._errors_at(block, _compared(block) if between else _END)
+        origins, offsets, u = block.intervals.origin, block.intervals.stop, block.solutions.u
         truth, known = self._at(origins, offsets)
         return origins + offsets, truth, (block.coordinates.update(u) - truth) * known[:, None]
 
-    def gap(self, blocks: Iterator[Steps] | Iterator[Stages]) -> Gap:
-        """Follow a whole pass."""
-        solver, distance, time, change, peak = self.solver, 0.0, 0.0, 0.0, 0.0
+    def _errors_at(self, step: Stages, thetas: Array) -> tuple[Array, Array, Array]:
+        interval = step.interval
+        offsets, known = interval.stop - (1 - thetas) * interval.length, np.ones(1, dtype=bool)
+        if same := self._same_step(interval):
+            truth = same.at(thetas)
+        else:
+            truth, known = self._at(np.full(len(thetas), interval.origin), offsets)
+        errors = (step.coordinates.update(step.at(thetas)) - truth) * known[:, None]
+        return interval.origin + offsets, truth, errors
+
+    def _witnessed(self, step: Stages, witness: Witness) -> tuple[Array, Array, Array]:
+        compared = _compared(step)
+        thetas = np.union1d(compared, witness.places(step))
+        times, truth, errors = self._errors_at(step, thetas)
+        witness.read(step, thetas, step.coordinates.update(step.at(thetas)), truth)
+        own = np.isin(thetas, compared)
+        return times[own], truth[own], errors[own]
+
+    def gaps(
+        self, blocks: Iterator[Steps] | Iterator[Stages], witness: Witness | None = None
+    ) -> list[Gap]:
+        """Follow a whole pass, and return the gap of each field."""
+        solver = self.solver
+        distances, worst_times, changes, peaks = 4 * [0 * solver.field_norms(solver.initial())]
+        if witness:
+            witness.begin()
         for block in blocks:
-            times, u, errors = self.errors(block)
+            times, u, errors = (
+                self._witnessed(block, witness)
+                if witness and isinstance(block, Stages)
+                else self.errors(block)
+            )
             with np.errstate(all="ignore"):
-                norms = solver.norm(np.concatenate([errors, u - solver.initial()])).tolist()
-            distances, changes = norms[: len(times)], norms[len(times) :]
-            distance, time = max((distance, time), *zip(distances, times.tolist(), strict=True))
-            change, peak = max(change, *changes), block.peak
-        return Gap(distance, time, change, peak)
+                rows = np.concatenate([errors, u - solver.initial()])
+                norms = solver.field_norms(rows, block[-1].interval)
+            own = norms[: len(times)]
+            worst_times = np.where(
+                own.max(axis=0) >= distances, times[own.argmax(axis=0)], worst_times
+            )
+            distances = np.maximum(distances, own.max(axis=0))
+            changes = np.maximum(changes, norms[len(times) :].max(axis=0))
+            peaks = block.peaks if isinstance(block, Stages) else np.array([block.peak])
+        return gaps_of(solver, distances, worst_times, changes, peaks)
 
 
 def compare(
-    equation: Equation, solver: StageSolver, plan: Plan, scheme: Integrator | None, companion: Plan
-) -> Gap:
+    equation: Equation,
+    solver: StageSolver,
+    plan: Plan,
+    scheme: Integrator | None,
+    companion: Plan,
+    witness: Witness | None = None,
+) -> list[Gap]:
     """Take the steps of a plan, by its own method or else the scheme, beside its companion's."""
     follower = Companion.following(companion, equation, solver)
     if plan.radau:
         stepper = RadauStepper(equation, plan.radau, solver)
-        return follower.gap(
-            step for each in plan.grid for step in stepper.cross(each, plan.halvings)
-        )
+        steps = (step for each in plan.grid for step in stepper.cross(each, plan.halvings))
+        return follower.gaps(steps, witness)
     assert scheme
-    return follower.gap(march(Stepper(equation, scheme, solver), plan.grid))
+    return follower.gaps(march(Stepper(equation, scheme, solver), plan.grid))
+
+
+def _compared(step: Stages) -> Array:
+    return _END if step.interval.is_opening else _telling_places(step.rule)
 
 
 @cache
-def _compared(rule: Radau) -> Array:
+def _telling_places(rule: Radau) -> Array:
     """Slow modes are furthest off at the stages, and stiff ones half-way between them."""
     middles = (rule.nodes + np.append(0, rule.nodes[:-1])) / 2
     return np.sort(

@@ -1,7 +1,7 @@
 """Global error control: choose steps, compare them with a companion, and choose again if need be.
 
 Errors count against the greatest change ‖u − u₀‖, so that a constant added to all data changes
-nothing, or against the greatest ‖u‖ if that is less.
+nothing, or against the greatest ‖u‖ if that is less. Of several fields, the worst one counts.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from app.base.errors import SolveError, StepError
 from app.case.schema import SOLVER_SHARE
-from app.control.comparison import Companion, Gap, compare
+from app.control.comparison import Companion, Gap, Witness, compare, gaps_of
 from app.control.local import LocalControl, TooManyStepsError
 from app.control.plan import MORE_STAGES, Plan, companion_steps
 from app.control.second_order import Bends
@@ -64,11 +64,16 @@ class Controller:
     """Trial passes all run in the one solver, so later passes need few further KSP solves."""
 
     def __init__(
-        self, equation: Equation, solver: StageSolver, features: Features, max_steps: int
+        self,
+        equation: Equation,
+        solver: StageSolver,
+        features: Features,
+        max_steps: int,
+        witness: Witness | None = None,
     ) -> None:
-        self.equation, self.solver = equation, solver
+        self.equation, self.solver, self.witness = equation, solver, witness
         self.features, self.max_steps = features, max_steps
-        self._change = 0.0  # the greatest in the last pass
+        self._changes = np.zeros(1)  # of each field, the greatest in the last pass
 
     def radau_plan(self, rule: Radau, tolerance: float, bends: Bends | None = None) -> Plan:
         """Choose Radau steps in one pass, with the companion beside it. Most runs need no second.
@@ -82,20 +87,20 @@ class Controller:
         best: _Pass | None = None
         while True:
             try:
-                plan, gap = self._pass(rule, local, wary, bends)
+                plan, gaps = self._pass(rule, local, wary, bends)
             except TooManyStepsError:
                 return self._within_max_steps(rule, tolerance, local, bends)
             if not plan.reaches(self.features.edges[-1]):
                 return plan
-            if self._tightens_the_solver(gap, tolerance):
+            if self._tightens_the_solver(gaps, tolerance):
                 continue
-            error = _relative(gap, tolerance)
+            error, gap = _worst(gaps, tolerance)
             if error <= ACCEPT * tolerance:
                 return plan
             stalls += not error < (best.error if best else math.inf) / 2
             if not best or error < best.error:
                 best = _Pass(error, plan, gap.time)
-            is_round_off = gap.distance < ROUND_OFF * gap.peak
+            is_round_off = gap.distance < ROUND_OFF * gap.magnitude
             if stalls >= MOST_STALLS or is_round_off or _starts_too_fast(plan.grid, gap.time):
                 return _missed(best.plan, tolerance, STALLED, best.time)
             if not wary and error > AMPLIFIED * tolerance:  # being wary may be all that it takes
@@ -103,28 +108,31 @@ class Controller:
             else:
                 local *= max(RETRY_AIM * tolerance / error, TIGHTEST)
 
-    def _pass(self, rule: Radau, local: float, wary: bool, bends: Bends | None) -> tuple[Plan, Gap]:
+    def _pass(
+        self, rule: Radau, local: float, wary: bool, bends: Bends | None
+    ) -> tuple[Plan, list[Gap]]:
         stepper = RadauStepper(self.equation, rule, self.solver)
         control = LocalControl(stepper, self.features, local, self.max_steps, wary)
-        if self._change:
-            control.expect(self._change)
+        if self._changes.any():
+            control.expect(self._changes)
         steps = bends.noting(control) if bends else iter(control)
         intervals = (part for _ in count() for part in companion_steps(control.latest))
         finer = RadauStepper(
             self.equation, radau(rule.stages + MORE_STAGES), self.solver, follows=True
         )
         try:
-            gap = Companion(finer, intervals).gap(steps)
+            gaps = Companion(finer, intervals).gaps(steps, self.witness)
         except StepError:  # the pass must still show whether it fails itself
-            gap = Gap(math.inf, self.features.edges[-1], *_drained(steps, control))
-        plan = Plan(control.grid, rule, estimate_of(gap), control.failure, gap.change)
-        self._change = min(gap.change, gap.peak)
-        needed = max(self.solver.tolerance, SOLVER_SHARE * _visible(gap, local))
-        return replace(plan, solver_tolerance=needed), gap
+            gaps = _finished_alone(steps, control)
+        change = math.hypot(*(gap.change for gap in gaps))
+        plan = Plan(control.grid, rule, estimate_of(gaps), control.failure, change)
+        self._changes = np.array([min(gap.change, gap.peak) for gap in gaps])
+        needed = max(self.solver.tolerance, SOLVER_SHARE * _visible(gaps, local))
+        return replace(plan, solver_tolerance=needed), gaps
 
-    def _tightens_the_solver(self, gap: Gap, tolerance: float) -> bool:
+    def _tightens_the_solver(self, gaps: list[Gap], tolerance: float) -> bool:
         """Lower the solver's tolerance, if u changes by so little that its error would show."""
-        visible = _visible(gap, tolerance)
+        visible = _visible(gaps, tolerance)
         if self.solver.tolerance <= max(NOISY * visible, FINEST_SOLVE):
             return False
         self.solver.tighten(max(SOLVER_SHARE * visible, FINEST_SOLVE))
@@ -137,9 +145,10 @@ class Controller:
         why = too_many(self.max_steps)
         while (local := local * LOOSER) < LOOSER:
             try:
-                plan, gap = self._pass(rule, min(local, 1), False, bends)
+                plan, gaps = self._pass(rule, min(local, 1), False, bends)
             except TooManyStepsError:
                 continue
+            _, gap = _worst(gaps, tolerance)
             return plan if plan.failure else _missed(plan, tolerance, why, gap.time)
         failure = SolveError(f"time.tolerance = {tolerance:g} cannot be reached: {why}.")
         return Plan(self._nothing, rule, failure=failure)
@@ -162,12 +171,12 @@ class Controller:
             grid, allowed_order = bends.grid(fineness)
             plan, cause = replace(reference, grid=grid, radau=None, reference=reference), ""
             try:
-                gap = compare(self.equation, self.solver, plan, integrator, reference)
+                (gap,) = compare(self.equation, self.solver, plan, integrator, reference)
             except StepError as failure:
-                gap, cause = Gap(math.inf, grid.segments[-1].end, 1.0, 1.0), str(failure)
+                gap, cause = Gap(math.inf, grid.segments[-1].end, 1.0, 1.0, 1.0), str(failure)
             gap = gap._replace(distance=gap.distance + doubt * gap.change)
             before, error = error, _relative(gap, tolerance)
-            plan = replace(plan, estimate=estimate_of(gap))
+            plan = replace(plan, estimate=estimate_of([gap]))
             if error <= ACCEPT * tolerance:
                 return plan
             stalls += not error < before / leap**LEAST_GAIN
@@ -191,11 +200,13 @@ class Controller:
         return grid.subdivided(parts, self.features.alpha) if grid and parts > 1 else reference.grid
 
 
-def _drained(steps: Iterator[Stages], control: LocalControl) -> tuple[float, float]:
-    """Finish a pass alone. Return its change and its peak."""
+def _finished_alone(steps: Iterator[Stages], control: LocalControl) -> list[Gap]:
+    """Finish a pass whose companion has failed, and so whose error may be anything."""
     for _ in steps:
         pass
-    return control.change, control.stepper.state.peak
+    changes, end = control.changes, control.features.edges[-1]
+    unknown = np.full_like(changes, math.inf), np.full_like(changes, end)
+    return gaps_of(control.solver, *unknown, changes, control.stepper.state.peaks)
 
 
 def _starts_too_fast(grid: Grid, time: float) -> bool:
@@ -206,23 +217,26 @@ def _starts_too_fast(grid: Grid, time: float) -> bool:
     )
 
 
-def _visible(gap: Gap, tolerance: float) -> float:
-    """The share of ‖u‖ at which an error uses up the tolerance."""
-    return tolerance * gap.change / gap.peak if gap.peak else 1.0
+def _visible(gaps: list[Gap], tolerance: float) -> float:
+    """The share of ‖u‖ at which an error uses up the tolerance, in any field."""
+    return min(tolerance * gap.change / gap.magnitude if gap.magnitude else 1.0 for gap in gaps)
 
 
 def _relative(gap: Gap, tolerance: float) -> float:
     """The error that is held to the tolerance."""
-    return gap.distance / (
-        max(min(gap.change, gap.peak), min(1, ROUND_OFF / tolerance) * gap.peak) or 1.0
-    )
+    least = min(1, ROUND_OFF / tolerance) * gap.magnitude
+    return gap.distance / (max(min(gap.change, gap.peak), least) or 1.0)
 
 
-def estimate_of(gap: Gap) -> float | None:
+def _worst(gaps: list[Gap], tolerance: float) -> tuple[float, Gap]:
+    return max((_relative(gap, tolerance), gap) for gap in gaps)
+
+
+def estimate_of(gaps: list[Gap]) -> float | None:
     """Return the error that is reported: over the change in u, or if there is none, over ‖u‖."""
-    if gap.distance == math.inf:
-        return None
-    return gap.distance / (gap.change if gap.change > STEADY * gap.peak else gap.peak or 1.0)
+    sizes = (g.change if g.change > STEADY * g.magnitude else g.magnitude or 1.0 for g in gaps)
+    worst = max(gap.distance / size for gap, size in zip(gaps, sizes, strict=True))
+    return None if worst == math.inf else worst
 
 
 def _missed(

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from app.base.arrays import Array
 from app.base.errors import GrowthError, SolveError, StepError
 from app.control.timeline import Features
 from app.stepping.grids import OPENING, SMALLEST, Grid, Interval, TimeSegment
@@ -44,7 +45,7 @@ class TooManyStepsError(Exception):
 
 
 class LocalControl:
-    """A pass yields its steps as it takes them. Errors count against the greatest change in u.
+    """A pass yields its steps as it takes them. Each field's errors count against its own change.
 
     Where the problem amplifies early errors, a `wary` pass counts them against the change so far,
     or against ‖u‖ if that has decayed below it.
@@ -55,9 +56,9 @@ class LocalControl:
     ) -> None:
         self.stepper, self.solver, self.features = stepper, stepper.solver, features
         self.tolerance, self.most, self.wary = tolerance, most, wary
-        self.change = 0.0  # the greatest so far
+        self.changes = np.zeros_like(stepper.state.peaks)  # the greatest so far
         self.failure: SolveError | None = None
-        self._foreseen = 0.0  # the greatest change in any step that was tried
+        self._foreseen = self.changes  # the greatest change in any step that was tried
         self._segments: list[tuple[float, float, list[float]]] = []
         self._after_a_corner, self._scouted = math.inf, 0
 
@@ -77,9 +78,9 @@ class LocalControl:
         origin, end, offsets = self._segments[-1]
         return Interval(origin, offsets[-2], offsets[-1], end, origin not in self.features.starts)
 
-    def expect(self, change: float) -> None:
-        """Learn the greatest change in u from an earlier pass, so that none need be guessed."""
-        self._foreseen, self._scouted = change, SCOUTED_STARTS
+    def expect(self, changes: Array) -> None:
+        """Learn each field's greatest change from an earlier pass, so that none need be guessed."""
+        self._foreseen, self._scouted = changes, SCOUTED_STARTS
 
     def __iter__(self) -> Iterator[Stages]:
         try:
@@ -144,14 +145,14 @@ class LocalControl:
                     raise
                 step = interval.length * (AFTER_A_FAILED_OPENING if opens else AFTER_A_FAILURE)
                 continue
-            room, change = self._room(stages, opens)
+            room, changes = self._room(stages, opens)
             if not start and room < 1:  # the error falls like t^α, or t^(1+α) after a corner
                 narrowest = SMALLEST if opens else narrowest
                 step = interval.length * (room / 2) ** (1 / (self.features.power + (not opens)))
             else:
                 step = interval.length * self._factor(room)
             if room >= 1 or interval.length <= STRETCHED * narrowest or (is_last_try and not opens):
-                self.change = max(self.change, change)
+                self.changes = np.maximum(self.changes, changes)
                 return stages, room, tries > 1
 
     @property
@@ -161,7 +162,9 @@ class LocalControl:
         So a value that is small beside the whole change, or hardly shows in ‖u‖, is right too.
         Polynomials converge on [1, q] like ρ^−s, for ρ = (√q + 1) / (√q − 1).
         """
-        tolerance = self.tolerance * max(1, SMALL * self._foreseen / (self.change or 1 / HUGE))
+        pairs = zip(self._foreseen.tolist(), self.changes.tolist(), strict=True)
+        to_come = min((whole / (so_far or 1 / HUGE) for whole, so_far in pairs if whole), default=0)
+        tolerance = self.tolerance * max(1, SMALL * to_come)
         rho = (OF_A_POWER * self.features.alpha / tolerance) ** (1 / self.stepper.rule.order)
         return float(min(((rho + 1) / (rho - 1)) ** 2, MOST_GROWTH) if rho > 1 else MOST_GROWTH)
 
@@ -173,7 +176,7 @@ class LocalControl:
         features, reach = self.features, min([end - origin, *(_reach(own, 0) for own in marks)])
         if self._scouted < SCOUTED_STARTS:
             self._scout(Interval(origin, 0.0, min(end - origin, features.calm), end))
-            self._scouted += self._foreseen > 0
+            self._scouted += bool(self._foreseen.any())
         stiffness = max(features.rate * reach**features.alpha, 1.0)
         return float(min(reach * stiffness ** (-1 / features.alpha), OPENING / 2 * (end - origin)))
 
@@ -184,30 +187,39 @@ class LocalControl:
             except StepError:
                 interval = interval._replace(stop=AFTER_A_FAILED_OPENING * interval.stop)
             else:
-                self._foreseen = max(self._foreseen, self.solver.norm(u - self.solver.initial()))
+                changes = self.solver.field_norms(u - self.solver.initial())
+                self._foreseen = np.maximum(self._foreseen, changes)
                 return
 
-    def _room(self, stages: Stages, is_opening: bool) -> tuple[float, float]:
-        """Return the error that is allowed over the step's own, and ‖u − u₀‖ at its end."""
-        increments, u = stages.solution.increments, stages.u
+    def _room(self, stages: Stages, is_opening: bool) -> tuple[float, Array]:
+        """Return the least room of any field, and each one's ‖u − u₀‖ at the end of the step."""
+        solver, interval, increments = self.solver, stages.interval, stages.solution.increments
         if is_opening:
             highest = np.array([increments[-1] - increments[0]] * 2)
         else:
-            highest = stages.rule.coefficients(stages.interval.fresh)[-2:] @ increments
+            highest = stages.rule.coefficients(interval.fresh)[-2:] @ increments
         with np.errstate(all="ignore"):
-            rows = np.concatenate([highest, [u - self.solver.initial()]])
-            before, last, change = self.solver.norm(rows).tolist()
-        fall = max(last / before, FASTEST_FALL) if last < before else 1.0
-        error = last * (self._of_a_first(is_opening) if stages.interval.fresh else fall)
-        self._foreseen = size = max(self._foreseen, change)
-        peak, noise = stages.peak, max(ROUND_OFF, LOCAL * self.solver.tolerance)
+            rows = np.concatenate([highest, [stages.u - solver.initial()]])
+            before, last, changes = solver.field_norms(rows, interval)
+        self._foreseen = sizes = np.maximum(self._foreseen, changes)
+        peaks = stages.peaks
         if self.wary and not is_opening:
-            peak = max(self.solver.norm(u), self.solver.norm(stages.start))
-            size = min(max(self.change, change), peak)
+            peaks = solver.field_norms(np.array([stages.start, stages.u]), interval).max(axis=0)
+            sizes = np.minimum(np.maximum(self.changes, changes), peaks)
+        fields = np.array([before, last, solver.judged(sizes), solver.magnitudes(peaks)]).T.tolist()
+        return min(self._room_of(interval, is_opening, *field) for field in fields), changes
+
+    def _room_of(
+        self, step: Interval, is_opening: bool, before: float, last: float, size: float, peak: float
+    ) -> float:
+        """Return the error that is allowed over a field's own, from its last two coefficients."""
+        fall = max(last / before, FASTEST_FALL) if last < before else 1.0
+        error = last * (self._of_a_first(is_opening) if step.fresh else fall)
+        noise = max(ROUND_OFF, LOCAL * self.solver.tolerance)
         if fall > PLATEAU and not is_opening:
             noise = max(noise, NOISE)
         allowed = max(LOCAL * self.tolerance * size, noise * peak, 1 / HUGE)
-        return allowed / error if error else math.inf, change
+        return allowed / error if error else math.inf
 
     def _of_a_first(self, is_opening: bool) -> float:
         """Return the error of a segment's first step, over what it has of the highest degree."""

@@ -9,14 +9,14 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import SolveError, StepError
 from app.case.schema import Case, Time
-from app.control.comparison import compare
+from app.control.comparison import Witness, compare
 from app.control.controller import OF_A_REFERENCE, Controller, estimate_of, stages_for
 from app.control.fixed import Warn, excited_stiffness, fixed_grid
 from app.control.plan import Plan
 from app.control.seed_basis import seed_basis
 from app.control.steady import steady_plan
 from app.control.timeline import Timeline
-from app.fem.model import Model
+from app.formulas.signals import Drivers
 from app.solvers.step_solver import StepSolver
 from app.stepping.caputo import L1, Alikhanov, DerivativeRule, OwnRule
 from app.stepping.grids import SAME_TIME, Grid, TimeSegment
@@ -46,15 +46,21 @@ def _radau_for(time: Time, tolerance: float | None) -> Radau:
 
 
 class Planner:
-    """A planner makes plans for one model, and seeds the solver's basis for them."""
+    """A planner makes plans for one system, and seeds the solver's basis for them."""
 
-    def __init__(self, model: Model, solver: StepSolver, warn: Warn) -> None:
-        case = model.regions.case
-        self.model, self.solver, self.time = model, solver, case.time
-        method = method_for(case, model.system.equation.orders)
+    def __init__(
+        self,
+        case: Case,
+        drivers: Drivers,
+        solver: StepSolver,
+        warn: Warn,
+        witness: Witness | None = None,
+    ) -> None:
+        self.solver, self.time, self.witness = solver, case.time, witness
+        method = method_for(case, solver.system.equation.orders)
         self.radau = method if isinstance(method, Radau) else None
         self.integrator = None if isinstance(method, Radau) else method
-        self.warn, self.timeline = warn, Timeline(model)
+        self.warn, self.timeline = warn, Timeline(solver.system, drivers)
 
     def plan(self, tolerance: float | None = None) -> Plan:
         """Choose the steps, for the case's tolerance or for another.
@@ -98,14 +104,16 @@ class Planner:
 
     def _seed(self, edges: list[float], grid: Grid | None) -> None:
         """Steps of one stage leave half as many vectors as Radau's would."""
-        equation = self.model.system.equation
+        equation = self.solver.system.equation
         usual = Integrator(Implicit(), Alikhanov(), equation.orders)
-        scheme = (self.integrator or usual) if equation.suits_the_schemes else None
-        seed_basis(self.model, self.solver, scheme, edges, grid)
+        is_plain = equation.suits_the_schemes and not self.solver.system.fields
+        scheme = (self.integrator or usual) if is_plain else None
+        seed_basis(self.timeline.drivers, self.solver, scheme, edges, grid)
 
     def _controller(self, tolerance: float) -> Controller:
         features = self.timeline.features(tolerance, self.solver)
-        return Controller(self.model.system.equation, self.solver, features, self.time.max_steps)
+        equation = self.solver.system.equation
+        return Controller(equation, self.solver, features, self.time.max_steps, self.witness)
 
     def _chosen(self, tolerance: float) -> Plan:
         controller = self._controller(tolerance)
@@ -143,9 +151,9 @@ class Planner:
 
     def estimate(self, plan: Plan) -> float | None:
         """Return the greatest error in time of a plan's steps, over the greatest change in u."""
-        equation = self.model.system.equation
+        equation, companion = self.solver.system.equation, self.companion(plan)
         return estimate_of(
-            compare(equation, self.solver, plan, self.integrator, self.companion(plan))
+            compare(equation, self.solver, plan, self.integrator, companion, self.witness)
         )
 
     @property

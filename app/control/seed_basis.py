@@ -15,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 
 from app.base.errors import StepError
-from app.fem.model import Model
+from app.formulas.signals import Drivers
 from app.solvers.step_solver import StepSolver
 from app.stepping.grids import SMALLEST, Grid, TimeSegment, graded
 from app.stepping.radau.stepper import RadauStepper
@@ -41,7 +41,7 @@ FINE_IN_TIME = 5  # steps for each node along a side, from which the error in sp
 
 
 def seed_basis(
-    model: Model,
+    drivers: Drivers,
     solver: StepSolver,
     integrator: Integrator | None,
     edges: list[float],
@@ -54,10 +54,10 @@ def seed_basis(
     A manufactured solution stays within the discretisation error of a few vectors. Long steps
     stray from those, and pay only where the error in space is the greater one.
     """
-    system, monitor = model.system, solver.krylov.monitor
-    alpha = system.leading_order
+    system, monitor = solver.system, solver.krylov.monitor
+    alpha, manufactured = system.leading_order, drivers.is_manufactured
     fine_in_time = grid and len(grid) >= max(LONG_RUN, FINE_IN_TIME * system.nodes_across)
-    if model.manufactured and not fine_in_time:
+    if manufactured and not fine_in_time:
         return
     rate = solver.kappa * solver.eigenvalue
     if grid:
@@ -79,14 +79,12 @@ def seed_basis(
                 return
 
     first_edges, rank = edges[: SEGMENTS + 1], system.load.fitted_rank
-    travels = rank or (model.flow and not model.manufactured and not system.load.rest)
+    travels = rank or (drivers.has_flow and not manufactured and not system.load.rest)
     data = (
         len(solver.start.rows) + len(system.load.vectors) + len(system.constraints.values.vectors)
     )
-    phases = PHASES[: 1 if travels or system.load.rest or model.manufactured else data]
-    ratio = (
-        RATIO_IF_MANUFACTURED if model.manufactured else RATIO if alpha <= 1 else RATIO_OF_A_WAVE
-    )
+    phases = PHASES[: 1 if travels or system.load.rest or manufactured else data]
+    ratio = RATIO_IF_MANUFACTURED if manufactured else RATIO if alpha <= 1 else RATIO_OF_A_WAVE
     take_while((_geometric(first_edges, alpha, rate, ratio, phase) for phase in phases), FRUITFUL)
     if rank:
         counts = (math.ceil(share * rank) for share in STEPS_OF_A_MOVING_SOURCE)

@@ -146,7 +146,7 @@ def _distance_to_another(found: RadauStepper, solver: StepSolver) -> float | Non
         direction = np.ones(system.size) if solver.method.name == "full" else steady()
         stepper = RadauStepper(system.equation, radau(1), solver)
         u = steady() + sign * ELSEWHERE * size * direction / (solver.norm(direction) or 1.0)
-        stepper.state = stepper.state._replace(u=u, peak=size)
+        stepper.state = stepper.state._replace(u=u, peaks=np.array([size]))
         with suppress(SolveError):
             for _ in _settle(stepper, solver, TRIES_FROM_ELSEWHERE):
                 pass

@@ -11,21 +11,18 @@ from itertools import chain
 
 import numpy as np
 
-from app.base.arrays import Array
 from app.base.instant import Instant, TimeFactor
-from app.fem.model import Model
 from app.formulas import events
 from app.formulas.evaluate import at_times
 from app.formulas.separate import separate
-from app.formulas.signals import Signal, signals
+from app.formulas.signals import Drivers, Signal, signals
 from app.formulas.symbols import Staircase, U, step, switches_on_u
 from app.runtime.parallel import greatest, together
 from app.solvers.step_solver import StepSolver
 from app.stepping.grids import SMALLEST, Grid
-from meshes.domain import Domain, bounding_box
-from meshes.reference import Indices
+from app.system.system import System
 
-CALLS, POINTS = 8000, 64  # times and places at which a formula that does not split is sampled
+CALLS = 8000  # times at which a formula that does not split is sampled
 CALLS_PER_STEP = 20  # the same for fixed steps, which need only a warning
 SHORT_OF_A_POLE = 0.999
 GREATEST_GRADING = 100.0
@@ -36,7 +33,6 @@ ROUND_OFF = 1e-6
 DECADES = 10  # between the times from which a power of t is read
 INFINITE_FROM = 1e-3  # a negative power that is nearer to 0 may be the round-off of that
 GROWTH_TIMES, MOST_FOLDS = 32, 40  # at which a reaction is looked at; e⁴⁰ is beyond all digits
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
 @dataclass(frozen=True)
@@ -59,11 +55,11 @@ class Features:
 
 
 class Timeline:
-    """A timeline ends with the model, or just short of a `pole`, where the data are infinite."""
+    """A timeline ends with the system, or just short of a `pole`, where the data are infinite."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.system = model, model.system
-        forcing = [f for f in model.drivers if f != model.kirchhoff.expr and not f.has(U)]
+    def __init__(self, system: System, drivers: Drivers) -> None:
+        self.system, self.drivers = system, drivers
+        forcing = [f for f in drivers.formulas if f != drivers.kirchhoff and not f.has(U)]
         time_factors = [g for formula in forcing for g, _ in separate(formula)[0]]
         self.pole = events.first_pole(time_factors, self.system.end, self.system.leading_order)
         self.end = SHORT_OF_A_POLE * self.pole if self.pole else self.system.end
@@ -71,14 +67,15 @@ class Timeline:
     @cached_property
     def jumps(self) -> list[float]:
         """These are 0, the times at which a formula jumps, and the end."""
-        return [0.0, *events.breakpoints(self.model.drivers, self.end, jumps_only=True), self.end]
+        found = events.breakpoints(self.drivers.formulas, self.end, jumps_only=True)
+        return [0.0, *events.distinct([*found, *self.drivers.jumps], self.end), self.end]
 
     def features(self, tolerance: float, solver: StepSolver) -> Features:
         """Find the data's jumps and corners, and the pulses that matter at this tolerance."""
-        found, formulas, end = self._signals(CALLS), self.model.drivers, self.end
+        found, formulas, end = self._signals(CALLS), self.drivers.formulas, self.end
         switches = events.breakpoints(formulas, end) + [t for one in found for t in one.jumps]
         corners = [t[(t > 0) & (t < end)].tolist() for t in events.corners(formulas)]
-        edges = [0.0, *events.distinct(chain(switches, *corners), end), end]
+        edges = [0.0, *events.distinct(chain(switches, self.drivers.jumps, *corners), end), end]
         jumps = [0.0, *self.jumps[1:-1], *(time for one in found for time in one.jumps)]
         marks = (events.landmarks(s.times, s.values, tolerance, edges, jumps) for s in found)
         landmarks = [times.tolist() for times in marks if len(times) > len((0, end))]
@@ -100,11 +97,12 @@ class Timeline:
         with np.errstate(all="ignore"):
             weights = np.nan_to_num(system.equation.weights(Instant.plain(times))[:, 0].sum(axis=2))
         growth = np.zeros(system.size)
+        mass = sum(factor * part.matrix.diagonal for factor, part in system.mass)
         for own, (matrix, inertial) in zip(weights.T, system.operators, strict=True):
             if not (inertial or matrix.traits.derivatives):
-                growth += np.maximum(-own.min() * matrix.diagonal, -own.max() * matrix.diagonal)
-        mass = sum(factor * part.matrix.diagonal for factor, part in system.mass)
-        rate = greatest(system.comm, growth[growth > 0] / np.maximum(mass, SMALLEST)[growth > 0])
+                loss = np.sign(mass) * matrix.diagonal
+                growth += np.maximum(-own.min() * loss, -own.max() * loss)
+        rate = greatest(system.comm, growth[growth > 0] / np.abs(mass)[growth > 0])
         folds = min(rate * self.end**system.leading_order, MOST_FOLDS**system.leading_order)
         return math.exp(folds ** (1 / system.leading_order))
 
@@ -122,9 +120,8 @@ class Timeline:
 
     def warnings(self) -> Iterator[str]:
         """Yield warnings of data that end too early, or that jump where no grid can follow."""
-        model = self.model
-        kernels = [term.kernel for term in model.terms if term.kernel is not None]
-        for table in events.tables([*model.drivers, *kernels]):
+        kernels = self.drivers.kernels
+        for table in events.tables([*self.drivers.formulas, *kernels]):
             first, last = table.knots[[0, -1]]
             used = at_times(table.args[0], np.array([0, self.system.end]))
             slack = ROUND_OFF * (last - first)
@@ -138,7 +135,7 @@ class Timeline:
             yield "The memory kernel jumps, so the order in time may fall to 1."
         if self.singularity:
             yield f"{self.singularity}, and no steps follow that. The result may be far off."
-        if switches_on_u(model.kirchhoff.expr):
+        if switches_on_u(self.drivers.kirchhoff):
             yield (
                 "M has a switch that depends on u. If M jumps there, a step may have no solution, "
                 "and the error estimate is not to be trusted. Use a ramp, made with min and max."
@@ -166,11 +163,9 @@ class Timeline:
         return f"The data are so singular at t = 0 that u is infinite there, like t^({power:.2g})"
 
     def _signals(self, calls: int) -> list[Signal]:
-        assembler = self.model.assembler
-        domain = assembler.unknowns.domain
-        points, box = assembler.once("sample points", lambda: _sample_points(domain))
+        drivers, (points, box) = self.drivers, self.drivers.places()
         with together(self.system.comm):
-            return list(signals(self.model.drivers, self.end, points, box, calls))
+            return [*signals(drivers.formulas, self.end, points, box, calls), *drivers.watched]
 
 
 def _powers(time_factors: Iterable[TimeFactor], length: float) -> list[float]:
@@ -180,16 +175,3 @@ def _powers(time_factors: Iterable[TimeFactor], length: float) -> list[float]:
         changes = (np.diff([factor(Instant.plain(t)) for t in times]) for factor in time_factors)
         powers = [float(np.log10(far / near) / DECADES) for near, far in changes]
     return list(filter(math.isfinite, powers))
-
-
-def _sample_points(domain: Domain) -> tuple[Array, Array]:
-    """Return the centres of scattered cells, the same on any number of ranks, and the box."""
-    geometry = domain.mesh.geometry
-    lots: Indices = domain.serial.astype(np.uint64)
-    for _ in range(2):  # a hash: mere multiples would fall into rows of a structured mesh
-        lots = (lots ^ lots >> 31) * _SCRAMBLE
-    own = np.argpartition(lots, POINTS)[:POINTS] if len(lots) > POINTS else np.arange(len(lots))
-    centres = geometry.x[geometry.dofmaps[0][own]].mean(axis=1)
-    drawn = np.concatenate(domain.mesh.comm.allgather(np.column_stack([lots[own], centres])))
-    points = drawn[np.argsort(drawn[:, 0])[:POINTS], 1:].T
-    return points, np.array(bounding_box(domain.mesh))

@@ -39,7 +39,15 @@ def with_error(value: float | None, error: float | None) -> str:
 
 
 def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
-    """Yield the lines with which a run ends on the terminal."""
+    """Yield the lines with which a case's run ends on the terminal."""
+    yield from describe_work(summary)
+    yield from _values(summary)
+    yield from _errors(summary)
+    yield from describe_ending(summary, directory)
+
+
+def describe_work(summary: Record) -> Iterator[Line]:
+    """Yield how far any run has come, and at what cost."""
     steps, solves = summary["steps"], summary["ksp_solves"]
     end = summary["final"]["time"]
     taken = f"{steps:,} steps"
@@ -49,8 +57,10 @@ def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
     yield "Finished", f"{reached}, in {summary['seconds']:.1f} s"
     work = f"{summary['unknowns']:,} unknowns, {solves:,} KSP solve{'' if solves == 1 else 's'}"
     yield "Work", f"{summary['method']} method, {work}, {summary['peak_mb']:,} MB"
-    yield from _values(summary)
-    yield from _errors(summary)
+
+
+def describe_ending(summary: Record, directory: Path | None) -> Iterator[Line]:
+    """Yield the count of warnings, and where the files are."""
     if summary["warnings"]:
         yield "Warnings", f"{len(summary['warnings'])}: see above"
     if directory:

@@ -8,7 +8,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.instant import Instant
 from app.formulas.evaluate import evaluator
-from app.formulas.symbols import MEASURES, Expr, Opaque
+from app.formulas.symbols import Expr, Opaque
 from app.system.matrix import Functional, Products, Quadratic, inner
 
 type Measure = Callable[[Any, Array, Instant], Any]
@@ -60,7 +60,8 @@ class Kirchhoff:
     def __init__(self, expr: Expr, measures: Mapping[str, Measure]) -> None:
         self.expr, self._function = expr, evaluator(expr)
         self.takes_arrays = not expr.has(Opaque)  # a caller's function gets one number at a time
-        self.needs = {each.name: measures[each.name] for each in MEASURES if expr.has(each)}
+        held = {symbol.name for symbol in expr.free_symbols}
+        self.needs = {name: measure for name, measure in measures.items() if name in held}
         self.matrices: list[Any] = []
 
     def __call__(self, products: Any, u: Array, instant: Instant) -> Any:

@@ -27,6 +27,7 @@ from app.fem.storage import Content
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_instant, number
 from app.formulas.separate import separate
+from app.formulas.signals import Drivers
 from app.formulas.symbols import Expr, Opaque, S, T, U
 from app.problem.coefficients import (
     ZERO,
@@ -49,6 +50,7 @@ from app.system.low_rank import EVEN_TIMES
 from app.system.matrix import Combination, Functional, Operator, Quadratic
 from app.system.system import System
 from forms.operators import DIFFUSION, MASS, Form
+from meshes.fingerprint import sample_points
 
 
 class Start(NamedTuple):
@@ -94,6 +96,18 @@ class Model:
     def calls_python(self) -> bool:
         """Time or u enters through a caller's function, or a table."""
         return any(expr.has(Opaque) for expr in (*self.drivers, self.kirchhoff.expr))
+
+    @property
+    def in_time(self) -> Drivers:
+        """The choice of steps must know this of how time enters."""
+        return Drivers(
+            self.drivers,
+            self.kirchhoff.expr,
+            [term.kernel for term in self.terms if term.kernel is not None],
+            partial(self.assembler.once, "samples", partial(sample_points, self.regions.domain)),
+            is_manufactured=self.manufactured,
+            has_flow=self.flow is not None,
+        )
 
     @cached_property
     def capacity(self) -> float:

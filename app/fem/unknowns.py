@@ -30,10 +30,12 @@ class Unknowns:
         baths: int = 0,
         renumber: Renumbering | None = None,
         periodic: Sequence[int] = (),
+        discontinuous: bool = False,
     ) -> None:
         self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
         self.degree, self.interfaces = degree, interfaces
-        self._plain = fem.functionspace(self.mesh, reference.lagrange(domain.kind, degree))
+        element = reference.lagrange(domain.kind, degree, discontinuous=discontinuous)
+        self._plain = fem.functionspace(self.mesh, element)
         self._whole = self._plain
         self._joined_points: Array | None = None
         if periodic:

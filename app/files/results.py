@@ -1,11 +1,11 @@
 """Everything that a run keeps in its directory."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from app.accuracy.estimates import Estimates
 from app.base.arrays import Array, Record
 from app.case.dump import as_toml
 from app.case.schema import Case
@@ -15,9 +15,8 @@ from app.files.directory import PICTURES, RESULTS, set_aside
 from app.files.summary import write_summary
 from app.files.tables import append_rows, write_columns, write_table
 from app.files.writing import replace_text, writing
-from app.run.run import Block, Run
+from app.run.system_run import Block, SystemRun
 from app.stepping.steps import naming
-from meshes.ordering import order_unknowns
 
 if TYPE_CHECKING:
     from app.files.xdmf import XdmfWriter
@@ -33,7 +32,7 @@ def _frame_times(case: Case) -> list[float]:
 
 
 def start_directory(
-    directory: Path, case: Case, run: Run, summary: Record, resumed: bool
+    directory: Path, case: Case | None, run: SystemRun, summary: Record, resumed: bool
 ) -> Path | None:
     """Write what is known before any step. Return where earlier results went."""
     moved = None
@@ -41,6 +40,7 @@ def start_directory(
         if run.comm.rank == 0:
             moved = set_aside(directory, PICTURES if resumed else RESULTS)
             write_summary(directory, summary)
+        if run.comm.rank == 0 and case:
             replace_text(directory / "case.toml", as_toml(case, directory))
     return moved
 
@@ -48,10 +48,13 @@ def start_directory(
 class Results:
     """Results keep a run's files up to date. All ranks call each method together."""
 
-    def __init__(self, directory: Path, run: Run, adapted: Record | None) -> None:
-        """`adapted` is what a checkpoint must hold of an adaptive run's mesh."""
+    def __init__(
+        self, directory: Path, run: SystemRun, kept: Record, vectors: Sequence[Array] = ()
+    ) -> None:
+        """A checkpoint holds what is `kept`, and these vectors, beside the run's state."""
         self.directory, self.run, self.comm = directory, run, run.comm
-        self._kept = {"problem": checkpoint.problem_of(run.case), "adapted": adapted}
+        self._kept = kept
+        self._vectors = vectors
         self.frames: XdmfWriter | None = None
         self._pending: list[float] = []  # the frames to come, the next one last
         self._rows = 0
@@ -69,12 +72,7 @@ class Results:
         if written or self._pending:
             from app.files.xdmf import XdmfWriter  # HDF5 is slow to import
 
-            nodes = run.discretisation.nodes
-            if nodes is run.discretisation.unknowns:
-                order = checkpoint.order_of(run.discretisation)
-            else:
-                order = order_unknowns(nodes.domain, nodes.space)
-            self.frames = XdmfWriter(self.directory, nodes, order, written, len(self._pending))
+            self.frames = XdmfWriter(self.directory, run.picture(), written, len(self._pending))
         if self._pending[-1:] == [0]:
             self._write_frame(run.initial_field())
 
@@ -96,9 +94,7 @@ class Results:
     def _write_frame(self, u: Array) -> None:
         assert self.frames
         time = self._pending.pop()  # ParaView has no infinite one
-        self.frames.write(
-            0.0 if self.run.case.time.is_steady else time, self.run.model.field.values(u)
-        )
+        self.frames.write(0.0 if self.run.case.time.is_steady else time, u)
 
     def flush(self) -> None:
         """Bring series.csv up to date. Row 0 is written again once step 1 has given it inflows."""
@@ -106,7 +102,7 @@ class Results:
         series.complete()
         with writing(self.comm, path):
             if self.comm.rank == 0 and self._rows <= 1:
-                write_table(path, series.columns.names, series.shown(series.rows))
+                write_table(path, series.names, series.shown(series.rows))
             elif self.comm.rank == 0:
                 append_rows(path, series.shown(series.rows[self._rows :]))
         self._rows = series.count
@@ -118,22 +114,22 @@ class Results:
         with writing(self.comm, path):
             if self.comm.rank == 0 and run.case.output.samples and run.plan:
                 rows = run.series.samples(run.case.output.samples, run.plan.grid)
-                write_table(path, run.series.columns.names, rows)
+                write_table(path, run.series.names, rows)
         if self.frames:
             self.frames.sync()
         extra = self._kept | {"frames": self.frames.times if self.frames else []}
-        checkpoint.save(self.directory / checkpoint.NAME, run, extra)
+        checkpoint.save(self.directory / checkpoint.NAME, run, extra, self._vectors)
 
-    def write_estimates(self, estimates: Estimates | None) -> None:
+    def write_estimates(self, estimates: Mapping[str, Array] | None) -> None:
         """Write estimates.csv. For None, remove that of a shorter run."""
         path = self.directory / "estimates.csv"
         with writing(self.comm, path):
             if self.comm.rank == 0 and estimates:
-                write_columns(path, estimates.table())
+                write_columns(path, estimates)
             elif self.comm.rank == 0:
                 path.unlink(missing_ok=True)
 
-    def close(self, summary: Record, estimates: Estimates | None) -> None:
+    def close(self, summary: Record, estimates: Mapping[str, Array] | None) -> None:
         """Write what is known only at the end."""
         if estimates:
             self.write_estimates(estimates)

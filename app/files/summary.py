@@ -12,35 +12,31 @@ from app.accuracy.estimates import Estimates
 from app.base.arrays import Record
 from app.files.tables import as_json
 from app.files.writing import replace_text
-from app.run.run import Run
+from app.run.system_run import SystemRun
 from app.stepping.radau.tableau import Radau
 
 
-def summarise(run: Run, status: str, seconds: float, peak_mb: float | None) -> Record:
+def summarise(run: SystemRun, status: str, seconds: float, peak_mb: float | None) -> Record:
     """Return the summary so far. It sends no messages, so a rank can call it if others are lost."""
-    solver, series = run.solver, run.series
-    whole = series.count == len(series.completed_rows)
+    radau = (
+        {"steps": run.stepper.state.number, "stages": run.method.stages}
+        if isinstance(run.method, Radau)
+        else None
+    )
     return {
         "status": status,
-        "cells": run.discretisation.domain.cell_count,
+        "cells": run.domain.cell_count,
         "unknowns": run.system.unknowns,
-        "degree": run.discretisation.degree,
-        "measure": run.model.measures.size,
-        "steps": 0 if run.case.time.is_steady else series.count - 1,
+        "steps": 0 if run.case.time.is_steady else run.series.count - 1,
         "ranks": run.comm.size,
         "scheme": run.case.time.scheme,
         "derivative": run.case.rule_name,
-        "radau": {"steps": run.stepper.state.number, "stages": run.method.stages}
-        if isinstance(run.method, Radau)
-        else None,
-        "method": solver.method.name,
-        "initial_projection": solver.start.projection,
+        "radau": radau,
+        "method": run.solver.method.name,
         "ksp_solves": run.ksp_solves,
         "seconds": round(seconds, 3),
         "peak_mb": peak_mb and round(peak_mb),
-        "final": series.final(),
-        "events": series.events(run.plan.grid) if run.plan and whole else {},
-        "errors": series.greatest_errors(),
+        **run.findings(),
         "time_error_estimate": run.plan and run.plan.estimate,
         **of_estimates(None, {}),
         "accuracy": None,

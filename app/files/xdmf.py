@@ -4,6 +4,7 @@ The HDF5 file is laid out once, with room for every frame, and its structure is 
 Ranks put their values straight into that room. Only then is a frame named in the XML.
 """
 
+import html
 import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from app.fem.unknowns import Unknowns
 from app.files.writing import partial_name, replace_text, write_at, writing
+from app.run.system_run import Picture
 from meshes import reference
 from meshes.domain import Domain
 from meshes.ordering import Ordering
@@ -27,6 +29,8 @@ _HEAD = """<?xml version="1.0" encoding="utf-8"?>
 {}<Grid Name="solution" GridType="Collection" CollectionType="Temporal">
 """
 _FOOT = "</Grid>\n</Domain>\n</Xdmf>\n"
+_ATTRIBUTES = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}
+_REAL = np.dtype("<f8")
 _VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 type _Layouts = dict[str, tuple[tuple[int, ...], Any]]  # each whole array's shape and dtype
@@ -43,9 +47,8 @@ class _Share(NamedTuple):
 class XdmfWriter:
     """A writer keeps the frames that the files hold at `times`, and makes room for `more`."""
 
-    def __init__(
-        self, directory: Path, nodes: Unknowns, order: Ordering, times: list[float], more: int
-    ) -> None:
+    def __init__(self, directory: Path, picture: Picture, times: list[float], more: int) -> None:
+        nodes, order, shapes, self._values = picture
         self.xml, self.h5 = directory / "solution.xdmf", directory / "solution.h5"
         self.comm, self.order, self.times = nodes.comm, order, list(times)
         mesh = _picture_mesh(nodes, order)
@@ -53,7 +56,9 @@ class XdmfWriter:
             name: ((share.total, *share.rows.shape[1:]), share.rows.dtype)
             for name, share in mesh.items()
         }
-        self._grid = _grid_template(nodes.domain.kind, layouts)
+        # A user's name may be no name for HDF5. So the fields' groups are u, u1, u2 and so on.
+        self._fields = {f"u{place or ''}": field for place, field in enumerate(shapes.items())}
+        self._mesh = _mesh_lines(nodes.domain.kind, layouts)
         offsets = None
         with writing(self.comm, self.h5):
             if self.comm.rank == 0:
@@ -70,7 +75,8 @@ class XdmfWriter:
 
     def _lay_out(self, mesh: _Layouts, frames: int) -> dict[str, int]:
         shapes = {f"mesh/{name}": layout for name, layout in mesh.items()}
-        shapes |= {f"u/{n}": ((self.order.total,), np.dtype("<f8")) for n in range(frames)}
+        for group, (_, shape) in self._fields.items():
+            shapes |= {f"{group}/{n}": ((self.order.total, *shape), _REAL) for n in range(frames)}
         partial = partial_name(self.h5)
         partial.unlink(missing_ok=True)
         if self.times:
@@ -88,7 +94,7 @@ class XdmfWriter:
     def _offsets(self) -> dict[str, int]:
         try:
             with h5py.File(self.h5, "r", locking=False) as file:
-                names = [f"{group}/{name}" for group in ("mesh", "u") for name in file[group]]
+                names = [f"{group}/{name}" for group in file for name in file[group]]
                 return {name: file[name].id.get_offset() for name in names}
         except (OSError, KeyError):
             raise InputError(f"{self.h5} is missing or damaged: its frames are lost.") from None
@@ -99,12 +105,19 @@ class XdmfWriter:
             write_at(self.h5, self.offsets[name] + start * width, np.ascontiguousarray(rows))
 
     def _entry(self, number: int) -> str:
-        return self._grid.format(number=number, time=repr(self.times[number]))
+        lines = ['<Grid Name="u" GridType="Uniform">', f'<Time Value="{self.times[number]!r}"/>']
+        lines += self._mesh[:2]
+        for group, (name, shape) in self._fields.items():
+            item = _item(f"{group}/{number}", (self.order.total, *shape), _REAL)
+            kind = f'AttributeType="{_ATTRIBUTES[shape]}" Center="Node"'
+            lines.append(f"<Attribute Name={_quoted(name)} {kind}>{item}</Attribute>")
+        return "\n  ".join(lines + self._mesh[2:]) + "\n</Grid>\n"
 
-    def write(self, time: float, values: Array) -> None:
-        """Add a frame, from this rank's values of u at the nodes."""
+    def write(self, time: float, u: Array) -> None:
+        """Add a frame, from this rank's unknowns."""
         number = len(self.times)
-        self._put(f"u/{number}", self.order.to_file(values), self.order.block.start)
+        for group, values in zip(self._fields, self._values(u), strict=True):
+            self._put(f"{group}/{number}", self.order.to_file(values), self.order.block.start)
         self.times.append(time)
         entry, foot = self._entry(number).encode(), _FOOT.encode()
         with writing(self.comm, self.xml):
@@ -121,10 +134,12 @@ class XdmfWriter:
             write_at(self.h5, 0, b"", sync=True)
 
 
-def _region_note(name: str, code: int) -> str:
-    from xml.sax.saxutils import quoteattr  # it imports all of urllib
+def _quoted(name: str) -> str:
+    return f'"{html.escape(shorten(name, 200))}"'
 
-    return f'<Information Name="region {code}" Value={quoteattr(shorten(name, 200))}/>\n'
+
+def _region_note(name: str, code: int) -> str:
+    return f'<Information Name="region {code}" Value={_quoted(name)}/>\n'
 
 
 def _allocated() -> Any:
@@ -141,22 +156,19 @@ def _item(name: str, shape: tuple[int, ...], dtype: Any) -> str:
     )
 
 
-def _grid_template(kind: str, mesh: _Layouts) -> str:
+def _mesh_lines(kind: str, mesh: _Layouts) -> list[str]:
+    """The topology, the geometry, and perhaps the regions."""
     items = {name: _item(f"mesh/{name}", *layout) for name, layout in mesh.items()}
-    (cells, corners), (points, _) = mesh["cells"][0], mesh["points"][0]
-    field = _item("u/{number}", (points,), np.dtype("f8"))
+    cells, corners = mesh["cells"][0]
     lines = [
-        '<Grid Name="u" GridType="Uniform">',
-        '<Time Value="{time}"/>',
         f'<Topology TopologyType="{_TOPOLOGY.get(kind, kind.capitalize())}" '
         f'NumberOfElements="{cells}" NodesPerElement="{corners}">{items["cells"]}</Topology>',
         f'<Geometry GeometryType="XYZ">{items["points"]}</Geometry>',
-        f'<Attribute Name="u" AttributeType="Scalar" Center="Node">{field}</Attribute>',
     ]
     if "regions" in items:
         start = '<Attribute Name="region" AttributeType="Scalar" Center="Cell">'
         lines.append(f"{start}{items['regions']}</Attribute>")
-    return "\n  ".join(lines) + "\n</Grid>\n"
+    return lines
 
 
 def _picture_mesh(nodes: Unknowns, unknowns: Ordering) -> dict[str, _Share]:

@@ -1,6 +1,7 @@
 """Formulas as signals in time. Those that do not split are watched at some points, and bounded."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,19 @@ class Signal(NamedTuple):
     times: Array
     values: Array
     jumps: tuple[float, ...] = ()  # those of Python functions, which cannot be read from them
+
+
+class Drivers(NamedTuple):
+    """Time enters a problem through these."""
+
+    formulas: list[Expr]
+    kirchhoff: Expr
+    kernels: list[Expr]
+    places: Callable[[], tuple[Array, Array]]  # gives the points and the box of `signals`
+    jumps: Sequence[float] = ()  # that a caller has named
+    watched: Sequence[Signal] = ()  # of data that have no formula
+    is_manufactured: bool = False
+    has_flow: bool = False
 
 
 def signals(
@@ -73,8 +87,9 @@ def _is_python(expr: Expr) -> bool:
 
 def _watch(expr: Expr, times: Array, points: Array) -> Signal:
     weights = np.random.default_rng(0).uniform(1, 2, points.shape[1])  # no symmetry cancels them
-    table = np.array([_values(expr, points, time) for time in times])
-    jumps = _jumps(expr, times, points, table) if _is_python(expr) else ()
+    values = partial(_values, expr, points)
+    table = np.array(list(map(values, times)))
+    jumps = find_jumps(values, times, table) if _is_python(expr) else ()
     return Signal(times, table @ weights, tuple(jumps))
 
 
@@ -83,14 +98,17 @@ def _values(expr: Expr, points: Array, time: float) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _jumps(expr: Expr, times: Array, points: Array, table: Array) -> Iterable[float]:
-    """Changes that bisection cannot thin out, at many points at once: a front is no jump."""
+def find_jumps(values: Callable[[float], Array], times: Array, table: Array) -> Iterable[float]:
+    """Yield the times of changes that bisection cannot thin out. `table` has the values so far.
+
+    Many of them must change at once: a front is no jump.
+    """
     changes, varying = np.abs(np.diff(table, axis=0)).sum(axis=1), np.ptp(table, axis=0) > 0
     around = np.convolve(changes, [1, 0, 1], "same") + ROUND_OFF * np.abs(table).max()
     for i in np.flatnonzero(changes > around)[:MOST_JUMPS]:
         (low, high), (before, after) = times[i : i + 2], table[i : i + 2]
         for _ in range(BISECTIONS):
-            middle = _values(expr, points, time := (low + high) / 2)
+            middle = values(time := (low + high) / 2)
             if np.abs(middle - before).sum() > np.abs(after - middle).sum():
                 high, after = time, middle
             else:

@@ -1,9 +1,9 @@
-"""The table of a run. In a small space, rows are filled in blocks."""
+"""The table of a case's run. In a small space, rows are filled in blocks."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, override
 
 import numpy as np
 
@@ -18,11 +18,11 @@ from app.outputs.exact import errors_against
 from app.outputs.kinds import BATH, ERRORS, INFLOW, QUANTITY, STEP, WITH_SUBJECTS, Output
 from app.outputs.linear import LinearOutputs
 from app.outputs.migration import with_later_columns
+from app.outputs.rows import Rows
 from app.solvers.step_solver import BLOCK, StepSolver
 from app.stepping.grids import Grid
 from app.stepping.step_equation import Coordinates
 
-ROOM = 256  # rows at first. It doubles as needed
 LARGE_BATH = 1e3  # times the capacity of the body
 WAITING_ON_THE_MESH = 30_000  # values of u: on a larger mesh, the calls cost little beside the work
 
@@ -34,27 +34,6 @@ class Row(NamedTuple):
     instant: Instant
     u: Array
     coordinates: Coordinates
-
-
-class Table:
-    """A table gains rows at its end."""
-
-    def __init__(self, width: int) -> None:
-        self._store, self.count = np.empty((ROOM, width)), 0
-
-    @property
-    def rows(self) -> Array:
-        """This is a view of the rows so far."""
-        return self._store[: self.count]
-
-    def extend(self, rows: Array) -> Array:
-        """Add rows, which may lack the last columns. Return a view of the new ones."""
-        while self.count + len(rows) > len(self._store):
-            self._store = np.concatenate([self._store, np.empty_like(self._store)])
-        new = self._store[self.count : self.count + len(rows)]
-        new[:, : rows.shape[1]] = rows
-        self.count += len(rows)
-        return new
 
 
 def _large_baths(model: Model, linear: LinearOutputs) -> Iterator[tuple[int, float, Array]]:
@@ -71,8 +50,8 @@ def _large_baths(model: Model, linear: LinearOutputs) -> Iterator[tuple[int, flo
             yield linear.outputs.index(Output(BATH, name)), start, weights / volume
 
 
-class Series[Block, Step](ABC):
-    """A series is the table of a run. All ranks read it together, as that fills waiting rows."""
+class Series[Block, Step](Rows[Block, Step]):
+    """A case's series has norms, probes, inflows and amounts, and the user's formulas in them."""
 
     balance: Balance
 
@@ -81,8 +60,7 @@ class Series[Block, Step](ABC):
         self.linear, exact = LinearOutputs(model), model.regions.case.equation.exact
         self.errors = errors_against(exact.expr, model, solver) if exact else None
         self._large_baths = list(_large_baths(model, self.linear))
-        self._table, self.count = Table(len(columns.names)), 1
-        """There are so many rows, with those that wait."""
+        super().__init__(columns.names)
         nothing, u = np.zeros((1, len(model.regions.inlets))), solver.initial()[None]
         first = self._computed(np.zeros(1), np.zeros(1), START, u, nothing + np.nan, nothing)
         for output, value in self.linear.at_start.items():
@@ -90,24 +68,8 @@ class Series[Block, Step](ABC):
         self._extend(first)
 
     @abstractmethod
-    def record(self, block: Block) -> None:
-        """Take these steps in. Their rows may wait for those of later ones."""
-
-    @abstractmethod
-    def complete(self) -> None:
-        """Fill the rows that wait."""
-
-    @abstractmethod
     def rows_of(self, block: Block) -> Iterator[Row]:
         """Yield u at each row of the steps that were recorded last."""
-
-    @abstractmethod
-    def field_at(self, step: Step, time: float) -> Array:
-        """Return the unknown on the mesh, at a time within this step."""
-
-    @abstractmethod
-    def samples(self, times: Sequence[float], grid: Grid) -> Array:
-        """Return rows at just these times, so far. `step` is the first row at or after each."""
 
     @property
     @abstractmethod
@@ -117,25 +79,6 @@ class Series[Block, Step](ABC):
     @abstractmethod
     def _after_knot(self, knot: int, grid: Grid) -> Callable[[float], Array]:
         """Return the row at any time from this knot to the next."""
-
-    @property
-    def rows(self) -> Array:
-        """These are all rows so far."""
-        self.complete()
-        return self.completed_rows
-
-    @property
-    def completed_rows(self) -> Array:
-        """One rank alone may read these."""
-        return self._table.rows
-
-    def shown(self, rows: Array) -> Array:
-        """Return these rows as users get them."""
-        return rows
-
-    def column(self, name: str) -> Array:
-        """Return the column with this name."""
-        return self.rows[:, self.columns.places[name]]
 
     @property
     def error_columns(self) -> Array:
@@ -189,11 +132,6 @@ class Series[Block, Step](ABC):
     def _extend(self, computed: Array) -> None:
         self.columns.fill_quantities(self._table.extend(computed), self.completed_rows[0])
 
-    def tables(self, times: Sequence[float], grid: Grid) -> list[dict[str, Array]]:
-        """Return copies of the series and of its samples at these times, each by column."""
-        tables = self.shown(self.rows).copy(), self.samples(times, grid)
-        return [dict(zip(self.columns.names, table.T, strict=True)) for table in tables]
-
     def events(self, grid: Grid) -> dict[str, float | None]:
         """Return the time of each event, so far."""
         return {name: self.event(name, grid).time for name in self.columns.events}
@@ -243,13 +181,14 @@ class Series[Block, Step](ABC):
         l2, gradient = (rows[:, self.columns.places_of(kind)].max(initial=0) for kind in ERRORS)
         return {"l2": float(l2), "gradient": float(gradient)}
 
+    @override
     def snapshot(self) -> Record:
-        """Return the state without the quantities, so that a resumed run may have others."""
+        """The quantities are left out, so that a resumed run may have others."""
         table = self.rows[:, : len(self.columns.computed)]
         return {"table": table, "balance": self.balance.snapshot()}
 
+    @override
     def restore(self, record: Record) -> None:
-        """Take up the state of a snapshot."""
         table, start = record["table"], self.completed_rows[0].copy()
         if table.shape[1] < len(self.columns.computed):
             table = with_later_columns(table, start, self.columns, self.linear, self.model)

@@ -1,8 +1,6 @@
 """The series of Radau's method. Its steps are few, so rows are filled in from their polynomials."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
 from typing import override
 
 import numpy as np
@@ -12,17 +10,13 @@ from app.base.instant import Instant
 from app.fem.model import Model
 from app.outputs.amounts import StageBalance
 from app.outputs.columns import Columns
-from app.outputs.series import Row, Series, Table
+from app.outputs.filling import places_of_rows
+from app.outputs.rows import Table
+from app.outputs.series import Row, Series
 from app.solvers.step_solver import BLOCK, StepSolver
 from app.stepping.grids import SAME_TIME, Grid, Interval
 from app.stepping.radau.stages import Stages, interpolation
 from app.stepping.radau.tableau import Radau
-
-# Lines between the rows miss u by a share of its change: time.tolerance, kept within these.
-SMOOTHEST, ROUGHEST = 1e-6, 1e-4
-# After a jump, (t − origin)^α grows by at most the first from row to row, and t by the second.
-RATIO, RATIO_IN_TIME = 1.1, 1.5
-MOST_ROWS, FEWEST_IN_A_RUN = 200, 64  # in a step, and over the whole time
 
 
 class StageSeries(Series[Stages, Stages]):
@@ -33,8 +27,6 @@ class StageSeries(Series[Stages, Stages]):
     def __init__(self, model: Model, solver: StepSolver, columns: Columns, rule: Radau) -> None:
         super().__init__(model, solver, columns)
         self.rule, self.alpha = rule, model.system.opening_power
-        self.change: float | None = None
-        """Rows are filled in once the greatest change of u is set. Else each step has one."""
         self.balance = StageBalance(model, solver)
         self._stages, self._intervals = Table(len(columns.names)), Table(len(Interval._fields) + 1)
         self._stages.extend(self.completed_rows)
@@ -52,21 +44,7 @@ class StageSeries(Series[Stages, Stages]):
 
     def _places_of_rows(self, step: Stages) -> Array:
         """Return their θ. The last is 1."""
-        interval, time = step.interval, self.model.regions.case.time
-        if self.change is None or interval.is_opening:
-            return _evenly(1)
-        with np.errstate(all="ignore"):
-            bends = _off_the_chord(self.rule, interval.fresh) @ step.solution.increments
-            bend = float(self.solver.norm(bends).max())
-        share = min(max(time.tolerance or 1, SMOOTHEST), ROUGHEST)
-        allowed = max(share * self.change, self.solver.tolerance * step.peak) or 1.0
-        count = max(math.sqrt(bend / allowed), FEWEST_IN_A_RUN * interval.length / time.end)
-        if interval.fresh:
-            return _evenly(min(math.ceil(count), MOST_ROWS))
-        growth = math.log1p(interval.length / interval.start)
-        count = max(count, growth * self.alpha / math.log(RATIO), growth / math.log(RATIO_IN_TIME))
-        thetas = np.expm1(growth * _evenly(min(math.ceil(count), MOST_ROWS)))
-        return np.asarray(thetas / thetas[-1])
+        return places_of_rows(step, self.solver, self.model.regions.case.time, self.change)
 
     @override
     def complete(self) -> None:
@@ -164,18 +142,3 @@ class StageSeries(Series[Stages, Stages]):
         self._stages.count = 0
         self.columns.fill_quantities(self._stages.extend(record["stages"]), self.completed_rows[0])
         self._intervals.extend(record["intervals"])
-
-
-@lru_cache(maxsize=MOST_ROWS)
-def _evenly(count: int) -> Array:
-    return np.arange(1, count + 1) / count
-
-
-@lru_cache(maxsize=16)
-def _off_the_chord(rule: Radau, fresh: bool) -> Array:
-    """The matrix from the increments to how far u lies off a chord, in each half of a step.
-
-    Four times that is what the whole step would bend by, at the same curvature.
-    """
-    first, quarter, middle, three_quarters, last = rule.interpolation(np.linspace(0, 1, 5), fresh)
-    return 4 * np.array([quarter - (first + middle) / 2, three_quarters - (middle + last) / 2])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -28,6 +28,7 @@ from meshes import layers, reference
 from meshes.curvature import missed_share
 from meshes.domain import Domain, MeshError
 from meshes.files.blocks import AXISYMMETRIC
+from meshes.ordering import Ordering, order_unknowns
 from meshes.periodic import without_sides
 from meshes.refine import refine
 from meshes.shapes import ROUND, create_shape
@@ -73,6 +74,11 @@ class Discretisation:
             return Unknowns(self.domain, self.degree, interfaces, cuts, baths, renumber, periodic)
         except MeshError as error:
             raise SolveError(f"mesh.periodic: {error}") from None
+
+    @cached_property
+    def order(self) -> Ordering:
+        """The unknowns are stored in this order, which is the same on any ranks."""
+        return order_unknowns(self.domain, self.unknowns.space)
 
     def serves(self, case: Case) -> bool:
         """Return whether the case has this mesh, and the same kinds of condition in each place."""

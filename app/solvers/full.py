@@ -174,7 +174,7 @@ class Full(OnMesh):
 
     def _error_of(self, predicted: Array, solution: Solution) -> float:
         assert solution.nonlinear_load is not None
-        return self.criterion.norm((predicted - solution.nonlinear_load)[: self.system.size])
+        return float(self.criterion.norm((predicted - solution.nonlinear_load)[: self.system.size]))
 
     def _jacobians_changed(self) -> None:
         for place in range(len(self.system.operators), len(self.basis.matrices)):

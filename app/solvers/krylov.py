@@ -27,6 +27,7 @@ REUSE_WITHIN = 3.5  # the factor by which the matrices' shares may drift under o
 LEAD = 2.5  # while the steps grow, a preconditioner is made for a mass term this much smaller
 WIGGLES = 1.0  # the cell Péclet number above which Galerkin's method may oscillate
 FINEST = 1e-14  # reduction of the residual: round-off allows no more
+TINY = 300  # unknowns of several fields: on any mesh, their matrix is as good as banded
 FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -114,8 +115,12 @@ class Krylov:
         # What diffusion leaves of the smoothest mode, beside its own diagonal.
         self._smoothest = system.nodes_across**-2 if system.constraints.anchored else 0.0
         small = system.unknowns <= FACTORISE_UP_TO[system.dimension]
-        self._banded, self._pattern = small and system.dimension == 1, system.pattern
-        factorised = small or system.peclet > WIGGLES  # multigrid fails on such a flow
+        self._fields, self._pattern = system.fields, system.pattern
+        self._banded = system.dimension == 1 or bool(self._fields and system.unknowns <= TINY)
+        self._always_factorised = bool(self._fields and not self._fields.suits_multigrid)
+        self.by_mumps = self.comm.size > 1 or bool(self._fields and not self._fields.is_definite)
+        """PETSc's own factorisation takes one rank, and a diagonal that needs no pivoting."""
+        factorised = small or self._always_factorised or system.peclet > WIGGLES
         self._general = "own" if self._own else "direct" if factorised else "lean"
         self._solvers: dict[str, Any] = {}
         self._cycle = multigrid(system) if multigrid and self._general == "lean" else None
@@ -131,11 +136,21 @@ class Krylov:
 
     def _solver(self, name: str) -> Any:
         if name not in self._solvers:
-            options = recipes.recipe(name, self.symmetric, self.comm.size)
+            base = "direct" if name == "own" and self._always_factorised else name
+            options = recipes.recipe(base, self.symmetric, self.by_mumps)
             own = self._own if name == "own" else {}
             self._solvers[name] = recipes.create(self, self.comm, options, own)
             self._solvers[name].setOperators(self._sum.mat)
+            self._name_the_splits(self._solvers[name].getPC())
         return self._solvers[name]
+
+    def _name_the_splits(self, pc: Any) -> None:
+        """Tell a user's fieldsplit the parts of the mixed space, as 0, 1 and so on."""
+        if self._fields and pc.getType() == "fieldsplit":
+            first = self._sum.mat.getOwnershipRange()[0]
+            for place, unknowns in enumerate(self._fields.splits):
+                numbers = (first + unknowns).astype(PETSc.IntType)
+                pc.setFieldSplitIS((str(place), PETSc.IS().createGeneral(numbers, self.comm)))
 
     def unused_options(self) -> list[str]:
         """Return the keys of solver.petsc that PETSc has not read, once their KSP has run."""
@@ -186,6 +201,8 @@ class Krylov:
                     self._cycle.forget(matrix)
 
     def _choose(self, combination: Combination, measure: float) -> str:
+        if self._always_factorised or (self._fields and self._own):
+            return self._general
         if all(part.inertial for _, part in combination):
             return "jacobi"
         simple_up_to = JACOBI_UP_TO if self._general == "geometric" else SSOR_UP_TO
@@ -217,6 +234,8 @@ class Krylov:
         others = {matrix: abs(factor) for factor, matrix in steady if matrix.traits.derivatives}
         growing, self._last_inertia = inertia < self._last_inertia, inertia
         wanted = _Fit(self._shift(inertia), others)
+        if self._always_factorised:  # no diagonal tells what matters in it
+            wanted = _Fit(0.0, {part.matrix: abs(factor) for factor, part in combination})
         exact = self._banded or ksp.getType() == "preonly"
         keep = bool(self._fit and self._fit.serves(wanted)) and not exact
         ksp.getPC().setReusePreconditioner(keep)
@@ -235,7 +254,7 @@ class Krylov:
     def _combine(self, name: str, combination: Combination, fixed: Indices) -> float:
         """Add the combination up for this solver, over a scale that is returned."""
         trace = sum(abs(factor) * part.matrix.absolute_trace for factor, part in combination)
-        scale = float(trace / self._unknowns / DIAGONAL)
+        scale = float(trace / self._unknowns / DIAGONAL) or 1.0
         self._sum.set(factors_of(combination, over=scale), fixed)
         if name not in _POINTWISE:
             self._sum.clear_columns(fixed)

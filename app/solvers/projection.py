@@ -126,8 +126,7 @@ class Projection:
         slopes = np.dot((1, kappa), self.equation.weights[n] @ self.equation.laws[n, :, n])
         solution = Solution(kappa, found.delta[n], slopes, found.operands[n])
         sizes = self.subspace.reduced.sizes(solution, found.load[n])
-        finite = float(sizes.residual.sum()) + sizes.scale < np.inf
-        return finite and self.subspace.criterion.excess(sizes, solution, peak, []) <= 1
+        return sizes.are_finite and self.subspace.criterion.excess(sizes, solution, peak, []) <= 1
 
 
 def _at(kappas: Array, parts: Array) -> Array:

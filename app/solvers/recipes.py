@@ -39,6 +39,8 @@ COARSEST_LEVEL = {
     "pc_type": "redundant",  # each rank factorises all of it
     "redundant_pc_factor_shift_type": "inblocks",  # without boundary values it is nearly singular
 }
+# Pivots that are put off, as in a saddle point, need room beyond MUMPS's own guess: so many %.
+_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 _serial = itertools.count()
 
 
@@ -46,7 +48,7 @@ def _multigrid(tuning: Mapping[str, Any]) -> Options:
     return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in tuning.items()}
 
 
-def recipe(name: str, symmetric: bool, ranks: int) -> Options:
+def recipe(name: str, symmetric: bool, by_mumps: bool) -> Options:
     """Return the PETSc options of a named solver: CG if the matrix is symmetric, else GMRES."""
     method: Options = (_CG if symmetric else _GMRES) | {"ksp_max_it": MOST_ITERATIONS}
     simple = {"ksp_norm_type": "natural"} if symmetric else {"ksp_max_it": PATIENCE}
@@ -55,8 +57,8 @@ def recipe(name: str, symmetric: bool, ranks: int) -> Options:
         "pc_factor_mat_ordering_type": "nd",
         "pc_factor_zeropivot": 1e-300,
     }
-    if ranks > 1:
-        factorised["pc_factor_mat_solver_type"] = "mumps"
+    if by_mumps:
+        factorised |= _MUMPS
     recipes: dict[str, Options] = {
         "jacobi": {"pc_type": "jacobi", **simple},
         "ssor": {"pc_type": "sor", "pc_sor_omega": OVERRELAXATION if symmetric else 1, **simple},

@@ -144,7 +144,7 @@ class ReducedBasis:
     def norms(self, operands: Array, load_weights: Array) -> tuple[Array, Array]:
         """Return the norms of each order block's residual, and of the larger side, by step."""
         norms = np.array([each.norms(operands, load_weights) for each in self.sketches])
-        return norms[:, 0], norms[:, 1].max(axis=0)
+        return norms[:, 0], self._criterion.pooled(norms[:, 1])
 
     def sizes(self, solution: Solution, load_weights: Array) -> Sizes:
         """Return the sizes that judge a step, from the sketches and with no pass over the mesh."""
@@ -156,7 +156,7 @@ class ReducedBasis:
         """Return norms that are known with the step's round-off, which is found only on request."""
         return Sizes(
             residuals,
-            float(scale),
+            scale,
             lambda: self.load_noise(load_weights) + [s.noise(solution) for s in self.sketches],
             lambda: float(np.linalg.norm(solution.delta)),
         )

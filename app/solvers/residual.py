@@ -11,6 +11,7 @@ from app.base.arrays import Array, Map
 from app.base.errors import SolveError, StepError
 from app.runtime.parallel import dot, greatest, total
 from app.stepping.step_equation import Solution
+from app.system.matrix import Matrix
 from app.system.system import System
 
 EPSILON = float(np.finfo(float).eps)
@@ -41,9 +42,14 @@ class Sizes(NamedTuple):
     """
 
     residual: Array
-    scale: float
+    scale: Any  # a number, or for several fields an array like the residual
     noise: Callable[[], Array]
     change: Callable[[], float]
+
+    @property
+    def are_finite(self) -> bool:
+        """Neither the residual nor its scale is NaN or has overflowed."""
+        return math.isfinite(sum((self.residual + self.scale).tolist()))
 
 
 def row_weights(system: System, kappa: float) -> Array:
@@ -66,7 +72,7 @@ class Criterion:
     def __init__(self, system: System, settings: Settings, weights: Array) -> None:
         self.system, self.settings, self.weights = system, settings, weights
         self.block_weights = system.order_blocks * weights
-        self._stalled_at, self._worst_block = np.zeros(len(system.order_blocks)), 0
+        self._stalled_at, self.worst_block = np.zeros(len(system.order_blocks)), 0
         self._work = np.empty((3, system.size))
         self._diagonals = [np.abs(operator.matrix.diagonal) for operator in system.operators]
         unit = system.measure**-0.5  # the value of a uniform u of norm 1
@@ -76,12 +82,12 @@ class Criterion:
         heaviest = greatest(system.comm, weights) * system.order_blocks
         self._of_unit = unit * np.array([self.norms(d, heaviest) for d in self._diagonals])
 
-    def norm(self, vector: Array) -> float:
+    def norm(self, vector: Array) -> Any:
         """Return ‖W vector‖, in which the constrained rows do not count."""
         scaled = np.multiply(self.weights, vector, self._work[0])
         return math.sqrt(dot(self.system.comm, scaled, scaled))
 
-    def greatest_norm(self, vectors: Array) -> float:
+    def greatest_norm(self, vectors: Array) -> Any:
         """Return the greatest ‖W vector‖ among these rows."""
         return math.sqrt(total(self.system.comm, np.square(vectors) @ self.weights**2).max())
 
@@ -92,6 +98,22 @@ class Criterion:
             scaled = np.multiply(row, vector, self._work[0])
             squares.append(scaled @ scaled)
         return np.sqrt(total(self.system.comm, np.array(squares)))
+
+    def pooled(self, scales: Array) -> Array:
+        """Return the scale that the order blocks are judged by, from a row for each one's own."""
+        return np.asarray(scales.max(axis=0))
+
+    def judged(self, changes: Array) -> Array:
+        """Return the change that each field's errors count against: its own, unless that is 0."""
+        return changes
+
+    def magnitudes_of(self, peaks: Array) -> Array:
+        """Return the size of each field that its round-off and the solver's error are shares of."""
+        return peaks
+
+    def emphasis(self, sizes: Sizes, peak: Any) -> Array | None:
+        """Return factors that make the order blocks' residuals alike, if they differ in unit."""
+        return None
 
     def magnitudes(self, vector: Array) -> Array:
         """Return about ‖W |A| |vector|‖ for each operator and order block, in one pass."""
@@ -105,7 +127,7 @@ class Criterion:
     def in_worst_block(self, residual: Array) -> Array:
         """Return the residual in the order block that last failed the most, and 0 elsewhere."""
         order_blocks = self.system.order_blocks
-        return residual * order_blocks[self._worst_block] if len(order_blocks) > 1 else residual
+        return residual * order_blocks[self.worst_block] if len(order_blocks) > 1 else residual
 
     def residual(self, load: Array, operands: Array) -> tuple[Array, Array]:
         """Return load − Σ Aᵢ operandᵢ and inertia's part of that sum, in arrays that are reused."""
@@ -124,17 +146,21 @@ class Criterion:
     def on_mesh(self, solution: Solution, load: Array, expand: Map) -> tuple[Array, Sizes]:
         """Return a solution's residual and its sizes. `expand` takes coefficients to the mesh."""
         residual, inertia = self.residual(load, expand(solution.operands))
-        scale = max(self.norm(load), self.norm(inertia))
+        scale = np.maximum(self.norm(load), self.norm(inertia))
         return residual, self.sizes(self.norms(residual), scale, solution, expand)
 
-    def sizes(self, residuals: Array, scale: float, solution: Solution, expand: Map) -> Sizes:
+    def _in_size(self, matrix: Matrix, vector: Array) -> Array:
+        """Return about |A| |vector|: a row has as much off its diagonal as on it."""
+        return np.asarray(2 * np.abs(matrix.diagonal * vector))
+
+    def sizes(self, residuals: Array, scale: Any, solution: Solution, expand: Map) -> Sizes:
         """Return these norms with the solution's round-off, which is found only on request."""
 
         def noise() -> Array:
             """Sum about ‖W |A| |operand|‖ over the operators, in each order block."""
             sizes = summands(solution, expand(solution.delta), expand(solution.operands))
-            pairs = zip(sizes, self._diagonals, strict=True)
-            return np.asarray(sum(2 * self.norms(diagonal * size) for size, diagonal in pairs))
+            pairs = zip(self.system.operators, sizes, strict=True)
+            return np.asarray(sum(self.norms(self._in_size(a.matrix, size)) for a, size in pairs))
 
         def change() -> float:
             delta = expand(solution.delta)
@@ -147,28 +173,27 @@ class Criterion:
 
         def noise() -> Array:
             each = [
-                np.abs(operator.jacobian.matrix.diagonal * u) + operator.magnitude
+                self._in_size(operator.jacobian.matrix, u) + 2 * operator.magnitude
                 for operator in self.system.nonlinear
             ]
-            return sizes.noise() + 2 * self.norms(np.abs(factors) @ np.array(each))
+            return sizes.noise() + self.norms(np.abs(factors) @ np.array(each))
 
         return sizes._replace(noise=noise)
 
-    def allowed(self, scale: Array | float, peak: Array | float) -> Array:
+    def allowed(self, scale: Any, peak: Any) -> Array:
         """Return the greatest ‖W r‖ that passes, in one step or many, without round-off."""
         least = np.maximum(DECAYED * self._per_peak * peak, FAINT)
         return np.asarray(self.settings.tolerance * np.maximum(scale, least))
 
-    def excess(self, sizes: Sizes, solution: Solution, peak: float, earlier: list[Array]) -> float:
+    def excess(self, sizes: Sizes, solution: Solution, peak: Any, earlier: list[Array]) -> float:
         """Return the residual over what is allowed, and add it to this step's `earlier` ones."""
-        residuals = sizes.residual.tolist()
-        if not sum(residuals) + sizes.scale < math.inf:
+        if not sizes.are_finite:
             raise StepError(NOT_A_NUMBER)
-        allowed = float(self.allowed(sizes.scale, peak))
-        excess: float = max(residuals) / allowed
+        allowed = self.allowed(sizes.scale, peak)
+        excess: float = max((sizes.residual / allowed).tolist())
         if excess > 1:
             excesses = sizes.residual / (allowed + self._round_off(sizes, solution, peak, earlier))
-            self._worst_block, excess = int(excesses.argmax()), float(excesses.max())
+            self.worst_block, excess = int(excesses.argmax()), float(excesses.max())
         earlier.append(sizes.residual)
         if excess > 1 and len(earlier) > MAX_CORRECTIONS:
             suspect = "solver.petsc" if self.settings.petsc else "extremes in the data"
@@ -179,18 +204,22 @@ class Criterion:
         return excess
 
     def _round_off(
-        self, sizes: Sizes, solution: Solution, peak: float, earlier: list[Array]
+        self, sizes: Sizes, solution: Solution, peak: Any, earlier: list[Array]
     ) -> Array:
         """A basis mixes the materials, so the round-off of one can land on another."""
         noise = sizes.noise() + sizes.scale
         stalls = sizes.residual > (earlier[-1] / 2 if earlier else np.inf)
-        if stalls.any():  # the step may bring far more than there was before it
-            peak = max(peak, sizes.change() * self._per_length)
-        spread = noise + peak * (np.abs(solution.slopes) @ self._of_unit)
+        spread = noise + self._spread(sizes, solution, peak, bool(stalls.any()))
         stalls &= sizes.residual < NEAR_ROUND_OFF * EPSILON * spread
         reached = np.where(stalls, 2 * sizes.residual / spread, 0.0)
         self._stalled_at = np.maximum(self._stalled_at, reached)
         return np.asarray(EPSILON * noise + self._stalled_at * spread)
+
+    def _spread(self, sizes: Sizes, solution: Solution, peak: Any, has_stalled: bool) -> Array:
+        """Return the size of the terms if u were at its peak everywhere."""
+        if has_stalled:  # the step may bring far more than there was before it
+            peak = max(peak, sizes.change() * self._per_length)
+        return np.asarray(peak * (np.abs(solution.slopes) @ self._of_unit))
 
 
 def summands(solution: Solution, delta: Array, operands: Array) -> Array:

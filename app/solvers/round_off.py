@@ -46,7 +46,7 @@ class RoundOff:
         usual = system.at_usual_size(kappa)
         self._step = [pair for pair in usual if _is_steady(pair[1], system)]
         bound = EPSILON * rate * system.end**system.leading_order
-        self.may_show = bound > tolerance
+        self.may_show = bound > tolerance and not system.fields  # whose units would be mixed
         if not self.may_show:
             return
         moving = [(factor, part) for factor, part in self._step if not part.inertial]

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from app.base.arrays import Array, Map
+from app.base.errors import GrowthError
 from app.base.instant import START, Instant
 from app.runtime.parallel import greatest
+from app.solvers.fields import FieldCriterion, fastest_rate, row_weights_of_fields
 from app.solvers.full import Full, OnMesh
 from app.solvers.krylov import rates
 from app.solvers.projection import Projection
@@ -22,10 +24,11 @@ from app.solvers.stages.on_mesh import StagesOnMesh
 from app.solvers.stages.trail import Trail
 from app.solvers.subspace import Subspace
 from app.solvers.workspace import CrowdedOutError, Workspace
+from app.stepping.grids import OPENING, Interval
 from app.stepping.radau.stages import StageEquation, Stages, StageSolution
 from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
 from app.system.matrix import Combination, inner
-from app.system.system import Initial, System
+from app.system.system import Initial, System, field_norms
 
 GREATEST_PECLET = 1e8  # stands in for the infinite one of a flow without diffusion
 BLOCK = 64  # steps that are weighed at once, so that NumPy's calls cost little for each
@@ -61,18 +64,24 @@ class StepSolver:
         self.round_off = RoundOff(
             system, self.krylov, self.kappa, rate, settings.tolerance, start.values
         )
-        weights = row_weights(system, self.kappa)
+        weights = (row_weights_of_fields if system.fields else row_weights)(system, self.kappa)
+        self.criterion = self._criterion(weights)
         self.method: Subspace | Full
         in_a_basis = stored.lifts is not None if stored else self._wants_subspace()
         if in_a_basis:
-            reduced = workspace.basis(system, settings, weights, start.rows, stored)
-            self.criterion = Criterion(system, settings, reduced.weights)
+            reduced = workspace.basis(self.criterion, start.rows, stored)
+            if reduced.weights is not weights:
+                self.criterion = self._criterion(reduced.weights)
             self.method = Subspace(self.criterion, self.krylov, reduced)
         else:
-            self.criterion = Criterion(system, settings, weights)
             self.method = Full(self.criterion, self.krylov, Coordinates())
         self._initial = self.method.restrict(start.values), self.coordinates
         self._rate = None if start.rate is None else self.method.restrict(start.rate)
+
+    def _criterion(self, weights: Array) -> Criterion:
+        if self.system.fields:
+            return FieldCriterion(self.system, self.settings, weights, self.kappa)
+        return Criterion(self.system, self.settings, weights)
 
     def _linearise_at_start(self) -> float:
         """Linearise at u₀ with its given values put in. Return M there, or 1 if it is unusable."""
@@ -93,6 +102,8 @@ class StepSolver:
     def _fastest_rates(self) -> tuple[float, float]:
         """Return about the greatest eigenvalue of diffusion, and of terms with no derivative."""
         system = self.system
+        if system.fields:
+            return fastest_rate(system, self.kappa, 2), fastest_rate(system, self.kappa, 0)
         inertial = system.at_usual_size(self.kappa)[: system.inertial]
         per_rate = system.end**system.leading_order  # as `mass` is, a bath's volume is without it
         bordered = [(per_rate * factor, part) for factor, part in inertial if part.matrix.border]
@@ -110,7 +121,8 @@ class StepSolver:
                 f"Using the full method, since {obstacles[0]} does not split in space and time."
             )
         is_spoilt = wanted == "auto" and self.round_off.spoils_a_basis
-        return wanted != "full" and not (obstacles or is_spoilt)
+        is_indefinite = system.fields and not system.fields.is_definite
+        return wanted != "full" and not (obstacles or is_spoilt or is_indefinite)
 
     def poll(self, steps: int) -> None:
         """Let the monitor look for a signal."""
@@ -196,7 +208,8 @@ class StepSolver:
         if isinstance(method := self.method, Subspace):
             before, given = method.coordinates, method.lifts_at(equation.instants)
             if fits := len(given) == equation.rule.stages and not method.reduced.exhausted:
-                with suppress(StalledError):
+                # A basis for several fields may be singular where the system is not.
+                with suppress(StalledError, *([GrowthError] if self.system.fields else [])):
                     return self._in_basis.solve(equation, given)
             equation = equation.mapped(self._hand_over(method, before, has_stalled=fits))
         return self._on_mesh.solve(equation)
@@ -267,6 +280,23 @@ class StepSolver:
         """Return ‖u‖ in the system's norm, of one vector or of each row. No offset is added."""
         norm = np.sqrt(np.maximum(inner(self.method, self.system.norm, u, u), 0.0))
         return norm if u.ndim > 1 else float(norm)
+
+    def field_norms(self, u: Array, interval: Interval | None = None) -> Array:
+        """Return the norm of each field along a last axis, as it counts in this step.
+
+        Just after a jump a multiplier has an impulse, and round-off over τ. There it counts as 0.
+        """
+        norms, fields = field_norms(self.system, self.method, u), self.system.fields
+        is_early = not interval or interval.start < OPENING * (interval.end - interval.origin)
+        return norms * ~fields.multipliers if fields and is_early else norms
+
+    def judged(self, changes: Array) -> Array:
+        """Return the change that each field's errors count against."""
+        return self.criterion.judged(changes)
+
+    def magnitudes(self, peaks: Array) -> Array:
+        """Return the size of each field that its round-off and the solver's error are shares of."""
+        return self.criterion.magnitudes_of(peaks)
 
     def gradient_product(self, u: Array, v: Array) -> Any:
         """Return the product of the system's seminorm, (∇u, ∇v), of two vectors or by rows."""

@@ -56,19 +56,17 @@ class Workspace:
 
     def basis(
         self,
-        system: System,
-        settings: Settings,
-        weights: Array,
+        criterion: Criterion,
         initial: list[Array],
         stored: Stored | None,
     ) -> ReducedBasis:
         """Return the last run's basis if it serves, or a new one that starts from its rows."""
-        old = self._reduced
-        if old is not None and not stored and old.serves(system, weights, initial):
+        system, old = criterion.system, self._reduced
+        if old is not None and not stored and old.serves(system, criterion.weights, initial):
             reduced = old
         else:
-            limit = most_vectors(system, settings.method)
-            reduced = ReducedBasis(Criterion(system, settings, weights), limit, stored or initial)
+            limit = most_vectors(system, criterion.settings.method)
+            reduced = ReducedBasis(criterion, limit, stored or initial)
             if old is not None and not stored and len(old) < limit / 2:
                 for row in old.rows[old.lifts :]:
                     reduced.absorb_free(row)

@@ -28,7 +28,7 @@ class DiscreteTerm(NamedTuple):
 
     @property
     def constant_weight(self) -> float:
-        """A nonlinear term has a number for its weight, as time belongs inside its operator."""
+        """In the paper's schemes a nonlinear term has a number for its weight."""
         assert not callable(self.weight)
         return self.weight
 

@@ -37,7 +37,7 @@ def _all_fitted(
         if (found := low_rank(comm, term, *splitting)) is None:
             return []
         fitted.append((term, *found))
-    return fitted
+    return fitted if any(len(rows) for *_, rows in fitted) else []
 
 
 class _Moment(NamedTuple):

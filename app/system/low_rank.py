@@ -64,8 +64,10 @@ def low_rank(
     (usable,) = np.nonzero((sizes > FAINT) & (sizes < np.inf))
     directions = table[usable] / sizes[usable, None]
     pivots = _pivots(directions, CHOSEN * tolerance)
-    if not 0 < len(pivots) <= MOST_RANK:
+    if len(pivots) > MOST_RANK:
         return None
+    if not pivots:
+        return Fit(samples, table[:0], tolerance), np.zeros((0, 0))
     q, r = np.linalg.qr(directions[pivots].T)
     snapshots = (data(candidates[i]) / sizes[i] for i in usable[pivots])
     return Fit(samples, np.ascontiguousarray(q.T), tolerance), _substituted(r.T, snapshots)

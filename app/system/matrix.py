@@ -105,6 +105,16 @@ class Matrix:
         """This is Σ |Aᵢᵢ| over all ranks."""
         return float(self.mat.comm.tompi4py().allreduce(np.abs(self.diagonal).sum()))
 
+    @cached_property
+    def _absolute(self) -> "Matrix":
+        starts, columns, entries = self.mat.getValuesCSR()
+        csr = starts, columns, np.abs(entries)
+        return Matrix(PETSc.Mat().createAIJ(self.mat.sizes, csr=csr, comm=self.mat.comm), Traits())
+
+    def in_size(self, values: Array) -> Array:
+        """Return |A| · |values|, in which nothing cancels. A border is left out."""
+        return self._absolute @ np.abs(values)
+
     def multiply_differences(self) -> None:
         """From now on take products from differences of u, if all rows add up to 0."""
         is_fixed = self.version == 0 and not isinstance(self.multiplier, Differences)
@@ -124,6 +134,8 @@ class Matrix:
     def has_changed(self) -> None:
         """Note that the entries are new, so that all that was derived from them is made again."""
         self.version += 1
+        if outdated := vars(self).pop("_absolute", None):
+            outdated.mat.destroy()  # on several ranks it would else wait for the end of the job
         for name in ("diagonal", "absolute_trace"):
             vars(self).pop(name, None)
 

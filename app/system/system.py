@@ -13,7 +13,8 @@ from app.base.instant import Instant
 from app.runtime.parallel import total
 from app.stepping.equation import Equation
 from app.system.data import Data
-from app.system.matrix import Combination, Matrix, Operator, Products, Quadratic
+from app.system.fields import Fields
+from app.system.matrix import Combination, Matrix, Operator, Products, Quadratic, inner
 from meshes.reference import Indices
 
 ROUND_OFF = 1e-12  # of a vector's part along a mode
@@ -125,12 +126,13 @@ class System:
     order_blocks: Array  # a row of 0 and 1 for the unknowns of each leading order
     dimension: int  # of the mesh
     mass: Combination  # of the leading derivatives
-    norm: Quadratic  # ‖u‖², in which errors are measured
+    norm: Quadratic  # ‖u‖², in which errors are measured. With `fields`, it has a part for each
     seminorm: Quadratic  # ‖∇u‖², in which oscillations show
     measure: float  # ‖1‖²
     pattern: Callable[[], tuple[Any, Any]]  # gives the arguments of a MatrixSum of the operators
     may_jump: bool = False  # no derivative holds u back when its data jump
     nonlinear: Sequence[Nonlinear] = ()
+    fields: Fields | None = None  # unless u is one scalar, with a mass in every row
     variable: Variable | None = None  # for Newton's method, in the place of u
     conserved: Array | None = None  # conservative matrices' columns are orthogonal to it
     peclet: float = 0.0  # the greatest cell Péclet number
@@ -178,8 +180,8 @@ class System:
 
     @property
     def symmetric(self) -> bool:
-        """Conjugate gradients apply if every operator and Jacobian is symmetric."""
-        return all(operator.matrix.traits.symmetric for operator in self.all_operators)
+        """Conjugate gradients apply to a scalar, if every operator and Jacobian is symmetric."""
+        return not self.fields and all(part.matrix.traits.symmetric for part in self.all_operators)
 
     @property
     def load_vectors(self) -> Array:
@@ -190,3 +192,9 @@ class System:
         """Return all operators, each with its usual factor over the run."""
         factors = self.typical[0] + kappa * self.typical[1]
         return list(zip(factors, self.all_operators, strict=True))
+
+
+def field_norms(system: System, products: Products, u: Array) -> Array:
+    """Return the norm of each field along a last axis, for one vector or for each row."""
+    forms: list[Quadratic] = [[part] for part in system.norm] if system.fields else [system.norm]
+    return np.sqrt(np.maximum([inner(products, form, u, u) for form in forms], 0.0)).T

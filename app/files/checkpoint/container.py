@@ -17,7 +17,7 @@ from app.base.arrays import Array, Record
 from app.base.errors import InputError, SolveError
 from app.files.writing import partial_name, read_back, write_at, writing
 from app.runtime.parallel import together
-from meshes.ordering import Ordering
+from meshes.ordering import Order
 
 FORMAT = 3
 MAGIC = b"kirchhoff checkpoint"
@@ -33,13 +33,13 @@ def _combined(comm: MPI.Comm, parts: list[int]) -> list[int]:
     return [sum(column) % 2**64 for column in zip(*comm.allgather(parts), strict=True)]
 
 
-def _offset(number: int, order: Ordering) -> int:
+def _offset(number: int, order: Order) -> int:
     """Where this rank's block of a vector lies."""
-    return FIRST_LINE + WORD * (number * order.total + order.block.start)
+    return int(FIRST_LINE + WORD * (number * order.total + order.block.start))
 
 
 def write_container(
-    comm: MPI.Comm, path: Path, record: Record, vectors: Iterable[Array], order: Ordering
+    comm: MPI.Comm, path: Path, record: Record, vectors: Iterable[Array], order: Order
 ) -> None:
     """Write a checkpoint. The one that is there stays until the new one is read back whole."""
     partial, sums = partial_name(path), []
@@ -72,14 +72,14 @@ def write_container(
             partial.unlink(missing_ok=True)
 
 
-def _ends(record: Record, order: Ordering) -> dict[int, bytes]:
+def _ends(record: Record, order: Order) -> dict[int, bytes]:
     """The first line and the archive, by their offsets."""
     archive, count = _pack(record), len(record["checksums"])
     line = MAGIC + b" %d %d %d %d" % (FORMAT, count, order.total, zlib.crc32(archive))
     return {0: line.ljust(FIRST_LINE - 1) + b"\n", FIRST_LINE + WORD * count * order.total: archive}
 
 
-def _reads_back(path: Path, ends: dict[int, bytes], sums: list[int], order: Ordering) -> bool:
+def _reads_back(path: Path, ends: dict[int, bytes], sums: list[int], order: Order) -> bool:
     """This rank's part of the file, once all ranks have written theirs."""
     size = WORD * (order.block.stop - order.block.start)
     for number, expected in enumerate(sums):
@@ -144,7 +144,7 @@ class Container:
             raise self._damaged()
         return version, unknowns, archive
 
-    def vectors(self, order: Ordering) -> Iterator[Array]:
+    def vectors(self, order: Order) -> Iterator[Array]:
         """Yield this rank's part of each vector, once its checksum has been found right."""
         if order.total != self.unknowns:
             raise InputError(f"the checkpoint {self.path} is for another mesh.")

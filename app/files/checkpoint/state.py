@@ -1,6 +1,6 @@
 """A run's whole state, saved and taken up again on any number of ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -15,31 +15,23 @@ from app.files.checkpoint import format_1
 from app.files.checkpoint.container import Container, with_rows, write_container
 from app.outputs.columns import Columns
 from app.run.discretisation import Discretisation
-from app.run.run import Run, Saved
+from app.run.run import Run
+from app.run.system_run import Saved, SystemRun
 from app.runtime.parallel import together
 from app.solvers.reduced import Stored
 from app.solvers.subspace import Subspace
 from meshes.fingerprint import alike, fingerprint
-from meshes.ordering import Ordering, order_unknowns
 
 NAME = "checkpoint.bin"
 _OF_THE_GRID = {"time.end", "time.steps", "time.grid", "time.grading"}
 SAME_NORM = 1e-9
 
 
-def order_of(discretisation: Discretisation) -> Ordering:
-    """Return the order in which the unknowns are stored, which is the same on any ranks."""
-    space = discretisation.unknowns.space
-    return discretisation.assembler.once(
-        "order", lambda: order_unknowns(discretisation.domain, space)
-    )
-
-
-def save(path: Path, run: Run, extra: Record) -> None:
-    """Write a checkpoint, whose vectors are the basis, or else all rows that the stepper holds."""
+def save(path: Path, run: SystemRun, extra: Record, first: Sequence[Array] = ()) -> None:
+    """Write a checkpoint. After the `first` vectors comes the basis, or else the stepper's rows."""
     record, method = run.snapshot() | extra, run.solver.method
-    record["mesh"] = fingerprint(run.discretisation.domain)
-    vectors: list[Array] = []
+    record["mesh"] = fingerprint(run.domain)
+    vectors = list(first)
 
     def set_apart(rows: Array) -> int:
         vectors.extend(rows)
@@ -50,7 +42,18 @@ def save(path: Path, run: Run, extra: Record) -> None:
         vectors.extend(method.reduced.rows)
     else:
         record |= {"lifts": None, "stepper": with_rows(record["stepper"], set_apart)}
-    write_container(run.comm, path, record, vectors, order_of(run.discretisation))
+    write_container(run.comm, path, record, vectors, run.order)
+
+
+def saved_of(record: Record, vectors: Iterator[Array], count: int, size: int) -> Saved:
+    """Return what a run is resumed from. So many `vectors` are to come, each of this size."""
+
+    def take(rows: int) -> Array:
+        return np.reshape(list(islice(vectors, rows)), (rows, size))
+
+    if record["lifts"] is None:
+        return Saved(record | {"stepper": with_rows(record["stepper"], take)}, Stored())
+    return Saved(record, Stored(vectors, count, record["lifts"]))
 
 
 def resume(
@@ -60,20 +63,15 @@ def resume(
     on_warning: Callable[[str], None],
 ) -> Run:
     """Return the run as it was saved, unless that was on another mesh."""
-    record, vectors = checkpoint.record, checkpoint.vectors(order_of(discretisation))
+    record, vectors = checkpoint.record, checkpoint.vectors(discretisation.order)
     same_size = checkpoint.unknowns == discretisation.unknowns.count
     if not same_size or (
         "mesh" in record and not alike(record["mesh"], fingerprint(discretisation.domain))
     ):
         raise another_mesh(checkpoint)
-
-    def take(count: int) -> Array:
-        return np.reshape(list(islice(vectors, count)), (count, discretisation.unknowns.size))
-
-    if record["lifts"] is None:
-        record, basis = record | {"stepper": with_rows(record["stepper"], take)}, Stored()
-    else:
-        basis = Stored(vectors, len(record["checksums"]), record["lifts"])
+    record, basis = saved_of(
+        record, vectors, len(record["checksums"]), discretisation.unknowns.size
+    )
     if checkpoint.version > 1:
         return Run(case, discretisation, on_warning, Saved(record, basis))
     with together(discretisation.comm):

@@ -14,7 +14,7 @@ from app.solvers.galerkin import TOO_LONG
 from app.solvers.krylov import Krylov, Usual
 from app.solvers.matrix_sum import DIAGONAL
 from app.solvers.stages.iteration import OVERSHOOT, usual_factors
-from app.system.matrix import Matrix, times
+from app.system.matrix import Matrix, Operator, times
 from app.system.system import System
 
 LOOSEST, TIGHTEST = 0.1, 1e-6  # the reduction of each KSP solve: a sweep seldom gains more than 0.1
@@ -52,22 +52,31 @@ class Sweep:
 
     def prepare(self, slopes: Array) -> None:
         """Make ready for a step with these slopes."""
-        inertial = self.system.inertial
-        self._upper = np.array([_crout_upper(own) for own in slopes[:inertial]])
-        self._lower = np.tril(self._upper[0] @ slopes)
-        self._lower[:inertial] = np.tril(self._upper @ slopes[:inertial])
-        usual = list(zip(usual_factors(self._lower), self.system.all_operators, strict=True))
-        self._usual = Usual(self.system.comm, usual)
-        sizes = np.array([factor * part.matrix.diagonal for factor, part in usual[:inertial]])
-        self._shares = sizes / sizes.sum(axis=0)  # each node goes by the order that leads there
+        system, operators = self.system, self.system.all_operators
+        # The operators that may lead in some row. A scalar's usual slope stands for its storage.
+        may_lead = operators if system.fields else system.operators
+        leading = [i for i, part in enumerate(may_lead) if part.inertial and slopes[i].any()]
+        self._upper = np.array([_crout_upper(own) for own in slopes[leading]])
+        self._lower = np.tril(self._upper[0] @ slopes) if leading else np.tril(slopes)
+        self._lower[leading] = np.tril(self._upper @ slopes[leading]) if leading else 0
+        usual = list(zip(usual_factors(self._lower), operators, strict=True))
+        self._usual = Usual(system.comm, usual)
+        sizes = [self._row_sizes(*usual[place]) for place in leading]
+        whole = sum(sizes, np.zeros(system.size))
+        self._algebraic = whole == 0
+        self._shares = [own / (whole + self._algebraic) for own in sizes]
+
+    def _row_sizes(self, factor: float, operator: Operator) -> Array:
+        if not self.system.fields:
+            return factor * operator.matrix.diagonal
+        return abs(factor) * operator.matrix.in_size(np.ones(self.system.size))
 
     def __call__(self, residual: Array) -> Array:
         """Return the correction of each stage, which is 0 at the constrained nodes."""
         operators = self.system.all_operators
-        sides = sum(
-            s * (upper @ residual) for s, upper in zip(self._shares, self._upper, strict=True)
-        )
-        correction = np.asarray(sides)
+        correction: Array = self._algebraic * residual  # other rows go by their leading order
+        for share, upper in zip(self._shares, self._upper, strict=True):
+            correction += share * (upper @ residual)
         for m, side in enumerate(correction):
             combination = list(zip(self._lower[:, m, m], operators, strict=True))
             side[:] = self.krylov.solve(combination, side, self._reduction, like=self._usual)
@@ -92,7 +101,7 @@ class Coupled:
     overshoot, slow, patience = OVERSHOOT, 0.1, 1
 
     def __init__(self, system: System, krylov: Krylov) -> None:
-        self.system, self.monitor = system, krylov.monitor
+        self.system, self.monitor, self._pivots = system, krylov.monitor, krylov.by_mumps
         self._pattern, self._structure = system.pattern()
         self._starts, self._columns, _ = self._pattern.getValuesCSR()
         rows = np.repeat(np.arange(system.size), np.diff(self._starts))
@@ -147,7 +156,7 @@ class Coupled:
             room = np.minimum(widths, system.size), np.minimum(widths, others)
             matrix = PETSc.Mat().createBAIJ((size, size), stages, nnz=room, comm=system.comm)
             matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
-            options = recipes.recipe("direct", False, system.comm.size) | {"ksp_type": "preonly"}
+            options = recipes.recipe("direct", False, self._pivots) | {"ksp_type": "preonly"}
             del options["ksp_pc_side"]
             ksp = recipes.create(self, system.comm, options, {})
             ksp.setOperators(matrix)

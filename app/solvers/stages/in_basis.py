@@ -61,7 +61,7 @@ class StagesInBasis:
             if excess <= 1:
                 refuse_fast_growth(self.system, subspace, posed.slopes, increments[-1])
                 return solution
-            worst = int(residuals.max(axis=0).argmax())
+            worst = int(residuals[criterion.worst_block].argmax())
             load = loads.whole(self.system, worst)
             residual, _ = criterion.residual(load, subspace.expand(operands[worst]))
             usual = list(zip(usual_factors(posed.slopes), self.system.operators, strict=True))
@@ -144,11 +144,12 @@ class StagesInBasis:
         subspace, reduced = self.subspace, self.subspace.reduced
         if loads.rest is None:
             residuals, scales = reduced.norms(operands, loads.weights)
-            greatest = residuals.max(axis=1), float(scales.max())
+            greatest = residuals.max(axis=1), scales.max(axis=-1)
             return reduced.sizes_with(*greatest, step, loads.weights[-1]), residuals
         stages = zip(operands, loads.whole(self.system), loads.weights, strict=True)
         each = [
             subspace.sizes_on_mesh(step._replace(operands=own), *load)[1] for own, *load in stages
         ]
-        residuals, scale = np.array([s.residual for s in each]).T, max(s.scale for s in each)
+        residuals = np.array([sizes.residual for sizes in each]).T
+        scale = np.max([sizes.scale for sizes in each], axis=0)
         return each[-1]._replace(residual=residuals.max(axis=1), scale=scale), residuals

@@ -23,6 +23,7 @@ DAMPING = 0.3  # the share of such an iterate's step that is kept
 DEPTH = 12  # iterates that are mixed: κ alone takes one for each stage
 DEPENDENT = 1e-14  # of the residuals' Gram matrix, which has only half of their digits
 LONGEST = 0.5  # of the step at which a growing mode would make the stages' matrix singular
+_UNWEIGHTED = np.ones((1, 1))
 
 
 class Iteration:
@@ -33,34 +34,45 @@ class Iteration:
     """
 
     def __init__(
-        self, comm: MPI.Comm, weights: Array | float = 1.0, overshoot: float = OVERSHOOT
+        self, comm: MPI.Comm, weights: Array = _UNWEIGHTED, overshoot: float = OVERSHOOT
     ) -> None:
-        self.comm, self.weights, self.overshoot = comm, weights, overshoot
+        """Each row of `weights` measures a part of the residual that has a unit of its own."""
+        self.comm, self._squares, self.overshoot = comm, weights**2, overshoot
         self.count = self.dampings = 0
         self._iterates: deque[tuple[Array, Array]] = deque(maxlen=DEPTH)
-        self._gram = np.zeros((0, 0))
+        self._grams, self._emphasis = np.zeros((len(weights), 0, 0)), np.ones(len(weights))
         self.best: Array | None = None  # the last iterate that was kept
-        self.norm = self.contraction = math.inf  # its residual, and that over the one before
+        self.norms = np.full(len(weights), math.inf)  # of each part of its residual
+        self.contraction = math.inf  # its residual over the one before
 
     def __bool__(self) -> bool:
         """An iteration is true while it is worth going on with."""
         return self.count < MOST_ITERATIONS and self.dampings < MOST_DAMPINGS
 
-    def keeps(self, increments: Array, residual: Array) -> bool:
-        """Take an iterate in, unless its residual has leapt."""
-        scaled = (residual * self.weights**2).ravel()
+    def keeps(self, increments: Array, residual: Array, emphasis: Array | None = None) -> bool:
+        """Take an iterate in, unless its residual has leapt, with or without the parts' emphasis.
+
+        One part may well leap while another converges, and it is the last that counts.
+        """
         kept = list(self._iterates)[1 - DEPTH :]
-        others = [earlier for _, earlier in kept]
-        products = total(self.comm, np.array([scaled @ r.ravel() for r in (*others, residual)]))
-        norm = math.sqrt(products[-1])
-        if not norm <= self.overshoot * (self.norm or math.inf) or norm == math.inf:
+        rows = [*(earlier for _, earlier in kept), residual]
+        scaled = (residual * self._squares[:, None]).reshape(len(self._squares), -1)
+        products = total(self.comm, np.array([scaled @ row.ravel() for row in rows])).T
+        norms = np.sqrt(products[:, -1])
+        contraction = least = _shrinkage(norms, self.norms)
+        if emphasis is not None:
+            contraction = _shrinkage(emphasis * norms, emphasis * self.norms)
+            least = min(least, contraction)
+        if not (least <= self.overshoot and math.isfinite(norms.sum())):
             return False
-        gram, first = np.empty((len(products),) * 2), len(self._gram) - len(kept)
-        gram[:-1, :-1], gram[-1], gram[:, -1] = self._gram[first:, first:], products, products
+        grams, first = np.empty((*products.shape, len(rows))), self._grams.shape[1] - len(kept)
+        grams[:, :-1, :-1] = self._grams[:, first:, first:]
+        grams[:, -1] = grams[:, :, -1] = products
         self.count += 1
         self._iterates.append((increments, residual))
-        self.contraction = norm / self.norm if self.norm else 0.0
-        self.best, self.norm, self._gram = increments, norm, gram
+        self.best, self.norms, self._grams, self.contraction = increments, norms, grams, contraction
+        if emphasis is not None:
+            self._emphasis = np.square(emphasis / ((emphasis * norms).max() or 1.0))
         return True
 
     def damped(self, increments: Array) -> Array:
@@ -74,20 +86,26 @@ class Iteration:
         """Mix only so many of the latest iterates, as the problem has proved far from linear."""
         while len(self._iterates) > keep:
             self._iterates.popleft()
-            self._gram = self._gram[1:, 1:]
+            self._grams = self._grams[:, 1:, 1:]
 
     def mixed(self) -> tuple[Array, Array]:
         """Return the best mix of the iterates, and the residual that it would have."""
-        if len(self._iterates) == 1 or not self.norm:
+        if len(self._iterates) == 1 or not self.norms.any():
             return self._iterates[-1]
-        scales = self.norm / np.sqrt(self._gram.diagonal())
-        gram = self._gram / self.norm**2 * np.outer(scales, scales)
+        gram = self._grams.T @ self._emphasis
+        scales = np.sqrt(gram[-1, -1] / gram.diagonal())
+        gram *= np.outer(scales, scales) / gram[-1, -1]
         shares = scales * np.linalg.solve(gram + DEPENDENT * np.eye(len(gram)), scales)
         shares /= shares.sum()
         mix, residual = (
             sum(map(np.multiply, shares, part)) for part in zip(*self._iterates, strict=True)
         )
         return np.asarray(mix), np.asarray(residual)
+
+
+def _shrinkage(norms: Array, earlier: Array) -> float:
+    before = math.hypot(*earlier.tolist())
+    return math.hypot(*norms.tolist()) / before if before else 0.0
 
 
 class InU:
@@ -150,8 +168,11 @@ def refuse_fast_growth(system: System, products: Products, slopes: Array, change
     """Raise a GrowthError if u changes along a mode that grows many times over within the step.
 
     An L-stable method damps such a mode as it does one that decays, and no estimate would show it.
-    Diffusion makes nothing grow, unless a memory outweighs it and turns its sign.
+    Diffusion makes nothing grow, unless a memory outweighs it and turns its sign. Several fields
+    have no common energy to show it.
     """
+    if system.fields and len(system.fields.names) > 1:
+        return
     moves = all(part.inertial or part.matrix.traits.derivatives for part in system.all_operators)
     if moves and slopes.trace(axis1=1, axis2=2).min() >= 0:
         return

@@ -2,7 +2,7 @@
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +28,7 @@ from app.solvers.stages.trail import Trail
 from app.stepping.coefficient import NO_COEFFICIENT
 from app.stepping.radau.stages import Posed, StageEquation, StageSolution
 from app.stepping.step_equation import Solution
-from app.system.matrix import inner
-from app.system.system import System
+from app.system.system import System, field_norms
 
 # A companion that starts from the stages that it judges needs just a digit or two of its distance.
 OF_A_COMPANION = 0.03
@@ -45,7 +44,7 @@ class _Iterate(NamedTuple):
     residual: Array
     sizes: Sizes
     step: Solution
-    terms: float  # the size of the greatest
+    terms: Any  # the size of the greatest
 
 
 class StagesOnMesh:
@@ -59,9 +58,10 @@ class StagesOnMesh:
         self._masses = np.array(
             [part.matrix.diagonal for part in self.system.operators[: self.system.inertial]]
         )
-        self._last_scale = math.inf  # of the terms in the last step
-        self._weights = self.criterion.weights + _weights_of_modes(self.system)
-        self._squared_weights = np.square(self.system.order_blocks * self._weights).T
+        self._last_scale: Any = math.inf  # of the terms in the last step
+        weights = self.criterion.weights + _weights_of_modes(self.system)
+        self._squared_weights = np.square(self.system.order_blocks * weights).T
+        self._weights = self.criterion.block_weights if self.system.fields else weights[None]
 
     def solve(self, equation: StageEquation) -> StageSolution:
         """Solve until the true residual of every stage passes."""
@@ -91,29 +91,34 @@ class StagesOnMesh:
         guess, reduction = self._guess(equation)
         increments = np.zeros_like(load) if guess is None else guess
         given = np.array([system.constraints.values.at(now) for now in instants])
-        correct, prepared_at, enough = self._correct, 0, 0.0
+        correct, prepared_at, enough = self._correct, 0, np.zeros(1)
         is_stale = guess is None or isinstance(correct, Coupled)  # cheaper than a poor iterate
         is_stale |= system.variable is not None
         is_extrapolated = bool(system.nonlinear) and guess is not None and guess is equation.guess
         # Where u is held but weakly, a residual near round-off can hide a steady state's error.
-        must_correct = equation.rule.stages == 1
+        must_correct = equation.rule.stages == 1 or bool(reduction)
         while iteration:
             self._lift(increments, given, u)
             found = self._evaluate(equation, instants, posed, increments, load)
-            if is_extrapolated and not found.sizes.residual.sum() < self._last_scale:
+            if is_extrapolated and self._is_wild(found):
                 increments, is_extrapolated, is_stale = np.zeros_like(load), False, True
                 continue
             is_extrapolated = False
-            iterate = unknown.of(increments)
-            is_kept = found.posed.kappas.min() > 0 and iteration.keeps(iterate, found.residual)
-            if (is_kept and iteration.norm < enough) or (
+            iterate, emphasis = unknown.of(increments), self.criterion.emphasis(found.sizes, peak)
+            is_kept = bool(found.posed.kappas.min() > 0)
+            is_kept = is_kept and iteration.keeps(iterate, found.residual, emphasis)
+            if (is_kept and (iteration.norms < enough).all()) or (
                 (prepared_at or not must_correct) and self._passes(found, peak, earlier)
             ):
                 return self._solution(found, increments, loads)
             if not is_kept:
                 increments, is_stale = unknown.increments(iteration.damped(iterate)), True
                 continue
-            enough, age = enough or reduction * iteration.norm, iteration.count - prepared_at
+            if reduction and iteration.count == 1:
+                enough = np.maximum(
+                    reduction * iteration.norms, 0 if emphasis is None else 1 / emphasis
+                )
+            age = iteration.count - prepared_at
             is_stale |= iteration.contraction > correct.slow and age >= correct.patience
             correct.follow(iteration.contraction)
             if is_stale and system.nonlinear:
@@ -135,11 +140,16 @@ class StagesOnMesh:
         suspect = "solver.petsc" if self.criterion.settings.petsc else "extremes in the data"
         raise StepError(f"the stages' residual does not fall far enough. Look at {suspect}.")
 
-    def _peak(self, equation: StageEquation) -> float:
+    def _is_wild(self, found: _Iterate) -> bool:
+        """A guess is wild if its residual exceeds the last step's terms, in rows that had any."""
+        last = self._last_scale
+        return not np.sum(found.sizes.residual * (last > 0)) < np.sum(last)
+
+    def _peak(self, equation: StageEquation) -> Any:
         """A term in u may let the least trace grow back, so there no decay excuses a residual."""
         if not self.system.nonlinear:
             return equation.peak
-        return math.sqrt(abs(inner(self.full, self.system.norm, equation.u, equation.u)))
+        return field_norms(self.system, self.full, equation.u).squeeze()
 
     def _posed_once(self, equation: StageEquation) -> Posed | None:
         if self.system.equation.kirchhoff_has_u:
@@ -161,9 +171,9 @@ class StagesOnMesh:
         else:
             increments[:, constraints.nodes] = given - u[constraints.nodes]
 
-    def _passes(self, found: _Iterate, peak: float, residuals: list[Array]) -> bool:
+    def _passes(self, found: _Iterate, peak: Any, residuals: list[Array]) -> bool:
         """Sweeps that gain nothing for about as long as there are stages have not yet stalled."""
-        if not float(found.sizes.residual.sum()) + found.sizes.scale < np.inf:
+        if not found.sizes.are_finite:
             return False
         sweeps = isinstance(self._correct, Sweep)
         back = len(found.residual) + self._correct.patience if sweeps else 1
@@ -198,17 +208,19 @@ class StagesOnMesh:
         operands, factors = posed.operands(increments), posed.slopes[len(system.operators) :]
         moved = self._terms(factors, values, instants, equation.carried) if len(factors) else None
         residual = load.copy() if moved is None else load + moved[:, : system.size]
-        scale = max(map(criterion.greatest_norm, (load, residual)))  # the two may cancel
+        scale = np.maximum(*map(criterion.greatest_norm, (load, residual)))  # the two may cancel
         net = 0.0  # of the derivatives, the load and the terms in u together
         for m, own in enumerate(operands):
             rest, inertia = criterion.residual(residual[m], own)
             net = max(net, criterion.norm(residual[m] - inertia)) if system.variable else net
             residual[m] = rest
-            scale = max(scale, criterion.norm(inertia))
+            scale = np.maximum(scale, criterion.norm(inertia))
         if system.variable:  # where a storage is flat, its two parts all but cancel
             lenient = min(scale, MOST_SLACK * max(net, criterion.greatest_norm(load)))
         else:
-            lenient = max(scale, min(self._inertia_of(equation.u, posed), MOST_SLACK * scale))
+            lenient = np.minimum(
+                np.maximum(self._inertia_of(equation.u, posed), scale), MOST_SLACK * scale
+            )
         if len(modes := system.constraints.modes):  # their nodes have one equation between them
             nodes = system.constraints.nodes
             residual[:, nodes] = total(system.comm, residual @ modes.T) @ modes[:, nodes]
@@ -221,7 +233,7 @@ class StagesOnMesh:
             )
         return _Iterate(posed, operands, moved, residual, sizes, step, scale)
 
-    def _inertia_of(self, u: Array, posed: Posed) -> float:
+    def _inertia_of(self, u: Array, posed: Posed) -> Any:
         """Return about the size of the derivative's terms, if u were to vanish in the step."""
         slopes = np.abs(posed.slopes[: len(self._masses), -1, -1])
         return self.criterion.norm(slopes @ self._masses * u)

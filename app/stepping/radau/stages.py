@@ -1,7 +1,8 @@
 """The equation of a step's stages, what the stepper asks of a solver, and a solved step."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class StageEquation(NamedTuple):
     carried: Array | None  # what the nonlinear terms remember, on the mesh
     u: Array
     guess: Array | None
-    peak: float  # the greatest ‖u‖ so far
+    peak: Any  # the greatest ‖u‖ so far, or an array with that of each field
     follows: bool  # a checked pass has taken the same step, and left a basis that serves
 
     def mapped(self, change: Map) -> "StageEquation":
@@ -100,6 +101,15 @@ class StageSolver(Solver, Protocol):
     def initial_rate_of(self, operator: int) -> Array:
         """Return the same of a nonlinear operator's value, on the mesh."""
 
+    def field_norms(self, u: Array, interval: Interval | None = None) -> Array:
+        """Return the norm of each field along a last axis, as it counts in this step."""
+
+    def judged(self, changes: Array) -> Array:
+        """Return the change that each field's errors count against."""
+
+    def magnitudes(self, peaks: Array) -> Array:
+        """Return the size of each field that its round-off and the solver's error are shares of."""
+
     def tighten(self, tolerance: float) -> None:
         """Solve all later steps to this residual, if it is lower."""
 
@@ -134,8 +144,13 @@ class Stages:
     start: Array  # uⁿ⁻¹
     solution: StageSolution
     coordinates: Coordinates
-    peak: float
+    peaks: Array  # the greatest norm of each field so far
     alpha: float  # after a jump, u starts like t to this power
+
+    @property
+    def peak(self) -> float:
+        """This is the greatest ‖u‖ so far."""
+        return math.hypot(*self.peaks.tolist())
 
     @property
     def u(self) -> Array:

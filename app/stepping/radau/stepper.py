@@ -1,5 +1,6 @@
 """Steps of Radau IIA, written once for every equation and solver."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -27,7 +28,12 @@ class State(NamedTuple):
 
     number: int
     u: Array
-    peak: float  # the greatest ‖u‖ so far
+    peaks: Array  # the greatest norm of each field so far
+
+    @property
+    def peak(self) -> float:
+        """This is the greatest ‖u‖ so far."""
+        return math.hypot(*self.peaks.tolist())
 
 
 class RadauStepper:
@@ -42,7 +48,7 @@ class RadauStepper:
         self.laws = [stage_law(law, len(u), solver.initial_rate) for law in equation.laws]
         with np.errstate(all="ignore"):
             self.nonlinear = _NonlinearTerms(equation.nonlinear, solver)
-            self.state = State(0, u, solver.norm(u))
+            self.state = State(0, u, solver.field_norms(u))
         self._latest: Stages | None = None
 
     def attempt(self, interval: Interval, rule: Radau | None = None) -> Stages:
@@ -57,7 +63,7 @@ class RadauStepper:
 
     def _solve(self, interval: Interval, rule: Radau) -> Stages:
         self._catch_up()
-        (number, u, peak), length = self.state, interval.rounded_length
+        (number, u, peaks), length = self.state, interval.rounded_length
         instants = interval.at_each(rule.nodes)
         laws = np.empty((rule.stages, len(self.laws), rule.stages))
         known = np.empty((rule.stages, len(self.laws), len(u)))
@@ -67,15 +73,25 @@ class RadauStepper:
         nonlinear = self.nonlinear.split(rule, length, instants)
         guess = self._guess(interval, rule)
         equation = StageEquation(
-            rule, interval, instants, *linear, *nonlinear, u, guess, peak, self.follows
+            rule,
+            interval,
+            instants,
+            *linear,
+            *nonlinear,
+            u,
+            guess,
+            peaks.squeeze()[()],
+            self.follows,
         )
         solution = self.solver.solve_stages(equation)
         self._catch_up()
         start = self.state.u
-        peak = max(self.solver.norm(start + solution.increments[-1]), peak)
-        if not peak < OVERFLOW:
+        peaks = np.maximum(
+            self.solver.field_norms(start + solution.increments[-1], interval), peaks
+        )
+        if not peaks.max() < OVERFLOW:
             raise StepError("the solution overflows.")
-        found = start, solution, self.coordinates, peak
+        found = start, solution, self.coordinates, peaks
         return Stages(number + 1, rule, interval, instants, *found, self.solver.opening_power)
 
     def _guess(self, interval: Interval, rule: Radau) -> Array | None:
@@ -104,7 +120,7 @@ class RadauStepper:
             for law in self.laws:
                 law.accept(*step, stages.start, stages.solution.increments)
             self.nonlinear.accept(stages)
-        self.state, self._latest = State(stages.number, stages.u, stages.peak), stages
+        self.state, self._latest = State(stages.number, stages.u, stages.peaks), stages
 
     def cross(self, interval: Interval, halvings: int = 0) -> Iterator[Stages]:
         """Take a step. If it fails, take its two halves, and so on up to so many times."""
@@ -134,22 +150,22 @@ class RadauStepper:
     def snapshot(self) -> Record:
         """Return the state and the laws' pasts, with rows in the solver's present coordinates."""
         self._catch_up()
-        number, u, peak = self.state
+        number, u, peaks = self.state
         return {
-            "state": {"number": number, "rows": u[None], "peak": peak},
+            "state": {"number": number, "rows": u[None], "peak": peaks.squeeze().tolist()},
             "pasts": {str(place): law.snapshot() for place, law in enumerate(self.laws)},
             "nonlinear": {str(n): law.snapshot() for n, law in enumerate(self.nonlinear.laws)},
         }
 
-    def restore(self, record: Record) -> None:
-        """Go on from a snapshot, whose rows must be in the solver's present coordinates."""
+    def restore(self, record: Record, instant: Instant) -> None:
+        """Go on from this instant's snapshot, whose rows are in the solver's coordinates."""
         state = record["state"]
-        self.state = State(state["number"], state["rows"][0], state["peak"])
+        self.state = State(state["number"], state["rows"][0], np.atleast_1d(state["peak"]))
         self.coordinates = self.solver.coordinates
         for laws, name in ((self.laws, "pasts"), (self.nonlinear.laws, "nonlinear")):
             for place, law in enumerate(laws):
                 law.restore(record[name][str(place)])
-        self.nonlinear.stand_at(self.state.u)
+        self.nonlinear.stand_at(self.state.u, instant)
 
 
 class _NonlinearTerms:
@@ -163,12 +179,12 @@ class _NonlinearTerms:
             stage_law(term.law, len(u), partial(solver.initial_rate_of, term.operator))
             for term in terms
         ]
-        self.stand_at(u)
+        self.stand_at(u, START)
 
-    def stand_at(self, u: Array) -> None:
+    def stand_at(self, u: Array, instant: Instant) -> None:
         """A derivative takes the increments of N from its value at this u. Other laws take N."""
         self._starts = [
-            self.solver.nonlinear(term.operator, u, START)
+            self.solver.nonlinear(term.operator, u, instant)
             if isinstance(term.law, Caputo | Relaxation)
             else np.zeros_like(u)
             for term in self.terms
@@ -179,9 +195,10 @@ class _NonlinearTerms:
         factors, carried = np.zeros((rule.stages, 2, self._operators, rule.stages)), []
         for term, law, start in zip(self.terms, self.laws, self._starts, strict=True):
             slopes, known = law.split(rule, length, instants, start)
-            factors[:, int(term.by_kirchhoff), term.operator] += term.constant_weight * slopes
+            weight = term.weight(instants)[:, None] if callable(term.weight) else term.weight
+            factors[:, int(term.by_kirchhoff), term.operator] += weight * slopes
             if term.law != VALUE:
-                carried.append(term.constant_weight * (known - np.outer(slopes.sum(axis=1), start)))
+                carried.append(weight * (known - np.outer(slopes.sum(axis=1), start)))
         return factors, np.sum(carried, axis=0) if carried else None
 
     def accept(self, stages: Stages) -> None:
@@ -194,4 +211,4 @@ class _NonlinearTerms:
                 )
                 values = np.array([self.solver.nonlinear(term.operator, *pair) for pair in each])
                 law.accept(*step, start, values - start)
-        self.stand_at(stages.u)
+        self.stand_at(stages.u, stages.interval.at(1))

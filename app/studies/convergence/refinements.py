@@ -18,7 +18,8 @@ from app.driver.driver import Driver
 from app.driver.job import Job
 from app.outputs.kinds import ERRORS, IN_EVERY_SERIES, INTEGRAL, PROBE, QUANTITY, Output
 from app.run.discretisation import Discretisation
-from app.run.run import Block, Run
+from app.run.run import Run
+from app.run.system_run import Block
 from app.runtime.terminal import Progress
 from app.studies.convergence.norms import Difference, Norms, Samples, cell_size, exact_maximum
 from app.studies.convergence.orders import NORMS, Level, Theory

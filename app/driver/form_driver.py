@@ -1,0 +1,126 @@
+"""The way through the run of a caller's form."""
+
+from collections.abc import Iterator
+from itertools import batched
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.base.errors import InputError
+from app.case.schema import Case
+from app.driver.job import Job
+from app.driver.outcome import IN_A_LINE, describe_ending, describe_work, with_error
+from app.driver.system_driver import SystemDriver
+from app.files.checkpoint import state as checkpoint
+from app.files.checkpoint.container import Container
+from app.files.checkpoint.forms import SAME, identity, refuse_another_form
+from app.run.form_run import FormRun, order_of
+from app.runtime.memory import peak_megabytes
+from app.runtime.parallel import greatest
+from app.runtime.terminal import Line
+from app.variational.checks import FormProblem
+from app.variational.model import FormModel
+from meshes.adopt import adopt
+from meshes.fingerprint import alike, fingerprint
+
+
+class FormDriver(SystemDriver[FormRun]):
+    """A form's driver sets its run up, from the start or from a checkpoint."""
+
+    def __init__(self, problem: FormProblem, case: Case, job: Job) -> None:
+        super().__init__(job)
+        self._problem, self._case = problem, case
+        self._domain = adopt(problem.u.function_space.mesh)
+        resumed = self._go_on_from(self._find_checkpoint(of_a_form=True))
+        with self.terminal.working("matrices and the initial value"):
+            if resumed:
+                self._resume(resumed)
+            else:
+                model = FormModel(problem, case, self._domain)
+                self.run = FormRun(model, case, job.monitor, self.terminal.warn)
+        self.terminal.lines(self._describe_problem())
+
+    def _resume(self, found: Container) -> None:
+        """u₀ is the checkpoint's. The caller's u may hold that, or where the run stood, or 0."""
+        u, record, case = self._problem.u, found.record, self._case
+        order = order_of(self._domain, u.function_space)
+        if found.unknowns != order.total or not alike(record["mesh"], fingerprint(self._domain)):
+            raise checkpoint.another_mesh(found)
+        vectors = found.vectors(order)
+        start = next(vectors)
+        given, u.x.array[: len(start)] = u.x.array[: len(start)].copy(), start
+        u.x.scatter_forward()
+        model = FormModel(self._problem, case, self._domain)
+        refuse_another_form(found, identity(model, case, order, record["form"]["first_end"]))
+        saved = checkpoint.saved_of(record, vectors, len(record["checksums"]) - 1, len(start))
+        self.run = FormRun(model, case, self.job.monitor, self.terminal.warn, saved)
+        if not any(self._agree(given, known) for known in (start, self.latest_u(), 0 * start)):
+            raise InputError(
+                f"the checkpoint {found.path} is for another problem: u had other values at t = 0. "
+                "Undo the change, or run without --resume."
+            )
+
+    def _agree(self, first: Array, second: Array) -> bool:
+        comm = self.job.comm
+        return all(
+            greatest(comm, np.abs(own * (first - second)))
+            <= SAME * greatest(comm, np.abs(own * second))
+            for own in self.run.model.members
+        )
+
+    def _describe_problem(self) -> Iterator[Line]:
+        run, system = self.run, self.run.system
+        kind = "linear" if system.is_linear else "nonlinear"
+        yield "Fields", ", ".join(field.name for field in run.model.fields)
+        yield (
+            "Form",
+            f"{kind}, on {run.domain.cell_count:,} cells, with {system.unknowns:,} unknowns",
+        )
+        if self._resumed:
+            yield "Resumed", self._place()
+
+    def latest_u(self) -> Array:
+        """Return the values of u after the steps so far."""
+        return self.run.solver.on_mesh(self.run.stepper.state.u, self.run.stepper.coordinates)
+
+    def complete(self) -> Record:
+        """Choose the steps and take them. Return the summary."""
+        with self.recording_failure():
+            self._prepare()
+            for _ in self.recorded_blocks():
+                pass
+            self._save_at_the_end()
+            summary = self._summary("finished", peak_megabytes(self.job.comm))
+            table = self.run.errors.table()
+            summary["final_errors"] = {k: float(e[-1]) for k, e in table.items() if k != "time"}
+            if self._results:
+                self._results.close(summary, table)
+        self.terminal.lines(self._describe_outcome(summary))
+        return summary
+
+    def _prepare(self) -> None:
+        run, case = self.run, self._case
+        self._start_directory(None)
+        if self.job.directory:
+            first_end = (
+                self._resumed.record["form"]["first_end"] if self._resumed else case.time.end
+            )
+            kept = {"form": identity(run.model, case, run.order, first_end)}
+            self._open_files(kept, [run.model.start.values])
+        with self._trial_passes():
+            run.choose_steps()
+        self._forget_estimates()
+
+    def _describe_outcome(self, summary: Record) -> Iterator[Line]:
+        yield from describe_work(summary)
+        final, errors = dict(summary["final"]), summary["final_errors"]
+        final |= final.pop("quantities")
+        texts = [
+            f"{name} {with_error(final[name], errors[name])}" for name in self.run.series.names[2:]
+        ]
+        for number, some in enumerate(batched(texts, IN_A_LINE)):
+            yield "" if number else "At the end", ", ".join(some)
+        if (estimate := summary["time_error_estimate"]) is not None:
+            yield "Error estimate", f"of each field, at most {estimate:.1e} of its greatest change"
+        yield "", summary["errors_count"]
+        yield from describe_ending(summary, self.job.directory)

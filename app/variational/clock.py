@@ -1,0 +1,148 @@
+"""A caller's time and update(t), and which of the data they change."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from app.base.arrays import Array
+from app.base.errors import InputError
+from app.base.instant import START, Instant
+from app.formulas.signals import Signal, find_jumps
+from app.runtime.parallel import together, total
+
+# update is called at so many times before the run: the most, unless that sets more values in all.
+FEWEST_LOOKS, MOST_LOOKS, MOST_VALUES = 200, 2000, 2e7
+EARLY = np.geomspace(1e-9, 1e-2, 15)  # shares of the run, at which it is called too
+IN_EACH_SEGMENT = np.array([0.01, 0.382, 0.99])  # and shares of the time between two jumps
+REMEMBERED = 2**14  # times at which the constants are known
+
+
+def values_of(datum: Any) -> Array:
+    """Return a view of the numbers in a DOLFINx constant or function."""
+    values: Array = datum.x.array if hasattr(datum, "x") else datum.value
+    return values
+
+
+class Clock:
+    """A clock brings the data to an instant. Those that it was never seen to change are steady.
+
+    Data are the DOLFINx constants and functions of the forms and of the boundary conditions.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        time: fem.Constant | None,
+        update: Callable[[float], object] | None,
+        data: Sequence[Any],
+    ) -> None:
+        self.comm, self.time, self._update = comm, time, update
+        self._now: float | None = None
+        self._steady: list[tuple[Any, Array]] = []  # with their values
+        self._changing = [each for each in data if self._is_the_time(each)]
+        self._others = [each for each in data if not self._is_the_time(each)]
+        self.signals: list[Signal] = []
+        self._constant_at = lru_cache(REMEMBERED)(self._read)
+
+    def _is_the_time(self, datum: Any) -> bool:
+        return self.time is not None and np.shares_memory(values_of(datum), self.time.value)
+
+    def changes(self, datum: Any) -> bool:
+        """Return whether this constant or function depends on the time."""
+        return any(datum is each for each in self._changing)
+
+    def set(self, instant: Instant) -> None:
+        """Bring the data to this instant. At a jump they take the value of its own segment."""
+        if instant.side != self._now:
+            self._call(float(instant.side))
+            if self._update and self._newly_changed():
+                raise InputError(
+                    f"update: at t = {instant.time:.6g} it changes data that it left alone at all "
+                    "the times that were tried before the run. Give that pulse's times in jumps."
+                )
+
+    def move_to(self, time: float) -> None:
+        """Leave the data as they are at exactly this time."""
+        self._call(time)
+
+    def _call(self, time: float) -> None:
+        self._now = None
+        if self.time is not None:
+            self.time.value = time
+        if self._update:
+            with together(self.comm):
+                self._update(time)
+        self._now = time
+
+    def _newly_changed(self) -> list[Any]:
+        own = [not np.array_equal(values_of(d), kept, equal_nan=True) for d, kept in self._steady]
+        counts = total(self.comm, np.array(own, dtype=float))
+        return [datum for (datum, _), count in zip(self._steady, counts, strict=True) if count]
+
+    def _read(self, constant: fem.Constant, side: float) -> Array:
+        self.set(Instant.plain(side))
+        return np.array(constant.value)
+
+    def reader(self, constant: fem.Constant, index: tuple[int, ...]) -> Callable[[Instant], Any]:
+        """Return one entry of a constant that update sets, as a function of one instant or many."""
+
+        def read(instant: Instant) -> Any:
+            values = [self._constant_at(constant, float(now.side))[index] for now in instant.each()]
+            return np.array(values) if instant.many else values[0]
+
+        return read
+
+    def watch(self, end: float, jumps: Sequence[float], u: fem.Function) -> None:
+        """Call update throughout the run, to learn what it changes, and where that jumps."""
+        self._call(START.side)
+        if not self._update:
+            return
+        self._steady = [(each, values_of(each).copy()) for each in self._others]
+        times, start = self._times(end, jumps), u.x.array.copy()
+        table = np.array([self._look(time) for time in times.tolist()])
+        u.x.array[:] = start + 1 + np.abs(start)
+        again = self._look(float(times[middle := len(times) // 2]))
+        u.x.array[:] = start
+        if not np.array_equal(again, table[middle], equal_nan=True):
+            raise InputError(
+                "update: called twice for one time, it set different data. It must depend on t "
+                "alone, as it is called at times in any order. Write terms in u into F."
+            )
+        for place, datum in enumerate(self._others):
+            if self.changes(datum):
+                self.signals += self._signals_of(datum, times, table[:, place])
+        self._call(START.side)
+
+    def _times(self, end: float, jumps: Sequence[float]) -> Array:
+        size = self.comm.allreduce(sum(values_of(each).size for each in self._others))
+        count = int(np.clip(MOST_VALUES / (size or 1), FEWEST_LOOKS, MOST_LOOKS))
+        inside = [a + IN_EACH_SEGMENT * (b - a) for a, b in pairwise([0.0, *jumps, end])]
+        times = np.concatenate([np.linspace(0, end, count + 1), end * EARLY, *inside])
+        return np.unique(times.clip(START.side))
+
+    def _look(self, time: float) -> Array:
+        """Note what has changed at this time. Return two moments of each of the data."""
+        self._call(time)
+        self._changing += self._newly_changed()
+        self._steady = [pair for pair in self._steady if not self.changes(pair[0])]
+        moments = [_moments(values_of(each)) for each in self._others]
+        return total(self.comm, np.reshape(moments, (-1, 2)))
+
+    def _signals_of(self, datum: Any, times: Array, table: Array) -> list[Signal]:
+        def moments(time: float) -> Array:
+            self._call(time)
+            return total(self.comm, _moments(values_of(datum)))
+
+        jumps = tuple(find_jumps(moments, times, table))
+        return [Signal(times, table[:, 0], jumps), Signal(times, table[:, 1])]
+
+
+def _moments(values: Array) -> Array:
+    """The sum and the norm, of which at least one will show a change."""
+    finite = np.where(np.isfinite(values), values, 0.0)
+    return np.array([finite.sum(), np.abs(finite).sum()])

@@ -1,0 +1,134 @@
+"""Scalar functionals of u. Those that are linear or quadratic need no pass over the mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+import ufl
+
+from app.base.arrays import Array
+from app.base.instant import Instant, TimeFactor
+from app.fem.kirchhoff import Kirchhoff
+from app.formulas.evaluate import at_instant
+from app.formulas.symbols import Expr
+from app.system.matrix import Functional, Matrix
+from app.variational.markers import Integral
+from app.variational.space import Compiled, Space, compiled
+from app.variational.splitting import Splitter, lowered
+from app.variational.terms import MOST_WEIGHTS, fixed_terms, summands_of
+from forms.weak import Ufl
+
+
+class Measures:
+    """Measures make functions of formulas, and keep what each integral in them has needed."""
+
+    def __init__(self, space: Space, splitter: Splitter) -> None:
+        self.space, self.splitter, self._translation = space, splitter, splitter.translation
+        self._known: dict[Integral, Polynomial | Assembled] = {}
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        """The measures so far ask for products with these."""
+        return [matrix for measure in self._known.values() for matrix in measure.matrices]
+
+    @property
+    def assembles(self) -> bool:
+        """Some measure so far needs u on the mesh."""
+        return any(isinstance(measure, Assembled) for measure in self._known.values())
+
+    def of(self, symbol: Expr) -> "Polynomial | Assembled":
+        """Return the measure of an integral's symbol."""
+        if (integral := self._translation.integrals[symbol]) not in self._known:
+            summands = list(summands_of(integral.form, self.splitter))
+            is_polynomial = len(summands) <= MOST_WEIGHTS and all(
+                each.kind.is_fixed and not each.weight.has(*self._translation.integrals)
+                for each in summands
+            )
+            self._known[integral] = (
+                Polynomial(self, summands)
+                if is_polynomial
+                else Assembled(self.space, integral.form)
+            )
+        return self._known[integral]
+
+    def function(self, formula: Expr) -> Kirchhoff:
+        """Return a formula in the time and in integrals, as a function of u and the instant."""
+        measures: dict[str, Any] = {}
+        for symbol in sorted(formula.free_symbols, key=str):
+            if symbol in self._translation.integrals:
+                measures[symbol.name] = self.of(symbol)
+            elif read := self._translation.readers.get(symbol):
+                measures[symbol.name] = lambda _, __, instant, read=read: read(instant)
+        return Kirchhoff(formula, measures)
+
+    def weight(self, formula: Expr) -> float | TimeFactor:
+        """Return a formula without integrals as a function of the instant, or as a number."""
+        return float(formula) if formula.is_number else self.time_factor(formula)
+
+    def time_factor(self, formula: Expr) -> TimeFactor:
+        """Return a formula without integrals as a function of the instant."""
+        if not formula.has(*self._translation.readers):
+            return at_instant(formula)
+        function, no_u = self.function(formula), np.zeros(0)
+        return lambda instant: function(None, no_u, instant)
+
+    def is_positive(self, formula: Expr) -> bool:
+        """Return whether a formula in polynomial integrals is plainly positive, whatever u is."""
+        known = {}
+        for symbol in sorted(formula.free_symbols & self._translation.integrals.keys(), key=str):
+            if not isinstance(measure := self.of(symbol), Polynomial):
+                return False
+            known[symbol] = sympy.Dummy(real=True, nonnegative=measure.is_a_square or None)
+        return bool(formula.xreplace(known).is_positive)
+
+
+class Polynomial:
+    """This is Σ weight(t) · (a number, a row times u, or uᵀ A u)."""
+
+    def __init__(self, measures: Measures, summands: list[Any]) -> None:
+        self._space, self.matrices = measures.space, list[Matrix]()
+        self._terms: list[tuple[TimeFactor, Callable[[Any, Array], Any]]] = []
+        self.is_a_square = True
+        """It cannot be negative, as far as its weights and diagonals show."""
+        for power in (0, 1, 2):
+            own = [each for each in summands if each.kind.power == power]
+            for term in fixed_terms(own, by_derivatives=False):
+                value = (self._constant, self._linear, self._quadratic)[power](term.form)
+                self._terms.append((measures.time_factor(term.outer), value))
+                self.is_a_square &= power == 2 and bool(term.outer.is_positive)
+
+    def _constant(self, form: Ufl) -> Callable[[Any, Array], Any]:
+        value = self._space.scalar(compiled(form))
+        return lambda _, u: np.full(u.shape[:-1], value)
+
+    def _linear(self, form: Ufl) -> Callable[[Any, Array], Any]:
+        space = self._space
+        row = space.vector(compiled(ufl.replace(form, {space.u: space.test})))
+        functional = Functional(space.comm, row[None])
+        return lambda products, u: products.apply(functional, u)[..., 0]
+
+    def _quadratic(self, form: Ufl) -> Callable[[Any, Array], Any]:
+        space = self._space
+        hessian = ufl.derivative(ufl.derivative(form, space.u, space.test), space.u, space.trial)
+        self.matrices.append(matrix := space.matrix(lowered(hessian), 0))
+        self.is_a_square &= not space.comm.allreduce(int((matrix.diagonal < 0).any()))
+        return lambda products, u: products.product(matrix, u, u) / 2
+
+    def __call__(self, products: Any, u: Array, instant: Instant) -> Any:
+        """Return the value for one u, or for each row and its instant."""
+        values = (weight(instant) * value(products, u) for weight, value in self._terms)
+        return sum(values, np.zeros(u.shape[:-1]))
+
+
+class Assembled:
+    """Any other functional is assembled for each u."""
+
+    def __init__(self, space: Space, form: Ufl) -> None:
+        self._space, self._form, self.matrices = space, Compiled(form, space.clock), list[Matrix]()
+
+    def __call__(self, products: Any, u: Array, instant: Instant) -> Any:
+        """Return the value for one u, or for each row and its instant."""
+        if u.ndim > 1:
+            return np.array([self(products, *pair) for pair in zip(u, instant.each(), strict=True)])
+        return self._space.scalar(self._space.bring(self._form, instant, products.expand(u)))

@@ -1,0 +1,248 @@
+"""From a caller's form to a System, and to what its outputs need."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import sympy
+import ufl
+from petsc4py import PETSc
+
+from app.base.arrays import Array
+from app.base.errors import InputError
+from app.base.instant import Instant
+from app.case.schema import Case
+from app.formulas.signals import Drivers
+from app.formulas.symbols import Expr, T, U
+from app.runtime.parallel import greatest
+from app.stepping.equation import Equation
+from app.stepping.laws import Caputo
+from app.system.data import Data, Separable, Splitting
+from app.system.low_rank import Unsplit
+from app.system.matrix import Matrix, Quadratic, Traits
+from app.system.system import Constraints, Initial, System
+from app.variational.checks import FormProblem
+from app.variational.clock import Clock
+from app.variational.layout import fields_of, members_of
+from app.variational.measures import Measures
+from app.variational.operators import Operators, common_coefficient
+from app.variational.space import Compiled, Space, compiled
+from app.variational.splitting import Splitter
+from app.variational.structure import Structure
+from app.variational.terms import (
+    PLAIN,
+    Sorted,
+    assembled_terms,
+    fixed_terms,
+    sort_by_cost,
+    summands_of,
+)
+from meshes.domain import Domain
+from meshes.fingerprint import sample_points
+
+NUDGE = 1e-3  # of a field's size: at so much beside u₀, no entry of a Jacobian is 0 by chance
+_ANY_VALUE = sympy.Float(0.7391)  # at which no formula is likely to vanish
+
+
+class FormModel:
+    """A model is one form, assembled. The solvers see only its `system`.
+
+    The `case` has only settings: the end, the tolerance and the outputs.
+    """
+
+    def __init__(self, problem: FormProblem, case: Case, domain: Domain) -> None:
+        self.problem, self.domain, self._case, u = problem, domain, case, problem.u
+        comm, self._given = domain.mesh.comm, [bc.g for bc in problem.bcs]
+        self.fields = fields_of(u, problem.names)
+        self.members = members_of(u, self.fields)
+        self.start = self._start()
+        self.clock = Clock(comm, problem.time, problem.update, [*problem.data, *self._given])
+        self.clock.watch(case.time.end, problem.jumps, u)
+        self.space = Space(u, self.clock, bool(problem.form.integrals_by_type("interior_facet")))
+        self._splitter = Splitter(u, self.clock)
+        self._measures = Measures(self.space, self._splitter)
+        formulas = {name: self._formula(name) for name in problem.quantities}
+        self.quantities = {name: self._measures.function(f) for name, f in formulas.items()}
+        self.assembles_quantities = self._measures.assembles
+        self._summands = list(summands_of(problem.form, self._splitter))
+        self.laws = list(dict.fromkeys(each.law for each in self._summands))
+        self.system = self._system()
+
+    def _start(self) -> Initial:
+        u, rate, size = self.problem.u, self.problem.initial_rate, self.members.shape[1]
+        start = Initial(u.x.array[:size].copy(), rate=rate and rate.x.array[:size].copy())
+        for name, values in zip(("u", "initial_rate"), start.rows, strict=False):
+            if not np.isfinite(self.domain.mesh.comm.allreduce(values.sum())):
+                raise InputError(f"{name}: its initial value is NaN or infinite somewhere.")
+        return start
+
+    def _formula(self, name: str) -> Expr:
+        if (formula := self._splitter.translation(self.problem.quantities[name])) is None:
+            raise InputError(f'quantities: "{name}" must be an elementary function of integrals.')
+        return formula
+
+    def _system(self) -> System:
+        space, measures, end = self.space, self._measures, self._case.time.end
+        common = common_coefficient(self._summands, measures)
+        self._kappa = common or PLAIN
+        integrals = set(self._splitter.translation.integrals)
+        terms = sort_by_cost(self._summands, integrals, has_kirchhoff=bool(common))
+        linear, nonlinear = fixed_terms(terms.linear), assembled_terms(terms.nonlinear)
+        operators = Operators(measures, linear, nonlinear, self._kappa, end)
+        splitting = None if nonlinear else Splitting(end, self._case.step_tolerance)
+        constraints, kirchhoff = self._constraints(splitting), measures.function(self._kappa)
+        kirchhoff.matrices = measures.matrices
+        structure = self._structure(operators, constraints)
+        is_plain = structure.is_a_plain_scalar(len(operators.linear_terms))
+        self._has_flow = any(part.matrix.traits.derivatives == 1 for part in operators.linear)
+        self.derivatives = structure.derivatives
+        orders = structure.orders[structure.orders > 0]
+        leading_order = 1 / (greatest(space.comm, 1 / orders) or 1.0)
+        typical, norm = operators.typical(), self._norm()
+        masses = zip(typical[0] * end**leading_order, operators.linear, strict=False)
+        ones = np.ones(space.size)
+        return System(
+            equation=Equation(operators.linear_terms, operators.nonlinear_terms, bool(common)),
+            operators=operators.linear,
+            typical=typical,
+            load=self._load(terms, -operators.sign, splitting),
+            constraints=constraints,
+            kirchhoff=kirchhoff,
+            end=end,
+            leading_order=leading_order,
+            order_blocks=structure.blocks(),
+            dimension=space.mesh.topology.dim,
+            mass=[(float(factor), part) for factor, part in masses if part.inertial],
+            norm=norm,
+            seminorm=[],
+            measure=space.comm.allreduce(float(ones @ (space.mass @ ones))),
+            pattern=lambda: (space.zero_matrix(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN),
+            may_jump=structure.may_jump
+            or any(n.moves and n.jacobian.inertial for n in operators.nonlinear),
+            nonlinear=operators.nonlinear,
+            fields=None if is_plain else structure.fields(),
+            conserved=None if constraints.anchored else ones,
+        )
+
+    def nudged_start(self) -> Array:
+        """Return a u near u₀ that has nothing special about it."""
+        u, comm = self.start.values, self.space.comm
+        sizes = np.array([greatest(comm, np.abs(own * u)) or 1.0 for own in self.members])
+        shares = np.random.default_rng(comm.rank).uniform(0.5, 1, len(u))
+        return np.asarray(u + NUDGE * shares * (sizes @ self.members))
+
+    def _structure(self, operators: Operators, constraints: Constraints) -> Structure:
+        for operator in operators.nonlinear:
+            operator.linearise(self.nudged_start(), Instant.plain(self._case.time.end / 2))
+        is_free = constraints.spread(np.ones(len(constraints.nodes))) == 0
+        return Structure(self.space.comm, operators.pairs, self.fields, self.members, is_free)
+
+    def _norm(self) -> Quadratic:
+        """No two fields meet in the mass matrix, so each one's rows are its own part of that."""
+        mass = self.space.mass
+        if len(self.members) == 1:
+            return [(1.0, mass)]
+        starts, columns, entries = mass.mat.getValuesCSR()
+        norm: Quadratic = []
+        for own in self.members:
+            kept = (np.repeat(own, np.diff(starts)) > 0) & (entries != 0)
+            bounds = np.append(0, np.cumsum(kept))[starts].astype(starts.dtype)
+            csr = bounds, columns[kept], entries[kept]
+            mat = PETSc.Mat().createAIJ(mass.mat.sizes, csr=csr, comm=mass.mat.comm)
+            norm.append((1.0, Matrix(mat, Traits(symmetric=True))))
+        return norm
+
+    def _by_field(self, data: Unsplit, members: Array, is_split: bool) -> list[Unsplit]:
+        """Data are split to a share of their size, so each field's must be split apart."""
+
+        def part(own: Array, instant: Instant) -> Array:
+            return own * data(instant)
+
+        if not is_split or len(members) == 1:
+            return [data]
+        return [partial(part, own) for own in members if self.space.comm.allreduce(own.sum())]
+
+    def _load(self, terms: Sorted, sign: float, splitting: Splitting | None) -> Data:
+        space, rest = self.space, []
+        parts = [
+            Separable(self._measures.time_factor(sign * t.outer), space.vector(compiled(t.form)))
+            for t in fixed_terms(terms.loads, by_derivatives=False)
+        ]
+        if terms.moving:
+            form = Compiled(ufl.Form([each.whole for each in terms.moving]), self.clock)
+
+            def moving(instant: Instant) -> Array:
+                return sign * space.vector(space.bring(form, instant))
+
+            rest = self._by_field(moving, self.members, bool(splitting))
+        load = Data(space.comm, "a term of F without u", space.size, parts, rest, splitting)
+        if not load.finite:
+            raise InputError("F: a term without u is NaN or infinite somewhere on the mesh.")
+        return load
+
+    def _constraints(self, splitting: Splitting | None) -> Constraints:
+        """Where conditions overlap, the later one holds, as in DOLFINx."""
+        space, bcs = self.space, self.problem.bcs
+        owners = np.full(space.size, -1)
+        for place, bc in enumerate(bcs):
+            dofs, owned = bc.dof_indices()
+            owners[dofs[:owned]] = place
+        nodes = np.flatnonzero(owners >= 0).astype(np.int32)
+        moves = np.array([*map(self.clock.changes, self._given), False])[owners[nodes]]
+        work = np.zeros_like(space.u.x.array)
+
+        def values(instant: Instant | None = None) -> Array:
+            if instant:
+                self.clock.set(instant)
+            for bc in bcs:
+                bc.set(work)
+            return np.where(moves == bool(instant), work[nodes], 0.0)
+
+        steady = [Separable(self._measures.time_factor(PLAIN), values())]
+        steady = steady if space.comm.allreduce(int(steady[0].vector.any())) else []
+        rest = []
+        if space.comm.allreduce(int(moves.any())):
+            rest = self._by_field(values, self.members[:, nodes] * moves, bool(splitting))
+        data = Data(space.comm, "a value in bcs", len(nodes), steady, rest, splitting)
+        if not data.finite:
+            raise InputError("bcs: a value is NaN or infinite.")
+        anchored = bool(space.comm.allreduce(len(nodes)))
+        return Constraints(space.comm, nodes, data, np.zeros((0, space.size)), anchored)
+
+    @property
+    def in_time(self) -> Drivers:
+        """The choice of steps must know this of how time enters."""
+        return Drivers(
+            list(dict.fromkeys(self._driving_formulas())),
+            PLAIN,
+            [each.law.memory for each in self._summands if each.law.memory is not None],
+            partial(sample_points, self.domain),
+            jumps=self.problem.jumps,
+            watched=self.clock.signals,
+            has_flow=self._has_flow,
+        )
+
+    def _driving_formulas(self) -> Iterator[Expr]:
+        """All but the loads' are marked by a factor u, as a pole in them need be none of u."""
+        splitter, translation = self._splitter, self._splitter.translation
+        inside = (i for each in translation.integrals.values() for i in each.form.integrals())
+        found = [
+            (f, U) for each in list(inside) for f in splitter.formulas_in_time(each.integrand())
+        ]
+        for each in self._summands:
+            mark = PLAIN if each.kind.power == 0 and each.law.memory is None else U
+            found += [(each.outer, U), (each.weight, mark)]
+            found += [(formula, U) for formula in splitter.formulas_in_time(each.shape.integrand())]
+        unknown = dict.fromkeys([*translation.integrals, *translation.readers], _ANY_VALUE)
+        return (mark * formula.xreplace(unknown) for formula, mark in found if formula.has(T))
+
+    def first_warnings(self) -> Iterator[str]:
+        """Yield warnings of arguments that are not used."""
+        has_inertia = any(isinstance(law, Caputo) and law.alpha > 1 for law in self.derivatives)
+        if self.start.rate is not None and not has_inertia:
+            yield "initial_rate is not used, as no order is above 1."
+        if self.problem.update and not self.clock.signals:
+            yield (
+                "update changes nothing that F, bcs or quantities hold. It must set values in "
+                "place, as in c.value = ... or f.interpolate(...)."
+            )
