@@ -107,6 +107,7 @@ class Controller:
                 local, wary = RETRY_AIM * local, True
             else:
                 local *= max(RETRY_AIM * tolerance / error, TIGHTEST)
+            self.solver.tighten(max(SOLVER_SHARE * local, FINEST_SOLVE))  # its errors add up too
 
     def _pass(
         self, rule: Radau, local: float, wary: bool, bends: Bends | None
