@@ -1,4 +1,4 @@
-"""Geometric multigrid for the built-in boxes, whose nodes lie on a lattice.
+"""Geometric multigrid for boxes whose nodes lie on a lattice.
 
 Each coarser level is linear elements on a lattice half as fine; above degree 1, the first is the
 mesh's own. Every matrix is taken down the levels once, so a new combination costs no set-up.
@@ -7,38 +7,75 @@ mesh's own. Every matrix is taken down the levels once, so a new combination cos
 import math
 import weakref
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.accel.assembly import FastAssembler
 from app.accel.loops import Loops
 from app.accel.packed import Packed, PackedSum
-from app.fem.unknowns import Unknowns
+from app.base.arrays import Array
+from app.runtime.parallel import greatest
 from app.solvers import recipes
 from app.solvers.matrix_sum import Factors, MatrixSum, Sweep
 from app.system.matrix import Matrix
 from app.system.system import System
-from meshes.domain import bounding_box
+from meshes.domain import bounding_box, node_points
 from meshes.partition import strides_of
 from meshes.reference import Indices
 
 COARSEST = 600  # nodes, which are factorised
 ANISOTROPY = 2.5  # of the cells' sides, beyond which a pointwise smoother fails
 COARSE_SLACK = 0.01  # of a factor: a cycle leaves a greater share of the error in any case
+OFF_A_PLANE = 1e-9  # of the box: a node that is nearer to a plane of the lattice lies in it
 HIGH_DEGREE_SWEEPS = 3  # all forward, which above degree 1 smooths far better than to and fro
 
 
+class Lattice(NamedTuple):
+    """The nodes of elements of some degree divide a box evenly, into `lengths` along the axes."""
+
+    places: Indices  # (axis, node), of this rank's own
+    lengths: Indices
+    degree: int
+
+
+def _lattice(mesh: Any, points: Array, lengths: Indices, degree: int) -> Lattice | None:
+    """Return the lattice of these points, if its cells are about square."""
+    low, high = (corner[: len(lengths), None] for corner in bounding_box(mesh))
+    sides = (high - low) / lengths[:, None]
+    places = np.rint((points[: len(lengths)] - low) / sides).astype(int)
+    return Lattice(places, lengths, degree) if sides.max() < ANISOTROPY * sides.min() else None
+
+
+def cycle_on_a_callers_box(space: Any, system: System) -> "Cycle | None":
+    """Return a cycle for a scalar in this space, if its nodes prove to be those of a lattice."""
+    mesh, degree = space.mesh, space.ufl_element().degree
+    axes, comm = mesh.topology.dim, mesh.comm
+    if system.fields or system.unknowns <= COARSEST or axes != mesh.geometry.dim or degree > 2:
+        return None
+    low, high = (corner[:axes, None] for corner in bounding_box(mesh))
+    points = node_points(space)[: system.size].T
+    shares = (points[:axes] - low) / (high - low)
+    lengths = np.rint([greatest(comm, 1 / along[along > OFF_A_PLANE]) for along in shares])
+    misfit = np.abs(shares - np.rint(shares * lengths[:, None]) / lengths[:, None])
+    if greatest(comm, misfit) > OFF_A_PLANE or np.prod(lengths + 1) != system.unknowns:
+        return None
+    if not (lattice := _lattice(mesh, points, lengths.astype(int), degree)):
+        return None
+    return Cycle(
+        MatrixSum(*system.pattern()), Hierarchy(comm, lattice, system.constraints.nodes), degree
+    )
+
+
 def geometric_cycle(assembler: FastAssembler, system: System) -> "Cycle | None":
-    """Return a cycle for the system, if its mesh is a lattice of cells that are about square."""
-    unknowns = assembler.unknowns
+    """Return a cycle for the system, if its mesh is a built-in box."""
+    unknowns, degree = assembler.unknowns, assembler.unknowns.degree
     counts = unknowns.domain.lattice
     if counts is None or unknowns.cut or system.unknowns <= COARSEST:
         return None
-    low, high = (corner[: len(counts)] for corner in bounding_box(unknowns.mesh))
-    sides = (high - low) / counts
-    if not sides.max() < ANISOTROPY * sides.min():
+    if not (lattice := _lattice(unknowns.mesh, unknowns.points, degree * np.array(counts), degree)):
         return None
     # A packed sum copies each matrix whose rows do not repeat. In 2D its coarse levels save the
     # memory of one such copy. Any other would add to the peak.
@@ -47,7 +84,7 @@ def geometric_cycle(assembler: FastAssembler, system: System) -> "Cycle | None":
     loops = assembler.loops if varying <= (1 if system.dimension == 2 else 0) else None
     sizes = system.size, system.unknowns
     finest = PackedSum(loops, sizes, system.comm) if loops else MatrixSum(*system.pattern())
-    return Cycle(finest, Hierarchy(unknowns, system.constraints.nodes, loops), unknowns.degree)
+    return Cycle(finest, Hierarchy(system.comm, lattice, system.constraints.nodes, loops), degree)
 
 
 def planes_of(length: int, spacing: int) -> Indices:
@@ -63,22 +100,20 @@ def planes_of(length: int, spacing: int) -> Indices:
 class Hierarchy:
     """A hierarchy holds the coarse levels, from the finest down. `loops` pack all but the last."""
 
-    def __init__(self, unknowns: Unknowns, fixed: Indices, loops: Loops | None = None) -> None:
-        self.comm, self._loops = unknowns.comm, loops
-        assert unknowns.domain.lattice is not None
-        lengths = unknowns.degree * np.array(unknowns.domain.lattice)
-        low, high = (corner[: len(lengths), None] for corner in bounding_box(unknowns.mesh))
-        scaled = (unknowns.points[: len(lengths)] - low) * (lengths[:, None] / (high - low))
-        places = np.rint(scaled).astype(int)
+    def __init__(
+        self, comm: MPI.Comm, lattice: Lattice, fixed: Indices, loops: Loops | None = None
+    ) -> None:
+        self.comm, self._loops = comm, loops
+        places, lengths, degree = lattice
         self.prolongations: list[Any] = []
         self.restrictions: list[Any] = []
         self._fixed: list[Indices] = []
-        spacing, size = max(unknowns.degree, 2), math.inf
+        spacing, size = max(degree, 2), math.inf
         while size > COARSEST:
             planes = [planes_of(length, spacing) for length in lengths]
             prolongation, fixed = self._constrained(self._interpolation(places, planes), fixed)
             # Above degree 1, like nodes of neighbouring boxes have consecutive numbers.
-            stride = 1 if spacing == unknowns.degree else 2
+            stride = 1 if spacing == degree else 2
             self.prolongations.append(prolongation)
             self.restrictions.append(self._restriction(prolongation, stride))
             self._fixed.append(fixed)

@@ -23,6 +23,9 @@ from app.variational.wording import in_a_callers_terms
 from forms.weak import Ufl
 
 MOST_JUMPS = 100_000
+# A step's residual is this share of the tolerance, within these bounds. Over a thousand steps that
+# are not damped, as of an oscillator, what they leave adds up.
+OF_THE_TOLERANCE, RESIDUALS = 1e-3, (1e-14, 1e-7)
 
 
 def simulate_form(
@@ -108,7 +111,9 @@ def _settings(sections: Mapping[str, Any]) -> Case:
     case = make_case(sections)
     if case.time.is_steady:
         raise InputError("end: a form has no steady state of its own here. Give a late time.")
-    return case
+    assert case.time.tolerance
+    residual = np.clip(OF_THE_TOLERANCE * case.time.tolerance, *RESIDUALS)
+    return make_case(case, {"solver.tolerance": float(residual)})
 
 
 def _jumps(given: Any, end: float) -> list[float]:

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 from mpi4py import MPI
 
 from app import accel
 from app.accel.assembly import FastAssembler
 from app.accel.lattice import box_domain, numbered_by_lines
-from app.accel.multigrid import geometric_cycle
+from app.accel.multigrid import cycle_on_a_callers_box, geometric_cycle
 from app.base.errors import InputError, SolveError
 from app.case.schema import DIMENSIONS, Case, Mesh
 from app.fem.assembly import Assembler
@@ -96,6 +97,12 @@ class Discretisation:
         if case is not self.regions.case:
             self.regions = Regions(case, self.domain, CHECKS, self.regions)
         return Model(self.regions, self.assembler, self.nodes, offset)
+
+
+def workspace_on(space: Any, monitor: Monitor) -> Workspace:
+    """Return what the solvers keep for a caller's own function space."""
+    is_on = accel.is_on(monitor.comm)
+    return Workspace(monitor, partial(cycle_on_a_callers_box, space) if is_on else None)
 
 
 def _outline(case: Case) -> Hashable:

@@ -14,12 +14,12 @@ from app.control.planner import Planner, method_for
 from app.control.start import after_an_instant, refuse_if_singular
 from app.outputs.form_errors import FormErrors
 from app.outputs.form_series import FormColumns, FormSeries
+from app.run.discretisation import workspace_on
 from app.run.round_off import NOTICEABLE, left_over, warning_of
 from app.run.system_run import ALL_ZERO, Block, Picture, Saved, SystemRun
 from app.runtime.monitor import Monitor
 from app.solvers.residual import Settings
 from app.solvers.step_solver import StepSolver
-from app.solvers.workspace import Workspace
 from app.stepping.radau.stepper import RadauStepper
 from app.stepping.radau.tableau import Radau
 from app.stepping.schemes import Integrator
@@ -47,8 +47,9 @@ class FormRun(SystemRun):
         saved: Saved | None = None,
     ) -> None:
         super().__init__(case, model.domain, monitor, on_warning)
-        self.model, self.system, self._workspace = model, model.system, Workspace(monitor)
-        self._settings = Settings("auto", case.step_tolerance, case.solver.petsc)
+        self.model, self.system = model, model.system
+        self._workspace = workspace_on(model.problem.u.function_space, monitor)
+        self._settings = Settings("auto", case.solver.tolerance, case.solver.petsc)
         for warning in model.first_warnings():
             self.warn(warning)
         start, basis = self._consistent(model.start), saved.basis if saved else None

@@ -27,7 +27,7 @@ _LEAN = {
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
 }
-# For a cycle that is not symmetric. Flexible GMRES also saves one cycle at the end.
+# For a cycle that is not symmetric. Flexible GMRES also saves the preconditioner's last use.
 _FLEXIBLE_CG = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_fcg_nprealloc": 1}
 _FLEXIBLE_GMRES = {"ksp_type": "fgmres"}
 _GEOMETRIC = {
@@ -66,7 +66,7 @@ def recipe(name: str, symmetric: bool, by_mumps: bool) -> Options:
         "lean": _multigrid(_COARSENING | _LEAN) | {"ksp_max_it": PATIENCE},
         "sturdy": _multigrid(_COARSENING) | ({} if symmetric else {"ksp_max_it": 2 * PATIENCE}),
         "own": _multigrid(_COARSENING),
-        "direct": factorised | ({"ksp_max_it": 4 * PATIENCE} if symmetric else {}),
+        "direct": factorised | ({"ksp_max_it": 4 * PATIENCE} if symmetric else _FLEXIBLE_GMRES),
     }
     return method | recipes[name]
 

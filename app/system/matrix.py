@@ -108,7 +108,7 @@ class Matrix:
     @cached_property
     def _absolute(self) -> "Matrix":
         starts, columns, entries = self.mat.getValuesCSR()
-        csr = starts, columns, np.abs(entries)
+        csr = starts, columns, np.abs(entries, out=entries)
         return Matrix(PETSc.Mat().createAIJ(self.mat.sizes, csr=csr, comm=self.mat.comm), Traits())
 
     def in_size(self, values: Array) -> Array:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import sympy
 import ufl
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.classes import Product
 
 from app.base.arrays import Array
 from app.base.instant import Instant, TimeFactor
@@ -15,9 +17,12 @@ from app.formulas.symbols import Expr
 from app.system.matrix import Functional, Matrix
 from app.variational.markers import Integral
 from app.variational.space import Compiled, Space, compiled
-from app.variational.splitting import Splitter, lowered
-from app.variational.terms import MOST_WEIGHTS, fixed_terms, summands_of
+from app.variational.splitting import Holds, Splitter
+from app.variational.terms import MOST_WEIGHTS, Summand, Term, fixed_terms, summands_of
 from forms.weak import Ufl
+
+type Value = Callable[[Any, Array], Any]
+"""Gives a number from the products and u, or one for each row of u."""
 
 
 class Measures:
@@ -86,34 +91,44 @@ class Measures:
 class Polynomial:
     """This is Σ weight(t) · (a number, a row times u, or uᵀ A u)."""
 
-    def __init__(self, measures: Measures, summands: list[Any]) -> None:
+    def __init__(self, measures: Measures, summands: list[Summand]) -> None:
+        self._holds = measures.splitter.holds
         self._space, self.matrices = measures.space, list[Matrix]()
-        self._terms: list[tuple[TimeFactor, Callable[[Any, Array], Any]]] = []
+        self._terms: list[tuple[TimeFactor, Value]] = []
         self.is_a_square = True
         """It cannot be negative, as far as its weights and diagonals show."""
         for power in (0, 1, 2):
             own = [each for each in summands if each.kind.power == power]
-            for term in fixed_terms(own, by_derivatives=False):
-                value = (self._constant, self._linear, self._quadratic)[power](term.form)
+            for term in fixed_terms(own, by_derivatives=power == 2):
+                value = (self._constant, self._linear, self._quadratic)[power](term)
                 self._terms.append((measures.time_factor(term.outer), value))
                 self.is_a_square &= power == 2 and bool(term.outer.is_positive)
 
-    def _constant(self, form: Ufl) -> Callable[[Any, Array], Any]:
-        value = self._space.scalar(compiled(form))
+    def _constant(self, term: Term) -> Value:
+        value = self._space.scalar(compiled(term.form))
         return lambda _, u: np.full(u.shape[:-1], value)
 
-    def _linear(self, form: Ufl) -> Callable[[Any, Array], Any]:
+    def _linear(self, term: Term) -> Value:
         space = self._space
-        row = space.vector(compiled(ufl.replace(form, {space.u: space.test})))
+        row = space.vector(compiled(ufl.replace(term.form, {space.u: space.test})))
         functional = Functional(space.comm, row[None])
         return lambda products, u: products.apply(functional, u)[..., 0]
 
-    def _quadratic(self, form: Ufl) -> Callable[[Any, Array], Any]:
+    def _quadratic(self, term: Term) -> Value:
+        """The matrix of inner(grad(u), grad(u)) is then the very one that F has."""
+        space, form = self._space, map_integrand_dags(self._polarised, term.form)
+        self.matrices.append(matrix := space.matrix(form, term.derivatives))
+        is_negative = space.comm.allreduce(int((matrix.diagonal < 0).any()))
+        self.is_a_square &= matrix.traits.symmetric and not is_negative
+        return lambda products, u: products.product(matrix, u, u)
+
+    def _polarised(self, node: Ufl, *operands: Ufl) -> Ufl:
+        """Where two factors hold u, one takes the trial function and one the test function."""
         space = self._space
-        hessian = ufl.derivative(ufl.derivative(form, space.u, space.test), space.u, space.trial)
-        self.matrices.append(matrix := space.matrix(lowered(hessian), 0))
-        self.is_a_square &= not space.comm.allreduce(int((matrix.diagonal < 0).any()))
-        return lambda products, u: products.product(matrix, u, u) / 2
+        if isinstance(node, Product) and all(Holds.U in self._holds(each) for each in operands):
+            pairs = zip(operands, (space.trial, space.test), strict=True)
+            operands = tuple(ufl.replace(each, {space.u: argument}) for each, argument in pairs)
+        return node._ufl_expr_reconstruct_(*operands) if operands else node
 
     def __call__(self, products: Any, u: Array, instant: Instant) -> Any:
         """Return the value for one u, or for each row and its instant."""

@@ -89,7 +89,7 @@ class FormModel:
         terms = sort_by_cost(self._summands, integrals, has_kirchhoff=bool(common))
         linear, nonlinear = fixed_terms(terms.linear), assembled_terms(terms.nonlinear)
         operators = Operators(measures, linear, nonlinear, self._kappa, end)
-        splitting = None if nonlinear else Splitting(end, self._case.step_tolerance)
+        splitting = None if nonlinear else Splitting(end, self._case.solver.tolerance)
         constraints, kirchhoff = self._constraints(splitting), measures.function(self._kappa)
         kirchhoff.matrices = measures.matrices
         structure = self._structure(operators, constraints)

@@ -12,7 +12,7 @@ from app.solvers.krylov import WIGGLES
 from app.stepping.equation import DiscreteTerm
 from app.stepping.laws import Caputo, Relaxation
 from app.system.fields import Fields
-from app.system.matrix import Operator
+from app.system.matrix import Matrix, Operator
 from app.variational.layout import Field, component_names
 
 type Pairs = list[tuple[DiscreteTerm, Operator]]
@@ -28,9 +28,7 @@ class Structure:
         self._members, self._is_free = members, is_free
         self._names = component_names(fields)
         # As (term, field, row).
-        self._entries = np.array(
-            [[matrix.in_size(own) for own in members] for _, (matrix, _) in pairs]
-        )
+        self._entries = np.array([self._sizes(matrix) for _, (matrix, _) in pairs])
         self._inertial = np.array([operator.inertial for _, operator in pairs])
         self.orders = np.zeros(len(is_free))
         """Each row's leading derivative has this order. An algebraic row has 0."""
@@ -38,6 +36,13 @@ class Structure:
             if isinstance(term.law, Caputo | Relaxation):
                 self.orders = np.maximum(self.orders, term.law.order * entries.any(axis=0))
         self._refuse_empty_rows()
+
+    def _sizes(self, matrix: Matrix) -> list[Array]:
+        """A scalar's full diagonal tells as much as all its entries, and needs no copy of them."""
+        is_scalar = len(self._members) == 1 and matrix.traits.symmetric
+        if is_scalar and not self._anywhere(matrix.diagonal == 0):
+            return [2 * np.abs(matrix.diagonal)]
+        return [matrix.in_size(own) for own in self._members]
 
     def _anywhere(self, masks: Any) -> Mask:
         """Return whether each mask holds in any free row, on any rank."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from app.accel.multigrid import Cycle, Hierarchy, planes_of
+from app.accel.multigrid import Cycle, Hierarchy, Lattice, planes_of
 from app.runtime.parallel import greatest
 from app.solvers import recipes
 from tests.accel.test_solves import PROBLEMS, check_a_sequence
@@ -41,9 +41,11 @@ def test_an_interrupt_within_the_cycle_reaches_the_caller(monkeypatch):
 @pytest.mark.parametrize("mesh", [box(2, 41), box(2, 20, degree=3), box(3, 11)])
 def test_the_prolongation_keeps_linear_functions(mesh):
     unknowns = run_of(MPI.COMM_SELF, mesh=mesh).discretisation.unknowns
-    up = Hierarchy(unknowns, fixed=np.zeros(0, int)).prolongations[0]
-    dimension, (coarse, fine) = unknowns.mesh.topology.dim, up.createVecs()
-    length = unknowns.degree * mesh["divisions"]
+    dimension, length = unknowns.mesh.topology.dim, unknowns.degree * mesh["divisions"]
+    places = np.rint(length * unknowns.points[:dimension]).astype(int)
+    nodes = Lattice(places, np.full(dimension, length), unknowns.degree)
+    up = Hierarchy(unknowns.comm, nodes, fixed=np.zeros(0, int)).prolongations[0]
+    coarse, fine = up.createVecs()
     planes = planes_of(length, max(unknowns.degree, 2)) / length
     lattice = planes[np.indices(dimension * [len(planes)]).reshape(dimension, -1)]
     slopes = np.array([2, -3, 5])[:dimension]

@@ -90,7 +90,9 @@ def decay_chain(comm, yields=(1e-6, 1e-6)):
     arguments = {
         "bcs": [given(0.0, u.function_space.sub(i)) for i in range(3)],
         "names": ["A", "B", "C"],
-        "quantities": {names[i]: u[i] * amplitude.integrals()[0].integrand() * dx for i in range(3)},
+        "quantities": {
+            names[i]: u[i] * amplitude.integrals()[0].integrand() * dx for i in range(3)
+        },
     }
     exact = {
         names[i]: lambda t, i=i: inverse_laplace(lambda s: transform(i, s), t) for i in range(3)
@@ -118,7 +120,9 @@ def creep(comm, poisson=0.3):
     domain, alpha, young, pull, viscous = square(comm), 0.4, 2e11, 1e6, 0.7
     u, v = unknown(domain, element(domain, 1, shape=(2,)))
     strain = sym(grad(u))
-    stress = young / (1 + poisson) * (strain + poisson / (1 - poisson) * tr(strain) * ufl.Identity(2))
+    stress = (
+        young / (1 + poisson) * (strain + poisson / (1 - poisson) * tr(strain) * ufl.Identity(2))
+    )
     work, normal = inner(stress, grad(v)) * dx, ufl.FacetNormal(domain)
     form = viscous * caputo(work, alpha) + work - pull * normal[0] * v[0] * ds
     bcs = [given(0.0, u.function_space.sub(i), lambda x, i=i: x[i] == 0) for i in range(2)]
