@@ -49,7 +49,9 @@ def _draw(directory: Path, options: argparse.Namespace) -> None:
         print("The run wrote no frames, so there is no field to draw.")
         return
 
-    frames = stored.Frames(directory)
+    frames = stored.Frames(directory, options.field)
+    if frames.field != "u":
+        labels = replace(labels, names={"u": frames.field, **labels.names})
     times = frames.times
     wanted = times[-1] if options.time is None else options.time
     if not 0 <= wanted <= times[-1] * (1 + 1e-9):
@@ -69,6 +71,7 @@ if __name__ == "__main__":
     add, scales = parser.add_argument, ("auto", "linear", "log")
     add("directory", nargs="?", default="results", metavar="DIR", help="a run's output")
     add("--time", type=float, help="draw the frame nearest to this time, not the last one")
+    add("--field", metavar="NAME", help="of a form with several: draw this one, not the first")
     add("--label", action="append", default=[], metavar="NAME=TEXT", help="of u, t, x or a column")
     add("--unit", action="append", default=[], metavar="NAME=TEXT", help="that the case uses")
     add("--time-in", metavar="UNIT", help="show times in s, min, h, days or years")

@@ -3,6 +3,7 @@
 import json
 import statistics
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.timing import HERE, launch, print_header, print_row
@@ -24,7 +25,7 @@ def as_a_form() -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    runs = {
+    runs: dict[str, Callable[[], tuple[float, float]]] = {
         "the form": as_a_form,
         "the case file": as_a_case,
         "the case file, without frames": lambda: as_a_case("output.frames=0"),

@@ -27,7 +27,8 @@ def main(cells: int = 64) -> app.Result:
     F += (1 + app.integral(inner(grad(u), grad(u)) * dx)) * inner(grad(u), grad(v)) * dx
     F -= app.convolution(inner(grad(u), grad(v)) * dx, "1")
     F -= f * v * dx
-    return app.simulate_form(F, u, end=1, bcs=[wall], time=t, quantities={"mass": u * dx})
+    result = app.simulate_form(F, u, end=1, bcs=[wall], time=t, quantities={"mass": u * dx})
+    return result  # noqa: RET504
 
 
 if __name__ == "__main__":

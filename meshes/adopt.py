@@ -45,6 +45,13 @@ def adopt(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Domain:
     return Domain(mesh, topology.original_cell_index[:owned], region_marks, facet_marks, names)
 
 
+def adopt_without_names(mesh: Any) -> Domain:
+    """Wrap a mesh whose parts nothing asks for by name. That saves finding its facets."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    serial, marks = mesh.topology.original_cell_index[:owned], np.zeros(owned, dtype=np.int32)
+    return Domain(mesh, serial, marks, marks[:, None], Names((), ()))
+
+
 def _numbers(
     comm: MPI.Comm, tags: Any, entities: reference.Indices
 ) -> tuple[list[int], reference.Indices]:

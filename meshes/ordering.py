@@ -1,5 +1,6 @@
 """An order of cells and unknowns that does not depend on the number of ranks, for files."""
 
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -95,6 +96,13 @@ def order_unknowns(domain: Domain, space: Any) -> Ordering:
     return Ordering(comm, (components * keys[:, None] + np.arange(components)).ravel())
 
 
+def _unmixed(space: Any) -> Iterator[Any]:
+    for place in range(space.num_sub_spaces):
+        yield from _unmixed(space.sub(place))
+    if not space.num_sub_spaces:
+        yield space
+
+
 class CellwiseOrder:
     """Unknowns on edges and faces, as of Raviart-Thomas, take their signs from the partition.
 
@@ -103,7 +111,10 @@ class CellwiseOrder:
 
     def __init__(self, domain: Domain, space: Any) -> None:
         self._space, cells = space, len(domain.serial)
-        self._dofs = space.dofmap.list[:cells]
+        parts = list(_unmixed(space))
+        self._dofs = np.hstack([part.dofmap.list[:cells] for part in parts])
+        self._bounds = np.cumsum([part.dofmap.list.shape[1] for part in parts])[:-1]
+        self._elements = [part.element for part in parts]
         domain.mesh.topology.create_entity_permutations()
         self._orientations = domain.mesh.topology.get_cell_permutation_info()[:cells]
         self._cells, width = Ordering(domain.mesh.comm, domain.serial), self._dofs.shape[1]
@@ -115,14 +126,21 @@ class CellwiseOrder:
         vector = la.vector(self._space.dofmap.index_map)
         vector.array[: len(rows)] = rows
         vector.scatter_forward()
-        by_cell = vector.array[self._dofs]
-        self._space.element.Tt_apply(by_cell.reshape(-1), self._orientations, 1)
-        return self._cells.to_file(by_cell).ravel()
+        return self._cells.to_file(self._turned(vector.array[self._dofs], back=False)).ravel()
+
+    def _turned(self, by_cell: Indices, back: bool) -> Indices:
+        """Part by part, as DOLFINx crashes on a mixed element."""
+        parts = [part.copy() for part in np.split(by_cell, self._bounds, axis=1)]
+        for part, element in zip(parts, self._elements, strict=True):
+            if element.needs_dof_transformations and len(part):
+                turn = element.Tt_inv_apply if back else element.Tt_apply
+                turn(part.reshape(-1), self._orientations, 1)
+        return np.hstack(parts)
 
     def from_file(self, block: Indices) -> Indices:
         """Return the values of this rank's own unknowns, given its block."""
         by_cell = self._cells.from_file(block.reshape(-1, self._dofs.shape[1]))
-        self._space.element.Tt_inv_apply(by_cell.reshape(-1), self._orientations, 1)
+        by_cell = self._turned(by_cell, back=True)
         numbering = self._space.dofmap.index_map
         sums = la.vector(numbering, 2)  # of the values, and of the cells that gave one
         sums.array.reshape(-1, 2)[self._dofs] = np.stack([by_cell, np.ones_like(by_cell)], axis=-1)

@@ -56,7 +56,9 @@ def refuse_if_singular(solver: StepSolver, u: Array) -> None:
     except SolveError as error:
         if solver.settings.petsc:
             raise error from None
-        suspects = np.array(system.fields.names)[system.fields.underived].tolist()
+        suspects = (
+            np.array(system.fields.names)[system.fields.underived].tolist() or system.fields.names
+        )
     else:
         shares = np.array(
             [greatest(system.comm, np.abs(own * lost)) for own in system.fields.members]
@@ -64,7 +66,7 @@ def refuse_if_singular(solver: StepSolver, u: Array) -> None:
         if shares.max() < UNDETERMINED:
             return
         suspects = np.array(system.fields.names)[shares > UNDETERMINED * shares.max()].tolist()
-    named = " and ".join(f'"{name}"' for name in suspects) or "u"
+    named = " and ".join(f'"{name}"' for name in suspects)
     raise InputError(
         f"F is singular: it does not determine {named}. A pressure in a closed body needs a value "
         "at one point, a solid must be held, and the elements of a saddle point must be a stable "

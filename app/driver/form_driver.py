@@ -20,7 +20,7 @@ from app.runtime.parallel import greatest
 from app.runtime.terminal import Line
 from app.variational.checks import FormProblem
 from app.variational.model import FormModel
-from meshes.adopt import adopt
+from meshes.adopt import adopt_without_names
 from meshes.fingerprint import alike, fingerprint
 
 
@@ -30,7 +30,7 @@ class FormDriver(SystemDriver[FormRun]):
     def __init__(self, problem: FormProblem, case: Case, job: Job) -> None:
         super().__init__(job)
         self._problem, self._case = problem, case
-        self._domain = adopt(problem.u.function_space.mesh)
+        self._domain = adopt_without_names(problem.u.function_space.mesh)
         resumed = self._go_on_from(self._find_checkpoint(of_a_form=True))
         with self.terminal.working("matrices and the initial value"):
             if resumed:

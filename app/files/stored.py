@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from app.base.arrays import Array, Record
-from app.base.errors import InputError
+from app.base.errors import InputError, shorten
 
 
 def read_table(path: Path) -> dict[str, Array]:
@@ -55,23 +55,34 @@ def read_record(path: Path) -> Record:
     return record
 
 
-class Frames:
-    """Frames read the mesh and the fields that solution.xdmf names."""
+def group_of(place: int) -> str:
+    """Return a field's group in solution.h5: u, u1, u2 and so on. Its name may not suit HDF5."""
+    return f"u{place or ''}"
 
-    def __init__(self, directory: Path) -> None:
+
+class Frames:
+    """Frames read the mesh and a field that solution.xdmf names: by default, the first."""
+
+    def __init__(self, directory: Path, field: str | None = None) -> None:
         self._path = directory / "solution.h5"
         try:
             root = ElementTree.parse(directory / "solution.xdmf").getroot()
             self.times = [float(time.attrib["Value"]) for time in root.iter("Time")]
             self.kind = next(root.iter("Topology")).attrib["TopologyType"]
             self.points, self.cells = self._read("mesh/points"), self._read("mesh/cells")
+            attributes = (a for a in root.iter("Attribute") if a.get("Center") == "Node")
+            self.fields = list(dict.fromkeys(each.attrib["Name"] for each in attributes))
+            self.field = self.fields[0] if field is None else field
             self.region_names = {
                 int(note.attrib["Name"].removeprefix("region ")): note.attrib["Value"]
                 for note in root.iter("Information")
                 if note.get("Name", "").startswith("region ")
             }
-        except (OSError, KeyError, ValueError, StopIteration, ElementTree.ParseError) as error:
+        except (OSError, LookupError, ValueError, StopIteration, ElementTree.ParseError) as error:
             raise self._unreadable(error) from None
+        if self.field not in self.fields:
+            known = ", ".join(map(shorten, self.fields))
+            raise InputError(f'the frames have no field "{shorten(field)}". They have: {known}.')
 
     def _unreadable(self, error: Exception) -> InputError:
         return InputError(f"the frames in {self._path.parent} cannot be read: {error}")
@@ -89,5 +100,6 @@ class Frames:
         return self._read("mesh/regions") if self.region_names else np.zeros(len(self.cells))
 
     def values(self, index: int) -> Array:
-        """Return u at the points, in this frame."""
-        return self._read(f"u/{index}")
+        """Return the field at the points, in this frame. Of a vector, return the length."""
+        values = self._read(f"{group_of(self.fields.index(self.field))}/{index}")
+        return values if values.ndim == 1 else np.asarray(np.linalg.norm(values, axis=1))

@@ -15,6 +15,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from app.fem.unknowns import Unknowns
+from app.files.stored import group_of
 from app.files.writing import partial_name, replace_text, write_at, writing
 from app.run.system_run import Picture
 from meshes import reference
@@ -56,8 +57,7 @@ class XdmfWriter:
             name: ((share.total, *share.rows.shape[1:]), share.rows.dtype)
             for name, share in mesh.items()
         }
-        # A user's name may be no name for HDF5. So the fields' groups are u, u1, u2 and so on.
-        self._fields = {f"u{place or ''}": field for place, field in enumerate(shapes.items())}
+        self._fields = {group_of(place): field for place, field in enumerate(shapes.items())}
         self._mesh = _mesh_lines(nodes.domain.kind, layouts)
         offsets = None
         with writing(self.comm, self.h5):

@@ -44,7 +44,10 @@ def read_labels(
         raise InputError(f"--time-in {shorten(time_in)}: choose one of {choice}.")
     if shown_in and time_unit(in_units.get("t", "")) is None:
         raise InputError(f"--time-in needs the case's own unit, as in --unit t=s: one of {choice}.")
-    return Labels(names, in_units, shown_in, _entries(path, case, ["output", "quantities"], object))
+    summary = directory / "summary.json"  # a form has no case.toml
+    of_a_form = _entries(summary, read_record(summary), ["final", "quantities"], object)
+    quantities = _entries(path, case, ["output", "quantities"], object) if case else of_a_form
+    return Labels(names, in_units, shown_in, quantities)
 
 
 def _table_if_any(path: Path) -> dict[str, Array]:

@@ -161,18 +161,26 @@ class FieldCriterion(Criterion):
     @override
     def allowed(self, scale: Any, peak: Any) -> Array:
         """An algebraic row is held to the least of the fields' parts in it."""
-        peaks = np.atleast_1d(peak)
-        parts = self._terms * peaks
+        parts = self._terms * peak
         least = np.where(parts > 0, parts, np.inf).min(axis=1)
-        floor = np.where(
-            self._inertia.any(axis=1) | (least == np.inf), self._inertia @ peaks, least
-        )
+        floor = np.where(self._inertia.any(axis=1) | (least == np.inf), self._inertia @ peak, least)
         return np.asarray(self.settings.tolerance * np.maximum(scale, DECAYED * floor).clip(FAINT))
 
     @override
-    def emphasis(self, sizes: Sizes, peak: Any) -> Array:
-        return np.asarray(1 / (self.allowed(sizes.scale, peak) + EPSILON * sizes.noise()))
+    def excess(self, sizes: Sizes, solution: Solution, peak: Any, earlier: list[Array]) -> float:
+        return super().excess(sizes, solution, self._peaks(sizes, solution, peak), earlier)
+
+    @override
+    def emphasis(self, sizes: Sizes, solution: Solution, peak: Any) -> Array:
+        allowed = self.allowed(sizes.scale, self._peaks(sizes, solution, peak))
+        return np.asarray(1 / (allowed + EPSILON * sizes.noise()))
+
+    def _peaks(self, sizes: Sizes, solution: Solution, peak: Any) -> Array:
+        """A field that is still 0 has the size that this step's terms would give it unhindered."""
+        step = np.tensordot(np.abs(solution.slopes), self._of_operators, axes=1)
+        unhindered = _ratio(sizes.scale[:, None], step * (self._inertia > 0), np.inf).min(axis=0)
+        return np.asarray(np.maximum(peak, np.nan_to_num(unhindered, posinf=0)))
 
     @override
     def _spread(self, sizes: Sizes, solution: Solution, peak: Any, has_stalled: bool) -> Array:
-        return np.asarray(np.abs(solution.slopes) @ (self._of_operators @ np.atleast_1d(peak)))
+        return np.asarray(np.abs(solution.slopes) @ (self._of_operators @ peak))

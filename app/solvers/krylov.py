@@ -139,6 +139,8 @@ class Krylov:
             base = "direct" if name == "own" and self._always_factorised else name
             options = recipes.recipe(base, self.symmetric, self.by_mumps)
             own = self._own if name == "own" else {}
+            for place in range(len(self._fields.splits) if own and self._fields else 0):
+                options[f"fieldsplit_{place}_pc_factor_zeropivot"] = recipes.ZERO_PIVOT
             self._solvers[name] = recipes.create(self, self.comm, options, own)
             self._solvers[name].setOperators(self._sum.mat)
             self._name_the_splits(self._solvers[name].getPC())

@@ -14,6 +14,7 @@ type Options = dict[str, Any]
 
 MOST_ITERATIONS = 2000
 PATIENCE = 60  # iterations, for a solver that has a sturdier one behind it
+ZERO_PIVOT = 1e-300  # in a very short step, rows without a derivative are tiny beside the others
 OVERRELAXATION = 1.7  # about the best for the mild systems that SSOR gets
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
@@ -55,7 +56,7 @@ def recipe(name: str, symmetric: bool, by_mumps: bool) -> Options:
     factorised = {
         "pc_type": "lu",
         "pc_factor_mat_ordering_type": "nd",
-        "pc_factor_zeropivot": 1e-300,
+        "pc_factor_zeropivot": ZERO_PIVOT,
     }
     if by_mumps:
         factorised |= _MUMPS

@@ -111,7 +111,7 @@ class Criterion:
         """Return the size of each field that its round-off and the solver's error are shares of."""
         return peaks
 
-    def emphasis(self, sizes: Sizes, peak: Any) -> Array | None:
+    def emphasis(self, sizes: Sizes, solution: Solution, peak: Any) -> Array | None:
         """Return factors that make the order blocks' residuals alike, if they differ in unit."""
         return None
 

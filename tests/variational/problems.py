@@ -86,13 +86,11 @@ def decay_chain(comm, yields=(1e-6, 1e-6)):
         gain = yields[i - 1] * decays[i - 1] * transform(i - 1, s) if i else s ** (orders[0] - 1)
         return gain / (s ** orders[i] + rate + decays[i])
 
-    names, amplitude = "abc", 2 * exp(-x / 2) * sin(pi * x) * dx(degree=12)
+    names, amplitude = "abc", 2 * exp(-x / 2) * sin(pi * x)
     arguments = {
         "bcs": [given(0.0, u.function_space.sub(i)) for i in range(3)],
         "names": ["A", "B", "C"],
-        "quantities": {
-            names[i]: u[i] * amplitude.integrals()[0].integrand() * dx for i in range(3)
-        },
+        "quantities": {names[i]: u[i] * amplitude * dx for i in range(3)},
     }
     exact = {
         names[i]: lambda t, i=i: inverse_laplace(lambda s: transform(i, s), t) for i in range(3)

@@ -154,7 +154,8 @@ class Coupled:
             size = stages * system.size, stages * system.unknowns
             others = system.unknowns - system.size
             room = np.minimum(widths, system.size), np.minimum(widths, others)
-            matrix = PETSc.Mat().createBAIJ((size, size), stages, nnz=room, comm=system.comm)
+            nnz = room if system.size else (1, 1)  # empty arrays make PETSc hang
+            matrix = PETSc.Mat().createBAIJ((size, size), stages, nnz=nnz, comm=system.comm)
             matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
             options = recipes.recipe("direct", False, self._pivots) | {"ksp_type": "preonly"}
             del options["ksp_pc_side"]

@@ -35,6 +35,7 @@ OF_A_COMPANION = 0.03
 # The steps are few. So an error of solver.tolerance · ‖u‖ in each is as good as one of that share
 # of its own increment, as long as that leaves the inflows all but two of their digits.
 MOST_SLACK = 100
+AHEAD = 1e-3  # of the worst block's residual, each over what it is allowed
 
 
 class _Iterate(NamedTuple):
@@ -104,7 +105,8 @@ class StagesOnMesh:
                 increments, is_extrapolated, is_stale = np.zeros_like(load), False, True
                 continue
             is_extrapolated = False
-            iterate, emphasis = unknown.of(increments), self.criterion.emphasis(found.sizes, peak)
+            iterate = unknown.of(increments)
+            emphasis = self.criterion.emphasis(found.sizes, found.step, peak)
             is_kept = bool(found.posed.kappas.min() > 0)
             is_kept = is_kept and iteration.keeps(iterate, found.residual, emphasis)
             if (is_kept and (iteration.norms < enough).all()) or (
@@ -128,6 +130,8 @@ class StagesOnMesh:
                 self._prepare(found.posed.slopes)
                 is_stale, prepared_at = False, iteration.count
             mix, residual = iteration.mixed()
+            if emphasis is not None and isinstance(correct, Sweep):
+                residual = residual * self._lagging(emphasis * iteration.norms)
             correction = correct(residual) + (self._modes(residual) if self._modes else 0)
             increments = unknown.increments(mix + unknown.along(correction, correct.linearised_at))
         require_usable(found.posed.kappas)
@@ -139,6 +143,10 @@ class StagesOnMesh:
             raise StepError(NO_COEFFICIENT)
         suspect = "solver.petsc" if self.criterion.settings.petsc else "extremes in the data"
         raise StepError(f"the stages' residual does not fall far enough. Look at {suspect}.")
+
+    def _lagging(self, excesses: Array) -> Array:
+        """Return 1 in the blocks that lag. KSP's norm would show only that of the greatest unit."""
+        return np.asarray((excesses >= AHEAD * excesses.max()) @ self.system.order_blocks)
 
     def _is_wild(self, found: _Iterate) -> bool:
         """A guess is wild if its residual exceeds the last step's terms, in rows that had any."""

@@ -1,0 +1,152 @@
+"""A form's files, and going on from them on any number of ranks."""
+
+import runpy
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+from ufl import dx
+
+import app
+from app.files.stored import read_table
+from tests.support import ROOT, case, command, series, summary, vtk_frames
+from tests.variational import problems
+from tests.variational.problems import SELF, TIMES, WORLD
+
+RESUMED = ["decay_chain", "mixed_poisson", "stokes", "growing_capacity", "pulse_by_update"]
+
+
+def until_half(comm):
+    for name in RESUMED:
+        getattr(problems, name)(comm).solve(end=0.5, samples=[0.3], tolerance=1e-6, output=name)
+
+
+def to_the_end(comm):
+    for name in RESUMED:
+        problem, before = getattr(problems, name)(comm), series(name)
+        result = problem.solve(tolerance=1e-6, output=name, resume=True)
+        problem.check(result, 1e-6, in_space=1e-9)
+        assert result.summary["warnings"] == [], name
+        for column, values in before.items():
+            assert np.array_equal(result.series[column][: len(values)], values), name
+
+
+@pytest.mark.alone
+def test_a_run_on_three_ranks_goes_on_on_one():
+    command(__file__, "until_half", ranks=3)
+    to_the_end(SELF)
+
+
+def test_a_run_that_was_cut_short_goes_on_to_the_same_answer(monkeypatch):
+    whole = problems.cahn_hilliard_mode(SELF).solve()
+    record = app.outputs.form_series.FormSeries.record
+
+    def interrupted(self, step):
+        if step.interval.time > 0.1:
+            raise KeyboardInterrupt
+        record(self, step)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr("app.outputs.form_series.FormSeries.record", interrupted)
+        patch.setattr("app.runtime.monitor.LONGEST_STRIDE", 0)
+        problems.cahn_hilliard_mode(SELF).solve(output="results", checkpoint_minutes=1e-9)
+    assert 0 < series()["time"][-1] <= 0.1
+    found = problems.cahn_hilliard_mode(SELF).solve(output="results", resume=True)
+    for table in ("series", "samples", "estimates"):
+        for name, values in getattr(whole, table).items():
+            assert getattr(found, table)[name] == pytest.approx(values, abs=1e-8), name
+    assert len(vtk_frames()) == 50
+
+
+def test_the_same_u_goes_on_from_where_the_last_call_left_it():
+    problem = problems.storage(SELF)
+    problem.solve(end=0.5, samples=[], output="results")
+    problem.check(problem.solve(output="results", resume=True), 1e-4)
+
+
+def test_another_problem_is_not_resumed():
+    problems.creep(SELF).solve(output="results", frames=0)
+    moved = problems.creep(SELF)
+    moved.u.x.array[:] = 1e-3
+    for problem, more, message in (
+        (problems.creep(SELF, poisson=0.31), {}, "their data have changed"),
+        (problems.creep(SELF), {"tolerance": 1e-5}, "tolerance was 0.0001, and is 1e-05"),
+        (problems.creep(SELF), {"end": 0.5, "samples": []}, "may only grow"),
+        (moved, {}, "other values at t = 0"),
+        (problems.storage(SELF), {}, "another mesh"),
+    ):
+        with pytest.raises(app.InputError, match=message):
+            problem.solve(output="results", resume=True, **more)
+    with pytest.raises(app.InputError, match=r"is of app\.simulate_form"):
+        app.simulate(case(), output="results", resume=True)
+
+
+def test_the_frames_have_each_field_by_name_and_the_files_what_the_result_has(capsys):
+    names = ['<"flow"> & {co}', "p/q"]
+    result = problems.stokes(SELF).solve(output="results", names=names, frames=[0.5], progress=True)
+    ((time, grid),) = vtk_frames()
+    x, y, _ = grid.points.T
+    assert grid[names[0]] == pytest.approx(time * np.c_[y**2, x**2, 0 * x], abs=1e-5)
+    assert grid[names[1]] == pytest.approx(np.cos(time) * (x + y), abs=1e-4)
+    assert summary()["final_errors"] == result.summary["final_errors"]
+    assert summary()["space_error_estimate"] is None
+    assert "error in space is not counted" in capsys.readouterr().out
+    for name in ("series", "samples", "estimates"):
+        stored = read_table(ROOT.cwd() / f"results/{name}.csv")
+        assert {k: v.tolist() for k, v in stored.items()} == {
+            k: v.tolist() for k, v in getattr(result, name).items()
+        }
+
+
+def test_discontinuous_fields_keep_their_jumps_in_the_frames():
+    problems.mixed_poisson(SELF).solve(output="results", frames=1)
+    ((_, grid),) = vtk_frames()
+    assert grid.n_points == 6 * 2 * 6**2
+    assert grid["u"] == pytest.approx(2 * (grid.points @ [1, 2, 0]), abs=1e-4)
+    assert grid["sigma"] == pytest.approx(np.tile([-2, -4, 0], (grid.n_points, 1)), abs=1e-4)
+
+
+def test_a_quantity_may_be_any_formula_in_integrals():
+    u, v, t = problems.uniform(SELF, 1.0)
+    quantities = {
+        "ratio": app.integral(u**3 * dx) / app.integral(u * dx),
+        "miss": (u - t) ** 2 * dx,
+    }
+    form = app.caputo(u * v * dx, 1) + u * v * dx
+    found = app.simulate_form(form, u, time=t, quantities=quantities, samples=TIMES).samples
+    assert found["ratio"] == pytest.approx(np.exp(-2 * found["time"]), rel=1e-4)
+    assert found["miss"] == pytest.approx((np.exp(-found["time"]) - TIMES) ** 2, rel=1e-4)
+    assert t.value == 1
+
+
+def example(name):
+    path = ROOT / f"examples/{name}.py"
+    assert len(path.read_text().splitlines()) < 50
+    return runpy.run_path(str(path))["main"]
+
+
+def test_the_mixture_keeps_its_mass_and_loses_energy():
+    found = example("cahn_hilliard")(cells=24, end=0.004).series
+    assert found["mass"] == pytest.approx(found["mass"][0], abs=1e-8)
+    assert (found["energy"][1:] < found["energy"][0]).all()
+    assert found["l2_norm_c"][-1] > 3 * found["l2_norm_c"][0]
+    command("plot", "results", "--field", "mu", "--no-animation")
+    refused = command("plot", "results", "--field", "nu", status=2)
+    assert "They have: c, mu." in refused.stderr
+
+
+def test_each_generation_of_the_chain_peaks_later():
+    found = example("decay_chain")(cells=6).series
+    peaks = [found["time"][found[name].argmax()] for name in found if name.startswith("mass")]
+    assert 10 == peaks[0] < peaks[1] < peaks[2]
+
+
+def test_the_readmes_five_lines_near_the_exact_mass():
+    five = (ROOT / "README.md").read_text().partition("```py\n")[2].partition("```")[0]
+    assert textwrap.indent(five, "    ") in (ROOT / "examples/paper_as_a_form.py").read_text()
+    assert example("paper_as_a_form")(32).series["mass"][-1] == pytest.approx(1 / 36, rel=3e-3)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](WORLD)
