@@ -8,7 +8,7 @@ from meshes.domain import Domain, bounding_box
 from meshes.reference import Indices, Points
 
 ROUND_OFF = 1e-12  # of a sum, whose order and whose refined nodes differ with the ranks
-_IRRATIONAL = 0.6180339887498949  # its multiples are spread evenly, modulo 1
+IRRATIONAL = 0.6180339887498949  # its multiples are spread evenly, modulo 1
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 POINTS = 64  # at which a formula that does not split is watched
 
@@ -19,7 +19,7 @@ def fingerprint(domain: Domain) -> Points:
         return np.concatenate(
             [[math.prod(domain.lattice), domain.lattice[0]], *np.abs(bounding_box(domain.mesh))]
         )
-    geometry, weights = domain.mesh.geometry, 1 + (domain.serial * _IRRATIONAL) % 1
+    geometry, weights = domain.mesh.geometry, 1 + (domain.serial * IRRATIONAL) % 1
     nodes = geometry.dofmaps[0][: len(weights)]
     columns = [domain.region_marks, domain.facet_marks.sum(axis=1)]
     for x in geometry.x.T:

@@ -110,9 +110,10 @@ class CellwiseOrder:
     """
 
     def __init__(self, domain: Domain, space: Any) -> None:
-        self._space, cells = space, len(domain.serial)
+        cells = len(domain.serial)
         parts = list(_unmixed(space))
         self._dofs = np.hstack([part.dofmap.list[:cells] for part in parts])
+        self._numbering, self._block = space.dofmap.index_map, space.dofmap.index_map_bs
         self._bounds = np.cumsum([part.dofmap.list.shape[1] for part in parts])[:-1]
         self._elements = [part.element for part in parts]
         domain.mesh.topology.create_entity_permutations()
@@ -123,7 +124,7 @@ class CellwiseOrder:
 
     def to_file(self, rows: Indices) -> Indices:
         """Return this rank's block, given the values of its own unknowns."""
-        vector = la.vector(self._space.dofmap.index_map)
+        vector = la.vector(self._numbering, self._block)
         vector.array[: len(rows)] = rows
         vector.scatter_forward()
         return self._cells.to_file(self._turned(vector.array[self._dofs], back=False)).ravel()
@@ -141,9 +142,10 @@ class CellwiseOrder:
         """Return the values of this rank's own unknowns, given its block."""
         by_cell = self._cells.from_file(block.reshape(-1, self._dofs.shape[1]))
         by_cell = self._turned(by_cell, back=True)
-        numbering = self._space.dofmap.index_map
-        sums = la.vector(numbering, 2)  # of the values, and of the cells that gave one
+        sums = la.vector(
+            self._numbering, 2 * self._block
+        )  # of the values, and of the cells that gave one
         sums.array.reshape(-1, 2)[self._dofs] = np.stack([by_cell, np.ones_like(by_cell)], axis=-1)
         sums.scatter_reverse(la.InsertMode.add)
-        values, counts = sums.array.reshape(-1, 2)[: numbering.size_local].T
+        values, counts = sums.array.reshape(-1, 2)[: self._block * self._numbering.size_local].T
         return np.asarray(values / counts)

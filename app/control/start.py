@@ -16,7 +16,8 @@ from app.system.matrix import Combination, times
 
 # Steps as shares of the fastest mode's time, to the power α. In the first nothing moves. A
 # multiplier is a difference over τ^α, so it needs the second, where round-off leaves it digits.
-AT_ONCE, BRIEFLY, TYPICALLY = 1e-10, 1e-6, 0.618
+AT_ONCE, BRIEFLY = 1e-10, 1e-6
+ORDINARY = 0.618  # a share of that time, and of the run, at which nothing is likely to cancel
 FINEST = 1e-13  # the KSP reduction that is asked for
 UNDETERMINED = 1e-3  # of a vector: so much of it is lost only where the matrix is singular
 
@@ -29,8 +30,8 @@ def _length(solver: StepSolver, share: float) -> float:
 
 def _step_matrix(solver: StepSolver, u: Array) -> Combination:
     """Return the matrix of a short step, in the middle of the run and at this u."""
-    system, length = solver.system, _length(solver, TYPICALLY)
-    instant, factors = Instant.plain(TYPICALLY * system.end), np.zeros(len(system.all_operators))
+    system, length = solver.system, _length(solver, ORDINARY)
+    instant, factors = Instant.plain(ORDINARY * system.end), np.zeros(len(system.all_operators))
     for first, terms in (
         (0, system.equation.terms),
         (len(system.operators), system.equation.nonlinear),
@@ -81,9 +82,8 @@ def after_an_instant(solver: StepSolver, briefly: bool = False) -> Array:
     try:
         step = RadauStepper(system.equation, radau(1), solver).attempt(interval)
     except StepError as error:
-        cause = str(error).partition(": ")[2]
         raise SolveError(
-            f"At t = 0, no values were found for the fields without a derivative. Put a guess for "
-            f"them into u. The cause: {cause}"
+            "No initial values were found for the fields without a derivative. Put a guess for "
+            f"them into u. {error}"
         ) from None
     return solver.on_mesh(step.u, step.coordinates)

@@ -41,7 +41,7 @@ class FormDriver(SystemDriver[FormRun]):
         self.terminal.lines(self._describe_problem())
 
     def _resume(self, found: Container) -> None:
-        """u₀ is the checkpoint's. The caller's u may hold that, or where the run stood, or 0."""
+        """u₀ is the checkpoint's. The caller's u may hold that, or where the run stood."""
         u, record, case = self._problem.u, found.record, self._case
         order = order_of(self._domain, u.function_space)
         if found.unknowns != order.total or not alike(record["mesh"], fingerprint(self._domain)):
@@ -54,7 +54,7 @@ class FormDriver(SystemDriver[FormRun]):
         refuse_another_form(found, identity(model, case, order, record["form"]["first_end"]))
         saved = checkpoint.saved_of(record, vectors, len(record["checksums"]) - 1, len(start))
         self.run = FormRun(model, case, self.job.monitor, self.terminal.warn, saved)
-        if not any(self._agree(given, known) for known in (start, self.latest_u(), 0 * start)):
+        if not any(self._agree(given, known) for known in (start, self.latest_u())):
             raise InputError(
                 f"the checkpoint {found.path} is for another problem: u had other values at t = 0. "
                 "Undo the change, or run without --resume."

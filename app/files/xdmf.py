@@ -30,7 +30,7 @@ _HEAD = """<?xml version="1.0" encoding="utf-8"?>
 {}<Grid Name="solution" GridType="Collection" CollectionType="Temporal">
 """
 _FOOT = "</Grid>\n</Domain>\n</Xdmf>\n"
-_ATTRIBUTES = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}
+_ATTRIBUTES = {(): "Scalar", (3,): "Vector"}
 _REAL = np.dtype("<f8")
 _VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 

@@ -98,14 +98,16 @@ def _values(expr: Expr, points: Array, time: float) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def find_jumps(values: Callable[[float], Array], times: Array, table: Array) -> Iterable[float]:
+def find_jumps(
+    values: Callable[[float], Array], times: Array, table: Array, least: float = 0.0
+) -> Iterable[float]:
     """Yield the times of changes that bisection cannot thin out. `table` has the values so far.
 
-    Many of them must change at once: a front is no jump.
+    Many of them must change at once, for a front is no jump, and by more than `least`.
     """
     changes, varying = np.abs(np.diff(table, axis=0)).sum(axis=1), np.ptp(table, axis=0) > 0
     around = np.convolve(changes, [1, 0, 1], "same") + ROUND_OFF * np.abs(table).max()
-    for i in np.flatnonzero(changes > around)[:MOST_JUMPS]:
+    for i in np.flatnonzero(changes > around.clip(least))[:MOST_JUMPS]:
         (low, high), (before, after) = times[i : i + 2], table[i : i + 2]
         for _ in range(BISECTIONS):
             middle = values(time := (low + high) / 2)

@@ -79,7 +79,7 @@ class FormRun(SystemRun):
         alone that changes nothing else, so then it is done at once.
         """
         fields = self.system.fields
-        if not fields or fields.suits_multigrid:
+        if not fields or fields.is_parabolic:
             return start
         solver = self._on_the_mesh(start)
         refuse_if_singular(solver, self.model.nudged_start())

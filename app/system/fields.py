@@ -19,4 +19,5 @@ class Fields(NamedTuple):
     multipliers: Mask  # those of them that no algebraic row determines, such as a pressure
     splits: list[Indices]  # the unknowns of each part of a mixed space
     is_definite: bool  # each row has a diagonal, in its derivative too: Galerkin's method is safe
+    is_parabolic: bool  # each row has a mass term, so that a short step has a solution
     suits_multigrid: bool

@@ -50,6 +50,13 @@ class FormProblem(NamedTuple):
         ours = Integral | LawMarker
         return [each for each in held if each is not self.u and not isinstance(each, ours)]
 
+    @property
+    def links_cells(self) -> bool:
+        """Some form, or an integral in one, is over interior facets."""
+        held = (each for form in self.forms for each in data_of(form))
+        forms = [self.form, *(each.form for each in held if isinstance(each, Integral))]
+        return any(form.integrals_by_type("interior_facet") for form in forms)
+
 
 def as_quantities(given: Any) -> dict[str, Ufl]:
     """Return each quantity as an expression in integrals."""

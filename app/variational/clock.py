@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,8 @@ from mpi4py import MPI
 from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import START, Instant
-from app.formulas.signals import Signal, find_jumps
 from app.runtime.parallel import together, total
 
-# update is called at so many times before the run: the most, unless that sets more values in all.
-FEWEST_LOOKS, MOST_LOOKS, MOST_VALUES = 200, 2000, 2e7
-EARLY = np.geomspace(1e-9, 1e-2, 15)  # shares of the run, at which it is called too
-IN_EACH_SEGMENT = np.array([0.01, 0.382, 0.99])  # and shares of the time between two jumps
 REMEMBERED = 2**14  # times at which the constants are known
 
 
@@ -46,7 +40,6 @@ class Clock:
         self._steady: list[tuple[Any, Array]] = []  # with their values
         self._changing = [each for each in data if self._is_the_time(each)]
         self._others = [each for each in data if not self._is_the_time(each)]
-        self.signals: list[Signal] = []
         self._constant_at = lru_cache(REMEMBERED)(self._read)
 
     def _is_the_time(self, datum: Any) -> bool:
@@ -97,52 +90,35 @@ class Clock:
 
         return read
 
-    def watch(self, end: float, jumps: Sequence[float], u: fem.Function) -> None:
-        """Call update throughout the run, to learn what it changes, and where that jumps."""
+    @property
+    def changing(self) -> list[bool]:
+        """This tells for each of the data but the time whether update changes it."""
+        return list(map(self.changes, self._others))
+
+    def watch(self, times: Array, u: fem.Function) -> None:
+        """Call update at these times, to learn what it changes."""
         self._call(START.side)
         if not self._update:
             return
         self._steady = [(each, values_of(each).copy()) for each in self._others]
-        times, start = self._times(end, jumps), u.x.array.copy()
-        table = np.array([self._look(time) for time in times.tolist()])
+        for time in times.tolist():
+            self._call(time)
+            self._changing += self._newly_changed()
+            self._steady = [pair for pair in self._steady if not self.changes(pair[0])]
+        self._refuse_a_memory(float(times[len(times) // 2]), u)
+        self._call(START.side)
+
+    def _refuse_a_memory(self, time: float, u: fem.Function) -> None:
+        """Call update twice for one time, with another time between and another u."""
+        self._call(time)
+        first, start = [values_of(each).copy() for each in self._others], u.x.array.copy()
         u.x.array[:] = start + 1 + np.abs(start)
-        again = self._look(float(times[middle := len(times) // 2]))
+        self._call(time / 2)
+        self._call(time)
         u.x.array[:] = start
-        if not np.array_equal(again, table[middle], equal_nan=True):
+        pairs = zip(first, map(values_of, self._others), strict=True)
+        if self.comm.allreduce(sum(not np.array_equal(*pair, equal_nan=True) for pair in pairs)):
             raise InputError(
                 "update: called twice for one time, it set different data. It must depend on t "
                 "alone, as it is called at times in any order. Write terms in u into F."
             )
-        for place, datum in enumerate(self._others):
-            if self.changes(datum):
-                self.signals += self._signals_of(datum, times, table[:, place])
-        self._call(START.side)
-
-    def _times(self, end: float, jumps: Sequence[float]) -> Array:
-        size = self.comm.allreduce(sum(values_of(each).size for each in self._others))
-        count = int(np.clip(MOST_VALUES / (size or 1), FEWEST_LOOKS, MOST_LOOKS))
-        inside = [a + IN_EACH_SEGMENT * (b - a) for a, b in pairwise([0.0, *jumps, end])]
-        times = np.concatenate([np.linspace(0, end, count + 1), end * EARLY, *inside])
-        return np.unique(times.clip(START.side))
-
-    def _look(self, time: float) -> Array:
-        """Note what has changed at this time. Return two moments of each of the data."""
-        self._call(time)
-        self._changing += self._newly_changed()
-        self._steady = [pair for pair in self._steady if not self.changes(pair[0])]
-        moments = [_moments(values_of(each)) for each in self._others]
-        return total(self.comm, np.reshape(moments, (-1, 2)))
-
-    def _signals_of(self, datum: Any, times: Array, table: Array) -> list[Signal]:
-        def moments(time: float) -> Array:
-            self._call(time)
-            return total(self.comm, _moments(values_of(datum)))
-
-        jumps = tuple(find_jumps(moments, times, table))
-        return [Signal(times, table[:, 0], jumps), Signal(times, table[:, 1])]
-
-
-def _moments(values: Array) -> Array:
-    """The sum and the norm, of which at least one will show a change."""
-    finite = np.where(np.isfinite(values), values, 0.0)
-    return np.array([finite.sum(), np.abs(finite).sum()])

@@ -1,7 +1,7 @@
 """From a caller's form to a System, and to what its outputs need."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
 import sympy
@@ -14,7 +14,7 @@ from app.base.instant import Instant
 from app.case.schema import Case
 from app.formulas.signals import Drivers
 from app.formulas.symbols import Expr, T, U
-from app.runtime.parallel import greatest
+from app.runtime.parallel import greatest, total
 from app.stepping.equation import Equation
 from app.stepping.laws import Caputo
 from app.system.data import Data, Separable, Splitting
@@ -22,7 +22,7 @@ from app.system.low_rank import Unsplit
 from app.system.matrix import Matrix, Quadratic, Traits
 from app.system.system import Constraints, Initial, System
 from app.variational.checks import FormProblem
-from app.variational.clock import Clock
+from app.variational.clock import Clock, values_of
 from app.variational.layout import fields_of, members_of
 from app.variational.measures import Measures
 from app.variational.operators import Operators, common_coefficient
@@ -37,6 +37,7 @@ from app.variational.terms import (
     sort_by_cost,
     summands_of,
 )
+from app.variational.watching import times_to_look, watched
 from meshes.domain import Domain
 from meshes.fingerprint import sample_points
 
@@ -56,9 +57,17 @@ class FormModel:
         self.fields = fields_of(u, problem.names)
         self.members = members_of(u, self.fields)
         self.start = self._start()
+        self._random: Array = np.random.default_rng(comm.rank).uniform(
+            0.5, 1, len(self.start.values)
+        )
         self.clock = Clock(comm, problem.time, problem.update, [*problem.data, *self._given])
-        self.clock.watch(case.time.end, problem.jumps, u)
-        self.space = Space(u, self.clock, bool(problem.form.integrals_by_type("interior_facet")))
+        size = comm.allreduce(
+            sum(values_of(each).size for each in (u, *problem.data, *self._given))
+        )
+        self._looks = times_to_look(case.time.end, problem.jumps, size)
+        self.clock.watch(self._looks, u)
+        self._moving: list[Unsplit] = []  # the vectors that are assembled anew for each time
+        self.space = Space(u, self.clock, problem.links_cells)
         self._splitter = Splitter(u, self.clock)
         self._measures = Measures(self.space, self._splitter)
         formulas = {name: self._formula(name) for name in problem.quantities}
@@ -92,6 +101,7 @@ class FormModel:
         splitting = None if nonlinear else Splitting(end, self._case.solver.tolerance)
         constraints, kirchhoff = self._constraints(splitting), measures.function(self._kappa)
         kirchhoff.matrices = measures.matrices
+        self._moving += [partial(n, self.nudged_start()) for n in operators.nonlinear if n.moves]
         structure = self._structure(operators, constraints)
         is_plain = structure.is_a_plain_scalar(len(operators.linear_terms))
         self._has_flow = any(part.matrix.traits.derivatives == 1 for part in operators.linear)
@@ -120,15 +130,16 @@ class FormModel:
             may_jump=structure.may_jump
             or any(n.moves and n.jacobian.inertial for n in operators.nonlinear),
             nonlinear=operators.nonlinear,
+            is_nonlocal=any(operator.is_nonlocal for operator in operators.nonlinear),
             fields=None if is_plain else structure.fields(),
             conserved=None if constraints.anchored else ones,
         )
 
-    def nudged_start(self) -> Array:
-        """Return a u near u₀ that has nothing special about it."""
+    def nudged_start(self, shares: Array | None = None) -> Array:
+        """Return a u near u₀ that has nothing special about it, by these shares or random ones."""
         u, comm = self.start.values, self.space.comm
         sizes = np.array([greatest(comm, np.abs(own * u)) or 1.0 for own in self.members])
-        shares = np.random.default_rng(comm.rank).uniform(0.5, 1, len(u))
+        shares = self._random if shares is None else shares
         return np.asarray(u + NUDGE * shares * (sizes @ self.members))
 
     def _structure(self, operators: Operators, constraints: Constraints) -> Structure:
@@ -174,6 +185,7 @@ class FormModel:
             def moving(instant: Instant) -> Array:
                 return sign * space.vector(space.bring(form, instant))
 
+            self._moving.append(moving)
             rest = self._by_field(moving, self.members, bool(splitting))
         load = Data(space.comm, "a term of F without u", space.size, parts, rest, splitting)
         if not load.finite:
@@ -207,9 +219,12 @@ class FormModel:
         if not data.finite:
             raise InputError("bcs: a value is NaN or infinite.")
         anchored = bool(space.comm.allreduce(len(nodes)))
-        return Constraints(space.comm, nodes, data, np.zeros((0, space.size)), anchored)
+        constraints = Constraints(space.comm, nodes, data, np.zeros((0, space.size)), anchored)
+        if rest:
+            self._moving.append(lambda instant: constraints.spread(values(instant)))
+        return constraints
 
-    @property
+    @cached_property
     def in_time(self) -> Drivers:
         """The choice of steps must know this of how time enters."""
         return Drivers(
@@ -218,19 +233,34 @@ class FormModel:
             [each.law.memory for each in self._summands if each.law.memory is not None],
             partial(sample_points, self.domain),
             jumps=self.problem.jumps,
-            watched=self.clock.signals,
+            watched=list(watched(self._readers(), self._looks)),
             has_flow=self._has_flow,
         )
 
+    def _readers(self) -> list[Callable[[Instant], Array]]:
+        """Return the weights that update sets, and a random sum of each moving vector by field."""
+        comm, translation = self.space.comm, self._splitter.translation
+        mixed = self.members * np.random.default_rng(comm.rank).normal(1, 1, self.space.size)
+        unknown = dict.fromkeys(translation.integrals, _ANY_VALUE)
+        weights = dict.fromkeys(w for each in self._summands for w in (each.outer, each.weight))
+        by_update = (w.xreplace(unknown) for w in weights if w.has(*translation.readers))
+
+        def sums(vector: Unsplit, instant: Instant) -> Array:
+            return total(comm, mixed @ vector(instant))
+
+        readers = list(map(self._measures.time_factor, by_update))
+        return readers + [partial(sums, vector) for vector in self._moving]
+
     def _driving_formulas(self) -> Iterator[Expr]:
-        """All but the loads' are marked by a factor u, as a pole in them need be none of u."""
+        """A factor u marks all but the loads' known weights, whose poles alone are those of u."""
         splitter, translation = self._splitter, self._splitter.translation
         inside = (i for each in translation.integrals.values() for i in each.form.integrals())
         found = [
             (f, U) for each in list(inside) for f in splitter.formulas_in_time(each.integrand())
         ]
         for each in self._summands:
-            mark = PLAIN if each.kind.power == 0 and each.law.memory is None else U
+            is_a_load = each.kind.power == 0 and each.law.memory is None
+            mark = PLAIN if is_a_load and each.weight.free_symbols == {T} else U
             found += [(each.outer, U), (each.weight, mark)]
             found += [(formula, U) for formula in splitter.formulas_in_time(each.shape.integrand())]
         unknown = dict.fromkeys([*translation.integrals, *translation.readers], _ANY_VALUE)
@@ -241,7 +271,7 @@ class FormModel:
         has_inertia = any(isinstance(law, Caputo) and law.alpha > 1 for law in self.derivatives)
         if self.start.rate is not None and not has_inertia:
             yield "initial_rate is not used, as no order is above 1."
-        if self.problem.update and not self.clock.signals:
+        if self.problem.update and not any(self.clock.changing):
             yield (
                 "update changes nothing that F, bcs or quantities hold. It must set values in "
                 "place, as in c.value = ... or f.interpolate(...)."

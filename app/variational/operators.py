@@ -41,7 +41,7 @@ class FormOperator:
         nodes = (n for each in form.integrals() for n in unique_pre_traversal(each.integrand()))
         holds = measures.splitter.holds
         self.kinked = any(isinstance(node, _KINKS) and Holds.U in holds(node) for node in nodes)
-        self.moves = self._value.moves
+        self.moves, self.is_nonlocal = self._value.moves, bool(self._value.integrals)
         is_a_reaction = not term.derivatives and not space.u.ufl_shape
         traits = Traits(term.derivatives, symmetric=is_a_reaction)
         self.jacobian = Operator(Matrix(space.zero_matrix(), traits), term.law.is_derivative)
@@ -174,8 +174,9 @@ _OUTSIDE = (
 def _check_nonlinear(term: DiscreteTerm, operator: FormOperator) -> None:
     if term.by_kirchhoff:
         raise InputError(_OUTSIDE)
-    if operator.moves and isinstance(term.law, Caputo) and term.law.alpha > 1:
+    has_inertia = isinstance(term.law, Caputo) and term.law.alpha > 1
+    if has_inertia and (operator.moves or operator.is_nonlocal):
         raise InputError(
-            "F: under an order above 1 a form must not depend on the time, as its rate at t = 0 "
-            "is not known. Take the product as a field of its own."
+            "F: under an order above 1 a form must hold neither the time nor app.integral, as its "
+            "rate at t = 0 is not known. Take the product as a field of its own."
         )

@@ -137,7 +137,7 @@ class Structure:
         own = np.where(
             self.orders > 0, diagonals[self._inertial].any(axis=0), diagonals.any(axis=0)
         )
-        is_parabolic = self._is_continuous_lagrange() and self._has_mass_in_every_row()
+        is_parabolic = self._has_mass_in_every_row()
         firsts = np.cumsum([len(field.components) for field in self._fields])[:-1]
         return Fields(
             names=self._names,
@@ -147,5 +147,8 @@ class Structure:
             multipliers=multipliers,
             splits=[np.flatnonzero(own.any(axis=0)) for own in np.split(self._members, firsts)],
             is_definite=not self._anywhere(~own),
-            suits_multigrid=is_parabolic and self._peclet() <= WIGGLES,
+            is_parabolic=is_parabolic,
+            suits_multigrid=is_parabolic
+            and self._is_continuous_lagrange()
+            and self._peclet() <= WIGGLES,
         )

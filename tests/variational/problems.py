@@ -268,6 +268,48 @@ def named_pulse(comm):
     return pulse_by_update(comm, 0.20001, 0.20002, jumps=[0.20001, 0.20002])
 
 
+def time_by_update(comm):
+    u, v, now = uniform(comm)
+    form = caputo(u * v * dx, 0.5) - ufl.conditional(abs(now - 0.21) < 0.01, 1, 0) * v * dx
+    return of_the_mean(form, u, pulse(0.2, 0.22), update=lambda t: setattr(now, "value", t))
+
+
+def pulse_at_a_fields_time(comm):
+    u, v, t = uniform(comm)
+    (arrival := u.copy()).x.array[:] = 0.21
+    form = caputo(u * v * dx, 0.5) - ufl.conditional(abs(t - arrival) < 0.01, 1, 0) * v * dx
+    return of_the_mean(form, u, pulse(0.2, 0.22), time=t)
+
+
+def wandering_heater(comm):
+    """For a while the heater is in the other half, and the sum of its values stays the same."""
+    u, v = unknown(domain := line(comm), element(domain, 0, "DG"))
+    heater, (x,) = u.copy(), ufl.SpatialCoordinate(domain)
+
+    def update(t):
+        heater.interpolate(lambda x: 1.0 * ((x[0] > 0.5) == (0.2 < t < 0.22)))
+
+    def moment(t):
+        return pulse(0, 9)(t) / 8 + pulse(0.2, 0.22)(t) / 4
+
+    arguments = {"update": update, "quantities": {"moment": x * u * dx}}
+    return Problem(caputo(u * v * dx, 0.5) - heater * v * dx, u, arguments, {"moment": moment})
+
+
+def integral_under_a_derivative(comm):
+    """(u ∫u)′ = 2."""
+    u, v, _ = uniform(comm, 1.0)
+    form = caputo(integral(u * dx) * u * v * dx, 1) - 2 * v * dx
+    return of_the_mean(form, u, lambda t: math.sqrt(1 + 2 * t))
+
+
+def pole_that_is_none(comm):
+    """u′ = 1 + 1 / (∫u − t)."""
+    u, v, t = uniform(comm, 2.0)
+    form = caputo(u * v * dx, 1) - v * dx - 1 / (integral(u * dx) - t) * v * dx
+    return of_the_mean(form, u, lambda t: t + math.sqrt(4 + 2 * t), time=t)
+
+
 def moving_source(comm):
     """A source that is no sum of products, with ∫f = sin(1 − t) + sin t, in a closed body."""
     u, v = unknown(domain := line(comm, 24), element(domain, 3))

@@ -28,6 +28,11 @@ KNOWN = {
     "kernels": (problems.own_kernels, "subspace", 0),
     "an integral of either sign": (problems.logistic, "full", 0),
     "a pulse by update": (problems.pulse_by_update, "subspace", 0),
+    "the time by update": (problems.time_by_update, "subspace", 0),
+    "a pulse at a field's time": (problems.pulse_at_a_fields_time, "subspace", 0),
+    "a heater that wanders": (problems.wandering_heater, "subspace", 0),
+    "an integral under a derivative": (problems.integral_under_a_derivative, "full", 0),
+    "a pole that is none": (problems.pole_that_is_none, "full", 0),
     "a moving source": (problems.moving_source, "subspace", 1e-9),
     "the time as a boundary value": (problems.rising_wall, "subspace", 0),
 }

@@ -6,10 +6,14 @@ import textwrap
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import mesh
 from ufl import dx
 
 import app
 from app.files.stored import read_table
+from meshes.adopt import adopt_without_names
+from meshes.ordering import CellwiseOrder
 from tests.support import ROOT, case, command, series, summary, vtk_frames
 from tests.variational import problems
 from tests.variational.problems import SELF, TIMES, WORLD
@@ -80,6 +84,35 @@ def test_another_problem_is_not_resumed():
             problem.solve(output="results", resume=True, **more)
     with pytest.raises(app.InputError, match=r"is of app\.simulate_form"):
         app.simulate(case(), output="results", resume=True)
+
+
+@pytest.mark.parametrize("change", [{"rate": 5}, {"stop": 0.41}], ids=str)
+def test_nor_is_one_whose_data_differ_in_time(change):
+    def solve(rate=1, stop=0.4):
+        u, v, t = problems.uniform(SELF)
+        form = app.caputo(u * v * dx, 1) - ufl.conditional(t < stop, 1, 0) * v * dx
+        form += app.convolution(ufl.exp(-rate * t) * u * v * dx, 1)
+        app.simulate_form(form, u, time=t, output="results", frames=0, resume=True)
+
+    solve()
+    with pytest.raises(app.InputError, match="their data have changed"):
+        solve(**change)
+
+
+def test_blocks_of_an_element_whose_signs_vary_are_stored_and_read_back():
+    domain = mesh.create_unit_square(SELF, 3, 3, mesh.CellType.quadrilateral)
+    u, _ = problems.unknown(domain, problems.element(domain, 3, "S", shape=(2,)))
+    order = CellwiseOrder(adopt_without_names(domain), u.function_space)
+    values = np.random.default_rng(0).normal(size=len(u.x.array))
+    assert order.from_file(order.to_file(values)) == pytest.approx(values)
+
+
+def test_a_quantity_may_link_cells_that_the_form_does_not():
+    u, v, _ = problems.uniform(SELF)
+    u.interpolate(lambda x: x[0] ** 2)
+    kinks = {"kinks": ufl.jump(u.dx(0)) ** 2 * ufl.dS}
+    found = app.simulate_form(app.caputo(u * v * dx, 1), u, quantities=kinks)
+    assert found.series["kinks"] == pytest.approx(3 / 4)
 
 
 def test_the_frames_have_each_field_by_name_and_the_files_what_the_result_has(capsys):

@@ -77,7 +77,7 @@ def test_a_flow_that_update_turns_is_one_matrix_for_each_axis():
         velocity.value = np.cos(t), np.sin(t)
 
     clock = Clock(SELF, None, update, [velocity])
-    clock.watch(1.0, [], U)
+    clock.watch(np.array([0.5, 1.0]), U)
     split = Splitter(U, clock)
     parts = split(lowered(ufl.dot(velocity, ufl.grad(U)) * V))
     assert [(kind.power, kind.moves, kind.derivatives) for kind in parts] == 2 * [(1, False, 1)]

@@ -1,37 +1,41 @@
 """What tells one form's problem from another's. A form has no file, so numbers stand for it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from app.base.arrays import Array, Record
 from app.base.errors import InputError
-from app.base.instant import Instant
+from app.base.instant import Instant, tabulated
 from app.case.schema import Case
 from app.files.checkpoint.container import Container
-from app.runtime.parallel import greatest, total
+from app.formulas.events import breakpoints
+from app.runtime.parallel import total
 from app.solvers.full import OnMesh
-from app.variational.model import NUDGE, FormModel
+from app.stepping.laws import Convolution
+from app.variational.model import FormModel
+from meshes.fingerprint import IRRATIONAL
 from meshes.ordering import Order, Ordering
 
-PROBED_AT = np.array([0.0137, 0.382, 0.861])  # shares of the first run, at which the data are read
+# The weights are read at these shares of the first run, and what needs the mesh at the first few.
+PROBED_AT: Array = np.arange(1, 400) * IRRATIONAL % 1
+IN_VECTORS, IN_QUANTITIES = 32, 2
 SAME = 1e-6  # of a number: other ranks, or another fit of the data, change it by less
 NOISE = 1e-12  # of a vector: so much of it in one field may be the round-off of another's
-_GOLDEN = 0.6180339887498949  # its multiples are spread evenly, modulo 1
 
 
 def identity(model: FormModel, case: Case, order: Order, first_end: float) -> Record:
     """Return all that a resumed run must share, up to the end of the first one."""
-    system, u, instants = model.system, model.start.values, Instant.plain(first_end * PROBED_AT)
+    system, instants = model.system, Instant.plain(first_end * PROBED_AT[:IN_VECTORS])
     weights = np.zeros(system.size)  # unless the unknowns are the same on any ranks
     if isinstance(order, Ordering):
-        weights = order.from_file(np.arange(order.block.start, order.block.stop) * _GOLDEN % 1)
-    sizes = np.array([greatest(system.comm, np.abs(own * u)) or 1.0 for own in model.members])
-    probe = u + NUDGE * weights * (sizes @ model.members)
+        weights = order.from_file(np.arange(order.block.start, order.block.stop) * IRRATIONAL % 1)
+    probe = model.nudged_start(weights)
     with np.errstate(all="ignore"):
         vectors = _telling_vectors(model, probe, instants)
         sums = np.array([[model.members @ v**2, model.members @ (v * weights)] for v in vectors])
-        numbers = np.array(list(_telling_numbers(model, probe, instants)))
+        numbers = np.concatenate(list(_telling_numbers(model, probe, first_end)), axis=None)
     squares, moments = total(system.comm, np.nan_to_num(sums)).swapaxes(0, 1)
     return {
         "first_end": first_end,
@@ -42,6 +46,7 @@ def identity(model: FormModel, case: Case, order: Order, first_end: float) -> Re
             "names": [field.name for field in model.fields],
             "quantities": list(model.quantities),
         },
+        "changing": model.clock.changing,
         "lengths": np.sqrt(squares),
         "moments": moments / np.sqrt(system.unknowns),
         "numbers": np.nan_to_num(numbers),
@@ -54,19 +59,27 @@ def _telling_vectors(model: FormModel, probe: Array, instants: Instant) -> Itera
     yield constraints.spread(np.ones(len(constraints.nodes)))
     for matrix, _ in system.operators:
         yield from (matrix.diagonal, matrix @ probe)
-    for instant in instants.each():
-        yield from (system.load.at(instant), constraints.spread(constraints.values.at(instant)))
-        yield from (operator(probe, instant) for operator in system.nonlinear)
+    load, values = np.zeros((2, system.size))
+    terms = np.zeros((len(system.nonlinear), system.size))
+    for share, instant in zip(PROBED_AT, instants.each(), strict=False):
+        load += share * system.load.at(instant)
+        values += share * constraints.spread(constraints.values.at(instant))
+        for row, operator in zip(terms, system.nonlinear, strict=True):
+            row += share * operator(probe, instant)
+    yield from (load, values, *terms)
 
 
-def _telling_numbers(model: FormModel, probe: Array, instants: Instant) -> Iterator[Array]:
-    system, each = model.system, np.ones(len(PROBED_AT))
-    for term in (*system.equation.terms, *system.equation.nonlinear):
-        yield each * (term.weight(instants) if callable(term.weight) else term.weight)
-    for law in model.laws:
-        yield from law.at(np.asarray(instants.time))
+def _telling_numbers(model: FormModel, probe: Array, end: float) -> Iterator[Any]:
+    system, times = model.system, end * PROBED_AT
+    few = Instant.plain(times[:IN_QUANTITIES])
+    for _, law, weight, _ in (*system.equation.terms, *system.equation.nonlinear):
+        inner = law.time_factor if isinstance(law, Convolution) else None
+        yield from (w(Instant.plain(times)) if callable(w) else w for w in (weight, inner or 0))
+    yield tabulated(system.load.time_factors, Instant.plain(times))
+    yield from (law.at(times) for law in model.laws)
+    yield breakpoints(model.in_time.formulas, end)
     for function in (system.kirchhoff, *model.quantities.values()):
-        yield each * function(OnMesh(system), np.outer(each, probe), instants)
+        yield function(OnMesh(system), np.tile(probe, (IN_QUANTITIES, 1)), few)
 
 
 def refuse_another_form(checkpoint: Container, now: Record) -> None:
@@ -79,6 +92,8 @@ def refuse_another_form(checkpoint: Container, now: Record) -> None:
     ]
     if now["end"] < before["end"]:
         changes.append(f"end was {before['end']:g}, and may only grow")
+    if before["changing"] != now["changing"]:
+        changes.append("update changes other data than it did before the first end")
     if not (changes or _have_the_same_numbers(before, now)):
         changes.append("F, bcs, the quantities or their data have changed")
     if changes:

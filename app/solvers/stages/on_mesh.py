@@ -16,6 +16,7 @@ from app.solvers.residual import NOT_A_NUMBER, Sizes
 from app.solvers.stages.corrections import Coupled, Modes, Sweep
 from app.solvers.stages.in_basis import Kirchhoff
 from app.solvers.stages.iteration import (
+    DEPTH,
     InU,
     InVariable,
     Iteration,
@@ -125,7 +126,7 @@ class StagesOnMesh:
             correct.follow(iteration.contraction)
             if is_stale and system.nonlinear:
                 correct.linearise(u + increments, instants)
-                iteration.forget(keep=correct.patience)
+                iteration.forget(keep=DEPTH if system.is_nonlocal else correct.patience)
             if not prepared_at or (is_stale and not system.is_linear):
                 self._prepare(found.posed.slopes)
                 is_stale, prepared_at = False, iteration.count
