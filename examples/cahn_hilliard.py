@@ -14,7 +14,7 @@ import app
 ALPHA, WIDTH = 0.8, 0.015
 
 
-def main(cells: int = 128, end: float = 0.05) -> app.Result:
+def main(cells: int = 128, end: float = 0.01) -> app.Result:
     square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     linear = element("Lagrange", "triangle", 1)
     w = fem.Function(fem.functionspace(square, mixed_element([linear, linear])))

@@ -61,6 +61,7 @@ class LocalControl:
         self._foreseen = self.changes  # the greatest change in any step that was tried
         self._segments: list[tuple[float, float, list[float]]] = []
         self._after_a_corner, self._scouted = math.inf, 0
+        self._last: Stages | None = None
 
     @property
     def grid(self) -> Grid:
@@ -109,6 +110,7 @@ class LocalControl:
             _refuse_blow_up(stages, stuck)
             self.stepper.accept(stages)
             self.solver.remember(stages)
+            self._last = None if stages.interval.is_opening else stages
             interval, longest = stages.interval, stages.interval.length * self._factor(room)
             step = longest * _trend(interval, longest, before)
             start, before = interval.stop, None if interval.fresh else longest
@@ -201,13 +203,30 @@ class LocalControl:
         with np.errstate(all="ignore"):
             rows = np.concatenate([highest, [stages.u - solver.initial()]])
             before, last, changes = solver.field_norms(rows, interval)
+            if self.features.switches and self._last and not interval.fresh:
+                kinks = solver.field_norms(self._kink(self._last, stages), interval)
+                last = np.maximum(last, kinks)
         self._foreseen = sizes = np.maximum(self._foreseen, changes)
         peaks = stages.peaks
         if self.wary and not is_opening:
             peaks = solver.field_norms(np.array([stages.start, stages.u]), interval).max(axis=0)
             sizes = np.minimum(np.maximum(self.changes, changes), peaks)
-        fields = np.array([before, last, solver.judged(sizes), solver.magnitudes(peaks)]).T.tolist()
+        magnitudes = solver.magnitudes(peaks, interval)
+        fields = np.array([before, last, solver.judged(sizes), magnitudes]).T.tolist()
         return min(self._room_of(interval, is_opening, *field) for field in fields), changes
+
+    def _kink(self, last: Stages, stages: Stages) -> Array:
+        """Return the error that a switch before the first stage would make.
+
+        No stage sees it, not even the companion's. It shows only as a corner with the last step.
+        """
+        rule = stages.rule
+        ending = last.coordinates.update(
+            rule.slopes(last.interval.fresh)[1] @ last.solution.increments
+        )
+        starting = rule.slopes(fresh=False)[0] @ stages.solution.increments
+        ratio = stages.interval.length / last.interval.length
+        return np.asarray(rule.nodes[0] * (starting - ratio * ending))
 
     def _room_of(
         self, step: Interval, is_opening: bool, before: float, last: float, size: float, peak: float

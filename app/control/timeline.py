@@ -47,6 +47,7 @@ class Features:
     power: float  # u starts like t to this power
     starts: frozenset[float]  # the edges at which the data jump. At the others they only bend
     gain: float = 1.0  # the most by which the linear terms can make a trace of u grow
+    switches: bool = False  # a term may jump at any time, as u crosses some value
 
     @property
     def grading(self) -> float:
@@ -89,7 +90,9 @@ class Timeline:
             else end
         )
         calm = max(calm, SMALLEST)
-        return Features(edges, landmarks, rate, calm, alpha, power, starts, self._gain())
+        return Features(
+            edges, landmarks, rate, calm, alpha, power, starts, self._gain(), self.system.switches
+        )
 
     def _gain(self) -> float:
         """Return exp(g^(1/α) T), for the greatest rate g of a negative reaction or transfer."""

@@ -4,6 +4,8 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from numbers import Real
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
@@ -61,6 +63,10 @@ def simulate_form(
     the `samples` and at the end. The errors are those in time: the mesh's are not counted.
     `output` is a directory for the files, with the fields under their `names` in the `frames`.
     """
+    if not isinstance(petsc_options or {}, Mapping):
+        raise InputError('petsc_options: expected a dictionary, such as {"pc_type": "lu"}.')
+    if not isinstance(output, str | PathLike | None):
+        raise InputError("output: expected the path of a directory.")
     sections: dict[str, dict[str, Any]] = {
         "time": {"end": end, "tolerance": tolerance, "max_steps": max_steps},
         "output": {"samples": _listed(samples), "checkpoint_minutes": checkpoint_minutes},
@@ -72,9 +78,8 @@ def simulate_form(
     with _in_the_callers_terms(), one_thread():
         case, clock = _settings(sections), None if time is False else time
         times, scalars = _jumps(jumps, case.time.end), checks.as_quantities(quantities or {})
-        problem = checks.FormProblem(
-            F, u, _listed(bcs), clock, update, times, initial_rate, scalars, names
-        )
+        rate = None if isinstance(initial_rate, Real) and initial_rate == 0 else initial_rate
+        problem = checks.FormProblem(F, u, _listed(bcs), clock, update, times, rate, scalars, names)
         checks.check(problem)
         checks.check_the_time(problem)
         doubts = []
@@ -111,7 +116,8 @@ def _settings(sections: Mapping[str, Any]) -> Case:
     case = make_case(sections)
     if case.time.is_steady:
         raise InputError("end: a form has no steady state of its own here. Give a late time.")
-    assert case.time.tolerance
+    if case.time.tolerance is None:
+        raise InputError("tolerance: expected a number between 0 and 1.")
     residual = np.clip(OF_THE_TOLERANCE * case.time.tolerance, *RESIDUALS)
     return make_case(case, {"solver.tolerance": float(residual)})
 

@@ -28,7 +28,7 @@ from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_instant, number
 from app.formulas.separate import separate
 from app.formulas.signals import Drivers
-from app.formulas.symbols import Expr, Opaque, S, T, U
+from app.formulas.symbols import Expr, Opaque, S, T, U, step
 from app.problem.coefficients import (
     ZERO,
     Coefficient,
@@ -168,6 +168,7 @@ class Model:
             pattern=partial(common_pattern, assembler, wide),
             may_jump=may_jump(regions, leading),
             nonlinear=list(operators.nonlinear.values()),
+            switches=any(_switches(term) for term in self.terms),
             variable=self.content,
             conserved=None if constraints.anchored else np.ones(unknowns.size),
             peclet=greatest(unknowns.comm, self.peclet),
@@ -298,6 +299,11 @@ class Model:
         if equation.exact and not rates:
             rates = in_cells(dict.fromkeys(regions.marks, _at_start(equation.exact.expr.diff(T))))
         return regions.numeric(mapped(rates, lambda at, rate: rate / self.scaling.k(at.region)))
+
+
+def _switches(term: Term) -> bool:
+    parts = (part for parts in term.coefficient.values() for part in parts)
+    return any(switch.has(U) for part in parts for switch in part.atoms(step))
 
 
 def _at_start(exact: Expr) -> Expr:

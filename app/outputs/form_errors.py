@@ -16,8 +16,9 @@ class FormErrors:
     the columns' errors come those of each field, in L².
     """
 
-    def __init__(self, columns: FormColumns, times: Array) -> None:
-        self.columns, self.times = columns, times
+    def __init__(self, columns: FormColumns, times: Array, unseen: float) -> None:
+        """So much of each value may be wrong in both passes alike."""
+        self.columns, self.times, self._unseen = columns, times, unseen
         self.begin()
 
     def begin(self) -> None:
@@ -42,7 +43,7 @@ class FormErrors:
         with np.errstate(invalid="ignore"):
             gaps = np.hstack([np.abs(values - truths), columns.norms(u - truth)])
         sizes = np.hstack([np.abs(values), columns.norms(u)])
-        errors = np.fmax.reduce(OF_A_COMPANION * gaps + columns.solver.tolerance * sizes)
+        errors = np.fmax.reduce(OF_A_COMPANION * gaps + self._unseen * sizes)
         rows = np.searchsorted(self.times, held)
         self.values[rows], self.errors[rows] = (
             values[np.searchsorted(thetas, self.places(step))],

@@ -8,6 +8,7 @@ from typing import Any, override
 import numpy as np
 
 from app.base.arrays import Record
+from app.base.errors import SolveError
 from app.case.schema import Case
 from app.control.plan import Plan
 from app.control.planner import Planner, method_for
@@ -31,6 +32,10 @@ from meshes.domain import Domain
 from meshes.ordering import CellwiseOrder, Order, order_unknowns
 
 TIME_ALONE = "Each error is from the steps in time alone. The error in space is not counted."
+NO_FIRST_STEP = (
+    "Newton's method finds no first step. Under caputo, is the form's slope by u 0 or infinite at "
+    "u₀, as that of u³ or √u is at 0? Then start a little beside that, or add a small linear term."
+)
 
 
 class FormRun(SystemRun):
@@ -57,9 +62,10 @@ class FormRun(SystemRun):
             self.system, start, self._settings, self._workspace, self.warn, basis
         )
         self._columns, end = FormColumns(model, self.solver), case.time.end
-        self.errors = FormErrors(
-            self._columns, np.unique(np.minimum([*case.output.samples, end], end))
-        )
+        # A switch in u is crossed within the tolerance, but a companion may cross it as wrongly.
+        unseen = case.time.tolerance or 0 if self.system.switches else case.solver.tolerance
+        times = np.unique(np.minimum([*case.output.samples, end], end))
+        self.errors = FormErrors(self._columns, times, unseen)
         self._begin(method_for(case, self.system.equation.orders))
         if saved:
             self._restore(saved.record)
@@ -107,6 +113,9 @@ class FormRun(SystemRun):
     def choose_steps(self) -> Plan:
         """The samples that lie before a checkpoint are those of the pass that judged the steps."""
         plan, errors = super().choose_steps(), self.errors
+        has_a_storage = any(operator.jacobian.inertial for operator in self.system.nonlinear)
+        if plan.failure and has_a_storage and not len(plan.grid):
+            raise SolveError(NO_FIRST_STEP)
         reached = self.series.column("time")[-1]
         for time, values in zip(errors.times.tolist(), errors.values, strict=True):
             if time <= reached:

@@ -4,7 +4,7 @@ from typing import Any, override
 
 import numpy as np
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Mask
 from app.runtime.parallel import dot, greatest, total
 from app.solvers.residual import DECAYED, EPSILON, FAINT, Criterion, Settings, Sizes
 from app.stepping.step_equation import Solution
@@ -14,6 +14,8 @@ from app.system.system import System
 # A field that changes by less than this share of what the others could make of it is taken for
 # zero, as the sideways displacement of a bar that is pulled. It would show only their errors.
 CANCELLED = 1e-6
+OF_A_MULTIPLIER = 1e-4  # the same share. Its initial value is a quotient of differences, and rough
+PASSED_ON = 0.01  # about the least share of one field's error that a correction puts into another
 BALANCINGS = 12  # each halves the powers of ten by which the fields are out of balance
 FASTEST = 1e150  # per time: its square is still a number
 
@@ -99,6 +101,18 @@ def fastest_rate(system: System, kappa: float, derivatives: int) -> float:
     return float(per_time**system.leading_order)
 
 
+def _gains(table: Array, underived: Mask) -> Array:
+    """Return how large each field could be made by each other one, from their parts in all rows."""
+    others = 1 - np.eye(len(table))
+    gains = _ratio(table, table.diagonal()[:, None]) * others
+    gains /= np.maximum(gains * gains.T, 1)  # two that drive each other hold each other back
+    # Without a derivative, a field has no row of its own. It answers in those that it shares.
+    in_each_row = _ratio(table[:, None, :], table[:, :, None])
+    shared = np.where(in_each_row > 0, in_each_row, np.inf).min(axis=0)
+    gains[underived] = (np.nan_to_num(shared, posinf=0) * others)[underived]
+    return np.asarray(gains)
+
+
 class FieldCriterion(Criterion):
     """Each order block must pass against its own terms. So sizes have an entry for each block.
 
@@ -114,28 +128,23 @@ class FieldCriterion(Criterion):
         self._inertia = _table(system, blocks, _parts(system, _inertial(usual), smooth=True))
         each = (_parts(system, [(1.0, operator)], smooth=False) for operator in system.operators)
         self._of_operators = np.array([_table(system, blocks, parts) for parts in each])
-        self._in_rows = _table(system, fields.members * weights, smooth)
-        self._underived = fields.underived
-
-    def driven(self, sizes: Array) -> Array:
-        """Return how large the other fields, at these sizes, could make each through its terms."""
-        table, others = self._in_rows, 1 - np.eye(len(sizes))
-        gains = _ratio(table, table.diagonal()[:, None]) * others
-        gains /= np.maximum(gains * gains.T, 1)  # two that drive each other hold each other back
-        in_any_row = _ratio((table * sizes) @ others, table, np.inf).min(axis=0)
-        return np.where(self._underived & (in_any_row < np.inf), in_any_row, gains @ sizes)
+        self._gains = _gains(_table(system, fields.members * weights, smooth), fields.underived)
+        self._cancelled = np.where(fields.multipliers, OF_A_MULTIPLIER, CANCELLED)
 
     @override
     def judged(self, changes: Array) -> Array:
         judged = changes
         for _ in changes:  # what is zero may drive another field in turn
-            driven = self.driven(judged)
-            judged = np.where(changes < CANCELLED * driven, driven, changes)
+            driven = self._gains @ judged
+            judged = np.where(changes < self._cancelled * driven, driven, changes)
         return judged
 
     @override
     def magnitudes_of(self, peaks: Array) -> Array:
-        return np.maximum(peaks, self.driven(peaks))
+        magnitudes = peaks
+        for _ in peaks[1:]:  # as a pressure passes one component of a flow on to the other
+            magnitudes = np.maximum(magnitudes, (self._gains * magnitudes).max(axis=1))
+        return magnitudes
 
     @override
     def norm(self, vector: Array) -> Any:
@@ -172,8 +181,12 @@ class FieldCriterion(Criterion):
 
     @override
     def emphasis(self, sizes: Sizes, solution: Solution, peak: Any) -> Array:
-        allowed = self.allowed(sizes.scale, self._peaks(sizes, solution, peak))
-        return np.asarray(1 / (allowed + EPSILON * sizes.noise()))
+        """A field that tends to 0 is not pressed far ahead of the errors that others pass to it."""
+        peaks = self._peaks(sizes, solution, peak)
+        allowed = self.allowed(sizes.scale, peaks) + EPSILON * sizes.noise()
+        spread = self._spread(sizes, solution, peaks, has_stalled=False)
+        lag = _ratio(sizes.residual * (sizes.residual > allowed), spread).max()
+        return np.asarray(1 / (allowed + PASSED_ON * lag * spread))
 
     def _peaks(self, sizes: Sizes, solution: Solution, peak: Any) -> Array:
         """A field that is still 0 has the size that this step's terms would give it unhindered."""
@@ -183,4 +196,5 @@ class FieldCriterion(Criterion):
 
     @override
     def _spread(self, sizes: Sizes, solution: Solution, peak: Any, has_stalled: bool) -> Array:
-        return np.asarray(np.abs(solution.slopes) @ (self._of_operators @ peak))
+        """The round-off of one field reaches all that it drives."""
+        return np.asarray(np.abs(solution.slopes) @ (self._of_operators @ self.magnitudes_of(peak)))

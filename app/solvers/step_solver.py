@@ -294,9 +294,16 @@ class StepSolver:
         """Return the change that each field's errors count against."""
         return self.criterion.judged(changes)
 
-    def magnitudes(self, peaks: Array) -> Array:
-        """Return the size of each field that its round-off and the solver's error are shares of."""
-        return self.criterion.magnitudes_of(peaks)
+    def magnitudes(self, peaks: Array, interval: Interval | None = None) -> Array:
+        """Return the size of each field that its round-off and the solver's error are shares of.
+
+        A multiplier balances the derivative of the others' errors, which grows in a short step.
+        """
+        magnitudes, system = self.criterion.magnitudes_of(peaks), self.system
+        if not (interval and system.fields):
+            return magnitudes
+        inertia = (system.end / interval.length) ** system.leading_order
+        return np.where(system.fields.multipliers, inertia * magnitudes, magnitudes)
 
     def gradient_product(self, u: Array, v: Array) -> Any:
         """Return the product of the system's seminorm, (∇u, ∇v), of two vectors or by rows."""

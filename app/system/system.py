@@ -132,6 +132,7 @@ class System:
     pattern: Callable[[], tuple[Any, Any]]  # gives the arguments of a MatrixSum of the operators
     may_jump: bool = False  # no derivative holds u back when its data jump
     nonlinear: Sequence[Nonlinear] = ()
+    switches: bool = False  # some term jumps at a value of u, and so at a time that none foresees
     is_nonlocal: bool = False  # some Jacobian lacks a part of low rank, from an integral of u
     fields: Fields | None = None  # unless u is one scalar, with a mass in every row
     variable: Variable | None = None  # for Newton's method, in the place of u

@@ -1,5 +1,6 @@
 """The arguments of simulate_form, and what is refused before anything is compiled."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from app.base.errors import InputError
 from app.variational.clock import values_of
 from app.variational.layout import require_names
-from app.variational.markers import Integral, LawMarker, require_form
+from app.variational.markers import Integral, LawMarker, has_a_law, require_form
 from app.variational.space import data_of
 from app.variational.splitting import lowered
 from forms.weak import Ufl
@@ -47,6 +48,8 @@ class FormProblem(NamedTuple):
     def data(self) -> list[Any]:
         """These are the caller's constants and functions, apart from u."""
         held = dict.fromkeys(each for form in self.forms for each in data_of(form))
+        orders = (each.order for each in held if isinstance(each, LawMarker))
+        held |= dict.fromkeys(order for order in orders if order is not None)
         ours = Integral | LawMarker
         return [each for each in held if each is not self.u and not isinstance(each, ours)]
 
@@ -71,6 +74,11 @@ def as_quantities(given: Any) -> dict[str, Ufl]:
             raise InputError(
                 f'quantities: "{name}" must be a form without a test function, such as u * dx, '
                 "or a formula in app.integral of such forms."
+            )
+        if isinstance(quantity, Integral) and has_a_law(quantity.form):
+            raise InputError(
+                f'quantities: "{name}" cannot hold caputo or convolution. Give that term a field '
+                "of its own in F, and integrate the field."
             )
         found[name] = quantity
     return found
@@ -105,8 +113,16 @@ def check(problem: FormProblem) -> None:
     rate = problem.initial_rate
     if not (rate is None or (isinstance(rate, fem.Function) and _same_space(rate, u))):
         raise InputError("initial_rate: expected a dolfinx.fem.Function in the space of u.")
-    if not (problem.update is None or callable(problem.update)):
+    if problem.update is not None and not _takes_one_argument(problem.update):
         raise InputError("update: expected a function of the time, which sets the data.")
+
+
+def _takes_one_argument(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(0.0)
+    except TypeError:
+        return False
+    return True
 
 
 def _same_space(first: Any, second: Any) -> bool:

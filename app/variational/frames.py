@@ -1,6 +1,6 @@
 """A caller's fields at the nodes of one Lagrange space, which ParaView can draw."""
 
-from collections.abc import Iterator
+import math
 
 import basix
 import numpy as np
@@ -33,34 +33,40 @@ class NodalFields:
             for each in elements
         )
         self.nodes = Unknowns(domain, degree, discontinuous=jumps)
-        self._pairs: list[tuple[fem.Function, fem.Function]] = []
-        self.shapes: dict[str, tuple[int, ...]] = {}
+        self._jumps, self._targets = jumps, dict[tuple[int, ...], fem.Function]()
+        self._fields, self.shapes = fields, dict[str, tuple[int, ...]]()
         for field in fields:
-            shape = field.function.ufl_shape
-            element = reference.lagrange(domain.kind, degree, shape or None, jumps)
-            target = fem.Function(fem.functionspace(domain.mesh, element))
-            self._pairs.append((field.function, target))
-            if not shape or self._is_a_vector(target):
-                self.shapes[field.name] = (3,) if shape else ()
+            width = sum(math.prod(each.ufl_shape) for each in field.components)
+            if self._is_a_vector(field) or width == 1:
+                self.shapes[field.name] = (3,) if self._is_a_vector(field) else ()
             else:
-                self.shapes |= {f"{field.name}_{place}": () for place in range(np.prod(shape))}
+                self.shapes |= {f"{field.name}_{place}": () for place in range(width)}
 
-    def _is_a_vector(self, function: fem.Function) -> bool:
-        return bool(function.ufl_shape == (self._space.mesh.geometry.dim,))
+    def _is_a_vector(self, field: Field) -> bool:
+        return bool(field.function.ufl_shape == (self._space.mesh.geometry.dim,))
 
     def values(self, u: Array) -> list[Array]:
         """Return each one's values at this rank's nodes, in the order of `shapes`."""
         self._space.set(u)
-        return [each for pair in self._pairs for each in self._at_the_nodes(*pair)]
+        found: list[Array] = []
+        for field in self._fields:
+            columns = np.hstack(list(map(self._at_the_nodes, field.components)))
+            if self._is_a_vector(field):
+                found.append(np.pad(columns, ((0, 0), (0, 3 - columns.shape[1]))))
+            else:
+                found += list(columns.T)
+        return found
 
-    def _at_the_nodes(self, field: fem.Function, target: fem.Function) -> Iterator[Array]:
-        target.interpolate(field)
-        width = target.function_space.dofmap.index_map_bs
-        columns = target.x.array.reshape(-1, width)[: self.nodes.size]
-        if self._is_a_vector(target):
-            yield np.pad(columns, ((0, 0), (0, 3 - width)))
-        else:
-            yield from columns.T
+    def _at_the_nodes(self, component: fem.Function) -> Array:
+        """A component is a scalar, unless its element is one of vectors, like Raviart-Thomas."""
+        nodes, shape = self.nodes, component.ufl_shape
+        if shape not in self._targets:
+            element = reference.lagrange(
+                nodes.domain.kind, nodes.degree, shape or None, self._jumps
+            )
+            self._targets[shape] = fem.Function(fem.functionspace(nodes.mesh, element))
+        (target := self._targets[shape]).interpolate(component)
+        return np.array(target.x.array.reshape(-1, math.prod(shape))[: nodes.size])
 
 
 def can_be_drawn(field: Field) -> bool:

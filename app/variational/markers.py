@@ -1,6 +1,7 @@
 """The three words that UFL lacks. Each leaves a constant in the form, to be known by."""
 
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from app.formulas.symbols import Expr
 from forms.weak import Ufl
 
 ONE = ufl.as_ufl(1)
+ONE_ORDER = "caputo: the order must be one number, for all times. Each subdomain may have its own."
 
 
 class InTime(NamedTuple):
@@ -40,9 +42,10 @@ class InTime(NamedTuple):
 class LawMarker(ufl.Constant):  # type: ignore[misc]
     """An integrand that is multiplied by a marker stands under its law. DOLFINx refuses it."""
 
-    def __init__(self, domain: Any, law: InTime) -> None:
+    def __init__(self, domain: Any, law: InTime, order: fem.Constant | None) -> None:
+        """The `order` is the caller's constant that the law's was read from, if any."""
         super().__init__(domain)
-        self.law = law
+        self.law, self.order = law, order
 
 
 class Integral(fem.Constant):  # type: ignore[misc]
@@ -53,7 +56,7 @@ class Integral(fem.Constant):  # type: ignore[misc]
         self.form = form
 
 
-def caputo(form: Ufl, order: float | None = None, *, kernel: Any = None) -> Ufl:
+def caputo(form: Ufl, order: float | fem.Constant | None = None, *, kernel: Any = None) -> Ufl:
     """Return Caputo's derivative of a form, of an order above 0 and up to 2.
 
     With a `kernel` k in its place, return ∫ k(t − τ) ∂form/∂τ dτ. k is a formula in t or a
@@ -63,13 +66,13 @@ def caputo(form: Ufl, order: float | None = None, *, kernel: Any = None) -> Ufl:
         raise InputError("caputo: give either an order or a kernel.")
     if kernel is not None:
         return _marked("caputo", form, InTime(kernel=_kernel("caputo", kernel)))
-    try:
-        alpha = float(order or 0)
-    except (TypeError, ValueError, NotImplementedError):
-        raise InputError("caputo: the order must be one number. A formula is a kernel=.") from None
+    constant = order if isinstance(order, fem.Constant) and not order.ufl_shape else None
+    if constant is None and not isinstance(order, Real):
+        raise InputError(ONE_ORDER)
+    alpha = float(order)  # type: ignore[arg-type]
     if not 0 < alpha <= 2:
         raise InputError(f"caputo: the order must be above 0 and at most 2, not {alpha:g}.")
-    return _marked("caputo", form, InTime(order=alpha))
+    return _marked("caputo", form, InTime(order=alpha), constant)
 
 
 def convolution(form: Ufl, kernel: Any) -> Ufl:
@@ -80,9 +83,14 @@ def convolution(form: Ufl, kernel: Any) -> Ufl:
 def integral(form: Ufl) -> Ufl:
     """Return a scalar functional of u, such as its energy, to use as a number inside forms."""
     require_form("integral", form)
-    if form.arguments() or any(isinstance(each, LawMarker) for each in form.constants()):
-        raise InputError("integral: its form must hold no test function, as in integral(u * dx).")
+    if form.arguments() or has_a_law(form):
+        raise InputError("integral: its form must hold no test function, caputo or convolution.")
     return Integral(form)
+
+
+def has_a_law(form: Ufl) -> bool:
+    """Tell whether some term is under caputo or convolution."""
+    return any(isinstance(each, LawMarker) for each in form.constants())
 
 
 def require_form(name: str, form: Any) -> None:
@@ -97,19 +105,25 @@ def _kernel(name: str, given: Any) -> Expr:
     if isinstance(given, ufl.core.expr.Expr):
         raise InputError(f'{name}: give the kernel as a formula, like "exp(-t)", or as a function.')
     try:
-        return make_case({"equation": {"memory": given}}).equation.memory.expr
+        kernel = make_case({"equation": {"memory": given}}).equation.memory.expr
+        at_times(kernel, np.ones(2))
+    except TypeError:
+        raise InputError(
+            f"{name}: the kernel must take an array of times. Use NumPy in it."
+        ) from None
     except InputError as error:
         raise InputError(str(error).replace("equation.memory", f"{name}'s kernel")) from None
+    return kernel
 
 
-def _marked(name: str, form: Ufl, law: InTime) -> Ufl:
+def _marked(name: str, form: Ufl, law: InTime, order: fem.Constant | None = None) -> Ufl:
     require_form(name, form)
-    if any(isinstance(each, LawMarker) for each in form.constants()):
+    if has_a_law(form):
         raise InputError(
             f"{name}: its form already holds caputo or convolution, and they cannot be nested. "
             "Give the inner one a field of its own."
         )
-    marker = LawMarker(form.ufl_domains()[0], law)
+    marker = LawMarker(form.ufl_domains()[0], law, order)
     return ufl.Form([each.reconstruct(marker * each.integrand()) for each in form.integrals()])
 
 

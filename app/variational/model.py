@@ -24,6 +24,7 @@ from app.system.system import Constraints, Initial, System
 from app.variational.checks import FormProblem
 from app.variational.clock import Clock, values_of
 from app.variational.layout import fields_of, members_of
+from app.variational.markers import ONE_ORDER, LawMarker
 from app.variational.measures import Measures
 from app.variational.operators import Operators, common_coefficient
 from app.variational.space import Compiled, Space, compiled
@@ -66,6 +67,9 @@ class FormModel:
         )
         self._looks = times_to_look(case.time.end, problem.jumps, size)
         self.clock.watch(self._looks, u)
+        markers = (each for each in problem.form.constants() if isinstance(each, LawMarker))
+        if any(self.clock.changes(each.order) for each in markers):
+            raise InputError(ONE_ORDER)
         self._moving: list[Unsplit] = []  # the vectors that are assembled anew for each time
         self.space = Space(u, self.clock, problem.links_cells)
         self._splitter = Splitter(u, self.clock)
@@ -131,6 +135,7 @@ class FormModel:
             or any(n.moves and n.jacobian.inertial for n in operators.nonlinear),
             nonlinear=operators.nonlinear,
             is_nonlocal=any(operator.is_nonlocal for operator in operators.nonlinear),
+            switches=any(operator.switches for operator in operators.nonlinear),
             fields=None if is_plain else structure.fields(),
             conserved=None if constraints.anchored else ones,
         )

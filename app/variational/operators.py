@@ -24,7 +24,7 @@ from app.variational.space import Compiled, Space
 from app.variational.splitting import Holds, lowered
 from app.variational.terms import PLAIN, Summand, Term
 
-_KINKS = classes.Conditional | classes.Abs | classes.MinValue | classes.MaxValue
+_KINKS = classes.Condition | classes.Abs | classes.MinValue | classes.MaxValue
 
 
 class FormOperator:
@@ -40,7 +40,11 @@ class FormOperator:
         self._slope = None if slope.empty() else Compiled(slope, space.clock)
         nodes = (n for each in form.integrals() for n in unique_pre_traversal(each.integrand()))
         holds = measures.splitter.holds
-        self.kinked = any(isinstance(node, _KINKS) and Holds.U in holds(node) for node in nodes)
+        kinks = [
+            n for n in nodes if isinstance(n, _KINKS) and holds(n) & (Holds.U | Holds.INTEGRAL)
+        ]
+        self.kinked = bool(kinks)
+        self.switches = any(isinstance(kink, classes.Condition) for kink in kinks)
         self.moves, self.is_nonlocal = self._value.moves, bool(self._value.integrals)
         is_a_reaction = not term.derivatives and not space.u.ufl_shape
         traits = Traits(term.derivatives, symmetric=is_a_reaction)

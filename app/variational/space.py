@@ -27,8 +27,8 @@ def compiled(form: Ufl) -> Any:
     """Return the DOLFINx form, or refuse what its compiler refuses."""
     try:
         return compile_form(form)
-    except (ValueError, RuntimeError, NotImplementedError, ArityMismatch) as error:
-        raise InputError(f"DOLFINx cannot compile a form: {shorten(error, 300)}") from None
+    except (ValueError, RuntimeError, AssertionError, ArityMismatch) as error:
+        raise InputError(f"DOLFINx cannot compile a form: {shorten(repr(error), 300)}") from error
 
 
 class Space:

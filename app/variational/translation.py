@@ -8,6 +8,7 @@ from typing import Any
 import sympy
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
 from app.formulas import symbols
@@ -92,8 +93,12 @@ class Translation:
             return None
         if isinstance(node, classes.Variable | classes.Restricted):
             return self._known[node.ufl_operands[0]]
+        if isinstance(node, classes.IndexSum) and not node.ufl_shape:  # as of a dot product
+            return self(expand_indices(node))
         if isinstance(node, classes.Indexed):
             whole, index = node.ufl_operands
+            if not whole._ufl_is_terminal_ and (entry := expand_indices(node)) != node:
+                return self(entry)
             return self._entry(whole, tuple(map(int, index)))
         return None if node.ufl_shape else self._entry(node, ())
 

@@ -310,6 +310,35 @@ def pole_that_is_none(comm):
     return of_the_mean(form, u, lambda t: t + math.sqrt(4 + 2 * t), time=t)
 
 
+def switch_in_u(comm, level=0.35):
+    """The second field counts the time for which the first, which is t, has been above a level."""
+    u, (p, q) = unknown(domain := line(comm, 2), element(domain, 1, shape=(2,)))
+    form = (
+        caputo((u[0] * p + u[1] * q) * dx, 1) - (p + ufl.conditional(u[0] > level, 1, 0) * q) * dx
+    )
+    arguments = {"quantities": {"above": u[1] * dx}}
+    return Problem(form, u, arguments, {"above": lambda t: max(t - level, 0)})
+
+
+def couette(comm):
+    """u = (t y, 0), with no pressure at all."""
+    problem = stokes(comm)
+    w, t, space = problem.u, problem.arguments["time"], problem.u.function_space
+    (u, p), (v, q), (_, y) = (
+        ufl.split(w),
+        ufl.TestFunctions(space),
+        ufl.SpatialCoordinate(space.mesh),
+    )
+    form = caputo(inner(u, v) * dx, 1) + inner(grad(u), grad(v)) * dx
+    form -= (p * div(v) + q * div(u) + y * v[0]) * dx
+    wall = fem.Function(space.sub(0).collapse()[0])
+    arguments = {
+        "bcs": [given(wall, space.sub(0)), problem.arguments["bcs"][1]],
+        "update": lambda now: wall.interpolate(lambda x: [now * x[1], 0 * x[1]]),
+    }
+    return Problem(form, w, problem.arguments | arguments | {"time": t}, {"flow": lambda t: t / 2})
+
+
 def moving_source(comm):
     """A source that is no sum of products, with ∫f = sin(1 − t) + sin t, in a closed body."""
     u, v = unknown(domain := line(comm, 24), element(domain, 3))

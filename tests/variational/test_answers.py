@@ -33,6 +33,7 @@ KNOWN = {
     "a heater that wanders": (problems.wandering_heater, "subspace", 0),
     "an integral under a derivative": (problems.integral_under_a_derivative, "full", 0),
     "a pole that is none": (problems.pole_that_is_none, "full", 0),
+    "a flow without pressure": (problems.couette, "full", 0),
     "a moving source": (problems.moving_source, "subspace", 1e-9),
     "the time as a boundary value": (problems.rising_wall, "subspace", 0),
 }
@@ -54,6 +55,12 @@ def test_each_quantity_meets_the_tolerance_and_its_own_estimate(name):
 @pytest.mark.alone
 def test_so_it_is_on_three_ranks():
     command(__file__, ranks=3)
+
+
+@pytest.mark.parametrize("level", [0.35, 0.5, 0.65])
+def test_a_switch_in_u_is_crossed_within_the_tolerance(level):
+    problem = problems.switch_in_u(SELF, level)
+    problem.check(problem.solve(), 1e-4)
 
 
 def test_the_brusselator_has_the_published_value():

@@ -1,5 +1,7 @@
 """What cannot be solved is refused in the caller's terms, and u is left as it was."""
 
+import math
+
 import numpy as np
 import pytest
 import ufl
@@ -47,6 +49,14 @@ REFUSED = {
     "Use ufl.split": lambda g: app.simulate_form(g.first + g.w.sub(1) * g.q * dx, g.w),
     "at most 2, not 2.5": lambda g: caputo(g.u * g.v * dx, 2.5),
     "either an order or a kernel": lambda g: caputo(g.u * g.v * dx, 0.5, kernel="exp(-t)"),
+    "one number, for all times": lambda g: caputo(g.u * g.v * dx, 0.5 + g.clock),
+    "Each subdomain may have its own": lambda g: g.solve(
+        caputo(g.u * g.v * dx, order := fem.Constant(g.mesh, 0.5)), time=order
+    ),
+    "Use NumPy": lambda g: convolution(g.u * g.v * dx, lambda t: math.exp(-t)),
+    "cannot hold caputo": lambda g: g.solve(quantities={"a": caputo(g.u * dx, 0.5)}),
+    "update: expected": lambda g: g.solve(update=lambda: 0),
+    "petsc_options: expected": lambda g: g.solve(petsc_options="-pc_type lu"),
     "cannot be nested": lambda g: convolution(g.decay, 1),
     "convolution's kernel: ": lambda g: convolution(g.u * g.v * dx, "exp(-x)"),
     "caputo's kernel: it must be completely": lambda g: g.solve(caputo(g.u * g.v * dx, kernel="t")),
@@ -112,6 +122,12 @@ def test_what_is_not_used_is_warned_of():
     rate = fem.Function(given.u.function_space)
     warnings = given.solve(initial_rate=rate, update=lambda t: None).summary["warnings"]
     assert [text.split()[0] for text in warnings] == ["initial_rate", "update"]
+
+
+def test_a_storage_without_a_slope_at_the_start_is_named():
+    u, v, _ = problems.uniform(SELF)
+    with pytest.raises(app.SolveError, match="slope by u 0 or infinite"):
+        app.simulate_form(caputo(u**3 * v * dx, 0.5) - v * dx, u)
 
 
 def test_a_blow_up_is_an_error_that_leaves_u_and_the_time_as_they_were():

@@ -19,7 +19,7 @@ from meshes.fingerprint import IRRATIONAL
 from meshes.ordering import Order, Ordering
 
 # The weights are read at these shares of the first run, and what needs the mesh at the first few.
-PROBED_AT: Array = np.arange(1, 400) * IRRATIONAL % 1
+PROBED_AT: Array = np.arange(1, 400, dtype=np.float64) * IRRATIONAL % 1
 IN_VECTORS, IN_QUANTITIES = 32, 2
 SAME = 1e-6  # of a number: other ranks, or another fit of the data, change it by less
 NOISE = 1e-12  # of a vector: so much of it in one field may be the round-off of another's

@@ -54,6 +54,12 @@ class Radau:
         """
         return np.asarray(self._to_legendre if fresh else self._with_start, dtype=float)
 
+    def slopes(self, fresh: bool) -> Array:
+        """Return the matrix from the increments to ∂u/∂θ, at the start of a step and at its end."""
+        return np.asarray(
+            legendre.legval([-1, 1], legendre.legder(self.coefficients(fresh), scl=2)).T
+        )
+
     def interpolation(self, thetas: Array, fresh: bool) -> Array:
         """Return the matrix from the increments to u(t_{n−1} + θτ) − uⁿ⁻¹, a row for each θ."""
         return self._interpolation(tuple(thetas.tolist()), fresh)
