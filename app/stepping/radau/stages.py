@@ -107,7 +107,7 @@ class StageSolver(Solver, Protocol):
     def judged(self, changes: Array) -> Array:
         """Return the change that each field's errors count against."""
 
-    def magnitudes(self, peaks: Array) -> Array:
+    def magnitudes(self, peaks: Array, interval: Interval | None = None) -> Array:
         """Return the size of each field that its round-off and the solver's error are shares of."""
 
     def tighten(self, tolerance: float) -> None:
