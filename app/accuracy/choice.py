@@ -82,4 +82,5 @@ def question(case: Case) -> str:
     """Return all that a choice depends on, and that a resumed run may change."""
     data = as_data(case)
     asked = [data["output"].get(key) for key in ("samples", "quantities", "events")]
+    asked += [case.output.peaks] if case.output.peaks else []  # earlier releases had none
     return repr([data["accuracy"], asked, case.time.end, case.time.max_steps])

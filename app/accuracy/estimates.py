@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from app.base.errors import InputError, shorten, suggestion
 from app.case.schema import Case
 from app.case.values import FOREVER
 from app.outputs.columns import Columns
-from app.outputs.kinds import EVENT, FIELD, INFLOW, Output
+from app.outputs.kinds import EVENT, FIELD, INFLOW, PEAK, Kind, Output
 from app.problem.regions import Regions
 from app.run.round_off import FINEST_CHANGE
 
@@ -33,9 +34,9 @@ class Worst(NamedTuple):
 
     @property
     def place(self) -> str:
-        """This names the quantity, and the time unless it is an event."""
+        """This names the quantity, and its time if it has one."""
         at = f" at its peak near t = {self.time:.4g}" if self.is_peak else f" at t = {self.time:g}"
-        when = "" if self.output.kind == EVENT or self.time == FOREVER else at
+        when = "" if self.output.kind.timeless or self.time == FOREVER else at
         return shorten(self.output.name) + when
 
     def __str__(self) -> str:
@@ -60,17 +61,17 @@ class Estimates:
         times, errors = self.times[: self.reports], self.errors[: self.reports]
         columns = zip(self.outputs, errors.T, strict=True)
         return {"time": np.where(times == FOREVER, np.inf, times)} | {
-            o.name: errors for o, errors in columns if o.kind != EVENT
+            o.name: errors for o, errors in columns if not o.kind.timeless
         }
 
     def at_the_end(self) -> dict[str, float]:
         """Return each column's last error."""
         return {name: float(errors[-1]) for name, errors in self.table().items() if name != "time"}
 
-    def of_events(self) -> dict[str | None, float]:
-        """Return the error of each event's time."""
+    def of_kind(self, kind: Kind) -> dict[str | None, float]:
+        """Return the last errors of the outputs of this kind, such as events, by their subjects."""
         last = zip(self.outputs, self.errors[self.reports - 1].tolist(), strict=True)
-        return {output.subject: error for output, error in last if output.kind == EVENT}
+        return {output.subject: error for output, error in last if output.kind == kind}
 
     def worst(self, among: Mask) -> list[Worst]:
         """Return the worst of each chosen output, with the poorest first."""
@@ -93,7 +94,7 @@ class Estimates:
     @classmethod
     def restored(cls, record: Record, case: Case) -> "Estimates":
         """Return the estimates of a snapshot, for the case that they were made of."""
-        named = (Output.named(name, case.output.quantities) for name in record["names"][:-1])
+        named = (Output.named(name, case.output.own_names) for name in record["names"][:-1])
         numbers = (record[key] for key in ("times", "errors", "relative", "space"))
         zeros = tuple(record.get("zeros", ()))  # they came in format 3
         estimates = cls([*named, Output(FIELD)], len(report_times(case)), *numbers)
@@ -173,7 +174,7 @@ def held(case: Case, outputs: list[Output]) -> Mask:
     wanted = case.accuracy.of
     if wanted is None:
         also = INFLOW if case.time.is_steady else None  # in the place of its amount
-        return np.array([output.kind.held or output.kind == also for output in outputs])
+        return _with_peaks(outputs, [output.kind.held or output.kind == also for output in outputs])
     if not wanted:
         raise InputError("accuracy.of: the list is empty. Name a column, or remove the key.")
     names = [str(output.subject) if output.kind == EVENT else output.name for output in outputs]
@@ -183,7 +184,13 @@ def held(case: Case, outputs: list[Output]) -> Mask:
                 f'accuracy.of: there is no column "{shorten(name)}".{suggestion(name, names)} '
                 f"There are: {', '.join(map(shorten, names[:40]))}."
             )
-    return np.isin(names, wanted)
+    return _with_peaks(outputs, [name in wanted for name in names])
+
+
+def _with_peaks(outputs: list[Output], chosen: list[bool]) -> Mask:
+    """A column's peak is held with it."""
+    peaks = {Output(PEAK, output.name) for output in compress(outputs, chosen)}
+    return np.logical_or(chosen, [output in peaks for output in outputs])
 
 
 def check_names(regions: Regions) -> None:

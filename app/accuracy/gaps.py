@@ -6,12 +6,24 @@ Within a cell the gap swings through zero, at points where the error of neither 
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from app.accuracy.cells import CellValues, difference
 from app.accuracy.times import nearby_times
 from app.accuracy.trial import Trial
 from app.base.arrays import Array
-from app.outputs.kinds import AMOUNT, BATH, EVENT, INFLOW, PROBE, Output
+from app.outputs.kinds import (
+    AMOUNT,
+    BATH,
+    EVENT,
+    EXTREMES,
+    INFLOW,
+    PEAK,
+    PEAK_TIME,
+    PROBE,
+    REMOVED,
+    Output,
+)
 from app.runtime.parallel import total
 from meshes import reference
 
@@ -39,7 +51,12 @@ def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
     size = sizes(trial)
     shrink = np.minimum(1, (size[:, :1] + 1e-300) / np.maximum(size, 1e-300).clip(size[:, :1]))
     shrink[:, 1:] *= nearby
-    return np.asarray(np.fmax.reduce(np.abs(gaps) * shrink, axis=1))
+    greatest: Array = np.fmax.reduce(np.abs(gaps) * shrink, axis=1)
+    for column, peak in trial.peaks.items():  # two peaks may be equally high by chance
+        then = greatest[np.abs(trial.times - peak.time).argmin(), trial.place_of_column(column)]
+        place = trial.place_of(PEAK, column)
+        greatest[:, place] = np.fmax(greatest[:, place], then)
+    return greatest
 
 
 def error_in_time(trial: Trial, companion: Trial) -> Array:
@@ -69,7 +86,9 @@ def _around(trial: Trial, times: Array) -> Array:
 
 
 def _formula(trial: Trial, event: Output, times: Array) -> Array:
-    formula = trial.run.case.output.events[str(event.subject)].expr
+    """Return the values of an event's formula, or of a peak's column."""
+    name = str(event.subject)
+    formula = trial.run.case.output.events[name].expr if event.kind == EVENT else sympy.Symbol(name)
     return trial.run.series.formula_at(formula, trial.grid, times.ravel()).reshape(times.shape)
 
 
@@ -94,12 +113,23 @@ def near_misses(trial: Trial, other: Trial) -> dict[Output, NearMiss]:
 
 
 def missed_events(trial: Trial, other: Trial) -> Array:
-    """Return for each quantity by how much a near miss would make it earlier, or 0."""
-    earlier = np.zeros(len(trial.outputs))
+    """Return for each quantity by how much a near miss would move it, or 0.
+
+    That of a peak is another top, which is as high within the error.
+    """
+    shifts = np.zeros(len(trial.outputs))
     for event, miss in near_misses(trial, other).items():
         place = trial.outputs.index(event)
-        earlier[place] = trial.values[0, 0, place] - miss.time
-    return earlier
+        shifts[place] = trial.values[0, 0, place] - miss.time
+    for column, peak in trial.peaks.items():
+        if len(peak.rivals):
+            times = np.append(peak.time, peak.rivals)
+            own, others = (_formula(each, Output(PEAK, column), times) for each in (trial, other))
+            gaps = np.abs(own - others)
+            is_near = own[0] - own <= NEAR_MISS * (gaps[0] + gaps) + ROUND_OFF * np.abs(own)
+            distance = np.abs(times - peak.time)[is_near].max(initial=0)
+            shifts[trial.place_of(PEAK_TIME, column)] = distance
+    return shifts
 
 
 def scales(trial: Trial) -> Array:
@@ -115,7 +145,7 @@ def scales(trial: Trial) -> Array:
     amount = greatest[of_kind(AMOUNT)].max(initial=of_u * measure)
     rate = trial.run.model.greatest_law.typical_rate(trial.run.case.time.end)
     inflow = greatest[of_kind(INFLOW)].max(initial=amount * rate)
-    kinds = [of_kind(PROBE, BATH), of_kind(AMOUNT), of_kind(INFLOW)]
+    kinds = [of_kind(PROBE, BATH, *EXTREMES), of_kind(AMOUNT, REMOVED), of_kind(INFLOW)]
     return np.select(kinds, [of_u, amount, inflow], np.maximum(greatest, moved))
 
 

@@ -18,7 +18,7 @@ from app.base.arrays import Array, Mask
 from app.base.errors import SolveError
 from app.formulas.symbols import T
 from app.outputs.columns import Columns
-from app.outputs.kinds import BATH, EVENT, QUANTITY, Output
+from app.outputs.kinds import BATH, EVENT, PEAK, PEAK_TIME, QUANTITY, TOTAL, Output
 from app.run.run import Run
 from app.system.matrix import Combination, Matrix, Operator
 from meshes import reference
@@ -61,6 +61,8 @@ def _goals(found: Measurement, times: Array, aim: float) -> list[tuple[Output, i
     for quantity, needed in enumerate(found.excess(found.space).T / aim):
         output = trial.outputs[quantity]
         when = trial.values[:, 0, quantity] if output.kind == EVENT else trial.times
+        if output.kind in (PEAK, PEAK_TIME):
+            when = np.full_like(when, np.nan_to_num(trial.peaks[str(output.subject)].time))
         nearest = np.abs(when[:, None] - times).argmin(axis=1)
         for column in set(_made_of(trial.run.series.columns, output)) & set(trial.outputs):
             np.maximum.at(gains[:, trial.outputs.index(column)], nearest, needed)
@@ -70,15 +72,18 @@ def _goals(found: Measurement, times: Array, aim: float) -> list[tuple[Output, i
 
 
 def _made_of(columns: Columns, output: Output) -> Iterator[Output]:
-    """The computed columns behind a quantity or an event of the user's."""
-    formulas = {Output(QUANTITY, name): formula for name, formula in columns.quantities.items()}
-    formulas |= {Output(EVENT, name): formula for name, formula in columns.events.items()}
+    """The computed columns behind a quantity, a total, an event or a peak."""
+    formulas = {Output(QUANTITY, name): f.expr for name, f in columns.quantities.items()}
+    formulas |= {Output(EVENT, name): f.expr for name, f in columns.events.items()}
+    formulas |= {Output(TOTAL, name): expr for name, expr in columns.totals.items()}
+    if output.kind in (PEAK, PEAK_TIME):
+        output = columns.read_by(str(output.subject))
     pending, seen = [output], {output}
     while pending:
         if (output := pending.pop()) not in formulas:
             yield output
             continue
-        parts = {columns.read_by(s.name) for s in formulas[output].expr.free_symbols - {T}}
+        parts = {columns.read_by(s.name) for s in formulas[output].free_symbols - {T}}
         pending += parts - seen
         seen |= parts
 

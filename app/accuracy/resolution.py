@@ -63,6 +63,9 @@ class ResolutionCheck:
         """Warn of probes and amounts that the maximum principle rules out, and of lost data."""
         for _, sentence in doubtful_totals(self.run.model):
             self.run.warn(sentence)
+        if integrals := self.run.series.on_mesh.integrals:
+            for doubt in integrals.doubts():
+                self.run.warn(doubt)
         if limits := _limits(self.run, self.run.case.time.end):
             self._warn_once(OVERSHOOTS, _overshoot_at_probes(self.run, *limits))
             self._warn_once(BACKWARD, _backward_flow(self.run, *limits))

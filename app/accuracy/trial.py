@@ -14,7 +14,8 @@ from app.case.schema import Case
 from app.control.plan import Plan
 from app.outputs.columns import Columns
 from app.outputs.events import Event
-from app.outputs.kinds import EVENT, FIELD, INFLOW, Kind, Output
+from app.outputs.kinds import EVENT, FIELD, INFLOW, PEAK, PEAK_TIME, Kind, Output
+from app.outputs.reports.peaks import Peak
 from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.runtime.parallel import greatest
@@ -23,7 +24,7 @@ from app.stepping.grids import Grid
 
 @dataclass(frozen=True)
 class Trial:
-    """A trial's quantities are the columns of the series, the events' times, and last the field.
+    """A trial's quantities are the columns, the events' times, the peaks, and last the field.
 
     Its rows are at the report times, and perhaps then at peaks, each of which counts for its own.
     """
@@ -54,6 +55,12 @@ class Trial:
         series, grid = self.run.series, self.grid
         return {Output(EVENT, name): series.event(name, grid) for name in series.columns.events}
 
+    @cached_property
+    def peaks(self) -> dict[str, Peak]:
+        """These are the peaks that the case asks for, by their columns."""
+        series = self.run.series
+        return {column: series.peak(column, self.grid) for column in series.columns.peaks}
+
     @property
     def grid(self) -> Grid:
         """The run took these steps."""
@@ -77,6 +84,7 @@ class Trial:
             rows = _finite_or_nan(series.samples(distinct.tolist(), self.grid))
         # An event that does not occur lies at the end or later.
         moments = [end if event.time is None else event.time for event in self.events.values()]
+        moments += [number for peak in self.peaks.values() for number in (peak.value, peak.time)]
         norms = {t: self.cells.norm(u.nodal, u.degree) for t, u in self.fields.items()}
         blank = np.zeros((*nearby.shape, 1))
         of_columns = rows[place, series.columns.places["time"] + 1 :]
@@ -91,6 +99,8 @@ class Trial:
             moved = {t: _distance(self.cells, u, fields[0.0]) for t, u in fields.items()}
             changes[..., : len(self.start)] -= self.start
             changes[..., -1] = _at_reports(self.times, moved)
+        for column in self.peaks:
+            changes[..., self.place_of(PEAK, column)] -= self.start[self.place_of_column(column)]
         return changes
 
     @cached_property
@@ -103,6 +113,14 @@ class Trial:
             for each in HiddenData(model, self.cells, self.fields[time], then, time).shares()
             if greatest(self.cells.comm, each[1]) > 0
         ]
+
+    def place_of(self, kind: Kind, subject: str) -> int:
+        """Return the place of a quantity."""
+        return self.outputs.index(Output(kind, subject))
+
+    def place_of_column(self, name: str) -> int:
+        """Return the place of a column among the quantities."""
+        return [output.name for output in self.outputs].index(name)
 
     def of_kind(self, *kinds: Kind) -> Mask:
         """Return for each quantity whether it is of one of these kinds."""
@@ -160,7 +178,8 @@ def try_out(
 def compared_outputs(columns: Columns) -> list[Output]:
     """Return the quantities of a trial whose series has these columns."""
     events = (Output(EVENT, name) for name in columns.events)
-    return [*columns.outputs[columns.places["time"] + 1 :], *events, Output(FIELD)]
+    peaks = (Output(kind, column) for column in columns.peaks for kind in (PEAK, PEAK_TIME))
+    return [*columns.outputs[columns.places["time"] + 1 :], *events, *peaks, Output(FIELD)]
 
 
 def _finite_or_nan(values: Array) -> Array:

@@ -20,6 +20,7 @@ from app.case.schema import OF_A_SCHEME, Case, Section
 from app.case.values import Formula
 
 _OF_THE_PROBLEM = ("parameters", "equation", "mesh", "boundary", "interface", "point", "time")
+_RECORDED = ("integrals", "totals", "extremes", "fields")  # none can be made up for afterwards
 
 
 def as_data(case: Case) -> Record:
@@ -107,7 +108,9 @@ def identity(case: Case) -> dict[str, Any]:
     for table, key in files_in(problem):
         with Path(table[key]).open("rb") as file:
             table[key] = "sha256 " + hashlib.file_digest(file, "sha256").hexdigest()
-    flat = dict(_flatten(problem | {"output": {"probes": data["output"]["probes"]}}))
+    recorded = ["probes", *_RECORDED, *(["quantities"] if case.output.totals else [])]
+    output = {key: data["output"][key] for key in recorded if data["output"][key]}
+    flat = dict(_flatten(problem | {"output": output}))
     del flat["time.estimate"], flat["time.max_steps"]
     return flat
 

@@ -23,6 +23,7 @@ SECTIONS: dict[str, type[schema.Section]] = {
 }
 
 BOUNDARY_KEYS = list(schema.Boundary.model_fields)
+RENEW_KEYS = list(schema.Renew.model_fields)
 POINT_KEYS = list(schema.PointSource.model_fields)
 TABLE_KEYS = list(Source.model_fields)
 RANGE_KEYS = ["from", "to", "count", "log"]
@@ -36,11 +37,11 @@ _DISPLACES = {
     "times": ("frames",),
     "shape": ("file", "facets", "regions"),
     "file": schema.OF_A_SHAPE,
-    "value": ("inflow", "transfer", "ambient", "feed", "outflow", "bath"),
-    "inflow": ("value", "transfer", "ambient", "feed", "outflow", "bath"),
+    "value": ("inflow", "transfer", "ambient", "feed", "outflow", "bath", "renew"),
+    "inflow": ("value", "transfer", "ambient", "feed", "outflow", "bath", "renew"),
     "transfer": ("value", "inflow", "feed", "outflow"),
-    "feed": ("value", "inflow", "transfer", "ambient", "outflow", "bath"),
-    "outflow": ("value", "inflow", "transfer", "ambient", "feed", "bath"),
+    "feed": ("value", "inflow", "transfer", "ambient", "outflow", "bath", "renew"),
+    "outflow": ("value", "inflow", "transfer", "ambient", "feed", "bath", "renew"),
     "bath": ("value", "inflow", "feed", "outflow"),
 }
 
@@ -63,6 +64,10 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
             }
         elif name == "boundary":
             result[name] = _each_known(section, "boundary.", BOUNDARY_KEYS, faults)
+            for side, part in result[name].items():
+                if isinstance(part, dict) and isinstance(part.get("renew"), Mapping):
+                    place = f"boundary.{side}.renew."
+                    part["renew"] = _known(part["renew"], place, RENEW_KEYS, faults)
         elif name == "point":
             result[name] = _each_known(section, "point.", POINT_KEYS, faults)
         elif name == "parameters":
@@ -148,7 +153,9 @@ def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[s
 
 def _unknown(key: str, keys: list[str]) -> str:
     homes = [f"[{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
-    if homes and not {"sheet", "vary", "count", "at"} & set(keys):  # these share no keys with them
+    if homes and not {"sheet", "vary", "count", "at", "share", "set"} & set(
+        keys
+    ):  # these share no keys with them
         return f"this key belongs under {' or '.join(homes)}."
     if not {"boundary", "at"} & set(keys) and key in BOUNDARY_KEYS:
         return "this key belongs under [boundary.NAME]."

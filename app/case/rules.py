@@ -62,7 +62,7 @@ def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
 def mixes(case: Case, data: Record) -> Iterator[str]:
     """Yield a message for each mix of valid keys that cannot work."""
     equation, time = case.equation, data.get("time", {})
-    if (law := equation.beyond_the_schemes) and not case.time.is_steady:
+    if (law := case.beyond_the_schemes) and not case.time.is_steady:
         named = "scheme" if "scheme" in time and case.time.derivative == "auto" else "derivative"
         if named == "scheme" or case.time.derivative not in ("auto", "radau"):
             yield f'time.{named}: only Radau\'s method takes {law}. Set time.derivative = "radau".'
@@ -79,7 +79,19 @@ def mixes(case: Case, data: Record) -> Iterator[str]:
         yield f"accuracy.tolerance: {ON_ONE_MESH} Use time.tolerance."
     if is_random(case) and any(point.initial for point in case.point.values()):
         yield "random(seed) sets u at every node, so no point can have an initial mass beside it."
+    if case.time.is_steady and any(part.renew for part in case.boundary.values()):
+        yield 'time.end = "steady" cannot go with a bath that is renewed. Give a late end.'
+    yield from _flux(case)
     yield from _periodic(case)
+
+
+def _flux(case: Case) -> Iterator[str]:
+    has_a_past = {"memory": case.equation.memory.expr != 0, "viscosity": case.equation.viscosity}
+    for key in filter(has_a_past.get, has_a_past if "flux" in case.output.fields else ()):
+        yield (
+            f'output.fields: "flux" cannot go with equation.{key}, whose part of it depends on the '
+            "past of u. The inflows have that part, and ParaView's Gradient filter gives ∇u."
+        )
 
 
 def _periodic(case: Case) -> Iterator[str]:
@@ -160,7 +172,9 @@ def _mesh(mesh: Record) -> Iterator[str]:
 
 def _boundary(name: str, part: Record, equation: Record, parameters: Parameters) -> Iterator[str]:
     place = f"boundary.{name}"
-    if set(part) not in _CONDITIONS:
+    if "renew" in part and "bath" not in part:
+        yield f"{place}.renew needs {place}.bath."
+    elif part.keys() - {"renew"} not in _CONDITIONS:
         found = " and ".join(sorted(part)) or "nothing"
         yield (
             f"{place}: give one of value, inflow, feed, outflow, transfer with ambient, or bath "

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from app.case import values
 from app.case.parameters import leaves
@@ -20,7 +20,7 @@ OF_A_SCHEME = ("steps", "grid", "grading", "scheme")  # keys of [time] that ask 
 IN_TIME = {
     "equation": ("initial_rate", "viscosity", "viscosity_order"),
     "time": (*OF_A_SCHEME, "stages"),
-    "output": ("samples", "times", "events"),
+    "output": ("samples", "times", "events", "totals", "peaks"),
 }
 MAX_FRAMES = 100_000
 MAX_NAMES = 1000  # of probes, points, layers, quantities or events
@@ -71,15 +71,6 @@ class Equation(Section):
         """An order is above 1, so u has an initial rate."""
         return max(self.greatest_order, self.viscosity_order or 1) > 1
 
-    @property
-    def beyond_the_schemes(self) -> str | None:
-        """This names a law that only Radau's method takes, if there is one."""
-        if self.has_inertia:
-            return "an order above 1"
-        return next(
-            (f"equation.{key}" for key in ("kernel", "storage") if getattr(self, key)), None
-        )
-
 
 class Mesh(Section):
     """[mesh]: a built-in shape or a file, and the degree of the elements."""
@@ -104,6 +95,13 @@ class Mesh(Section):
         return sorted(set(map(AXES.index, self.periodic or ())))
 
 
+class Renew(Section):
+    """A bath's `renew`: at these times, this share of it is replaced by medium as it first was."""
+
+    times: Annotated[Times, AfterValidator(lambda times: tuple(sorted(times)))]
+    share: Annotated[Number, Field(ge=0, le=1)] = 1.0
+
+
 class Boundary(Section):
     """[boundary.NAME]: the condition on one part of the boundary."""
 
@@ -114,6 +112,7 @@ class Boundary(Section):
     feed: OfSpaceAndTime | None = None
     outflow: bool | None = None
     bath: values.Constant | None = None
+    renew: Renew | None = None
 
 
 class Interface(Section):
@@ -179,8 +178,18 @@ class Output(Section):
     checkpoint_minutes: Annotated[Number, Field(ge=0)] = 10.0
     quantities: dict[str, values.OfColumns] = Field(default_factory=dict, max_length=MAX_NAMES)
     events: dict[str, values.OfColumns] = Field(default_factory=dict, max_length=MAX_NAMES)
+    integrals: dict[str, values.Integrand] = Field(default_factory=dict, max_length=MAX_NAMES)
+    totals: dict[str, values.OfColumns] = Field(default_factory=dict, max_length=MAX_NAMES)
+    extremes: bool = False
+    peaks: Annotated[tuple[str, ...], Field(max_length=MAX_NAMES), LISTED] = ()
+    fields: Annotated[tuple[Annotated[str, one_of("u", "flux")], ...], LISTED] = ()
     labels: dict[str, str] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
+
+    @property
+    def own_names(self) -> list[str]:
+        """These columns have names of the user's choice, which may look like ours."""
+        return [*self.integrals, *self.totals, *self.quantities]
 
 
 class Case(Section):
@@ -211,9 +220,22 @@ class Case(Section):
         if self.time.derivative != "auto":
             return self.time.derivative
         asks_for_a_scheme = self._given.get("time", {}).keys() & OF_A_SCHEME
-        return (
-            "l2-1sigma" if asks_for_a_scheme and not self.equation.beyond_the_schemes else "radau"
-        )
+        return "l2-1sigma" if asks_for_a_scheme and not self.beyond_the_schemes else "radau"
+
+    @property
+    def beyond_the_schemes(self) -> str | None:
+        """This names what only Radau's method takes, if the case has any such thing."""
+        if self.equation.has_inertia:
+            return "an order above 1"
+        keys = [f"equation.{key}" for key in ("kernel", "storage") if getattr(self.equation, key)]
+        keys += [f"boundary.{name}.renew" for name, part in self.boundary.items() if part.renew]
+        return next(iter(keys), None)
+
+    @property
+    def renewals(self) -> list[float]:
+        """Some bath is renewed at these times within the run."""
+        lists = (part.renew.times for part in self.boundary.values() if part.renew)
+        return sorted({time for times in lists for time in times if 0 < time < self.time.end})
 
     @property
     def rule_name(self) -> str:

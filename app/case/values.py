@@ -14,7 +14,7 @@ from app.base.arrays import is_list, listed
 from app.base.errors import InputError, shorten, suggestion
 from app.case.functions import python_function, vector_function
 from app.case.parameters import AlreadyReportedError, Parameters
-from app.formulas.symbols import MEASURES, SPACE, Discrete, Expr, T, U, step
+from app.formulas.symbols import GRADIENT, MEASURES, SPACE, Discrete, Expr, T, U, step
 
 MAX_DERIVATIVES = 20
 LATEST, FOREVER = 1e30, 1e31  # the greatest time.end, and the time that stands for the steady state
@@ -184,6 +184,16 @@ def _of_columns(value: Any, parameters: Parameters) -> Formula:
     return Formula(value, *[parameters.formula(value, columns=True)] * 2)
 
 
+def _integrand(value: Any, parameters: Parameters) -> Formula:
+    expr, known = parameters.formula(value, columns=True), (*SPACE, T, U, *GRADIENT)
+    for name in sorted(map(str, expr.free_symbols - set(known))):
+        hint = suggestion(name, [*map(str, known), *parameters.scope])
+        raise InputError(
+            f'it may hold x, y, z, t, u, u_x, u_y, u_z and parameters, not "{shorten(name)}".{hint}'
+        )
+    return Formula(value, expr, expr)
+
+
 def _grid(value: Any, parameters: Parameters) -> str | tuple[float, ...]:
     if not is_list(value):
         return str(_choice(*GRIDS)(value, parameters))
@@ -255,6 +265,7 @@ OfSolution = Annotated[Formula, _read_by(_scalar(*MEASURES, T))]
 OfTime = Annotated[Formula, _read_by(_scalar(T))]
 OfSpaceAndTime = Annotated[Formula, _read_by(_scalar(*SPACE, T))]
 OfColumns = Annotated[Formula, _read_by(_of_columns)]
+Integrand = Annotated[ByRegion, _read_by(_by_region(_integrand))]
 Rate = Annotated[Formula, _read_by(_scalar(T, U))]
 Inflow = Annotated[Formula, _read_by(_scalar(*SPACE, T, U))]
 Initial = Annotated[ByRegion, _read_by(_by_region(_scalar(*SPACE)))]

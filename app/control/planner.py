@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from app.base.arrays import Array
-from app.base.errors import SolveError, StepError
+from app.base.errors import InputError, SolveError, StepError
 from app.case.schema import Case, Time
 from app.control.comparison import Witness, compare
 from app.control.controller import OF_A_REFERENCE, Controller, estimate_of, stages_for
@@ -21,6 +21,7 @@ from app.solvers.step_solver import StepSolver
 from app.stepping.caputo import L1, Alikhanov, DerivativeRule, OwnRule
 from app.stepping.grids import SAME_TIME, Grid, TimeSegment
 from app.stepping.radau.tableau import Radau, radau
+from app.stepping.renewal import SAME_EDGE
 from app.stepping.schemes import Implicit, Integrator, Linearized
 
 GIVEN_STAGES = 3  # on given steps
@@ -87,6 +88,13 @@ class Planner:
 
     def _fixed(self, steps: int) -> Plan:
         grid = self.grid(steps)
+        origins = np.array([segment.origin for segment in grid.segments])
+        for time in (time for renewal in self.solver.system.renewals for time in renewal.times):
+            if time < self.timeline.end and np.abs(origins - time).min() > SAME_EDGE * time:
+                raise InputError(
+                    f"A bath is renewed at t = {time:g}, and the steps must start anew there. Add "
+                    'that time to time.grid, or take time.grid = "auto" with more steps.'
+                )
         if pulse := self.timeline.missed_pulse(grid):
             self.warn(
                 f"The data have a pulse near t = {pulse:.4g} that is shorter than the step there, "

@@ -187,7 +187,7 @@ class Driver(SystemDriver[Run]):
         shortfall = choice.shortfall() if choice else None
         status = "failed" if shortfall else "finished"
         summary = self._summary(status, peak_megabytes(self.job.comm))
-        summary |= of_estimates(errors, summary["events"])
+        summary |= of_estimates(errors, summary) if errors else {}
         summary |= {"ksp_solves": solves, "accuracy": choice and choice.summary()}
         summary |= {"message": str(shortfall)} if shortfall else {}
         if self._results:

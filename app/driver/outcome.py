@@ -9,14 +9,14 @@ from pathlib import Path
 from app.base.arrays import Record
 from app.base.errors import shorten
 from app.formulas.noise import AT_THE_NODES, ON_ONE_MESH
-from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, QUANTITY, Output
+from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, QUANTITY, REMOVED, Output
 from app.runtime.terminal import Line
 
 IN_A_LINE, MOST_SHOWN, MOST_ZEROS = 3, 99, 6
 DIGITS = 6  # of a value without an error
 MOST_DIGITS = 9
 PLAIN_WITHIN = 4  # powers of ten: beyond them a value has an exponent, as in Python's own format
-SHOWN = (PROBE, INFLOW, AMOUNT, BATH, QUANTITY)
+SHOWN = (PROBE, INFLOW, AMOUNT, BATH, REMOVED, QUANTITY)
 FILES = ("solution.xdmf", "series.csv", "samples.csv", "estimates.csv", "summary.json", "case.toml")
 
 
@@ -79,6 +79,13 @@ def _values(summary: Record) -> Iterator[Line]:
         own = {subject: errors.get(Output(kind, subject).name) for subject in values}
         yield from _group(kind.group, values, own)
     yield from _group("events", summary["events"], summary["event_errors"] or {})
+    for name, extreme in (summary["extremes"] or {}).items():
+        place = ", ".join(f"{x:.{DIGITS}g}" for x in extreme["at"])
+        yield f"  {name}", f"{with_error(extreme['value'], errors.get(name))}, at ({place})"
+    for number, (column, peak) in enumerate(list(summary["peaks"].items())[:MOST_SHOWN]):
+        value = with_error(peak["value"], peak["error"])
+        time = with_error(peak["time"], peak["time_error"])
+        yield "" if number else "  peaks", f"{shorten(column)} {value}, at t = {time}"
 
 
 def _group(

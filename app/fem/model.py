@@ -45,6 +45,7 @@ from app.problem.terms import Term, given, list_terms
 from app.runtime.parallel import greatest
 from app.stepping.equation import Equation
 from app.stepping.laws import VALUE
+from app.stepping.renewal import Renewal
 from app.system.data import Data, Splitting
 from app.system.low_rank import EVEN_TIMES
 from app.system.matrix import Combination, Functional, Operator, Quadratic
@@ -105,6 +106,7 @@ class Model:
             self.kirchhoff.expr,
             [term.kernel for term in self.terms if term.kernel is not None],
             partial(self.assembler.once, "samples", partial(sample_points, self.regions.domain)),
+            jumps=self.regions.case.renewals,
             is_manufactured=self.manufactured,
             has_flow=self.flow is not None,
         )
@@ -148,6 +150,7 @@ class Model:
         still = np.broadcast_to(0.0, len(unknowns.of_cells))
         self.peclet = self.flow.cell_peclet() if self.flow else still
         wide = [matrix.mat for matrix, _ in operators.linear if matrix.traits.wide]
+        renewed = ((place, bath.condition.renew) for place, bath in enumerate(regions.baths))
         return System(
             equation=Equation(
                 operators.linear_terms, operators.nonlinear_terms, bool(self.kirchhoff.needs)
@@ -169,6 +172,7 @@ class Model:
             may_jump=may_jump(regions, leading),
             nonlinear=list(operators.nonlinear.values()),
             switches=any(_switches(term) for term in self.terms),
+            renewals=[Renewal(r.times, r.share, unknowns.of_bath(b)) for b, r in renewed if r],
             variable=self.content,
             conserved=None if constraints.anchored else np.ones(unknowns.size),
             peclet=greatest(unknowns.comm, self.peclet),
@@ -280,9 +284,8 @@ class Model:
             for place, (u,) in initial.items()
         }
         baths = [
-            (float(part.ambient.expr if part.ambient else 0) - scaling.offset)
-            / scaling.k(regions.wet_region(marks))
-            for _, marks, part in regions.baths
+            (bath.start - scaling.offset) / scaling.k(regions.wet_region(bath.marks))
+            for bath in regions.baths
         ]
         stiffness = self._combination(DIFFUSION, a)
         spills = ((regions.points[name], part.initial) for name, part in regions.case.point.items())

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from app.base.arrays import Array, Record
+from app.base.instant import START, Instant
 from app.case.dump import as_toml
 from app.case.schema import Case
 from app.files.checkpoint import state as checkpoint
@@ -74,7 +75,7 @@ class Results:
 
             self.frames = XdmfWriter(self.directory, run.picture(), written, len(self._pending))
         if self._pending[-1:] == [0]:
-            self._write_frame(run.initial_field())
+            self._write_frame(run.initial_field(), START)
 
     @property
     def coming_frames(self) -> list[float]:
@@ -89,12 +90,13 @@ class Results:
                     return
                 step = steps[step.number + 1 - steps[0].number]
             with naming(step):
-                self._write_frame(self.run.field_at(step, time))
+                instant = step.interval.at(step.interval.share_until(time))
+                self._write_frame(self.run.field_at(step, time), instant)
 
-    def _write_frame(self, u: Array) -> None:
+    def _write_frame(self, u: Array, instant: Instant) -> None:
         assert self.frames
         time = self._pending.pop()  # ParaView has no infinite one
-        self.frames.write(0.0 if self.run.case.time.is_steady else time, u)
+        self.frames.write(0.0 if self.run.case.time.is_steady else time, u, instant)
 
     def flush(self) -> None:
         """Bring series.csv up to date. Row 0 is written again once step 1 has given it inflows."""

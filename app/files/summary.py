@@ -12,6 +12,7 @@ from app.accuracy.estimates import Estimates
 from app.base.arrays import Record
 from app.files.tables import as_json
 from app.files.writing import replace_text
+from app.outputs.kinds import EVENT, PEAK, PEAK_TIME
 from app.run.system_run import SystemRun
 from app.stepping.radau.tableau import Radau
 
@@ -38,7 +39,7 @@ def summarise(run: SystemRun, status: str, seconds: float, peak_mb: float | None
         "peak_mb": peak_mb and round(peak_mb),
         **run.findings(),
         "time_error_estimate": run.plan and run.plan.estimate,
-        **of_estimates(None, {}),
+        **dict.fromkeys(("space_error_estimate", "final_errors", "event_errors")),
         "accuracy": None,
         "warnings": list(run.warnings),
         "versions": {
@@ -51,15 +52,19 @@ def summarise(run: SystemRun, status: str, seconds: float, peak_mb: float | None
     }
 
 
-def of_estimates(estimates: Estimates | None, events: Record) -> Record:
+def of_estimates(estimates: Estimates, summary: Record) -> Record:
     """Return the summary's keys for errors from space and time. An event that is null has none."""
-    if estimates is None:
-        return dict.fromkeys(("space_error_estimate", "final_errors", "event_errors"))
-    errors = estimates.of_events()
+    events, values, times = map(estimates.of_kind, (EVENT, PEAK, PEAK_TIME))
     return {
         "space_error_estimate": estimates.space,
         "final_errors": estimates.at_the_end(),
-        "event_errors": {name: None if events[name] is None else errors[name] for name in events},
+        "event_errors": {
+            name: None if time is None else events[name] for name, time in summary["events"].items()
+        },
+        "peaks": {
+            column: peak | {"error": values[column], "time_error": times[column]}
+            for column, peak in summary["peaks"].items()
+        },
     }
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
+from app.base.instant import Instant
 from app.fem.unknowns import Unknowns
 from app.files.stored import group_of
 from app.files.writing import partial_name, replace_text, write_at, writing
@@ -113,10 +114,10 @@ class XdmfWriter:
             lines.append(f"<Attribute Name={_quoted(name)} {kind}>{item}</Attribute>")
         return "\n  ".join(lines + self._mesh[2:]) + "\n</Grid>\n"
 
-    def write(self, time: float, u: Array) -> None:
-        """Add a frame, from this rank's unknowns."""
+    def write(self, time: float, u: Array, instant: Instant) -> None:
+        """Add a frame under this time, from this rank's unknowns at an instant."""
         number = len(self.times)
-        for group, values in zip(self._fields, self._values(u), strict=True):
+        for group, values in zip(self._fields, self._values(u, instant), strict=True):
             self._put(f"{group}/{number}", self.order.to_file(values), self.order.block.start)
         self.times.append(time)
         entry, foot = self._entry(number).encode(), _FOOT.encode()

@@ -88,7 +88,7 @@ def parse(text: str, scope: Scope, columns: bool = False) -> Expr:
     parser.close(END.text)
     if {"t", "T"} <= parser.spellings:
         raise InputError('the formula has both "t" and "T". Define T under [parameters].')
-    _check_size(expr)
+    check_size(expr)
     return _finite(expr.replace(sympy.Abs, symbols.absolute))
 
 
@@ -176,7 +176,7 @@ class _Parser:
     def value(self, name: str) -> Expr:
         found, lower = self.parameter(name), name.casefold()
         if isinstance(found, sympy.Expr):
-            _check_size(found)
+            check_size(found)
             return found
         if isinstance(found, tuple):
             raise InputError(f'"{name}" is a vector field, which can only be a whole velocity.')
@@ -229,15 +229,15 @@ def _tidy(expr: Expr) -> Expr:
 
 
 def _finite(expr: Expr) -> Expr:
-    _check_size(expr)
+    check_size(expr)
     unreal = expr.has(sympy.I, sympy.zoo, sympy.nan, sympy.re, sympy.im, sympy.arg)
     if unreal or not all(abs(atom) < 1e308 for atom in expr.atoms(sympy.Number)):
         raise InputError("a part of the formula is infinite, too large, or no real number.")
     return expr
 
 
-def _check_size(expr: Expr) -> None:
-    """Parameters that refer to each other can make a short text a huge tree."""
+def check_size(expr: Expr) -> None:
+    """Refuse a huge tree, which names that refer to each other can make of a short text."""
     level, parts = [expr], 0
     for _ in range(3 * MAX_NESTING):
         parts += len(level)

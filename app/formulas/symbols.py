@@ -15,6 +15,7 @@ type Expr = Any
 X, Y, Z = SPACE = sympy.symbols("x y z")
 T = sympy.Symbol("t", positive=True)
 U = sympy.Symbol("u")
+GRADIENT = sympy.symbols("u_x u_y u_z")
 NORMAL = sympy.symbols("n_x n_y n_z")  # outward, on facets
 S, INTEGRAL, L2_NORM = MEASURES = sympy.symbols("s integral l2_norm")
 

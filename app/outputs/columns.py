@@ -11,15 +11,21 @@ from app.base.instant import Instant
 from app.case.schema import Case
 from app.case.values import Formula
 from app.formulas.evaluate import evaluator
-from app.formulas.parser import CONSTANTS
+from app.formulas.parser import CONSTANTS, check_size
 from app.formulas.symbols import Expr, T
 from app.outputs.kinds import (
     AMOUNT,
     ERRORS,
+    EXTREMES,
     IN_EVERY_SERIES,
     INFLOW,
     L2_NORM,
+    OWN_INTEGRAL,
+    PEAK,
+    PEAK_TIME,
     QUANTITY,
+    REMOVED,
+    TOTAL,
     Kind,
     Output,
 )
@@ -29,6 +35,7 @@ from app.problem.regions import DEFAULT, MOST_LISTED, Regions
 INITIAL = "initial_"
 ROUND_OFF = 1e-12  # of a column, after a projection and some steps
 RESERVED = ("t", "alpha", *CONSTANTS)
+_OWN = {OWN_INTEGRAL: "integrals", TOTAL: "totals", QUANTITY: "quantities"}  # keys of [output]
 
 
 class Columns:
@@ -49,17 +56,24 @@ class Columns:
             *self.crossing,
             *linear_outputs(regions),
             *self.sums,
+            *(Output(REMOVED, bath.name) for bath in regions.baths if bath.condition.renew),
+            *map(Output, EXTREMES if case.output.extremes else ()),
+            *(Output(OWN_INTEGRAL, name) for name in case.output.integrals),
+            *(Output(TOTAL, name) for name in case.output.totals),
         ]
         self.quantities, self.events = case.output.quantities, case.output.events
+        self.peaks = list(dict.fromkeys(case.output.peaks))
         self.outputs = self.computed + [Output(QUANTITY, name) for name in self.quantities]
         self.names = [output.name for output in self.outputs]
         self.places = {name: place for place, name in enumerate(self.names)}
         if faults := list(self._faults(case)):
             raise InputError("\n".join(faults))
+        self.totals = {name: self._spelt_out(name, f) for name, f in case.output.totals.items()}
+        """Each total's formula is in the computed columns alone."""
 
-    def places_of(self, kind: Kind) -> list[int]:
-        """Return the places of all columns of this kind."""
-        return [place for place, output in enumerate(self.outputs) if output.kind == kind]
+    def places_of(self, *kinds: Kind) -> list[int]:
+        """Return the places of all columns of these kinds."""
+        return [place for place, output in enumerate(self.outputs) if output.kind in kinds]
 
     def read_by(self, name: str) -> Output:
         """Return the column that a name in a formula reads, at any time or at the start."""
@@ -67,28 +81,53 @@ class Columns:
         return self.outputs[self.places[column]]
 
     def _faults(self, case: Case) -> Iterator[str]:
-        known = self.names[: len(self.computed)]
-        for name, formula in self.quantities.items():
-            place = f"output.quantities.{shorten(name)}"
-            if name in known or name in case.parameters:
-                yield f"{place}: this name is taken, by a column or a parameter."
+        for place in self.places_of(*_OWN):
+            output, earlier = self.outputs[place], self.names[:place]
+            name, key = output.name, _key(output)
+            if name in earlier or name in case.parameters:
+                yield f"{key}: this name is taken, by a column or a parameter."
             elif name in RESERVED:
-                yield f"{place}: this name has a meaning of its own in formulas."
+                yield f"{key}: this name has a meaning of its own in formulas."
             elif not (name.isidentifier() and name[0].isalpha()):
-                yield f"{place}: a name is made of letters, digits and _, and starts with a letter."
-            yield from _unknown_names(place, formula, known)
-            known.append(name)
+                yield f"{key}: a name is made of letters, digits and _, and starts with a letter."
+            if output.kind == QUANTITY:
+                yield from _unknown_names(key, self.quantities[name], earlier)
+            if output.kind == TOTAL:
+                yield from _unknown_names(key, case.output.totals[name], self.names)
         for name, formula in self.events.items():
-            yield from _unknown_names(f"output.events.{shorten(name)}", formula, known)
+            yield from _unknown_names(f"output.events.{shorten(name)}", formula, self.names)
+        may_peak = self.names[self.places["time"] + 1 :]
+        for name in self.peaks:
+            if name not in may_peak:
+                yield _no_column("output.peaks", name, may_peak)
+            for taken in {Output(kind, name).name for kind in (PEAK, PEAK_TIME)} & set(self.names):
+                yield f'output.peaks: it needs the name "{shorten(taken)}", which a column has.'
+
+    def _spelt_out(self, name: str, formula: Formula) -> Expr:
+        """Put the formulas of the quantities into that of a total."""
+        expr = formula.expr
+        for quantity in reversed(self.quantities):
+            used = [symbol for symbol in expr.free_symbols if symbol.name == quantity]
+            check_size(expr := expr.xreplace(dict.fromkeys(used, self.quantities[quantity].expr)))
+        for symbol in sorted(expr.free_symbols - {T}, key=str):
+            if symbol.name in self.places and self.read_by(symbol.name).kind == TOTAL:
+                raise InputError(
+                    f"output.totals.{shorten(name)}: it depends on the total "
+                    f'"{shorten(symbol.name)}", and no total can be taken of another.'
+                )
+        return expr
+
+    def initial_values(self, formula: Expr, first_row: Array) -> dict[str, Any]:
+        """Return the values of the formula's names with `initial_`."""
+        names = {symbol.name for symbol in formula.free_symbols - {T}} - self.places.keys()
+        return {name: first_row[self.places[name.removeprefix(INITIAL)]] for name in names}
 
     def evaluate(self, formula: Expr, rows: Array, first_row: Array) -> Array:
         """Return the formula's value in each row. Names with `initial_` read the first row."""
-        values: dict[str, Any] = {"t": Instant.plain(rows[:, self.places["time"]])}
-        for name in (symbol.name for symbol in formula.free_symbols - {T}):
-            if name in self.places:
-                values[name] = rows[:, self.places[name]]
-            else:
-                values[name] = first_row[self.places[name.removeprefix(INITIAL)]]
+        values = self.initial_values(formula, first_row)
+        values["t"] = Instant.plain(rows[:, self.places["time"]])
+        for name in {symbol.name for symbol in formula.free_symbols} - values.keys():
+            values[name] = rows[:, self.places[name]]
         with np.errstate(all="ignore"):
             return np.asarray(evaluator(formula)(values) + np.zeros(len(rows)))
 
@@ -113,13 +152,17 @@ class Columns:
             rows[:, self.places[name]] = self.evaluate(formula.expr, rows, first_row)
 
     def undefined(self, row: Array) -> Iterator[str]:
-        """Yield a warning for each quantity that has no value in this row."""
-        for name in self.quantities:
-            if not np.isfinite(row[self.places[name]]):
+        """Yield a warning for each column of the user's that has no value in this row."""
+        for place in self.places_of(*_OWN):
+            if not np.isfinite(row[place]):
                 yield (
-                    f"output.quantities.{shorten(name)} is NaN or infinite at the end. Does it "
-                    "divide by a column that is 0?"
+                    f"{_key(self.outputs[place])} is NaN or infinite at the end. Does it divide "
+                    "by 0, or take the root of what is negative?"
                 )
+
+
+def _key(output: Output) -> str:
+    return f"output.{_OWN[output.kind]}.{shorten(output.subject)}"
 
 
 def _whole_boundary(regions: Regions) -> Array | None:
@@ -144,6 +187,10 @@ def covering(regions: Regions, wanted: frozenset[int]) -> Array | None:
 def _unknown_names(place: str, formula: Formula, known: list[str]) -> Iterator[str]:
     for name in sorted(symbol.name for symbol in formula.expr.free_symbols - {T}):
         if name not in known and name.removeprefix(INITIAL) not in known:
-            listed = ", ".join(map(shorten, known[:MOST_LISTED]))
-            hint = suggestion(name, known) or f" There are: {listed}."
-            yield f'{place}: there is no column "{shorten(name)}".{hint}'
+            yield _no_column(place, name, known)
+
+
+def _no_column(place: str, name: str, known: list[str]) -> str:
+    listed = ", ".join(map(shorten, known[:MOST_LISTED]))
+    hint = suggestion(name, known) or f" There are: {listed}."
+    return f'{place}: there is no column "{shorten(name)}".{hint}'

@@ -8,6 +8,7 @@ import numpy as np
 from app.base.arrays import Array
 from app.case.schema import Time
 from app.solvers.step_solver import StepSolver
+from app.stepping.grids import SAME_TIME, Interval
 from app.stepping.radau.stages import Stages
 from app.stepping.radau.tableau import Radau
 
@@ -16,6 +17,12 @@ SMOOTHEST, ROUGHEST = 1e-6, 1e-4
 # After a jump, (t − origin)^α grows by at most the first from row to row, and t by the second.
 RATIO, RATIO_IN_TIME = 1.1, 1.5
 MOST_ROWS, FEWEST_IN_A_RUN = 200, 64  # in a step, and over the whole time
+ON_THE_MESH = 2e5  # unknowns times rows, in a step
+
+
+def most_rows_on_the_mesh(unknowns: int, stages: int) -> int:
+    """Return how many rows a step may have, if each takes a pass over the mesh."""
+    return int(np.clip(ON_THE_MESH / unknowns, stages, MOST_ROWS))
 
 
 def places_of_rows(
@@ -37,6 +44,12 @@ def places_of_rows(
     count = max(count, growth * step.alpha / math.log(RATIO), growth / math.log(RATIO_IN_TIME))
     thetas = np.expm1(growth * _evenly(min(math.ceil(count), most)))
     return np.asarray(thetas / thetas[-1])
+
+
+def times_within(times: Array, interval: Interval) -> Array:
+    """Return those of these rising times that a step holds. A jump's belongs to the one before."""
+    ends = np.array([interval.origin + interval.start, interval.time]) * (1 + SAME_TIME)
+    return times[slice(*np.searchsorted(times, ends, side="right"))]
 
 
 @lru_cache(maxsize=MOST_ROWS)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from app.base.arrays import Array, Record
-from app.outputs.form_series import FormColumns, times_within
+from app.outputs.filling import times_within
+from app.outputs.form_series import FormColumns
 from app.stepping.radau.stages import Stages
 
 OF_A_COMPANION = 1.5  # the error over the distance from a companion, whose own is far smaller

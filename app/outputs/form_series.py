@@ -8,16 +8,14 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.instant import START, Instant
 from app.case.schema import Time
-from app.outputs.filling import MOST_ROWS, places_of_rows
+from app.outputs.filling import MOST_ROWS, most_rows_on_the_mesh, places_of_rows, times_within
 from app.outputs.kinds import L2_NORM, STEP, TIME
 from app.outputs.rows import Rows
 from app.solvers.step_solver import StepSolver
-from app.stepping.grids import SAME_TIME, Grid, Interval
+from app.stepping.grids import SAME_TIME, Grid
 from app.stepping.radau.stages import Stages
 from app.system.system import field_norms
 from app.variational.model import FormModel
-
-ASSEMBLED_IN_A_STEP = 2e5  # unknowns times rows, if a quantity needs u on the mesh
 
 
 class FormColumns:
@@ -49,12 +47,6 @@ class FormColumns:
         return self(self.solver.initial()[None], Instant(*np.array(START)[:, None]))
 
 
-def times_within(times: Array, interval: Interval) -> Array:
-    """Return those of these rising times that a step holds. A jump's belongs to the one before."""
-    ends = np.array([interval.origin + interval.start, interval.time]) * (1 + SAME_TIME)
-    return times[slice(*np.searchsorted(times, ends, side="right"))]
-
-
 class FormSeries(Rows[Stages, Stages]):
     """Rows and samples are both read from the step's own polynomial. Neither waits."""
 
@@ -70,9 +62,7 @@ class FormSeries(Rows[Stages, Stages]):
     def record(self, block: Stages) -> None:
         model, interval, most = self.columns.model, block.interval, MOST_ROWS
         if model.assembles_quantities:
-            most = int(
-                np.clip(ASSEMBLED_IN_A_STEP / model.system.unknowns, block.rule.stages, most)
-            )
+            most = most_rows_on_the_mesh(model.system.unknowns, block.rule.stages)
         rows = places_of_rows(block, self.solver, self._time, self.change, most)
         samples = times_within(self._times, interval).tolist()
         thetas = np.append(rows, list(map(interval.share_until, samples)))

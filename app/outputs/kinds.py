@@ -4,7 +4,7 @@ Its name is made from these two, for the files. What else is known of it is a tr
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 
@@ -19,6 +19,7 @@ class Kind:
     read_most: bool = False  # a poor one is worth a warning
     value_of_u: bool = False  # so they have its unit and its size
     crosses_boundary: bool = False
+    timeless: bool = False  # each is one number for the whole run, and no column
 
 
 STEP, TIME = Kind("step"), Kind("time")
@@ -34,13 +35,18 @@ AMOUNT = Kind(
 )
 MASS = Kind("mass", "mass", "masses", read_most=True)
 INTEGRAL = Kind("integral", "∫u", "integrals")
-QUANTITY = Kind("", group="quantities", read_most=True)  # a formula of the user's
-EVENT = Kind("event", read_most=True)  # the time of a formula's first zero
+REMOVED = Kind("removed", "removed from the bath", "removed", read_most=True)
+EXTREMES = tuple(Kind(f"{m}_u", m, read_most=True, value_of_u=True) for m in ("max", "min"))
+# These three have the user's formulas and names: in the columns, over the body, and over time.
+QUANTITY = Kind("", group="quantities", read_most=True)
+OWN_INTEGRAL, TOTAL = (replace(QUANTITY, title=title) for title in ("integral", "total"))
+EVENT = Kind("event", read_most=True, timeless=True)  # the time of a formula's first zero
+PEAK, PEAK_TIME = Kind("peak", timeless=True), Kind("time_of_peak", timeless=True)  # of a column
 FIELD = Kind("u", held=True)  # the whole of u, in L²
 
 IN_EVERY_SERIES = (STEP, TIME, L2_NORM, GRADIENT_NORM, KIRCHHOFF, INTEGRAL)
 ERRORS = (L2_ERROR, GRADIENT_ERROR)
-WITH_SUBJECTS = (PROBE, BATH, INFLOW, AMOUNT, MASS, INTEGRAL)
+WITH_SUBJECTS = (PROBE, BATH, REMOVED, INFLOW, AMOUNT, MASS, INTEGRAL)
 
 
 class Output(NamedTuple):
@@ -52,7 +58,7 @@ class Output(NamedTuple):
     @property
     def name(self) -> str:
         """This heads its column. An event's has a space, so that no column can share it."""
-        if self.subject is None or self.kind == QUANTITY:
+        if self.subject is None or not self.kind.stem:
             return self.subject or self.kind.stem
         return f"{self.kind.stem}{' ' if self.kind == EVENT else '_'}{self.subject}"
 
@@ -60,10 +66,10 @@ class Output(NamedTuple):
     def named(cls, name: str, quantities: Collection[str] = ()) -> "Output":
         """Read a name from a file. `quantities` names the user's own, which may look like ours."""
         if name not in quantities:
-            for kind in (*IN_EVERY_SERIES, *ERRORS, MASS, FIELD):
+            for kind in (*IN_EVERY_SERIES, *ERRORS, *EXTREMES, MASS, FIELD):
                 if name == kind.stem:
                     return cls(kind)
-            for kind in (*WITH_SUBJECTS, EVENT):
+            for kind in (*WITH_SUBJECTS, EVENT, PEAK, PEAK_TIME):
                 if name.startswith(prefix := cls(kind, "").name):
                     return cls(kind, name.removeprefix(prefix))
         return cls(QUANTITY, name)

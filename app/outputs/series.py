@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple, override
 
 import numpy as np
+import sympy
 
 from app.base.arrays import Array, Record
 from app.base.instant import START, Instant
@@ -15,10 +16,24 @@ from app.outputs.balance import Balance
 from app.outputs.columns import Columns, covering
 from app.outputs.events import Event, EventFormula, first_event, inner_parts, with_zeros_of
 from app.outputs.exact import errors_against
-from app.outputs.kinds import BATH, ERRORS, INFLOW, QUANTITY, STEP, WITH_SUBJECTS, Output
+from app.outputs.kinds import (
+    BATH,
+    ERRORS,
+    EXTREMES,
+    INFLOW,
+    QUANTITY,
+    REMOVED,
+    STEP,
+    WITH_SUBJECTS,
+    Output,
+)
 from app.outputs.linear import LinearOutputs
 from app.outputs.migration import with_later_columns
+from app.outputs.reports.on_mesh import MeshColumns
+from app.outputs.reports.peaks import Peak, peak_of
+from app.outputs.reports.totals import Totals
 from app.outputs.rows import Rows
+from app.problem.regions import Bath
 from app.solvers.step_solver import BLOCK, StepSolver
 from app.stepping.grids import Grid
 from app.stepping.step_equation import Coordinates
@@ -36,18 +51,16 @@ class Row(NamedTuple):
     coordinates: Coordinates
 
 
-def _large_baths(model: Model, linear: LinearOutputs) -> Iterator[tuple[int, float, Array]]:
-    """Yield a bath's place and first value, and the weights of the amounts that it has given.
+def _large_baths(model: Model) -> Iterator[tuple[Bath, Array]]:
+    """Yield each large bath, with the weights of the amounts that it has given.
 
     Beside the body's u, round-off would drown the change in its own unknown.
     """
     regions = model.regions
-    for name, marks, part in () if regions.case.time.is_steady else regions.baths:
-        assert part.bath
-        volume, weights = float(part.bath.expr), covering(regions, marks)
-        if weights is not None and volume > LARGE_BATH * model.capacity:
-            start = float(part.ambient.expr if part.ambient else 0)
-            yield linear.outputs.index(Output(BATH, name)), start, weights / volume
+    for bath in () if regions.case.time.is_steady else regions.baths:
+        weights = covering(regions, bath.marks)
+        if weights is not None and bath.volume > LARGE_BATH * model.capacity:
+            yield bath, weights / bath.volume
 
 
 class Series[Block, Step](Rows[Block, Step]):
@@ -59,13 +72,15 @@ class Series[Block, Step](Rows[Block, Step]):
         self.model, self.solver, self.columns = model, solver, columns
         self.linear, exact = LinearOutputs(model), model.regions.case.equation.exact
         self.errors = errors_against(exact.expr, model, solver) if exact else None
-        self._large_baths = list(_large_baths(model, self.linear))
+        self._large_baths = list(_large_baths(model))
+        self.on_mesh = MeshColumns(model)
         super().__init__(columns.names)
         nothing, u = np.zeros((1, len(model.regions.inlets))), solver.initial()[None]
         first = self._computed(np.zeros(1), np.zeros(1), START, u, nothing + np.nan, nothing)
         for output, value in self.linear.at_start.items():
             first[0, columns.places[output.name]] = value
         self._extend(first)
+        self.totals = Totals(columns, self.completed_rows[0]) if columns.totals else None
 
     @abstractmethod
     def rows_of(self, block: Block) -> Iterator[Row]:
@@ -110,7 +125,7 @@ class Series[Block, Step](Rows[Block, Step]):
         amounts: Array,
         norms: Array | None = None,
     ) -> Array:
-        """Return the columns but for the user's quantities."""
+        """Return the columns but for the user's quantities, and with 0 for what adds up in time."""
         method, measures = self.solver.method, self.model.measures
         with np.errstate(all="ignore"):
             norms = self.solver.norm(u) if norms is None else norms
@@ -122,12 +137,16 @@ class Series[Block, Step](Rows[Block, Step]):
                 parts.append(self.errors(u, instants))
         linear = method.apply(self.linear.rows, u) + self.linear.offsets
         self.linear.add_storage(linear, u)
-        for place, start, shares in self._large_baths:
-            linear[:, place] = start - amounts @ shares
+        for bath, shares in self._large_baths:
+            place = self.linear.outputs.index(Output(BATH, bath.name))
+            linear[:, place] = bath.start - amounts @ shares
         parts += [inflows, amounts, linear]
         if (weights := self.columns.whole_boundary) is not None:
             parts += [inflows @ weights, amounts @ weights]
-        return np.column_stack(parts)
+        parts.append(np.zeros((len(u), len(self.columns.places_of(REMOVED)))))
+        if self.on_mesh:
+            parts.append(self.on_mesh(u, instants, method.expand))
+        return np.column_stack([*parts, np.zeros((len(u), len(self.columns.totals)))])
 
     def _extend(self, computed: Array) -> None:
         self.columns.fill_quantities(self._table.extend(computed), self.completed_rows[0])
@@ -141,6 +160,18 @@ class Series[Block, Step](Rows[Block, Step]):
         formula = self.columns.events[name].expr
         inner = (self._in_time(part, grid) for part in inner_parts(formula))
         return first_event(with_zeros_of(inner, self._in_time(formula, grid)))
+
+    def peak(self, column: str, grid: Grid) -> Peak:
+        """Return the greatest value of a column so far, with its time."""
+        return peak_of(self._in_time(sympy.Symbol(column), grid))
+
+    def extremes(self) -> Record | None:
+        """Return the last row's extremes with their places. It sends no messages."""
+        if not (extremes := self.on_mesh.extremes):
+            return None
+        final = self.final()
+        pairs = zip(EXTREMES, extremes.places, strict=True)
+        return {kind.stem: {"value": final[kind.stem], "at": place} for kind, place in pairs}
 
     def _in_time(self, formula: Expr, grid: Grid) -> EventFormula:
         knots, first = self.knots, self.completed_rows[0]
@@ -185,7 +216,8 @@ class Series[Block, Step](Rows[Block, Step]):
     def snapshot(self) -> Record:
         """The quantities are left out, so that a resumed run may have others."""
         table = self.rows[:, : len(self.columns.computed)]
-        return {"table": table, "balance": self.balance.snapshot()}
+        places = {"extremes": self.on_mesh.extremes.places} if self.on_mesh.extremes else {}
+        return {"table": table, "balance": self.balance.snapshot()} | places
 
     @override
     def restore(self, record: Record) -> None:
@@ -195,3 +227,5 @@ class Series[Block, Step](Rows[Block, Step]):
         self._table.count, self.count = 0, len(table)
         self._extend(table)
         self.balance.restore(record["balance"])
+        if self.on_mesh.extremes:
+            self.on_mesh.extremes.places = record["extremes"]

@@ -10,7 +10,9 @@ from app.base.instant import Instant
 from app.fem.model import Model
 from app.outputs.amounts import StageBalance
 from app.outputs.columns import Columns
-from app.outputs.filling import places_of_rows
+from app.outputs.filling import MOST_ROWS, most_rows_on_the_mesh, places_of_rows, times_within
+from app.outputs.kinds import BATH, EXTREMES, OWN_INTEGRAL, REMOVED, Output
+from app.outputs.reports.renewals import Renewals
 from app.outputs.rows import Table
 from app.outputs.series import Row, Series
 from app.solvers.step_solver import BLOCK, StepSolver
@@ -20,7 +22,11 @@ from app.stepping.radau.tableau import Radau
 
 
 class StageSeries(Series[Stages, Stages]):
-    """The columns are also kept at the stages, and samples are interpolated from those."""
+    """The columns are also kept at the stages, and samples are interpolated from those.
+
+    An extreme or an area may bend sharply in time. So at the `sample_times`, the columns that need
+    the mesh are found from u itself.
+    """
 
     balance: StageBalance
 
@@ -32,6 +38,10 @@ class StageSeries(Series[Stages, Stages]):
         self._stages.extend(self.completed_rows)
         self._waiting: list[tuple[Stages, Array]] = []
         self._thetas = np.ones(1)  # of the latest step's rows
+        self._renewals = Renewals(model.regions, columns)
+        self.sample_times = np.unique(model.regions.case.output.samples)
+        self._of_the_mesh = columns.places_of(*EXTREMES, OWN_INTEGRAL)
+        self._sampled = Table(1 + len(self._of_the_mesh))  # the time, and those columns
 
     @override
     def record(self, block: Stages) -> None:
@@ -44,7 +54,11 @@ class StageSeries(Series[Stages, Stages]):
 
     def _places_of_rows(self, step: Stages) -> Array:
         """Return their θ. The last is 1."""
-        return places_of_rows(step, self.solver, self.model.regions.case.time, self.change)
+        most = most_rows_on_the_mesh(self.model.system.unknowns, self.rule.stages)
+        time = self.model.regions.case.time
+        return places_of_rows(
+            step, self.solver, time, self.change, most if self.on_mesh else MOST_ROWS
+        )
 
     @override
     def complete(self) -> None:
@@ -58,6 +72,8 @@ class StageSeries(Series[Stages, Stages]):
         latest = self._stages.rows[-1]
         before = np.array([latest[places[o.name]] for o in self.columns.crossing])
         each = []
+        for step in steps if self.on_mesh else ():
+            self._sample_the_mesh(step)
         for (step, thetas), own in zip(waiting, crossing.reshape(len(steps), s, -1), strict=True):
             every = np.concatenate([self.rule.nodes, thetas])
             weights = self._weights(step.interval, every)
@@ -76,10 +92,50 @@ class StageSeries(Series[Stages, Stages]):
         numbers = self._table.count - 1.0 + np.cumsum(is_row)
         computed = self._computed(numbers, times, instants, u, *np.split(values, 2, axis=1))
         self._intervals.extend(intervals)
+        if self.totals or self.model.system.renewals:
+            ends = np.cumsum([len(every) for _, _, every, _ in each])[:-1]
+            for step, rows, every in zip(
+                steps, *(np.split(a, ends) for a in (computed, thetas)), strict=True
+            ):
+                self._add_up(step.interval, latest[: rows.shape[1]], rows, every)
+                latest = rows[-1]
         self._keep(computed, is_row)
         if steps[0].number == 1:
             self._repeat_the_first_inflow()
             self._stages.rows[0] = self.completed_rows[0]
+
+    def _sample_the_mesh(self, step: Stages) -> None:
+        if len(times := times_within(self.sample_times, step.interval)):
+            thetas = np.array(list(map(step.interval.share_until, times.tolist())))
+            u, instants = step.coordinates.update(step.at(thetas)), step.interval.at_each(thetas)
+            values = self.on_mesh(u, instants, self.solver.method.expand)
+            self._sampled.extend(np.column_stack([times, values]))
+
+    def _add_up(self, interval: Interval, before: Array, rows: Array, thetas: Array) -> None:
+        """Fill in what has been removed, and the totals. The first of the rows are the stages."""
+        start, places = self._renewals.after(before, interval), self.columns.places
+        rows[:, self._renewals.of_removed] = start[self._renewals.of_removed]
+        for bath, _ in self._large_baths:
+            if bath.condition.renew:
+                removed = start[places[Output(REMOVED, bath.name).name]]
+                rows[:, places[Output(BATH, bath.name).name]] -= removed / bath.volume
+        if self.totals:
+            knots = np.vstack([start, rows[: self.rule.stages]])
+            rows[:, self.totals.places] = self._totals_at(interval, knots, thetas)
+
+    def _totals_at(self, interval: Interval, knots: Array, thetas: Array) -> Array:
+        """The `knots` are the rows at the start of a step and at its stages."""
+        assert self.totals
+        read = knots[:, self.totals.read]
+        if interval.is_opening or not np.isfinite(read[0]).all():  # an inflow has no value at 0
+            read[0] = read[1]
+
+        def at(shares: Array) -> Array:
+            return np.asarray(read[0] + self._weights(interval, shares) @ (read[1:] - read[0]))
+
+        span = interval.origin + interval.start, interval.length
+        gains = self.totals.within_a_step(at, *span, thetas, self.rule.stages)
+        return np.asarray(knots[0, self.totals.places] + gains)
 
     def _keep(self, computed: Array, is_row: Mask) -> None:
         """Add the rows to the series, and the others to the stages."""
@@ -114,8 +170,14 @@ class StageSeries(Series[Stages, Stages]):
                 interval, own = Interval(*intervals[number, :-1].tolist()), holding == number
                 thetas = np.array(list(map(interval.share_until, wanted[own].tolist())))
                 knots = self._stages.rows[s * number : s * (number + 1) + 1]
+                knots = np.vstack([self._renewals.after(knots[0], interval), knots[1:]])
                 inside = knots[0] + self._weights(interval, thetas) @ (knots[1:] - knots[0])
+                if self.totals:
+                    inside[:, self.totals.places] = self._totals_at(interval, knots, thetas)
                 found[own] = np.where(thetas[:, None] == 1, knots[-1], inside)
+        if len(sampled := self._sampled.rows):
+            _, here, there = np.intersect1d(wanted, sampled[:, 0], return_indices=True)
+            found[np.ix_(here, self._of_the_mesh)] = sampled[there, 1:]
         found[wanted == 0] = self.completed_rows[0]
         found[:, places["step"]] = np.searchsorted(self.column("time"), wanted / (1 + SAME_TIME))
         found[:, places["time"]] = wanted
@@ -134,6 +196,7 @@ class StageSeries(Series[Stages, Stages]):
     @override
     def snapshot(self) -> Record:
         record, stages = super().snapshot(), self._stages.rows[:, : len(self.columns.computed)]
+        record |= {"sampled": self._sampled.rows} if self.on_mesh else {}
         return record | {"stages": stages, "intervals": self._intervals.rows}
 
     @override
@@ -142,3 +205,5 @@ class StageSeries(Series[Stages, Stages]):
         self._stages.count = 0
         self.columns.fill_quantities(self._stages.extend(record["stages"]), self.completed_rows[0])
         self._intervals.extend(record["intervals"])
+        if self.on_mesh:
+            self._sampled.extend(record["sampled"])

@@ -61,6 +61,12 @@ class StepSeries(Series[Steps, Step]):
         )
         if steps.first == 1:
             self._repeat_the_first_inflow()
+        if totals := self.totals:
+            rows = self.completed_rows[steps.first - 1 :]
+            rows[1:, totals.places] = rows[0, totals.places] + totals.over_rows(
+                rows, intervals.length
+            )
+            self.columns.fill_quantities(rows, self.completed_rows[0])
 
     @override
     def rows_of(self, block: Steps) -> Iterator[Row]:

@@ -108,7 +108,11 @@ def _symbols(case: Case) -> Iterator[Line]:
 def _condition(part: Boundary) -> str:
     if part.bath:
         contact = f"inflow = ({part.transfer}) · (c − u)" if part.transfer else "u = c"
-        return f"{contact}, in a bath of volume {part.bath} that starts at c = {part.ambient or 0}"
+        bath = f"{contact}, in a bath of volume {part.bath} that starts at c = {part.ambient or 0}"
+        if part.renew:
+            share, count = 100 * part.renew.share, len(part.renew.times)
+            return f"{bath}; {share:g} % of it is renewed, {count:,} time{'s' * (count != 1)}"
+        return bath
     if part.transfer:
         return f"inflow = ({part.transfer}) · ({part.ambient or 0} − u)"
     if part.feed or part.outflow:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from app.base.arrays import listed
 from app.base.errors import InputError, shorten, suggestion
+from app.case.parameters import leaves
 from app.case.schema import Boundary, Case, named_formulas
 from app.case.values import Formula, constant
 from app.case.warnings import case_warnings
-from app.formulas.symbols import SPACE, spelt_variables
+from app.formulas.symbols import GRADIENT, SPACE, spelt_variables
 from app.problem.coefficients import Coefficient, Subdomain, mapped, with_values
 from app.problem.probes import Probe, locate_probes
 from meshes.domain import INSIDE, Domain, Group
@@ -39,6 +40,17 @@ class Bath(NamedTuple):
     name: str
     marks: frozenset[int]  # of the facets that it wets
     condition: Boundary
+
+    @property
+    def volume(self) -> float:
+        """This is V."""
+        assert self.condition.bath
+        return float(self.condition.bath.expr)
+
+    @property
+    def start(self) -> float:
+        """This is its value at t = 0."""
+        return float(self.condition.ambient.expr if self.condition.ambient else 0)
 
 
 class Point(NamedTuple):
@@ -81,7 +93,11 @@ class Regions:
         self.points: dict[str, Point] = {}
         for key in self.formulas:
             with self._collecting():
-                self.formulas[key] = self._by_region(key, getattr(case.equation, key))
+                self.formulas[key] = self._by_region(f"equation.{key}", getattr(case.equation, key))
+        self.integrands: dict[str, ByMark[Formula]] = {}
+        for name, given in case.output.integrals.items():
+            with self._collecting():
+                self.integrands[name] = self._by_region(f"output.integrals.{shorten(name)}", given)
         with self._collecting():
             self.derivatives = list(self._derivatives())
         with self._collecting():
@@ -144,15 +160,17 @@ class Regions:
         return next(region for region, mark in self.domain.outer_places if mark in marks)
 
     def _missing_axes(self) -> Iterator[str]:
-        for key, formula in named_formulas(self.case):
-            for axis in SPACE[self.axes :]:
+        integrals = self.case.output.integrals.items()
+        reported = ((f"output.integrals.{n}", f) for n, given in integrals for f in leaves(given))
+        for key, formula in (*named_formulas(self.case), *reported):
+            for axis in (*SPACE[self.axes :], *GRADIENT[self.axes :]):
                 if axis in spelt_variables(formula.expr):
                     yield f"{key}: it uses {axis}, but the mesh is {self.axes}D."
 
     def _by_region(self, key: str, value: Any) -> ByMark[Any]:
         if not isinstance(value, dict):
             return {} if value is None else dict.fromkeys(self.marks, value)
-        owners = self._regions.owners(value, f"equation.{key}")
+        owners = self._regions.owners(value, key)
         return {mark: value[name] for mark, name in owners.items()}
 
     def _derivatives(self) -> Iterator[Derivative]:
@@ -164,7 +182,10 @@ class Regions:
             if self.case.equation.storage:
                 orders, capacities = (1.0,), (constant(1),)
         for order, capacity in zip(orders, capacities, strict=True):
-            yield Derivative(self._by_region("alpha", order), self._by_region("capacity", capacity))
+            yield Derivative(
+                self._by_region("equation.alpha", order),
+                self._by_region("equation.capacity", capacity),
+            )
 
     def _conditions(self) -> tuple[ByMark[Boundary], list[Bath]]:
         given, exact = dict(self.case.boundary), self.case.equation.exact

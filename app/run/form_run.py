@@ -134,7 +134,7 @@ class FormRun(SystemRun):
             if not can_be_drawn(field):
                 self.warn(f'The frames leave out "{field.name}", which has no values at nodes.')
         order = order_unknowns(self.domain, fields.nodes.space)
-        return Picture(fields.nodes, order, fields.shapes, fields.values)
+        return Picture(fields.nodes, order, fields.shapes, lambda u, _: fields.values(u))
 
     @override
     def findings(self) -> Record:

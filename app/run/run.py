@@ -8,13 +8,14 @@ from typing import Any, override
 import numpy as np
 
 from app.base.arrays import Array, Record
-from app.base.errors import StepError
+from app.base.errors import StepError, shorten
 from app.case.schema import Case
 from app.case.warnings import unused_in_a_steady_state
 from app.control.plan import Plan
 from app.control.planner import Planner, method_for
 from app.fem.initial import initial_value
 from app.outputs.columns import Columns
+from app.outputs.reports.flux import Flux
 from app.outputs.series import Series
 from app.outputs.stage_series import StageSeries
 from app.outputs.steady_series import SteadySeries
@@ -132,21 +133,30 @@ class Run(SystemRun):
 
     @override
     def picture(self) -> Picture:
-        nodes = self.discretisation.nodes
+        field, nodes = self.model.field, self.discretisation.nodes
         is_own = nodes is self.discretisation.unknowns
         order = self.order if is_own else order_unknowns(self.domain, nodes.space)
-        return Picture(nodes, order, {"u": ()}, lambda u: [self.model.field.values(u)])
+        if "flux" not in self.case.output.fields:
+            return Picture(nodes, order, {"u": ()}, lambda u, _: [field.values(u)])
+        flux, shapes = Flux(self.model), {"u": (), "flux": (3,)}
+        return Picture(nodes, order, shapes, lambda u, now: [field.values(u), flux(u, now)])
 
     @override
     def findings(self) -> Record:
         series = self.series
-        whole = series.count == len(series.completed_rows)
+        grid = self.plan.grid if self.plan and series.count == len(series.completed_rows) else None
+        peaks = {c: series.peak(c, grid) for c in series.columns.peaks} if grid is not None else {}
         return {
             "degree": self.discretisation.degree,
             "measure": self.model.measures.size,
             "initial_projection": self.solver.start.projection,
             "final": series.final(),
-            "events": series.events(self.plan.grid) if self.plan and whole else {},
+            "events": {} if grid is None else series.events(grid),
+            "peaks": {
+                column: {"value": value, "time": time, "error": None, "time_error": None}
+                for column, (value, time, _) in peaks.items()
+            },
+            "extremes": series.extremes(),
             "errors": series.greatest_errors(),
         }
 
@@ -169,6 +179,10 @@ class Run(SystemRun):
         if imbalance := self.series.balance.warning(self.stepper.state.peak):
             yield imbalance
         yield from self.series.columns.undefined(self.series.rows[-1])
+        for column in self.series.columns.peaks:
+            before, last = self.series.column(column)[-2:]
+            if before < last >= np.fmax.reduce(self.series.column(column)):
+                yield f"{shorten(column)} still rises at the end, so its peak may come later."
         if not (self.stepper.state.peak or self.model.measures.offset):
             yield ALL_ZERO
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from app.base.arrays import Array, Record
 from app.base.errors import SolveError, StepError
-from app.base.instant import START
+from app.base.instant import START, Instant
 from app.case.schema import Case
 from app.control.plan import Plan
 from app.control.planner import Planner
@@ -46,7 +46,7 @@ class Picture(NamedTuple):
     nodes: Unknowns
     order: Ordering
     shapes: dict[str, tuple[int, ...]]  # of each field's value at a node, by its name
-    values: Callable[[Array], list[Array]]  # of each field, from the unknown on the mesh
+    values: Callable[[Array, Instant], list[Array]]  # of each field, from the unknown on the mesh
 
 
 class SystemRun(ABC):

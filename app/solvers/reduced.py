@@ -48,6 +48,7 @@ class ReducedBasis:
         self.system, self.weights = system, criterion.weights
         constraints = system.constraints
         fixed_rows = len(constraints.values.vectors) + len(constraints.modes) + STARTING_ROWS
+        fixed_rows += len(system.renewals)
         held = start.size if isinstance(start, Stored) else 0
         room = max(limit, held) + len(system.order_blocks) * (fixed_rows + MAX_CORRECTIONS)
         self.basis = Basis(system.comm, system.size, room, _matrices_of(system))

@@ -11,7 +11,7 @@ import numpy as np
 from app.base.arrays import Array, Map
 from app.base.errors import GrowthError
 from app.base.instant import START, Instant
-from app.runtime.parallel import greatest
+from app.runtime.parallel import dot, greatest
 from app.solvers.fields import FieldCriterion, fastest_rate, row_weights_of_fields
 from app.solvers.full import Full, OnMesh
 from app.solvers.krylov import rates
@@ -26,6 +26,7 @@ from app.solvers.subspace import Subspace
 from app.solvers.workspace import CrowdedOutError, Workspace
 from app.stepping.grids import OPENING, Interval
 from app.stepping.radau.stages import StageEquation, Stages, StageSolution
+from app.stepping.renewal import kept_share
 from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
 from app.system.matrix import Combination, inner
 from app.system.system import Initial, System, field_norms
@@ -69,7 +70,8 @@ class StepSolver:
         self.method: Subspace | Full
         in_a_basis = stored.lifts is not None if stored else self._wants_subspace()
         if in_a_basis:
-            reduced = workspace.basis(self.criterion, start.rows, stored)
+            held = [*start.rows, *(renewal.unit for renewal in system.renewals)]
+            reduced = workspace.basis(self.criterion, held, stored)
             if reduced.weights is not weights:
                 self.criterion = self._criterion(reduced.weights)
             self.method = Subspace(self.criterion, self.krylov, reduced)
@@ -161,6 +163,14 @@ class StepSolver:
         self._initial = coordinates.update(values), present
         self._rate = None if self._rate is None else coordinates.update(self._rate)
         return self._initial[0]
+
+    def renewed(self, u: Array, interval: Interval) -> Array:
+        """Return the u from which a step starts, given that at which the last one ended."""
+        for times, share, unit in self.system.renewals:
+            if (kept := kept_share(times, share, interval)) < 1:
+                change = dot(self.system.comm, unit, self.method.expand(u) - self.start.values)
+                u = u - (1 - kept) * change * self.method.restrict(unit)
+        return u
 
     def initial_rate(self) -> Array:
         """Return ∂u/∂t at t = 0, in the present coordinates."""

@@ -8,7 +8,7 @@ import numpy as np
 from app.accuracy.mesh_level import MeshLevel
 from app.case.schema import Case, driving_formulas
 from app.control.plan import Plan
-from app.formulas.events import breakpoints
+from app.formulas.events import breakpoints, distinct
 from app.stepping.grids import Grid
 from meshes.whole import WholeMesh
 
@@ -52,4 +52,5 @@ class HeldGrid:
 
 def edges_of(case: Case) -> tuple[float, ...]:
     """Return 0, the times at which the data jump or bend, and the end."""
-    return (0.0, *breakpoints(driving_formulas(case), case.time.end), case.time.end)
+    switches = breakpoints(driving_formulas(case), case.time.end)
+    return (0.0, *distinct([*switches, *case.renewals], case.time.end), case.time.end)

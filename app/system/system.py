@@ -12,6 +12,7 @@ from app.base.arrays import Array
 from app.base.instant import Instant
 from app.runtime.parallel import total
 from app.stepping.equation import Equation
+from app.stepping.renewal import Renewal
 from app.system.data import Data
 from app.system.fields import Fields
 from app.system.matrix import Combination, Matrix, Operator, Products, Quadratic, inner
@@ -133,6 +134,7 @@ class System:
     may_jump: bool = False  # no derivative holds u back when its data jump
     nonlinear: Sequence[Nonlinear] = ()
     switches: bool = False  # some term jumps at a value of u, and so at a time that none foresees
+    renewals: Sequence[Renewal] = ()  # for Radau's method, whose grid must start anew at each
     is_nonlocal: bool = False  # some Jacobian lacks a part of low rank, from an integral of u
     fields: Fields | None = None  # unless u is one scalar, with a mass in every row
     variable: Variable | None = None  # for Newton's method, in the place of u

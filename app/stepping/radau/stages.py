@@ -95,6 +95,9 @@ class StageSolver(Solver, Protocol):
     def tolerance(self) -> float:
         """A step is solved to this relative residual."""
 
+    def renewed(self, u: Array, interval: Interval) -> Array:
+        """Return the u from which a step starts, given that at which the last one ended."""
+
     def initial_rate(self) -> Array:
         """Return ∂u/∂t at t = 0 in the present coordinates, for orders above 1."""
 

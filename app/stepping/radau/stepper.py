@@ -64,7 +64,7 @@ class RadauStepper:
     def _solve(self, interval: Interval, rule: Radau) -> Stages:
         self._catch_up()
         (number, u, peaks), length = self.state, interval.rounded_length
-        instants = interval.at_each(rule.nodes)
+        u, instants = self.solver.renewed(u, interval), interval.at_each(rule.nodes)
         laws = np.empty((rule.stages, len(self.laws), rule.stages))
         known = np.empty((rule.stages, len(self.laws), len(u)))
         for place, law in enumerate(self.laws):
@@ -83,9 +83,9 @@ class RadauStepper:
             peaks.squeeze()[()],
             self.follows,
         )
-        solution = self.solver.solve_stages(equation)
+        before, solution = self.coordinates, self.solver.solve_stages(equation)
         self._catch_up()
-        start = self.state.u
+        start = before.update(u)
         peaks = np.maximum(
             self.solver.field_norms(start + solution.increments[-1], interval), peaks
         )

@@ -11,6 +11,7 @@ from app.base.arrays import Array
 type Complex = NDArray[np.complex128]
 
 REMEMBERED = 64  # sets of θ: most steps are read at the same few
+FEW = 256  # of them in a set, beyond which it is not worth remembering
 
 
 class Radau:
@@ -62,11 +63,16 @@ class Radau:
 
     def interpolation(self, thetas: Array, fresh: bool) -> Array:
         """Return the matrix from the increments to u(t_{n−1} + θτ) − uⁿ⁻¹, a row for each θ."""
-        return self._interpolation(tuple(thetas.tolist()), fresh)
+        if len(thetas) > FEW:
+            return self._interpolation(thetas, fresh)
+        return self._remembered(tuple(thetas.tolist()), fresh)
 
     @lru_cache(maxsize=REMEMBERED)  # noqa: B019  # `radau` keeps each method for good
-    def _interpolation(self, thetas: tuple[float, ...], fresh: bool) -> Array:
-        column, (powers, coefficients) = np.array(thetas)[:, None], self._monomials[fresh]
+    def _remembered(self, thetas: tuple[float, ...], fresh: bool) -> Array:
+        return self._interpolation(np.array(thetas), fresh)
+
+    def _interpolation(self, thetas: Array, fresh: bool) -> Array:
+        column, (powers, coefficients) = thetas[:, None], self._monomials[fresh]
         weights = np.where(column == 1, self.last, (2 * column - 1) ** powers @ coefficients)
         weights.flags.writeable = False
         return weights

@@ -174,7 +174,7 @@ def _with_rule(rule: Any) -> Record:
 
 def _rule_of(case: Case, refine: str) -> str:
     """Levels in time have given steps, which "auto" takes by the paper's rule if it can."""
-    is_open = case.time.derivative == "auto" and not case.equation.beyond_the_schemes
+    is_open = case.time.derivative == "auto" and not case.beyond_the_schemes
     return "l2-1sigma" if is_open and refine != "space" else case.rule_name
 
 

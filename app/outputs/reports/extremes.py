@@ -1,0 +1,61 @@
+"""The greatest and the least value of u, and where they lie."""
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.fem.unknowns import Unknowns
+from meshes import reference
+
+# Above degree 1 an extreme may lie between the nodes. It is sought in the cells with the best
+# nodes, on a lattice that shrinks around the best point.
+CELLS = {1: 4, 2: 16, 3: 64}  # by dimension: more than meet at a vertex
+STEPS, SHRINKING, ROUNDS = 6, 3.0, 8  # along the lattice, which then spans two of its last steps
+
+
+class Extremes:
+    """`places` are where the latest u had its maximum and its minimum."""
+
+    def __init__(self, nodes: Unknowns) -> None:
+        self._nodes, self._element = nodes, nodes.space.element.basix_element
+        self._dimension = dimension = nodes.mesh.topology.dim
+        self._box = np.indices([STEPS + 1] * dimension).reshape(dimension, -1).T / STEPS - 0.5
+        self._map = nodes.domain.geometry_element
+        self.places: list[list[float]] = []
+
+    def __call__(self, u: Array) -> Array:
+        """Return the maximum and the minimum, for u at the nodes of this rank's cells."""
+        nodal = u[self._nodes.of_cells]
+        own = [self._greatest(nodal), self._greatest(-nodal)]
+        highest, lowest = map(max, zip(*self._nodes.comm.allgather(own), strict=True))
+        self.places = [highest[2], lowest[2]]
+        return np.array([highest[0], 0.0 - lowest[0]])
+
+    def _greatest(self, nodal: Array) -> tuple[float, int, list[float]]:
+        """Of cells with equal values, the same one is taken on any number of ranks."""
+        domain, count = self._nodes.domain, min(CELLS[self._dimension], len(nodal))
+        if not count:
+            return -np.inf, 0, []
+        tops = np.nan_to_num(nodal.max(axis=1))
+        (cells,) = np.nonzero(tops >= np.partition(tops, -count)[-count])
+        cells = cells[np.lexsort((domain.serial[cells], -tops[cells]))[:count]]
+        values, points = self._climb(nodal[cells])
+        best, geometry = int(values.argmax()), domain.mesh.geometry
+        shapes = self._map.tabulate(0, points[[best]])[0, 0, :, 0]
+        place = shapes @ geometry.x[geometry.dofmaps[0][cells[best]], : geometry.dim]
+        return float(values[best]), -int(domain.serial[cells[best]]), place.tolist()
+
+    def _climb(self, nodal: Array) -> tuple[Array, Array]:
+        """Return each cell's greatest value, and its point in the reference cell."""
+        tops, points = nodal.max(axis=1), self._element.points[nodal.argmax(axis=1)]
+        below, rise, rows = nodal - tops[:, None], np.zeros(len(nodal)), np.arange(len(nodal))
+        for turn in range(ROUNDS if self._nodes.degree > 1 else 0):
+            tried = (points[:, None] + self._box / SHRINKING**turn).clip(0, 1)
+            if self._nodes.domain.kind in reference.SIMPLICES:
+                tried /= np.maximum(tried.sum(axis=2, keepdims=True), 1)
+            shapes = self._element.tabulate(0, tried.reshape(-1, self._dimension))[0, :, :, 0]
+            values = np.vecdot(shapes.reshape(*tried.shape[:2], -1), below[:, None])
+            best = values.argmax(axis=1)
+            gains = values[rows, best] > rise + np.spacing(np.abs(nodal).max(axis=1)) * len(nodal.T)
+            points = np.where(gains[:, None], tried[rows, best], points)
+            rise = np.where(gains, values[rows, best], rise)
+        return tops + rise, points

@@ -1,0 +1,32 @@
+"""The columns that need u on the mesh: its extremes, and the user's integrals."""
+
+import numpy as np
+
+from app.base.arrays import Array, Map
+from app.base.instant import Instant
+from app.fem.model import Model
+from app.outputs.reports.extremes import Extremes
+from app.outputs.reports.integrals import Integrals
+
+
+class MeshColumns:
+    """Each row of these takes a pass over the cells. They are false if the case has none."""
+
+    def __init__(self, model: Model) -> None:
+        output, self._field = model.regions.case.output, model.field
+        self.extremes = Extremes(model.field.nodes) if output.extremes else None
+        self.integrals = Integrals(model) if output.integrals else None
+        self._u = model.field.function(np.zeros(model.system.size)) if self else None
+
+    def __bool__(self) -> bool:
+        return bool(self.extremes or self.integrals)
+
+    def __call__(self, rows: Array, instants: Instant, expand: Map) -> Array:
+        """Return the columns for rows of coefficients, which `expand` takes to the mesh."""
+        found = []
+        for row, instant in zip(rows, instants.each(), strict=True):
+            u = self._field.function(expand(row), into=self._u).x.array
+            parts = [self.extremes(u)] if self.extremes else []
+            parts += [self.integrals(u, instant)] if self.integrals else []
+            found.append(np.concatenate(parts))
+        return np.array(found)

@@ -1,0 +1,68 @@
+"""Means of a formula over small simplices, in which a step() counts with the share that is on.
+
+A quadrature rule would count it as all or nothing at each point. The integral would then be of
+first order, and would not be continuous in u, so that no fit could take its derivative.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from app.base.arrays import Array
+from app.formulas.evaluate import evaluator
+from app.formulas.symbols import KINKS, Expr, step
+
+
+def level_sets(expr: Expr) -> list[Expr]:
+    """Return the formulas at whose zeros this one jumps or bends."""
+    return sorted({kink.args[0] - sum(kink.args[1:]) for kink in expr.atoms(*KINKS)}, key=str)
+
+
+def positive_share(corners: Array) -> Array:
+    """Return the share of a simplex in which a linear function is positive.
+
+    Its values at the corners lie along the first axis. This is de Boor's recurrence.
+    """
+    values = np.sort(corners, axis=0)
+    shares = (values > 0).astype(float)
+    for span in range(1, len(values)):
+        low, high = values[:-span], values[span:]
+        is_cut = (low <= 0) & (high > 0)
+        mixed = (high * shares[1:] - low * shares[:-1]) / np.where(is_cut, high - low, 1)
+        shares = np.where(is_cut, mixed, low > 0)
+    return np.asarray(shares[0])
+
+
+def _outermost_steps(expr: Expr) -> Iterator[Expr]:
+    if isinstance(expr, step):
+        yield expr
+    elif expr.is_Add or expr.is_Mul:
+        for part in expr.args:
+            yield from _outermost_steps(part)
+
+
+def simplex_means(expr: Expr, corners: Mapping[str, Any], centres: Mapping[str, Any]) -> Array:
+    """Return the formula's mean over each simplex, to second order.
+
+    Its variables are given at the `corners`, which lie along the first axis, and at the `centres`.
+    """
+    plain = evaluator(expr)(centres)
+    shares, symbols = dict(centres), dict[Expr, Expr]()
+    for switch in dict.fromkeys(_outermost_steps(expr)):
+        if np.ndim(levels := evaluator(switch.args[0])(corners)):
+            symbols[switch] = symbol = sympy.Symbol(f"share {len(symbols)}")
+            shares[symbol.name] = positive_share(levels)
+    if not symbols:
+        return np.asarray(plain)
+    means = evaluator(_as_factors(expr, symbols))(shares)
+    # A step may guard a root or a logarithm.
+    return np.asarray(np.where(np.isfinite(means), means, plain))
+
+
+def _as_factors(expr: Expr, symbols: Mapping[Expr, Expr]) -> Expr:
+    """A mean passes through sums and products. Within any other function a step stays as it is."""
+    if expr.is_Add or expr.is_Mul:
+        return expr.func(*(_as_factors(part, symbols) for part in expr.args))
+    return symbols.get(expr, expr)
