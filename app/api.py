@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
 from dolfinx.fem import Function
 from dolfinx.mesh import Mesh, MeshTags
@@ -18,6 +17,7 @@ from app.base.instant import START
 from app.case.schema import Case
 from app.driver.driver import Driver, Outcome, drive
 from app.driver.job import Job
+from app.driver.result import Result as Result
 from app.outputs.series import Row
 from app.run.run import Run
 from app.runtime.environment import one_thread
@@ -25,20 +25,6 @@ from app.runtime.monitor import Monitor
 from app.stepping.step_equation import Coordinates
 from meshes.adopt import adopt
 from meshes.domain import Domain
-
-
-@dataclass(frozen=True)
-class Result:
-    """A result is a finished run. `series` and `samples` have the columns of series.csv.
-
-    `estimates` has those of estimates.csv, and is empty if none was made. Every rank has them all.
-    """
-
-    u: Function
-    series: dict[str, Array]
-    samples: dict[str, Array]
-    summary: dict[str, Any]
-    estimates: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -67,10 +53,19 @@ def simulate(
     resume: bool = False,
     progress: bool = False,
 ) -> Result:
-    """Solve a case, on `mesh` if one is given. With `output`, write the files of a run there."""
+    """Solve a case, and return its `Result`.
+
+        result = app.simulate(app.load_case("examples/capsule.toml"))
+        result.plot("released")
+
+    A DOLFINx `mesh`, with its `cell_tags` and `facet_tags`, takes the place of the case's own.
+    `output` is a directory for the files of a run, `resume` goes on from its checkpoint, and
+    `progress` prints. Errors are estimated if the case's [accuracy] asks for that.
+    """
     comm, domain = _place(mesh, cell_tags, facet_tags, comm)
     with one_thread():
-        outcome = drive(case, Job.of_call(comm, output, resume, progress), domain)
+        job = Job.of_call(comm, output, resume, progress)
+        outcome = drive(case, job, domain, keeps_its_past=True)
     result = result_of(outcome)
     if outcome.shortfall:
         outcome.shortfall.result = result
@@ -84,7 +79,8 @@ def result_of(outcome: Outcome) -> Result:
     assert run.plan
     series, samples = run.series.tables(run.case.output.samples, run.plan.grid)
     u = _function(run, run.stepper.state.u, run.stepper.coordinates)
-    return Result(u, series, samples, outcome.summary, estimates.table() if estimates else {})
+    errors = estimates.table() if estimates else {}
+    return Result(u, series, samples, outcome.summary, errors, outcome.fields, run.case)
 
 
 def iterate(
@@ -95,7 +91,11 @@ def iterate(
     facet_tags: MeshTags | None = None,
     comm: MPI.Comm | None = None,
 ) -> Iterator[Snapshot]:
-    """Yield the initial state, and that at each later row of the series, as it is asked for."""
+    """Yield a `Snapshot` of the initial state, and of each later row of the series.
+
+    The run goes only as far as it is asked, so a loop may break off. The arguments are those of
+    `simulate`.
+    """
     comm, domain = _place(mesh, cell_tags, facet_tags, comm)
     snapshots = _snapshots(case, comm, domain)
     while True:
@@ -141,4 +141,4 @@ def _place(
 
 
 def _function(run: Run, u: Array, coordinates: Coordinates) -> Function:
-    return run.model.field.nodes.for_callers(run.function(run.solver.on_mesh(u, coordinates)))
+    return run.model.field.for_callers(run.solver.on_mesh(u, coordinates))

@@ -1,4 +1,4 @@
-"""Fit the values that a case's [fit] names to measured curves."""
+"""Fit the values that a case's [fit] names to measured curves, or to a target."""
 
 import argparse
 
@@ -21,7 +21,7 @@ def main(options: argparse.Namespace) -> None:
     from app.driver.job import Job
     from app.studies.fitting.fits import check_fit, fit
 
-    job = Job.of_command(case, options.resume, options.quiet)
+    job = Job.of_command(case, options.resume, options.quiet, options.format)
     if options.check:
         check_fit(case, job)
     else:
@@ -31,6 +31,7 @@ def main(options: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = command.parser_for("fit", __doc__, EXAMPLES)
     command.add_case_options(parser)
+    command.add_format_option(parser)
     parser.add_argument("--resume", action="store_true", help="go on from the best values so far")
     parser.add_argument("--check", action="store_true", help="validate without solving")
     command.launch(parser, main, resumable=True)

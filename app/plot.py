@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from dataclasses import replace
 from pathlib import Path
 
 from app.base.errors import InputError
@@ -13,6 +12,7 @@ EXAMPLES = """
   python -m app.plot results --time 0.25 --no-animation
   python -m app.plot results --label u=concentration --unit u=mg/l --unit t=s --unit x=m
   python -m app.plot results --time-axis log --value-axis log
+  python -m app.plot results --line 0 0.5 1 0.5 --format pdf
   python -m app.plot results --show"""
 
 
@@ -29,38 +29,37 @@ def main(options: argparse.Namespace) -> None:
 
 def _draw(directory: Path, options: argparse.Namespace) -> None:
     from app.files import stored
-    from app.pictures import charts, figures, given, rendering, scenes
+    from app.files.frames import read_frames
+    from app.pictures import charts, given, rendering, scenes
 
     if options.show and not rendering.has_screen():
         raise InputError("--show needs a screen, and DISPLAY is not set.")
     if (directory / "sweep.csv").exists():
-        raise InputError(f"{directory} holds a sweep, which draws its own picture: sweep.png.")
+        raise InputError(f"{directory} holds a sweep, which draws its own picture.")
     series = stored.read_series(directory)
     marks = given.read_marks(directory)
-    known = [*series, *marks.events]
+    known = [*series, *marks.events, "flux"]
     labels = given.read_labels(directory, known, options.label, options.unit, options.time_in)
-    if series["time"][-1] == math.inf:
-        labels = replace(labels, is_steady=True)
-    else:
+    is_steady = series["time"][-1] == math.inf
+    if not is_steady:
         chart = charts.Chart(series, labels, marks, options.time_axis, options.value_axis)
-        figures.save(chart.figure(), directory / "series.png")
-        print(directory / "series.png")
+        chart.figure(options.columns).savefig(path := directory / f"series.{options.format}")
+        print(path)
     if not (directory / "solution.xdmf").exists():
         print("The run wrote no frames, so there is no field to draw.")
         return
 
-    frames = stored.Frames(directory, options.field)
-    if frames.field != "u":
-        labels = replace(labels, names={"u": frames.field, **labels.names})
-    times = frames.times
+    frames = read_frames(directory, options.field)
+    labels, times = labels.for_field(frames.field, is_steady), frames.times
     wanted = times[-1] if options.time is None else options.time
     if not 0 <= wanted <= times[-1] * (1 + 1e-9):
         raise InputError(f"--time {wanted:g}: the frames go from {times[0]:g} to {times[-1]:g}.")
     index = min(range(len(times)), key=lambda i: abs(times[i] - wanted))
-    scenes.still(frames, index, labels).save(directory / "field.png")
-    print(directory / "field.png", f"(the frame at {labels.moment(times[index])})")
-    if options.animation and len(times) > 1:
-        scenes.animate(frames, directory / "animation.gif", labels)
+    path = directory / f"{'profile' if options.line else 'field'}.{options.format}"
+    scenes.still(frames, index, labels, options.line, options.x_axis).savefig(path)
+    print(path, f"(the frame at {labels.moment(times[index])})")
+    if options.animation and len(times) > 1 and not options.line:
+        scenes.animate(frames, directory / "animation.gif", labels, options.x_axis)
         print(directory / "animation.gif")
     if options.show:
         scenes.open_window(frames, index, labels)
@@ -71,12 +70,16 @@ if __name__ == "__main__":
     add, scales = parser.add_argument, ("auto", "linear", "log")
     add("directory", nargs="?", default="results", metavar="DIR", help="a run's output")
     add("--time", type=float, help="draw the frame nearest to this time, not the last one")
-    add("--field", metavar="NAME", help="of a form with several: draw this one, not the first")
+    add("--field", metavar="NAME", help="draw the flux, or this one of a form's fields")
+    add("--line", nargs="+", type=float, metavar="X", help="draw the profile between two points")
+    add("--columns", nargs="+", metavar="NAME", help="draw only these columns of the series")
+    command.add_format_option(parser)
     add("--label", action="append", default=[], metavar="NAME=TEXT", help="of u, t, x or a column")
     add("--unit", action="append", default=[], metavar="NAME=TEXT", help="that the case uses")
     add("--time-in", metavar="UNIT", help="show times in s, min, h, days or years")
     add("--time-axis", choices=scales, default="auto", help="of series.png")
     add("--value-axis", choices=scales, default="auto", help="of series.png")
+    add("--x-axis", choices=scales, default="auto", help="of a curve in space, such as the radius")
     add("--no-animation", dest="animation", action="store_false", help="skip animation.gif")
     add("--show", action="store_true", help="also open the field in a window")
     command.launch(parser, main)

@@ -21,7 +21,7 @@ def main(options: argparse.Namespace) -> None:
     from app.driver.job import Job
     from app.studies.sweeps import check_sweep, sweep
 
-    job = Job.of_command(case, options.resume, options.quiet)
+    job = Job.of_command(case, options.resume, options.quiet, options.format)
     if options.check:
         check_sweep(case, job)
         return
@@ -36,6 +36,7 @@ def main(options: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = command.parser_for("sweep", __doc__, EXAMPLES)
     command.add_case_options(parser)
+    command.add_format_option(parser)
     parser.add_argument("--resume", action="store_true", help="do only the runs that are missing")
     parser.add_argument("--check", action="store_true", help="validate without solving")
     command.launch(parser, main, resumable=True)

@@ -17,7 +17,8 @@ import numpy as np
 import psutil
 
 from app.base.arrays import Array
-from app.files.stored import Frames, read_series, read_table
+from app.files.frames import read_frames
+from app.files.stored import read_series, read_table
 
 OFTEN = ["--set", "output.checkpoint_minutes=1e-4"]  # so that kills also strike during a write
 POLL = 0.002  # seconds
@@ -102,7 +103,7 @@ def difference(directory: Path, reference: Path) -> float:
         for name, size in column_sizes(expected).items()
     ]
     if (reference / "solution.xdmf").exists():
-        frames = Frames(directory), Frames(reference)
+        frames = read_frames(directory), read_frames(reference)
         if frames[0].times != frames[1].times or frames[0].cells.shape != frames[1].cells.shape:
             return np.inf
         ours, theirs = (np.array([f.values(i) for i in range(len(f.times))]) for f in frames)

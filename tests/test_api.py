@@ -17,7 +17,10 @@ def test_the_public_names():
     types = {"Case", "Error", "InputError", "Result", "Snapshot", "SolveError"}
     types |= {"ConvergenceResult", "FitResult", "SweepResult"}
     studies = {"run_convergence", "run_fit", "run_sweep"}
-    assert set(app.__all__) == types | studies | {"iterate", "load_case", "make_case", "simulate"}
+    runs = {"iterate", "load_case", "make_case", "open_results", "simulate"}
+    forms = {"caputo", "convolution", "integral", "simulate_form"}
+    assert set(app.__all__) == types | studies | runs | forms == set(dir(app)) - {"__version__"}
+    assert all(getattr(app, name).__doc__ for name in app.__all__)
     assert all(callable(getattr(app, name)) for name in app.__all__)
 
 

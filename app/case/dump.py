@@ -16,6 +16,7 @@ import tomli_w
 from app.base.arrays import Record
 from app.case.keys import SECTIONS, files_in
 from app.case.load import make_case
+from app.case.nodal import CopiedFunction
 from app.case.schema import OF_A_SCHEME, Case, Section
 from app.case.values import Formula
 
@@ -58,6 +59,7 @@ def as_toml(case: Case, directory: Path | None = None, output: str = ".") -> str
 def _meant_by_absence(case: Case) -> Iterator[tuple[str, str]]:
     """Yield the keys that follow from others if they are left out, and so have no default here."""
     yield from (("equation", "initial"), ("equation", "source"), ("mesh", "divisions"))
+    yield "output", "frames"
     yield from (("time", key) for key in ("end", "tolerance", *OF_A_SCHEME))
     if isinstance(case.equation.alpha, tuple | None):
         yield "equation", "capacity"
@@ -155,5 +157,5 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "weights"):
         return f"the Python rule {type(value).__name__}"
     if callable(value):
-        return "a Python function"
+        return "a DOLFINx function" if isinstance(value, CopiedFunction) else "a Python function"
     return str(value) if isinstance(value, Path) else value

@@ -9,6 +9,8 @@ from typing import Any
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten, suggestion
 from app.case import schema
+from app.case.nodal import copied
+from app.case.parameters import parts_of_a_fit
 from app.case.tables.from_python import as_keys
 from app.case.tables.source import Source
 from app.formulas.tokens import folded, plain_name
@@ -26,7 +28,10 @@ BOUNDARY_KEYS = list(schema.Boundary.model_fields)
 RENEW_KEYS = list(schema.Renew.model_fields)
 POINT_KEYS = list(schema.PointSource.model_fields)
 TABLE_KEYS = list(Source.model_fields)
+FIT_KEYS = ["vary", "data", "weights", "experiments", "predict", "target"]
+EXPERIMENT_KEYS = ["set", "data", "target"]
 RANGE_KEYS = ["from", "to", "count", "log"]
+DEEPEST_IN_A_FIT = 7  # tables around a key, as in fit.experiments.A.set.boundary.B.renew.share
 MAX_DOTS = 4  # as in interface.core.coat.transfer, with one to spare
 
 # Setting a key from outside the file removes those that it cannot stand beside.
@@ -76,7 +81,12 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
         elif name == "sweep":
             result[name] = _each_known(_dotted(section), "sweep.", RANGE_KEYS, faults)
         elif name == "fit":
-            result[name] = _fit(section, faults)
+            result[name] = _fit(section, folder, faults)
+    for key in {"initial", "initial_rate"} & result.get("equation", {}).keys():
+        try:
+            result["equation"][key] = copied(result["equation"][key])
+        except InputError as error:
+            raise InputError(f"equation.{key}: {error}") from None
     for table, key in files_in(result):
         _anchor(table, key, folder)
     _anchor(result.get("output"), "directory", folder)
@@ -85,24 +95,70 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
 
 def files_in(data: Record) -> Iterator[tuple[Record, str]]:
     """Yield each table of the case that names an input file, with the key that does so."""
-    curves = data.get("fit", {}).get("data")
     tables = [data.get("mesh"), *data.get("parameters", {}).values()]
-    for table in tables + (list(curves.values()) if isinstance(curves, dict) else []):
+    for part in parts_of_a_fit(data):
+        tables += part["data"].values() if isinstance(part.get("data"), dict) else []
+        yield from files_in(part["set"]) if isinstance(part.get("set"), dict) else ()
+    for table in tables:
         if isinstance(table, dict):
             yield from ((table, key) for key in ("file", "facets") if key in table)
 
 
-def _fit(section: Mapping[str, Any], faults: list[str]) -> Record:
-    fit = _known(section, "fit.", ["vary", "data"], faults)
+def _fit(section: Mapping[str, Any], folder: Path, faults: list[str]) -> Record:
+    fit = _experiment(section, "fit.", FIT_KEYS, folder, faults)
     if isinstance(fit.get("vary"), Mapping):
         fit["vary"] = _dotted(fit["vary"])
-    if isinstance(fit.get("data"), Mapping):
+    if isinstance(fit.get("predict"), Mapping):
+        fit["predict"] = _experiment(fit["predict"], "fit.predict.", ["set"], folder, faults)
+    if isinstance(fit.get("experiments"), Mapping):
+        fit["experiments"] = {
+            str(name): _experiment(
+                part, f"fit.experiments.{name}.", EXPERIMENT_KEYS, folder, faults
+            )
+            if isinstance(part, Mapping)
+            else part
+            for name, part in fit["experiments"].items()
+        }
+    return fit
+
+
+def _experiment(
+    given: Mapping[str, Any], place: str, keys: list[str], folder: Path, faults: list[str]
+) -> Record:
+    part = _known(given, place, keys, faults)
+    if isinstance(part.get("data"), Mapping):
         curves = {
             column: {"file": table} if isinstance(table, str | Path) else table
-            for column, table in _from_python(fit["data"], "fit.data.", faults).items()
+            for column, table in _from_python(part["data"], f"{place}data.", faults).items()
         }
-        fit["data"] = _each_known(curves, "fit.data.", TABLE_KEYS, faults)
-    return fit
+        part["data"] = _each_known(curves, f"{place}data.", TABLE_KEYS, faults)
+    if isinstance(part.get("set"), Mapping):
+        own: list[str] = []
+        part["set"] = normalise(_in_sections(part["set"], own), folder, own)
+        faults += (f"{place}set: {fault}" for fault in own)
+    return part
+
+
+def _in_sections(settings: Mapping[str, Any], faults: list[str]) -> Record:
+    """Return settings laid out like a case. A name alone is that of a parameter, or alpha."""
+    sections: Record = {}
+    for typed, value in settings.items():
+        ((name, part),) = _nested({str(typed): value}).items()
+        if folded(name) == "alpha":
+            name, part = "equation", {"alpha": part}
+        elif folded(name) not in schema.Case.model_fields or not isinstance(part, Mapping):
+            name, part = "parameters", {name: part}
+        if folded(name) in ("fit", "sweep"):
+            faults.append(f"[{name}] cannot be set here.")
+        else:
+            sections = _merged(sections, {folded(name): part})
+    return sections
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
+        return new
+    return {**old, **{key: _merged(old.get(key), part) for key, part in new.items()}}
 
 
 def _from_python(values: Mapping[str, Any], place: str, faults: list[str]) -> Record:
@@ -230,11 +286,12 @@ def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ..
             result.pop(rival, None)
     for typed, value in new.items():
         key = _key_meant(typed, old)
+        has_parts = len(path) < (DEEPEST_IN_A_FIT if path[:1] == ("fit",) else 3)
         if value is None:
             result.pop(key, None)
-        elif isinstance(value, Mapping) and len(path) < 3 and (value or not path):
+        elif isinstance(value, Mapping) and has_parts and (value or not path):
             below = result.get(key)
-            if path in (("parameters",), ("fit", "data")) and _is_another_table(below, value):
+            if path[-1:] in (("parameters",), ("data",)) and _is_another_table(below, value):
                 below = None
             result[key] = _overlay(below if isinstance(below, Mapping) else {}, value, (*path, key))
         else:

@@ -41,7 +41,8 @@ _EXPECTED = {
 def load_case(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Case:
     """Load the case in a TOML file, or else the paper's example.
 
-    Overrides have dotted keys, as in {"time.steps": 400}.
+    Overrides have dotted keys, as in {"time.steps": 400, "parameters.D": 0.2}. None removes a key.
+    All faults of the case are raised together, as one `InputError`.
     """
     if path is None:
         return make_case(_paper_example(overrides or {}), overrides)
@@ -55,7 +56,13 @@ def load_case(path: str | Path | None = None, overrides: Mapping[str, Any] | Non
 
 
 def make_case(data: Mapping[str, Any] | Case, overrides: Mapping[str, Any] | None = None) -> Case:
-    """Make a case of a dictionary laid out like the file, or of another case with overrides."""
+    """Make a case of a dictionary laid out like the file, or of another case with overrides.
+
+        case = app.make_case({"equation": {"alpha": 0.7, "initial": 1}, "mesh": {"shape": "disk"}})
+        longer = app.make_case(case, {"time.end": 10})
+
+    A Python function may stand for a formula, and a DataFrame or a pair of arrays for a table.
+    """
     if isinstance(data, Case):
         return _build(data._given, Path.cwd(), overrides or {}, data._changed)
     return _build(data, Path.cwd(), overrides or {})

@@ -105,6 +105,10 @@ class Parameters:
 
     def unused(self, data: Mapping[str, Any]) -> frozenset[str]:
         """Return the parameters on which nothing depends. All keys must have been read by now."""
+        for settings in (part.get("set") for part in parts_of_a_fit(data)):
+            for text in (value for value in leaves(settings) if isinstance(value, str)):
+                with suppress(InputError):  # it may be a word, or the name of a file
+                    self.formula(text, columns=True)
         by_keys = self._reached()
         ranges = [data.get("sweep"), data.get("fit", {}).get("vary")]
         for text in (value for value in leaves(ranges) if isinstance(value, str)):
@@ -182,6 +186,13 @@ def leaves(value: Any, depth: int = MAX_DEPTH) -> Iterator[Any]:
             yield from leaves(part, depth - 1)
     else:
         yield value
+
+
+def parts_of_a_fit(data: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return [fit] itself, its experiments and its prediction, as far as they are tables."""
+    fit = data.get("fit", {})
+    experiments = fit["experiments"].values() if isinstance(fit.get("experiments"), dict) else ()
+    return [part for part in (fit, *experiments, fit.get("predict")) if isinstance(part, dict)]
 
 
 def _mentions(name: str, data: Mapping[str, Any]) -> bool:

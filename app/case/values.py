@@ -13,6 +13,7 @@ from pydantic_core import PydanticCustomError
 from app.base.arrays import is_list, listed
 from app.base.errors import InputError, shorten, suggestion
 from app.case.functions import python_function, vector_function
+from app.case.nodal import AtNodes, CopiedFunction
 from app.case.parameters import AlreadyReportedError, Parameters
 from app.formulas.symbols import GRADIENT, MEASURES, SPACE, Discrete, Expr, T, U, step
 
@@ -32,7 +33,7 @@ class Formula:
 
     def __str__(self) -> str:
         if callable(self.given):
-            return "a DOLFINx function" if self.expr.has(Discrete) else "a Python function"
+            return "a DOLFINx function" if self.expr.has(Discrete, AtNodes) else "a Python function"
         return shorten(str(self.given).replace("'", ""))
 
 
@@ -81,6 +82,8 @@ def _order(value: Any, parameters: Parameters) -> float:
 
 def _scalar(*variables: Expr) -> Read:
     def read(value: Any, parameters: Parameters) -> Formula:
+        if isinstance(value, CopiedFunction):
+            return Formula(value, value.expr, value.expr)
         if callable(value):
             return Formula(value, *[python_function(value, variables)] * 2)
         expr = parameters.formula(value)

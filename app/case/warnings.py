@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sized
 from typing import Any
 
 from app.base.errors import shorten, suggestion
+from app.case.calendar import tables_of
 from app.case.load import stated
 from app.case.schema import IN_TIME, Case, named_formulas
 from app.case.tables.source import unit_named
-from app.case.tables.table import Table, read_table
 from app.formulas.tokens import plain_name
 
 _CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}
@@ -16,14 +16,8 @@ _CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}
 
 def table_lines(case: Case) -> Iterator[tuple[str, str]]:
     """Yield what was read from each table, as labels and lines for the terminal."""
-    for name, table in _tables(case):
+    for name, table in tables_of(case):
         yield "Table", f"{name}: {table}"
-
-
-def _tables(case: Case) -> Iterator[tuple[str, Table]]:
-    for name, given in case.parameters.items():
-        if isinstance(given, dict) and "field" not in given:
-            yield name, read_table(given)
 
 
 def unused_parameters(case: Case) -> Iterator[str]:
@@ -41,7 +35,7 @@ def case_warnings(case: Case) -> Iterator[str]:
     yield from unused_parameters(case)
     given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
     text = " ".join(part for part in given if isinstance(part, str))
-    tables = dict(_tables(case))
+    tables = dict(tables_of(case))
     units = [unit_named(case.output.units.get("t", "")), *(own.unit for own in tables.values())]
     for name, table in tables.items():
         yield from (f"parameters.{name}: {notice}" for notice in table.notices)

@@ -44,6 +44,13 @@ def add_case_options(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 
+def add_format_option(parser: argparse.ArgumentParser) -> None:
+    """Add the option of every command that draws."""
+    parser.add_argument(
+        "--format", choices=("png", "pdf", "svg"), default="png", help="of pictures"
+    )
+
+
 def read_case(options: argparse.Namespace) -> "Case":
     """Load the case with its overrides. If that fails on any rank, it does on all."""
     from mpi4py import MPI

@@ -15,6 +15,7 @@ from app.case.schema import Case
 from app.case.warnings import table_lines
 from app.control.plan import Plan
 from app.driver.adaptation import Adaptation
+from app.driver.fields import KeptFields
 from app.driver.job import Job
 from app.driver.outcome import describe_outcome
 from app.driver.system_driver import SystemDriver
@@ -39,14 +40,20 @@ class Outcome(NamedTuple):
     summary: Record
     estimates: Estimates | None
     shortfall: AccuracyError | None
+    fields: KeptFields | None
 
 
 def drive(
-    case: Case, job: Job, domain: Domain | None = None, estimates_if_small: bool = False
+    case: Case,
+    job: Job,
+    domain: Domain | None = None,
+    estimates_if_small: bool = False,
+    keeps_its_past: bool = False,
 ) -> Outcome:
     """Take a case to its end. `estimates_if_small` is what accuracy.estimate = "auto" means."""
     with job.claimed():
         driver, wanted = Driver(case, job, domain), case.accuracy.estimate
+        driver.keeps_its_past = keeps_its_past
         with driver.recording_failure():
             driver.prepare()
             driver.march()
@@ -183,6 +190,7 @@ class Driver(SystemDriver[Run]):
         """Write the last files and sum the run up. An adapted run needs no `estimator`."""
         self._save_at_the_end()
         choice, solves = self.choice, self.run.ksp_solves  # an estimate's own do not count
+        fields = self.fields()
         errors = choice.estimates if choice else estimator() if estimator else None
         shortfall = choice.shortfall() if choice else None
         status = "failed" if shortfall else "finished"
@@ -192,7 +200,7 @@ class Driver(SystemDriver[Run]):
         summary |= {"message": str(shortfall)} if shortfall else {}
         if self._results:
             self._results.close(summary, errors.table() if errors else None)
-        return Outcome(self.run, summary, errors, shortfall)
+        return Outcome(self.run, summary, errors, shortfall, fields)
 
     def estimate(self) -> Estimates | None:
         """Return the errors of the outputs, and warn if they are large or cannot be found."""

@@ -1,7 +1,6 @@
 """The way through the run of a caller's form."""
 
 from collections.abc import Iterator
-from itertools import batched
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from app.base.arrays import Array, Record
 from app.base.errors import InputError
 from app.case.schema import Case
 from app.driver.job import Job
-from app.driver.outcome import IN_A_LINE, describe_ending, describe_work, with_error
+from app.driver.outcome import describe_outcome
 from app.driver.system_driver import SystemDriver
 from app.files.checkpoint import state as checkpoint
 from app.files.checkpoint.container import Container
@@ -95,7 +94,7 @@ class FormDriver(SystemDriver[FormRun]):
             summary["final_errors"] = {k: float(e[-1]) for k, e in table.items() if k != "time"}
             if self._results:
                 self._results.close(summary, table)
-        self.terminal.lines(self._describe_outcome(summary))
+        self.terminal.lines(describe_outcome(summary, self.job.directory))
         return summary
 
     def _prepare(self) -> None:
@@ -110,17 +109,3 @@ class FormDriver(SystemDriver[FormRun]):
         with self._trial_passes():
             run.choose_steps()
         self._forget_estimates()
-
-    def _describe_outcome(self, summary: Record) -> Iterator[Line]:
-        yield from describe_work(summary)
-        final, errors = dict(summary["final"]), summary["final_errors"]
-        final |= final.pop("quantities")
-        texts = [
-            f"{name} {with_error(final[name], errors[name])}" for name in self.run.series.names[2:]
-        ]
-        for number, some in enumerate(batched(texts, IN_A_LINE)):
-            yield "" if number else "At the end", ", ".join(some)
-        if (estimate := summary["time_error_estimate"]) is not None:
-            yield "Error estimate", f"of each field, at most {estimate:.1e} of its greatest change"
-        yield "", summary["errors_count"]
-        yield from describe_ending(summary, self.job.directory)

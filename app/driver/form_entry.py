@@ -13,12 +13,12 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from app.api import Result
 from app.base.errors import Error, InputError
 from app.case.load import make_case
 from app.case.schema import Case
 from app.driver.form_driver import FormDriver
 from app.driver.job import Job
+from app.driver.result import Result
 from app.runtime.environment import one_thread
 from app.variational import checks
 from app.variational.wording import in_a_callers_terms
@@ -47,7 +47,7 @@ def simulate_form(
     resume: bool = False,
     progress: bool = False,
     names: Sequence[str] | None = None,
-    frames: int | Iterable[float] = 50,
+    frames: int | Iterable[float] | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     max_steps: int = 200_000,
     checkpoint_minutes: float = 10.0,
@@ -72,8 +72,9 @@ def simulate_form(
         "output": {"samples": _listed(samples), "checkpoint_minutes": checkpoint_minutes},
         "solver": {"petsc": {k: "" if v is None else v for k, v in (petsc_options or {}).items()}},
     }
-    many = isinstance(frames, Iterable)
-    sections["output"] |= {"times": _listed(frames)} if many else {"frames": frames}
+    if frames is not None:
+        many = isinstance(frames, Iterable)
+        sections["output"] |= {"times": _listed(frames)} if many else {"frames": frames}
     caller = inspect.currentframe().f_back  # type: ignore[union-attr]
     with _in_the_callers_terms(), one_thread():
         case, clock = _settings(sections), None if time is False else time
@@ -93,6 +94,7 @@ def simulate_form(
 def _solve(problem: checks.FormProblem, case: Case, job: Job, doubts: list[str]) -> Result:
     PETSc.garbage_cleanup(job.comm)
     driver = FormDriver(problem, case, job)
+    driver.keeps_its_past = True
     for doubt in doubts:
         driver.run.warn(doubt)
     summary, run = driver.complete(), driver.run
@@ -100,7 +102,7 @@ def _solve(problem: checks.FormProblem, case: Case, job: Job, doubts: list[str])
     run.model.space.set(driver.latest_u())
     assert run.plan
     series, samples = run.series.tables(case.output.samples, run.plan.grid)
-    return Result(problem.u.copy(), series, samples, summary, run.errors.table())
+    return Result(problem.u.copy(), series, samples, summary, run.errors.table(), driver.fields())
 
 
 def _listed(values: Any) -> list[Any]:

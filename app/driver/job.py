@@ -22,6 +22,7 @@ class Job:
     directory: Path | None = None
     resume: bool = False
     terminal: Terminal = field(default_factory=Terminal)
+    picture_format: str = "png"
 
     @classmethod
     def of_call(
@@ -36,11 +37,13 @@ class Job:
         return cls(Monitor(comm), directory, resume, Terminal(talks, talks))
 
     @classmethod
-    def of_command(cls, case: Case, resume: bool, quiet: bool) -> "Job":
+    def of_command(
+        cls, case: Case, resume: bool, quiet: bool, picture_format: str = "png"
+    ) -> "Job":
         """Return the job of a command, which has all ranks and the case's directory."""
         comm = MPI.COMM_WORLD
         terminal = Terminal(talks=comm.rank == 0 and not quiet, warns=comm.rank == 0)
-        return cls(Monitor(comm), case.output.directory, resume, terminal)
+        return cls(Monitor(comm), case.output.directory, resume, terminal, picture_format)
 
     @property
     def comm(self) -> MPI.Comm:

@@ -39,15 +39,25 @@ def with_error(value: float | None, error: float | None) -> str:
 
 
 def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
-    """Yield the lines with which a case's run ends on the terminal."""
-    yield from describe_work(summary)
-    yield from _values(summary)
-    yield from _errors(summary)
-    yield from describe_ending(summary, directory)
+    """Yield the lines with which a run ends on the terminal."""
+    yield from describe_result(summary)
+    if summary["warnings"]:
+        yield "Warnings", f"{len(summary['warnings'])}: see above"
+    if directory:
+        yield "Files", f"{directory}: {', '.join(n for n in FILES if (directory / n).exists())}"
 
 
-def describe_work(summary: Record) -> Iterator[Line]:
-    """Yield how far any run has come, and at what cost."""
+def describe_result(summary: Record) -> Iterator[Line]:
+    """Yield how far a run has come, at what cost, and its last values with their errors."""
+    yield from _work(summary)
+    if "fields" in summary:
+        yield from _of_a_form(summary)
+    else:
+        yield from _values(summary)
+        yield from _errors(summary)
+
+
+def _work(summary: Record) -> Iterator[Line]:
     steps, solves = summary["steps"], summary["ksp_solves"]
     end = summary["final"]["time"]
     taken = f"{steps:,} steps"
@@ -59,12 +69,18 @@ def describe_work(summary: Record) -> Iterator[Line]:
     yield "Work", f"{summary['method']} method, {work}, {summary['peak_mb']:,} MB"
 
 
-def describe_ending(summary: Record, directory: Path | None) -> Iterator[Line]:
-    """Yield the count of warnings, and where the files are."""
-    if summary["warnings"]:
-        yield "Warnings", f"{len(summary['warnings'])}: see above"
-    if directory:
-        yield "Files", f"{directory}: {', '.join(n for n in FILES if (directory / n).exists())}"
+def _of_a_form(summary: Record) -> Iterator[Line]:
+    final, errors = summary["final"] | summary["final"]["quantities"], summary["final_errors"]
+    texts = [
+        f"{name} {with_error(final[name], error)}"
+        for name, error in errors.items()
+        if name in final
+    ]
+    for number, some in enumerate(batched(texts, IN_A_LINE)):
+        yield "" if number else "At the end", ", ".join(some)
+    if (estimate := summary["time_error_estimate"]) is not None:
+        yield "Error estimate", f"of each field, at most {estimate:.1e} of its greatest change"
+    yield "", summary["errors_count"]
 
 
 def _values(summary: Record) -> Iterator[Line]:

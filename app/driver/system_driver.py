@@ -6,12 +6,14 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError, SolveError
 from app.case.schema import Case
+from app.driver.fields import KeptFields
 from app.driver.job import Job
 from app.files.checkpoint import state as checkpoint
 from app.files.checkpoint.container import Container
 from app.files.directory import refuse_foreign_files, release_room
 from app.files.results import Results, start_directory
 from app.files.summary import summarise, write_summary
+from app.run.past import Past
 from app.run.system_run import Block, SystemRun
 from app.runtime.memory import peak_megabytes
 from app.runtime.parallel import together
@@ -35,6 +37,9 @@ class SystemDriver[R: SystemRun]:
         self._latest: Step | Stages | None = None
         self._ended = False  # the last checkpoint is written
         self._resumed: Container | None = None
+        self.keeps_its_past = False
+        """If this is set before the steps, `fields` can be asked for after them."""
+        self._past: Past | None = None
 
     def _find_checkpoint(self, of_a_form: bool) -> Container | None:
         comm, directory = self.job.comm, self.job.directory
@@ -87,14 +92,24 @@ class SystemDriver[R: SystemRun]:
         run, results = self.run, self._results
         assert run.plan
         blocks = run.blocks(most, results.coming_frames if results else ())
+        self._past = past = Past(run) if self.keeps_its_past else None
         with Progress(self.terminal, "Step", len(run.plan.grid), run.stepper.state.number) as shown:
             while steps := self._next(blocks):
                 if results:
                     results.record(steps)
+                if past:
+                    past.record(run, steps)
                 self._latest = latest = steps[-1]
                 now = "" if run.case.time.is_steady else f"t = {latest.interval.time:.6g}"
                 shown.update(now, latest.number)
                 yield steps
+
+    def fields(self) -> KeptFields | None:
+        """Return the fields of the finished run, if its past was kept."""
+        if not self._past:
+            return None
+        self._past.close(self.run)
+        return KeptFields(self._past, self.run.lasting())
 
     def _next(self, blocks: Iterator[Block]) -> Block | None:
         """A step that fails leaves the state before it whole, and that is worth keeping."""

@@ -8,8 +8,10 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.errors import InputError, SolveError, StepError
 from app.base.instant import START
+from app.case.nodal import AtNodes
 from app.fem.model import Model
 from app.fem.storage import Content
+from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_points
 from app.formulas.noise import AT_THE_NODES, Noise
 from app.formulas.symbols import Expr, U, is_smooth, step, varies_in_space
@@ -25,6 +27,7 @@ AGREES = 1e-10  # of its size: an initial value this near the boundary values ma
 FAR_OFF = 4  # Ritz is given up if it is this many times as far off as the interpolant
 LOST = 1e-3  # of its integral: if Ritz loses more of narrow data, it is given up too
 KEPT, MOST_ITERATIONS = 1e-11, 40  # of the greatest load, and Newton's steps to reach that
+INSIDE = 1e-7  # of the way to a cell's centre: well beyond round-off, and too little to matter
 RITZ_MARGIN = 0.1  # of the solver's tolerance
 RITZ_FINEST = 1e-10  # of the interpolant's residual
 
@@ -59,6 +62,8 @@ def initial_value(model: Model, krylov: Krylov, tolerance: float) -> Initial:
 def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> Initial:
     if holds(model.start.values, Noise):
         return Initial(_at_nodes(model, model.start.values), AT_THE_NODES, True)
+    if holds(model.start.values, AtNodes) and not model.start.masses:
+        return Initial(_at_nodes(model, model.start.values), "the nodal basis", True)
     (expr,), *others = set(model.start.values.values())
     if others or any(map(varies_in_space, expr.atoms(step))):
         return Initial(_l2(model, krylov), "L², as it may be discontinuous", True)
@@ -112,15 +117,28 @@ def _at_nodes(model: Model, formulas: Coefficient) -> Array:
     values = np.zeros(unknowns.size)
     for place, (expr,) in formulas.items():
         nodes = unknowns.in_regions(frozenset({place.region}))
+        points = unknowns.points[:, nodes]
+        if expr.has(AtNodes) and model.regions.jumps:
+            points = _just_inside(unknowns, place.region)[:, nodes]
         with together(unknowns.comm):
-            values[nodes] = at_points(expr, unknowns.points[:, nodes], START)
+            values[nodes] = at_points(expr, points, START)
     return _finite(model, values)
+
+
+def _just_inside(unknowns: Unknowns, region: int) -> Array:
+    """Return the nodes of a region, moved a little into it: a function may jump at its edge."""
+    cells = unknowns.domain.cells(frozenset({region}))
+    geometry, nodes = unknowns.mesh.geometry, unknowns.of_cells[cells]
+    centres = geometry.x[geometry.dofmaps[0][cells]].mean(axis=1)
+    sharers = np.maximum(unknowns.summed(nodes, 1.0), 1)
+    inward = np.array([unknowns.summed(nodes, x[:, None]) / sharers for x in centres.T])
+    return np.asarray(unknowns.points + INSIDE * (inward - unknowns.points))
 
 
 def _rate(model: Model, krylov: Krylov) -> Array:
     """The L² projection, which keeps the momentum."""
     start, assembler = model.start, model.assembler
-    if holds(start.rates, Noise):
+    if holds(start.rates, Noise, AtNodes):
         return _at_nodes(model, start.rates)
     momentum = mapped(start.rates, lambda place, rate: start.capacity[place][0] * rate)
     key = "initial_rate" if model.regions.formulas["initial_rate"] else "exact, in its rate at 0"

@@ -126,6 +126,10 @@ class Field:
         """Return u as a DOLFINx function, which is new unless `into` gives one."""
         return self.nodes.function(self.values(w), into)
 
+    def for_callers(self, w: Array) -> Any:
+        """Return u as a new function, in the numbering that a caller's own space has."""
+        return self.nodes.for_callers(self.function(w))
+
     @cached_property
     def _k(self) -> Array:
         marks, places = np.unique(self.nodes.domain.region_marks, return_inverse=True)

@@ -14,14 +14,16 @@ from app.files.writing import replace_text
 from app.runtime.parallel import together
 
 LOCK = ".lock"
-PICTURES = ("field.png", "series.png", "animation.gif")
+FORMATS = ("png", "pdf", "svg")
+PICTURES = (*(f"{n}.{f}" for n in ("field", "profile", "series") for f in FORMATS), "animation.gif")
 # In the order in which they are moved: a move that is cut short leaves nothing to resume from,
 # and leaves the summary, by which the directory is known as ours.
 RESULTS = (
     *("checkpoint.bin", "journal.jsonl"),
     *("solution.xdmf", "solution.h5", "series.csv", "samples.csv", "estimates.csv", "case.toml"),
     *PICTURES,
-    *("sweep.csv", "sweep.png", "sweep-runs", "fit.json", "fit-residuals.csv", "fit.png"),
+    *("sweep.csv", "sweep-runs", "fit.json", "fit-residuals.csv", "prediction.csv", "fit-runs"),
+    *(f"{name}.{suffix}" for name in ("sweep", "fit") for suffix in FORMATS),
     "summary.json",
 )
 

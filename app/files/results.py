@@ -1,5 +1,6 @@
 """Everything that a run keeps in its directory."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from app.base.arrays import Array, Record
+from app.base.clock import SECONDS, best_unit, time_unit
 from app.base.instant import START, Instant
 from app.case.dump import as_toml
+from app.case.load import stated
 from app.case.schema import Case
 from app.files.checkpoint import state as checkpoint
 from app.files.checkpoint.container import Container
@@ -17,10 +20,14 @@ from app.files.summary import write_summary
 from app.files.tables import append_rows, write_columns, write_table
 from app.files.writing import replace_text, writing
 from app.run.system_run import Block, SystemRun
+from app.stepping.grids import SAME_TIME
 from app.stepping.steps import naming
 
 if TYPE_CHECKING:
     from app.files.xdmf import XdmfWriter
+
+ROUND = (1, 2, 2.5, 5, 10)  # times a power of ten
+SLIVER = 0.1  # of the time between frames: one that is nearer to the end is left out
 
 
 def _frame_times(case: Case) -> list[float]:
@@ -29,7 +36,19 @@ def _frame_times(case: Case) -> list[float]:
         return [end] if output.frames else []
     if output.times is not None:
         return sorted({min(time, end) for time in output.times})
+    if stated(case, "output.frames") is None:
+        return _round_times(case)
     return [end] if output.frames == 1 else np.linspace(0, end, output.frames).tolist()
+
+
+def _round_times(case: Case) -> list[float]:
+    """Return the end, and multiples of a time that is round in the unit that pictures show."""
+    end, own = case.time.end, time_unit(case.output.units.get("t", ""))
+    unit = SECONDS[best_unit(own, end)] / SECONDS[own] if own else 1
+    least = end / unit / case.output.frames * (1 - SAME_TIME)
+    decade = 10.0 ** math.floor(math.log10(least))
+    step = unit * next(factor * decade for factor in ROUND if factor * decade >= least)
+    return [*(float(f"{n * step:.12g}") for n in range(math.ceil(end / step - SLIVER))), end]
 
 
 def start_directory(

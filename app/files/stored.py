@@ -3,15 +3,12 @@
 import csv
 import json
 import tomllib
-from functools import cached_property
 from pathlib import Path
-from xml.etree import ElementTree
 
-import h5py
 import numpy as np
 
 from app.base.arrays import Array, Record
-from app.base.errors import InputError, shorten
+from app.base.errors import InputError
 
 
 def read_table(path: Path) -> dict[str, Array]:
@@ -55,51 +52,6 @@ def read_record(path: Path) -> Record:
     return record
 
 
-def group_of(place: int) -> str:
-    """Return a field's group in solution.h5: u, u1, u2 and so on. Its name may not suit HDF5."""
-    return f"u{place or ''}"
-
-
-class Frames:
-    """Frames read the mesh and a field that solution.xdmf names: by default, the first."""
-
-    def __init__(self, directory: Path, field: str | None = None) -> None:
-        self._path = directory / "solution.h5"
-        try:
-            root = ElementTree.parse(directory / "solution.xdmf").getroot()
-            self.times = [float(time.attrib["Value"]) for time in root.iter("Time")]
-            self.kind = next(root.iter("Topology")).attrib["TopologyType"]
-            self.points, self.cells = self._read("mesh/points"), self._read("mesh/cells")
-            attributes = (a for a in root.iter("Attribute") if a.get("Center") == "Node")
-            self.fields = list(dict.fromkeys(each.attrib["Name"] for each in attributes))
-            self.field = self.fields[0] if field is None else field
-            self.region_names = {
-                int(note.attrib["Name"].removeprefix("region ")): note.attrib["Value"]
-                for note in root.iter("Information")
-                if note.get("Name", "").startswith("region ")
-            }
-        except (OSError, LookupError, ValueError, StopIteration, ElementTree.ParseError) as error:
-            raise self._unreadable(error) from None
-        if self.field not in self.fields:
-            known = ", ".join(map(shorten, self.fields))
-            raise InputError(f'the frames have no field "{shorten(field)}". They have: {known}.')
-
-    def _unreadable(self, error: Exception) -> InputError:
-        return InputError(f"the frames in {self._path.parent} cannot be read: {error}")
-
-    def _read(self, name: str) -> Array:
-        try:
-            with h5py.File(self._path, "r", locking=False) as file:
-                return np.asarray(file[name])
-        except (OSError, KeyError) as error:
-            raise self._unreadable(error) from None
-
-    @cached_property
-    def regions(self) -> Array:
-        """This gives each cell's number in `region_names`, or 0."""
-        return self._read("mesh/regions") if self.region_names else np.zeros(len(self.cells))
-
-    def values(self, index: int) -> Array:
-        """Return the field at the points, in this frame. Of a vector, return the length."""
-        values = self._read(f"{group_of(self.fields.index(self.field))}/{index}")
-        return values if values.ndim == 1 else np.asarray(np.linalg.norm(values, axis=1))
+def table_if_any(path: Path) -> dict[str, Array]:
+    """Read a table that a run need not have."""
+    return read_table(path) if path.exists() else {}

@@ -16,7 +16,7 @@ from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from app.base.instant import Instant
 from app.fem.unknowns import Unknowns
-from app.files.stored import group_of
+from app.files.frames import VTK_ORDER, Frames, group_of, place_of_field, topology_of
 from app.files.writing import partial_name, replace_text, write_at, writing
 from app.run.system_run import Picture
 from meshes import reference
@@ -24,7 +24,6 @@ from meshes.domain import Domain
 from meshes.ordering import Ordering
 from meshes.reference import Indices
 
-_TOPOLOGY = {"interval": "Polyline"}
 _HEAD = """<?xml version="1.0" encoding="utf-8"?>
 <Xdmf Version="3.0">
 <Domain>
@@ -33,7 +32,6 @@ _HEAD = """<?xml version="1.0" encoding="utf-8"?>
 _FOOT = "</Grid>\n</Domain>\n</Xdmf>\n"
 _ATTRIBUTES = {(): "Scalar", (3,): "Vector"}
 _REAL = np.dtype("<f8")
-_VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 type _Layouts = dict[str, tuple[tuple[int, ...], Any]]  # each whole array's shape and dtype
 
@@ -135,6 +133,25 @@ class XdmfWriter:
             write_at(self.h5, 0, b"", sync=True)
 
 
+def frame_in_memory(picture: Picture, field: str | None, u: Array, instant: Instant) -> Frames:
+    """Return on every rank the frame that would be written for this unknown."""
+    nodes, order, shapes, values = picture
+    place = place_of_field(field, shapes)
+    own = {name: share.rows for name, share in _picture_mesh(nodes, order).items()}
+    own["values"] = order.to_file(values(u, instant)[place])
+    whole = {name: np.concatenate(nodes.comm.allgather(rows)) for name, rows in own.items()}
+    return Frames(
+        [instant.time],
+        topology_of(nodes.domain.kind),
+        whole["points"],
+        whole["cells"],
+        whole.get("regions", np.zeros(len(whole["cells"]), dtype=int)),
+        {code: name for name, code in _region_codes(nodes.domain).items()},
+        list(shapes)[place],
+        lambda _: whole["values"],
+    )
+
+
 def _quoted(name: str) -> str:
     return f'"{html.escape(shorten(name, 200))}"'
 
@@ -162,7 +179,7 @@ def _mesh_lines(kind: str, mesh: _Layouts) -> list[str]:
     items = {name: _item(f"mesh/{name}", *layout) for name, layout in mesh.items()}
     cells, corners = mesh["cells"][0]
     lines = [
-        f'<Topology TopologyType="{_TOPOLOGY.get(kind, kind.capitalize())}" '
+        f'<Topology TopologyType="{topology_of(kind)}" '
         f'NumberOfElements="{cells}" NodesPerElement="{corners}">{items["cells"]}</Topology>',
         f'<Geometry GeometryType="XYZ">{items["points"]}</Geometry>',
     ]
@@ -181,7 +198,7 @@ def _picture_mesh(nodes: Unknowns, unknowns: Ordering) -> dict[str, _Share]:
     numbers = nodes.function(own).x.array.astype("<i4" if unknowns.total < 2**31 else "<i8")
     _orient(dofs, nodes.space.tabulate_dof_coordinates(), domain)
     cells = Ordering(nodes.comm, domain.serial)
-    corners = cells.to_file(numbers[dofs[..., _VTK_ORDER.get(domain.kind, slice(None))]])
+    corners = cells.to_file(numbers[dofs[..., VTK_ORDER.get(domain.kind, slice(None))]])
     place = len(pattern) * cells.block.start, len(pattern) * cells.total
     points = unknowns.to_file(nodes.points.T)
     blocks = {

@@ -71,6 +71,12 @@ class Columns:
         self.totals = {name: self._spelt_out(name, f) for name, f in case.output.totals.items()}
         """Each total's formula is in the computed columns alone."""
 
+    @property
+    def timeless(self) -> list[str]:
+        """These are the names of the events, and of the peaks' values and times."""
+        peaks = (Output(kind, column).name for column in self.peaks for kind in (PEAK, PEAK_TIME))
+        return [*self.events, *peaks]
+
     def places_of(self, *kinds: Kind) -> list[int]:
         """Return the places of all columns of these kinds."""
         return [place for place, output in enumerate(self.outputs) if output.kind in kinds]

@@ -30,7 +30,7 @@ from app.outputs.kinds import (
 from app.outputs.linear import LinearOutputs
 from app.outputs.migration import with_later_columns
 from app.outputs.reports.on_mesh import MeshColumns
-from app.outputs.reports.peaks import Peak, peak_of
+from app.outputs.reports.peaks import Peak, peak_of, peaks_by_name
 from app.outputs.reports.totals import Totals
 from app.outputs.rows import Rows
 from app.problem.regions import Bath
@@ -164,6 +164,18 @@ class Series[Block, Step](Rows[Block, Step]):
     def peak(self, column: str, grid: Grid) -> Peak:
         """Return the greatest value of a column so far, with its time."""
         return peak_of(self._in_time(sympy.Symbol(column), grid))
+
+    def timeless(self, summary: Record, grid: Grid) -> dict[str, float]:
+        """Return a summary's events and peaks by name, for a search that needs a slope everywhere.
+
+        So an event that has not come lies beyond the end, by the share of its way that is left.
+        """
+        found = dict(summary["events"])
+        for name in (name for name, time in summary["events"].items() if time is None):
+            distances = np.abs(self._in_time(self.columns.events[name].expr, grid).values)
+            left = distances[-1] / (np.fmax.reduce(distances) or 1)
+            found[name] = float(grid.segments[-1].end * (1 + left))
+        return found | peaks_by_name(summary)
 
     def extremes(self) -> Record | None:
         """Return the last row's extremes with their places. It sends no messages."""

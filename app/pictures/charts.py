@@ -1,33 +1,31 @@
 """The series of a run, a panel for each kind of quantity."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Record
 from app.outputs.kinds import ERRORS, L2_NORM, PROBE
-from app.pictures.figures import new_figure, powers_of_ten
-from app.pictures.labels import Labels, with_unit
-from app.pictures.panels import Panel, panels_for
+from app.pictures.figures import finished, new_figure, powers_of_ten, require_scale
+from app.pictures.labels import Labels, TimeAxis, with_unit
+from app.pictures.panels import Panel, panels_for, panels_of
+from app.pictures.spikes import after_the_start, cut_off_spikes, flattens
 
 MOST_CURVES, MOST_EVENTS, MOST_PANELS, ABREAST = 10, 10, 29, 3
 TIME_DECADES, VALUE_DECADES = 6, 8  # the most that a logarithmic axis spans
 SPREAD_SAMPLES = 1000  # samples whose times differ by this factor ask for logarithmic time
 _DASHES = ("-", "--", "-.", ":")  # symmetric problems have curves that coincide
 
-type Scale = Literal["auto", "linear", "log"]
 type Table = Mapping[str, Array]
-START = 0.01  # of the run: a singular start lies before this
 FLAT = 0.05  # of a curve's height: below this, a linear axis shows little
 # Over [T/4, T/2], the logarithm of a power falls as much as over [T/2, T], and that of an
 # exponential half as much. This lies between the two.
 POWER_LIKE = 0.75
 NOTICEABLE = 0.05  # of a curve's range
-SINGULAR = 10  # a start that is so many times higher than all the rest is cut off
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,13 @@ class Marks:
     estimates: Table = field(default_factory=dict)
     events: Mapping[str, float | None] = field(default_factory=dict)
     status: str = "finished"
+    measure: float = 1.0  # of the body
+
+    @classmethod
+    def of(cls, samples: Table, estimates: Table, summary: Record) -> "Marks":
+        """Return the marks of a run with these tables and this summary."""
+        events, status = summary.get("events") or {}, summary.get("status", "finished")
+        return cls(samples, estimates, events, status, summary.get("measure", 1.0))
 
 
 @dataclass(frozen=True)
@@ -47,23 +52,31 @@ class Chart:
     series: dict[str, Array]
     labels: Labels = field(default_factory=Labels)
     marks: Marks = field(default_factory=Marks)
-    time_scale: Scale = "auto"
-    value_scale: Scale = "auto"
+    time_scale: str = "auto"
+    value_scale: str = "auto"
 
     @property
     def time(self) -> Array:
         """These are the times of the rows, in the case's own unit."""
         return self.series["time"]
 
-    def figure(self) -> Any:
-        """Return the figure, with the sizes of the steps in its last panel."""
-        panels = panels_for(self.series, self.labels)
+    def figure(self, columns: Sequence[str] | None = None) -> Any:
+        """Return a figure of these columns; or of all, with the steps' sizes in a last panel."""
+        require_scale("time_axis", self.time_scale)
+        require_scale("value_axis", self.value_scale)
+        if columns is None:
+            panels = panels_for(self.series, self.labels, self.marks.measure)
+        else:
+            panels = panels_of(columns, self.series, self.labels)
         shown = panels[:MOST_PANELS]
-        rows = math.ceil((len(shown) + 1) / ABREAST)
-        figure = new_figure(4 * ABREAST, 3.1 * rows)
+        count = len(shown) + (columns is None)
+        across = 2 if count == 4 else min(count, ABREAST)
+        rows = math.ceil(count / across)
+        figure = new_figure(max(4 * across, 6), max(3.1 * rows, 3.8))
         for place, panel in enumerate(shown, 1):
-            self._draw(figure.add_subplot(rows, ABREAST, place), panel)
-        self._draw_step_sizes(figure.add_subplot(rows, ABREAST, len(shown) + 1))
+            self._draw(figure.add_subplot(rows, across, place), panel)
+        if columns is None:
+            self._draw_step_sizes(figure.add_subplot(rows, across, count))
         notes = []
         if self.marks.status != "finished":
             notes.append(
@@ -73,10 +86,13 @@ class Chart:
             notes.append(f"The first {len(shown)} of {len(panels)} panels.")
         if notes:
             figure.suptitle(" ".join(notes))
-        return figure
+        return finished(figure)
 
-    def _shown(self, time: Any) -> Any:
-        return time / self.labels.clock(self.time[-1]).length
+    @cached_property
+    def _shown(self) -> TimeAxis:
+        """Logarithmic time has no dates."""
+        labels = replace(self.labels, calendar=None) if self._first_time else self.labels
+        return labels.time_axis(self.time[-1])
 
     def _draw(self, axes: Any, panel: Panel) -> None:
         columns = list(panel.legend)[:MOST_CURVES]
@@ -92,16 +108,16 @@ class Chart:
             (line,) = axes.plot(self._shown(self.time), sign * values, style, label=label)
             if self._draw_errors(axes, column, sign, line.get_color()):
                 notes = ["bars: estimated error"]
-        unit = self.labels.clock(self.time[-1]).unit
-        axes.set(xlabel=with_unit(self.labels.name("t"), unit), ylabel=panel.title)
+        axes.set(ylabel=panel.title)
         powers_of_ten(axes)
+        self._shown.label(axes)
         if since:
             axes.set_xscale("log", nonpositive="mask")
             axes.set_xlim(self._shown(since), self._shown(1.3 * self.time[-1]))
         if log_value:
             _scale_values(axes, self.time, np.abs(curves), since)
-        elif _cut_off_start(axes, self.time, curves, since):
-            notes.append("cut off near t = 0")
+        elif cut_off_spikes(axes, self.time, curves, since):
+            notes.append("spikes are cut off")
         axes.set_title("; ".join(notes), fontsize="small", loc="right")
         self._draw_events(axes, since)
         if axes.get_legend_handles_labels()[0]:
@@ -115,8 +131,8 @@ class Chart:
         alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
         if not alive or self.value_scale != "auto":
             return bool(alive) and self.value_scale == "log"
-        if not self._first_time and _starts_singular(self.time, curves):
-            shown = self.time >= START * self.time[-1]
+        if not self._first_time and flattens(curves, after_the_start(self.time)):
+            shown = after_the_start(self.time)
             alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
         return errors or all(_has_tail(self.time[shown], values) for values in alive)
 
@@ -126,7 +142,7 @@ class Chart:
 
     def _log_time(self) -> bool:
         """If u falls like a power, in its norm or at a probe, or the samples span decades."""
-        if self.time_scale != "auto":
+        if self.time_scale != "auto" or self.labels.time_axis(self.time[-1]).has_dates:
             return self.time_scale == "log"
         sampled = [time for time in self.marks.samples.get("time", ()) if time > 0]
         spread = bool(sampled) and max(sampled) >= SPREAD_SAMPLES * min(sampled)
@@ -165,7 +181,7 @@ class Chart:
             below = _runs_high(axes, place)
             axes.axvline(place, color="0.4", linewidth=0.8, linestyle=":")
             axes.annotate(
-                f"{self.labels.name(name)} = {self.labels.duration(time)}",
+                f"{self.labels.name(name)} = {self.labels.when(time)}",
                 (place, 0.02 if below else 0.98),
                 xycoords=("data", "axes fraction"),
                 xytext=(2, 0),
@@ -178,7 +194,7 @@ class Chart:
             )
 
     def _draw_step_sizes(self, axes: Any) -> None:
-        lengths = self._shown(np.diff(self.time))
+        lengths = np.diff(self.time) / self.labels.clock(self.time[-1]).length
         axes.plot(np.arange(1, len(self.time)), lengths, ".", markersize=3)
         axes.locator_params(axis="x", integer=True, nbins=6)
         if lengths.any():
@@ -199,33 +215,13 @@ def _runs_high(axes: Any, place: float) -> bool:
 def _scale_values(axes: Any, time: Array, sizes: Array, since: float) -> None:
     """Down to the tails' ends, and not to the round-off before a front arrives."""
     greatest = np.nanmax(sizes[:, time >= since], initial=0) or np.nanmax(sizes)
-    later = _after_the_start(time, sizes)
+    later = sizes[:, after_the_start(time)]
     peaks = np.nan_to_num(later).argmax(axis=1)
     peaks[peaks == later.shape[1] - 1] = 0  # a curve that rises to the end is shown whole
     ends = np.concatenate([values[peak:] for values, peak in zip(later, peaks, strict=True)])
     least = min(ends[ends > 0].min(initial=greatest), greatest / 10)
     axes.set_yscale("log", nonpositive="mask")
     axes.set_ylim(max(least / 3, greatest / 10**VALUE_DECADES), 2 * greatest)
-
-
-def _cut_off_start(axes: Any, time: Array, curves: Array, since: float) -> bool:
-    """Logarithmic time is there to show the start, so it keeps what lies on the axis."""
-    singular = _starts_singular(time, curves)
-    if singular:
-        kept = curves[:, time >= since] if since else _after_the_start(time, curves)
-        low, high = np.nanmin(kept, initial=0), np.nanmax(kept, initial=0)
-        axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
-    return bool(singular and not since)
-
-
-def _after_the_start(time: Array, values: Array) -> Array:
-    return values[..., time >= START * time[-1]]
-
-
-def _starts_singular(time: Array, values: Array) -> bool:
-    greatest = np.nanmax(np.abs(values), initial=0)
-    later = np.nanmax(np.abs(_after_the_start(time, values)), initial=0)
-    return bool(0 < SINGULAR * later < greatest)
 
 
 def _onset(time: Array, values: Array) -> float:

@@ -1,5 +1,6 @@
 """The look that all charts share. They need no screen and leave matplotlib's settings alone."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,26 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from app.base.errors import InputError, shorten
+
 type Limits = tuple[float, float]
 
+SCALES = ("auto", "linear", "log")
 PLAIN_POWERS = (-3, 5)  # outside these powers of ten, an axis has a common factor
+SCREEN_DPI = 90
+
+
+class ShownFigure(Figure):
+    """A notebook shows such a figure without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(file := io.BytesIO(), format="png", dpi=SCREEN_DPI)
+        return file.getvalue()
 
 
 def new_figure(width: float, height: float, dpi: int = 150) -> Any:
     """Return an empty figure of this size in inches, of which pyplot knows nothing."""
-    return Figure(figsize=(width, height), dpi=dpi, layout="constrained")
+    return ShownFigure(figsize=(width, height), dpi=dpi, layout="constrained")
 
 
 def as_chart(axes: Any) -> None:
@@ -24,12 +37,23 @@ def as_chart(axes: Any) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def save(figure: Any, path: Path) -> None:
-    """Write the figure, with all axes that hold curves styled as charts."""
+def finished(figure: Any) -> Any:
+    """Return the figure, with all axes that hold curves styled as charts."""
     for axes in figure.axes:
         if axes.name == "rectilinear" and axes.lines:
             as_chart(axes)
-    figure.savefig(path)
+    return figure
+
+
+def save(figure: Any, path: Path) -> None:
+    """Write the figure as a chart."""
+    finished(figure).savefig(path)
+
+
+def require_scale(name: str, scale: str) -> None:
+    """Refuse what is no choice for an axis."""
+    if scale not in SCALES:
+        raise InputError(f'{name}: expected "auto", "linear" or "log", not {shorten(repr(scale))}.')
 
 
 def as_image(figure: Any) -> Image.Image:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from app.base.arrays import Array, Record
+from app.base.arrays import Record
+from app.base.clock import SECONDS, Calendar, time_unit
 from app.base.errors import InputError, shorten, suggestion
-from app.files.stored import read_record, read_table
+from app.files.stored import read_record, table_if_any
 from app.pictures.charts import Marks
-from app.pictures.labels import SECONDS, Labels, time_unit
+from app.pictures.labels import Labels
 
 VARIABLES = ("u", "t", "x", "y", "z")
 
@@ -17,12 +18,9 @@ def read_marks(directory: Path) -> Marks:
     """Read the samples, the estimates, the events and the status, as far as the run has them."""
     summary = directory / "summary.json"
     found = read_record(summary)
-    return Marks(
-        samples=_table_if_any(directory / "samples.csv"),
-        estimates=_table_if_any(directory / "estimates.csv"),
-        events=_entries(summary, found, ["events"], (int, float, type(None))),
-        status=found.get("status", "finished"),
-    )
+    _entries(summary, found, ["events"], (int, float, type(None)))
+    samples, estimates = (table_if_any(directory / f"{n}.csv") for n in ("samples", "estimates"))
+    return Marks.of(samples, estimates, found)
 
 
 def read_labels(
@@ -45,13 +43,12 @@ def read_labels(
     if shown_in and time_unit(in_units.get("t", "")) is None:
         raise InputError(f"--time-in needs the case's own unit, as in --unit t=s: one of {choice}.")
     summary = directory / "summary.json"  # a form has no case.toml
-    of_a_form = _entries(summary, read_record(summary), ["final", "quantities"], object)
-    quantities = _entries(path, case, ["output", "quantities"], object) if case else of_a_form
-    return Labels(names, in_units, shown_in, quantities)
-
-
-def _table_if_any(path: Path) -> dict[str, Array]:
-    return read_table(path) if path.exists() else {}
+    found = read_record(summary)
+    own = list(_entries(summary, found, ["final", "quantities"], object))
+    for key in ("quantities", "integrals", "totals"):
+        own += _entries(path, case, ["output", key], object)
+    calendar = Calendar(**found["calendar"]) if found.get("calendar") else None
+    return Labels(names, in_units, shown_in, own, calendar=calendar)
 
 
 def _entries(path: Path, record: Any, keys: list[str], kind: Any) -> Record:

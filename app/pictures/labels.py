@@ -1,30 +1,23 @@
 """What things are called in a picture, and how a time reads."""
 
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+from matplotlib import dates
+
+from app.base.clock import SECONDS, Calendar, best_unit, time_unit
 from app.base.errors import shorten
+from app.case.calendar import calendar_of
+from app.case.schema import Case
+from app.case.tables.table import Table
 from app.outputs.kinds import Output
 from app.pictures.figures import PLAIN_POWERS
 
 LONGEST = 60  # characters of a label
-FEWEST_UNITS = 3  # a longer unit takes over from this many: 48 h, but 3 days
+DAYS_ALONE = 30  # beyond so many days, a date needs no time of day
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-SECONDS = {"s": 1, "min": 60, "h": 3600, "days": 86_400, "years": 365.25 * 86_400}
-_SPELLINGS = {
-    "s": ("sec", "second", "seconds"),
-    "min": ("minute", "minutes"),
-    "h": ("hr", "hour", "hours"),
-    "days": ("d", "day"),
-    "years": ("a", "y", "yr", "year"),
-}
-
-
-def time_unit(text: str) -> str | None:
-    """Return the key of SECONDS that this text means, if any."""
-    return next((unit for unit, others in _SPELLINGS.items() if text in (unit, *others)), None)
 
 
 def readable(number: float, digits: int = 4) -> str:
@@ -48,6 +41,31 @@ class Clock(NamedTuple):
     length: float
 
 
+class TimeAxis(NamedTuple):
+    """A time axis shows t in some unit. With an `origin` in Matplotlib's days, it shows dates."""
+
+    title: str
+    length: float  # of the unit, in the case's own
+    origin: float | None = None
+
+    @property
+    def has_dates(self) -> bool:
+        """Such an axis cannot be logarithmic."""
+        return self.origin is not None
+
+    def __call__(self, time: Any) -> Any:
+        """Return where times lie on the axis."""
+        return time / self.length + (self.origin or 0)
+
+    def label(self, axes: Any) -> None:
+        """Label the horizontal axis."""
+        axes.set_xlabel(self.title)
+        if self.has_dates:
+            ticks = dates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+            axes.xaxis.set_major_locator(ticks)
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))  # type: ignore[no-untyped-call]
+
+
 @dataclass(frozen=True)
 class Labels:
     """Labels give text that is fit to draw, for "u", "t", "x", "y", "z" or a column's name."""
@@ -57,6 +75,25 @@ class Labels:
     time_in: str | None = None  # a key of SECONDS; without one it suits the time
     own_names: Collection[str] = ()  # of quantities and parameters, which may look like ours
     is_steady: bool = False  # the one frame is then of no time
+    calendar: Calendar | None = None  # where the data had dates
+    place: str = ""  # of a profile along a line
+
+    @classmethod
+    def of(cls, case: Case, measured: Iterable[Table] = ()) -> "Labels":
+        """Return the labels that a case gives, beside any measured tables."""
+        output, radius = case.output, {"x": "r"} if case.mesh.symmetry else {}
+        own, calendar = [*output.own_names, *case.parameters], calendar_of(case, measured)
+        return cls(radius | output.labels, output.units, own_names=own, calendar=calendar)
+
+    def for_field(self, name: str, is_steady: bool) -> "Labels":
+        """Return labels in which a field of this name stands for u."""
+        if name == "u":
+            return replace(self, is_steady=is_steady)
+        names = {"u": name, **self.names} | (
+            {"u": self.names.get(name, name)} if name == "flux" else {}
+        )
+        units = {**self.units, "u": self.units.get(name, "")} if name == "flux" else self.units
+        return replace(self, names=names, units=units, is_steady=is_steady)
 
     def output(self, column: str) -> Output:
         """Return what a column's name means."""
@@ -80,19 +117,34 @@ class Labels:
         own = time_unit(self.units.get("t", ""))
         if own is None:
             return Clock(self.unit("t"), 1)
-        lengths = {unit: seconds / SECONDS[own] for unit, seconds in SECONDS.items()}
-        longer = [unit for unit, length in lengths.items() if 1 < length <= time / FEWEST_UNITS]
-        unit = self.time_in or (longer[-1] if longer else own)
-        return Clock(self.unit("t") if unit == own else unit, lengths[unit])
+        unit = self.time_in or best_unit(own, time)
+        return Clock(self.unit("t") if unit == own else unit, SECONDS[unit] / SECONDS[own])
+
+    def time_axis(self, end: float) -> TimeAxis:
+        """Return the axis for times up to this one."""
+        if self.calendar and not self.time_in and self.calendar.date(2 * end):
+            origin = dates.date2num(self.calendar.date(0))  # type: ignore[no-untyped-call]
+            return TimeAxis("date", SECONDS["days"] / self.calendar.seconds, float(origin))
+        clock = self.clock(end)
+        return TimeAxis(with_unit(self.name("t"), clock.unit), clock.length)
 
     def duration(self, time: float) -> str:
         """Return a time as in "30 years"."""
         clock = self.clock(time)
         return f"{readable(time / clock.length)} {clock.unit}".rstrip()
 
+    def when(self, time: float) -> str:
+        """Return a time as a date if the data had dates, and else as a duration."""
+        if self.time_in or not (self.calendar and (date := self.calendar.date(time))):
+            return self.duration(time)
+        is_late = time * self.calendar.seconds > DAYS_ALONE * SECONDS["days"]
+        return f"{date:%Y-%m-%d}" if is_late else f"{date:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+
     def moment(self, time: float) -> str:
-        """Return a time as in "t = 30 years"."""
-        return "steady state" if self.is_steady else f"{self.name('t')} = {self.duration(time)}"
+        """Return a title as in "t = 30 years"."""
+        when = self.when(time)
+        title = f"{self.name('t')} = {when}" if when == self.duration(time) else when
+        return ", ".join(filter(None, ["steady state" if self.is_steady else title, self.place]))
 
 
 def drawable(text: str) -> str:

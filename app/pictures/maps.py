@@ -9,11 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
-from PIL import Image
 
 from app.base.arrays import Array
-from app.files.stored import Frames
-from app.pictures.figures import Limits, as_image, new_figure, powers_of_ten
+from app.files.frames import Frames
+from app.pictures.figures import Limits, new_figure, powers_of_ten
 from app.pictures.labels import Labels, digits_to_tell_apart, drawable, readable
 from app.pictures.outlines import MOST_NAMES, inmost_cells, outline, spanned_axes
 from app.pictures.rendering import COLOURS, TOWARDS_THE_EYE, Rendering
@@ -47,13 +46,13 @@ class _Map:
         self.image.set_extent(extent)
         self.axes.axis(extent)
 
-    def draw(self, index: int) -> Image.Image:
-        """Return the picture of this frame."""
+    def show(self, index: int) -> Any:
+        """Return the figure, with this frame in it."""
         self.rendering.show(index)
         pixels = round(self.inches * self.figure.dpi)
         self.image.set_data(self.rendering.photograph(self.view, self.extent, pixels))
         self.axes.set_title(self.labels.moment(self.rendering.frames.times[index]))
-        return as_image(self.figure)
+        return self.figure
 
 
 class FlatMap(_Map):

@@ -5,20 +5,28 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from PIL import Image
 
 from app.base.arrays import Array
-from app.files.stored import Frames
-from app.pictures.figures import Limits, as_chart, as_image, new_figure, powers_of_ten
+from app.base.errors import InputError
+from app.files.frames import Frames
+from app.pictures.figures import Limits, as_chart, new_figure, powers_of_ten
 from app.pictures.labels import Labels, drawable
 from app.pictures.outlines import MOST_NAMES, spanned_axes
+
+WIDE = 100  # coordinates that span this factor, as around a well, get a logarithmic axis
 
 
 class Profile:
     """A profile shows one frame as a curve, over thin ones for the frames `earlier`."""
 
     def __init__(
-        self, frames: Frames, limits: Limits, labels: Labels, dpi: int, earlier: Sequence[int] = ()
+        self,
+        frames: Frames,
+        limits: Limits,
+        labels: Labels,
+        dpi: int,
+        earlier: Sequence[int] = (),
+        x_scale: str = "auto",
     ) -> None:
         self.frames, self.labels = frames, labels
         (axis,) = spanned_axes(frames.points)
@@ -35,7 +43,7 @@ class Profile:
         self.axes = axes = self.figure.subplots()
         colours = colormaps["viridis_r"](np.linspace(0.1, 0.75, len(earlier)))
         for index, colour in zip(earlier, colours, strict=True):
-            label = labels.duration(frames.times[index])
+            label = labels.when(frames.times[index])
             axes.plot(*self._curve(index), color=colour, linewidth=1, label=label)
         (self.line,) = axes.plot([], [], color="black", linewidth=1.8)
         margin = 0.05 * (limits[1] - limits[0])
@@ -43,6 +51,11 @@ class Profile:
         axes.set(xlim=(x.min(), x.max()), ylim=(limits[0] - margin, limits[1] + 2 * margin))
         self._mark_regions(ends, frames.regions[order])
         powers_of_ten(axes)
+        if x_scale == "log" or (x_scale == "auto" and 0 < WIDE * x.min() < x.max()):
+            if x.max() <= 0:
+                raise InputError("a logarithmic axis needs positive coordinates.")
+            axes.set_xlim(x[x > 0].min(), x.max())
+            axes.set_xscale("log", nonpositive="mask")
         as_chart(axes)
 
     def _curve(self, index: int) -> tuple[Array, Array]:
@@ -60,11 +73,11 @@ class Profile:
                 middle = (layer.min() + layer.max()) / 2
                 self.axes.text(middle, 0.99, name, ha="center", va="top", color="0.3", **place)
 
-    def draw(self, index: int) -> Image.Image:
-        """Return the picture of this frame."""
+    def show(self, index: int) -> Any:
+        """Return the figure, with this frame in it."""
         self.line.set_data(*self._curve(index))
         self.axes.set_title(self.labels.moment(self.frames.times[index]))
         if len(self.axes.lines) > 1:
-            self.line.set_label(self.labels.duration(self.frames.times[index]))
+            self.line.set_label(self.labels.when(self.frames.times[index]))
             self.figure.legend(loc="outside right center", title=self.labels.name("t"))
-        return as_image(self.figure)
+        return self.figure

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from app.base.arrays import Array
-from app.files.stored import Frames
+from app.files.frames import Frames
 from app.pictures.figures import Limits
 from app.pictures.outlines import drawn, outline
 

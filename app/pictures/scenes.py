@@ -1,13 +1,16 @@
 """Pictures of the field: curves in 1D, a colour map in 2D, and cut planes in 3D."""
 
+from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from PIL import Image
 
-from app.files.stored import Frames
-from app.pictures.figures import Limits
+from app.base.errors import InputError
+from app.files.frames import Frames
+from app.pictures.figures import Limits, as_image, require_scale
 from app.pictures.labels import Labels, digits_to_tell_apart
+from app.pictures.lines import along
 from app.pictures.maps import FlatMap, SpatialMap
 from app.pictures.outlines import spanned_axes
 from app.pictures.panels import ROUND_OFF
@@ -46,26 +49,35 @@ def _earlier(index: int) -> list[int]:
     return sorted({0, *np.geomspace(1, index, EARLIER_CURVES)[:-1].round().astype(int).tolist()})
 
 
-def still(frames: Frames, index: int, labels: Labels) -> Image.Image:
-    """Return the picture of one frame. In 1D it also shows some earlier ones."""
+def still(
+    frames: Frames, index: int, labels: Labels, line: Any = None, x_scale: str = "auto"
+) -> Any:
+    """Return the figure of one frame. In 1D, or along a line, it also shows some earlier ones."""
+    require_scale("x_axis", x_scale)
+    if line is not None:
+        frames, labels = along(frames, line, labels)
     if not _on_a_line(frames):
-        return _map(frames, [index], labels, STILL_DPI).draw(index)
+        if x_scale == "log":
+            raise InputError("a logarithmic axis is for a curve. On this mesh, give a line too.")
+        scene = _map(frames, [index], labels, STILL_DPI)
+        with closing(scene.rendering.plotter):
+            return scene.show(index)
     highest = DWARFING * np.abs(frames.values(index)).max() or np.inf
     earlier = [i for i in _earlier(index) if np.abs(frames.values(i)).max() <= highest]
     limits = _limits(frames, [*earlier, index])
-    return Profile(frames, limits, labels, STILL_DPI, earlier).draw(index)
+    return Profile(frames, limits, labels, STILL_DPI, earlier, x_scale).show(index)
 
 
-def animate(frames: Frames, path: Path, labels: Labels) -> None:
+def animate(frames: Frames, path: Path, labels: Labels, x_scale: str = "auto") -> None:
     """Write a GIF. Its colour scale leaves out the first of many frames, which may be rough."""
     count = len(frames.times)
     indices = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int).tolist()
     scene: Profile | FlatMap | SpatialMap
     if _on_a_line(frames):
-        scene = Profile(frames, _limits(frames, indices), labels, ANIMATION_DPI)
+        scene = Profile(frames, _limits(frames, indices), labels, ANIMATION_DPI, (), x_scale)
     else:
         scene = _map(frames, indices[1:] if count > 2 else indices, labels, ANIMATION_DPI)
-    first, *rest = (scene.draw(index) for index in indices)
+    first, *rest = (as_image(scene.show(index)) for index in indices)
     first.save(path, save_all=True, append_images=rest, duration=MILLISECONDS_A_FRAME, loop=0)
 
 

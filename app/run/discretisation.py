@@ -50,7 +50,7 @@ class Discretisation:
         """A given `domain` is used as it is."""
         self.monitor, self.comm = monitor, monitor.comm
         self.domain = domain or create_domain(case.mesh, self.comm)
-        self.degree, self._outline = degree or case.mesh.degree, _outline(case)
+        self.degree, self._outline = degree or case.mesh.degree, outline(case)
         self.regions = regions = Regions(case, self.domain, CHECKS)
         self._trail = case, Trail(self.comm)
         self._accelerated = accel.is_on(self.comm)
@@ -83,7 +83,7 @@ class Discretisation:
 
     def serves(self, case: Case) -> bool:
         """Return whether the case has this mesh, and the same kinds of condition in each place."""
-        return _outline(case) == self._outline
+        return outline(case) == self._outline
 
     def trail_of(self, case: Case) -> Trail:
         """Return the trail that all runs of this very case share, until another case comes."""
@@ -105,7 +105,8 @@ def workspace_on(space: Any, monitor: Monitor) -> Workspace:
     return Workspace(monitor, partial(cycle_on_a_callers_box, space) if is_on else None)
 
 
-def _outline(case: Case) -> Hashable:
+def outline(case: Case) -> Hashable:
+    """Return what two cases must share, for one discretisation to serve both."""
     kinds = tuple(
         (name, part.value is None, part.bath is None, part.transfer is None)
         for name, part in case.boundary.items()

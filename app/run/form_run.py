@@ -17,7 +17,7 @@ from app.outputs.form_errors import FormErrors
 from app.outputs.form_series import FormColumns, FormSeries
 from app.run.discretisation import workspace_on
 from app.run.round_off import NOTICEABLE, left_over, warning_of
-from app.run.system_run import ALL_ZERO, Block, Picture, Saved, SystemRun
+from app.run.system_run import ALL_ZERO, Block, Lasting, Picture, Saved, SystemRun
 from app.runtime.monitor import Monitor
 from app.solvers.residual import Settings
 from app.solvers.step_solver import StepSolver
@@ -25,7 +25,7 @@ from app.stepping.radau.stepper import RadauStepper
 from app.stepping.radau.tableau import Radau
 from app.stepping.schemes import Integrator
 from app.system.system import Initial
-from app.variational.frames import NodalFields, can_be_drawn
+from app.variational.frames import NodalFields, can_be_drawn, function_with
 from app.variational.model import FormModel
 from app.variational.wording import in_a_callers_terms
 from meshes.domain import Domain
@@ -129,12 +129,22 @@ class FormRun(SystemRun):
 
     @override
     def picture(self) -> Picture:
-        fields = NodalFields(self.model)
         for field in self.model.fields:
             if not can_be_drawn(field):
                 self.warn(f'The frames leave out "{field.name}", which has no values at nodes.')
-        order = order_unknowns(self.domain, fields.nodes.space)
-        return Picture(fields.nodes, order, fields.shapes, lambda u, _: fields.values(u))
+        return self.lasting().picture()
+
+    @override
+    def lasting(self) -> Lasting:
+        u, domain = self.model.problem.u, self.domain
+        names = [field.name for field in self.model.fields]
+
+        def picture() -> Picture:
+            fields = NodalFields(domain, u, names)
+            order = order_unknowns(domain, fields.nodes.space)
+            return Picture(fields.nodes, order, fields.shapes, lambda own, _: fields.values(own))
+
+        return Lasting(lambda own: function_with(own, into=u.copy()), picture)
 
     @override
     def findings(self) -> Record:

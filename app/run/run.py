@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any, override
 
@@ -9,11 +10,13 @@ import numpy as np
 
 from app.base.arrays import Array, Record
 from app.base.errors import StepError, shorten
+from app.case.calendar import calendar_of
 from app.case.schema import Case
 from app.case.warnings import unused_in_a_steady_state
 from app.control.plan import Plan
 from app.control.planner import Planner, method_for
 from app.fem.initial import initial_value
+from app.fem.scaling import Field
 from app.outputs.columns import Columns
 from app.outputs.reports.flux import Flux
 from app.outputs.series import Series
@@ -22,7 +25,7 @@ from app.outputs.steady_series import SteadySeries
 from app.outputs.step_series import StepSeries
 from app.run.discretisation import Discretisation
 from app.run.round_off import NOTICEABLE, left_over, warning_of
-from app.run.system_run import ALL_ZERO, Block, Picture, Saved, SystemRun
+from app.run.system_run import ALL_ZERO, Block, Lasting, Picture, Saved, SystemRun
 from app.solvers.krylov import WIGGLES
 from app.solvers.reduced import Stored
 from app.solvers.residual import Settings
@@ -37,6 +40,11 @@ from app.stepping.stepper import Stepper, march
 from meshes.ordering import Ordering, order_unknowns
 
 NOTICEABLE_JUMP = 0.01  # of ‖u‖: the mesh's own error makes a smaller one
+
+
+def _picture_of(field: Field, order: Ordering | None = None) -> Picture:
+    order = order or order_unknowns(field.nodes.domain, field.nodes.space)
+    return Picture(field.nodes, order, {"u": ()}, lambda u, _: [field.values(u)])
 
 
 class Run(SystemRun):
@@ -133,13 +141,19 @@ class Run(SystemRun):
 
     @override
     def picture(self) -> Picture:
-        field, nodes = self.model.field, self.discretisation.nodes
-        is_own = nodes is self.discretisation.unknowns
-        order = self.order if is_own else order_unknowns(self.domain, nodes.space)
+        field = self.model.field
+        picture = _picture_of(field, self.order if field.nodes is field.unknowns else None)
         if "flux" not in self.case.output.fields:
-            return Picture(nodes, order, {"u": ()}, lambda u, _: [field.values(u)])
+            return picture
         flux, shapes = Flux(self.model), {"u": (), "flux": (3,)}
-        return Picture(nodes, order, shapes, lambda u, now: [field.values(u), flux(u, now)])
+        return picture._replace(shapes=shapes, values=lambda u, t: [field.values(u), flux(u, t)])
+
+    @override
+    def lasting(self) -> Lasting:
+        field, needs_the_model = self.model.field, "flux" in self.case.output.fields
+        return Lasting(
+            field.for_callers, self.picture if needs_the_model else partial(_picture_of, field)
+        )
 
     @override
     def findings(self) -> Record:
@@ -157,6 +171,7 @@ class Run(SystemRun):
                 for column, (value, time, _) in peaks.items()
             },
             "extremes": series.extremes(),
+            "calendar": (calendar := calendar_of(self.case)) and calendar._asdict(),
             "errors": series.greatest_errors(),
         }
 

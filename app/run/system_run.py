@@ -49,6 +49,13 @@ class Picture(NamedTuple):
     values: Callable[[Array, Instant], list[Array]]  # of each field, from the unknown on the mesh
 
 
+class Lasting(NamedTuple):
+    """These make something of the unknown on the mesh, and keep no solver or matrix alive."""
+
+    function: Callable[[Array], Any]  # a new one, as callers get it
+    picture: Callable[[], Picture]
+
+
 class SystemRun(ABC):
     """A run takes its steps as they are asked for. Its `case` says how, and what is recorded.
 
@@ -80,6 +87,10 @@ class SystemRun(ABC):
     @abstractmethod
     def picture(self) -> Picture:
         """Return what the frames show."""
+
+    @abstractmethod
+    def lasting(self) -> Lasting:
+        """Return what a result keeps of the run, to give its fields."""
 
     @abstractmethod
     def findings(self) -> Record:

@@ -1,4 +1,4 @@
-"""The pictures of studies: the curves of a sweep, a fit with its residuals, and orders."""
+"""The pictures of studies: the curves of a sweep, and orders."""
 
 import itertools
 import math
@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.lines import Line2D
 
-from app.base.arrays import Array, Record
+from app.base.arrays import Array
 from app.case.schema import Case
-from app.pictures.figures import new_figure, powers_of_ten, save
+from app.outputs.kinds import PEAK
+from app.pictures.figures import finished, new_figure, powers_of_ten, save
 from app.pictures.labels import Labels, readable, with_unit
 from app.studies.convergence.orders import RefinementStudy
-from app.studies.fitting.request import Measurements
 
 MOST_PANELS = 4  # of columns, and again of events
 MOST_COLOURS = 12
@@ -25,25 +25,18 @@ ABOVE = 1.5  # the lines of reference start this far above the first error
 _NORMS = {"l2": r"$\|u - u_h\|$", "h1": r"$\|\nabla(u - u_h)\|$", "max": r"$\|u - u_h\|_\infty$"}
 
 
-def _labels(case: Case) -> Labels:
-    output = case.output
-    return Labels(output.labels, output.units, own_names=[*output.quantities, *case.parameters])
-
-
 def draw_sweep(
     case: Case,
     values: Mapping[str, list[float]],
     series: Sequence[dict[str, Array]],
     columns: list[str],
     events: Mapping[str, Array],
-    path: Path,
-) -> None:
-    """Draw the runs. The name with the most values has the colours, and the others the dashes."""
-    labels, family = _labels(case), _Family(values)
+) -> Any:
+    """Return a figure. The name with the most values has the colours, and the others the dashes."""
+    labels, family = Labels.of(case), _Family(values)
     runs = {index: run for index in family.styles if (run := series[index])}
     if case.time.is_steady:
-        save(_steady_states(labels, family, series, columns[:MOST_PANELS]), path)
-        return
+        return finished(_steady_states(labels, family, series, columns[:MOST_PANELS]))
     columns, timed = columns[:MOST_PANELS], list(events)[:MOST_PANELS]
     count = len(columns) + len(timed)
     across = 2 if count == 4 else min(count, 3)
@@ -51,19 +44,22 @@ def draw_sweep(
     figure = new_figure(4.2 * across + 2.2, max(3.2 * down, 4.2))
     panels = (figure.add_subplot(down, across, place + 1) for place in range(count))
     end = max((run["time"][-1] for run in runs.values()), default=case.time.end)
-    clock = labels.clock(end)
+    clock, axis = labels.clock(end), labels.time_axis(end)
     for column, axes in zip(columns, panels, strict=False):
         for index, run in runs.items():
-            axes.plot(run["time"] / clock.length, run[column], **family.styles[index])
-        axes.set(xlabel=with_unit(labels.name("t"), clock.unit), ylabel=labels.axis(column))
+            axes.plot(axis(run["time"]), run[column], **family.styles[index])
+        axes.set(ylabel=labels.axis(column))
         powers_of_ten(axes)
+        axis.label(axes)
     for event, axes in zip(timed, panels, strict=False):
-        _draw_against_values(axes, family, events[event] / clock.length)
-        axes.set(xlabel=labels.axis(family.name), ylabel=with_unit(labels.name(event), clock.unit))
+        is_a_time = event in case.output.events or labels.output(event).kind != PEAK
+        _draw_against_values(axes, family, events[event] / (clock.length if is_a_time else 1))
+        unit = clock.unit if is_a_time else labels.unit(str(labels.output(event).subject))
+        axes.set(xlabel=labels.axis(family.name), ylabel=with_unit(labels.name(event), unit))
     shown = f"{len(runs)} of {len(series):,} runs" if len(runs) < len(series) else None
     handles = family.legend(labels)
     figure.legend(handles=handles, loc="outside right upper", title=shown, frameon=False)
-    save(figure, path)
+    return finished(figure)
 
 
 def _steady_states(
@@ -141,64 +137,6 @@ def _draw_against_values(axes: Any, family: _Family, times: Array) -> None:
 
 def _scale(values: Array) -> str:
     return "log" if len(values) and 0 < WIDE_RANGE * values.min() <= values.max() else "linear"
-
-
-def draw_fit(
-    case: Case,
-    data: Measurements,
-    series: Mapping[str, Array],
-    residuals: Array,
-    report: Record,
-    path: Path,
-) -> None:
-    """Draw each measured curve with the fitted one, and the residuals below them."""
-    labels = _labels(case)
-    across = min(len(data.curves), 3)
-    down = math.ceil(len(data.curves) / across)
-    figure = new_figure(max(4.8 * across, 7), 5 * down)
-    grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1.2] * down)
-    clock, time = labels.clock(data.times[-1]), series["time"]
-    for place, (column, table) in enumerate(data.curves.items()):
-        row, side = divmod(place, across)
-        upper = figure.add_subplot(grid[2 * row, side])
-        lower = figure.add_subplot(grid[2 * row + 1, side], sharex=upper)
-        times, own = table.times / clock.length, residuals[data.parts[column]]
-        marks = {"fmt": "o", "markersize": 3.5, "color": "0.2", "elinewidth": 0.7}
-        upper.errorbar(times, table.values, table.sd, label="data", **marks)
-        # On a linear axis, half of such points would crowd into the first tenth.
-        logarithmic = table.times[0] > 0 and np.median(table.times) < table.times[-1] / 10
-        shown = (time >= table.times[table.times > 0].min() / 2) if logarithmic else time >= 0
-        upper.plot(time[shown] / clock.length, series[column][shown], color="C3", label="fit")
-        _keep_in_view(upper, np.append(table.values, table.values - own), series[column][shown])
-        lower.errorbar(times, own, table.sd, **marks)
-        lower.axhline(0, color="C3", linewidth=1)
-        upper.set(ylabel=labels.axis(column))
-        upper.tick_params(labelbottom=False)
-        upper.legend(frameon=False)
-        lower.set(xlabel=with_unit(labels.name("t"), clock.unit), ylabel="data − fit")
-        powers_of_ten(upper)
-        powers_of_ten(lower)
-        if logarithmic:
-            upper.set_xscale("log")
-    figure.suptitle(_caption(report, labels), fontsize="medium", wrap=True)
-    save(figure, path)
-
-
-def _caption(report: Record, labels: Labels) -> str:
-    """The values, with their standard errors. A picture travels without the terminal's warnings."""
-    parts = []
-    for name, value in report["values"].items():
-        error = report["errors"][name]
-        spread = f"± {readable(error, 2)}" if math.isfinite(error) else "(undetermined)"
-        parts.append(f"{labels.name(name)} = {readable(value)} {spread}".replace(" ", "\xa0"))
-    return ",  ".join(parts) + ("\nfit.json has warnings" if report["warnings"] else "")
-
-
-def _keep_in_view(axes: Any, compared: Array, curve: Array) -> None:
-    """An inflow can be infinite at the start, and must not flatten the data."""
-    low, high = compared.min(), compared.max()
-    if np.nanmax(curve) - np.nanmin(curve) > 3 * (high - low) > 0:
-        axes.set_ylim(low - (high - low) / 4, high + (high - low) / 4)
 
 
 def draw_convergence(

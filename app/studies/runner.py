@@ -1,12 +1,13 @@
-"""Many runs of one case. They share a discretisation, and so its basis, wherever it serves."""
+"""Many runs of a few cases. Those of one share a discretisation and its basis, where it serves."""
 
 import gc
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
 import psutil
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -19,7 +20,8 @@ from app.case.load import make_case, with_values
 from app.case.schema import Case
 from app.driver.driver import Driver
 from app.driver.job import Job
-from app.run.discretisation import Discretisation, create_domain
+from app.outputs.stage_series import StageSeries
+from app.run.discretisation import Discretisation, create_domain, outline
 from app.solvers.workspace import CrowdedOutError
 from app.studies.held_grid import AdaptedMesh, HeldGrid, edges_of
 
@@ -28,6 +30,7 @@ type Values = Mapping[str, float]
 # A basis keeps what values long left behind have needed, and every step pays for that. With few
 # unknowns, building it anew costs less than a run.
 CHEAP_TO_RENEW, SLOW_BASIS, RUNS_BEFORE_RENEWAL = 1500, 100, 8
+MOST_HELD = 300_000  # unknowns of the other cases' discretisations
 TIME_SHARE = 0.02  # for searches that no growth has called for
 GROWTH = 0.15  # of the process's memory since the last search
 
@@ -41,6 +44,7 @@ class Task:
     grid: HeldGrid | None = None  # without one, the run chooses its steps as it would alone
     settings: Record = field(default_factory=dict)  # other keys to override
     is_companion: bool = False  # it takes far finer steps than the grid's, to show their error
+    case: str = ""  # the key of its case, among those of the runner
 
     @property
     def is_plain(self) -> bool:
@@ -57,23 +61,59 @@ class TaskResult:
     estimates: dict[str, Array]
     summary: Record
     grid: HeldGrid
+    timeless: dict[str, float]  # the events and the peaks, as `Series.timeless` gives them
+
+
+@dataclass
+class _Held:
+    """A runner holds a discretisation for the runs of one case."""
+
+    discretisation: Discretisation
+    adapted: AdaptedMesh | None = None  # what it was made from, if not from the case
+    basis_age: int = 0  # the runs that its basis has served
+
+    def serves(self, case: Case, adapted: AdaptedMesh | None) -> bool:
+        own, degree = self.discretisation, adapted.degree if adapted else case.mesh.degree
+        return own.serves(case) and own.degree == degree and adapted == self.adapted
+
+    @property
+    def is_overgrown(self) -> bool:
+        small = self.discretisation.unknowns.count <= CHEAP_TO_RENEW
+        slow = self.discretisation.workspace.vectors > SLOW_BASIS
+        return small and slow and self.basis_age >= RUNS_BEFORE_RENEWAL
+
+
+def reshaping(case: Case, first: Values, values: Mapping[str, Sequence[float]]) -> list[str]:
+    """Return the names for which another value than the first needs another discretisation."""
+
+    def shape(own: Values) -> Hashable:
+        started, _ = starting_case(with_values(case, own))
+        return outline(started), started.mesh.degree
+
+    names, usual = [], shape(first)
+    for name, listed in values.items():
+        for value in {listed[0], listed[-1]}:
+            with suppress(InputError):
+                names += [name] if shape({**first, name: value}) != usual else []
+    return list(dict.fromkeys(names))
 
 
 class Runner:
-    """A runner keeps one discretisation at a time, so memory does not grow with its runs."""
+    """A runner keeps at most one discretisation for each case, however many runs it does."""
 
-    def __init__(self, case: Case, discretisation: Discretisation) -> None:
-        self.case, self.comm, self.monitor = case, discretisation.comm, discretisation.monitor
-        self._discretisation: Discretisation | None = discretisation
-        self._adapted: AdaptedMesh | None = None  # what it was made from, if not from the case
-        self._basis_age = 0  # the runs that the basis has served
+    def __init__(self, cases: Mapping[str, Case], first: Discretisation) -> None:
+        """The discretisation is that of the first case."""
+        self.cases, self.comm, self.monitor = cases, first.comm, first.monitor
+        self._held = {next(iter(cases)): _Held(first)}
         self._garbage = _Collector(self.comm)
 
     def attempt(self, task: Task) -> TaskResult | Error:
         """Do a run. A failure is returned, as it must not end the study."""
         try:
-            case = make_case(self.case, task.settings) if task.settings else self.case
-            case = with_values(case, task.values)
+            case = self.cases[task.case]
+            case = with_values(
+                make_case(case, task.settings) if task.settings else case, task.values
+            )
             if case.accuracy.tolerance and not task.grid:
                 return self._adapting(case, task)
             case, _ = starting_case(case)
@@ -84,77 +124,68 @@ class Runner:
         except Error as error:
             return error.with_traceback(None)
 
-    def reshaping(self, first: Values, values: Mapping[str, Sequence[float]]) -> list[str]:
-        """Return the names for which another value than the first needs another discretisation."""
-        names = []
-        for name, listed in values.items():
-            for value in {listed[0], listed[-1]}:
-                with suppress(InputError):
-                    case, _ = starting_case(with_values(self.case, {**first, name: value}))
-                    if not self._serves(case, None):
-                        names.append(name)
-        return list(dict.fromkeys(names))
+    def _is_crowded(self) -> bool:
+        return sum(held.discretisation.unknowns.count for held in self._held.values()) > MOST_HELD
 
-    def _serves(self, case: Case, adapted: AdaptedMesh | None) -> bool:
-        held, degree = self._discretisation, adapted.degree if adapted else case.mesh.degree
-        return bool(
-            held and held.serves(case) and held.degree == degree and adapted == self._adapted
-        )
-
-    def _let_go(self) -> None:
-        """Before another discretisation is made, so that the two need not fit side by side."""
-        self._discretisation = None
+    def _let_go(self, key: str) -> None:
+        """Before another discretisation is made, so that large ones need not fit side by side."""
+        self._held.pop(key, None)
+        if self._is_crowded():
+            self._held.clear()
         self._garbage.collect_if_due()
 
-    def _serving(self, case: Case, adapted: AdaptedMesh | None) -> Discretisation:
-        if self._discretisation is None or not self._serves(case, adapted):
-            self._let_go()
-            domain, self._adapted = create_domain(case.mesh, self.comm), adapted
-            if adapted:
-                level = MeshLevel(case, self.monitor, adapted.cells, domain.names, adapted.degree)
-                self._discretisation = level.fine
-            else:
-                self._discretisation = Discretisation(case, self.monitor, domain)
-        return self._discretisation
-
-    def _is_overgrown(self, discretisation: Discretisation) -> bool:
-        small = discretisation.unknowns.count <= CHEAP_TO_RENEW
-        slow = discretisation.workspace.vectors > SLOW_BASIS
-        return small and slow and self._basis_age >= RUNS_BEFORE_RENEWAL
+    def _serving(self, key: str, case: Case, adapted: AdaptedMesh | None) -> _Held:
+        """A large discretisation is shared with any other case that it serves."""
+        for own in self._held if self._is_crowded() else self._held.keys() & {key}:
+            if self._held[own].serves(case, adapted):
+                return self._held[own]
+        self._let_go(key)
+        domain = create_domain(case.mesh, self.comm)
+        if adapted:
+            made = MeshLevel(case, self.monitor, adapted.cells, domain.names, adapted.degree).fine
+        else:
+            made = Discretisation(case, self.monitor, domain)
+        return self._held.setdefault(key, _Held(made, adapted))
 
     def _sharing(self, case: Case, task: Task) -> TaskResult:
         adapted = task.grid.mesh if task.grid else None
-        discretisation = self._serving(case, adapted)
-        workspace = discretisation.workspace
-        if overgrown := self._is_overgrown(discretisation):
+        held = self._serving(task.case, case, adapted)
+        workspace = held.discretisation.workspace
+        if overgrown := held.is_overgrown:
             workspace.forget_basis()
         self._garbage.collect_if_due(after_a_basis=overgrown)
-        held, driver = workspace.vectors, Driver(case, Job(self.monitor), discretisation)
-        if workspace.vectors < held:
+        vectors, driver = workspace.vectors, Driver(case, Job(self.monitor), held.discretisation)
+        if workspace.vectors < vectors:
             self._garbage.collect_if_due(after_a_basis=True)
-        inherited = held > 0 and driver.run.solver.method.name != "full"
-        self._basis_age = self._basis_age + 1 if inherited else 1
+        inherited = vectors > 0 and driver.run.solver.method.name != "full"
+        held.basis_age = held.basis_age + 1 if inherited else 1
         plan = task.grid.fitted_to(case) if task.grid else None
         workspace.would_start_again = inherited
         try:
             if plan and task.is_companion:
                 plan = driver.run.planner().companion(plan)
             driver.prepare(plan, seeds=not inherited, fills=False)
-            driver.march(check_resolution=task.is_plain)
+            _march(driver, task)
         finally:
             workspace.would_start_again = False
         return _result(driver, task, adapted)
 
     def _adapting(self, case: Case, task: Task) -> TaskResult:
         """Under accuracy.tolerance, the run makes a mesh of its own."""
-        self._let_go()
+        self._let_go(task.case)
         driver = Driver(case, Job(self.monitor))
         driver.prepare()
         assert driver.choice
         if driver.choice.verdict:
             raise SolveError(driver.choice.verdict)
-        driver.march(check_resolution=task.is_plain)
+        _march(driver, task)
         return _result(driver, task, AdaptedMesh.of(driver.choice.level))
+
+
+def _march(driver: Driver, task: Task) -> None:
+    if task.times is not None and isinstance(driver.run.series, StageSeries):
+        driver.run.series.sample_times = np.unique(task.times)
+    driver.march(check_resolution=task.is_plain)
 
 
 def _result(driver: Driver, task: Task, adapted: AdaptedMesh | None) -> TaskResult:
@@ -165,8 +196,9 @@ def _result(driver: Driver, task: Task, adapted: AdaptedMesh | None) -> TaskResu
     times = case.output.samples if task.times is None else task.times
     series, samples = run.series.tables(times, run.plan.grid)
     estimates = outcome.estimates.table() if outcome.estimates else {}
+    timeless = run.series.timeless(outcome.summary, run.plan.grid)
     grid = HeldGrid(replace(run.plan, estimate=None), edges_of(case), adapted)
-    return TaskResult(series, samples, estimates, outcome.summary, grid)
+    return TaskResult(series, samples, estimates, outcome.summary, grid, timeless)
 
 
 class _Collector:

@@ -1,8 +1,9 @@
 """What a sweep and a fit share: a team, a directory, a terminal and a summary."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 from mpi4py import MPI
 
@@ -39,6 +40,7 @@ class Study:
     files: StudyFiles | None
     terminal: Terminal
     monitor: Monitor
+    picture_format: str
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -76,6 +78,13 @@ class Study:
         if self.files:
             self.files.write_text("summary.json", as_json(summary))
 
+    def draw(self, name: str, figure: Callable[[], Any]) -> None:
+        """Write a picture, if the study has a directory."""
+        name = f"{name}.{self.picture_format}"
+        if self.files:
+            with self.files.writing(name) as path, drawing(name, self.warn):
+                figure().savefig(path)
+
     def describe_cost(self) -> tuple[str, str]:
         """Return the terminal's line on the cost."""
         cost = self.cost()
@@ -94,14 +103,15 @@ def drawing(name: str, warn: Callable[[str], None]) -> Iterator[None]:
 
 
 def conduct[T](
-    case: Case, first: Values, problem: Record, job: Job, work: Callable[[Study], T]
+    cases: Mapping[str, Case], first: Values, problem: Record, job: Job, work: Callable[[Study], T]
 ) -> T:
-    """Set up for the values `first`, and do the work. `problem` is what a resume must share."""
-    directory, terminal, start = job.directory, job.terminal, with_values(case, first)
+    """Set up the first case for these values, and do the work. A resume shares the `problem`."""
+    directory, terminal = job.directory, job.terminal
+    start = with_values(next(iter(cases.values())), first)
 
     def lead() -> T:
         files = StudyFiles(directory, problem, job.resume, terminal) if directory else None
-        study = Study(team, files, terminal, job.monitor)
+        study = Study(team, files, terminal, job.monitor, job.picture_format)
         for warning in unused_parameters(start):
             study.warn(warning)
         try:
@@ -117,7 +127,7 @@ def conduct[T](
         return result
 
     with one_thread(), job.claimed():
-        team = Team(job.comm, Runner(case, _discretise(start, job)))
+        team = Team(job.comm, Runner(cases, _discretise(start, job)))
         return team.conduct(lead)
 
 

@@ -102,6 +102,7 @@ def problem_of(case: Case) -> Record:
     """Return what the runs of a study depend on."""
     data = as_data(case)
     readings = {f"output.{k}": data["output"][k] for k in ("quantities", "events", "samples")}
+    readings |= {"output.peaks": case.output.peaks} if case.output.peaks else {}
     return identity(case) | readings | {"accuracy": data["accuracy"]}
 
 

@@ -1,4 +1,4 @@
-"""A row for each combination of a sweep: its values, status, final values and events."""
+"""A row for each combination of a sweep: its values, status, final values, events and peaks."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -52,7 +52,7 @@ class SweepTable:
 
     def notable(self) -> list[str]:
         """Return the columns to show, the user's own first, but none that always ends at 0."""
-        quantities = self._case.output.quantities
+        quantities = self._case.output.own_names
         ranked = [name for name in quantities if name in self._final]
         outputs = [Output.named(name, quantities) for name in self._final]
         if DEFAULT not in self._case.boundary:  # then it is merely the sum of the others

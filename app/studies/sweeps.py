@@ -2,11 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, override
 
 from mpi4py import MPI
 
@@ -16,26 +17,50 @@ from app.case.dump import as_toml
 from app.case.load import with_values
 from app.case.schema import Case
 from app.case.studies import swept_values
+from app.driver.display import Displayed
 from app.driver.driver import check
 from app.driver.job import Job
 from app.files.stored import read_series
 from app.files.tables import as_text
-from app.runtime.terminal import Progress
-from app.studies.runner import Task, TaskResult, Values
-from app.studies.study import Study, conduct, drawing
+from app.outputs.reports.peaks import peaks_by_name
+from app.runtime.terminal import Line, Progress
+from app.studies.runner import Task, TaskResult, Values, reshaping
+from app.studies.study import Study, conduct
 from app.studies.study_files import as_it_began, problem_of
 from app.studies.sweep_table import SweepTable
 
 MOST_WARNINGS = 20
 
 
-@dataclass(frozen=True)
-class SweepResult:
-    """A result's `table` is sweep.csv. `series[i]` is that of row i, or empty if it failed."""
+@dataclass(frozen=True, repr=False)
+class SweepResult(Displayed):
+    """The outcome of `run_sweep`. `plot()` draws it.
+
+    table     the columns of sweep.csv, by name. pandas.DataFrame(table) takes them
+    series    `series[i]` has the series of row i, or is empty if that run failed
+    summary   as in summary.json. Read its "warnings" and "failures"
+    """
 
     table: dict[str, Any]
     series: Sequence[dict[str, Array]]
     summary: dict[str, Any]
+    _draw: Callable[[], Any] | None = field(default=None, compare=False)
+
+    def plot(self) -> Any:
+        """Return a Matplotlib figure of the curves, and of events and peaks against the values."""
+        assert self._draw
+        return self._draw()
+
+    @override
+    def _shown(self) -> tuple[list[Line], list[str]]:
+        runs = f"{self.summary['runs']:,}, of which {len(self.summary['failures']):,} failed"
+        return [("Runs", runs), ("Columns", ", ".join(self.table))], self.summary["warnings"]
+
+
+def _figure(case: Case, *drawn: Any) -> Any:
+    from app.studies.pictures import draw_sweep  # Matplotlib is optional
+
+    return draw_sweep(case, *drawn)
 
 
 def run_sweep(
@@ -46,7 +71,13 @@ def run_sweep(
     resume: bool = False,
     progress: bool = False,
 ) -> SweepResult:
-    """Run every combination under [sweep]. One that fails is marked in the table, not raised."""
+    """Run every combination of the values under a case's [sweep].
+
+        sweep = app.run_sweep(app.make_case(case, {"sweep.D": [0.1, 0.2, 0.5]}))
+
+    A run that fails is marked in the table, and not raised. `output` is a directory for the files,
+    `resume` does only the runs that are missing there, and `progress` prints.
+    """
     return sweep(case, Job.of_call(comm, output, resume, progress))
 
 
@@ -59,9 +90,10 @@ def sweep(case: Case, job: Job) -> SweepResult:
     problem = problem_of(case) | {"sweep": list(values.items())}
     first = next(_valid(case, combinations), combinations[0])
     _check_combinations(case, [first])
-    return conduct(
-        case, first, problem, job, lambda study: _Sweep(case, values, first, study).run()
+    result, drawn = conduct(
+        {"": case}, first, problem, job, lambda study: _Sweep(case, values, first, study).run()
     )
+    return replace(result, _draw=partial(_figure, case, *drawn))
 
 
 def check_sweep(case: Case, job: Job) -> None:
@@ -134,7 +166,8 @@ class _Sweep:
         self.failures: dict[int, str] = {}
         self.last: Record = next((e["summary"] for e in study.earlier if "summary" in e), {})
 
-    def run(self) -> SweepResult:
+    def run(self) -> tuple[SweepResult, tuple[Any, ...]]:
+        """Return the result and what is drawn of it, which can both be sent to other ranks."""
         files = self.study.files
         if files:
             files.write_text("case.toml", as_toml(self.case, files.directory))
@@ -167,7 +200,7 @@ class _Sweep:
 
     def _order(self) -> list[int]:
         """Runs that can share a discretisation follow each other."""
-        names = self.study.team.runner.reshaping(self.first, self.values)
+        names = reshaping(self.case, self.first, self.values)
         keys = [[values[name] for name in names] for values in self.combinations]
         return sorted(range(len(keys)), key=keys.__getitem__)
 
@@ -179,7 +212,7 @@ class _Sweep:
         self.records[index] = record = {
             "run": index,
             "final": {name: float(column[-1]) for name, column in outcome.series.items()},
-            "events": outcome.summary.get("events", {}),
+            "events": outcome.summary["events"] | peaks_by_name(outcome.summary),
             "warnings": outcome.summary["warnings"],
         }
         self.study.note(record if self.last else record | {"summary": outcome.summary})
@@ -188,24 +221,22 @@ class _Sweep:
     def _name(self, index: int) -> str:
         return f"Run {index + 1} ({_spelt(self.combinations[index])})"
 
-    def _finish(self, table: SweepTable) -> SweepResult:
+    def _finish(self, table: SweepTable) -> tuple[SweepResult, tuple[Any, ...]]:
         study, files = self.study, self.study.files
         self._pass_on_warnings()
         series: Sequence[dict[str, Array]] = self.series
         if files:
             series = _StoredSeries(files.directory, len(self.combinations), self.records)
-        if files and self.records:
-            with files.writing("sweep.png") as path, drawing(path.name, study.warn):
-                from app.studies.pictures import draw_sweep
-
-                draw_sweep(self.case, self.values, series, table.notable(), table.events, path)
+        drawn = self.values, series, table.notable(), table.events
+        if self.records:
+            study.draw("sweep", partial(_figure, self.case, *drawn))
         failures = {str(index + 1): text for index, text in sorted(self.failures.items())}
         verdict = {"status": "failed" if failures else "finished", "failures": failures}
         summary = study.summary(self.last) | verdict | {"runs": len(self.combinations)}
         study.write_summary(summary)
         study.terminal.paragraph(as_text(table.excerpt()))
         study.terminal.lines([study.describe_cost()])
-        return SweepResult(table.columns, series, summary)
+        return SweepResult(table.columns, series, summary), drawn
 
     def _pass_on_warnings(self) -> None:
         """Each once, with the runs that gave it."""

@@ -8,9 +8,9 @@ from dolfinx import fem
 
 from app.base.arrays import Array
 from app.fem.unknowns import Unknowns
-from app.variational.layout import Field
-from app.variational.model import FormModel
+from app.variational.layout import Field, fields_of
 from meshes import reference
+from meshes.domain import Domain
 
 GREATEST_DEGREE = 4  # beyond it, a picture gains nothing from more nodes
 
@@ -21,9 +21,10 @@ class NodalFields:
     A field with a component for each axis is a vector. Any other is shown component by component.
     """
 
-    def __init__(self, model: FormModel) -> None:
-        self._space, domain = model.space, model.domain
-        fields = [field for field in model.fields if can_be_drawn(field)]
+    def __init__(self, domain: Domain, like: fem.Function, names: list[str]) -> None:
+        """The fields have these names, and lie in the space of a function."""
+        self._u = fem.Function(like.function_space)
+        fields = [field for field in fields_of(self._u, names) if can_be_drawn(field)]
         elements = [field.function.function_space.ufl_element() for field in fields]
         degree = int(
             np.clip(max(each.embedded_superdegree for each in elements), 1, GREATEST_DEGREE)
@@ -43,11 +44,11 @@ class NodalFields:
                 self.shapes |= {f"{field.name}_{place}": () for place in range(width)}
 
     def _is_a_vector(self, field: Field) -> bool:
-        return bool(field.function.ufl_shape == (self._space.mesh.geometry.dim,))
+        return bool(field.function.ufl_shape == (self.nodes.mesh.geometry.dim,))
 
     def values(self, u: Array) -> list[Array]:
         """Return each one's values at this rank's nodes, in the order of `shapes`."""
-        self._space.set(u)
+        function_with(u, into=self._u)
         found: list[Array] = []
         for field in self._fields:
             columns = np.hstack(list(map(self._at_the_nodes, field.components)))
@@ -67,6 +68,13 @@ class NodalFields:
             self._targets[shape] = fem.Function(fem.functionspace(nodes.mesh, element))
         (target := self._targets[shape]).interpolate(component)
         return np.array(target.x.array.reshape(-1, math.prod(shape))[: nodes.size])
+
+
+def function_with(values: Array, into: fem.Function) -> fem.Function:
+    """Give a function these values at this rank's own unknowns, and return it."""
+    into.x.array[: len(values)] = values
+    into.x.scatter_forward()
+    return into
 
 
 def can_be_drawn(field: Field) -> bool:

@@ -7,7 +7,7 @@ import pytest
 
 import app
 from app.case.dump import as_toml
-from app.files.stored import Frames
+from app.files.frames import read_frames
 from app.files.xdmf import XdmfWriter
 from app.runtime import signals
 from benchmarks.known.problems import PROBLEMS
@@ -60,7 +60,7 @@ def test_a_stopped_run_goes_on_with_its_mesh_on_other_ranks(monkeypatch):
     assert_same_series(series(), series("whole"), 1e-6)
     assert estimates() == pytest.approx(estimates("whole"))
 
-    resumed, straight = Frames(Path("results")), Frames(Path("whole"))
+    resumed, straight = read_frames(Path("results")), read_frames(Path("whole"))
     assert len(resumed.points) == whole.summary["unknowns"]
     assert resumed.values(3) == pytest.approx(straight.values(3), abs=1e-6)
 

@@ -12,9 +12,10 @@ from PIL import Image
 
 import app
 from app.base.errors import InputError
-from app.files.stored import Frames
+from app.files.frames import read_frames
 from app.pictures import given, scenes
 from app.pictures.charts import Chart, Marks
+from app.pictures.figures import as_image
 from app.pictures.labels import Labels
 from app.pictures.maps import FlatMap, round_ticks
 from app.pictures.outlines import outline
@@ -144,7 +145,7 @@ def two_halves(dimension):
     """A unit box in which each cell has points of its own. u is 0 for x < 1/2, and 1 beyond."""
     problem = case(mesh=box(dimension, 2), time={"steps": 1}, output={"frames": 1})
     app.simulate(problem, output="results")
-    frames = Frames(Path("results"))
+    frames = read_frames(Path("results"))
     corners = frames.points[frames.cells[::-1]]
     right = corners[..., 0].mean(axis=1) > 0.5
     unique = np.column_stack([corners.reshape(-1, 3), np.repeat(right, dimension + 1)])
@@ -152,14 +153,14 @@ def two_halves(dimension):
     with h5py.File("results/solution.h5", "w") as file:
         file["mesh/points"], file["u/0"] = points[:, :3], points[:, 3]
         file["mesh/cells"], file["mesh/regions"] = cells.reshape(-1, dimension + 1), 1 + right
-    frames = Frames(Path("results"))
+    frames = read_frames(Path("results"))
     frames.region_names = {1: "left", 2: "right"}
     return frames
 
 
 def test_a_jump_in_1d_is_upright():
     profile = Profile(two_halves(1), (0, 1), PLAIN, 50)
-    profile.draw(0)
+    profile.show(0)
     assert profile.line.get_xydata().tolist() == [[0, 0], [0.5, 0], [0.5, 1], [1, 1]]
     assert [text.get_text() for text in profile.axes.texts] == ["left", "right"]
 
@@ -167,7 +168,7 @@ def test_a_jump_in_1d_is_upright():
 def test_a_jump_in_2d_is_sharp_and_lies_where_the_axes_say():
     frames = two_halves(2)
     scene = FlatMap(Rendering(frames, 0, (0, 1), 1), PLAIN, 60)
-    picture = scene.draw(0)
+    picture = as_image(scene.show(0))
     for x, u in ((0.03, 0.0), (0.47, 0.0), (0.53, 1.0), (0.97, 1.0)):
         across, up = scene.axes.transData.transform((x, 0.1))
         colour = picture.getpixel((round(across), picture.height - round(up)))
@@ -193,10 +194,10 @@ def test_outlines_are_the_rim_and_the_interfaces():
 
 def test_a_constant_field_is_drawn():
     app.simulate(case(time={"steps": 1}, output={"frames": 1}), output="results")
-    assert scenes.still(Frames(Path("results")), 0, PLAIN).width > 1000
+    assert as_image(scenes.still(read_frames(Path("results")), 0, PLAIN)).width > 1000
 
 
 def test_results_of_release_1_are_drawn():
     shutil.copytree(ROOT / "tests/data/format-1/full", "results")
     assert command("plot", "--unit", "t=s", "--time-axis", "log").stderr == ""
-    assert Image.open("results/animation.gif").n_frames == len(Frames(Path("results")).times)
+    assert Image.open("results/animation.gif").n_frames == len(read_frames(Path("results")).times)

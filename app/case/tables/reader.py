@@ -71,6 +71,7 @@ def _table(sheet: Sheet, source: Source, place: str, notices: list[str]) -> Tabl
         holds=source.hold,
         unused_sd=None if source.sd else columns.unused_spread(layout, time + value),
         notices=tuple(f"{place}: {notice}" for notice in dict.fromkeys(notices)),
+        calendar=clock.calendar,
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from app.base.arrays import Array
+from app.base.clock import Calendar
 from app.base.errors import InputError
 from app.case.tables.source import Source, source_from
 from app.case.text import read_bytes
@@ -30,6 +31,7 @@ class Table:
     holds: bool  # as a function, it keeps each value until the next row
     unused_sd: str | None  # a column that looks like one of standard deviations
     notices: tuple[str, ...]
+    calendar: Calendar | None  # if the times were dates
 
     def as_function(self) -> tuple[Array, Array]:
         """Return rising times, and one value for each. A row that is repeated counts once."""

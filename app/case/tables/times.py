@@ -5,6 +5,7 @@ from datetime import datetime
 
 import pandas as pd
 
+from app.base.clock import Calendar
 from app.base.errors import InputError, shorten
 from app.case.tables import headers, stamps
 from app.case.tables.cells import Kind, Notify, by_pattern, kinds_of, refuse
@@ -44,6 +45,7 @@ class TimeColumn:
         self._heading = layout.heading(parts.columns[0])
         self._example = parts.iloc[0, 0]
         self.counted, self.unit = "", source.unit
+        self.calendar: Calendar | None = None
         self.times = self._read([parts[column] for column in parts])
 
     def _read(self, parts: list[pd.Series]) -> pd.Series:
@@ -202,6 +204,8 @@ class TimeColumn:
             )
         if re.fullmatch(r"\d\d?\D+\d\d?\D+\d\d", first := fields.date.iloc[0]):
             self._notify(f'"{first}" is read with its year last. If that is wrong, give `format`.')
+        if self.unit:
+            self.calendar = Calendar(starts[0].isoformat(), SECONDS_IN[self.unit])
         return spans[0].dt.total_seconds(), str(origin or starts[0]).removesuffix(" 00:00:00")
 
     def _origin(self) -> pd.Timestamp | None:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Record
 from app.outputs.events import EventFormula
+from app.outputs.kinds import PEAK, PEAK_TIME, Output
 
 CLIMBED = 5  # of the highest tops at the knots: the column may rise further beside any of them
 MOST_RIVALS = 200
@@ -32,6 +33,15 @@ def peak_of(column: EventFormula) -> Peak:
     climbed = [(*point, top) for top in tops[:CLIMBED].tolist() for point in _around(column, top)]
     value, time, top = max(climbed, key=lambda point: point[0])
     return Peak(value, time, column.times[tops[tops != top]])
+
+
+def peaks_by_name(summary: Record) -> dict[str, float]:
+    """Return the values and the times of a summary's peaks, by the names of their outputs."""
+    return {
+        Output(kind, column).name: peak[key]
+        for column, peak in summary["peaks"].items()
+        for kind, key in ((PEAK, "value"), (PEAK_TIME, "time"))
+    }
 
 
 def _around(column: EventFormula, top: int) -> Iterator[tuple[float, float]]:

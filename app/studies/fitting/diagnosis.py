@@ -6,10 +6,9 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr
 
 from app.base.arrays import Array, Mask
-from app.case.tables.table import Table
-from app.studies.fitting.model import Variables
-from app.studies.fitting.request import Measurements
+from app.studies.fitting.measurements import Curve, Measurements
 from app.studies.fitting.statistics import Uncertainty, rms
+from app.studies.fitting.variables import Variables
 
 CHANCE = 1e-3  # a sound fit gets each warning about its residuals this rarely
 TANGLED = 7.0  # the inflation of an error that a correlation of 0.99 causes
@@ -68,25 +67,25 @@ def about_residuals(
     data: Measurements, residuals: Array, floor: Array, unknowns: int
 ) -> Iterator[str]:
     """Yield warnings of misfit. Residuals near `floor`, the solver's error, say nothing of it."""
-    for column, table in data.curves.items():
-        own = residuals[data.parts[column]]
-        if rms(own) <= SYSTEMATIC * rms(floor[data.parts[column]]):
+    for label, curve in data.curves.items():
+        own = residuals[data.parts[label]]
+        if rms(own) <= SYSTEMATIC * rms(floor[data.parts[label]]):
             continue
         used = unknowns * len(own) / len(residuals)
-        weights = np.ones_like(own) if table.sd is None else table.sd**-2
-        signs = _against_sd(own, table, used), *_against_scatter(own, table.times, weights, used)
+        weights = np.ones_like(own) if curve.sd is None else curve.sd**-2
+        signs = _against_sd(own, curve, used), *_against_scatter(own, curve.times, weights, used)
         if sign := next(filter(None, signs), None):
             yield (
-                f"The model does not fit {column}: {sign} Their rms is {rms(own):.2g}. The values "
+                f"The model does not fit {label}: {sign} Their rms is {rms(own):.2g}. The values "
                 "may be biased, and their intervals too narrow."
             )
 
 
-def _against_sd(residuals: Array, table: Table, used: float) -> str | None:
+def _against_sd(residuals: Array, curve: Curve, used: float) -> str | None:
     """The χ² test."""
-    if table.sd is None:
+    if curve.sd is None:
         return None
-    squares, freedom = np.sum((residuals / table.sd) ** 2), len(residuals) - used
+    squares, freedom = np.sum((residuals / curve.sd) ** 2), len(residuals) - used
     if chdtrc(freedom, squares) >= CHANCE:
         return None
     return f"the residuals are {np.sqrt(squares / freedom):.2g} times as large as `sd` allows."
@@ -137,12 +136,12 @@ def about_solver(
     for error, advice in errors:
         with np.errstate(invalid="ignore", divide="ignore"):
             shift = np.nan_to_num(np.abs(spread.response @ (error * weights)) / spread.errors).max()
-        for column, part in data.parts.items():
-            sd = data.curves[column].sd
+        for label, part in data.parts.items():
+            sd = data.curves[label].sd
             noise = rms(residuals[part] if sd is None else sd)
             if rms(error[part]) > SMALL_BESIDE_NOISE * noise:
                 yield (
-                    f"The solver's own error in {column}, about {rms(error[part]):.2g}, is not "
+                    f"The solver's own error in {label}, about {rms(error[part]):.2g}, is not "
                     f"small beside the noise of {noise:.2g}. {advice}"
                 )
                 break

@@ -1,13 +1,14 @@
-"""The variables of the search, and the model's values and derivatives on one grid that is held."""
+"""The model's values and derivatives, from runs on grids that are held."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from app.base.arrays import Array
-from app.base.errors import Error, SolveError
-from app.case.studies import Unknown
-from app.studies.fitting.request import Measurements
+from app.base.arrays import Array, Mask
+from app.base.errors import Error, InputError, SolveError
+from app.studies.fitting.experiments import Experiment, Readings
+from app.studies.fitting.variables import Variables
+from app.studies.held_grid import HeldGrid
 from app.studies.runner import Task, TaskResult
 from app.studies.team import Team
 
@@ -16,86 +17,80 @@ SHORTEST_SHIFT, LONGEST_SHIFT = 1e-9, 1e-2
 SHIFT_SLACK = 5  # a shift within this factor of the best is kept, and so its runs can be reused
 
 
-class Variables:
-    """The search's variable is log p where p is positive, so that decades count alike.
-
-    Else it is asinh(p / size), which is the same far from 0, and passes through it.
-    """
-
-    def __init__(self, unknowns: Sequence[Unknown]) -> None:
-        self.names = [unknown.name for unknown in unknowns]
-        self.least = np.array([unknown.low for unknown in unknowns])
-        self.greatest = np.array([unknown.high for unknown in unknowns])
-        self.logarithmic = self.least > 0
-        self._sizes = np.array([_size(unknown) for unknown in unknowns])
-        self.low, self.high = self._forward(self.least), self._forward(self.greatest)
-
-    def point(self, values: Mapping[str, float]) -> Array:
-        """Return the variables that stand for these values."""
-        return self._forward(np.array([values[name] for name in self.names]))
-
-    def values(self, point: Array) -> dict[str, float]:
-        """Return the values at this point, by name."""
-        return dict(zip(self.names, self.numbers(point).tolist(), strict=True))
-
-    def numbers(self, point: Array) -> Array:
-        """Return the values at this point, within their bounds and exactly on any it reaches."""
-        with np.errstate(over="ignore"):
-            numbers = self._sizes * np.where(self.logarithmic, np.exp(point), np.sinh(point))
-        on_bounds, bounds = [point <= self.low, point >= self.high], (self.least, self.greatest)
-        return np.select(on_bounds, bounds, numbers).clip(*bounds)
-
-    def slopes(self, point: Array) -> Array:
-        """Return the derivative of each value with respect to its variable."""
-        return self._sizes * np.where(self.logarithmic, np.exp(point), np.cosh(point))
-
-    def _forward(self, numbers: Array) -> Array:
-        ratios = numbers / self._sizes
-        logarithms = np.log(np.where(self.logarithmic, ratios, 1.0))
-        return np.where(self.logarithmic, logarithms, np.arcsinh(ratios))
-
-
-def _size(unknown: Unknown) -> float:
-    """The start; or, if that is 0, a tenth of the way to the farther bound."""
-    reach = [abs(bound) for bound in (unknown.low, unknown.high) if 0 < abs(bound) < np.inf]
-    return abs(unknown.start) or max(reach, default=10.0) / 10
+def required(
+    team: Team, experiments: Sequence[Experiment], tasks: Sequence[Task]
+) -> list[TaskResult]:
+    """Do a task of each experiment, and raise if any fails."""
+    runs, outcomes = [], list(team.perform(tasks))
+    for experiment, task, outcome in zip(experiments, tasks, outcomes, strict=True):
+        if isinstance(outcome, Error):
+            place = ", ".join(f"{name} = {value:g}" for name, value in task.values.items())
+            kind = InputError if isinstance(outcome, InputError) else SolveError
+            raise kind(experiment.saying(f"With {place}: {outcome}"))
+        runs.append(outcome)
+    return runs
 
 
 class Predictions:
-    """Predictions are the model's values at the measured points, from runs on one grid."""
+    """Predictions are the model's readings, from runs on one grid for each experiment."""
 
     def __init__(
-        self, team: Team, data: Measurements, variables: Variables, point: Array, first: TaskResult
+        self, team: Team, readings: Readings, variables: Variables, grids: Sequence[HeldGrid]
     ) -> None:
-        """The run `first`, at this point, has chosen the grid."""
-        self.team, self.data, self.variables, self.grid = team, data, variables, first.grid
-        self.failure: Error | None = None  # the latest
-        self._shifts = np.full(len(variables.names), FIRST_SHIFT)
-        self._known: dict[bytes, Array] = {point.tobytes(): self._predicted(first)}
+        self.team, self.readings, self.variables, self.grids = team, readings, variables, grids
+        self.failure: str | None = None  # the latest
+        self.shifts = np.full(len(variables.names), FIRST_SHIFT)
+        self._known: dict[bytes, Array] = {}
+
+    def knowing(self, point: Array, readings: Array) -> "Predictions":
+        """Take in the readings at a point, which then needs no run."""
+        self._known[point.tobytes()] = readings
+        return self
 
     def at(self, point: Array) -> Array:
-        """Return the values, or NaN if the run fails. Idle ranks make a start on derivatives."""
+        """Return the values, or NaN if a run fails. Idle ranks make a start on derivatives."""
         if point.tobytes() not in self._known:
             self._known.clear()
-            self.at_each([point, *self._neighbours(point)][: self.team.width])
+            at_once = max(self.team.width // len(self.grids), 1)
+            self.at_each([point, *self._neighbours(point)][:at_once])
         return self._known[point.tobytes()]
 
     def at_each(self, points: Sequence[Array]) -> list[Array]:
         """Return the values at each point, with runs only for the points that are new."""
         new = [point for point in points if point.tobytes() not in self._known]
-        times = tuple(self.data.times.tolist())
-        tasks = [Task(self.variables.values(point), times, self.grid) for point in new]
-        for point, outcome in zip(new, self.team.perform(tasks), strict=True):
-            self._known[point.tobytes()] = self._predicted(outcome)
+        found = self.of_values([self.variables.values(point) for point in new])
+        self._known |= {point.tobytes(): own for point, own in zip(new, found, strict=True)}
         return [self._known[point.tobytes()] for point in points]
 
-    def derivatives(self, point: Array, central: bool = False) -> Array:
-        """Return the Jacobian by differences, which are one-sided beside a bound or a failure."""
-        centre, ahead = self.at(point), self._neighbours(point)
+    def of_values(self, each: Sequence[Mapping[str, float]]) -> list[Array]:
+        """Return the readings for each set of values. An experiment's runs follow each other."""
+        pairs = zip(self.readings.experiments, self.grids, strict=True)
+        tasks = [
+            experiment.task(values, grid=grid) for experiment, grid in pairs for values in each
+        ]
+        outcomes = list(self.team.perform(tasks))
+        return [self._read(outcomes[place :: len(each)]) for place in range(len(each))]
+
+    def _read(self, outcomes: Sequence[TaskResult | Error]) -> Array:
+        runs = []
+        for experiment, outcome in zip(self.readings.experiments, outcomes, strict=True):
+            if isinstance(outcome, Error):
+                self.failure = experiment.saying(str(outcome))
+                return np.full(len(self.readings), np.nan)
+            runs.append(outcome)
+        return self.readings.read(runs)
+
+    def derivatives(self, point: Array, central: bool = False, free: Mask | None = None) -> Array:
+        """Return the Jacobian by differences, which are one-sided beside a bound or a failure.
+
+        It has a column for each variable that is `free`. By default all are.
+        """
+        indices = np.arange(len(point)) if free is None else np.flatnonzero(free)
+        centre, ahead = self.at(point), list(self._neighbours(point)[indices])
         behind = [2 * point - neighbour for neighbour in ahead]
         self.at_each(ahead + [other for other in behind if central and self._allowed(other)])
         columns = []
-        for index, sides in enumerate(zip(ahead, behind, strict=True)):
+        for index, *sides in zip(indices.tolist(), ahead, behind, strict=True):
             slopes = []
             for side in filter(self._allowed, sides):
                 (values,) = self.at_each([side])
@@ -107,36 +102,28 @@ class Predictions:
                 raise SolveError(self._stuck(point, index))
             columns.append(np.mean(slopes, axis=0))
         derivatives = np.column_stack(columns)
-        self._adapt_shifts(centre, derivatives)
+        self.shifts[indices] = self._suitable(self.shifts[indices], self.rates(centre, derivatives))
         return derivatives
 
-    def _neighbours(self, point: Array) -> list[Array]:
+    def rates(self, readings: Array, derivatives: Array) -> Array:
+        """Return for each variable the greatest share by which a step of 1 moves any reading."""
+        return np.asarray(np.abs(derivatives.T / self.readings.scales(readings)).max(axis=1))
+
+    def _neighbours(self, point: Array) -> Array:
         """One step along each variable, towards its farther bound."""
         above, below = self.variables.high - point, point - self.variables.low
-        shifts = np.minimum(self._shifts, np.maximum(above, below) / 2)
-        return list(point + np.diag(np.where(above >= below, shifts, -shifts)))
+        shifts = np.minimum(self.shifts, np.maximum(above, below) / 2)
+        return np.asarray(point + np.diag(np.where(above >= below, shifts, -shifts)))
 
     def _allowed(self, point: Array) -> bool:
         return bool(((self.variables.low <= point) & (point <= self.variables.high)).all())
 
-    def _adapt_shifts(self, centre: Array, derivatives: Array) -> None:
+    def _suitable(self, shifts: Array, rates: Array) -> Array:
         """A change of √tolerance balances the solver's noise against the curvature."""
-        change = np.sqrt(self.team.runner.case.solver.tolerance)
-        rates = [
-            np.abs(derivatives[part]).max(axis=0)
-            / max(np.abs(centre[part]).max(), self.data.size(c))
-            for c, part in self.data.parts.items()
-        ]
+        change = np.sqrt(max(each.case.solver.tolerance for each in self.readings.experiments))
         with np.errstate(divide="ignore", over="ignore"):
-            best = np.clip(change / np.max(rates, axis=0), SHORTEST_SHIFT, LONGEST_SHIFT)
-        suits = np.abs(np.log(best / self._shifts)) < np.log(SHIFT_SLACK)
-        self._shifts = np.where(suits, self._shifts, best)
-
-    def _predicted(self, outcome: TaskResult | Error) -> Array:
-        if isinstance(outcome, Error):
-            self.failure = outcome
-            return np.full_like(self.data.measured, np.nan)
-        return self.data.predicted(outcome.samples)
+            best = np.clip(change / rates, SHORTEST_SHIFT, LONGEST_SHIFT)
+        return np.where(np.abs(np.log(best / shifts)) < np.log(SHIFT_SLACK), shifts, best)
 
     def _stuck(self, point: Array, index: int) -> str:
         name, value = self.variables.names[index], self.variables.numbers(point)[index]

@@ -1,155 +1,167 @@
-"""What [fit] asks for, checked as a whole, with all measured curves as one weighted vector."""
+"""What [fit] asks for, checked as a whole."""
 
-import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from app.base.arrays import Array, Record
-from app.base.errors import InputError, shorten, suggestion
+from app.base.arrays import Record
+from app.base.errors import InputError, shorten
+from app.case import studies
 from app.case.load import make_case, stated
 from app.case.schema import Case
-from app.case.studies import Unknown, measured_curves, unknowns
 from app.case.tables.table import Table
-from app.outputs.kinds import PROBE, Output
+from app.studies.fitting.experiments import Experiment
+from app.studies.fitting.measurements import Curve, Measurements, Targets
 from app.studies.study_files import problem_of
 
-# Below these, a curve's own residuals say too little about its noise to weight it by them.
-FEWEST_DEGREES_OF_FREEDOM = 5
-LEAST_NOISE = 1e-6  # of the curve's size
-
-
-class Measurements:
-    """Measurements join all curves into one vector, of which each column has a part."""
-
-    def __init__(self, curves: Mapping[str, Table]) -> None:
-        self.curves = curves
-        self.measured = np.concatenate([table.values for table in curves.values()])
-        self.times = np.unique(np.concatenate([table.times for table in curves.values()]))
-        ends = np.cumsum([len(table.times) for table in curves.values()]).tolist()
-        self.parts = dict(zip(curves, map(slice, [0, *ends], ends), strict=False))
-        self.has_sd = any(table.sd is not None for table in curves.values())
-
-    def predicted(self, samples: Mapping[str, Array]) -> Array:
-        """Return the model's counterpart of `measured`, from a run's samples at `times`."""
-        return np.concatenate(
-            [samples[c][np.searchsorted(self.times, t.times)] for c, t in self.curves.items()]
-        )
-
-    def refuse_other_columns(self, columns: list[str]) -> None:
-        """Refuse a curve that is not for one of these columns of the series."""
-        known = [column for column in columns if column not in ("step", "time")]
-        for column in self.curves:
-            if column not in known:
-                probe = Output(PROBE, column).name
-                hint = suggestion(probe if probe in known else column, known)
-                raise InputError(
-                    f"fit.data.{shorten(column)}: the series has no such column.{hint} "
-                    f"It has: {shorten(', '.join(known), 400)}."
-                )
-
-    def first_gap(self, predicted: Array) -> str:
-        """Return a sentence on where the model has no finite value."""
-        for column, table in self.curves.items():
-            for time in table.times[~np.isfinite(predicted[self.parts[column]])]:
-                return f"{column} is not finite at t = {time:g}."
-        return "The model is too far from the data."
-
-    def digest(self) -> dict[str, str]:
-        """Return a hash of each curve's numbers, however its file is spelt."""
-        digests = {}
-        for column, table in self.curves.items():
-            arrays = (array for array in (table.times, table.values, table.sd) if array is not None)
-            digests[column] = hashlib.sha256(b"".join(map(bytes, arrays))).hexdigest()
-        return digests
-
-    def size(self, column: str) -> float:
-        """Return a curve's range, or another positive scale if it is flat."""
-        values = self.curves[column].values
-        return float(np.ptp(values) or np.abs(values).max() or 1)
-
-    def first_noise(self) -> Array:
-        """Return each point's noise before the fit: its `sd`, or a hundredth of its curve."""
-        return np.concatenate(
-            [
-                np.full(len(table.times), self.size(column) / 100) if table.sd is None else table.sd
-                for column, table in self.curves.items()
-            ]
-        )
-
-    def noise(self, residuals: Array, leverages: Array) -> Array:
-        """Return each point's `sd`, or else its curve's scatter, so that units do not matter.
-
-        The leverages count how many of a curve's points the fit has used up.
-        """
-        noise = self.first_noise()
-        unweighted = [column for column, table in self.curves.items() if table.sd is None]
-        freedom = {c: float(np.sum(1 - leverages[self.parts[c]])) for c in unweighted}
-        if min(freedom.values(), default=0) < FEWEST_DEGREES_OF_FREEDOM:
-            return noise
-        for column in unweighted:
-            part = self.parts[column]
-            scatter = np.sqrt(np.sum(residuals[part] ** 2) / freedom[column])
-            noise[part] = max(scatter, LEAST_NOISE * self.size(column))
-        return noise
+PREDICTION = "fit.predict"
+BEYOND_AN_EVENT = 2  # a run without a time.end lasts so many times as long as an event's target
 
 
 class FitRequest:
-    """A request has the unknowns, the data, and a case that lasts until the last of those."""
+    """A request has the unknowns, and the `data`: measured curves, or the targets of a design.
+
+    Each experiment's case lasts until the last of its own. The `case` is that of [fit] itself.
+    """
 
     def __init__(self, given: Case) -> None:
         if not given.fit:
             raise InputError("the case has no [fit], with its keys vary and data.")
-        self.unknowns: list[Unknown] = unknowns(given)
+        self.unknowns = studies.unknowns(given)
         self.start = {unknown.name: unknown.start for unknown in self.unknowns}
-        self.data = Measurements(measured_curves(given))
-        self.notices = list(self._notices())
-        points = sum(len(np.unique(table.times)) for table in self.data.curves.values())
-        if points < len(self.start) or len(self.data.measured) <= len(self.start):
+        self.notices: list[str] = []
+        self.tables: dict[str, Table] = {}  # by the labels of their curves
+        self._given, self._weights = given, studies.weights_of(given)
+        parts = studies.experiments_of(given)
+        is_a_design = any("target" in part for part in parts.values())
+        if is_a_design and any("data" in part for part in parts.values()):
             raise InputError(
-                f"fit: {len(self.data.measured)} measurements at {points} times are too few for "
+                "fit: it has both data and a target. Fit the data first, and then give the fitted "
+                "case a target, and other values to vary."
+            )
+        self.data = self._targets(parts) if is_a_design else self._measurements(parts)
+        own = (experiment.case for experiment in self.data.experiments if not experiment.name)
+        self.case, self.prediction = next(own, given), self._prediction()
+
+    @property
+    def cases(self) -> dict[str, Case]:
+        """These are the cases of all runs, by their experiments' keys."""
+        every = [*self.data.experiments, *filter(None, [self.prediction])]
+        return {experiment.key: experiment.case for experiment in every}
+
+    def _experiment(self, name: str, key: str, part: Record) -> Experiment:
+        case, held = studies.under_settings(self._given, key, part.get("set", {}))
+        return Experiment(name, key, case, held & self.start.keys())
+
+    def _experiments(self, parts: dict[str, Record]) -> Iterator[tuple[Experiment, Record]]:
+        for name, part in parts.items():
+            yield self._experiment(name, f"fit.experiments.{name}" if name else "fit", part), part
+
+    def _measurements(self, parts: dict[str, Record]) -> Measurements:
+        if "time.end" in self.start:
+            raise InputError("fit.vary.time.end: no measurement depends on when the run ends.")
+        curves = []
+        for bare, part in self._experiments(parts):
+            tables = studies.measured_curves(bare.case, f"{bare.key}.data", part.get("data"))
+            times = np.unique(np.concatenate([table.times for table in tables.values()])).tolist()
+            if bare.case.time.is_steady:
+                raise InputError(
+                    bare.saying('time.end: a fit needs curves in time, and "steady" gives none.')
+                )
+            experiment = replace(bare, case=self._lasting(bare, times[-1]), times=tuple(times))
+            for column, table in tables.items():
+                curves.append(Curve(experiment, column, table.times, table.values, table.sd))
+                self.tables[experiment.label(column)] = table
+                self.notices += _notices(f"{bare.key}.data.{column}", table)
+        data = Measurements(curves, equal=self._weights == "equal")
+        if self._weights and not data.groups:
+            self.notices.append("fit.weights is not used, as every curve is weighted by its `sd`.")
+        points = sum(len(np.unique(curve.times)) for curve in curves)
+        if points < len(self.start) or len(data) <= len(self.start):
+            raise InputError(
+                f"fit: {len(data)} measurements at {points} times are too few for "
                 f"{len(self.start)} unknowns."
             )
-        self.case = self._long_enough(given, float(self.data.times[-1]))
+        return data
+
+    def _lasting(self, experiment: Experiment, last: float) -> Case:
+        """Return the experiment's case, with an end that is no earlier than this time."""
+        case = experiment.case
+        if isinstance(case.time.grid, tuple):
+            if last > case.time.end:
+                text = f"time.grid ends at {case.time.end:g}, and the data at {last:g}."
+                raise InputError(experiment.saying(text))
+            return case
+        typed = stated(case, "time.end")
+        has_end = typed is not None
+        if has_end and last > case.time.end:
+            text = f"time.end is raised from {case.time.end:g} to {last:g}, for the data."
+            self.notices.append(experiment.saying(text))
+        asked = [*case.output.samples, *(case.output.times or ())]
+        wanted = max(last, *asked, case.time.end if has_end else 0)
+        end = f"max({typed}, {wanted:.17g})" if isinstance(typed, str) else wanted
+        return make_case(case, {"time.end": end}) if wanted != case.time.end else case
+
+    def _targets(self, parts: dict[str, Record]) -> Targets:
+        targets = []
+        for experiment, part in self._experiments(parts):
+            case, key = experiment.case, f"{experiment.key}.target"
+            wanted = studies.targets_in(case, key, part.get("target"))
+            events = {name: time for name, time in wanted.items() if name in case.output.events}
+            if events and stated(case, "time.end") is None:
+                last = BEYOND_AN_EVENT * max(events.values())
+                experiment = replace(experiment, case=self._lasting(experiment, last))
+            for name, time in events.items():
+                if not 0 < time < (end := experiment.case.time.end):
+                    raise InputError(
+                        f"{key}.{shorten(name)}: an event's time must lie between 0 and time.end = "
+                        f"{end:g}, and {time:g} does not."
+                    )
+            targets += [(experiment, name, value) for name, value in wanted.items()]
+        if len(targets) != len(self.start):
+            raise InputError(
+                f"fit: there must be as many targets as values to vary, not {len(targets)} for "
+                f"{len(self.start)}."
+            )
+        return Targets(targets)
+
+    def _prediction(self) -> Experiment | None:
+        if (part := studies.prediction_of(self._given)) is None:
+            return None
+        if isinstance(self.data, Targets):
+            raise InputError(
+                "fit.predict needs data, whose noise gives its band. Beside a target, remove it."
+            )
+        experiment = self._experiment("prediction", PREDICTION, part)
+        if stated(experiment.case, "time.end") is not None:
+            return experiment
+        last = max(each.times[-1] for each in self.data.experiments)
+        return replace(experiment, case=self._lasting(experiment, last))
 
     def describe(self) -> Iterator[tuple[str, str]]:
-        """Yield a line for each unknown and each curve."""
+        """Yield a line for each unknown, and for each curve or target."""
         for each in self.unknowns:
             yield "Vary", f"{each.name} from {each.start:g}, within {each.low:g} to {each.high:g}"
-        for column, table in self.data.curves.items():
-            weights = "" if table.sd is None else f"; sd {table.sd.min():g} to {table.sd.max():g}"
-            yield "Data", f"{shorten(column)}: {table}{weights}"
+        for label, curve in self.data.curves.items():
+            if table := self.tables.get(label):
+                sd = "" if table.sd is None else f"; sd {table.sd.min():g} to {table.sd.max():g}"
+                yield "Data", f"{shorten(label)}: {table}{sd}"
+            else:
+                yield "Target", f"{shorten(label)} = {curve.values[0]:g}"
 
     def problem(self) -> Record:
         """Return what a resumed fit must share with the first."""
         bounds = [(each.name, each.low, each.high) for each in self.unknowns]
-        return problem_of(self.case) | {"fit.vary": bounds, "fit.data": self.data.digest()}
+        problem = problem_of(self.case) | {"fit.vary": bounds, "fit.data": self.data.digest()}
+        problem |= {each.key: problem_of(each.case) for each in self.data.experiments if each.name}
+        return problem | ({"fit.weights": "equal"} if self.data.equal else {})
 
-    def _notices(self) -> Iterator[str]:
-        for column, table in self.data.curves.items():
-            yield from (f"fit.data.{column}: {notice}" for notice in table.notices)
-            if table.unused_sd:
-                yield (
-                    f"fit.data.{column}: all points weigh alike. If {table.unused_sd} holds "
-                    "standard deviations, name it with `sd`."
-                )
 
-    def _long_enough(self, given: Case, last: float) -> Case:
-        if "time.end" in self.start:
-            raise InputError("fit.vary.time.end: no measurement depends on when the run ends.")
-        if given.time.is_steady:
-            raise InputError('time.end: a fit needs curves in time, and "steady" gives none.')
-        if isinstance(given.time.grid, tuple):
-            if last > given.time.end:
-                raise InputError(f"time.grid ends at {given.time.end:g}, and the data at {last:g}.")
-            return given
-        typed = stated(given, "time.end")
-        has_end = typed is not None
-        if has_end and last > given.time.end:
-            self.notices.append(
-                f"time.end is raised from {given.time.end:g} to {last:g}, for the data."
-            )
-        asked = [*given.output.samples, *(given.output.times or ())]
-        wanted = max(last, *asked, given.time.end if has_end else 0)
-        end = f"max({typed}, {wanted:.17g})" if isinstance(typed, str) else wanted
-        return make_case(given, {"time.end": end}) if wanted != given.time.end else given
+def _notices(key: str, table: Table) -> Iterator[str]:
+    yield from (f"{key}: {notice}" for notice in table.notices)
+    if table.unused_sd:
+        yield (
+            f"{key}: all points weigh alike. If {table.unused_sd} holds standard deviations, name "
+            "it with `sd`."
+        )

@@ -1,51 +1,68 @@
-"""The search for the least sum of squares: rounds of SciPy's trust-region method.
+"""The search for the least sum of squares, in rounds of descent.
 
-Each round holds one time grid, which is chosen for the values that it starts from.
+Each round holds one time grid for each experiment, chosen for the values that it starts from.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from app.base.arrays import Array, Record
-from app.base.errors import Error, InputError, SolveError
-from app.studies.fitting.model import Predictions, Variables
-from app.studies.fitting.request import Measurements
+from app.base.errors import SolveError
+from app.studies.fitting.descent import Descent, Misfit
+from app.studies.fitting.experiments import Experiment
+from app.studies.fitting.measurements import Measurements
+from app.studies.fitting.model import Predictions, required
+from app.studies.fitting.plateaus import FLAT, Probe
 from app.studies.fitting.statistics import leverages
+from app.studies.fitting.variables import Variables
 from app.studies.runner import Task, TaskResult
 from app.studies.team import Team
 
 ROUGH_TOLERANCE = 1e-2  # while the optimum is still far
-# A round ends when a step lowers χ² by less. A step of one standard error lowers it by 1.
-ROUGH_GAIN, FINE_GAIN = 0.3, 1e-3
-SHORTEST_STEP = 1e-7  # where the data have no noise, χ² sets no scale
-TRIALS_PER_UNKNOWN = 30  # in a round
-MOST_ROUNDS = 6
+# A descent ends when a step lowers χ² by less. A step of one standard error lowers it by 1.
+ROUGH_GAIN, FINE_GAIN, FINEST_GAIN = 0.3, 1e-3, 1e-5
+PROMISING = 0.005  # a gain that is still to be had: it lies 0.07 standard errors away
+NEGLIGIBLE_STEP = 1e-5
+MOST_ROUNDS, MOST_RESTARTS = 6, 3
 CONVERGED = 0.1  # a grid and weights still suit variables and noise that have changed this little
+OVERSIZED = 30  # a variable's size is renewed once it is so many times that of its value
 POOR = 0.1  # a fit that leaves this share of the data's variance may be in a side valley
 SCAN_POINTS_PER_UNKNOWN = 12
 SCAN_REACH = 14.0  # six decades to either side, where a bound is farther
 MOST_HELD_TIMES = 24
-NEAR_BOUND = 1e-3
 
 
 @dataclass(frozen=True)
 class Optimum:
     """An optimum is the best point, with the model's values and derivatives there."""
 
+    misfit: Misfit
     point: Array
     predicted: Array
     derivatives: Array
-    noise: Array
-    model: Predictions
     converged: bool
 
+    @property
+    def variables(self) -> Variables:
+        """The point is in these variables."""
+        return self.misfit.model.variables
 
-@dataclass(frozen=True)
+    @property
+    def values(self) -> dict[str, float]:
+        """These are the best values, by name."""
+        return self.variables.values(self.point)
+
+    @property
+    def jacobian(self) -> Array:
+        """These are the derivatives over the noise."""
+        return self.derivatives / self.misfit.noise[:, None]
+
+
+@dataclass
 class Search:
-    """A search finds the optimum from a start, with the runs of a team."""
+    """A search finds the optimum with the runs of a team, and resizes its variables on the way."""
 
     team: Team
     data: Measurements
@@ -53,65 +70,151 @@ class Search:
     report: Callable[[dict[str, float], Array], None]  # hears each gain's values and residuals
 
     def optimum(self, start: Mapping[str, float]) -> Optimum:
-        """Descend in rounds, until the grid and the weights suit the point that is reached."""
+        """Find the optimum from a start that may be far off."""
         noise = self.data.first_noise()
-        point = self._approach(self.variables.point(start), noise)
+        return self.optimum_near(self._approach(start, noise), noise)
+
+    def optimum_near(self, values: Mapping[str, float], noise: Array) -> Optimum:
+        """Descend in rounds, until the grids and the weights suit the point that is reached."""
         for _ in range(MOST_ROUNDS):
-            model = self._model(point, {})
-            found, derivatives, converged = self._descend(model, point, noise, FINE_GAIN)
-            residuals = self.data.measured - model.at(found)
-            used, noise = noise, self.data.noise(residuals, leverages(derivatives / noise[:, None]))
-            reweighted = np.ptp(np.log(noise / used))
-            settled = max(np.abs(found - point).max(), reweighted) < CONVERGED
-            point = self._onto_bounds(found, derivatives / used[:, None], residuals / used)
-            if settled and converged:
+            misfit, start = self._misfit(values, noise), self.variables.point(values)
+            found, derivatives, converged = self._descend(misfit, start, FINE_GAIN)
+            residuals = misfit.residuals(found) * noise
+            noise = self.data.noise(residuals, leverages(derivatives / noise[:, None]))
+            settled = max(np.abs(found - start).max(), np.ptp(np.log(noise / misfit.noise)))
+            is_resized = self._resize(misfit.model, Descent(found, derivatives, converged))
+            point = misfit.onto_bounds(found, derivatives)
+            values = misfit.model.variables.values(point)
+            if settled < CONVERGED and converged and not is_resized:
                 break
-        predicted, derivatives = model.at(point), model.derivatives(point, central=True)
-        return Optimum(point, predicted, derivatives, used, model, converged)
+        return self._along_the_valley(misfit, point, converged)
 
-    def run(
-        self, point: Array, settings: Record, times: tuple[float, ...] | None = None
-    ) -> TaskResult:
-        """Do a run that chooses its own steps, and raise if it fails."""
-        values = self.variables.values(point)
-        (outcome,) = self.team.perform([Task(values, times, settings=settings)])
-        if isinstance(outcome, Error):
-            place = ", ".join(f"{name} = {value:g}" for name, value in values.items())
-            kind = InputError if isinstance(outcome, InputError) else SolveError
-            raise kind(f"With {place}: {outcome}")
-        self.data.refuse_other_columns(list(outcome.series))
-        return outcome
+    def _along_the_valley(self, misfit: Misfit, point: Array, converged: bool) -> Optimum:
+        """In a flat valley each step gains little. Go on while all of them together would gain."""
+        model, count = misfit.model, len(self.data)
+        derivatives = model.derivatives(point, central=True)
+        for _ in range(MOST_RESTARTS):
+            before, (share, length) = misfit.at(point), misfit.promise(point, derivatives)
+            if count * share < PROMISING or length < NEGLIGIBLE_STEP:
+                break
+            found, derivatives, converged = self._descend(misfit, point, FINEST_GAIN, central=True)
+            point = misfit.onto_bounds(found, derivatives)
+            if count * (1 - misfit.at(point) / before) < PROMISING:
+                break
+        return Optimum(misfit, point, model.at(point), derivatives, converged)
 
-    def _model(self, point: Array, settings: Record) -> Predictions:
-        times, accuracy = self.data.times.tolist(), self.team.runner.case.accuracy
-        if accuracy.tolerance:  # it is to hold for what is fitted, when that was measured
-            held = times[:: -(1 + len(times) // MOST_HELD_TIMES)]
-            of = accuracy.of or list(self.data.curves)
-            settings = settings | {"output.samples": held, "accuracy.of": of}
-        first = self.run(point, settings, tuple(times))
-        return Predictions(self.team, self.data, self.variables, point, first)
+    def plain_runs(self, values: Mapping[str, float]) -> list[TaskResult]:
+        """Run each experiment as a user would, with its own steps and samples."""
+        experiments = self.data.experiments
+        return self._runs([experiment.task(values, times=None) for experiment in experiments])
 
-    def _approach(self, start: Array, noise: Array) -> Array:
-        """On few steps. If that ends badly, again from the best of points all over the bounds."""
-        case = self.team.runner.case
+    def _runs(self, tasks: list[Task]) -> list[TaskResult]:
+        runs = required(self.team, self.data.experiments, tasks)
+        for experiment, run in zip(self.data.experiments, runs, strict=True):
+            self.data.refuse_unknown_names(experiment, [*run.series], [*run.timeless])
+        return runs
+
+    def _misfit(self, values: Mapping[str, float], noise: Array, rough: bool = False) -> Misfit:
+        """Let runs with these values choose the grids."""
+        experiments = self.data.experiments
+        runs = self._runs([e.task(values, settings=self._settings(e, rough)) for e in experiments])
+        model = Predictions(self.team, self.data, self.variables, [run.grid for run in runs])
+        model.knowing(self.variables.point(values), self.data.read(runs))
+        return Misfit(model, self.data.measured, noise)
+
+    def _settings(self, experiment: Experiment, rough: bool) -> Record:
+        case, times = experiment.case, experiment.times
         asked = {
             "time.tolerance": case.time.tolerance,
             "accuracy.tolerance": case.accuracy.tolerance,
         }
-        rough = {key: max(value, ROUGH_TOLERANCE) for key, value in asked.items() if value}
-        model = self._model(start, rough)
-        point, *_ = self._descend(model, start, noise, ROUGH_GAIN)
-        squares = self._squares(model.at(point), noise)
-        means = [np.full(len(t.values), t.values.mean()) for t in self.data.curves.values()]
-        if squares <= POOR * self._squares(np.concatenate(means), noise):
-            return point
-        candidates = self._scan(start)
-        scores = [self._squares(values, noise) for values in model.at_each(candidates)]
-        if min(scores) == np.inf:
-            return point
-        rival, *_ = self._descend(model, candidates[np.argmin(scores)], noise, ROUGH_GAIN)
-        gains = self._squares(model.at(rival), noise) < (1 - ROUGH_GAIN / len(noise)) * squares
-        return rival if gains else point
+        settings: Record = {k: max(v, ROUGH_TOLERANCE) for k, v in asked.items() if v and rough}
+        if case.accuracy.tolerance:  # it is to hold for what is fitted, when that was measured
+            settings["output.samples"] = times[:: -(1 + len(times) // MOST_HELD_TIMES)]
+            settings["accuracy.of"] = case.accuracy.of or self.data.columns_of(experiment)
+        return settings
+
+    def _descend(self, misfit: Misfit, start: Array, gain: float, central: bool = False) -> Descent:
+        def hear(point: Array) -> None:
+            self.report(
+                misfit.model.variables.values(point), misfit.residuals(point) * misfit.noise
+            )
+
+        self._require_finite(misfit, start)
+        return misfit.descend(start, gain, hear, central=central)
+
+    def _require_finite(self, misfit: Misfit, point: Array) -> None:
+        if misfit.at(point) == np.inf:
+            cause = misfit.model.failure or self.data.first_gap(misfit.model.at(point))
+            raise SolveError(f"The fit cannot start from these values. {cause}")
+
+    def _resize(self, model: Predictions, reached: Descent) -> bool:
+        """Shrink each variable whose value, and a change that is felt, prove far smaller."""
+        variables, (point, derivatives, _) = model.variables, reached
+        with np.errstate(divide="ignore"):
+            felt = variables.slopes(point) / model.rates(model.at(point), derivatives)
+        sizes = np.maximum(np.abs(variables.numbers(point)), felt)
+        shrinks = ~variables.logarithmic & (OVERSIZED * sizes < variables.sizes)
+        self.variables = variables.resized(np.where(shrinks, sizes, variables.sizes))
+        return bool(shrinks.any())
+
+    def _approach(self, values: Mapping[str, float], noise: Array) -> dict[str, float]:
+        """On few steps. If that ends badly, again from the best of points all over the bounds."""
+        misfit = self._misfit(values, noise, rough=True)
+        self._require_finite(misfit, self.variables.point(values))
+        misfit, point = self._descend_from_plateaus(misfit, self.variables.point(values))
+        squares, curves = misfit.at(point), self.data.curves.values()
+        means = np.concatenate([np.full(len(c.values), c.values.mean()) for c in curves])
+        if squares > max(POOR * misfit.of(means), len(noise)):
+            candidates = self._scan(self.variables.point(values))
+            scores = list(map(misfit.of, misfit.model.at_each(candidates)))
+            if min(scores) < np.inf:
+                rival, *_ = self._descend(misfit, candidates[np.argmin(scores)], ROUGH_GAIN)
+                gains = misfit.at(rival) < (1 - ROUGH_GAIN / len(noise)) * squares
+                point = rival if gains else point
+        return self.variables.values(point)
+
+    def _descend_from_plateaus(self, misfit: Misfit, point: Array) -> tuple[Misfit, Array]:
+        """Descend, and go on from the edge of any plateau on which that leaves a value."""
+        for _ in range(1 + MOST_RESTARTS):
+            numbers, probe = self.variables.numbers(point), Probe(misfit, point)
+            sizes = self.variables.sizes.copy()
+            sizes[numbers == 0] = list(
+                map(probe.size_from_zero, np.flatnonzero(numbers == 0).tolist())
+            )
+            misfit, point = self._in_sizes(misfit, point, sizes)
+            reached = self._descend(misfit, point, ROUGH_GAIN)
+            if self._resize(misfit.model, reached):
+                misfit, point = self._in_sizes(misfit, reached.point, self.variables.sizes)
+                continue
+            point = misfit.onto_bounds(*reached[:2])
+            if (edge := self._better_edge(misfit, point, reached.derivatives)) is None:
+                break
+            sizes = np.where(edge == self.variables.numbers(point), self.variables.sizes, abs(edge))
+            misfit, _ = self._in_sizes(misfit, point, sizes)
+            point = self.variables.point_of(edge)
+        return misfit, point
+
+    def _in_sizes(self, misfit: Misfit, point: Array, sizes: Array) -> tuple[Misfit, Array]:
+        """Return the same misfit and point in variables of these sizes."""
+        old = misfit.model
+        if np.array_equal(sizes, old.variables.sizes):
+            return misfit, point
+        self.variables = old.variables.resized(sizes)
+        moved = self.variables.point_of(old.variables.numbers(point))
+        model = Predictions(self.team, self.data, self.variables, old.grids)
+        return replace(misfit, model=model.knowing(moved, old.at(point))), moved
+
+    def _better_edge(self, misfit: Misfit, point: Array, derivatives: Array) -> Array | None:
+        """Return values that fit better, if one of these lies on a plateau."""
+        probe, numbers = Probe(misfit, point), self.variables.numbers(point)
+        rates = misfit.model.rates(misfit.model.at(point), derivatives)
+        for index in np.flatnonzero(rates < FLAT).tolist():
+            edges = probe.edges(index)
+            squares, edge = min(edges, key=lambda edge: edge[0], default=(np.inf, numbers))
+            if squares < misfit.at(point):
+                return edge
+        return None
 
     def _scan(self, start: Array) -> list[Array]:
         from scipy.stats import qmc
@@ -120,52 +223,3 @@ class Search:
         high = np.minimum(self.variables.high, start + SCAN_REACH)
         shares = qmc.Halton(len(start), rng=0).random(SCAN_POINTS_PER_UNKNOWN * len(start))
         return list(low + shares * (high - low))
-
-    def _squares(self, predicted: Array, noise: Array) -> float:
-        with np.errstate(over="ignore"):
-            squares = float(np.sum(((predicted - self.data.measured) / noise) ** 2))
-        return squares if np.isfinite(squares) else np.inf
-
-    def _descend(
-        self, model: Predictions, start: Array, noise: Array, gain: float
-    ) -> tuple[Array, Array, bool]:
-        """The point reached, the model's derivatives there, and whether it is a minimum."""
-        origin = start - 1  # SciPy's first trust region is as wide as its start is far from 0
-        low, high = self.variables.low, self.variables.high
-
-        def point_of(moved: Array) -> Array:
-            return np.clip(start + (moved - 1), low, high)
-
-        def residuals(moved: Array) -> Array:
-            return np.asarray((model.at(point_of(moved)) - self.data.measured) / noise)
-
-        def jacobian(moved: Array) -> Array:
-            self.report(self.variables.values(point_of(moved)), residuals(moved) * noise)
-            return model.derivatives(point_of(moved)) / noise[:, None]
-
-        first = np.clip(np.ones_like(start), low - origin, high - origin)
-        if self._squares(model.at(point_of(first)), noise) == np.inf:
-            cause = model.failure or self.data.first_gap(model.at(point_of(first)))
-            raise SolveError(f"The fit cannot start from these values. {cause}")
-        with np.errstate(all="ignore"):  # where the model does not respond, SciPy divides by 0
-            found = least_squares(
-                residuals,
-                first,
-                jacobian,
-                bounds=(low - origin, high - origin),
-                x_scale=1.0,
-                ftol=gain / len(noise),
-                xtol=SHORTEST_STEP,
-                gtol=1e-12,
-                max_nfev=TRIALS_PER_UNKNOWN * len(start),
-            )
-        return point_of(found.x), found.jac * noise[:, None], bool(found.success)
-
-    def _onto_bounds(self, point: Array, jacobian: Array, residuals: Array) -> Array:
-        """SciPy stays strictly inside. A variable that presses on a bound is put on it."""
-        low, high = self.variables.low, self.variables.high
-        with np.errstate(invalid="ignore", divide="ignore"):
-            wanted = point + np.nan_to_num(residuals @ jacobian / np.sum(jacobian**2, axis=0))
-        near = NEAR_BOUND * np.minimum(high - low, 1)
-        point = np.where((point - low < near) & (wanted <= low), low, point)
-        return np.where((high - point < near) & (wanted >= high), high, point)

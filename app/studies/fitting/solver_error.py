@@ -1,49 +1,67 @@
-"""The solver's own error at the measured points, from a companion and a run on another mesh."""
+"""The solver's own error in a model's readings, from companions and from runs on other meshes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from app.accuracy.gaps import OF_A_COMPANION
 from app.base.arrays import Array, Record
 from app.base.errors import Error
+from app.case.load import with_values
 from app.case.schema import Case
-from app.studies.fitting.search import Optimum
-from app.studies.runner import Task
+from app.studies.fitting.experiments import Experiment
+from app.studies.fitting.model import Predictions
+from app.studies.held_grid import HeldGrid
+from app.studies.runner import Task, TaskResult, Values
 
 HIGHEST_DEGREE = 3
 FEW_UNKNOWNS = 30_000  # a run of higher degree then costs little beside the fit
 
 
 def solver_errors(
-    case: Case, optimum: Optimum, unknowns: int, warn: Callable[[str], None]
+    model: Predictions, point: Array, plain: Sequence[TaskResult], warn: Callable[[str], None]
 ) -> dict[str, tuple[Array, str]]:
-    """Return the error, and how to lower it, for "time" and for "space"."""
-    model = optimum.model
-    values, times = model.variables.values(optimum.point), tuple(model.data.times.tolist())
-    tasks = {"time": Task(values, times, model.grid, is_companion=True)}
-    if mesh := model.grid.mesh:
-        lower = replace(model.grid, mesh=replace(mesh, degree=mesh.degree - 1))
-        tasks["space"] = Task(values, times, lower)
-    elif settings := _another_space(case, unknowns):
-        tasks["space"] = Task(values, times, model.grid, settings)
-    elif case.accuracy.estimate:
+    """Return the error, and how to lower it, for "time" and for "space".
+
+    `plain` has a run of each experiment, which tells how large it is.
+    """
+    values, experiments = model.variables.values(point), model.readings.experiments
+    each = list(zip(experiments, model.grids, plain, strict=True))
+    tasks = {"time": [e.task(values, grid=grid, is_companion=True) for e, grid, _ in each]}
+    in_space = [_in_space(e, values, grid, run.summary["unknowns"]) for e, grid, run in each]
+    if all(in_space):
+        tasks["space"] = list(filter(None, in_space))
+    elif all(experiment.case.accuracy.estimate for experiment in experiments):
         warn(
             "The mesh's error is not estimated, as it is large. Ask with accuracy.estimate = true."
         )
-    advice = {
-        "time": "Lower time.tolerance." if case.time.tolerance else "Take more steps in time.",
-        "space": "Refine the mesh, or raise mesh.degree.",
-    }
-    if mesh:
-        advice = dict.fromkeys(advice, "Lower accuracy.tolerance.")
     errors = {}
-    for kind, outcome in zip(tasks, model.team.perform(list(tasks.values())), strict=True):
-        if isinstance(outcome, Error):
-            warn(f"The solver's error in {kind} cannot be estimated. {outcome}")
+    for kind, own in tasks.items():
+        outcomes = list(model.team.perform(own))
+        if failures := [outcome for outcome in outcomes if isinstance(outcome, Error)]:
+            warn(f"The solver's error in {kind} cannot be estimated. {failures[0]}")
             continue
-        difference = optimum.predicted - model.data.predicted(outcome.samples)
-        errors[kind] = difference * (OF_A_COMPANION if kind == "time" else 1), advice[kind]
+        runs = [outcome for outcome in outcomes if isinstance(outcome, TaskResult)]
+        difference = model.at(point) - model.readings.read(runs)
+        margin = OF_A_COMPANION if kind == "time" else 1
+        errors[kind] = margin * difference, _advice(kind, experiments[0].case)
     return errors
+
+
+def _advice(kind: str, case: Case) -> str:
+    if case.accuracy.tolerance:
+        return "Lower accuracy.tolerance."
+    if kind == "space":
+        return "Refine the mesh, or raise mesh.degree."
+    return "Lower time.tolerance." if case.time.tolerance else "Take more steps in time."
+
+
+def _in_space(experiment: Experiment, values: Values, grid: HeldGrid, unknowns: int) -> Task | None:
+    if mesh := grid.mesh:
+        return experiment.task(
+            values, grid=replace(grid, mesh=replace(mesh, degree=mesh.degree - 1))
+        )
+    settings = _another_space(with_values(experiment.case, experiment.own(values)), unknowns)
+    return experiment.task(values, grid=grid, settings=settings) if settings else None
 
 
 def _another_space(case: Case, unknowns: int) -> Record | None:

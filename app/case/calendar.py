@@ -1,0 +1,26 @@
+"""The date for which t = 0 stands, where a case's tables had dates."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+from app.base.clock import Calendar
+from app.case.schema import Case, named_formulas
+from app.case.tables.table import Table, read_table
+
+
+def tables_of(case: Case) -> Iterator[tuple[str, Table]]:
+    """Yield the tables among the parameters, by name."""
+    for name, given in case.parameters.items():
+        if isinstance(given, dict) and "field" not in given:
+            yield name, read_table(given)
+
+
+def calendar_of(case: Case, measured: Iterable[Table] = ()) -> Calendar | None:
+    """Return the calendar of the `measured` tables and of those read at t, if they share one."""
+    given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
+    text = " ".join(str(part) for part in given if isinstance(part, str | list))
+    read = (
+        t for name, t in tables_of(case) if re.search(rf"\b{re.escape(name)}\s*\(\s*t\s*\)", text)
+    )
+    calendars = {table.calendar for table in (*measured, *read) if table.calendar}
+    return calendars.pop() if len(calendars) == 1 else None

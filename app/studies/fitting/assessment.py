@@ -1,0 +1,169 @@
+"""What fit.json says of an optimum: of a fit to data, or of a design for a target."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from app.base.arrays import Array, Mask, Record
+from app.base.errors import SolveError
+from app.runtime.terminal import Progress
+from app.studies.fitting import diagnosis
+from app.studies.fitting.measurements import Measurements, Targets
+from app.studies.fitting.profile import BetterPointError, Profiles
+from app.studies.fitting.search import MOST_RESTARTS, Optimum, Search
+from app.studies.fitting.solver_error import solver_errors
+from app.studies.fitting.statistics import IDLE, Uncertainty, akaike, leverages, rms, uncertainty
+from app.studies.runner import TaskResult
+from app.studies.study import Study
+
+ON_TARGET = 1e-5  # of a target's size: the search comes at least so near to one within its reach
+POOR_DESIGN = 0.01  # of a value: an error from the solver that is warned of
+SAFETY = 2.0  # a better run leaves some of the error, which a design states as its own
+
+
+def _named(optimum: Optimum, entries: Any) -> Record:
+    return dict(zip(optimum.variables.names, entries, strict=True))
+
+
+def _idle(data: Measurements, optimum: Optimum) -> Mask:
+    """Which variables no curve responds to."""
+    responses = [
+        np.abs(optimum.derivatives[part]).max(axis=0) / data.sizes[label]
+        for label, part in data.parts.items()
+    ]
+    return np.asarray(np.max(responses, axis=0) < IDLE)
+
+
+def with_intervals(
+    study: Study, search: Search, optimum: Optimum
+) -> tuple[Optimum, Uncertainty, Record]:
+    """Return the optimum, which the profiles may have bettered, its uncertainty and intervals."""
+    data, progress, restarts = search.data, Progress(study.terminal, "Profile"), 0
+    while True:
+        residuals = (data.measured - optimum.predicted) / optimum.misfit.noise
+        spread = uncertainty(optimum.jacobian, residuals, data.has_sd, _idle(data, optimum))
+        profiles = Profiles(optimum, spread, progress.update, final=restarts == MOST_RESTARTS)
+        try:
+            ends, methods = profiles.intervals()
+        except BetterPointError as better:
+            optimum = search.optimum_near(better.values, optimum.misfit.noise)
+            restarts += 1
+        else:
+            intervals = _named(optimum, map(tuple, ends.tolist()))
+            return (
+                optimum,
+                spread,
+                {"intervals": intervals, "interval_methods": _named(optimum, methods)},
+            )
+
+
+def _pass_on_warnings(study: Study, data: Measurements, plain: Sequence[TaskResult]) -> None:
+    """One that all experiments give is given once."""
+    for experiment, run in zip(data.experiments, plain, strict=True):
+        for text in run.summary["warnings"]:
+            is_shared = all(text in other.summary["warnings"] for other in plain)
+            study.warn(text if is_shared else experiment.saying(text))
+
+
+def of_a_fit(
+    study: Study,
+    data: Measurements,
+    optimum: Optimum,
+    spread: Uncertainty,
+    plain: Sequence[TaskResult],
+) -> Record:
+    """Warn of what speaks against the fit, and return its report, but for the intervals."""
+    variables, point, noise = optimum.variables, optimum.point, optimum.misfit.noise
+    residuals = data.measured - optimum.predicted
+    _pass_on_warnings(study, data, plain)
+    if not optimum.converged:
+        study.warn("The search has not converged. Fit again from these values, or fewer of them.")
+    errors = solver_errors(optimum.misfit.model, point, plain, study.warn)
+    floor = sum((np.abs(error) for error, _ in errors.values()), np.zeros_like(residuals))
+    for text in (
+        *diagnosis.about_values(variables, point, spread, _idle(data, optimum)),
+        *diagnosis.about_residuals(data, residuals, floor, len(point)),
+        *diagnosis.about_solver(data, errors.values(), residuals, 1 / noise, spread),
+    ):
+        study.warn(text)
+    scale = np.sqrt(spread.variance)
+    return {
+        "values": optimum.values,
+        "errors": _named(optimum, (spread.errors * variables.slopes(point)).tolist()),
+        "correlation": _named(
+            optimum, (_named(optimum, row) for row in spread.correlation.tolist())
+        ),
+        "weights": data.weights(leverages(optimum.jacobian)),
+        "noise": {label: rms(scale * noise[part]) for label, part in data.parts.items()},
+        "rms": rms(residuals),
+        "aic": akaike(data, residuals, len(point)),
+        "points": len(residuals),
+        "solver_error": {kind: rms(error) for kind, (error, _) in errors.items()},
+    }
+
+
+def of_a_design(
+    study: Study, targets: Targets, optimum: Optimum, plain: Sequence[TaskResult]
+) -> tuple[Record, SolveError | None]:
+    """Return the report of a design, and the error to raise if it misses its targets.
+
+    The values' errors are those that the solver's own error leaves in them.
+    """
+    variables, point, noise = optimum.variables, optimum.point, optimum.misfit.noise
+    _pass_on_warnings(study, targets, plain)
+    reached = _reached(targets, optimum.predicted, plain)
+    misses = np.abs(reached - targets.measured) / list(targets.sizes.values())
+    failure = None if (misses <= ON_TARGET).all() else _out_of_reach(targets, optimum, reached)
+    found = {} if failure else solver_errors(optimum.misfit.model, point, plain, study.warn)
+    doubts = sum(
+        (SAFETY * np.abs(error) for error, _ in found.values()),
+        misses * list(targets.sizes.values()),
+    )
+    spread = uncertainty(optimum.jacobian, np.zeros(len(point)), True, _idle(targets, optimum))
+    moves = np.abs(spread.response) @ (doubts / noise) * variables.slopes(point)
+    errors = np.where(np.isfinite(spread.errors) & (failure is None), moves, np.inf)
+    numbers = variables.numbers(point)
+    for name, value, error in zip(variables.names, numbers, errors, strict=True) if found else ():
+        if error == np.inf:
+            study.warn(f"The targets do not settle {name}: other values of it meet them too.")
+        elif error > POOR_DESIGN * abs(value):
+            _, advice = max(found.values(), key=lambda each: rms(each[0] / noise))
+            study.warn(f"The solver's own error leaves {name} uncertain by {error:.2g}. {advice}")
+    ends = np.clip([numbers - errors, numbers + errors], variables.least, variables.greatest)
+    pairs = zip(targets.curves, targets.measured.tolist(), reached.tolist(), strict=True)
+    return {
+        "values": optimum.values,
+        "errors": _named(optimum, errors.tolist()),
+        "intervals": _named(optimum, map(tuple, ends.T.tolist())),
+        "target": {label: {"wanted": wanted, "reached": own} for label, wanted, own in pairs},
+        "rms": rms(reached - targets.measured),
+        "solver_error": {kind: rms(error) for kind, (error, _) in found.items()},
+    }, failure
+
+
+def _reached(targets: Targets, readings: Array, plain: Sequence[TaskResult]) -> Array:
+    """An event that has not come has a time for the search alone."""
+    events = {
+        e.key: run.summary["events"] for e, run in zip(targets.experiments, plain, strict=True)
+    }
+    missed = [events[c.experiment.key].get(c.column, 0) is None for c in targets.curves.values()]
+    return np.where(missed, np.nan, readings)
+
+
+def _out_of_reach(targets: Targets, optimum: Optimum, reached: Array) -> SolveError:
+    variables, point = optimum.variables, optimum.point
+    on_a_bound = (point <= variables.low) | (point >= variables.high)
+    values = ", ".join(
+        f"{name} = {value:.6g}{' (its bound)' * is_bound}"
+        for (name, value), is_bound in zip(optimum.values.items(), on_a_bound.tolist(), strict=True)
+    )
+    nearest = ", ".join(
+        f"{label} is {f'{own:.6g}' if np.isfinite(own) else 'not reached'}, for {wanted:g}"
+        for label, own, wanted in zip(targets.curves, reached, targets.measured, strict=True)
+    )
+    advice = "Widen the bounds" if on_a_bound.any() else "Start from other values"
+    return SolveError(
+        f"The target cannot be met. The nearest is {values}, where {nearest}. {advice}, or vary "
+        "something else."
+    )

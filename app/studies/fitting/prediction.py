@@ -1,0 +1,130 @@
+"""A run under other settings, with the band that the uncertainty of the fitted values gives it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from app.base.arrays import Array, Record
+from app.studies.fitting.experiments import Experiment
+from app.studies.fitting.model import Predictions, required
+from app.studies.fitting.search import Optimum
+from app.studies.fitting.solver_error import solver_errors
+from app.studies.fitting.statistics import Uncertainty
+from app.studies.runner import TaskResult
+
+MOST_ROWS = 1000  # of the series. The samples are added to them
+EARLIEST = 1e-6  # of the end: the rows before it only open the run
+MOSTLY_THE_SOLVERS = 0.5  # of a band's greatest width
+SIDES = ("value", "low", "high")
+
+
+class Prediction(NamedTuple):
+    """A prediction has the columns of prediction.csv, and the events and peaks of fit.json."""
+
+    table: dict[str, Array]
+    timeless: Record
+
+
+class _Everything:
+    """These readings are all that a run gives: its columns, events and peaks, where they exist."""
+
+    def __init__(self, experiment: Experiment, plain: TaskResult) -> None:
+        self.is_steady, case = experiment.case.time.is_steady, experiment.case
+        rows = plain.series["time"]
+        rows = rows[(rows == 0) | (rows >= EARLIEST * rows[-1])]
+        self.times = np.union1d(rows[:: -(1 + len(rows) // MOST_ROWS)], case.output.samples)
+        times = () if self.is_steady else tuple(self.times.tolist())
+        self.experiments = [replace(experiment, times=times)]
+        self.columns = [name for name in plain.series if name not in ("step", "time")]
+        missed = {name for name, time in plain.summary["events"].items() if time is None}
+        self.timeless = [name for name in plain.timeless if name not in missed]
+        self.exists = np.ones(len(self.times) * len(self.columns) + len(self.timeless), bool)
+
+    def __len__(self) -> int:
+        return int(self.exists.sum())
+
+    def read(self, runs: Sequence[TaskResult]) -> Array:
+        (run,) = runs
+        table = run.series if self.is_steady else run.samples
+        numbers = [run.timeless[name] for name in self.timeless]
+        return np.concatenate([*(table[name] for name in self.columns), numbers])[self.exists]
+
+    def apart(self, readings: Array) -> tuple[Array, Array]:
+        """Return a row for each column, and the timeless numbers. NaN is what does not exist."""
+        whole = np.full(len(self.exists), np.nan)
+        whole[self.exists] = readings
+        table, numbers = np.split(whole, [len(self.times) * len(self.columns)])
+        return table.reshape(len(self.columns), -1), numbers
+
+    def scales(self, readings: Array) -> Array:
+        table, numbers = map(np.abs, map(np.nan_to_num, self.apart(readings)))
+        sizes = np.append(np.repeat(table.max(axis=1), len(self.times)), numbers)[self.exists]
+        return np.where(sizes > 0, sizes, np.inf)
+
+
+def predict(
+    experiment: Experiment,
+    optimum: Optimum,
+    spread: Uncertainty,
+    notable: Sequence[str],
+    warn: Callable[[str], None],
+) -> Prediction:
+    """Return the prediction. Its band has the solver's own error added.
+
+    Only the `notable` columns, the events and the peaks are warned of.
+    """
+    fitted, point = optimum.misfit.model, optimum.point
+    (plain,) = required(fitted.team, [experiment], [experiment.task(optimum.values, times=None)])
+    for text in plain.summary["warnings"]:
+        warn(experiment.saying(text))
+    readings = _Everything(experiment, plain)
+    model = Predictions(fitted.team, readings, optimum.variables, [plain.grid])
+    (centre,) = model.of_values([optimum.values])
+    readings.exists, model.shifts = np.isfinite(centre), fitted.shifts.copy()
+    centre = centre[readings.exists]
+    derivatives = model.knowing(point, centre).derivatives(point, central=True)
+    errors = solver_errors(model, point, [plain], warn).values()
+    of_solver = np.nan_to_num(sum((np.abs(error) for error, _ in errors), 0 * centre))
+    halves = spread.half_widths(derivatives, readings.scales(centre)) + of_solver
+    for doubt in _doubts(readings, halves, of_solver, notable):
+        warn(experiment.saying(doubt))
+    tables, numbers = zip(
+        *map(readings.apart, (centre, centre - halves, centre + halves)), strict=True
+    )
+    table = {"time": readings.times}
+    for place, column in enumerate(readings.columns):
+        names = column, f"{column}_low", f"{column}_high"
+        table |= {
+            name: own[place]
+            for name, own in zip(names, tables, strict=True)
+            if name not in readings.columns or name == column
+        }
+    bands = zip(readings.timeless, np.transpose(numbers).tolist(), strict=True)
+    found = {name: dict(zip(SIDES, band, strict=True)) for name, band in bands}
+    events = {name: found.pop(name, dict.fromkeys(SIDES)) for name in plain.summary["events"]}
+    return Prediction(table, {"events": events, "peaks": found})
+
+
+def _doubts(
+    readings: _Everything, halves: Array, of_solver: Array, notable: Sequence[str]
+) -> list[str]:
+    """Return warnings of bands that have no end, or that are mostly the solver's error."""
+    names = [*readings.columns, *readings.timeless]
+    widths, errors = (
+        dict(zip(names, np.append(np.fmax.reduce(table, axis=1), numbers), strict=True))
+        for table, numbers in map(readings.apart, (halves, of_solver))
+    )
+    judged = [name for name in names if name in notable or name in readings.timeless]
+    doubts = []
+    if endless := [name for name in judged if widths[name] == np.inf]:
+        doubts.append(
+            f"{', '.join(endless)} depends on what the data leave open, so its band has no end."
+        )
+    if poor := [name for name in judged if errors[name] > MOSTLY_THE_SOLVERS * widths[name]]:
+        doubts.append(
+            f"the band of {', '.join(poor)} is mostly the solver's own error. Refine the mesh and "
+            "the steps, or set accuracy.tolerance."
+        )
+    return doubts

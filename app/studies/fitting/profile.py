@@ -1,0 +1,135 @@
+"""Intervals from the profile likelihood, where those of the linearised model are poor.
+
+The profile of a value is the least χ² that the others can reach beside it. An interval ends where
+the root of its rise, in units of the noise, is the quantile. In a linear model that root is a
+straight line, whose slope is 1 over the standard error.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from app.base.arrays import Array
+from app.base.errors import SolveError
+from app.studies.fitting.search import SCAN_REACH, Optimum
+from app.studies.fitting.statistics import Uncertainty
+
+STRAIGHT = 0.02  # over so short a way in the variables, no model bends enough to matter
+POOR = 0.1  # the share of the quantile by which a linearised end may miss it
+NEAR = 0.01  # the same for an end of the profile
+GAIN = 0.01  # of χ², at which the other values have settled
+LOWER = 0.05  # of χ²: a point that is so much better shows that the search has stopped short
+MOST_POINTS, MOST_GROWTH = 12, 3.0
+
+
+class BetterPointError(Exception):
+    """The profile has met these values, which fit better than the optimum."""
+
+    def __init__(self, values: dict[str, float]) -> None:
+        self.values = values
+
+
+class Profiles:
+    """`progress` hears the name of each value whose profile takes another point."""
+
+    def __init__(
+        self, optimum: Optimum, spread: Uncertainty, progress: Callable[[str], None], final: bool
+    ) -> None:
+        """Unless it is `final`, the optimum gives way to any better point."""
+        self._optimum, self._spread, self._progress, self._final = optimum, spread, progress, final
+        self._misfit, self._variables = optimum.misfit, optimum.variables
+        self._least = self._misfit.of(optimum.predicted)
+
+    def intervals(self) -> tuple[Array, list[str]]:
+        """Return each value's interval, and whether it is "linearised" or from the "profile"."""
+        ends = self._spread.intervals(self._variables, self._optimum.point)
+        methods = ["linearised"] * len(ends)
+        reaches = np.column_stack([self._variables.point_of(side) for side in ends.T])
+        reaches -= self._optimum.point[:, None]
+        for index in np.flatnonzero(np.isfinite(self._spread.errors)).tolist():
+            if any(
+                self._is_poor(index, reach, end)
+                for reach, end in zip(reaches[index], ends[index], strict=True)
+            ):
+                profiled = np.array([self._end(index, side) for side in (-1, 1)])
+                ends[index], methods[index] = profiled, "profile"
+        return ends, methods
+
+    def _root(self, squares: float) -> float:
+        return float(np.sqrt(max(squares - self._least, 0) / self._spread.variance))
+
+    def _moved(self, point: Array, step: Array) -> Array:
+        return np.asarray((point + step).clip(self._variables.low, self._variables.high))
+
+    def _is_poor(self, index: int, reach: float, end: float) -> bool:
+        """One run tells. The other values are taken to make up for what they can, linearly."""
+        optimum, step = (
+            self._optimum,
+            np.clip(reach, -SCAN_REACH, SCAN_REACH) * self._spread.path(index),
+        )
+        if not np.abs(step).max() > STRAIGHT:
+            return False
+        residuals = self._misfit.residuals(self._moved(optimum.point, step))
+        if not np.isfinite(residuals).all():
+            return True
+        others = np.delete(optimum.jacobian, index, axis=1)[:, np.delete(self._inside(), index)]
+        residuals = residuals - others @ np.linalg.lstsq(others, residuals)[0]
+        miss = self._root(float(residuals @ residuals)) / self._spread.quantile - 1
+        is_a_bound = end in (self._variables.least[index], self._variables.greatest[index])
+        return bool(miss > POOR or (miss < -POOR and not is_a_bound))
+
+    def _inside(self) -> Array:
+        point = self._optimum.point
+        return np.asarray((self._variables.low < point) & (point < self._variables.high))
+
+    def _end(self, index: int, side: int) -> float:
+        """Return where the profile reaches the quantile, or else the bound."""
+        variables, optimum, wanted = self._variables, self._optimum.point, self._spread.quantile
+        bound = (variables.low, variables.high)[side > 0][index]
+        farthest = min(abs(bound - optimum[index]), SCAN_REACH)
+        inner, outer, point = (0.0, 0.0), (np.inf, np.inf), optimum  # a distance, and its root
+        distance, path = (
+            min(wanted * self._spread.errors[index], 1.0),
+            side * self._spread.path(index),
+        )
+        for _ in range(MOST_POINTS if farthest else 0):
+            distance = min(distance, farthest)
+            root, found = self._at(index, self._moved(point, (distance - inner[0]) * path))
+            if abs(root / wanted - 1) < NEAR:
+                return float(variables.numbers(found)[index])
+            if root > wanted:
+                outer = distance, root
+            elif distance == farthest:
+                break
+            else:
+                path, inner, point = (
+                    (found - point) / (distance - inner[0]),
+                    (distance, root),
+                    found,
+                )
+            distance = _next_distance(inner, outer, wanted)
+        beyond = optimum + side * outer[0]
+        return float(variables.numbers(beyond)[index])
+
+    def _at(self, index: int, guess: Array) -> tuple[float, Array]:
+        """Return the profile's root where a value is as in the guess, and the point that has it."""
+        self._progress(self._variables.names[index])
+        misfit, point, free = self._misfit, guess, np.arange(len(guess)) != index
+        if free.any() and misfit.at(guess) < np.inf:
+            try:
+                point = misfit.descend(guess, GAIN, free=free).point
+            except SolveError:  # the runs around it fail
+                point = guess
+        squares = misfit.at(point)
+        if squares < self._least - LOWER * self._spread.variance and not self._final:
+            raise BetterPointError(self._variables.values(point))
+        return self._root(squares), point
+
+
+def _next_distance(inner: tuple[float, float], outer: tuple[float, float], root: float) -> float:
+    """Interpolate between two distances and their roots, or extrapolate from the inner one."""
+    (near, low), (far, high) = inner, outer
+    if far == np.inf:
+        return near * min(root / (low or 1 / MOST_GROWTH), MOST_GROWTH) * (1 + NEAR)
+    share = (root - low) / (high - low) if high < np.inf else 0.5
+    return near + min(max(share, 0.1), 0.9) * (far - near)
