@@ -1,4 +1,4 @@
-"""What sweeps and fits cost beside one plain run, and whether a fit's intervals hold the truth.
+"""What sweeps and fits cost beside one plain run, and whether a fit's intervals and bands are right.
 
 python -m benchmarks.studies cost [CELLS] | coverage [SETS] | memory [RUNS]
 """
@@ -7,11 +7,13 @@ import json
 import resource
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tomli_w
+from scipy.optimize import brentq
 from scipy.special import erfcx
 
 import app
@@ -76,32 +78,52 @@ def cost(folder: Path, cells: int = 512) -> None:
         )
 
 
+def _one_mode(times: Any, size: float) -> Any:
+    """The middle of a slab, for α = 1/2, a = 0.1 and a height of 1."""
+    return erfcx(0.1 * (np.pi / size) ** 2 * np.sqrt(times))
+
+
 def coverage(folder: Path, sets: int = 200) -> None:
-    """The data are a closed form, one mode at α = 1/2, plus noise."""
-    truth = {"equation.alpha": 0.5, "a": 0.1, "height": 1.0}
-    times, file = np.geomspace(0.02, 4, 25), folder / "curve.csv"
+    """Slabs of two sizes are measured, as a closed form plus noise. A third is predicted."""
+    times, asked, predicted = np.geomspace(0.02, 4, 12), np.array([0.1, 2, 50]), 1.5
     case = {
-        "parameters": {"a": 0.02, "height": 1.5},
-        "equation": {"alpha": 0.8, "diffusivity": "a", "initial": "height * sin(pi*x)"},
-        "mesh": {"shape": "interval", "divisions": 12, "degree": 2},
-        "time": {"tolerance": 1e-3},
-        "output": {"probes": {"middle": 0.5}},
-        "fit": {
-            "vary": {"equation.alpha": [0.1, 1], "a": [1e-4, 10], "height": [0, 5]},
-            "data": {"probe_middle": file},
-        },
+        "parameters": {"a": 0.02, "height": 1.5, "L": 1},
+        "equation": {"alpha": 0.8, "diffusivity": "a", "initial": "height * sin(pi*x/L)"},
+        "mesh": {"shape": "interval", "size": "L", "divisions": 12, "degree": 3},
+        "output": {"probes": {"middle": "L/2"}, "events": {"half": "probe_middle - 0.5"}},
     }
-    held, warned = dict.fromkeys(truth, 0), 0
+    fit = {
+        "vary": {"equation.alpha": [0.1, 1], "a": [1e-4, 10], "height": [0, 5]},
+        "predict": {"set": {"L": predicted, "time.end": 50, "output.samples": asked}},
+    }
+    truth = {"equation.alpha": 0.5, "a": 0.1, "height": 1.0}
+    truth |= {f"the band at t = {t:g}": _one_mode(t, predicted) for t in asked}
+    truth["the event's band"] = brentq(lambda t: _one_mode(t, predicted) - 0.5, 0, 50)
+    held, warned = Counter[str](), 0
     for seed in range(sets):
-        noise = np.random.default_rng(seed).normal(0, 0.005, len(times))
-        curve = erfcx(truth["a"] * np.pi**2 * np.sqrt(times)) + noise
-        np.savetxt(file, np.column_stack([times, curve]), delimiter=",")
-        fit = app.run_fit(app.make_case(case))
-        warned += bool(fit.warnings)
-        for name, (low, high) in fit.intervals.items():
-            held[name] += low <= truth[name] <= high
-    for name, count in held.items():
-        print(f"{name:<15} held in {count} of {sets}: {100 * count / sets:.1f} %")
+        noise = np.random.default_rng(seed).normal(0, 0.005, (2, len(times)))
+        curves = {
+            size: _one_mode(times, size) + own for size, own in zip((0.5, 1), noise, strict=True)
+        }
+        slabs = {
+            f"{L}": {"set": {"L": L}, "data": {"probe_middle": (times, c)}}
+            for L, c in curves.items()
+        }
+        found = app.run_fit(app.make_case(case | {"fit": fit | {"experiments": slabs}}))
+        rows, half = (
+            np.isin(found.prediction["time"], asked),
+            found.report["prediction"]["events"]["half"],
+        )
+        bands = zip(
+            *(found.prediction[f"probe_middle_{side}"][rows] for side in ("low", "high")),
+            strict=True,
+        )
+        ends = [*found.intervals.values(), *bands, (half["low"], half["high"])]
+        pairs = zip(truth.items(), ends, strict=True)
+        held.update(name for (name, value), (low, high) in pairs if low <= value <= high)
+        warned += bool(found.warnings)
+    for name in truth:
+        print(f"{name:<20} held in {held[name]} of {sets}: {100 * held[name] / sets:.1f} %")
     print(f"{warned} fits had a warning")
 
 
