@@ -1,4 +1,4 @@
-"""What sweeps and fits cost beside one plain run, and whether a fit's intervals and bands are right.
+"""What sweeps and fits cost beside one plain run, and how often a fit holds the truth.
 
 python -m benchmarks.studies cost [CELLS] | coverage [SETS] | memory [RUNS]
 """

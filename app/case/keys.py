@@ -247,7 +247,10 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 def override(data: Record, settings: Mapping[str, Any], faults: list[str]) -> Record:
     """Return the normalised data with dotted keys set, or removed where the value is None."""
-    return _overlay(data, normalise(_nested(settings), Path.cwd(), faults), ())
+    changes = _nested(settings)
+    dropped = {name for name, part in changes.items() if part is None} & {*schema.Case.model_fields}
+    data, changes = ({k: v for k, v in own.items() if k not in dropped} for own in (data, changes))
+    return _overlay(data, normalise(changes, Path.cwd(), faults), ())
 
 
 def parameters_among(settings: Mapping[str, Any], data: Record) -> frozenset[str]:

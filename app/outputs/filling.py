@@ -46,9 +46,9 @@ def places_of_rows(
     return np.asarray(thetas / thetas[-1])
 
 
-def times_within(times: Array, interval: Interval) -> Array:
-    """Return those of these rising times that a step holds. A jump's belongs to the one before."""
-    ends = np.array([interval.origin + interval.start, interval.time]) * (1 + SAME_TIME)
+def times_within(times: Array, first: Interval, last: Interval | None = None) -> Array:
+    """Return those of these rising times that some steps hold. A jump's belongs before it."""
+    ends = np.array([first.origin + first.start, (last or first).time]) * (1 + SAME_TIME)
     return times[slice(*np.searchsorted(times, ends, side="right"))]
 
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple, override
+from typing import Any, NamedTuple, override
 
 import numpy as np
 import sympy
@@ -16,11 +16,13 @@ from app.outputs.balance import Balance
 from app.outputs.columns import Columns, covering
 from app.outputs.events import Event, EventFormula, first_event, inner_parts, with_zeros_of
 from app.outputs.exact import errors_against
+from app.outputs.filling import times_within
 from app.outputs.kinds import (
     BATH,
     ERRORS,
     EXTREMES,
     INFLOW,
+    OWN_INTEGRAL,
     QUANTITY,
     REMOVED,
     STEP,
@@ -32,7 +34,7 @@ from app.outputs.migration import with_later_columns
 from app.outputs.reports.on_mesh import MeshColumns
 from app.outputs.reports.peaks import Peak, peak_of, peaks_by_name
 from app.outputs.reports.totals import Totals
-from app.outputs.rows import Rows
+from app.outputs.rows import Rows, Table
 from app.problem.regions import Bath
 from app.solvers.step_solver import BLOCK, StepSolver
 from app.stepping.grids import Grid
@@ -74,6 +76,10 @@ class Series[Block, Step](Rows[Block, Step]):
         self.errors = errors_against(exact.expr, model, solver) if exact else None
         self._large_baths = list(_large_baths(model))
         self.on_mesh = MeshColumns(model)
+        self.sample_times = np.unique(model.regions.case.output.samples)
+        """An extreme or an area may bend sharply in time, so here they are found from u itself."""
+        self._of_the_mesh = columns.places_of(*EXTREMES, OWN_INTEGRAL)
+        self._sampled = Table(1 + len(self._of_the_mesh))  # the time, and those columns
         super().__init__(columns.names)
         nothing, u = np.zeros((1, len(model.regions.inlets))), solver.initial()[None]
         first = self._computed(np.zeros(1), np.zeros(1), START, u, nothing + np.nan, nothing)
@@ -145,8 +151,26 @@ class Series[Block, Step](Rows[Block, Step]):
             parts += [inflows @ weights, amounts @ weights]
         parts.append(np.zeros((len(u), len(self.columns.places_of(REMOVED)))))
         if self.on_mesh:
-            parts.append(self.on_mesh(u, instants, method.expand))
+            parts.append(self.on_mesh(map(method.expand, u), instants))
         return np.column_stack([*parts, np.zeros((len(u), len(self.columns.totals)))])
+
+    def _sample_the_mesh(self, block: Any) -> None:
+        if not self.on_mesh:
+            return
+        for time in times_within(self.sample_times, block[0].interval, block[-1].interval).tolist():
+            step = block.holding(time) or block[-1]
+            instant = step.interval.at(step.interval.share_until(time))
+            (values,) = self.on_mesh([self.field_at(step, time)], instant)
+            self._sampled.extend(np.append(time, values)[None])
+
+    def _completed(self, samples: Array) -> Array:
+        """Return interpolated rows, with what is known from u itself, and with the quantities."""
+        if len(sampled := self._sampled.rows):
+            times = samples[:, self.columns.places["time"]]
+            _, here, there = np.intersect1d(times, sampled[:, 0], return_indices=True)
+            samples[np.ix_(here, self._of_the_mesh)] = sampled[there, 1:]
+        self.columns.fill_quantities(samples, self.completed_rows[0])
+        return samples
 
     def _extend(self, computed: Array) -> None:
         self.columns.fill_quantities(self._table.extend(computed), self.completed_rows[0])
@@ -228,8 +252,11 @@ class Series[Block, Step](Rows[Block, Step]):
     def snapshot(self) -> Record:
         """The quantities are left out, so that a resumed run may have others."""
         table = self.rows[:, : len(self.columns.computed)]
-        places = {"extremes": self.on_mesh.extremes.places} if self.on_mesh.extremes else {}
-        return {"table": table, "balance": self.balance.snapshot()} | places
+        record = {"table": table, "balance": self.balance.snapshot()}
+        record |= {"sampled": self._sampled.rows} if self.on_mesh else {}
+        return record | (
+            {"extremes": self.on_mesh.extremes.places} if self.on_mesh.extremes else {}
+        )
 
     @override
     def restore(self, record: Record) -> None:
@@ -239,5 +266,7 @@ class Series[Block, Step](Rows[Block, Step]):
         self._table.count, self.count = 0, len(table)
         self._extend(table)
         self.balance.restore(record["balance"])
+        if self.on_mesh:
+            self._sampled.extend(record["sampled"])
         if self.on_mesh.extremes:
             self.on_mesh.extremes.places = record["extremes"]

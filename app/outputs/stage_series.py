@@ -10,8 +10,8 @@ from app.base.instant import Instant
 from app.fem.model import Model
 from app.outputs.amounts import StageBalance
 from app.outputs.columns import Columns
-from app.outputs.filling import MOST_ROWS, most_rows_on_the_mesh, places_of_rows, times_within
-from app.outputs.kinds import BATH, EXTREMES, OWN_INTEGRAL, REMOVED, Output
+from app.outputs.filling import MOST_ROWS, most_rows_on_the_mesh, places_of_rows
+from app.outputs.kinds import BATH, REMOVED, Output
 from app.outputs.reports.renewals import Renewals
 from app.outputs.rows import Table
 from app.outputs.series import Row, Series
@@ -22,11 +22,7 @@ from app.stepping.radau.tableau import Radau
 
 
 class StageSeries(Series[Stages, Stages]):
-    """The columns are also kept at the stages, and samples are interpolated from those.
-
-    An extreme or an area may bend sharply in time. So at the `sample_times`, the columns that need
-    the mesh are found from u itself.
-    """
+    """The columns are also kept at the stages, and samples are interpolated from those."""
 
     balance: StageBalance
 
@@ -39,12 +35,10 @@ class StageSeries(Series[Stages, Stages]):
         self._waiting: list[tuple[Stages, Array]] = []
         self._thetas = np.ones(1)  # of the latest step's rows
         self._renewals = Renewals(model.regions, columns)
-        self.sample_times = np.unique(model.regions.case.output.samples)
-        self._of_the_mesh = columns.places_of(*EXTREMES, OWN_INTEGRAL)
-        self._sampled = Table(1 + len(self._of_the_mesh))  # the time, and those columns
 
     @override
     def record(self, block: Stages) -> None:
+        self._sample_the_mesh(block)
         self._thetas = self._places_of_rows(block)
         self._waiting.append((block, self._thetas))
         self.count += len(self._thetas)
@@ -72,8 +66,6 @@ class StageSeries(Series[Stages, Stages]):
         latest = self._stages.rows[-1]
         before = np.array([latest[places[o.name]] for o in self.columns.crossing])
         each = []
-        for step in steps if self.on_mesh else ():
-            self._sample_the_mesh(step)
         for (step, thetas), own in zip(waiting, crossing.reshape(len(steps), s, -1), strict=True):
             every = np.concatenate([self.rule.nodes, thetas])
             weights = self._weights(step.interval, every)
@@ -103,13 +95,6 @@ class StageSeries(Series[Stages, Stages]):
         if steps[0].number == 1:
             self._repeat_the_first_inflow()
             self._stages.rows[0] = self.completed_rows[0]
-
-    def _sample_the_mesh(self, step: Stages) -> None:
-        if len(times := times_within(self.sample_times, step.interval)):
-            thetas = np.array(list(map(step.interval.share_until, times.tolist())))
-            u, instants = step.coordinates.update(step.at(thetas)), step.interval.at_each(thetas)
-            values = self.on_mesh(u, instants, self.solver.method.expand)
-            self._sampled.extend(np.column_stack([times, values]))
 
     def _add_up(self, interval: Interval, before: Array, rows: Array, thetas: Array) -> None:
         """Fill in what has been removed, and the totals. The first of the rows are the stages."""
@@ -175,14 +160,10 @@ class StageSeries(Series[Stages, Stages]):
                 if self.totals:
                     inside[:, self.totals.places] = self._totals_at(interval, knots, thetas)
                 found[own] = np.where(thetas[:, None] == 1, knots[-1], inside)
-        if len(sampled := self._sampled.rows):
-            _, here, there = np.intersect1d(wanted, sampled[:, 0], return_indices=True)
-            found[np.ix_(here, self._of_the_mesh)] = sampled[there, 1:]
         found[wanted == 0] = self.completed_rows[0]
         found[:, places["step"]] = np.searchsorted(self.column("time"), wanted / (1 + SAME_TIME))
         found[:, places["time"]] = wanted
-        self.columns.fill_quantities(found, self.completed_rows[0])
-        return found
+        return self._completed(found)
 
     @property
     @override
@@ -196,7 +177,6 @@ class StageSeries(Series[Stages, Stages]):
     @override
     def snapshot(self) -> Record:
         record, stages = super().snapshot(), self._stages.rows[:, : len(self.columns.computed)]
-        record |= {"sampled": self._sampled.rows} if self.on_mesh else {}
         return record | {"stages": stages, "intervals": self._intervals.rows}
 
     @override
@@ -205,5 +185,3 @@ class StageSeries(Series[Stages, Stages]):
         self._stages.count = 0
         self.columns.fill_quantities(self._stages.extend(record["stages"]), self.completed_rows[0])
         self._intervals.extend(record["intervals"])
-        if self.on_mesh:
-            self._sampled.extend(record["sampled"])

@@ -34,6 +34,7 @@ class StepSeries(Series[Steps, Step]):
 
     @override
     def record(self, block: Steps) -> None:
+        self._sample_the_mesh(block)
         self._waiting.append(block)
         self.count += len(block)
         at_once = self._steps_at_once if self.solver.method.name == "full" else BLOCK
@@ -99,7 +100,7 @@ class StepSeries(Series[Steps, Step]):
         for number, interval, earlier in self._steps(grid) if wanted else ():
             while wanted and wanted[-1] <= interval.time * (1 + SAME_TIME):
                 rows.append(self._between(number, interval, earlier, wanted.pop()))
-        return np.reshape(rows, (len(rows), len(self.columns.names)))
+        return self._completed(np.reshape(rows, (len(rows), len(self.columns.names))))
 
     @property
     @override

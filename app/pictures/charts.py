@@ -13,7 +13,7 @@ from app.outputs.kinds import ERRORS, L2_NORM, PROBE
 from app.pictures.figures import finished, new_figure, powers_of_ten, require_scale
 from app.pictures.labels import Labels, TimeAxis, with_unit
 from app.pictures.panels import Panel, panels_for, panels_of
-from app.pictures.spikes import after_the_start, cut_off_spikes, flattens
+from app.pictures.spikes import after_the_start, cut_off_spikes, flattens, without_spikes
 
 MOST_CURVES, MOST_EVENTS, MOST_PANELS, ABREAST = 10, 10, 29, 3
 TIME_DECADES, VALUE_DECADES = 6, 8  # the most that a logarithmic axis spans
@@ -131,8 +131,9 @@ class Chart:
         alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
         if not alive or self.value_scale != "auto":
             return bool(alive) and self.value_scale == "log"
-        if not self._first_time and flattens(curves, after_the_start(self.time)):
-            shown = after_the_start(self.time)
+        calm = without_spikes(self.time, curves, self._first_time)
+        if flattens(curves[:, shown], calm[shown]):
+            shown = calm
             alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
         return errors or all(_has_tail(self.time[shown], values) for values in alive)
 

@@ -18,7 +18,7 @@ def after_the_start(time: Array) -> Mask:
     return np.asarray(time >= START * time[-1])
 
 
-def beyond_later_spikes(time: Array, curves: Array) -> Mask:
+def _beyond_later_spikes(time: Array, curves: Array) -> Mask:
     """Return which rows lie in no spike after a jump. A peak that takes its time is none."""
     steps, sizes = np.diff(time), np.nan_to_num(np.abs(curves)).max(axis=0)
     falls = np.append(False, steps[1:] < RESTART * steps[:-1])
@@ -32,6 +32,14 @@ def beyond_later_spikes(time: Array, curves: Array) -> Mask:
     return is_calm
 
 
+def without_spikes(time: Array, curves: Array, since: float) -> Mask:
+    """Return which rows lie in no spike.
+
+    Logarithmic time, which begins at `since`, is there to show the start. So it keeps that.
+    """
+    return _beyond_later_spikes(time, curves) & (time >= since if since else after_the_start(time))
+
+
 def flattens(curves: Array, kept: Mask) -> bool:
     """Tell whether the other rows would flatten those that are kept."""
     greatest, calm = (np.nanmax(np.abs(own), initial=0) for own in (curves, curves[:, kept]))
@@ -39,11 +47,8 @@ def flattens(curves: Array, kept: Mask) -> bool:
 
 
 def cut_off_spikes(axes: Any, time: Array, curves: Array, since: float = 0.0) -> bool:
-    """Fit the axes to the curves without their spikes, and tell whether that cuts any off.
-
-    Logarithmic time, which begins at `since`, is there to show the start. So it keeps that.
-    """
-    kept = beyond_later_spikes(time, curves) & (time >= since if since else after_the_start(time))
+    """Fit the axes to the curves without their spikes, and tell whether that cuts any off."""
+    kept = without_spikes(time, curves, since)
     if not flattens(curves, kept):
         return False
     low, high = np.nanmin(curves[:, kept], initial=0), np.nanmax(curves[:, kept], initial=0)

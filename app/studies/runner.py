@@ -20,7 +20,6 @@ from app.case.load import make_case, with_values
 from app.case.schema import Case
 from app.driver.driver import Driver
 from app.driver.job import Job
-from app.outputs.stage_series import StageSeries
 from app.run.discretisation import Discretisation, create_domain, outline
 from app.solvers.workspace import CrowdedOutError
 from app.studies.held_grid import AdaptedMesh, HeldGrid, edges_of
@@ -183,7 +182,7 @@ class Runner:
 
 
 def _march(driver: Driver, task: Task) -> None:
-    if task.times is not None and isinstance(driver.run.series, StageSeries):
+    if task.times is not None:
         driver.run.series.sample_times = np.unique(task.times)
     driver.march(check_resolution=task.is_plain)
 

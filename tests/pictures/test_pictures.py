@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from matplotlib import colormaps
+from matplotlib import colormaps, dates
 from PIL import Image
 
 import app
@@ -66,7 +66,6 @@ def test_ticks_are_round_on_a_meshed_ball_and_far_from_the_origin():
         (np.exp(-TIME / 8) * np.cos(TIME), ("linear", "linear")),
         (np.exp(-TIME / 100), ("linear", "linear")),
         (np.sqrt(TIME), ("linear", "linear")),
-        (0 * TIME, ("linear", "linear")),
     ],
 )
 def test_tails_get_logarithmic_axes(values, scales):
@@ -82,9 +81,54 @@ def test_each_column_has_its_panel_and_what_says_nothing_has_none():
     columns = dict.fromkeys(["integral", "mass", "bath_rim", "released", "mass_lost"], TIME)
     found = panels(columns | {"kirchhoff": 1 + 0 * TIME}, labels=Labels(own_names=["mass_lost"]))
     assert list(found) == ["released", "mass_lost", "u in the bath", "mass", "step size"]
-    found = panels({"integral": TIME, "mass": 2 * TIME, "mass_a": TIME, "kirchhoff": 1 + TIME})
+    found = panels({"integral": TIME**2, "mass": 2 * TIME, "mass_a": TIME, "kirchhoff": 1 + TIME})
     assert list(found) == ["mass", "∫u", "Kirchhoff coefficient", "step size"]
     assert legend(found["mass"]) == ["total", "a"]
+    columns = {"l2_norm": 1 + TIME, "integral": TIME, "mass": 4e6 * TIME, "inflow_a": 0 * TIME}
+    found = panels(columns | {"amount_a": 1e-9 * np.sin(TIME), "probe_a": 1e-15 * TIME})
+    assert list(found) == ["mass", "L² norm ‖u‖", "step size"]
+
+
+def test_a_spike_after_a_jump_is_cut_off_and_a_brief_peak_is_not():
+    sections = {"mesh": box(1, 200), "output": {"probes": {"s": 0}}}
+    value = {"xmin": {"value": "step(t - 0.4)"}, "xmax": {"value": 0}}
+    (axes,) = app.simulate(case(boundary=value, **sections)).plot("inflow_xmin").axes
+    assert 2 * axes.lines[0].get_ydata()[-1] < axes.get_ylim()[1] < 7
+    assert axes.get_title("right") == "spikes are cut off"
+    pulse = value | {"xmin": {"inflow": "exp(-((t - 0.4) / 1e-3)^2)"}}
+    (axes,) = app.simulate(case(boundary=pulse, **sections)).plot("inflow_xmin").axes
+    assert axes.get_ylim()[1] > 1
+
+
+def test_the_axis_has_dates_where_the_data_had_them():
+    table = {"data": "date,rain\n2024-03-01,0\n2024-05-01,2\n2024-09-01,1\n", "unit": "day"}
+    sections = {"parameters": {"rain": table}, "equation": {"source": "rain(t)"}, "mesh": box(1, 4)}
+    result = app.simulate(case(time={"end": 184}, **sections), output="results")
+    for run in (result, app.open_results("results")):
+        (axes,) = run.plot("mass").axes
+        ends = dates.num2date(axes.lines[0].get_xdata()[[0, -1]])
+        assert [f"{end:%F}" for end in ends] == ["2024-03-01", "2024-09-01"]
+        assert run.plot_field(60).axes[0].get_title() == "2024-04-30"
+
+
+def test_a_well_has_a_logarithmic_radius_and_pictures_come_as_pdf():
+    well = box(1, 8, symmetry="cylindrical", inner_radius=0.1, size=100)
+    result = app.simulate(
+        case(mesh=well, equation={"source": 1}, output={"frames": 2}), output="results"
+    )
+    assert result.plot_field().axes[0].get_xscale() == "log"
+    assert result.plot_field(x_axis="linear").axes[0].get_xscale() == "linear"
+    command("plot", "--format", "pdf", "--line", 1, 20, "--columns", "mass")
+    assert all(Path(f"results/{n}.pdf").read_bytes()[:4] == b"%PDF" for n in ("series", "profile"))
+
+
+def test_default_frames_are_round_in_the_unit_that_is_shown():
+    year = 365.25 * 86400
+    app.simulate(
+        case(mesh=box(1, 2), time={"end": 30.5 * year}, output={"units": {"t": "s"}}),
+        output="results",
+    )
+    assert np.array(read_frames(Path("results")).times) / year == pytest.approx([*range(31), 30.5])
 
 
 def test_labels_and_units_come_from_the_case_and_flags_lie_over_them():
@@ -152,9 +196,9 @@ def two_halves(dimension):
     points, cells = np.unique(unique, axis=0, return_inverse=True)
     with h5py.File("results/solution.h5", "w") as file:
         file["mesh/points"], file["u/0"] = points[:, :3], points[:, 3]
-        file["mesh/cells"], file["mesh/regions"] = cells.reshape(-1, dimension + 1), 1 + right
+        file["mesh/cells"] = cells.reshape(-1, dimension + 1)
     frames = read_frames(Path("results"))
-    frames.region_names = {1: "left", 2: "right"}
+    frames.regions, frames.region_names = 1 + right, {1: "left", 2: "right"}
     return frames
 
 

@@ -7,9 +7,9 @@ from app.fem.unknowns import Unknowns
 from meshes import reference
 
 # Above degree 1 an extreme may lie between the nodes. It is sought in the cells with the best
-# nodes, on a lattice that shrinks around the best point.
+# samples, on a lattice that shrinks around the best point.
 CELLS = {1: 4, 2: 16, 3: 64}  # by dimension: more than meet at a vertex
-STEPS, SHRINKING, ROUNDS = 6, 3.0, 8  # along the lattice, which then spans two of its last steps
+STEPS, SHRINKING, ROUNDS = 6, 3.0, 7  # along the lattice, which then spans two of its last steps
 
 
 class Extremes:
@@ -19,7 +19,14 @@ class Extremes:
         self._nodes, self._element = nodes, nodes.space.element.basix_element
         self._dimension = dimension = nodes.mesh.topology.dim
         self._box = np.indices([STEPS + 1] * dimension).reshape(dimension, -1).T / STEPS - 0.5
-        self._map = nodes.domain.geometry_element
+        self._map, parts = (
+            nodes.domain.geometry_element,
+            2 * nodes.degree if nodes.degree > 1 else 1,
+        )
+        self._lattice = reference.lattice(nodes.domain.kind, parts) / parts
+        self._shapes = self._element.tabulate(0, self._lattice)[0, :, :, 0]
+        # Lebesgue's constant less 1 is twice the share of their range by which u can exceed nodes.
+        self._overshoot = np.abs(self._shapes).sum(axis=1).max() - 1
         self.places: list[list[float]] = []
 
     def __call__(self, u: Array) -> Array:
@@ -36,20 +43,25 @@ class Extremes:
         if not count:
             return -np.inf, 0, []
         tops = np.nan_to_num(nodal.max(axis=1))
-        (cells,) = np.nonzero(tops >= np.partition(tops, -count)[-count])
-        cells = cells[np.lexsort((domain.serial[cells], -tops[cells]))[:count]]
-        values, points = self._climb(nodal[cells])
+        (cells,) = np.nonzero(
+            tops + self._overshoot * np.nan_to_num(np.ptp(nodal, axis=1)) >= tops.max()
+        )
+        sampled = (
+            tops[cells, None] + np.nan_to_num(nodal[cells] - tops[cells, None]) @ self._shapes.T
+        )
+        chosen = np.lexsort((domain.serial[cells], -sampled.max(axis=1)))[:count]
+        cells, starts = cells[chosen], self._lattice[sampled[chosen].argmax(axis=1)]
+        values, points = self._climb(nodal[cells], starts, sampled[chosen].max(axis=1))
         best, geometry = int(values.argmax()), domain.mesh.geometry
         shapes = self._map.tabulate(0, points[[best]])[0, 0, :, 0]
         place = shapes @ geometry.x[geometry.dofmaps[0][cells[best]], : geometry.dim]
         return float(values[best]), -int(domain.serial[cells[best]]), place.tolist()
 
-    def _climb(self, nodal: Array) -> tuple[Array, Array]:
-        """Return each cell's greatest value, and its point in the reference cell."""
-        tops, points = nodal.max(axis=1), self._element.points[nodal.argmax(axis=1)]
+    def _climb(self, nodal: Array, points: Array, tops: Array) -> tuple[Array, Array]:
+        """From a point of each cell and its value, find the greatest value and its point."""
         below, rise, rows = nodal - tops[:, None], np.zeros(len(nodal)), np.arange(len(nodal))
         for turn in range(ROUNDS if self._nodes.degree > 1 else 0):
-            tried = (points[:, None] + self._box / SHRINKING**turn).clip(0, 1)
+            tried = (points[:, None] + self._box / self._nodes.degree / SHRINKING**turn).clip(0, 1)
             if self._nodes.domain.kind in reference.SIMPLICES:
                 tried /= np.maximum(tried.sum(axis=2, keepdims=True), 1)
             shapes = self._element.tabulate(0, tried.reshape(-1, self._dimension))[0, :, :, 0]

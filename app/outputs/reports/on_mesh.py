@@ -1,8 +1,10 @@
 """The columns that need u on the mesh: its extremes, and the user's integrals."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from app.base.arrays import Array, Map
+from app.base.arrays import Array
 from app.base.instant import Instant
 from app.fem.model import Model
 from app.outputs.reports.extremes import Extremes
@@ -21,11 +23,11 @@ class MeshColumns:
     def __bool__(self) -> bool:
         return bool(self.extremes or self.integrals)
 
-    def __call__(self, rows: Array, instants: Instant, expand: Map) -> Array:
-        """Return the columns for rows of coefficients, which `expand` takes to the mesh."""
+    def __call__(self, rows: Iterable[Array], instants: Instant) -> Array:
+        """Return the columns for the unknown on the mesh, at each instant."""
         found = []
         for row, instant in zip(rows, instants.each(), strict=True):
-            u = self._field.function(expand(row), into=self._u).x.array
+            u = self._field.function(row, into=self._u).x.array
             parts = [self.extremes(u)] if self.extremes else []
             parts += [self.integrals(u, instant)] if self.integrals else []
             found.append(np.concatenate(parts))

@@ -9,8 +9,9 @@ from app.base.arrays import Array, Record
 from app.outputs.events import EventFormula
 from app.outputs.kinds import PEAK, PEAK_TIME, Output
 
-CLIMBED = 5  # of the highest tops at the knots: the column may rise further beside any of them
-MOST_RIVALS = 200
+RISE = 2.0  # beside a top, a column is taken to rise by at most this times its drop to a neighbour
+ABOUT = 0.1  # of the column's range: a top that stays further below the highest is no rival
+MOST_TOPS = 200
 SHARP = 1e-9  # of the time between two knots. Round-off leaves a flat top about the root of it
 
 
@@ -24,15 +25,19 @@ class Peak(NamedTuple):
 
 def peak_of(column: EventFormula) -> Peak:
     """Return the peak. Of equal values, the first is taken."""
-    values = np.pad(np.where(np.isnan(column.values), -np.inf, column.values), 1, "edge")
-    values[[0, -1]] = -np.inf
+    values = np.r_[-np.inf, np.fmax(column.values, -np.inf), -np.inf]
     (tops,) = np.nonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
     if not len(tops):
         return Peak(np.nan, np.nan, np.zeros(0))
-    tops = tops[np.argsort(-column.values[tops], kind="stable")][: 1 + MOST_RIVALS]
-    climbed = [(*point, top) for top in tops[:CLIMBED].tolist() for point in _around(column, top)]
-    value, time, top = max(climbed, key=lambda point: point[0])
-    return Peak(value, time, column.times[tops[tops != top]])
+    heights, finite = column.values[tops], values[np.isfinite(values)]
+    extent = np.ptp(finite) if len(finite) else 0.0
+    with np.errstate(invalid="ignore"):
+        drops = np.nan_to_num(heights - np.minimum(values[tops], values[tops + 2]), posinf=extent)
+    (rivals,) = np.nonzero(heights + RISE * drops >= heights.max() - ABOUT * extent)
+    chosen = tops[rivals[np.argsort(-heights[rivals], kind="stable")][:MOST_TOPS]].tolist()
+    climbed = [max(_around(column, top)) for top in chosen]
+    best = max(climbed, key=lambda point: point[0])
+    return Peak(*best, np.array([time for _, time in climbed if time != best[1]]))
 
 
 def peaks_by_name(summary: Record) -> dict[str, float]:

@@ -3,7 +3,7 @@
 Each round holds one time grid for each experiment, chosen for the values that it starts from.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -159,20 +159,34 @@ class Search:
         return bool(shrinks.any())
 
     def _approach(self, values: Mapping[str, float], noise: Array) -> dict[str, float]:
-        """On few steps. If that ends badly, again from the best of points all over the bounds."""
-        misfit = self._misfit(values, noise, rough=True)
-        self._require_finite(misfit, self.variables.point(values))
-        misfit, point = self._descend_from_plateaus(misfit, self.variables.point(values))
-        squares, curves = misfit.at(point), self.data.curves.values()
-        means = np.concatenate([np.full(len(c.values), c.values.mean()) for c in curves])
-        if squares > max(POOR * misfit.of(means), len(noise)):
-            candidates = self._scan(self.variables.point(values))
-            scores = list(map(misfit.of, misfit.model.at_each(candidates)))
-            if min(scores) < np.inf:
-                rival, *_ = self._descend(misfit, candidates[np.argmin(scores)], ROUGH_GAIN)
-                gains = misfit.at(rival) < (1 - ROUGH_GAIN / len(noise)) * squares
-                point = rival if gains else point
+        """Descend on few steps. While that ends badly, do so again from other starts."""
+        first = self._misfit(values, noise, rough=True)
+        variables, start = self.variables, self.variables.point(values)
+        self._require_finite(first, start)
+        means = [np.full(len(c.values), c.values.mean()) for c in self.data.curves.values()]
+        enough, least = max(POOR * first.of(np.concatenate(means)), len(noise)), np.inf
+        for point in self._starts(first, start):
+            self.variables = variables
+            misfit, point = self._descend_from_plateaus(first, point)
+            if misfit.at(point) < (1 - ROUGH_GAIN / len(noise)) * least:
+                least, best = misfit.at(point), (self.variables, point)
+            if least <= enough:
+                break
+        self.variables, point = best
         return self.variables.values(point)
+
+    def _starts(self, misfit: Misfit, given: Array) -> Iterator[Array]:
+        """Yield the given one, the best of points all over the bounds, and one with zeros.
+
+        A value that may be 0 finds its own size from there.
+        """
+        yield given
+        variables = misfit.model.variables
+        zeros = np.where((variables.least <= 0) & (variables.greatest >= 0), 0, given)
+        for candidates in (_scan(variables, given), [zeros] * bool((zeros != given).any())):
+            scores = list(map(misfit.of, misfit.model.at_each(candidates)))
+            if min(scores, default=np.inf) < np.inf:
+                yield candidates[np.argmin(scores)]
 
     def _descend_from_plateaus(self, misfit: Misfit, point: Array) -> tuple[Misfit, Array]:
         """Descend, and go on from the edge of any plateau on which that leaves a value."""
@@ -216,10 +230,11 @@ class Search:
                 return edge
         return None
 
-    def _scan(self, start: Array) -> list[Array]:
-        from scipy.stats import qmc
 
-        low = np.maximum(self.variables.low, start - SCAN_REACH)
-        high = np.minimum(self.variables.high, start + SCAN_REACH)
-        shares = qmc.Halton(len(start), rng=0).random(SCAN_POINTS_PER_UNKNOWN * len(start))
-        return list(low + shares * (high - low))
+def _scan(variables: Variables, start: Array) -> list[Array]:
+    from scipy.stats import qmc  # slow to import
+
+    low = np.maximum(variables.low, start - SCAN_REACH)
+    high = np.minimum(variables.high, start + SCAN_REACH)
+    shares = qmc.Halton(len(start), rng=0).random(SCAN_POINTS_PER_UNKNOWN * len(start))
+    return list(low + shares * (high - low))
