@@ -16,7 +16,7 @@ from app.case.schema import Boundary
 from app.formulas.bounds import bounds
 from app.formulas.evaluate import number
 from app.formulas.symbols import Expr, Opaque, varies_in_space
-from app.outputs.kinds import AMOUNT, PROBE, Output
+from app.outputs.kinds import AMOUNT, EXTREMES, PROBE, Output
 from app.problem.regions import Regions
 from app.run.run import Run
 from app.run.system_run import Block
@@ -68,6 +68,7 @@ class ResolutionCheck:
                 self.run.warn(doubt)
         if limits := _limits(self.run, self.run.case.time.end):
             self._warn_once(OVERSHOOTS, _overshoot_at_probes(self.run, *limits))
+            self._warn_once(OVERSHOOTS, _overshoot_in_a_peak(self.run, *limits))
             self._warn_once(BACKWARD, _backward_flow(self.run, *limits))
 
     def _warn_once(self, subject: str, detail: str | None) -> None:
@@ -124,6 +125,14 @@ def _overshoot_at_probes(run: Run, *limits: float) -> str | None:
     probes = (Output(PROBE, name).name for name in run.case.output.probes)
     beyond = (_beyond(name, run.series.column(name)[read], times[read], *limits) for name in probes)
     return next(filter(None, beyond), None)
+
+
+def _overshoot_in_a_peak(run: Run, *limits: float) -> str | None:
+    assert run.plan
+    if (column := EXTREMES[0].stem) not in run.series.columns.peaks:
+        return None
+    value, time, _ = run.series.peak(column, run.plan.grid)
+    return _beyond(f"the peak of {column}", np.array([value]), np.array([time]), *limits)
 
 
 def _limits(run: Run, time: float) -> tuple[float, float] | None:

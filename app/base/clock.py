@@ -22,9 +22,8 @@ def time_unit(text: str) -> str | None:
 def best_unit(own: str, time: float) -> str:
     """Return the unit in which a time reads best, given the one that it is in."""
     longest = SECONDS[own] * time / FEWEST_UNITS
-    return [own, *(unit for unit, length in SECONDS.items() if SECONDS[own] < length <= longest)][
-        -1
-    ]
+    longer = [unit for unit, length in SECONDS.items() if SECONDS[own] < length <= longest]
+    return longer[-1] if longer else own
 
 
 class Calendar(NamedTuple):

@@ -82,7 +82,7 @@ def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Recor
             result[name] = _each_known(_dotted(section), "sweep.", RANGE_KEYS, faults)
         elif name == "fit":
             result[name] = _fit(section, folder, faults)
-    for key in {"initial", "initial_rate"} & result.get("equation", {}).keys():
+    for key in filter(result.get("equation", {}).__contains__, ("initial", "initial_rate")):
         try:
             result["equation"][key] = copied(result["equation"][key])
         except InputError as error:
@@ -209,9 +209,8 @@ def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[s
 
 def _unknown(key: str, keys: list[str]) -> str:
     homes = [f"[{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
-    if homes and not {"sheet", "vary", "count", "at", "share", "set"} & set(
-        keys
-    ):  # these share no keys with them
+    is_like_no_section = {"sheet", "vary", "count", "at", "share", "set"} & set(keys)
+    if homes and not is_like_no_section:
         return f"this key belongs under {' or '.join(homes)}."
     if not {"boundary", "at"} & set(keys) and key in BOUNDARY_KEYS:
         return "this key belongs under [boundary.NAME]."

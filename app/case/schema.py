@@ -10,7 +10,7 @@ from app.case import values
 from app.case.parameters import leaves
 from app.case.values import LISTED, Formula, Number, OfSpaceAndTime, Whole, constant, one_of
 from app.formulas.noise import Noise
-from app.formulas.symbols import Expr, T, components
+from app.formulas.symbols import Expr, T, components, step
 
 MAX_STEPS = 10_000_000
 SOLVER_SHARE = 0.1  # of time.tolerance
@@ -265,6 +265,25 @@ def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:
 def is_random(case: Case) -> bool:
     """Tell whether the initial data are drawn at the nodes, and so are others on each mesh."""
     return any(formula.expr.has(Noise) for _, formula in named_formulas(case))
+
+
+def reported_in_time(case: Case) -> list[Expr]:
+    """Return the parts in t alone of what totals and peaks may read, if those may hide a pulse."""
+
+    def parts(expr: Expr) -> Iterator[Expr]:
+        if expr.free_symbols != {T} or expr.has(step):
+            for part in () if isinstance(expr, step) else expr.args:
+                yield from parts(part)
+        elif not expr.is_rational_function(T):
+            yield expr
+
+    output = case.output
+    read = (
+        [output.totals, output.integrals, output.quantities]
+        if output.totals or output.peaks
+        else []
+    )
+    return list(dict.fromkeys(part for formula in leaves(read) for part in parts(formula.expr)))
 
 
 def driving_formulas(case: Case) -> list[Expr]:

@@ -168,7 +168,8 @@ class Timeline:
     def _signals(self, calls: int) -> list[Signal]:
         drivers, (points, box) = self.drivers, self.drivers.places()
         with together(self.system.comm):
-            return [*signals(drivers.formulas, self.end, points, box, calls), *drivers.watched]
+            formulas = [*drivers.formulas, *drivers.reported]
+            return [*signals(formulas, self.end, points, box, calls), *drivers.watched]
 
 
 def _powers(time_factors: Iterable[TimeFactor], length: float) -> list[float]:

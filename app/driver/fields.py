@@ -64,7 +64,8 @@ class Fields(ABC):
         if len(rows) and np.isinf(gaps).all():
             raise InputError("points: none of them lies in the mesh. Are they in its unit?")
         nearest = values[gaps.argmin(axis=0), np.arange(len(rows))]
-        return np.asarray(nearest.reshape((*shape, *nearest.shape[1:] * (nearest.shape[1] > 1))))
+        components = nearest.shape[1]
+        return np.asarray(nearest.reshape((*shape, components) if components > 1 else shape))
 
 
 def _as_points(given: Any, axes: int) -> tuple[Array, tuple[int, ...]]:

@@ -10,7 +10,7 @@ import sympy
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
-from app.case.schema import driving_formulas
+from app.case.schema import driving_formulas, reported_in_time
 from app.fem.assembly import Assembler
 from app.fem.constraints import BoundaryValues
 from app.fem.couplings import common_pattern
@@ -107,6 +107,7 @@ class Model:
             [term.kernel for term in self.terms if term.kernel is not None],
             partial(self.assembler.once, "samples", partial(sample_points, self.regions.domain)),
             jumps=self.regions.case.renewals,
+            reported=reported_in_time(self.regions.case),
             is_manufactured=self.manufactured,
             has_flow=self.flow is not None,
         )

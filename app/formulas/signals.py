@@ -41,6 +41,7 @@ class Drivers(NamedTuple):
     places: Callable[[], tuple[Array, Array]]  # gives the points and the box of `signals`
     jumps: Sequence[float] = ()  # that a caller has named
     watched: Sequence[Signal] = ()  # of data that have no formula
+    reported: Sequence[Expr] = ()  # in t alone: they drive nothing, but outputs must see them
     is_manufactured: bool = False
     has_flow: bool = False
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from sympy import Symbol
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten, suggestion
@@ -68,7 +69,7 @@ class Columns:
         self.places = {name: place for place, name in enumerate(self.names)}
         if faults := list(self._faults(case)):
             raise InputError("\n".join(faults))
-        self.totals = {name: self._spelt_out(name, f) for name, f in case.output.totals.items()}
+        self.totals = {name: self._of_a_total(name, f) for name, f in case.output.totals.items()}
         """Each total's formula is in the computed columns alone."""
 
     @property
@@ -109,12 +110,23 @@ class Columns:
             for taken in {Output(kind, name).name for kind in (PEAK, PEAK_TIME)} & set(self.names):
                 yield f'output.peaks: it needs the name "{shorten(taken)}", which a column has.'
 
-    def _spelt_out(self, name: str, formula: Formula) -> Expr:
-        """Put the formulas of the quantities into that of a total."""
-        expr = formula.expr
+    def _spelt_out(self, expr: Expr) -> Expr:
+        """Put the formulas of the quantities into this one."""
         for quantity in reversed(self.quantities):
             used = [symbol for symbol in expr.free_symbols if symbol.name == quantity]
             check_size(expr := expr.xreplace(dict.fromkeys(used, self.quantities[quantity].expr)))
+        return expr
+
+    def reads_extremes(self, column: str) -> bool:
+        """Tell whether a column is max_u or min_u, or a formula of those."""
+        if not (extremes := {self.names[place] for place in self.places_of(*EXTREMES)}):
+            return False
+        return any(
+            symbol.name in extremes for symbol in self._spelt_out(Symbol(column)).free_symbols
+        )
+
+    def _of_a_total(self, name: str, formula: Formula) -> Expr:
+        expr = self._spelt_out(formula.expr)
         for symbol in sorted(expr.free_symbols - {T}, key=str):
             if symbol.name in self.places and self.read_by(symbol.name).kind == TOTAL:
                 raise InputError(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, override
 import numpy as np
 import sympy
 
-from app.base.arrays import Array, Record
+from app.base.arrays import Array, Mask, Record
 from app.base.instant import START, Instant
 from app.fem.model import Model
 from app.formulas.symbols import Expr
@@ -40,6 +40,9 @@ from app.solvers.step_solver import BLOCK, StepSolver
 from app.stepping.grids import Grid
 from app.stepping.step_equation import Coordinates
 
+# A rough start has ceased to overshoot once the fastest mode has decayed so many times over. On a
+# coarse mesh that would take most of the run, so no more than this share of it is passed over.
+SMOOTHED, EARLY = 100, 0.1
 LARGE_BATH = 1e3  # times the capacity of the body
 WAITING_ON_THE_MESH = 30_000  # values of u: on a larger mesh, the calls cost little beside the work
 
@@ -187,7 +190,19 @@ class Series[Block, Step](Rows[Block, Step]):
 
     def peak(self, column: str, grid: Grid) -> Peak:
         """Return the greatest value of a column so far, with its time."""
-        return peak_of(self._in_time(sympy.Symbol(column), grid))
+        found = self._in_time(sympy.Symbol(column), grid)
+        if self.solver.start.rough and self.columns.reads_extremes(column):
+            found = found._replace(values=np.where(self._overshoots(grid), np.nan, found.values))
+        return peak_of(found)
+
+    def _overshoots(self, grid: Grid) -> Mask:
+        """Return the knots at which a rough start overshoots on any mesh, however fine."""
+        times, first = self.knots[:, self.columns.places["time"]], self.completed_rows[0]
+        crossings = self.solver.diffusion_rate * times**self.model.system.leading_order
+        is_early = (crossings < SMOOTHED) & (times < min(EARLY * grid.segments[0].end, times[-1]))
+        highest, lowest = first[self.columns.places_of(*EXTREMES)]
+        is_early[0] &= not np.isclose(highest, lowest, rtol=1e-9, atol=0)
+        return np.asarray(is_early)
 
     def timeless(self, summary: Record, grid: Grid) -> dict[str, float]:
         """Return a summary's events and peaks by name, for a search that needs a slope everywhere.

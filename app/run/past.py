@@ -18,6 +18,7 @@ from app.stepping.step_equation import Coordinates
 from app.stepping.steps import Interpolant
 
 MOST_MEGABYTES = 200  # for each rank
+MEGABYTES_A_NUMBER = 8e-6
 
 
 class _Piece(NamedTuple):
@@ -92,8 +93,9 @@ class Past:
         assert run.plan
         method, unknowns = run.solver.method, run.system.unknowns
         rows = self._rows + len(run.plan.grid) - run.stepper.state.number
-        in_a_basis = isinstance(method, Subspace) and len(method.reduced)
-        return 8e-6 * (in_a_basis * (unknowns + rows * run.comm.size) or rows * unknowns)
+        if isinstance(method, Subspace):  # the basis, and every rank's copy of the coefficients
+            return MEGABYTES_A_NUMBER * len(method.reduced) * (unknowns + rows * run.comm.size)
+        return MEGABYTES_A_NUMBER * rows * unknowns
 
     def close(self, run: SystemRun) -> None:
         """Take in the end of the run."""

@@ -99,6 +99,28 @@ def test_gradients_regions_and_parameters_on_quadrilaterals_and_layers():
     assert app.simulate(case).series["own"] == pytest.approx(7)
 
 
+def test_a_narrow_window_or_pulse_is_not_missed():
+    windows = ["step(2e-4 - abs(@ - 0.5103))", "step(@ - 0.5101) * step(2*(0.5105 - @))"]
+    windows.append("1 - step(2*abs(0.5103 - @) - 4e-4)")
+    output = {
+        "integrals": {f"in_u{n}": text.replace("@", "u") for n, text in enumerate(windows)},
+        "totals": {f"in_t{n}": text.replace("@", "t") for n, text in enumerate(windows)},
+    }
+    output["totals"]["pulse"] = "4 / sqrt(pi) * exp(-((t - 0.3) / 1e-4)^2)"
+    case = app.make_case({"equation": {"exact": "x"}, "mesh": box(1, 10), "output": output})
+    found = app.simulate(case).summary["final"]["quantities"]
+    assert found == pytest.approx(dict.fromkeys(found, 4e-4), rel=1e-4)
+
+
+@pytest.mark.parametrize("initial", [1, "step(0.2 - abs(x - 0.43))"])
+def test_the_highest_u_ever_is_not_the_overshoot_of_a_rough_start(initial):
+    output = {"extremes": True, "peaks": ["max_u"]}
+    case = decay(
+        output, equation={"alpha": 0.7, "initial": initial}, mesh=box(1, 100, degree=2), time={}
+    )
+    assert app.simulate(case).summary["peaks"]["max_u"]["value"] == pytest.approx(1, abs=2e-3)
+
+
 def test_a_formula_that_is_narrower_than_a_cell_is_warned_of():
     result = app.simulate(decay({"integrals": {"spot": "u * exp(-((x - 0.41) / 1e-4)^2)"}}))
     assert "output.integrals.spot: its formula is narrower" in result.summary["warnings"][0]

@@ -1,6 +1,7 @@
 """Experiments, predictions, designs and hard searches, against SciPy on closed forms."""
 
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +86,7 @@ def test_by_default_each_curve_is_weighted_by_its_scatter_and_the_fit_says_so():
     assert (np.abs(list(fit.values.values()) - values) < 0.05 * np.sqrt(np.diag(covariance))).all()
     assert fit.weights == "scatter"
     assert "by each curve's scatter" in repr(fit)
+    assert pickle.loads(pickle.dumps(fit)).values == fit.values
 
 
 def test_files_are_found_from_the_case_and_an_experiment_may_hold_a_value_on_two_ranks():
@@ -128,7 +130,6 @@ def curve_of(formula, start, vary, times, values, **fit):
         "equation": {"initial": 1},
         "mesh": {"shape": "interval", "divisions": 2},
         "time": {"steps": 1},
-        "accuracy": {"estimate": False},
         "output": {"quantities": {"y": formula}},
         "fit": {"vary": vary, "data": {"y": (times, values)}} | fit,
     }
@@ -180,6 +181,15 @@ def test_a_band_has_no_end_only_if_it_depends_on_what_the_data_leave_open():
     fit = curve_of("p * q * t", {"p": 1, "q": 1}, vary, TIMES, values, predict=predict)
     assert fit.prediction["y_high"][-1] == pytest.approx(12, abs=0.03)
     assert fit.prediction["alone_high"][-1] == INF
+
+
+def test_a_prediction_holds_an_end_that_follows_a_value_and_says_what_its_band_lacks():
+    case, _ = slabs(
+        {1: 0.003}, predict={"set": {"time.end": "0.05 / a", "accuracy.estimate": False}}
+    )
+    fit = app.run_fit(case)
+    assert fit.prediction["time"][-1] == pytest.approx(0.05 / fit.values["a"])
+    assert "the bands leave out the error of the mesh" in fit.warnings[0]
 
 
 def test_the_capsule_is_designed_for_its_release_time():

@@ -19,13 +19,11 @@ class Extremes:
         self._nodes, self._element = nodes, nodes.space.element.basix_element
         self._dimension = dimension = nodes.mesh.topology.dim
         self._box = np.indices([STEPS + 1] * dimension).reshape(dimension, -1).T / STEPS - 0.5
-        self._map, parts = (
-            nodes.domain.geometry_element,
-            2 * nodes.degree if nodes.degree > 1 else 1,
-        )
+        self._map = nodes.domain.geometry_element
+        parts = 2 * nodes.degree if nodes.degree > 1 else 1
         self._lattice = reference.lattice(nodes.domain.kind, parts) / parts
         self._shapes = self._element.tabulate(0, self._lattice)[0, :, :, 0]
-        # Lebesgue's constant less 1 is twice the share of their range by which u can exceed nodes.
+        # On the lattice, u exceeds its nodal values by at most half this share of their range.
         self._overshoot = np.abs(self._shapes).sum(axis=1).max() - 1
         self.places: list[list[float]] = []
 

@@ -16,7 +16,7 @@ from app.fem.narrow import POWER_OF_RADIUS, factors_in_space
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import evaluator
 from app.formulas.symbols import GRADIENT, SPACE, Expr, U, step
-from app.outputs.reports.switches import level_sets, simplex_means
+from app.outputs.reports.switches import level_sets, simplex_means, with_windows_as_differences
 from app.problem.coefficients import ONE
 from app.runtime.parallel import together, total
 from meshes import reference
@@ -142,7 +142,8 @@ class Integrals:
         for name, formulas in model.regions.integrands.items():
             parts = self._parts[name] = {}
             for mark, formula in formulas.items():
-                parts[formula.expr] = parts.get(formula.expr, frozenset()) | {mark}
+                expr = with_windows_as_differences(formula.expr)
+                parts[expr] = parts.get(expr, frozenset()) | {mark}
 
     def __call__(self, u: Array, instant: Instant) -> Array:
         """Return each integral, for u at the nodes of this rank's cells. All ranks must ask."""

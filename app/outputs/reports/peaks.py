@@ -55,6 +55,8 @@ def _around(column: EventFormula, top: int) -> Iterator[tuple[float, float]]:
 
     yield float(column.values[top]), float(column.times[top])
     for knot in range(max(top - 1, 0), min(top + 1, len(column.times) - 1)):
+        if np.isnan(column.values[knot : knot + 2]).any():
+            continue
         at, (start, stop) = column.after(knot), column.times[knot : knot + 2].tolist()
         found = minimize_scalar(
             lambda share: -at(start + share * (stop - start)),  # noqa: B023

@@ -5,6 +5,8 @@ first order, and would not be continuous in u, so that no fit could take its der
 """
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,51 @@ import sympy
 
 from app.base.arrays import Array
 from app.formulas.evaluate import evaluator
-from app.formulas.symbols import KINKS, Expr, step
+from app.formulas.symbols import KINKS, Expr, absolute, step
 
 
 def level_sets(expr: Expr) -> list[Expr]:
     """Return the formulas at whose zeros this one jumps or bends."""
     return sorted({kink.args[0] - sum(kink.args[1:]) for kink in expr.atoms(*KINKS)}, key=str)
+
+
+@lru_cache(maxsize=256)
+def with_windows_as_differences(expr: Expr) -> Expr:
+    """Write each window, as step(c − |g|) or step(g − a) step(b − g), as a difference of steps.
+
+    Each of those has its own share, however much narrower than a simplex the window is.
+    """
+    if not (expr.is_Add or expr.is_Mul):
+        return _of_a_distance(expr)
+    parts = list(map(with_windows_as_differences, expr.args))
+    for first, second in combinations(parts if expr.is_Mul else (), 2):
+        if (joint := _of_two_edges(first, second)) is not None:
+            others = (part for part in parts if part not in (first, second))
+            return with_windows_as_differences(sympy.Mul(joint, *others))
+    return expr.func(*parts)
+
+
+def _of_a_distance(switch: Expr) -> Expr:
+    level, rest = switch.args[0].as_coeff_Add() if isinstance(switch, step) else (0, switch)
+    factor, distance = rest.as_coeff_Mul()
+    if not (isinstance(distance, absolute) and level * factor < 0):
+        return switch
+    (g,), radius = distance.args, -level / factor
+    inside = step(g + radius) - step(g - radius)
+    return inside if level > 0 else 1 - inside
+
+
+def _of_two_edges(first: Expr, second: Expr) -> Expr | None:
+    """Return the product of two steps without a product, if they switch along one formula."""
+    if not (isinstance(first, step) and isinstance(second, step)):
+        return None
+    (a, g), (b, h) = (switch.args[0].as_coeff_Add() for switch in (first, second))
+    ratio = sympy.S.NegativeOne if g + h == 0 else h / g
+    if not ratio.is_Number:
+        return None
+    if ratio > 0:
+        return first if a < b / ratio else second
+    return first + second - 1 if a > b / ratio else sympy.S.Zero
 
 
 def positive_share(corners: Array) -> Array:

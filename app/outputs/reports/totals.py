@@ -8,7 +8,7 @@ from app.base.arrays import Array
 from app.base.instant import Instant
 from app.formulas.symbols import Expr, T
 from app.outputs.columns import Columns
-from app.outputs.reports.switches import simplex_means
+from app.outputs.reports.switches import simplex_means, with_windows_as_differences
 
 # A Radau step is divided into so many parts, times its stages squared. A companion has more
 # stages, so its distance shows the error of this rule too.
@@ -21,6 +21,7 @@ class Totals:
     def __init__(self, columns: Columns, first_row: Array) -> None:
         self._columns, self._first_row = columns, first_row
         self.places = [columns.places[name] for name in columns.totals]
+        self._formulas = list(map(with_windows_as_differences, columns.totals.values()))
         names = {symbol.name for expr in columns.totals.values() for symbol in expr.free_symbols}
         self.read = sorted(columns.places[name] for name in names & columns.places.keys())
         """The formulas read the columns at these places."""
@@ -41,7 +42,7 @@ class Totals:
     def over_rows(self, rows: Array, lengths: Array) -> Array:
         """Return what the totals gain from the first row to each later one, to second order."""
         times, values = rows[:, self._columns.places["time"]], rows[:, self.read]
-        means = [self._means(expr, times, values) for expr in self._columns.totals.values()]
+        means = [self._means(expr, times, values) for expr in self._formulas]
         return np.asarray(np.cumsum(lengths * means, axis=1).T)
 
     def within_a_step(
@@ -54,7 +55,7 @@ class Totals:
         shares = np.outer(thetas, np.linspace(0, 1, PARTS * stages**2 + 1))
         times, values = start + length * shares, at(shares.ravel()).reshape(*shares.shape, -1)
         gains = []
-        for expr in self._columns.totals.values():
+        for expr in self._formulas:
             fine = self._means(expr, times, values).mean(axis=1)
             coarse = self._means(expr, times[:, ::2], values[:, ::2]).mean(axis=1)
             gains.append(length * thetas * (4 * fine - coarse) / 3)

@@ -1,6 +1,7 @@
 """What fit.json says of an optimum: of a fit to data, or of a design for a target."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from app.studies.fitting import diagnosis
 from app.studies.fitting.measurements import Measurements, Targets
 from app.studies.fitting.profile import BetterPointError, Profiles
 from app.studies.fitting.search import MOST_RESTARTS, Optimum, Search
-from app.studies.fitting.solver_error import solver_errors
+from app.studies.fitting.solver_error import WITHOUT_THE_MESH, solver_errors
 from app.studies.fitting.statistics import IDLE, Uncertainty, akaike, leverages, rms, uncertainty
 from app.studies.runner import TaskResult
 from app.studies.study import Study
@@ -43,6 +44,8 @@ def with_intervals(
     while True:
         residuals = (data.measured - optimum.predicted) / optimum.misfit.noise
         spread = uncertainty(optimum.jacobian, residuals, data.has_sd, _idle(data, optimum))
+        widening = data.widening(leverages(optimum.jacobian))
+        spread = replace(spread, quantile=widening * spread.quantile)
         profiles = Profiles(optimum, spread, progress.update, final=restarts == MOST_RESTARTS)
         try:
             ends, methods = profiles.intervals()
@@ -50,12 +53,11 @@ def with_intervals(
             optimum = search.optimum_near(better.values, optimum.misfit.noise)
             restarts += 1
         else:
-            intervals = _named(optimum, map(tuple, ends.tolist()))
-            return (
-                optimum,
-                spread,
-                {"intervals": intervals, "interval_methods": _named(optimum, methods)},
-            )
+            break
+    for doubt in profiles.doubts:
+        study.warn(doubt)
+    report = {"intervals": _named(optimum, map(tuple, ends.tolist()))}
+    return optimum, spread, report | {"interval_methods": _named(optimum, methods)}
 
 
 def _pass_on_warnings(study: Study, data: Measurements, plain: Sequence[TaskResult]) -> None:
@@ -87,13 +89,14 @@ def of_a_fit(
         *diagnosis.about_solver(data, errors.values(), residuals, 1 / noise, spread),
     ):
         study.warn(text)
-    scale = np.sqrt(spread.variance)
+    scale, rows = (
+        np.sqrt(spread.variance),
+        (_named(optimum, r) for r in spread.correlation.tolist()),
+    )
     return {
         "values": optimum.values,
         "errors": _named(optimum, (spread.errors * variables.slopes(point)).tolist()),
-        "correlation": _named(
-            optimum, (_named(optimum, row) for row in spread.correlation.tolist())
-        ),
+        "correlation": _named(optimum, rows),
         "weights": data.weights(leverages(optimum.jacobian)),
         "noise": {label: rms(scale * noise[part]) for label, part in data.parts.items()},
         "rms": rms(residuals),
@@ -110,26 +113,16 @@ def of_a_design(
 
     The values' errors are those that the solver's own error leaves in them.
     """
-    variables, point, noise = optimum.variables, optimum.point, optimum.misfit.noise
+    variables, numbers = optimum.variables, optimum.variables.numbers(optimum.point)
     _pass_on_warnings(study, targets, plain)
     reached = _reached(targets, optimum.predicted, plain)
-    misses = np.abs(reached - targets.measured) / list(targets.sizes.values())
-    failure = None if (misses <= ON_TARGET).all() else _out_of_reach(targets, optimum, reached)
-    found = {} if failure else solver_errors(optimum.misfit.model, point, plain, study.warn)
-    doubts = sum(
-        (SAFETY * np.abs(error) for error, _ in found.values()),
-        misses * list(targets.sizes.values()),
-    )
-    spread = uncertainty(optimum.jacobian, np.zeros(len(point)), True, _idle(targets, optimum))
-    moves = np.abs(spread.response) @ (doubts / noise) * variables.slopes(point)
-    errors = np.where(np.isfinite(spread.errors) & (failure is None), moves, np.inf)
-    numbers = variables.numbers(point)
-    for name, value, error in zip(variables.names, numbers, errors, strict=True) if found else ():
-        if error == np.inf:
-            study.warn(f"The targets do not settle {name}: other values of it meet them too.")
-        elif error > POOR_DESIGN * abs(value):
-            _, advice = max(found.values(), key=lambda each: rms(each[0] / noise))
-            study.warn(f"The solver's own error leaves {name} uncertain by {error:.2g}. {advice}")
+    allowed = ON_TARGET * np.array(list(targets.sizes.values()))
+    if (np.abs(reached - targets.measured) <= allowed).all():
+        found = solver_errors(optimum.misfit.model, optimum.point, plain, study.warn)
+        errors, failure = _errors_of_a_design(study, targets, optimum, found), None
+    else:
+        found, errors = {}, np.full(len(numbers), np.inf)
+        failure = _out_of_reach(targets, optimum, reached)
     ends = np.clip([numbers - errors, numbers + errors], variables.least, variables.greatest)
     pairs = zip(targets.curves, targets.measured.tolist(), reached.tolist(), strict=True)
     return {
@@ -140,6 +133,27 @@ def of_a_design(
         "rms": rms(reached - targets.measured),
         "solver_error": {kind: rms(error) for kind, (error, _) in found.items()},
     }, failure
+
+
+def _errors_of_a_design(
+    study: Study, targets: Targets, optimum: Optimum, found: dict[str, tuple[Array, str]]
+) -> Array:
+    """Return how far the solver's errors in the targets move the values, and warn if it is far."""
+    variables, point, noise = optimum.variables, optimum.point, optimum.misfit.noise
+    misses = np.abs(optimum.predicted - targets.measured)
+    doubts = sum((SAFETY * np.abs(error) for error, _ in found.values()), misses)
+    spread = uncertainty(optimum.jacobian, np.zeros(len(point)), True, _idle(targets, optimum))
+    moves = np.abs(spread.response) @ (doubts / noise) * variables.slopes(point)
+    errors = np.where(np.isfinite(spread.errors), moves, np.inf)
+    if "space" not in found:
+        study.warn(f"The design's errors {WITHOUT_THE_MESH}")
+    for name, value, error in zip(variables.names, variables.numbers(point), errors, strict=True):
+        if error == np.inf:
+            study.warn(f"The targets do not settle {name}: other values of it meet them too.")
+        elif found and error > POOR_DESIGN * abs(value):
+            _, advice = max(found.values(), key=lambda each: rms(each[0] / noise))
+            study.warn(f"The solver's own error leaves {name} uncertain by {error:.2g}. {advice}")
+    return errors
 
 
 def _reached(targets: Targets, readings: Array, plain: Sequence[TaskResult]) -> Array:

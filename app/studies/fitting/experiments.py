@@ -1,10 +1,10 @@
 """A case under some settings, and what is read from the runs of several such as one vector."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Record
 from app.base.errors import shorten
 from app.case.schema import Case
 from app.studies.runner import Task, TaskResult
@@ -19,6 +19,7 @@ class Experiment:
     case: Case
     held: frozenset[str]  # the values that it sets itself, whatever the fit makes of them
     times: tuple[float, ...] = ()  # at which its runs are read
+    settings: Record = field(default_factory=dict)  # keys that its runs override
 
     def own(self, values: Mapping[str, float]) -> dict[str, float]:
         """Return those of the fit's values that hold in this experiment."""
@@ -26,7 +27,8 @@ class Experiment:
 
     def task(self, values: Mapping[str, float], **more: Any) -> Task:
         """Return the task of a run that is read at the experiment's times."""
-        return replace(Task(self.own(values), self.times, case=self.key), **more)
+        task = replace(Task(self.own(values), self.times, case=self.key), **more)
+        return replace(task, settings=self.settings | task.settings)
 
     def label(self, name: str) -> str:
         """Return a name for one of its columns that no other experiment's has."""

@@ -36,6 +36,7 @@ class Measurements:
     """
 
     key = "data"  # of [fit]
+    takes_timeless = False  # events and peaks
 
     def __init__(self, curves: Sequence[Curve], equal: bool = False) -> None:
         self.curves = {curve.experiment.label(curve.column): curve for curve in curves}
@@ -80,7 +81,7 @@ class Measurements:
     ) -> None:
         """Refuse a curve that is for none of these columns. A target may be `timeless` too."""
         known = [name for name in columns if name not in ("step", "time")]
-        known = [*timeless, *known] if isinstance(self, Targets) else known
+        known = [*timeless, *known] if self.takes_timeless else known
         for column in self.columns_of(experiment):
             if column not in known:
                 probe = Output(PROBE, column).name
@@ -131,6 +132,14 @@ class Measurements:
             noise[group] = max(np.sqrt(np.sum(residuals[group] ** 2) / freedom), LEAST_NOISE * size)
         return noise
 
+    def widening(self, leverages: Array) -> float:
+        """Return Meier's factor on an interval, for weights that are themselves estimated."""
+        shares = (leverages[group].sum() / leverages.sum() for group in self.groups)
+        pairs = zip(shares, self._freedoms(leverages), strict=False)
+        return float(
+            np.sqrt(1 + 4 * sum(share * (1 - share) / freedom for share, freedom in pairs))
+        )
+
     def weights(self, leverages: Array) -> str:
         """Name what the points are weighted by: "sd", "equal", "scatter" or "range", or two."""
         is_alone = len(self.groups) == 1 and not self.has_sd
@@ -147,7 +156,7 @@ def _size(values: Array) -> float:
 class Targets(Measurements):
     """Each target is a curve of one point: an event's time, a peak, or a column's last value."""
 
-    key = "target"
+    key, takes_timeless = "target", True
 
     def __init__(self, targets: Sequence[tuple[Experiment, str, float]]) -> None:
         super().__init__(

@@ -42,10 +42,11 @@ def draw_fit(request: FitRequest, found: Found) -> Any:
             continue
         upper, lower = grid[place].subgridspec(2, 1, height_ratios=[3, 1.2]).subplots(sharex=True)
         _draw_curve(upper, lower, own, curve, series, found.fitted[data.parts[label]])
+    last = max(curve.times[-1] for curve in data.curves.values())
     for place, column in enumerate(predicted, len(curves)):
         assert request.prediction
         own = Labels.of(request.prediction.case, request.tables.values())
-        _draw_band(figure.add_subplot(grid[place]), own, column, found.prediction)
+        _draw_band(figure.add_subplot(grid[place]), own, column, found.prediction, last)
     figure.suptitle(_caption(found.report, labels), fontsize="medium", wrap=True)
     return finished(figure)
 
@@ -80,13 +81,16 @@ def _keep_in_view(axes: Any, compared: Array, curve: Array) -> None:
         axes.set_ylim(low - (high - low) / 4, high + (high - low) / 4)
 
 
-def _draw_band(axes: Any, labels: Labels, column: str, table: dict[str, Array]) -> None:
+def _draw_band(
+    axes: Any, labels: Labels, column: str, table: dict[str, Array], last: float
+) -> None:
+    """Times have the unit of the data, whose `last` time is given."""
     time, (value, low, high) = table["time"], (table[column + s] for s in ("", "_low", "_high"))
     axes.set(ylabel=labels.axis(column), title="prediction")
     if time[-1] == math.inf:
         axes.errorbar(["steady state"], value, high - value, capsize=4, **_MARKS)
         return
-    axis = labels.time_axis(time[-1])
+    axis = labels.time_axis(last)
     axes.fill_between(axis(time), low, high, color="C0", alpha=0.3, linewidth=0, label="95 % band")
     axes.plot(axis(time), value, color="C0", linewidth=1)
     cut_off_spikes(axes, time, value[None])

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from app.base.arrays import Array, Record
+from app.case.load import stated
 from app.studies.fitting.experiments import Experiment
 from app.studies.fitting.model import Predictions, required
 from app.studies.fitting.search import Optimum
-from app.studies.fitting.solver_error import solver_errors
+from app.studies.fitting.solver_error import WITHOUT_THE_MESH, solver_errors
 from app.studies.fitting.statistics import Uncertainty
 from app.studies.runner import TaskResult
 
@@ -36,10 +37,11 @@ class _Everything:
         rows = rows[(rows == 0) | (rows >= EARLIEST * rows[-1])]
         self.times = np.union1d(rows[:: -(1 + len(rows) // MOST_ROWS)], case.output.samples)
         times = () if self.is_steady else tuple(self.times.tolist())
-        self.experiments = [replace(experiment, times=times)]
+        is_a_formula = isinstance(stated(case, "time.end"), str) and not self.is_steady
+        end = {"time.end": float(rows[-1])} if is_a_formula else {}  # so that all runs reach it
+        self.experiments = [replace(experiment, times=times, settings=end)]
         self.columns = [name for name in plain.series if name not in ("step", "time")]
-        missed = {name for name, time in plain.summary["events"].items() if time is None}
-        self.timeless = [name for name in plain.timeless if name not in missed]
+        self.timeless = list(plain.timeless)
         self.exists = np.ones(len(self.times) * len(self.columns) + len(self.timeless), bool)
 
     def __len__(self) -> int:
@@ -85,30 +87,41 @@ def predict(
     readings.exists, model.shifts = np.isfinite(centre), fitted.shifts.copy()
     centre = centre[readings.exists]
     derivatives = model.knowing(point, centre).derivatives(point, central=True)
-    errors = solver_errors(model, point, [plain], warn).values()
-    of_solver = np.nan_to_num(sum((np.abs(error) for error, _ in errors), 0 * centre))
+    errors = solver_errors(model, point, [plain], warn)
+    if "space" not in errors:
+        warn(experiment.saying(f"the bands {WITHOUT_THE_MESH}"))
+    of_solver = np.nan_to_num(sum((np.abs(error) for error, _ in errors.values()), 0 * centre))
     halves = spread.half_widths(derivatives, readings.scales(centre)) + of_solver
-    for doubt in _doubts(readings, halves, of_solver, notable):
+    missed = [name for name, time in plain.summary["events"].items() if time is None]
+    judged = [*notable, *(name for name in readings.timeless if name not in missed)]
+    for doubt in _doubts(readings, halves, of_solver, judged):
         warn(experiment.saying(doubt))
-    tables, numbers = zip(
-        *map(readings.apart, (centre, centre - halves, centre + halves)), strict=True
-    )
+    bands = np.array([centre, centre - halves, centre + halves])
+    return _named(readings, bands, plain, lambda text: warn(experiment.saying(text)))
+
+
+def _named(
+    readings: _Everything, bands: Array, plain: TaskResult, warn: Callable[[str], None]
+) -> Prediction:
+    """The `bands` have a row for each of the SIDES. A column keeps its name against a band's."""
+    (values, lows, highs), numbers = zip(*map(readings.apart, bands), strict=True)
     table = {"time": readings.times}
-    for place, column in enumerate(readings.columns):
-        names = column, f"{column}_low", f"{column}_high"
-        table |= {
-            name: own[place]
-            for name, own in zip(names, tables, strict=True)
-            if name not in readings.columns or name == column
-        }
-    bands = zip(readings.timeless, np.transpose(numbers).tolist(), strict=True)
-    found = {name: dict(zip(SIDES, band, strict=True)) for name, band in bands}
-    events = {name: found.pop(name, dict.fromkeys(SIDES)) for name in plain.summary["events"]}
-    return Prediction(table, {"events": events, "peaks": found})
+    for column, value, low, high in zip(readings.columns, values, lows, highs, strict=True):
+        table[column] = value
+        table.setdefault(f"{column}_low", low)
+        table.setdefault(f"{column}_high", high)
+    pairs = zip(readings.timeless, np.transpose(numbers).tolist(), strict=True)
+    peaks, events = {name: dict(zip(SIDES, band, strict=True)) for name, band in pairs}, {}
+    for name, time in plain.summary["events"].items():
+        band = peaks.pop(name)
+        events[name] = dict.fromkeys(SIDES) if time is None else band
+        if time is None and band["low"] < readings.times[-1]:
+            warn(f"{name} is not reached, but within its band it may be. Give a later time.end.")
+    return Prediction(table, {"events": events, "peaks": peaks})
 
 
 def _doubts(
-    readings: _Everything, halves: Array, of_solver: Array, notable: Sequence[str]
+    readings: _Everything, halves: Array, of_solver: Array, judged: Sequence[str]
 ) -> list[str]:
     """Return warnings of bands that have no end, or that are mostly the solver's error."""
     names = [*readings.columns, *readings.timeless]
@@ -116,7 +129,7 @@ def _doubts(
         dict(zip(names, np.append(np.fmax.reduce(table, axis=1), numbers), strict=True))
         for table, numbers in map(readings.apart, (halves, of_solver))
     )
-    judged = [name for name in names if name in notable or name in readings.timeless]
+    judged = [name for name in names if name in judged]
     doubts = []
     if endless := [name for name in judged if widths[name] == np.inf]:
         doubts.append(

@@ -6,6 +6,7 @@ straight line, whose slope is 1 over the standard error.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Profiles:
         self._optimum, self._spread, self._progress, self._final = optimum, spread, progress, final
         self._misfit, self._variables = optimum.misfit, optimum.variables
         self._least = self._misfit.of(optimum.predicted)
+        self.doubts: list[str] = []
 
     def intervals(self) -> tuple[Array, list[str]]:
         """Return each value's interval, and whether it is "linearised" or from the "profile"."""
@@ -47,10 +49,7 @@ class Profiles:
         reaches = np.column_stack([self._variables.point_of(side) for side in ends.T])
         reaches -= self._optimum.point[:, None]
         for index in np.flatnonzero(np.isfinite(self._spread.errors)).tolist():
-            if any(
-                self._is_poor(index, reach, end)
-                for reach, end in zip(reaches[index], ends[index], strict=True)
-            ):
+            if any(map(partial(self._is_poor, index), reaches[index], ends[index])):
                 profiled = np.array([self._end(index, side) for side in (-1, 1)])
                 ends[index], methods[index] = profiled, "profile"
         return ends, methods
@@ -63,10 +62,8 @@ class Profiles:
 
     def _is_poor(self, index: int, reach: float, end: float) -> bool:
         """One run tells. The other values are taken to make up for what they can, linearly."""
-        optimum, step = (
-            self._optimum,
-            np.clip(reach, -SCAN_REACH, SCAN_REACH) * self._spread.path(index),
-        )
+        optimum = self._optimum
+        step = np.clip(reach, -SCAN_REACH, SCAN_REACH) * self._spread.path(index)
         if not np.abs(step).max() > STRAIGHT:
             return False
         residuals = self._misfit.residuals(self._moved(optimum.point, step))
@@ -88,10 +85,8 @@ class Profiles:
         bound = (variables.low, variables.high)[side > 0][index]
         farthest = min(abs(bound - optimum[index]), SCAN_REACH)
         inner, outer, point = (0.0, 0.0), (np.inf, np.inf), optimum  # a distance, and its root
-        distance, path = (
-            min(wanted * self._spread.errors[index], 1.0),
-            side * self._spread.path(index),
-        )
+        distance = min(wanted * self._spread.errors[index], 1.0)
+        path = side * self._spread.path(index)
         for _ in range(MOST_POINTS if farthest else 0):
             distance = min(distance, farthest)
             root, found = self._at(index, self._moved(point, (distance - inner[0]) * path))
@@ -102,14 +97,19 @@ class Profiles:
             elif distance == farthest:
                 break
             else:
-                path, inner, point = (
-                    (found - point) / (distance - inner[0]),
-                    (distance, root),
-                    found,
-                )
+                path = (found - point) / (distance - inner[0])
+                inner, point = (distance, root), found
             distance = _next_distance(inner, outer, wanted)
-        beyond = optimum + side * outer[0]
-        return float(variables.numbers(beyond)[index])
+        distance, root = outer
+        if distance < root == np.inf:
+            name, value = variables.names[index], variables.numbers(point)[index]
+            self.doubts.append(
+                f"The runs fail beyond {name} = {value:.3g}, which still fits the data. So its "
+                "interval is taken to reach the bound."
+            )
+        return float(
+            variables.numbers(optimum + side * (distance if root < np.inf else np.inf))[index]
+        )
 
     def _at(self, index: int, guess: Array) -> tuple[float, Array]:
         """Return the profile's root where a value is as in the guess, and the point that has it."""
@@ -119,7 +119,7 @@ class Profiles:
             try:
                 point = misfit.descend(guess, GAIN, free=free).point
             except SolveError:  # the runs around it fail
-                point = guess
+                return np.inf, guess
         squares = misfit.at(point)
         if squares < self._least - LOWER * self._spread.variance and not self._final:
             raise BetterPointError(self._variables.values(point))

@@ -7,9 +7,10 @@ import numpy as np
 
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten
-from app.case import studies
+from app.case import experiments
 from app.case.load import make_case, stated
 from app.case.schema import Case
+from app.case.studies import unknowns
 from app.case.tables.table import Table
 from app.studies.fitting.experiments import Experiment
 from app.studies.fitting.measurements import Curve, Measurements, Targets
@@ -28,12 +29,12 @@ class FitRequest:
     def __init__(self, given: Case) -> None:
         if not given.fit:
             raise InputError("the case has no [fit], with its keys vary and data.")
-        self.unknowns = studies.unknowns(given)
+        self.unknowns = unknowns(given)
         self.start = {unknown.name: unknown.start for unknown in self.unknowns}
         self.notices: list[str] = []
         self.tables: dict[str, Table] = {}  # by the labels of their curves
-        self._given, self._weights = given, studies.weights_of(given)
-        parts = studies.experiments_of(given)
+        self._given, self._weights = given, experiments.weights_of(given)
+        parts = experiments.experiments_of(given)
         is_a_design = any("target" in part for part in parts.values())
         if is_a_design and any("data" in part for part in parts.values()):
             raise InputError(
@@ -51,7 +52,7 @@ class FitRequest:
         return {experiment.key: experiment.case for experiment in every}
 
     def _experiment(self, name: str, key: str, part: Record) -> Experiment:
-        case, held = studies.under_settings(self._given, key, part.get("set", {}))
+        case, held = experiments.under_settings(self._given, key, part.get("set", {}))
         return Experiment(name, key, case, held & self.start.keys())
 
     def _experiments(self, parts: dict[str, Record]) -> Iterator[tuple[Experiment, Record]]:
@@ -63,7 +64,7 @@ class FitRequest:
             raise InputError("fit.vary.time.end: no measurement depends on when the run ends.")
         curves = []
         for bare, part in self._experiments(parts):
-            tables = studies.measured_curves(bare.case, f"{bare.key}.data", part.get("data"))
+            tables = experiments.measured_curves(bare.case, f"{bare.key}.data", part.get("data"))
             times = np.unique(np.concatenate([table.times for table in tables.values()])).tolist()
             if bare.case.time.is_steady:
                 raise InputError(
@@ -100,14 +101,20 @@ class FitRequest:
             self.notices.append(experiment.saying(text))
         asked = [*case.output.samples, *(case.output.times or ())]
         wanted = max(last, *asked, case.time.end if has_end else 0)
-        end = f"max({typed}, {wanted:.17g})" if isinstance(typed, str) else wanted
-        return make_case(case, {"time.end": end}) if wanted != case.time.end else case
+        if isinstance(typed, str):  # it may follow a fitted value, and must still reach the data
+            held = f", {max([last, *asked]):.17g})"
+            return (
+                case
+                if typed.endswith(held)
+                else make_case(case, {"time.end": f"max({typed}{held}"})
+            )
+        return make_case(case, {"time.end": wanted}) if wanted != case.time.end else case
 
     def _targets(self, parts: dict[str, Record]) -> Targets:
         targets = []
         for experiment, part in self._experiments(parts):
             case, key = experiment.case, f"{experiment.key}.target"
-            wanted = studies.targets_in(case, key, part.get("target"))
+            wanted = experiments.targets_in(case, key, part.get("target"))
             events = {name: time for name, time in wanted.items() if name in case.output.events}
             if events and stated(case, "time.end") is None:
                 last = BEYOND_AN_EVENT * max(events.values())
@@ -127,14 +134,16 @@ class FitRequest:
         return Targets(targets)
 
     def _prediction(self) -> Experiment | None:
-        if (part := studies.prediction_of(self._given)) is None:
+        if (part := experiments.prediction_of(self._given)) is None:
             return None
         if isinstance(self.data, Targets):
             raise InputError(
                 "fit.predict needs data, whose noise gives its band. Beside a target, remove it."
             )
         experiment = self._experiment("prediction", PREDICTION, part)
-        if stated(experiment.case, "time.end") is not None:
+        if stated(experiment.case, "time.end") is not None or isinstance(
+            experiment.case.time.grid, tuple
+        ):
             return experiment
         last = max(each.times[-1] for each in self.data.experiments)
         return replace(experiment, case=self._lasting(experiment, last))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, override
 
 from app.base.arrays import Array, Record
@@ -68,12 +69,6 @@ class FitResult(Displayed):
     @classmethod
     def of(cls, request: FitRequest, found: Found) -> "FitResult":
         """Return the result of a request."""
-
-        def draw() -> Any:
-            from app.studies.fitting.picture import draw_fit  # Matplotlib is optional
-
-            return draw_fit(request, found)
-
         report, residuals = found.report, request.data.measured - found.fitted
         return cls(
             values=report["values"],
@@ -91,7 +86,7 @@ class FitResult(Displayed):
             experiments={name: run.series for name, run in found.runs.items() if name},
             prediction=found.prediction,
             report=report,
-            _draw=draw,
+            _draw=partial(_figure, request, found),
         )
 
     def plot(self) -> Any:
@@ -103,6 +98,12 @@ class FitResult(Displayed):
     def _shown(self) -> tuple[list[tuple[str, str]], list[str]]:
         lines = [(name, _value(self.report, name)) for name in self.values]
         return [*lines, *_lines(self.report)], self.warnings
+
+
+def _figure(request: FitRequest, found: Found) -> Any:
+    from app.studies.fitting.picture import draw_fit  # Matplotlib is optional
+
+    return draw_fit(request, found)
 
 
 def _interval(report: Record, name: str) -> str:

@@ -182,11 +182,13 @@ class Search:
         """
         yield given
         variables = misfit.model.variables
+        candidates = _scan(variables, given)
+        scores = list(map(misfit.of, misfit.model.at_each(candidates)))
+        if min(scores) < np.inf:
+            yield candidates[np.argmin(scores)]
         zeros = np.where((variables.least <= 0) & (variables.greatest >= 0), 0, given)
-        for candidates in (_scan(variables, given), [zeros] * bool((zeros != given).any())):
-            scores = list(map(misfit.of, misfit.model.at_each(candidates)))
-            if min(scores, default=np.inf) < np.inf:
-                yield candidates[np.argmin(scores)]
+        if (zeros != given).any() and misfit.at(zeros) < np.inf:
+            yield zeros
 
     def _descend_from_plateaus(self, misfit: Misfit, point: Array) -> tuple[Misfit, Array]:
         """Descend, and go on from the edge of any plateau on which that leaves a value."""

@@ -15,6 +15,7 @@ from app.studies.runner import Task, TaskResult, Values
 
 HIGHEST_DEGREE = 3
 FEW_UNKNOWNS = 30_000  # a run of higher degree then costs little beside the fit
+WITHOUT_THE_MESH = "leave out the error of the mesh. Count it with accuracy.estimate = true."
 
 
 def solver_errors(
