@@ -50,7 +50,7 @@ def _draw(directory: Path, options: argparse.Namespace) -> None:
         return
 
     frames = read_frames(directory, options.field)
-    labels, times = labels.for_field(frames.field, is_steady), frames.times
+    labels, times = labels.for_field(frames, is_steady), frames.times
     wanted = times[-1] if options.time is None else options.time
     if not 0 <= wanted <= times[-1] * (1 + 1e-9):
         raise InputError(f"--time {wanted:g}: the frames go from {times[0]:g} to {times[-1]:g}.")

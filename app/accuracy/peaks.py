@@ -22,6 +22,8 @@ def with_peaks(trial: Trial) -> Trial:
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(series.knots[:, first:] - trial.start, posinf=0, neginf=0)
     changes[0] = 0
+    for place, name in enumerate(series.names[first:] if run.case.output.extremes else ()):
+        changes[series.overshoots(name), place] = 0
     is_named = np.isin(
         [output.name for output in trial.outputs[:count]], run.case.accuracy.of or []
     )

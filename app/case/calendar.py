@@ -24,3 +24,15 @@ def calendar_of(case: Case, measured: Iterable[Table] = ()) -> Calendar | None:
     )
     calendars = {table.calendar for table in (*measured, *read) if table.calendar}
     return calendars.pop() if len(calendars) == 1 else None
+
+
+def doubts_of_origins(case: Case, measured: Iterable[Table] = ()) -> Iterator[str]:
+    """Yield a warning if dated tables count from different dates, and some by default."""
+    dated = [table for table in (*measured, *dict(tables_of(case)).values()) if table.calendar]
+    origins = {table.calendar.origin: table.place for table in dated if table.calendar}
+    if len(origins) > 1 and not all(table.has_origin for table in dated):
+        first, second, *_ = (f"{date.replace('T', ' ')} in {own}" for date, own in origins.items())
+        yield (
+            f"The tables are shifted against each other: t = 0 is {first}, but {second}. Give "
+            "each the same `origin`."
+        )

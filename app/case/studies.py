@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from app.formulas.tokens import folded
 MAX_COMBINATIONS = 100_000
 MAX_UNKNOWNS = 30
 OPEN_END = 1e-9  # how near a fit may come to a bound that is itself no valid value, as 0 often is
+NEAR_ZERO = (1e-30, 1e-18)  # of the start: the same for a bound of 0, which may lie decades away
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Unknown:
     start: float
     low: float
     high: float
+    identity: tuple[float, float]  # the bounds as a journal has them
 
 
 def swept_values(case: Case) -> dict[str, list[float]]:
@@ -119,7 +122,19 @@ def _unknown(case: Case, typed: str, bounds: Any) -> Unknown:
             f"the fit starts from the case's own value, {start:g}, which is not within "
             f"[{low:g}, {high:g}]. Change either."
         )
-    return Unknown(name, start, _valid(case, name, low, start), _valid(case, name, high, start))
+    valid = _valid(case, name, low, start), _valid(case, name, high, start)
+    low = valid[0] if low else _near_zero(case, name, valid[0], start)
+    high = valid[1] if high else _near_zero(case, name, valid[1], start)
+    return Unknown(name, start, low, high, valid)
+
+
+def _near_zero(case: Case, name: str, valid: float, start: float) -> float:
+    """Return what stands for a bound of 0, given a value that is valid."""
+    for share in NEAR_ZERO if valid else ():
+        with suppress(InputError):
+            with_values(case, {name: share * start})
+            return share * start
+    return valid
 
 
 def _valid(case: Case, name: str, bound: float, start: float) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sized
 from typing import Any
 
 from app.base.errors import shorten, suggestion
-from app.case.calendar import tables_of
+from app.case.calendar import doubts_of_origins, tables_of
 from app.case.load import stated
 from app.case.schema import IN_TIME, Case, named_formulas
 from app.case.tables.source import unit_named
@@ -42,6 +42,7 @@ def case_warnings(case: Case) -> Iterator[str]:
         takes_t = re.search(rf"\b{re.escape(name)}\s*\(\s*t\s*[-+)]", text)  # and not t / 3600
         if takes_t and "unit" not in case.parameters[name] and (doubt := table.unit_doubt(units)):
             yield f"parameters.{name}: {doubt}"
+    yield from doubts_of_origins(case)
     defined = {name.upper() for name in case.parameters}
     for letter, meaning in _CAPITALS.items():
         if letter not in defined and re.search(rf"(?<![\w.]){letter}\b", text):

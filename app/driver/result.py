@@ -98,7 +98,7 @@ class Readable(Displayed):
         from app.pictures.scenes import still
 
         frames, index = self._source().frames(t, field)
-        labels = self._labels().for_field(frames.field, self.series["time"][-1] == math.inf)
+        labels = self._labels().for_field(frames, self.series["time"][-1] == math.inf)
         return still(frames, index, labels, line, x_axis)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -41,9 +41,16 @@ class Frames:
     read: Callable[[int], Array]
 
     def values(self, index: int) -> Array:
-        """Return the field at the points, in this frame. Of a vector, return the length."""
+        """Return the field at the points, in this frame. A vector is shown by its length."""
         values = self.read(index)
-        return values if values.ndim == 1 else np.asarray(np.linalg.norm(values, axis=1))
+        if values.ndim == 1:
+            return values
+        return np.asarray(np.linalg.norm(values, axis=1) if self.shows_a_length else values[:, 0])
+
+    @cached_property
+    def shows_a_length(self) -> bool:
+        """In 1D a vector keeps its sign instead."""
+        return bool(self.points[:, 1:].any()) and self.read(0).ndim > 1
 
     def in_basix_order(self) -> tuple[str, Indices]:
         """Return the kind of the cells and their points, as DOLFINx has them."""

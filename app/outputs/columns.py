@@ -105,7 +105,9 @@ class Columns:
             yield from _unknown_names(f"output.events.{shorten(name)}", formula, self.names)
         may_peak = self.names[self.places["time"] + 1 :]
         for name in self.peaks:
-            if name not in may_peak:
+            if name not in may_peak and Output.named(name).kind in EXTREMES:
+                yield f"output.peaks: {name} needs output.extremes = true."
+            elif name not in may_peak:
                 yield _no_column("output.peaks", name, may_peak)
             for taken in {Output(kind, name).name for kind in (PEAK, PEAK_TIME)} & set(self.names):
                 yield f'output.peaks: it needs the name "{shorten(taken)}", which a column has.'

@@ -191,15 +191,17 @@ class Series[Block, Step](Rows[Block, Step]):
     def peak(self, column: str, grid: Grid) -> Peak:
         """Return the greatest value of a column so far, with its time."""
         found = self._in_time(sympy.Symbol(column), grid)
-        if self.solver.start.rough and self.columns.reads_extremes(column):
-            found = found._replace(values=np.where(self._overshoots(grid), np.nan, found.values))
-        return peak_of(found)
+        return peak_of(
+            found._replace(values=np.where(self.overshoots(column), np.nan, found.values))
+        )
 
-    def _overshoots(self, grid: Grid) -> Mask:
-        """Return the knots at which a rough start overshoots on any mesh, however fine."""
+    def overshoots(self, column: str) -> Mask:
+        """Return the knots at which an extreme shows the overshoot of a rough start on any mesh."""
+        if not (self.solver.start.rough and self.columns.reads_extremes(column)):
+            return np.zeros(len(self.knots), dtype=bool)
         times, first = self.knots[:, self.columns.places["time"]], self.completed_rows[0]
         crossings = self.solver.diffusion_rate * times**self.model.system.leading_order
-        is_early = (crossings < SMOOTHED) & (times < min(EARLY * grid.segments[0].end, times[-1]))
+        is_early = (crossings < SMOOTHED) & (times < EARLY * times[-1])
         highest, lowest = first[self.columns.places_of(*EXTREMES)]
         is_early[0] &= not np.isclose(highest, lowest, rtol=1e-9, atol=0)
         return np.asarray(is_early)
@@ -207,12 +209,14 @@ class Series[Block, Step](Rows[Block, Step]):
     def timeless(self, summary: Record, grid: Grid) -> dict[str, float]:
         """Return a summary's events and peaks by name, for a search that needs a slope everywhere.
 
-        So an event that has not come lies beyond the end, by the share of its way that is left.
+        An event that has not come lies beyond the end, by its nearest approach over its farthest.
         """
         found = dict(summary["events"])
         for name in (name for name, time in summary["events"].items() if time is None):
-            distances = np.abs(self._in_time(self.columns.events[name].expr, grid).values)
-            left = distances[-1] / (np.fmax.reduce(distances) or 1)
+            formula = self._in_time(self.columns.events[name].expr, grid)
+            distances = np.nan_to_num(np.abs(formula.values))
+            since = 0 if distances[0] > formula.noise[0] else distances.argmax()
+            left = distances[since:].min() / (distances.max() or 1)
             found[name] = float(grid.segments[-1].end * (1 + left))
         return found | peaks_by_name(summary)
 

@@ -118,8 +118,7 @@ class StageSeries(Series[Stages, Stages]):
         def at(shares: Array) -> Array:
             return np.asarray(read[0] + self._weights(interval, shares) @ (read[1:] - read[0]))
 
-        span = interval.origin + interval.start, interval.length
-        gains = self.totals.within_a_step(at, *span, thetas, self.rule.stages)
+        gains = self.totals.within_a_step(at, interval, thetas, self.rule.stages)
         return np.asarray(knots[0, self.totals.places] + gains)
 
     def _keep(self, computed: Array, is_row: Mask) -> None:

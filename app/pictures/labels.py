@@ -12,6 +12,7 @@ from app.base.errors import shorten
 from app.case.calendar import calendar_of
 from app.case.schema import Case
 from app.case.tables.table import Table
+from app.files.frames import Frames
 from app.outputs.kinds import Output
 from app.pictures.figures import PLAIN_POWERS
 
@@ -85,14 +86,13 @@ class Labels:
         own, calendar = [*output.own_names, *case.parameters], calendar_of(case, measured)
         return cls(radius | output.labels, output.units, own_names=own, calendar=calendar)
 
-    def for_field(self, name: str, is_steady: bool) -> "Labels":
-        """Return labels in which a field of this name stands for u."""
-        if name == "u":
-            return replace(self, is_steady=is_steady)
-        names = {"u": name, **self.names} | (
-            {"u": self.names.get(name, name)} if name == "flux" else {}
-        )
-        units = {**self.units, "u": self.units.get(name, "")} if name == "flux" else self.units
+    def for_field(self, frames: Frames, is_steady: bool) -> "Labels":
+        """Return labels in which the frames' field stands for u. A flux has not the unit of u."""
+        name, names, units = frames.field, dict(self.names), dict(self.units)
+        if name == "flux" or (name != "u" and "u" not in names):
+            names["u"] = names.get(name, f"|{name}|" if frames.shows_a_length else name)
+        if name == "flux":
+            units["u"] = units.get(name, "")
         return replace(self, names=names, units=units, is_steady=is_steady)
 
     def output(self, column: str) -> Output:

@@ -109,8 +109,9 @@ def _is_a_multiple(curves: Array, others: Array) -> bool:
     """Tell whether each curve is one of the others, times a number."""
 
     def is_along(curve: Array, other: Array) -> bool:
+        curve, other = curve[1:], other[1:]  # at t = 0 a mass may be better known than ∫u
         rest = curve - other * (other @ curve) / (other @ other or 1)
-        return bool(np.abs(rest).max() <= NEGLIGIBLE * np.abs(curve).max())
+        return bool(np.abs(rest).max(initial=0) <= NEGLIGIBLE * np.abs(curve).max(initial=0))
 
     return len(curves) == len(others) and all(any(is_along(c, o) for o in others) for c in curves)
 

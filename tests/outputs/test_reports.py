@@ -276,9 +276,10 @@ def test_all_of_it_is_the_same_on_three_ranks():
 
 
 def test_a_run_that_ended_at_a_renewal_goes_on_with_it():
-    case = app.make_case(EVERYTHING | {"time": {"tolerance": 1e-5}})
-    first = app.simulate(app.make_case(case, {"time.end": 0.5}), output="results")
-    again = app.simulate(app.make_case(case, {"time.end": 0.5}), output="results", resume=True)
+    case = app.make_case(EVERYTHING | {"time": {"tolerance": 1e-4}}, {"mesh.degree": 1})
+    shorter = app.make_case(case, {"time.end": 0.5, "boundary.xmax.renew.times": [0.2]})
+    first = app.simulate(shorter, output="results")
+    again = app.simulate(shorter, output="results", resume=True)
     assert again.summary["extremes"] == first.summary["extremes"]
     resumed, whole = app.simulate(case, output="results", resume=True), app.simulate(case)
     assert_same_series(

@@ -169,10 +169,18 @@ def test_in_a_flat_valley_the_interval_is_the_profiles(start):
     best = minimize_scalar(squares, bounds=(1, 100), options={"xatol": 1e-8})
     rise = best.fun * (1 + stdtrit(12, 0.975) ** 2 / 12)
     ends = [brentq(lambda k: squares(k) - rise, best.x, far) for far in (1, 1e4)]
-    fit = curve_of("V * t / (K + t)", start, {"V": [0, INF], "K": [0, INF]}, times, values)
+    fit = curve_of(
+        "V * t / (K + t)",
+        start,
+        {"V": [0, INF], "K": [0, INF]},
+        times,
+        values,
+        predict={"set": {"time.end": 1e5}},
+    )
     assert abs(fit.values["K"] - best.x) < 0.07 * fit.errors["K"]
     assert fit.report["interval_methods"]["K"] == "profile"
     assert fit.intervals["K"] == pytest.approx(ends, rel=0.01)
+    assert fit.prediction["y_high"][-1] > 0.98 * fit.intervals["V"][1]
 
 
 def test_a_band_has_no_end_only_if_it_depends_on_what_the_data_leave_open():
@@ -190,6 +198,26 @@ def test_a_prediction_holds_an_end_that_follows_a_value_and_says_what_its_band_l
     fit = app.run_fit(case)
     assert fit.prediction["time"][-1] == pytest.approx(0.05 / fit.values["a"])
     assert "the bands leave out the error of the mesh" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("start", [1, 1e-3])
+def test_a_diffusivity_in_square_metres_is_found_far_towards_its_bound_of_zero(start):
+    curve = 1e5 * TIMES**2, noisy(middle(1e5 * TIMES**2, 3e-13, 1, 3e-5), 0.003)
+    request = {"vary": {"a": [0, 1]}, "data": {"probe_middle": curve}}
+    parameters = {"a": start, "height": 1, "L": 3e-5}
+    fit = app.run_fit(app.make_case(SLAB | {"fit": request, "parameters": parameters}))
+    assert fit.intervals["a"][0] < 3e-13 < fit.intervals["a"][1] < 3.2e-13
+
+
+def test_dated_tables_that_count_from_different_days_are_warned_of():
+    days = pd.date_range("2024-01-01", periods=8)
+    curves = [pd.Series(0.9 ** np.arange(8), days + pd.Timedelta(hours=late)) for late in (0, 5)]
+    data = {
+        name: {"data": c, "unit": "day"}
+        for name, c in zip(("probe_middle", "mass"), curves, strict=True)
+    }
+    fit = app.run_fit(app.make_case(SLAB | {"fit": {"vary": VARY, "data": data}}))
+    assert "shifted against each other: t = 0 is 2024-01-01 00:00:00" in fit.warnings[0]
 
 
 def test_the_capsule_is_designed_for_its_release_time():

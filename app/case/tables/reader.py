@@ -72,6 +72,7 @@ def _table(sheet: Sheet, source: Source, place: str, notices: list[str]) -> Tabl
         unused_sd=None if source.sd else columns.unused_spread(layout, time + value),
         notices=tuple(f"{place}: {notice}" for notice in dict.fromkeys(notices)),
         calendar=clock.calendar,
+        has_origin=source.origin is not None,
     )
 
 

@@ -32,6 +32,7 @@ class Table:
     unused_sd: str | None  # a column that looks like one of standard deviations
     notices: tuple[str, ...]
     calendar: Calendar | None  # if the times were dates
+    has_origin: bool  # else a calendar begins at the first row
 
     def as_function(self) -> tuple[Array, Array]:
         """Return rising times, and one value for each. A row that is repeated counts once."""

@@ -100,9 +100,13 @@ def problem_of(case: Case) -> Record:
 
 
 def refuse_another_problem(checkpoint: Container, case: Case) -> None:
-    """Refuse a changed case. Only a later end may differ, and with it the grid from there on."""
+    """Refuse a changed case. A later end may differ, and from there the grid and renewals."""
     before, now = checkpoint.record["problem"], problem_of(case)
-    free = _OF_THE_GRID if FOREVER > now["time.end"] > before["time.end"] else set()
+    free = set(_OF_THE_GRID) if FOREVER > now["time.end"] > before["time.end"] else set()
+    for key in (key for key in before if free and key.endswith(".renew.times") and key in now):
+        changed = set(before[key]) ^ set(now[key])
+        if min(changed, default=0) >= before["time.end"]:
+            free.add(key)
     changes = [
         f"{key} was {_shown(before.get(key))}, and is {_shown(now.get(key))}"
         for key in (before | now)

@@ -17,9 +17,11 @@ from app.formulas.evaluate import evaluator
 from app.formulas.symbols import KINKS, Expr, absolute, step
 
 
+@lru_cache(maxsize=256)
 def level_sets(expr: Expr) -> list[Expr]:
-    """Return the formulas at whose zeros this one jumps or bends."""
-    return sorted({kink.args[0] - sum(kink.args[1:]) for kink in expr.atoms(*KINKS)}, key=str)
+    """Return the formulas at whose zeros this one jumps or bends, with the inner ones first."""
+    kinks = (part for part in sympy.postorder_traversal(expr) if isinstance(part, KINKS))
+    return list(dict.fromkeys(kink.args[0] - sum(kink.args[1:]) for kink in kinks))
 
 
 @lru_cache(maxsize=256)

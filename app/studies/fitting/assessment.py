@@ -57,6 +57,7 @@ def with_intervals(
     for doubt in profiles.doubts:
         study.warn(doubt)
     report = {"intervals": _named(optimum, map(tuple, ends.tolist()))}
+    spread = replace(spread, farthest=tuple(profiles.farthest))
     return optimum, spread, report | {"interval_methods": _named(optimum, methods)}
 
 

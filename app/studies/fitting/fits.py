@@ -135,7 +135,8 @@ class _Fit:
         if "profile" in report["interval_methods"].values():
             self.study.warn(
                 experiment.saying(
-                    "the band is that of the linearised model, which is poor here. It is a guide."
+                    "the model is far from linear in these values, so the band is only a guide. "
+                    "It is widened to hold the curves at the ends of the profiles."
                 )
             )
         try:

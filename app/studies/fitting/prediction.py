@@ -73,7 +73,7 @@ def predict(
     notable: Sequence[str],
     warn: Callable[[str], None],
 ) -> Prediction:
-    """Return the prediction. Its band has the solver's own error added.
+    """Return the prediction. Its band holds the profiles' ends too, and the solver's own error.
 
     Only the `notable` columns, the events and the peaks are warned of.
     """
@@ -96,7 +96,10 @@ def predict(
     judged = [*notable, *(name for name in readings.timeless if name not in missed)]
     for doubt in _doubts(readings, halves, of_solver, judged):
         warn(experiment.saying(doubt))
-    bands = np.array([centre, centre - halves, centre + halves])
+    far = np.array([centre, *model.at_each(spread.farthest)])
+    low = np.minimum(centre - halves, np.fmin.reduce(far) - of_solver)
+    high = np.maximum(centre + halves, np.fmax.reduce(far) + of_solver)
+    bands = np.array([centre, low, high])
     return _named(readings, bands, plain, lambda text: warn(experiment.saying(text)))
 
 
@@ -116,7 +119,7 @@ def _named(
         band = peaks.pop(name)
         events[name] = dict.fromkeys(SIDES) if time is None else band
         if time is None and band["low"] < readings.times[-1]:
-            warn(f"{name} is not reached, but within its band it may be. Give a later time.end.")
+            warn(f"{name} is not reached, but within its band it may be. Its time is left open.")
     return Prediction(table, {"events": events, "peaks": peaks})
 
 

@@ -41,6 +41,8 @@ class Profiles:
         self._misfit, self._variables = optimum.misfit, optimum.variables
         self._least = self._misfit.of(optimum.predicted)
         self.doubts: list[str] = []
+        self.farthest: list[Array] = []
+        """These points, at the ends of the profiles, still fit the data."""
 
     def intervals(self) -> tuple[Array, list[str]]:
         """Return each value's interval, and whether it is "linearised" or from the "profile"."""
@@ -91,15 +93,17 @@ class Profiles:
             distance = min(distance, farthest)
             root, found = self._at(index, self._moved(point, (distance - inner[0]) * path))
             if abs(root / wanted - 1) < NEAR:
+                self.farthest.append(found)
                 return float(variables.numbers(found)[index])
             if root > wanted:
                 outer = distance, root
-            elif distance == farthest:
-                break
             else:
                 path = (found - point) / (distance - inner[0])
                 inner, point = (distance, root), found
+                if distance == farthest:
+                    break
             distance = _next_distance(inner, outer, wanted)
+        self.farthest.append(point)
         distance, root = outer
         if distance < root == np.inf:
             name, value = variables.names[index], variables.numbers(point)[index]

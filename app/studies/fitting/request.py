@@ -8,6 +8,7 @@ import numpy as np
 from app.base.arrays import Record
 from app.base.errors import InputError, shorten
 from app.case import experiments
+from app.case.calendar import doubts_of_origins
 from app.case.load import make_case, stated
 from app.case.schema import Case
 from app.case.studies import unknowns
@@ -17,7 +18,7 @@ from app.studies.fitting.measurements import Curve, Measurements, Targets
 from app.studies.study_files import problem_of
 
 PREDICTION = "fit.predict"
-BEYOND_AN_EVENT = 2  # a run without a time.end lasts so many times as long as an event's target
+BEYOND_AN_EVENT = 2  # without a time.end, a run for events alone lasts so many times their targets
 
 
 class FitRequest:
@@ -71,6 +72,7 @@ class FitRequest:
                     bare.saying('time.end: a fit needs curves in time, and "steady" gives none.')
                 )
             experiment = replace(bare, case=self._lasting(bare, times[-1]), times=tuple(times))
+            self.notices += map(bare.saying, doubts_of_origins(bare.case, tables.values()))
             for column, table in tables.items():
                 curves.append(Curve(experiment, column, table.times, table.values, table.sd))
                 self.tables[experiment.label(column)] = table
@@ -116,8 +118,8 @@ class FitRequest:
             case, key = experiment.case, f"{experiment.key}.target"
             wanted = experiments.targets_in(case, key, part.get("target"))
             events = {name: time for name, time in wanted.items() if name in case.output.events}
-            if events and stated(case, "time.end") is None:
-                last = BEYOND_AN_EVENT * max(events.values())
+            last = BEYOND_AN_EVENT * max(events.values(), default=0)
+            if last > 0 and events == wanted and stated(case, "time.end") is None:
                 experiment = replace(experiment, case=self._lasting(experiment, last))
             for name, time in events.items():
                 if not 0 < time < (end := experiment.case.time.end):
@@ -161,7 +163,7 @@ class FitRequest:
 
     def problem(self) -> Record:
         """Return what a resumed fit must share with the first."""
-        bounds = [(each.name, each.low, each.high) for each in self.unknowns]
+        bounds = [(each.name, *each.identity) for each in self.unknowns]
         problem = problem_of(self.case) | {"fit.vary": bounds, "fit.data": self.data.digest()}
         problem |= {each.key: problem_of(each.case) for each in self.data.experiments if each.name}
         return problem | ({"fit.weights": "equal"} if self.data.equal else {})

@@ -27,6 +27,7 @@ class Uncertainty:
     variance: float  # of the weighted residuals, as the errors take it
     factor: Array  # F in the covariance F Fᵀ, along the directions that the data settle
     open: Array  # the other directions, as columns
+    farthest: tuple[Array, ...] = ()  # where the linear model is poor, points that just fit
 
     def path(self, index: int) -> Array:
         """Return how all variables move to fit best, for a step of 1 in this one."""
