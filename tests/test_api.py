@@ -113,7 +113,7 @@ def test_a_function_of_the_wrong_arguments_is_refused(equation):
 
 def test_dolfinx_objects_that_cannot_be_used_are_named():
     with pytest.raises(app.InputError, match="DOLFINx Function"):
-        case(equation={"initial": solve(time={"steps": 2}).u})
+        case(equation={"source": solve(time={"steps": 2}).u})
     with pytest.raises(app.InputError, match="float64"):
         app.simulate(case(), mesh=mesh.create_unit_square(MPI.COMM_WORLD, 2, 2, dtype=np.float32))
 

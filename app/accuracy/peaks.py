@@ -5,6 +5,7 @@ import numpy as np
 from app.accuracy.gaps import FLOOR, scales
 from app.accuracy.trial import Trial
 from app.base.arrays import Array
+from app.outputs.reports.peaks import overshoots
 from meshes.reference import Indices
 
 LESSER = 0.1  # of a column's greatest change: a smaller swing to the other side is no peak
@@ -23,7 +24,7 @@ def with_peaks(trial: Trial) -> Trial:
         changes = np.nan_to_num(series.knots[:, first:] - trial.start, posinf=0, neginf=0)
     changes[0] = 0
     for place, name in enumerate(series.names[first:] if run.case.output.extremes else ()):
-        changes[series.overshoots(name), place] = 0
+        changes[overshoots(series, name), place] = 0
     is_named = np.isin(
         [output.name for output in trial.outputs[:count]], run.case.accuracy.of or []
     )

@@ -17,6 +17,7 @@ from app.formulas.bounds import bounds
 from app.formulas.evaluate import number
 from app.formulas.symbols import Expr, Opaque, varies_in_space
 from app.outputs.kinds import AMOUNT, EXTREMES, PROBE, Output
+from app.outputs.reports.peaks import peak_of
 from app.problem.regions import Regions
 from app.run.run import Run
 from app.run.system_run import Block
@@ -131,7 +132,7 @@ def _overshoot_in_a_peak(run: Run, *limits: float) -> str | None:
     assert run.plan
     if (column := EXTREMES[0].stem) not in run.series.columns.peaks:
         return None
-    value, time, _ = run.series.peak(column, run.plan.grid)
+    value, time, _ = peak_of(run.series, column, run.plan.grid)
     return _beyond(f"the peak of {column}", np.array([value]), np.array([time]), *limits)
 
 

@@ -15,7 +15,7 @@ from app.control.plan import Plan
 from app.outputs.columns import Columns
 from app.outputs.events import Event
 from app.outputs.kinds import EVENT, FIELD, INFLOW, PEAK, PEAK_TIME, Kind, Output
-from app.outputs.reports.peaks import Peak
+from app.outputs.reports.peaks import Peak, peak_of
 from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.runtime.parallel import greatest
@@ -59,7 +59,7 @@ class Trial:
     def peaks(self) -> dict[str, Peak]:
         """These are the peaks that the case asks for, by their columns."""
         series = self.run.series
-        return {column: series.peak(column, self.grid) for column in series.columns.peaks}
+        return {column: peak_of(series, column, self.grid) for column in series.columns.peaks}
 
     @property
     def grid(self) -> Grid:

@@ -278,12 +278,10 @@ def reported_in_time(case: Case) -> list[Expr]:
             yield expr
 
     output = case.output
-    read = (
-        [output.totals, output.integrals, output.quantities]
-        if output.totals or output.peaks
-        else []
-    )
-    return list(dict.fromkeys(part for formula in leaves(read) for part in parts(formula.expr)))
+    if not (output.totals or output.peaks):
+        return []
+    read = leaves([output.totals, output.integrals, output.quantities])
+    return list(dict.fromkeys(part for formula in read for part in parts(formula.expr)))
 
 
 def driving_formulas(case: Case) -> list[Expr]:

@@ -121,9 +121,8 @@ class StoredFields(Fields):
         time = _as_time(time, FOREVER if self._is_steady else times[-1] * (1 + SAME_FRAME))
         index = int(np.abs(times - time).argmin())
         if not self._is_steady and abs(times[index] - time) > 2 * SAME_FRAME * time:
-            nearest = " and ".join(
-                f"{t:.7g}" for t in sorted(times[np.argsort(abs(times - time))[:2]])
-            )
+            closest = np.sort(times[np.argsort(np.abs(times - time))[:2]])
+            nearest = " and ".join(f"{t:.7g}" for t in closest)
             raise InputError(f"no frame was stored at t = {time:g}. The nearest are at {nearest}.")
         return frames, index
 
@@ -144,16 +143,12 @@ class StoredFields(Fields):
         names = fields_in(self._directory)
         for name in ["u"] if names == ["u", "flux"] else names:
             frames, index = self.frames(time, name)
-            columns.append(
-                frames.read(index).reshape(len(frames.points), -1)[:, : own.geometry.dim]
-            )
+            rows = frames.read(index).reshape(len(frames.points), -1)
+            columns.append(rows[:, : own.geometry.dim])  # a vector is stored with three components
         values = np.hstack(columns)
-        shape = values.shape[1:] if values.shape[1] > 1 else None
-        function = fem.Function(
-            fem.functionspace(own, reference.lagrange(own.basix_cell().name, 1, shape)), name="u"
-        )
+        width = values.shape[1]
+        element = reference.lagrange(own.basix_cell().name, 1, (width,) if width > 1 else None)
+        function = fem.Function(space := fem.functionspace(own, element), name="u")
         points = own.geometry.input_global_indices[own.geometry.dofmaps[0]]
-        function.x.array.reshape(-1, values.shape[1])[function.function_space.dofmap.list] = values[
-            points
-        ]
+        function.x.array.reshape(-1, width)[space.dofmap.list] = values[points]
         return function

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any, NamedTuple, override
 
 import numpy as np
-import sympy
 
-from app.base.arrays import Array, Mask, Record
+from app.base.arrays import Array, Record
 from app.base.instant import START, Instant
 from app.fem.model import Model
 from app.formulas.symbols import Expr
@@ -32,7 +31,6 @@ from app.outputs.kinds import (
 from app.outputs.linear import LinearOutputs
 from app.outputs.migration import with_later_columns
 from app.outputs.reports.on_mesh import MeshColumns
-from app.outputs.reports.peaks import Peak, peak_of, peaks_by_name
 from app.outputs.reports.totals import Totals
 from app.outputs.rows import Rows, Table
 from app.problem.regions import Bath
@@ -40,9 +38,6 @@ from app.solvers.step_solver import BLOCK, StepSolver
 from app.stepping.grids import Grid
 from app.stepping.step_equation import Coordinates
 
-# A rough start has ceased to overshoot once the fastest mode has decayed so many times over. On a
-# coarse mesh that would take most of the run, so no more than this share of it is passed over.
-SMOOTHED, EARLY = 100, 0.1
 LARGE_BATH = 1e3  # times the capacity of the body
 WAITING_ON_THE_MESH = 30_000  # values of u: on a larger mesh, the calls cost little beside the work
 
@@ -185,40 +180,8 @@ class Series[Block, Step](Rows[Block, Step]):
     def event(self, name: str, grid: Grid) -> Event:
         """Return an event with the approaches that come before it."""
         formula = self.columns.events[name].expr
-        inner = (self._in_time(part, grid) for part in inner_parts(formula))
-        return first_event(with_zeros_of(inner, self._in_time(formula, grid)))
-
-    def peak(self, column: str, grid: Grid) -> Peak:
-        """Return the greatest value of a column so far, with its time."""
-        found = self._in_time(sympy.Symbol(column), grid)
-        return peak_of(
-            found._replace(values=np.where(self.overshoots(column), np.nan, found.values))
-        )
-
-    def overshoots(self, column: str) -> Mask:
-        """Return the knots at which an extreme shows the overshoot of a rough start on any mesh."""
-        if not (self.solver.start.rough and self.columns.reads_extremes(column)):
-            return np.zeros(len(self.knots), dtype=bool)
-        times, first = self.knots[:, self.columns.places["time"]], self.completed_rows[0]
-        crossings = self.solver.diffusion_rate * times**self.model.system.leading_order
-        is_early = (crossings < SMOOTHED) & (times < EARLY * times[-1])
-        highest, lowest = first[self.columns.places_of(*EXTREMES)]
-        is_early[0] &= not np.isclose(highest, lowest, rtol=1e-9, atol=0)
-        return np.asarray(is_early)
-
-    def timeless(self, summary: Record, grid: Grid) -> dict[str, float]:
-        """Return a summary's events and peaks by name, for a search that needs a slope everywhere.
-
-        An event that has not come lies beyond the end, by its nearest approach over its farthest.
-        """
-        found = dict(summary["events"])
-        for name in (name for name, time in summary["events"].items() if time is None):
-            formula = self._in_time(self.columns.events[name].expr, grid)
-            distances = np.nan_to_num(np.abs(formula.values))
-            since = 0 if distances[0] > formula.noise[0] else distances.argmax()
-            left = distances[since:].min() / (distances.max() or 1)
-            found[name] = float(grid.segments[-1].end * (1 + left))
-        return found | peaks_by_name(summary)
+        inner = (self.in_time(part, grid) for part in inner_parts(formula))
+        return first_event(with_zeros_of(inner, self.in_time(formula, grid)))
 
     def extremes(self) -> Record | None:
         """Return the last row's extremes with their places. It sends no messages."""
@@ -228,7 +191,8 @@ class Series[Block, Step](Rows[Block, Step]):
         pairs = zip(EXTREMES, extremes.places, strict=True)
         return {kind.stem: {"value": final[kind.stem], "at": place} for kind, place in pairs}
 
-    def _in_time(self, formula: Expr, grid: Grid) -> EventFormula:
+    def in_time(self, formula: Expr, grid: Grid) -> EventFormula:
+        """Return a formula of the columns at the knots, and between them."""
         knots, first = self.knots, self.completed_rows[0]
 
         def after(knot: int) -> Callable[[float], float]:
@@ -273,9 +237,9 @@ class Series[Block, Step](Rows[Block, Step]):
         table = self.rows[:, : len(self.columns.computed)]
         record = {"table": table, "balance": self.balance.snapshot()}
         record |= {"sampled": self._sampled.rows} if self.on_mesh else {}
-        return record | (
-            {"extremes": self.on_mesh.extremes.places} if self.on_mesh.extremes else {}
-        )
+        if extremes := self.on_mesh.extremes:
+            record["extremes"] = extremes.places
+        return record
 
     @override
     def restore(self, record: Record) -> None:

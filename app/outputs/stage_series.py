@@ -48,11 +48,10 @@ class StageSeries(Series[Stages, Stages]):
 
     def _places_of_rows(self, step: Stages) -> Array:
         """Return their θ. The last is 1."""
-        most = most_rows_on_the_mesh(self.model.system.unknowns, self.rule.stages)
-        time = self.model.regions.case.time
-        return places_of_rows(
-            step, self.solver, time, self.change, most if self.on_mesh else MOST_ROWS
-        )
+        time, most = self.model.regions.case.time, MOST_ROWS
+        if self.on_mesh:
+            most = most_rows_on_the_mesh(self.model.system.unknowns, self.rule.stages)
+        return places_of_rows(step, self.solver, time, self.change, most)
 
     @override
     def complete(self) -> None:
@@ -85,10 +84,9 @@ class StageSeries(Series[Stages, Stages]):
         computed = self._computed(numbers, times, instants, u, *np.split(values, 2, axis=1))
         self._intervals.extend(intervals)
         if self.totals or self.model.system.renewals:
-            ends = np.cumsum([len(every) for _, _, every, _ in each])[:-1]
-            for step, rows, every in zip(
-                steps, *(np.split(a, ends) for a in (computed, thetas)), strict=True
-            ):
+            own_thetas = [every for _, _, every, _ in each]
+            own_rows = np.split(computed, np.cumsum(list(map(len, own_thetas)))[:-1])
+            for step, rows, every in zip(steps, own_rows, own_thetas, strict=True):
                 self._add_up(step.interval, latest[: rows.shape[1]], rows, every)
                 latest = rows[-1]
         self._keep(computed, is_row)

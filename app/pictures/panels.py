@@ -32,12 +32,8 @@ _FAMILIES = [
     *((kind,) for kind in (L2_NORM, GRADIENT_NORM, KIRCHHOFF)),
     ERRORS,
 ]
-_MAY_REPEAT = (
-    MASS,
-    INTEGRAL,
-    L2_NORM,
-    GRADIENT_NORM,
-)  # where the capacity is uniform, or u one mode
+# These are multiples of each other where the capacity is uniform, or u is one mode.
+_MAY_REPEAT = (MASS, INTEGRAL, L2_NORM, GRADIENT_NORM)
 
 
 class Panel(NamedTuple):
@@ -55,9 +51,8 @@ def panels_of(columns: Sequence[str], series: dict[str, Array], labels: Labels) 
             hint = suggestion(column, known) or f" It has: {shorten(', '.join(known), 400)}."
             raise InputError(f'the series has no column "{shorten(column)}".{hint}')
         output = labels.output(column)
-        families.setdefault(output.kind if output.kind in WITH_SUBJECTS else column, []).append(
-            output
-        )
+        family = output.kind if output.kind in WITH_SUBJECTS else column
+        families.setdefault(family, []).append(output)
     if not families:
         raise InputError("columns: the list is empty. Leave it out, to draw them all.")
     return [_labelled(_panel(family, labels), labels) for family in families.values()]
@@ -76,13 +71,9 @@ def panels_for(series: dict[str, Array], labels: Labels, measure: float = 1.0) -
         zero = NEGLIGIBLE * _usual_size(kinds[0], series, measure)
         if kinds == (KIRCHHOFF,) and family:
             curves, zero = curves - curves[:, :1], ROUND_OFF * np.abs(curves).max()
-        has_own_unit = kinds[0] not in _MAY_REPEAT
-        repeats = (
-            _is_a_multiple(curves, _curves(series, other))
-            for other in families
-            if other[0].kind in _MAY_REPEAT
-        )
-        if (np.abs(curves) > zero).any() and (has_own_unit or not any(repeats)):
+        earlier = (_curves(series, other) for other in families if other[0].kind in _MAY_REPEAT)
+        repeats = kinds[0] in _MAY_REPEAT and any(_is_a_multiple(curves, e) for e in earlier)
+        if (np.abs(curves) > zero).any() and not repeats:
             families.append(family)
     return [_labelled(_panel(family, labels), labels) for family in families]
 

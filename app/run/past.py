@@ -104,9 +104,8 @@ class Past:
         if self._pieces:
             pairs = zip(self._pieces, self._coordinates, strict=True)
             self._pieces = [piece._replace(rows=own.update(piece.rows)) for piece, own in pairs]
-            self._basis = (
-                solver.method.reduced.rows if isinstance(solver.method, Subspace) else None
-            )
+            if isinstance(solver.method, Subspace):
+                self._basis = solver.method.reduced.rows
         self._coordinates = []
 
     def _expand(self, rows: Array) -> Array:

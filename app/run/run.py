@@ -19,6 +19,7 @@ from app.fem.initial import initial_value
 from app.fem.scaling import Field
 from app.outputs.columns import Columns
 from app.outputs.reports.flux import Flux
+from app.outputs.reports.peaks import peak_of
 from app.outputs.series import Series
 from app.outputs.stage_series import StageSeries
 from app.outputs.steady_series import SteadySeries
@@ -159,7 +160,9 @@ class Run(SystemRun):
     def findings(self) -> Record:
         series = self.series
         grid = self.plan.grid if self.plan and series.count == len(series.completed_rows) else None
-        peaks = {c: series.peak(c, grid) for c in series.columns.peaks} if grid is not None else {}
+        peaks = (
+            {c: peak_of(series, c, grid) for c in series.columns.peaks} if grid is not None else {}
+        )
         return {
             "degree": self.discretisation.degree,
             "measure": self.model.measures.size,

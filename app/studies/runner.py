@@ -20,7 +20,9 @@ from app.case.load import make_case, with_values
 from app.case.schema import Case
 from app.driver.driver import Driver
 from app.driver.job import Job
+from app.outputs.reports.peaks import peaks_by_name
 from app.run.discretisation import Discretisation, create_domain, outline
+from app.run.run import Run
 from app.solvers.workspace import CrowdedOutError
 from app.studies.held_grid import AdaptedMesh, HeldGrid, edges_of
 
@@ -60,7 +62,7 @@ class TaskResult:
     estimates: dict[str, Array]
     summary: Record
     grid: HeldGrid
-    timeless: dict[str, float]  # the events and the peaks, as `Series.timeless` gives them
+    timeless: dict[str, float]  # the peaks, and the events: see `_beyond_the_end`
 
 
 @dataclass
@@ -195,9 +197,23 @@ def _result(driver: Driver, task: Task, adapted: AdaptedMesh | None) -> TaskResu
     times = case.output.samples if task.times is None else task.times
     series, samples = run.series.tables(times, run.plan.grid)
     estimates = outcome.estimates.table() if outcome.estimates else {}
-    timeless = run.series.timeless(outcome.summary, run.plan.grid)
+    events = outcome.summary["events"].items()
+    timeless = {name: _beyond_the_end(run, name) if t is None else t for name, t in events}
+    timeless |= peaks_by_name(outcome.summary)
     grid = HeldGrid(replace(run.plan, estimate=None), edges_of(case), adapted)
     return TaskResult(series, samples, estimates, outcome.summary, grid, timeless)
+
+
+def _beyond_the_end(run: Run, event: str) -> float:
+    """Return a time for an event that has not come, so that a search has a slope towards it.
+
+    It lies beyond the end by the formula's nearest approach to 0, over its farthest.
+    """
+    assert run.plan
+    formula = run.series.in_time(run.case.output.events[event].expr, run.plan.grid)
+    distances = np.nan_to_num(np.abs(formula.values))
+    since = 0 if distances[0] > formula.noise[0] else distances.argmax()
+    return float(run.case.time.end * (1 + distances[since:].min() / (distances.max() or 1)))
 
 
 class _Collector:

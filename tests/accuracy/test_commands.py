@@ -33,8 +33,8 @@ def stopped_halfway(case, monkeypatch):
 
     write = XdmfWriter.write
 
-    def write_and_signal(self, time, values):
-        write(self, time, values)
+    def write_and_signal(self, time, *frame):
+        write(self, time, *frame)
         if time > 0:
             monkeypatch.setattr(signals, "received", 2)
 

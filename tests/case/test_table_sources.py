@@ -13,7 +13,7 @@ from openpyxl.utils.datetime import MAC_EPOCH
 import app
 from app import InputError, load_case, make_case
 from app.case.dump import as_toml, identity
-from app.case.studies import measured_curves
+from app.case.experiments import measured_curves
 from app.case.tables.table import read_table
 from app.case.warnings import case_warnings
 from tests.case.test_tables import function, table
@@ -118,6 +118,10 @@ def test_what_is_ambiguous_is_refused(text, keys, cause):
         table(text, unit="h", **keys)
 
 
+def fitted_curves(case):
+    return measured_curves(case, "fit.data", case.fit["data"])
+
+
 def sheet(rows, epoch=None, style=None, **keys):
     book = openpyxl.Workbook()
     book.epoch = epoch or book.epoch
@@ -142,9 +146,9 @@ def test_a_unit_in_the_header_that_is_not_the_cases():
     Path("a.csv").write_text("Time (h),c\n0,1\n1,2")
     seconds = {"output": {"units": {"t": "s"}}}
     with pytest.raises(InputError, match=r'are hours.*unit = "second"'):
-        measured_curves(make_case(seconds | {"fit": {"data": {"mass": "a.csv"}}}))
+        fitted_curves(make_case(seconds | {"fit": {"data": {"mass": "a.csv"}}}))
     case = make_case(seconds | {"fit": {"data": {"mass": {"file": "a.csv", "unit": "s"}}}})
-    assert measured_curves(case)["mass"].times.tolist() == [0, 3600]
+    assert fitted_curves(case)["mass"].times.tolist() == [0, 3600]
     for source, is_warned_of in (("g(t)", True), ("g(t / 3600)", False)):
         used = {"parameters": {"g": {"file": "a.csv"}}, "equation": {"source": source}}
         assert ("are hours" in "".join(case_warnings(make_case(seconds | used)))) == is_warned_of
@@ -177,7 +181,7 @@ def test_a_table_from_python_is_read_and_saved(given):
     Path("case.toml").write_text(as_toml(case))
     again = load_case("case.toml")
     assert identity(again) == identity(case)
-    curve = measured_curves(again)["mass"]
+    curve = fitted_curves(again)["mass"]
     assert curve.times == pytest.approx(TIMES, rel=1e-15)
     assert curve.values.tolist() == VALUES.tolist()
 

@@ -18,7 +18,7 @@ def test_the_default_example_runs_quietly_on_four_ranks():
     assert done.stdout.count("D^α u − (1 + s) Δu = f − ∫₀ᵗ Δu dτ") == 1
     assert "from space and time together" in done.stdout
     assert "\x1b" not in done.stdout
-    assert (summary()["ranks"], summary()["cells"], len(vtk_frames())) == (4, 8192, 50)
+    assert (summary()["ranks"], summary()["cells"], len(vtk_frames())) == (4, 8192, 51)
 
 
 def test_a_refined_gmsh_mesh_gives_the_same_file_on_any_number_of_ranks():

@@ -96,7 +96,7 @@ def test_running_twice_keeps_both_results_and_the_written_case_runs_as_it_stands
     assert "earlier-1" in command("solve", "results/case.toml").stdout
     assert_same_series(series(), series("results/earlier-1"))
     assert ",".join(series()).startswith("step,time,l2_norm,gradient_norm,kirchhoff,integral,l2_e")
-    assert len(vtk_frames("results/earlier-1")) == 50
+    assert len(vtk_frames("results/earlier-1")) == 51
 
 
 def test_a_users_own_files_are_never_moved():

@@ -60,7 +60,7 @@ def test_a_run_that_was_cut_short_goes_on_to_the_same_answer(monkeypatch):
     for table in ("series", "samples", "estimates"):
         for name, values in getattr(whole, table).items():
             assert getattr(found, table)[name] == pytest.approx(values, abs=1e-8), name
-    assert len(vtk_frames()) == 50
+    assert len(vtk_frames()) == 51
 
 
 def test_the_same_u_goes_on_from_where_the_last_call_left_it():

@@ -44,9 +44,8 @@ class Extremes:
         (cells,) = np.nonzero(
             tops + self._overshoot * np.nan_to_num(np.ptp(nodal, axis=1)) >= tops.max()
         )
-        sampled = (
-            tops[cells, None] + np.nan_to_num(nodal[cells] - tops[cells, None]) @ self._shapes.T
-        )
+        below = np.nan_to_num(nodal[cells] - tops[cells, None])  # a plateau then has no round-off
+        sampled = tops[cells, None] + below @ self._shapes.T
         chosen = np.lexsort((domain.serial[cells], -sampled.max(axis=1)))[:count]
         cells, starts = cells[chosen], self._lattice[sampled[chosen].argmax(axis=1)]
         values, points = self._climb(nodal[cells], starts, sampled[chosen].max(axis=1))

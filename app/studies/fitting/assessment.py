@@ -90,10 +90,8 @@ def of_a_fit(
         *diagnosis.about_solver(data, errors.values(), residuals, 1 / noise, spread),
     ):
         study.warn(text)
-    scale, rows = (
-        np.sqrt(spread.variance),
-        (_named(optimum, r) for r in spread.correlation.tolist()),
-    )
+    scale = np.sqrt(spread.variance)
+    rows = (_named(optimum, row) for row in spread.correlation.tolist())
     return {
         "values": optimum.values,
         "errors": _named(optimum, (spread.errors * variables.slopes(point)).tolist()),
