@@ -110,15 +110,10 @@ def coverage(folder: Path, sets: int = 200) -> None:
             for L, c in curves.items()
         }
         found = app.run_fit(app.make_case(case | {"fit": fit | {"experiments": slabs}}))
-        rows, half = (
-            np.isin(found.prediction["time"], asked),
-            found.report["prediction"]["events"]["half"],
-        )
-        bands = zip(
-            *(found.prediction[f"probe_middle_{side}"][rows] for side in ("low", "high")),
-            strict=True,
-        )
-        ends = [*found.intervals.values(), *bands, (half["low"], half["high"])]
+        rows = np.isin(found.prediction["time"], asked)
+        sides = [found.prediction[f"probe_middle_{side}"][rows] for side in ("low", "high")]
+        half = found.report["prediction"]["events"]["half"]
+        ends = [*found.intervals.values(), *np.transpose(sides), (half["low"], half["high"])]
         pairs = zip(truth.items(), ends, strict=True)
         held.update(name for (name, value), (low, high) in pairs if low <= value <= high)
         warned += bool(found.warnings)

@@ -110,7 +110,8 @@ class _Fit:
         return start
 
     def _find(self, start: dict[str, float]) -> Found:
-        study, data, optimum, prediction = self.study, self.data, self.search.optimum(start), None
+        study, data = self.study, self.data
+        optimum, prediction = self.search.optimum(start), None
         if isinstance(data, Targets):
             plain = self.search.plain_runs(optimum.values)
             report, self.failure = assessment.of_a_design(study, data, optimum, plain)
