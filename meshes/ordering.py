@@ -142,9 +142,8 @@ class CellwiseOrder:
         """Return the values of this rank's own unknowns, given its block."""
         by_cell = self._cells.from_file(block.reshape(-1, self._dofs.shape[1]))
         by_cell = self._turned(by_cell, back=True)
-        sums = la.vector(
-            self._numbering, 2 * self._block
-        )  # of the values, and of the cells that gave one
+        # Each unknown has the sum of its values, and the number of cells that gave one.
+        sums = la.vector(self._numbering, 2 * self._block)
         sums.array.reshape(-1, 2)[self._dofs] = np.stack([by_cell, np.ones_like(by_cell)], axis=-1)
         sums.scatter_reverse(la.InsertMode.add)
         values, counts = sums.array.reshape(-1, 2)[: self._block * self._numbering.size_local].T

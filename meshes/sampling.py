@@ -32,7 +32,7 @@ def nodal_values(function: Any) -> Nodal:
     """Return a DOLFINx function on this rank's own cells, with all its parts. All ranks ask."""
     from dolfinx import fem  # its import starts MPI
 
-    mesh, parts = function.function_space.mesh, list(_parts(function))
+    mesh, parts = function.function_space.mesh, list(parts_of(function, blocks_too=True))
     elements = (part.function_space.ufl_element() for part in parts)
     kind, degree = mesh.basix_cell().name, max(1, *(e.embedded_superdegree for e in elements))
     found = []
@@ -44,10 +44,13 @@ def nodal_values(function: Any) -> Nodal:
     return Nodal(kind, degree, np.concatenate(found, axis=2))
 
 
-def _parts(function: Any) -> Iterator[Any]:
-    for place in range(count := function.function_space.num_sub_spaces):
-        yield from _parts(function.sub(place))
-    if not count:
+def parts_of(function: Any, blocks_too: bool) -> Iterator[Any]:
+    """Yield the parts of a function in a mixed space, and perhaps their components instead."""
+    space = function.function_space
+    if space.ufl_element().is_mixed or (blocks_too and space.num_sub_spaces):
+        for place in range(space.num_sub_spaces):
+            yield from parts_of(function.sub(place), blocks_too)
+    else:
         yield function
 
 
@@ -68,9 +71,8 @@ class Sampler:
     def __call__(self, field: Nodal, points: Points) -> tuple[Points, Points]:
         """Return a row of values for each point, and its gap. Outside they are NaN and infinite."""
         if self._locator is None:
-            return np.full((len(points), field.values.shape[2]), np.nan), np.full(
-                len(points), np.inf
-            )
+            shape = len(points), field.values.shape[2]
+            return np.full(shape, np.nan), np.full(len(points), np.inf)
         with np.errstate(all="ignore"):
             cells, places, gaps = self._locator.locate(points)
         element = reference.lagrange(field.kind, field.degree).basix_element

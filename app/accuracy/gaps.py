@@ -25,10 +25,10 @@ from app.outputs.kinds import (
     Output,
 )
 from app.runtime.parallel import total
+from app.stepping.radau.stepper import OF_A_COMPANION
 from meshes import reference
 
 FLOOR = 1e-3  # of a quantity's greatest size, so that a zero or a tail can be held too
-OF_A_COMPANION = 1.5  # the error over the distance from a companion, whose own is far smaller
 ROUND_OFF = 1e-13  # of a value: no change below this can be told from none
 SLOPE_OVER = 1e-3  # of the distance to a nearby time
 NEAR_MISS = 3.0  # a formula that comes within so many gaps of 0 may have reached it

@@ -129,8 +129,7 @@ class StoredFields(Fields):
     @cached_property
     def _mesh(self) -> mesh.Mesh:
         frames, _ = self.frames(None, None)
-        (kind, cells), (used,) = frames.in_basix_order(), np.nonzero(frames.points.any(axis=0))
-        axes = int(used[-1]) + 1
+        (kind, cells), axes = frames.in_basix_order(), frames.axes
         element, points = reference.lagrange(kind, 1, (axes,)), frames.points[:, :axes].copy()
         return mesh.create_mesh(MPI.COMM_SELF, cells.astype(np.int64), ufl.Mesh(element), points)
 

@@ -19,6 +19,7 @@ from app.runtime.parallel import greatest
 from app.runtime.terminal import Line
 from app.variational.checks import FormProblem
 from app.variational.model import FormModel
+from app.variational.space import function_with
 from meshes.adopt import adopt_without_names
 from meshes.fingerprint import alike, fingerprint
 
@@ -47,8 +48,8 @@ class FormDriver(SystemDriver[FormRun]):
             raise checkpoint.another_mesh(found)
         vectors = found.vectors(order)
         start = next(vectors)
-        given, u.x.array[: len(start)] = u.x.array[: len(start)].copy(), start
-        u.x.scatter_forward()
+        given = u.x.array[: len(start)].copy()
+        function_with(start, into=u)
         model = FormModel(self._problem, case, self._domain)
         refuse_another_form(found, identity(model, case, order, record["form"]["first_end"]))
         saved = checkpoint.saved_of(record, vectors, len(record["checksums"]) - 1, len(start))

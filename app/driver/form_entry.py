@@ -21,6 +21,7 @@ from app.driver.job import Job
 from app.driver.result import Result
 from app.runtime.environment import one_thread
 from app.variational import checks
+from app.variational.space import function_with
 from app.variational.wording import in_a_callers_terms
 from forms.weak import Ufl
 
@@ -99,7 +100,7 @@ def _solve(problem: checks.FormProblem, case: Case, job: Job, doubts: list[str])
         driver.run.warn(doubt)
     summary, run = driver.complete(), driver.run
     run.model.clock.move_to(case.time.end)
-    run.model.space.set(driver.latest_u())
+    function_with(driver.latest_u(), into=problem.u)
     assert run.plan
     series, samples = run.series.tables(case.output.samples, run.plan.grid)
     return Result(problem.u.copy(), series, samples, summary, run.errors.table(), driver.fields())

@@ -52,6 +52,11 @@ class Frames:
         """In 1D a vector keeps its sign instead."""
         return bool(self.points[:, 1:].any()) and self.read(0).ndim > 1
 
+    @property
+    def axes(self) -> int:
+        """The points lie in the space of the first so many axes."""
+        return int(np.flatnonzero(self.points.any(axis=0))[-1]) + 1
+
     def in_basix_order(self) -> tuple[str, Indices]:
         """Return the kind of the cells and their points, as DOLFINx has them."""
         kind = "interval" if self.kind == "Polyline" else self.kind.lower()

@@ -109,8 +109,7 @@ class Results:
                     return
                 step = steps[step.number + 1 - steps[0].number]
             with naming(step):
-                instant = step.interval.at(step.interval.share_until(time))
-                self._write_frame(self.run.field_at(step, time), instant)
+                self._write_frame(self.run.field_at(step, time), step.interval.instant_of(time))
 
     def _write_frame(self, u: Array, instant: Instant) -> None:
         assert self.frames

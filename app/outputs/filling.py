@@ -20,15 +20,13 @@ MOST_ROWS, FEWEST_IN_A_RUN = 200, 64  # in a step, and over the whole time
 ON_THE_MESH = 2e5  # unknowns times rows, in a step
 
 
-def most_rows_on_the_mesh(unknowns: int, stages: int) -> int:
-    """Return how many rows a step may have, if each takes a pass over the mesh."""
-    return int(np.clip(ON_THE_MESH / unknowns, stages, MOST_ROWS))
-
-
 def places_of_rows(
-    step: Stages, solver: StepSolver, time: Time, change: float | None, most: int = MOST_ROWS
+    step: Stages, solver: StepSolver, time: Time, change: float | None, on_the_mesh: bool
 ) -> Array:
-    """Return their θ, of which the last is 1. It is the only one without u's greatest `change`."""
+    """Return their θ, of which the last is 1. It is the only one without u's greatest `change`.
+
+    There are fewer if each is found `on_the_mesh`, with a pass over the cells.
+    """
     interval = step.interval
     if change is None or interval.is_opening:
         return _evenly(1)
@@ -38,6 +36,8 @@ def places_of_rows(
     share = min(max(time.tolerance or 1, SMOOTHEST), ROUGHEST)
     allowed = max(share * change, solver.tolerance * step.peak) or 1.0
     count = max(math.sqrt(bend / allowed), FEWEST_IN_A_RUN * interval.length / time.end)
+    affordable = int(ON_THE_MESH / solver.system.unknowns) if on_the_mesh else MOST_ROWS
+    most = min(max(affordable, step.rule.stages), MOST_ROWS)
     if interval.fresh:
         return _evenly(min(math.ceil(count), most))
     growth = math.log1p(interval.length / interval.start)

@@ -6,8 +6,7 @@ from app.base.arrays import Array, Record
 from app.outputs.filling import times_within
 from app.outputs.form_series import FormColumns
 from app.stepping.radau.stages import Stages
-
-OF_A_COMPANION = 1.5  # the error over the distance from a companion, whose own is far smaller
+from app.stepping.radau.stepper import OF_A_COMPANION
 
 
 class FormErrors:
@@ -32,8 +31,7 @@ class FormErrors:
 
     def places(self, step: Stages) -> Array:
         """Return the θ of the times that this step holds."""
-        held = times_within(self.times, step.interval).tolist()
-        return np.array(list(map(step.interval.share_until, held)))
+        return step.interval.shares_until(times_within(self.times, step.interval))
 
     def read(self, step: Stages, thetas: Array, u: Array, truth: Array) -> None:
         """Compare the two passes, if this step holds any of the times."""
@@ -46,10 +44,8 @@ class FormErrors:
         sizes = np.hstack([np.abs(values), columns.norms(u)])
         errors = np.fmax.reduce(OF_A_COMPANION * gaps + self._unseen * sizes)
         rows = np.searchsorted(self.times, held)
-        self.values[rows], self.errors[rows] = (
-            values[np.searchsorted(thetas, self.places(step))],
-            errors,
-        )
+        self.values[rows] = values[np.searchsorted(thetas, self.places(step))]
+        self.errors[rows] = errors
 
     def table(self) -> dict[str, Array]:
         """Return the columns of estimates.csv. A field's has its name, unless a quantity has."""

@@ -8,7 +8,7 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.instant import START, Instant
 from app.case.schema import Time
-from app.outputs.filling import MOST_ROWS, most_rows_on_the_mesh, places_of_rows, times_within
+from app.outputs.filling import places_of_rows, times_within
 from app.outputs.kinds import L2_NORM, STEP, TIME
 from app.outputs.rows import Rows
 from app.solvers.step_solver import StepSolver
@@ -60,19 +60,17 @@ class FormSeries(Rows[Stages, Stages]):
 
     @override
     def record(self, block: Stages) -> None:
-        model, interval, most = self.columns.model, block.interval, MOST_ROWS
-        if model.assembles_quantities:
-            most = most_rows_on_the_mesh(model.system.unknowns, block.rule.stages)
-        rows = places_of_rows(block, self.solver, self._time, self.change, most)
-        samples = times_within(self._times, interval).tolist()
-        thetas = np.append(rows, list(map(interval.share_until, samples)))
+        interval, on_the_mesh = block.interval, self.columns.model.assembles_quantities
+        rows = places_of_rows(block, self.solver, self._time, self.change, on_the_mesh)
+        samples = times_within(self._times, interval)
+        thetas = np.append(rows, interval.shares_until(samples))
         instants = interval.at_each(thetas)
         values = self.columns(block.coordinates.update(block.at(thetas)), instants)
         times = np.where(thetas == 1, interval.time, np.minimum(instants.time, interval.time))
         numbers = self.count + np.arange(len(thetas))
         self._table.extend(np.column_stack([numbers, times, values])[: len(rows)])
         self.count += len(rows)
-        self.sampled |= dict(zip(samples, values[len(rows) :], strict=True))
+        self.sampled |= dict(zip(samples.tolist(), values[len(rows) :], strict=True))
 
     @override
     def complete(self) -> None:
@@ -80,8 +78,7 @@ class FormSeries(Rows[Stages, Stages]):
 
     @override
     def field_at(self, step: Stages, time: float) -> Array:
-        (u,) = step.at(np.array([step.interval.share_until(time)]))
-        return self.solver.on_mesh(u, step.coordinates)
+        return self.solver.on_mesh(step.at_time(time), step.coordinates)
 
     @override
     def samples(self, times: Sequence[float], grid: Grid) -> Array:

@@ -157,8 +157,7 @@ class Series[Block, Step](Rows[Block, Step]):
             return
         for time in times_within(self.sample_times, block[0].interval, block[-1].interval).tolist():
             step = block.holding(time) or block[-1]
-            instant = step.interval.at(step.interval.share_until(time))
-            (values,) = self.on_mesh([self.field_at(step, time)], instant)
+            (values,) = self.on_mesh([self.field_at(step, time)], step.interval.instant_of(time))
             self._sampled.extend(np.append(time, values)[None])
 
     def _completed(self, samples: Array) -> Array:

@@ -10,7 +10,7 @@ from app.base.instant import Instant
 from app.fem.model import Model
 from app.outputs.amounts import StageBalance
 from app.outputs.columns import Columns
-from app.outputs.filling import MOST_ROWS, most_rows_on_the_mesh, places_of_rows
+from app.outputs.filling import places_of_rows
 from app.outputs.kinds import BATH, REMOVED, Output
 from app.outputs.reports.renewals import Renewals
 from app.outputs.rows import Table
@@ -48,10 +48,8 @@ class StageSeries(Series[Stages, Stages]):
 
     def _places_of_rows(self, step: Stages) -> Array:
         """Return their θ. The last is 1."""
-        time, most = self.model.regions.case.time, MOST_ROWS
-        if self.on_mesh:
-            most = most_rows_on_the_mesh(self.model.system.unknowns, self.rule.stages)
-        return places_of_rows(step, self.solver, time, self.change, most)
+        time = self.model.regions.case.time
+        return places_of_rows(step, self.solver, time, self.change, bool(self.on_mesh))
 
     @override
     def complete(self) -> None:
@@ -137,8 +135,7 @@ class StageSeries(Series[Stages, Stages]):
 
     @override
     def field_at(self, step: Stages, time: float) -> Array:
-        (u,) = step.at(np.array([step.interval.share_until(time)]))
-        return self.solver.on_mesh(u, step.coordinates)
+        return self.solver.on_mesh(step.at_time(time), step.coordinates)
 
     @override
     def samples(self, times: Sequence[float], grid: Grid) -> Array:
@@ -150,7 +147,7 @@ class StageSeries(Series[Stages, Stages]):
         with np.errstate(invalid="ignore"):  # a user's quantity may be infinite
             for number in np.unique(holding).tolist():
                 interval, own = Interval(*intervals[number, :-1].tolist()), holding == number
-                thetas = np.array(list(map(interval.share_until, wanted[own].tolist())))
+                thetas = interval.shares_until(wanted[own])
                 knots = self._stages.rows[s * number : s * (number + 1) + 1]
                 knots = np.vstack([self._renewals.after(knots[0], interval), knots[1:]])
                 inside = knots[0] + self._weights(interval, thetas) @ (knots[1:] - knots[0])

@@ -10,12 +10,12 @@ import numpy as np
 
 from app.base.arrays import Array, Record
 from app.outputs.kinds import ERRORS, L2_NORM, PROBE
-from app.pictures.figures import finished, new_figure, powers_of_ten, require_scale
+from app.pictures.figures import finished, grid_for, new_figure, powers_of_ten, require_scale
 from app.pictures.labels import Labels, TimeAxis, with_unit
 from app.pictures.panels import Panel, panels_for, panels_of
 from app.pictures.spikes import after_the_start, cut_off_spikes, flattens, without_spikes
 
-MOST_CURVES, MOST_EVENTS, MOST_PANELS, ABREAST = 10, 10, 29, 3
+MOST_CURVES, MOST_EVENTS, MOST_PANELS = 10, 10, 29
 TIME_DECADES, VALUE_DECADES = 6, 8  # the most that a logarithmic axis spans
 SPREAD_SAMPLES = 1000  # samples whose times differ by this factor ask for logarithmic time
 _DASHES = ("-", "--", "-.", ":")  # symmetric problems have curves that coincide
@@ -70,8 +70,7 @@ class Chart:
             panels = panels_of(columns, self.series, self.labels)
         shown = panels[:MOST_PANELS]
         count = len(shown) + (columns is None)
-        across = 2 if count == 4 else min(count, ABREAST)
-        rows = math.ceil(count / across)
+        rows, across = grid_for(count)
         figure = new_figure(max(4 * across, 6), max(3.1 * rows, 3.8))
         for place, panel in enumerate(shown, 1):
             self._draw(figure.add_subplot(rows, across, place), panel)

@@ -1,6 +1,7 @@
 """The look that all charts share. They need no screen and leave matplotlib's settings alone."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ type Limits = tuple[float, float]
 SCALES = ("auto", "linear", "log")
 PLAIN_POWERS = (-3, 5)  # outside these powers of ten, an axis has a common factor
 SCREEN_DPI = 90
+ABREAST = 3  # panels
 
 
 class ShownFigure(Figure):
@@ -29,6 +31,12 @@ class ShownFigure(Figure):
 def new_figure(width: float, height: float, dpi: int = 150) -> Any:
     """Return an empty figure of this size in inches, of which pyplot knows nothing."""
     return ShownFigure(figsize=(width, height), dpi=dpi, layout="constrained")
+
+
+def grid_for(panels: int) -> tuple[int, int]:
+    """Return the rows and the columns of a figure with so many panels. Four make a square."""
+    across = 2 if panels == 4 else min(panels, ABREAST)
+    return math.ceil(panels / across), across
 
 
 def as_chart(axes: Any) -> None:

@@ -47,8 +47,7 @@ def along(frames: Frames, line: Any, labels: Labels) -> tuple[Frames, Labels]:
         regions=np.rint(regions[firsts]).astype(int),
         read=lambda index: sampled(frames.values(index)[cells])[used],
     )
-    count = max(int(np.flatnonzero(frames.points.any(axis=0))[-1]) + 1, 1)
-    first, last = (f"({', '.join(map(readable, end[:count]))})" for end in (start, stop))
+    first, last = (f"({', '.join(map(readable, end[: frames.axes]))})" for end in (start, stop))
     names = {"x": "distance"} if len(axes) > 1 else {}
     return frames_along, replace(
         labels, names={**labels.names, **names}, place=f"from {first} to {last}"

@@ -25,8 +25,9 @@ from app.stepping.radau.stepper import RadauStepper
 from app.stepping.radau.tableau import Radau
 from app.stepping.schemes import Integrator
 from app.system.system import Initial
-from app.variational.frames import NodalFields, can_be_drawn, function_with
+from app.variational.frames import NodalFields, can_be_drawn
 from app.variational.model import FormModel
+from app.variational.space import function_with
 from app.variational.wording import in_a_callers_terms
 from meshes.domain import Domain
 from meshes.ordering import CellwiseOrder, Order, order_unknowns

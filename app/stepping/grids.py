@@ -57,6 +57,14 @@ class Interval(NamedTuple):
             return 1.0
         return min(max(time - self.origin - self.start, 0.0) / self.length, 1.0)
 
+    def shares_until(self, times: Array) -> Array:
+        """Return `share_until` of each of these times."""
+        return np.array(list(map(self.share_until, times.tolist())))
+
+    def instant_of(self, time: float) -> Instant:
+        """Return the step's own instant at this time, which at a jump tells the side."""
+        return self.at(self.share_until(time))
+
     @property
     def time(self) -> float:
         """This is t_n. For a segment's last step it is the breakpoint, with no round-off."""

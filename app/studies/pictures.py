@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from app.base.arrays import Array
 from app.case.schema import Case
 from app.outputs.kinds import PEAK
-from app.pictures.figures import finished, new_figure, powers_of_ten, save
+from app.pictures.figures import finished, grid_for, new_figure, powers_of_ten, save
 from app.pictures.labels import Labels, readable, with_unit
 from app.studies.convergence.orders import RefinementStudy
 
@@ -39,8 +39,7 @@ def draw_sweep(
         return finished(_steady_states(labels, family, series, columns[:MOST_PANELS]))
     columns, timed = columns[:MOST_PANELS], list(events)[:MOST_PANELS]
     count = len(columns) + len(timed)
-    across = 2 if count == 4 else min(count, 3)
-    down = math.ceil(count / across)
+    down, across = grid_for(count)
     figure = new_figure(4.2 * across + 2.2, max(3.2 * down, 4.2))
     panels = (figure.add_subplot(down, across, place + 1) for place in range(count))
     end = max((run["time"][-1] for run in runs.values()), default=case.time.end)

@@ -9,6 +9,7 @@ from dolfinx import fem
 from app.base.arrays import Array
 from app.fem.unknowns import Unknowns
 from app.variational.layout import Field, fields_of
+from app.variational.space import function_with
 from meshes import reference
 from meshes.domain import Domain
 
@@ -68,13 +69,6 @@ class NodalFields:
             self._targets[shape] = fem.Function(fem.functionspace(nodes.mesh, element))
         (target := self._targets[shape]).interpolate(component)
         return np.array(target.x.array.reshape(-1, math.prod(shape))[: nodes.size])
-
-
-def function_with(values: Array, into: fem.Function) -> fem.Function:
-    """Give a function these values at this rank's own unknowns, and return it."""
-    into.x.array[: len(values)] = values
-    into.x.scatter_forward()
-    return into
 
 
 def can_be_drawn(field: Field) -> bool:

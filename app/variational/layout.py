@@ -1,6 +1,6 @@
 """The fields of a space, by name, and their components."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from dolfinx import fem, la
 
 from app.base.arrays import Array
 from app.base.errors import InputError, shorten
+from meshes.sampling import parts_of
 
 UNNAMED = "f"  # what DOLFINx calls a function that has no name
 LONGEST_NAME = 100
@@ -34,29 +35,20 @@ def require_names(argument: str, names: Sequence[Any], taken: Sequence[str] = ()
             raise InputError(f'{argument}: the name "{name}" is taken.')
 
 
-def _parts(function: fem.Function, blocks_too: bool) -> Iterator[fem.Function]:
-    space = function.function_space
-    if space.ufl_element().is_mixed or (blocks_too and space.num_sub_spaces):
-        for place in range(space.num_sub_spaces):
-            yield from _parts(function.sub(place), blocks_too)
-    else:
-        yield function
-
-
 def fields_of(u: fem.Function, names: Sequence[str] | None) -> list[Field]:
     """Return the parts of a mixed space. Given a name for each component, return those."""
-    parts, stem = list(_parts(u, blocks_too=False)), "u" if u.name == UNNAMED else u.name
+    parts, stem = list(parts_of(u, blocks_too=False)), "u" if u.name == UNNAMED else u.name
     if names is None:
         names = [stem] if len(parts) == 1 else [f"{stem}_{place}" for place in range(len(parts))]
     require_names("names", names := [names] if isinstance(names, str) else list(names))
     if len(names) != len(parts):
-        components = list(_parts(u, blocks_too=True))
+        components = list(parts_of(u, blocks_too=True))
         if len(names) != len(components):
             counts = " or ".join(map(str, sorted({len(parts), len(components)})))
             raise InputError(f"names: u needs {counts}, and there are {len(names)}.")
         parts = components
     named = zip(names, parts, strict=True)
-    return [Field(name, part, list(_parts(part, blocks_too=True))) for name, part in named]
+    return [Field(name, part, list(parts_of(part, blocks_too=True))) for name, part in named]
 
 
 def component_names(fields: list[Field]) -> list[str]:

@@ -31,6 +31,13 @@ def compiled(form: Ufl) -> Any:
         raise InputError(f"DOLFINx cannot compile a form: {shorten(repr(error), 300)}") from error
 
 
+def function_with(values: Array, into: fem.Function) -> fem.Function:
+    """Give a function these values at this rank's own unknowns, and return it."""
+    into.x.array[: len(values)] = values
+    into.x.scatter_forward()
+    return into
+
+
 class Space:
     """All matrices of a space share one pattern. Vectors hold this rank's own unknowns."""
 
@@ -77,11 +84,6 @@ class Space:
         size, skew, sums = total(self.comm, np.square(rows).sum(axis=1)) ** 0.5
         return Traits(derivatives, bool(skew <= ROUND_OFF * size), bool(sums < ROUND_OFF * size))
 
-    def set(self, values: Array) -> None:
-        """Put these values into the caller's u."""
-        self.u.x.array[: self.size] = values
-        self.u.x.scatter_forward()
-
     def vector(self, form: Any) -> Array:
         """Assemble a compiled linear form."""
         self._work.array[:] = 0
@@ -98,7 +100,7 @@ class Space:
         if form.moves:
             self.clock.set(instant)
         if u is not None:
-            self.set(u)
+            function_with(u, into=self.u)
         for integral in form.integrals:
             if integral not in self._scalars:
                 self._scalars[integral] = Compiled(integral.form, self.clock)

@@ -155,6 +155,10 @@ class Stages:
         """This is the greatest ‖u‖ so far."""
         return math.hypot(*self.peaks.tolist())
 
+    def at_time(self, time: float) -> Array:
+        """Return u at a time within the step."""
+        return np.asarray(self.at(np.array([self.interval.share_until(time)]))[0])
+
     @property
     def u(self) -> Array:
         """This is uⁿ, the last stage."""

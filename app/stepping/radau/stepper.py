@@ -19,6 +19,7 @@ from app.stepping.radau.tableau import Radau
 from app.stepping.step_equation import OVERFLOW
 
 HALVINGS = 10  # of a step that fails, where it was not given
+OF_A_COMPANION = 1.5  # the error over the distance from a companion, whose own is far smaller
 GUESS_DEGREE = 3  # a polynomial of higher degree is wild beyond its own step
 LONGEST_REACH = 6  # in last steps: beyond it, no change is a better guess
 

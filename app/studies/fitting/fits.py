@@ -66,7 +66,7 @@ def check_fit(given: Case, job: Job) -> None:
     job.terminal.lines(request.describe())
     for notice in request.notices:
         job.terminal.warn(notice)
-    for experiment in (*request.data.experiments, *filter(None, [request.prediction])):
+    for experiment in request.with_the_prediction:
         case = with_values(experiment.case, experiment.own(request.start))
         try:
             columns = Columns(Discretisation(starting_case(case)[0], job.monitor).regions)
@@ -150,7 +150,7 @@ class _Fit:
         variables, start = self.search.variables, self.request.start
         nearby = variables.point(start) + np.array([[-0.1], [0.1]])
         numbers = np.array([variables.numbers(point) for point in nearby]).T.tolist()
-        for each in (*self.data.experiments, *filter(None, [self.request.prediction])):
+        for each in self.request.with_the_prediction:
             if each.case.accuracy.tolerance:
                 others: Any = each.own(dict(zip(variables.names, numbers, strict=True)))
                 for name in reshaping(each.case, each.own(start), others):

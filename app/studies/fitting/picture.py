@@ -7,14 +7,14 @@ import numpy as np
 
 from app.base.arrays import Array, Record
 from app.outputs.kinds import PEAK_TIME
-from app.pictures.figures import finished, new_figure, powers_of_ten
+from app.pictures.figures import finished, grid_for, new_figure, powers_of_ten
 from app.pictures.labels import Labels, drawable, readable
 from app.pictures.spikes import cut_off_spikes
 from app.studies.fitting.measurements import Curve, Targets
 from app.studies.fitting.request import FitRequest
 from app.studies.fitting.result import Found
 
-ABREAST, MOST_PANELS, MOST_PREDICTED = 3, 24, 3
+MOST_PANELS, MOST_PREDICTED = 24, 3
 CROWDED = 10  # on a linear axis, half of such points would lie in the first tenth
 FLATTENING = 3  # a curve whose range is so many times that of the data
 _MARKS = {"fmt": "o", "markersize": 3.5, "color": "0.2", "elinewidth": 0.7}
@@ -26,12 +26,8 @@ def draw_fit(request: FitRequest, found: Found) -> Any:
     labels = Labels.of(request.case)
     curves = list(data.curves.items())[:MOST_PANELS]
     wanted = [curve.column for curve in data.curves.values()] + request.case.output.own_names
-    predicted = [name for name in dict.fromkeys(wanted) if name in found.prediction][
-        :MOST_PREDICTED
-    ]
-    count = len(curves) + len(predicted)
-    across = 2 if count == 4 else min(count, ABREAST)
-    down = math.ceil(count / across)
+    predicted = list(filter(found.prediction.__contains__, dict.fromkeys(wanted)))[:MOST_PREDICTED]
+    down, across = grid_for(len(curves) + len(predicted))
     figure = new_figure(max(4.8 * across, 7), (4 if is_a_design else 5) * down)
     grid = figure.add_gridspec(down, across)
     for place, (label, curve) in enumerate(curves):

@@ -47,10 +47,14 @@ class FitRequest:
         self.case, self.prediction = next(own, given), self._prediction()
 
     @property
+    def with_the_prediction(self) -> list[Experiment]:
+        """These are the experiments, and then the prediction if there is one."""
+        return [*self.data.experiments, *filter(None, [self.prediction])]
+
+    @property
     def cases(self) -> dict[str, Case]:
         """These are the cases of all runs, by their experiments' keys."""
-        every = [*self.data.experiments, *filter(None, [self.prediction])]
-        return {experiment.key: experiment.case for experiment in every}
+        return {experiment.key: experiment.case for experiment in self.with_the_prediction}
 
     def _experiment(self, name: str, key: str, part: Record) -> Experiment:
         case, held = experiments.under_settings(self._given, key, part.get("set", {}))

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from app.accuracy.gaps import OF_A_COMPANION
 from app.base.arrays import Array, Record
 from app.base.errors import Error
 from app.case.load import with_values
 from app.case.schema import Case
+from app.stepping.radau.stepper import OF_A_COMPANION
 from app.studies.fitting.experiments import Experiment
 from app.studies.fitting.model import Predictions
 from app.studies.held_grid import HeldGrid
