@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, mesh
+from dolfinx import common, cpp, fem, mesh
 from mpi4py import MPI
 
 from meshes.errors import MeshError as MeshError
@@ -126,6 +126,23 @@ def assemble(
     order = built.topology.original_cell_index - count_before(comm, len(nodes))
     marks = cells.region_marks[order], cells.facet_marks[order]
     return Domain(mesh.Mesh(built, ufl.Mesh(element)), cells.serial[order], *marks, names)
+
+
+def straight_mesh(
+    kind: str, vertices: common.IndexMap, corners: Indices, points: Points, serial: Indices
+) -> Any:
+    """Build a DOLFINx mesh of degree 1 as it is given, with no search for neighbours or owners.
+
+    `corners` has each own cell's local vertices, and `points` has a row for the ghosts too.
+    """
+    comm, links = vertices.comm, cpp.graph.AdjacencyList_int32(corners)
+    cells = common.IndexMap(comm, len(corners))
+    topology = cpp.mesh.Topology(mesh.CellType[kind], vertices, cells, links, serial)
+    element = lagrange(kind, 1, shape=(points.shape[1],))
+    mapping = fem.coordinate_element(element.basix_element)._cpp_object
+    numbers = np.concatenate([np.arange(*vertices.local_range), vertices.ghosts])
+    geometry = cpp.mesh.Geometry_float64(vertices, corners, mapping, points, numbers)
+    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
 
 
 def node_points(space: Any) -> Points:

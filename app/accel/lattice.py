@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
-import ufl
-from dolfinx import common, cpp, fem, la, mesh
+from dolfinx import common, cpp, fem, la
 
 from meshes import reference
-from meshes.domain import Cells, Domain, Names
+from meshes.domain import Cells, Domain, Names, straight_mesh
 from meshes.partition import Partition, lattice_points, strides_of
 from meshes.reference import Indices, Points
 
@@ -56,17 +55,7 @@ def box_domain(partition: Partition, kind: str, cells: Cells, size: Points, name
     renumbered, nodes = np.empty(len(nodes), dtype=np.int32), np.take(nodes, order, axis=0)
     renumbered[order] = np.arange(len(nodes))
     corners = np.take(renumbered, cells.nodes)
-    own, links = common.IndexMap(comm, len(corners)), cpp.graph.AdjacencyList_int32(corners)
-    topology = cpp.mesh.Topology(mesh.CellType[kind], vertices, own, links, cells.serial)
-    element = reference.lagrange(kind, 1, shape=(len(size),))
-    geometry = cpp.mesh.Geometry_float64(
-        vertices,
-        corners,
-        fem.coordinate_element(element.basix_element)._cpp_object,
-        nodes / partition.counts * size,
-        nodes @ strides_of(partition.counts + 1),
-    )
-    built = mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
+    built = straight_mesh(kind, vertices, corners, nodes / partition.counts * size, cells.serial)
     counts = tuple(partition.counts.tolist())
     return Domain(built, cells.serial, cells.region_marks, cells.facet_marks, names, counts)
 

@@ -148,7 +148,7 @@ def _by_region(assembler: Assembler, weight: Coefficient) -> Any:
         )
         (loads,) = assembler.by_cell(shape, broken, assembler.rule, [START])
         entries = _entries(unknowns, marks, unknowns.of_cells, loads)
-        by_mark = sparse.csr_array(entries, (count, unknowns.size))
+        by_mark = sparse.csc_array(entries, (count, unknowns.size))  # long rows are slow to sort
         members = [(row, m) for row, group in enumerate(groups) for m in group.marks if m < count]
         membership = sparse.csr_array(
             (np.ones(len(members)), tuple(np.array(members).T)), (len(groups), count)

@@ -127,6 +127,11 @@ def gather[Key](parts: Iterable[tuple[Key, Indices]]) -> dict[Key, Indices]:
     return {key: np.concatenate(rows) for key, rows in lists.items()}
 
 
+def used_nodes(nodes: Indices) -> Indices:
+    """Return the distinct nodes in ascending order, many times as fast as `np.unique` does."""
+    return np.flatnonzero(np.bincount(nodes.ravel()))
+
+
 def set_numbers(rows: Indices) -> Indices:
     """Number the rows, alike if they hold the same values in any order. The numbers follow the
     lexicographic order of the sorted rows."""

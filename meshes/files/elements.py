@@ -1,16 +1,17 @@
 """A file's cells, brought to one kind of Lagrange cell in Basix's order, and checked."""
 
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from meshes import reference
 from meshes.errors import MeshError, damaged
-from meshes.files.blocks import Block, Contents, Label, gather, in_space, set_numbers
+from meshes.files.blocks import Block, Contents, Label, gather, in_space, set_numbers, used_nodes
 from meshes.reference import Indices, Points
 
-CELLS_AT_ONCE = 100_000  # bounds the memory of the check
+CELLS_AT_ONCE = 5_000  # keeps the check's arrays in the processor's cache
 LEAST_VOLUME = 1e-13  # of a cell, relative to that of a cube of its size
 LARGEST_COORDINATE = 1e100  # a volume, its cube, must still be a finite number
 ROUND_OFF = 1e-12  # of coordinates that two processes computed, relative to the largest
@@ -63,7 +64,7 @@ def _with_shared_midsides(block: Block, points: Points) -> Indices:
     Twins at one place become one node, and any other mismatch is refused.
     """
     nodes, element = block.nodes.copy(), reference.lagrange(block.kind, block.degree).basix_element
-    vertices, count = reference.entities(block.kind), len(np.unique(block.corners))
+    vertices, count = reference.entities(block.kind), len(used_nodes(block.corners))
     for level in range(1, block.dimension + 1) if block.degree > 1 else ():
         inner = np.array(element.entity_dofs[level], dtype=int)
         shared = set_numbers(nodes[:, vertices[level]].reshape(-1, len(vertices[level][0])))
@@ -82,7 +83,7 @@ def _with_shared_midsides(block: Block, points: Points) -> Indices:
                 )
             own[rows] = np.take_along_axis(theirs, gaps.argmin(axis=2), axis=1)
             nodes[:, inner] = own.reshape(len(nodes), *inner.shape)
-    if block.degree > 1 and len(np.unique(nodes)) != count:
+    if block.degree > 1 and len(used_nodes(nodes)) != count:
         raise MeshError(
             "a midside node is also a corner, or lies on two edges. The mesh has hanging nodes, or "
             "its cells list their nodes in another order than its format does."
@@ -98,9 +99,11 @@ def place_of(points: Points) -> str:
 def _merge(blocks: list[Block]) -> Block:
     """One block, in which a cell that the file lists once for each of its groups stands once."""
     nodes = np.concatenate([block.in_basix_order() for block in blocks])
-    _, first, copy_of = np.unique(set_numbers(nodes), return_index=True, return_inverse=True)
-    kept = np.sort(first)
-    row = np.searchsorted(kept, first)[copy_of]
+    numbers, places = set_numbers(nodes), np.arange(len(nodes))
+    first = np.full(len(nodes), len(nodes))
+    np.minimum.at(first, numbers, places)
+    kept = first[numbers] == places
+    row = (np.cumsum(kept) - 1)[first[numbers]]
     starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
     groups = gather(
         (label, row[start + rows])
@@ -153,29 +156,33 @@ def check_volumes(kind: str, degree: int, nodes: Indices, points: Points) -> Non
     element, corners = reference.lagrange(kind, degree).basix_element, reference.lattice(kind, 1)
     near = 0.7 * corners + 0.3 * corners.mean(axis=0)
     near = near[:1] if degree == 1 and kind in reference.SIMPLICES else near
-    slopes = element.tabulate(1, near)[1:, :, :, 0].transpose(1, 0, 2)
+    slopes = element.tabulate(1, near)[1:, :, :, 0]
+    coordinates = np.ascontiguousarray(in_space(points).T)
     for start in range(0, len(nodes), CELLS_AT_ONCE):
-        cells = nodes[start : start + CELLS_AT_ONCE]
-        x = points[cells]
-        size = np.ptp(x, axis=1).max(axis=1)[:, None, None]
-        tangents = slopes @ ((x - x[:, :1]) / np.maximum(size, 1e-300))[:, None]
-        normals = _spans(np.pad(tangents, [(0, 0)] * 3 + [(0, 3 - x.shape[2])]))
+        cells = np.ascontiguousarray(nodes[start : start + CELLS_AT_ONCE].T)
+        x = np.take(coordinates, cells, axis=1)  # (axis, node, cell)
+        size = np.ptp(x, axis=1).max(axis=0)
+        normals = _spans(slopes[:, None] @ ((x - x[:, :1]) / np.maximum(size, 1e-300)))
+        repeats = [first == second for first, second in combinations(cells, 2)]
         faults = {
-            "has no volume": ~(np.linalg.norm(normals, axis=-1).min(axis=1) > LEAST_VOLUME),
-            "is folded over": ((normals * normals[:, :1]).sum(axis=-1) < 0).any(axis=1),
-            "is collapsed: it has a node twice": (np.diff(np.sort(cells)) == 0).any(axis=1),
+            "has no volume": ~(np.linalg.norm(normals, axis=0).min(axis=0) > LEAST_VOLUME),
+            "is folded over": ((normals * normals[:, :1]).sum(axis=0) < 0).any(axis=0),
+            "is collapsed: it has a node twice": np.any(repeats, axis=0),
         }
         for fault, bad in faults.items():
             if bad.any():
-                cell = bad.argmax()
-                raise MeshError(f"cell {start + cell + 1}, near {place_of(x[cell])}, {fault}.")
+                cell = start + bad.argmax()
+                raise MeshError(f"cell {cell + 1}, near {place_of(points[nodes[cell]])}, {fault}.")
 
 
 def _spans(tangents: Points) -> Points:
-    """The signed length, area or volume that the tangents span, as a vector."""
-    first, *others = np.moveaxis(tangents, 2, 0)
-    span = np.cross(first, others[0]) if others else first
-    return np.asarray((span * others[1]).sum(axis=-1, keepdims=True) if len(others) == 2 else span)
+    """Return the signed length, area or volume that the tangents span, as a vector.
+
+    The tangents are given as (tangent, axis, point, cell).
+    """
+    first, *others = tangents
+    span = np.cross(first, others[0], axis=0) if others else first
+    return np.asarray((span * others[1]).sum(axis=0, keepdims=True) if len(others) == 2 else span)
 
 
 def join(pieces: list[Contents]) -> Contents:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meshes.errors import MeshError, quoted
-from meshes.files.blocks import Block, Contents, Points, flatten
+from meshes.files.blocks import Block, Contents, Points, flatten, used_nodes
 from meshes.files.elements import check_volumes, complete
 from meshes.files.formats import read_contents
 from meshes.files.locate import Locator
@@ -35,7 +35,7 @@ class FileField:
         blocks, points = _blocks(contents, self.name, self.on_cells), scale * contents.points
         self._parts = [self._part(block, points, contents) for block in blocks]
         used = np.concatenate([block.nodes.ravel() for block in blocks])
-        self.axes = flatten(points[np.unique(used)]).shape[1]
+        self.axes = flatten(points[used_nodes(used)]).shape[1]
         self.components = self._parts[0].values.shape[1]
         if self.components in (2, 3):  # VTK pads the vectors of a plane mesh with zeros
             live = np.any([part.values.any(axis=0) for part in self._parts], axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from meshes import reference
 from meshes.domain import INSIDE, Group
 from meshes.errors import MeshError, quoted
-from meshes.files.blocks import Contents, Label, gather, set_numbers
+from meshes.files.blocks import Contents, Label, gather, set_numbers, used_nodes
 from meshes.files.elements import Elements
 from meshes.reference import Indices, Points
 from meshes.shapes import SIDES
@@ -122,7 +122,7 @@ def _with_sides(
 ) -> tuple[Indices, list[Group]]:
     # In a case, "default" stands for the facets in no group. Netgen gives them that name too.
     members = {k: rows for k, rows in members.items() if k.name.casefold() != "default"}
-    used = cells.points[np.unique(cells.nodes)]
+    used = np.take(cells.points, used_nodes(cells.nodes), axis=0)
     taken = {label.name.casefold() for label, rows in members.items() if len(rows)}
     box = sides(corners, used.min(axis=0), used.max(axis=0))
     marks, groups = mark(

@@ -6,18 +6,17 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array, csgraph
+from scipy.sparse import csgraph, csr_array
 
-from meshes.domain import Cells, Domain, Names, assemble
+from meshes.dealing import deal_out
+from meshes.domain import Cells, Domain, Names
 from meshes.errors import MeshError
-from meshes.files.blocks import Block, Contents, Label, flatten
+from meshes.files.blocks import Block, Contents, Label, flatten, used_nodes
 from meshes.files.elements import check_volumes, top_elements, twins
 from meshes.files.formats import read_contents, read_tags
 from meshes.files.groups import mark, mark_facets
 from meshes.files.solids import as_tetrahedra
 from meshes.files.tags import tagged, with_regions
-from meshes.ordering import Route
-from meshes.partition import ranks_by_place
 from meshes.reference import Indices, Points
 
 
@@ -49,9 +48,7 @@ def read_mesh(
     approve(kind, count)
     if comm.rank > 0:
         cells, points = no_cells, no_points
-    ranks = ranks_by_place(points[cells.nodes[:, 0]] + points[cells.nodes[:, 1]], comm.size)
-    route = Route(comm, ranks)
-    return assemble(comm, kind, degree, Cells(*map(route.send, cells)), scale * points, names)
+    return deal_out(comm, kind, degree, cells, scale * points, names)
 
 
 def _read(
@@ -64,23 +61,26 @@ def _read(
     contents = as_tetrahedra(contents)
     elements = top_elements(contents)
     kind, degree, nodes, points, groups, notices = elements
-    used, numbers = np.unique(nodes, return_inverse=True)
+    used, numbers = used_nodes(nodes), np.empty(len(points), dtype=np.int64)
+    numbers[used] = np.arange(len(used))
     check_volumes(kind, degree, nodes, points)
     region_marks, regions = mark(len(nodes), groups)
     facet_marks, boundaries, more = mark_facets(contents, elements)
-    cells = Cells(numbers.reshape(nodes.shape), np.arange(len(nodes)), region_marks, facet_marks)
+    cells = Cells(numbers[nodes], np.arange(len(nodes)), region_marks, facet_marks)
     notices = (*contents.notices, *notices, *more, *_pieces(cells.nodes))
     names = Names(tuple(regions), tuple(boundaries), notices, source)
     return kind, degree, cells, flatten(points[used]), names
 
 
 def _pieces(nodes: Indices) -> Iterator[str]:
-    """Regions that were meshed apart look joined in every viewer."""
-    ends = np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()
-    links = coo_array((np.ones(nodes.size, dtype=bool), ends), [nodes.max() + 1] * 2)
-    if (count := csgraph.connected_components(links, directed=False)[0]) > 1:
+    """Yield a notice if the mesh is in pieces, as regions meshed apart look joined in a viewer."""
+    count, (cells, width) = nodes.max() + 1, nodes.shape
+    # The graph has the nodes, and after them the cells, each with a link to its nodes.
+    starts = np.concatenate([np.zeros(count, dtype=int), width * np.arange(cells + 1)])
+    links = csr_array((np.ones(nodes.size), nodes.ravel(), starts), [count + cells] * 2)
+    if (pieces := csgraph.connected_components(links, directed=False)[0]) > 1:
         yield (
-            f"The mesh has {count:,} separate pieces, and nothing flows between them. Pieces that "
+            f"The mesh has {pieces:,} separate pieces, and nothing flows between them. Pieces that "
             "touch must share their nodes: in Gmsh, use BooleanFragments or Coherence; in "
             "Abaqus, merge the instances."
         )
@@ -108,7 +108,7 @@ def _renumbered(facets: Block, own: Contents, mesh: Contents) -> Block:
     """The two files may number their nodes differently, so nodes are matched by their places."""
     corners = facets.corners
     if not np.array_equal(own.points, mesh.points):
-        used = np.unique(
+        used = used_nodes(
             np.concatenate([b.corners.ravel() for b in mesh.of_dimension(mesh.dimension)])
         )
         rows = twins(own.points[corners.ravel()], mesh.points[used])
