@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from meshes.domain import Cells, Domain, Names, assemble, count_before, straight_mesh
 from meshes.ordering import Route
-from meshes.partition import along_z_curve, ranks_by_place
+from meshes.partition import along_longest_axis, ranks_by_place
 from meshes.reference import Indices, Points
 
 
@@ -22,7 +22,7 @@ def deal_out(
     Nodes are numbered as they first appear, and belong to the first rank that has them.
     """
     places = np.take(points, cells.nodes[:, 0], axis=0) + np.take(points, cells.nodes[:, 1], axis=0)
-    ranks, order = ranks_by_place(places, comm.size), along_z_curve(places)
+    ranks, order = ranks_by_place(places, comm.size), along_longest_axis(places)
     order = order[np.argsort(ranks[order], kind="stable")]
     cells, ranks = Cells(*(np.take(rows, order, axis=0) for rows in cells)), ranks[order]
 

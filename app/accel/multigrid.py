@@ -1,169 +1,103 @@
-"""Geometric multigrid for boxes whose nodes lie on a lattice.
+"""A multigrid cycle for sums of matrices whose factors keep changing.
 
-Each coarser level is linear elements on a lattice half as fine; above degree 1, the first is the
-mesh's own. Every matrix is taken down the levels once, so a new combination costs no set-up.
+Every matrix is taken down the levels once, so a new combination costs no set-up.
 """
 
 import math
 import weakref
+from collections.abc import Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, override
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.accel.assembly import FastAssembler
+from app.accel.levels import (
+    COARSEST,
+    Lattice,
+    Level,
+    algebraic_levels,
+    geometric_levels,
+    lattice_found_in,
+    lattice_of,
+)
 from app.accel.loops import Loops
 from app.accel.packed import Packed, PackedSum
-from app.base.arrays import Array
-from app.runtime.parallel import greatest
 from app.solvers import recipes
-from app.solvers.matrix_sum import Factors, MatrixSum, Sweep
-from app.system.matrix import Matrix
+from app.solvers.krylov import JACOBI_UP_TO, in_proportion
+from app.solvers.matrix_sum import Factors, MatrixSum, Sweep, factors_of
+from app.system.matrix import Combination, Matrix
 from app.system.system import System
-from meshes.domain import bounding_box, node_points
-from meshes.partition import strides_of
-from meshes.reference import Indices
 
-COARSEST = 600  # nodes, which are factorised
-ANISOTROPY = 2.5  # of the cells' sides, beyond which a pointwise smoother fails
 COARSE_SLACK = 0.01  # of a factor: a cycle leaves a greater share of the error in any case
-OFF_A_PLANE = 1e-9  # of the box: a node that is nearer to a plane of the lattice lies in it
 HIGH_DEGREE_SWEEPS = 3  # all forward, which above degree 1 smooths far better than to and fro
+# Algebraic levels are found for the longest steps, with so much less inertia, and serve all others.
+LESS_INERTIA = 1e6
+SAME_LEVELS_WITHIN = 10  # the factor by which the shares of several stiffness matrices may drift
 
 
-class Lattice(NamedTuple):
-    """The nodes of elements of some degree divide a box evenly, into `lengths` along the axes."""
-
-    places: Indices  # (axis, node), of this rank's own
-    lengths: Indices
-    degree: int
-
-
-def _lattice(mesh: Any, points: Array, lengths: Indices, degree: int) -> Lattice | None:
-    """Return the lattice of these points, if its cells are about square."""
-    low, high = (corner[: len(lengths), None] for corner in bounding_box(mesh))
-    sides = (high - low) / lengths[:, None]
-    places = np.rint((points[: len(lengths)] - low) / sides).astype(int)
-    return Lattice(places, lengths, degree) if sides.max() < ANISOTROPY * sides.min() else None
-
-
-def cycle_on_a_callers_box(space: Any, system: System) -> "Cycle | None":
-    """Return a cycle for a scalar in this space, if its nodes prove to be those of a lattice."""
-    mesh, degree = space.mesh, space.ufl_element().degree
-    axes, comm = mesh.topology.dim, mesh.comm
-    if system.fields or system.unknowns <= COARSEST or axes != mesh.geometry.dim or degree > 2:
+def cycle_on_a_callers_space(space: Any, system: System) -> "Cycle | None":
+    """Return a cycle for a scalar in this space."""
+    if system.fields or system.unknowns <= COARSEST:
         return None
-    low, high = (corner[:axes, None] for corner in bounding_box(mesh))
-    points = node_points(space)[: system.size].T
-    shares = (points[:axes] - low) / (high - low)
-    lengths = np.rint([greatest(comm, 1 / along[along > OFF_A_PLANE]) for along in shares])
-    misfit = np.abs(shares - np.rint(shares * lengths[:, None]) / lengths[:, None])
-    if greatest(comm, misfit) > OFF_A_PLANE or np.prod(lengths + 1) != system.unknowns:
-        return None
-    if not (lattice := _lattice(mesh, points, lengths.astype(int), degree)):
-        return None
-    return Cycle(
-        MatrixSum(*system.pattern()), Hierarchy(comm, lattice, system.constraints.nodes), degree
-    )
+    if lattice := lattice_found_in(space):
+        return _geometric_cycle(system, lattice)
+    return _algebraic_cycle(system, space.ufl_element().degree)
 
 
-def geometric_cycle(assembler: FastAssembler, system: System) -> "Cycle | None":
-    """Return a cycle for the system, if its mesh is a built-in box."""
+def cycle_for(assembler: FastAssembler, system: System) -> "Cycle | None":
+    """Return a cycle for a case's system, which is geometric on a built-in box."""
     unknowns, degree = assembler.unknowns, assembler.unknowns.degree
-    counts = unknowns.domain.lattice
-    if counts is None or unknowns.cut or system.unknowns <= COARSEST:
+    if system.unknowns <= COARSEST:
         return None
-    if not (lattice := _lattice(unknowns.mesh, unknowns.points, degree * np.array(counts), degree)):
-        return None
+    counts = None if unknowns.cut else unknowns.domain.lattice
+    lattice = counts and lattice_of(
+        unknowns.mesh, unknowns.points, degree * np.array(counts), degree
+    )
+    if not lattice:
+        return _algebraic_cycle(system, degree)
     # A packed sum copies each matrix whose rows do not repeat. In 2D its coarse levels save the
     # memory of one such copy. Any other would add to the peak.
     matrices = {part.matrix for part in system.all_operators}
     varying = sum(not isinstance(matrix.multiplier, Packed) for matrix in matrices)
-    loops = assembler.loops if varying <= (1 if system.dimension == 2 else 0) else None
+    packs = varying <= (1 if system.dimension == 2 else 0)
+    return _geometric_cycle(system, lattice, assembler.loops if packs else None)
+
+
+def _geometric_cycle(system: System, lattice: Lattice, loops: Loops | None = None) -> "Cycle":
     sizes = system.size, system.unknowns
     finest = PackedSum(loops, sizes, system.comm) if loops else MatrixSum(*system.pattern())
-    return Cycle(finest, Hierarchy(system.comm, lattice, system.constraints.nodes, loops), degree)
+    levels = geometric_levels(system.comm, lattice, system.constraints.nodes)
+    return Cycle(finest, Hierarchy(system.comm, levels, loops), lattice.degree)
 
 
-def planes_of(length: int, spacing: int) -> Indices:
-    """Return a level's nodes along one axis, by their places on the finest lattice.
-
-    The last cell takes up the remainder, and so is from half to one and a half times as wide as the
-    rest. Each level then lies within the one before it, and its rows repeat.
-    """
-    cells = max(1, (length + spacing // 2) // spacing)
-    return np.append(spacing * np.arange(cells), length)
+def _algebraic_cycle(system: System, degree: int) -> "Cycle | None":
+    """Return None where diffusion changes with u or in no fixed shape, as its levels would too."""
+    if any(operator.jacobian.matrix.traits.derivatives for operator in system.nonlinear):
+        return None
+    return AlgebraicCycle(system, degree)
 
 
 class Hierarchy:
     """A hierarchy holds the coarse levels, from the finest down. `loops` pack all but the last."""
 
-    def __init__(
-        self, comm: MPI.Comm, lattice: Lattice, fixed: Indices, loops: Loops | None = None
-    ) -> None:
-        self.comm, self._loops = comm, loops
-        places, lengths, degree = lattice
-        self.prolongations: list[Any] = []
-        self.restrictions: list[Any] = []
-        self._fixed: list[Indices] = []
-        spacing, size = max(degree, 2), math.inf
-        while size > COARSEST:
-            planes = [planes_of(length, spacing) for length in lengths]
-            prolongation, fixed = self._constrained(self._interpolation(places, planes), fixed)
-            # Above degree 1, like nodes of neighbouring boxes have consecutive numbers.
-            stride = 1 if spacing == degree else 2
-            self.prolongations.append(prolongation)
-            self.restrictions.append(self._restriction(prolongation, stride))
-            self._fixed.append(fixed)
-            own = np.arange(*prolongation.getOwnershipRangeColumn())
-            indices = np.unravel_index(own, list(map(len, planes)))
-            places = np.array(list(map(np.take, planes, indices)))
-            spacing, size = 2 * spacing, prolongation.size[1]
+    def __init__(self, comm: MPI.Comm, levels: Iterable[Level], loops: Loops | None = None) -> None:
+        self.comm, self._loops, self._levels = comm, loops, list(levels)
+        self.prolongations = [level.prolongation for level in self._levels]
+        self.restrictions = list(map(self._restriction, self._levels))
+        self.vectors = [(up.createVecRight(), up.createVecRight()) for up in self.prolongations]
+        """Each level has room for its right side and its solution."""
         self._coarse: weakref.WeakKeyDictionary[Matrix, list[Any]] = weakref.WeakKeyDictionary()
         self.sums: list[MatrixSum] = []
 
-    def _interpolation(self, places: Indices, planes: list[Indices]) -> Any:
-        """From a level to these places, linearly on the simplices of each of its cells."""
-        shape = np.array(list(map(len, planes)))
-        origin, fractions, strides = 0, np.empty(places.shape), strides_of(shape)
-        for axis, along in enumerate(planes):
-            every = np.arange(along[-1] + 1)
-            cell = np.searchsorted(along[:-1], every, "right") - 1
-            fractions[axis] = ((every - along[cell]) / np.diff(along)[cell])[places[axis]]
-            origin += (strides[axis] * cell)[places[axis]]
-        # A simplex is a walk from the corner along each axis, in the order of falling fractions.
-        nodes, weights = [origin], [1 - fractions.max(axis=0)]
-        for axis, own in enumerate(fractions):
-            walked = np.vstack([fractions[: axis + 1] >= own, fractions[axis + 1 :] > own])
-            nodes.append(origin + strides @ walked)
-            weights.append(own - np.where(walked, 0, fractions).max(axis=0))
-        used = np.array(weights) > 0
-        starts = np.append(0, np.cumsum(used.sum(axis=0))).astype(PETSc.IntType)
-        kept = np.flatnonzero(used.T)
-        columns = np.stack(nodes, axis=1, dtype=PETSc.IntType).take(kept)
-        rows = starts, columns, np.stack(weights, axis=1).take(kept)
-        sizes = (places.shape[1], None), (None, shape.prod())
-        return PETSc.Mat().createAIJ(sizes, csr=rows, comm=self.comm)
-
-    @staticmethod
-    def _constrained(prolongation: Any, fixed: Indices) -> tuple[Any, Indices]:
-        """A coarse node is fixed too if it would move one that is."""
-        coarse, fine = prolongation.createVecs()
-        fine.array[:], fine.array[fixed] = 0, 1
-        prolongation.multTranspose(fine, coarse)
-        (held,) = np.nonzero(coarse.array)
-        coarse.array[:] = coarse.array == 0
-        prolongation.diagonalScale(R=coarse)
-        return prolongation, held
-
-    def _restriction(self, prolongation: Any, stride: int) -> Any:
-        """The transpose, whose rows repeat from one node to the next."""
+    def _restriction(self, level: Level) -> Any:
+        """Return the prolongation's transpose, whose rows on a lattice repeat from node to node."""
         if self._loops is None:
-            return PETSc.Mat().createTranspose(prolongation)
-        transpose = prolongation.transpose(PETSc.Mat())
-        packed = Packed.of(self._loops, transpose, stride)
+            return PETSc.Mat().createTranspose(level.prolongation)
+        transpose = level.prolongation.transpose(PETSc.Mat())
+        packed = Packed.of(self._loops, transpose, level.stride)
         transpose.destroy()
         return packed
 
@@ -202,8 +136,8 @@ class Hierarchy:
                 else MatrixSum(level.duplicate())
                 for level, up in zip(self._coarse[pattern], self.prolongations, strict=True)
             ]
-        for level, (matrix_sum, fixed) in enumerate(zip(self.sums, self._fixed, strict=True)):
-            matrix_sum.set(factors, fixed, partial(self._coarsened, level))
+        for number, (matrix_sum, level) in enumerate(zip(self.sums, self._levels, strict=True)):
+            matrix_sum.set(factors, level.fixed, partial(self._coarsened, number))
 
 
 class Cycle:
@@ -212,18 +146,20 @@ class Cycle:
     That needs no residual on any level, and gains a digit for less than a V-cycle does.
     """
 
+    pays_from: float = JACOBI_UP_TO
+
     def __init__(self, finest: MatrixSum, hierarchy: Hierarchy, degree: int) -> None:
         self.finest, self._hierarchy = finest, hierarchy
         self._coarsest = recipes.create(self, hierarchy.comm, recipes.COARSEST_LEVEL, {})
-        self._vectors = [
-            (up.createVecRight(), up.createVecRight()) for up in hierarchy.prolongations
-        ]
         # Ranks exchange their values before each sweep. Only on the finest level is it worth
         # taking the symmetric sweep apart for that, which then costs a little more.
         apart = [Sweep.FORWARD, Sweep.BACKWARD]
         self._finest_sweeps = apart if hierarchy.comm.size > 1 else [Sweep.SYMMETRIC]
         if degree > 1:
             self._finest_sweeps = HIGH_DEGREE_SWEEPS * [Sweep.FORWARD]
+
+    def prepare(self, usual: Combination) -> None:
+        """Do nothing, as a lattice's levels serve any combination."""
 
     def follow(self) -> None:
         """Bring the coarse levels to the factors of the finest."""
@@ -238,13 +174,44 @@ class Cycle:
         self._descend(0, self.finest, given, result)
 
     def _descend(self, level: int, matrix_sum: MatrixSum, given: Any, result: Any) -> None:
-        if level == len(self._vectors):
+        if level == len(self._hierarchy.vectors):
             self._coarsest.setOperators(matrix_sum.mat)
             self._coarsest.solve(given, result)
             return
-        down, (restricted, coarse) = self._hierarchy.restrictions[level], self._vectors[level]
+        down = self._hierarchy.restrictions[level]
+        restricted, coarse = self._hierarchy.vectors[level]
         down.mult(given, restricted)
         self._descend(level + 1, self._hierarchy.sums[level], restricted, coarse)
         down.multTranspose(coarse, result)
         for sweep in [Sweep.SYMMETRIC] if level else self._finest_sweeps:
             matrix_sum.smooth(given, result, sweep)
+
+
+class AlgebraicCycle(Cycle):
+    """The levels come from the matrices, when first needed and whenever their shares drift far."""
+
+    pays_from = 200  # below this stiffness SSOR is as fast, and needs no levels
+
+    def __init__(self, system: System, degree: int) -> None:
+        super().__init__(MatrixSum(*system.pattern()), Hierarchy(system.comm, []), degree)
+        self._fixed = system.constraints.nodes
+        self._made_for: Factors | None = None
+
+    @override
+    def prepare(self, usual: Combination) -> None:
+        stiff = [(factor, part) for factor, part in usual if part.matrix.traits.derivatives]
+        shares = factors_of(stiff, over=1)
+        if self._made_for and in_proportion(self._made_for, shares, SAME_LEVELS_WITHIN):
+            return
+        longest = [
+            (
+                factor / LESS_INERTIA if (factor, part) not in stiff and part.inertial else factor,
+                part,
+            )
+            for factor, part in usual
+        ]
+        self.finest.set_scaled(longest, self._fixed)
+        self._hierarchy = Hierarchy(
+            self._hierarchy.comm, algebraic_levels(self.finest, self._fixed)
+        )
+        self._made_for = shares

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from app import accel
 from app.accel.assembly import FastAssembler
 from app.accel.lattice import box_domain, numbered_by_lines
-from app.accel.multigrid import cycle_on_a_callers_box, geometric_cycle
+from app.accel.multigrid import cycle_for, cycle_on_a_callers_space
 from app.base.errors import InputError, SolveError
 from app.case.schema import DIMENSIONS, Case, Mesh
 from app.fem.assembly import Assembler
@@ -61,7 +61,7 @@ class Discretisation:
         if self._accelerated:
             fast = FastAssembler(self.unknowns, case.mesh.symmetry)
             self.assembler: Assembler = fast
-            self.workspace = Workspace(monitor, partial(geometric_cycle, fast))
+            self.workspace = Workspace(monitor, partial(cycle_for, fast))
         else:
             self.assembler = Assembler(self.unknowns, case.mesh.symmetry)
             self.workspace = Workspace(monitor)
@@ -102,7 +102,7 @@ class Discretisation:
 def workspace_on(space: Any, monitor: Monitor) -> Workspace:
     """Return what the solvers keep for a caller's own function space."""
     is_on = accel.is_on(monitor.comm)
-    return Workspace(monitor, partial(cycle_on_a_callers_box, space) if is_on else None)
+    return Workspace(monitor, partial(cycle_on_a_callers_space, space) if is_on else None)
 
 
 def outline(case: Case) -> Hashable:

@@ -17,7 +17,7 @@ from app.runtime.monitor import Monitor
 from app.runtime.parallel import greatest
 from app.solvers import recipes
 from app.solvers.galerkin import TOO_LONG
-from app.solvers.matrix_sum import DIAGONAL, MatrixSum, factors_of
+from app.solvers.matrix_sum import Factors, MatrixSum
 from app.system.matrix import Combination, Matrix
 from app.system.system import System
 from meshes.reference import Indices
@@ -31,8 +31,8 @@ TINY = 300  # unknowns of several fields: on any mesh, their matrix is as good a
 FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-_FALLBACKS = {"geometric": "lean", "lean": "sturdy", "sturdy": "direct"}
-_POINTWISE = ("jacobi", "ssor", "geometric")  # they keep no set-up, and stay 0 at the fixed nodes
+_FALLBACKS = {"cycle": "lean", "lean": "sturdy", "sturdy": "direct"}
+_POINTWISE = ("jacobi", "ssor", "cycle")  # they keep no set-up, and stay 0 at the fixed nodes
 
 
 def rates(combination: Combination, derivatives: int) -> Array:
@@ -74,20 +74,29 @@ class _Fit(NamedTuple):
     """What a preconditioner was made for."""
 
     shift: float  # the logarithm of the mass term's share
-    factors: dict[Matrix, float]  # of the other matrices
+    factors: Factors  # of the other matrices
 
     def serves(self, other: "_Fit") -> bool:
-        if self.factors.keys() != other.factors.keys():
-            return False
-        ratios = [other.factors[matrix] / factor for matrix, factor in self.factors.items()] or [1]
-        alike = max(ratios) < REUSE_WITHIN * min(ratios)
+        alike = in_proportion(self.factors, other.factors, REUSE_WITHIN)
         return alike and abs(self.shift - other.shift) < math.log(REUSE_WITHIN)
 
 
+def in_proportion(first: Factors, second: Factors, within: float) -> bool:
+    """Return whether two sums have the same matrices, in shares that agree within a factor."""
+    if first.keys() != second.keys():
+        return False
+    ratios = [abs(second[matrix] / factor) for matrix, factor in first.items()] or [1]
+    return max(ratios) < within * min(ratios)
+
+
 class Multigrid(Protocol):
-    """A geometric multigrid cycle is a preconditioner of PETSc's type "python"."""
+    """A multigrid cycle is a preconditioner of PETSc's type "python"."""
 
     finest: MatrixSum
+    pays_from: float  # the stiffness up to which Jacobi or SSOR cost less
+
+    def prepare(self, usual: Combination) -> None:
+        """Make levels that suit this combination, unless the present ones do."""
 
     def follow(self) -> None:
         """Bring the coarse levels to the factors of the finest."""
@@ -111,7 +120,7 @@ class Krylov:
     ) -> None:
         self.comm, self.monitor, self.symmetric = system.comm, monitor, system.symmetric
         self._own = {key.lstrip("-"): value for key, value in options.items()}
-        self._constrained, self._unknowns = system.constraints.nodes, system.unknowns
+        self._constrained = system.constraints.nodes
         # What diffusion leaves of the smoothest mode, beside its own diagonal.
         self._smoothest = system.nodes_across**-2 if system.constraints.anchored else 0.0
         small = system.unknowns <= FACTORISE_UP_TO[system.dimension]
@@ -127,8 +136,8 @@ class Krylov:
         self._sum = self._cycle.finest if self._cycle else MatrixSum(*self._pattern())
         self._given, self._result = self._sum.mat.createVecs()
         if self._cycle:
-            self._general = "geometric"
-            self._solver("geometric").getPC().setPythonContext(self._cycle)
+            self._general = "cycle"
+            self._solver("cycle").getPC().setPythonContext(self._cycle)
         self._solver(self._general)
         self._fit: _Fit | None = None
         self._versions: weakref.WeakKeyDictionary[Matrix, int] = weakref.WeakKeyDictionary()
@@ -180,6 +189,8 @@ class Krylov:
         while True:
             if name not in _POINTWISE and name == self._general:
                 self._prepare(usual.combination, usual.inertia)
+            elif name == "cycle" and self._cycle:
+                self._cycle.prepare(usual.combination)
             try:
                 return self._solve(name, combination, self._constrained, rhs, reduction)
             except SolveError as error:
@@ -207,7 +218,7 @@ class Krylov:
             return self._general
         if all(part.inertial for _, part in combination):
             return "jacobi"
-        simple_up_to = JACOBI_UP_TO if self._general == "geometric" else SSOR_UP_TO
+        simple_up_to = self._cycle.pays_from if self._cycle else SSOR_UP_TO
         if self._own or self._banded or measure > simple_up_to:
             return self._general
         if self._general == "direct" and not self.symmetric:
@@ -255,12 +266,10 @@ class Krylov:
 
     def _combine(self, name: str, combination: Combination, fixed: Indices) -> float:
         """Add the combination up for this solver, over a scale that is returned."""
-        trace = sum(abs(factor) * part.matrix.absolute_trace for factor, part in combination)
-        scale = float(trace / self._unknowns / DIAGONAL) or 1.0
-        self._sum.set(factors_of(combination, over=scale), fixed)
+        scale = self._sum.set_scaled(combination, fixed)
         if name not in _POINTWISE:
             self._sum.clear_columns(fixed)
-        elif name == "geometric" and self._cycle:
+        elif name == "cycle" and self._cycle:
             self._cycle.follow()
         return scale
 

@@ -55,6 +55,13 @@ class MatrixSum:
         self.factors = factors
         self.mat.zeroRows(self._numbers(fixed), DIAGONAL)
 
+    def set_scaled(self, combination: Combination, fixed: Indices) -> float:
+        """Add the combination up over a scale that gives the usual diagonal, and return that."""
+        trace = sum(abs(factor) * part.matrix.absolute_trace for factor, part in combination)
+        scale = float(trace / self.mat.size[0] / DIAGONAL) or 1.0
+        self.set(factors_of(combination, over=scale), fixed)
+        return scale
+
     def smooth(self, given: Any, result: Any, sweep: Sweep) -> None:
         """Improve the result by one sweep."""
         self.mat.SOR(given, result, sortype=getattr(PETSc.Mat.SORType, f"LOCAL_{sweep.name}_SWEEP"))

@@ -21,9 +21,9 @@ _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": PATIENCE}
 _COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
 # Fewer, cheaper levels take half the time for each digit, but can fail on awkward matrices.
+_AGGRESSIVE = {"agg_nl": 1, "agg_num_paths": 2}
 _LEAN = {
-    "agg_nl": 1,
-    "agg_num_paths": 2,
+    **_AGGRESSIVE,
     "no_CF": True,
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
@@ -31,9 +31,18 @@ _LEAN = {
 # For a cycle that is not symmetric. Flexible GMRES also saves the preconditioner's last use.
 _FLEXIBLE_CG = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_fcg_nprealloc": 1}
 _FLEXIBLE_GMRES = {"ksp_type": "fgmres"}
-_GEOMETRIC = {
+_CYCLE = {
     "pc_type": "python",
     "ksp_max_it": 30,  # it needs one or two for a digit; else the materials defeat it
+}
+# PETSc's "hmg" hands out BoomerAMG's levels. Its own smoothers and coarse solver are not used.
+COARSENING_ALONE = {
+    "ksp_type": "preonly",
+    "pc_type": "hmg",
+    "hmg_inner_pc_type": "hypre",
+    **{f"hmg_inner_pc_hypre_boomeramg_{k}": v for k, v in (_COARSENING | _AGGRESSIVE).items()},
+    **{f"mg_{where}_ksp_type": "preonly" for where in ("levels", "coarse")},
+    **{f"mg_{where}_pc_type": "none" for where in ("levels", "coarse")},
 }
 COARSEST_LEVEL = {
     "ksp_type": "preonly",
@@ -63,7 +72,7 @@ def recipe(name: str, symmetric: bool, by_mumps: bool) -> Options:
     recipes: dict[str, Options] = {
         "jacobi": {"pc_type": "jacobi", **simple},
         "ssor": {"pc_type": "sor", "pc_sor_omega": OVERRELAXATION if symmetric else 1, **simple},
-        "geometric": _GEOMETRIC | (_FLEXIBLE_CG if symmetric else _FLEXIBLE_GMRES),
+        "cycle": _CYCLE | (_FLEXIBLE_CG if symmetric else _FLEXIBLE_GMRES),
         "lean": _multigrid(_COARSENING | _LEAN) | {"ksp_max_it": PATIENCE},
         "sturdy": _multigrid(_COARSENING) | ({} if symmetric else {"ksp_max_it": 2 * PATIENCE}),
         "own": _multigrid(_COARSENING),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -101,9 +102,12 @@ class Numbering:
     def rows(self, numbers: Indices | Sequence[int]) -> Indices:
         """Return where each of these nodes stands in the file, or refuse one that is missing."""
         numbers = np.asarray(numbers, dtype=np.int64)
-        if len(missing := numbers[~np.isin(numbers, self.numbers)]):
+        known = self.numbers
+        if len(missing := numbers[~np.isin(numbers, known)]):
             raise damaged(f"it refers to node {missing[0]}, which is not there")
-        return np.asarray(self.order[np.searchsorted(self.numbers, numbers)])
+        has_no_gaps = len(known) and known[-1] - known[0] < len(known)  # which saves the search
+        places = numbers - known[0] if has_no_gaps else np.searchsorted(known, numbers)
+        return np.asarray(self.order[places])
 
 
 def facet_block(corners: Indices, label: Label) -> Block:
@@ -136,11 +140,22 @@ def set_numbers(rows: Indices) -> Indices:
     """Number the rows, alike if they hold the same values in any order. The numbers follow the
     lexicographic order of the sorted rows."""
     base, key = int(rows.max(initial=0)) + 1, np.zeros(len(rows), dtype=np.int64)
-    for column in np.sort(rows, axis=1).T:
+    for column in _sorted_columns(rows):
         if (int(key.max(initial=0)) + 1) * base >= 2**63:
             key = np.unique(key, return_inverse=True)[1]
         key = key * base + column
     return np.unique(key, return_inverse=True)[1]
+
+
+def _sorted_columns(rows: Indices) -> list[Indices]:
+    """Return the columns after sorting each row, by exchanges: NumPy is slow on short rows."""
+    columns = list(np.ascontiguousarray(rows.T))
+    for i, j in combinations(range(len(columns)), 2):
+        columns[i], columns[j] = (
+            np.minimum(columns[i], columns[j]),
+            np.maximum(columns[i], columns[j]),
+        )
+    return columns
 
 
 def differ(values: NDArray[Any], others: NDArray[Any]) -> bool:

@@ -51,6 +51,18 @@ GMSH = VTK | {
     ("prism", 2): list(range(18)),
     ("pyramid", 2): [0, 1, 3, 2, 4, 5, 6, 7, 8, 9, 10, 12, 11, 13],
 }
+# The kind and the number of nodes, by the number that Gmsh gives the type.
+OF_GMSH_TYPE = {
+    15: ("point", 1),
+    1: ("interval", 2), 8: ("interval", 3), 26: ("interval", 4),
+    2: ("triangle", 3), 9: ("triangle", 6), 21: ("triangle", 10),
+    3: ("quadrilateral", 4), 16: ("quadrilateral", 8), 10: ("quadrilateral", 9),
+    36: ("quadrilateral", 16),
+    4: ("tetrahedron", 4), 11: ("tetrahedron", 10), 29: ("tetrahedron", 20),
+    5: ("hexahedron", 8), 17: ("hexahedron", 20), 12: ("hexahedron", 27),
+    6: ("prism", 6), 18: ("prism", 15), 13: ("prism", 18),
+    7: ("pyramid", 5), 19: ("pyramid", 13), 14: ("pyramid", 14),
+}
 # fmt: on
 # Where VTK's nodes stand in the cells of Exodus and Nastran, by kind and number of nodes.
 UPRIGHT_EDGES_FIRST = {

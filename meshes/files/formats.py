@@ -8,7 +8,7 @@ from pathlib import Path
 from meshes.errors import MeshError, damaged
 from meshes.files.blocks import Contents, in_space
 from meshes.files.elements import check_nodes
-from meshes.readers import abaqus, apart, dolfin, nastran, netgen, su2, tetgen, xdmf
+from meshes.readers import abaqus, apart, dolfin, msh, nastran, netgen, su2, tetgen, xdmf
 from meshes.readers.guard import guarded
 
 HEAD = 65_536  # bytes in which a file shows its format
@@ -90,8 +90,6 @@ def _read(path: Path, with_fields: bool) -> Contents:
     _refuse(suffix)
     head = _head(path)
     if _GMSH_MESH.search(head) or (suffix == ".msh" and head.lstrip().startswith(b"$")):
-        from meshes.readers import msh  # meshio is slow to import
-
         return msh.read(path, with_fields)
     if suffix == ".msh" and _GMSH_SCRIPT.search(head):
         _refuse(".geo")

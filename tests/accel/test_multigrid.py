@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from app.accel.multigrid import Cycle, Hierarchy, Lattice, planes_of
+from app.accel.levels import Lattice, geometric_levels, planes_of
+from app.accel.multigrid import Cycle
 from app.runtime.parallel import greatest
 from app.solvers import recipes
 from tests.accel.test_solves import PROBLEMS, check_a_sequence
@@ -19,7 +20,7 @@ def test_the_cycle_works_without_the_compiled_loops(name, monkeypatch):
 
 
 def test_a_sturdier_solver_takes_over_from_the_cycle(monkeypatch):
-    monkeypatch.setitem(recipes._GEOMETRIC, "ksp_max_it", 1)
+    monkeypatch.setitem(recipes._CYCLE, "ksp_max_it", 1)
     run = run_of(MPI.COMM_SELF, **PROBLEMS["square"])
     for inertia in (1e9, 1, 1e9, 1e4):
         assert reduction_reached(run, combination_of(run.system, inertia), 1e-8) < 1e-6
@@ -44,7 +45,7 @@ def test_the_prolongation_keeps_linear_functions(mesh):
     dimension, length = unknowns.mesh.topology.dim, unknowns.degree * mesh["divisions"]
     places = np.rint(length * unknowns.points[:dimension]).astype(int)
     nodes = Lattice(places, np.full(dimension, length), unknowns.degree)
-    up = Hierarchy(unknowns.comm, nodes, fixed=np.zeros(0, int)).prolongations[0]
+    up = next(geometric_levels(unknowns.comm, nodes, fixed=np.zeros(0, int))).prolongation
     coarse, fine = up.createVecs()
     planes = planes_of(length, max(unknowns.degree, 2)) / length
     lattice = planes[np.indices(dimension * [len(planes)]).reshape(dimension, -1)]

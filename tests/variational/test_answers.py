@@ -1,13 +1,11 @@
 """Forms against exact answers, on one rank and on three."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
 
 import app
-from app.accel.multigrid import cycle_on_a_callers_box
+from app.accel.levels import lattice_found_in
 from tests.support import ROOT, command
 from tests.variational import problems
 from tests.variational.problems import SELF, WORLD
@@ -142,9 +140,9 @@ def test_a_callers_box_has_the_same_answer_with_the_geometric_cycle_as_without(m
 
 def test_only_an_evenly_divided_box_is_taken_for_a_lattice():
     square = mesh.create_unit_square(SELF, 30, 30)
+    assert lattice_found_in(fem.functionspace(square, ("Lagrange", 1))).lengths.tolist() == [30, 30]
     square.geometry.x[:, 0] **= 1.01
-    system = SimpleNamespace(fields=None, unknowns=31**2, size=31**2)
-    assert cycle_on_a_callers_box(fem.functionspace(square, ("Lagrange", 1)), system) is None
+    assert lattice_found_in(fem.functionspace(square, ("Lagrange", 1))) is None
 
 
 if __name__ == "__main__":
