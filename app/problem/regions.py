@@ -291,21 +291,28 @@ def _of_the_shape(case: Case, domain: Domain) -> Iterator[str]:
         )
 
 
+def _grouped(groups: Iterable[Group], key: Callable[[Group], str]) -> dict[str, list[Group]]:
+    found: dict[str, list[Group]] = {}
+    for group in groups:
+        found.setdefault(key(group), []).append(group)
+    return found
+
+
 class _Groups:
     """The regions or the boundaries of a mesh. `present` are the marks that occur in it."""
 
     def __init__(self, groups: Sequence[Group], present: Sequence[int], noun: str) -> None:
         self.groups, self.present, self.noun = groups, present, noun
-        self._by_name: dict[str, list[Group]] = {}
-        for group in groups:
-            self._by_name.setdefault(group.name, []).append(group)
+        self._by_name = _grouped(groups, lambda group: group.name)
+        self._in_any_case = _grouped(groups, lambda group: group.name.casefold())
+        self._by_number = _grouped(groups, lambda group: str(group.number))
 
     def find(self, name: str) -> Group | None:
-        """By its name as typed, else in any letter case, else by its number."""
+        """Find a group by its name as typed, else in any letter case, else by its number."""
         found = (
             self._by_name.get(name)
-            or [group for group in self.groups if group.name.casefold() == name.casefold().strip()]
-            or [group for group in self.groups if str(group.number) == name]
+            or self._in_any_case.get(name.casefold().strip())
+            or self._by_number.get(name, [])
         )
         return found[0] if len(found) == 1 else None
 

@@ -24,6 +24,9 @@ from meshes.reference import Indices
 
 JACOBI_UP_TO, SSOR_UP_TO = 20, 3e3  # of the stiffness: up to here they cost less than multigrid
 REUSE_WITHIN = 3.5  # the factor by which the matrices' shares may drift under one preconditioner
+# Once drift has cost as many iterations as two factorisations would, only this factor is allowed.
+WORN_WITHIN = 1.05
+ITERATIONS_IF_FRESH = 2  # that a solve takes with factors that fit
 LEAD = 2.5  # while the steps grow, a preconditioner is made for a mass term this much smaller
 WIGGLES = 1.0  # the cell Péclet number above which Galerkin's method may oscillate
 FINEST = 1e-14  # reduction of the residual: round-off allows no more
@@ -76,9 +79,9 @@ class _Fit(NamedTuple):
     shift: float  # the logarithm of the mass term's share
     factors: Factors  # of the other matrices
 
-    def serves(self, other: "_Fit") -> bool:
-        alike = in_proportion(self.factors, other.factors, REUSE_WITHIN)
-        return alike and abs(self.shift - other.shift) < math.log(REUSE_WITHIN)
+    def serves(self, other: "_Fit", within: float) -> bool:
+        alike = in_proportion(self.factors, other.factors, within)
+        return alike and abs(self.shift - other.shift) < math.log(within)
 
 
 def in_proportion(first: Factors, second: Factors, within: float) -> bool:
@@ -140,6 +143,9 @@ class Krylov:
             self._solver("cycle").getPC().setPythonContext(self._cycle)
         self._solver(self._general)
         self._fit: _Fit | None = None
+        # In iterations. Under nested dissection it grows like the size of the first separator.
+        self._cost_of_factors = system.nodes_across ** (system.dimension - 1) / 3
+        self._wasted = 0  # iterations that fresh factors would have saved
         self._versions: weakref.WeakKeyDictionary[Matrix, int] = weakref.WeakKeyDictionary()
         self._last_inertia, self._own_has_run = 0.0, False
 
@@ -250,11 +256,13 @@ class Krylov:
         if self._always_factorised:  # no diagonal tells what matters in it
             wanted = _Fit(0.0, {part.matrix: abs(factor) for factor, part in combination})
         exact = self._banded or ksp.getType() == "preonly"
-        keep = bool(self._fit and self._fit.serves(wanted)) and not exact
+        is_worn = self._general == "direct" and self._wasted > 2 * self._cost_of_factors
+        within = WORN_WITHIN if is_worn else REUSE_WITHIN
+        keep = bool(self._fit and self._fit.serves(wanted, within)) and not exact
         ksp.getPC().setReusePreconditioner(keep)
         if keep:
             return
-        self._fit = wanted
+        self._fit, self._wasted = wanted, 0
         if growing and self._general == "lean":
             self._fit = _Fit(self._shift(inertia / LEAD), others)
             self._combine("lean", with_less_inertia(combination, LEAD), self._constrained)
@@ -287,6 +295,8 @@ class Krylov:
         given /= size
         result = self._run(ksp, given)
         self._own_has_run |= name == "own"
+        if name == "direct":
+            self._wasted += max(ksp.getIterationNumber() - ITERATIONS_IF_FRESH, 0)
         self.monitor.ksp_solves += 1
         _require_convergence(name, ksp)
         result[fixed] = 0
