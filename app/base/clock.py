@@ -1,22 +1,46 @@
-"""The units in which times are shown, and the dates that they may stand for."""
+"""The units of time, as they are typed and shown, and the dates that times may stand for."""
 
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-FEWEST_UNITS = 3  # a longer unit takes over from this many: 48 h, but 3 days
-SECONDS = {"s": 1, "min": 60, "h": 3600, "days": 86_400, "years": 365.25 * 86_400}
-_SPELLINGS = {
-    "s": ("sec", "second", "seconds"),
-    "min": ("minute", "minutes"),
-    "h": ("hr", "hour", "hours"),
-    "days": ("d", "day"),
-    "years": ("a", "y", "yr", "year"),
+DAY = 86_400.0
+YEAR = 365.25 * DAY
+SECONDS_IN = {
+    "millisecond": 1e-3,
+    "second": 1.0,
+    "minute": 60.0,
+    "hour": 3600.0,
+    "day": DAY,
+    "week": 7 * DAY,
+    "month": YEAR / 12,
+    "year": YEAR,
 }
+_SPELLINGS = {
+    **{spelling: unit for unit in SECONDS_IN for spelling in (unit, f"{unit}s")},
+    **dict.fromkeys(("ms", "msec"), "millisecond"),
+    **dict.fromkeys(("s", "sec"), "second"),
+    "min": "minute",
+    **dict.fromkeys(("h", "hr"), "hour"),
+    "d": "day",
+    "wk": "week",
+    **dict.fromkeys(("a", "y", "yr"), "year"),
+}
+_CASUAL_SPELLINGS = {"secs": "second", "mins": "minute", "hrs": "hour", "yrs": "year"}
+
+SECONDS = {label: SECONDS_IN[_SPELLINGS[label]] for label in ("s", "min", "h", "days", "years")}
+"""The length of each unit in which times are shown, by its label."""
+FEWEST_UNITS = 3  # a longer unit takes over from this many: 48 h, but 3 days
+
+
+def unit_named(word: str) -> str | None:
+    """Return the key of SECONDS_IN that a word such as "Hrs" stands for, if it stands for one."""
+    word = word.strip().casefold()
+    return _SPELLINGS.get(word) or _CASUAL_SPELLINGS.get(word)
 
 
 def time_unit(text: str) -> str | None:
-    """Return the key of SECONDS that this text means, if any."""
-    return next((unit for unit, others in _SPELLINGS.items() if text in (unit, *others)), None)
+    """Return the key of SECONDS that this text is a proper spelling of, if any."""
+    return next((label for label in SECONDS if _SPELLINGS[label] == _SPELLINGS.get(text)), None)
 
 
 def best_unit(own: str, time: float) -> str:
@@ -27,7 +51,7 @@ def best_unit(own: str, time: float) -> str:
 
 
 class Calendar(NamedTuple):
-    """t = 0 is at the `origin`, in ISO's form, and a unit of t lasts so many `seconds`."""
+    """Times as dates: t = 0 is at the `origin`, in ISO's form, and a unit of t lasts `seconds`."""
 
     origin: str
     seconds: float

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from app.base.arrays import Record
+from app.base.clock import unit_named
 from app.base.errors import InputError, shorten, suggestion
 from app.case.keys import parameters_among
 from app.case.load import make_case
 from app.case.schema import Case
 from app.case.studies import distinct, numbers, read_each, resolve
-from app.case.tables.source import unit_named
 from app.case.tables.table import Table, read_table
 from app.formulas.tokens import folded, plain_name
 

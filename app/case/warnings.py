@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator, Sized
 from typing import Any
 
+from app.base.clock import unit_named
 from app.base.errors import shorten, suggestion
 from app.case.calendar import doubts_of_origins, tables_of
 from app.case.load import stated
 from app.case.schema import IN_TIME, Case, named_formulas
-from app.case.tables.source import unit_named
 from app.formulas.tokens import plain_name
 
 _CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}

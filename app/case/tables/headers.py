@@ -3,7 +3,7 @@
 import re
 from enum import IntEnum
 
-from app.case.tables.source import unit_named
+from app.base.clock import unit_named
 
 DATE = "date|datum|fecha|datetime|timestamp|month|monat|mois"
 TIME = f"time|times|zeit|uhrzeit|temps|tiempo|tempo|tijd|elapsed|{DATE}"

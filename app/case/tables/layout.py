@@ -4,11 +4,12 @@ import re
 
 import pandas as pd
 
+from app.base.clock import unit_named
 from app.base.errors import InputError, shorten
 from app.case.tables import cells
 from app.case.tables.cells import Kind, Notify, RowError, Sheet, kinds_in, kinds_of, refuse
 from app.case.tables.headers import Timeliness, timeliness
-from app.case.tables.source import Source, unit_named
+from app.case.tables.source import Source
 
 MOST_HEADER_ROWS = 4  # names, units, and what a logger adds
 ROWS_ADVICE = "If it is not data, give the lines that are: rows = [first, last]."

@@ -10,35 +10,8 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, FiniteFloat, InstanceOf
 
 from app.base.arrays import listed
+from app.base.clock import SECONDS_IN, unit_named
 from app.base.errors import InputError, shorten
-
-DAY = 86400.0
-YEAR = 365.25 * DAY
-SECONDS_IN = {
-    "millisecond": 1e-3,
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": DAY,
-    "week": 7 * DAY,
-    "month": YEAR / 12,
-    "year": YEAR,
-}
-_SHORT_UNITS = {
-    **dict.fromkeys(("ms", "msec"), "millisecond"),
-    **dict.fromkeys(("s", "sec", "secs"), "second"),
-    **dict.fromkeys(("min", "mins"), "minute"),
-    **dict.fromkeys(("h", "hr", "hrs"), "hour"),
-    "d": "day",
-    "wk": "week",
-    **dict.fromkeys(("a", "y", "yr", "yrs"), "year"),
-}
-
-
-def unit_named(word: str) -> str | None:
-    """Return the unit of time that a word such as "hrs" stands for, if it stands for one."""
-    word = word.strip().casefold()
-    return _SHORT_UNITS.get(word) or next((u for u in SECONDS_IN if word in (u, f"{u}s")), None)
 
 
 def _date_as_text(value: Any) -> Any:

@@ -5,13 +5,13 @@ from datetime import datetime
 
 import pandas as pd
 
-from app.base.clock import Calendar
+from app.base.clock import DAY, SECONDS_IN, Calendar
 from app.base.errors import InputError, shorten
 from app.case.tables import headers, stamps
 from app.case.tables.cells import Kind, Notify, by_pattern, kinds_of, refuse
 from app.case.tables.layout import ROWS_ADVICE, Layout
 from app.case.tables.numbers import numbers_in
-from app.case.tables.source import DAY, SECONDS_IN, Source
+from app.case.tables.source import Source
 
 _YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 # Numbers that can hardly be anything but dates, and those that need a header to say so.
