@@ -1,1 +1,1 @@
-"""What every other package builds on: errors, array types, instants and quadrature."""
+"""What every other package builds on: errors, array types, instants, units and quadrature."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-HAIR = 1e-11  # relative to the time: well above the round-off in a breakpoint
+HAIR = 1e-11  # how far `side` is from a breakpoint, relative to it: well above its round-off
 JUST_AFTER_ZERO = 1e-300
 
 
@@ -28,7 +28,7 @@ class Instant(NamedTuple):
 
     @classmethod
     def all_within(cls, origin: Any, offset: Any, end: Any) -> "Instant":
-        """Do as `within` does, for arrays."""
+        """Make instants as `within` does, of arrays. For single numbers, that is far quicker."""
         earliest = np.maximum(origin * (1 + HAIR), JUST_AFTER_ZERO)
         side = np.minimum(np.maximum(origin + offset, earliest), end * (1 - HAIR))
         return cls(origin, offset, side)
@@ -46,12 +46,12 @@ class Instant(NamedTuple):
 
     @property
     def many(self) -> bool:
-        """Whether this holds an array of instants."""
+        """Tell whether this holds an array of instants."""
         return isinstance(self.offset, np.ndarray)
 
     @property
     def time(self) -> float:
-        """The time as one float, in which a tiny offset is lost."""
+        """Return the time as one float, in which a tiny offset is lost."""
         return self.origin + self.offset
 
 

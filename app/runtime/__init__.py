@@ -1,1 +1,1 @@
-"""The process around a run: MPI, its environment, memory and interrupts."""
+"""The process around a run: MPI, its environment, memory, signals and the terminal."""

@@ -12,8 +12,11 @@ from app.runtime.packages import require_dolfinx
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-KEPT_BYTES, KEPT_BLOCK = 2**30, 2**25
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in glibc's malloc.h
+KEPT_BYTES, KEPT_BLOCK = (
+    2**30,
+    2**25,
+)  # malloc keeps so much freed memory, in blocks up to this size
 
 
 def prepare() -> None:
@@ -35,7 +38,10 @@ def start_mpi() -> None:
 
 
 def _transports() -> dict[str, str]:
-    """On one host Open MPI needs no network. Probing for one takes a second and prints noise."""
+    """Return the settings that keep Open MPI off the network, if all ranks are on one host.
+
+    Probing for a network takes a second and prints noise.
+    """
     if {"OMPI_MCA_pml", "OMPI_MCA_btl"} & os.environ.keys():
         return {}
     if not _launched():  # with no mpirun to remove it, a segment would stay in /dev/shm
@@ -48,7 +54,10 @@ def _transports() -> dict[str, str]:
 
 
 def _launched() -> bool:
-    """By mpirun or srun. A batch script has Slurm's variables too, but not those of a step."""
+    """Tell whether mpirun or srun has started this process.
+
+    A batch script has Slurm's variables too, but not those of a step.
+    """
     by_mpirun = {*RANK_VARIABLES, "OMPI_COMM_WORLD_SIZE"} & os.environ.keys()
     return bool(by_mpirun) or os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"
 

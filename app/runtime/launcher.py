@@ -45,13 +45,16 @@ def _supervise(command: list[str]) -> int:
 
 
 def _end_with_parent() -> None:
-    """Else a launcher that is killed leaves its ranks running, and their directory locked."""
+    """Ask for SIGTERM when the launcher dies, or the ranks would run on and keep their lock."""
     with suppress(AttributeError):  # not on Linux
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
 def _pass_on(number: int, pid: int) -> None:
-    """The ranks on this host tell the others. mpirun's other children are its links to those."""
+    """Send a signal to the ranks on this host, which tell the others, or else to mpirun.
+
+    Its other children are its links to other hosts, and must live on.
+    """
     with suppress(psutil.Error):
         mpirun = psutil.Process(pid)
         for process in list(filter(_is_rank, mpirun.children())) or [mpirun]:

@@ -43,7 +43,7 @@ def room_in_groups(root: Path) -> Iterator[int]:
 
 
 def _room_in_process() -> Iterator[int]:
-    """What is left under `ulimit -v` and `ulimit -d`."""
+    """Yield the bytes left under `ulimit -v` and `ulimit -d`, where these are set."""
     usage = psutil.Process().memory_info()
     data = getattr(usage, "data", 0)  # known on Linux only
     for kind, used in ((resource.RLIMIT_AS, usage.vms), (resource.RLIMIT_DATA, data)):

@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 from app.runtime import signals
 
-# The ranks agree again after about so many seconds, and at most so many steps.
-PAUSE, LONGEST_STRIDE = 0.05, 32
+PAUSE = 0.05  # seconds, roughly, from one agreement of the ranks to the next
+LONGEST_STRIDE = 32  # steps from one to the next, at most
 
 
 class Monitor:
@@ -25,20 +25,23 @@ class Monitor:
         self._listener: Callable[[], None] | None = None
         self.clock = 0.0  # seconds from the start to the last agreement, the same on all ranks
         self._began = time.monotonic()
-        self._steps = self._stride = self._solves = 0
+        self._steps = 0  # since the last agreement
+        self._stride = 0  # steps from it to the next
+        self._solves_at_agreement = 0
 
     def poll(self, steps: int) -> None:
         """Count the latest steps, and raise StoppedError on all ranks if any has had a signal."""
         self._steps += steps
-        if self._steps < self._stride and self.ksp_solves == self._solves:
+        if self._steps < self._stride and self.ksp_solves == self._solves_at_agreement:
             return
         news = np.array([signals.received, self.seconds])
         self.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
         signal, clock = news.tolist()
         if signal:
             raise signals.StoppedError(int(signal))
-        self._stride = min(int(PAUSE * self._steps / (clock - self.clock + 1e-9)), LONGEST_STRIDE)
-        self._steps, self._solves, self.clock = 0, self.ksp_solves, clock
+        elapsed = clock - self.clock + 1e-9  # never 0, however coarse the clock
+        self._stride = min(int(PAUSE * self._steps / elapsed), LONGEST_STRIDE)
+        self._steps, self._solves_at_agreement, self.clock = 0, self.ksp_solves, clock
         if self._listener:
             self._listener()
 
@@ -53,5 +56,5 @@ class Monitor:
 
     @property
     def seconds(self) -> float:
-        """The job has taken so many seconds, by this rank's own clock."""
+        """Return how long the job has taken, by this rank's own clock."""
         return time.monotonic() - self._began

@@ -19,7 +19,7 @@ class StoppedError(Error):
         self.number, self.detail = number, detail
 
     def __reduce__(self) -> tuple[type, tuple[int, str]]:
-        """So that one rank can send it to another."""
+        """Tell pickle how to make it again, so that one rank can send it to another."""
         return StoppedError, (self.number, self.detail)
 
 

@@ -108,10 +108,11 @@ class Progress:
         closes = self._unfinished and not left
         if not (always or closes or self._bar or now - self._shown > pause):
             return
-        parts = [detail, f"{_duration(elapsed)} so far"]
         if self._total:
-            wait = left and f"{_duration(elapsed * left / (done - self._first))} left"
-            parts = [f"{done:,} of {self._total:,}", detail, wait or ""]
+            wait = f"{_duration(elapsed * left / (done - self._first))} left" if left else ""
+            parts = [f"{done:,} of {self._total:,}", detail, wait]
+        else:
+            parts = [detail, f"{_duration(elapsed)} so far"]
         text = ", ".join(filter(None, parts))
         if self._bar:
             self._bar.update(0, completed=done, description=f"{self._label} {text}")
