@@ -7,17 +7,17 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError
-from app.formulas.symbols import SPACE, Expr, Opaque
+from app.formulas.symbols import SPACE, Expr, Opaque, opaque
 
 NEAR = 0.1  # in cell sizes. Another mesh of one curved body reaches out of this one by so much
 
 
 class AtNodes(Opaque):
-    """Such initial data are not projected: each node takes their value."""
+    """Initial data that are not projected: each node takes their value."""
 
 
 class CopiedFunction:
-    """Every rank has a copy of the whole function, as it was when the case was made.
+    """A copy on every rank of a whole DOLFINx function, as it was when the case was made.
 
     So it serves on any mesh of the same body, and in the runs that one rank does alone.
     """
@@ -32,8 +32,7 @@ class CopiedFunction:
             own._replace(values=np.concatenate(mesh.comm.allgather(own.values)))
             for own in (cells_of(mesh), nodal_values(function))
         )
-        members = {"call": staticmethod(self), "knots": ()}
-        self.expr: Expr = type(f"function{id(self)}", (AtNodes,), members)(*SPACE)
+        self.expr: Expr = opaque(self, kind=AtNodes, name=f"function{id(self)}")(*SPACE)
 
     @cached_property
     def _sampler(self) -> Any:
@@ -44,7 +43,8 @@ class CopiedFunction:
     def __call__(self, x: Array, y: Array, z: Array) -> Array:
         """Return the values at these points, or refuse one outside the function's mesh."""
         points = np.stack(np.broadcast_arrays(x, y, z), axis=-1).astype(float)
-        values, gaps = self._sampler(self._values, listed := points.reshape(-1, 3))
+        listed = points.reshape(-1, 3)
+        values, gaps = self._sampler(self._values, listed)
         if np.isinf(gaps).any():
             place = ", ".join(f"{coordinate:.6g}" for coordinate in listed[gaps.argmax()])
             raise InputError(
@@ -55,7 +55,7 @@ class CopiedFunction:
 
 
 def copied(given: Any) -> Any:
-    """Return a key's value with a copy in the place of each DOLFINx function. All ranks ask."""
+    """Return a key's value with a copy for each DOLFINx function. All ranks must call this."""
     if isinstance(given, dict):
         return {region: _copied(part) for region, part in given.items()}
     return _copied(given)

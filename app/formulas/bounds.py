@@ -5,7 +5,7 @@ Beside its range, each part of a formula has a bound on what samples might not s
 Round-off is not counted, and Γ and Mittag-Leffler's function are taken to be monotone.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cache, lru_cache, partial, reduce
 from itertools import product
 from typing import Any, NamedTuple
@@ -24,15 +24,20 @@ from app.formulas.symbols import (
     Opaque,
     U,
     exp,
+    maximum,
+    minimum,
     step,
     varies_in_space,
 )
 
-ENTIRE = 4.0  # Gauss's rule of degree 9 integrates eˣ over so long a range to 4e-7
+SMOOTH_RANGE = 4.0  # Gauss's rule of degree 9 integrates eˣ over so long a range to 4e-7
 LOW_DEGREE = 8  # a whole power up to this is as smooth as its base
-# Beyond that range a rule errs like this power of it, and from HIDING times it on, by the whole.
-HIDING, ORDER = 4.0, 16
+# If an argument varies by n > 1 times the range over which its function is smooth, a rule may miss
+# the share (n / ALL_UNSEEN)^UNSEEN_ORDER of the function's variation, up to the whole.
+ALL_UNSEEN, UNSEEN_ORDER = 4.0, 16
 BESIDE_ZERO = 1e-300
+
+type Function = Callable[[Any], Any]
 
 
 class Bounds(NamedTuple):
@@ -41,38 +46,38 @@ class Bounds(NamedTuple):
     low: Any
     high: Any
     unseen: Any = 0.0
-    span: Any = 0.0  # of the arguments that vary too much. It falls before `unseen` does
+    span: Any = 0.0  # by how much arguments vary too much. As cells shrink, it falls first
 
     @property
     def width(self) -> Any:
-        """This is the length of the range."""
+        """Return the length of the range."""
         return self.high - self.low
 
     @property
     def greatest(self) -> Any:
-        """This is the greatest size in the range."""
+        """Return the greatest absolute value in the range."""
         return np.maximum(-self.low, self.high)
 
     @property
     def least(self) -> Any:
-        """This is the least size in the range: its distance from 0."""
+        """Return the least absolute value in the range: its distance from 0."""
         return np.maximum(np.maximum(self.low, -self.high), 0.0)
 
     @property
     def changes_sign(self) -> Any:
-        """The range reaches to both sides of 0."""
+        """Tell whether the range reaches to both sides of 0."""
         return (self.low < 0) & (self.high > 0)
 
 
 def can_be_bounded(expr: Expr) -> bool:
-    """Return whether it is free of u, the normal, and Python functions or fields in space."""
+    """Tell whether a formula is free of u, the normal, and Python functions or fields in space."""
     calls = (call for call in expr.atoms(Opaque) if not len(call.knots))
     return not (expr.has(U, Discrete, *NORMAL) or any(map(varies_in_space, calls)))
 
 
 @lru_cache(maxsize=1024)
 def is_linear(expr: Expr) -> bool:
-    """Return whether it is linear in space, with coefficients that may depend on time."""
+    """Tell whether a formula is linear in space, with coefficients that may depend on time."""
     varying = [part for part in expr.args if varies_in_space(part)]
     is_linear_in_them = expr.is_Add or (expr.is_Mul and len(varying) == 1)
     return not varying or (is_linear_in_them and all(map(is_linear, varying)))
@@ -105,7 +110,8 @@ def enclose(
     @cache
     def of(part: Expr) -> Bounds:
         if not varies_in_space(part):
-            return Bounds(value := evaluator(part)(variables), value)
+            value = evaluator(part)(variables)
+            return Bounds(value, value)
         if is_linear(part):
             values = evaluator(part)(variables)
             slope = sum(np.abs(evaluator(each)(variables)) for each in _gradient(part))
@@ -119,7 +125,7 @@ def enclose(
             return of(plainer)
         if isinstance(part, sympy.atan2):
             return _angle(*map(of, part.args))
-        if type(part).__name__ in ("maximum", "minimum"):
+        if isinstance(part, maximum | minimum):
             a, b = part.args
             return _choice(part, of(a), of(b), of(a - b))
         if isinstance(part, Opaque | Discrete) and not can_be_bounded(part):
@@ -144,6 +150,7 @@ def bounds(expr: Expr, box: Array, times: Array) -> tuple[Array, Array]:
 
 
 def _rewritten(part: Expr) -> Expr | None:
+    """Write a varying power, tan or cot in functions that can be bounded. Others give None."""
     if part.is_Pow and varies_in_space(part.exp):
         return exp(part.exp * sympy.log(part.base))
     if isinstance(part, sympy.tan | sympy.cot):
@@ -152,24 +159,25 @@ def _rewritten(part: Expr) -> Expr | None:
     return None
 
 
-def _times(a: Any, b: Any) -> Any:
-    """A closed switch gives 0 whatever it multiplies."""
+def _multiply(a: Any, b: Any) -> Any:
+    """Multiply so that 0 times anything is 0, be it infinite or undefined."""
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
 def _product(a: Bounds, b: Bounds) -> Bounds:
-    low, high = _extremes(_times(*ends) for ends in product(a[:2], b[:2]))
-    unseen = _times(a.unseen, b.greatest) + _times(a.greatest, b.unseen)
+    low, high = _extremes(_multiply(*ends) for ends in product(a[:2], b[:2]))
+    unseen = _multiply(a.unseen, b.greatest) + _multiply(a.greatest, b.unseen)
     return Bounds(low, high, unseen, a.span + b.span)
 
 
-def _extremes(candidates: Iterator[Any]) -> tuple[Any, Any]:
-    """Values that are undefined do not count."""
+def _extremes(candidates: Iterable[Any]) -> tuple[Any, Any]:
+    """Return the least and the greatest of the candidates that are not NaN."""
     values = list(candidates)
     return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
 def _choice(part: Expr, a: Bounds, b: Bounds, difference: Bounds) -> Bounds:
+    """Bound max(a, b) or min(a, b), which has a kink where the difference changes sign."""
     choose = NUMERIC[type(part).__name__]
     low, high = choose(a.low, b.low), choose(a.high, b.high)
     unseen = np.where(difference.changes_sign, np.inf, a.unseen + b.unseen)
@@ -178,10 +186,10 @@ def _choice(part: Expr, a: Bounds, b: Bounds, difference: Bounds) -> Bounds:
 
 
 def _angle(y: Bounds, x: Bounds) -> Bounds:
-    """Off its cut, the angle is at its extremes in the corners of a box."""
+    """Bound atan2(y, x). Off its cut, it takes its extremes in the corners of a box."""
     is_cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
     low, high = _extremes(np.atan2(*corner) for corner in product(y[:2], x[:2]))
-    unseen = np.where(is_cut, 2 * np.pi, _times(high - low, (x.unseen + y.unseen) > 0))
+    unseen = np.where(is_cut, 2 * np.pi, _multiply(high - low, (x.unseen + y.unseen) > 0))
     return Bounds(np.where(is_cut, -np.pi, low), np.where(is_cut, np.pi, high), unseen)
 
 
@@ -192,34 +200,37 @@ def _function(part: Expr, arguments: list[Bounds], zoom: float) -> Bounds:
         a, exponent = arguments[0], arguments[1].low
         low, high = _monotone(lambda base: np.power(base, exponent), a)
         is_polynomial = part.exp.is_Integer and 0 <= part.exp <= LOW_DEGREE
-        scale = np.inf if is_polynomial else a.least * np.minimum(1, ENTIRE / np.abs(exponent))
+        scale = (
+            np.inf if is_polynomial else a.least * np.minimum(1, SMOOTH_RANGE / np.abs(exponent))
+        )
     elif isinstance(part, Opaque):
-        low, high, scale = _table(part, a := arguments[0])
+        a = arguments[0]
+        low, high, scale = _table(part, a)
     else:
         constants, a = map(float, part.args[:-1]), arguments[-1]
         low, high = _RANGES.get(name, _monotone)(partial(NUMERIC[name], *constants), a)
         scale = _SCALES.get(name, _beside_poles)(a)
     lengths = np.where(a.width == 0, 0.0, zoom * a.width / scale)
-    own = np.where(lengths <= 1, 0.0, np.fmin(lengths / HIDING, 1) ** ORDER)
+    own = np.where(lengths <= 1, 0.0, np.fmin(lengths / ALL_UNSEEN, 1) ** UNSEEN_ORDER)
     inherited = np.where(a.unseen == 0, 0.0, np.fmin(a.unseen / a.width, 1))
-    span = a.span + _times(own, np.where(lengths < np.inf, lengths, a.width))
-    return Bounds(low, high, _times(high - low, np.maximum(own, inherited)), span)
+    span = a.span + _multiply(own, np.where(lengths < np.inf, lengths, a.width))
+    return Bounds(low, high, _multiply(high - low, np.maximum(own, inherited)), span)
 
 
-def _monotone(function: Callable[[Any], Any], a: Bounds) -> tuple[Any, Any]:
-    """For a function that is monotone on each side of 0."""
+def _monotone(function: Function, a: Bounds) -> tuple[Any, Any]:
+    """Return the range of a function that is monotone on each side of 0."""
     inner = (np.clip(x, a.low, a.high) for x in (-BESIDE_ZERO, 0.0, BESIDE_ZERO))
     return _extremes(map(function, (a.low, a.high, *inner)))
 
 
-def _around_one(function: Callable[[Any], Any], a: Bounds) -> tuple[Any, Any]:
-    """For a function whose domain ends at ±1."""
+def _around_one(function: Function, a: Bounds) -> tuple[Any, Any]:
+    """Return the range of a monotone function whose domain ends at ±1."""
     inner = (np.clip(x, a.low, a.high) for x in (-1.0, 1.0))
     return _extremes(map(function, (a.low, a.high, *inner)))
 
 
-def _wave(crest: float, function: Callable[[Any], Any], a: Bounds) -> tuple[Any, Any]:
-    """For sin or cos, which is 1 at the crest."""
+def _wave(crest: float, function: Function, a: Bounds) -> tuple[Any, Any]:
+    """Return the range of sin or cos, which is 1 at the crest."""
 
     def holds(phase: float) -> Any:
         return np.ceil((a.low - phase) / (2 * np.pi)) <= (a.high - phase) / (2 * np.pi)
@@ -228,8 +239,8 @@ def _wave(crest: float, function: Callable[[Any], Any], a: Bounds) -> tuple[Any,
     return np.where(holds(crest + np.pi), -1.0, low), np.where(holds(crest), 1.0, high)
 
 
-def _switch(function: Callable[[Any], Any], a: Bounds) -> tuple[Any, Any]:
-    """Its value where the argument is just 0 has no weight."""
+def _switch(function: Function, a: Bounds) -> tuple[Any, Any]:
+    """Return the range of a step, without its value at 0 itself, which adds to no integral."""
     return function(np.where(a.low == 0, a.high, a.low)), function(a.high)
 
 
@@ -243,33 +254,35 @@ def _table(call: Expr, a: Bounds) -> tuple[Any, Any, Any]:
         for extreme in (np.minimum, np.maximum)
     )
     ends = map(call.call, (low, high))
-    return *_extremes(iter([*ends, *within])), np.where(first < stop, 0.0, np.inf)
+    return *_extremes([*ends, *within]), np.where(first < stop, 0.0, np.inf)
 
 
 def _kink(a: Bounds) -> Any:
+    """Return the scale of a function that is straight but for a kink or a jump at 0."""
     return np.where(a.changes_sign, 0.0, np.inf)
 
 
 def _beside_poles(a: Bounds) -> Any:
-    """As tanh, which has poles beside 0, off the real axis."""
-    return np.maximum(a.least, ENTIRE / 2)
+    """Return the scale of a function such as tanh, which has poles near 0, off the real axis."""
+    return np.maximum(a.least, SMOOTH_RANGE / 2)
 
 
 def _from_one(a: Bounds) -> Any:
+    """Return the scale of a function that is singular at ±1: the distance from there."""
     return np.minimum(*(Bounds(a.low - end, a.high - end).least for end in (-1, 1)))
 
 
 _ENDING_AT_ONE = ("asin", "acos", "atanh", "acosh")
-_RANGES: dict[str, Callable[[Callable[[Any], Any], Bounds], tuple[Any, Any]]] = {
+_RANGES: dict[str, Callable[[Function, Bounds], tuple[Any, Any]]] = {
     "sin": partial(_wave, np.pi / 2),
     "cos": partial(_wave, 0.0),
     "step": _switch,
     **dict.fromkeys(_ENDING_AT_ONE, _around_one),
 }
-# The longest range of its argument over which each function is smooth.
+# A function's scale is the longest range of its argument over which it is smooth.
 _SCALES: dict[str, Callable[[Bounds], Any]] = {
-    **dict.fromkeys(("exp", "sin", "cos", "sinh", "cosh"), lambda _: ENTIRE),
-    **dict.fromkeys(("erf", "erfc"), lambda a: ENTIRE / (2 + 2 * a.least)),
+    **dict.fromkeys(("exp", "sin", "cos", "sinh", "cosh"), lambda _: SMOOTH_RANGE),
+    **dict.fromkeys(("erf", "erfc"), lambda a: SMOOTH_RANGE / (2 + 2 * a.least)),
     **dict.fromkeys(("log", "gamma", "coth"), lambda a: a.least),
     **dict.fromkeys(("step", "absolute"), _kink),
     **dict.fromkeys(_ENDING_AT_ONE, _from_one),

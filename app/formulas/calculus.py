@@ -13,7 +13,15 @@ from app.formulas.evaluate import at_instant, at_times, evaluator
 from app.formulas.events import breakpoints, landmarks, sample_times
 from app.formulas.symbols import Expr, T, mittag_leffler
 
-type Span = tuple[float, float, float]  # its start, its length, and the time since its end
+type Piece = tuple[
+    float, float, float
+]  # of the past: its start, its length, the time since its end
+
+LEAST_JUMP = 1e-7  # relative to a formula's greatest value
+FLOOR = 1e-3  # relative to its median: errors are not judged against anything smaller
+FEATURE_TOLERANCE = 1e-3  # features of this relative height get cuts of their own, if brief
+BRIEF = 50  # a feature is brief if it lasts less than its time divided by this
+NEAR_A_BREAK = 1000  # within the run's length divided by this, a breakpoint serves as its cut
 
 
 def power_of_time(term: Expr) -> tuple[float, float] | None:
@@ -58,12 +66,13 @@ def first_jump(g: Expr, end: float) -> float | None:
         size = np.nanmax(np.abs(at_times(g, sample_times([g], end))), initial=0)
         for time in breakpoints([g], end, jumps_only=True):
             jump = value(Instant.within(time, 0, end)) - value(Instant.within(0, time, time))
-            if abs(jump) > 1e-7 * size:
+            if abs(jump) > LEAST_JUMP * size:
                 return time
     return None
 
 
 def _closed_caputo(term: Expr, alpha: float) -> Expr | None:
+    """Return D^α of a power c t^p or of a mode c E_α(λ t^α), and None for any other term."""
     if power := power_of_time(term):
         c, p = power
         ratio = math.exp(math.lgamma(p + 1) - math.lgamma(p + 1 - alpha)) if p > 0 else 0
@@ -95,8 +104,8 @@ def convolution(b: Expr, g: Expr, end: float) -> TimeFactor:
 
 
 def _size(g: Expr, end: float) -> float:
-    """A floor for the error's scale: near t = 0, a g such as 1 − exp(−t) is mere round-off."""
-    return 1e-3 * float(np.median(np.abs(at_times(g, np.linspace(0, end, 18)[1:]))))
+    """Return a floor for the error's scale: near t = 0, a g such as 1 − exp(−t) is round-off."""
+    return FLOOR * float(np.median(np.abs(at_times(g, np.linspace(0, end, 18)[1:]))))
 
 
 def _beta(a: float, b: float) -> float:
@@ -104,22 +113,23 @@ def _beta(a: float, b: float) -> float:
 
 
 def _cuts(g: Expr, end: float) -> list[float]:
-    """Breakpoints, and times around brief features that a quadrature rule could step over."""
+    """Return the breakpoints, and times around brief features that a rule could step over."""
     times, breaks = sample_times([g], end), breakpoints([g], end)
-    marks = landmarks(times, at_times(g, times), 1e-3)[1:-1]
-    brief = [float(b) for a, b in pairwise(marks) if b - a < b / 50]
-    apart = [time for time in brief if all(abs(time - other) > end / 1000 for other in breaks)]
+    marks = landmarks(times, at_times(g, times), FEATURE_TOLERANCE)[1:-1]
+    brief = [float(b) for a, b in pairwise(marks) if b - a < b / BRIEF]
+    apart = [t for t in brief if all(abs(t - other) > end / NEAR_A_BREAK for other in breaks)]
     return sorted({*breaks, *apart})
 
 
-def _pieces(breaks: list[float], now: Instant) -> list[Span]:
-    """The smooth pieces of the past."""
+def _pieces(breaks: list[float], now: Instant) -> list[Piece]:
+    """Cut the past at the breaks, into pieces on which the integrand is smooth."""
     starts = [0.0, *(time for time in breaks if time < now.side)]
     past = [(a, b - a, now.origin - b + now.offset) for a, b in pairwise(starts)]
     return [*past, (starts[-1], now.origin - starts[-1] + now.offset, 0.0)]
 
 
-def _convolve(kernel: Map, g: Expr, pieces: list[Span], size: float, less: float = 0.0) -> float:
+def _convolve(kernel: Map, g: Expr, pieces: list[Piece], size: float, less: float = 0.0) -> float:
+    """Return ∫ kernel(t − τ) (g(τ) − less) dτ over the pieces, accurate beside `size`."""
     function = evaluator(g)
 
     def over(start: float, length: float, gap: float) -> float:

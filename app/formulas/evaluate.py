@@ -14,8 +14,8 @@ from app.base.instant import START, Instant, TimeFactor
 from app.formulas import special
 from app.formulas.symbols import SPACE, Expr, Opaque, Staircase, T, step, varies_in_space
 
-ROUND_OFF = 1e-15
-NEARLY_ZERO = 1e-100
+ROUND_OFF = 1e-15  # in a t + b at its root, relative to b
+NEARLY_ZERO = 1e-100  # the time at which a formula's limit at t = 0 is taken
 
 type Values = Mapping[str, Any]
 type Evaluator = Callable[[Values], Any]
@@ -67,16 +67,19 @@ def evaluator(expr: Expr) -> Evaluator:
         return lambda values: reduce(operator.add, [part(values) for part in parts])
     if expr.is_Mul:
         return _product(expr)
+    return _call(expr)
+
+
+def _call(expr: Expr) -> Evaluator:
+    """Return the evaluator of a function. One that may jump in time is read at the `side`."""
+    function = expr.call if isinstance(expr, Opaque) else NUMERIC[type(expr).__name__]
     parts = [evaluator(argument) for argument in expr.args]
-    if isinstance(expr, step) and expr.free_symbols == {T}:
-        return lambda values: _step(parts[0]({"t": Instant.plain(values["t"].side)}))
-    if isinstance(expr, Staircase) and expr.free_symbols == {T}:
-        return lambda values: expr.call(parts[0]({"t": Instant.plain(values["t"].side)}))
-    if isinstance(expr, Opaque) and expr.args[:4] == (*SPACE, T):  # it may jump, as a step does
-        return lambda values: expr.call(
+    if isinstance(expr, step | Staircase) and expr.free_symbols == {T}:
+        return lambda values: function(parts[0]({"t": Instant.plain(values["t"].side)}))
+    if isinstance(expr, Opaque) and expr.args[:4] == (*SPACE, T):  # a Python function
+        return lambda values: function(
             *(values[x] for x in "xyz"), values["t"].side, *(part(values) for part in parts[4:])
         )
-    function = expr.call if isinstance(expr, Opaque) else NUMERIC[type(expr).__name__]
     return lambda values: function(*[part(values) for part in parts])
 
 
@@ -90,7 +93,7 @@ def linear_in_time(expr: Expr) -> tuple[float, float] | None:
 
 
 def _line(slope: float, intercept: float) -> Evaluator:
-    """a t + b, exact just after a breakpoint at its root."""
+    """Return an evaluator of a t + b that is exact just after a breakpoint at its root."""
 
     def line(values: Values) -> Any:
         base = slope * values["t"].origin + intercept
@@ -100,7 +103,10 @@ def _line(slope: float, intercept: float) -> Evaluator:
 
 
 def _product(expr: Expr) -> Evaluator:
-    """A closed switch gives 0 whatever it multiplies: step(t - 1) * sqrt(t - 1) is no NaN."""
+    """Return the evaluator of a product, in which a step of 0 cancels whatever it multiplies.
+
+    So step(t - 1) * sqrt(t - 1) is no NaN before t = 1.
+    """
     switches = [evaluator(factor) for factor in expr.args if isinstance(factor, step)]
     others = [evaluator(factor) for factor in expr.args if not isinstance(factor, step)]
 
@@ -109,9 +115,11 @@ def _product(expr: Expr) -> Evaluator:
 
     def switched(values: Values) -> Any:
         gate = reduce(operator.mul, [switch(values) for switch in switches])
+        if not others:
+            return gate
         if isinstance(gate, float):
-            return gate and (gate * product(values) if others else gate)
-        return np.where(gate == 0, 0.0, gate * product(values)) if others else gate
+            return gate * product(values) if gate else gate
+        return np.where(gate == 0, 0.0, gate * product(values))
 
     return switched if switches else product
 

@@ -11,22 +11,31 @@ from app.base.arrays import Array
 from app.formulas.evaluate import at_times, linear_in_time
 from app.formulas.symbols import KINKS, Expr, Opaque, Staircase, T, step
 
-SAMPLES, MOST_LANDMARKS = 2**15, 5000
-NEAREST, CROWD = 1e-12, 400  # times on each side of a centre, from this share of the run on
+# Breakpoints and poles.
+APART = 1e-10  # two breakpoints, relative to their time: ten times the hair of an Instant
+BISECTIONS = 60  # more than a double has bits
+NEARLY = 0.99  # a value of this share of another counts as its equal
+
+# The corners of a table. A turn is the change of the slope at a row.
+STRAIGHT = 1e-9  # a turn below this share of the steepest slope is none
+SHARP = 0.3  # a turn above this share of the two slopes that it joins is sharp
+FEW_BENDS = 100  # a table with more may be sampling a smooth curve, so only sharp turns count
+JAGGED = 0.1  # the share of sharp turns from which a table is taken for a noisy record
+
+# Samples: evenly spaced, and CROWD more on each side of a centre, from NEAREST of the run on.
+SAMPLES = 2**15
+NEAREST, CROWD = 1e-12, 400
+
+# Landmarks.
+MOST_LANDMARKS = 5000
+OFF_THE_CHORD = 0.1  # between two, a signal is within this share of its range of the chord
 NOISE = 1e-12  # of a signal's greatest value
-UNSEEN = 1 / 3  # of the tolerance: a feature this low may be stepped over
 ABOVE_NOISE = 10  # a polynomial magnifies noise
+UNSEEN = 1 / 3  # of the tolerance: a feature this low may be stepped over
 LEAST_DEGREE, DEGREE = 4, 8  # of the polynomial that the samples between two landmarks are near
 # Samples cannot show that a smooth signal is a polynomial to more than FINEST. Below that, a miss
 # counts only if it is SPOT times as large as most.
 FINEST, SPOT = 1e-5, 20
-OFF_THE_CHORD = 0.1  # of its range
-FEW_BENDS = 100  # a table with more may be sampling a smooth curve, so only sharp turns count
-SHARP = 0.3  # a turn, beside the two slopes that it joins
-JAGGED = 0.1  # the share of sharp turns from which a table is taken for a noisy record
-STRAIGHT = 1e-9  # a turn, beside the steepest slope
-APART = 1e-10  # two breakpoints, relative to their time: ten times the hair of an Instant
-BISECTIONS = 60  # more than a double has bits
 
 
 def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) -> list[float]:
@@ -39,7 +48,7 @@ def breakpoints(formulas: Iterable[Expr], end: float, jumps_only: bool = False) 
 
 def _switching_times(switch: Expr, end: float) -> list[float]:
     argument = switch.args[0]
-    if not isinstance(switch, Staircase):
+    if not isinstance(switch, Staircase):  # step and abs switch at 0, min and max at a tie
         return _roots(argument - sum(switch.args[1:]), end)
     knots = switch.knots[1:][np.diff(switch.call(switch.knots)) != 0]
     if (rate := argument.diff(T)).is_number and not argument.has(step, Staircase):
@@ -80,6 +89,7 @@ def distinct(times: Iterable[float], end: float) -> list[float]:
 
 
 def _roots(expr: Expr, end: float) -> list[float]:
+    """Return the root of a line, or else the changes of sign that samples up to `end` show."""
     if line := linear_in_time(expr):
         return [-line[1] / line[0]]
     times = sample_times([expr], end)[1:]
@@ -140,26 +150,32 @@ def landmarks(
     while pending and len(marks) < MOST_LANDMARKS + len(given):
         _, a, b = heappop(pending)
         x, y = (times[a : b + 1] - times[a]) / (times[b] - times[a]), signal[a : b + 1]
-        gaps = np.abs(y - np.interp(x, [0, 1], y[[0, -1]]))
+        gaps = _off_the_chord(x, y)
         if gaps.max() > coarse or (gaps.max() > fine and _hides_a_feature(x, y, fine, plain)):
             # Of corners that are about as far off, the middle one keeps the recursion shallow.
-            (far,) = np.nonzero(gaps > 0.99 * gaps.max())
-            marks.add(corner := a + int(far[len(far) // 2]))
+            (far,) = np.nonzero(gaps > NEARLY * gaps.max())
+            corner = a + int(far[len(far) // 2])
+            marks.add(corner)
             heappush(pending, (-gaps.max(), a, corner))
             heappush(pending, (-gaps.max(), corner, b))
     return times[sorted(marks)]
 
 
+def _off_the_chord(x: Array, y: Array) -> Any:
+    """Return each sample's distance from the line through those at x = 0 and x = 1."""
+    return np.abs(y - np.interp(x, [0, 1], y[[0, -1]]))
+
+
 def _nearest(times: Array, wanted: Array) -> Any:
+    """Return the index of the time that is nearest to each wanted one."""
     later = np.searchsorted(times, wanted).clip(1, len(times) - 1)
     return later - (wanted - times[later - 1] < times[later] - wanted)
 
 
 def _hides_a_feature(x: Array, y: Array, fine: float, plain: float) -> bool:
-    """Whether a polynomial misses the samples: by more than `plain`, or by `fine` at one spot."""
+    """Tell whether a polynomial misses the samples: by `plain`, or by `fine` at one spot."""
     if len(x) < 2 * LEAST_DEGREE:  # too few samples to tell
-        off_the_chord = np.abs(y - np.interp(x, [0, 1], y[[0, -1]])).max()
-        return bool(off_the_chord > max(fine, OFF_THE_CHORD * np.ptp(y)))
+        return bool(_off_the_chord(x, y).max() > max(fine, OFF_THE_CHORD * np.ptp(y)))
     degree = min(len(x) // 2, DEGREE)
     nodes = np.unique(np.searchsorted(x, (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2))
     fit = np.polyfit(2 * x[nodes] - 1, y[nodes] - y[0], len(nodes) - 1, full=True)[0]
@@ -176,6 +192,6 @@ def first_pole(time_factors: Iterable[Expr], end: float, alpha: float) -> float 
         for root in (root for base in bases if base.has(T) for root in _roots(base, end)):
             if 0 < root <= end:
                 near, far = np.abs(at_times(g, root * (1 - np.array([1e-10, 1e-7]))))
-                if near > 0.99 * 1000**alpha * far:  # it is 1,000 times as near
+                if near > NEARLY * 1000**alpha * far:  # it is 1,000 times as near
                     poles.append(root)
     return min(poles, default=None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.base.arrays import Array
 from app.base.errors import InputError
-from app.formulas.symbols import SPACE, Expr, Opaque
+from app.formulas.symbols import SPACE, Expr, Opaque, opaque
 
 ON_ONE_MESH = "random(seed) draws other data on each mesh, so they have no error in space."
 AT_THE_NODES = "the nodal basis, as it is random"  # what such initial data are projected in
@@ -18,7 +18,7 @@ _GOLDEN, _ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049B
 
 
 class Noise(Opaque):
-    """Noise is meant at the nodes alone."""
+    """A call of random(seed). Its values are meant for the nodes alone."""
 
 
 def random(seed: Expr) -> Expr:
@@ -30,6 +30,8 @@ def random(seed: Expr) -> Expr:
 
 @cache
 def _of_seed(seed: int) -> Any:
+    """Make the SymPy function that hashes the seed with the leading bits of a point."""
+
     def call(*coordinates: Array) -> Array:
         points = _OFF_THE_GRID * np.array(np.broadcast_arrays(*coordinates), dtype=float)
         _, exponents = np.frexp(np.abs(points).max(axis=0))
@@ -38,10 +40,11 @@ def _of_seed(seed: int) -> Any:
             state = _mixed(_mixed(state) ^ part.astype(np.int64).view(np.uint64))
         return np.asarray((state >> np.uint64(11)) / 2.0**53)
 
-    return type(f"random{seed}", (Noise,), {"call": staticmethod(call), "knots": ()})
+    return opaque(call, kind=Noise, name=f"random{seed}")
 
 
 def _mixed(state: Any) -> Any:
+    """Return SplitMix64's output for each state."""
     with np.errstate(over="ignore"):
         state = state + np.uint64(_GOLDEN)
         for shift, multiplier in _ROUNDS:

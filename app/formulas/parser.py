@@ -16,7 +16,7 @@ from app.formulas.tokens import END, Token, tokenize
 
 MAX_NESTING = 40
 MAX_POWER = 1000
-MAX_PARTS = 20_000
+MAX_PARTS, MAX_LEVELS = 20_000, 3 * MAX_NESTING  # of a tree, with its parameters put in
 MAX_B = 20  # in E_{a,b}
 
 VARIABLES = {
@@ -33,7 +33,8 @@ class _Function(NamedTuple):
     build: Callable[..., Expr]
 
 
-_ONE, _TWO = range(1, 2), range(2, 3)
+_ONE, _TWO, _TWO_OR_THREE = range(1, 2), range(2, 3), range(2, 4)
+_MANY = range(2, MAX_NESTING + 1)
 
 
 def _of_one(function: Any) -> _Function:
@@ -41,7 +42,7 @@ def _of_one(function: Any) -> _Function:
 
 
 def _of_many(function: Any) -> _Function:
-    return _Function(range(2, MAX_NESTING + 1), lambda *all_: reduce(partial(fold, function), all_))
+    return _Function(_MANY, lambda *arguments: reduce(partial(fold, function), arguments))
 
 
 def _mittag_leffler(a: Expr, *rest: Expr) -> Expr:
@@ -74,7 +75,7 @@ FUNCTIONS: dict[str, _Function] = {
     "min": _of_many(symbols.minimum),
     "max": _of_many(symbols.maximum),
     "random": _Function(_ONE, random),
-    "mittag_leffler": _Function(range(2, 4), _mittag_leffler),
+    "mittag_leffler": _Function(_TWO_OR_THREE, _mittag_leffler),
 }
 
 
@@ -93,12 +94,22 @@ def parse(text: str, scope: Scope, columns: bool = False) -> Expr:
 
 
 class _Parser:
+    """A parser with one method for each rule of the grammar.
+
+    sum     = product, {("+" | "-"), product}
+    product = signed, {("*" | "/"), signed}
+    signed  = ("+" | "-"), signed | power
+    power   = atom, ["^", signed]
+    atom    = "(", sum, ")" | number | name | name, "(", sum, {",", sum}, ")"
+    """
+
     def __init__(self, tokens: list[Token], scope: Scope, columns: bool) -> None:
         self.tokens, self.scope, self.columns = tokens, scope, columns
         self.position = self.depth = 0
-        self.spellings: set[str] = set()
+        self.spellings: set[str] = set()  # of the variables and constants that have occurred
 
     def take(self, *signs: str) -> str | None:
+        """Pass the next token and return it, if it is one of these signs."""
         token = self.tokens[self.position]
         if token.kind != "sign" or token.text not in signs:
             return None
@@ -166,7 +177,7 @@ class _Parser:
             raise InputError(f'a sign is missing after "{left}". Did you mean "{left}*{right}"?')
 
     def parameter(self, name: str) -> Any:
-        """The parameter spelt just so, or else the only one that differs in letter case."""
+        """Return the parameter spelt just so, or else the only one that differs in letter case."""
         if name in self.scope:
             return self.scope[name]()
         alike = [known for known in self.scope if known.casefold() == name.casefold()]
@@ -174,6 +185,7 @@ class _Parser:
         return self.scope[alike[0]]() if usable else None
 
     def value(self, name: str) -> Expr:
+        """Return what a name stands for where no bracket follows it."""
         found, lower = self.parameter(name), name.casefold()
         if isinstance(found, sympy.Expr):
             check_size(found)
@@ -192,6 +204,7 @@ class _Parser:
         return known[lower]
 
     def call(self, name: str) -> Expr:
+        """Read the arguments after an opening bracket, and apply the function of this name."""
         counts, function = self.function(name)
         arguments, doubtful = [self.sum()], False
         while self.take(","):
@@ -201,15 +214,16 @@ class _Parser:
             if len(arguments) > MAX_NESTING:
                 raise InputError(f"{name} has more than {MAX_NESTING} arguments.")
         self.close(")")
-        usual = counts[0] if len(counts) > 2 else counts[-1]  # min and max take any number
+        usual = counts[0] if counts == _MANY else counts[-1]
         if doubtful and len(arguments) > usual:
             raise InputError(f"{name}(...) seems to hold a decimal comma. Write 0.5, not 0,5.")
         if len(arguments) not in counts:
-            wanted = "2 or more" if len(counts) > 2 else " or ".join(map(str, counts))
+            wanted = "2 or more" if counts == _MANY else " or ".join(map(str, counts))
             raise InputError(f"{name} takes {wanted}, not {len(arguments)}, values.")
         return _finite(function(*arguments))
 
     def function(self, name: str) -> _Function:
+        """Return the table or else the built-in function of this name."""
         found, lower = self.parameter(name), name.casefold()
         if found is not None and not isinstance(found, sympy.Expr | tuple):
             return _Function(_ONE, partial(_look_up, found))
@@ -225,10 +239,12 @@ def _look_up(table: Any, argument: Expr) -> Expr:
 
 
 def _tidy(expr: Expr) -> Expr:
+    """Round a constant to a float, or SymPy would go on with exact fractions of any length."""
     return number(float(_finite(expr))) if expr.is_Number else expr
 
 
 def _finite(expr: Expr) -> Expr:
+    """Return the tree, or refuse it if it is huge, or has a number that no float can hold."""
     check_size(expr)
     unreal = expr.has(sympy.I, sympy.zoo, sympy.nan, sympy.re, sympy.im, sympy.arg)
     if unreal or not all(abs(atom) < 1e308 for atom in expr.atoms(sympy.Number)):
@@ -239,7 +255,7 @@ def _finite(expr: Expr) -> Expr:
 def check_size(expr: Expr) -> None:
     """Refuse a huge tree, which names that refer to each other can make of a short text."""
     level, parts = [expr], 0
-    for _ in range(3 * MAX_NESTING):
+    for _ in range(MAX_LEVELS):
         parts += len(level)
         level = [argument for node in level for argument in node.args]
         if not level or parts > MAX_PARTS:

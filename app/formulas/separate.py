@@ -34,6 +34,7 @@ def separate(expr: Expr) -> tuple[list[Mode], Expr]:
 
 
 def _terms(expr: Expr) -> list[Mode] | None:
+    """Return the modes whose sum is the formula, or None if it does not split."""
     if not expr.has(T, Varied):
         return [Mode(ONE, expr)]
     if not varies_in_space(expr):
@@ -61,6 +62,7 @@ def _product(factors: list[Expr]) -> list[Mode] | None:
 
 
 def _addition_theorem(expr: Expr) -> list[Mode] | None:
+    """Split exp, sin or cos of a(t) + b(x), or return None for any other argument."""
     terms, rest = separate(expr.args[0])
     if rest != 0 or expr.has(Varied) or any(g.has(T) and varies_in_space(phi) for g, phi in terms):
         return None

@@ -18,7 +18,7 @@ from app.formulas.symbols import MEASURES, Expr, Opaque, T, U
 MOST_JUMPS = 1000
 BISECTIONS = 50  # of a sampling interval, which takes it down to round-off
 ROUND_OFF, NOTICEABLE = 1e-9, 1e-6  # of the greatest value, and of the greatest change
-WIDESPREAD = 0.25  # of the points that vary at all
+WIDESPREAD = 0.25  # a jump changes at least this share of the points that vary at all
 _OF_U = (*MEASURES, U)
 # Values at which no formula is likely to vanish.
 _ANY_U = dict(zip(_OF_U, map(sympy.Float, (0.7391, 0.4343, 0.5671, 0.6180)), strict=True))
@@ -33,7 +33,7 @@ class Signal(NamedTuple):
 
 
 class Drivers(NamedTuple):
-    """Time enters a problem through these."""
+    """The formulas and signals through which time enters a problem."""
 
     formulas: list[Expr]
     kirchhoff: Expr
@@ -66,7 +66,7 @@ def signals(
 
 
 def _envelopes(expr: Expr, box: Array, times: Array) -> Iterator[Signal]:
-    """A small spot can lie between the watched points, but not outside the bounds."""
+    """Yield signals of each term's bounds, since a small spot can lie between watched points."""
     for term in sympy.Add.make_args(expr):
         if not _is_python(term):
             low, high = bounds(term, box, times)
@@ -75,7 +75,7 @@ def _envelopes(expr: Expr, box: Array, times: Array) -> Iterator[Signal]:
 
 
 def _for_some_u(expr: Expr) -> Iterator[Expr]:
-    """The formula for some u, and its factors in t alone, whose partners may vanish for that u."""
+    """Yield the formula for some u, and its factors in t alone, whose partners may be 0 there."""
     yield expr.xreplace(_ANY_U)
     for part in sympy.preorder_traversal(expr):
         if part.is_Mul and part.has(*_OF_U):
@@ -83,10 +83,12 @@ def _for_some_u(expr: Expr) -> Iterator[Expr]:
 
 
 def _is_python(expr: Expr) -> bool:
+    """Tell whether a formula holds an opaque function other than a table, which has knots."""
     return any(not len(function.knots) for function in expr.atoms(Opaque))
 
 
 def _watch(expr: Expr, times: Array, points: Array) -> Signal:
+    """Return a weighted sum of the formula's values at the points, as a signal."""
     weights = np.random.default_rng(0).uniform(1, 2, points.shape[1])  # no symmetry cancels them
     values = partial(_values, expr, points)
     table = np.array(list(map(values, times)))
@@ -111,7 +113,8 @@ def find_jumps(
     for i in np.flatnonzero(changes > around.clip(least))[:MOST_JUMPS]:
         (low, high), (before, after) = times[i : i + 2], table[i : i + 2]
         for _ in range(BISECTIONS):
-            middle = values(time := (low + high) / 2)
+            time = (low + high) / 2
+            middle = values(time)
             if np.abs(middle - before).sum() > np.abs(after - middle).sum():
                 high, after = time, middle
             else:

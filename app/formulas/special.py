@@ -28,6 +28,7 @@ def mittag_leffler(a: float, b: float, argument: ArrayLike) -> Array:
 
 
 def _by_series(a: float, b: float, z: Array) -> Array:
+    """Sum the series until its terms change nothing."""
     total, term, k = np.zeros_like(z), np.full_like(z, 1 / math.gamma(b)), 0
     while (total + term != total).any():
         total, k = total + term, k + 1
@@ -36,7 +37,7 @@ def _by_series(a: float, b: float, z: Array) -> Array:
 
 
 def _by_recurrence(a: float, b: float, z: Array) -> Array:
-    """E_{a,b+a}(z) = (E_{a,b}(z) − 1/Γ(b)) / z, upwards from a b that the contour can serve."""
+    """Climb by E_{a,b+a}(z) = (E_{a,b}(z) − 1/Γ(b)) / z, from a b that the contour can serve."""
     lower = [b - k * a for k in range(math.ceil((b - _GREATEST_B) / a), 0, -1)]
     value = _by_inversion(a, lower[0], z)
     for each in lower:
@@ -45,7 +46,7 @@ def _by_recurrence(a: float, b: float, z: Array) -> Array:
 
 
 def _by_inversion(a: float, b: float, argument: Array) -> Array:
-    """The inverse of the transform s^(a−b) / (s^a − z), at the time 1.
+    """Invert the Laplace transform s^(a−b) / (s^a − z), at the time 1.
 
     Poles are taken out and added back as residues, so one contour serves every z.
     """

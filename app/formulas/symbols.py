@@ -12,6 +12,9 @@ from app.base.errors import InputError
 
 type Expr = Any
 
+MOST_STAIRS = 100  # jumps of a held table that is written out as a sum of steps
+_NUDGE = 1e-6  # near the cube root of round-off, where a central difference is at its best
+
 X, Y, Z = SPACE = sympy.symbols("x y z")
 T = sympy.Symbol("t", positive=True)
 U = sympy.Symbol("u")
@@ -89,7 +92,7 @@ class Staircase(Opaque):
 
     @classmethod
     def eval(cls, argument: Expr) -> Expr | None:
-        """Spell it out in steps, unless it is one of time alone: those are followed in space."""
+        """Write a staircase in space or in u as a sum of steps, whose jumps can be located."""
         if not argument.has(*SPACE, U):
             return None
         values = cls.call(cls.knots)
@@ -112,15 +115,15 @@ class Discrete(sympy.Function):  # type: ignore[misc]
 
 
 KINKS = (step, absolute, maximum, minimum)
-MOST_STAIRS = 100
 _serial = itertools.count()
-_NUDGE = 1e-6  # near the cube root of round-off, where a central difference is at its best
 
 
-def opaque(call: Callable[..., Any], knots: Any = ()) -> Any:
+def opaque(
+    call: Callable[..., Any], knots: Any = (), kind: type[Opaque] = Opaque, name: str = ""
+) -> Any:
     """Make a SymPy function that stands for `call`. Knots are arguments at which it has kinks."""
     members = {"call": staticmethod(call), "knots": knots}
-    return type(f"opaque{next(_serial)}", (Opaque,), members)
+    return type(name or f"opaque{next(_serial)}", (kind,), members)
 
 
 def staircase(knots: Any, values: Any) -> Any:
@@ -129,8 +132,7 @@ def staircase(knots: Any, values: Any) -> Any:
     def call(argument: Any) -> Any:
         return values[np.maximum(np.searchsorted(knots, argument, side="right") - 1, 0)]
 
-    members = {"call": staticmethod(call), "knots": knots}
-    return type(f"opaque{next(_serial)}", (Staircase,), members)
+    return opaque(call, knots, Staircase)
 
 
 def discrete(function: Any, component: int) -> Expr:
@@ -141,6 +143,8 @@ def discrete(function: Any, component: int) -> Expr:
 
 @cache
 def _difference_quotient(function: Any, place: int) -> Any:
+    """Make the SymPy function of the slope of an opaque one in its argument at this place."""
+
     def slope(*arguments: Any) -> Any:
         at = arguments[place]
         nudge = _NUDGE * (np.max(np.abs(at), initial=0) or 1)
@@ -165,8 +169,8 @@ def varies_in_space(expr: Expr) -> bool:
 
 def spelt_variables(expr: Expr) -> set[Expr]:
     """Return the variables that the user wrote. Functions and fields always take x, y and z."""
-    wholesale = [call for call in expr.atoms(Opaque, Discrete) if call.args[:3] == tuple(SPACE)]
-    return set(expr.xreplace({call: sympy.Dummy() for call in wholesale}).free_symbols)
+    of_space = [call for call in expr.atoms(Opaque, Discrete) if call.args[:3] == tuple(SPACE)]
+    return set(expr.xreplace({call: sympy.Dummy() for call in of_space}).free_symbols)
 
 
 def switches_on_u(expr: Expr) -> bool:
