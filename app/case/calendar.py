@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from app.base.clock import Calendar
-from app.case.schema import Case, named_formulas
+from app.case.schema import Case, typed_formulas
 from app.case.tables.table import Table, read_table
 
 
@@ -17,10 +17,11 @@ def tables_of(case: Case) -> Iterator[tuple[str, Table]]:
 
 def calendar_of(case: Case, measured: Iterable[Table] = ()) -> Calendar | None:
     """Return the calendar of the `measured` tables and of those read at t, if they share one."""
-    given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
-    text = " ".join(str(part) for part in given if isinstance(part, str | list))
+    text = typed_formulas(case)
     read = (
-        t for name, t in tables_of(case) if re.search(rf"\b{re.escape(name)}\s*\(\s*t\s*\)", text)
+        table
+        for name, table in tables_of(case)
+        if re.search(rf"\b{re.escape(name)}\s*\(\s*t\s*\)", text)
     )
     calendars = {table.calendar for table in (*measured, *read) if table.calendar}
     return calendars.pop() if len(calendars) == 1 else None

@@ -262,6 +262,13 @@ def named_formulas(case: Case) -> Iterator[tuple[str, Formula]]:
                     yield f"{place}.{key}", formula
 
 
+def typed_formulas(case: Case) -> str:
+    """Return the formulas of the problem and of its parameters as they were typed, in one text."""
+    given = [formula.given for _, formula in named_formulas(case)]
+    given += [value for value in case.parameters.values() if not isinstance(value, dict)]
+    return " ".join(text for text in leaves(given) if isinstance(text, str))
+
+
 def is_random(case: Case) -> bool:
     """Tell whether the initial data are drawn at the nodes, and so are others on each mesh."""
     return any(formula.expr.has(Noise) for _, formula in named_formulas(case))

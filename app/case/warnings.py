@@ -8,7 +8,7 @@ from app.base.clock import unit_named
 from app.base.errors import shorten, suggestion
 from app.case.calendar import doubts_of_origins, tables_of
 from app.case.load import stated
-from app.case.schema import IN_TIME, Case, named_formulas
+from app.case.schema import IN_TIME, Case, typed_formulas
 from app.formulas.tokens import plain_name
 
 _CAPITALS = {"T": "the time t", "E": "Euler's number e", "S": "the energy s"}
@@ -33,8 +33,7 @@ def unused_parameters(case: Case) -> Iterator[str]:
 def case_warnings(case: Case) -> Iterator[str]:
     """Yield the warnings that need no mesh."""
     yield from unused_parameters(case)
-    given = [*(formula.given for _, formula in named_formulas(case)), *case.parameters.values()]
-    text = " ".join(part for part in given if isinstance(part, str))
+    text = typed_formulas(case)
     tables = dict(tables_of(case))
     units = [unit_named(case.output.units.get("t", "")), *(own.unit for own in tables.values())]
     for name, table in tables.items():

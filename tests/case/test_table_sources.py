@@ -154,6 +154,17 @@ def test_a_unit_in_the_header_that_is_not_the_cases():
         assert ("are hours" in "".join(case_warnings(make_case(seconds | used)))) == is_warned_of
 
 
+@pytest.mark.parametrize(
+    "equation", [{"velocity": ["g(t)", "E"]}, {"diffusivity": [["g(t)", 0], [0, "E"]]}]
+)
+def test_the_entries_of_a_vector_or_a_tensor_are_warned_of_like_any_formula(equation):
+    hours = {"g": {"data": "Time (h),c\n0,1\n1,2"}}
+    case = make_case({"parameters": hours, "equation": equation, "output": {"units": {"t": "s"}}})
+    of_the_unit, of_the_capital = case_warnings(case)
+    assert "are hours" in of_the_unit
+    assert "E is read as Euler's number" in of_the_capital
+
+
 TIMES, VALUES = np.array([0, 0.1, 1 / 3]), np.array([1, 3, np.pi])
 DAYS = pd.to_timedelta([0, 144, 480], "min")
 
