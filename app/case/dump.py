@@ -76,7 +76,10 @@ def moved_toml(text: str, old: Path, new: Path) -> str:
 
 
 def _as_text(data: Record) -> str:
-    """The order of a sweep's names is that of its rows, and tomli_w would put its ranges last."""
+    """Write a case as TOML.
+
+    [sweep] is written apart: its order is that of the rows, and tomli_w would put ranges last.
+    """
     sections = {name: keys for name, keys in data.items() if keys and name != "sweep"}
     text = tomli_w.dumps(sections, multiline_strings=True)
     sweep = [_sweep_entry(name, values) for name, values in data.get("sweep", {}).items()]
@@ -91,12 +94,13 @@ def _sweep_entry(name: str, values: Any) -> str:
 
 
 def _as_seen_from(directory: Path, file: Path) -> str:
-    """Relative if one folder holds both, and may be moved or sent with both in it."""
+    """Spell a file's path, relative to the directory if a folder of both may be moved or sent."""
     if not file.is_absolute():
         return str(file)
     shared = Path(os.path.commonpath([directory, file]))
-    fixed = Path(os.environ.get("HOME", "/")).is_relative_to(shared) and shared != Path.cwd()
-    return str(file) if fixed or shared == shared.parent else os.path.relpath(file, directory)
+    holds_home = Path(os.environ.get("HOME", "/")).is_relative_to(shared)
+    stays_put = shared == shared.parent or (holds_home and shared != Path.cwd())
+    return str(file) if stays_put else os.path.relpath(file, directory)
 
 
 def identity(case: Case) -> dict[str, Any]:
@@ -130,6 +134,7 @@ def with_rule_of(problem: Record, case: Case) -> Case:
 
 
 def _flatten(data: Record, place: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield dotted keys with their values. Formulas lose their spaces, which change nothing."""
     for key, value in data.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{place}{key}.")
@@ -142,6 +147,7 @@ def _flatten(data: Record, place: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _plain(value: Any) -> Any:
+    """Return a value in types that TOML and JSON hold. A Python object is merely named."""
     if isinstance(value, Formula):
         return str(value) if callable(value.given) else _plain(value.given)
     if isinstance(value, Section | Mapping):

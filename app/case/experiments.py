@@ -5,12 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from app.base.arrays import Record
-from app.base.clock import unit_named
 from app.base.errors import InputError, shorten, suggestion
 from app.case.keys import parameters_among
 from app.case.load import make_case
 from app.case.schema import Case
-from app.case.studies import distinct, numbers, read_each, resolve
+from app.case.studies import numbers, read_each, refuse_repeats, resolve
 from app.case.tables.table import Table, read_table
 from app.formulas.tokens import folded, plain_name
 
@@ -29,7 +28,7 @@ def weights_of(case: Case) -> str | None:
 
 
 def experiments_of(case: Case) -> dict[str, Record]:
-    """Return the keys of each experiment, by name. Those of [fit] itself have none."""
+    """Return the keys of each experiment, by name. That of [fit] itself has the empty name."""
     named = case.fit.get("experiments", {})
     if not isinstance(named, Mapping) or not all(isinstance(p, Mapping) for p in named.values()):
         raise InputError('fit.experiments: expected NAME = { set = { … }, data.mass = "a.csv" }.')
@@ -43,7 +42,7 @@ def experiments_of(case: Case) -> dict[str, Record]:
                 f'fit.experiments: "{shorten(name)}" cannot name a folder. Use up to 60 letters, '
                 "digits, spaces and the signs _ . % + -."
             )
-    distinct("fit.experiments", [(name.casefold(), None) for name in named])
+    refuse_repeats("fit.experiments", [name.casefold() for name in named])
     has_its_own = not named or {"data", "target"} & case.fit.keys()
     return ({"": case.fit} if has_its_own else {}) | dict(named)
 
@@ -51,13 +50,15 @@ def experiments_of(case: Case) -> dict[str, Record]:
 def prediction_of(case: Case) -> Record | None:
     """Return the keys of fit.predict, if the case asks for a prediction."""
     given = case.fit.get("predict", False)
-    if not isinstance(given, bool | dict):
+    if isinstance(given, bool):
+        return {} if given else None
+    if not isinstance(given, dict):
         raise InputError("fit.predict: expected true, or its settings, as in { set = { R = 2 } }.")
-    return given if isinstance(given, dict) else {} if given else None
+    return given
 
 
 def under_settings(case: Case, place: str, settings: Any) -> tuple[Case, frozenset[str]]:
-    """Return the case with what a `set` gives, and the names of all that is set."""
+    """Return the case with what a `set` gives, and the names in fit.vary that it holds fixed."""
     if not isinstance(settings, Mapping):
         raise InputError(f'{place}.set: expected values, as in {{ R = 2, "time.end" = 10 }}.')
     try:
@@ -70,9 +71,8 @@ def under_settings(case: Case, place: str, settings: Any) -> tuple[Case, frozens
         if plain_name(name) in changed._unused:
             hint = suggestion(name, case.parameters) or ' A key has its section: "time.end".'
             raise InputError(f'{place}.set: there is no parameter "{shorten(name)}".{hint}')
-    typed = set(map(folded, _dotted_keys(settings)))
     varied = (resolve(case, name)[0] for name in case.fit["vary"])
-    return changed, frozenset(n for n in varied if _is_set(n, typed, settings, case))
+    return changed, frozenset(name for name in varied if _is_set(name, settings, case))
 
 
 def _dotted_keys(settings: Mapping[str, Any]) -> Iterator[str]:
@@ -81,9 +81,10 @@ def _dotted_keys(settings: Mapping[str, Any]) -> Iterator[str]:
         yield from [f"{key}.{rest}" for rest in inner] or [key]
 
 
-def _is_set(name: str, keys: set[str], settings: Mapping[str, Any], case: Case) -> bool:
-    """Two parameters may differ in their capitals alone."""
+def _is_set(name: str, settings: Mapping[str, Any], case: Case) -> bool:
+    """Tell whether the settings give this key or parameter. Capitals can tell parameters apart."""
     if "." in name:
+        keys = map(folded, _dotted_keys(settings))
         return any(f"{folded(name)}.".startswith(f"{key}.") for key in keys)
     return plain_name(name) in parameters_among(settings, case._given)
 
@@ -95,9 +96,9 @@ def measured_curves(case: Case, place: str, data: Any) -> dict[str, Table]:
             f'{place}: give columns with their tables, as in {{ mass = "curve.csv" }}.'
         )
     curves = read_each(place, data, lambda _, given: _curve(given))
-    units = [unit_named(case.output.units.get("t", "")), *(own.unit for own in curves.values())]
     for column, table in curves.items():
-        if "unit" not in data[column] and (doubt := table.unit_doubt(units)):
+        doubt = table.unit_doubt(case.output.units.get("t", ""), curves.values())
+        if doubt and "unit" not in data[column]:
             raise InputError(f"{place}.{shorten(column)}: {doubt}")
     return curves
 

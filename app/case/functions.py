@@ -57,6 +57,7 @@ def vector_function(function: Any) -> tuple[Expr, ...]:
 
 
 def _row(function: Callable[..., Any], axis: int, x: Any, y: Any, z: Any, *time: float) -> Any:
+    """Return one component of a vector function, or 0 if it gives too few."""
     rows = function(np.array([x, y, z]), *time)
     if not isinstance(rows, list | tuple) and np.shape(rows) in ((), np.shape(x)):
         rows = [rows]
@@ -72,12 +73,15 @@ def _positional(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def _further_arguments(function: Callable[..., Any], variables: tuple[Expr, ...]) -> list[Expr]:
-    """What follows x. The name decides; else it is t and then u. Other optional ones are left."""
+    """Return the variables that a function takes after x: by their names, or else t and then u.
+
+    Of optional arguments, only a t in the second place is given.
+    """
     arguments, further = _positional(function), []
     for argument, usual in zip(arguments[1:], (T, U, None), strict=False):
         if argument.default is argument.empty:
             further.append(_NAMES.get(argument.name, usual))
-        elif _NAMES.get(argument.name) is T is usual and T in variables:
+        elif usual is T and _NAMES.get(argument.name) is T and T in variables:
             further.append(T)
         else:
             break
@@ -96,12 +100,12 @@ def read_field(given: Mapping[str, Any], scale: float) -> tuple[Expr, ...]:
     """Read a field of a mesh file, as one expression in x, y and z for each component."""
     if set(given) != {"file", "field"} or not all(isinstance(v, str) for v in given.values()):
         raise InputError('a field is given as { file = "name.vtu", field = "name" }.')
-    values = _Values(Path(given["file"]), given["field"], scale)
-    components = range(values.field.components)
-    return tuple(opaque(partial(values.component, k))(*SPACE) for k in components)
+    cached = _CachedField(Path(given["file"]), given["field"], scale)
+    components = range(cached.field.components)
+    return tuple(opaque(partial(cached.component, k))(*SPACE) for k in components)
 
 
-class _Values:
+class _CachedField:
     """A field, which remembers its values at the latest sets of points."""
 
     def __init__(self, path: Path, name: str, scale: float) -> None:
@@ -109,7 +113,7 @@ class _Values:
 
         self.path = path
         self.remembered: dict[bytes, Array] = {}
-        with self._blaming():
+        with self._naming_the_file():
             self.field = FileField(path, name, scale)
 
     def component(self, k: int, x: Array, y: Array, z: Array) -> Array:
@@ -121,12 +125,12 @@ class _Values:
         if key not in self.remembered:
             while sum(values.nbytes for values in self.remembered.values()) > MOST_REMEMBERED:
                 del self.remembered[next(iter(self.remembered))]
-            with self._blaming():
+            with self._naming_the_file():
                 self.remembered[key] = self.field.at(points)
         return self.remembered[key]
 
     @contextmanager
-    def _blaming(self) -> Iterator[None]:
+    def _naming_the_file(self) -> Iterator[None]:
         try:
             yield
         except MeshError as error:

@@ -2,7 +2,8 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ SECTIONS: dict[str, type[schema.Section]] = {
     "output": schema.Output,
 }
 
+CASE_KEYS = list(schema.Case.model_fields)
 BOUNDARY_KEYS = list(schema.Boundary.model_fields)
 RENEW_KEYS = list(schema.Renew.model_fields)
 POINT_KEYS = list(schema.PointSource.model_fields)
@@ -31,9 +33,11 @@ TABLE_KEYS = list(Source.model_fields)
 FIT_KEYS = ["vary", "data", "weights", "experiments", "predict", "target"]
 EXPERIMENT_KEYS = ["set", "data", "target"]
 RANGE_KEYS = ["from", "to", "count", "log"]
-DEEPEST_IN_A_FIT = 7  # tables around a key, as in fit.experiments.A.set.boundary.B.renew.share
+DEEPEST = 3  # tables around a key, as in boundary.B.renew.share
+DEEPEST_IN_A_FIT = 7  # the same, as in fit.experiments.A.set.boundary.B.renew.share
 MAX_DOTS = 4  # as in interface.core.coat.transfer, with one to spare
 
+_LONE_CONDITIONS = ("value", "inflow", "feed", "outflow")
 # Setting a key from outside the file removes those that it cannot stand beside.
 _DISPLACES = {
     "steps": ("tolerance",),
@@ -42,63 +46,71 @@ _DISPLACES = {
     "times": ("frames",),
     "shape": ("file", "facets", "regions"),
     "file": schema.OF_A_SHAPE,
-    "value": ("inflow", "transfer", "ambient", "feed", "outflow", "bath", "renew"),
-    "inflow": ("value", "transfer", "ambient", "feed", "outflow", "bath", "renew"),
-    "transfer": ("value", "inflow", "feed", "outflow"),
-    "feed": ("value", "inflow", "transfer", "ambient", "outflow", "bath", "renew"),
-    "outflow": ("value", "inflow", "transfer", "ambient", "feed", "bath", "renew"),
-    "bath": ("value", "inflow", "feed", "outflow"),
+    "transfer": _LONE_CONDITIONS,
+    "bath": _LONE_CONDITIONS,
+    **{key: tuple(other for other in BOUNDARY_KEYS if other != key) for key in _LONE_CONDITIONS},
 }
 
 
 def normalise(data: Mapping[str, Any], folder: Path, faults: list[str]) -> Record:
     """Return a copy with known keys only, in their own spelling, and with absolute paths."""
-    result = _known(data, "", list(schema.Case.model_fields), faults)
-    for name, section in list(result.items()):
-        if not isinstance(section, Mapping):
+    result: Record = {}
+    for name, section in _known(data, "", CASE_KEYS, faults).items():
+        if isinstance(section, Mapping):
+            result[name] = _section(name, section, folder, faults)
+        else:
             faults.append(f"{name}: expected a section, [{name}].")
-            del result[name]
-        elif name in SECTIONS:
-            result[name] = _known(section, f"{name}.", list(SECTIONS[name].model_fields), faults)
-        elif name == "interface":
-            result[name] = {
-                str(first): _each_known(part, f"{name}.{first}.", ["transfer"], faults)
-                if isinstance(part, Mapping)
-                else part
-                for first, part in section.items()
-            }
-        elif name == "boundary":
-            result[name] = _each_known(section, "boundary.", BOUNDARY_KEYS, faults)
-            for side, part in result[name].items():
-                if isinstance(part, dict) and isinstance(part.get("renew"), Mapping):
-                    place = f"boundary.{side}.renew."
-                    part["renew"] = _known(part["renew"], place, RENEW_KEYS, faults)
-        elif name == "point":
-            result[name] = _each_known(section, "point.", POINT_KEYS, faults)
-        elif name == "parameters":
-            tables = _from_python(section, "parameters.", faults)
-            result[name] = _each_known(tables, "parameters.", [*TABLE_KEYS, "field"], faults)
-        elif name == "sweep":
-            result[name] = _each_known(_dotted(section), "sweep.", RANGE_KEYS, faults)
-        elif name == "fit":
-            result[name] = _fit(section, folder, faults)
-    for key in filter(result.get("equation", {}).__contains__, ("initial", "initial_rate")):
-        try:
-            result["equation"][key] = copied(result["equation"][key])
-        except InputError as error:
-            raise InputError(f"equation.{key}: {error}") from None
+    _copy_initial_data(result.get("equation", {}))
     for table, key in files_in(result):
         _anchor(table, key, folder)
     _anchor(result.get("output"), "directory", folder)
     return result
 
 
+def _section(name: str, section: Mapping[str, Any], folder: Path, faults: list[str]) -> Record:
+    """Return one section with known keys only."""
+    place = f"{name}."
+    match name:
+        case "boundary":
+            sides = _each_known(section, place, BOUNDARY_KEYS, faults)
+            for side, part in sides.items():
+                if isinstance(part, dict) and isinstance(part.get("renew"), Mapping):
+                    renew = f"boundary.{side}.renew."
+                    part["renew"] = _known(part["renew"], renew, RENEW_KEYS, faults)
+            return sides
+        case "interface":
+            return _each(section, place, partial(_each_known, keys=["transfer"], faults=faults))
+        case "point":
+            return _each_known(section, place, POINT_KEYS, faults)
+        case "parameters":
+            tables = _from_python(section, place, faults)
+            return _each_known(tables, place, [*TABLE_KEYS, "field"], faults)
+        case "sweep":
+            return _each_known(_dotted(section), place, RANGE_KEYS, faults)
+        case "fit":
+            return _fit(section, folder, faults)
+        case _:
+            return _known(section, place, list(SECTIONS[name].model_fields), faults)
+
+
+def _copy_initial_data(equation: Record) -> None:
+    """Replace the DOLFINx functions among the initial data by copies."""
+    for key in ("initial", "initial_rate"):
+        if key in equation:
+            try:
+                equation[key] = copied(equation[key])
+            except InputError as error:
+                raise InputError(f"equation.{key}: {error}") from None
+
+
 def files_in(data: Record) -> Iterator[tuple[Record, str]]:
     """Yield each table of the case that names an input file, with the key that does so."""
     tables = [data.get("mesh"), *data.get("parameters", {}).values()]
     for part in parts_of_a_fit(data):
-        tables += part["data"].values() if isinstance(part.get("data"), dict) else []
-        yield from files_in(part["set"]) if isinstance(part.get("set"), dict) else ()
+        if isinstance(part.get("data"), dict):
+            tables += part["data"].values()
+        if isinstance(part.get("set"), dict):
+            yield from files_in(part["set"])
     for table in tables:
         if isinstance(table, dict):
             yield from ((table, key) for key in ("file", "facets") if key in table)
@@ -111,20 +123,15 @@ def _fit(section: Mapping[str, Any], folder: Path, faults: list[str]) -> Record:
     if isinstance(fit.get("predict"), Mapping):
         fit["predict"] = _experiment(fit["predict"], "fit.predict.", ["set"], folder, faults)
     if isinstance(fit.get("experiments"), Mapping):
-        fit["experiments"] = {
-            str(name): _experiment(
-                part, f"fit.experiments.{name}.", EXPERIMENT_KEYS, folder, faults
-            )
-            if isinstance(part, Mapping)
-            else part
-            for name, part in fit["experiments"].items()
-        }
+        read = partial(_experiment, keys=EXPERIMENT_KEYS, folder=folder, faults=faults)
+        fit["experiments"] = _each(fit["experiments"], "fit.experiments.", read)
     return fit
 
 
 def _experiment(
     given: Mapping[str, Any], place: str, keys: list[str], folder: Path, faults: list[str]
 ) -> Record:
+    """Normalise a part of [fit] that may have `data` to compare with, and keys to `set`."""
     part = _known(given, place, keys, faults)
     if isinstance(part.get("data"), Mapping):
         curves = {
@@ -146,7 +153,7 @@ def _in_sections(settings: Mapping[str, Any], faults: list[str]) -> Record:
         ((name, part),) = _nested({str(typed): value}).items()
         if folded(name) == "alpha":
             name, part = "equation", {"alpha": part}
-        elif folded(name) not in schema.Case.model_fields or not isinstance(part, Mapping):
+        elif folded(name) not in CASE_KEYS or not isinstance(part, Mapping):
             name, part = "parameters", {name: part}
         if folded(name) in ("fit", "sweep"):
             faults.append(f"[{name}] cannot be set here.")
@@ -173,7 +180,7 @@ def _from_python(values: Mapping[str, Any], place: str, faults: list[str]) -> Re
 
 
 def _dotted(names: Mapping[str, Any], depth: int = MAX_DOTS) -> Record:
-    """Without quotes, TOML reads equation.alpha as a table in a table. Here it is one name."""
+    """Join nested names with dots: without quotes, TOML reads equation.alpha as two tables."""
     result: Record = {}
     for name, value in names.items():
         nested = isinstance(value, Mapping) and value and depth
@@ -184,17 +191,20 @@ def _dotted(names: Mapping[str, Any], depth: int = MAX_DOTS) -> Record:
     return result
 
 
-def _each_known(parts: Mapping[str, Any], place: str, keys: list[str], faults: list[str]) -> Record:
-    """For a section whose own keys are the user's names."""
+def _each(parts: Mapping[str, Any], place: str, read: Callable[[Any, str], Record]) -> Record:
+    """Read each table, with its place, in a section whose own keys are the user's names."""
     return {
-        str(name): _known(part, f"{place}{name}.", keys, faults)
-        if isinstance(part, Mapping)
-        else part
+        str(name): read(part, f"{place}{name}.") if isinstance(part, Mapping) else part
         for name, part in parts.items()
     }
 
 
+def _each_known(parts: Mapping[str, Any], place: str, keys: list[str], faults: list[str]) -> Record:
+    return _each(parts, place, partial(_known, keys=keys, faults=faults))
+
+
 def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[str]) -> Record:
+    """Return the entries that are among the keys, in their spelling. Others add to the faults."""
     result: Record = {}
     for typed, value in given.items():
         key = re.sub(r"[-\s]", "_", folded(str(typed).strip()))
@@ -208,16 +218,19 @@ def _known(given: Mapping[str, Any], place: str, keys: list[str], faults: list[s
 
 
 def _unknown(key: str, keys: list[str]) -> str:
+    """Return the advice for a key that is none of these: its own section, or the nearest one."""
     homes = [f"[{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
-    is_like_no_section = {"sheet", "vary", "count", "at", "share", "set"} & set(keys)
-    if homes and not is_like_no_section:
+    # In a table, a range, a point, a renewal or [fit], it is more likely mistyped than misplaced.
+    is_mistyped = {"sheet", "count", "at", "share", "vary", "set"} & set(keys)
+    if homes and not is_mistyped:
         return f"this key belongs under {' or '.join(homes)}."
-    if not {"boundary", "at"} & set(keys) and key in BOUNDARY_KEYS:
+    if key in BOUNDARY_KEYS and keys not in (CASE_KEYS, POINT_KEYS):
         return "this key belongs under [boundary.NAME]."
     return f"unknown key.{suggestion(key, keys) or ' Known here: ' + ', '.join(keys) + '.'}"
 
 
 def _anchor(section: Any, key: str, folder: Path) -> None:
+    """Make the path under this key absolute, if there is one."""
     if isinstance(section, dict) and isinstance(section.get(key), str | Path) and section[key]:
         section[key] = str(locate(section[key], folder))
 
@@ -247,8 +260,9 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 def override(data: Record, settings: Mapping[str, Any], faults: list[str]) -> Record:
     """Return the normalised data with dotted keys set, or removed where the value is None."""
     changes = _nested(settings)
-    dropped = {name for name, part in changes.items() if part is None} & {*schema.Case.model_fields}
-    data, changes = ({k: v for k, v in own.items() if k not in dropped} for own in (data, changes))
+    dropped = {name for name, part in changes.items() if part is None and name in CASE_KEYS}
+    data = {name: part for name, part in data.items() if name not in dropped}
+    changes = {name: part for name, part in changes.items() if name not in dropped}
     return _overlay(data, normalise(changes, Path.cwd(), faults), ())
 
 
@@ -259,6 +273,7 @@ def parameters_among(settings: Mapping[str, Any], data: Record) -> frozenset[str
 
 
 def _nested(settings: Mapping[str, Any]) -> Record:
+    """Turn dotted keys into nested tables. A dot in quotes is part of a name."""
     changes: Record = {}
     for dotted, value in settings.items():
         *path, last = (part.strip('"') for part in re.findall(r'"[^"]*"|[^.]+', dotted) or [""])
@@ -271,24 +286,26 @@ def _nested(settings: Mapping[str, Any]) -> Record:
 
 
 def _key_meant(typed: str, table: Mapping[str, Any]) -> str:
-    """Capitals matter only where they tell two keys apart."""
+    """Return the table's own spelling of a key. Capitals matter only where they tell two apart."""
     alike = [key for key in table if folded(key) == folded(typed)]
     return alike[0] if len(alike) == 1 else typed
 
 
 def _is_another_table(old: Any, new: Mapping[str, Any]) -> bool:
-    """The keys that suit one table's text do not suit another's."""
+    """Tell whether a measured table is replaced whole, so that its old keys no longer suit it."""
     return "data" in new or ("file" in new and isinstance(old, Mapping) and "data" in old)
 
 
 def _overlay(old: Mapping[str, Any], new: Mapping[str, Any], path: tuple[str, ...]) -> Record:
+    """Lay the new keys over the old ones, in the table at this path."""
     result = dict(old)
-    if path in (("time",), ("mesh",), ("output",)) or (len(path), path[:1]) == (2, ("boundary",)):
+    is_a_side = len(path) == 2 and path[0] == "boundary"
+    if is_a_side or path in (("time",), ("mesh",), ("output",)):
         for rival in (r for key in new if new[key] is not None for r in _DISPLACES.get(key, ())):
             result.pop(rival, None)
+    has_parts = len(path) < (DEEPEST_IN_A_FIT if path[:1] == ("fit",) else DEEPEST)
     for typed, value in new.items():
         key = _key_meant(typed, old)
-        has_parts = len(path) < (DEEPEST_IN_A_FIT if path[:1] == ("fit",) else 3)
         if value is None:
             result.pop(key, None)
         elif isinstance(value, Mapping) and has_parts and (value or not path):

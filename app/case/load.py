@@ -19,6 +19,8 @@ from app.case.values import asks_for_steady
 
 MAX_MEGABYTES = 1  # beside the tables that stand in it
 MAX_FAULTS = 30
+MAX_NESTING = 30  # of a dotted key in the file
+DEFAULT_STEPS, DEFAULT_TOLERANCE = 200, 1e-4  # if [time] names a grid, and if not
 
 _RANGES = {
     "greater_than": "greater than",
@@ -100,8 +102,8 @@ def _read(file: Path) -> Record:
     without_tables = re.sub(r'(?m)^data = """(?:[^"\\]++|\\.)*+"""', "", text)
     if len(without_tables) > MAX_MEGABYTES * 2**20:
         raise InputError(f"{file} is larger than the limit of {MAX_MEGABYTES} MB.")
-    if re.search(r"(?m)^\s*\[*(?:[\w\"' -]++\.){30}", without_tables):
-        raise InputError("a key is nested more than 30 deep.")
+    if re.search(rf"(?m)^\s*\[*(?:[\w\"' -]++\.){{{MAX_NESTING}}}", without_tables):
+        raise InputError(f"a key is nested more than {MAX_NESTING} deep.")
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -113,6 +115,7 @@ def _read(file: Path) -> Record:
 
 
 def _toml_advice(line: str) -> str:
+    """Return a sentence on the likely mistake in a line that is no TOML, or nothing."""
     value = line.partition("=")[2].partition("#")[0].strip()[:200]
     if comma := re.search(r"(?:^|= *)(-?\d+,\d[\w+-]*)", value):
         return f"  Write decimals with a point: {comma[1].replace(',', '.')}."
@@ -138,7 +141,7 @@ def _build(
     overrides: Mapping[str, Any],
     changed: frozenset[str] = frozenset(),
 ) -> Case:
-    """`changed` are the parameters that earlier overrides have set."""
+    """Check and freeze a case. `changed` are the parameters that earlier overrides have set."""
     faults: list[str] = []
     given = keys.override(keys.normalise(raw, folder, faults), overrides, faults)
     _drop_saved_defaults(given)
@@ -148,7 +151,8 @@ def _build(
         faults.append(f"{'equation' if own_alpha else 'parameters'}.{shorten(name)}: {fault}")
     faults += rules.conflicts(given, parameters)
     try:
-        case = Case.model_validate(_with_step_default(_without_alpha(given)), context=parameters)
+        completed = _with_step_default(_without_keys_in_time(_without_alpha(given)))
+        case = Case.model_validate(completed, context=parameters)
         faults += rules.mixes(case, given)
     except ValidationError as error:
         faults += [_describe(fault) for fault in error.errors() if fault["type"] != "reported"]
@@ -172,27 +176,35 @@ def _drop_saved_defaults(given: Record) -> None:
 
 
 def _without_alpha(given: Record) -> Record:
-    """Where a kernel stands alone, there is no Caputo term."""
+    """Leave out the Caputo term if the case has a kernel and no alpha."""
     equation = given.get("equation", {})
     return given | {"equation": {"alpha": None} | equation} if "kernel" in equation else given
 
 
+def _without_keys_in_time(given: Record) -> Record:
+    """Leave out the keys that a steady state has no use for, if the case asks for one."""
+    if not asks_for_steady(given.get("time", {}).get("end")):
+        return given
+    return given | {
+        name: {key: value for key, value in given.get(name, {}).items() if key not in unused}
+        for name, unused in IN_TIME.items()
+    }
+
+
 def _with_step_default(given: Record) -> Record:
-    if asks_for_steady(given.get("time", {}).get("end")):
-        given = given | {
-            name: {key: value for key, value in given.get(name, {}).items() if key not in unused}
-            for name, unused in IN_TIME.items()
-        }
+    """Complete [time], so that it has either a number of steps or a tolerance."""
     time = given.get("time", {})
     if is_list(times := time.get("grid")) and len(times):
         return given | {"time": {"end": times[-1]} | time | {"steps": rules.steps_in(times)}}
     if "steps" in time or "tolerance" in time:
         return given
-    default = {"steps": 200} if rules.names_a_grid(time) else {"tolerance": 1e-4}
-    return given | {"time": time | default}
+    if rules.names_a_grid(time):
+        return given | {"time": time | {"steps": DEFAULT_STEPS}}
+    return given | {"time": time | {"tolerance": DEFAULT_TOLERANCE}}
 
 
 def _describe(fault: Any) -> str:
+    """Put one of pydantic's faults into plain words."""
     place = ".".join(shorten(part) for part in fault["loc"] if isinstance(part, str))
     kind, found = fault["type"], shorten(fault["input"])
     if kind == "input":

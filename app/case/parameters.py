@@ -46,7 +46,7 @@ class Parameters:
         has_alpha = "alpha" in equation or "kernel" not in equation
         self._given = {"alpha": equation.get("alpha", 0.5)} if has_alpha else {}
         self._values: dict[str, Any] = {}
-        self._open: list[str] = []
+        self._open: list[str] = []  # those being worked out, each of which needs the next
         self._uses: dict[str | None, set[str]] = defaultdict(set)  # None stands for any key
         for name, value in data.get("parameters", {}).items():
             self._declare(plain_name(name), value)
@@ -91,7 +91,7 @@ class Parameters:
         return found if isinstance(found, tuple) else None
 
     def _from_file(self, given: Mapping[str, Any]) -> Any:
-        """A table's function; or a field, which is a tuple if it has several components."""
+        """Return a table's function; or a field, which is a tuple if it has several components."""
         if "field" not in given:
             return _function(read_table(given))
         if strangers := sorted(given.keys() - {"file", "field"}):
@@ -105,21 +105,23 @@ class Parameters:
 
     def unused(self, data: Mapping[str, Any]) -> frozenset[str]:
         """Return the parameters on which nothing depends. All keys must have been read by now."""
-        for settings in (part.get("set") for part in parts_of_a_fit(data)):
-            for text in (value for value in leaves(settings) if isinstance(value, str)):
-                with suppress(InputError):  # it may be a word, or the name of a file
-                    self.formula(text, columns=True)
+        for part in parts_of_a_fit(data):
+            self._note_uses(part.get("set"), columns=True)
         by_keys = self._reached()
         ranges = [data.get("sweep"), data.get("fit", {}).get("vary")]
-        for text in (value for value in leaves(ranges) if isinstance(value, str)):
-            with suppress(InputError):  # a study reports these when it needs them
-                self.formula(text)
+        self._note_uses(ranges, columns=False)
         # A range such as k/2 to 2*k is no use of the k that it varies.
         varied = {plain_name(name) for names in ranges if isinstance(names, dict) for name in names}
         return frozenset(self._given.keys() - by_keys - (self._reached() - varied))
 
+    def _note_uses(self, values: Any, columns: bool) -> None:
+        """Read each text among the values as a formula, to learn which parameters it uses."""
+        for text in (value for value in leaves(values) if isinstance(value, str)):
+            with suppress(InputError):  # it may be a word or a file. A study reports real faults
+                self.formula(text, columns)
+
     def _reached(self) -> set[str]:
-        """The formulas read so far use these parameters, directly or through others."""
+        """Return the parameters that the formulas so far use, directly or through others."""
         used: set[str] = set()
         reached = self._uses[None] | {"alpha"}
         while reached:
@@ -128,10 +130,13 @@ class Parameters:
         return used
 
     def _vary(self, name: str, value: Expr) -> Expr:
-        self.varied[symbol := Varied(f"varied {name}")] = value
+        """Return the symbol that stands for a varied name, and keep its present value."""
+        symbol = Varied(f"varied {name}")
+        self.varied[symbol] = value
         return symbol
 
     def _symbolic(self, name: str) -> Any:
+        """Return a parameter's tree, with alpha and what a study varies as symbols."""
         value = self._value(name)
         if name == "alpha":
             return self._vary(name, value)
@@ -148,6 +153,7 @@ class Parameters:
             self._given[name] = value
 
     def _value(self, name: str) -> Any:
+        """Return a parameter's value to a formula, and note that use of it."""
         if name in self._open:
             raise InputError(f"it is defined by itself: {' → '.join([*self._open, name])}.")
         if len(self._open) > MAX_CHAIN:
@@ -159,13 +165,18 @@ class Parameters:
         return self._values[name]
 
     def _work_out(self, name: str) -> None:
+        """Keep a parameter's value, or else None and its fault."""
         if name in self._values:
             return
         self._open.append(name)
         given, value = self._given[name], None
         try:
-            read = self._from_file if isinstance(given, Mapping) else self.formula
-            value = self._greatest(given) if name == "alpha" else read(given)
+            if name == "alpha":
+                value = self._greatest(given)
+            elif isinstance(given, Mapping):
+                value = self._from_file(given)
+            else:
+                value = self.formula(given)
         except AlreadyReportedError:
             pass
         except InputError as error:
@@ -201,14 +212,14 @@ def _mentions(name: str, data: Mapping[str, Any]) -> bool:
 
 @lru_cache(maxsize=64)
 def _field(keys: str, version: int, scale: float) -> Any:
-    """Each version of a file is read once, however many cases a study makes of it."""
+    """Read a field, once for each version of its file, however many cases a study makes."""
     parts = read_field(json.loads(keys), scale)
     return parts[0] if len(parts) == 1 else parts
 
 
 @lru_cache(maxsize=64)
 def _function(table: Table) -> Any:
-    """Straight lines or steps between a table's rows, and its end values beyond them."""
+    """Return a table's function: lines or steps between its rows, and its end values beyond."""
     times, values = table.as_function()
     if table.holds:
         return staircase(times, values)

@@ -33,6 +33,7 @@ _CONDITIONS = [
     *(keys | {"ambient"} for keys in _EXCHANGES),
 ]
 _BOXES = ("interval", "square", "cube")
+_ROUND_OFF = 1e-12  # times that differ by this share of time.end are the same
 
 
 def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
@@ -50,13 +51,7 @@ def conflicts(data: Record, parameters: Parameters) -> Iterator[str]:
     yield from _points(data.get("point", {}))
     yield from _derivatives(data.get("equation", {}), parameters)
     yield from _materials(data.get("equation", {}), parameters)
-    end = _end(data.get("time", {}), parameters)
-    for key in ("times", "samples"):
-        times = [
-            _constant(time, parameters) for time in listed(data.get("output", {}).get(key, []))
-        ]
-        if late := [time for time in times if time > end * (1 + 1e-12)]:
-            yield f"output.{key}: {late[0]:g} is later than time.end = {end:g}."
+    yield from _output(data.get("output", {}), _end(data.get("time", {}), parameters), parameters)
 
 
 def mixes(case: Case, data: Record) -> Iterator[str]:
@@ -86,12 +81,14 @@ def mixes(case: Case, data: Record) -> Iterator[str]:
 
 
 def _flux(case: Case) -> Iterator[str]:
-    has_a_past = {"memory": case.equation.memory.expr != 0, "viscosity": case.equation.viscosity}
-    for key in filter(has_a_past.get, has_a_past if "flux" in case.output.fields else ()):
-        yield (
-            f'output.fields: "flux" cannot go with equation.{key}, whose part of it depends on the '
-            "past of u. The inflows have that part, and ParaView's Gradient filter gives ∇u."
-        )
+    is_given = {"memory": case.equation.memory.expr != 0, "viscosity": case.equation.viscosity}
+    for key in is_given:
+        if is_given[key] and "flux" in case.output.fields:
+            yield (
+                f'output.fields: "flux" cannot go with equation.{key}, whose part of it depends on '
+                "the past of u. The inflows have that part, and ParaView's Gradient filter gives "
+                "∇u."
+            )
 
 
 def _periodic(case: Case) -> Iterator[str]:
@@ -103,14 +100,13 @@ def _periodic(case: Case) -> Iterator[str]:
         if name == "x" and (mesh.symmetry or case.interface):
             rival = "mesh.symmetry" if mesh.symmetry else "an [interface]"
             yield f"mesh.periodic: x cannot be periodic beside {rival}."
-        for side in (
-            side for side in case.boundary if side.casefold() in (f"{name}min", f"{name}max")
-        ):
-            yield f"boundary.{side}: that side is periodic, and takes no condition."
+        for side in case.boundary:
+            if side.casefold() in (f"{name}min", f"{name}max"):
+                yield f"boundary.{side}: that side is periodic, and takes no condition."
 
 
 def _constant(value: Any, parameters: Parameters) -> float:
-    """NaN for anything else: the schema reports faulty values."""
+    """Return the value of a constant, or NaN for anything else, which the schema reports."""
     with suppress(InputError):
         return parameters.constant(value)
     return math.nan
@@ -126,20 +122,26 @@ def steps_in(times: Any) -> int:
     return len(times) - int(times[0] in (0, "0"))
 
 
+def _listed_times(time: Record) -> tuple[Any, ...]:
+    """Return the times in time.grid, or none if it names a kind of grid."""
+    grid = time.get("grid", "auto")
+    return () if isinstance(grid, str) else listed(grid)
+
+
 def _end(time: Record, parameters: Parameters) -> float:
-    times = () if isinstance(time.get("grid", ""), str) else listed(time["grid"])
     if asks_for_steady(time.get("end")):
         return math.nan  # no time is compared with it
+    times = _listed_times(time)
     return _constant(time.get("end", times[-1] if times else 1), parameters)
 
 
 def _grid(time: Record, parameters: Parameters) -> Iterator[str]:
     if "tolerance" in time and "steps" not in time and names_a_grid(time):
         yield "time.tolerance chooses its own grid. Remove grid and grading, or give steps."
-    if isinstance(time.get("grid", ""), str) or not (times := listed(time["grid"])):
+    if not (times := _listed_times(time)):
         return
     last, end = _constant(times[-1], parameters), _end(time, parameters)
-    if abs(last - end) > 1e-12 * end:
+    if abs(last - end) > _ROUND_OFF * end:
         yield f"time.grid: its last time is {last:g}, but time.end is {end:g}."
     if "grading" in time or time.get("steps", steps_in(times)) != steps_in(times):
         yield "time.grid lists the times. Remove steps and grading."
@@ -229,6 +231,13 @@ def _materials(equation: Record, parameters: Parameters) -> Iterator[str]:
         yield from _positive("equation.diffusivity", scalars, parameters)
     elif "velocity" not in equation:
         yield "equation.dispersivity needs equation.velocity."
+
+
+def _output(output: Record, end: float, parameters: Parameters) -> Iterator[str]:
+    for key in ("times", "samples"):
+        times = [_constant(time, parameters) for time in listed(output.get(key, []))]
+        if late := [time for time in times if time > end * (1 + _ROUND_OFF)]:
+            yield f"output.{key}: {late[0]:g} is later than time.end = {end:g}."
 
 
 def _positive(key: str, given: Any, parameters: Parameters) -> Iterator[str]:

@@ -15,7 +15,8 @@ from app.formulas.symbols import Expr, T, components, step
 MAX_STEPS = 10_000_000
 SOLVER_SHARE = 0.1  # of time.tolerance
 MAX_STAGES = 7  # a companion has two more, and beyond nine their eigenvectors lose the digits
-OF_A_SCHEME = ("steps", "grid", "grading", "scheme")  # keys of [time] that ask for the paper's
+# The keys of [time] that ask for one of the paper's schemes.
+OF_A_SCHEME = ("steps", "grid", "grading", "scheme")
 # The keys that a steady state has no use for, by section.
 IN_TIME = {
     "equation": ("initial_rate", "viscosity", "viscosity_order"),
@@ -25,11 +26,12 @@ IN_TIME = {
 MAX_FRAMES = 100_000
 MAX_NAMES = 1000  # of probes, points, layers, quantities or events
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "disk": 2, "ball": 3, "l-shape": 2}
-# A mesh file has none of these.
+# The keys of [mesh] that describe a built-in shape, and cannot stand beside a file.
 OF_A_SHAPE = ("shape", "divisions", "size", "layers", "inner_radius", "periodic")
 AXES = ("x", "y", "z")
 
 Size = Annotated[Number, Field(ge=1e-30, le=1e30)]
+Tolerance = Annotated[Number, Field(gt=0, lt=1)]
 Times = Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(max_length=MAX_FRAMES), LISTED]
 Point = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3), LISTED]
 
@@ -63,12 +65,12 @@ class Equation(Section):
 
     @property
     def greatest_order(self) -> float:
-        """This is what `alpha` means in formulas. It is 0 where a kernel stands alone."""
+        """Return what `alpha` means in formulas, which is 0 where a kernel stands alone."""
         return float(max(leaves(self.alpha or 0)))
 
     @property
     def has_inertia(self) -> bool:
-        """An order is above 1, so u has an initial rate."""
+        """Tell whether an order is above 1, so that u has an initial rate."""
         return max(self.greatest_order, self.viscosity_order or 1) > 1
 
 
@@ -91,7 +93,7 @@ class Mesh(Section):
 
     @property
     def periodic_axes(self) -> list[int]:
-        """Along these axes, opposite sides are one."""
+        """Return the axes along which opposite sides are joined."""
         return sorted(set(map(AXES.index, self.periodic or ())))
 
 
@@ -134,7 +136,7 @@ class Time(Section):
 
     end: values.End = 1.0
     steps: Annotated[Whole, Field(ge=1, le=MAX_STEPS)] | None = None
-    tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    tolerance: Tolerance | None = None
     max_steps: Annotated[Whole, Field(ge=16, le=MAX_STEPS)] = 200_000
     estimate: bool = False
     grid: values.GridChoice = "auto"
@@ -145,14 +147,14 @@ class Time(Section):
 
     @property
     def is_steady(self) -> bool:
-        """The case asks for the steady state."""
+        """Tell whether the case asks for the steady state."""
         return self.end == values.FOREVER
 
 
 class Accuracy(Section):
     """[accuracy]: the estimate of the error, and a tolerance that chooses mesh and steps."""
 
-    tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    tolerance: Tolerance | None = None
     of: Annotated[tuple[str, ...], LISTED] | None = None
     estimate: values.EstimateChoice = "auto"
     max_unknowns: Annotated[Whole, Field(ge=1)] | None = None
@@ -163,7 +165,7 @@ class Solver(Section):
 
     method: Annotated[str, one_of("auto", "subspace", "full")] = "auto"
     history: Annotated[str, one_of("auto", "exact", "compressed")] = "auto"
-    tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-8
+    tolerance: Tolerance = 1e-8
     petsc: dict[str, bool | int | float | str] = Field(default_factory=dict)
 
 
@@ -188,7 +190,7 @@ class Output(Section):
 
     @property
     def own_names(self) -> list[str]:
-        """These columns have names of the user's choice, which may look like ours."""
+        """Return the columns whose names the user chose. They may look like ours."""
         return [*self.integrals, *self.totals, *self.quantities]
 
 
@@ -207,14 +209,14 @@ class Case(Section):
     output: Output = Field(default_factory=Output)
     sweep: dict[str, Any] = Field(default_factory=dict)
     fit: dict[str, Any] = Field(default_factory=dict)
-    _given: dict[str, Any]
+    _given: dict[str, Any]  # the keys as they were typed, in their own spelling
     _varied: dict[Expr, Expr]  # the value of each symbol in the formulas' general trees
     _unused: frozenset[str]  # the parameters that no key depends on
     _changed: frozenset[str]  # those that overrides have set
 
     @property
     def rule(self) -> Any:
-        """This is time.derivative, with "auto" worked out."""
+        """Return time.derivative, with "auto" worked out."""
         if self.time.is_steady:
             return "radau"
         if self.time.derivative != "auto":
@@ -224,7 +226,7 @@ class Case(Section):
 
     @property
     def beyond_the_schemes(self) -> str | None:
-        """This names what only Radau's method takes, if the case has any such thing."""
+        """Name what only Radau's method takes, if the case has any such thing."""
         if self.equation.has_inertia:
             return "an order above 1"
         keys = [f"equation.{key}" for key in ("kernel", "storage") if getattr(self.equation, key)]
@@ -233,18 +235,18 @@ class Case(Section):
 
     @property
     def renewals(self) -> list[float]:
-        """Some bath is renewed at these times within the run."""
+        """Return the times within the run at which some bath is renewed."""
         lists = (part.renew.times for part in self.boundary.values() if part.renew)
         return sorted({time for times in lists for time in times if 0 < time < self.time.end})
 
     @property
     def rule_name(self) -> str:
-        """A user's own rule goes by the name of its class."""
+        """Return the name of the rule. A user's own goes by that of its class."""
         return self.rule if isinstance(self.rule, str) else type(self.rule).__name__
 
     @property
     def step_tolerance(self) -> float:
-        """The tolerance of a step's residual, which must not show in the error in time."""
+        """Return the tolerance of a step's residual, which must not show in the error in time."""
         return min(self.solver.tolerance, SOLVER_SHARE * (self.time.tolerance or 1))
 
 
@@ -278,8 +280,10 @@ def reported_in_time(case: Case) -> list[Expr]:
     """Return the parts in t alone of what totals and peaks may read, if those may hide a pulse."""
 
     def parts(expr: Expr) -> Iterator[Expr]:
+        if isinstance(expr, step):
+            return
         if expr.free_symbols != {T} or expr.has(step):
-            for part in () if isinstance(expr, step) else expr.args:
+            for part in expr.args:
                 yield from parts(part)
         elif not expr.is_rational_function(T):
             yield expr

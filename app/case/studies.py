@@ -11,8 +11,7 @@ import numpy as np
 from app.base.arrays import is_list, listed
 from app.base.errors import InputError, shorten, suggestion
 from app.case.dump import as_data
-from app.case.keys import RANGE_KEYS
-from app.case.load import with_values
+from app.case.load import MAX_FAULTS, with_values
 from app.case.parameters import Parameters
 from app.case.schema import Case
 from app.formulas.tokens import folded
@@ -31,7 +30,7 @@ class Unknown:
     start: float
     low: float
     high: float
-    identity: tuple[float, float]  # the bounds as a journal has them
+    identity: tuple[float, float]  # the bounds as a journal has them, before NEAR_ZERO widens them
 
 
 def swept_values(case: Case) -> dict[str, list[float]]:
@@ -39,7 +38,8 @@ def swept_values(case: Case) -> dict[str, list[float]]:
     if not case.sweep:
         raise InputError("the case has no [sweep]. It lists values, as in beta = [0.1, 0.2, 0.5].")
     values = read_each("sweep", case.sweep, lambda name, given: _swept(case, name, given))
-    named = distinct("sweep", list(values.values()))
+    refuse_repeats("sweep", [name for name, _ in values.values()])
+    named = dict(values.values())
     if (count := math.prod(map(len, named.values()))) > MAX_COMBINATIONS:
         raise InputError(f"sweep: {count:,} combinations exceed the limit of {MAX_COMBINATIONS:,}.")
     return named
@@ -53,7 +53,8 @@ def unknowns(case: Case) -> list[Unknown]:
     if len(vary) > MAX_UNKNOWNS:
         raise InputError(f"fit.vary: it has {len(vary)} names, and the limit is {MAX_UNKNOWNS}.")
     found = read_each("fit.vary", vary, lambda name, given: _unknown(case, name, given))
-    return list(distinct("fit.vary", [(each.name, each) for each in found.values()]).values())
+    refuse_repeats("fit.vary", [unknown.name for unknown in found.values()])
+    return list(found.values())
 
 
 def read_each[T](
@@ -67,17 +68,15 @@ def read_each[T](
         except InputError as error:
             faults.append(f"{place}.{shorten(name)}: {error}")
     if faults:
-        raise InputError("\n".join(faults[:MAX_UNKNOWNS]))
+        raise InputError("\n".join(faults[:MAX_FAULTS]))
     return found
 
 
-def distinct[T](place: str, pairs: list[tuple[str, T]]) -> dict[str, T]:
-    """Return the pairs by name, or refuse a name that two of them have."""
-    names = [name for name, _ in pairs]
+def refuse_repeats(place: str, names: list[str]) -> None:
+    """Raise an InputError if a name is listed twice."""
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"{place}: {shorten(name)} is given twice.")
-    return dict(pairs)
 
 
 def _swept(case: Case, typed: str, given: Any) -> tuple[str, list[float]]:
@@ -91,7 +90,7 @@ def _swept(case: Case, typed: str, given: Any) -> tuple[str, list[float]]:
 
 
 def _range(case: Case, given: Mapping[str, Any]) -> list[float]:
-    *needed, _ = RANGE_KEYS
+    needed = ("from", "to", "count")
     if not given.keys() >= set(needed):
         raise InputError("a range has three keys, as in { from = 0.4, to = 1, count = 7 }.")
     first, last, count = numbers(case, [given[key] for key in needed])
@@ -122,10 +121,10 @@ def _unknown(case: Case, typed: str, bounds: Any) -> Unknown:
             f"the fit starts from the case's own value, {start:g}, which is not within "
             f"[{low:g}, {high:g}]. Change either."
         )
-    valid = _valid(case, name, low, start), _valid(case, name, high, start)
-    low = valid[0] if low else _near_zero(case, name, valid[0], start)
-    high = valid[1] if high else _near_zero(case, name, valid[1], start)
-    return Unknown(name, start, low, high, valid)
+    valid_low, valid_high = _valid(case, name, low, start), _valid(case, name, high, start)
+    low = _near_zero(case, name, valid_low, start) if low == 0 else valid_low
+    high = _near_zero(case, name, valid_high, start) if high == 0 else valid_high
+    return Unknown(name, start, low, high, (valid_low, valid_high))
 
 
 def _near_zero(case: Case, name: str, valid: float, start: float) -> float:
@@ -138,11 +137,12 @@ def _near_zero(case: Case, name: str, valid: float, start: float) -> float:
 
 
 def _valid(case: Case, name: str, bound: float, start: float) -> float:
-    """The bound, or a value just inside it. A whole number cannot be fitted, and fails here."""
+    """Return the bound if the case is valid there, and else a value just inside it."""
     if math.isinf(bound):
         return bound
     inside = bound + OPEN_END * (start - bound)
-    for value in (bound + (start - bound) / math.pi, inside):
+    irrational = bound + (start - bound) / math.pi  # a key that takes whole numbers fails here
+    for value in (irrational, inside):
         try:
             with_values(case, {name: value})
         except InputError as error:
@@ -187,7 +187,7 @@ def resolve(case: Case, typed: str) -> tuple[str, Any]:
 
 
 def _unset_key(case: Case, name: str) -> str:
-    """Whatever the value, a key that is unknown gets that message."""
+    """Return the name of a key that has no value in the case, or refuse it if it is no key."""
     try:
         with_values(case, {name: 1})
     except InputError as error:

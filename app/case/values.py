@@ -18,6 +18,7 @@ from app.case.parameters import AlreadyReportedError, Parameters
 from app.formulas.symbols import GRADIENT, MEASURES, SPACE, Discrete, Expr, T, U, step
 
 MAX_DERIVATIVES = 20
+_ROUND_OFF = 1e-12  # by this share, a formula may miss the whole number that it means
 LATEST, FOREVER = 1e30, 1e31  # the greatest time.end, and the time that stands for the steady state
 _HOLDING_U = "source, diffusivity, storage, velocity, inflow and rate"
 GRIDS = ("auto", "graded", "uniform", "two-part", "resolved")
@@ -44,7 +45,12 @@ type Read = Callable[[Any, Parameters], Any]
 
 def constant(value: int) -> Formula:
     """Make the formula of a whole number, as a key's default."""
-    return Formula(value, sympy.Integer(value), sympy.Integer(value))
+    return _unvaried(value, sympy.Integer(value))
+
+
+def _unvaried(given: Any, expr: Expr) -> Formula:
+    """Make a formula in which no parameter is kept as a symbol."""
+    return Formula(given, expr, expr)
 
 
 def _reader(read: Read) -> Callable[[Any, ValidationInfo], Any]:
@@ -67,7 +73,7 @@ def _number(value: Any, parameters: Parameters) -> float:
 
 def _whole(value: Any, parameters: Parameters) -> int:
     number = _number(value, parameters)
-    if abs(number - round(number)) > 1e-12 * abs(number):
+    if abs(number - round(number)) > _ROUND_OFF * abs(number):
         raise InputError(f"expected a whole number, not {number:g}.")
     return round(number)
 
@@ -81,11 +87,13 @@ def _order(value: Any, parameters: Parameters) -> float:
 
 
 def _scalar(*variables: Expr) -> Read:
+    """Make a reader of a number, a formula or a Python function in these variables."""
+
     def read(value: Any, parameters: Parameters) -> Formula:
         if isinstance(value, CopiedFunction):
-            return Formula(value, value.expr, value.expr)
+            return _unvaried(value, value.expr)
         if callable(value):
-            return Formula(value, *[python_function(value, variables)] * 2)
+            return _unvaried(value, python_function(value, variables))
         expr = parameters.formula(value)
         if strangers := expr.free_symbols - set(variables):
             found, allowed = (", ".join(sorted(map(str, s))) for s in (strangers, variables))
@@ -108,8 +116,9 @@ def _storage(value: Any, parameters: Parameters) -> Any:
 
 
 def _joined(given: Any, parts: list[Formula]) -> Formula:
-    trees = ([part.expr for part in parts], [part.general for part in parts])
-    return Formula(given, *(sympy.Tuple(*tree) for tree in trees))
+    """Make one formula of the entries of a vector or a tensor."""
+    expr = sympy.Tuple(*(part.expr for part in parts))
+    return Formula(given, expr, sympy.Tuple(*(part.general for part in parts)))
 
 
 def _vector(entry: Read, most: int = 3) -> Read:
@@ -123,20 +132,21 @@ def _vector(entry: Read, most: int = 3) -> Read:
 
 
 def _component(value: Any, parameters: Parameters) -> Any:
-    """A Python function is one of space and time."""
-    return _scalar(*SPACE, T, *([] if callable(value) else [U]))(value, parameters)
+    """Read one component of a velocity. A formula may hold u, but a Python function may not."""
+    variables = (*SPACE, T) if callable(value) else (*SPACE, T, U)
+    return _scalar(*variables)(value, parameters)
 
 
 def _velocity(value: Any, parameters: Parameters) -> Formula:
     parts = vector_function(value) if callable(value) else parameters.vector_field(value)
     if parts:
-        return Formula(value, sympy.Tuple(*parts), sympy.Tuple(*parts))
+        return _unvaried(value, sympy.Tuple(*parts))
     formula: Formula = _vector(_component)(value, parameters)
     return formula
 
 
 def _tensor(entry: Read) -> Read:
-    """One value, a diagonal, or the rows of a symmetric matrix."""
+    """Make a reader of one value, a diagonal, or the rows of a symmetric matrix."""
 
     def read(value: Any, parameters: Parameters) -> Any:
         if not is_list(value):
@@ -183,18 +193,19 @@ def _per_derivative(entry: Read) -> Read:
 
 
 def _of_columns(value: Any, parameters: Parameters) -> Formula:
-    """Its names are matched to the columns once the mesh is known."""
-    return Formula(value, *[parameters.formula(value, columns=True)] * 2)
+    """Read a formula in the columns of the series, which are checked once the mesh is known."""
+    return _unvaried(value, parameters.formula(value, columns=True))
 
 
 def _integrand(value: Any, parameters: Parameters) -> Formula:
     expr, known = parameters.formula(value, columns=True), (*SPACE, T, U, *GRADIENT)
-    for name in sorted(map(str, expr.free_symbols - set(known))):
+    if strangers := expr.free_symbols - set(known):
+        name = min(map(str, strangers))
         hint = suggestion(name, [*map(str, known), *parameters.scope])
         raise InputError(
             f'it may hold x, y, z, t, u, u_x, u_y, u_z and parameters, not "{shorten(name)}".{hint}'
         )
-    return Formula(value, expr, expr)
+    return _unvaried(value, expr)
 
 
 def _grid(value: Any, parameters: Parameters) -> str | tuple[float, ...]:

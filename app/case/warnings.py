@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Sized
 from typing import Any
 
-from app.base.clock import unit_named
 from app.base.errors import shorten, suggestion
 from app.case.calendar import doubts_of_origins, tables_of
 from app.case.load import stated
@@ -34,13 +33,7 @@ def case_warnings(case: Case) -> Iterator[str]:
     """Yield the warnings that need no mesh."""
     yield from unused_parameters(case)
     text = typed_formulas(case)
-    tables = dict(tables_of(case))
-    units = [unit_named(case.output.units.get("t", "")), *(own.unit for own in tables.values())]
-    for name, table in tables.items():
-        yield from (f"parameters.{name}: {notice}" for notice in table.notices)
-        takes_t = re.search(rf"\b{re.escape(name)}\s*\(\s*t\s*[-+)]", text)  # and not t / 3600
-        if takes_t and "unit" not in case.parameters[name] and (doubt := table.unit_doubt(units)):
-            yield f"parameters.{name}: {doubt}"
+    yield from _of_tables(case, text)
     yield from doubts_of_origins(case)
     defined = {name.upper() for name in case.parameters}
     for letter, meaning in _CAPITALS.items():
@@ -55,6 +48,17 @@ def case_warnings(case: Case) -> Iterator[str]:
             yield f"boundary.{name}.ambient is 0. It is not derived from the exact solution."
 
 
+def _of_tables(case: Case, text: str) -> Iterator[str]:
+    """Yield each table's notices, and any doubt of its unit where the text calls it with t."""
+    tables = dict(tables_of(case))
+    for name, table in tables.items():
+        yield from (f"parameters.{name}: {notice}" for notice in table.notices)
+        takes_t = re.search(rf"\b{re.escape(name)}\s*\(\s*t\s*[-+)]", text)  # and not t / 3600
+        doubt = table.unit_doubt(case.output.units.get("t", ""), tables.values())
+        if doubt and takes_t and "unit" not in case.parameters[name]:
+            yield f"parameters.{name}: {doubt}"
+
+
 def unused_in_a_steady_state(case: Case) -> Iterator[str]:
     """Yield a warning if the case asks for the steady state, and for something on the way there."""
     keys = (f"{section}.{key}" for section, keys in IN_TIME.items() for key in keys)
@@ -64,5 +68,5 @@ def unused_in_a_steady_state(case: Case) -> Iterator[str]:
 
 
 def _is_set(value: Any) -> bool:
-    """A saved case has empty lists and tables for what was not asked."""
+    """Tell whether a key asks for something. A saved case has empty lists for what does not."""
     return value is not None and (not isinstance(value, Sized) or len(value) > 0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from app.base.arrays import Array
-from app.base.clock import Calendar
+from app.base.clock import Calendar, unit_named
 from app.base.errors import InputError
 from app.case.tables.source import Source, source_from
 from app.case.text import read_bytes
@@ -49,9 +49,9 @@ class Table:
         kept = np.append(True, ~repeated)
         return self.times[kept], self.values[kept]
 
-    def unit_doubt(self, units: Iterable[str | None]) -> str | None:
-        """Return a sentence if the times are in another unit than one that the case states."""
-        for other in units:
+    def unit_doubt(self, unit_of_the_case: str, others: Iterable["Table"]) -> str | None:
+        """Return a sentence if the times are in another unit than the case's or another table's."""
+        for other in (unit_named(unit_of_the_case), *(table.unit for table in others)):
             if self.unit and other and other != self.unit:
                 return (
                     f"{self.place}: the times of {self.time_label} are {self.unit}s, but the case "
