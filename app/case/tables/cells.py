@@ -59,7 +59,7 @@ _LOOKS = {
     Kind.CLOCK: re.compile(CLOCK, ANY_CASE),
     Kind.DATE: re.compile(rf"{DATE}(?:{THEN}{CLOCK}{ZONE})?|\d{{8}}T\d{{4,6}}Z?", ANY_CASE),
 }
-_DIGITS_ALIKE = str.maketrans("23456789", "1" * 8)
+_DIGITS_ALIKE = str.maketrans("23456789", "1" * 8)  # the patterns tell only 0 from other digits
 
 
 class Sheet(NamedTuple):
@@ -68,7 +68,7 @@ class Sheet(NamedTuple):
     cells: pd.DataFrame
     lines: pd.Series  # each row as it stands there
     widths: pd.Series  # how many cells each has, empty ones included
-    comments: pd.Series  # whether it is one. Its cells are kept, since it may be the header
+    comments: pd.Series  # whether each is a comment. Its cells are kept: it may be the header
     epoch: datetime = datetime(1899, 12, 30)  # the day 0 of a spreadsheet's serial dates
 
     def quote(self, line: int) -> str:
@@ -87,7 +87,8 @@ class RowError(InputError):
 def refuse(cells: pd.Series, wrong: pd.Series, fault: str) -> None:
     """Raise at the first cell that is wrong. In `fault`, {} stands for its text."""
     if wrong.any():
-        raise RowError(line := wrong.idxmax(), fault.replace("{}", shorten(cells[line])))
+        line = wrong.idxmax()
+        raise RowError(line, fault.replace("{}", shorten(cells[line])))
 
 
 def by_pattern(texts: pd.Series, pattern: str) -> pd.Series:
@@ -130,7 +131,7 @@ def are_records(kinds: pd.DataFrame) -> pd.Series:
 
 
 def shapes_of(kinds: pd.DataFrame) -> pd.Series:
-    """Number the rows alike whose data begin in one column, with dates in the same columns.
+    """Return a hash of each row's shape: the column of its first datum, and those of its dates.
 
     Gaps among the values, and remarks beside them, do not change a row's shape.
     """
@@ -139,7 +140,7 @@ def shapes_of(kinds: pd.DataFrame) -> pd.Series:
 
 
 def longest_run(kinds: pd.DataFrame) -> pd.Index:
-    """Return the records of the longest run of one shape. In a tie, data follow their title."""
+    """Return the records of the longest run of one shape. In a tie, the earlier may be a title."""
     if kinds.empty or not (records := are_records(kinds)).any():
         return kinds.index[:0]
     shapes = shapes_of(kinds).where((kinds >= Kind.NUMBER).any(axis=1), 0)

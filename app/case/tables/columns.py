@@ -1,11 +1,12 @@
 """Which columns hold the time and the values: as the user says, or else as the table does."""
 
 import re
+from typing import NamedTuple
 
 from app.base.errors import InputError, shorten, suggestion
 from app.case.tables import headers
 from app.case.tables.cells import TO_ASCII, Kind, Notify
-from app.case.tables.headers import Timeliness, timeliness, without_unit, words
+from app.case.tables.headers import Timeliness, before_bracket, timeliness, without_unit, words
 from app.case.tables.layout import Layout
 from app.case.tables.source import Column, Source
 from app.case.tables.stamps import HOURS_AHEAD
@@ -21,30 +22,41 @@ _PARTS = [
     ("(?i:second|sec)", 60),
     ("ms|(?i:msec|milliseconds?)", 999),
 ]
-_YEAR, _HOUR, _MILLISECOND = 0, 3, 6
+_YEAR, _MONTH, _DAY, _HOUR, _MINUTE, _SECOND, _MILLISECOND = range(len(_PARTS))
 _HINTS_OF_TIME = "|".join([*(names for names, _ in _PARTS), "yy|mm|hr|ss|doy|tz"])
 _ROWS_TO_JUDGE_A_COUNTER = 50
 
 
-def choose(layout: Layout, source: Source, notify: Notify) -> tuple[list[int], ...]:
-    """Return the columns of the time, of the values, and of any standard deviation."""
-    named_sd = (source.sd,) if isinstance(source.sd, int | str) else ()
-    time, value, sd = (
-        [_locate(layout, each) for each in wanted]
-        for wanted in (source.time, source.value, named_sd)
-    )
-    if len(set(time + value + sd)) < len(time + value + sd):
+class Chosen(NamedTuple):
+    """The columns of the time, of the values, and of any standard deviation, numbered from 0."""
+
+    time: list[int]
+    value: list[int]
+    sd: list[int]
+
+    @property
+    def all(self) -> list[int]:
+        """Return the columns of all three."""
+        return self.time + self.value + self.sd
+
+
+def choose(layout: Layout, source: Source, notify: Notify) -> Chosen:
+    """Return the columns that the user has named, and find those that were left open."""
+    time = [_locate(layout, wanted) for wanted in source.time]
+    value = [_locate(layout, wanted) for wanted in source.value]
+    sd = [_locate(layout, source.sd)] if isinstance(source.sd, int | str) else []
+    if len({*time, *value, *sd}) < len(time + value + sd):
         raise InputError("one column is chosen twice. Columns are numbered from 1.")
     if not time:
         free = [column for column in layout.data if column not in value + sd]
-        time = _time_columns(layout, free, 0 if value else 1, notify, bool(source.pattern))
+        time = _time_columns(layout, free, source, notify)
     if not source.pattern:
         time += [column for column in _zone_columns(layout, time) if column not in value + sd]
-    return time, value or [_value_column(layout, time + sd)], sd
+    return Chosen(time, value or [_value_column(layout, time + sd)], sd)
 
 
 def _locate(layout: Layout, wanted: Column) -> int:
-    """A header is matched as typed, then in any case and punctuation, then without its unit."""
+    """Find a column by its number, or by its header: as typed, in any case, or without its unit."""
     if isinstance(wanted, int):
         if wanted > layout.body.shape[1]:
             raise InputError(f"there is no column {wanted}. It has: {layout.label()}.")
@@ -65,34 +77,36 @@ def _locate(layout: Layout, wanted: Column) -> int:
     )
 
 
-def _time_columns(
-    layout: Layout, free: list[int], spare: int, notify: Notify, by_pattern: bool
-) -> list[int]:
-    """One column, or several that are ever finer. `spare` of the free ones must be left."""
+def _time_columns(layout: Layout, free: list[int], source: Source, notify: Notify) -> list[int]:
+    """Find the time among the free columns: in one, or in several that are ever finer."""
     if not free:
         raise InputError("no column is left for the time.")
+    spare = 0 if source.value else 1  # so many must be left for the values
+    numbers, dates, clocks = (
+        [column for column in free if layout.data[column] is kind]
+        for kind in (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
+    )
 
-    def finer(taken: list[int], level: int) -> list[int]:
-        for names, most in _PARTS[level:]:
-            left = [c for c in free if c not in taken and layout.data[c] is Kind.NUMBER]
-            named = [
-                c for c in left if re.fullmatch(names, re.sub(r"\s*[(\[].*", "", layout.name(c)))
-            ]
+    def with_finer_parts(taken: list[int], coarsest: int) -> list[int]:
+        for names, most in _PARTS[coarsest:]:
+            left = [column for column in numbers if column not in taken]
+            named = [c for c in left if re.fullmatch(names, before_bracket(layout.name(c)))]
             if not named or len(left) <= spare or not _counts_up_to(layout, named[0], most):
                 break
             taken = [*taken, named[0]]
         return taken
 
-    dates, clocks = ([c for c in free if layout.data[c] is k] for k in (Kind.DATE, Kind.CLOCK))
-    if len(calendar := finer([], _YEAR)) >= (_HOUR if dates else 2):
-        return calendar + clocks[: len(calendar) == _HOUR]
-    dates = dates or [c for c in free if c not in clocks and _names_days(layout.name(c))]
+    calendar = with_finer_parts([], _YEAR)
+    finest = len(calendar) - 1
+    if finest >= (_DAY if dates else _MONTH):
+        return calendar + clocks[:1] if finest == _DAY else calendar
+    dates = dates or [column for column in numbers if _names_days(layout.name(column))]
     has_clock = {c for c in dates + clocks if layout.body[c].str.contains(r"\d:\d").any()}
     is_parted = dates and clocks and dates[0] not in has_clock
     first = [dates[0], clocks[0]] if is_parted else [_likeliest(layout, free, spare, notify)]
-    if by_pattern or first[-1] not in dates + clocks:
+    if source.pattern or first[-1] not in dates + clocks:
         return first
-    return finer(first, _MILLISECOND if first[-1] in has_clock else _HOUR)
+    return with_finer_parts(first, _MILLISECOND if first[-1] in has_clock else _HOUR)
 
 
 def _counts_up_to(layout: Layout, column: int, most: int) -> bool:
@@ -105,7 +119,7 @@ def _names_days(header: str) -> bool:
 
 
 def _likeliest(layout: Layout, free: list[int], spare: int, notify: Notify) -> int:
-    """The first column that holds dates or is headed as a time, or else the first of all."""
+    """Return the first column that holds dates or is headed as a time, or else the first of all."""
 
     def surety(column: int) -> Timeliness:
         is_number = layout.data[column] is Kind.NUMBER
@@ -114,13 +128,13 @@ def _likeliest(layout: Layout, free: list[int], spare: int, notify: Notify) -> i
     usual = _without_counters(layout, free, keep=1 + spare)[0]
     best = max(free, key=lambda column: min(surety(column), Timeliness.UNIT))
     if not surety(best):  # dates of an unknown form are words, but no other column stands in
-        worded = (c for c in layout.body if timeliness(layout.name(c)) is Timeliness.NAMED)
-        is_unread = (
-            c for c in worded if c not in layout.data and layout.body[c].str.contains(r"\d").any()
+        named = (c for c in layout.body if timeliness(layout.name(c)) is Timeliness.NAMED)
+        unread = (
+            c for c in named if c not in layout.data and layout.body[c].str.contains(r"\d").any()
         )
-        return next(is_unread, usual)
+        return next(unread, usual)
     # A comment or a phrase, as "Incubation time", can have one word for each column by chance.
-    text = "".join(layout.sheet.lines[line].strip() for line in list(layout.headers)[:1])
+    text = layout.sheet.lines.get(layout.line_of_names, "").strip()
     may_be_a_title = re.fullmatch(r"[#%].*|\w+(?: \w+)+", text)
     if best != usual and (may_be_a_title or surety(best) is Timeliness.MENTIONED):
         notify(f"{layout.label(best)} is taken for the time. Say so, or not, with `time`.")
@@ -128,7 +142,7 @@ def _likeliest(layout: Layout, free: list[int], spare: int, notify: Notify) -> i
 
 
 def _zone_columns(layout: Layout, time: list[int]) -> list[int]:
-    """Columns of AM and PM or of zones: under such a header, or else just after the time."""
+    """Find columns of AM and PM or of zones: under such a header, or else just after the time."""
     rows = layout.body[layout.body[time[-1]].str.contains(r"\d:\d")]
 
     def belongs(column: int) -> bool:
@@ -145,7 +159,7 @@ def _zone_columns(layout: Layout, time: list[int]) -> list[int]:
 
 
 def _value_column(layout: Layout, taken: list[int]) -> int:
-    """The one column of numbers that is neither a counter nor a measure of spread."""
+    """Return the one column of numbers that is no counter, no time and no measure of spread."""
     free = [c for c, kind in layout.data.items() if kind is Kind.NUMBER and c not in taken]
     free = _without_counters(layout, free, keep=1)
     free = [c for c in free if not _is_spread(layout.name(c))] or free
@@ -169,11 +183,9 @@ def unused_spread(layout: Layout, taken: list[int]) -> str | None:
 
 def unused_time(layout: Layout, taken: list[int]) -> str | None:
     """Name a column that is not taken, and that may hold a part of the time."""
-    free = ((column, kind) for column, kind in layout.data.items() if column not in taken)
-    for column, kind in free:
-        if kind is not Kind.NUMBER or re.fullmatch(
-            _HINTS_OF_TIME, without_unit(layout.name(column))
-        ):
+    for column, kind in layout.data.items():
+        is_hinted = re.fullmatch(_HINTS_OF_TIME, without_unit(layout.name(column)))
+        if column not in taken and (is_hinted or kind is not Kind.NUMBER):
             return layout.label(column)
     return None
 
@@ -183,13 +195,13 @@ def _is_spread(header: str) -> bool:
 
 
 def _without_counters(layout: Layout, columns: list[int], keep: int) -> list[int]:
-    """Row numbers are set aside, so long as `keep` columns are left."""
+    """Set aside the columns that number the rows, so long as `keep` columns are left."""
     others = [column for column in columns if not _is_counter(layout, column)]
     return others if len(others) >= keep else columns
 
 
 def _is_counter(layout: Layout, column: int) -> bool:
-    """Whole numbers that rise, under a header such as "RECORD", or under a blank in the first."""
+    """Tell whether a column numbers the rows: under "RECORD" or the like, or first and unnamed."""
     name = layout.name(column)
     if not (layout.headers and re.fullmatch(headers.COUNTER, words(name))):
         return False

@@ -27,12 +27,7 @@ def sheet_of(text: str, source: Source) -> Sheet:
     """Cut a text into cells, at the separator that its rows of data show."""
     lines = _lines(text)
     comments = lines.str.match(_COMMENT)
-    marked = lines[lines.str.contains("#", regex=False) & ~comments]
-    bare = lines.copy()
-    bare[comments] = lines[comments].str.replace(_COMMENT, "", n=1, regex=True)
-    bare[marked.index] = marked.str.replace(_REMARK_AFTER_DATA, r"\1", regex=True).str.replace(
-        _REMARK_AFTER_WORDS, "", regex=True
-    )
+    bare = _without_marks(lines, comments)
     data = bare[~comments].loc[source.lines]
     sample = data.iloc[:: 1 + len(data) // SAMPLE]
     separator = source.separator or _separator(sample, source.pattern)
@@ -45,8 +40,18 @@ def sheet_of(text: str, source: Source) -> Sheet:
     return Sheet(found, lines, widths, comments)
 
 
+def _without_marks(lines: pd.Series, comments: pd.Series) -> pd.Series:
+    """Take the leading # or % off the comments, and any remark after # off the other lines."""
+    bare = lines.copy()
+    bare[comments] = lines[comments].str.replace(_COMMENT, "", n=1, regex=True)
+    remarked = lines[lines.str.contains("#", regex=False) & ~comments]
+    remarked = remarked.str.replace(_REMARK_AFTER_DATA, r"\1", regex=True)
+    bare[remarked.index] = remarked.str.replace(_REMARK_AFTER_WORDS, "", regex=True)
+    return bare
+
+
 def _lines(text: str) -> pd.Series:
-    """The lines that are not blank. A quoted cell that spans several stands in the first."""
+    """Return the lines that are not blank. A quoted cell over several stands in the first."""
     lines = text.translate(TO_ASCII).rstrip("\x1a\0").replace("\0", "\ufffd").split("\n")
     for index, line in enumerate(lines):
         if len(line) > MAX_LINE:
@@ -55,17 +60,15 @@ def _lines(text: str) -> pd.Series:
             following = range(index + 1, min(index + MOST_LINES_IN_A_CELL, len(lines)))
             last = next((i for i in following if lines[i].count('"') % 2), None)
             if last and re.search(r'(?:^|[,;\t|])"[^"]+$', line):
-                lines[index : last + 1] = [
-                    " ".join(lines[index : last + 1]),
-                    *[""] * (last - index),
-                ]
+                lines[index] = " ".join(lines[index : last + 1])
+                lines[index + 1 : last + 1] = [""] * (last - index)
             else:  # as in 3" pipe. It must not quote all the lines that follow
                 lines[index] = line.replace('"', "″")
     return pd.Series({k: line for k, line in enumerate(lines, 1) if line.strip()}, dtype=object)
 
 
 def _separator(sample: pd.Series, pattern: str | None) -> str:
-    """Of those that part the longest run of data, take the one that breaks the fewest numbers."""
+    """Return the separator that parts the longest run of data, and breaks the fewest numbers."""
     trials = {separator: _split(sample, separator)[0] for separator in SEPARATORS}
     kinds = {s: kinds_in(found, pattern) for s, found in trials.items()}
     run = max(map(cells.longest_run, kinds.values()), key=len)
@@ -77,15 +80,16 @@ def _separator(sample: pd.Series, pattern: str | None) -> str:
 
     able = [s for s in SEPARATORS if 2 * cells.are_records(kinds[s].loc[run]).sum() > len(run)]
     best = min(able, key=fragments, default=",")
-    if able == [",", " "] and _either(trials[","].loc[run], kinds[" "].loc[run], fragments(" ")):
+    both_serve = able == [",", " "] and not fragments(" ")
+    if both_serve and _reads_two_ways(trials[","].loc[run], kinds[" "].loc[run]):
         raise InputError('commas or spaces could part its columns. Give separator = "," or " ".')
     return best
 
 
-def _either(by_commas: pd.DataFrame, by_spaces: pd.DataFrame, fragments: int) -> bool:
-    """As in "1 250,5", which is 1250 and 5, or 1 and 250.5."""
-    grouped = by_commas.stack().str.fullmatch(r"\d{1,3}( \d{3})+").groupby(level=0).any()
-    return bool(grouped.all() and not fragments and (by_spaces != Kind.WORD).all(axis=None))
+def _reads_two_ways(cells_by_commas: pd.DataFrame, kinds_by_spaces: pd.DataFrame) -> bool:
+    """Tell whether all rows are like "1 250,5", which is 1250 and 5, or 1 and 250.5."""
+    grouped = cells_by_commas.stack().str.fullmatch(r"\d{1,3}( \d{3})+").groupby(level=0).any()
+    return bool(grouped.all() and (kinds_by_spaces != Kind.WORD).all(axis=None))
 
 
 def _split(lines: pd.Series, separator: str, most: int = SAMPLE) -> tuple[pd.DataFrame, pd.Series]:

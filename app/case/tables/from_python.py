@@ -23,7 +23,7 @@ def as_keys(given: Any) -> Any:
 
 
 def _is_table(given: Any) -> bool:
-    """[[0, 1], [2, 3]] is none: its rows could be the two arrays, or two points."""
+    """Tell whether a value is a table. [[0, 1], [2, 3]] is none: it could be two points."""
     if isinstance(given, np.ndarray):
         return given.ndim == 2 and len(given) == 2 < given.shape[1]
     if isinstance(given, tuple | list) and len(given) == 2:
@@ -33,6 +33,7 @@ def _is_table(given: Any) -> bool:
 
 
 def _keys(given: Any, keys: dict[str, Any]) -> dict[str, Any]:
+    """Return the table as CSV under `data`, with the keys that read it back, and the user's."""
     import pandas as pd
 
     implied: dict[str, Any] = {"separator": ",", "decimal": ".", "header": 1}
@@ -41,23 +42,25 @@ def _keys(given: Any, keys: dict[str, Any]) -> dict[str, Any]:
             given = pd.Series(pd.Series(given[1]).array, pd.Index(given[0]))
         except ValueError:
             raise InputError("a pair of times and values needs two arrays of one length.") from None
-    if isinstance(given, pd.Series):
-        implied |= {
-            "time": list(range(1, given.index.nlevels + 1)),
-            "value": given.index.nlevels + 1,
-        }
+    if is_series := isinstance(given, pd.Series):
+        levels = given.index.nlevels
+        implied |= {"time": list(range(1, levels + 1)), "value": levels + 1}
         given = given.to_frame("value" if given.name is None else given.name)
-    if "time" in implied or _has_times_as_its_index(given, "time" in keys):
+    if is_series or _has_times_as_its_index(given, "time" in keys):
         names = [name or "time" for name in given.index.names]
         given = given.reset_index(names=names, allow_duplicates=True)
-        implied |= {"format": "number"} if given.dtypes.iloc[0].kind == "f" else {}
+        if given.dtypes.iloc[0].kind == "f":
+            implied["format"] = "number"
     columns = [_plain(column) for _, column in given.items()]
     text = pd.concat(columns, axis=1).to_csv(index=False, lineterminator="\n") if columns else ""
     return implied | {"data": text} | keys
 
 
 def _has_times_as_its_index(frame: Any, names_a_time: bool) -> bool:
-    """Whole numbers without a name are what is left of the rows' numbers, if another can serve."""
+    """Tell whether a DataFrame's index is the time.
+
+    Whole numbers without a name only number the rows, if a column can serve as the time.
+    """
     index = frame.index
     if any(name in frame.columns for name in index.names):
         return False
@@ -72,7 +75,7 @@ def _has_times_as_its_index(frame: Any, names_a_time: bool) -> bool:
 
 
 def _plain(column: Any) -> Any:
-    """Durations become seconds, and switches 0 and 1."""
+    """Return a column with durations as seconds, and with truth values as 0 and 1."""
     if column.dtype.kind == "m":
         return column.dt.total_seconds().rename(f"{column.name} (s)")
     return (column.astype(float) if column.dtype.kind == "b" else column).rename(str(column.name))

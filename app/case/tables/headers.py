@@ -5,6 +5,7 @@ from enum import IntEnum
 
 from app.base.clock import unit_named
 
+# Patterns for a header's `words`.
 DATE = "date|datum|fecha|datetime|timestamp|month|monat|mois"
 TIME = f"time|times|zeit|uhrzeit|temps|tiempo|tempo|tijd|elapsed|{DATE}"
 DURATION = "elapsed|duration|dauer|durée|since|after|relative"
@@ -28,9 +29,14 @@ def words(header: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", header[:200].casefold()))
 
 
+def before_bracket(header: str) -> str:
+    """Return a header as it is typed, up to any bracket: "Rain (mm)" gives "Rain"."""
+    return re.split(r"[(\[]", header)[0].rstrip()
+
+
 def without_unit(header: str) -> str:
     """Return the words before any bracket: "Rain (mm)" gives "rain"."""
-    return words(re.split(r"[(\[]", header)[0])
+    return words(before_bracket(header))
 
 
 def mentions(header: str, choices: str) -> str | None:

@@ -41,10 +41,9 @@ def numbers_in(cells: pd.Series, sign: str) -> pd.Series:
     fault = '"{}" is no number. If it marks a gap, give missing = "{}".'
     refuse(cells, ~kinds.isin([Kind.GAP, Kind.NUMBER]), fault)
     texts = cells[kinds == Kind.NUMBER]
-    sound = rf"(?:[^.,]*|{_THOUSANDS}(?:[{other}]\d{{3}})+\s?%?)(?:[{sign}][^.,]*)?"
-    refuse(
-        texts, ~texts.str.fullmatch(sound), f'"{{}}" is no number where "{sign}" marks decimals.'
-    )
+    whole = rf"(?:[^.,]*|{_THOUSANDS}(?:[{other}]\d{{3}})+\s?%?)"
+    is_sound = texts.str.fullmatch(rf"{whole}(?:[{sign}][^.,]*)?")
+    refuse(texts, ~is_sound, f'"{{}}" is no number where "{sign}" marks decimals.')
     plain = texts.str.translate(str.maketrans(f"{sign}dD", ".ee", f"{other}{GROUP_SIGNS}%"))
     values = plain.astype(float) / np.where(texts.str.endswith("%"), 100, 1)
     refuse(texts, np.isinf(values), "a number is too large.")
@@ -62,9 +61,11 @@ def values_in(
         notify(f"1 row has no value, and is skipped: {_lines(gaps)}.")
     elif len(gaps):
         notify(f"{len(gaps):,} rows have no value, and are skipped: {_lines(gaps)}.")
-    for percent in cells[cells.str.endswith("%")][:1]:
-        notify(f'"{percent}" is read as a fraction, so that 100 % is 1.')
-    for code in _codes(values) if missing != () else ():
+    if len(percents := cells[cells.str.endswith("%")]):
+        notify(f'"{percents.iloc[0]}" is read as a fraction, so that 100 % is 1.')
+    if missing == ():  # the user says that no value is a code
+        return values
+    for code in _codes(values):
         notify(
             f"{code:.10g} in {_lines(values.index[values == code])} is used as a value. If it "
             f"marks a gap, give missing = {repr(code).removesuffix('.0')}; if not, missing = []."
@@ -73,7 +74,7 @@ def values_in(
 
 
 def _codes(values: pd.Series) -> list[float]:
-    """The largest values, if they stand far apart: well-known codes need not stand so far."""
+    """Find the values that look like codes for a gap: the largest, or else known negative ones."""
     by_size = values.drop_duplicates().sort_values(key=abs, ascending=False)
     for count in range(min(MOST_CODES, len(by_size)), 0, -1):
         codes, others = by_size.iloc[:count].tolist(), by_size.iloc[count:]
@@ -84,6 +85,7 @@ def _codes(values: pd.Series) -> list[float]:
 
 
 def _stands_apart(code: float, others: pd.Series) -> bool:
+    """Tell whether a value is far from all others. A well-known code need not be so far."""
     if not _CODES.fullmatch(f"{code:.10g}"):
         return bool(len(others) > 1 and abs(code) > FAR_BEYOND * others.abs().max())
     low, high = others.min(), others.max()

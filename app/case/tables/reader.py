@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from app.case.tables import columns, delimited, numbers, workbook
-from app.case.tables.cells import Notify, RowError, Sheet, refuse
+from app.case.tables.cells import RowError, Sheet, refuse
 from app.case.tables.headers import timeliness
 from app.case.tables.layout import Layout
 from app.case.tables.source import Source
@@ -37,35 +38,38 @@ def read(source: Source, content: bytes | str) -> Table:
 def _table(sheet: Sheet, source: Source, place: str, notices: list[str]) -> Table:
     notify = notices.append
     layout = Layout(sheet, source, notify)
-    time, value, sd = columns.choose(layout, source, notify)
-    unsaved = (layout.body[time + value + sd] == workbook.UNSAVED).any(axis=1)
+    chosen = columns.choose(layout, source, notify)
+    time, value, sd = chosen
+    unsaved = (layout.body[chosen.all] == workbook.UNSAVED).any(axis=1)
     refuse(sheet.lines, unsaved, f"a formula has no value. {workbook.SAVE_AGAIN}")
-    rows = layout.timed(time, value)
+    rows = layout.rows_of_data(time, value)
     semicolons = ";" in sheet.lines[rows.index[0]]
-    sign = source.decimal or numbers.decimal_sign(rows[time + value + sd].stack(), semicolons)
+    sign = source.decimal or numbers.decimal_sign(rows[chosen.all].stack(), semicolons)
+
     clock = TimeColumn(layout, rows[time], source, sign, notify)
     if not np.isfinite(np.ptp(clock.times)):
         raise InputError("the times are too large.")
     values = pd.concat(numbers.values_in(rows[c], source.missing, sign, notify) for c in value)
     if values.empty:
         raise InputError(f"{layout.label(*value)} holds no values.")
-    if not (source.time or source.value or clock.counted) and len(values) == len(rows):
+    if not (source.time or source.value or clock.conversion) and len(values) == len(rows):
         _refuse_swapped(clock.times, values, layout, time[0], value[0])
-    _question_repeats(clock.times, layout, time + value + sd, notify)
+    if not clock.times.is_unique and (other := columns.unused_time(layout, chosen.all)):
+        notify(f"times repeat, and {other} is not used. If it belongs to them, list it in `time`.")
+
     values = values.iloc[np.argsort(clock.times[values.index].to_numpy(), kind="stable")]
-    deviations = np.full(len(values), source.sd) if isinstance(source.sd, float) else None
-    for column in sd:
-        read = numbers.numbers_in(rows.loc[values.index.unique(), column], sign)
-        advice = "Give the instrument's own, or drop the row."
-        refuse(sheet.lines, ~(read > 0), f"a standard deviation must be positive. {advice}")
-        deviations = read[values.index].to_numpy()
+    deviations: Array | None = None
+    if sd:
+        deviations = _deviations(rows[sd[0]], values.index, sign)
+    elif source.sd:
+        deviations = np.full(len(values), source.sd)
     return Table(
         times=clock.times[values.index].to_numpy(),
         values=values.to_numpy(),
         sd=deviations,
         lines=values.index.to_numpy(),
         place=place,
-        time_label=layout.label(*time) + (f" ({clock.counted})" if clock.counted else ""),
+        time_label=layout.label(*time) + (f" ({clock.conversion})" if clock.conversion else ""),
         value_label=layout.label(*value),
         unit=clock.unit,
         holds=source.hold,
@@ -79,7 +83,7 @@ def _table(sheet: Sheet, source: Source, place: str, notices: list[str]) -> Tabl
 def _refuse_swapped(
     times: pd.Series, values: pd.Series, layout: Layout, time: int, value: int
 ) -> None:
-    """Times that go up and down beside values that only rise, with no header to vouch for them."""
+    """Refuse times that go up and down beside values that only rise, unless a header vouches."""
     steps = np.diff(times)
     vouched = timeliness(layout.name(time)) and (time < value or len(layout.name(time)) > 1)
     if not vouched and (steps > 0).any() and (steps < 0).any() and (np.diff(values) > 0).all():
@@ -89,6 +93,9 @@ def _refuse_swapped(
         )
 
 
-def _question_repeats(times: pd.Series, layout: Layout, taken: list[int], notify: Notify) -> None:
-    if not times.is_unique and (other := columns.unused_time(layout, taken)):
-        notify(f"times repeat, and {other} is not used. If it belongs to them, list it in `time`.")
+def _deviations(cells: pd.Series, lines: pd.Index, sign: str) -> Array:
+    """Read the standard deviations in these lines, which replicates repeat."""
+    read = numbers.numbers_in(cells.loc[lines.unique()], sign)
+    advice = "Give the instrument's own, or drop the row."
+    refuse(cells, ~(read > 0), f"a standard deviation must be positive. {advice}")
+    return np.asarray(read[lines])

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from app.base.clock import DAY
 from app.case.tables.cells import ANY_CASE, CLOCK, DATE, THEN, ZONE, by_pattern, refuse
 
 _STAMP = rf"^(?:{DATE}(?:{THEN}|$))?(?:{CLOCK}{ZONE})?$"
@@ -41,14 +42,20 @@ def days_in(dates: pd.Series, day_first: bool, near_year: int) -> pd.Series:
     plain = pd.Series([_plain(date) for date in distinct], dtype=object)
     front, short = (part for _, part in plain.str.extract(_SHORT_YEAR).dropna().items())
     if len(short):
-        years = np.unique(short.astype(int))
-        earliest = np.roll(years, -1)[np.diff(years, append=years[0] + 100).argmax()]
-        earliest += 100 * round((near_year - earliest) / 100)
-        plain[short.index] = front + (earliest + (short.astype(int) - earliest) % 100).astype(str)
+        plain[short.index] = front + _full_years(short.astype(int), near_year).astype(str)
     days = by_pattern(plain, "%d %m %Y" if day_first else "%m %d %Y")
-    for pattern in (pattern for pattern in _PLAIN_PATTERNS if days.hasnans):
-        days = days.fillna(by_pattern(plain[days.isna()], pattern))
+    for pattern in _PLAIN_PATTERNS:
+        if days.hasnans:
+            days = days.fillna(by_pattern(plain[days.isna()], pattern))
     return days.take(codes).set_axis(dates.index)
+
+
+def _full_years(short: pd.Series, near_year: int) -> pd.Series:
+    """Give years of two digits their centuries. The earliest is the one after the widest gap."""
+    years = np.unique(short)
+    earliest = np.roll(years, -1)[np.diff(years, append=years[0] + 100).argmax()]
+    earliest += 100 * round((near_year - earliest) / 100)
+    return earliest + (short - earliest) % 100
 
 
 def _plain(date: str) -> str:
@@ -78,11 +85,12 @@ def seconds_ahead(texts: pd.Series, fields: pd.DataFrame) -> pd.Series:
     ahead = fields.offset.map(offsets).astype(float).fillna(named)
     fault = "write the zone {} as an offset, such as +01:00, or remove it."
     refuse(fields.zone, fields.zone.notna() & ahead.isna(), fault)
-    refuse(texts, ahead.abs() >= 24 * 3600, "its zone is over a day away.")
+    refuse(texts, ahead.abs() >= DAY, "its zone is over a day away.")
     refuse(texts, ahead.isna() != ahead.isna().iloc[0], "some times have a zone, and some none.")
     return ahead
 
 
 def _offset(text: str) -> int:
+    """Return the seconds of an offset such as +01, -0330 or +05:45."""
     minutes = 60 * int(text[1:3]) + int(text[3:].lstrip(":") or 0)
     return 60 * minutes * (-1 if text[0] == "-" else 1)

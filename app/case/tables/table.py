@@ -39,7 +39,9 @@ class Table:
         if self.times[0] == self.times[-1]:
             raise InputError(f"{self.place} needs values at two times at least.")
         repeated = np.diff(self.times) == 0
-        for clash in np.flatnonzero(repeated & (self.values[1:] != self.values[:-1])):
+        clashes = repeated & (self.values[1:] != self.values[:-1])
+        if clashes.any():
+            clash = clashes.argmax()
             lines = " and ".join(map(str, np.unique(self.lines[clash : clash + 2])))
             raise InputError(
                 f"{self.place} has two values for the time {self.times[clash]:g} (line {lines}). "
@@ -75,15 +77,15 @@ def read_table(given: Mapping[str, Any]) -> Table:
     source = source_from(given)
     content = read_bytes(source.file, MAX_MEGABYTES) if source.file else source.data
     try:
-        return _read(source, content, repr(source.sd))
+        return _read(source, content, type(source.sd))
     except InputError as error:
         joint = "," if str(error).startswith("line ") else ":"
         raise InputError(f"{source.file or 'the table'}{joint} {error}") from None
 
 
 @lru_cache(maxsize=32)  # a sweep or a fit builds its case many times
-def _read(source: Source, content: bytes | str, _spelt_sd: str) -> Table:
-    """To the cache, sd = 3 (a column) would equal sd = 3.0 (a constant) but for its text."""
+def _read(source: Source, content: bytes | str, _type_of_sd: type) -> Table:
+    """Read a table once. Only its type tells sd = 3, a column, from sd = 3.0, a constant."""
     from app.case.tables.reader import read  # pandas is slow to import
 
     return read(source, content)

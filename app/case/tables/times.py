@@ -23,14 +23,16 @@ _SURE_DATES = {
     rf"(?!.*00$)(?:0?[1-9]|1[0-2])\.{_YEAR}": "%m.%Y",  # but not 1.2000
 }
 _HEADED_DATES = {rf"{_YEAR}{_MONTH}": "%Y%m", rf"(?:0?[1-9]|1[0-2])\.{_YEAR}": "%m.%Y"}
+# The letters of a header such as YYYYMMDD, as `strptime` has them.
 _CODES = {"hhmm": "%H%M", "yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d", "hh": "%H", "ss": "%S"}
 _UNIX = datetime(1970, 1, 1)
 _CENTURY = datetime(2000, 1, 1)  # without an origin, a first year of two digits lies near this
-_FINER = [("hour", 24), ("minute", 59), ("second", 60)]
+_FINER = [("hour", 24), ("minute", 59), ("second", 60)]  # columns after a date, and their limits
+_LONGEST_SPAN = 1e12  # seconds, whose microseconds still fit into 64 bits
 
 
 class TimeColumn:
-    """The `times` of some rows, in `unit`. If they are converted, `counted` says how."""
+    """The `times` of some rows, in `unit`. If they are converted, `conversion` says how."""
 
     def __init__(
         self,
@@ -44,96 +46,102 @@ class TimeColumn:
         self._layout, self._source, self._sign, self._notify = layout, source, sign, notify
         self._heading = layout.heading(parts.columns[0])
         self._example = parts.iloc[0, 0]
-        self.counted, self.unit = "", source.unit
+        self.conversion, self.unit = "", source.unit
         self.calendar: Calendar | None = None
         self.times = self._read([parts[column] for column in parts])
 
     def _read(self, parts: list[pd.Series]) -> pd.Series:
-        """Whatever is no plain number is first spelt as one text with a date or a clock time."""
+        """Read the times. All but plain numbers are first spelt as a date, a clock time or both."""
         if pattern := self._source.pattern:
             return self._of_stamps(_spelt(_joined(parts), pattern), 0.0)
         if len(parts) == 2 and headers.mentions(self._layout.name(parts[1].name), "doy|day"):
             return self._of_stamps(_spelt(_joined(parts), "%Y-%j"), 0.0)
         first = parts[0].iloc[0]
-        is_whole = len(first) > len("2024") and not first.isalpha()
-        count = 1 if is_whole or ":" in first else len(("year", "month", "day"))
-        texts, finer = parts[0].str.cat(parts[1:count], sep="-") if count > 1 else parts[0], 0.0
-        kinds = kinds_of(texts)
-        advice = (
-            stamps.PATTERN_ADVICE
-            if texts[kinds == Kind.WORD][:1].str.contains(r"\d").any()
-            else ROWS_ADVICE
-        )
-        refuse(texts, kinds == Kind.WORD, f'"{{}}" is no time. {advice}')
-        refuse(texts, kinds != kinds.iloc[0], f'the time is not written like "{shorten(first)}".')
-        if kinds.iloc[0] == Kind.NUMBER:
-            if (dates := self._disguised(texts, self._heading)) is None and len(parts) == 1:
+        is_complete = ":" in first or (len(first) > len("2024") and not first.isalpha())
+        count = 1 if is_complete else len(("year", "month", "day"))
+        texts = _parted_by("-", parts[:count])
+        if _common_kind(texts, first) == Kind.NUMBER:
+            if (dates := self._disguised(texts)) is not None:
+                texts = dates
+            elif len(parts) == 1:
                 return self._of_numbers(numbers_in(texts, self._sign))
-            texts = texts if dates is None else dates
-        for place, part in enumerate(parts[count:]):
-            header = self._layout.name(part.name)
+        return self._of_stamps(*self._with_finer_parts(texts, parts[count:]))
+
+    def _with_finer_parts(
+        self, texts: pd.Series, parts: list[pd.Series]
+    ) -> tuple[pd.Series, pd.Series | float]:
+        """Append clock times and zones to the texts, and sum the other columns as seconds."""
+        seconds = 0.0
+        for place, part in enumerate(parts):
+            awaits_clock = place == 0 and ":" not in texts.iloc[0]
             if kinds_of(part[:1]).iloc[0] != Kind.NUMBER or part.str.match("[-+]").all():
                 texts = texts + " " + part
-            elif part.str.fullmatch(r"\d{3,6}").any() and not (place or ":" in texts.iloc[0]):
-                digits = 6 if part.str.len().max() > 4 else 4
+            elif awaits_clock and part.str.fullmatch(r"\d{3,6}").any():  # as 930 or 093000
+                digits = len("hhmmss" if part.str.len().max() > len("hhmm") else "hhmm")
                 texts = texts + " " + _spelt(part.str.zfill(digits), "%H%M%S"[:digits])
             else:
-                finer += self._in_seconds(part, headers.unit_in(header), place)
-        return self._of_stamps(texts, finer)
+                seconds += self._in_seconds(part, place)
+        return texts, seconds
 
-    def _in_seconds(self, part: pd.Series, unit: str | None, place: int) -> pd.Series:
-        """A column of numbers after a date. Without a unit, whole ones count hours, and so on."""
-        numbers = numbers_in(part, self._sign)
+    def _in_seconds(self, part: pd.Series, place: int) -> pd.Series:
+        """Read a column of numbers after a date. Without a unit, they count hours, and so on."""
+        numbers, unit = numbers_in(part, self._sign), headers.unit_in(self._layout.name(part.name))
         if unit is None:
             unit, most = _FINER[min(place, len(_FINER) - 1)]
             fault = f'"{{}}" is no {unit}. Name its unit in its header, or give `format`.'
             refuse(part, ~numbers.isin(range(most + 1)), fault)
         return numbers * SECONDS_IN[unit]
 
-    def _disguised(self, texts: pd.Series, header: str) -> pd.Series | None:
+    def _disguised(self, texts: pd.Series) -> pd.Series | None:
         """Return the dates or clock times that these numbers stand for, if they do."""
-        source, is_date = self._source, headers.mentions(header, f"{headers.DATE}|unix|epoch")
+        source, header = self._source, self._heading
         if source.format == "number":
             return None
         if digits := headers.mentions(header, headers.DIGITS):
             pattern = re.sub("|".join(_CODES), lambda letters: _CODES[letters[0]], digits)
             return _spelt(texts.str.zfill(len(digits)), pattern)
-        for look, pattern in (
-            _SURE_DATES | (_HEADED_DATES if is_date or source.unit else {})
-        ).items():
+        is_date = headers.mentions(header, f"{headers.DATE}|unix|epoch")
+        looks = _SURE_DATES | _HEADED_DATES if is_date or source.unit else _SURE_DATES
+        for look, pattern in looks.items():
             if re.fullmatch(look, texts.iloc[0]) and texts.str.fullmatch(look).all():
                 return _spelt(texts, pattern)
-        # Counts that stand for dates: their range (about 1960 to 2100), their zero, and their unit.
+        return (
+            self._serial_dates(numbers_in(texts, self._sign)) if is_date and source.unit else None
+        )
+
+    def _serial_dates(self, counts: pd.Series) -> pd.Series | None:
+        """Spell a spreadsheet's serial days, or Unix seconds or milliseconds, as dates."""
+        # Each has its range (about 1960 to 2100), its zero, and its unit.
         serials = [
             (2e4, 8e4, self._layout.sheet.epoch, DAY),
             (1e8, 4e9, _UNIX, 1),
             (1e11, 4e12, _UNIX, 1e-3),
         ]
-        for low, high, zero, seconds in serials if is_date and source.unit else ():
-            if (counts := numbers_in(texts, self._sign)).between(low, high).all():
+        for low, high, zero, seconds in serials:
+            if counts.between(low, high).all():
                 return (zero + _spans((seconds * counts).round(3))).astype(str).astype(object)
         return None
 
     def _of_numbers(self, numbers: pd.Series) -> pd.Series:
+        """Count plain numbers from the origin, and convert them from the unit in their header."""
         unit, origin, own = self._source.unit, self._source.origin, headers.unit_in(self._heading)
         if isinstance(origin, str):
             raise InputError("the times are plain numbers, so `origin` must be a number too.")
         self.unit, numbers = unit or own, numbers - (origin or 0.0)
         if unit and own:
-            self.counted = f"converted from {own}s to {unit}s" if own != unit else ""
+            self.conversion = f"converted from {own}s to {unit}s" if own != unit else ""
             return numbers * (SECONDS_IN[own] / SECONDS_IN[unit])
         if unit:
             self._notify(f"the times are plain numbers, and are taken to be {unit}s already.")
         return numbers
 
     def _of_stamps(self, texts: pd.Series, finer: pd.Series | float) -> pd.Series:
-        """`finer` are the seconds that further columns add."""
+        """Count dates or clock times from the origin. Further columns add the seconds `finer`."""
         texts = texts.str.replace(r"(?<=\d{8}T\d\d)(\d\d)(\d\d)?", _with_colons, regex=True)
         fields = stamps.fields_of(texts)
         if fields.date.notna().all():
-            seconds, origin = self._of_dates(
-                texts, fields, stamps.seconds_in(texts, fields) + finer
-            )
+            seconds = stamps.seconds_in(texts, fields) + finer
+            seconds, origin = self._of_dates(texts, fields, seconds)
         else:
             words = headers.words(self._heading)
             has_minutes = re.search(r"\b(?:mm? ss?|min sec|min s|min$)", words)
@@ -147,13 +155,16 @@ class TimeColumn:
                 f'of time that the case uses, as in unit = "day".'
                 f"{plain if self._example.isdigit() else ''}"
             )
-        self.counted = f"{self.unit}s from {shorten(origin)}"
+        self.conversion = f"{self.unit}s from {shorten(origin)}"
         return seconds / SECONDS_IN[self.unit]
 
     def _of_clock(
         self, texts: pd.Series, seconds: pd.Series, no_hours: bool
     ) -> tuple[pd.Series, str]:
-        """A clock that falls back by over half a day has passed midnight."""
+        """Return the seconds from the origin to each clock time, and the origin as text.
+
+        A clock that falls back by over half a day has passed midnight.
+        """
         origin, steps = self._source.origin, seconds.diff()
         elapsed = (
             no_hours or seconds.max() > DAY or headers.mentions(self._heading, headers.DURATION)
@@ -179,15 +190,12 @@ class TimeColumn:
     def _of_dates(
         self, texts: pd.Series, fields: pd.DataFrame, seconds: pd.Series
     ) -> tuple[pd.Series, str]:
-        """A day past the 12th settles the order. Without one, it must not matter, or be given."""
+        """Return the seconds from the origin to each date, and the origin as text.
+
+        If the day and the month can be read in either order, that must make no difference.
+        """
         origin, ahead = self._origin(), stamps.seconds_ahead(texts, fields)
-        orders = [True, False] if self._source.day_first is None else [self._source.day_first]
-        days = [stamps.days_in(fields.date, order, (origin or _CENTURY).year) for order in orders]
-        longest = max(days, key=lambda own: own.notna().cummin().sum())
-        fault = f'"{{}}" is no date, or not in the order of the others. {stamps.PATTERN_ADVICE}'
-        refuse(texts, longest.isna(), fault)
-        days = [own for own in days if own.notna().all()]
-        days = [own for own in days if origin and own.min().date() == origin.date()] or days
+        days = self._possible_days(texts, fields.date, origin)
         if origin and origin.tzinfo:
             if ahead.isna().all():
                 raise InputError("origin has a time zone, but the table's times have none.")
@@ -208,6 +216,18 @@ class TimeColumn:
             self.calendar = Calendar(starts[0].isoformat(), SECONDS_IN[self.unit])
         return spans[0].dt.total_seconds(), str(origin or starts[0]).removesuffix(" 00:00:00")
 
+    def _possible_days(
+        self, texts: pd.Series, dates: pd.Series, origin: pd.Timestamp | None
+    ) -> list[pd.Series]:
+        """Read the dates in each order that `day_first`, a day past the 12th and `origin` allow."""
+        orders = [True, False] if self._source.day_first is None else [self._source.day_first]
+        days = [stamps.days_in(dates, order, (origin or _CENTURY).year) for order in orders]
+        longest = max(days, key=lambda own: own.notna().cummin().sum())
+        fault = f'"{{}}" is no date, or not in the order of the others. {stamps.PATTERN_ADVICE}'
+        refuse(texts, longest.isna(), fault)
+        days = [own for own in days if own.notna().all()]
+        return [own for own in days if origin and own.min().date() == origin.date()] or days
+
     def _origin(self) -> pd.Timestamp | None:
         if (given := self._source.origin) is None:
             return None
@@ -217,13 +237,27 @@ class TimeColumn:
             raise InputError('give origin as in "2024-01-30" or "2024-01-30 09:30".') from None
 
 
+def _common_kind(texts: pd.Series, example: str) -> Kind:
+    """Return the kind of datum that all times are, or refuse the first that is another."""
+    kinds = kinds_of(texts)
+    may_be_a_date = texts[kinds == Kind.WORD][:1].str.contains(r"\d").any()
+    advice = stamps.PATTERN_ADVICE if may_be_a_date else ROWS_ADVICE
+    refuse(texts, kinds == Kind.WORD, f'"{{}}" is no time. {advice}')
+    refuse(texts, kinds != kinds.iloc[0], f'the time is not written like "{shorten(example)}".')
+    return Kind(kinds.iloc[0])
+
+
+def _parted_by(separator: str, parts: list[pd.Series]) -> pd.Series:
+    return sum((separator + part for part in parts[1:]), parts[0])
+
+
 def _joined(parts: list[pd.Series]) -> pd.Series:
-    """For a pattern, columns of digits are joined as in 2024-1-30 09:30, and others by spaces."""
+    """Join columns for a pattern: those of digits as in 2024-1-30 09:30, and others by spaces."""
     if not all(part.iloc[0].isdigit() for part in parts):
-        return sum((" " + part for part in parts[1:]), parts[0])
-    date = sum(("-" + part for part in parts[1:3]), parts[0])
+        return _parted_by(" ", parts)
+    date = _parted_by("-", parts[:3])
     clock = [part.str.zfill(2) for part in parts[3:]]
-    return date + " " + sum((":" + p for p in [*clock, "00"][1:3]), clock[0]) if clock else date
+    return date + " " + _parted_by(":", [*clock, "00"][:3]) if clock else date
 
 
 def _spelt(texts: pd.Series, pattern: str) -> pd.Series:
@@ -239,11 +273,12 @@ def _spelt(texts: pd.Series, pattern: str) -> pd.Series:
 
 
 def _with_colons(clock: re.Match[str]) -> str:
-    """The minutes and seconds of 20240130T0930."""
+    """Write the minutes and seconds of 20240130T0930 as :30:00."""
     return f":{clock[1]}:{clock[2] or '00'}"
 
 
 def _spans(seconds: pd.Series) -> pd.Series:
-    if not seconds.abs().max() < 1e12:
+    """Return seconds as durations, to the microsecond."""
+    if not seconds.abs().max() < _LONGEST_SPAN:
         raise InputError("the times are too large.")
     return (1e6 * seconds).round().astype("int64").astype("timedelta64[us]")

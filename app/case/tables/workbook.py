@@ -44,7 +44,7 @@ def sheet_of(content: bytes, source: Source, notify: Notify) -> tuple[str, Sheet
 
 
 def _check_archive(content: bytes) -> None:
-    """zipfile unpacks no more than a member declares, so the declared sizes can be trusted."""
+    """Refuse a huge archive, or one of another kind. zipfile unpacks no more than is declared."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MEGABYTES * 2**20:
         raise InputError(f"it unpacks to more than the limit of {MAX_UNPACKED_MEGABYTES} MB.")
@@ -53,6 +53,7 @@ def _check_archive(content: bytes) -> None:
 
 
 def _chosen(content: bytes, source: Source, notify: Notify) -> tuple[str, Sheet]:
+    """Return the sheet that the user has named, or else the first visible one with data."""
     typed = openpyxl.load_workbook(io.BytesIO(content), read_only=True, keep_links=False)
     book, sign = pd.ExcelFile(io.BytesIO(content), engine="openpyxl"), source.decimal or "."
     if source.sheet is not None:
@@ -60,7 +61,8 @@ def _chosen(content: bytes, source: Source, notify: Notify) -> tuple[str, Sheet]
         return title, _sheet(book, typed[title], sign)
     visible = [sheet for sheet in typed.worksheets if sheet.sheet_state == "visible"]
     for index, own in enumerate(visible, 1):
-        if are_records(kinds_in((sheet := _sheet(book, own, sign)).cells)).any():
+        sheet = _sheet(book, own, sign)
+        if are_records(kinds_in(sheet.cells)).any():
             if others := [other.title for other in visible[index:] if any(map(any, other.values))]:
                 names = f'"{shorten(own.title)}" is read, and not {shorten(", ".join(others))}'
                 notify(f"the sheet {names}. Choose with `sheet`.")
@@ -69,7 +71,7 @@ def _chosen(content: bytes, source: Source, notify: Notify) -> tuple[str, Sheet]
 
 
 def _named(titles: list[str], wanted: Column) -> str:
-    """`sheet = 2024` means the sheet of that name if there is one, and else a position."""
+    """Find a sheet's title. `sheet = 2024` means one of that name if any, and else a position."""
     for title in titles:
         if title.strip().casefold() == str(wanted).strip().casefold():
             return title
@@ -80,12 +82,13 @@ def _named(titles: list[str], wanted: Column) -> str:
 
 
 def _sheet(book: pd.ExcelFile, typed: Any, sign: str) -> Sheet:
-    """`typed` is the same sheet with its formulas, which pandas reads as blanks if unsaved."""
+    """Read a sheet. `typed` shows its formulas, which pandas reads as blanks if unsaved."""
     typed.reset_dimensions()  # some programs declare a wrong size, which would cut rows off
     formulas, lines, width = set(), 0, 1
     for lines, row in enumerate(typed.values, 1):
         filled = [column for column, value in enumerate(row, 1) if value is not None]
-        if lines * (width := max([width, *filled])) > MAX_CELLS:
+        width = max([width, *filled])
+        if lines * width > MAX_CELLS:
             raise InputError(f"the sheet has more than the limit of {MAX_CELLS:,} cells.")
         formulas |= {(lines, c - 1) for c in filled if str(row[c - 1]).startswith("=")}
     values = book.parse(typed.title, header=None, dtype=object, na_filter=False)
@@ -102,6 +105,7 @@ def _sheet(book: pd.ExcelFile, typed: Any, sign: str) -> Sheet:
 
 
 def _spelt_column(values: pd.Series, sign: str, epoch: datetime.datetime) -> pd.Series:
+    """Write a column as text. Dates that all lie in the first year are durations."""
     days = {k: to_excel(v, epoch) for k, v in values.items() if isinstance(v, datetime.datetime)}
     if max(days.values(), default=LONGEST_CLOCK) < LONGEST_CLOCK:
         values = values.copy()
