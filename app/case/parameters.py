@@ -38,7 +38,7 @@ class Parameters:
     """The case's parameters, each worked out once, in whatever order they refer to each other."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
-        """`data` is the whole case, with its keys normalised."""
+        """Work out the parameters of `data`, a whole case with its keys normalised."""
         self.faults: dict[str, str] = {}
         self.varied: dict[Expr, Expr] = {}
         self._scale = data.get("mesh", {}).get("scale", 1)

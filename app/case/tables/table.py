@@ -77,15 +77,15 @@ def read_table(given: Mapping[str, Any]) -> Table:
     source = source_from(given)
     content = read_bytes(source.file, MAX_MEGABYTES) if source.file else source.data
     try:
-        return _read(source, content, type(source.sd))
+        return _read(source, content, isinstance(source.sd, float))
     except InputError as error:
         joint = "," if str(error).startswith("line ") else ":"
         raise InputError(f"{source.file or 'the table'}{joint} {error}") from None
 
 
 @lru_cache(maxsize=32)  # a sweep or a fit builds its case many times
-def _read(source: Source, content: bytes | str, _type_of_sd: type) -> Table:
-    """Read a table once. Only its type tells sd = 3, a column, from sd = 3.0, a constant."""
+def _read(source: Source, content: bytes | str, _has_constant_sd: bool) -> Table:
+    """Read a table once. The flag keeps sd = 3, a column, apart from sd = 3.0 in the cache."""
     from app.case.tables.reader import read  # pandas is slow to import
 
     return read(source, content)

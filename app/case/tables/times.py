@@ -42,7 +42,7 @@ class TimeColumn:
         sign: str,
         notify: Notify,
     ) -> None:
-        """`parts` has the columns into which the time is parted."""
+        """Read the time from `parts`, the columns into which it is parted."""
         self._layout, self._source, self._sign, self._notify = layout, source, sign, notify
         self._heading = layout.heading(parts.columns[0])
         self._example = parts.iloc[0, 0]
@@ -105,9 +105,9 @@ class TimeColumn:
         for look, pattern in looks.items():
             if re.fullmatch(look, texts.iloc[0]) and texts.str.fullmatch(look).all():
                 return _spelt(texts, pattern)
-        return (
-            self._serial_dates(numbers_in(texts, self._sign)) if is_date and source.unit else None
-        )
+        if is_date and source.unit:
+            return self._serial_dates(numbers_in(texts, self._sign))
+        return None
 
     def _serial_dates(self, counts: pd.Series) -> pd.Series | None:
         """Spell a spreadsheet's serial days, or Unix seconds or milliseconds, as dates."""
