@@ -67,8 +67,9 @@ class Translation:
             return self._product(expr)
         if expr.is_Pow:
             base, literal = self.of(expr.base), expr.exp.is_Integer
-            if literal and 0 < expr.exp <= _MULTIPLIED_OUT:
-                return math.prod([base] * int(expr.exp))
+            if literal and 0 < abs(expr.exp) <= _MULTIPLIED_OUT:
+                product = math.prod([base] * abs(int(expr.exp)))
+                return product if expr.exp > 0 else 1 / product
             return base ** (int(expr.exp) if literal else self.of(expr.exp))
         if function := _FUNCTIONS.get(type(expr).__name__):
             return function(*map(self.of, expr.args))

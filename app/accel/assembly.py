@@ -18,7 +18,7 @@ from app.base.instant import START
 from app.fem.assembly import COARSE, Assembler
 from app.fem.integrals import Difference, Integral
 from app.formulas.symbols import Expr, T
-from app.problem.coefficients import Coefficient, Components
+from app.problem.coefficients import ONE, Coefficient, Components, holds
 from app.runtime.parallel import total
 from app.system.matrix import Matrix
 from forms.operators import SOURCE, Form
@@ -55,8 +55,11 @@ class FastAssembler(Assembler):
         return None if any(self.narrow.may_miss(expr, self.rule) for expr in parts) else c
 
     def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
-        """Integrate box by box, and factorise the sums of a source that moves."""
+        """Integrate box by box. A source that moves has its sums factorised, or is tabulated."""
         if not (c := self.on_boxes(form, coefficient, phi)):
+            moves = rule == self.quick_rule and phi == ONE and holds(coefficient, T)
+            if moves and can_be_tabulated(self, form, coefficient):
+                return Tabulated(self, coefficient)
             return super().linear(form, coefficient, phi, rule)
         source, axes, rule = c[0] * phi, self.mesh.geometry.dim, rule or self.fine_rule
         if form == SOURCE and source.has(T) and (terms := as_products(source, axes)):
@@ -64,7 +67,7 @@ class FastAssembler(Assembler):
         return BoxLoad(self.unknowns, self.boxes, form, c, phi, rule)
 
     def of_u(self, form: Form, coefficient: Coefficient, u: Any) -> Integral:
-        """Tabulate a smooth source of u alone."""
+        """Tabulate a smooth source."""
         if can_be_tabulated(self, form, coefficient):
             return Tabulated(self, coefficient, u)
         return super().of_u(form, coefficient, u)

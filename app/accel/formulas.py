@@ -82,7 +82,7 @@ def _along_axes(expr: Expr) -> Broadcast:
         return lambda x, _: x[axis]
     if expr.is_Add or expr.is_Mul:
         return _combined(expr)
-    function = operator.pow if expr.is_Pow else NUMERIC[type(expr).__name__]
+    function = NUMERIC[type(expr).__name__]
     parts = list(map(_along_axes, expr.args))
     return lambda x, instant: function(*[part(x, instant) for part in parts])
 

@@ -16,6 +16,7 @@ from app.formulas.symbols import SPACE, Expr, Opaque, Staircase, T, step, varies
 
 ROUND_OFF = 1e-15  # in a t + b at its root, relative to b
 NEARLY_ZERO = 1e-100  # the time at which a formula's limit at t = 0 is taken
+MULTIPLIED_OUT = 8  # the greatest exponent: each product adds its round-off
 
 type Values = Mapping[str, Any]
 type Evaluator = Callable[[Values], Any]
@@ -36,6 +37,16 @@ def _step(a: Any) -> Any:
     return np.heaviside(a, 0.0)
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    """Take low whole and half powers of an array by products and a root, ten times as fast."""
+    is_low = np.ndim(base) and isinstance(exponent, float) and 0 < abs(exponent) <= MULTIPLIED_OUT
+    if not (is_low and (2 * exponent).is_integer()):
+        return np.power(base, exponent)
+    whole, half = divmod(abs(exponent), 1)
+    product = reduce(operator.mul, [base] * int(whole) + ([np.sqrt(base)] if half else []))
+    return product if exponent > 0 else 1 / product
+
+
 TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _AS_IN_NUMPY = ("exp", "log", "atan2", "absolute", "maximum", "minimum")
 NUMERIC: dict[str, Callable[..., Any]] = {
@@ -46,7 +57,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "coth": lambda a: 1 / np.tanh(a),
     "step": _step,
     "mittag_leffler": special.mittag_leffler,
-    "Pow": np.power,
+    "Pow": _power,
 }
 
 

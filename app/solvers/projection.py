@@ -41,7 +41,7 @@ class Projection:
         self._axes = np.zeros((len(operators.axes), len(self.equation.u)))
         self._axes[:, subspace.reduced.lifts :] = operators.axes
         operands = weights @ self._laws(count)[:, None]
-        self._sides = subspace.sides(operands, self._loads) @ operators.axes.T
+        self._sides = subspace.sides(operands, subspace.tested_load(self._loads)) @ operators.axes.T
         laws = self.equation.laws[:count, None, :, :count]
         couplings = (weights[:, :, operators.leaders] @ laws).swapaxes(2, 3)
         self._slopes = couplings[steps, :, steps]

@@ -58,7 +58,7 @@ class ReducedBasis:
         sizes = len(system.operators), system.inertial, room
         self.sketches = [
             Sketch(system.comm, weights, system.load_vectors, *sizes)
-            for weights in (() if system.load.rest else criterion.block_weights)
+            for weights in criterion.block_weights
         ]
         self.lifts = self._resume(start) if isinstance(start, Stored) else self._begin(start)
         lifts = self.rows[: self.lifts, constraints.nodes]
@@ -136,20 +136,26 @@ class ReducedBasis:
         self.absorb(vector - constraints.spread(vector[constraints.nodes]))
 
     def _grown(self) -> None:
-        if self.sketches:
-            images = self.basis.images[: len(self.system.operators)]
-            magnitudes = self._criterion.magnitudes(self.rows[-1])
-            for sketch, of_block in zip(self.sketches, magnitudes.T, strict=True):
-                sketch.extend(images, of_block)
+        images = self.basis.images[: len(self.system.operators)]
+        magnitudes = self._criterion.magnitudes(self.rows[-1])
+        for sketch, of_block in zip(self.sketches, magnitudes.T, strict=True):
+            sketch.extend(images, of_block)
 
-    def norms(self, operands: Array, load_weights: Array) -> tuple[Array, Array]:
-        """Return the norms of each order block's residual, and of the larger side, by step."""
-        norms = np.array([each.norms(operands, load_weights) for each in self.sketches])
+    def norms(
+        self, operands: Array, load_weights: Array, rest: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return the norms of each order block's residual, and of the larger side, by step.
+
+        `rest` is what the load has beyond its vectors, on the mesh.
+        """
+        rest = None if rest is None else rest[..., : self.system.size]
+        norms = np.array([each.norms(operands, load_weights, rest) for each in self.sketches])
         return norms[:, 0], self._criterion.pooled(norms[:, 1])
 
-    def sizes(self, solution: Solution, load_weights: Array) -> Sizes:
-        """Return the sizes that judge a step, from the sketches and with no pass over the mesh."""
-        return self.sizes_with(*self.norms(solution.operands, load_weights), solution, load_weights)
+    def sizes(self, solution: Solution, load_weights: Array, rest: Array | None = None) -> Sizes:
+        """Return the sizes that judge a step, from the sketches."""
+        norms = self.norms(solution.operands, load_weights, rest)
+        return self.sizes_with(*norms, solution, load_weights)
 
     def sizes_with(
         self, residuals: Array, scale: Array | float, solution: Solution, load_weights: Array
@@ -183,7 +189,6 @@ class ReducedBasis:
         same = (
             own.operators == system.operators
             and np.array_equal(own.order_blocks, system.order_blocks)
-            and bool(own.load.rest) == bool(system.load.rest)
             and np.array_equal(own.load_vectors, system.load_vectors)
             and np.array_equal(own.constraints.values.vectors, system.constraints.values.vectors)
         )

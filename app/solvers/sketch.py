@@ -1,10 +1,11 @@
-"""The residual's norm without the mesh, for data that split.
+"""The residual's norm without the mesh.
 
 The residual combines the loads with the operators' images of the basis. With those columns
 weighted and factored as Q R, its norm is that of R times the coefficients. Their Gram matrix would
 do the same with half the digits.
 
-Q would be twice as large as the basis, so the columns are first folded.
+Q would be twice as large as the basis, so the columns are first folded. What a load has beyond its
+vectors is folded in each step, and its part outside Q adds to the norm.
 """
 
 import numpy as np
@@ -47,15 +48,24 @@ class Sketch:
         self._images[..., -1] = columns
         self._magnitudes = np.column_stack([self._magnitudes, magnitudes])
 
-    def norms(self, operands: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the norms of the residual and of the larger side, in one step or in many."""
+    def norms(self, operands: Array, weights: Array, rest: Array | None) -> tuple[Array, Array]:
+        """Return the norms of the residual and of the larger side, in one step or in many.
+
+        The load has these `weights`, and perhaps a `rest` on the mesh.
+        """
         *steps, operators, size = operands.shape
         operands, split = operands.reshape(*steps, operators * size), self._inertial * size
         images = self._images.reshape(len(self._loads), operators * size).T
         load, inertia = weights @ self._loads.T, operands[..., :split] @ images[:split]
+        outside = 0.0
+        if rest is not None:
+            folded = np.apply_along_axis(self._fold, -1, rest)
+            inside = self._q.project(folded)
+            folded -= inside @ self._q.rows
+            load, outside = load + inside, np.vecdot(folded, folded)
         residual = load - inertia - operands[..., split:] @ images[split:]
-        scale = np.maximum(np.vecdot(load, load), np.vecdot(inertia, inertia))
-        return CAUTION * np.sqrt(np.vecdot(residual, residual)), np.sqrt(scale)
+        scale = np.maximum(np.vecdot(load, load) + outside, np.vecdot(inertia, inertia))
+        return CAUTION * np.sqrt(np.vecdot(residual, residual) + outside), np.sqrt(scale)
 
     def noise(self, solution: Solution) -> float:
         """Return the size of the operators' terms, to which their round-off is proportional."""

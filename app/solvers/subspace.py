@@ -1,7 +1,6 @@
 """The fast method: step in a small basis, and add a vector whenever the true residual asks."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from app.base.instant import Instant
 from app.solvers.galerkin import Dense, Diagonal, alike, shares_in_two, solve_for_kappa
 from app.solvers.krylov import Krylov, with_less_inertia
 from app.solvers.reduced import ReducedBasis
-from app.solvers.residual import Criterion, Sizes
+from app.solvers.residual import Criterion
 from app.stepping.step_equation import BlockEquation, Coordinates, Rule, Solution, StepEquation
 from app.system.matrix import Functional, Matrix
 
@@ -99,10 +98,10 @@ class Subspace:
         """Note a block that failed. If its step passes alone, the eigenvectors are too inexact."""
         self._diagonal_refused = operators is self._diagonal
 
-    def sides(self, operands: Array, loads: Array) -> Array:
+    def sides(self, operands: Array, tested_loads: Array) -> Array:
         """Return V (load − Σ Aᵢ Vᵀ operandᵢ) as rows for p + κ q, in one step or in many."""
         sides = -self.tested(operands)
-        sides[..., 0, :] += self.tested_load(loads)
+        sides[..., 0, :] += tested_loads
         return sides
 
     def tested(self, operands: Array, in_size: bool = False) -> Array:
@@ -126,10 +125,11 @@ class Subspace:
 
     def solve(self, equation: StepEquation, rule: Rule) -> Solution:
         """Solve in the basis, and add KSP's correction to it until the true residual passes."""
-        earlier: list[Array] = []
+        load, now, earlier = self.system.load, equation.middle, list[Array]()
+        weights, rest = load.weights(now), None if load.splits_at(now) else load.remainder(now)
         while True:
-            solution = self._galerkin(equation, rule)
-            sizes, residual = self._check(equation, solution)
+            solution = self._galerkin(equation, rule, self.tested_load(weights, rest))
+            sizes = self.reduced.sizes(solution, weights, rest)
             excess = self.criterion.excess(sizes, solution, equation.peak, earlier)
             if excess <= 1:
                 self._may_diagonalise &= not self._diagonal_refused
@@ -139,46 +139,21 @@ class Subspace:
             if excess < LOOK_AHEAD and len(earlier) == 1:
                 less = max(LOOK_AHEAD, LONGER**self.system.leading_order)
                 combination = with_less_inertia(combination, less)
-            before = self.coordinates
-            rhs = self.criterion.in_worst_block(residual())
+            before, operands = self.coordinates, self.expand(solution.operands)
+            residual, _ = self.criterion.residual(load.at(now)[: self.system.size], operands)
+            rhs = self.criterion.in_worst_block(residual)
             self.reduced.add_correction(self.krylov.solve(combination, rhs, MARGIN / excess))
             self.catch_up()
             equation = equation.mapped(before.update)._replace(kappa=solution.kappa)
 
-    def _check(
-        self, equation: StepEquation, solution: Solution
-    ) -> tuple[Sizes, Callable[[], Array]]:
-        """Return the true residual's size, and a way to get the residual itself."""
-        system, now = self.system, equation.middle
-
-        def residual() -> Array:
-            load = system.load.at(now)[: system.size]
-            return self.criterion.residual(load, self.expand(solution.operands))[0]
-
-        if system.load.splits_at(now):
-            return self.reduced.sizes(solution, system.load.weights(now)), residual
-        load = system.load.at(now)[: system.size]
-        vector, sizes = self.sizes_on_mesh(solution, load, system.load.weights(now))
-        return sizes, lambda: vector
-
-    def sizes_on_mesh(self, solution: Solution, load: Array, weights: Array) -> tuple[Array, Sizes]:
-        """Return the residual and its sizes, for a load that is more than its vectors' sum."""
-        vector, sizes = self.criterion.on_mesh(solution, load, self.expand)
-        of_load = self.reduced.load_noise(weights)
-        return vector, sizes._replace(noise=lambda: sizes.noise() + of_load)
-
-    def _galerkin(self, equation: StepEquation, rule: Rule) -> Solution:
+    def _galerkin(self, equation: StepEquation, rule: Rule, load: Array) -> Solution:
         system, lifts, free = self.system, self.reduced.lifts, len(self._loads)
         delta, known = np.zeros(self._size), equation.known
         if lifts:
             given = system.constraints.values.weights(equation.end) @ self.reduced.boundary
             delta[:lifts] = given - equation.u[:lifts]
             known = known + equation.slopes[:, :, None] * delta
-        load, now = system.load, equation.middle
-        sides = self.sides(known, load.weights(now))
-        if not load.splits_at(now):
-            remainder = load.remainder(now)[: system.size]
-            sides[0] += self.reduced.basis.vectors.project(remainder)[lifts:]
+        sides, now = self.sides(known, load), equation.middle
         matrices = (equation.slopes @ self.dense.matrices).reshape(2, free, free)
 
         def kirchhoff(y: Array) -> float:

@@ -12,7 +12,6 @@ MEMORY_SHARE = 0.3  # of what is free, for the basis
 # A step in n vectors costs about n³ / 100 of the time that the full method takes for one unknown.
 _CUBES_PER_UNKNOWN = 100
 FEWEST, MOST, MOST_IF_ASKED = 200, 400, 1000
-MOST_ON_THE_MESH = 96  # for loads that do not split, where each vector costs a pass in each step
 
 
 def most_vectors(system: System, method: str) -> int:
@@ -22,7 +21,7 @@ def most_vectors(system: System, method: str) -> int:
     break_even = (_CUBES_PER_UNKNOWN * system.unknowns) ** (1 / 3)
     pays = min(max(FEWEST * len(system.order_blocks), break_even), MOST)
     pays += len(system.load.vectors)  # each may need a vector of its own
-    limits = {"auto": MOST_ON_THE_MESH if system.load.rest else pays, "subspace": MOST_IF_ASKED}
+    limits = {"auto": pays, "subspace": MOST_IF_ASKED}
     return int(min(fits, limits.get(method, 0)))
 
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from app.base.arrays import Array
 from app.base.errors import StepError
 from app.base.instant import Instant
-from app.solvers.residual import EPSILON, NEAR_ROUND_OFF, Sizes
+from app.solvers.residual import EPSILON, NEAR_ROUND_OFF
 from app.solvers.stages.decoupled import Decoupled
 from app.solvers.stages.iteration import (
     Iteration,
@@ -22,7 +22,6 @@ from app.solvers.subspace import MARGIN, Subspace
 from app.stepping.coefficient import NO_COEFFICIENT
 from app.stepping.radau.stages import Posed, StageEquation, StageSolution
 from app.stepping.radau.tableau import Radau
-from app.stepping.step_equation import Solution
 
 SETTLED = 1e-3  # of solver.tolerance: the share of Δ by which it may miss Galerkin's solution
 MARGIN_OF_A_WAVE = 1e-3  # what a correction leaves comes back in later steps, as it is not damped
@@ -56,7 +55,9 @@ class StagesInBasis:
             if equation.follows and loads.rest is None:
                 return solution
             step = as_one_step(posed, increments, operands)
-            sizes, residuals = self._sizes(step, operands, loads)
+            residuals, scales = subspace.reduced.norms(operands, *loads)
+            greatest = residuals.max(axis=1), scales.max(axis=-1)  # over the stages
+            sizes = subspace.reduced.sizes_with(*greatest, step, loads.weights[-1])
             excess = criterion.excess(sizes, step, equation.peak, earlier)
             if excess <= 1:
                 refuse_fast_growth(self.system, subspace, posed.slopes, increments[-1])
@@ -138,18 +139,3 @@ class StagesInBasis:
                 self._known = {}
             self._known[key] = found
         return found
-
-    def _sizes(self, step: Solution, operands: Array, loads: StageLoads) -> tuple[Sizes, Array]:
-        """Return the sizes that judge the step, and the residuals by order block and stage."""
-        subspace, reduced = self.subspace, self.subspace.reduced
-        if loads.rest is None:
-            residuals, scales = reduced.norms(operands, loads.weights)
-            greatest = residuals.max(axis=1), scales.max(axis=-1)
-            return reduced.sizes_with(*greatest, step, loads.weights[-1]), residuals
-        stages = zip(operands, loads.whole(self.system), loads.weights, strict=True)
-        each = [
-            subspace.sizes_on_mesh(step._replace(operands=own), *load)[1] for own, *load in stages
-        ]
-        residuals = np.array([sizes.residual for sizes in each]).T
-        scale = np.max([sizes.scale for sizes in each], axis=0)
-        return each[-1]._replace(residual=residuals.max(axis=1), scale=scale), residuals
