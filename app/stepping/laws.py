@@ -85,9 +85,14 @@ class Relaxation:
         raise AssertionError("a case with a kernel takes Radau's method")
 
 
-type Derivative = Caputo | Relaxation
-type Law = Value | Caputo | Relaxation | Convolution
+Derivative = Caputo | Relaxation  # a plain union, which isinstance takes
+type Law = Value | Derivative | Convolution
 VALUE = Value()
+
+
+def needs_initial_rate(law: Law) -> bool:
+    """Return whether the law is a derivative of an order above 1, which starts from u′(0) too."""
+    return isinstance(law, Caputo) and law.alpha > 1
 
 
 @lru_cache(maxsize=64)

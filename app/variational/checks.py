@@ -8,6 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl import classes
+from ufl.algorithms import extract_type
+from ufl.algorithms.analysis import has_type
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
@@ -20,13 +22,15 @@ from app.variational.splitting import lowered
 from forms.weak import Ufl
 
 NAMES_OF_TIME = ("t", "time")
+_IN_SPACE = (classes.FormArgument, classes.GeometricQuantity)
+_NONLINEAR = (classes.MathFunction, classes.Power, classes.Condition)
 _GIVE_THE_TIME = (
     "Pass it as time=, so that the solver sets it. If it is a parameter, pass time=False."
 )
 
 
 class FormProblem(NamedTuple):
-    """This is what a caller asks to have solved, apart from how."""
+    """A problem holds the arguments of simulate_form that say what is solved, and not how."""
 
     form: Ufl
     u: fem.Function
@@ -40,7 +44,7 @@ class FormProblem(NamedTuple):
 
     @property
     def forms(self) -> list[Ufl]:
-        """These are F, and each quantity as a form, from which to read what it holds."""
+        """These are F and each quantity, as forms whose constants and functions can be listed."""
         everywhere = ufl.dx(domain=self.u.function_space.mesh)
         return [self.form, *(each * everywhere for each in self.quantities.values())]
 
@@ -55,7 +59,7 @@ class FormProblem(NamedTuple):
 
     @property
     def links_cells(self) -> bool:
-        """Some form, or an integral in one, is over interior facets."""
+        """This is true if F, or some app.integral, has an integral over interior facets."""
         held = (each for form in self.forms for each in data_of(form))
         forms = [self.form, *(each.form for each in held if isinstance(each, Integral))]
         return any(form.integrals_by_type("interior_facet") for form in forms)
@@ -85,9 +89,8 @@ def as_quantities(given: Any) -> dict[str, Ufl]:
 
 
 def _is_a_number(expr: Ufl) -> bool:
-    in_space = classes.FormArgument | classes.GeometricQuantity
-    terminals = traverse_unique_terminals(expr)
-    return not (expr.ufl_shape or any(isinstance(each, in_space) for each in terminals))
+    """Tell whether an expression is a scalar that does not vary in space."""
+    return not (expr.ufl_shape or extract_type(expr, _IN_SPACE))
 
 
 def check(problem: FormProblem) -> None:
@@ -111,7 +114,7 @@ def check(problem: FormProblem) -> None:
         if not u.function_space._cpp_object.contains(bc.function_space):
             raise InputError("bcs: a condition is on another space than u's, or a collapsed one.")
     rate = problem.initial_rate
-    if not (rate is None or (isinstance(rate, fem.Function) and _same_space(rate, u))):
+    if rate is not None and not _is_in_the_space_of(u, rate):
         raise InputError("initial_rate: expected a dolfinx.fem.Function in the space of u.")
     if problem.update is not None and not _takes_one_argument(problem.update):
         raise InputError("update: expected a function of the time, which sets the data.")
@@ -125,8 +128,8 @@ def _takes_one_argument(function: Any) -> bool:
     return True
 
 
-def _same_space(first: Any, second: Any) -> bool:
-    return bool(first.ufl_function_space() == second.ufl_function_space())
+def _is_in_the_space_of(u: fem.Function, other: Any) -> bool:
+    return isinstance(other, fem.Function) and other.ufl_function_space() == u.ufl_function_space()
 
 
 def _check_the_test_function(form: Ufl, space: Any) -> None:
@@ -141,9 +144,8 @@ def _check_the_test_function(form: Ufl, space: Any) -> None:
         raise InputError(f"{wrong}, and it has none. Multiply by v = ufl.TestFunction(V).")
     if len(arguments) > 1 or arguments[0].ufl_function_space() != space:
         raise InputError("F: its test function must be of u's own space, which may be mixed.")
-    for node in (n for each in form.integrals() for n in unique_pre_traversal(each.integrand())):
-        if isinstance(node, classes.CoefficientDerivative) and _holds_an_integral(node):
-            raise InputError("F: ufl.derivative takes app.integral for a constant. Work it out.")
+    if any(has_type(node, Integral) for node in extract_type(form, classes.CoefficientDerivative)):
+        raise InputError("F: ufl.derivative takes app.integral for a constant. Work it out.")
     for each in lowered(form).integrals():
         try:
             check_integrand_arity(each.integrand(), arguments)
@@ -153,10 +155,6 @@ def _check_the_test_function(form: Ufl, space: Any) -> None:
                 f"over {each.integral_type().replace('_', ' ')}s lacks it, or has it inside a "
                 "function or a product with itself."
             ) from None
-
-
-def _holds_an_integral(expr: Ufl) -> bool:
-    return any(isinstance(each, Integral) for each in traverse_unique_terminals(expr))
 
 
 def _check_datum(datum: Any, u: fem.Function) -> None:
@@ -201,14 +199,15 @@ def check_the_time(problem: FormProblem) -> None:
         return
     if time is None and len(problem.jumps):
         raise InputError("jumps needs time or update, as without them no data change in time.")
-    if time is not None and not _is_among(time, problem):
+    if time is not None and not _is_used(time, problem):
         raise InputError(
             "time: this Constant stands neither in F nor in bcs. Pass the one that they hold; or "
             "if it stands in an Expression, interpolate that in update."
         )
 
 
-def _is_among(constant: fem.Constant, problem: FormProblem) -> bool:
+def _is_used(constant: fem.Constant, problem: FormProblem) -> bool:
+    """Tell whether F, a quantity or a boundary condition holds this constant."""
     data = [*problem.data, *(bc.g for bc in problem.bcs)]
     return any(np.shares_memory(values_of(datum), constant.value) for datum in data)
 
@@ -219,11 +218,11 @@ def look_for_a_time(problem: FormProblem, variables: Mapping[str, Any]) -> Itera
     It looks so if it is 0, and stands in a function like sin or is t among these `variables`.
     """
     for name in NAMES_OF_TIME:
-        if _is_zero(variables.get(name)) and _is_among(variables[name], problem):
+        if _is_zero(variables.get(name)) and _is_used(variables[name], problem):
             raise InputError(f"time is missing, and the Constant {name} is used. {_GIVE_THE_TIME}")
     integrands = [each.integrand() for each in problem.form.integrals()]
     for node in (node for integrand in integrands for node in unique_pre_traversal(integrand)):
-        held = list(traverse_unique_terminals(node)) if _is_curved(node) else []
+        held = list(traverse_unique_terminals(node)) if isinstance(node, _NONLINEAR) else []
         if any(map(_is_zero, held)) and not any(each is problem.u for each in held):
             raise InputError(
                 f"time is missing: F has a function of a Constant that is 0. {_GIVE_THE_TIME}"
@@ -233,10 +232,7 @@ def look_for_a_time(problem: FormProblem, variables: Mapping[str, Any]) -> Itera
             yield f"F holds a Constant that is 0, and stays so. Is it the time? {_GIVE_THE_TIME}"
 
 
-def _is_curved(node: Ufl) -> bool:
-    return isinstance(node, classes.MathFunction | classes.Power | classes.Condition)
-
-
 def _is_zero(value: Any) -> bool:
+    """Tell whether a value is one of the caller's scalar constants, and is 0."""
     is_scalar = isinstance(value, fem.Constant) and not value.ufl_shape
     return is_scalar and not isinstance(value, Integral) and bool(value.value == 0)

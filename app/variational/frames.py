@@ -17,30 +17,32 @@ GREATEST_DEGREE = 4  # beyond it, a picture gains nothing from more nodes
 
 
 class NodalFields:
-    """The space has the fields' greatest degree, and jumps between cells if any of them does.
+    """The fields are interpolated into one space, of their greatest degree.
 
-    A field with a component for each axis is a vector. Any other is shown component by component.
+    It jumps between cells if any of them does. A field with a component for each axis is a vector.
+    Any other is shown component by component.
     """
 
     def __init__(self, domain: Domain, like: fem.Function, names: list[str]) -> None:
-        """The fields have these names, and lie in the space of a function."""
+        """The fields have these names, and lie in the space of the function `like`."""
         self._u = fem.Function(like.function_space)
-        fields = [field for field in fields_of(self._u, names) if can_be_drawn(field)]
-        elements = [field.function.function_space.ufl_element() for field in fields]
-        degree = int(
-            np.clip(max(each.embedded_superdegree for each in elements), 1, GREATEST_DEGREE)
-        )
-        jumps = any(
+        self._fields = [field for field in fields_of(self._u, names) if can_be_drawn(field)]
+        elements = [field.function.function_space.ufl_element() for field in self._fields]
+        highest = max(each.embedded_superdegree for each in elements)
+        degree = int(np.clip(highest, 1, GREATEST_DEGREE))
+        self._jumps = any(
             each.discontinuous or each.basix_sobolev_space != basix.SobolevSpace.H1
             for each in elements
         )
-        self.nodes = Unknowns(domain, degree, discontinuous=jumps)
-        self._jumps, self._targets = jumps, dict[tuple[int, ...], fem.Function]()
-        self._fields, self.shapes = fields, dict[str, tuple[int, ...]]()
-        for field in fields:
+        self.nodes = Unknowns(domain, degree, discontinuous=self._jumps)
+        self._targets: dict[tuple[int, ...], fem.Function] = {}  # by the shape of their values
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        for field in self._fields:
             width = sum(math.prod(each.ufl_shape) for each in field.components)
-            if self._is_a_vector(field) or width == 1:
-                self.shapes[field.name] = (3,) if self._is_a_vector(field) else ()
+            if self._is_a_vector(field):
+                self.shapes[field.name] = (3,)
+            elif width == 1:
+                self.shapes[field.name] = ()
             else:
                 self.shapes |= {f"{field.name}_{place}": () for place in range(width)}
 
@@ -60,7 +62,7 @@ class NodalFields:
         return found
 
     def _at_the_nodes(self, component: fem.Function) -> Array:
-        """A component is a scalar, unless its element is one of vectors, like Raviart-Thomas."""
+        """Return a component's values, in one column, or in several for Raviart-Thomas and such."""
         nodes, shape = self.nodes, component.ufl_shape
         if shape not in self._targets:
             element = reference.lagrange(

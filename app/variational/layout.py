@@ -37,10 +37,12 @@ def require_names(argument: str, names: Sequence[Any], taken: Sequence[str] = ()
 
 def fields_of(u: fem.Function, names: Sequence[str] | None) -> list[Field]:
     """Return the parts of a mixed space. Given a name for each component, return those."""
-    parts, stem = list(parts_of(u, blocks_too=False)), "u" if u.name == UNNAMED else u.name
+    parts = list(parts_of(u, blocks_too=False))
     if names is None:
+        stem = "u" if u.name == UNNAMED else u.name
         names = [stem] if len(parts) == 1 else [f"{stem}_{place}" for place in range(len(parts))]
-    require_names("names", names := [names] if isinstance(names, str) else list(names))
+    names = [names] if isinstance(names, str) else list(names)
+    require_names("names", names)
     if len(names) != len(parts):
         components = list(parts_of(u, blocks_too=True))
         if len(names) != len(components):

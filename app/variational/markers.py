@@ -1,4 +1,4 @@
-"""The three words that UFL lacks. Each leaves a constant in the form, to be known by."""
+"""caputo, convolution and integral, which UFL lacks. Each marks the form with a constant."""
 
 from collections.abc import Iterator
 from numbers import Real
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import has_type
 from ufl.classes import Product, Sum
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from app.base.arrays import Array
 from app.base.errors import InputError
@@ -22,7 +22,7 @@ ONE_ORDER = "caputo: the order must be one number, for all times. Each subdomain
 
 
 class InTime(NamedTuple):
-    """What time does to a form: a derivative of some order or with a kernel, or a convolution."""
+    """A law in time is a derivative of some order or with a kernel, a convolution, or none."""
 
     order: float | None = None
     kernel: Expr | None = None
@@ -30,7 +30,7 @@ class InTime(NamedTuple):
 
     @property
     def is_derivative(self) -> bool:
-        """It acts on the form's changes, and so not on its value at t = 0."""
+        """A derivative acts on the form's changes, and so not on its value at t = 0."""
         return self.order is not None or self.kernel is not None
 
     def at(self, times: Array) -> Array:
@@ -88,9 +88,9 @@ def integral(form: Ufl) -> Ufl:
     return Integral(form)
 
 
-def has_a_law(form: Ufl) -> bool:
+def has_a_law(form_or_integrand: Ufl) -> bool:
     """Tell whether some term is under caputo or convolution."""
-    return any(isinstance(each, LawMarker) for each in form.constants())
+    return bool(has_type(form_or_integrand, LawMarker))
 
 
 def require_form(name: str, form: Any) -> None:
@@ -102,6 +102,7 @@ def require_form(name: str, form: Any) -> None:
 
 
 def _kernel(name: str, given: Any) -> Expr:
+    """Return the kernel as a formula, checked as the key equation.memory of a case would be."""
     if isinstance(given, ufl.core.expr.Expr):
         raise InputError(f'{name}: give the kernel as a formula, like "exp(-t)", or as a function.')
     try:
@@ -117,6 +118,7 @@ def _kernel(name: str, given: Any) -> Expr:
 
 
 def _marked(name: str, form: Ufl, law: InTime, order: fem.Constant | None = None) -> Ufl:
+    """Return the form with each integrand multiplied by a marker of the law."""
     require_form(name, form)
     if has_a_law(form):
         raise InputError(
@@ -127,19 +129,15 @@ def _marked(name: str, form: Ufl, law: InTime, order: fem.Constant | None = None
     return ufl.Form([each.reconstruct(marker * each.integrand()) for each in form.integrals()])
 
 
-def _is_marked(expr: Ufl) -> bool:
-    return any(isinstance(each, LawMarker) for each in traverse_unique_terminals(expr))
-
-
 def unmarked(integrand: Ufl, factor: Ufl = ONE) -> Iterator[tuple[Ufl, InTime, Ufl]]:
     """Yield the factor that stands outside a law, the law, and what stands under it."""
-    if not _is_marked(integrand):
+    if not has_a_law(integrand):
         yield ONE, InTime(), factor * integrand
     elif isinstance(integrand, Sum):
         for summand in integrand.ufl_operands:
             yield from unmarked(summand, factor)
     elif isinstance(integrand, Product):
-        other, marked = sorted(integrand.ufl_operands, key=_is_marked)
+        other, marked = sorted(integrand.ufl_operands, key=has_a_law)
         if isinstance(marked, LawMarker):
             yield factor, marked.law, other
         else:

@@ -8,7 +8,7 @@ import sympy
 import ufl
 from petsc4py import PETSc
 
-from app.base.arrays import Array
+from app.base.arrays import Array, Mask
 from app.base.errors import InputError
 from app.base.instant import Instant
 from app.case.schema import Case
@@ -16,16 +16,16 @@ from app.formulas.signals import Drivers
 from app.formulas.symbols import Expr, T, U
 from app.runtime.parallel import greatest, total
 from app.stepping.equation import Equation
-from app.stepping.laws import Caputo
+from app.stepping.laws import Derivative, needs_initial_rate
 from app.system.data import Data, Separable, Splitting
 from app.system.low_rank import Unsplit
 from app.system.matrix import Matrix, Quadratic, Traits
 from app.system.system import Constraints, Initial, System
 from app.variational.checks import FormProblem
-from app.variational.clock import Clock, values_of
+from app.variational.clock import Clock, signals_of, times_to_sample, values_of
+from app.variational.functionals import Functionals
 from app.variational.layout import fields_of, members_of
 from app.variational.markers import ONE_ORDER, LawMarker
-from app.variational.measures import Measures
 from app.variational.operators import Operators, common_coefficient
 from app.variational.space import Compiled, Space, compiled
 from app.variational.splitting import Splitter
@@ -38,7 +38,6 @@ from app.variational.terms import (
     sort_by_cost,
     summands_of,
 )
-from app.variational.watching import times_to_look, watched
 from meshes.domain import Domain
 from meshes.fingerprint import sample_points
 
@@ -54,32 +53,30 @@ class FormModel:
 
     def __init__(self, problem: FormProblem, case: Case, domain: Domain) -> None:
         self.problem, self.domain, self._case, u = problem, domain, case, problem.u
-        comm, self._given = domain.mesh.comm, [bc.g for bc in problem.bcs]
         self.fields = fields_of(u, problem.names)
         self.members = members_of(u, self.fields)
         self.start = self._start()
-        self._random: Array = np.random.default_rng(comm.rank).uniform(
-            0.5, 1, len(self.start.values)
-        )
-        self.clock = Clock(comm, problem.time, problem.update, [*problem.data, *self._given])
-        size = comm.allreduce(
-            sum(values_of(each).size for each in (u, *problem.data, *self._given))
-        )
-        self._looks = times_to_look(case.time.end, problem.jumps, size)
-        self.clock.watch(self._looks, u)
+
+        data, comm = [*problem.data, *(bc.g for bc in problem.bcs)], domain.mesh.comm
+        size = comm.allreduce(sum(values_of(each).size for each in (u, *data)))
+        self._sample_times = times_to_sample(case.time.end, problem.jumps, size)
+        self.clock = Clock(comm, problem.time, problem.update, data)
+        self.clock.watch(self._sample_times, u)
         markers = (each for each in problem.form.constants() if isinstance(each, LawMarker))
         if any(self.clock.changes(each.order) for each in markers):
             raise InputError(ONE_ORDER)
-        self._moving: list[Unsplit] = []  # the vectors that are assembled anew for each time
+
         self.space = Space(u, self.clock, problem.links_cells)
         self._splitter = Splitter(u, self.clock)
-        self._measures = Measures(self.space, self._splitter)
+        self._functionals = Functionals(self.space, self._splitter)
         formulas = {name: self._formula(name) for name in problem.quantities}
-        self.quantities = {name: self._measures.function(f) for name, f in formulas.items()}
-        self.assembles_quantities = self._measures.assembles
+        self.quantities = {name: self._functionals.function(f) for name, f in formulas.items()}
+        self.assembles_quantities = self._functionals.assembles  # before F adds its own integrals
+
         self._summands = list(summands_of(problem.form, self._splitter))
         self.laws = list(dict.fromkeys(each.law for each in self._summands))
-        self.system = self._system()
+        self._moving: list[Unsplit] = []  # the vectors that are assembled anew for each time
+        self.system, self.derivatives = self._system()
 
     def _start(self) -> Initial:
         u, rate, size = self.problem.u, self.problem.initial_rate, self.members.shape[1]
@@ -94,30 +91,30 @@ class FormModel:
             raise InputError(f'quantities: "{name}" must be an elementary function of integrals.')
         return formula
 
-    def _system(self) -> System:
-        space, measures, end = self.space, self._measures, self._case.time.end
-        common = common_coefficient(self._summands, measures)
-        self._kappa = common or PLAIN
-        integrals = set(self._splitter.translation.integrals)
+    def _system(self) -> tuple[System, list[Derivative]]:
+        """Assemble the system. Return it, and the derivatives in time that act in it."""
+        space, functionals, end = self.space, self._functionals, self._case.time.end
+        common = common_coefficient(self._summands, functionals)
+        kappa, integrals = common or PLAIN, set(self._splitter.translation.integrals)
         terms = sort_by_cost(self._summands, integrals, has_kirchhoff=bool(common))
-        linear, nonlinear = fixed_terms(terms.linear), assembled_terms(terms.nonlinear)
-        operators = Operators(measures, linear, nonlinear, self._kappa, end)
+        operators = Operators(
+            functionals, fixed_terms(terms.linear), assembled_terms(terms.nonlinear), kappa, end
+        )
+        linear, nonlinear = operators.linear, operators.nonlinear
         splitting = None if nonlinear else Splitting(end, self._case.solver.tolerance)
-        constraints, kirchhoff = self._constraints(splitting), measures.function(self._kappa)
-        kirchhoff.matrices = measures.matrices
-        self._moving += [partial(n, self.nudged_start()) for n in operators.nonlinear if n.moves]
+        constraints, kirchhoff = self._constraints(splitting), functionals.function(kappa)
+        kirchhoff.matrices = functionals.matrices
+        self._moving += [partial(each, self.nudged_start()) for each in nonlinear if each.moves]
+
         structure = self._structure(operators, constraints)
         is_plain = structure.is_a_plain_scalar(len(operators.linear_terms))
-        self._has_flow = any(part.matrix.traits.derivatives == 1 for part in operators.linear)
-        self.derivatives = structure.derivatives
-        orders = structure.orders[structure.orders > 0]
-        leading_order = 1 / (greatest(space.comm, 1 / orders) or 1.0)
-        typical, norm = operators.typical(), self._norm()
-        masses = zip(typical[0] * end**leading_order, operators.linear, strict=False)
+        storage_moves = any(each.moves and each.jacobian.inertial for each in nonlinear)
+        leading_order, typical = structure.least_order, operators.typical()
+        masses = zip(typical[0] * end**leading_order, linear, strict=False)
         ones = np.ones(space.size)
-        return System(
+        system = System(
             equation=Equation(operators.linear_terms, operators.nonlinear_terms, bool(common)),
-            operators=operators.linear,
+            operators=linear,
             typical=typical,
             load=self._load(terms, -operators.sign, splitting),
             constraints=constraints,
@@ -127,24 +124,25 @@ class FormModel:
             order_blocks=structure.blocks(),
             dimension=space.mesh.topology.dim,
             mass=[(float(factor), part) for factor, part in masses if part.inertial],
-            norm=norm,
+            norm=self._norm(),
             seminorm=[],
             measure=space.comm.allreduce(float(ones @ (space.mass @ ones))),
             pattern=lambda: (space.zero_matrix(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN),
-            may_jump=structure.may_jump
-            or any(n.moves and n.jacobian.inertial for n in operators.nonlinear),
-            nonlinear=operators.nonlinear,
-            is_nonlocal=any(operator.is_nonlocal for operator in operators.nonlinear),
-            switches=any(operator.switches for operator in operators.nonlinear),
+            may_jump=structure.may_jump or storage_moves,
+            nonlinear=nonlinear,
+            is_nonlocal=any(each.is_nonlocal for each in nonlinear),
+            switches=any(each.switches for each in nonlinear),
             fields=None if is_plain else structure.fields(),
             conserved=None if constraints.anchored else ones,
         )
+        return system, structure.derivatives
 
     def nudged_start(self, shares: Array | None = None) -> Array:
         """Return a u near u₀ that has nothing special about it, by these shares or random ones."""
         u, comm = self.start.values, self.space.comm
         sizes = np.array([greatest(comm, np.abs(own * u)) or 1.0 for own in self.members])
-        shares = self._random if shares is None else shares
+        if shares is None:
+            shares = np.random.default_rng(comm.rank).uniform(0.5, 1, len(u))
         return np.asarray(u + NUDGE * shares * (sizes @ self.members))
 
     def _structure(self, operators: Operators, constraints: Constraints) -> Structure:
@@ -154,7 +152,7 @@ class FormModel:
         return Structure(self.space.comm, operators.pairs, self.fields, self.members, is_free)
 
     def _norm(self) -> Quadratic:
-        """No two fields meet in the mass matrix, so each one's rows are its own part of that."""
+        """Return the L² norm of each component: its rows of the mass matrix, where no two meet."""
         mass = self.space.mass
         if len(self.members) == 1:
             return [(1.0, mass)]
@@ -169,7 +167,7 @@ class FormModel:
         return norm
 
     def _by_field(self, data: Unsplit, members: Array, is_split: bool) -> list[Unsplit]:
-        """Data are split to a share of their size, so each field's must be split apart."""
+        """Return the data, by field if they will be split: each is held to its own size."""
 
         def part(own: Array, instant: Instant) -> Array:
             return own * data(instant)
@@ -181,14 +179,14 @@ class FormModel:
     def _load(self, terms: Sorted, sign: float, splitting: Splitting | None) -> Data:
         space, rest = self.space, []
         parts = [
-            Separable(self._measures.time_factor(sign * t.outer), space.vector(compiled(t.form)))
+            Separable(self._functionals.time_factor(sign * t.outer), space.vector(compiled(t.form)))
             for t in fixed_terms(terms.loads, by_derivatives=False)
         ]
         if terms.moving:
             form = Compiled(ufl.Form([each.whole for each in terms.moving]), self.clock)
 
             def moving(instant: Instant) -> Array:
-                return sign * space.vector(space.bring(form, instant))
+                return sign * space.vector(space.prepared(form, instant))
 
             self._moving.append(moving)
             rest = self._by_field(moving, self.members, bool(splitting))
@@ -198,48 +196,49 @@ class FormModel:
         return load
 
     def _constraints(self, splitting: Splitting | None) -> Constraints:
-        """Where conditions overlap, the later one holds, as in DOLFINx."""
+        """Return the Dirichlet conditions. Where they overlap, the later holds, as in DOLFINx."""
         space, bcs = self.space, self.problem.bcs
-        owners = np.full(space.size, -1)
-        for place, bc in enumerate(bcs):
+        is_given, moves = np.zeros((2, space.size), dtype=bool)
+        for bc in bcs:
             dofs, owned = bc.dof_indices()
-            owners[dofs[:owned]] = place
-        nodes = np.flatnonzero(owners >= 0).astype(np.int32)
-        moves = np.array([*map(self.clock.changes, self._given), False])[owners[nodes]]
-        work = np.zeros_like(space.u.x.array)
+            is_given[dofs[:owned]], moves[dofs[:owned]] = True, self.clock.changes(bc.g)
+        nodes = np.flatnonzero(is_given).astype(np.int32)
+        moves, work = moves[nodes], np.zeros_like(space.u.x.array)
 
-        def values(instant: Instant | None = None) -> Array:
-            if instant:
-                self.clock.set(instant)
+        def values(among: Mask) -> Array:
             for bc in bcs:
                 bc.set(work)
-            return np.where(moves == bool(instant), work[nodes], 0.0)
+            return np.where(among, work[nodes], 0.0)
 
-        steady = [Separable(self._measures.time_factor(PLAIN), values())]
-        steady = steady if space.comm.allreduce(int(steady[0].vector.any())) else []
-        rest = []
+        def moving(instant: Instant) -> Array:
+            self.clock.set(instant)
+            return values(moves)
+
+        parts, rest, steady = [], [], values(~moves)
+        if space.comm.allreduce(int(steady.any())):
+            parts = [Separable(self._functionals.time_factor(PLAIN), steady)]
         if space.comm.allreduce(int(moves.any())):
-            rest = self._by_field(values, self.members[:, nodes] * moves, bool(splitting))
-        data = Data(space.comm, "a value in bcs", len(nodes), steady, rest, splitting)
+            rest = self._by_field(moving, self.members[:, nodes] * moves, bool(splitting))
+        data = Data(space.comm, "a value in bcs", len(nodes), parts, rest, splitting)
         if not data.finite:
             raise InputError("bcs: a value is NaN or infinite.")
         anchored = bool(space.comm.allreduce(len(nodes)))
         constraints = Constraints(space.comm, nodes, data, np.zeros((0, space.size)), anchored)
         if rest:
-            self._moving.append(lambda instant: constraints.spread(values(instant)))
+            self._moving.append(lambda instant: constraints.spread(moving(instant)))
         return constraints
 
     @cached_property
     def in_time(self) -> Drivers:
-        """The choice of steps must know this of how time enters."""
+        """These tell the choice of steps how the time enters."""
         return Drivers(
             list(dict.fromkeys(self._driving_formulas())),
             PLAIN,
             [each.law.memory for each in self._summands if each.law.memory is not None],
             partial(sample_points, self.domain),
             jumps=self.problem.jumps,
-            watched=list(watched(self._readers(), self._looks)),
-            has_flow=self._has_flow,
+            watched=list(signals_of(self._readers(), self._sample_times)),
+            has_flow=any(part.matrix.traits.derivatives == 1 for part in self.system.operators),
         )
 
     def _readers(self) -> list[Callable[[Instant], Array]]:
@@ -253,16 +252,17 @@ class FormModel:
         def sums(vector: Unsplit, instant: Instant) -> Array:
             return total(comm, mixed @ vector(instant))
 
-        readers = list(map(self._measures.time_factor, by_update))
+        readers = list(map(self._functionals.time_factor, by_update))
         return readers + [partial(sums, vector) for vector in self._moving]
 
     def _driving_formulas(self) -> Iterator[Expr]:
-        """A factor u marks all but the loads' known weights, whose poles alone are those of u."""
+        """Yield the formulas in t whose jumps, pulses and poles the steps must follow.
+
+        Only a pole in a load's weight is one of u too. All other formulas are marked by a factor u.
+        """
         splitter, translation = self._splitter, self._splitter.translation
-        inside = (i for each in translation.integrals.values() for i in each.form.integrals())
-        found = [
-            (f, U) for each in list(inside) for f in splitter.formulas_in_time(each.integrand())
-        ]
+        inside = [i for each in translation.integrals.values() for i in each.form.integrals()]
+        found = [(f, U) for each in inside for f in splitter.formulas_in_time(each.integrand())]
         for each in self._summands:
             is_a_load = each.kind.power == 0 and each.law.memory is None
             mark = PLAIN if is_a_load and each.weight.free_symbols == {T} else U
@@ -273,8 +273,7 @@ class FormModel:
 
     def first_warnings(self) -> Iterator[str]:
         """Yield warnings of arguments that are not used."""
-        has_inertia = any(isinstance(law, Caputo) and law.alpha > 1 for law in self.derivatives)
-        if self.start.rate is not None and not has_inertia:
+        if self.start.rate is not None and not any(map(needs_initial_rate, self.derivatives)):
             yield "initial_rate is not used, as no order is above 1."
         if self.problem.update and not any(self.clock.changing):
             yield (

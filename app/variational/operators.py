@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.algorithms import extract_type
 
 from app.base.arrays import Array
 from app.base.errors import InputError
@@ -16,15 +16,19 @@ from app.fem.operators import SAMPLES
 from app.formulas.symbols import Expr
 from app.problem.kernels import kernels_of, relaxation
 from app.stepping.equation import DiscreteTerm
-from app.stepping.laws import VALUE, Caputo, Convolution, Law
+from app.stepping.laws import VALUE, Caputo, Convolution, Law, needs_initial_rate
 from app.system.matrix import Matrix, Operator, Traits
+from app.variational.functionals import Functionals
 from app.variational.markers import InTime
-from app.variational.measures import Measures
 from app.variational.space import Compiled, Space
 from app.variational.splitting import Holds, lowered
 from app.variational.terms import PLAIN, Summand, Term
 
-_KINKS = classes.Condition | classes.Abs | classes.MinValue | classes.MaxValue
+_KINKS = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue)
+_OUTSIDE = (
+    "F: app.integral cannot stand outside this caputo or convolution. Put it under the law if that "
+    "is meant, or divide the equation by it."
+)
 
 
 class FormOperator:
@@ -32,17 +36,14 @@ class FormOperator:
 
     key = "F"
 
-    def __init__(self, measures: Measures, term: Term, sign: float) -> None:
-        self._space = space = measures.space
+    def __init__(self, functionals: Functionals, term: Term, sign: float) -> None:
+        self._space = space = functionals.space
         form = term.form if sign > 0 else -term.form
         slope = lowered(ufl.derivative(form, space.u, space.trial))
         self._value = Compiled(form, space.clock)
         self._slope = None if slope.empty() else Compiled(slope, space.clock)
-        nodes = (n for each in form.integrals() for n in unique_pre_traversal(each.integrand()))
-        holds = measures.splitter.holds
-        kinks = [
-            n for n in nodes if isinstance(n, _KINKS) and holds(n) & (Holds.U | Holds.INTEGRAL)
-        ]
+        holds, unknown = functionals.splitter.holds, Holds.U | Holds.INTEGRAL
+        kinks = [node for node in extract_type(form, _KINKS) if holds(node) & unknown]
         self.kinked = bool(kinks)
         self.switches = any(isinstance(kink, classes.Condition) for kink in kinks)
         self.moves, self.is_nonlocal = self._value.moves, bool(self._value.integrals)
@@ -53,19 +54,19 @@ class FormOperator:
 
     def __call__(self, u: Array, instant: Instant) -> Array:
         """Return N(u, t)."""
-        value = self._space.vector(self._space.bring(self._value, instant, u))
+        value = self._space.vector(self._space.prepared(self._value, instant, u))
         self.magnitude = np.abs(value)
         return value
 
     def linearise(self, u: Array, instant: Instant) -> None:
         """Assemble the Jacobian at u."""
         if self._slope:
-            self._space.refill(self.jacobian.matrix, self._space.bring(self._slope, instant, u))
+            self._space.refill(self.jacobian.matrix, self._space.prepared(self._slope, instant, u))
 
 
-def common_coefficient(summands: list[Summand], measures: Measures) -> Expr | None:
+def common_coefficient(summands: list[Summand], functionals: Functionals) -> Expr | None:
     """Return the κ of the fast path, if integrals enter only through that one positive factor."""
-    integrals = measures.splitter.translation.integrals
+    integrals = functionals.splitter.translation.integrals
     nonlocal_ones = [each for each in summands if (each.outer * each.weight).has(*integrals)]
     if not nonlocal_ones or not all(
         each.kind.is_fixed and each.kind.power == 1 and not each.law.is_derivative
@@ -76,7 +77,7 @@ def common_coefficient(summands: list[Summand], measures: Measures) -> Expr | No
     _, first = weights[0].as_independent(*integrals, as_Add=False)
     for formula in (first, -first):
         factors = sympy.Tuple(*(sympy.cancel(weight / formula) for weight in weights))
-        if not factors.has(*integrals) and measures.is_positive(formula):
+        if not factors.has(*integrals) and functionals.is_positive(formula):
             return formula
     return None
 
@@ -88,11 +89,16 @@ class Operators:
     """
 
     def __init__(
-        self, measures: Measures, linear: list[Term], nonlinear: list[Term], kappa: Expr, end: float
+        self,
+        functionals: Functionals,
+        linear: list[Term],
+        nonlinear: list[Term],
+        kappa: Expr,
+        end: float,
     ) -> None:
-        self._measures, self._kappa, self._end = measures, kappa, end
+        self._functionals, self._kappa, self._end = functionals, kappa, end
         self._law = cache(self._make_law)
-        space = measures.space
+        space = functionals.space
         pairs = [(term, self._operator(space, term)) for term in linear]
         pairs.sort(key=lambda pair: not pair[1].inertial)
         self.sign = self._sign(pairs)
@@ -100,7 +106,7 @@ class Operators:
         self.linear_terms = [
             self._discrete(self.linear.index(operator), term, self.sign) for term, operator in pairs
         ]
-        self.nonlinear = [FormOperator(measures, term, self.sign) for term in nonlinear]
+        self.nonlinear = [FormOperator(functionals, term, self.sign) for term in nonlinear]
         self.nonlinear_terms = [self._discrete(place, t, 1) for place, t in enumerate(nonlinear)]
         for term, operator in zip(self.nonlinear_terms, self.nonlinear, strict=True):
             _check_nonlinear(term, operator)
@@ -114,33 +120,36 @@ class Operators:
         return Operator(matrix, term.law.is_derivative)
 
     def _sign(self, pairs: list[tuple[Term, Operator]]) -> float:
+        """Return −1 if the first term, which is a derivative if any is, is negative; and else 1."""
         if not pairs or not pairs[0][0].outer.is_number:
             return 1.0
         term, (matrix, _) = pairs[0]
-        trace = self._measures.space.comm.allreduce(matrix.diagonal.sum())
+        trace = self._functionals.space.comm.allreduce(matrix.diagonal.sum())
         return -1.0 if float(term.outer) * trace < 0 else 1.0
 
     def _make_law(self, law: InTime, inner: Expr) -> Law:
+        """Return the stepper's law. A convolution takes the `inner` weight under its integral."""
         if law.order is not None:
             return Caputo(law.order)
         if law.kernel is not None:
             return relaxation(law.kernel, self._end)
         if law.memory is None:
             return VALUE
-        time_factor = None if inner == PLAIN else self._measures.time_factor(inner)
+        time_factor = None if inner == PLAIN else self._functionals.time_factor(inner)
         return Convolution(tuple(kernels_of(law.memory, self._end)), time_factor)
 
     def _discrete(self, place: int, term: Term, sign: float) -> DiscreteTerm:
-        integrals, weight = self._measures.splitter.translation.integrals, term.outer
+        """Return the stepper's term for the operator of this number, with κ out of its weight."""
+        integrals, weight = self._functionals.splitter.translation.integrals, term.outer
         if by_kirchhoff := weight.has(*integrals):
             weight = sympy.cancel(weight / self._kappa)
         if weight.has(*integrals) or (by_kirchhoff and term.law.is_derivative):
             raise InputError(_OUTSIDE)
         law = self._law(term.law, term.inner)
-        return DiscreteTerm(place, law, self._measures.weight(sign * weight), bool(by_kirchhoff))
+        return DiscreteTerm(place, law, self._functionals.weight(sign * weight), bool(by_kirchhoff))
 
     def _add_an_empty_mass(self, space: Space) -> None:
-        """The solvers count on a linear operator under a derivative, be it 0."""
+        """Put a zero matrix under a derivative first, as the solvers count on such a term."""
         law = next((t.law for t, own in self._nonlinear_pairs if own.inertial), Caputo(1.0))
         self.linear.insert(0, Operator(Matrix(space.zero_matrix(), Traits(symmetric=True)), True))
         later = (term._replace(operator=term.operator + 1) for term in self.linear_terms)
@@ -169,17 +178,10 @@ class Operators:
         return typical
 
 
-_OUTSIDE = (
-    "F: app.integral cannot stand outside this caputo or convolution. Put it under the law if that "
-    "is meant, or divide the equation by it."
-)
-
-
 def _check_nonlinear(term: DiscreteTerm, operator: FormOperator) -> None:
     if term.by_kirchhoff:
         raise InputError(_OUTSIDE)
-    has_inertia = isinstance(term.law, Caputo) and term.law.alpha > 1
-    if has_inertia and (operator.moves or operator.is_nonlocal):
+    if needs_initial_rate(term.law) and (operator.moves or operator.is_nonlocal):
         raise InputError(
             "F: under an order above 1 a form must hold neither the time nor app.integral, as its "
             "rate at t = 0 is not known. Take the product as a field of its own."

@@ -49,9 +49,9 @@ class Space:
         self.size: int = numbering.size_local * space.dofmap.index_map_bs
         self._work = la.vector(numbering, space.dofmap.index_map_bs)
         self._matrices: dict[Hashable, Matrix] = {}
-        self._scalars: dict[Integral, Compiled] = {}
+        self._integrals: dict[Integral, Compiled] = {}
         self._mass_form = lowered(ufl.inner(self.trial, self.test) * ufl.dx)
-        widest = self._mass_form
+        widest = self._mass_form  # no form has entries where this one has none
         if links_cells:
             widest = widest + ufl.inner(ufl.avg(self.trial), ufl.avg(self.test)) * ufl.dS
         form = compiled(widest)
@@ -77,12 +77,16 @@ class Space:
         return self._matrices[key]
 
     def _traits(self, matrix: Matrix, derivatives: int) -> Traits:
-        """A random vector shows symmetry, and a constant one whether the columns add up to 0."""
+        """Test symmetry with a random vector, and whether the columns add up to 0 with ones."""
         probe = np.random.default_rng(self.comm.rank).normal(size=self.size)
-        image = matrix @ probe
-        rows = image, image - matrix.transposed_times(probe), matrix.transposed_times(1 + 0 * probe)
+        image, column_sums = matrix @ probe, matrix.transposed_times(np.ones(self.size))
+        rows = image, image - matrix.transposed_times(probe), column_sums
         size, skew, sums = total(self.comm, np.square(rows).sum(axis=1)) ** 0.5
-        return Traits(derivatives, bool(skew <= ROUND_OFF * size), bool(sums < ROUND_OFF * size))
+        return Traits(
+            derivatives,
+            symmetric=bool(skew <= ROUND_OFF * size),
+            conservative=bool(sums < ROUND_OFF * size),
+        )
 
     def vector(self, form: Any) -> Array:
         """Assemble a compiled linear form."""
@@ -95,16 +99,16 @@ class Space:
         """Assemble a compiled functional, over all ranks."""
         return float(self.comm.allreduce(fem.assemble_scalar(form)))
 
-    def bring(self, form: "Compiled", instant: Instant, u: Array | None = None) -> Any:
-        """Set all that a form reads, and return its DOLFINx form."""
+    def prepared(self, form: "Compiled", instant: Instant, u: Array | None = None) -> Any:
+        """Return the DOLFINx form, after setting the data, u and the integrals that it reads."""
         if form.moves:
             self.clock.set(instant)
         if u is not None:
             function_with(u, into=self.u)
         for integral in form.integrals:
-            if integral not in self._scalars:
-                self._scalars[integral] = Compiled(integral.form, self.clock)
-            integral.value = self.scalar(self.bring(self._scalars[integral], instant))
+            if integral not in self._integrals:
+                self._integrals[integral] = Compiled(integral.form, self.clock)
+            integral.value = self.scalar(self.prepared(self._integrals[integral], instant))
         return form.form
 
     def refill(self, matrix: Matrix, form: Any) -> None:
@@ -124,7 +128,7 @@ class Compiled:
     def __init__(self, form: Ufl, clock: Clock) -> None:
         self.form = compiled(form)
         self.integrals = [each for each in form.constants() if isinstance(each, Integral)]
-        self.moves = any(map(clock.changes, data_of(form)))
+        self.moves = any(map(clock.changes, data_of(form)))  # its data change in time
 
 
 def data_of(form: Ufl) -> list[Any]:
@@ -134,11 +138,13 @@ def data_of(form: Ufl) -> list[Any]:
 
 
 def _key(form: Ufl) -> Hashable:
+    """Return what two forms have in common only if their matrices are equal."""
     tags = tuple(id(integral.subdomain_data()) for integral in form.integrals())
     return form.signature(), tuple(form.coefficients()), tuple(form.constants()), tags
 
 
 def _filled(mat: Any, form: Any) -> Any:
+    """Add a compiled bilinear form's entries to a PETSc matrix, and return that."""
     packed = fem.pack_constants(form), fem.pack_coefficients(form)
     cpp.fem.petsc.assemble_matrix(mat, form._cpp_object, *packed, [])
     mat.assemble()

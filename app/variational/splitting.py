@@ -28,10 +28,10 @@ _LINEAR_IN_THE_FIRST = (
 
 
 class Holds(Flag):
-    """An expression may depend on these."""
+    """These flags say what an expression depends on."""
 
     NOTHING = 0
-    U, TEST, INTEGRAL, PLACE, TIME = (auto() for _ in range(5))
+    U, TEST, INTEGRAL, POSITION, TIME = (auto() for _ in range(5))
 
 
 _VARYING = Holds.U | Holds.INTEGRAL | Holds.TIME
@@ -52,10 +52,9 @@ class Kind(NamedTuple):
 
     def times(self, other: "Kind") -> "Kind":
         """Return the kind of a product."""
-        powers = self.power, other.power
         return Kind(
             self.weight * other.weight,
-            None if None in powers else sum(filter(None, powers)),
+            None if self.power is None or other.power is None else self.power + other.power,
             self.moves or other.moves,
             self.derivatives + other.derivatives,
         )
@@ -104,11 +103,12 @@ class Splitter:
                 yield formula
 
     def _held_by(self, node: Ufl) -> Holds:
+        """Return what a node depends on. That of its operands is known."""
         held = Holds.NOTHING
         for operand in node.ufl_operands:
             held |= self._holds[operand]
         if isinstance(node, classes.Coefficient | classes.GeometricQuantity | classes.Argument):
-            held |= Holds.PLACE
+            held |= Holds.POSITION
         if isinstance(node, classes.Argument):
             return held | Holds.TEST
         if isinstance(node, Integral):
@@ -118,10 +118,11 @@ class Splitter:
         return held | Holds.TIME if self._clock.changes(node) else held
 
     def _split(self, node: Ufl) -> Parts:
+        """Return a node's parts. Those of its operands are known."""
         held, operands = self._holds[node], node.ufl_operands
         if not held & (_VARYING | Holds.TEST) or isinstance(node, classes.Condition):
             return {Kind(): node}
-        if Holds.PLACE not in held and self.translation(node) is not None:
+        if Holds.POSITION not in held and self.translation(node) is not None:
             return {Kind(weight=node): ONE}
         parts = [self._parts[operand] for operand in operands]
         if isinstance(node, classes.Constant):
@@ -142,9 +143,9 @@ class Splitter:
         if isinstance(node, classes.Product):
             return self._product(*operands)
         if isinstance(node, classes.Division) and not self._holds[operands[1]] & Holds.U:
-            above, below = parts[0], self._as_one(operands[1])
-            inverse = below[0]._replace(weight=ONE / below[0].weight)
-            return _added((kind.times(inverse), shape / below[1]) for kind, shape in above.items())
+            below, divisor = self._as_one(operands[1])
+            inverse = below._replace(weight=ONE / below.weight)
+            return _added((kind.times(inverse), part / divisor) for kind, part in parts[0].items())
         if isinstance(node, classes.Power) and isinstance(operands[1], classes.IntValue):
             base, exponent = operands
             if Holds.U in self._holds[base]:
@@ -156,7 +157,7 @@ class Splitter:
         return None
 
     def _product(self, first: Ufl, second: Ufl) -> Parts | None:
-        """(u − g)² is left whole: multiplied out, it would cancel."""
+        """Return a product's parts, or None to leave it whole, as (u − g)² would else cancel."""
         left, right = self._parts[first], self._parts[second]
         both_hold_u = Holds.U in self._holds[first] & self._holds[second]
         is_bilinear = all(kind.power == 1 for kind in (*left, *right))
@@ -166,10 +167,11 @@ class Splitter:
         return _added((a.times(b), classes.Product(x, y)) for (a, x), (b, y) in pairs)
 
     def _choice(self, node: Ufl, parts: list[Parts]) -> Parts | None:
+        """Return a conditional's parts, if its condition is constant in time or a mere weight."""
         condition, (_, yes, no) = node.ufl_operands[0], parts
         if not self._holds[condition] & _VARYING:
             return _slot_by_slot(node, parts, first=1)
-        is_switch = Holds.PLACE not in self._holds[condition]
+        is_switch = Holds.POSITION not in self._holds[condition]
         is_switch &= self.translation(condition) is not None
         if not (is_switch and all(kind.is_fixed for kind in (*yes, *no))):
             return None
@@ -180,18 +182,21 @@ class Splitter:
         )
 
     def _as_one(self, node: Ufl) -> tuple[Kind, Ufl]:
+        """Return a node's only part. A node that has several is taken as a whole."""
         parts = self._parts[node]
         return next(iter(parts.items())) if len(parts) == 1 else (self._as_a_whole(node), node)
 
     def _as_a_whole(self, node: Ufl) -> Kind:
+        """Return the kind of a node that is not taken apart."""
         held, inner = self._holds[node], [self._parts[operand] for operand in node.ufl_operands]
-        power = 1 if node is self._u else None if held & (Holds.U | Holds.INTEGRAL) else 0
+        power = None if held & (Holds.U | Holds.INTEGRAL) else 0
         counts = [max((kind.derivatives for kind in parts), default=0) for parts in inner]
         derivatives = sum(counts) if isinstance(node, classes.Product) else max(counts, default=0)
-        return Kind(ONE, power, Holds.TIME in held, derivatives)
+        return Kind(ONE, 1 if node is self._u else power, Holds.TIME in held, derivatives)
 
 
 def _added(terms: Iterable[tuple[Kind, Ufl]]) -> Parts:
+    """Add up the shapes of each kind, and leave out those that are 0."""
     parts: Parts = {}
     for kind, shape in terms:
         if not isinstance(shape, classes.Zero):
@@ -200,7 +205,7 @@ def _added(terms: Iterable[tuple[Kind, Ufl]]) -> Parts:
 
 
 def _by_entries(constant: Ufl) -> Parts:
-    """A vector or a tensor that update sets is its entries, each times a unit one."""
+    """Split a vector or a tensor that update sets into its entries, each times a unit one."""
     shape = constant.ufl_shape
     units = np.eye(np.prod(shape), dtype=int).reshape(-1, *shape).tolist()
     entries = zip(np.ndindex(shape), units, strict=True)
@@ -208,6 +213,7 @@ def _by_entries(constant: Ufl) -> Parts:
 
 
 def _mapped(node: Ufl, parts: Parts) -> Parts:
+    """Return the parts of a node that is linear in its first operand, from that operand's parts."""
     more, rest = int(isinstance(node, classes.Grad)), node.ufl_operands[1:]
     return _added(
         (kind._replace(derivatives=kind.derivatives + more), node._ufl_expr_reconstruct_(s, *rest))
@@ -216,7 +222,7 @@ def _mapped(node: Ufl, parts: Parts) -> Parts:
 
 
 def _slot_by_slot(node: Ufl, parts: list[Parts], first: int) -> Parts:
-    """The node is linear in its operands from the `first` on, taken together."""
+    """Return the parts of a node that is linear in its operands from the `first` on, together."""
     kept, slots = node.ufl_operands[:first], node.ufl_operands[first:]
     zeros = [classes.Zero(s.ufl_shape, s.ufl_free_indices, s.ufl_index_dimensions) for s in slots]
 

@@ -10,7 +10,7 @@ from app.base.errors import InputError
 from app.runtime.parallel import greatest, total
 from app.solvers.krylov import WIGGLES
 from app.stepping.equation import DiscreteTerm
-from app.stepping.laws import Caputo, Relaxation
+from app.stepping.laws import Derivative, Relaxation
 from app.system.fields import Fields
 from app.system.matrix import Matrix, Operator
 from app.variational.layout import Field, component_names
@@ -27,18 +27,21 @@ class Structure:
         self._comm, self._pairs, self._fields = comm, pairs, fields
         self._members, self._is_free = members, is_free
         self._names = component_names(fields)
-        # As (term, field, row).
+        # Σ |entries| of each term's matrix in the columns of each field, as (term, field, row).
         self._entries = np.array([self._sizes(matrix) for _, (matrix, _) in pairs])
         self._inertial = np.array([operator.inertial for _, operator in pairs])
         self.orders = np.zeros(len(is_free))
         """Each row's leading derivative has this order. An algebraic row has 0."""
         for (term, _), entries in zip(pairs, self._entries, strict=True):
-            if isinstance(term.law, Caputo | Relaxation):
+            if isinstance(term.law, Derivative):
                 self.orders = np.maximum(self.orders, term.law.order * entries.any(axis=0))
         self._refuse_empty_rows()
 
     def _sizes(self, matrix: Matrix) -> list[Array]:
-        """A scalar's full diagonal tells as much as all its entries, and needs no copy of them."""
+        """Return the size of a matrix's entries in each row, for the columns of each field.
+
+        A scalar's full diagonal tells as much as all its entries, and needs no copy of them.
+        """
         is_scalar = len(self._members) == 1 and matrix.traits.symmetric
         if is_scalar and not self._anywhere(matrix.diagonal == 0):
             return [2 * np.abs(matrix.diagonal)]
@@ -57,6 +60,11 @@ class Structure:
                 cause = no_row if lacks else f'"{name}" stands in no term'
                 raise InputError(f"F is singular: {cause}.")
 
+    @property
+    def least_order(self) -> float:
+        """This is the least order of any row's leading derivative, or 1 if no row has one."""
+        return 1 / (greatest(self._comm, 1 / self.orders[self.orders > 0]) or 1.0)
+
     def blocks(self) -> Array:
         """Return a row of 0 and 1 for each field's unknowns of each leading order."""
         orders = sorted(set().union(*self._comm.allgather(set(self.orders.tolist()))))
@@ -64,25 +72,26 @@ class Structure:
         return np.asarray(blocks[total(self._comm, blocks.sum(axis=1)) > 0])
 
     @property
-    def derivatives(self) -> list[Caputo | Relaxation]:
-        """These laws act on some free row."""
+    def derivatives(self) -> list[Derivative]:
+        """These derivatives in time act on some free row."""
         laws = zip(self._pairs, self._anywhere(self._entries.any(axis=1)), strict=True)
         acting = dict.fromkeys(term.law for (term, _), acts in laws if acts)
-        return [law for law in acting if isinstance(law, Caputo | Relaxation)]
+        return [law for law in acting if isinstance(law, Derivative)]
 
     def _has_mass_in_every_row(self) -> bool:
-        """That is a symmetric matrix without derivatives in space, of the row's leading order."""
+        """Tell whether each row's leading order has a mass matrix: symmetric, with no gradient."""
         has_mass = np.zeros_like(self._is_free)
         for term, (matrix, _) in self._pairs:
-            if isinstance(term.law, Caputo | Relaxation) and not matrix.traits.derivatives:
+            if isinstance(term.law, Derivative) and not matrix.traits.derivatives:
                 leads = self.orders == term.law.order
                 has_mass |= leads & (matrix.diagonal != 0) & matrix.traits.symmetric
         return not self._anywhere(~has_mass)
 
     def _leading_has_derivatives(self) -> bool:
+        """Tell whether a term of the greatest order in time has derivatives in space."""
         greatest_order = greatest(self._comm, self.orders)
         return any(
-            isinstance(term.law, Caputo | Relaxation)
+            isinstance(term.law, Derivative)
             and term.law.order == greatest_order
             and matrix.traits.derivatives > 0
             for term, (matrix, _) in self._pairs
@@ -90,7 +99,7 @@ class Structure:
 
     @property
     def may_jump(self) -> bool:
-        """Nothing holds some field back when the data jump."""
+        """This is true if nothing holds some field back when the data jump."""
         is_bounded = any(isinstance(law, Relaxation) and law.is_bounded for law in self.derivatives)
         return is_bounded or not self._has_mass_in_every_row() or self._leading_has_derivatives()
 
@@ -112,7 +121,7 @@ class Structure:
             return greatest(self._comm, flow / diffusion)
 
     def is_a_plain_scalar(self, linear: int) -> bool:
-        """Return whether it is a system such as a case makes. The first pairs are `linear`."""
+        """Return whether a case could make this system. The first `linear` terms are linear."""
         derivatives = [pair for pair in self._pairs if pair[1].inertial]
         return (
             len(self._members) == len(self.blocks()) == 1
@@ -124,6 +133,7 @@ class Structure:
         )
 
     def _is_positive(self, term: DiscreteTerm, operator: Operator) -> bool:
+        """Tell whether a term is a positive number times a symmetric matrix that looks positive."""
         weight, matrix = term.weight, operator.matrix
         is_plain = not callable(weight) and weight > 0 and matrix.traits.symmetric
         return is_plain and not self._anywhere(matrix.diagonal < 0)
@@ -134,7 +144,7 @@ class Structure:
         underived = ~self._anywhere(self._entries[self._inertial].any(axis=0))
         multipliers = underived & ~self._anywhere(in_rows & (self.orders == 0))
         diagonals = np.array([matrix.diagonal != 0 for _, (matrix, _) in self._pairs])
-        own = np.where(
+        has_a_pivot = np.where(
             self.orders > 0, diagonals[self._inertial].any(axis=0), diagonals.any(axis=0)
         )
         is_parabolic = self._has_mass_in_every_row()
@@ -146,7 +156,7 @@ class Structure:
             underived=underived,
             multipliers=multipliers,
             splits=[np.flatnonzero(own.any(axis=0)) for own in np.split(self._members, firsts)],
-            is_definite=not self._anywhere(~own),
+            is_definite=not self._anywhere(~has_a_pivot),
             is_parabolic=is_parabolic,
             suits_multigrid=is_parabolic
             and self._is_continuous_lagrange()

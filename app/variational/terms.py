@@ -27,7 +27,7 @@ class Summand(NamedTuple):
     law: InTime
     kind: Kind
     shape: Ufl  # an integral
-    weight: Expr  # the formula of the kind's
+    weight: Expr  # kind.weight, as a formula
 
     @property
     def whole(self) -> Ufl:
@@ -36,7 +36,7 @@ class Summand(NamedTuple):
 
     @property
     def derivatives(self) -> int:
-        """It has so many in space, up to 2. A jump between cells counts as one."""
+        """This is its number of derivatives in space, up to 2. A term between cells has 2."""
         across = self.shape.integral_type() == "interior_facet"
         return 2 if across else min(self.kind.derivatives, 2)
 
@@ -95,7 +95,7 @@ def _without_numbers(factor: float, shape: Ufl) -> tuple[float, Ufl]:
 
 
 def _scaled(factor: float, shape: Ufl) -> Ufl:
-    """A constant, unlike a number, needs no new compilation for another value."""
+    """Return factor · shape. A Constant, unlike a number, needs no compilation for a new value."""
     if factor == 1:
         return shape
     return shape.reconstruct(fem.Constant(shape.ufl_domain(), factor) * shape.integrand())
@@ -113,12 +113,12 @@ def assembled_terms(summands: list[Summand]) -> list[Term]:
 
 
 class Sorted(NamedTuple):
-    """Summands are `linear`, `loads`, `moving` loads, or else `nonlinear`."""
+    """The summands are sorted by what they cost in a step."""
 
-    linear: list[Summand]
-    loads: list[Summand]
-    moving: list[Summand]
-    nonlinear: list[Summand]
+    linear: list[Summand]  # a weight times a fixed matrix
+    loads: list[Summand]  # a weight times a fixed vector
+    moving: list[Summand]  # loads that are assembled anew for each time
+    nonlinear: list[Summand]  # all others, which are assembled for each u
 
 
 def sort_by_cost(summands: list[Summand], integrals: set[Expr], has_kirchhoff: bool) -> Sorted:
@@ -127,18 +127,18 @@ def sort_by_cost(summands: list[Summand], integrals: set[Expr], has_kirchhoff: b
     for each in summands:
         kind, is_plain = each.kind, each.law == InTime()
         is_local, is_steady = not each.weight.has(*integrals), each.weight.is_number
+        # Whether the law can take the weight along: a derivative takes only a number.
+        suits_law = is_steady if each.law.is_derivative else is_local
         if kind.power == 0 and is_plain and is_local:
             (found.moving if kind.moves else found.loads).append(each)
         elif kind.power == 0 and each.law.is_derivative and is_steady and not kind.moves:
             continue  # the derivative of a constant
-        elif kind.power != 1 or kind.moves:
-            found.nonlinear.append(each)
-        elif is_steady if each.law.is_derivative else is_local or (is_plain and has_kirchhoff):
+        elif kind.power == 1 and not kind.moves and (suits_law or (is_plain and has_kirchhoff)):
             found.linear.append(each)
         else:
             found.nonlinear.append(each)
-    for few, others in ((found.loads, found.moving), (found.linear, found.nonlinear)):
-        if len({each.weight.as_coeff_Mul()[1] for each in few}) > MOST_WEIGHTS:
-            others += [each for each in few if not each.weight.is_number]
-            few[:] = [each for each in few if each.weight.is_number]
+    for fixed, assembled in ((found.loads, found.moving), (found.linear, found.nonlinear)):
+        if len({each.weight.as_coeff_Mul()[1] for each in fixed}) > MOST_WEIGHTS:
+            assembled += [each for each in fixed if not each.weight.is_number]
+            fixed[:] = [each for each in fixed if each.weight.is_number]
     return found

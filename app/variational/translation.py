@@ -34,7 +34,7 @@ def _differ(a: Expr, b: Expr) -> Expr:
 
 
 def _choice(truth: Expr, yes: Expr, no: Expr) -> Expr:
-    """Each summand has its own switch, which when closed gives 0 even for a NaN."""
+    """Return a conditional. Each summand has its own switch, which gives 0 even for a NaN."""
     summands = sympy.Add.make_args
     return sympy.Add(*(truth * a for a in summands(yes)), *(_not(truth) * a for a in summands(no)))
 
@@ -70,7 +70,10 @@ _OPERATORS: dict[str, Callable[..., Expr]] = {
 
 
 class Translation:
-    """A formula has symbols for `integrals`, and for the entries of constants that update sets."""
+    """A translation makes formulas of UFL expressions, and keeps the symbols that it gave them.
+
+    Those stand for `integrals`, and for the entries of constants that update sets: see `readers`.
+    """
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
@@ -86,6 +89,7 @@ class Translation:
         return self._known[expr]
 
     def _of(self, node: Ufl) -> Expr | None:
+        """Translate a node. The formulas of its operands are known."""
         if translate := _OPERATORS.get(type(node).__name__):
             operands = [self._known[operand] for operand in node.ufl_operands]
             return None if any(each is None for each in operands) else translate(*operands)
@@ -103,6 +107,7 @@ class Translation:
         return None if node.ufl_shape else self._entry(node, ())
 
     def _entry(self, whole: Ufl, index: tuple[int, ...]) -> Expr | None:
+        """Translate one entry of a terminal, or a scalar terminal for the index ()."""
         if isinstance(whole, classes.Zero | classes.RealValue):
             return number(float(whole))
         if isinstance(whole, classes.SpatialCoordinate):

@@ -21,12 +21,12 @@ from app.variational.splitting import Holds, Splitter
 from app.variational.terms import MOST_WEIGHTS, Summand, Term, fixed_terms, summands_of
 from forms.weak import Ufl
 
-type Value = Callable[[Any, Array], Any]
-"""Gives a number from the products and u, or one for each row of u."""
+type Evaluation = Callable[[Any, Array], Any]
+"""An evaluation gives a number from the products and u, or one for each row of u."""
 
 
-class Measures:
-    """Measures make functions of formulas, and keep what each integral in them has needed."""
+class Functionals:
+    """These make functions of u from formulas in integrals. Each integral is prepared once."""
 
     def __init__(self, space: Space, splitter: Splitter) -> None:
         self.space, self.splitter, self._translation = space, splitter, splitter.translation
@@ -34,16 +34,17 @@ class Measures:
 
     @property
     def matrices(self) -> list[Matrix]:
-        """The measures so far ask for products with these."""
-        return [matrix for measure in self._known.values() for matrix in measure.matrices]
+        """The functionals so far ask for products with these matrices."""
+        polynomials = (each for each in self._known.values() if isinstance(each, Polynomial))
+        return [matrix for each in polynomials for matrix in each.matrices]
 
     @property
     def assembles(self) -> bool:
-        """Some measure so far needs u on the mesh."""
-        return any(isinstance(measure, Assembled) for measure in self._known.values())
+        """This is true if some functional so far needs u on the mesh."""
+        return any(isinstance(functional, Assembled) for functional in self._known.values())
 
-    def of(self, symbol: Expr) -> "Polynomial | Assembled":
-        """Return the measure of an integral's symbol."""
+    def _of(self, symbol: Expr) -> "Polynomial | Assembled":
+        """Return the functional of an integral's symbol."""
         if (integral := self._translation.integrals[symbol]) not in self._known:
             summands = list(summands_of(integral.form, self.splitter))
             is_polynomial = len(summands) <= MOST_WEIGHTS and all(
@@ -59,13 +60,13 @@ class Measures:
 
     def function(self, formula: Expr) -> Kirchhoff:
         """Return a formula in the time and in integrals, as a function of u and the instant."""
-        measures: dict[str, Any] = {}
+        functionals: dict[str, Any] = {}
         for symbol in sorted(formula.free_symbols, key=str):
             if symbol in self._translation.integrals:
-                measures[symbol.name] = self.of(symbol)
+                functionals[symbol.name] = self._of(symbol)
             elif read := self._translation.readers.get(symbol):
-                measures[symbol.name] = lambda _, __, instant, read=read: read(instant)
-        return Kirchhoff(formula, measures)
+                functionals[symbol.name] = lambda _, __, instant, read=read: read(instant)
+        return Kirchhoff(formula, functionals)
 
     def weight(self, formula: Expr) -> float | TimeFactor:
         """Return a formula without integrals as a function of the instant, or as a number."""
@@ -82,40 +83,40 @@ class Measures:
         """Return whether a formula in polynomial integrals is plainly positive, whatever u is."""
         known = {}
         for symbol in sorted(formula.free_symbols & self._translation.integrals.keys(), key=str):
-            if not isinstance(measure := self.of(symbol), Polynomial):
+            if not isinstance(functional := self._of(symbol), Polynomial):
                 return False
-            known[symbol] = sympy.Dummy(real=True, nonnegative=measure.is_a_square or None)
+            known[symbol] = sympy.Dummy(real=True, nonnegative=functional.is_a_square or None)
         return bool(formula.xreplace(known).is_positive)
 
 
 class Polynomial:
     """This is Σ weight(t) · (a number, a row times u, or uᵀ A u)."""
 
-    def __init__(self, measures: Measures, summands: list[Summand]) -> None:
-        self._holds = measures.splitter.holds
-        self._space, self.matrices = measures.space, list[Matrix]()
-        self._terms: list[tuple[TimeFactor, Value]] = []
+    def __init__(self, functionals: Functionals, summands: list[Summand]) -> None:
+        self._holds = functionals.splitter.holds
+        self._space, self.matrices = functionals.space, list[Matrix]()
+        self._terms: list[tuple[TimeFactor, Evaluation]] = []
         self.is_a_square = True
         """It cannot be negative, as far as its weights and diagonals show."""
         for power in (0, 1, 2):
             own = [each for each in summands if each.kind.power == power]
             for term in fixed_terms(own, by_derivatives=power == 2):
                 value = (self._constant, self._linear, self._quadratic)[power](term)
-                self._terms.append((measures.time_factor(term.outer), value))
+                self._terms.append((functionals.time_factor(term.outer), value))
                 self.is_a_square &= power == 2 and bool(term.outer.is_positive)
 
-    def _constant(self, term: Term) -> Value:
+    def _constant(self, term: Term) -> Evaluation:
         value = self._space.scalar(compiled(term.form))
         return lambda _, u: np.full(u.shape[:-1], value)
 
-    def _linear(self, term: Term) -> Value:
+    def _linear(self, term: Term) -> Evaluation:
         space = self._space
         row = space.vector(compiled(ufl.replace(term.form, {space.u: space.test})))
         functional = Functional(space.comm, row[None])
         return lambda products, u: products.apply(functional, u)[..., 0]
 
-    def _quadratic(self, term: Term) -> Value:
-        """The matrix of inner(grad(u), grad(u)) is then the very one that F has."""
+    def _quadratic(self, term: Term) -> Evaluation:
+        """Return u ↦ uᵀ A u. For inner(grad(u), grad(u)), A is the very matrix that F has."""
         space, form = self._space, map_integrand_dags(self._polarised, term.form)
         self.matrices.append(matrix := space.matrix(form, term.derivatives))
         is_negative = space.comm.allreduce(int((matrix.diagonal < 0).any()))
@@ -123,7 +124,7 @@ class Polynomial:
         return lambda products, u: products.product(matrix, u, u)
 
     def _polarised(self, node: Ufl, *operands: Ufl) -> Ufl:
-        """Where two factors hold u, one takes the trial function and one the test function."""
+        """Rebuild a node. In a product of two factors in u, put the trial and test functions."""
         space = self._space
         if isinstance(node, Product) and all(Holds.U in self._holds(each) for each in operands):
             pairs = zip(operands, (space.trial, space.test), strict=True)
@@ -140,10 +141,10 @@ class Assembled:
     """Any other functional is assembled for each u."""
 
     def __init__(self, space: Space, form: Ufl) -> None:
-        self._space, self._form, self.matrices = space, Compiled(form, space.clock), list[Matrix]()
+        self._space, self._form = space, Compiled(form, space.clock)
 
     def __call__(self, products: Any, u: Array, instant: Instant) -> Any:
         """Return the value for one u, or for each row and its instant."""
         if u.ndim > 1:
             return np.array([self(products, *pair) for pair in zip(u, instant.each(), strict=True)])
-        return self._space.scalar(self._space.bring(self._form, instant, products.expand(u)))
+        return self._space.scalar(self._space.prepared(self._form, instant, products.expand(u)))
