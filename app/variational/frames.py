@@ -28,7 +28,7 @@ class NodalFields:
         self._u = fem.Function(like.function_space)
         self._fields = [field for field in fields_of(self._u, names) if can_be_drawn(field)]
         elements = [field.function.function_space.ufl_element() for field in self._fields]
-        highest = max(each.embedded_superdegree for each in elements)
+        highest = max((each.embedded_superdegree for each in elements), default=1)
         degree = int(np.clip(highest, 1, GREATEST_DEGREE))
         self._jumps = any(
             each.discontinuous or each.basix_sobolev_space != basix.SobolevSpace.H1

@@ -4,6 +4,7 @@ import runpy
 import sys
 import textwrap
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -138,6 +139,14 @@ def test_discontinuous_fields_keep_their_jumps_in_the_frames():
     assert grid.n_points == 6 * 2 * 6**2
     assert grid["u"] == pytest.approx(2 * (grid.points @ [1, 2, 0]), abs=1e-4)
     assert grid["sigma"] == pytest.approx(np.tile([-2, -4, 0], (grid.n_points, 1)), abs=1e-4)
+
+
+def test_files_are_written_though_no_field_can_be_drawn():
+    element = basix.ufl.quadrature_element("interval", degree=2)
+    u, v = problems.unknown(problems.line(SELF), element)
+    result = app.simulate_form(app.caputo(u * v * dx, 1) - v * dx, u, output="results")
+    assert result.u.x.array == pytest.approx(1)
+    assert summary()["warnings"] == ['The frames leave out "u", which has no values at nodes.']
 
 
 def test_a_quantity_may_be_any_formula_in_integrals():
