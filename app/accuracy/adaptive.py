@@ -35,6 +35,9 @@ ACCEPT = 0.8
 SPACE_SHARE, SPACE_AIM, TIME_AIM = 0.6, 0.25, 0.3
 GROWTH = {1: 8, 2: 4, 3: 4}  # of the number of cells in a round, by dimension
 MOST_GAIN, FINEST_STEPS = 400, 1e-13  # of the steps' tolerance: its fall in a round, and its end
+SHRINKING = 0.7  # the power that lowers that growth, where the mesh would have too many unknowns
+BELOW_SPACE = 4  # while the error in space is large, that in time aims so many times lower
+OF_THE_REST = 0.7  # and later at this share of what space leaves of the tolerance
 PROGRESS = 0.8  # a round that leaves more of the error than this has stalled
 MOST_STALLS, MOST_MESHES = 4, 40
 TINY = 1e-9  # a relative error this small that grows again is round-off
@@ -44,7 +47,7 @@ GREATEST_GUESS = 10.0  # of a margin that is carried over to the next mesh
 
 
 class _OutOfReachError(Exception):
-    """It ends the search, and never reaches the user."""
+    """This error ends the search with its reason, and never reaches the user."""
 
 
 @dataclass
@@ -56,8 +59,8 @@ class MeshSearch:
     report: Callable[[Measurement], None]
     _best: Choice | None = None
     _least: float = np.inf  # the best choice's error, over the tolerance
-    _stalls: int = 0
-    _stuck: int = 0
+    _stalls: int = 0  # rounds in a row without progress
+    _stuck: int = 0  # and with a front that has stuck
     _doubt: str = ""  # what may spoil the best choice's estimates, or limit its errors
 
     def starting_at(self, level: MeshLevel, margin: float = UNTESTED_MARGIN) -> Choice:
@@ -71,6 +74,7 @@ class MeshSearch:
             return self._best._replace(obstacle=why if NAMED in why else why + self._doubt)
 
     def _refine(self, level: MeshLevel, margin: Array | float) -> Choice:
+        """Tighten the steps on each mesh until its cells are to blame, and then go to the next."""
         tolerance, before = level.case.time.tolerance or 1, None
         for _ in range(MOST_MESHES):
             while True:
@@ -97,6 +101,7 @@ class MeshSearch:
         raise _OutOfReachError(f"{MOST_MESHES} meshes were not enough")
 
     def _tested(self, found: Measurement, before: Measurement) -> Measurement:
+        """Return the measurement with the margin that the last two meshes show."""
         tested = with_trend(found, before)
         if tested.worst(tested.space) > found.worst(found.space) / PROGRESS:
             self._least = np.inf  # the earlier estimates were too small
@@ -116,7 +121,7 @@ class MeshSearch:
         return replace(plan, failure=None), why
 
     def _judge(self, found: Measurement) -> Choice | None:
-        """The choice, if it meets the tolerance. Else keep the best, and give up on a stall."""
+        """Return the choice if it meets the tolerance. Else keep the best, or give up."""
         self.report(found)
         error = found.worst(found.total)
         choice = Choice(found.level, found.plan, found.estimates, found.held_margin)
@@ -138,6 +143,7 @@ class MeshSearch:
         return None
 
     def _finer(self, found: Measurement) -> MeshLevel:
+        """Return the next level, with no more unknowns than are allowed."""
         level = found.level
         growth = min(GROWTH[level.mesh.dimension], self.most_unknowns / level.unknowns)
         while growth > 1 / PROGRESS:
@@ -146,7 +152,7 @@ class MeshSearch:
                 raise _OutOfReachError("the cells cannot be made any smaller")
             if later.unknowns <= self.most_unknowns:
                 return later
-            growth **= 0.7
+            growth **= SHRINKING
         limit = "accuracy.max_unknowns" if level.case.accuracy.max_unknowns else "memory"
         raise _OutOfReachError(
             f"it needs more than the {self.most_unknowns:,} unknowns that {limit} allows"
@@ -158,13 +164,14 @@ def _meets(found: Measurement) -> bool:
 
 
 def _takes_for_zero(found: Measurement) -> bool:
-    """Whether a named column would pass as zero. The finest steps may yet show what it is."""
+    """Tell whether a named column would pass as zero. The finest steps may yet show what it is."""
     case = found.level.case
     can_be_finer = case.rule == "radau" and not case.time.is_steady
     return bool(case.accuracy.of and can_be_finer and _meets(found) and found.zeros)
 
 
 def _with_zeros(found: Measurement) -> Estimates:
+    """Return the estimates with the quantities taken for zero, and warnings of the named ones."""
     estimates, zeros = found.estimates, found.zeros
     said = tuple(zeros.values()) if found.level.case.accuracy.of else ()
     return replace(estimates, zeros=tuple(zeros), warnings=estimates.warnings + said)
@@ -196,21 +203,24 @@ def _doubt(found: Measurement) -> str:
 
 
 def _may_do(found: Measurement) -> bool:
-    """Whether the mesh is fine enough with the least margin, so that its own is worth finding."""
+    """Tell whether the mesh would do with the least margin, so that its own is worth finding."""
     least = replace(found, margin=LEAST_MARGIN)
     return not found.unresolved and least.worst(least.of_the_mesh) <= ACCEPT
 
 
 def _needs_cells(found: Measurement) -> bool:
-    """While the steps have the greater error, the two degrees may differ by their fault."""
+    """Tell whether to refine the mesh. Not while the steps err more: they may cause its gap."""
     space = found.worst(found.of_the_mesh)
     return bool(found.unresolved or space >= max(found.worst(found.time), SPACE_SHARE))
 
 
 def _tighter(found: Measurement, tolerance: float) -> float:
-    """The steps' next tolerance. It aims well below the error in space, while that is large."""
+    """Return the steps' next tolerance, which aims at what the error in space leaves."""
     space = found.worst(found.of_the_mesh)
-    aim = max(TIME_AIM, space / 4) if space > SPACE_SHARE else min(TIME_AIM, 0.7 * (ACCEPT - space))
+    if space > SPACE_SHARE:
+        aim = max(TIME_AIM, space / BELOW_SPACE)
+    else:
+        aim = min(TIME_AIM, OF_THE_REST * (ACCEPT - space))
     reached = min(tolerance, max(2 * (found.plan.estimate or 1), tolerance / MOST_GAIN))
     return max(reached * max(aim / found.worst(found.time), 1 / MOST_GAIN), FINEST_STEPS)
 

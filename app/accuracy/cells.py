@@ -18,11 +18,14 @@ from app.fem.model import Model
 from app.fem.narrow import POWER_OF_RADIUS
 from app.formulas.evaluate import evaluator, number
 from app.formulas.symbols import Discrete, Expr
+from app.problem.coefficients import Components
 from app.problem.terms import Term
 from app.runtime.parallel import dot, together
 from forms.operators import MASS
 from meshes import reference
 from meshes.domain import Domain
+
+FAR_BEYOND = 1e150  # any coefficient: a ratio of this and its inverse is still finite
 
 
 class CellValues(NamedTuple):
@@ -50,13 +53,14 @@ def difference(field: CellValues, other: CellValues) -> Array:
 
 @cache
 def _raising(kind: str, low: int, high: int) -> Array:
+    """Return the matrix from values at the nodes of one degree to those at a higher one's."""
     points = reference.lagrange(kind, high).basix_element.points
     return np.asarray(reference.lagrange(kind, low).basix_element.tabulate(0, points)[0, :, :, 0].T)
 
 
 @cache
 def _reference_integrals(kind: str, degree: int) -> tuple[Array, Array]:
-    """The means of φᵢ φⱼ, and of ∂ₐφᵢ ∂ᵦφⱼ as (a, b, i, j), over the reference cell."""
+    """Return the reference cell's means of φᵢ φⱼ, and of ∂ₐφᵢ ∂ᵦφⱼ as (a, b, i, j)."""
     points, weights = basix.make_quadrature(basix.CellType[kind], 2 * degree)
     table = reference.lagrange(kind, degree).basix_element.tabulate(1, points)[..., 0]
     products = np.einsum("q,aqi,bqj->abij", weights / np.sum(weights), table, table, optimize=True)
@@ -70,24 +74,20 @@ class Cells:
         mesh, self.kind = domain.mesh, domain.kind
         self.comm, self.order = mesh.comm, stride * np.argsort(domain.serial[::stride])
         self.serial, self.region_marks = domain.serial[self.order], domain.region_marks[self.order]
-        self._nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][self.order]]
-        self._map = reference.lagrange(self.kind, mesh.geometry.cmaps[0].degree).basix_element
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][self.order]]
         centre = reference.lattice(self.kind, 1).mean(axis=0, keepdims=True)
-        tangents = self._map.tabulate(1, centre)[1:, 0, :, 0] @ self._nodes
+        table = domain.geometry_element.tabulate(1, centre)[:, 0, :, 0]  # values, then slopes
+        tangents = table[1:] @ nodes
         gram = tangents @ tangents.mT
         self.volumes = np.sqrt(np.abs(np.linalg.det(gram))) * basix.cell.volume(mesh.basix_cell())
         nudge = 1e-15 * gram * np.eye(gram.shape[1])  # so that even a sliver has an inverse
         self._metric = np.linalg.inv(gram + nudge)
-        self.widths: Array = np.ptp(self._nodes, axis=1).max(axis=1)
-        self.centres = self.places(centre)[:, 0]
+        self.widths: Array = np.ptp(nodes, axis=1).max(axis=1)
+        self.centres: Array = (table[:1] @ nodes)[:, 0]
         power = POWER_OF_RADIUS[symmetry]
-        self._turn = (2 * power * np.pi or 1) * self.centres[:, 0] ** power
-        self.measure = dot(self.comm, self.volumes, self._turn)
+        self._weight = (2 * power * np.pi or 1) * self.centres[:, 0] ** power  # 1, 2πr or 4πr²
+        self.measure = dot(self.comm, self.volumes, self._weight)
         self._space, self._dofs = None, self.order  # those of the last field
-
-    def places(self, points: Array) -> Array:
-        """Return where points of the reference cell lie, as (cell, point, axis)."""
-        return np.asarray(self._map.tabulate(0, points)[0, :, :, 0] @ self._nodes)
 
     def field(self, function: Any) -> CellValues:
         """Return a copy of a DOLFINx function's values on these cells."""
@@ -114,7 +114,7 @@ class Cells:
 
     def norm(self, nodal: Array, degree: int) -> float:
         """Return the norm in L² over the whole body."""
-        return math.sqrt(abs(dot(self.comm, self.squares(nodal, degree), self._turn)))
+        return math.sqrt(abs(dot(self.comm, self.squares(nodal, degree), self._weight)))
 
     def gathered(self, rows: Array) -> Array:
         """Return the rows of all ranks' cells, by serial number."""
@@ -155,14 +155,22 @@ def materials_at(model: Model, cells: Cells, time: float, kappa: float, u: Array
             elif term.operator == MASS and term.is_inside:
                 storage += term.law.typical_rate(time) * values(_mean_eigenvalues(term))
     ends = diffusivity.max(axis=1), storage.max(axis=1), diffusivity.min(axis=1)
-    return Materials(*(each.clip(1e-150) for each in ends))
+    return Materials(*(each.clip(1 / FAR_BEYOND) for each in ends))
+
+
+def diagonal_of(entries: Components) -> Components:
+    """Return the diagonal of a square tensor that is given row by row, or a scalar itself."""
+    return entries[:: math.isqrt(len(entries)) + 1]
 
 
 def _mean_eigenvalues(term: Term) -> dict[int, Expr]:
-    """A DOLFINx velocity has no values at points. Its dispersion is taken to resolve any front."""
+    """Return the mean of the diagonal of a term's coefficient, by region.
+
+    A DOLFINx velocity has no values at points. Its dispersion is taken to resolve any front.
+    """
     means = {}
     for place, entries in term.coefficient.items():
-        diagonal = entries[:: math.isqrt(len(entries)) + 1]
+        diagonal = diagonal_of(entries)
         mean: Expr = sum(diagonal) / len(diagonal)
-        means[place.region] = number(1e150) if mean.has(Discrete) else mean
+        means[place.region] = number(FAR_BEYOND) if mean.has(Discrete) else mean
     return means

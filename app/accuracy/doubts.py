@@ -41,9 +41,12 @@ def doubtful_totals(model: Model) -> Iterator[tuple[float, str]]:
 
 
 def _diverges_in_the_open(doubt: Doubt, regions: Regions) -> bool:
-    """Where u is given, all that a source adds leaves at once, and its total may be infinite."""
+    """Tell whether an integral diverges, and in no cell at a boundary with a given value.
+
+    There all that a source adds leaves at once, so its total may be infinite.
+    """
     domain, conditions = regions.domain, regions.conditions
     given = (domain.outer_facets[mark][:, 0] for mark in conditions if conditions[mark].value)
     is_drained = any(np.isin(doubt.diverging, cells).any() for cells in given)
-    anywhere = domain.mesh.comm.allreduce(np.array([len(doubt.diverging), is_drained]))
-    return bool(anywhere[0] and not anywhere[1])
+    diverging, drained = domain.mesh.comm.allreduce(np.array([len(doubt.diverging), is_drained]))
+    return bool(diverging and not drained)

@@ -1,13 +1,13 @@
 """The errors that a run reports, and which of them are held to the tolerance."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from app.accuracy.gaps import FLOOR, ROUND_OFF, near_misses, scales, sizes
+from app.accuracy.gaps import ABOVE_ZERO, FLOOR, ROUND_OFF, near_misses, scales, sizes
 from app.accuracy.times import report_times
 from app.accuracy.trial import Trial, compared_outputs
 from app.base.arrays import Array, Mask, Record
@@ -19,8 +19,10 @@ from app.outputs.kinds import EVENT, FIELD, INFLOW, PEAK, Kind, Output
 from app.problem.regions import Regions
 from app.run.round_off import FINEST_CHANGE
 
-NOISE = 1e-9  # of others of its kind: the linear solver leaves this much in a quantity that is 0
-LAST_DIGITS = 1e-11  # of them: after many steps, so much may be round-off in any problem
+# Shares of a quantity's scale, which is the size of the others of its kind.
+NOISE = 1e-9  # the linear solver leaves this much in a quantity that is 0
+LAST_DIGITS = 1e-11  # after many steps, so much may be round-off in any problem
+MOST_LISTED = 40  # names of columns, in a message
 BLURRED = 3.0  # a quantity within this many errors of 0 cannot be told from 0
 
 
@@ -75,15 +77,12 @@ class Estimates:
 
     def worst(self, among: Mask) -> list[Worst]:
         """Return the worst of each chosen output, with the poorest first."""
-        rows = self.relative.argmax(axis=0).tolist()
-        found = [
-            Worst(
-                float(self.relative[row, q]), self.outputs[q], self.times[row], row >= self.reports
-            )
-            for q, row in enumerate(rows)
-            if among[q]
-        ]
-        return sorted(found, key=lambda worst: (worst.error, worst.output.name), reverse=True)
+        rows, errors = self.relative.argmax(axis=0).tolist(), self.relative.max(axis=0).tolist()
+        found = (
+            Worst(error, output, self.times[row], is_peak=row >= self.reports)
+            for error, output, row in zip(errors, self.outputs, rows, strict=True)
+        )
+        return sorted(compress(found, among), key=lambda w: (w.error, w.output.name), reverse=True)
 
     def snapshot(self) -> Record:
         """Return the estimates as a checkpoint holds them."""
@@ -95,10 +94,9 @@ class Estimates:
     def restored(cls, record: Record, case: Case) -> "Estimates":
         """Return the estimates of a snapshot, for the case that they were made of."""
         named = (Output.named(name, case.output.own_names) for name in record["names"][:-1])
-        numbers = (record[key] for key in ("times", "errors", "relative", "space"))
-        zeros = tuple(record.get("zeros", ()))  # they came in format 3
-        estimates = cls([*named, Output(FIELD)], len(report_times(case)), *numbers)
-        return replace(estimates, zeros=zeros)
+        numbers = {key: record[key] for key in ("times", "errors", "relative", "space")}
+        zeros = tuple(record.get("zeros", ()))  # formats 1 and 2 have none
+        return cls([*named, Output(FIELD)], len(report_times(case)), **numbers, zeros=zeros)
 
 
 def worst_held(case: Case, estimates: Estimates) -> Worst:
@@ -108,13 +106,12 @@ def worst_held(case: Case, estimates: Estimates) -> Worst:
 
 def estimates_of(trial: Trial, space: Array, time: Array, tolerance: float) -> Estimates:
     """Add a trial's errors up. `tolerance` decides what is negligible in a quantity that is 0."""
-    case, errors = trial.run.case, space + time
     # Every value has some round-off, though two runs may agree to the last bit.
-    errors = errors + ROUND_OFF / 100 * _magnitudes(trial)
+    errors = space + time + ROUND_OFF / 100 * _magnitudes(trial)
     relative = np.nan_to_num(tolerance * errors / allowed(trial, errors, tolerance))
     of_field = space[trial.samples, -1].max() / (trial.run.series.column("l2_norm").max() or 1.0)
-    numbers = trial.times, errors, relative, float(of_field)
-    return Estimates(trial.outputs, len(report_times(case)), *numbers)
+    reports = len(report_times(trial.run.case))
+    return Estimates(trial.outputs, reports, trial.times, errors, relative, float(of_field))
 
 
 def round_off_in(trial: Trial) -> Array:
@@ -182,13 +179,13 @@ def held(case: Case, outputs: list[Output]) -> Mask:
         if name not in names:
             raise InputError(
                 f'accuracy.of: there is no column "{shorten(name)}".{suggestion(name, names)} '
-                f"There are: {', '.join(map(shorten, names[:40]))}."
+                f"There are: {', '.join(map(shorten, names[:MOST_LISTED]))}."
             )
     return _with_peaks(outputs, [name in wanted for name in names])
 
 
 def _with_peaks(outputs: list[Output], chosen: list[bool]) -> Mask:
-    """A column's peak is held with it."""
+    """Return which outputs are chosen, or are the peak of a column that is."""
     peaks = {Output(PEAK, output.name) for output in compress(outputs, chosen)}
     return np.logical_or(chosen, [output in peaks for output in outputs])
 
@@ -208,7 +205,7 @@ def allowed(trial: Trial, errors: Array, tolerance: float) -> Array:
     blurred = size <= BLURRED * errors
     blurred[later] = size[later].max(axis=0) <= BLURRED * errors[later].max(axis=0)
     share = NOISE if trial.run.case.accuracy.of else max(FLOOR * tolerance, NOISE)
-    least = np.maximum(blurred * share * scales(trial), ROUND_OFF * _magnitudes(trial) + 1e-300)
+    least = np.maximum(blurred * share * scales(trial), ROUND_OFF * _magnitudes(trial) + ABOVE_ZERO)
     return np.where(trial.counts, np.maximum(tolerance * size, least), np.inf)
 
 

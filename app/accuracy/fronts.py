@@ -56,7 +56,10 @@ def hidden_share(trial: Trial) -> float:
 
 
 def _causes(trial: Trial, share: float) -> Iterator[tuple[str, Array]]:
-    """Fronts count from the first report time on. In a flow, the Péclet number counts too."""
+    """Yield causes, each with how many times too wide this rank's cells are for it.
+
+    Fronts count from the first report time on. In a flow, the Péclet number counts too.
+    """
     cells, start, first = trial.cells, trial.fields[0.0], trial.times[trial.samples][0]
     peclet = trial.run.model.peclet[cells.order]
     for time, then in trial.materials.items():

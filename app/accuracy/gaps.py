@@ -9,7 +9,6 @@ import numpy as np
 import sympy
 
 from app.accuracy.cells import CellValues, difference
-from app.accuracy.times import nearby_times
 from app.accuracy.trial import Trial
 from app.base.arrays import Array
 from app.outputs.kinds import (
@@ -30,7 +29,8 @@ from meshes import reference
 
 FLOOR = 1e-3  # of a quantity's greatest size, so that a zero or a tail can be held too
 ROUND_OFF = 1e-13  # of a value: no change below this can be told from none
-SLOPE_OVER = 1e-3  # of the distance to a nearby time
+ABOVE_ZERO = 1e-300  # keeps a divisor or a logarithm's argument from being 0
+SLOPE_OVER = 1e-3  # a slope is taken over this share of the distance to a nearby time
 NEAR_MISS = 3.0  # a formula that comes within so many gaps of 0 may have reached it
 NEAREST = 0.5  # the weight of the gap at the probe itself. It is half of that at the next node
 
@@ -49,7 +49,8 @@ def envelope(gaps: Array, trial: Trial, nearby: float = 1.0) -> Array:
     Those count with the weight `nearby`.
     """
     size = sizes(trial)
-    shrink = np.minimum(1, (size[:, :1] + 1e-300) / np.maximum(size, 1e-300).clip(size[:, :1]))
+    own = size[:, :1]
+    shrink = np.minimum(1, (own + ABOVE_ZERO) / np.maximum(size, own).clip(ABOVE_ZERO))
     shrink[:, 1:] *= nearby
     greatest: Array = np.fmax.reduce(np.abs(gaps) * shrink, axis=1)
     for column, peak in trial.peaks.items():  # two peaks may be equally high by chance
@@ -72,17 +73,13 @@ def _around_an_event(trial: Trial, companion: Trial, place: int) -> float:
     event, time = companion.outputs[place], companion.values[0, 0, place]
     if not 0 < time < trial.run.case.time.end:
         return 0.0
-    around = _around(companion, np.array([time]))[0]
+    around = companion.around(np.array([time]))[0]
     times = np.unique([*around, time - SLOPE_OVER * (time - around[1])])
     fine, coarse = (_formula(each, event, times) for each in (companion, trial))
     at = int(np.searchsorted(times, time))
     with np.errstate(all="ignore"):
         slope = (fine[at] - fine[at - 1]) / (times[at] - times[at - 1])
         return float(np.nan_to_num(np.abs((fine - coarse) / slope), posinf=0).max())
-
-
-def _around(trial: Trial, times: Array) -> Array:
-    return nearby_times(times, trial.grid, trial.run.system.leading_order)
 
 
 def _formula(trial: Trial, event: Output, times: Array) -> Array:
@@ -104,7 +101,7 @@ def near_misses(trial: Trial, other: Trial) -> dict[Output, NearMiss]:
     found = {}
     for event, (_, approaches) in trial.events.items():
         if len(approaches):
-            own, others = (_formula(t, event, _around(trial, approaches)) for t in (trial, other))
+            own, others = (_formula(t, event, trial.around(approaches)) for t in (trial, other))
             distances = np.abs(own[:, 0])
             is_near = distances <= NEAR_MISS * np.fmax.reduce(np.abs(own - others), axis=1)
             if near := list(zip(approaches[is_near], distances[is_near], strict=True)):
@@ -165,5 +162,6 @@ def gap_around_probes(higher: Trial, lower: Trial) -> Array:
 
 
 def _in_cell(higher: CellValues, lower: CellValues, row: int) -> Array:
+    """Return the difference of two fields at the nodes of one cell."""
     first, second = (field._replace(dofs=field.dofs[[row]]) for field in (higher, lower))
     return np.asarray(difference(first, second)[0])

@@ -1,30 +1,27 @@
 """Data that are narrower than their cells, where a right total is not enough.
 
-Both degrees then miss the same thing, and agree. That is so for a barrier or a channel in the
-diffusivity, for what takes u up in a spot, for values on the boundary, and for any data in the cell
-of a probe.
+Both degrees then miss the same thing, and agree. Each criterion in `HiddenData` takes what the
+cells' quadrature misses of some formulas, and says how far that may move u.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import NamedTuple
 
-import basix
 import numpy as np
 import sympy
+from mpi4py import MPI
 
-from app.accuracy.cells import Cells, CellValues, Materials
+from app.accuracy.cells import Cells, CellValues, Materials, diagonal_of
 from app.accuracy.doubts import key_holding
-from app.base.arrays import Array, Mask
-from app.base.instant import START, Instant
+from app.accuracy.missed import Missed, missed_by_quadrature
+from app.base.arrays import Array
 from app.case.schema import named_formulas
 from app.fem.entities import Entities, entities_of
 from app.fem.integrals import patches
 from app.fem.model import Model
-from app.fem.narrow import QUICK, THOROUGH, NarrowData, factors_in_space, with_factors
+from app.fem.narrow import factors_in_space, with_factors
 from app.formulas.bounds import can_be_bounded
-from app.formulas.evaluate import at_points, at_times
+from app.formulas.evaluate import at_times
 from app.formulas.events import sample_times
 from app.formulas.separate import separate
 from app.formulas.symbols import (
@@ -33,42 +30,20 @@ from app.formulas.symbols import (
     Discrete,
     Expr,
     Opaque,
-    T,
     U,
     components,
     varies_in_space,
 )
 from app.problem.coefficients import ONE, Coefficient, Components, in_cells
 from app.problem.terms import Term, on_boundaries
-from app.runtime.parallel import greatest, total
+from app.runtime.parallel import greatest
 from forms.operators import DIFFUSION, SOURCE, Form
-from meshes.reference import Indices
 
-SURVEY = THOROUGH._replace(most=QUICK.most)
-INFINITE_SHARE = 1e30
 UNREMARKABLE = 0.618  # no formula is likely to vanish at this value, or at this share of u's range
 
 
-class Missed(NamedTuple):
-    """A rule misses some of a formula in these cells of this rank."""
-
-    cells: Indices
-    mean: Array  # over the cell or its facet
-    of_cell: Array  # of 1/a, as a share of the cell's resistance by the rule's mean of a
-    of_whole: Array  # as a share of the integral over all cells
-    has_pole: Mask
-
-
-class Piece(NamedTuple):
-    """A formula acts on these entities, times at most this factor."""
-
-    expr: Expr
-    on: Entities
-    factor: float
-
-
 type Shares = Iterator[tuple[str, Array]]
-type Choice = Callable[[Components], list[Expr]]
+type Selection = Callable[[Components], list[Expr]]
 
 
 def may_hide_data(model: Model) -> bool:
@@ -89,8 +64,7 @@ class HiddenData:
         self, model: Model, cells: Cells, field: CellValues, then: Materials, time: float
     ) -> None:
         self.model, self.cells, self.field, self.then, self.time = model, cells, field, then, time
-        self._rows = np.argsort(cells.order)
-        lowest = min(cells.comm.allgather(field.values.min(initial=np.inf)))
+        lowest = cells.comm.allreduce(field.values.min(initial=np.inf), MPI.MIN)
         self._range = greatest(cells.comm, field.values - lowest) or 1.0
         # With few digits, so that a formula which holds u is not looked at anew for every run.
         digits = 1 - math.floor(math.log10(self._range))
@@ -109,24 +83,23 @@ class HiddenData:
                 yield from self._at_probes(coefficient)
 
     def _of_the_diffusivity(self) -> Shares:
+        """Judge channels, where a is large, and barriers, where 1/a is."""
         for a, on, _ in self._pieces(_diffusivity(self.model), self._diagonal):
             channels, barriers = self._missed(a, on), self._missed(1 / a, on)
-            yield "equation.diffusivity", self._by_cell(channels, self._added(channels.of_whole))
+            yield "equation.diffusivity", self._added(channels.of_whole)
             # A barrier that is missed would add its share to the fall of u across its cell.
-            falls = np.ptp(self.field.nodal[self._rows[barriers.cells]], axis=1) / self._range
-            shares = barriers.of_cell * falls
+            shares = barriers.of_cell * (np.ptp(self.field.nodal, axis=1) / self._range)
             # Where a vanishes on a plane, u may fall along it, and the degrees differ anyway.
             shares = self._added(shares) if on.dimension == 1 else shares * ~barriers.has_pole
-            yield "equation.diffusivity", self._by_cell(barriers, shares)
+            yield "equation.diffusivity", shares
 
-    def _of_totals(self, coefficient: Coefficient, chosen: Choice) -> Shares:
-        """For formulas whose totals are not put right."""
-        for expr, on, _ in self._pieces(coefficient, chosen):
-            missed = self._missed(expr, on)
-            yield self._key(expr), self._by_cell(missed, self._added(missed.of_whole))
+    def _of_totals(self, coefficient: Coefficient, selection: Selection) -> Shares:
+        """Judge formulas that are only sampled, so that even their totals may be wrong."""
+        for expr, on, _ in self._pieces(coefficient, selection):
+            yield self._key(expr), self._added(self._missed(expr, on).of_whole)
 
     def _of_uptake(self, term: Term) -> Shares:
-        """What takes u up in a spot leaves a dip there, which a cell can only spread out.
+        """Judge a term that takes u up in a spot. It leaves a dip, which a cell spreads out.
 
         The uptake is then off by about the cell's Damköhler number, q h² / a.
         """
@@ -141,30 +114,31 @@ class HiddenData:
             size, shape = expr.as_coeff_Mul()
             missed, power = self._missed(shape, on), 2 - form.derivatives - (on.facet is not None)
             rate = abs(float(size)) * factor * term.law.typical_rate(self.time) * missed.mean
-            slowness = (self.cells.widths**power / self.then.diffusivity)[self._rows[missed.cells]]
-            shares = missed.of_whole.clip(max=1) * (rate * slowness).clip(max=1)
-            yield self._key(shape), self._by_cell(missed, self._added(shares))
+            damkoehler = rate * (self.cells.widths**power / self.then.diffusivity)
+            shares = missed.of_whole.clip(max=1) * damkoehler.clip(max=1)
+            yield self._key(shape), self._added(shares)
 
     def _at_probes(self, coefficient: Coefficient) -> Shares:
+        """Judge any data in the cell of a probe, which sees where in the cell they lie."""
         probes = self.model.regions.probes.values()
-        probed = [probe.cell for probe in probes if probe.cell is not None]
+        is_probed = np.isin(self.cells.order, [p.cell for p in probes if p.cell is not None])
         for expr, on, _ in self._pieces(coefficient, _factors):
-            missed = self._missed(expr, on)
-            own = missed.of_whole.clip(max=1) * np.isin(missed.cells, probed)
-            shares = self._by_cell(missed, own)
+            shares = self._missed(expr, on).of_whole.clip(max=1) * is_probed
             if self.cells.kind == "interval":  # there u varies little across a thin cell
                 shares *= (self.cells.widths / self.then.reach).clip(max=1)
             yield self._key(expr), shares
 
     def _diagonal(self, parts: Components) -> list[Expr]:
-        """A factor in time or in u changes no share, so it is left out."""
-        diagonal = map(_without_calls, parts[:: math.isqrt(len(parts)) + 1])
+        """Select a tensor's diagonal, without its factors in time or u, which change no share."""
+        diagonal = map(_without_calls, diagonal_of(parts))
         return [self._at_usual_u(a.as_independent(*SPACE, as_Add=False)[1]) for a in diagonal]
 
     def _values(self, parts: Components) -> list[Expr]:
+        """Select the shapes in space of a scalar."""
         return _shapes(self._at_usual_u(*parts))
 
     def _sampled_parts(self, parts: Components) -> list[Expr]:
+        """Select the shapes that stand inside functions of u, where they are only sampled."""
         rests = (self._at_usual_u(_only_sampled(part)) for part in parts if part.has(U))
         return [shape for rest in rests for shape in _shapes(rest)]
 
@@ -178,38 +152,32 @@ class HiddenData:
         return [rest, *(peak * shape for peak, (_, shape) in zip(peaks, modes, strict=True))]
 
     def _at_usual_u(self, expr: Expr) -> Expr:
+        """Put a usual value for u into a formula. One that is undefined there becomes 1."""
         found = _without_calls(expr).xreplace({U: self._usual_u})
         return ONE if found.has(sympy.I, sympy.zoo, sympy.nan) else found
 
-    def _pieces(self, coefficient: Coefficient, chosen: Choice) -> Iterator[Piece]:
-        """Yield the formulas that are chosen from the components, with the entities of each."""
+    def _pieces(
+        self, coefficient: Coefficient, selection: Selection
+    ) -> Iterator[tuple[Expr, Entities, float]]:
+        """Yield each selected formula, the entities that it acts on, and its greatest factor."""
         unknowns = self.model.assembler.unknowns
         varying = {at: c for at, c in coefficient.items() if any(map(varies_in_space, c))}
         for patch in patches(unknowns, varying):
             factor = max(map(abs, patch.factors.values()))
-            for expr in dict.fromkeys(filter(varies_in_space, chosen(patch.shape))):
+            for expr in dict.fromkeys(filter(varies_in_space, selection(patch.shape))):
                 for on in entities_of(unknowns.domain, patch.entities):
-                    yield Piece(expr, on, factor)
+                    yield expr, on, factor
 
     def _missed(self, expr: Expr, on: Entities) -> Missed:
-        """What does not move is looked at once."""
-        assembler = self.model.assembler
-        instant = Instant.plain(self.time) if expr.has(T) else START
-        compare = partial(_compared, assembler.narrow, expr, on, instant, assembler.rule)
-        return assembler.once(("missed", expr, on.key, instant), compare)
+        return missed_by_quadrature(self.model, self.cells, expr, on, self.time)
 
     def _key(self, expr: Expr) -> str:
         return key_holding(self.model.regions.case, expr)
 
-    def _by_cell(self, missed: Missed, shares: Array) -> Array:
-        found = np.zeros(len(self._rows))
-        found[self._rows[missed.cells]] = shares
-        return found
-
     def _added(self, shares: Array) -> Array:
         """Scale shares that act together, so that the greatest of them is their sum."""
-        whole = float(total(self.cells.comm, np.array(shares.sum())))
-        return shares * (whole / (greatest(self.cells.comm, shares) or 1.0))
+        comm = self.cells.comm
+        return shares * (float(comm.allreduce(shares.sum())) / (greatest(comm, shares) or 1.0))
 
 
 def _diffusivity(model: Model) -> Coefficient:
@@ -222,6 +190,7 @@ def _boundary_values(model: Model) -> Coefficient:
 
 
 def _factors(parts: Components) -> list[Expr]:
+    """Select the shapes of all factors that vary in space."""
     found = (factor for part in parts for factor in factors_in_space(part))
     return [shape for factor in found for shape in _shapes(factor)]
 
@@ -239,26 +208,6 @@ def _without_calls(expr: Expr) -> Expr:
 
 
 def _shapes(expr: Expr) -> list[Expr]:
-    """Factors in time are left out: data that are off now may have been on before."""
+    """Return a formula's shapes without their factors in time: what is off may have been on."""
     modes, rest = separate(expr)
     return [rest, *(shape for _, shape in modes)]
-
-
-def _compared(narrow: NarrowData, expr: Expr, on: Entities, instant: Instant, rule: int) -> Missed:
-    """Compare a rule of this degree with adaptive quadrature."""
-    is_suspect = narrow.suspect_at(expr, rule)
-    if not (found := is_suspect and narrow.subdivision(expr, on, instant, rule, SURVEY)):
-        none = np.zeros(0)
-        return Missed(none.astype(int), none, none, none, none.astype(bool))
-    true = found.moments(lambda points: np.ones((len(points), 1)), 0)[:, 0]
-    points, weights = basix.make_quadrature(basix.CellType[on.kind], rule)
-    places = on.places(found.rough, points).reshape(-1, 3).T
-    values, radii = (
-        at_points(each, places, instant).reshape(-1, len(weights)) for each in (expr, narrow.weight)
-    )
-    with np.errstate(all="ignore"):
-        measures, missed = radii @ weights, true - radii * values @ weights
-        harmonic = measures**2 / (radii / values @ weights)
-        signed = missed / measures, true / harmonic - 1, missed * on.sizes[found.rough] / found.size
-        mean, of_cell, of_whole = np.nan_to_num(np.abs(signed)).clip(max=INFINITE_SHARE)
-    return Missed(on.cells[found.rough], mean, of_cell, of_whole, found.has_pole)

@@ -28,7 +28,7 @@ MOST_GOALS = 6  # each takes a KSP solve with both degrees
 LOOK_BACK = 16  # what happened before 1/16 of a time has been smoothed out by then
 ROUGH = 1e-4  # of u's own energy in a cell: beside a singular point, the error's stays above this
 MISSHARED = 0.05  # about the part of a facet's inflow that a node at its rim gives to the next part
-REDUCTION = 1e-8  # its tails count too, since u's error may be large where they are
+REDUCTION = 1e-8  # of an adjoint's residual: u's error may be large where the adjoint is small
 
 
 class Indicator(NamedTuple):
@@ -53,7 +53,7 @@ def indicators(found: Measurement, aim: float) -> list[Indicator]:
 
 
 def _goals(found: Measurement, times: Array, aim: float) -> list[tuple[Output, int, float]]:
-    """The columns that miss the aim, each with the place of a time and the gain that it needs.
+    """Return the columns that miss the aim, each with the place of a time and the gain it needs.
 
     Every column's worst time comes before any second worst.
     """
@@ -72,7 +72,7 @@ def _goals(found: Measurement, times: Array, aim: float) -> list[tuple[Output, i
 
 
 def _made_of(columns: Columns, output: Output) -> Iterator[Output]:
-    """The computed columns behind a quantity, a total, an event or a peak."""
+    """Yield the computed columns behind a quantity, a total, an event or a peak."""
     formulas = {Output(QUANTITY, name): f.expr for name, f in columns.quantities.items()}
     formulas |= {Output(EVENT, name): f.expr for name, f in columns.events.items()}
     formulas |= {Output(TOTAL, name): expr for name, expr in columns.totals.items()}
@@ -89,7 +89,7 @@ def _made_of(columns: Columns, output: Output) -> Iterator[Output]:
 
 
 def _history(times: Array) -> Array:
-    """Column j has the weights of a mean over the time up to tⱼ."""
+    """Return a matrix whose column j has the weights of a mean over the time up to tⱼ."""
     counts = (times[:, None] <= times) & (times[:, None] * LOOK_BACK >= times)
     return np.asarray(counts * np.diff(times, prepend=0)[:, None] / times)
 
@@ -99,13 +99,14 @@ def _gap(found: Measurement, time: float) -> Array:
 
 
 def _energy(found: Measurement, nodal: Array, time: float) -> Array:
-    """∫ a |∇e|² + ρ e² / t^α over each of this rank's cells."""
+    """Return ∫ a |∇e|² + ρ e² / t^α over each of this rank's cells."""
     cells, degree, materials = found.best.cells, found.level.degree, found.best.materials[time]
     slopes, squares = cells.gradient_squares(nodal, degree), cells.squares(nodal, degree)
     return materials.diffusivity * slopes + materials.storage * squares
 
 
 def _for_goal(found: Measurement, goal: Output, time: float, energy: Array) -> tuple[Array, Mask]:
+    """Return each of this rank's cells' part in a goal's error, and where u may be singular."""
     level, cells = found.level, found.best.cells
     slopes = cells.gradient_squares(found.best.fields[time].nodal, level.degree)
     rough = cells.gradient_squares(_gap(found, time), level.degree) > ROUGH * slopes
@@ -122,12 +123,13 @@ def _for_goal(found: Measurement, goal: Output, time: float, energy: Array) -> t
 
 
 def _boundary_of(run: Run, goal: Output) -> Group | None:
+    """Return the boundary that an inflow or an amount crosses, or None for any other goal."""
     groups = run.model.regions.inlets if goal.kind.crosses_boundary else ()
     return next((group for group in groups if group.name == goal.subject), None)
 
 
 def _influence(run: Run, goal: Output, time: float) -> Any:
-    """The influence function of an inflow, an amount, a probe, an integral or a mass; else None."""
+    """Return the influence function of an inflow, amount, probe, integral or mass; else None."""
     if boundary := _boundary_of(run, goal):
         place = run.model.regions.inlets.index(boundary)
         parts = zip(_one_step(run, time), run.series.balance.plain.rows, strict=False)
@@ -140,8 +142,10 @@ def _influence(run: Run, goal: Output, time: float) -> Any:
 
 
 def _meeting(level: MeshLevel, marks: frozenset[int]) -> Mask:
-    """The cells where a boundary with given values meets another. The two share a node's inflow
-    equally, which is an error of order 1 even where u is exact."""
+    """Return the cells where a boundary with given values meets another.
+
+    The two share a node's inflow equally, which is an error of order 1 even where u is exact.
+    """
     mesh = level.fitted
     given = {mark for mark, part in level.fine.regions.conditions.items() if part.value}
     facets = mesh.vertices[:, reference.entities(mesh.kind)[-2]]
@@ -152,7 +156,7 @@ def _meeting(level: MeshLevel, marks: frozenset[int]) -> Mask:
 
 
 def _adjoint_solution(run: Run, row: Array, on_boundary: Array, time: float) -> Any:
-    """For row · u after one implicit step of this length, or None if that cannot be solved."""
+    """Solve the adjoint of row · u after one implicit step of this length, or return None."""
     adjoint = [(factor, _transposed(part)) for factor, part in _one_step(run, time)]
     try:
         inside = run.solver.krylov.solve(adjoint, row, REDUCTION)

@@ -23,7 +23,7 @@ LATTICE = {1: 16, 2: 4, 3: 2}  # steps along a cell's edge, of the points where 
 
 
 def _switches(case: Case) -> dict[Expr, str]:
-    """The arguments of step() that depend on the point alone, each with a key that holds it."""
+    """Return the arguments of step() that depend on the point alone, each with its key."""
     found = {
         switch.args[0]: key
         for key, formula in reversed(list(named_formulas(case)))
@@ -35,21 +35,21 @@ def _switches(case: Case) -> dict[Expr, str]:
 
 
 def _level(switch: Expr, points: Array) -> Array:
-    """For points along the last axis."""
+    """Evaluate a switch at points, whose coordinates lie along the last axis."""
     rows = np.zeros((3, *points.shape[:-1]))
     rows[: points.shape[-1]] = np.moveaxis(points, -1, 0)
     return at_points(switch, rows.reshape(3, -1), START).reshape(points.shape[:-1])
 
 
 def _inner_lattice(kind: str, cells: int) -> Array:
-    """Points all over the reference cell, but clear of its facets."""
+    """Return points all over the reference cell, but clear of its facets."""
     steps = LATTICE[len(reference.entities(kind)) - 1] if cells < CHUNK else 1
     points = reference.lattice(kind, steps) / steps
     return np.asarray(points + 10 * SLIVER * (points.mean(axis=0) - points))
 
 
 def _is_cut(switch: Expr, places: Array) -> Mask:
-    """For each cell, given by its (point, axis), whether the switch changes inside it."""
+    """Tell for each cell, given by its (point, axis), whether the switch changes inside it."""
     signs = clear_signs(_level(switch, places))
     return np.asarray((signs > 0).any(axis=1) & (signs < 0).any(axis=1))
 
@@ -59,8 +59,7 @@ def cutting_keys(case: Case, domain: Domain) -> list[str]:
     if not (found := _switches(case)):
         return []
     geometry, lattice = domain.mesh.geometry, _inner_lattice(domain.kind, domain.cell_count)
-    element = reference.lagrange(domain.kind, geometry.cmaps[0].degree).basix_element
-    shapes = element.tabulate(0, lattice)[0, :, :, 0]
+    shapes = domain.geometry_element.tabulate(0, lattice)[0, :, :, 0]
     cells = geometry.dofmaps[0][: len(domain.serial)]
     cut = set()
     with together(domain.mesh.comm):
@@ -77,8 +76,8 @@ def fitted(mesh: WholeMesh, case: Case) -> Refined:
     """
     parents = np.arange(len(mesh))
     points = [X - part.at[0] for part in case.point.values()] if mesh.points.shape[1] == 1 else []
-    # A layer that is given by the distance from its middle is found from there, however thin.
     switches = _switches(case)
+    # A layer that is given by the distance from its middle is found from there, however thin.
     middles = (
         call.args[0] for switch in switches for call in sorted(switch.atoms(absolute), key=str)
     )

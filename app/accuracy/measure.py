@@ -15,7 +15,14 @@ from app.accuracy.estimates import (
     warn_of_near_misses,
 )
 from app.accuracy.fronts import hidden_share, unresolved
-from app.accuracy.gaps import envelope, error_in_time, gap_around_probes, missed_events, sizes
+from app.accuracy.gaps import (
+    ABOVE_ZERO,
+    envelope,
+    error_in_time,
+    gap_around_probes,
+    missed_events,
+    sizes,
+)
 from app.accuracy.mesh_level import MeshLevel
 from app.accuracy.peaks import with_peaks
 from app.accuracy.trial import Trial, try_out
@@ -39,7 +46,7 @@ MOST_PEAKS = 4  # at which the fields are compared
 
 @dataclass(frozen=True)
 class Measurement:
-    """This has the errors of `best`, the run with the higher degree, as (time, quantity)."""
+    """A measurement has the errors of `best`, the run of higher degree, as (time, quantity)."""
 
     level: MeshLevel
     plan: Plan
@@ -49,7 +56,7 @@ class Measurement:
     time: Array  # the error from the steps
     jumps: Array  # the error from following curved jumps with chords
     hidden: Array  # and from data that are narrower than the cells
-    margin: Array | float
+    margin: Array | float  # the error in space over the gap between the degrees
 
     @property
     def tolerance(self) -> float:
@@ -59,7 +66,7 @@ class Measurement:
 
     @cached_property
     def gap(self) -> Array:
-        """The higher degree differs so from the lower, on the same steps."""
+        """This is the higher degree's values less the lower's, on the same steps."""
         return self.best.minus(self.coarse)
 
     @cached_property
@@ -128,7 +135,7 @@ class Measurement:
 
     @cached_property
     def unresolved(self) -> dict[str, Array]:
-        """These have how many times too wide each cell of the fitted mesh is, by their cause."""
+        """This tells, by cause, how many times too wide each cell of the fitted mesh is."""
         return unresolved(self.best, HIDDEN_SHARE * self.tolerance)
 
     @property
@@ -139,10 +146,8 @@ class Measurement:
     def with_fields_at_peaks(self, aim: float) -> "Measurement":
         """Run both degrees again, if u is needed at peaks that miss this share of the tolerance."""
         excess = self.excess(self.space).max(axis=1) * ~self.best.samples
-        times = [
-            self.best.times[row] for row in np.argsort(-excess)[:MOST_PEAKS] if excess[row] > aim
-        ]
-        if not times:
+        worst = np.argsort(-excess)[:MOST_PEAKS]
+        if not (times := [self.best.times[row] for row in worst if excess[row] > aim]):
             return self
         level, case = self.level, self.level.case
         best = try_out(case, level.fine, self.plan, self.best, times)
@@ -168,7 +173,7 @@ def with_trend(now: Measurement, before: Measurement) -> Measurement:
     If the error is c times the gap on both meshes, the ratio of those changes is c.
     """
     earlier = try_out(now.level.case, before.level.fine, now.plan, now.best)
-    size, rows = sizes(now.best)[:, :1] + 1e-300, (now.best.times, now.best.counts)
+    size, rows = sizes(now.best)[:, :1] + ABOVE_ZERO, (now.best.times, now.best.counts)
     earlier_gap = before.best.read_at(*rows).minus(before.coarse.read_at(*rows))
 
     def greatest(differences: Array) -> Array:
@@ -178,7 +183,7 @@ def with_trend(now: Measurement, before: Measurement) -> Measurement:
     moved = greatest(now.best.at_least_from(earlier))
     # A gap that has hardly changed says little, and must not pass for a small divisor.
     closed = np.maximum(greatest(now.gap - earlier_gap), greatest(now.gap) / UNTESTED_MARGIN)
-    ratios = (
-        moved / (closed + 1e-300) * (ALGEBRAIC if now.level.degree > before.level.degree else 1)
-    )
+    ratios = moved / (closed + ABOVE_ZERO)
+    if now.level.degree > before.level.degree:
+        ratios *= ALGEBRAIC
     return replace(now, margin=np.clip(SAFETY * ratios, LEAST_MARGIN, NO_MARGIN))

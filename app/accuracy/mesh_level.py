@@ -93,7 +93,7 @@ class MeshLevel:
 
 
 def _fitted(mesh: WholeMesh, case: Case) -> Refined:
-    """A jump that crosses opposite sides of a periodic box at other places cannot be followed."""
+    """Return the mesh cut along the jumps, unless opposite periodic sides would then differ."""
     found = fitted(mesh, case)
     is_torn = unmatched(found.mesh, case.mesh.periodic_axes).any()
     return Refined(mesh, np.arange(len(mesh))) if is_torn else found

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from app.accuracy.gaps import ABOVE_ZERO
 from app.accuracy.indicators import Indicator, indicators
 from app.accuracy.measure import Measurement
 from app.accuracy.mesh_level import MeshLevel
@@ -13,7 +14,8 @@ from meshes.whole import WholeMesh
 GREATEST_DEGREE = 4
 NARROWEST = 1e-11  # of its coordinates: a narrower cell would lose its shape to round-off
 DEEPEST = {1: 5, 2: 6, 3: 6}  # bisections of one cell in a round, by dimension
-LEAST_GAIN = 1.5
+LEAST_GAIN, LOWERING = 1.5, 0.8  # a gain that takes too many cells is lowered, by this power
+CLOSE_ENOUGH = 0.01  # in log₂ of the cells' common error, where the search for it stops
 DOMINANT = 0.1  # the share of an indicator, around one vertex, that suggests a singular point
 MOST_HALVINGS = 10  # towards a singular point, in a round
 HALVINGS_FOR_A_HALF = 1.5  # beside a crack, one would halve the error; there are worse points
@@ -48,20 +50,20 @@ def at_fronts(mesh: WholeMesh, widths: Array) -> WholeMesh:
 
 
 def _narrowing(factors: Array, dimension: int) -> Indices:
-    """The bisections that make cells so many times narrower."""
+    """Return how many bisections make each cell so many times narrower."""
     depths = np.ceil(dimension * np.log2(np.maximum(factors, 1)))
     return np.asarray(np.minimum(depths, DEEPEST[dimension]), dtype=int)
 
 
 def _room(mesh: WholeMesh) -> Indices:
-    """How often each cell may still be bisected."""
+    """Return how often each cell may still be bisected."""
     corners = mesh.points[mesh.vertices]
     halvings = np.log2(np.ptp(corners, axis=1).max(axis=1) / (NARROWEST * np.abs(corners).max()))
     return np.asarray(mesh.dimension * halvings.clip(0), dtype=int)
 
 
 def _depths(wanted: list[Indicator], degree: int, mesh: WholeMesh, most_cells: float) -> Indices:
-    """If the gains would take too many cells, the greatest of them are lowered."""
+    """Return each cell's bisections for all gains. The greatest are lowered to fit the cells."""
     limit = max((indicator.gain for indicator in wanted), default=1.0)
     while True:
         depths = np.zeros(len(mesh), dtype=int)
@@ -70,22 +72,22 @@ def _depths(wanted: list[Indicator], degree: int, mesh: WholeMesh, most_cells: f
             depths = np.maximum(depths, needed)
         if np.sum(2.0**depths) <= most_cells or limit < LEAST_GAIN:
             return depths
-        limit **= 0.8
+        limit **= LOWERING
 
 
 def _equalising(errors: Array, gain: float, degree: int, dimension: int) -> Indices:
-    """The fewest cells are needed if all have the same error. Find the level that suffices.
+    """Return the bisections that reach a gain with the fewest cells: all then err alike.
 
     Where u is smooth, a bisection lowers a cell's error by 2^(2p/d), and shares it between two.
     """
     rate = 2 * degree / dimension
-    logs = np.log2(np.maximum(errors / max(errors.max(), 1e-300), 1e-300))
+    logs = np.log2(np.maximum(errors / max(errors.max(), ABOVE_ZERO), ABOVE_ZERO))
 
     def down_to(level: float) -> Indices:
         return np.ceil((logs - level) / (rate + 1)).clip(0, DEEPEST[dimension]).astype(int)
 
     low, high = -(rate + 1) * (DEEPEST[dimension] + 2), 0.0
-    while high - low > 0.01:
+    while high - low > CLOSE_ENOUGH:
         middle = (low + high) / 2
         enough = errors @ 2.0 ** (-rate * down_to(middle)) <= errors.sum() / gain
         low, high = (middle, high) if enough else (low, middle)
@@ -93,11 +95,13 @@ def _equalising(errors: Array, gain: float, degree: int, dimension: int) -> Indi
 
 
 def _graded_depths(wanted: list[Indicator], mesh: WholeMesh) -> Indices:
-    """Depths at the nodes where u is singular. Round by round, those would take many rounds."""
+    """Return the bisections towards each node where u is singular, which save many rounds."""
     depths = np.zeros(len(mesh.points), dtype=int)
-    for errors, gain, rough in wanted if mesh.dimension > 1 else ():
+    if mesh.dimension == 1:
+        return depths
+    for errors, gain, rough in wanted:
         shares, rivals = np.zeros((2, len(depths)))
-        np.add.at(shares, mesh.vertices, (rough * errors / max(errors.sum(), 1e-300))[:, None])
+        np.add.at(shares, mesh.vertices, (rough * errors / max(errors.sum(), ABOVE_ZERO))[:, None])
         np.maximum.at(rivals, mesh.vertices, shares[mesh.vertices].max(axis=1, keepdims=True))
         singular = (shares >= rivals) & (shares > DOMINANT)
         halvings = HALVINGS_FOR_A_HALF * np.log2(np.maximum(singular * shares / DOMINANT * gain, 1))

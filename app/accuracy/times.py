@@ -11,8 +11,8 @@ from app.stepping.grids import Grid
 NEARBY = (1.0, 0.8, 0.9, 1.1, 1.25)  # factors on (the time since the last jump in the data)^α
 LEAST_ORDER = 0.01  # of a smaller α, such factors would overflow
 MOST_SAMPLES = 32  # at which whole fields are kept
-EVEN_TIMES = 8
-MOST_DOUBLINGS = 8
+EVEN_TIMES = 8  # they are also kept at so many equal parts of the run
+MOST_DOUBLINGS = 8  # and at up to so many times that double, from half the first sample on
 
 
 def report_times(case: Case) -> Array:

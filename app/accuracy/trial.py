@@ -49,6 +49,10 @@ class Trial:
         """Return the same run with other rows."""
         return replace(self, times=times, counts=counts)
 
+    def around(self, times: Array) -> Array:
+        """Return a row for each time: itself, and the nearby times at which runs are compared."""
+        return nearby_times(times, self.grid, self.run.system.leading_order)
+
     @cached_property
     def events(self) -> dict[Output, Event]:
         """These are the events, by their quantities."""
@@ -72,13 +76,13 @@ class Trial:
         """The columns change from these values. An inflow has none."""
         columns, start = self.run.series.columns, self.run.series.rows[0].copy()
         start[columns.places_of(INFLOW)] = 0
-        return np.nan_to_num(_finite_or_nan(start[columns.places["time"] + 1 :]))
+        return np.nan_to_num(_finite_or_nan(start[compared_columns(columns)]))
 
     @cached_property
     def values(self) -> Array:
-        """These are (row, nearby time, quantity). The field has its norm."""
+        """These are the quantities, as (row, nearby time, quantity). For the field, its norm."""
         series, end = self.run.series, self.run.case.time.end
-        nearby = nearby_times(self.times, self.grid, self.run.system.leading_order)
+        nearby = self.around(self.times)
         distinct, place = np.unique(nearby, return_inverse=True)
         with np.errstate(invalid="ignore"):  # a user's quantity may be infinite
             rows = _finite_or_nan(series.samples(distinct.tolist(), self.grid))
@@ -87,7 +91,7 @@ class Trial:
         moments += [number for peak in self.peaks.values() for number in (peak.value, peak.time)]
         norms = {t: self.cells.norm(u.nodal, u.degree) for t, u in self.fields.items()}
         blank = np.zeros((*nearby.shape, 1))
-        of_columns = rows[place, series.columns.places["time"] + 1 :]
+        of_columns = rows[place, compared_columns(series.columns)]
         of_field = blank + _at_reports(self.times, norms)[..., None]
         return np.concatenate([of_columns, blank + moments, of_field], axis=2)
 
@@ -164,7 +168,7 @@ def try_out(
     run.follow(replace(plan, failure=None), seeds=is_new, fills=False)
     fields = {0.0: cells.field(run.function(run.initial_field()))}
     wanted = {*(like.fields if like else field_times(case).tolist()), *more_fields}
-    pending = sorted(wanted, reverse=True)[:-1]  # the next one last
+    pending = sorted(wanted, reverse=True)[:-1]  # the next one last, and without t = 0
     for steps in run.blocks():
         while pending and (step := steps.holding(pending[-1])):
             time = pending.pop()
@@ -175,11 +179,16 @@ def try_out(
     return Trial(run, fields, cells, times, np.tile(times[:, None] > 0, quantities))
 
 
+def compared_columns(columns: Columns) -> slice:
+    """Return the columns of a series that are quantities of a trial: all after the time."""
+    return slice(columns.places["time"] + 1, None)
+
+
 def compared_outputs(columns: Columns) -> list[Output]:
     """Return the quantities of a trial whose series has these columns."""
     events = (Output(EVENT, name) for name in columns.events)
     peaks = (Output(kind, column) for column in columns.peaks for kind in (PEAK, PEAK_TIME))
-    return [*columns.outputs[columns.places["time"] + 1 :], *events, *peaks, Output(FIELD)]
+    return [*columns.outputs[compared_columns(columns)], *events, *peaks, Output(FIELD)]
 
 
 def _finite_or_nan(values: Array) -> Array:
@@ -187,8 +196,10 @@ def _finite_or_nan(values: Array) -> Array:
 
 
 def _distance(cells: Cells, field: CellValues, other: CellValues) -> float:
+    """Return the distance between two fields in L²."""
     return cells.norm(difference(field, other), field.degree)
 
 
 def _at_reports(times: Array, known: dict[float, float]) -> Array:
+    """Interpolate numbers that are known at the times of the fields, and return a column."""
     return np.interp(times, list(known), list(known.values()))[:, None]
