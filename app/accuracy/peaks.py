@@ -41,7 +41,7 @@ def _peaks(trial: Trial) -> Iterator[tuple[float, int]]:
         for column in np.flatnonzero((heights > least) & (heights > (1 + FLOOR) * sampled)):
             rise = sign * changes[: tops[column] + 1, column]
             if trial.outputs[column].kind.value_of_u or not _leaps(rise, starts, in_a_step):
-                yield times[tops[column]], column
+                yield times[tops[column]], int(column)
 
 
 def _changes(trial: Trial) -> Array:
