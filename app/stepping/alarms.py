@@ -71,7 +71,10 @@ class Ringing:
         )
 
     def _reversals(self, steps: Steps) -> Mask:
-        """Each test costs products with a matrix, and most steps fail the first."""
+        """Tell for each step whether a sizeable ∇δ opposes the one before it.
+
+        Each test costs products with a matrix, and most steps fail the first.
+        """
         energy, deltas, u = self.solver.gradient_product, steps.solutions.delta, steps.solutions.u
         earlier = steps.earlier_deltas
         overlaps = energy(deltas, earlier)

@@ -21,8 +21,8 @@ from app.base.arrays import Array, Map, Record
 from app.base.errors import InputError, StepError
 from app.stepping.compressed import history_for, restored
 from app.stepping.grids import Intervals, graded
-from app.stepping.history import LawState, Split
-from app.stepping.kernels import Exponentials, Kernel, Pieces, Power
+from app.stepping.history import LawState, Pieces, Split
+from app.stepping.kernels import Exponentials, Kernel, Power
 
 # The first increment after a jump is not small, however short its step. A parabola through it hands
 # its round-off on to the next step, magnified by about the ratio of their lengths, and so on down a
@@ -30,7 +30,8 @@ from app.stepping.kernels import Exponentials, Kernel, Pieces, Power
 MOST_MAGNIFICATION = 10
 # A user's rule is tried on two grids, up to a time that is not 1, where a wrong power would hide.
 _TRIED_STEPS, _TRIED_UNTIL = (32, 256), 0.37
-_NEGLIGIBLE, _STALLED = 1e-6, 0.85  # of its error: an order of 0.1 leaves less
+_NEGLIGIBLE = 1e-6  # such an error need not fall
+_STALLED = 0.85  # of the coarse grid's error: even an order of 0.1 leaves less on the fine one
 _CAUTIOUS_ORDER = 1.0  # for a rule that names none: a lower order adds more steps at a time
 
 
@@ -150,8 +151,11 @@ class _Increments(LawState):
 
 @dataclass(frozen=True)
 class OwnRule:
-    """`rule.sigma(alpha)` is σ, and `rule.weights(alpha, steps)` is c_{n,1} … c_{n,n} for the steps
-    τ_1 … τ_n. `rule.order(alpha)` is optional."""
+    """This wraps a user's own rule for the derivative, and checks what that gives.
+
+    `rule.sigma(alpha)` is σ, and `rule.weights(alpha, steps)` is c_{n,1} … c_{n,n} for the steps
+    τ_1 … τ_n. `rule.order(alpha)` is optional.
+    """
 
     rule: Any
     compress: bool = True
@@ -170,6 +174,7 @@ class OwnRule:
         return self._of_order("order", alpha) if hasattr(self.rule, "order") else _CAUTIOUS_ORDER
 
     def _of_order(self, name: str, alpha: float) -> float:
+        """Return the rule's attribute of this name, which is a number or a function of α."""
         given = getattr(self.rule, name)
         return float(given(alpha) if callable(given) else given)
 
@@ -179,13 +184,14 @@ class OwnRule:
         return fine if fine > max(_NEGLIGIBLE, _STALLED * coarse) else None
 
     def _error(self, alpha: float, times: Array) -> float:
-        steps, now = np.diff(times), times[-1] - self.sigma(alpha) * (times[-1] - times[-2])
+        """Return the relative error of D^α (t + t²) in the last step of this grid."""
+        steps = np.diff(times)
+        now = times[-1] - self.sigma(alpha) * steps[-1]
         exact = sum(
             math.factorial(p) * now ** (p - alpha) / math.gamma(p + 1 - alpha) for p in (1, 2)
         )
-        return float(
-            abs(_weights_of(self.rule, alpha, steps) @ np.diff(times + times**2) / exact - 1)
-        )
+        found = _weights_of(self.rule, alpha, steps) @ np.diff(times + times**2)
+        return float(abs(found / exact - 1))
 
     def begin(self, alpha: float, theta: float, size: int) -> LawState:
         """Return a state that keeps every increment, and asks the rule for each row of c."""

@@ -16,13 +16,13 @@ from app.stepping.step_equation import Response, Rule
 
 CONVERGED = 1e-11  # relative to κ: far below any solver tolerance in use
 CONVERGED_AT_A_CORNER = 1e-6  # once the bracket has closed to round-off, as where M is very steep
-CLOSED = 1e-13
+CLOSED = 1e-13  # the relative width of such a bracket
 SECANT_STEPS = 8  # after these, every other step bisects, lest a corner of M stall the secant
 MOST_STEPS = 200  # enough to bisect across the whole range of doubles
 WIDENING = 10  # the factor by which the search goes on while the bracket has only one end
 NEWTON_TOLERANCE, NEWTON_STEPS = 1e-7, 50  # the tolerance is that of the paper's section 4
 NO_COEFFICIENT = "no Kirchhoff coefficient solves the step. Take more steps."
-NUDGE = 1e-6
+NUDGE = 1e-6  # of κ − w: the difference over which Newton's method takes its slope
 DIFFERENCES = 5  # of a forecast, from the 0th: higher ones hold mostly the root finder's error
 
 
@@ -41,7 +41,7 @@ def usable(kappas: Array, w: Array) -> Array:
     return kappas[: leading((np.maximum(w, 0) < kappas) & (kappas < np.inf))]
 
 
-def known(kappa: float, w: float) -> tuple[float, Rule]:
+def fixed(kappa: float, w: float) -> tuple[float, Rule]:
     """Check a κ that does not depend on the step's δ. Return it, and a rule that keeps it."""
     require_usable(kappa, w)
     return kappa, lambda response, guess: guess
@@ -107,6 +107,7 @@ def secant(response: Response, guess: float, w: float) -> float:
 
 
 def _bisect(low: float, high: float) -> float:
+    """Return the bracket's geometric middle, or widen it while it has only one end."""
     if high == math.inf:
         return WIDENING * low
     return math.sqrt(low * high) if low > 0 else high / WIDENING

@@ -5,20 +5,19 @@ import math
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
-from app.stepping.history import ExactHistory, ModeRows, Preview, time_ahead
-from app.stepping.kernels import (
-    Exponentials,
-    Fitted,
-    Kernel,
+from app.stepping.history import (
+    ExactHistory,
+    ModeRows,
     Pieces,
-    Power,
-    as_stored,
+    Preview,
     folding,
     row_weights,
+    time_ahead,
 )
+from app.stepping.kernels import Exponentials, Fitted, Kernel, Power, as_stored
 from app.stepping.ladder import SLOW, SPACING, in_columns, modes_of, spawning
 
-FORGOTTEN = 28.0  # exp(−28) = 7e-13
+FORGOTTEN = 28.0  # a mode is dropped once it has decayed by exp(−28) = 7e-13
 KEEP, FOLD = 2, 14  # the newest pieces stay exact; older ones join the modes, so many at least
 SPARE = 16  # rows of room for more modes, so that they seldom move. Unused ones take no memory
 
@@ -85,7 +84,10 @@ class _FadingHistory(ModeRows):
 
 
 class _CompressedHistory:
-    """Recent pieces exactly, and the others as modes: the slow nodes, then rungs from `lowest`."""
+    """A power keeps its recent pieces exactly, and the others as the modes of a ladder.
+
+    Those are the slow nodes, and then the rungs from `lowest` up.
+    """
 
     def __init__(self, kernel: Power, first: Array) -> None:
         self.kernel, self.recent = kernel, ExactHistory(kernel, first, spare=KEEP + FOLD)
@@ -108,8 +110,9 @@ class _CompressedHistory:
         return np.asarray(self._with_modes(self.recent.present()[None], np.zeros(1))[0])
 
     def _with_modes(self, recent: Array, ahead: Array) -> Array:
+        """Add the modes' part of the convolution, at these times ahead, to the recent pieces'."""
         if len(self.modes):
-            self._reach(self.age + ahead.max())
+            self._extend_to(self.age + ahead.max())
             fading = np.exp(-(self.lag + ahead[:, None]) * self.rates)
             recent += (self.weights * fading) @ self.modes
         return recent
@@ -120,7 +123,7 @@ class _CompressedHistory:
         self.age, self.lag = self.age + length, self.lag + length
         self._fold()
 
-    def _reach(self, age: float) -> None:
+    def _extend_to(self, age: float) -> None:
         """Lower the ladder until the slow nodes can be interpolated over a past this long."""
         slow = len(SLOW)
         if self.rates[slow - 1] * age <= 1:
@@ -136,7 +139,7 @@ class _CompressedHistory:
             modes[: slow + added] = spawning(added) @ modes[:slow]
 
     def _make_room(self) -> None:
-        """One mode for each rate. The last are dropped, or new ones are zero."""
+        """Keep one mode for each rate: drop the last, or add new ones that are zero."""
         held, wanted = len(self.modes), len(self.rates)
         if wanted > len(self._room):
             self._room = np.empty((wanted + SPARE, self.modes.shape[1]))
@@ -145,11 +148,12 @@ class _CompressedHistory:
         self.modes[held:] = 0
 
     def _fold(self) -> None:
+        """Move the older of the recent pieces into the modes, once there are enough of them."""
         recent, old = self.recent, self.recent.count - KEEP
         if old < FOLD:
             return
         if len(self.modes):
-            self._reach(self.age)
+            self._extend_to(self.age)
         else:
             self.lowest = math.floor(-math.log(self.age) / SPACING)
         pieces, self.lag = recent.pieces[:, :old], float(recent.pieces[0, old:].sum())

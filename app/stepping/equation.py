@@ -13,7 +13,7 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.instant import START, Instant, TimeFactor
 from app.stepping.grids import Interval, Intervals
-from app.stepping.laws import VALUE, Caputo, Law, Relaxation
+from app.stepping.laws import VALUE, Caputo, Law, Relaxation, needs_initial_rate
 from app.stepping.schemes import Integrator
 from app.stepping.step_equation import Solver
 
@@ -28,7 +28,7 @@ class DiscreteTerm(NamedTuple):
 
     @property
     def constant_weight(self) -> float:
-        """In the paper's schemes a nonlinear term has a number for its weight."""
+        """This is the weight of a nonlinear term, which in the paper's schemes is a number."""
         assert not callable(self.weight)
         return self.weight
 
@@ -46,8 +46,8 @@ class Equation:
         self.kirchhoff_has_u = kirchhoff_has_u
         self.laws = list(dict.fromkeys(term.law for term in terms))
         self.orders = tuple(term.law.alpha for term in terms if isinstance(term.law, Caputo))
-        self.suits_the_schemes = max(self.orders, default=0) <= 1 and not any(
-            isinstance(law, Relaxation) for law in self.laws
+        self.suits_the_schemes = not any(
+            isinstance(law, Relaxation) or needs_initial_rate(law) for law in self.laws
         )
         operators = 1 + max(term.operator for term in terms)
         self._steady = np.zeros((2, operators, len(self.laws)))

@@ -38,9 +38,9 @@ def fit(
     """
     from scipy.optimize import nnls  # slow to import
 
-    times = _ladder(BRIEFEST * end, reach, SPACING / _SAMPLES)
+    times = _geometric(BRIEFEST * end, reach, SPACING / _SAMPLES)
     integrals = _integrals(function, end, times)
-    offsets = _ladder(1 / (BEYOND * reach), BEYOND / times[0], SPACING)
+    offsets = _geometric(1 / (BEYOND * reach), BEYOND / times[0], SPACING)
     near = [shift + side * offsets[offsets < shift] for shift in shifts for side in (1, -1)]
     rates = np.unique(np.concatenate([[0.0, *shifts], offsets, *near]))
     sizes = integrals + FLOOR * np.interp(end, times, integrals)
@@ -59,17 +59,18 @@ def fit(
     return Fitted((weights / norms)[kept], rates[kept], General(function), end, reach, misfit)
 
 
-def _ladder(low: float, high: float, spacing: float) -> Array:
+def _geometric(low: float, high: float, spacing: float) -> Array:
+    """Return an odd number of points from low to high, with at most this spacing in log."""
     return np.geomspace(low, high, 1 + 2 * math.ceil(math.log(high / low) / spacing / 2))
 
 
 def _integrals(function: Callable[[Array], Array], end: float, times: Array) -> Array:
-    """K at these times, by Gauss's rule in log t, and in closed form below the origin."""
-    edges = np.append(_ladder(_ORIGIN * end, times[0], 1.0)[:-1], times)
+    """Return K at these times, by Gauss's rule in log t, and in closed form below `_ORIGIN`."""
+    edges = np.append(_geometric(_ORIGIN * end, times[0], 1.0)[:-1], times)
     widths = np.log(edges[1:] / edges[:-1])[:, None]
     points = edges[:-1, None] * np.exp(widths * (1 + _POINTS) / 2)
     panels = (points * function(points) * widths / 2) @ _WEIGHTS
     first, later = edges[:2] * function(edges[:2])
-    power = math.log(later / first) / widths[0, 0] if first > 0 < later else 1.0
+    power = math.log(later / first) / widths[0, 0] if first > 0 and later > 0 else 1.0
     below = first / power if power > 0 else math.inf
     return np.asarray(below + panels.cumsum()[-len(times) :])

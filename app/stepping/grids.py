@@ -13,7 +13,9 @@ from app.base.arrays import Array, Mask, Record
 from app.base.instant import Instant
 
 SMALLEST = 1e-250  # the shortest step: its reciprocal, times any time, must not overflow
-_OF_AN_EDGE, _OF_A_LENGTH = 16, 2**22  # last places: the most by which a length is rounded
+# A length is rounded by at most so many units in the last place: of its segment's end, and its own.
+_ULPS_OF_THE_END, _ULPS_OF_THE_LENGTH = 16, 2**22
+_LEAST_STIFFNESS = 1e-12  # below it, the resolved grid is uniform in ξ to round-off
 OPENING = 1e-3  # of its segment: a first step this short only opens it
 SAME_TIME = 1e-12  # relative: times that differ by less differ by round-off
 
@@ -39,17 +41,22 @@ class Interval(NamedTuple):
 
     @property
     def rounded_length(self) -> float:
-        """The rows of a record differ in τ only by round-off. So they share this one."""
-        unit = min(_OF_AN_EDGE * math.ulp(self.end), _OF_A_LENGTH * math.ulp(self.length))
-        is_a_row = self.origin and self.stop == self.end - self.origin
-        return round(self.length / unit) * unit if is_a_row else self.length
+        """This is τ_n, rounded if the step ends a later segment.
+
+        The steps between a table's even rows differ only by round-off, and so can share weights.
+        """
+        if not (self.origin and self.stop == self.end - self.origin):
+            return self.length
+        unit = min(
+            _ULPS_OF_THE_END * math.ulp(self.end), _ULPS_OF_THE_LENGTH * math.ulp(self.length)
+        )
+        return round(self.length / unit) * unit
 
     @property
     def is_opening(self) -> bool:
         """An opening takes up the singularity after a jump, so u is no polynomial within it."""
-        return (
-            self.fresh and not self.at_a_corner and self.stop <= OPENING * (self.end - self.origin)
-        )
+        follows_a_jump = self.fresh and not self.at_a_corner
+        return follows_a_jump and self.stop <= OPENING * (self.end - self.origin)
 
     def share_until(self, time: float) -> float:
         """Return the θ at which the step reaches this time, kept within [0, 1]."""
@@ -225,7 +232,8 @@ def graded(end: float, steps: int, grading: float) -> Array:
 
 def resolved(steps: int, stiffness: float) -> Array:
     """Return ξ_n = sinh((n/N) asinh √R) / √R. Then t = T ξ^(2/α) resolves R = κ λ T^α."""
-    rise = np.sinh(np.arange(steps + 1) / steps * math.asinh(math.sqrt(max(stiffness, 1e-12))))
+    root = math.sqrt(max(stiffness, _LEAST_STIFFNESS))
+    rise = np.sinh(np.arange(steps + 1) / steps * math.asinh(root))
     return np.asarray(rise / rise[-1])
 
 

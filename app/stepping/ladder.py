@@ -31,14 +31,14 @@ def modes_of(kernel: Power, lowest: int, rungs: int) -> tuple[Array, Array]:
 
 
 def _lagrange(points: Array) -> Array:
-    """The matrix from values at the slow nodes to values at these points of [0, 1]."""
+    """Return the matrix from values at the slow nodes to values at these points of [0, 1]."""
     nodes, at = (chebvander(2 * x - 1, len(SLOW) - 1) for x in (SLOW, points))
     return np.asarray(np.linalg.solve(nodes.T, at.T).T, dtype=float)
 
 
 @lru_cache(maxsize=64)
 def _slow_weights(beta: float) -> Array:
-    """The weights of all rungs below 0, gathered onto the slow nodes."""
+    """Return the weights of all rungs below 0, gathered onto the slow nodes."""
     rates = np.exp(-SPACING * np.arange(1, _SLOW_RUNGS + 1))
     weights = rates**beta @ _lagrange(rates)
     weights[0] += rates[-1] ** beta / math.expm1(beta * SPACING)  # the rest have rate 0, nearly
@@ -47,8 +47,10 @@ def _slow_weights(beta: float) -> Array:
 
 @lru_cache(maxsize=64)
 def spawning(rungs: int) -> Array:
-    """Return the matrix from the slow modes to those of a ladder that starts so many rungs lower:
-    its slow nodes, and its new rungs."""
+    """Return the matrix from the slow modes to the first modes of a ladder so many rungs lower.
+
+    Those are its slow nodes, and its new rungs.
+    """
     rates = np.concatenate([SLOW, np.exp(SPACING * np.arange(rungs))])
     return _lagrange(rates * math.exp(-SPACING * rungs))
 

@@ -97,11 +97,13 @@ def needs_initial_rate(law: Law) -> bool:
 
 @lru_cache(maxsize=64)
 def _midpoints(steps: int, theta: float) -> Array:
-    """The matrix from the increments δⱼ to u^{n,σ} − u."""
+    """Return the matrix from the increments δⱼ to u^{n,σ} − u."""
     return np.tri(steps, k=-1) + theta * np.eye(steps)
 
 
 class _Present(LawState):
+    """The value keeps nothing of the past."""
+
     def __init__(self, theta: float) -> None:
         self.theta = theta
 
@@ -110,7 +112,7 @@ class _Present(LawState):
 
 
 class _Memory(LawState):
-    """Its rows are g uⁿ, but a step's own is g u^{n,σ}."""
+    """A convolution keeps a history for each kernel, of rows g uⁿ. A step's own is g u^{n,σ}."""
 
     def __init__(self, law: Convolution, integrator: Integrator, start: Array) -> None:
         self.time_factor = law.time_factor

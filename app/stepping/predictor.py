@@ -52,8 +52,9 @@ class Predictor:
         return Guess(self._increments.combined(_of_increments(weights, 1.0)[:-1]))
 
     def _through_the_middles(self, lengths: list[float]) -> Guess:
-        """From the values u^{n,σ}, at which the nonlinear terms were taken. The same weights serve
-        for those terms, so the two guesses fit each other exactly as far as the terms are linear.
+        """Extrapolate the values u^{n,σ}, at which the nonlinear terms were taken.
+
+        The same weights serve for those terms, so the two guesses fit as far as they are linear.
         """
         theta, starts = self.theta, zip(accumulate(lengths), lengths, strict=True)
         weights = _extrapolating([theta + start - theta * length for start, length in starts])
@@ -62,12 +63,12 @@ class Predictor:
 
 
 def _extrapolating(behind: list[float]) -> list[float]:
-    """Lagrange's weights, for values that lie so far behind the one that is wanted."""
+    """Return Lagrange's weights, for values that lie so far behind the one that is wanted."""
     return [math.prod([b / (b - a) for b in behind if b != a]) for a in behind]
 
 
 def _of_increments(weights: list[float], theta: float) -> list[float]:
-    """From the weights of the values u + θδ, the newest first, to those of their δ in the coming δ.
+    """Turn weights of the values u + θδ, the newest first, into those of their δ in the next δ.
 
     Each value lies behind the present u by all later increments, and by 1 − θ of its own.
     """
@@ -75,7 +76,7 @@ def _of_increments(weights: list[float], theta: float) -> list[float]:
 
 
 class _Latest:
-    """The last few vectors in one array, so that a single product combines them."""
+    """This keeps the last few vectors in one array, so that a single product combines them."""
 
     def __init__(self) -> None:
         self._rows, self._count = np.zeros((KEPT, 0)), 0
@@ -87,7 +88,7 @@ class _Latest:
         self._count += 1
 
     def combined(self, weights: list[float]) -> Array:
-        """The first weight is that of the newest."""
+        """Return the weighted sum of the vectors. The first weight is that of the newest."""
         of_rows = np.zeros(KEPT)
         for age, weight in enumerate(weights, 1):
             of_rows[(self._count - age) % KEPT] = weight

@@ -12,8 +12,7 @@ from app.stepping import coefficient
 from app.stepping.caputo import DerivativeRule
 from app.stepping.compressed import History
 from app.stepping.grids import Interval, Intervals
-from app.stepping.history import Preview
-from app.stepping.kernels import Pieces
+from app.stepping.history import Pieces, Preview
 from app.stepping.step_equation import Rule, Solver
 
 
@@ -45,11 +44,13 @@ class Scheme(Protocol):
 
 
 def _linear(length: Array) -> Pieces:
+    """Return pieces of these lengths on which the density is a straight line between the rows."""
     half = length / 2
     return Pieces(length, half, half, -half, half)
 
 
 def _preview(histories: Sequence[History], closed: Pieces, newest: Pieces) -> Preview:
+    """Return the sum of the histories' previews, with no gap after the newest pieces."""
     gaps = np.zeros(len(closed.length))
     known, weights = zip(*(each.preview(closed, newest, gaps) for each in histories), strict=True)
     return Preview(reduce(np.add, known), reduce(np.add, weights))
@@ -85,7 +86,7 @@ class Implicit:
 
 
 def _mean_of_ends(present: Array, ends: Preview, theta: float) -> Preview:
-    """θ Iₙ + (1 − θ) Iₙ₋₁, in which w (θ uⁿ + (1 − θ) uⁿ⁻¹) is written as w u^{n,σ}."""
+    """Return θ Iₙ + (1 − θ) Iₙ₋₁, in which w (θ uⁿ + (1 − θ) uⁿ⁻¹) is written as w u^{n,σ}."""
     known = theta * ends.known + (1 - theta) * np.vstack([present, ends.known[:-1]])
     weights, w = theta * ends.weights, ends.weights.diagonal(1)
     weights[1:] += (1 - theta) * ends.weights[:-1]
@@ -108,7 +109,7 @@ class Linearized:
         if state.number == 0:
             return w + state.kappa, partial(coefficient.newton, w=w)
         extrapolant = state.u + theta * (interval.length / state.length * state.delta)
-        return coefficient.known(solver.kirchhoff(extrapolant, interval.at(theta)), w)
+        return coefficient.fixed(solver.kirchhoff(extrapolant, interval.at(theta)), w)
 
     def memory(self, histories: Sequence[History], intervals: Intervals, theta: float) -> Preview:
         """On [t_{n−1}, t_{n−σ}] take a right rectangle in step 1, (3.14), then a left, (3.15)."""

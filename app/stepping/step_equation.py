@@ -11,9 +11,9 @@ from app.base.instant import Instant
 OVERFLOW = 1e140  # of ‖u‖, whose square must stay finite
 
 type Response = Callable[[float], float]
-"""M(u + θδ), where δ solves a step's equation for a given κ."""
+"""A response gives M(u + θδ), where δ solves a step's equation for a given κ."""
 type Rule = Callable[[Response, float], float]
-"""Solves κ = response(κ), from a first guess."""
+"""A rule solves κ = response(κ), from a first guess."""
 
 
 class Guess(NamedTuple):
@@ -105,8 +105,8 @@ class Solutions(NamedTuple):
 
     def cut(self, count: int) -> "Solutions":
         """Return those of the first few steps."""
-        kappa, norm, peak, delta, u, operands, load = (rows[:count] for rows in self[:-1])
-        return Solutions(kappa, norm, peak, delta, u, operands, load, self.nonlinear_load)
+        *by_step, nonlinear_load = self
+        return Solutions._make([*(rows[:count] for rows in by_step), nonlinear_load])
 
     def mapped(self, change: Map) -> "Solutions":
         """Return the same solutions in other coordinates."""

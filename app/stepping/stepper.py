@@ -22,7 +22,7 @@ from app.stepping.schemes import Integrator, State
 from app.stepping.step_equation import OVERFLOW, Projection, Rule, Solutions, Solver, StepEquation
 from app.stepping.steps import Steps
 
-BOLDER = 4  # the factor by which more steps are tried at once, after all have passed
+GROWTH = 4  # the factor by which more steps are tried at once, after all have passed
 _SCALARS = ("number", "length", "kappa", "trend", "peak")  # of a State, as it is stored
 
 
@@ -41,7 +41,7 @@ class Stepper:
         self.predictor = Predictor(integrator.theta)
         self.state = State(0, u, np.zeros_like(u), 0.0, kappa, 0.0, solver.norm(u))
         self._block: BlockWeights | None = None
-        self._reach = BOLDER**2  # how many steps to try at once
+        self._at_once = GROWTH**2  # how many steps to try at once
         self._solved = 1  # how many the latest attempt gave
 
     def attempt(self, coming: Sequence[Interval]) -> Steps:
@@ -50,20 +50,20 @@ class Stepper:
         try:
             with np.errstate(all="ignore"):
                 self._catch_up()
-                block = self._weigh(coming)
-                solutions = self._solve_many(block, len(coming)) or self._solve_one(
-                    block, coming[0]
-                )
+                block = self._block_for(coming)
+                many = self._solve_many(block, len(coming))
+                solutions = many or self._solve_one(block, coming[0])
         except SolveError as error:
             place = f"In step {self.state.number + 1}, at t = {coming[0].time:.6g}"
             raise type(error)(f"{place}: {error}") from None
         self._solved = len(solutions.u)
         state, intervals = self.state, block.next_intervals(self._solved)
-        before = state.delta, state.length, self.coordinates
-        return Steps(state.number + 1, intervals, solutions, *before)
+        return Steps(
+            state.number + 1, intervals, solutions, state.delta, state.length, self.coordinates
+        )
 
-    def _weigh(self, coming: Sequence[Interval]) -> BlockWeights:
-        """Where a law or a weight fails in a later step, the block stops short of that."""
+    def _block_for(self, coming: Sequence[Interval]) -> BlockWeights:
+        """Return the block that goes on with these steps. It stops short of any that fails."""
         if self._block and self._block.goes_on_with(coming[0]):
             return self._block
         self._hand_to_the_laws()
@@ -73,21 +73,22 @@ class Stepper:
         except SolveError:
             if len(coming) == 1:
                 raise
-            return self._weigh(coming[: len(coming) // 2])
+            return self._block_for(coming[: len(coming) // 2])
         return self._block
 
     def _solve_many(self, block: BlockWeights, most: int) -> Solutions | None:
         """Return those of the next steps that pass in the basis as it stands, if any does."""
-        count = min(self._reach, len(block.intervals) - block.taken, most)
+        count = min(self._at_once, len(block.intervals) - block.taken, most)
         if count == 1 or not self.solver.has_a_small_basis:
             return None
         solutions = None
         with suppress(SolveError):  # the step that meets it alone reports it
             solutions = self._project(block, count).checked()
-        self._reach = BOLDER * count if solutions and len(solutions.u) == count else 1
+        self._at_once = GROWTH * count if solutions and len(solutions.u) == count else 1
         return solutions
 
     def _project(self, block: BlockWeights, count: int) -> Projection:
+        """Take the block's next steps in the basis, as far as their κ can be found."""
         state, theta, scheme = self.state, self.integrator.theta, self.integrator.scheme
         equation = block.equation(count, state.u, state.peak)
         w = coefficient.memory_weights(equation.slopes)
@@ -107,11 +108,12 @@ class Stepper:
         return projection
 
     def _solve_one(self, block: BlockWeights, interval: Interval) -> Solutions:
+        """Solve the block's next step alone, for which the solver may change its basis."""
         equation, rule = self._pose(block, interval)
         before, solution = self.coordinates, self.solver.solve(equation, rule)
         self._catch_up()
-        self._reach = BOLDER * self._reach if self.coordinates is before else 1
-        self._reach = min(self._reach, self.solver.block_size)
+        self._at_once = GROWTH * self._at_once if self.coordinates is before else 1
+        self._at_once = min(self._at_once, self.solver.block_size)
         u = self.state.u + solution.delta
         norm = self.solver.norm(u)
         peak = max(norm, self.state.peak)
@@ -123,6 +125,7 @@ class Stepper:
         return Solutions(kappas, norms, peaks, *rows, solution.nonlinear_load)
 
     def _pose(self, block: BlockWeights, interval: Interval) -> tuple[StepEquation, Rule]:
+        """Return the equation of the block's next step, and the rule that finds its κ."""
         state, theta = self.state, self.integrator.theta
         middle, end = interval.at(theta), interval.at(1)
         slopes, known = block.slopes_and_known()
@@ -131,7 +134,7 @@ class Stepper:
         if self.equation.kirchhoff_has_u:
             kappa, rule = self.integrator.scheme.coefficient(self.solver, state, interval, theta, w)
         else:
-            kappa, rule = coefficient.known(self.solver.kirchhoff(state.u, middle), w)
+            kappa, rule = coefficient.fixed(self.solver.kirchhoff(state.u, middle), w)
         guess = self.predictor.guess(interval)
         equation = StepEquation(
             slopes, known, factors, carried, kappa, theta, state.u, guess, middle, end, state.peak

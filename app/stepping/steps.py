@@ -95,7 +95,7 @@ def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
     return Steps(
         first.first,
         Intervals([interval for block in blocks for interval in block.intervals.each]),
-        Solutions(*columns)._replace(nonlinear_load=None),
+        Solutions._make([*columns, None]),
         first.coordinates.update(first.earlier_delta),
         first.earlier_length,
         coordinates,
@@ -145,7 +145,7 @@ class Interpolant:
     def _weights(
         self, interval: Interval, earlier_length: float, time: float
     ) -> tuple[float, float]:
-        """(p, q) in u(time) = uⁿ − p δⁿ − q δⁿ⁻¹."""
+        """Return p and q in u(time) = uⁿ − p δⁿ − q δⁿ⁻¹."""
         offset = min(max(time - interval.origin, interval.start), interval.stop)
         offsets = max(interval.start - earlier_length, 0.0), interval.start, offset
         z0, z1, z = ((part / interval.stop) ** self.alpha for part in offsets)
