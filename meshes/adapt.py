@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meshes import reference
+from meshes.files.solids import cones
 from meshes.reference import Indices, Points
 from meshes.whole import Simplices, WholeMesh
 
@@ -23,6 +24,7 @@ KEY_BASE = 2**31  # an edge's key has the numbers of its two vertices as digits
 EQUAL_WITHIN = 1e-6  # lengths that agree to this count as equal, so round-off decides nothing
 SLIVER = 1e-6  # a surface that crosses an edge this near to its end is taken to pass through it
 SAMPLES = 17  # along an edge, to find a surface that crosses it twice
+FLAT = 1e-12  # of the coordinates: faces that bulge by less are taken for plane
 ZERO = 1e-12  # of a level's typical size: on an edge that lies in the surface, it is round-off
 
 
@@ -83,9 +85,9 @@ def into_simplices(mesh: WholeMesh) -> WholeMesh:
     """Cut each quadrilateral into two triangles, and each hexahedron into six tetrahedra."""
     if mesh.kind in reference.SIMPLICES:
         return mesh
-    corners = _fan(mesh)
-    parents = np.repeat(np.arange(len(mesh)), corners.shape[1])
-    corners = corners.reshape(len(parents), -1)
+    ways, way_of = cones(mesh.kind, mesh.vertices)
+    parents = np.repeat(np.arange(len(mesh)), ways.shape[1])
+    corners = ways[way_of].reshape(len(parents), -1)
     weights = np.eye(mesh.vertices.shape[1])[corners]
     pieces = Simplices(parents, mesh.vertices[parents[:, None], corners], weights)
     if mesh.points.shape[1] == 2:
@@ -94,31 +96,11 @@ def into_simplices(mesh: WholeMesh) -> WholeMesh:
     curved, straight = (mesh.divided(pieces, degree) for degree in (min(2 * mesh.degree, 4), 1))
     same = straight.divided(straight.as_simplices(), curved.degree)
     gap = np.abs(same.points[same.nodes] - curved.points[curved.nodes]).max()
-    return straight if gap <= 1e-12 * np.abs(mesh.points).max() else curved
-
-
-def _fan(mesh: WholeMesh) -> Indices:
-    """(cell, piece, corner). Every face and cell is a fan about its vertex of the least number."""
-    first = mesh.vertices.argmin(axis=1)
-    if mesh.kind == "quadrilateral":
-        return _triangles(np.tile(np.arange(4), (len(mesh), 1)), first)
-    faces = np.array(reference.entities(mesh.kind)[2])
-    away = np.array([[face for face in faces if corner not in face] for corner in range(8)])
-    bases = away[first].reshape(-1, 4)
-    numbers = np.take_along_axis(np.repeat(mesh.vertices, 3, axis=0), bases, axis=1)
-    triangles = _triangles(bases, numbers.argmin(axis=1)).reshape(len(mesh), 6, 3)
-    return np.concatenate([np.tile(first[:, None, None], (1, 6, 1)), triangles], axis=2)
-
-
-def _triangles(quadrilaterals: Indices, corner: Indices) -> Indices:
-    """The halves that share the diagonal from this corner. In Basix, corner i faces 3 − i."""
-    halves = np.array([[[0, 1, 3], [0, 2, 3]], [[1, 0, 2], [1, 3, 2]]])
-    rows = np.arange(len(quadrilaterals))[:, None, None]
-    return np.asarray(quadrilaterals[rows, halves[np.minimum(corner, 3 - corner)]])
+    return straight if gap <= FLAT * np.abs(mesh.points).max() else curved
 
 
 def _crossings(mesh: WholeMesh, level: Level) -> tuple[Indices, Points]:
-    """The edges that the surface crosses, and how far from the vertex of the lower number."""
+    """Return the edges that the surface crosses, and how far from their lower-numbered vertex."""
     keys, first = np.unique(_edge_keys(mesh.vertices), return_index=True)
     cells = first // len(_pairs(mesh.vertices))
     start, end = (mesh.vertices[cells] == vertex[:, None] for vertex in _ends(keys).T)
@@ -151,10 +133,12 @@ def clear_signs(values: Points) -> Points:
 
 
 def _pairs(vertices: Indices) -> Indices:
+    """Return the two corners of each edge, for simplices with these vertices."""
     return np.array(list(combinations(range(vertices.shape[1]), 2)))
 
 
 def _edge_keys(vertices: Indices) -> Indices:
+    """Return a key for each edge of each simplex, which is the same in all that share the edge."""
     ends = vertices[:, _pairs(vertices)].astype(np.int64)
     return np.asarray(ends.min(axis=2) * KEY_BASE + ends.max(axis=2))
 
@@ -164,12 +148,13 @@ def _ends(keys: Indices) -> Indices:
 
 
 def _find(keys: Indices, among: Indices) -> Indices:
+    """Return the place of each key among others, which hold it."""
     order = np.argsort(among)
     return order[np.searchsorted(among, keys, sorter=order)]
 
 
 def _longest(keys: Indices, points: Points) -> Indices:
-    """The place of the longest edge in each row. The key 0 stands for no edge."""
+    """Return the place of the longest edge in each row. The key 0 stands for no edge."""
     lengths = np.linalg.norm(np.diff(points[_ends(keys)], axis=2)[:, :, 0], axis=2)
     with np.errstate(divide="ignore"):
         grades = np.rint(np.log2(lengths) / EQUAL_WITHIN)
@@ -194,6 +179,7 @@ def _split(
 
 
 def _in_order(mesh: WholeMesh, pieces: Simplices) -> Refined:
+    """Return the mesh of these pieces, sorted by their parents."""
     order = np.argsort(pieces.parents, kind="stable")
     pieces = Simplices(*(rows[order] for rows in pieces))
     return Refined(mesh.divided(pieces, mesh.degree), pieces.parents)

@@ -1,12 +1,10 @@
 """Prisms and pyramids, and the hexahedra among them, cut into tetrahedra that conform.
 
 Each quadrilateral is cut along the diagonal from its lowest-numbered vertex, so both cells that
-share it agree. A cell is then the cone from its own lowest vertex over the faces opposite.
+share it agree. A cell is then the cone from its own lowest vertex over the facets opposite.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -47,102 +45,101 @@ def as_tetrahedra(contents: Contents) -> Contents:
 
 
 def _completed(block: Block, values: Points) -> Points:
+    """Return a field with values at the nodes that `complete` adds to a block."""
     return complete(block, values.reshape(len(values), -1))[1]
 
 
-def _faces(kind: str) -> Iterator[list[int]]:
-    """Basix's faces of the reference cell, with their vertices in turn around each."""
-    for face in reference.entities(kind)[2]:
-        yield face if len(face) == 3 else [face[0], face[1], face[3], face[2]]
+def _facets(kind: str) -> Iterator[list[int]]:
+    """Yield Basix's facets of the reference cell, with their vertices in turn around each."""
+    for facet in reference.entities(kind)[-2]:
+        yield [facet[k] for k in (0, 1, 3, 2)] if len(facet) == 4 else facet
 
 
 def _outer_faces(solids: list[Block]) -> dict[int, Indices]:
-    """By their number of corners. A cell that is listed once for each of its groups counts once."""
+    """Return the faces that only one cell has, by their number of corners.
+
+    A cell that is listed once for each of its groups counts once.
+    """
     cells = gather((b.kind, b.in_basix_order()[:, : b.corners.shape[1]]) for b in solids)
     cells = {k: v[np.unique(set_numbers(v), return_index=True)[1]] for k, v in cells.items()}
-    faces = gather(
-        (len(face), own[:, face]) for kind, own in cells.items() for face in _faces(kind)
-    )
+    faces = gather((len(f), own[:, f]) for kind, own in cells.items() for f in _facets(kind))
     numbers = {width: set_numbers(own) for width, own in faces.items()}
     return {width: faces[width][np.bincount(own)[own] == 1] for width, own in numbers.items()}
 
 
 def _refuse_unlike_faces(outer: dict[int, Indices], points: Points) -> None:
-    """Two triangles that lie against a quadrilateral would leave a crack, which insulates."""
-    halves = np.concatenate(
-        [np.delete(outer.get(4, np.zeros((0, 4), int)), k, 1) for k in range(4)]
-    )
-    own, triangles = np.split(
-        set_numbers(np.vstack([halves, outer.get(3, halves[:0])])), [len(halves)]
-    )
-    for half in halves[np.isin(own, triangles)][:1]:
+    """Refuse two triangles that lie against a quadrilateral: that crack would insulate."""
+    if not (3 in outer and 4 in outer):
+        return
+    halves = np.concatenate([np.delete(outer[4], k, axis=1) for k in range(4)])
+    own, triangles = np.split(set_numbers(np.vstack([halves, outer[3]])), [len(halves)])
+    if len(shared := halves[np.isin(own, triangles)]):
         raise MeshError(
-            f"near {place_of(points[half])}, a quadrilateral face meets triangles. Put pyramids "
-            "between the cells, or mesh with tetrahedra alone."
+            f"near {place_of(points[shared[0]])}, a quadrilateral face meets triangles. Put "
+            "pyramids between the cells, or mesh with tetrahedra alone."
         )
 
 
+def cones(kind: str, corners: Indices) -> tuple[Indices, Indices]:
+    """Return the ways in which these cells are cut into simplices, and the way of each cell.
+
+    The corners are in Basix's order. The ways pick from them, as (way, simplex, vertex).
+    """
+    quadrilaterals = (corners[:, facet] for facet in _facets(kind) if len(facet) == 4)
+    lowest = np.column_stack([own.argmin(axis=1) for own in (corners, *quadrilaterals)])
+    choices, way_of = np.unique(lowest, axis=0, return_inverse=True)
+    return np.array([_cone(kind, *choice) for choice in choices.tolist()]), way_of
+
+
+def _cone(kind: str, apex: int, *starts: int) -> list[list[int]]:
+    """Return each simplex's vertices, where each quadrilateral's diagonal starts as given."""
+    bases, start = [], iter(starts)
+    for facet in _facets(kind):
+        simplices = [facet]
+        if len(facet) == 4:
+            a, b, c, d = np.roll(facet, -next(start)).tolist()
+            simplices = [[a, b, c], [a, c, d]]
+        if apex not in facet:
+            bases += simplices
+    return [[apex, *base] for base in bases]
+
+
 def _cut(block: Block, points: Points) -> Block:
-    """The tetrahedra of complete cells in Basix's order."""
-    kind, corners = block.kind, block.corners
-    quadrilaterals = [face for face in _faces(kind) if len(face) == 4]
-    lowest = np.column_stack(
-        [own.argmin(axis=1) for own in (corners, *(corners[:, q] for q in quadrilaterals))]
-    )
-    ways, way_of = np.unique(lowest, axis=0, return_inverse=True)
-    parents, pieces = [], []
-    for way, choice in enumerate(ways.tolist()):
-        (rows,) = np.nonzero(way_of == way)
-        vertices = reference.lattice(kind, 1)[_cone(kind, *choice)]
-        places = reference.nodes_of(vertices, "tetrahedron", block.degree)
-        own = block.nodes[rows][:, reference.node_numbers(places, kind, block.degree)]
-        _refuse_warped(points[own[..., :4]], vertices)
-        parents.append(np.repeat(rows, len(vertices)))
-        pieces.append(own.reshape(-1, own.shape[2]))
-    return _of_parents(block, "tetrahedron", np.concatenate(pieces), np.concatenate(parents))
+    """Return the tetrahedra of cells that are complete, and in Basix's order."""
+    ways, way_of = cones(block.kind, block.corners)
+    vertices = reference.lattice(block.kind, 1)[ways]
+    places = reference.nodes_of(np.concatenate(vertices), "tetrahedron", block.degree)
+    numbers = reference.node_numbers(places, block.kind, block.degree).reshape(*ways.shape[:2], -1)
+    pieces = np.take_along_axis(block.nodes[:, None], numbers[way_of], axis=2)
+    _refuse_warped(points[pieces[..., :4]], _volumes(vertices)[way_of])
+    return _in_pieces(block, "tetrahedron", pieces)
 
 
-@cache
-def _cone(kind: str, apex: int, *starts: int) -> Indices:
-    """The vertices of each tetrahedron, where each quadrilateral's diagonal starts as given."""
-    triangles, start = [], iter(starts)
-    for face in _faces(kind):
-        turned = np.roll(face, -next(start) if len(face) == 4 else 0).tolist()
-        if apex not in face:
-            triangles += [[turned[0], *turned[k : k + 2]] for k in range(1, len(face) - 1)]
-    return np.array([[apex, *triangle] for triangle in triangles])
+def _volumes(tetrahedra: Points) -> Points:
+    """Return six times the signed volumes."""
+    return np.asarray(np.linalg.det(tetrahedra[..., 1:, :] - tetrahedra[..., :1, :]))
 
 
-def _refuse_warped(pieces: Points, in_reference: Indices) -> None:
-    """Pieces that are turned inside out would overlap the others."""
-    volumes, signs = (np.linalg.det(v[..., 1:, :] - v[..., :1, :]) for v in (pieces, in_reference))
-    is_mixed = ((volumes * signs).min(axis=1) < 0) & ((volumes * signs).max(axis=1) > 0)
-    for cell in pieces[is_mixed][:1]:
+def _refuse_warped(pieces: Points, in_reference: Points) -> None:
+    """Refuse a cell with only some pieces turned inside out, as those overlap the others."""
+    signs = _volumes(pieces) * in_reference
+    if len(warped := pieces[(signs.min(axis=1) < 0) & (signs.max(axis=1) > 0)]):
         raise MeshError(
-            f"the cell near {place_of(cell.reshape(-1, 3))} is too warped to be split into "
+            f"the cell near {place_of(warped[0].reshape(-1, 3))} is too warped to be split into "
             "tetrahedra. Mesh it more finely there, or with tetrahedra alone."
         )
 
 
 def _halved(block: Block) -> Block:
-    """The triangles of quadrilateral facets, by their corners."""
+    """Return the triangles of quadrilateral facets, by their corners."""
     around = block.in_basix_order()[:, [0, 1, 3, 2]]
-    turns = np.add.outer(around.argmin(axis=1), [0, 1, 2, 0, 2, 3]) % 4
-    halves = np.take_along_axis(around, turns, axis=1).reshape(-1, 3)
-    return _of_parents(block, "triangle", halves, np.arange(len(halves)) // 2)
+    turns = np.add.outer(around.argmin(axis=1), [[0, 1, 2], [0, 2, 3]]) % 4
+    return _in_pieces(block, "triangle", np.take_along_axis(around[:, None], turns, axis=2))
 
 
-def _of_parents(block: Block, kind: str, nodes: Indices, parents: Indices) -> Block:
-    """Pieces have the groups and the values of the cells that they are cut from."""
-    order = np.argsort(parents, kind="stable")
-    each = len(nodes) // max(len(block.nodes), 1)
-    return replace(
-        block,
-        kind=kind,
-        nodes=nodes[order],
-        groups={
-            k: (each * rows[:, None] + np.arange(each)).ravel() for k, rows in block.groups.items()
-        },
-        fields={name: np.repeat(values, each, axis=0) for name, values in block.fields.items()},
-        order="basix",
-    )
+def _in_pieces(block: Block, kind: str, pieces: Indices) -> Block:
+    """Return pieces, given as (cell, piece, node), with the groups and values of their cells."""
+    _, each, width = pieces.shape
+    groups = {k: np.add.outer(each * rows, range(each)).ravel() for k, rows in block.groups.items()}
+    fields = {name: np.repeat(values, each, axis=0) for name, values in block.fields.items()}
+    return Block(kind, pieces.reshape(-1, width), groups, fields, "basix")
