@@ -13,6 +13,8 @@ from meshes.readers.guard import blaming, read_bytes
 from meshes.reference import SIMPLICES, Indices
 
 _COMPANIONS = ("_physical_region", "_facet_region")
+_TRUTHS = {"true": 1, "false": 0}
+_UNMARKED = 2**32 - 1
 
 
 def read(path: Path) -> Contents:
@@ -77,7 +79,7 @@ def _mesh(mesh: Element) -> Contents:
 
 
 def _tags(function: Element, mesh: Contents) -> Block:
-    """The tagged cells or facets. Tags of edges and points are of no use, and are skipped."""
+    """Return the tagged cells or facets. Tags of edges and points are skipped."""
     blocks = mesh.of_dimension(mesh.dimension)
     if not blocks or blocks[0].kind not in SIMPLICES:
         raise MeshError("DOLFIN's tags need a mesh of lines, triangles or tetrahedra.")
@@ -109,20 +111,24 @@ def _tags(function: Element, mesh: Contents) -> Block:
 
 
 def _value(text: str) -> int:
-    """DOLFIN leaves the largest unsigned number on whatever was not marked."""
-    tag = {"true": 1, "false": 0}.get(text) if text.isalpha() else int(float(text))
-    if tag is None:
+    """Return a tag, or 0 for the largest unsigned number, which DOLFIN leaves on the unmarked."""
+    if text in _TRUTHS:
+        return _TRUTHS[text]
+    if text.isalpha():
         raise ValueError(text)
-    return tag if tag < 2**32 - 1 else 0
+    return tag if (tag := int(float(text))) < _UNMARKED else 0
 
 
 def _numbered_facets(facets: Indices, tagged: Indices) -> Indices:
-    """The facets in DOLFIN's order, which the file does not state: sorted by their vertices, or
-    in early versions as the cells meet them. That order holds which puts more tags on the boundary.
+    """Return the facets in DOLFIN's order, which the file does not state.
+
+    They are sorted by their vertices, or in early versions as the cells meet them. That order holds
+    which puts more tags on the boundary.
     """
     listed = facets.reshape(-1, facets.shape[2])
     _, first, sharers = np.unique(set_numbers(listed), return_index=True, return_counts=True)
     tagged = tagged[tagged < len(first)]
-    orders = [np.arange(len(first)), np.argsort(first)][: listed.shape[1]]  # points have but one
+    by_vertices, as_met = np.arange(len(first)), np.argsort(first)
+    orders = [by_vertices, as_met] if listed.shape[1] > 1 else [by_vertices]
     order = max(orders, key=lambda order: int((sharers[order[tagged]] == 1).sum()))
     return np.asarray(listed[first[order]])

@@ -67,7 +67,7 @@ def read(path: Path) -> Contents:
 
 
 def _require_whole(file: Any, path: Path) -> None:
-    """netCDF reads zeros beyond the end of a truncated file. SciPy's reader notices."""
+    """Refuse a truncated file. netCDF reads zeros beyond its end, but SciPy's reader notices."""
     if file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
         from scipy.io import netcdf_file
 
@@ -123,7 +123,7 @@ def _names(data: Any, variable: str) -> list[str]:
 
 
 def _labels(data: Any, prefix: str, members: str) -> Iterator[tuple[int, Label]]:
-    """The position, counted from 1, and the label of each block or set that is not empty."""
+    """Yield the position, counted from 1, and the label of each block or set that is not empty."""
     names = dict(enumerate(_names(data, f"{prefix}_names"), 1))
     count = sum(bool(re.fullmatch(rf"{members}\d+", name)) for name in data)
     stated = data.get(f"{prefix}_prop1")
@@ -137,7 +137,10 @@ def _labels(data: Any, prefix: str, members: str) -> Iterator[tuple[int, Label]]
 def _side_set(
     label: Label, elements: Indices, sides: Indices, blocks: list[Block], shells: list[bool]
 ) -> Iterator[Block]:
-    """Elements are counted through all blocks. A shell's first two sides are its faces."""
+    """Yield a side set's facets, in blocks.
+
+    Elements are counted through all blocks. A shell's first two sides are its faces.
+    """
     starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
     if not ((elements >= 0) & (elements < starts[-1])).all():
         raise damaged(f"side set {quoted([label.name])} refers to a cell that is not there")
@@ -157,7 +160,7 @@ def _side_set(
 
 
 def _apart(label: Label, prefix: str, side_sets: set[int | None]) -> Label:
-    """Side sets are numbered apart from blocks and node sets, and keep a number that both have."""
+    """Return a block's or a node set's label, without its number if a side set has that too."""
     if label.number not in side_sets:
         return label
     return Label(f"{prefix}_{label.name}" if label.name == str(label.number) else label.name)
@@ -182,7 +185,10 @@ def _point_fields(data: Any, unsteady: set[str]) -> Fields:
 
 
 def _last(series: dict[str, Any], unsteady: set[str]) -> Fields:
-    """The last time of each variable. Those named v_x, v_y, v_z also make a vector v."""
+    """Return the last time of each variable. Those named v_x, v_y, v_z also make a vector v.
+
+    The names of those that change in time are added to `unsteady`.
+    """
     series = {name: times for name, times in series.items() if times is not None and len(times)}
     unsteady |= {name for name, times in series.items() if differ(times[1:], times[:-1])}
     fields = {name: np.asarray(times[-1]) for name, times in series.items()}

@@ -69,7 +69,7 @@ def read(path: Path) -> Contents:
 
 
 def _cards(text: str) -> Iterator[Card]:
-    """A line goes on with the card before it if it begins with +, *, a comma or an empty field."""
+    """Yield the cards. A line that begins with +, *, a comma or an empty field continues one."""
     card: Card = []
     for line in re.split(r"(?m)^ *BEGIN +BULK.*$", text, maxsplit=1)[-1].splitlines():
         line = line.partition("$")[0].expandtabs(8)
@@ -89,7 +89,7 @@ def _cards(text: str) -> Iterator[Card]:
 
 
 def _fields(line: str) -> list[str]:
-    """The first field, and then eight small or four large ones."""
+    """Return a line's first field, and then eight small or four large ones."""
     free = "," in line and not line.startswith("INCLUDE")
     head, *given = (word.strip() for word in (line.split(",") if free else [line[:8]]))
     width = 16 if "*" in head else 8
@@ -102,11 +102,12 @@ def _fields(line: str) -> list[str]:
 
 
 def _real(word: str) -> float:
-    """Nastran also writes 1.5E-3 as 1.5-3 or 1.5D-3, and zero as nothing."""
+    """Read a real. Nastran also writes 1.5E-3 as 1.5-3 or 1.5D-3, and zero as nothing."""
     return float(re.sub(r"(?<=[\d.])(?=[+-])", "E", word.replace("D", "E")) or 0)
 
 
 def _refuse(cards: list[Card], names: set[str]) -> None:
+    """Refuse the cards that would make the mesh wrong if they were left out."""
     if "INCLUDE" in names:
         raise MeshError("Nastran's INCLUDE is not followed. Export the model as one file.")
     if any(name.startswith("=") for name in names):

@@ -101,7 +101,7 @@ def _cells(section: str, lines: Lines, lines_per_segment: int, axes: int) -> Ite
 
 
 def _counted(words: list[str]) -> list[str]:
-    """As many words as the first one says."""
+    """Return as many words after the first as that one says."""
     return [words[1 + k] for k in range(int(words[0]))]
 
 
@@ -123,7 +123,7 @@ def _blocks(cells: list[Cell], names: dict[tuple[int, int], str]) -> Iterator[Bl
 
 
 def _label(tag: int, names: dict[int, str], bearers: Counter[str]) -> Label:
-    """Tags that share a name are one group. Where nothing is named, the numbers serve."""
+    """Return a tag's label. Tags of one name are one group; if nothing is named, numbers serve."""
     name = names.get(tag) or _UNNAMED
     if not bearers.keys() - {"", _UNNAMED}:
         return Label(str(tag), tag)

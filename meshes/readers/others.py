@@ -17,17 +17,7 @@ _MED_BEYOND_MESHIO = ("QU9", "H27", "P13", "P15", "P18")
 def read(path: Path) -> Contents:
     """Read a file by its suffix, with its sets and MED's families as groups."""
     _refuse_namesakes(path)
-    if path.suffix.lower() == ".mesh" and re.search(rb"[a-z][PQ]2\s", data := path.read_bytes()):
-        from meshes.readers import by_gmsh  # meshio lacks Medit's quadratic cells
-
-        with by_gmsh.opened(data, ".mesh"):
-            return by_gmsh.contents(MOST_GROUPS)[0]
-    if path.suffix.lower() == ".med" and not _med_types(path).isdisjoint(_MED_BEYOND_MESHIO):
-        from meshes.readers import by_gmsh
-
-        with by_gmsh.opened(path.read_bytes(), ".med"):
-            contents = by_gmsh.contents()[0]
-        contents.notices.append("With these cells, MED's fields and groups of nodes are not read.")
+    if contents := _beyond_meshio(path):
         return contents
     mesh = meshio.read(path)
     contents = from_meshio(mesh)
@@ -40,8 +30,26 @@ def read(path: Path) -> Contents:
     return contents
 
 
+def _beyond_meshio(path: Path) -> Contents | None:
+    """Read a Medit or MED file by Gmsh, if it has quadratic cells that meshio lacks."""
+    suffix = path.suffix.lower()
+    is_medit = suffix == ".mesh" and re.search(rb"[a-z][PQ]2\s", path.read_bytes())
+    is_med = suffix == ".med" and not _med_types(path).isdisjoint(_MED_BEYOND_MESHIO)
+    if not (is_medit or is_med):
+        return None
+    from meshes.readers import by_gmsh  # only these files need Gmsh
+
+    if is_medit:
+        with by_gmsh.opened(path.read_bytes(), ".mesh"):
+            return by_gmsh.contents(MOST_GROUPS)[0]
+    with by_gmsh.opened(path.read_bytes(), ".med"):
+        contents = by_gmsh.contents()[0]
+    contents.notices.append("With these cells, MED's fields and groups of nodes are not read.")
+    return contents
+
+
 def _med_types(path: Path) -> set[str]:
-    """Each type of cell is the name of an HDF5 group."""
+    """Return the names of a MED file's HDF5 groups, among which are its types of cell."""
     import h5py
 
     names: set[str] = set()
@@ -61,7 +69,7 @@ def from_meshio(mesh: meshio.Mesh) -> Contents:
 
 
 def _add_families(contents: Contents, mesh: meshio.Mesh) -> None:
-    """In MED, each cell or node has one family, and a family lists the groups that it is in."""
+    """Add MED's groups. Each cell or node has one family, which lists the groups that it is in."""
 
     def groups(tags: np.ndarray, families: dict[int, list[str]]) -> dict[Label, np.ndarray]:
         return gather(
@@ -78,7 +86,7 @@ def _add_families(contents: Contents, mesh: meshio.Mesh) -> None:
 
 
 def _refuse_namesakes(path: Path) -> None:
-    """Files of other programs that bear the same suffix, and suffixes that nobody knows."""
+    """Refuse files of other programs that bear the same suffix, and suffixes that nobody knows."""
     if not any(path.name.lower().endswith(suffix) for suffix in meshio.extension_to_filetypes):
         raise MeshError(
             f'the suffix "{printable(path.suffix)}" names no mesh format that is read. Save the '

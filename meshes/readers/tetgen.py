@@ -35,20 +35,25 @@ def _contents(path: Path) -> Contents:
     kind, order = _TYPES[count]
     cells = Block(kind, nodes.rows(rows[:, 1:][:, order]), {}, _references(rows[:, 1 + count :]))
     contents.blocks.append(cells)
-    suffix, kind = _FACETS[cells.dimension]
-    if (beside := path.with_suffix(suffix)).is_file():
-        (has_markers,), rows = _table(beside, 1)
-        if has_markers and len(rows):
-            # Quadratic faces list their midside nodes before the marker, and neighbours follow it.
-            has_midsides = kind == "triangle" and cells.degree == 2 and rows.shape[1] > 7
-            markers = rows[:, 1 + cells.dimension + 3 * has_midsides].astype(np.int64)
-            groups = {
-                Label(str(tag), tag): own for tag, own in rows_by_value(markers).items() if tag
-            }
-            contents.blocks.append(
-                Block(kind, nodes.rows(rows[:, 1 : 1 + cells.dimension]), groups)
-            )
+    if facets := _marked_facets(path, cells, nodes):
+        contents.blocks.append(facets)
     return contents
+
+
+def _marked_facets(path: Path, cells: Block, nodes: Numbering) -> Block | None:
+    """Return the facets of the .face or .edge file, if there is one and it has markers."""
+    suffix, kind = _FACETS[cells.dimension]
+    if not (beside := path.with_suffix(suffix)).is_file():
+        return None
+    (has_markers,), rows = _table(beside, 1)
+    if not (has_markers and len(rows)):
+        return None
+    # A row has its number, the corners, perhaps three midside nodes, the marker, and neighbours.
+    corners, rest = np.hsplit(rows[:, 1:], [cells.dimension])
+    has_midsides = kind == "triangle" and cells.degree == 2 and rest.shape[1] > 3
+    markers = rest[:, 3 if has_midsides else 0].astype(np.int64)
+    groups = {Label(str(tag), tag): own for tag, own in rows_by_value(markers).items() if tag}
+    return Block(kind, nodes.rows(corners), groups)
 
 
 def _table(path: Path, settings: int) -> tuple[list[int], Points]:
@@ -63,6 +68,6 @@ def _table(path: Path, settings: int) -> tuple[list[int], Points]:
 
 
 def _references(columns: Points) -> Fields:
-    """They have the names that meshio gives them."""
+    """Return the columns of markers as fields, under the names that meshio gives them."""
     whole = (own.astype(np.int64) if (own % 1 == 0).all() else own for own in columns.T)
     return {f"tetgen:ref{k if k > 1 else ''}": own for k, own in enumerate(whole, 1)}

@@ -32,27 +32,34 @@ def read(path: Path) -> Contents:
         groups = gather(
             g for k, part in datasets if k in _GROUPS for g in _groups(part, _GROUPS[k])
         )
-    of_cells = {label: own[own[:, 0] == _CELL, 1] for label, own in groups.items()}
-    named = [
-        {
-            label: rows
-            for label, own in of_cells.items()
-            if len(rows := np.isin(numbers, own).nonzero()[0])
-        }
-        for numbers in cells
-    ]
-    pairs = list(zip(contents.blocks, named, strict=True))
-    has_regions = any(own for block, own in pairs if block.dimension == contents.dimension)
-    for block, own in pairs if any(named) else ():  # else the numbers of properties stand in
-        if has_regions or block.dimension < contents.dimension:
-            block.groups = own
-    for label, (codes, numbers) in ((label, rows.T) for label, rows in groups.items()):
-        if not len(of_cells[label]):  # Gmsh has dropped the nodes that are in no cell
-            members = numbers[(codes == _NODE) & np.isin(numbers, nodes.numbers)]
-            contents.node_sets[Label(label.name)] = nodes.rows(members)
+    of_cells = {}
+    for label, members in groups.items():
+        codes, numbers = members.T
+        if _CELL in codes:
+            of_cells[label] = numbers[codes == _CELL]
+        else:  # Gmsh has dropped the nodes that are in no cell
+            kept_nodes = numbers[(codes == _NODE) & np.isin(numbers, nodes.numbers)]
+            contents.node_sets[Label(label.name)] = nodes.rows(kept_nodes)
+    _group_cells(contents, cells, of_cells)
     if unknown := [k for k, _ in datasets if k not in (*_FOR_GMSH, *_GROUPS, *_HARMLESS)]:
         contents.notices.append(f"The file's datasets {quoted(unknown)} were left out.")
     return contents
+
+
+def _group_cells(contents: Contents, cells: list[Indices], groups: dict[Label, Indices]) -> None:
+    """Give the blocks, whose cells have these numbers, their groups.
+
+    If no group holds any cell, or none a cell of the domain, the numbers of properties stand in.
+    """
+    pairs = []
+    for block, numbers in zip(contents.blocks, cells, strict=True):
+        rows = {label: np.flatnonzero(np.isin(numbers, own)) for label, own in groups.items()}
+        pairs.append((block, {label: own for label, own in rows.items() if len(own)}))
+    if not (grouped := {block.dimension for block, own in pairs if own}):
+        return
+    for block, own in pairs:
+        if contents.dimension in grouped or block.dimension < contents.dimension:
+            block.groups = own
 
 
 def _groups(dataset: str, words_per_member: int) -> Iterator[tuple[Label, Indices]]:

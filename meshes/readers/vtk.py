@@ -63,14 +63,14 @@ def read(path: Path, depth: int = 0) -> Contents:
 
 
 def _changed(first: Contents, later: Contents) -> set[str]:
-    """The fields that differ between two times."""
+    """Return the names of the fields that differ between two times."""
     ours, theirs = ([own.point_fields, *(b.fields for b in own.blocks)] for own in (first, later))
     pairs = zip_longest(ours, theirs, fillvalue=dict[str, Any]())
     return {name for a, b in pairs for name in a if differ(a[name], b.get(name, np.empty(0)))}
 
 
 def _read_index(path: Path, depth: int) -> Contents:
-    """A list of other files: the pieces of a mesh, its named blocks, or its times."""
+    """Read a list of other files: the pieces of a mesh, its named blocks, or its times."""
     root = ElementTree.parse(path).getroot()
     entries = [e for e in root.iter() if e.tag in ("Piece", "DataSet")]
     entries = [entry for entry in entries if entry.get("Source") or entry.get("file")]
@@ -92,14 +92,16 @@ def _read_index(path: Path, depth: int) -> Contents:
 
 
 def _name_blocks(piece: Contents, entry: Element, parents: dict[Element, Element]) -> None:
-    """A data set without a name has that of the nearest piece or block that holds it.
+    """Make a data set a group, under its own name or that of the nearest element around it.
 
-    It then also takes its number from a field of tags, if that has one value in it.
+    In the second case it also takes its number from a field of tags, if that has one value in it.
     """
     named = entry
     while not named.get("name") and named in parents:
         named = parents[named]
-    for block in piece.blocks if named.get("name") else ():
+    if not named.get("name"):
+        return
+    for block in piece.blocks:
         tags = list(tagged(block).groups) if named is not entry else []
         label = Label(named.attrib["name"], tags[0].number if len(tags) == 1 else None)
         block.groups[label] = np.arange(len(block.nodes))
@@ -114,13 +116,14 @@ def _load(path: Path) -> Iterator[Any]:
     reader.Update()
     yield _as_grid(reader.GetOutputDataObject(0), window, path)
     times = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
-    for time in times[1:] if times and reader.IsA("vtkHDFReader") else ():
-        reader.UpdateTimeStep(time)
-        yield _as_grid(reader.GetOutputDataObject(0), window, path)
+    if times and reader.IsA("vtkHDFReader"):
+        for time in times[1:]:
+            reader.UpdateTimeStep(time)
+            yield _as_grid(reader.GetOutputDataObject(0), window, path)
 
 
 def _as_grid(data: Any, window: Any, path: Path) -> Any:
-    """VTK does not raise errors, but writes them to a window."""
+    """Return the data as an unstructured grid, or raise what VTK has written to its window."""
     complaint = re.search(
         r"(?m)^(?:ERROR|Generic Warning).*\n(?:vtk\w+ \(\w+\): )?(.*)", window.GetOutput()
     )
@@ -158,7 +161,7 @@ def _reader(path: Path) -> Any:
 
 
 def _contents(grid: Any) -> tuple[Contents, bool]:
-    """The mesh without its ghost cells, and whether it had any."""
+    """Return the mesh without its ghost cells, and whether it had any."""
     if grid.GetNumberOfCells() == 0 or grid.GetPoints() is None:
         return Contents(np.empty((0, 3)), []), False
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray()).astype(np.int64)

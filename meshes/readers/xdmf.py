@@ -32,7 +32,7 @@ _KINDS = {
     "wedge": "prism",
     "pyramid": "pyramid",
 }
-# The codes in a mixed topology, with the kind and the number of nodes. After 1 and 2, that follows.
+# The codes in a mixed topology, with the kind and the number of nodes: 0 if that follows the code.
 # fmt: off
 _MIXED = {
     1: ("point", 0), 2: ("interval", 0), 34: ("interval", 3), 4: ("triangle", 3),
@@ -60,7 +60,7 @@ def _type(element: Element) -> str:
 
 
 def _grids(parent: Element) -> Iterator[tuple[Element, ...]]:
-    """Each grid that holds data, at all its times."""
+    """Yield each grid that holds data, at all its times."""
     for grid in parent.iterfind("Grid"):
         children = grid.findall("Grid")
         if not children:
@@ -73,14 +73,16 @@ def _grids(parent: Element) -> Iterator[tuple[Element, ...]]:
 
 
 def _mixed(listed: Indices) -> Cells:
-    """Each cell is its code and then its nodes."""
+    """Return the cells of a mixed topology, which lists each one's code and then its nodes."""
     words, place, cells = listed.tolist(), 0, []
     while place < len(words):
         if (code := words[place]) not in _MIXED:
             raise unsupported(f"XDMF {code}")
-        count = _MIXED[code][1] or max(words[(place := place + 1)], 0)
-        cells.append((code, count, place + 1))
-        place += 1 + count
+        count, place = _MIXED[code][1], place + 1
+        if not count:
+            count, place = max(words[place], 0), place + 1
+        cells.append((code, count, place))
+        place += count
     codes, counts, starts = np.array(cells, dtype=np.int64).reshape(-1, 3).T
     return [
         (Block(_MIXED[code][0], listed[starts[alike[rows], None] + np.arange(count)]), alike[rows])
@@ -90,7 +92,7 @@ def _mixed(listed: Indices) -> Cells:
 
 
 def _attributes(grid: Element) -> dict[str, tuple[str, Element]]:
-    """Where each lies, and its data. Other forms, such as DOLFIN's checkpoints, are no fields."""
+    """Return where each field lies, and its data. DOLFIN's checkpoints and such are no fields."""
     found = {}
     for attribute in grid.iterfind("Attribute"):
         centre, items = attribute.get("Center", "Node").lower(), attribute.findall("DataItem")
@@ -100,6 +102,8 @@ def _attributes(grid: Element) -> dict[str, tuple[str, Element]]:
 
 
 class _File:
+    """A file's data items may refer to one another, and to other files beside it."""
+
     def __init__(self, path: Path, root: Element) -> None:
         self.path, self.root = path, root
 
@@ -122,6 +126,7 @@ class _File:
         return join(pieces) if len(pieces) > 1 else pieces[0]
 
     def _piece(self, grid: Element, pieces: list[Contents], given: Points | None) -> Contents:
+        """Return the piece that has this grid's points. A new one is added to `pieces`."""
         geometry = grid.find("Geometry")
         if geometry is not None and not self._is_link(geometry):
             points = self._points(geometry)
@@ -177,6 +182,7 @@ class _File:
     def _add_fields(
         self, grid: Element, later: list[Element], cells: Cells, piece: Contents
     ) -> None:
+        """Add a grid's attributes to its piece, and note those that differ at a `later` time."""
         places = {
             "cell": [(block.fields, rows) for block, rows in cells],
             "node": [(piece.point_fields, np.arange(len(piece.points)))],
