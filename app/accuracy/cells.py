@@ -24,6 +24,7 @@ from app.runtime.parallel import dot, together
 from forms.operators import MASS
 from meshes import reference
 from meshes.domain import Domain
+from meshes.files.blocks import gather, rows_by_value
 
 FAR_BEYOND = 1e150  # any coefficient: a ratio of this and its inverse is still finite
 
@@ -140,8 +141,9 @@ def materials_at(model: Model, cells: Cells, time: float, kappa: float, u: Array
 
     def values(formulas: Mapping[int, Expr]) -> Array:
         found = np.zeros(u.shape)
-        for expr in set(formulas.values()):
-            inside = np.isin(cells.region_marks, [m for m in formulas if formulas[m] == expr])
+        rows = rows_by_value(cells.region_marks)
+        by_formula = gather((expr, rows[mark]) for mark, expr in formulas.items() if mark in rows)
+        for expr, inside in by_formula.items():
             point = dict(zip("xyz", cells.centres[inside].T[..., None], strict=True))
             variables = {**point, "t": Instant.plain(time), "u": u[inside]}
             found[inside] = evaluator(expr)(variables)
