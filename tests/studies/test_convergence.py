@@ -74,6 +74,17 @@ def test_a_rough_start_is_told_from_a_smooth_one():
     assert not smooth.notes
 
 
+def test_a_kernel_that_stands_alone_is_given_no_order(capsys):
+    equation, options = {"kernel": "exp(-t)", "source": 1}, {"output": "results", "progress": True}
+    result = study("space", 2, options, equation=equation, mesh=box(1, 4), time={"steps": 4})
+    assert result.studies[0].alpha is None
+    assert "α" not in capsys.readouterr().out
+    assert "alpha" not in result.latex()
+    for name in ("convergence", "convergence_values"):
+        rows = csv.DictReader(Path(f"results/{name}.csv").read_text().splitlines())
+        assert {row["alpha"] for row in rows} == {""}
+
+
 def test_a_corner_is_not_blamed_on_the_start():
     mesh = {"shape": "l-shape", "divisions": 8}
     result = study("space", equation={"source": "t^2"}, mesh=mesh, time={"steps": 4})

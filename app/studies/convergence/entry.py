@@ -22,7 +22,7 @@ from app.runtime.environment import one_thread
 from app.runtime.parallel import together
 from app.runtime.terminal import Terminal
 from app.studies.convergence import tables
-from app.studies.convergence.orders import NORMS, RefinementStudy, explain, title_of
+from app.studies.convergence.orders import NORMS, RefinementStudy, explain
 from app.studies.convergence.refinements import FIRST_STEPS, Refinements
 from app.studies.study import drawing
 
@@ -128,12 +128,12 @@ def converge(case: Case, request: ConvergenceRequest, job: Job) -> ConvergenceRe
     with job.claimed():
         studies, notes = [], []
         for each in cases:
-            alpha = each.equation.greatest_order
+            alpha = None if each.equation.alpha is None else each.equation.greatest_order
             grading = each.time.grading if request.gradings else None
-            rule, among_rules = _rule_of(each, refine), bool(request.rules)
-            terminal.lines([("Study", title_of(alpha, grading, rule if among_rules else None))])
+            study = RefinementStudy(alpha, grading, [], _rule_of(each, refine), bool(request.rules))
+            terminal.lines([("Study", study.title)])
             levels, theory = refinements.levels(each)
-            studies.append(study := RefinementStudy(alpha, grading, levels, rule, among_rules))
+            studies.append(study := replace(study, levels=levels))
             if note := explain(study, theory, refine):
                 notes.append(note)
         result = ConvergenceResult(studies, refine, norms, against, notes, list(warnings))

@@ -51,7 +51,7 @@ class Estimate(NamedTuple):
 class RefinementStudy:
     """A study has the levels for one rule, α and grading, from the coarsest on."""
 
-    alpha: float
+    alpha: float | None  # None where a kernel stands alone
     grading: float | None
     levels: list[Level]
     rule: str = "l2-1sigma"  # for the derivative in time
@@ -64,8 +64,11 @@ class RefinementStudy:
 
     @property
     def title(self) -> str:
-        """This names the study by its α, its grading, and any rule that sets it apart."""
-        return title_of(self.alpha, self.grading, self.rule if self.among_rules else None)
+        """Name the study by what sets it apart, as in "l1, α = 0.5, r = 4"."""
+        rule = self.rule if self.among_rules else None
+        law = "the kernel" if self.alpha is None else f"α = {self.alpha:g}"
+        grading = self.grading and f"r = {self.grading:.4g}"
+        return ", ".join(map(str, filter(None, [rule, law, grading])))
 
     def errors(self, name: str = "l2_greatest") -> list[float]:
         """Return one error, such as "h1_final", for each measured level."""
@@ -80,12 +83,6 @@ class RefinementStudy:
         values = [level.values[column] for level in self.levels]
         noise = NOISE * abs(values[-1])
         return [_estimate(values[: count + 1], noise) for count in range(len(values))]
-
-
-def title_of(alpha: float, grading: float | None, rule: str | None = None) -> str:
-    """Return the name of a study, such as "α = 0.5, r = 4"."""
-    parts = rule, f"α = {alpha:g}", grading and f"r = {grading:.4g}"
-    return ", ".join(map(str, filter(None, parts)))
 
 
 def _order(coarse: float, fine: float) -> float | None:

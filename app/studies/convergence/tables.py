@@ -13,6 +13,7 @@ MOST_COLUMNS_SHOWN = 20
 CONVERGED = 0.3  # two successive orders that differ by less agree
 NORMS_IN_A_TABLE = 2
 _NORMS = {"l2": r"\|e^{%s}\|", "h1": r"\|\nabla e^{%s}\|", "max": r"\|e^{%s}\|_\infty"}
+_KEYS = {"rule": "rule", "α": r"$\alpha$", "r": "$r$"}
 _RULES = {"l2-1sigma": r"L2-1$_\sigma$", "l1": "L1", "radau": "Radau~IIA"}
 _REFINED = {"time": "time", "space": "space", "both": "space and time"}
 
@@ -36,7 +37,7 @@ def errors_as_csv(studies: Sequence[RefinementStudy]) -> str:
     names = [name + end for name in studies[0].measured[0].errors for end in ("", "_order")]
     header = ["alpha", "cells", "unknowns", "steps", *names, *_last_cells(studies[0])]
     rows = [
-        [f"{study.alpha:g}", *_sizes(level), *errors, *_last_cells(study).values()]
+        [_number(study.alpha, "g"), *_sizes(level), *errors, *_last_cells(study).values()]
         for study in studies
         for level, errors in _errors(study, ".9e", ".4f")
     ]
@@ -82,7 +83,9 @@ def values_as_csv(studies: Sequence[RefinementStudy]) -> str:
         for column in study.levels[-1].values:
             for level, estimate in zip(study.levels, study.estimates(column), strict=True):
                 numbers = *_sizes(level), *map(_number, estimate, formats)
-                rows.append([f"{study.alpha:g}", column, *numbers, *_last_cells(study).values()])
+                rows.append(
+                    [_number(study.alpha, "g"), column, *numbers, *_last_cells(study).values()]
+                )
     return as_csv(rows)
 
 
@@ -92,11 +95,11 @@ def _last_cells(study: RefinementStudy) -> dict[str, str]:
     return grading | ({"derivative": study.rule} if study.among_rules else {})
 
 
-def _keys(study: RefinementStudy) -> dict[str, str]:
-    """The first cells of a row on the terminal, by their headings."""
+def _keys(study: RefinementStudy, form: str = ".4g") -> dict[str, str]:
+    """Return the first cells of a row by their headings: the rule, α and r, where it has them."""
     keys = {"α": study.alpha, "r": study.grading}
     rule = {"rule": study.rule} if study.among_rules else {}
-    return rule | {name: f"{key:.4g}" for name, key in keys.items() if key is not None}
+    return rule | {name: format(key, form) for name, key in keys.items() if key is not None}
 
 
 def _sizes(level: Level) -> list[str]:
@@ -127,8 +130,7 @@ def as_latex(
 def _table(
     studies: Sequence[RefinementStudy], refine: str, norms: Sequence[str], against: str
 ) -> str:
-    header = [r"$\alpha$", *([] if studies[0].grading is None else ["$r$"])]
-    header = ["rule", *header] if studies[0].among_rules else header
+    header = [_KEYS[key] for key in _keys(studies[0])]
     rules = (re.sub(r"[^A-Za-z0-9]+", "-", rule) for rule in _rules(studies))
     header += _refined_sizes("$h$", "$N$", refine)
     for norm in norms:
@@ -184,10 +186,11 @@ def _refined_sizes(h: str, steps: str, refine: str) -> list[str]:
 
 
 def _rows(study: RefinementStudy, refine: str, norms: Sequence[str]) -> list[str]:
-    keys = [f"{key:.3g}" for key in (study.alpha, study.grading) if key is not None]
-    keys, rows = [_in_latex(study.rule), *keys] if study.among_rules else keys, []
+    keys, rows = _keys(study, ".3g"), []
+    if study.among_rules:
+        keys["rule"] = _in_latex(study.rule)
     for row, level in enumerate(study.measured):
-        cells = [key if row == 0 else "" for key in keys]
+        cells = [key if row == 0 else "" for key in keys.values()]
         cells += _refined_sizes(_size(level), str(level.steps), refine)
         for name in (f"{norm}_{when}" for norm in norms for when in ("greatest", "final")):
             order = study.orders(name)[row]
