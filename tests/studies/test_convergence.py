@@ -91,6 +91,13 @@ def test_a_corner_is_not_blamed_on_the_start():
     assert "the start is not the cause" in result.notes[0]
 
 
+def test_a_steady_study_speaks_of_no_time():
+    mesh = {"shape": "l-shape", "divisions": 8}
+    result = study("space", equation={"source": 1}, mesh=mesh, time={"end": "steady"})
+    assert "re-entrant corner" in result.notes[0]
+    assert not re.search(r"\b(time|t =|start)", result.table())
+
+
 @pytest.mark.parametrize("refine", ["time", "space"])
 def test_a_partition_scales_the_errors_of_u(refine):
     """With K = 3 everywhere, u is the same as with none, although the unknown is u / 3."""

@@ -44,11 +44,13 @@ class ConvergenceResult:
     against: str
     notes: list[str]
     warnings: list[str]
+    is_steady: bool = False
 
     def table(self) -> str:
         """Return the errors with their orders, the columns with their limits, and the notes."""
         parts = [tables.errors_as_text(self.studies), tables.values_as_text(self.studies)]
-        if unrefined := {"space": "time", "time": "space"}.get(self.refine):
+        unrefined = {"space": "time", "time": "space"}.get(self.refine)
+        if unrefined and not self.is_steady:
             parts[-1] += f"\nThe extrapolated values still hold the error in {unrefined}."
         return "\n\n".join(parts + [textwrap.fill(note, 100) for note in self.notes])
 
@@ -136,7 +138,9 @@ def converge(case: Case, request: ConvergenceRequest, job: Job) -> ConvergenceRe
             studies.append(study := replace(study, levels=levels))
             if note := explain(study, theory, refine):
                 notes.append(note)
-        result = ConvergenceResult(studies, refine, norms, against, notes, list(warnings))
+        result = ConvergenceResult(
+            studies, refine, norms, against, notes, list(warnings), case.time.is_steady
+        )
         terminal.paragraph(result.table())
         if directory:
             _write(result, comm, directory, terminal)

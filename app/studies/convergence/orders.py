@@ -13,6 +13,10 @@ NOISE = 1e-10
 LEAST_ORDER_TO_EXTRAPOLATE = 0.3
 SHORTFALL = 0.25  # of an order: less than this is usual on coarse levels
 EARLY = 0.02  # of the time to the next jump in the data, or to the end
+_NOT_SMOOTH = (
+    "Either these levels are too coarse, or u is not smooth: at a re-entrant corner, where the "
+    "kind of boundary condition changes, or where the data jump."
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Theory(NamedTuple):
     start_order: float  # u starts like t to this power
     grading: float | None  # None for steps that follow no power
     segments: list[tuple[float, float]]  # from each jump in the data to the next
+    is_steady: bool
 
 
 class Estimate(NamedTuple):
@@ -123,6 +128,8 @@ def _reason(study: RefinementStudy, theory: Theory, refine: str, norm: str) -> s
         return None
     lead = f"For {study.title}, the greatest {NORM_NAMES[norm]} error has order {greatest:.2f}"
     lead += f", not {expected:.3g}."
+    if theory.is_steady:
+        return f"{lead} {_NOT_SMOOTH}"
     power, grading = theory.start_order, theory.grading
     if refine != "space" and grading is not None and grading * power < expected - SHORTFALL / 2:
         return (
@@ -134,11 +141,7 @@ def _reason(study: RefinementStudy, theory: Theory, refine: str, norm: str) -> s
     start, end = max(segment for segment in theory.segments if segment[0] <= worst_time)
     if worst_time - start <= EARLY * (end - start):
         return f"{lead} {_rough_start(worst_time, start, final, expected)}"
-    return (
-        f"{lead} It lies at t = {worst_time:.3g}, so the start is not the cause. Either these "
-        "levels are too coarse, or u is not smooth: at a re-entrant corner, where the kind of "
-        "boundary condition changes, or where the data jump."
-    )
+    return f"{lead} It lies at t = {worst_time:.3g}, so the start is not the cause. {_NOT_SMOOTH}"
 
 
 def _rough_start(worst_time: float, start: float, final: float, expected: float) -> str:

@@ -245,4 +245,5 @@ def _theory(run: Run) -> Theory:
         start_order=alpha,
         grading=1.0 if time.grid == "uniform" else grading,
         segments=[(segment.origin, segment.end) for segment in run.plan.grid.segments],
+        is_steady=time.is_steady,
     )
