@@ -31,7 +31,13 @@ def read_series(directory: Path) -> dict[str, Array]:
     """Read a run's series.csv by column, and refuse one that is damaged or has no rows."""
     path = directory / "series.csv"
     series = read_table(path)
-    if list(series)[:2] != ["step", "time"] or not len(series["time"]):
+    is_empty = not len(series["time"])  # a steady run has its one row only at the end
+    if is_empty and read_record(directory / "summary.json").get("status", "finished") != "finished":
+        raise InputError(
+            f"{directory} has no results, as its run has not reached a steady state. See its "
+            "summary.json."
+        )
+    if is_empty or list(series)[:2] != ["step", "time"]:
         raise InputError(f"{path} is damaged.")
     return series
 

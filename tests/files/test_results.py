@@ -189,3 +189,13 @@ def test_a_reader_that_leaves_does_not_end_the_run():
     with subprocess.Popen(line, stdout=subprocess.PIPE, env=ENVIRONMENT) as process:
         process.stdout.close()
     assert (process.returncode, summary()["status"]) == (0, "finished")
+
+
+def test_a_steady_run_that_failed_is_not_called_damaged():
+    problem = case(mesh=box(1, 4), equation={"source": "10 * exp(u)"}, time={"end": "steady"})
+    with pytest.raises(app.SolveError, match="No steady state"):
+        app.simulate(problem, output="results")
+    assert "has not reached a steady state" in command("plot", status=2).stderr
+    Path("results/summary.json").write_text('{"status": "finished"}')
+    with pytest.raises(app.InputError, match="is damaged"):
+        app.open_results("results")
