@@ -48,6 +48,8 @@ class SweepResult(Displayed):
 
     def plot(self) -> Any:
         """Return a Matplotlib figure of the curves, and of events and peaks against the values."""
+        if len(self.summary["failures"]) == self.summary["runs"]:
+            raise InputError('all runs failed, so nothing can be drawn. See summary["failures"].')
         assert self._draw
         return self._draw()
 

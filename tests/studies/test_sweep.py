@@ -155,3 +155,9 @@ def test_a_run_whose_estimate_cannot_be_made_has_failed():
         "[accuracy]\nestimate = true\n[sweep]\nd = [1, 2]\n"
     )
     assert "2 of 2 runs failed" in command("sweep", "case.toml", status=1).stderr
+
+
+def test_a_sweep_whose_runs_all_failed_says_that_it_has_no_picture():
+    blowing_up = {"equation.source": "1 / (0.5 - t)", "time.steps": None, "sweep": {"a": [1]}}
+    with pytest.raises(app.InputError, match="all runs failed"):
+        app.run_sweep(mode(**blowing_up)).plot()
