@@ -59,7 +59,7 @@ def drive(
             driver.march()
             by_default = wanted == "auto" and estimates_if_small and is_small(driver.run)
             outcome = driver.finish(driver.estimate if wanted is True or by_default else None)
-    job.terminal.lines(describe_outcome(outcome.summary, job.directory))
+    job.terminal.lines(describe_outcome(outcome.summary, case, job.directory))
     return outcome
 
 

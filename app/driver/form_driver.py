@@ -95,7 +95,7 @@ class FormDriver(SystemDriver[FormRun]):
             summary["final_errors"] = {k: float(e[-1]) for k, e in table.items() if k != "time"}
             if self._results:
                 self._results.close(summary, table)
-        self.terminal.lines(describe_outcome(summary, self.job.directory))
+        self.terminal.lines(describe_outcome(summary, None, self.job.directory))
         return summary
 
     def _prepare(self) -> None:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from app.base.arrays import Record
 from app.base.errors import shorten
-from app.formulas.noise import AT_THE_NODES, ON_ONE_MESH
+from app.case.schema import Case, is_random
+from app.formulas.noise import ON_ONE_MESH
 from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, QUANTITY, REMOVED, Output
 from app.runtime.terminal import Line
 
@@ -38,23 +39,23 @@ def with_error(value: float | None, error: float | None) -> str:
     return f"{text} ± {float(bound):g}"
 
 
-def describe_outcome(summary: Record, directory: Path | None) -> Iterator[Line]:
-    """Yield the lines with which a run ends on the terminal."""
-    yield from describe_result(summary)
+def describe_outcome(summary: Record, case: Case | None, directory: Path | None) -> Iterator[Line]:
+    """Yield the lines with which a run ends on the terminal. A form's run has no `case`."""
+    yield from describe_result(summary, case)
     if summary["warnings"]:
         yield "Warnings", f"{len(summary['warnings'])}: see above"
     if directory:
         yield "Files", f"{directory}: {', '.join(n for n in FILES if (directory / n).exists())}"
 
 
-def describe_result(summary: Record) -> Iterator[Line]:
+def describe_result(summary: Record, case: Case | None) -> Iterator[Line]:
     """Yield how far a run has come, at what cost, and its last values with their errors."""
     yield from _work(summary)
     if "fields" in summary:
         yield from _of_a_form(summary)
     else:
         yield from _values(summary)
-        yield from _errors(summary)
+        yield from _errors(summary, case is not None and is_random(case))
 
 
 def _work(summary: Record) -> Iterator[Line]:
@@ -114,7 +115,7 @@ def _group(
         yield "" if number else f"  {label}", ", ".join(some)
 
 
-def _errors(summary: Record) -> Iterator[Line]:
+def _errors(summary: Record, has_random_data: bool) -> Iterator[Line]:
     if true := summary["errors"]:
         yield "Greatest error", f"{true['l2']:.3e} in L², {true['gradient']:.3e} in the gradient"
     time, space = summary["time_error_estimate"], summary["space_error_estimate"]
@@ -124,8 +125,9 @@ def _errors(summary: Record) -> Iterator[Line]:
             "Error estimate",
             f"of u, {of_u[0]}: it covers time alone" if of_u else "none was made",
         )
-        is_random = summary["initial_projection"] == AT_THE_NODES
-        cure = ON_ONE_MESH if is_random else "set accuracy.estimate = true, or run app.converge"
+        cure = (
+            ON_ONE_MESH if has_random_data else "set accuracy.estimate = true, or run app.converge"
+        )
         yield "", f"the error in space was not estimated: {cure}"
         return
     of_u.append(f"{space:.1e} of its greatest norm, from the mesh")

@@ -138,7 +138,7 @@ class Result(Readable):
 
     @override
     def _shown(self) -> tuple[list[Line], list[str]]:
-        return list(describe_result(self.summary)), self.summary["warnings"]
+        return list(describe_result(self.summary, self._case)), self.summary["warnings"]
 
 
 class StoredResult(Readable):

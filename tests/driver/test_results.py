@@ -174,3 +174,11 @@ if __name__ == "__main__":
     figure = check_the_past().plot_field(0.37, line=[(0, 0.5), (1, 0.5)])
     assert figure.axes[0].lines[0].get_ydata().max() == pytest.approx(exact(0.37)[1], abs=1e-3)
     check_a_function_as_initial_value()
+
+
+@pytest.mark.parametrize("key", ["initial", "initial_rate"])
+def test_random_data_get_no_advice_to_estimate_the_error_in_space(key):
+    equation = {"alpha": 1.5, "initial": 0, key: "random(1)"}
+    problem = app.make_case({"mesh": box(1, 4), "equation": equation, "time": {"steps": 4}})
+    shown = repr(app.simulate(problem))
+    assert "draws other data on each mesh" in shown
