@@ -32,6 +32,5 @@ if __name__ == "__main__":
     parser = command.parser_for("fit", __doc__, EXAMPLES)
     command.add_case_options(parser)
     command.add_format_option(parser)
-    parser.add_argument("--resume", action="store_true", help="go on from the best values so far")
-    parser.add_argument("--check", action="store_true", help="validate without solving")
+    command.add_resume_and_check(parser, "go on from the best values so far")
     command.launch(parser, main, resumable=True)

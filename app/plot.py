@@ -6,6 +6,7 @@ from pathlib import Path
 
 from app.base.errors import InputError
 from app.driver import command
+from app.pictures import SCALES
 
 EXAMPLES = """
   python -m app.plot results
@@ -67,7 +68,7 @@ def _draw(directory: Path, options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = command.parser_for("plot", __doc__, EXAMPLES)
-    add, scales = parser.add_argument, ("auto", "linear", "log")
+    add = parser.add_argument
     add("directory", nargs="?", default="results", metavar="DIR", help="a run's output")
     add("--time", type=float, help="draw the frame nearest to this time, not the last one")
     add("--field", metavar="NAME", help="draw the flux, or this one of a form's fields")
@@ -77,9 +78,9 @@ if __name__ == "__main__":
     add("--label", action="append", default=[], metavar="NAME=TEXT", help="of u, t, x or a column")
     add("--unit", action="append", default=[], metavar="NAME=TEXT", help="that the case uses")
     add("--time-in", metavar="UNIT", help="show times in s, min, h, days or years")
-    add("--time-axis", choices=scales, default="auto", help="of series.png")
-    add("--value-axis", choices=scales, default="auto", help="of series.png")
-    add("--x-axis", choices=scales, default="auto", help="of a curve in space, such as the radius")
+    add("--time-axis", choices=SCALES, default="auto", help="of series.png")
+    add("--value-axis", choices=SCALES, default="auto", help="of series.png")
+    add("--x-axis", choices=SCALES, default="auto", help="of a curve in space, such as the radius")
     add("--no-animation", dest="animation", action="store_false", help="skip animation.gif")
     add("--show", action="store_true", help="also open the field in a window")
     command.launch(parser, main)

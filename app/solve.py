@@ -31,6 +31,5 @@ def main(options: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = command.parser_for("solve", __doc__, EXAMPLES)
     command.add_case_options(parser)
-    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint")
-    parser.add_argument("--check", action="store_true", help="validate without solving")
+    command.add_resume_and_check(parser, "go on from the checkpoint")
     command.launch(parser, main, resumable=True)

@@ -37,6 +37,5 @@ if __name__ == "__main__":
     parser = command.parser_for("sweep", __doc__, EXAMPLES)
     command.add_case_options(parser)
     command.add_format_option(parser)
-    parser.add_argument("--resume", action="store_true", help="do only the runs that are missing")
-    parser.add_argument("--check", action="store_true", help="validate without solving")
+    command.add_resume_and_check(parser, "do only the runs that are missing")
     command.launch(parser, main, resumable=True)

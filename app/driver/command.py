@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import app
 from app.base.errors import Error, InputError
+from app.files import PICTURE_FORMATS
 from app.runtime import environment, packages, signals
 
 if TYPE_CHECKING:
@@ -46,9 +47,13 @@ def add_case_options(parser: argparse.ArgumentParser) -> None:
 
 def add_format_option(parser: argparse.ArgumentParser) -> None:
     """Add the option of every command that draws."""
-    parser.add_argument(
-        "--format", choices=("png", "pdf", "svg"), default="png", help="of pictures"
-    )
+    parser.add_argument("--format", choices=PICTURE_FORMATS, default="png", help="of pictures")
+
+
+def add_resume_and_check(parser: argparse.ArgumentParser, resuming: str) -> None:
+    """Add the options of the commands that can be stopped. `resuming` is the help on --resume."""
+    parser.add_argument("--resume", action="store_true", help=resuming)
+    parser.add_argument("--check", action="store_true", help="validate without solving")
 
 
 def read_case(options: argparse.Namespace) -> "Case":

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.base.arrays import Array, Record
-from app.base.errors import InputError
 from app.case.schema import Case
 from app.driver.job import Job
 from app.driver.outcome import describe_outcome
@@ -55,10 +54,7 @@ class FormDriver(SystemDriver[FormRun]):
         saved = checkpoint.saved_of(record, vectors, len(record["checksums"]) - 1, len(start))
         self.run = FormRun(model, case, self.job.monitor, self.terminal.warn, saved)
         if not any(self._agree(given, known) for known in (start, self.latest_u())):
-            raise InputError(
-                f"the checkpoint {found.path} is for another problem: u had other values at t = 0. "
-                "Undo the change, or run without --resume."
-            )
+            raise checkpoint.another_problem(found, ["u had other values at t = 0"])
 
     def _agree(self, first: Array, second: Array) -> bool:
         comm = self.job.comm

@@ -9,6 +9,7 @@ from pathlib import Path
 from app.base.arrays import Record
 from app.base.errors import shorten
 from app.case.schema import Case, is_random
+from app.files.directory import describe_files
 from app.formulas.noise import ON_ONE_MESH
 from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, QUANTITY, REMOVED, Output
 from app.runtime.terminal import Line
@@ -45,7 +46,7 @@ def describe_outcome(summary: Record, case: Case | None, directory: Path | None)
     if summary["warnings"]:
         yield "Warnings", f"{len(summary['warnings'])}: see above"
     if directory:
-        yield "Files", f"{directory}: {', '.join(n for n in FILES if (directory / n).exists())}"
+        yield describe_files(directory, FILES)
 
 
 def describe_result(summary: Record, case: Case | None) -> Iterator[Line]:
@@ -77,8 +78,7 @@ def _of_a_form(summary: Record) -> Iterator[Line]:
         for name, error in errors.items()
         if name in final
     ]
-    for number, some in enumerate(batched(texts, IN_A_LINE)):
-        yield "" if number else "At the end", ", ".join(some)
+    yield from _under("At the end", texts)
     if (estimate := summary["time_error_estimate"]) is not None:
         yield "Error estimate", f"of each field, at most {estimate:.1e} of its greatest change"
     yield "", summary["errors_count"]
@@ -111,8 +111,13 @@ def _group(
     texts = [f"{shorten(name)} {with_error(values[name], errors.get(name))}" for name in values]
     if len(texts) > MOST_SHOWN:
         texts[MOST_SHOWN:] = ["… and more in the files"]
+    yield from _under(f"  {label}", texts)
+
+
+def _under(label: str, texts: list[str]) -> Iterator[Line]:
+    """Yield the texts a few to a line, with the label on the first."""
     for number, some in enumerate(batched(texts, IN_A_LINE)):
-        yield "" if number else f"  {label}", ", ".join(some)
+        yield "" if number else label, ", ".join(some)
 
 
 def _errors(summary: Record, has_random_data: bool) -> Iterator[Line]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, override
+from typing import TYPE_CHECKING, Any, override
 
 import numpy as np
 from dolfinx.fem import Function
@@ -19,12 +19,11 @@ from app.driver.display import Displayed
 from app.driver.fields import Fields, StoredFields
 from app.driver.outcome import describe_result
 from app.files.stored import read_record, read_series, table_if_any
+from app.pictures import Scale
 from app.runtime.terminal import Line
 
 if TYPE_CHECKING:
     from app.pictures.labels import Labels
-
-type Scale = Literal["auto", "linear", "log"]
 
 
 class Readable(Displayed):

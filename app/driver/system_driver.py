@@ -5,14 +5,16 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 
 from app.base.arrays import Array, Record
 from app.base.errors import Error, InputError, SolveError
+from app.case.dump import as_toml
 from app.case.schema import Case
 from app.driver.fields import KeptFields
 from app.driver.job import Job
 from app.files.checkpoint import state as checkpoint
 from app.files.checkpoint.container import Container
-from app.files.directory import refuse_foreign_files, release_room
-from app.files.results import Results, start_directory
+from app.files.directory import PICTURES, RESULTS, refuse_foreign_files, release_room, set_aside
+from app.files.results import Results
 from app.files.summary import summarise, write_summary
+from app.files.writing import replace_text, writing
 from app.run.past import Past
 from app.run.system_run import Block, SystemRun
 from app.runtime.memory import peak_megabytes
@@ -67,10 +69,17 @@ class SystemDriver[R: SystemRun]:
         return self._resumed
 
     def _start_directory(self, case: Case | None) -> None:
-        if directory := self.job.directory:
-            summary, resumed = self._summary("running"), self._resumed is not None
-            if moved := start_directory(directory, case, self.run, summary, resumed):
-                self.terminal.lines([("Earlier results", f"moved to {moved}")])
+        """Move earlier results aside, and write what is known before any step."""
+        comm, directory = self.job.comm, self.job.directory
+        if directory is None:
+            return
+        summary = self._summary("running")
+        with writing(comm, directory):
+            if comm.rank == 0:
+                set_aside(directory, PICTURES if self._resumed else RESULTS, self.terminal)
+                write_summary(directory, summary)
+                if case:
+                    replace_text(directory / "case.toml", as_toml(case, directory))
 
     def _open_files(self, kept: Record, vectors: Sequence[Array] = ()) -> None:
         if self.job.directory:

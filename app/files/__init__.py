@@ -1,1 +1,3 @@
 """What a run writes into its directory, and reads back."""
+
+PICTURE_FORMATS = ("png", "pdf", "svg")

@@ -2,7 +2,7 @@
 
 import fcntl
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -10,12 +10,17 @@ from mpi4py import MPI
 
 from app.base.errors import InputError, SolveError
 from app.case.dump import moved_toml
+from app.files import PICTURE_FORMATS
 from app.files.writing import replace_text
 from app.runtime.parallel import together
+from app.runtime.terminal import Line, Terminal
 
 LOCK = ".lock"
-FORMATS = ("png", "pdf", "svg")
-PICTURES = (*(f"{n}.{f}" for n in ("field", "profile", "series") for f in FORMATS), "animation.gif")
+ROOM_FOR_A_SUMMARY = 2**15  # bytes
+PICTURES = (
+    *(f"{name}.{suffix}" for name in ("field", "profile", "series") for suffix in PICTURE_FORMATS),
+    "animation.gif",
+)
 # In the order in which they are moved: a move that is cut short leaves nothing to resume from,
 # and leaves the summary, by which the directory is known as ours.
 RESULTS = (
@@ -23,7 +28,7 @@ RESULTS = (
     *("solution.xdmf", "solution.h5", "series.csv", "samples.csv", "estimates.csv", "case.toml"),
     *PICTURES,
     *("sweep.csv", "sweep-runs", "fit.json", "fit-residuals.csv", "prediction.csv", "fit-runs"),
-    *(f"{name}.{suffix}" for name in ("sweep", "fit") for suffix in FORMATS),
+    *(f"{name}.{suffix}" for name in ("sweep", "fit") for suffix in PICTURE_FORMATS),
     "summary.json",
 )
 
@@ -52,7 +57,7 @@ def _lock(directory: Path, stack: ExitStack) -> None:
         pass  # some network file systems have no locks
     stack.callback(release_room, directory)
     try:
-        lock.write(bytes(2**15))
+        lock.write(bytes(ROOM_FOR_A_SUMMARY))
     except OSError as error:
         raise SolveError(f"cannot write to the directory {directory}: {error.strerror}.") from None
 
@@ -72,8 +77,10 @@ def refuse_foreign_files(directory: Path) -> None:
         )
 
 
-def set_aside(directory: Path, names: Sequence[str] = RESULTS) -> Path | None:
-    """Move these files into a new folder earlier-N, and return it if there were any."""
+def set_aside(
+    directory: Path, names: Sequence[str] = RESULTS, terminal: Terminal | None = None
+) -> Path | None:
+    """Move these files into a new folder earlier-N. If there were any, say so and return it."""
     found = [directory / name for name in names if (directory / name).exists()]
     if not found:
         return None
@@ -84,7 +91,14 @@ def set_aside(directory: Path, names: Sequence[str] = RESULTS) -> Path | None:
         path.rename(folder / path.name)
         if path.name == "case.toml":
             _keep_runnable(folder / path.name, directory)
+    if terminal:
+        terminal.lines([("Earlier results", f"moved to {folder}")])
     return folder
+
+
+def describe_files(directory: Path, names: Iterable[str]) -> Line:
+    """Return the terminal's line on those of these files that the directory has."""
+    return "Files", f"{directory}: {', '.join(n for n in names if (directory / n).exists())}"
 
 
 def _keep_runnable(case: Path, old_directory: Path) -> None:

@@ -10,15 +10,13 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.clock import SECONDS, best_unit, time_unit
 from app.base.instant import START, Instant
-from app.case.dump import as_toml
 from app.case.load import stated
 from app.case.schema import Case
 from app.files.checkpoint import state as checkpoint
 from app.files.checkpoint.container import Container
-from app.files.directory import PICTURES, RESULTS, set_aside
 from app.files.summary import write_summary
 from app.files.tables import append_rows, write_columns, write_table
-from app.files.writing import replace_text, writing
+from app.files.writing import writing
 from app.run.system_run import Block, SystemRun
 from app.stepping.grids import SAME_TIME
 from app.stepping.steps import naming
@@ -49,20 +47,6 @@ def _round_times(case: Case) -> list[float]:
     decade = 10.0 ** math.floor(math.log10(least))
     step = unit * next(factor * decade for factor in ROUND if factor * decade >= least)
     return [*(float(f"{n * step:.12g}") for n in range(math.ceil(end / step - SLIVER))), end]
-
-
-def start_directory(
-    directory: Path, case: Case | None, run: SystemRun, summary: Record, resumed: bool
-) -> Path | None:
-    """Write what is known before any step. Return where earlier results went."""
-    moved = None
-    with writing(run.comm, directory):
-        if run.comm.rank == 0:
-            moved = set_aside(directory, PICTURES if resumed else RESULTS)
-            write_summary(directory, summary)
-        if run.comm.rank == 0 and case:
-            replace_text(directory / "case.toml", as_toml(case, directory))
-    return moved
 
 
 class Results:

@@ -13,6 +13,8 @@ from pathlib import Path
 from app.base.arrays import Array, Record
 from app.files.writing import replace_text
 
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
 
 def as_csv(rows: Iterable[Sequence[object]]) -> str:
     """Return the rows as CSV, with quotes where they are needed."""
@@ -33,9 +35,20 @@ def as_json(record: Record) -> str:
     return json.dumps(finite, indent=2) + "\n"
 
 
+def on_one_line(name: str) -> str:
+    """Return a user's name with spaces for its line breaks, as a table has it."""
+    return " ".join(name.splitlines())
+
+
+def as_text_cell(name: str) -> str:
+    """Return a user's name so that a spreadsheet does not take it for a formula."""
+    line = on_one_line(name)
+    return f"'{line}" if line.startswith(_FORMULA_STARTS) else line
+
+
 def _header(columns: list[str]) -> str:
     """Quoted also where a spreadsheet of another locale would cut a name in two."""
-    plain = [" ".join(name.splitlines()) for name in columns]
+    plain = map(on_one_line, columns)
     quoted = ['"' + n.replace('"', '""') + '"' if set(n) & set(',;"\t') else n for n in plain]
     return ",".join(quoted) + "\n"
 

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from app.base.errors import InputError, shorten
+from app.pictures import SCALES
 
 type Limits = tuple[float, float]
 
-SCALES = ("auto", "linear", "log")
 PLAIN_POWERS = (-3, 5)  # outside these powers of ten, an axis has a common factor
 SCREEN_DPI = 90
 ABREAST = 3  # panels

@@ -14,7 +14,7 @@ from app.base.arrays import Array
 from app.case.load import load_case
 from app.driver.driver import Driver
 from app.driver.job import Job
-from app.files.directory import claimed, set_aside
+from app.files.directory import claimed, describe_files, set_aside
 from app.files.tables import as_csv, as_text
 from app.files.writing import replace_text
 from app.outputs.exact import assembled_errors
@@ -65,8 +65,7 @@ def reproduce(directory: Path, terminal: Terminal) -> None:
     table, graded, two_part, solution, instability = (directory / name for name in FILES)
     with claimed(MPI.COMM_SELF, directory):
         rows = list(_rows())
-        if moved := set_aside(directory, FILES):
-            terminal.lines([("Earlier results", f"moved to {moved}")])
+        set_aside(directory, FILES, terminal)
         replace_text(table, as_csv([_Row._fields, *rows]))
         r = 2 / ALPHA
         split, count = grids.paper_split(STEPS, r)
@@ -76,7 +75,7 @@ def reproduce(directory: Path, terminal: Terminal) -> None:
         _draw_solution(solution)
         _draw_instability(instability)
     terminal.paragraph(_as_tables(rows))
-    terminal.lines([("Files", f"{directory}: {', '.join(FILES)}")])
+    terminal.lines([describe_files(directory, FILES)])
 
 
 def _rows() -> Iterator[_Row]:

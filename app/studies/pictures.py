@@ -15,7 +15,7 @@ from app.case.schema import Case
 from app.outputs.kinds import PEAK
 from app.pictures.figures import finished, grid_for, new_figure, powers_of_ten, save
 from app.pictures.labels import Labels, readable, with_unit
-from app.studies.convergence.orders import RefinementStudy
+from app.studies.convergence.orders import REFINEMENTS, RefinementStudy
 
 MOST_PANELS = 4  # of columns, and again of events
 MOST_COLOURS = 12
@@ -151,7 +151,7 @@ def draw_convergence(
                 axes.plot(sizes, errors, style, c=f"C{number}", mfc=fill, label=label)
         _draw_slopes(axes, studies[-1], refine, f"{norm}_greatest")
         _label_sizes(axes, studies[-1], refine, norm)
-    figure.suptitle(f"Refinement in {'space and time' if refine == 'both' else refine}")
+    figure.suptitle(f"Refinement in {REFINEMENTS[refine]}")
     save(figure, path)
 
 

@@ -84,6 +84,11 @@ class _Held:
         return small and slow and self.basis_age >= RUNS_BEFORE_RENEWAL
 
 
+def spell_values(values: Values, digits: int = 6) -> str:
+    """Return the values as in "a = 0.1, b = 2"."""
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in values.items())
+
+
 def reshaping(case: Case, first: Values, values: Mapping[str, Sequence[float]]) -> list[str]:
     """Return the names for which another value than the first needs another discretisation."""
 

@@ -15,7 +15,7 @@ from app.case.load import with_values
 from app.case.schema import Case
 from app.case.warnings import unused_parameters
 from app.driver.job import Job
-from app.files.directory import RESULTS, release_room
+from app.files.directory import RESULTS, describe_files, release_room
 from app.files.tables import as_json
 from app.problem.describe import describe_problem
 from app.run.discretisation import Discretisation
@@ -122,8 +122,7 @@ def conduct[T](
                 raise StoppedError(error.number, ". Go on with --resume") from None
             raise
         if directory:
-            written = [name for name in RESULTS if name != JOURNAL and (directory / name).exists()]
-            terminal.lines([("Files", f"{directory}: {', '.join(written)}")])
+            terminal.lines([describe_files(directory, (n for n in RESULTS if n != JOURNAL))])
         return result
 
     with one_thread(), job.claimed():

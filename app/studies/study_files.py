@@ -21,7 +21,6 @@ from app.runtime.terminal import Terminal
 from app.studies.runner import TaskResult
 
 JOURNAL = "journal.jsonl"
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class StudyFiles:
@@ -35,8 +34,8 @@ class StudyFiles:
         if resume and not self.earlier:
             terminal.warn(f"{directory} has nothing to resume from: starting afresh.")
         with self.writing(JOURNAL) as path:
-            if not self.earlier and (moved := set_aside(directory, RESULTS)):
-                terminal.lines([("Earlier results", f"moved to {moved}")])
+            if not self.earlier:
+                set_aside(directory, RESULTS, terminal)
             replace_text(directory / "summary.json", as_json({"status": "running"}))
             replace_text(path, "".join(f"{json.dumps(e)}\n" for e in [problem, *self.earlier]))
 
@@ -104,9 +103,3 @@ def problem_of(case: Case) -> Record:
     readings = {f"output.{k}": data["output"][k] for k in ("quantities", "events", "samples")}
     readings |= {"output.peaks": case.output.peaks} if case.output.peaks else {}
     return identity(case) | readings | {"accuracy": data["accuracy"]}
-
-
-def as_text_cell(text: str) -> str:
-    """Return a user's name so that a spreadsheet does not take it for a formula."""
-    line = " ".join(text.splitlines())
-    return f"'{line}" if line.startswith(_FORMULA_STARTS) else line

@@ -9,11 +9,10 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.errors import shorten
 from app.case.schema import Case
-from app.files.tables import as_csv
+from app.files.tables import as_csv, as_text_cell
 from app.outputs.kinds import AMOUNT, BATH, INTEGRAL, L2_NORM, PROBE, Output
 from app.problem.regions import DEFAULT
 from app.studies.runner import Values
-from app.studies.study_files import as_text_cell
 
 MOST_ROWS_SHOWN, MOST_COLUMNS_SHOWN = 24, 4
 _NOTABLE = (PROBE, BATH, AMOUNT, INTEGRAL, L2_NORM)

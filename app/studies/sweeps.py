@@ -24,7 +24,7 @@ from app.files.stored import read_series
 from app.files.tables import as_text
 from app.outputs.reports.peaks import peaks_by_name
 from app.runtime.terminal import Line, Progress
-from app.studies.runner import Task, TaskResult, Values, reshaping
+from app.studies.runner import Task, TaskResult, Values, reshaping, spell_values
 from app.studies.study import Study, conduct
 from app.studies.study_files import as_it_began, problem_of
 from app.studies.sweep_table import SweepTable
@@ -123,7 +123,7 @@ def _check_combinations(case: Case, combinations: Sequence[Values]) -> None:
         try:
             with_values(case, values)
         except InputError as error:
-            raise InputError(f"sweep, with {_spelt(values)}: {error}") from None
+            raise InputError(f"sweep, with {spell_values(values)}: {error}") from None
 
 
 def _valid(case: Case, combinations: Sequence[Values]) -> Iterator[Values]:
@@ -131,10 +131,6 @@ def _valid(case: Case, combinations: Sequence[Values]) -> Iterator[Values]:
         with suppress(InputError):
             with_values(case, values)
             yield values
-
-
-def _spelt(values: Values) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in values.items())
 
 
 def _folder(index: int) -> str:
@@ -221,7 +217,7 @@ class _Sweep:
         self.last = self.last or outcome.summary
 
     def _name(self, index: int) -> str:
-        return f"Run {index + 1} ({_spelt(self.combinations[index])})"
+        return f"Run {index + 1} ({spell_values(self.combinations[index])})"
 
     def _finish(self, table: SweepTable) -> tuple[SweepResult, tuple[Any, ...]]:
         study, files = self.study, self.study.files

@@ -9,6 +9,7 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.base.errors import InputError, shorten
 from app.files.checkpoint.container import with_rows
+from app.files.tables import on_one_line
 
 _BALANCE_VALUES = 2  # that now follow the boundaries' inflows
 
@@ -38,7 +39,7 @@ def refuse_other_columns(checkpoint: Path, columns: list[str]) -> None:
     """
     with suppress(OSError), checkpoint.with_name("series.csv").open(encoding="utf-8") as file:
         stored = next(csv.reader(file), [])
-        wanted = [" ".join(name.splitlines()) for name in columns]
+        wanted = map(on_one_line, columns)
         if changed := [old for old, new in zip(stored, wanted, strict=False) if old != new]:
             raise InputError(
                 f'the run of {checkpoint} has the column "{shorten(changed[0])}", and the mesh now '

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from app.base.arrays import Array, Record
-from app.base.errors import InputError
 from app.base.instant import Instant, tabulated
 from app.case.schema import Case
 from app.files.checkpoint.container import Container
+from app.files.checkpoint.state import another_problem
 from app.formulas.events import breakpoints
 from app.runtime.parallel import total
 from app.solvers.full import OnMesh
@@ -97,10 +97,7 @@ def refuse_another_form(checkpoint: Container, now: Record) -> None:
     if not (changes or _have_the_same_numbers(before, now)):
         changes.append("F, bcs, the quantities or their data have changed")
     if changes:
-        raise InputError(
-            f"the checkpoint {checkpoint.path} is for another problem: {'; '.join(changes)}. "
-            "Undo the change, or run without --resume."
-        )
+        raise another_problem(checkpoint, changes)
 
 
 def _have_the_same_numbers(before: Record, now: Record) -> bool:

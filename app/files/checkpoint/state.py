@@ -93,6 +93,14 @@ def another_mesh(checkpoint: Container) -> InputError:
     )
 
 
+def another_problem(checkpoint: Container, changes: Sequence[str]) -> InputError:
+    """Return the error for a checkpoint whose problem has had these changes."""
+    return InputError(
+        f"the checkpoint {checkpoint.path} is for another problem: {'; '.join(changes)}. "
+        "Undo the change, or run without --resume."
+    )
+
+
 def problem_of(case: Case) -> Record:
     """Return what a resumed run must share. A tolerance decides the mesh, and so is part of it."""
     tolerance = case.accuracy.tolerance
@@ -113,10 +121,7 @@ def refuse_another_problem(checkpoint: Container, case: Case) -> None:
         if key not in free and before.get(key) != now.get(key)
     ]
     if changes:
-        raise InputError(
-            f"the checkpoint {checkpoint.path} is for another problem: {'; '.join(changes)}. "
-            "Undo the change, or run without --resume."
-        )
+        raise another_problem(checkpoint, changes)
 
 
 def _shown(value: object) -> str:

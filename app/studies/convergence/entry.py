@@ -15,19 +15,18 @@ from app.case.load import make_case
 from app.case.parameters import leaves
 from app.case.schema import Case, is_random
 from app.driver.job import Job
-from app.files.directory import set_aside
+from app.files.directory import describe_files, set_aside
 from app.files.writing import replace_text, writing
 from app.formulas.noise import ON_ONE_MESH
 from app.runtime.environment import one_thread
 from app.runtime.parallel import together
 from app.runtime.terminal import Terminal
 from app.studies.convergence import tables
-from app.studies.convergence.orders import NORMS, RefinementStudy, explain
+from app.studies.convergence.orders import NORMS, REFINEMENTS, RefinementStudy, explain
 from app.studies.convergence.refinements import FIRST_STEPS, Refinements
 from app.studies.study import drawing
 
 FILES = ("convergence.csv", "convergence_values.csv", "convergence.tex", "convergence.png")
-REFINEMENTS = ("space", "time", "both")
 MOST_LEVELS, MOST_STUDIES = 16, 100
 STEPS_FOR_SPACE = 200  # for a grading, where the case gives no steps and they are not refined
 
@@ -93,7 +92,7 @@ class ConvergenceRequest:
     rules: tuple[Any, ...] = ()  # values of time.derivative
 
     def __post_init__(self) -> None:
-        if self.refine not in REFINEMENTS:
+        if self.refine not in list(REFINEMENTS):
             raise InputError(f"refine must be space, time or both, not {shorten(self.refine)}.")
         if self.levels not in range(2, MOST_LEVELS + 1):
             raise InputError(f"--levels must be from 2 to {MOST_LEVELS}, not {self.levels}.")
@@ -192,8 +191,7 @@ def _write(result: ConvergenceResult, comm: MPI.Comm, directory: Path, terminal:
     errors, values, latex, picture = (directory / name for name in FILES)
     with writing(comm, directory):
         if comm.rank == 0:
-            if moved := set_aside(directory, FILES):
-                terminal.lines([("Earlier results", f"moved to {moved}")])
+            set_aside(directory, FILES, terminal)
             replace_text(errors, tables.errors_as_csv(result.studies))
             replace_text(values, tables.values_as_csv(result.studies))
             replace_text(latex, result.latex())
@@ -201,5 +199,4 @@ def _write(result: ConvergenceResult, comm: MPI.Comm, directory: Path, terminal:
                 from app.studies.pictures import draw_convergence
 
                 draw_convergence(result.studies, result.refine, result.norms, picture)
-            written = ", ".join(name for name in FILES if (directory / name).exists())
-            terminal.lines([("Files", f"{directory}: {written}")])
+            terminal.lines([describe_files(directory, FILES)])

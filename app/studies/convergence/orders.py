@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 NORM_NAMES = {"l2": "L²", "h1": "H¹", "max": "max"}
 NORMS = tuple(NORM_NAMES)
+REFINEMENTS = {"space": "space", "time": "time", "both": "space and time"}  # in words
 # Changes of a value below this share of its size come from the linear solver and from round-off.
 NOISE = 1e-10
 # Below this order the changes hardly shrink, and their sum, the extrapolation, is a guess.

@@ -7,7 +7,7 @@ from itertools import batched
 
 from app.base.errors import shorten
 from app.files.tables import as_csv, as_text
-from app.studies.convergence.orders import NORM_NAMES, Estimate, Level, RefinementStudy
+from app.studies.convergence.orders import NORM_NAMES, REFINEMENTS, Estimate, Level, RefinementStudy
 
 MOST_COLUMNS_SHOWN = 20
 CONVERGED = 0.3  # two successive orders that differ by less agree
@@ -15,7 +15,6 @@ NORMS_IN_A_TABLE = 2
 _NORMS = {"l2": r"\|e^{%s}\|", "h1": r"\|\nabla e^{%s}\|", "max": r"\|e^{%s}\|_\infty"}
 _KEYS = {"rule": "rule", "α": r"$\alpha$", "r": "$r$"}
 _RULES = {"l2-1sigma": r"L2-1$_\sigma$", "l1": "L1", "radau": "Radau~IIA"}
-_REFINED = {"time": "time", "space": "space", "both": "space and time"}
 
 
 def errors_as_text(studies: Sequence[RefinementStudy]) -> str:
@@ -166,7 +165,7 @@ def _caption(studies: Sequence[RefinementStudy], refine: str, against: str) -> s
     mesh = f", on {finest.cells} cells" if refine == "time" else ""
     return (
         f"Errors $e^n$ at $t_n$ and observed orders of {rules} "
-        f"under refinement in {_REFINED[refine]}{mesh}, "
+        f"under refinement in {REFINEMENTS[refine]}{mesh}, "
         f"against {against}. Here {', '.join(terms[:-1])} and {terms[-1]}."
     )
 

@@ -16,7 +16,7 @@ from app.case.load import with_values
 from app.case.schema import Case
 from app.driver.driver import check
 from app.driver.job import Job
-from app.files.tables import as_csv, as_json, write_columns
+from app.files.tables import as_csv, as_json, as_text_cell, write_columns
 from app.outputs.columns import Columns
 from app.run.discretisation import Discretisation
 from app.runtime.terminal import Progress
@@ -28,9 +28,9 @@ from app.studies.fitting.result import FitResult, Found, show
 from app.studies.fitting.search import Optimum, Search
 from app.studies.fitting.statistics import Uncertainty, rms
 from app.studies.fitting.variables import Variables
-from app.studies.runner import reshaping
+from app.studies.runner import reshaping, spell_values
 from app.studies.study import Study, conduct
-from app.studies.study_files import StudyFiles, as_it_began, as_text_cell
+from app.studies.study_files import StudyFiles, as_it_began
 
 
 def run_fit(
@@ -162,8 +162,7 @@ class _Fit:
     def _report(self, values: dict[str, float], residuals: Array) -> None:
         self.iterations += 1
         self.study.note({"values": values, "misfit": rms(residuals / self.data.first_noise())})
-        place = ", ".join(f"{name} = {value:.5g}" for name, value in values.items())
-        text = f"{self.iterations}, rms {rms(residuals):.4g}, {place}"
+        text = f"{self.iterations}, rms {rms(residuals):.4g}, {spell_values(values, digits=5)}"
         self.progress.update(text, always=self.iterations == 1)
 
     def _write(self, files: StudyFiles, found: Found) -> None:

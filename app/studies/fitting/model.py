@@ -9,7 +9,7 @@ from app.base.errors import Error, InputError, SolveError
 from app.studies.fitting.experiments import Experiment, Readings
 from app.studies.fitting.variables import Variables
 from app.studies.held_grid import HeldGrid
-from app.studies.runner import Task, TaskResult
+from app.studies.runner import Task, TaskResult, spell_values
 from app.studies.team import Team
 
 FIRST_SHIFT = 1e-3
@@ -24,9 +24,8 @@ def required(
     runs, outcomes = [], list(team.perform(tasks))
     for experiment, task, outcome in zip(experiments, tasks, outcomes, strict=True):
         if isinstance(outcome, Error):
-            place = ", ".join(f"{name} = {value:g}" for name, value in task.values.items())
             kind = InputError if isinstance(outcome, InputError) else SolveError
-            raise kind(experiment.saying(f"With {place}: {outcome}"))
+            raise kind(experiment.saying(f"With {spell_values(task.values)}: {outcome}"))
         runs.append(outcome)
     return runs
 
