@@ -1,7 +1,6 @@
 """Draw the results of a run into its directory: field.png, animation.gif and series.png."""
 
 import argparse
-import math
 from pathlib import Path
 
 from app.base.errors import InputError
@@ -15,6 +14,7 @@ EXAMPLES = """
   python -m app.plot results --time-axis log --value-axis log
   python -m app.plot results --line 0 0.5 1 0.5 --format pdf
   python -m app.plot results --show"""
+TIME_SLACK = 1e-9  # of the last frame's time, by which --time may exceed it
 
 
 def main(options: argparse.Namespace) -> None:
@@ -37,23 +37,25 @@ def _draw(directory: Path, options: argparse.Namespace) -> None:
         raise InputError("--show needs a screen, and DISPLAY is not set.")
     if (directory / "sweep.csv").exists():
         raise InputError(f"{directory} holds a sweep, which draws its own picture.")
-    series = stored.read_series(directory)
-    marks = given.read_marks(directory)
+    series, summary = stored.read_series(directory), stored.read_summary(directory)
+    marks = given.read_marks(directory, summary)
     known = [*series, *marks.events, "flux"]
-    labels = given.read_labels(directory, known, options.label, options.unit, options.time_in)
-    is_steady = series["time"][-1] == math.inf
+    labels = given.read_labels(
+        directory, summary, known, options.label, options.unit, options.time_in
+    )
+    is_steady = stored.is_steady(series)
     if not is_steady:
         chart = charts.Chart(series, labels, marks, options.time_axis, options.value_axis)
         chart.figure(options.columns).savefig(path := directory / f"series.{options.format}")
         print(path)
-    if not (directory / "solution.xdmf").exists():
+    if not stored.has_frames(directory):
         print("The run wrote no frames, so there is no field to draw.")
         return
 
     frames = read_frames(directory, options.field)
     labels, times = labels.for_field(frames, is_steady), frames.times
     wanted = times[-1] if options.time is None else options.time
-    if not 0 <= wanted <= times[-1] * (1 + 1e-9):
+    if not 0 <= wanted <= times[-1] * (1 + TIME_SLACK):
         raise InputError(f"--time {wanted:g}: the frames go from {times[0]:g} to {times[-1]:g}.")
     index = min(range(len(times)), key=lambda i: abs(times[i] - wanted))
     path = directory / f"{'profile' if options.line else 'field'}.{options.format}"

@@ -15,6 +15,7 @@ from app.base.arrays import Array
 from app.base.errors import InputError, shorten
 from app.base.instant import START, Instant
 from app.case.values import FOREVER
+from app.files.stored import has_frames
 from app.problem.probes import NEAR
 from app.run.past import Past
 from app.run.system_run import Lasting
@@ -114,7 +115,7 @@ class StoredFields(Fields):
     def frames(self, time: float | None, field: str | None) -> tuple["Frames", int]:
         from app.files.frames import read_frames
 
-        if not (self._directory / "solution.xdmf").exists():
+        if not has_frames(self._directory):
             raise InputError(f"{self._directory} has no frames, as its run wrote none.")
         frames = read_frames(self._directory, field)
         times = np.array(frames.times)

@@ -1,6 +1,5 @@
 """A finished run, as a caller gets it: fresh from the solver, or from its directory."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,14 +10,14 @@ from typing import TYPE_CHECKING, Any, override
 import numpy as np
 from dolfinx.fem import Function
 
-from app.base.arrays import Array, Record, is_list
+from app.base.arrays import Array, is_list
 from app.base.errors import InputError
 from app.case.keys import locate
 from app.case.schema import Case
 from app.driver.display import Displayed
 from app.driver.fields import Fields, StoredFields
 from app.driver.outcome import describe_result
-from app.files.stored import read_record, read_series, table_if_any
+from app.files.stored import has_frames, is_steady, read_series, read_summary, table_if_any
 from app.pictures import Scale
 from app.runtime.terminal import Line
 
@@ -75,7 +74,7 @@ class Readable(Displayed):
         """
         from app.pictures.charts import Chart, Marks
 
-        if self.series["time"][-1] == math.inf:
+        if is_steady(self.series):
             raise InputError("a steady state has no curves in time. plot_field() draws it.")
         marks = Marks.of(self.samples, self.estimates, self.summary)
         chosen = [columns] if isinstance(columns, str) else columns
@@ -97,7 +96,7 @@ class Readable(Displayed):
         from app.pictures.scenes import still
 
         frames, index = self._source().frames(t, field)
-        labels = self._labels().for_field(frames, self.series["time"][-1] == math.inf)
+        labels = self._labels().for_field(frames, is_steady(self.series))
         return still(frames, index, labels, line, x_axis)
 
 
@@ -147,8 +146,8 @@ class StoredResult(Readable):
         self.directory, self.series = directory, read_series(directory)
         self.samples = table_if_any(directory / "samples.csv")
         self.estimates = table_if_any(directory / "estimates.csv")
-        self.summary: Record = read_record(directory / "summary.json")
-        self._fields = StoredFields(directory, self.series["time"][-1] == math.inf)
+        self.summary = read_summary(directory)
+        self._fields = StoredFields(directory, is_steady(self.series))
 
     @cached_property
     def u(self) -> Function:
@@ -158,8 +157,7 @@ class StoredResult(Readable):
     @property
     def times(self) -> list[float]:
         """These are the times of the frames."""
-        has_frames = (self.directory / "solution.xdmf").exists()
-        return self._fields.frames(None, None)[0].times if has_frames else []
+        return self._fields.frames(None, None)[0].times if has_frames(self.directory) else []
 
     @override
     def _source(self) -> Fields:
@@ -169,7 +167,7 @@ class StoredResult(Readable):
     def _labels(self) -> "Labels":
         from app.pictures.given import read_labels
 
-        return read_labels(self.directory, list(self.series))
+        return read_labels(self.directory, self.summary, list(self.series))
 
     @override
     def _shown(self) -> tuple[list[Line], list[str]]:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import tomllib
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def read_series(directory: Path) -> dict[str, Array]:
     path = directory / "series.csv"
     series = read_table(path)
     is_empty = not len(series["time"])  # a steady run has its one row only at the end
-    if is_empty and read_record(directory / "summary.json").get("status", "finished") != "finished":
+    if is_empty and read_summary(directory).get("status", "finished") != "finished":
         raise InputError(
             f"{directory} has no results, as its run has not reached a steady state. See its "
             "summary.json."
@@ -61,3 +62,18 @@ def read_record(path: Path) -> Record:
 def table_if_any(path: Path) -> dict[str, Array]:
     """Read a table that a run need not have."""
     return read_table(path) if path.exists() else {}
+
+
+def read_summary(directory: Path) -> Record:
+    """Read a run's summary.json. Without one the record is empty."""
+    return read_record(directory / "summary.json")
+
+
+def has_frames(directory: Path) -> bool:
+    """Tell whether a run has written any frame of its field."""
+    return (directory / "solution.xdmf").exists()
+
+
+def is_steady(series: dict[str, Array]) -> bool:
+    """Tell whether a series is that of a steady state, whose one row is at t = ∞."""
+    return bool(series["time"][-1] == math.inf)

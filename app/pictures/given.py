@@ -14,17 +14,16 @@ from app.pictures.labels import Labels
 VARIABLES = ("u", "t", "x", "y", "z")
 
 
-def read_marks(directory: Path) -> Marks:
-    """Read the samples, the estimates, the events and the status, as far as the run has them."""
-    summary = directory / "summary.json"
-    found = read_record(summary)
-    _entries(summary, found, ["events"], (int, float, type(None)))
+def read_marks(directory: Path, summary: Record) -> Marks:
+    """Read the samples and the estimates, and take the events and the status from the summary."""
+    _entries(directory / "summary.json", summary, ["events"], (int, float, type(None)))
     samples, estimates = (table_if_any(directory / f"{n}.csv") for n in ("samples", "estimates"))
-    return Marks.of(samples, estimates, found)
+    return Marks.of(samples, estimates, summary)
 
 
 def read_labels(
     directory: Path,
+    summary: Record,
     columns: Sequence[str],
     labels: Sequence[str] = (),
     units: Sequence[str] = (),
@@ -42,12 +41,11 @@ def read_labels(
         raise InputError(f"--time-in {shorten(time_in)}: choose one of {choice}.")
     if shown_in and time_unit(in_units.get("t", "")) is None:
         raise InputError(f"--time-in needs the case's own unit, as in --unit t=s: one of {choice}.")
-    summary = directory / "summary.json"  # a form has no case.toml
-    found = read_record(summary)
-    own = list(_entries(summary, found, ["final", "quantities"], object))
+    # A form has no case.toml, so only the summary names its quantities.
+    own = list(_entries(directory / "summary.json", summary, ["final", "quantities"], object))
     for key in ("quantities", "integrals", "totals"):
         own += _entries(path, case, ["output", key], object)
-    calendar = Calendar(**found["calendar"]) if found.get("calendar") else None
+    calendar = Calendar(**summary["calendar"]) if summary.get("calendar") else None
     return Labels(names, in_units, shown_in, own, calendar=calendar)
 
 

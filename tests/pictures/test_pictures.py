@@ -1,6 +1,5 @@
 """Pictures of results that are written here by hand, so that what they must show is known."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -137,7 +136,7 @@ def test_labels_and_units_come_from_the_case_and_flags_lie_over_them():
     )
     columns = dict.fromkeys(["probe_a", "probe_b=c", "released"], TIME)
     flags = ["probe_b=c=$spring", "released=share"], ["u=mg/l", "released=%"]
-    found = panels(columns, 3600 * TIME, labels=given.read_labels(Path(), columns, *flags))
+    found = panels(columns, 3600 * TIME, labels=given.read_labels(Path(), {}, columns, *flags))
     assert legend(found["c at the probes (mg/l)"]) == ["well", r"\$spring"]
     assert found["share (%)"].get_xlabel() == "t (days)"
     assert found["share (%)"].lines[0].get_xdata()[-1] == pytest.approx(100 / 24)
@@ -145,7 +144,7 @@ def test_labels_and_units_come_from_the_case_and_flags_lie_over_them():
 
 def test_a_quantity_that_is_named_like_a_bath_does_not_take_the_unit_of_u():
     Path("case.toml").write_text('[output]\nquantities.bath_share = "1"\nunits.u = "g"')
-    labels = given.read_labels(Path(), ["bath_share", "bath_rim"])
+    labels = given.read_labels(Path(), {}, ["bath_share", "bath_rim"])
     assert [labels.axis("bath_share"), labels.axis("bath_rim")] == ["bath_share", "bath_rim (g)"]
 
 
@@ -164,14 +163,14 @@ def test_a_quantity_that_is_named_like_a_bath_does_not_take_the_unit_of_u():
 def test_bad_labels_are_refused_by_name(text, options, message):
     Path("case.toml").write_text(text)
     with pytest.raises(InputError, match=message):
-        given.read_labels(Path(), ["mass"], **options)
+        given.read_labels(Path(), {}, ["mass"], **options)
 
 
 def test_events_are_marked_and_estimates_are_bars_around_the_samples():
-    Path("summary.json").write_text(json.dumps({"events": {"half": 50.0, "never": None}}))
+    summary = {"events": {"half": 50.0, "never": None}}
     Path("samples.csv").write_text("step,time,mass\n3,20.0,21.0\n")
     Path("estimates.csv").write_text("time,mass,u\n20.0,2.0,\n100.0,5.0,1\n")
-    axes = panels({"mass": TIME}, marks=given.read_marks(Path()))["mass"]
+    axes = panels({"mass": TIME}, marks=given.read_marks(Path(), summary))["mass"]
     assert [(text.get_text(), text.xy[0]) for text in axes.texts] == [("half = 50", 50)]
     bars = [[[20, 19], [20, 23]], [[100, 95], [100, 105]]]
     np.testing.assert_allclose(axes.collections[0].get_segments(), bars)
