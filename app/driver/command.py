@@ -4,6 +4,7 @@ import argparse
 import gc
 import io
 import os
+import signal
 import sys
 import time
 import traceback
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
 GRACE = 0.3  # seconds for another rank to have its say, before mpirun ends them all
+MOST_TURNS = 10  # failed ranks give up waiting in turn, so that one speaks. Later ones share a turn
 
 
 def parser_for(name: str, description: str | None, examples: str) -> argparse.ArgumentParser:
@@ -121,7 +123,8 @@ def _parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
 
 def _fail(comm: Any, error: BaseException) -> NoReturn:
     status, message = _verdict(error)
-    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE + GRACE * min(comm.rank, 10)
+    request = comm.Ibarrier()
+    deadline = time.monotonic() + PATIENCE + GRACE * min(comm.rank, MOST_TURNS)
     while not (everyone := request.Test()) and time.monotonic() < deadline:
         time.sleep(0.01)
     if comm.rank == 0 or not everyone:
@@ -151,7 +154,7 @@ def _remove_temporary_cache() -> None:
 
 def _verdict(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt) or (signals.received and not isinstance(error, Error)):
-        error = signals.StoppedError(signals.received or 2)
+        error = signals.StoppedError(signals.received or signal.SIGINT)
     if isinstance(error, signals.StoppedError):
         return 128 + error.number, str(error)
     if isinstance(error, Error):

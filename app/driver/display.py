@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from app.base.errors import shorten
 from app.runtime.terminal import Line
 
-MOST_LINES, MOST_WARNINGS, LONGEST = 16, 8, 400
+MOST_LINES, MOST_WARNINGS, LONGEST = 16, 8, 400  # the last in characters of a line
 
 
 class Displayed(ABC):

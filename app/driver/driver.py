@@ -28,7 +28,6 @@ from app.problem.exact import derivable_modes, derives_source
 from app.problem.terms import list_terms
 from app.run.discretisation import Discretisation, create_domain
 from app.run.run import Run
-from app.run.system_run import Block
 from app.runtime.memory import peak_megabytes
 from meshes.domain import Domain
 
@@ -52,8 +51,8 @@ def drive(
 ) -> Outcome:
     """Take a case to its end. `estimates_if_small` is what accuracy.estimate = "auto" means."""
     with job.claimed():
-        driver, wanted = Driver(case, job, domain), case.accuracy.estimate
-        driver.keeps_its_past = keeps_its_past
+        driver = Driver(case, job, domain, keeps_its_past=keeps_its_past)
+        wanted = case.accuracy.estimate
         with driver.recording_failure():
             driver.prepare()
             driver.march()
@@ -103,19 +102,21 @@ class Driver(SystemDriver[Run]):
         job: Job,
         on: Domain | Discretisation | None = None,
         warn: Callable[[str], None] | None = None,
+        keeps_its_past: bool = False,
     ) -> None:
-        super().__init__(job)
-        self.given = case
+        super().__init__(job, keeps_its_past)
+        self._given = case
         self.choice: Choice | None = None
-        self._built_in, warn = not isinstance(on, Domain), warn or job.terminal.warn
+        self._built_in = not isinstance(on, Domain)
         self._adaptation: Adaptation | None = None
+        warn = warn or job.terminal.warn
         if isinstance(on, Discretisation):
             self.run = Run(case, on, warn)
         else:
             self._set_up(on, warn)
 
     def _set_up(self, domain: Domain | None, warn: Callable[[str], None]) -> None:
-        case, self._notices = starting_case(self.given)
+        case, self._notices = starting_case(self._given)
         if resumed := self._find_checkpoint(of_a_form=False):
             case = with_rule_of(resumed.record["problem"], case)
             checkpoint.refuse_another_problem(resumed, case)
@@ -138,10 +139,10 @@ class Driver(SystemDriver[Run]):
         """
         fresh = self._resumed is None
         if fresh:
-            self._start_directory(self.given)
+            self._start_directory(self._given)
         adapted = self._adapt(self._adaptation) if self._adaptation else None
         if not fresh:  # its files were left alone until it was known how the run goes on
-            self._start_directory(self.given)
+            self._start_directory(self._given)
         self._open_files({"problem": checkpoint.problem_of(self.run.case), "adapted": adapted})
         with self._trial_passes():
             if plan is None:
@@ -164,35 +165,28 @@ class Driver(SystemDriver[Run]):
         return adaptation.snapshot(self.choice)
 
     def march(self, check_resolution: bool = True) -> None:
-        """Take all the steps."""
-        for _ in self._blocks(0, check_resolution):
-            pass
-
-    def blocks(self, most: int = 0) -> Generator[Block]:
-        """Yield the steps, to a caller who judges the mesh itself. `most` shortens the blocks."""
-        return self._blocks(most, check_resolution=False)
-
-    def rows(self, most: int = 0) -> Generator[Row]:
-        """Yield u at each row of the series after the first, in the same way."""
-        for block in self.blocks(most):
-            yield from self.run.series.rows_of(block)
-
-    def _blocks(self, most: int, check_resolution: bool) -> Generator[Block]:
+        """Take all the steps, and perhaps warn if the mesh does not resolve u."""
         resolution = ResolutionCheck(self.run) if check_resolution else None
-        for steps in self.recorded_blocks(most):
+        for steps in self.blocks():
             if resolution:
                 resolution.record(steps)
-            yield steps
         if resolution:
             resolution.finish()
+
+    def rows(self, most: int = 0) -> Generator[Row]:
+        """Take the steps as `blocks` does, and yield u at each row of the series but the first."""
+        for block in self.blocks(most):
+            yield from self.run.series.rows_of(block)
 
     def finish(self, estimator: Callable[[], Estimates | None] | None) -> Outcome:
         """Write the last files and sum the run up. An adapted run needs no `estimator`."""
         self._save_at_the_end()
         choice, solves = self.choice, self.run.ksp_solves  # an estimate's own do not count
         fields = self.fields()
-        errors = choice.estimates if choice else estimator() if estimator else None
-        shortfall = choice.shortfall() if choice else None
+        if choice:
+            errors, shortfall = choice.estimates, choice.shortfall()
+        else:
+            errors, shortfall = estimator() if estimator else None, None
         status = "failed" if shortfall else "finished"
         summary = self._summary(status, peak_megabytes(self.job.comm))
         summary |= of_estimates(errors, summary) if errors else {}

@@ -27,7 +27,7 @@ class FormDriver(SystemDriver[FormRun]):
     """A form's driver sets its run up, from the start or from a checkpoint."""
 
     def __init__(self, problem: FormProblem, case: Case, job: Job) -> None:
-        super().__init__(job)
+        super().__init__(job, keeps_its_past=True)
         self._problem, self._case = problem, case
         self._domain = adopt_without_names(problem.u.function_space.mesh)
         resumed = self._go_on_from(self._find_checkpoint(of_a_form=True))
@@ -83,7 +83,7 @@ class FormDriver(SystemDriver[FormRun]):
         """Choose the steps and take them. Return the summary."""
         with self.recording_failure():
             self._prepare()
-            for _ in self.recorded_blocks():
+            for _ in self.blocks():
                 pass
             self._save_at_the_end()
             summary = self._summary("finished", peak_megabytes(self.job.comm))

@@ -95,7 +95,6 @@ def simulate_form(
 def _solve(problem: checks.FormProblem, case: Case, job: Job, doubts: list[str]) -> Result:
     PETSc.garbage_cleanup(job.comm)
     driver = FormDriver(problem, case, job)
-    driver.keeps_its_past = True
     for doubt in doubts:
         driver.run.warn(doubt)
     summary, run = driver.complete(), driver.run

@@ -14,7 +14,9 @@ from app.formulas.noise import ON_ONE_MESH
 from app.outputs.kinds import AMOUNT, BATH, INFLOW, PROBE, QUANTITY, REMOVED, Output
 from app.runtime.terminal import Line
 
-IN_A_LINE, MOST_SHOWN, MOST_ZEROS = 3, 99, 6
+IN_A_LINE, MOST_SHOWN = 3, 99  # values of one kind
+MOST_ZEROS = 6  # names of outputs that are taken for zero
+SAME_MASS = 1e-9  # of ∫u: a mass that differs by less is not shown beside it
 DIGITS = 6  # of a value without an error
 MOST_DIGITS = 9
 PLAIN_WITHIN = 4  # powers of ten: beyond them a value has an exponent, as in Python's own format
@@ -36,8 +38,8 @@ def with_error(value: float | None, error: float | None) -> str:
         return with_error(value, float(10 * place) * (1 + 1e-12))
     digits = max(shown.adjusted() - place.adjusted() + 1, 1)
     plain = -PLAIN_WITHIN <= shown.adjusted() <= PLAIN_WITHIN + 1
-    text = "0" if not shown else f"{shown:f}" if plain else f"{float(shown):.{digits - 1}e}"
-    return f"{text} ± {float(bound):g}"
+    text = f"{shown:f}" if plain else f"{float(shown):.{digits - 1}e}"
+    return f"{text if shown else 0} ± {float(bound):g}"
 
 
 def describe_outcome(summary: Record, case: Case | None, directory: Path | None) -> Iterator[Line]:
@@ -87,7 +89,7 @@ def _of_a_form(summary: Record) -> Iterator[Line]:
 def _values(summary: Record) -> Iterator[Line]:
     final, errors = summary["final"], summary["final_errors"] or {}
     norms = {"‖u‖": "l2_norm", "‖∇u‖": "gradient_norm", "∫u": "integral"}
-    if not math.isclose(final["mass"], final["integral"], rel_tol=1e-9):
+    if not math.isclose(final["mass"], final["integral"], rel_tol=SAME_MASS):
         norms["mass"] = "mass"
     shown = (f"{label} = {with_error(final[key], errors.get(key))}" for label, key in norms.items())
     yield "At the end", ", ".join(shown)
@@ -126,10 +128,8 @@ def _errors(summary: Record, has_random_data: bool) -> Iterator[Line]:
     time, space = summary["time_error_estimate"], summary["space_error_estimate"]
     of_u = [] if time is None else [f"{time:.1e} of its greatest change, from the steps"]
     if space is None:
-        yield (
-            "Error estimate",
-            f"of u, {of_u[0]}: it covers time alone" if of_u else "none was made",
-        )
+        estimate = f"of u, {of_u[0]}: it covers time alone" if of_u else "none was made"
+        yield "Error estimate", estimate
         cure = (
             ON_ONE_MESH if has_random_data else "set accuracy.estimate = true, or run app.converge"
         )

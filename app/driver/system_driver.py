@@ -1,6 +1,6 @@
 """The one loop over the steps of a run, with its checkpoint, its files and its progress."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 
 from app.base.arrays import Array, Record
@@ -32,15 +32,15 @@ class SystemDriver[R: SystemRun]:
 
     run: R
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, keeps_its_past: bool) -> None:
+        """Only a driver that keeps its past can give `fields` after the steps."""
         self.job, self.terminal = job, job.terminal
         self._results: Results | None = None
         self._flushed = self._saved = 0.0  # on the monitor's clock
         self._latest: Step | Stages | None = None
         self._ended = False  # the last checkpoint is written
         self._resumed: Container | None = None
-        self.keeps_its_past = False
-        """If this is set before the steps, `fields` can be asked for after them."""
+        self._keeps_its_past = keeps_its_past
         self._past: Past | None = None
 
     def _find_checkpoint(self, of_a_form: bool) -> Container | None:
@@ -96,12 +96,12 @@ class SystemDriver[R: SystemRun]:
     def _trial_passes(self) -> AbstractContextManager[None]:
         return self.job.monitor.calling(Progress(self.terminal, "Trial passes").update)
 
-    def recorded_blocks(self, most: int = 0) -> Iterator[Block]:
+    def blocks(self, most: int = 0) -> Generator[Block]:
         """Take the steps, and keep the files up to date. `most` shortens the blocks."""
         run, results = self.run, self._results
         assert run.plan
         blocks = run.blocks(most, results.coming_frames if results else ())
-        self._past = past = Past(run) if self.keeps_its_past else None
+        self._past = past = Past(run) if self._keeps_its_past else None
         with Progress(self.terminal, "Step", len(run.plan.grid), run.stepper.state.number) as shown:
             while steps := self._next(blocks):
                 if results:
@@ -135,7 +135,8 @@ class SystemDriver[R: SystemRun]:
         monitor, results, latest = self.job.monitor, self._results, self._latest
         if not (results and latest):
             return
-        if 0 < 60 * self.run.case.output.checkpoint_minutes < monitor.clock - self._saved:
+        pause = 60 * self.run.case.output.checkpoint_minutes  # 0 asks for none before the end
+        if pause > 0 and monitor.clock - self._saved > pause:
             with naming(latest):
                 results.save()
             self._saved = self.job.comm.bcast(monitor.seconds)

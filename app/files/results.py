@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 ROUND = (1, 2, 2.5, 5, 10)  # times a power of ten
 SLIVER = 0.1  # of the time between frames: one that is nearer to the end is left out
+ROUND_OFF = 1e-12  # of a checkpoint's time: a frame that is so little later lies before it
 
 
 def _frame_times(case: Case) -> list[float]:
@@ -68,7 +69,7 @@ class Results:
         run = self.run
         self.flush()
         written: list[float] = resumed.record["frames"] if resumed else []
-        reached = run.series.column("time")[-1] * (1 + 1e-12) if resumed else -1.0
+        reached = run.series.column("time")[-1] * (1 + ROUND_OFF) if resumed else -1.0
         self._pending = [time for time in reversed(_frame_times(run.case)) if time > reached]
         asked = run.case.output.times or ()
         if missed := [time for time in asked if time <= reached and time not in written]:
@@ -97,7 +98,8 @@ class Results:
 
     def _write_frame(self, u: Array, instant: Instant) -> None:
         assert self.frames
-        time = self._pending.pop()  # ParaView has no infinite one
+        time = self._pending.pop()
+        # A steady state is stored at t = 0, since ParaView has no infinite time.
         self.frames.write(0.0 if self.run.case.time.is_steady else time, u, instant)
 
     def flush(self) -> None:

@@ -24,6 +24,8 @@ from meshes.domain import Domain
 from meshes.ordering import Ordering
 from meshes.reference import Indices
 
+CELLS_AT_ONCE = 20_000  # are oriented, which bounds the memory for it
+LONGEST_NAME = 200
 _HEAD = """<?xml version="1.0" encoding="utf-8"?>
 <Xdmf Version="3.0">
 <Domain>
@@ -153,7 +155,7 @@ def frame_in_memory(picture: Picture, field: str | None, u: Array, instant: Inst
 
 
 def _quoted(name: str) -> str:
-    return f'"{html.escape(shorten(name, 200))}"'
+    return f'"{html.escape(shorten(name, LONGEST_NAME))}"'
 
 
 def _region_note(name: str, code: int) -> str:
@@ -217,10 +219,11 @@ def _orient(dofs: Indices, x: reference.Points, domain: Domain) -> None:
     if dimension == 1 or dimension < domain.mesh.geometry.dim:
         return
     count = dofs.shape[-1]
+    neighbours = 1, 2, 3 if simplex else 4  # of corner 0. In 2D the third is not used
     mirror = [1, 0, *range(2, count)] if simplex else np.arange(count) ^ 1
-    for start in range(0, len(dofs), 20_000):
-        part = dofs[start : start + 20_000]
-        a, b, c = (x[part[..., i % count]] - x[part[..., 0]] for i in (1, 2, 3 if simplex else 4))
+    for start in range(0, len(dofs), CELLS_AT_ONCE):
+        part = dofs[start : start + CELLS_AT_ONCE]
+        a, b, c = (x[part[..., i % count]] - x[part[..., 0]] for i in neighbours)
         normal = np.cross(a, b)
         left = (normal[..., 2] if dimension == 2 else (normal * c).sum(axis=-1)) < 0
         part[left] = part[left][:, mirror]

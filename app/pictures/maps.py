@@ -22,6 +22,7 @@ WIDEST, TEXT = 5.25, 1.0  # of the map in it, and of the text above and below
 # For each axis in 3D: the corner of the box where its edge starts, and the way its ticks point.
 _EDGES = (((0, 1, 0), (0, 1, 0)), ((1, 0, 0), (1, 0, 0)), ((1, 0, 0), (0.6, -0.8, 0)))
 _TICK, _TO_NUMBER, _TO_NAME = 4, 7, 34  # points from the edge
+_AT_THE_CORNER = 0.03  # of the z axis: a number there would cover the last one of y
 
 
 class _Map:
@@ -117,7 +118,7 @@ class SpatialMap(_Map):
         side = {"ha": "left" if away[0] > 0 else "right", "va": "top" if axis < 2 else "center"}
         for tick in round_ticks((low, high)):
             place = start + along * (tick - low) / (high - low)
-            if axis == 2 and tick - low < 0.03 * (high - low):  # the corner has y's number
+            if axis == 2 and tick - low < _AT_THE_CORNER * (high - low):
                 continue
             number = readable(tick, digits_to_tell_apart(low, high)).replace("-", "−")
             self._write(number, place, _TO_NUMBER * away, fontsize="small", **side)

@@ -14,6 +14,7 @@ from app.pictures.labels import Labels, drawable
 from app.pictures.outlines import MOST_NAMES, spanned_axes
 
 WIDE = 100  # coordinates that span this factor, as around a well, get a logarithmic axis
+GAP = 1e-9  # of the mesh's length: cells that are farther apart do not touch
 
 
 class Profile:
@@ -36,7 +37,7 @@ class Profile:
         order = np.argsort(x[cells[:, 0]])
         self.path, self.x = cells[order].ravel(), x[cells[order]].ravel()
         ends = self.x.reshape(-1, 2)
-        gaps = ends[1:, 0] - ends[:-1, 1] > 1e-9 * np.ptp(x)
+        gaps = ends[1:, 0] - ends[:-1, 1] > GAP * np.ptp(x)
         self.breaks = 2 * (np.flatnonzero(gaps) + 1)
 
         self.figure = new_figure(7, 4.4, dpi)

@@ -80,8 +80,7 @@ class Rendering:
         polygons = self.surface.regular_faces if self.solid else self.frames.cells
         edges = outline(polygons, self.surface.cell_data["region"])
         if len(edges):
-            ends = self.surface.points[edges.ravel()]
-            ends = ends + IN_FRONT * TOWARDS_THE_EYE
+            ends = self.surface.points[edges.ravel()] + IN_FRONT * TOWARDS_THE_EYE
             self.plotter.add_lines(ends, color="black", width=self.line_width)
 
     def add_colour_bar(self, title: str, digits: int) -> None:

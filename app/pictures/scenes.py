@@ -98,7 +98,10 @@ def open_window(frames: Frames, index: int, labels: Labels) -> None:
     rendering.add_outlines()
     rendering.add_colour_bar(labels.axis("u"), digits_to_tell_apart(low, high))
     plotter, flat = rendering.plotter, spanned_axes(frames.points) == [0, 1]
-    plotter.view_xy() if flat else plotter.view_vector(TOWARDS_THE_EYE)
+    if flat:
+        plotter.view_xy()
+    else:
+        plotter.view_vector(TOWARDS_THE_EYE)
     titles = {f"{axis}title": name for axis, name in zip("xyz", names, strict=True)}
     style = {"location": "outer", "fmt": "%.4g", "use_3d_text": False, "bold": False}
     counts = {f"n_{axis}labels": 3 for axis in "xyz"}

@@ -22,6 +22,7 @@ MOST_COLOURS = 12
 DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 WIDE_RANGE = 100  # values that span this factor get a logarithmic axis
 ABOVE = 1.5  # the lines of reference start this far above the first error
+STEEPEST = 6  # of their slopes
 _NORMS = {"l2": r"$\|u - u_h\|$", "h1": r"$\|\nabla(u - u_h)\|$", "max": r"$\|u - u_h\|_\infty$"}
 
 
@@ -35,9 +36,9 @@ def draw_sweep(
     """Return a figure. The name with the most values has the colours, and the others the dashes."""
     labels, family = Labels.of(case), _Family(values)
     runs = {index: run for index in family.styles if (run := series[index])}
-    if case.time.is_steady:
-        return finished(_steady_states(labels, family, series, columns[:MOST_PANELS]))
     columns, timed = columns[:MOST_PANELS], list(events)[:MOST_PANELS]
+    if case.time.is_steady:
+        return finished(_steady_states(labels, family, series, columns))
     count = len(columns) + len(timed)
     down, across = grid_for(count)
     figure = new_figure(4.2 * across + 2.2, max(3.2 * down, 4.2))
@@ -85,10 +86,10 @@ class _Family:
         self.name = max(values, key=lambda name: len(values[name]))
         self.values = values[self.name]
         self._others = {name: listed for name, listed in values.items() if name != self.name}
-        rows = np.arange(math.prod(map(len, values.values()))).reshape([*map(len, values.values())])
-        self.rows = np.moveaxis(rows, list(values).index(self.name), -1).reshape(
-            -1, len(self.values)
-        )
+        shape = [len(listed) for listed in values.values()]
+        runs = np.arange(math.prod(shape)).reshape(shape)
+        runs = np.moveaxis(runs, list(values).index(self.name), -1)
+        self.rows = runs.reshape(-1, len(self.values))  # a column for each value of `name`
         coloured = _evenly(len(self.values), MOST_COLOURS)
         shades = colormaps["viridis"](np.linspace(0, 0.88, len(coloured)))  # short of pale yellow
         self._colours = dict(zip(coloured, shades, strict=True))
@@ -122,13 +123,13 @@ def _evenly(count: int, most: int) -> list[int]:
     return [round(place) for place in np.linspace(0, count - 1, min(count, most))]
 
 
-def _draw_against_values(axes: Any, family: _Family, times: Array) -> None:
+def _draw_against_values(axes: Any, family: _Family, results: Array) -> None:
     order = np.argsort(family.values)
     values = np.array(family.values)[order]
     for row, dash in family.dashes.items():
-        axes.plot(values, times[family.rows[row]][order], color="0.3", linestyle=dash, marker=".")
+        axes.plot(values, results[family.rows[row]][order], color="0.3", linestyle=dash, marker=".")
     powers_of_ten(axes)
-    reached = times[np.isfinite(times)]
+    reached = results[np.isfinite(results)]
     axes.set(xscale=_scale(values), yscale=_scale(reached))
     if not len(reached):
         axes.set_title("never reached", fontsize="small", loc="right")
@@ -161,7 +162,7 @@ def _sizes(study: RefinementStudy, refine: str) -> list[float]:
 
 def _draw_slopes(axes: Any, study: RefinementStudy, refine: str, name: str) -> None:
     x, first = _sizes(study, refine), study.errors(name)[0] or 1
-    steeper = min(max(round(study.orders(name)[-1] or 2), 2), 6)
+    steeper = min(max(round(study.orders(name)[-1] or 2), 2), STEEPEST)
     for slope, dashes in ((steeper - 1, "-."), (steeper, "--")):
         line = [ABOVE * first * (size / x[0]) ** slope for size in x]
         axes.loglog(x, line, dashes, color="0.5", linewidth=1, label=f"slope {slope}")

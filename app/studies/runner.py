@@ -96,12 +96,14 @@ def reshaping(case: Case, first: Values, values: Mapping[str, Sequence[float]]) 
         started, _ = starting_case(with_values(case, own))
         return outline(started), started.mesh.degree
 
-    names, usual = [], shape(first)
-    for name, listed in values.items():
-        for value in {listed[0], listed[-1]}:
-            with suppress(InputError):
-                names += [name] if shape({**first, name: value}) != usual else []
-    return list(dict.fromkeys(names))
+    def differs(name: str, value: float) -> bool:
+        try:
+            return shape({**first, name: value}) != usual
+        except InputError:  # the run with that value will say so
+            return False
+
+    usual = shape(first)
+    return [name for name, own in values.items() if differs(name, own[0]) or differs(name, own[-1])]
 
 
 class Runner:
@@ -117,9 +119,8 @@ class Runner:
         """Do a run. A failure is returned, as it must not end the study."""
         try:
             case = self.cases[task.case]
-            case = with_values(
-                make_case(case, task.settings) if task.settings else case, task.values
-            )
+            case = make_case(case, task.settings) if task.settings else case
+            case = with_values(case, task.values)
             if case.accuracy.tolerance and not task.grid:
                 return self._adapting(case, task)
             case, _ = starting_case(case)
@@ -142,7 +143,8 @@ class Runner:
 
     def _serving(self, key: str, case: Case, adapted: AdaptedMesh | None) -> _Held:
         """A large discretisation is shared with any other case that it serves."""
-        for own in self._held if self._is_crowded() else self._held.keys() & {key}:
+        candidates = self._held.keys() if self._is_crowded() else self._held.keys() & {key}
+        for own in candidates:
             if self._held[own].serves(case, adapted):
                 return self._held[own]
         self._let_go(key)

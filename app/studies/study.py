@@ -23,7 +23,7 @@ from app.runtime.environment import one_thread
 from app.runtime.monitor import Monitor
 from app.runtime.parallel import together
 from app.runtime.signals import StoppedError
-from app.runtime.terminal import Terminal
+from app.runtime.terminal import Line, Terminal
 from app.studies.runner import Runner, Values
 from app.studies.study_files import JOURNAL, StudyFiles
 from app.studies.team import Team
@@ -85,7 +85,7 @@ class Study:
             with self.files.writing(name) as path, drawing(name, self.warn):
                 figure().savefig(path)
 
-    def describe_cost(self) -> tuple[str, str]:
+    def describe_cost(self) -> Line:
         """Return the terminal's line on the cost."""
         cost = self.cost()
         counts = (cost["runs"], "run"), (cost["ksp_solves"], "KSP solve")

@@ -91,7 +91,7 @@ def sweep(case: Case, job: Job) -> SweepResult:
     job.terminal.lines(_describe_sweep(values))
     problem = problem_of(case) | {"sweep": list(values.items())}
     first = next(_valid(case, combinations), combinations[0])
-    _check_combinations(case, [first])
+    _check_combinations(case, [first])  # it fails only if no combination is valid
     result, drawn = conduct(
         {"": case}, first, problem, job, lambda study: _Sweep(case, values, first, study).run()
     )
@@ -112,7 +112,7 @@ def _combinations_of(values: dict[str, list[float]]) -> list[dict[str, float]]:
     return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
 
 
-def _describe_sweep(values: dict[str, list[float]]) -> Iterator[tuple[str, str]]:
+def _describe_sweep(values: dict[str, list[float]]) -> Iterator[Line]:
     for name, listed in values.items():
         yield "Sweep", f"{name}: {len(listed):,} values, {min(listed):g} to {max(listed):g}"
     yield "Runs", f"{math.prod(map(len, values.values())):,}"
@@ -162,7 +162,8 @@ class _Sweep:
         self.records: dict[int, Record] = {entry["run"]: entry for entry in study.earlier}
         self.series: list[dict[str, Array]] = [{} for _ in self.combinations]
         self.failures: dict[int, str] = {}
-        self.last: Record = next((e["summary"] for e in study.earlier if "summary" in e), {})
+        summaries = (entry["summary"] for entry in study.earlier if "summary" in entry)
+        self.first_summary: Record = next(summaries, {})
 
     def run(self) -> tuple[SweepResult, tuple[Any, ...]]:
         """Return the result and what is drawn of it, which can both be sent to other ranks."""
@@ -213,8 +214,8 @@ class _Sweep:
             "events": outcome.summary["events"] | peaks_by_name(outcome.summary),
             "warnings": outcome.summary["warnings"],
         }
-        self.study.note(record if self.last else record | {"summary": outcome.summary})
-        self.last = self.last or outcome.summary
+        self.study.note(record if self.first_summary else record | {"summary": outcome.summary})
+        self.first_summary = self.first_summary or outcome.summary
 
     def _name(self, index: int) -> str:
         return f"Run {index + 1} ({spell_values(self.combinations[index])})"
@@ -230,7 +231,7 @@ class _Sweep:
             study.draw("sweep", partial(_figure, self.case, *drawn))
         failures = {str(index + 1): text for index, text in sorted(self.failures.items())}
         verdict = {"status": "failed" if failures else "finished", "failures": failures}
-        summary = study.summary(self.last) | verdict | {"runs": len(self.combinations)}
+        summary = study.summary(self.first_summary) | verdict | {"runs": len(self.combinations)}
         study.write_summary(summary)
         study.terminal.paragraph(as_text(table.excerpt()))
         study.terminal.lines([study.describe_cost()])

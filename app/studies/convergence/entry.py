@@ -30,7 +30,7 @@ FILES = ("convergence.csv", "convergence_values.csv", "convergence.tex", "conver
 MOST_LEVELS, MOST_STUDIES = 16, 100
 STEPS_FOR_SPACE = 200  # for a grading, where the case gives no steps and they are not refined
 
-type Values = Sequence[float | str] | float | str
+type OneOrMany = Sequence[float | str] | float | str
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ def run_convergence(
     refine: str = "both",
     levels: int = 4,
     *,
-    alpha: Values = (),
-    grading: Values = (),
+    alpha: OneOrMany = (),
+    grading: OneOrMany = (),
     derivative: Any = (),
     norms: Sequence[str] = ("l2", "h1"),
     comm: MPI.Comm | None = None,
@@ -98,10 +98,8 @@ class ConvergenceRequest:
             raise InputError(f"--levels must be from 2 to {MOST_LEVELS}, not {self.levels}.")
         if not self.norms or not set(self.norms) <= set(NORMS):
             raise InputError(f"norms must be among l2, h1 and max, not {shorten(self.norms)}.")
-        if (
-            math.prod(len(each) or 1 for each in (self.alphas, self.gradings, self.rules))
-            > MOST_STUDIES
-        ):
+        studies = math.prod(len(each) or 1 for each in (self.alphas, self.gradings, self.rules))
+        if studies > MOST_STUDIES:
             raise InputError(
                 f"there are at most {MOST_STUDIES} combinations of a rule, α and a grading."
             )

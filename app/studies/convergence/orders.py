@@ -122,9 +122,8 @@ def _reason(study: RefinementStudy, theory: Theory, refine: str, norm: str) -> s
     if greatest is None or final is None:
         return None
     in_space = theory.degree + (norm != "h1")
-    expected = {"space": in_space, "time": theory.time_order}.get(
-        refine, min(in_space, theory.time_order)
-    )
+    in_time = theory.time_order
+    expected = {"space": in_space, "time": in_time, "both": min(in_space, in_time)}[refine]
     if greatest >= expected - SHORTFALL:
         return None
     lead = f"For {study.title}, the greatest {NORM_NAMES[norm]} error has order {greatest:.2f}"

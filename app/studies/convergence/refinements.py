@@ -50,6 +50,7 @@ class Refinements:
 
     def __init__(self, refine: str, count: int, norms: Sequence[str], job: Job, warn: Warn) -> None:
         self.refine, self.count, self.norms, self.job, self.warn = refine, count, norms, job, warn
+        self._factor: int = 2 ** (count - 1)  # between the steps of the last level and the first
         self._progress = Progress(job.terminal, "Running")
 
     def levels(self, case: Case) -> tuple[list[Level], Theory]:
@@ -119,12 +120,12 @@ class Refinements:
             raise plan.failure
         if self.refine == "space":  # the error in time then cancels between the levels
             return [plan] * self.count
-        first = len(plan.grid) if _is_listed(finest.case) else len(plan.grid) >> (self.count - 1)
+        first = len(plan.grid) if _is_listed(finest.case) else len(plan.grid) // self._factor
         planner = finest.planner()
-        return [Plan(planner.grid(first << level), plan.radau) for level in range(self.count)]
+        return [Plan(planner.grid(first * 2**level), plan.radau) for level in range(self.count)]
 
     def _with_most_steps(self, case: Case) -> Case:
-        steps = (case.time.steps or FIRST_STEPS) << (self.count - 1)
+        steps = (case.time.steps or FIRST_STEPS) * self._factor
         changes = {} if _is_listed(case) else {"time.steps": steps}
         return make_case(case, changes | {"time.estimate": False})
 
@@ -144,7 +145,7 @@ class Refinements:
     def _compared_times(self, finest: Run) -> list[float]:
         """The end, and some of the times that all levels have."""
         assert finest.plan
-        stride = 1 << (self.count - 1) if self.refine == "both" else 1
+        stride = self._factor if self.refine == "both" else 1
         if finest.case.time.is_steady:
             return [finest.case.time.end]
         ends = [interval.time for interval in finest.plan.grid][::-stride]
@@ -165,7 +166,8 @@ class Refinements:
 
     def _warn_if_masked(self, run: Run, error: float) -> None:
         in_time = (run.plan.estimate or 0) * run.stepper.state.peak if run.plan else 0
-        if in_time > MASKING * error > MASKING * ROUND_OFF * run.stepper.state.peak:
+        is_round_off = error <= ROUND_OFF * run.stepper.state.peak
+        if in_time > MASKING * error and not is_round_off:
             self.warn("The error in time masks that in space on the finer meshes. Take more steps.")
 
     def _level(self, run: Run, errors: Errors) -> Level:

@@ -168,7 +168,7 @@ def _out_of_reach(targets: Targets, optimum: Optimum, reached: Array) -> SolveEr
     variables, point = optimum.variables, optimum.point
     on_a_bound = (point <= variables.low) | (point >= variables.high)
     values = ", ".join(
-        f"{name} = {value:.6g}{' (its bound)' * is_bound}"
+        f"{name} = {value:.6g}{' (its bound)' if is_bound else ''}"
         for (name, value), is_bound in zip(optimum.values.items(), on_a_bound.tolist(), strict=True)
     )
     nearest = ", ".join(

@@ -1,7 +1,6 @@
 """A fit or a design, from its case to its files."""
 
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +31,8 @@ from app.studies.runner import reshaping, spell_values
 from app.studies.study import Study, conduct
 from app.studies.study_files import StudyFiles, as_it_began
 
+NUDGE = 0.1  # of the search's variables, to see whether one changes the mesh
+
 
 def run_fit(
     case: Case,
@@ -56,8 +57,11 @@ def fit(given: Case, job: Job) -> FitResult:
     """Fit the values, judge them, and show and write the results."""
     request = FitRequest(as_it_began(given, job))
     job.terminal.lines(request.describe())
-    first, work = request.data.experiments[0].own(request.start), partial(_Fit.run, request)
-    return FitResult.of(request, conduct(request.cases, first, request.problem(), job, work))
+    first = request.data.experiments[0].own(request.start)
+    found = conduct(
+        request.cases, first, request.problem(), job, lambda study: _Fit(request, study).run()
+    )
+    return FitResult.of(request, found)
 
 
 def check_fit(given: Case, job: Job) -> None:
@@ -85,10 +89,9 @@ class _Fit:
         self._columns = list(dict.fromkeys(curve.column for curve in self.data.curves.values()))
         self.failure: Error | None = None  # it is raised once the rest has been written
 
-    @classmethod
-    def run(cls, request: FitRequest, study: Study) -> Found:
-        self = cls(request, study)
-        found = self._find(self._start())
+    def run(self) -> Found:
+        """Find the values, and write and show them."""
+        study, found = self.study, self._find(self._start())
         if study.files:
             self._write(study.files, found)
         study.write_summary(found.summary)
@@ -148,15 +151,15 @@ class _Fit:
 
     def _refuse_two_kinds_of_mesh(self) -> None:
         variables, start = self.search.variables, self.request.start
-        nearby = variables.point(start) + np.array([[-0.1], [0.1]])
+        nearby = variables.point(start) + np.array([[-NUDGE], [NUDGE]])
         numbers = np.array([variables.numbers(point) for point in nearby]).T.tolist()
         for each in self.request.with_the_prediction:
             if each.case.accuracy.tolerance:
                 others: Any = each.own(dict(zip(variables.names, numbers, strict=True)))
-                for name in reshaping(each.case, each.own(start), others):
+                if names := reshaping(each.case, each.own(start), others):
                     raise InputError(
-                        f"fit.vary.{name} changes the mesh, and so does accuracy.tolerance. Remove "
-                        "the tolerance: the fit still says if the mesh is too coarse."
+                        f"fit.vary.{names[0]} changes the mesh, and so does accuracy.tolerance. "
+                        "Remove the tolerance: the fit still says if the mesh is too coarse."
                     )
 
     def _report(self, values: dict[str, float], residuals: Array) -> None:
@@ -180,20 +183,15 @@ class _Fit:
 
 
 def _residual_rows(data: Measurements, predicted: Array) -> Iterator[list[object]]:
-    """With experiments, a last column names them."""
+    """Yield the rows of fit-residuals.csv. With experiments, a last column names them."""
     has_names = any(experiment.name for experiment in data.experiments)
-    yield ["column", "time", "data", "sd", "fit", "residual", *["experiment"] * has_names]
+    yield ["column", "time", "data", "sd", "fit", "residual"] + (
+        ["experiment"] if has_names else []
+    )
     for label, curve in data.curves.items():
-        own, name = predicted[data.parts[label]], [as_text_cell(curve.experiment.name)] * has_names
+        column, own = as_text_cell(curve.column), predicted[data.parts[label]]
+        name = [as_text_cell(curve.experiment.name)] if has_names else []
         sd = [""] * len(own) if curve.sd is None else curve.sd.tolist()
         numbers = curve.times.tolist(), curve.values.tolist(), sd, own.tolist()
         for time, value, deviation, fitted in zip(*numbers, strict=True):
-            yield [
-                as_text_cell(curve.column),
-                time,
-                value,
-                deviation,
-                fitted,
-                value - fitted,
-                *name,
-            ]
+            yield [column, time, value, deviation, fitted, value - fitted, *name]

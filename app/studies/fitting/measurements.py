@@ -126,9 +126,8 @@ class Measurements:
     def noise(self, residuals: Array, leverages: Array) -> Array:
         """Return each point's `sd`, or else its group's scatter, so that units do not matter."""
         noise, freedoms = self.first_noise(), self._freedoms(leverages)
-        for group, freedom, size in zip(
-            self.groups, freedoms, self._sizes_of_groups(), strict=False
-        ):
+        sizes = self._sizes_of_groups()
+        for group, freedom, size in zip(self.groups, freedoms, sizes, strict=False):
             noise[group] = max(np.sqrt(np.sum(residuals[group] ** 2) / freedom), LEAST_NOISE * size)
         return noise
 
@@ -136,16 +135,17 @@ class Measurements:
         """Return Meier's factor on an interval, for weights that are themselves estimated."""
         shares = (leverages[group].sum() / leverages.sum() for group in self.groups)
         pairs = zip(shares, self._freedoms(leverages), strict=False)
-        return float(
-            np.sqrt(1 + 4 * sum(share * (1 - share) / freedom for share, freedom in pairs))
-        )
+        excess = sum(share * (1 - share) / freedom for share, freedom in pairs)
+        return float(np.sqrt(1 + 4 * excess))
 
     def weights(self, leverages: Array) -> str:
         """Name what the points are weighted by: "sd", "equal", "scatter" or "range", or two."""
         is_alone = len(self.groups) == 1 and not self.has_sd
         own = "scatter" if self._freedoms(leverages) else "range"
         own = "equal" if self.equal or is_alone else own
-        return " and ".join(["sd"] * self.has_sd + [own] * bool(self.groups))
+        if not self.groups:
+            return "sd"
+        return f"sd and {own}" if self.has_sd else own
 
 
 def _size(values: Array) -> float:
@@ -159,14 +159,11 @@ class Targets(Measurements):
     key, takes_timeless = "target", True
 
     def __init__(self, targets: Sequence[tuple[Experiment, str, float]]) -> None:
-        super().__init__(
-            [
-                Curve(
-                    experiment, name, np.array([experiment.case.time.end]), np.array([value]), None
-                )
-                for experiment, name, value in targets
-            ]
-        )
+        curves = [
+            Curve(experiment, name, np.array([experiment.case.time.end]), np.array([value]), None)
+            for experiment, name, value in targets
+        ]
+        super().__init__(curves)
 
     @override
     def _read(self, curve: Curve, run: TaskResult) -> Array:

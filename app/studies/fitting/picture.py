@@ -26,7 +26,7 @@ def draw_fit(request: FitRequest, found: Found) -> Any:
     labels = Labels.of(request.case)
     curves = list(data.curves.items())[:MOST_PANELS]
     wanted = [curve.column for curve in data.curves.values()] + request.case.output.own_names
-    predicted = list(filter(found.prediction.__contains__, dict.fromkeys(wanted)))[:MOST_PREDICTED]
+    predicted = [c for c in dict.fromkeys(wanted) if c in found.prediction][:MOST_PREDICTED]
     down, across = grid_for(len(curves) + len(predicted))
     figure = new_figure(max(4.8 * across, 7), (4 if is_a_design else 5) * down)
     grid = figure.add_gridspec(down, across)
@@ -109,7 +109,8 @@ def _draw_target(axes: Any, labels: Labels, target: Curve, series: dict[str, Arr
         if case.time.is_steady:
             axes.plot(["steady state"], series[column], "o")
         else:
-            axes.plot(axis(time), series[column], label=labels.axis(column) * (len(columns) > 1))
+            label = labels.axis(column) if len(columns) > 1 else ""
+            axes.plot(axis(time), series[column], label=label)
     style = {"color": "0.3", "linestyle": ":"}
     if is_a_time:
         axes.axvline(axis(wanted), label=f"{labels.name(name)} = {labels.when(wanted)}", **style)

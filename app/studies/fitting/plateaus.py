@@ -68,9 +68,9 @@ class Probe:
             -MOST_DECADES,
             min(math.log10(abs(bound)), MOST_DECADES),
         )
-        return float(
-            variables.sizes[index] if decade is None else min(10 ** (decade + 1), abs(bound))
-        )
+        if decade is None:
+            return float(variables.sizes[index])
+        return float(min(10 ** (decade + 1), abs(bound)))
 
     def edges(self, index: int) -> list[tuple[float, Array]]:
         """Return χ² and the values at each edge of the plateau on which a value lies."""
@@ -81,7 +81,9 @@ class Probe:
             if end * start > 0 and (reach := way * math.log10(end / start)) > 0:
                 decade = _least_decade(
                     lambda power: self._responds(index, start * 10 ** (way * power)),  # noqa: B023
-                    *(min(1, reach), 0, reach),
+                    first=min(1, reach),
+                    lowest=0,
+                    highest=reach,
                 )
                 if decade is not None:
                     edge = start * 10 ** (way * decade)

@@ -77,10 +77,14 @@ def predict(
 
     Only the `notable` columns, the events and the peaks are warned of.
     """
+
+    def warn_here(text: str) -> None:
+        warn(experiment.saying(text))
+
     fitted, point = optimum.misfit.model, optimum.point
     (plain,) = required(fitted.team, [experiment], [experiment.task(optimum.values, times=None)])
     for text in plain.summary["warnings"]:
-        warn(experiment.saying(text))
+        warn_here(text)
     readings = _Everything(experiment, plain)
     model = Predictions(fitted.team, readings, optimum.variables, [plain.grid])
     (centre,) = model.of_values([optimum.values])
@@ -89,18 +93,17 @@ def predict(
     derivatives = model.knowing(point, centre).derivatives(point, central=True)
     errors = solver_errors(model, point, [plain], warn)
     if "space" not in errors:
-        warn(experiment.saying(f"the bands {WITHOUT_THE_MESH}"))
+        warn_here(f"the bands {WITHOUT_THE_MESH}")
     of_solver = np.nan_to_num(sum((np.abs(error) for error, _ in errors.values()), 0 * centre))
     halves = spread.half_widths(derivatives, readings.scales(centre)) + of_solver
     missed = [name for name, time in plain.summary["events"].items() if time is None]
     judged = [*notable, *(name for name in readings.timeless if name not in missed)]
     for doubt in _doubts(readings, halves, of_solver, judged):
-        warn(experiment.saying(doubt))
+        warn_here(doubt)
     far = np.array([centre, *model.at_each(spread.farthest)])
     low = np.minimum(centre - halves, np.fmin.reduce(far) - of_solver)
     high = np.maximum(centre + halves, np.fmax.reduce(far) + of_solver)
-    bands = np.array([centre, low, high])
-    return _named(readings, bands, plain, lambda text: warn(experiment.saying(text)))
+    return _named(readings, np.array([centre, low, high]), plain, warn_here)
 
 
 def _named(

@@ -20,7 +20,8 @@ POOR = 0.1  # the share of the quantile by which a linearised end may miss it
 NEAR = 0.01  # the same for an end of the profile
 GAIN = 0.01  # of χ², at which the other values have settled
 LOWER = 0.05  # of χ²: a point that is so much better shows that the search has stopped short
-MOST_POINTS, MOST_GROWTH = 12, 3.0
+MOST_POINTS, MOST_GROWTH = 12, 3.0  # for one end; and of the distance, from one point to the next
+SAFEGUARD = 0.1  # of a bracket: the next point keeps so far from its ends
 
 
 class BetterPointError(Exception):
@@ -52,8 +53,8 @@ class Profiles:
         reaches -= self._optimum.point[:, None]
         for index in np.flatnonzero(np.isfinite(self._spread.errors)).tolist():
             if any(map(partial(self._is_poor, index), reaches[index], ends[index])):
-                profiled = np.array([self._end(index, side) for side in (-1, 1)])
-                ends[index], methods[index] = profiled, "profile"
+                ends[index] = [self._end(index, side) for side in (-1, 1)]
+                methods[index] = "profile"
         return ends, methods
 
     def _root(self, squares: float) -> float:
@@ -84,7 +85,7 @@ class Profiles:
     def _end(self, index: int, side: int) -> float:
         """Return where the profile reaches the quantile, or else the bound."""
         variables, optimum, wanted = self._variables, self._optimum.point, self._spread.quantile
-        bound = (variables.low, variables.high)[side > 0][index]
+        bound = (variables.high if side > 0 else variables.low)[index]
         farthest = min(abs(bound - optimum[index]), SCAN_REACH)
         inner, outer, point = (0.0, 0.0), (np.inf, np.inf), optimum  # a distance, and its root
         distance = min(wanted * self._spread.errors[index], 1.0)
@@ -105,15 +106,14 @@ class Profiles:
             distance = _next_distance(inner, outer, wanted)
         self.farthest.append(point)
         distance, root = outer
-        if distance < root == np.inf:
+        if distance < np.inf and root == np.inf:
             name, value = variables.names[index], variables.numbers(point)[index]
             self.doubts.append(
                 f"The runs fail beyond {name} = {value:.3g}, which still fits the data. So its "
                 "interval is taken to reach the bound."
             )
-        return float(
-            variables.numbers(optimum + side * (distance if root < np.inf else np.inf))[index]
-        )
+        reach = distance if root < np.inf else np.inf
+        return float(variables.numbers(optimum + side * reach)[index])
 
     def _at(self, index: int, guess: Array) -> tuple[float, Array]:
         """Return the profile's root where a value is as in the guess, and the point that has it."""
@@ -136,4 +136,4 @@ def _next_distance(inner: tuple[float, float], outer: tuple[float, float], root:
     if far == np.inf:
         return near * min(root / (low or 1 / MOST_GROWTH), MOST_GROWTH) * (1 + NEAR)
     share = (root - low) / (high - low) if high < np.inf else 0.5
-    return near + min(max(share, 0.1), 0.9) * (far - near)
+    return near + min(max(share, SAFEGUARD), 1 - SAFEGUARD) * (far - near)

@@ -13,6 +13,7 @@ from app.case.load import make_case, stated
 from app.case.schema import Case
 from app.case.studies import unknowns
 from app.case.tables.table import Table
+from app.runtime.terminal import Line
 from app.studies.fitting.experiments import Experiment
 from app.studies.fitting.measurements import Curve, Measurements, Targets
 from app.studies.study_files import problem_of
@@ -108,12 +109,10 @@ class FitRequest:
         asked = [*case.output.samples, *(case.output.times or ())]
         wanted = max(last, *asked, case.time.end if has_end else 0)
         if isinstance(typed, str):  # it may follow a fitted value, and must still reach the data
-            held = f", {max([last, *asked]):.17g})"
-            return (
-                case
-                if typed.endswith(held)
-                else make_case(case, {"time.end": f"max({typed}{held}"})
-            )
+            suffix = f", {max([last, *asked]):.17g})"
+            if typed.endswith(suffix):  # an earlier fit has saved this case
+                return case
+            return make_case(case, {"time.end": f"max({typed}{suffix}"})
         return make_case(case, {"time.end": wanted}) if wanted != case.time.end else case
 
     def _targets(self, parts: dict[str, Record]) -> Targets:
@@ -147,14 +146,13 @@ class FitRequest:
                 "fit.predict needs data, whose noise gives its band. Beside a target, remove it."
             )
         experiment = self._experiment("prediction", PREDICTION, part)
-        if stated(experiment.case, "time.end") is not None or isinstance(
-            experiment.case.time.grid, tuple
-        ):
+        case = experiment.case
+        if stated(case, "time.end") is not None or isinstance(case.time.grid, tuple):
             return experiment
         last = max(each.times[-1] for each in self.data.experiments)
         return replace(experiment, case=self._lasting(experiment, last))
 
-    def describe(self) -> Iterator[tuple[str, str]]:
+    def describe(self) -> Iterator[Line]:
         """Yield a line for each unknown, and for each curve or target."""
         for each in self.unknowns:
             yield "Vary", f"{each.name} from {each.start:g}, within {each.low:g} to {each.high:g}"

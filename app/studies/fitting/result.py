@@ -12,6 +12,7 @@ from app.case.schema import Case
 from app.driver.display import Displayed
 from app.driver.outcome import with_error
 from app.files.tables import as_text
+from app.runtime.terminal import Line
 from app.studies.fitting.request import FitRequest
 from app.studies.runner import TaskResult
 from app.studies.study import Study
@@ -95,7 +96,7 @@ class FitResult(Displayed):
         return self._draw()
 
     @override
-    def _shown(self) -> tuple[list[tuple[str, str]], list[str]]:
+    def _shown(self) -> tuple[list[Line], list[str]]:
         lines = [(name, _value(self.report, name)) for name in self.values]
         return [*lines, *_lines(self.report)], self.warnings
 
@@ -108,9 +109,8 @@ def _figure(request: FitRequest, found: Found) -> Any:
 
 def _interval(report: Record, name: str) -> str:
     low, high = report["intervals"][name]
-    return (
-        f"{low:.5g} to {high:.5g}{' (profile)' * (report['interval_methods'][name] == 'profile')}"
-    )
+    method = " (profile)" if report["interval_methods"][name] == "profile" else ""
+    return f"{low:.5g} to {high:.5g}{method}"
 
 
 def _value(report: Record, name: str) -> str:
@@ -120,13 +120,13 @@ def _value(report: Record, name: str) -> str:
     return f"{value:.6g} ± {error:.2g}, or within {_interval(report, name)} at 95 %"
 
 
-def _lines(report: Record) -> Iterator[tuple[str, str]]:
+def _lines(report: Record) -> Iterator[Line]:
     for label, target in report.get("target", {}).items():
         reached = with_error(None if math.isnan(target["reached"]) else target["reached"], None)
         yield "Reached", f"{label} = {reached}, for {target['wanted']:g}"
     if "weights" in report:
         quality = f"rms {report['rms']:.5g} over {report['points']:,} points"
-        yield "Weights", "; else ".join(map(_WEIGHTS.__getitem__, report["weights"].split(" and ")))
+        yield "Weights", "; else ".join(_WEIGHTS[kind] for kind in report["weights"].split(" and "))
         yield "Residuals", f"{quality}, AIC {report['aic']:.1f}"
     own = ", ".join(f"{size:.2g} in {kind}" for kind, size in report["solver_error"].items())
     yield "Solver's error", f"rms {own}" if own else "unknown"
@@ -136,9 +136,9 @@ def _lines(report: Record) -> Iterator[tuple[str, str]]:
 
 
 def _band(value: float | None, low: float | None, high: float | None) -> str:
-    return (
-        "not reached" if value is None else f"{value:.5g}, within {low:.5g} to {high:.5g} at 95 %"
-    )
+    if value is None:
+        return "not reached"
+    return f"{value:.5g}, within {low:.5g} to {high:.5g} at 95 %"
 
 
 def show(study: Study, found: Found, columns: list[str]) -> None:
@@ -148,13 +148,14 @@ def show(study: Study, found: Found, columns: list[str]) -> None:
         study.terminal.lines(("Design", f"{name} = {_value(report, name)}") for name in names)
     else:
         rows = [["", "value", "standard error", "95 % interval", "correlation"]]
+        width = 6 * len(names) - 7  # of the last row's correlations, at five characters and a space
         for index, name in enumerate(names):
             earlier = " ".join(f"{report['correlation'][name][n]:5.2f}" for n in names[:index])
             cells = f"{report['values'][name]:.6g}", f"{report['errors'][name]:.3g}"
-            rows.append([name, *cells, _interval(report, name), earlier.ljust(6 * len(names) - 7)])
+            rows.append([name, *cells, _interval(report, name), earlier.ljust(width)])
         study.terminal.paragraph(as_text(rows))
     lines, table = list(_lines(report)), found.prediction
-    for column in filter(table.__contains__, columns):
+    for column in (column for column in columns if column in table):
         band = _band(*(table[column + side][-1] for side in ("", "_low", "_high")))
         lines.append(("Predicted", f"{column} at t = {table['time'][-1]:g}: {band}"))
     study.terminal.lines([*lines, study.describe_cost()])

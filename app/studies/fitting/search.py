@@ -26,7 +26,9 @@ ROUGH_GAIN, FINE_GAIN, FINEST_GAIN = 0.3, 1e-3, 1e-5
 PROMISING = 0.005  # a gain that is still to be had: it lies 0.07 standard errors away
 NEGLIGIBLE_STEP = 1e-5
 MOST_ROUNDS, MOST_RESTARTS = 6, 3
-CONVERGED = 0.1  # a grid and weights still suit variables and noise that have changed this little
+SMALL_CHANGE = (
+    0.1  # a grid and weights still suit variables and noise that have changed this little
+)
 OVERSIZED = 30  # a variable's size is renewed once it is so many times that of its value
 POOR = 0.1  # a fit that leaves this share of the data's variance may be in a side valley
 SCAN_POINTS_PER_UNKNOWN = 12
@@ -78,14 +80,14 @@ class Search:
         """Descend in rounds, until the grids and the weights suit the point that is reached."""
         for _ in range(MOST_ROUNDS):
             misfit, start = self._misfit(values, noise), self.variables.point(values)
-            found, derivatives, converged = self._descend(misfit, start, FINE_GAIN)
+            found, derivatives, converged = reached = self._descend(misfit, start, FINE_GAIN)
             residuals = misfit.residuals(found) * noise
             noise = self.data.noise(residuals, leverages(derivatives / noise[:, None]))
-            settled = max(np.abs(found - start).max(), np.ptp(np.log(noise / misfit.noise)))
-            is_resized = self._resize(misfit.model, Descent(found, derivatives, converged))
+            change = max(np.abs(found - start).max(), np.ptp(np.log(noise / misfit.noise)))
+            is_resized = self._resize(misfit.model, reached)
             point = misfit.onto_bounds(found, derivatives)
             values = misfit.model.variables.values(point)
-            if settled < CONVERGED and converged and not is_resized:
+            if change < SMALL_CHANGE and converged and not is_resized:
                 break
         return self._along_the_valley(misfit, point, converged)
 
@@ -136,9 +138,8 @@ class Search:
 
     def _descend(self, misfit: Misfit, start: Array, gain: float, central: bool = False) -> Descent:
         def hear(point: Array) -> None:
-            self.report(
-                misfit.model.variables.values(point), misfit.residuals(point) * misfit.noise
-            )
+            residuals = misfit.residuals(point) * misfit.noise
+            self.report(misfit.model.variables.values(point), residuals)
 
         self._require_finite(misfit, start)
         return misfit.descend(start, gain, hear, central=central)
@@ -195,15 +196,14 @@ class Search:
         for _ in range(1 + MOST_RESTARTS):
             numbers, probe = self.variables.numbers(point), Probe(misfit, point)
             sizes = self.variables.sizes.copy()
-            sizes[numbers == 0] = list(
-                map(probe.size_from_zero, np.flatnonzero(numbers == 0).tolist())
-            )
+            for index in np.flatnonzero(numbers == 0).tolist():
+                sizes[index] = probe.size_from_zero(index)
             misfit, point = self._in_sizes(misfit, point, sizes)
             reached = self._descend(misfit, point, ROUGH_GAIN)
             if self._resize(misfit.model, reached):
                 misfit, point = self._in_sizes(misfit, reached.point, self.variables.sizes)
                 continue
-            point = misfit.onto_bounds(*reached[:2])
+            point = misfit.onto_bounds(reached.point, reached.derivatives)
             if (edge := self._better_edge(misfit, point, reached.derivatives)) is None:
                 break
             sizes = np.where(edge == self.variables.numbers(point), self.variables.sizes, abs(edge))

@@ -58,9 +58,8 @@ def _advice(kind: str, case: Case) -> str:
 
 def _in_space(experiment: Experiment, values: Values, grid: HeldGrid, unknowns: int) -> Task | None:
     if mesh := grid.mesh:
-        return experiment.task(
-            values, grid=replace(grid, mesh=replace(mesh, degree=mesh.degree - 1))
-        )
+        lower = replace(mesh, degree=mesh.degree - 1)
+        return experiment.task(values, grid=replace(grid, mesh=lower))
     settings = _another_space(with_values(experiment.case, experiment.own(values)), unknowns)
     return experiment.task(values, grid=grid, settings=settings) if settings else None
 
