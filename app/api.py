@@ -62,7 +62,7 @@ def simulate(
     `output` is a directory for the files of a run, `resume` goes on from its checkpoint, and
     `progress` prints. Errors are estimated if the case's [accuracy] asks for that.
     """
-    comm, domain = _place(mesh, cell_tags, facet_tags, comm)
+    comm, domain = _comm_and_domain(mesh, cell_tags, facet_tags, comm)
     with one_thread():
         job = Job.of_call(comm, output, resume, progress)
         outcome = drive(case, job, domain, keeps_its_past=True)
@@ -96,7 +96,7 @@ def iterate(
     The run goes only as far as it is asked, so a loop may break off. The arguments are those of
     `simulate`.
     """
-    comm, domain = _place(mesh, cell_tags, facet_tags, comm)
+    comm, domain = _comm_and_domain(mesh, cell_tags, facet_tags, comm)
     snapshots = _snapshots(case, comm, domain)
     while True:
         with one_thread():  # the caller's own code, between the steps, keeps its threads
@@ -123,7 +123,7 @@ def _snapshots(case: Case, comm: MPI.Comm, domain: Domain | None) -> Iterator[Sn
         raise shortfall
 
 
-def _place(
+def _comm_and_domain(
     mesh: Mesh | None,
     cell_tags: MeshTags | None,
     facet_tags: MeshTags | None,

@@ -122,7 +122,7 @@ def _parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
 
 
 def _fail(comm: Any, error: BaseException) -> NoReturn:
-    status, message = _verdict(error)
+    status, message = _status_and_message(error)
     request = comm.Ibarrier()
     deadline = time.monotonic() + PATIENCE + GRACE * min(comm.rank, MOST_TURNS)
     while not (everyone := request.Test()) and time.monotonic() < deadline:
@@ -152,7 +152,7 @@ def _remove_temporary_cache() -> None:
         compiler.remove_temporary_cache()
 
 
-def _verdict(error: BaseException) -> tuple[int, str]:
+def _status_and_message(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt) or (signals.received and not isinstance(error, Error)):
         error = signals.StoppedError(signals.received or signal.SIGINT)
     if isinstance(error, signals.StoppedError):

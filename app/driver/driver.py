@@ -21,7 +21,7 @@ from app.driver.outcome import describe_outcome
 from app.driver.system_driver import SystemDriver
 from app.files.checkpoint import state as checkpoint
 from app.files.checkpoint.container import Container
-from app.files.summary import of_estimates
+from app.files.summary import summarise_estimates
 from app.outputs.series import Row
 from app.problem.describe import describe_problem
 from app.problem.exact import derivable_modes, derives_source
@@ -128,7 +128,7 @@ class Driver(SystemDriver[Run]):
             else:
                 self.run = Run(case, discretisation, warn)
         if resumed:
-            self.terminal.lines([("Resumed", self._place())])
+            self.terminal.lines([("Resumed", self._position())])
         elif (projection := self.run.solver.start.projection) != "Ritz":
             self.terminal.lines([("Initial value", f"projected in {projection}")])
 
@@ -189,7 +189,7 @@ class Driver(SystemDriver[Run]):
             errors, shortfall = estimator() if estimator else None, None
         status = "failed" if shortfall else "finished"
         summary = self._summary(status, peak_megabytes(self.job.comm))
-        summary |= of_estimates(errors, summary) if errors else {}
+        summary |= summarise_estimates(errors, summary) if errors else {}
         summary |= {"ksp_solves": solves, "accuracy": choice and choice.summary()}
         summary |= {"message": str(shortfall)} if shortfall else {}
         if self._results:

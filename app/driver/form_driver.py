@@ -73,7 +73,7 @@ class FormDriver(SystemDriver[FormRun]):
             f"{kind}, on {run.domain.cell_count:,} cells, with {system.unknowns:,} unknowns",
         )
         if self._resumed:
-            yield "Resumed", self._place()
+            yield "Resumed", self._position()
 
     def latest_u(self) -> Array:
         """Return the values of u after the steps so far."""

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from app.pictures.labels import Labels
 
 
-class Readable(Displayed):
+class BaseResult(Displayed):
     """These methods serve every run. Under MPI, all ranks must call those that need the field."""
 
     series: dict[str, Array]
@@ -101,7 +101,7 @@ class Readable(Displayed):
 
 
 @dataclass(frozen=True, repr=False)
-class Result(Readable):
+class Result(BaseResult):
     """A finished run, from `simulate` or `simulate_form`. Every rank has all its numbers.
 
     u                 the field at the end, as a `dolfinx.fem.Function`
@@ -139,7 +139,7 @@ class Result(Readable):
         return list(describe_result(self.summary, self._case)), self.summary["warnings"]
 
 
-class StoredResult(Readable):
+class StoredResult(BaseResult):
     """A stored run has what a `Result` has, with its fields at the times of its frames."""
 
     def __init__(self, directory: Path) -> None:

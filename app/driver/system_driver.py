@@ -153,10 +153,10 @@ class SystemDriver[R: SystemRun]:
         try:
             self._save()
         except SolveError as error:
-            raise SolveError(f"At the end, {self._place()}: {error}") from None
+            raise SolveError(f"At the end, {self._position()}: {error}") from None
         self._ended = True
 
-    def _place(self) -> str:
+    def _position(self) -> str:
         number, now = (self.run.series.column(name)[-1] for name in ("step", "time"))
         return f"after step {number:.0f}, at t = {now:.6g}"
 
@@ -171,7 +171,7 @@ class SystemDriver[R: SystemRun]:
                 yield
             except StoppedError as stop:
                 self._save()
-                advice = f" {self._place()}. Go on with --resume"
+                advice = f" {self._position()}. Go on with --resume"
                 raise StoppedError(stop.number, advice) from None
         except Exception as error:
             self._record_failure(error)

@@ -52,7 +52,7 @@ def summarise(run: SystemRun, status: str, seconds: float, peak_mb: float | None
     }
 
 
-def of_estimates(estimates: Estimates, summary: Record) -> Record:
+def summarise_estimates(estimates: Estimates, summary: Record) -> Record:
     """Return the summary's keys for errors from space and time. An event that is null has none."""
     events, values, times = map(estimates.of_kind, (EVENT, PEAK, PEAK_TIME))
     return {

@@ -89,7 +89,9 @@ def spell_values(values: Values, digits: int = 6) -> str:
     return ", ".join(f"{name} = {value:.{digits}g}" for name, value in values.items())
 
 
-def reshaping(case: Case, first: Values, values: Mapping[str, Sequence[float]]) -> list[str]:
+def names_that_change_the_mesh(
+    case: Case, first: Values, values: Mapping[str, Sequence[float]]
+) -> list[str]:
     """Return the names for which another value than the first needs another discretisation."""
 
     def shape(own: Values) -> Hashable:
@@ -113,7 +115,7 @@ class Runner:
         """The discretisation is that of the first case."""
         self.cases, self.comm, self.monitor = cases, first.comm, first.monitor
         self._held = {next(iter(cases)): _Held(first)}
-        self._garbage = _Collector(self.comm)
+        self._garbage = _GarbageCollector(self.comm)
 
     def attempt(self, task: Task) -> TaskResult | Error:
         """Do a run. A failure is returned, as it must not end the study."""
@@ -122,32 +124,32 @@ class Runner:
             case = make_case(case, task.settings) if task.settings else case
             case = with_values(case, task.values)
             if case.accuracy.tolerance and not task.grid:
-                return self._adapting(case, task)
+                return self._run_adaptively(case, task)
             case, _ = starting_case(case)
             with suppress(CrowdedOutError):
-                return self._sharing(case, task)
+                return self._run_on_held(case, task)
             self._garbage.collect_if_due(after_a_basis=True)
-            return self._sharing(case, task)
+            return self._run_on_held(case, task)
         except Error as error:
             return error.with_traceback(None)
 
     def _is_crowded(self) -> bool:
         return sum(held.discretisation.unknowns.count for held in self._held.values()) > MOST_HELD
 
-    def _let_go(self, key: str) -> None:
+    def _release(self, key: str) -> None:
         """Before another discretisation is made, so that large ones need not fit side by side."""
         self._held.pop(key, None)
         if self._is_crowded():
             self._held.clear()
         self._garbage.collect_if_due()
 
-    def _serving(self, key: str, case: Case, adapted: AdaptedMesh | None) -> _Held:
+    def _held_for(self, key: str, case: Case, adapted: AdaptedMesh | None) -> _Held:
         """A large discretisation is shared with any other case that it serves."""
         candidates = self._held.keys() if self._is_crowded() else self._held.keys() & {key}
         for own in candidates:
             if self._held[own].serves(case, adapted):
                 return self._held[own]
-        self._let_go(key)
+        self._release(key)
         domain = create_domain(case.mesh, self.comm)
         if adapted:
             made = MeshLevel(case, self.monitor, adapted.cells, domain.names, adapted.degree).fine
@@ -155,9 +157,9 @@ class Runner:
             made = Discretisation(case, self.monitor, domain)
         return self._held.setdefault(key, _Held(made, adapted))
 
-    def _sharing(self, case: Case, task: Task) -> TaskResult:
+    def _run_on_held(self, case: Case, task: Task) -> TaskResult:
         adapted = task.grid.mesh if task.grid else None
-        held = self._serving(task.case, case, adapted)
+        held = self._held_for(task.case, case, adapted)
         workspace = held.discretisation.workspace
         if overgrown := held.is_overgrown:
             workspace.forget_basis()
@@ -178,9 +180,9 @@ class Runner:
             workspace.would_start_again = False
         return _result(driver, task, adapted)
 
-    def _adapting(self, case: Case, task: Task) -> TaskResult:
+    def _run_adaptively(self, case: Case, task: Task) -> TaskResult:
         """Under accuracy.tolerance, the run makes a mesh of its own."""
-        self._let_go(task.case)
+        self._release(task.case)
         driver = Driver(case, Job(self.monitor))
         driver.prepare()
         assert driver.choice
@@ -223,7 +225,7 @@ def _beyond_the_end(run: Run, event: str) -> float:
     return float(run.case.time.end * (1 + distances[since:].min() / (distances.max() or 1)))
 
 
-class _Collector:
+class _GarbageCollector:
     """Freed memory is reused before the process grows again, so growth alone is no sure sign."""
 
     def __init__(self, comm: MPI.Comm) -> None:

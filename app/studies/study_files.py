@@ -85,7 +85,7 @@ class StudyFiles:
         return entries[1:]
 
 
-def as_it_began(case: Case, job: Job) -> Case:
+def with_rule_of_journal(case: Case, job: Job) -> Case:
     """Return the case with the rule of the study that is resumed, if it leaves the rule open."""
     problem = {}
     if job.resume and job.directory and job.comm.rank == 0:

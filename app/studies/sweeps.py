@@ -24,9 +24,9 @@ from app.files.stored import read_series
 from app.files.tables import as_text
 from app.outputs.reports.peaks import peaks_by_name
 from app.runtime.terminal import Line, Progress
-from app.studies.runner import Task, TaskResult, Values, reshaping, spell_values
+from app.studies.runner import Task, TaskResult, Values, names_that_change_the_mesh, spell_values
 from app.studies.study import Study, conduct
-from app.studies.study_files import as_it_began, problem_of
+from app.studies.study_files import problem_of, with_rule_of_journal
 from app.studies.sweep_table import SweepTable
 
 MOST_WARNINGS = 20
@@ -85,7 +85,7 @@ def run_sweep(
 
 def sweep(case: Case, job: Job) -> SweepResult:
     """Run every combination, and show and write the table."""
-    case = as_it_began(case, job)
+    case = with_rule_of_journal(case, job)
     values = swept_values(case)
     combinations = _combinations_of(values)
     job.terminal.lines(_describe_sweep(values))
@@ -199,7 +199,7 @@ class _Sweep:
 
     def _order(self) -> list[int]:
         """Runs that can share a discretisation follow each other."""
-        names = reshaping(self.case, self.first, self.values)
+        names = names_that_change_the_mesh(self.case, self.first, self.values)
         keys = [[values[name] for name in names] for values in self.combinations]
         return sorted(range(len(keys)), key=keys.__getitem__)
 

@@ -36,7 +36,7 @@ class Team:
         failure: Exception | None = None
         if self.comm.rank > 0:
             while (order := self.comm.bcast(None)) != _DISMISS:
-                self._obey(order)
+                self._carry_out(order)
         else:
             try:
                 result = study()
@@ -55,7 +55,7 @@ class Team:
         """Yield the result or the error of each task, in their order."""
         for first in range(0, len(tasks), self.width):
             batch = list(tasks[first : first + self.width])
-            reports = self._obey(self.comm.bcast(batch) if self.comm.size > 1 else batch)
+            reports = self._carry_out(self.comm.bcast(batch) if self.comm.size > 1 else batch)
             done = reports[: len(batch)]
             self.ksp_solves += sum(solves for _, solves, _ in done)
             for outcome, _, _ in done:
@@ -68,10 +68,10 @@ class Team:
 
     def peak_megabytes(self) -> float:
         """Ask all ranks for their peak memory, and return the sum."""
-        peak: float = self._obey(self.comm.bcast(_MEASURE_MEMORY))
+        peak: float = self._carry_out(self.comm.bcast(_MEASURE_MEMORY))
         return peak
 
-    def _obey(self, order: Any) -> Any:
+    def _carry_out(self, order: Any) -> Any:
         if order == _MEASURE_MEMORY:
             return peak_megabytes(self.comm)
         place, before = self.comm.rank % self.width, self.runner.monitor.ksp_solves

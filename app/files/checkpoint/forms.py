@@ -33,9 +33,9 @@ def identity(model: FormModel, case: Case, order: Order, first_end: float) -> Re
         weights = order.from_file(np.arange(order.block.start, order.block.stop) * IRRATIONAL % 1)
     probe = model.nudged_start(weights)
     with np.errstate(all="ignore"):
-        vectors = _telling_vectors(model, probe, instants)
+        vectors = _identifying_vectors(model, probe, instants)
         sums = np.array([[model.members @ v**2, model.members @ (v * weights)] for v in vectors])
-        numbers = np.concatenate(list(_telling_numbers(model, probe, first_end)), axis=None)
+        numbers = np.concatenate(list(_identifying_numbers(model, probe, first_end)), axis=None)
     squares, moments = total(system.comm, np.nan_to_num(sums)).swapaxes(0, 1)
     return {
         "first_end": first_end,
@@ -53,7 +53,7 @@ def identity(model: FormModel, case: Case, order: Order, first_end: float) -> Re
     }
 
 
-def _telling_vectors(model: FormModel, probe: Array, instants: Instant) -> Iterator[Array]:
+def _identifying_vectors(model: FormModel, probe: Array, instants: Instant) -> Iterator[Array]:
     system, constraints = model.system, model.system.constraints
     yield from model.start.rows[1:]
     yield constraints.spread(np.ones(len(constraints.nodes)))
@@ -69,7 +69,7 @@ def _telling_vectors(model: FormModel, probe: Array, instants: Instant) -> Itera
     yield from (load, values, *terms)
 
 
-def _telling_numbers(model: FormModel, probe: Array, end: float) -> Iterator[Any]:
+def _identifying_numbers(model: FormModel, probe: Array, end: float) -> Iterator[Any]:
     system, times = model.system, end * PROBED_AT
     few = Instant.plain(times[:IN_QUANTITIES])
     for _, law, weight, _ in (*system.equation.terms, *system.equation.nonlinear):

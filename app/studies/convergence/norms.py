@@ -29,8 +29,8 @@ PADDING = 1e-8  # of a cell's size, for points on its facets
 type Norms = dict[str, float]
 
 
-class Samples:
-    """Samples are the points of each cell at which the maximum norm is taken.
+class SamplePoints:
+    """SamplePoints are the points of each cell at which the maximum norm is taken.
 
     They are twice as dense as the nodes, since at the nodes alone the error can be of higher order.
     """
@@ -63,7 +63,7 @@ class Samples:
 
 def exact_maximum(run: Run, exact: Expr) -> Callable[[Array, Instant], float]:
     """Return ‖u − u_h‖∞ as a function of the unknown. The factors in space are evaluated once."""
-    samples = Samples(run.discretisation)
+    samples = SamplePoints(run.discretisation)
     points, (modes, rest) = samples.points(), separate(exact)
     with together(run.comm):
         shapes = [(at_instant(g), at_points(phi, points, Instant.plain(0.0))) for g, phi in modes]
@@ -100,7 +100,7 @@ class Difference:
             )
             for name, form in (("l2", MASS), ("h1", DIFFUSION))
         }
-        self.samples = Samples(fine.discretisation)
+        self.samples = SamplePoints(fine.discretisation)
 
     def __call__(self, rough: Array, sharp: Array) -> Norms:
         """From the unknown on each mesh."""

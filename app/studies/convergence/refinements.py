@@ -21,7 +21,7 @@ from app.run.discretisation import Discretisation
 from app.run.run import Run
 from app.run.system_run import Block
 from app.runtime.terminal import Progress
-from app.studies.convergence.norms import Difference, Norms, Samples, cell_size, exact_maximum
+from app.studies.convergence.norms import Difference, Norms, SamplePoints, cell_size, exact_maximum
 from app.studies.convergence.orders import NORMS, Level, Theory
 
 FIRST_STEPS = 32  # where the case gives no number of steps
@@ -83,7 +83,7 @@ class Refinements:
         self, run: Run, blocks: Iterator[Block], reference: Plan
     ) -> Iterator[tuple[float, Norms]]:
         """On the same mesh, so the error in space cannot mask the order."""
-        solver, samples = run.solver, Samples(run.discretisation)
+        solver, samples = run.solver, SamplePoints(run.discretisation)
         companion = Companion.following(reference, run.system.equation, solver)
         for block in blocks:
             times, _, errors = companion.errors(block, between=False)

@@ -14,7 +14,14 @@ from app.studies.fitting.measurements import Measurements, Targets
 from app.studies.fitting.profile import BetterPointError, Profiles
 from app.studies.fitting.search import MOST_RESTARTS, Optimum, Search
 from app.studies.fitting.solver_error import WITHOUT_THE_MESH, solver_errors
-from app.studies.fitting.statistics import IDLE, Uncertainty, akaike, leverages, rms, uncertainty
+from app.studies.fitting.statistics import (
+    INSENSITIVE,
+    Uncertainty,
+    akaike,
+    leverages,
+    linearised_uncertainty,
+    rms,
+)
 from app.studies.runner import TaskResult
 from app.studies.study import Study
 
@@ -27,26 +34,28 @@ def _named(optimum: Optimum, entries: Any) -> Record:
     return dict(zip(optimum.variables.names, entries, strict=True))
 
 
-def _idle(data: Measurements, optimum: Optimum) -> Mask:
+def _insensitive(data: Measurements, optimum: Optimum) -> Mask:
     """Which variables no curve responds to."""
     responses = [
         np.abs(optimum.derivatives[part]).max(axis=0) / data.sizes[label]
         for label, part in data.parts.items()
     ]
-    return np.asarray(np.max(responses, axis=0) < IDLE)
+    return np.asarray(np.max(responses, axis=0) < INSENSITIVE)
 
 
-def with_intervals(
+def find_intervals(
     study: Study, search: Search, optimum: Optimum
 ) -> tuple[Optimum, Uncertainty, Record]:
     """Return the optimum, which the profiles may have bettered, its uncertainty and intervals."""
     data, progress, restarts = search.data, Progress(study.terminal, "Profile"), 0
     while True:
         residuals = (data.measured - optimum.predicted) / optimum.misfit.noise
-        spread = uncertainty(optimum.jacobian, residuals, data.has_sd, _idle(data, optimum))
+        uncertainty = linearised_uncertainty(
+            optimum.jacobian, residuals, data.has_sd, _insensitive(data, optimum)
+        )
         widening = data.widening(leverages(optimum.jacobian))
-        spread = replace(spread, quantile=widening * spread.quantile)
-        profiles = Profiles(optimum, spread, progress.update, final=restarts == MOST_RESTARTS)
+        uncertainty = replace(uncertainty, quantile=widening * uncertainty.quantile)
+        profiles = Profiles(optimum, uncertainty, progress.update, final=restarts == MOST_RESTARTS)
         try:
             ends, methods = profiles.intervals()
         except BetterPointError as better:
@@ -57,8 +66,8 @@ def with_intervals(
     for doubt in profiles.doubts:
         study.warn(doubt)
     report = {"intervals": _named(optimum, map(tuple, ends.tolist()))}
-    spread = replace(spread, farthest=tuple(profiles.farthest))
-    return optimum, spread, report | {"interval_methods": _named(optimum, methods)}
+    uncertainty = replace(uncertainty, farthest=tuple(profiles.farthest))
+    return optimum, uncertainty, report | {"interval_methods": _named(optimum, methods)}
 
 
 def _pass_on_warnings(study: Study, data: Measurements, plain: Sequence[TaskResult]) -> None:
@@ -66,14 +75,14 @@ def _pass_on_warnings(study: Study, data: Measurements, plain: Sequence[TaskResu
     for experiment, run in zip(data.experiments, plain, strict=True):
         for text in run.summary["warnings"]:
             is_shared = all(text in other.summary["warnings"] for other in plain)
-            study.warn(text if is_shared else experiment.saying(text))
+            study.warn(text if is_shared else experiment.message(text))
 
 
-def of_a_fit(
+def assess_fit(
     study: Study,
     data: Measurements,
     optimum: Optimum,
-    spread: Uncertainty,
+    uncertainty: Uncertainty,
     plain: Sequence[TaskResult],
 ) -> Record:
     """Warn of what speaks against the fit, and return its report, but for the intervals."""
@@ -85,16 +94,16 @@ def of_a_fit(
     errors = solver_errors(optimum.misfit.model, point, plain, study.warn)
     floor = sum((np.abs(error) for error, _ in errors.values()), np.zeros_like(residuals))
     for text in (
-        *diagnosis.about_values(variables, point, spread, _idle(data, optimum)),
+        *diagnosis.about_values(variables, point, uncertainty, _insensitive(data, optimum)),
         *diagnosis.about_residuals(data, residuals, floor, len(point)),
-        *diagnosis.about_solver(data, errors.values(), residuals, 1 / noise, spread),
+        *diagnosis.about_solver(data, errors.values(), residuals, 1 / noise, uncertainty),
     ):
         study.warn(text)
-    scale = np.sqrt(spread.variance)
-    rows = (_named(optimum, row) for row in spread.correlation.tolist())
+    scale = np.sqrt(uncertainty.variance)
+    rows = (_named(optimum, row) for row in uncertainty.correlation.tolist())
     return {
         "values": optimum.values,
-        "errors": _named(optimum, (spread.errors * variables.slopes(point)).tolist()),
+        "errors": _named(optimum, (uncertainty.errors * variables.slopes(point)).tolist()),
         "correlation": _named(optimum, rows),
         "weights": data.weights(leverages(optimum.jacobian)),
         "noise": {label: rms(scale * noise[part]) for label, part in data.parts.items()},
@@ -105,7 +114,7 @@ def of_a_fit(
     }
 
 
-def of_a_design(
+def assess_design(
     study: Study, targets: Targets, optimum: Optimum, plain: Sequence[TaskResult]
 ) -> tuple[Record, SolveError | None]:
     """Return the report of a design, and the error to raise if it misses its targets.
@@ -141,9 +150,11 @@ def _errors_of_a_design(
     variables, point, noise = optimum.variables, optimum.point, optimum.misfit.noise
     misses = np.abs(optimum.predicted - targets.measured)
     doubts = sum((SAFETY * np.abs(error) for error, _ in found.values()), misses)
-    spread = uncertainty(optimum.jacobian, np.zeros(len(point)), True, _idle(targets, optimum))
-    moves = np.abs(spread.response) @ (doubts / noise) * variables.slopes(point)
-    errors = np.where(np.isfinite(spread.errors), moves, np.inf)
+    uncertainty = linearised_uncertainty(
+        optimum.jacobian, np.zeros(len(point)), True, _insensitive(targets, optimum)
+    )
+    moves = np.abs(uncertainty.response) @ (doubts / noise) * variables.slopes(point)
+    errors = np.where(np.isfinite(uncertainty.errors), moves, np.inf)
     if "space" not in found:
         study.warn(f"The design's errors {WITHOUT_THE_MESH}")
     for name, value, error in zip(variables.names, variables.numbers(point), errors, strict=True):

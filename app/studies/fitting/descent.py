@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
 from app.base.arrays import Array, Mask
-from app.studies.fitting.model import Predictions
+from app.studies.fitting.model import ForwardModel
 
 SHORTEST_STEP = 1e-7  # where the data have no noise, χ² sets no scale
 TRIALS_PER_UNKNOWN = 30  # in a descent
@@ -27,7 +27,7 @@ class Descent(NamedTuple):
 class Misfit:
     """The misfit is χ², the sum of the squared residuals over their noise."""
 
-    model: Predictions
+    model: ForwardModel
     measured: Array
     noise: Array
 
@@ -49,13 +49,13 @@ class Misfit:
         self,
         start: Array,
         gain: float,
-        hear: Callable[[Array], None] = lambda point: None,
+        on_gain: Callable[[Array], None] = lambda point: None,
         free: Mask | None = None,
         central: bool = False,
     ) -> Descent:
         """Move the `free` variables until a step lowers χ² by less than `gain` times the variance.
 
-        `hear` is given each point that is better than the last.
+        `on_gain` is given each point that is better than the last.
         """
         variables, free = self.model.variables, np.ones(len(start), bool) if free is None else free
         origin = start[free] - 1  # SciPy's first trust region is as wide as its start is far from 0
@@ -67,7 +67,7 @@ class Misfit:
             return point.clip(variables.low, variables.high)
 
         def jacobian(moved: Array) -> Array:
-            hear(point := point_of(moved))
+            on_gain(point := point_of(moved))
             return self.model.derivatives(point, central, free) / self.noise[:, None]
 
         with np.errstate(all="ignore"):  # where the model does not respond, SciPy divides by 0
@@ -94,7 +94,7 @@ class Misfit:
         point = np.where((point - low < near) & (wanted <= low), low, point)
         return np.where((high - point < near) & (wanted >= high), high, point)
 
-    def promise(self, point: Array, derivatives: Array) -> tuple[float, float]:
+    def predicted_gain(self, point: Array, derivatives: Array) -> tuple[float, float]:
         """Return the share of χ² that a Gauss-Newton step would gain, and that step's length."""
         variables, residuals = self.model.variables, self.residuals(point)
         bounds = np.maximum(variables.low - point, -1), np.minimum(variables.high - point, 1)

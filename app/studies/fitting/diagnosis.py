@@ -11,9 +11,9 @@ from app.studies.fitting.statistics import Uncertainty, rms
 from app.studies.fitting.variables import Variables
 
 CHANCE = 1e-3  # a sound fit gets each warning about its residuals this rarely
-TANGLED = 7.0  # the inflation of an error that a correlation of 0.99 causes
+COLLINEAR = 7.0  # the inflation of an error that a correlation of 0.99 causes
 VAGUE = 0.05  # an error below this share of the value is useful, whatever inflated it
-PARTNER = 0.5  # the least correlation of a value that is named as tangled with another
+PARTNER = 0.5  # the least correlation of a value that is named as collinear with another
 UNDETERMINED = 1.0  # an error of a factor e
 SMALL_BESIDE_NOISE = 0.3  # it adds under a tenth to the variance
 NOTABLE_SHIFT = 0.5  # standard errors
@@ -21,12 +21,12 @@ SYSTEMATIC = 2.0  # residuals this many times the scatter from point to point ar
 
 
 def about_values(
-    variables: Variables, point: Array, spread: Uncertainty, idle: Mask
+    variables: Variables, point: Array, uncertainty: Uncertainty, insensitive: Mask
 ) -> Iterator[str]:
     """Yield warnings of values that have no effect, lie on a bound, or are poorly determined."""
     names, numbers = variables.names, variables.numbers(point)
     for index, name in enumerate(names):
-        if idle[index]:
+        if insensitive[index]:
             yield (
                 f"The fitted columns do not depend on {name} near {numbers[index]:g}, so the data "
                 "say nothing of it. Start from another value, or leave it out."
@@ -37,23 +37,25 @@ def about_values(
                 f"{name} ends on its {side} bound, {numbers[index]:g}: the best fit lies beyond "
                 "it, and the intervals are only a guide. Widen the bound, or change the model."
             )
-    tangled = ~idle & (spread.inflation > TANGLED) & (spread.errors > VAGUE)
-    named = idle.copy()
+    collinear = ~insensitive & (uncertainty.inflation > COLLINEAR) & (uncertainty.errors > VAGUE)
+    named = insensitive.copy()
     # It takes two. With times in seconds, a sharp α leaves the diffusivity vague, and that is fine.
-    for index in np.flatnonzero(tangled).tolist() if tangled.sum() > 1 else ():
+    for index in np.flatnonzero(collinear).tolist() if collinear.sum() > 1 else ():
         if not named[index]:
-            yield _tangle(names, index, np.where(tangled, spread.correlation[index], 0), named)
-    undetermined = ~named & variables.logarithmic & (spread.errors > UNDETERMINED)
+            yield _name_collinear(
+                names, index, np.where(collinear, uncertainty.correlation[index], 0), named
+            )
+    undetermined = ~named & variables.logarithmic & (uncertainty.errors > UNDETERMINED)
     for index in np.flatnonzero(undetermined).tolist():
         yield f"The data hardly determine {names[index]}: not even to a factor of three."
 
 
-def _tangle(names: list[str], index: int, correlations: Array, named: Mask) -> str:
+def _name_collinear(names: list[str], index: int, correlations: Array, named: Mask) -> str:
     """Name the values that can stand in for this one, and mark them all as named."""
     others = [other for other in np.argsort(-np.abs(correlations)) if other != index]
     closest = abs(correlations[others[0]])
-    pair = closest**2 > 1 - TANGLED**-2
-    least = np.sqrt(1 - TANGLED**-2) if pair else min(PARTNER, closest)
+    pair = closest**2 > 1 - COLLINEAR**-2
+    least = np.sqrt(1 - COLLINEAR**-2) if pair else min(PARTNER, closest)
     partners = [other for other in others if abs(correlations[other]) >= least]
     named[[index, *partners]] = True
     return (
@@ -130,12 +132,14 @@ def about_solver(
     errors: Iterable[tuple[Array, str]],
     residuals: Array,
     weights: Array,
-    spread: Uncertainty,
+    uncertainty: Uncertainty,
 ) -> Iterator[str]:
     """Yield warnings of the solver's `errors` at the data. Each comes with a way to lower it."""
     for error, advice in errors:
         with np.errstate(invalid="ignore", divide="ignore"):
-            shift = np.nan_to_num(np.abs(spread.response @ (error * weights)) / spread.errors).max()
+            shift = np.nan_to_num(
+                np.abs(uncertainty.response @ (error * weights)) / uncertainty.errors
+            ).max()
         for label, part in data.parts.items():
             sd = data.curves[label].sd
             noise = rms(residuals[part] if sd is None else sd)

@@ -34,13 +34,13 @@ class Experiment:
         """Return a name for one of its columns that no other experiment's has."""
         return f"{self.name}.{name}" if self.name else name
 
-    def saying(self, text: str) -> str:
+    def message(self, text: str) -> str:
         """Return a message about this experiment."""
         return f"{shorten(self.key)}: {text}" if self.name else text
 
 
-class Readings(Protocol):
-    """Readings are numbers from one run of each of some experiments."""
+class Observables(Protocol):
+    """Observables are numbers from one run of each of some experiments."""
 
     experiments: list[Experiment]
 

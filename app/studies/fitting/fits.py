@@ -23,13 +23,13 @@ from app.studies.fitting import assessment
 from app.studies.fitting.measurements import Measurements, Targets
 from app.studies.fitting.prediction import Prediction, predict
 from app.studies.fitting.request import FitRequest
-from app.studies.fitting.result import FitResult, Found, show
+from app.studies.fitting.result import Findings, FitResult, show
 from app.studies.fitting.search import Optimum, Search
 from app.studies.fitting.statistics import Uncertainty, rms
 from app.studies.fitting.variables import Variables
-from app.studies.runner import reshaping, spell_values
+from app.studies.runner import names_that_change_the_mesh, spell_values
 from app.studies.study import Study, conduct
-from app.studies.study_files import StudyFiles, as_it_began
+from app.studies.study_files import StudyFiles, with_rule_of_journal
 
 NUDGE = 0.1  # of the search's variables, to see whether one changes the mesh
 
@@ -55,7 +55,7 @@ def run_fit(
 
 def fit(given: Case, job: Job) -> FitResult:
     """Fit the values, judge them, and show and write the results."""
-    request = FitRequest(as_it_began(given, job))
+    request = FitRequest(with_rule_of_journal(given, job))
     job.terminal.lines(request.describe())
     first = request.data.experiments[0].own(request.start)
     found = conduct(
@@ -76,7 +76,7 @@ def check_fit(given: Case, job: Job) -> None:
             columns = Columns(Discretisation(starting_case(case)[0], job.monitor).regions)
             check(case, job)
         except InputError as error:
-            raise InputError(experiment.saying(str(error))) from None
+            raise InputError(experiment.message(str(error))) from None
         request.data.refuse_unknown_names(experiment, columns.names, columns.timeless)
 
 
@@ -89,7 +89,7 @@ class _Fit:
         self._columns = list(dict.fromkeys(curve.column for curve in self.data.curves.values()))
         self.failure: Error | None = None  # it is raised once the rest has been written
 
-    def run(self) -> Found:
+    def run(self) -> Findings:
         """Find the values, and write and show them."""
         study, found = self.study, self._find(self._start())
         if study.files:
@@ -112,20 +112,20 @@ class _Fit:
             study.terminal.lines([("Resumed", f"after iteration {self.iterations}")])
         return start
 
-    def _find(self, start: dict[str, float]) -> Found:
+    def _find(self, start: dict[str, float]) -> Findings:
         study, data = self.study, self.data
         optimum, prediction = self.search.optimum(start), None
         if isinstance(data, Targets):
             plain = self.search.plain_runs(optimum.values)
-            report, self.failure = assessment.of_a_design(study, data, optimum, plain)
+            report, self.failure = assessment.assess_design(study, data, optimum, plain)
         else:
-            optimum, spread, intervals = assessment.with_intervals(study, self.search, optimum)
+            optimum, uncertainty, intervals = assessment.find_intervals(study, self.search, optimum)
             plain = self.search.plain_runs(optimum.values)
-            report = assessment.of_a_fit(study, data, optimum, spread, plain) | intervals
-            prediction = self._predict(optimum, spread, report)
+            report = assessment.assess_fit(study, data, optimum, uncertainty, plain) | intervals
+            prediction = self._predict(optimum, uncertainty, report)
         report |= {"prediction": prediction.timeless} if prediction else {}
         runs = {each.name: run for each, run in zip(data.experiments, plain, strict=True)}
-        return Found(
+        return Findings(
             report | {"warnings": list(study.warnings)},
             optimum.predicted,
             runs,
@@ -133,18 +133,20 @@ class _Fit:
             study.summary(plain[0].summary),
         )
 
-    def _predict(self, optimum: Optimum, spread: Uncertainty, report: Record) -> Prediction | None:
+    def _predict(
+        self, optimum: Optimum, uncertainty: Uncertainty, report: Record
+    ) -> Prediction | None:
         if not (experiment := self.request.prediction):
             return None
         if "profile" in report["interval_methods"].values():
             self.study.warn(
-                experiment.saying(
+                experiment.message(
                     "the model is far from linear in these values, so the band is only a guide. "
                     "It is widened to hold the curves at the ends of the profiles."
                 )
             )
         try:
-            return predict(experiment, optimum, spread, self._columns, self.study.warn)
+            return predict(experiment, optimum, uncertainty, self._columns, self.study.warn)
         except (InputError, SolveError) as error:
             self.failure = type(error)(f"The fit is done, but its prediction failed. {error}")
             return None
@@ -156,7 +158,7 @@ class _Fit:
         for each in self.request.with_the_prediction:
             if each.case.accuracy.tolerance:
                 others: Any = each.own(dict(zip(variables.names, numbers, strict=True)))
-                if names := reshaping(each.case, each.own(start), others):
+                if names := names_that_change_the_mesh(each.case, each.own(start), others):
                     raise InputError(
                         f"fit.vary.{names[0]} changes the mesh, and so does accuracy.tolerance. "
                         "Remove the tolerance: the fit still says if the mesh is too coarse."
@@ -168,7 +170,7 @@ class _Fit:
         text = f"{self.iterations}, rms {rms(residuals):.4g}, {spell_values(values, digits=5)}"
         self.progress.update(text, always=self.iterations == 1)
 
-    def _write(self, files: StudyFiles, found: Found) -> None:
+    def _write(self, files: StudyFiles, found: Findings) -> None:
         case = with_values(self.request.case, found.report["values"])
         files.write_text("fit.json", as_json(found.report))
         files.write_text("case.toml", as_toml(case, files.directory, "fitted"))

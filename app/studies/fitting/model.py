@@ -6,7 +6,7 @@ import numpy as np
 
 from app.base.arrays import Array, Mask
 from app.base.errors import Error, InputError, SolveError
-from app.studies.fitting.experiments import Experiment, Readings
+from app.studies.fitting.experiments import Experiment, Observables
 from app.studies.fitting.variables import Variables
 from app.studies.held_grid import HeldGrid
 from app.studies.runner import Task, TaskResult, spell_values
@@ -17,7 +17,7 @@ SHORTEST_SHIFT, LONGEST_SHIFT = 1e-9, 1e-2
 SHIFT_SLACK = 5  # a shift within this factor of the best is kept, and so its runs can be reused
 
 
-def required(
+def run_or_raise(
     team: Team, experiments: Sequence[Experiment], tasks: Sequence[Task]
 ) -> list[TaskResult]:
     """Do a task of each experiment, and raise if any fails."""
@@ -25,23 +25,23 @@ def required(
     for experiment, task, outcome in zip(experiments, tasks, outcomes, strict=True):
         if isinstance(outcome, Error):
             kind = InputError if isinstance(outcome, InputError) else SolveError
-            raise kind(experiment.saying(f"With {spell_values(task.values)}: {outcome}"))
+            raise kind(experiment.message(f"With {spell_values(task.values)}: {outcome}"))
         runs.append(outcome)
     return runs
 
 
-class Predictions:
-    """Predictions are the model's readings, from runs on one grid for each experiment."""
+class ForwardModel:
+    """ForwardModel are the model's readings, from runs on one grid for each experiment."""
 
     def __init__(
-        self, team: Team, readings: Readings, variables: Variables, grids: Sequence[HeldGrid]
+        self, team: Team, readings: Observables, variables: Variables, grids: Sequence[HeldGrid]
     ) -> None:
         self.team, self.readings, self.variables, self.grids = team, readings, variables, grids
         self.failure: str | None = None  # the latest
         self.shifts = np.full(len(variables.names), FIRST_SHIFT)
         self._known: dict[bytes, Array] = {}
 
-    def knowing(self, point: Array, readings: Array) -> "Predictions":
+    def remember(self, point: Array, readings: Array) -> "ForwardModel":
         """Take in the readings at a point, which then needs no run."""
         self._known[point.tobytes()] = readings
         return self
@@ -74,7 +74,7 @@ class Predictions:
         runs = []
         for experiment, outcome in zip(self.readings.experiments, outcomes, strict=True):
             if isinstance(outcome, Error):
-                self.failure = experiment.saying(str(outcome))
+                self.failure = experiment.message(str(outcome))
                 return np.full(len(self.readings), np.nan)
             runs.append(outcome)
         return self.readings.read(runs)

@@ -12,7 +12,7 @@ from app.pictures.labels import Labels, drawable, readable
 from app.pictures.spikes import cut_off_spikes
 from app.studies.fitting.measurements import Curve, Targets
 from app.studies.fitting.request import FitRequest
-from app.studies.fitting.result import Found
+from app.studies.fitting.result import Findings
 
 MOST_PANELS, MOST_PREDICTED = 24, 3
 CROWDED = 10  # on a linear axis, half of such points would lie in the first tenth
@@ -20,7 +20,7 @@ FLATTENING = 3  # a curve whose range is so many times that of the data
 _MARKS = {"fmt": "o", "markersize": 3.5, "color": "0.2", "elinewidth": 0.7}
 
 
-def draw_fit(request: FitRequest, found: Found) -> Any:
+def draw_fit(request: FitRequest, found: Findings) -> Any:
     """Return the figure of a fit, or that of a design."""
     data, is_a_design = request.data, isinstance(request.data, Targets)
     labels = Labels.of(request.case)

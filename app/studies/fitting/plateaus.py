@@ -34,7 +34,7 @@ def _least_decade(
     return on
 
 
-class Probe:
+class PlateauSearch:
     """A probe changes one value at a time, from a point at which the model has been run."""
 
     def __init__(self, misfit: Misfit, point: Array) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from app.base.arrays import Array, Record
 from app.case.load import stated
 from app.studies.fitting.experiments import Experiment
-from app.studies.fitting.model import Predictions, required
+from app.studies.fitting.model import ForwardModel, run_or_raise
 from app.studies.fitting.search import Optimum
 from app.studies.fitting.solver_error import WITHOUT_THE_MESH, solver_errors
 from app.studies.fitting.statistics import Uncertainty
@@ -28,7 +28,7 @@ class Prediction(NamedTuple):
     timeless: Record
 
 
-class _Everything:
+class _AllOutputs:
     """These readings are all that a run gives: its columns, events and peaks, where they exist."""
 
     def __init__(self, experiment: Experiment, plain: TaskResult) -> None:
@@ -69,7 +69,7 @@ class _Everything:
 def predict(
     experiment: Experiment,
     optimum: Optimum,
-    spread: Uncertainty,
+    uncertainty: Uncertainty,
     notable: Sequence[str],
     warn: Callable[[str], None],
 ) -> Prediction:
@@ -79,35 +79,37 @@ def predict(
     """
 
     def warn_here(text: str) -> None:
-        warn(experiment.saying(text))
+        warn(experiment.message(text))
 
     fitted, point = optimum.misfit.model, optimum.point
-    (plain,) = required(fitted.team, [experiment], [experiment.task(optimum.values, times=None)])
+    (plain,) = run_or_raise(
+        fitted.team, [experiment], [experiment.task(optimum.values, times=None)]
+    )
     for text in plain.summary["warnings"]:
         warn_here(text)
-    readings = _Everything(experiment, plain)
-    model = Predictions(fitted.team, readings, optimum.variables, [plain.grid])
+    readings = _AllOutputs(experiment, plain)
+    model = ForwardModel(fitted.team, readings, optimum.variables, [plain.grid])
     (centre,) = model.of_values([optimum.values])
     readings.exists, model.shifts = np.isfinite(centre), fitted.shifts.copy()
     centre = centre[readings.exists]
-    derivatives = model.knowing(point, centre).derivatives(point, central=True)
+    derivatives = model.remember(point, centre).derivatives(point, central=True)
     errors = solver_errors(model, point, [plain], warn)
     if "space" not in errors:
         warn_here(f"the bands {WITHOUT_THE_MESH}")
     of_solver = np.nan_to_num(sum((np.abs(error) for error, _ in errors.values()), 0 * centre))
-    halves = spread.half_widths(derivatives, readings.scales(centre)) + of_solver
+    halves = uncertainty.half_widths(derivatives, readings.scales(centre)) + of_solver
     missed = [name for name, time in plain.summary["events"].items() if time is None]
     judged = [*notable, *(name for name in readings.timeless if name not in missed)]
     for doubt in _doubts(readings, halves, of_solver, judged):
         warn_here(doubt)
-    far = np.array([centre, *model.at_each(spread.farthest)])
+    far = np.array([centre, *model.at_each(uncertainty.farthest)])
     low = np.minimum(centre - halves, np.fmin.reduce(far) - of_solver)
     high = np.maximum(centre + halves, np.fmax.reduce(far) + of_solver)
     return _named(readings, np.array([centre, low, high]), plain, warn_here)
 
 
 def _named(
-    readings: _Everything, bands: Array, plain: TaskResult, warn: Callable[[str], None]
+    readings: _AllOutputs, bands: Array, plain: TaskResult, warn: Callable[[str], None]
 ) -> Prediction:
     """The `bands` have a row for each of the SIDES. A column keeps its name against a band's."""
     (values, lows, highs), numbers = zip(*map(readings.apart, bands), strict=True)
@@ -127,7 +129,7 @@ def _named(
 
 
 def _doubts(
-    readings: _Everything, halves: Array, of_solver: Array, judged: Sequence[str]
+    readings: _AllOutputs, halves: Array, of_solver: Array, judged: Sequence[str]
 ) -> list[str]:
     """Return warnings of bands that have no end, or that are mostly the solver's error."""
     names = [*readings.columns, *readings.timeless]

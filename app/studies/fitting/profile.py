@@ -35,10 +35,19 @@ class Profiles:
     """`progress` hears the name of each value whose profile takes another point."""
 
     def __init__(
-        self, optimum: Optimum, spread: Uncertainty, progress: Callable[[str], None], final: bool
+        self,
+        optimum: Optimum,
+        uncertainty: Uncertainty,
+        progress: Callable[[str], None],
+        final: bool,
     ) -> None:
         """Unless it is `final`, the optimum gives way to any better point."""
-        self._optimum, self._spread, self._progress, self._final = optimum, spread, progress, final
+        self._optimum, self._uncertainty, self._progress, self._final = (
+            optimum,
+            uncertainty,
+            progress,
+            final,
+        )
         self._misfit, self._variables = optimum.misfit, optimum.variables
         self._least = self._misfit.of(optimum.predicted)
         self.doubts: list[str] = []
@@ -47,18 +56,18 @@ class Profiles:
 
     def intervals(self) -> tuple[Array, list[str]]:
         """Return each value's interval, and whether it is "linearised" or from the "profile"."""
-        ends = self._spread.intervals(self._variables, self._optimum.point)
+        ends = self._uncertainty.intervals(self._variables, self._optimum.point)
         methods = ["linearised"] * len(ends)
         reaches = np.column_stack([self._variables.point_of(side) for side in ends.T])
         reaches -= self._optimum.point[:, None]
-        for index in np.flatnonzero(np.isfinite(self._spread.errors)).tolist():
+        for index in np.flatnonzero(np.isfinite(self._uncertainty.errors)).tolist():
             if any(map(partial(self._is_poor, index), reaches[index], ends[index])):
                 ends[index] = [self._end(index, side) for side in (-1, 1)]
                 methods[index] = "profile"
         return ends, methods
 
     def _root(self, squares: float) -> float:
-        return float(np.sqrt(max(squares - self._least, 0) / self._spread.variance))
+        return float(np.sqrt(max(squares - self._least, 0) / self._uncertainty.variance))
 
     def _moved(self, point: Array, step: Array) -> Array:
         return np.asarray((point + step).clip(self._variables.low, self._variables.high))
@@ -66,7 +75,7 @@ class Profiles:
     def _is_poor(self, index: int, reach: float, end: float) -> bool:
         """One run tells. The other values are taken to make up for what they can, linearly."""
         optimum = self._optimum
-        step = np.clip(reach, -SCAN_REACH, SCAN_REACH) * self._spread.path(index)
+        step = np.clip(reach, -SCAN_REACH, SCAN_REACH) * self._uncertainty.path(index)
         if not np.abs(step).max() > STRAIGHT:
             return False
         residuals = self._misfit.residuals(self._moved(optimum.point, step))
@@ -74,7 +83,7 @@ class Profiles:
             return True
         others = np.delete(optimum.jacobian, index, axis=1)[:, np.delete(self._inside(), index)]
         residuals = residuals - others @ np.linalg.lstsq(others, residuals)[0]
-        miss = self._root(float(residuals @ residuals)) / self._spread.quantile - 1
+        miss = self._root(float(residuals @ residuals)) / self._uncertainty.quantile - 1
         is_a_bound = end in (self._variables.least[index], self._variables.greatest[index])
         return bool(miss > POOR or (miss < -POOR and not is_a_bound))
 
@@ -84,12 +93,16 @@ class Profiles:
 
     def _end(self, index: int, side: int) -> float:
         """Return where the profile reaches the quantile, or else the bound."""
-        variables, optimum, wanted = self._variables, self._optimum.point, self._spread.quantile
+        variables, optimum, wanted = (
+            self._variables,
+            self._optimum.point,
+            self._uncertainty.quantile,
+        )
         bound = (variables.high if side > 0 else variables.low)[index]
         farthest = min(abs(bound - optimum[index]), SCAN_REACH)
         inner, outer, point = (0.0, 0.0), (np.inf, np.inf), optimum  # a distance, and its root
-        distance = min(wanted * self._spread.errors[index], 1.0)
-        path = side * self._spread.path(index)
+        distance = min(wanted * self._uncertainty.errors[index], 1.0)
+        path = side * self._uncertainty.path(index)
         for _ in range(MOST_POINTS if farthest else 0):
             distance = min(distance, farthest)
             root, found = self._at(index, self._moved(point, (distance - inner[0]) * path))
@@ -125,7 +138,7 @@ class Profiles:
             except SolveError:  # the runs around it fail
                 return np.inf, guess
         squares = misfit.at(point)
-        if squares < self._least - LOWER * self._spread.variance and not self._final:
+        if squares < self._least - LOWER * self._uncertainty.variance and not self._final:
             raise BetterPointError(self._variables.values(point))
         return self._root(squares), point
 

@@ -74,10 +74,10 @@ class FitRequest:
             times = np.unique(np.concatenate([table.times for table in tables.values()])).tolist()
             if bare.case.time.is_steady:
                 raise InputError(
-                    bare.saying('time.end: a fit needs curves in time, and "steady" gives none.')
+                    bare.message('time.end: a fit needs curves in time, and "steady" gives none.')
                 )
-            experiment = replace(bare, case=self._lasting(bare, times[-1]), times=tuple(times))
-            self.notices += map(bare.saying, doubts_of_origins(bare.case, tables.values()))
+            experiment = replace(bare, case=self._extended(bare, times[-1]), times=tuple(times))
+            self.notices += map(bare.message, doubts_of_origins(bare.case, tables.values()))
             for column, table in tables.items():
                 curves.append(Curve(experiment, column, table.times, table.values, table.sd))
                 self.tables[experiment.label(column)] = table
@@ -93,19 +93,19 @@ class FitRequest:
             )
         return data
 
-    def _lasting(self, experiment: Experiment, last: float) -> Case:
+    def _extended(self, experiment: Experiment, last: float) -> Case:
         """Return the experiment's case, with an end that is no earlier than this time."""
         case = experiment.case
         if isinstance(case.time.grid, tuple):
             if last > case.time.end:
                 text = f"time.grid ends at {case.time.end:g}, and the data at {last:g}."
-                raise InputError(experiment.saying(text))
+                raise InputError(experiment.message(text))
             return case
         typed = stated(case, "time.end")
         has_end = typed is not None
         if has_end and last > case.time.end:
             text = f"time.end is raised from {case.time.end:g} to {last:g}, for the data."
-            self.notices.append(experiment.saying(text))
+            self.notices.append(experiment.message(text))
         asked = [*case.output.samples, *(case.output.times or ())]
         wanted = max(last, *asked, case.time.end if has_end else 0)
         if isinstance(typed, str):  # it may follow a fitted value, and must still reach the data
@@ -123,7 +123,7 @@ class FitRequest:
             events = {name: time for name, time in wanted.items() if name in case.output.events}
             last = BEYOND_AN_EVENT * max(events.values(), default=0)
             if last > 0 and events == wanted and stated(case, "time.end") is None:
-                experiment = replace(experiment, case=self._lasting(experiment, last))
+                experiment = replace(experiment, case=self._extended(experiment, last))
             for name, time in events.items():
                 if not 0 < time < (end := experiment.case.time.end):
                     raise InputError(
@@ -150,7 +150,7 @@ class FitRequest:
         if stated(case, "time.end") is not None or isinstance(case.time.grid, tuple):
             return experiment
         last = max(each.times[-1] for each in self.data.experiments)
-        return replace(experiment, case=self._lasting(experiment, last))
+        return replace(experiment, case=self._extended(experiment, last))
 
     def describe(self) -> Iterator[Line]:
         """Yield a line for each unknown, and for each curve or target."""

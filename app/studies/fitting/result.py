@@ -25,7 +25,7 @@ _WEIGHTS = {
 }
 
 
-class Found(NamedTuple):
+class Findings(NamedTuple):
     """This is all that a fit has found, as plain data that one rank can send to another."""
 
     report: Record  # as in fit.json
@@ -68,7 +68,7 @@ class FitResult(Displayed):
     _draw: Callable[[], Any] | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, request: FitRequest, found: Found) -> "FitResult":
+    def of(cls, request: FitRequest, found: Findings) -> "FitResult":
         """Return the result of a request."""
         report, residuals = found.report, request.data.measured - found.fitted
         return cls(
@@ -101,7 +101,7 @@ class FitResult(Displayed):
         return [*lines, *_lines(self.report)], self.warnings
 
 
-def _figure(request: FitRequest, found: Found) -> Any:
+def _figure(request: FitRequest, found: Findings) -> Any:
     from app.studies.fitting.picture import draw_fit  # Matplotlib is optional
 
     return draw_fit(request, found)
@@ -141,7 +141,7 @@ def _band(value: float | None, low: float | None, high: float | None) -> str:
     return f"{value:.5g}, within {low:.5g} to {high:.5g} at 95 %"
 
 
-def show(study: Study, found: Found, columns: list[str]) -> None:
+def show(study: Study, found: Findings, columns: list[str]) -> None:
     """Print the values, and the last predictions of these columns."""
     report, names = found.report, list(found.report["values"])
     if "target" in report:

@@ -13,8 +13,8 @@ from app.base.errors import SolveError
 from app.studies.fitting.descent import Descent, Misfit
 from app.studies.fitting.experiments import Experiment
 from app.studies.fitting.measurements import Measurements
-from app.studies.fitting.model import Predictions, required
-from app.studies.fitting.plateaus import FLAT, Probe
+from app.studies.fitting.model import ForwardModel, run_or_raise
+from app.studies.fitting.plateaus import FLAT, PlateauSearch
 from app.studies.fitting.statistics import leverages
 from app.studies.fitting.variables import Variables
 from app.studies.runner import Task, TaskResult
@@ -96,7 +96,7 @@ class Search:
         model, count = misfit.model, len(self.data)
         derivatives = model.derivatives(point, central=True)
         for _ in range(MOST_RESTARTS):
-            before, (share, length) = misfit.at(point), misfit.promise(point, derivatives)
+            before, (share, length) = misfit.at(point), misfit.predicted_gain(point, derivatives)
             if count * share < PROMISING or length < NEGLIGIBLE_STEP:
                 break
             found, derivatives, converged = self._descend(misfit, point, FINEST_GAIN, central=True)
@@ -111,7 +111,7 @@ class Search:
         return self._runs([experiment.task(values, times=None) for experiment in experiments])
 
     def _runs(self, tasks: list[Task]) -> list[TaskResult]:
-        runs = required(self.team, self.data.experiments, tasks)
+        runs = run_or_raise(self.team, self.data.experiments, tasks)
         for experiment, run in zip(self.data.experiments, runs, strict=True):
             self.data.refuse_unknown_names(experiment, [*run.series], [*run.timeless])
         return runs
@@ -120,8 +120,8 @@ class Search:
         """Let runs with these values choose the grids."""
         experiments = self.data.experiments
         runs = self._runs([e.task(values, settings=self._settings(e, rough)) for e in experiments])
-        model = Predictions(self.team, self.data, self.variables, [run.grid for run in runs])
-        model.knowing(self.variables.point(values), self.data.read(runs))
+        model = ForwardModel(self.team, self.data, self.variables, [run.grid for run in runs])
+        model.remember(self.variables.point(values), self.data.read(runs))
         return Misfit(model, self.data.measured, noise)
 
     def _settings(self, experiment: Experiment, rough: bool) -> Record:
@@ -137,19 +137,19 @@ class Search:
         return settings
 
     def _descend(self, misfit: Misfit, start: Array, gain: float, central: bool = False) -> Descent:
-        def hear(point: Array) -> None:
+        def on_gain(point: Array) -> None:
             residuals = misfit.residuals(point) * misfit.noise
             self.report(misfit.model.variables.values(point), residuals)
 
         self._require_finite(misfit, start)
-        return misfit.descend(start, gain, hear, central=central)
+        return misfit.descend(start, gain, on_gain, central=central)
 
     def _require_finite(self, misfit: Misfit, point: Array) -> None:
         if misfit.at(point) == np.inf:
             cause = misfit.model.failure or self.data.first_gap(misfit.model.at(point))
             raise SolveError(f"The fit cannot start from these values. {cause}")
 
-    def _resize(self, model: Predictions, reached: Descent) -> bool:
+    def _resize(self, model: ForwardModel, reached: Descent) -> bool:
         """Shrink each variable whose value, and a change that is felt, prove far smaller."""
         variables, (point, derivatives, _) = model.variables, reached
         with np.errstate(divide="ignore"):
@@ -194,10 +194,10 @@ class Search:
     def _descend_from_plateaus(self, misfit: Misfit, point: Array) -> tuple[Misfit, Array]:
         """Descend, and go on from the edge of any plateau on which that leaves a value."""
         for _ in range(1 + MOST_RESTARTS):
-            numbers, probe = self.variables.numbers(point), Probe(misfit, point)
+            numbers, plateaus = self.variables.numbers(point), PlateauSearch(misfit, point)
             sizes = self.variables.sizes.copy()
             for index in np.flatnonzero(numbers == 0).tolist():
-                sizes[index] = probe.size_from_zero(index)
+                sizes[index] = plateaus.size_from_zero(index)
             misfit, point = self._in_sizes(misfit, point, sizes)
             reached = self._descend(misfit, point, ROUGH_GAIN)
             if self._resize(misfit.model, reached):
@@ -218,15 +218,15 @@ class Search:
             return misfit, point
         self.variables = old.variables.resized(sizes)
         moved = self.variables.point_of(old.variables.numbers(point))
-        model = Predictions(self.team, self.data, self.variables, old.grids)
-        return replace(misfit, model=model.knowing(moved, old.at(point))), moved
+        model = ForwardModel(self.team, self.data, self.variables, old.grids)
+        return replace(misfit, model=model.remember(moved, old.at(point))), moved
 
     def _better_edge(self, misfit: Misfit, point: Array, derivatives: Array) -> Array | None:
         """Return values that fit better, if one of these lies on a plateau."""
-        probe, numbers = Probe(misfit, point), self.variables.numbers(point)
+        plateaus, numbers = PlateauSearch(misfit, point), self.variables.numbers(point)
         rates = misfit.model.rates(misfit.model.at(point), derivatives)
         for index in np.flatnonzero(rates < FLAT).tolist():
-            edges = probe.edges(index)
+            edges = plateaus.edges(index)
             squares, edge = min(edges, key=lambda edge: edge[0], default=(np.inf, numbers))
             if squares < misfit.at(point):
                 return edge

@@ -9,7 +9,7 @@ from app.case.load import with_values
 from app.case.schema import Case
 from app.stepping.radau.stepper import OF_A_COMPANION
 from app.studies.fitting.experiments import Experiment
-from app.studies.fitting.model import Predictions
+from app.studies.fitting.model import ForwardModel
 from app.studies.held_grid import HeldGrid
 from app.studies.runner import Task, TaskResult, Values
 
@@ -19,7 +19,7 @@ WITHOUT_THE_MESH = "leave out the error of the mesh. Count it with accuracy.esti
 
 
 def solver_errors(
-    model: Predictions, point: Array, plain: Sequence[TaskResult], warn: Callable[[str], None]
+    model: ForwardModel, point: Array, plain: Sequence[TaskResult], warn: Callable[[str], None]
 ) -> dict[str, tuple[Array, str]]:
     """Return the error, and how to lower it, for "time" and for "space".
 

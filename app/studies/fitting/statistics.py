@@ -12,7 +12,7 @@ from app.studies.fitting.variables import Variables
 CONFIDENCE = 0.95
 # Differences give derivatives to about this share, so a weaker direction cannot be told from none.
 RESOLUTION = 1e-4
-IDLE = 1e-6  # of a curve's size: a smaller response to a step of 1 in a variable is round-off
+INSENSITIVE = 1e-6  # of a curve's size: less response to a step of 1 in a variable is round-off
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Uncertainty:
         It is infinite for one that changes along a direction which the data leave open.
         """
         moves, parts = np.abs(derivatives @ self.open), np.abs(derivatives) @ np.abs(self.open)
-        is_open = moves > np.maximum(np.sqrt(RESOLUTION) * parts, IDLE * scales[:, None])
+        is_open = moves > np.maximum(np.sqrt(RESOLUTION) * parts, INSENSITIVE * scales[:, None])
         halves = self.quantile * np.linalg.norm(derivatives @ self.factor, axis=1)
         return np.where(is_open.any(axis=1), np.inf, halves)
 
@@ -52,25 +52,27 @@ class Uncertainty:
         return np.clip(ends, variables.least[:, None], variables.greatest[:, None])
 
 
-def uncertainty(jacobian: Array, residuals: Array, known_noise: bool, idle: Mask) -> Uncertainty:
+def linearised_uncertainty(
+    jacobian: Array, residuals: Array, known_noise: bool, insensitive: Mask
+) -> Uncertainty:
     """Return the uncertainty that the weighted Jacobian and the weighted residuals give.
 
-    Known noise is raised to the residuals' scatter, never lowered. `idle` marks the variables to
-    which the model does not respond.
+    Known noise is raised to the residuals' scatter, never lowered. `insensitive` marks the
+    variables to which the model does not respond.
     """
     freedom = len(residuals) - jacobian.shape[1]
     variance = float(residuals @ residuals) / (freedom or 1)
     trusted = known_noise and variance <= 1
     variance = 1.0 if trusted else variance
-    lengths = np.where(idle, np.inf, np.linalg.norm(jacobian, axis=0))
+    lengths = np.where(insensitive, np.inf, np.linalg.norm(jacobian, axis=0))
     left, strengths, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
     resolved = strengths > RESOLUTION
     directions = right.T / np.maximum(strengths, RESOLUTION**2)
     unit_covariance = directions @ directions.T
     inflation = np.sqrt(np.diag(unit_covariance))
-    free = idle | (np.abs(right[~resolved]) > np.sqrt(RESOLUTION)).any(axis=0)
+    free = insensitive | (np.abs(right[~resolved]) > np.sqrt(RESOLUTION)).any(axis=0)
     factor = np.sqrt(variance) * directions[:, resolved] / lengths[:, None]
-    unsettled = right[~resolved].T / np.where(idle, 1, lengths)[:, None]
+    unsettled = right[~resolved].T / np.where(insensitive, 1, lengths)[:, None]
     tail = (1 + CONFIDENCE) / 2
     return Uncertainty(
         errors=np.where(free, np.inf, np.linalg.norm(factor, axis=1)),
