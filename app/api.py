@@ -129,6 +129,7 @@ def _comm_and_domain(
     facet_tags: MeshTags | None,
     comm: MPI.Comm | None,
 ) -> tuple[MPI.Comm, Domain | None]:
+    """Check where a caller wants the run, and return its ranks and any mesh of the caller's."""
     if mesh is None and (cell_tags is not None or facet_tags is not None):
         raise InputError("cell_tags and facet_tags need the mesh that they belong to.")
     if mesh is not None and comm is not None and comm.Compare(mesh.comm) > MPI.CONGRUENT:

@@ -16,12 +16,12 @@ from meshes.fingerprint import alike, fingerprint
 
 
 class Adaptation:
-    """An adaptation starts, or goes on, at its `level`."""
+    """An adaptation searches for a mesh and steps, from the mesh in `level` on."""
 
     def __init__(
         self, case: Case, job: Job, domain: Domain, built_in: bool, resumed: Container | None
     ) -> None:
-        """`domain` is the case's own mesh."""
+        """Start from `domain`, the case's own mesh, or from the mesh that a checkpoint has."""
         self.case, self.terminal, self.first_mesh = case, job.terminal, fingerprint(domain)
         self.stored: Record | None = resumed.record["adapted"] if resumed else None
         if resumed and self.stored:

@@ -110,7 +110,7 @@ def launch(
 
 
 def _parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
-    """Help and usage come from rank 0 alone, and the others wait so as not to cut it off."""
+    """Return the options. Rank 0 alone prints help, and the others wait not to cut it off."""
     if environment.is_first_rank():
         return parser.parse_args()
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
@@ -122,6 +122,7 @@ def _parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
 
 
 def _fail(comm: Any, error: BaseException) -> NoReturn:
+    """Print the error once and exit. If other ranks do not fail in time too, abort them."""
     status, message = _status_and_message(error)
     request = comm.Ibarrier()
     deadline = time.monotonic() + PATIENCE + GRACE * min(comm.rank, MOST_TURNS)
@@ -147,7 +148,7 @@ def _fail(comm: Any, error: BaseException) -> NoReturn:
 
 
 def _remove_temporary_cache() -> None:
-    """Ranks that fail leave without Python's own clearing up."""
+    """Remove any temporary compiled forms, as ranks that fail skip Python's clearing up."""
     if compiler := sys.modules.get("forms.compile"):
         compiler.remove_temporary_cache()
 

@@ -10,7 +10,7 @@ MOST_LINES, MOST_WARNINGS, LONGEST = 16, 8, 400  # the last in characters of a l
 
 
 class Displayed(ABC):
-    """A result shows a few lines, and its warnings."""
+    """This base shows a result as a few lines and its warnings, in text or in HTML."""
 
     @abstractmethod
     def _shown(self) -> tuple[list[Line], list[str]]:

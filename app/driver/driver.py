@@ -33,7 +33,7 @@ from meshes.domain import Domain
 
 
 class Outcome(NamedTuple):
-    """An outcome's `shortfall` is to be raised, once the rest has been put to use."""
+    """An outcome is what came of a run. Raise its `shortfall` once the rest has been used."""
 
     run: Run
     summary: Record
@@ -49,7 +49,10 @@ def drive(
     estimates_if_small: bool = False,
     keeps_its_past: bool = False,
 ) -> Outcome:
-    """Take a case to its end. `estimates_if_small` is what accuracy.estimate = "auto" means."""
+    """Take a case to its end, and say what came of it.
+
+    With `estimates_if_small`, accuracy.estimate = "auto" estimates the errors of a small run.
+    """
     with job.claimed():
         driver = Driver(case, job, domain, keeps_its_past=keeps_its_past)
         wanted = case.accuracy.estimate
@@ -116,6 +119,7 @@ class Driver(SystemDriver[Run]):
             self._set_up(on, warn)
 
     def _set_up(self, domain: Domain | None, warn: Callable[[str], None]) -> None:
+        """Make the mesh and the run, from the start or from a checkpoint."""
         case, self._notices = starting_case(self._given)
         if resumed := self._find_checkpoint(of_a_form=False):
             case = with_rule_of(resumed.record["problem"], case)
@@ -152,6 +156,7 @@ class Driver(SystemDriver[Run]):
         self._forget_estimates()
 
     def _adapt(self, adaptation: Adaptation) -> Record:
+        """Take the run that meets the tolerance, and return what a checkpoint keeps of that."""
         with self._trial_passes():
             self.choice, run = adaptation.choose(self.run)
         if self._resumed and run is not self.run:

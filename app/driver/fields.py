@@ -26,10 +26,11 @@ from meshes.sampling import Sampler, cells_of, nodal_values
 if TYPE_CHECKING:
     from app.files.frames import Frames
 
-SAME_FRAME = 1e-6  # of its time: one that was typed with six digits means it
+SAME_FRAME = 1e-6  # of a frame's time, so that six digits are enough to ask for it
 
 
 def _as_time(given: Any, end: float) -> float:
+    """Return a caller's t as a time within the run, or refuse it. None means the end."""
     try:
         time = end if given is None or given == end else float(given)
     except (TypeError, ValueError):
@@ -42,7 +43,7 @@ def _as_time(given: Any, end: float) -> float:
 
 
 class Fields(ABC):
-    """These are the fields of a run. A time of None means its end."""
+    """Fields give the u of a run at some time. A time of None means its end."""
 
     _sampler: Sampler | None = None
 
@@ -87,7 +88,7 @@ def _as_points(given: Any, axes: int) -> tuple[Array, tuple[int, ...]]:
 
 
 class KeptFields(Fields):
-    """These are known at any time, from the method's own interpolant. All ranks ask together."""
+    """Kept fields give u at any time, from the method's interpolant. All ranks ask together."""
 
     def __init__(self, past: Past, lasting: Lasting) -> None:
         self._past, self._lasting = past, lasting
@@ -106,7 +107,7 @@ class KeptFields(Fields):
 
 
 class StoredFields(Fields):
-    """These are known at the frames, and linear between the nodes. Each rank has them whole."""
+    """Stored fields give u at the frames, linear between nodes. Each rank has them whole."""
 
     def __init__(self, directory: Path, is_steady: bool) -> None:
         self._directory, self._is_steady = directory, is_steady
@@ -136,7 +137,7 @@ class StoredFields(Fields):
 
     @override
     def function(self, time: float | None) -> fem.Function:
-        """The fields of a form become the components of one function."""
+        """Return u at a frame. The fields of a form become the components of one function."""
         from app.files.frames import fields_in
 
         own, columns = self._mesh, []

@@ -40,7 +40,10 @@ class FormDriver(SystemDriver[FormRun]):
         self.terminal.lines(self._describe_problem())
 
     def _resume(self, found: Container) -> None:
-        """u₀ is the checkpoint's. The caller's u may hold that, or where the run stood."""
+        """Take the run up from a checkpoint, unless that is of another problem.
+
+        u₀ is the checkpoint's. The caller's u may hold that, or where the run stood.
+        """
         u, record, case = self._problem.u, found.record, self._case
         order = order_of(self._domain, u.function_space)
         if found.unknowns != order.total or not alike(record["mesh"], fingerprint(self._domain)):
@@ -57,6 +60,7 @@ class FormDriver(SystemDriver[FormRun]):
             raise checkpoint.another_problem(found, ["u had other values at t = 0"])
 
     def _agree(self, first: Array, second: Array) -> bool:
+        """Tell whether two vectors are the same in each field, beside that field's size."""
         comm = self.job.comm
         return all(
             greatest(comm, np.abs(own * (first - second)))

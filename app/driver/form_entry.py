@@ -136,6 +136,7 @@ def _jumps(given: Any, end: float) -> list[float]:
 
 @contextmanager
 def _in_the_callers_terms() -> Iterator[None]:
+    """Reword errors, so that they name arguments and not the keys of a case."""
     try:
         yield
     except Error as error:
@@ -145,7 +146,7 @@ def _in_the_callers_terms() -> Iterator[None]:
 
 @contextmanager
 def _restored_on_failure(problem: checks.FormProblem) -> Iterator[None]:
-    """The run works in the caller's u and time, which must not be left at some iterate."""
+    """Put the caller's u and time back if the run fails, since it works in them."""
     views = [problem.u.x.array, *([] if problem.time is None else [problem.time.value])]
     kept = list(map(np.copy, views))
     try:

@@ -16,7 +16,10 @@ from app.runtime.terminal import Terminal
 
 @dataclass(frozen=True)
 class Job:
-    """A job without a directory writes nothing, and one without a terminal says nothing."""
+    """A job has the ranks, the directory and the terminal of one command or call.
+
+    Without a directory it writes nothing, and without a terminal it says nothing.
+    """
 
     monitor: Monitor
     directory: Path | None = None
@@ -47,7 +50,7 @@ class Job:
 
     @property
     def comm(self) -> MPI.Comm:
-        """The ranks of this communicator do the job."""
+        """Return the communicator of the ranks that do the job."""
         return self.monitor.comm
 
     def claimed(self) -> AbstractContextManager[None]:

@@ -74,6 +74,7 @@ def _work(summary: Record) -> Iterator[Line]:
 
 
 def _of_a_form(summary: Record) -> Iterator[Line]:
+    """Yield the last values of a form's run, and what their errors cover."""
     final, errors = summary["final"] | summary["final"]["quantities"], summary["final_errors"]
     texts = [
         f"{name} {with_error(final[name], error)}"
@@ -123,6 +124,7 @@ def _under(label: str, texts: list[str]) -> Iterator[Line]:
 
 
 def _errors(summary: Record, has_random_data: bool) -> Iterator[Line]:
+    """Yield what is known of the error of u, and whether a tolerance is met."""
     if true := summary["errors"]:
         yield "Greatest error", f"{true['l2']:.3e} in L², {true['gradient']:.3e} in the gradient"
     time, space = summary["time_error_estimate"], summary["space_error_estimate"]

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class BaseResult(Displayed):
-    """These methods serve every run. Under MPI, all ranks must call those that need the field."""
+    """This base reads and draws a run. Under MPI, all ranks must ask for a field together."""
 
     series: dict[str, Array]
     samples: dict[str, Array]
@@ -151,12 +151,12 @@ class StoredResult(BaseResult):
 
     @cached_property
     def u(self) -> Function:
-        """This is the field in the last frame."""
+        """Return the field in the last frame."""
         return self.field()
 
     @property
     def times(self) -> list[float]:
-        """These are the times of the frames."""
+        """Return the times of the frames."""
         return self._fields.frames(None, None)[0].times if has_frames(self.directory) else []
 
     @override

@@ -28,12 +28,15 @@ FLUSH_PAUSE = 0.5  # seconds by which series.csv may lag behind the run
 
 
 class SystemDriver[R: SystemRun]:
-    """The drivers of a case and of a form differ in how they set their `run` up, and sum it up."""
+    """This base takes the steps of a `run`, and keeps its files and its checkpoint.
+
+    The drivers of a case and of a form differ in how they set the run up, and sum it up.
+    """
 
     run: R
 
     def __init__(self, job: Job, keeps_its_past: bool) -> None:
-        """Only a driver that keeps its past can give `fields` after the steps."""
+        """Start without a run. A driver that keeps its past gives `fields` after the steps."""
         self.job, self.terminal = job, job.terminal
         self._results: Results | None = None
         self._flushed = self._saved = 0.0  # on the monitor's clock
@@ -44,6 +47,7 @@ class SystemDriver[R: SystemRun]:
         self._past: Past | None = None
 
     def _find_checkpoint(self, of_a_form: bool) -> Container | None:
+        """Check the directory, and return its checkpoint if the job is to resume from one."""
         comm, directory = self.job.comm, self.job.directory
         if directory is None:
             return None
@@ -60,7 +64,7 @@ class SystemDriver[R: SystemRun]:
         return found
 
     def _go_on_from(self, found: Container | None) -> Container | None:
-        """Return the checkpoint, unless it holds no step."""
+        """Resume from this checkpoint and return it. If it holds no step, warn instead."""
         self._resumed = found if found and found.record["stepper"]["state"]["number"] else None
         if self.job.resume and self.job.directory and not self._resumed:
             self.terminal.warn(
@@ -88,7 +92,7 @@ class SystemDriver[R: SystemRun]:
                 self._results.open(self._resumed)
 
     def _forget_estimates(self) -> None:
-        """Remove those of a shorter run, if steps are still to come."""
+        """Remove the estimates of a shorter run, if steps are still to come."""
         assert self.run.plan
         if self._results and self.run.stepper.state.number < len(self.run.plan.grid):
             self._results.write_estimates(None)
@@ -121,7 +125,7 @@ class SystemDriver[R: SystemRun]:
         return KeptFields(self._past, self.run.lasting())
 
     def _next(self, blocks: Iterator[Block]) -> Block | None:
-        """A step that fails leaves the state before it whole, and that is worth keeping."""
+        """Return the next block, if there is one. If it fails, save the state before it."""
         try:
             with self.job.monitor.calling(self._write_if_due):
                 return next(blocks, None)
@@ -131,7 +135,10 @@ class SystemDriver[R: SystemRun]:
             raise
 
     def _write_if_due(self) -> None:
-        """The ranks have just agreed on the time, between two blocks."""
+        """Write a checkpoint or the series, if it is time to.
+
+        The monitor calls this between two blocks, when the ranks have just agreed on its clock.
+        """
         monitor, results, latest = self.job.monitor, self._results, self._latest
         if not (results and latest):
             return
@@ -178,7 +185,10 @@ class SystemDriver[R: SystemRun]:
             raise
 
     def _record_failure(self, error: Exception) -> None:
-        """Our own errors reach all ranks. Any other may have struck this rank alone."""
+        """Write the error into summary.json.
+
+        Our own errors reach all ranks. Any other may have struck this rank alone.
+        """
         comm, directory, shared = self.job.comm, self.job.directory, isinstance(error, Error)
         peak_mb = peak_megabytes(comm) if shared else None
         if shared:

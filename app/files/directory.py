@@ -102,7 +102,7 @@ def describe_files(directory: Path, names: Iterable[str]) -> Line:
 
 
 def _keep_runnable(case: Path, old_directory: Path) -> None:
-    """It names its input files as seen from its own folder. One that a user has spoilt stays."""
+    """Rewrite a moved case's paths for its new folder. One that cannot be read stays as it is."""
     with suppress(ValueError, TypeError, AttributeError):
         text = case.read_text(encoding="utf-8")
         replace_text(case, moved_toml(text, old_directory, case.parent))

@@ -49,12 +49,12 @@ class Frames:
 
     @cached_property
     def shows_a_length(self) -> bool:
-        """In 1D a vector keeps its sign instead."""
+        """Tell whether the field is a vector that is shown by its length. In 1D it is not."""
         return bool(self.points[:, 1:].any()) and self.read(0).ndim > 1
 
     @property
     def axes(self) -> int:
-        """The points lie in the space of the first so many axes."""
+        """Return how many axes, from x on, are needed to hold the points."""
         return int(np.flatnonzero(self.points.any(axis=0))[-1]) + 1
 
     def in_basix_order(self) -> tuple[str, Indices]:

@@ -56,7 +56,7 @@ class Results:
     def __init__(
         self, directory: Path, run: SystemRun, kept: Record, vectors: Sequence[Array] = ()
     ) -> None:
-        """A checkpoint holds what is `kept`, and these vectors, beside the run's state."""
+        """Write nothing yet. Checkpoints will hold `kept` and the vectors, beside the state."""
         self.directory, self.run, self.comm = directory, run, run.comm
         self._kept = kept
         self._vectors = vectors
@@ -83,7 +83,7 @@ class Results:
 
     @property
     def coming_frames(self) -> list[float]:
-        """These are the times of the frames that are still to be written, in order."""
+        """Return the times of the frames that are still to be written, in order."""
         return self._pending[::-1]
 
     def record(self, steps: Block) -> None:

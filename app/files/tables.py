@@ -47,7 +47,7 @@ def as_text_cell(name: str) -> str:
 
 
 def _header(columns: list[str]) -> str:
-    """Quoted also where a spreadsheet of another locale would cut a name in two."""
+    """Return a header, quoted also where a spreadsheet of another locale would cut a name."""
     plain = map(on_one_line, columns)
     quoted = ['"' + n.replace('"', '""') + '"' if set(n) & set(',;"\t') else n for n in plain]
     return ",".join(quoted) + "\n"

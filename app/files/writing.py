@@ -60,7 +60,10 @@ def write_at(path: Path, offset: int, data: Any, sync: bool = False) -> None:
 
 
 def _lock_range(file: BinaryIO, offset: int, size: int) -> bool:
-    """It never waits: ranks' ranges do not overlap, and a viewer may hold its lock for hours."""
+    """Try to lock these bytes, and tell whether that worked.
+
+    It never waits: ranks' ranges do not overlap, and a viewer may hold its lock for hours.
+    """
     try:
         fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, size, offset)
     except OSError:

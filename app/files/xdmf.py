@@ -39,7 +39,7 @@ type _Layouts = dict[str, tuple[tuple[int, ...], Any]]  # each whole array's sha
 
 
 class _Share(NamedTuple):
-    """This rank's rows of an array, where they start, and how many all ranks have."""
+    """A share has this rank's rows of an array, where they start, and all ranks' count."""
 
     rows: Indices
     start: int
@@ -75,6 +75,7 @@ class XdmfWriter:
                 replace_text(self.xml, self._text + _FOOT)
 
     def _lay_out(self, mesh: _Layouts, frames: int) -> dict[str, int]:
+        """Make room in the HDF5 file for so many frames, and return each array's offset."""
         shapes = {f"mesh/{name}": layout for name, layout in mesh.items()}
         for group, (_, shape) in self._fields.items():
             shapes |= {f"{group}/{n}": ((self.order.total, *shape), _REAL) for n in range(frames)}
@@ -101,11 +102,13 @@ class XdmfWriter:
             raise InputError(f"{self.h5} is missing or damaged: its frames are lost.") from None
 
     def _put(self, name: str, rows: Any, start: int) -> None:
+        """Write this rank's rows into an array of the HDF5 file, from the row `start` on."""
         width = rows.itemsize * int(np.prod(rows.shape[1:]))
         with writing(self.comm, self.h5):
             write_at(self.h5, self.offsets[name] + start * width, np.ascontiguousarray(rows))
 
     def _entry(self, number: int) -> str:
+        """Return the XML of one frame."""
         lines = ['<Grid Name="u" GridType="Uniform">', f'<Time Value="{self.times[number]!r}"/>']
         lines += self._mesh[:2]
         for group, (name, shape) in self._fields.items():
@@ -177,7 +180,7 @@ def _item(name: str, shape: tuple[int, ...], dtype: Any) -> str:
 
 
 def _mesh_lines(kind: str, mesh: _Layouts) -> list[str]:
-    """The topology, the geometry, and perhaps the regions."""
+    """Return the XML of the topology, of the geometry, and of any regions."""
     items = {name: _item(f"mesh/{name}", *layout) for name, layout in mesh.items()}
     cells, corners = mesh["cells"][0]
     lines = [
@@ -192,7 +195,10 @@ def _mesh_lines(kind: str, mesh: _Layouts) -> list[str]:
 
 
 def _picture_mesh(nodes: Unknowns, unknowns: Ordering) -> dict[str, _Share]:
-    """Cells of degree p are cut into p^d linear ones, so the values are right at every node."""
+    """Return this rank's points, cells and regions, in the file's order.
+
+    Cells of degree p are cut into p^d linear ones, so the values are right at every node.
+    """
     domain, degree = nodes.domain, nodes.degree
     pattern = reference.node_numbers(reference.children(domain.kind, degree), domain.kind, degree)
     dofs = nodes.space.dofmap.list[: len(domain.serial)][:, pattern]
@@ -214,7 +220,7 @@ def _picture_mesh(nodes: Unknowns, unknowns: Ordering) -> dict[str, _Share]:
 
 
 def _orient(dofs: Indices, x: reference.Points, domain: Domain) -> None:
-    """VTK's volumes have a sign, so mirror the cells that are left-handed."""
+    """Mirror the cells that are left-handed, in place, since VTK's volumes have a sign."""
     dimension, simplex = domain.mesh.topology.dim, domain.kind in reference.SIMPLICES
     if dimension == 1 or dimension < domain.mesh.geometry.dim:
         return
@@ -230,14 +236,14 @@ def _orient(dofs: Indices, x: reference.Points, domain: Domain) -> None:
 
 
 def _region_codes(domain: Domain) -> dict[str, int]:
-    """The number that stands for each region: its own, or else its place in the list."""
+    """Return the number that stands for each region: its own, or else its place in the list."""
     regions = domain.names.regions
     own = all(region.number is not None for region in regions)
     return {r.name: (r.number or 0) if own else place for place, r in enumerate(regions, 1)}
 
 
 def _region_numbers(domain: Domain) -> Indices:
-    """Where regions overlap, the one with the fewest parts shows."""
+    """Return each cell's region. Where regions overlap, the one with the fewest parts shows."""
     codes, numbers = _region_codes(domain), np.zeros(len(domain.serial), dtype="<i4")
     for region in sorted(domain.names.regions, key=lambda region: -len(region.marks)):
         numbers[domain.cells(region.marks)] = codes[region.name]

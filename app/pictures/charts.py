@@ -57,7 +57,7 @@ class Chart:
 
     @property
     def time(self) -> Array:
-        """These are the times of the rows, in the case's own unit."""
+        """Return the times of the rows, in the case's own unit."""
         return self.series["time"]
 
     def figure(self, columns: Sequence[str] | None = None) -> Any:
@@ -88,8 +88,8 @@ class Chart:
         return finished(figure)
 
     @cached_property
-    def _shown(self) -> TimeAxis:
-        """Logarithmic time has no dates."""
+    def _time_axis(self) -> TimeAxis:
+        """Return the axis of time, which has no dates if it is logarithmic."""
         labels = replace(self.labels, calendar=None) if self._first_time else self.labels
         return labels.time_axis(self.time[-1])
 
@@ -104,15 +104,15 @@ class Chart:
             sign = -1 if log_value and values[-1] < 0 else 1
             label = panel.legend[column] if sign > 0 else f"−{panel.legend[column] or 'value'}"
             style = _DASHES[number % len(_DASHES)]
-            (line,) = axes.plot(self._shown(self.time), sign * values, style, label=label)
+            (line,) = axes.plot(self._time_axis(self.time), sign * values, style, label=label)
             if self._draw_errors(axes, column, sign, line.get_color()):
                 notes = ["bars: estimated error"]
         axes.set(ylabel=panel.title)
         powers_of_ten(axes)
-        self._shown.label(axes)
+        self._time_axis.label(axes)
         if since:
             axes.set_xscale("log", nonpositive="mask")
-            axes.set_xlim(self._shown(since), self._shown(1.3 * self.time[-1]))
+            axes.set_xlim(self._time_axis(since), self._time_axis(1.3 * self.time[-1]))
         if log_value:
             _scale_values(axes, self.time, np.abs(curves), since)
         elif cut_off_spikes(axes, self.time, curves, since):
@@ -125,7 +125,11 @@ class Chart:
             axes.legend(fontsize="small", title=more)
 
     def _log_values(self, curves: Array, errors: bool) -> bool:
-        """If all curves have tails, in what is shown of them. Those that stay at 0 have no say."""
+        """Tell whether a panel's values get a logarithmic axis.
+
+        By default errors do, and so do curves that all have tails in what is shown of them. Those
+        that stay at 0 have no say.
+        """
         shown = (self.time > 0) & (self.time >= self._first_time)
         alive = [values for values in curves[:, shown] if np.nan_to_num(values).any()]
         if not alive or self.value_scale != "auto":
@@ -141,7 +145,11 @@ class Chart:
         return [v for name, v in self.series.items() if self.labels.output(name).kind in kinds]
 
     def _log_time(self) -> bool:
-        """If u falls like a power, in its norm or at a probe, or the samples span decades."""
+        """Tell whether time gets a logarithmic axis.
+
+        By default it does if u falls like a power, in its norm or at a probe, or if the samples
+        span decades.
+        """
         if self.time_scale != "auto" or self.labels.time_axis(self.time[-1]).has_dates:
             return self.time_scale == "log"
         sampled = [time for time in self.marks.samples.get("time", ()) if time > 0]
@@ -150,7 +158,7 @@ class Chart:
 
     @cached_property
     def _first_time(self) -> float:
-        """Of a logarithmic axis, which holds all samples and events. For a linear one, 0."""
+        """Return where logarithmic time begins, before all samples and events; or else 0."""
         end = self.time[-1]
         if end <= 0 or not self._log_time():
             return 0.0
@@ -161,6 +169,7 @@ class Chart:
         return float(min(max(wanted, self.time[self.time > 0][0]), end / 10))
 
     def _draw_errors(self, axes: Any, column: str, sign: int, colour: str) -> bool:
+        """Draw a column's estimated errors as bars, and tell whether it has any."""
         estimates, samples = self.marks.estimates, self.marks.samples
         if not np.isfinite(estimates.get(column, np.nan)).any():
             return False
@@ -171,13 +180,13 @@ class Chart:
         between = np.interp(times, self.time, self.series[column])
         values = np.array([sampled.get(t, value) for t, value in zip(times, between, strict=True)])
         style = {"fmt": ".", "markersize": 3, "capsize": 3, "elinewidth": 1, "color": colour}
-        axes.errorbar(self._shown(times), sign * values, np.abs(estimates[column]), **style)
+        axes.errorbar(self._time_axis(times), sign * values, np.abs(estimates[column]), **style)
         return True
 
     def _draw_events(self, axes: Any, since: float) -> None:
         found = [(name, time) for name, time in self.marks.events.items() if time is not None]
         for name, time in found[:MOST_EVENTS]:
-            place = self._shown(max(time, since))
+            place = self._time_axis(max(time, since))
             below = _runs_high(axes, place)
             axes.axvline(place, color="0.4", linewidth=0.8, linestyle=":")
             axes.annotate(
@@ -206,14 +215,14 @@ class Chart:
 
 
 def _runs_high(axes: Any, place: float) -> bool:
-    """Whether the panel's first curve is in its upper half there."""
+    """Tell whether the panel's first curve is in its upper half at this place."""
     low, high = axes.get_ylim()
     middle = math.sqrt(low * high) if axes.get_yscale() == "log" else (low + high) / 2
     return bool(np.interp(place, *axes.lines[0].get_data()) > middle)
 
 
 def _scale_values(axes: Any, time: Array, sizes: Array, since: float) -> None:
-    """Down to the tails' ends, and not to the round-off before a front arrives."""
+    """Make the axis logarithmic, down to the tails' ends but not to a front's round-off."""
     greatest = np.nanmax(sizes[:, time >= since], initial=0) or np.nanmax(sizes)
     later = sizes[:, after_the_start(time)]
     peaks = np.nan_to_num(later).argmax(axis=1)
@@ -225,13 +234,13 @@ def _scale_values(axes: Any, time: Array, sizes: Array, since: float) -> None:
 
 
 def _onset(time: Array, values: Array) -> float:
-    """When it has first moved noticeably from its initial value."""
+    """Return when a curve has first moved noticeably from its initial value."""
     moved = np.abs(values - values[0]) > NOTICEABLE * np.ptp(values)
     return float(time[moved][0] if moved.any() else time[-1])
 
 
 def _has_tail(time: Array, values: Array) -> bool:
-    """It keeps its sign from its peak on, and is small throughout the second half of the run."""
+    """Tell whether a curve keeps its sign after its peak, and is small and falls after T/2."""
     if len(values) < 2 or not np.isfinite(values).all():
         return False
     sizes = np.abs(values)
@@ -242,6 +251,7 @@ def _has_tail(time: Array, values: Array) -> bool:
 
 
 def _has_power_tail(time: Array, values: Array) -> bool:
+    """Tell whether a curve has a tail that falls like a power, and not like an exponential."""
     if not _has_tail(time, values):
         return False
     sizes = np.interp(time[-1] * np.array([0.25, 0.5, 1]), time, np.abs(values))

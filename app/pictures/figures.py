@@ -21,7 +21,7 @@ ABREAST = 3  # panels
 
 
 class ShownFigure(Figure):
-    """A notebook shows such a figure without pyplot."""
+    """This figure shows itself in a notebook, without pyplot."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(file := io.BytesIO(), format="png", dpi=SCREEN_DPI)

@@ -50,7 +50,7 @@ def read_labels(
 
 
 def _entries(path: Path, record: Any, keys: list[str], kind: Any) -> Record:
-    """The table under these keys, if there is one. Users may have edited the file."""
+    """Return any table under these keys. Check its values' type, as users may edit the file."""
     for key in keys:
         record = record.get(key) or {}
         if not isinstance(record, dict):
@@ -64,7 +64,7 @@ def _entries(path: Path, record: Any, keys: list[str], kind: Any) -> Record:
 
 
 def _flags(flag: str, settings: Sequence[str], known: list[str]) -> dict[str, str]:
-    """A column's name may itself hold an equals sign."""
+    """Return the texts of a flag's NAME=TEXT by name. A name may itself hold an equals sign."""
     found = {}
     for setting in settings:
         names = [name for name in known if setting.startswith(f"{name}=")]

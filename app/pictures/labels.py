@@ -51,7 +51,7 @@ class TimeAxis(NamedTuple):
 
     @property
     def has_dates(self) -> bool:
-        """Such an axis cannot be logarithmic."""
+        """Tell whether the axis shows dates, and so cannot be logarithmic."""
         return self.origin is not None
 
     def __call__(self, time: Any) -> Any:

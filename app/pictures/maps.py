@@ -26,7 +26,7 @@ _AT_THE_CORNER = 0.03  # of the z axis: a number there would cover the last one 
 
 
 class _Map:
-    """What both views share."""
+    """This base has the figure, the image and the colour bar of a flat or a spatial map."""
 
     view: Array  # the unit vectors to the right and upward
     extent: Array  # left, right, bottom and top, along those

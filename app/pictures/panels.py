@@ -122,7 +122,10 @@ def _panel(family: list[Output], labels: Labels) -> Panel:
 
 
 def _labelled(panel: Panel, labels: Labels) -> Panel:
-    """A unit that all curves share goes on the axis, and so does the label of a lone curve."""
+    """Return the panel with the user's labels and units.
+
+    A unit that all curves share goes on the axis, and so does the label of a lone curve.
+    """
     first, *others = panel.legend
     unit = labels.unit(first)
     if not others and first in labels.names:

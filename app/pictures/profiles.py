@@ -60,7 +60,7 @@ class Profile:
         as_chart(axes)
 
     def _curve(self, index: int) -> tuple[Array, Array]:
-        """Broken where the mesh has a gap."""
+        """Return x and u of a frame, with NaN to break the curve where the mesh has a gap."""
         values = self.frames.values(index)[self.path]
         return np.insert(self.x, self.breaks, np.nan), np.insert(values, self.breaks, np.nan)
 

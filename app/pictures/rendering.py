@@ -25,7 +25,10 @@ def has_screen() -> bool:
 
 
 def _pyvista() -> Any:
-    """Without a screen it uses the environment's own Mesa, which its EGL does not find unaided."""
+    """Import and return pyvista.
+
+    Without a screen it uses the environment's own Mesa, which its EGL does not find unaided.
+    """
     if not has_screen():
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
         if (drivers := Path(sys.prefix, "share/glvnd/egl_vendor.d")).is_dir():
@@ -58,7 +61,10 @@ class Rendering:
             plotter.add_mesh(self.grid.extract_surface(algorithm=None), color="gray", opacity=0.12)
 
     def _coloured(self, index: int) -> Any:
-        """Graphics work in single precision, so they get u as a share of the colour scale."""
+        """Return the surface that shows a frame.
+
+        It holds u as a share of the colour scale, since graphics work in single precision.
+        """
         low, high = self.limits
         self.grid.point_data["share"] = (self.frames.values(index) - low) / (high - low)
         if not self.solid:

@@ -24,7 +24,7 @@ DPI_A_PIXEL = 100  # outlines are a pixel wide for each of these
 
 
 def _limits(frames: Frames, indices: list[int]) -> Limits:
-    """A field that is constant lies in the middle."""
+    """Return the range of u in these frames. That of a constant field is widened around it."""
     ranges = np.array([(values.min(), values.max()) for values in map(frames.values, indices)])
     low, high = float(ranges.min()), float(ranges.max())
     half = abs(high) / 2 or 0.5
@@ -36,14 +36,14 @@ def _on_a_line(frames: Frames) -> bool:
 
 
 def _map(frames: Frames, indices: list[int], labels: Labels, dpi: int) -> FlatMap | SpatialMap:
-    """On the colour scale of these frames."""
+    """Return a map whose colour scale holds these frames."""
     rendering = Rendering(frames, indices[0], _limits(frames, indices), dpi / DPI_A_PIXEL)
     kind = FlatMap if len(spanned_axes(frames.points)) == 2 else SpatialMap
     return kind(rendering, labels, dpi)
 
 
 def _earlier(index: int) -> list[int]:
-    """Frames before this one, closer together at the start, where diffusion is quickest."""
+    """Return some earlier frames, closer together at the start, where diffusion is quickest."""
     if index <= EARLIER_CURVES:
         return list(range(index))
     return sorted({0, *np.geomspace(1, index, EARLIER_CURVES)[:-1].round().astype(int).tolist()})

@@ -1,1 +1,1 @@
-"""Many runs with one purpose: observed orders, and the paper's tables."""
+"""Many runs with one purpose: sweeps, fits, observed orders, and the paper's tables."""

@@ -15,7 +15,7 @@ from meshes.whole import WholeMesh
 
 @dataclass(frozen=True)
 class AdaptedMesh:
-    """This is the mesh that accuracy.tolerance has chosen, in a form that ranks can send."""
+    """An adapted mesh is the one that accuracy.tolerance chose, in a form that ranks can send."""
 
     cells: WholeMesh = field(compare=False)
     degree: int

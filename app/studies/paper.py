@@ -44,7 +44,10 @@ PRINTED_H1 = {  # Table 2 has 4.38e-03 at five nodes, a misprint that its own ra
 
 
 class _Row(NamedTuple):
-    """Errors are the greatest over all steps. `true` and `centroid` are the linearized scheme's."""
+    """A row of tables.csv has the greatest errors over all steps.
+
+    `true` and `centroid` are those of the linearized scheme.
+    """
 
     table: int
     alpha: float
@@ -94,6 +97,7 @@ def _rows() -> Iterator[_Row]:
 
 
 def _errors(settings: dict[str, object]) -> tuple[float, float, float]:
+    """Return the greatest errors in L², in H¹, and in H¹ by the one-point rule."""
     driver = Driver(load_case(None, settings), Job(Monitor(MPI.COMM_SELF)))
     driver.prepare()
     run = driver.run

@@ -65,7 +65,7 @@ def draw_sweep(
 def _steady_states(
     labels: Labels, family: "_Family", series: Sequence[dict[str, Array]], columns: list[str]
 ) -> Any:
-    """Each run has one value, which is drawn against what is swept."""
+    """Return a figure of each run's one value against what is swept."""
     figure = new_figure(4.2 * len(columns) + 2.2, 4.2)
     for place, column in enumerate(columns, 1):
         axes = figure.add_subplot(1, len(columns), place)
@@ -80,7 +80,7 @@ def _steady_states(
 
 
 class _Family:
-    """The runs that are drawn: evenly spread ones, if there are too many to tell apart."""
+    """A family has the runs that are drawn: evenly spread ones, if there are too many."""
 
     def __init__(self, values: Mapping[str, list[float]]) -> None:
         self.name = max(values, key=lambda name: len(values[name]))

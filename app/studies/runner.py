@@ -32,7 +32,7 @@ type Values = Mapping[str, float]
 # unknowns, building it anew costs less than a run.
 CHEAP_TO_RENEW, SLOW_BASIS, RUNS_BEFORE_RENEWAL = 1500, 100, 8
 MOST_HELD = 300_000  # unknowns of the other cases' discretisations
-TIME_SHARE = 0.02  # for searches that no growth has called for
+TIME_SHARE = 0.02  # for searches for garbage that no growth has called for
 GROWTH = 0.15  # of the process's memory since the last search
 
 
@@ -49,13 +49,13 @@ class Task:
 
     @property
     def is_plain(self) -> bool:
-        """The run is the user's own, and no step of a search."""
+        """Tell whether the run is the user's own, and no step of a search."""
         return self.times is None and self.grid is None
 
 
 @dataclass(frozen=True)
 class TaskResult:
-    """This is what is kept of a run: plain data, which one rank can send to another."""
+    """A task's result is what is kept of a run: plain data, which a rank can send to another."""
 
     series: dict[str, Array]
     samples: dict[str, Array]
@@ -67,7 +67,7 @@ class TaskResult:
 
 @dataclass
 class _Held:
-    """A runner holds a discretisation for the runs of one case."""
+    """This is a discretisation that a runner holds for the runs of one case."""
 
     discretisation: Discretisation
     adapted: AdaptedMesh | None = None  # what it was made from, if not from the case
@@ -112,7 +112,7 @@ class Runner:
     """A runner keeps at most one discretisation for each case, however many runs it does."""
 
     def __init__(self, cases: Mapping[str, Case], first: Discretisation) -> None:
-        """The discretisation is that of the first case."""
+        """Start with the discretisation of the first case."""
         self.cases, self.comm, self.monitor = cases, first.comm, first.monitor
         self._held = {next(iter(cases)): _Held(first)}
         self._garbage = _GarbageCollector(self.comm)
@@ -137,14 +137,17 @@ class Runner:
         return sum(held.discretisation.unknowns.count for held in self._held.values()) > MOST_HELD
 
     def _release(self, key: str) -> None:
-        """Before another discretisation is made, so that large ones need not fit side by side."""
+        """Drop a case's discretisation, or all if they are large, to make room for another."""
         self._held.pop(key, None)
         if self._is_crowded():
             self._held.clear()
         self._garbage.collect_if_due()
 
     def _held_for(self, key: str, case: Case, adapted: AdaptedMesh | None) -> _Held:
-        """A large discretisation is shared with any other case that it serves."""
+        """Return a discretisation that serves the case, and make one if none does.
+
+        Only large ones are shared between cases.
+        """
         candidates = self._held.keys() if self._is_crowded() else self._held.keys() & {key}
         for own in candidates:
             if self._held[own].serves(case, adapted):
@@ -158,6 +161,7 @@ class Runner:
         return self._held.setdefault(key, _Held(made, adapted))
 
     def _run_on_held(self, case: Case, task: Task) -> TaskResult:
+        """Do a run on a held discretisation, with any basis that earlier runs have left."""
         adapted = task.grid.mesh if task.grid else None
         held = self._held_for(task.case, case, adapted)
         workspace = held.discretisation.workspace
@@ -181,7 +185,7 @@ class Runner:
         return _result(driver, task, adapted)
 
     def _run_adaptively(self, case: Case, task: Task) -> TaskResult:
-        """Under accuracy.tolerance, the run makes a mesh of its own."""
+        """Do a run under accuracy.tolerance, which makes a mesh of its own."""
         self._release(task.case)
         driver = Driver(case, Job(self.monitor))
         driver.prepare()
@@ -226,7 +230,10 @@ def _beyond_the_end(run: Run, event: str) -> float:
 
 
 class _GarbageCollector:
-    """Freed memory is reused before the process grows again, so growth alone is no sure sign."""
+    """A collector searches all garbage when the process has grown, and from time to time.
+
+    Freed memory is reused before the process grows again, so growth alone is no sure sign.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm, self._process = comm, psutil.Process()

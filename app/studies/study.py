@@ -45,7 +45,7 @@ class Study:
 
     @property
     def earlier(self) -> list[Record]:
-        """These are the journal's entries from before the study was resumed."""
+        """Return the journal's entries from before the study was resumed."""
         return self.files.earlier if self.files else []
 
     def warn(self, text: str) -> None:
@@ -131,7 +131,7 @@ def conduct[T](
 
 
 def _discretise(case: Case, job: Job) -> Discretisation:
-    """For all ranks together; or, if it proves small, for each rank alone."""
+    """Return a discretisation that all ranks share; or, if it is small, one for each alone."""
     comm, terminal = job.comm, job.terminal
     case, _ = starting_case(case)
     with terminal.working("the mesh"):

@@ -24,7 +24,7 @@ JOURNAL = "journal.jsonl"
 
 
 class StudyFiles:
-    """Rank 0 alone writes these files. If it resumes, `earlier` holds the journal's entries."""
+    """A study's files are written by rank 0. On a resume, `earlier` has the journal's entries."""
 
     def __init__(self, directory: Path, problem: Record, resume: bool, terminal: Terminal) -> None:
         self.directory = directory
@@ -69,7 +69,7 @@ class StudyFiles:
                 write_columns(path, outcome.estimates)
 
     def _read_journal(self, problem: Record) -> list[Record]:
-        """A kill may have cut the last line short."""
+        """Return the journal's entries, or refuse another study's. A kill may cut the last."""
         path, entries = self.directory / JOURNAL, []
         for line in path.read_bytes().splitlines() if path.exists() else []:
             try:

@@ -19,7 +19,7 @@ _NOTABLE = (PROBE, BATH, AMOUNT, INTEGRAL, L2_NORM)
 
 
 class SweepTable:
-    """This is sweep.csv. Of two columns that would share a name, one gets its section's too."""
+    """The table is that of sweep.csv. Of two columns with one name, one gets its section's too."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class SweepTable:
 
 
 def _cells(columns: list[Any], spell: Callable[[float], str]) -> list[list[str]]:
-    """What is not known is left blank."""
+    """Return the columns as rows of text, with blanks for what is not known."""
 
     def cell(value: float | str) -> str:
         return value if isinstance(value, str) else "" if math.isnan(value) else spell(value)

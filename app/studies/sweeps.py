@@ -108,7 +108,7 @@ def check_sweep(case: Case, job: Job) -> None:
 
 
 def _combinations_of(values: dict[str, list[float]]) -> list[dict[str, float]]:
-    """The last name changes fastest."""
+    """Return every combination of the values. The last name changes fastest."""
     return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
 
 
@@ -138,7 +138,7 @@ def _folder(index: int) -> str:
 
 
 class _StoredSeries(Sequence[dict[str, Array]]):
-    """Read on demand, so that memory does not grow with the number of runs."""
+    """The runs' series are read on demand, so that memory does not grow with their number."""
 
     def __init__(self, directory: Path, count: int, finished: Iterable[int]) -> None:
         self._directory, self._count, self._finished = directory, count, set(finished)
@@ -198,7 +198,7 @@ class _Sweep:
             self.study.warn(f"{self._name(index)} failed. {error}")
 
     def _order(self) -> list[int]:
-        """Runs that can share a discretisation follow each other."""
+        """Return the runs in an order in which those that share a mesh follow each other."""
         names = names_that_change_the_mesh(self.case, self.first, self.values)
         keys = [[values[name] for name in names] for values in self.combinations]
         return sorted(range(len(keys)), key=keys.__getitem__)
@@ -238,7 +238,7 @@ class _Sweep:
         return SweepResult(table.columns, series, summary), drawn
 
     def _pass_on_warnings(self) -> None:
-        """Each once, with the runs that gave it."""
+        """Give each of the runs' warnings once, and name the runs unless all gave it."""
         runs: dict[str, list[int]] = {}
         for index, record in sorted(self.records.items()):
             for text in record["warnings"]:

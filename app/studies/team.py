@@ -72,6 +72,10 @@ class Team:
         return peak
 
     def _carry_out(self, order: Any) -> Any:
+        """Do this rank's part of an order. For tasks, rank 0 gets a report from each rank.
+
+        A report has the outcome, the count of KSP solves, and any signal that has come.
+        """
         if order == _MEASURE_MEMORY:
             return peak_megabytes(self.comm)
         place, before = self.comm.rank % self.width, self.runner.monitor.ksp_solves
@@ -84,7 +88,7 @@ class Team:
         return self.comm.gather(report) if self.comm.size > 1 else [report]
 
     def _attempt(self, task: Task) -> TaskResult | Error:
-        """Whatever strikes a rank in a run of its own, the others must not wait for it."""
+        """Do a task. If this rank has it alone, return any exception, or the others wait."""
         try:
             return self.runner.attempt(task)
         except Exception as error:

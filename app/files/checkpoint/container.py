@@ -25,7 +25,7 @@ FIRST_LINE, WORD = 128, 8  # bytes
 
 
 def _checksum(block: Array, place: slice) -> int:
-    """Σ (2i + 1) · wordᵢ mod 2⁶⁴. It adds up over blocks, however the ranks divide a vector."""
+    """Return Σ (2i + 1) · wordᵢ mod 2⁶⁴, which adds up however the ranks divide a vector."""
     return int(block.view("<u8") @ np.arange(2 * place.start + 1, 2 * place.stop, 2, dtype="<u8"))
 
 
@@ -34,7 +34,7 @@ def _combined(comm: MPI.Comm, parts: list[int]) -> list[int]:
 
 
 def _offset(number: int, order: Order) -> int:
-    """Where this rank's block of a vector lies."""
+    """Return where this rank's block of a vector lies in the file."""
     return int(FIRST_LINE + WORD * (number * order.total + order.block.start))
 
 
@@ -73,14 +73,14 @@ def write_container(
 
 
 def _ends(record: Record, order: Order) -> dict[int, bytes]:
-    """The first line and the archive, by their offsets."""
+    """Return the first line and the archive, by their offsets."""
     archive, count = _pack(record), len(record["checksums"])
     line = MAGIC + b" %d %d %d %d" % (FORMAT, count, order.total, zlib.crc32(archive))
     return {0: line.ljust(FIRST_LINE - 1) + b"\n", FIRST_LINE + WORD * count * order.total: archive}
 
 
 def _reads_back(path: Path, ends: dict[int, bytes], sums: list[int], order: Order) -> bool:
-    """This rank's part of the file, once all ranks have written theirs."""
+    """Tell whether this rank's part of the file is as it was written."""
     size = WORD * (order.block.stop - order.block.start)
     for number, expected in enumerate(sums):
         found = read_back(path, _offset(number, order), size)
@@ -90,6 +90,7 @@ def _reads_back(path: Path, ends: dict[int, bytes], sums: list[int], order: Orde
 
 
 def _pack(record: Record) -> bytes:
+    """Return a record as a NumPy archive: its JSON, and the arrays to which that refers."""
     arrays: dict[str, Any] = {}
 
     def refer(value: Any) -> Any:

@@ -54,6 +54,7 @@ def identity(model: FormModel, case: Case, order: Order, first_end: float) -> Re
 
 
 def _identifying_vectors(model: FormModel, probe: Array, instants: Instant) -> Iterator[Array]:
+    """Yield vectors that change with the form's operators, its data or its constraints."""
     system, constraints = model.system, model.system.constraints
     yield from model.start.rows[1:]
     yield constraints.spread(np.ones(len(constraints.nodes)))
@@ -70,6 +71,7 @@ def _identifying_vectors(model: FormModel, probe: Array, instants: Instant) -> I
 
 
 def _identifying_numbers(model: FormModel, probe: Array, end: float) -> Iterator[Any]:
+    """Yield numbers that change with its weights, its laws in time or its quantities."""
     system, times = model.system, end * PROBED_AT
     few = Instant.plain(times[:IN_QUANTITIES])
     for _, law, weight, _ in (*system.equation.terms, *system.equation.nonlinear):

@@ -145,7 +145,7 @@ def converge(case: Case, request: ConvergenceRequest, job: Job) -> ConvergenceRe
 
 
 def _cases(case: Case, request: ConvergenceRequest) -> list[Case]:
-    """All are made, and so checked, before any is run."""
+    """Return the case of each study. All are made, and so checked, before any is run."""
     if request.alphas and len(list(leaves(case.equation.alpha))) > 1:
         raise InputError(
             "--alpha would replace all the orders of equation.alpha by one. Give the order that "
@@ -169,12 +169,15 @@ def _cases(case: Case, request: ConvergenceRequest) -> list[Case]:
 
 
 def _with_rule(rule: Any) -> Record:
-    """Each rule leaves out the key that belongs to the others."""
+    """Return the overrides that set a rule, and remove the key that belongs to the others."""
     return {"time.derivative": rule, "time.scheme" if rule == "radau" else "time.stages": None}
 
 
 def _rule_of(case: Case, refine: str) -> str:
-    """Levels in time have given steps, which "auto" takes by the paper's rule if it can."""
+    """Return the rule that a study's levels take.
+
+    Levels in time have given steps, which "auto" takes by the paper's rule if it can.
+    """
     is_open = case.time.derivative == "auto" and not case.beyond_the_schemes
     return "l2-1sigma" if is_open and refine != "space" else case.rule_name
 

@@ -30,7 +30,7 @@ type Norms = dict[str, float]
 
 
 class SamplePoints:
-    """SamplePoints are the points of each cell at which the maximum norm is taken.
+    """The maximum norm is taken at these points of each cell.
 
     They are twice as dense as the nodes, since at the nodes alone the error can be of higher order.
     """
@@ -103,7 +103,7 @@ class Difference:
         self.samples = SamplePoints(fine.discretisation)
 
     def __call__(self, rough: Array, sharp: Array) -> Norms:
-        """From the unknown on each mesh."""
+        """Return the norms, from the unknown on the coarse mesh and that on the fine one."""
         self.error.interpolate_nonmatching(self.coarse.function(rough), self.cells, self.links)
         self.sharp.interpolate(self.fine.function(sharp))
         self.error.x.array[:] -= self.sharp.x.array
@@ -113,7 +113,7 @@ class Difference:
 
 
 def _broken(discretisation: Discretisation) -> Any:
-    """A space whose nodes all lie inside the cells, so none stands where u has two values."""
+    """Return a space whose nodes lie inside the cells, so none stands where u has two values."""
     domain, variant = discretisation.domain, basix.LagrangeVariant.gl_centroid
     variant = variant if domain.kind in reference.SIMPLICES else basix.LagrangeVariant.gl_warped
     element = basix.ufl.element("DG", domain.kind, discretisation.degree, lagrange_variant=variant)

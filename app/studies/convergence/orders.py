@@ -65,7 +65,7 @@ class RefinementStudy:
 
     @property
     def measured(self) -> list[Level]:
-        """These levels have errors: all, or all but the finest where that is the reference."""
+        """Return the levels with errors: all, or all but the finest if it is the reference."""
         return [level for level in self.levels if level.errors]
 
     @property
@@ -96,7 +96,7 @@ def _order(coarse: float, fine: float) -> float | None:
 
 
 def _estimate(values: list[float], noise: float) -> Estimate:
-    """Richardson's extrapolation with the observed order p: v + Δ / (2^p − 1)."""
+    """Extrapolate by Richardson's rule with the observed order p: v + Δ / (2^p − 1)."""
     value, changes = values[-1], [fine - coarse for coarse, fine in pairwise(values[-3:])]
     if not changes or math.isnan(changes[-1]):
         return Estimate(value, None, None, None)
@@ -117,6 +117,7 @@ def explain(study: RefinementStudy, theory: Theory, refine: str) -> str | None:
 
 
 def _reason(study: RefinementStudy, theory: Theory, refine: str, norm: str) -> str | None:
+    """Return why the order in this norm falls short of theory, if it does."""
     greatest, final = (study.orders(f"{norm}_{when}")[-1] for when in ("greatest", "final"))
     worst_time = study.measured[-1].worst_times[norm]
     if greatest is None or final is None:

@@ -34,12 +34,11 @@ TIME_TOLERANCES = {1: 1e-6, 2: 1e-8, 3: 1e-8}  # by degree: below the error in s
 ROUND_OFF = 1e-9  # of ‖u‖
 MASKING = 0.3  # an error in time of this share of the whole error bends the order in space
 
-type Errors = dict[float, Norms]
-"""By time, in order."""
+type Errors = dict[float, Norms]  # by time, in order
 
 
 class _Kept(NamedTuple):
-    """A finished run, and its unknown at the times of comparison."""
+    """This keeps a finished run, and its unknown at the times of comparison."""
 
     run: Run
     fields: dict[float, Callable[[], Array]]
@@ -63,6 +62,7 @@ class Refinements:
         return levels[::-1], _theory(run)
 
     def _in_time(self, case: Case) -> Iterator[tuple[Run, Errors]]:
+        """Yield each level's run and errors, from the most steps down, all on one mesh."""
         case, plans, reference = self._with_most_steps(case), list[Plan](), None
         discretisation, tolerance = Discretisation(case, self.job.monitor), FIRST_REFERENCE
         pending = list(range(self.count))  # the finest first, which shows what the reference needs
@@ -82,7 +82,7 @@ class Refinements:
     def _against_reference(
         self, run: Run, blocks: Iterator[Block], reference: Plan
     ) -> Iterator[tuple[float, Norms]]:
-        """On the same mesh, so the error in space cannot mask the order."""
+        """Yield the errors by time. The reference has the same mesh, whose error cancels."""
         solver, samples = run.solver, SamplePoints(run.discretisation)
         companion = Companion.following(reference, run.system.equation, solver)
         for block in blocks:
@@ -95,7 +95,7 @@ class Refinements:
                 yield time, norms
 
     def _in_space(self, case: Case) -> Iterator[tuple[Run, Errors]]:
-        """From the finest level down, so that a study too large is refused at once."""
+        """Yield each level's run and errors, finest first, to refuse a large study at once."""
         both = self.refine == "both"
         case = self._with_most_steps(case) if both else _with_small_time_error(case)
         plans: list[Plan] = []
@@ -114,7 +114,7 @@ class Refinements:
             yield run, errors
 
     def _plans(self, finest: Run) -> list[Plan]:
-        """For each level. All take the shape of the finest's grid, which may depend on its mesh."""
+        """Return each level's plan, shaped like the finest's grid, which its mesh may decide."""
         plan = finest.choose_steps()
         if plan.failure:
             raise plan.failure
@@ -143,7 +143,7 @@ class Refinements:
             raise type(error)(f"With {name}: {error}") from None
 
     def _compared_times(self, finest: Run) -> list[float]:
-        """The end, and some of the times that all levels have."""
+        """Return the end, and some of the times that all levels have."""
         assert finest.plan
         stride = self._factor if self.refine == "both" else 1
         if finest.case.time.is_steady:
@@ -192,7 +192,10 @@ def _is_listed(case: Case) -> bool:
 
 
 def _with_small_time_error(case: Case) -> Case:
-    """Against `exact` it does not cancel. Where it cannot be made small, it is measured."""
+    """Return the case with a small error in time, or else with an estimate of that error.
+
+    Only a study against `exact` needs this. Between two levels that error cancels.
+    """
     time = case.time
     if not case.equation.exact:
         return case
@@ -220,7 +223,7 @@ def _against_finer(coarse: _Kept, fine: _Kept) -> Errors:
 
 
 def _values(run: Run) -> dict[str, float]:
-    """What users read: the columns at the end, the events, and the columns at the samples."""
+    """Return what users read: the columns at the end and at the samples, and the events."""
     assert run.plan
     series, output = run.series, run.case.output
     left_out = [*map(Output, IN_EVERY_SERIES + ERRORS), *series.columns.sums]

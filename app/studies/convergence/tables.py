@@ -89,7 +89,7 @@ def values_as_csv(studies: Sequence[RefinementStudy]) -> str:
 
 
 def _last_cells(study: RefinementStudy) -> dict[str, str]:
-    """The last cells of a row in a CSV file, by their headings, if gradings or rules were asked."""
+    """Return a CSV row's last cells by their headings, if gradings or rules were asked for."""
     grading = {} if study.grading is None else {"grading": f"{study.grading:.10g}"}
     return grading | ({"derivative": study.rule} if study.among_rules else {})
 
@@ -110,7 +110,7 @@ def _number(value: float | None, form: str) -> str:
 
 
 def _errors(study: RefinementStudy, error: str, order: str) -> Iterator[tuple[Level, list[str]]]:
-    """Each level with its cells, in these two formats."""
+    """Yield each level with the cells of its errors and orders, in these two formats."""
     for row, level in enumerate(study.measured):
         cells = []
         for name, size in level.errors.items():
@@ -175,12 +175,12 @@ def _rules(studies: Sequence[RefinementStudy]) -> list[str]:
 
 
 def _in_latex(rule: str) -> str:
-    """A user's own rule has the name of a class, in which only _ is special."""
+    """Return a rule's name in LaTeX. A user's own has a class's, in which only _ is special."""
     return _RULES.get(rule, rule.replace("_", r"\_"))
 
 
 def _refined_sizes(h: str, steps: str, refine: str) -> list[str]:
-    """Only what is refined has a column."""
+    """Return the cells for h and for the steps, but only for what is refined."""
     return {"space": [h], "time": [steps], "both": [h, steps]}[refine]
 
 

@@ -35,7 +35,7 @@ def _named(optimum: Optimum, entries: Any) -> Record:
 
 
 def _insensitive(data: Measurements, optimum: Optimum) -> Mask:
-    """Which variables no curve responds to."""
+    """Return which variables no curve responds to."""
     responses = [
         np.abs(optimum.derivatives[part]).max(axis=0) / data.sizes[label]
         for label, part in data.parts.items()
@@ -71,7 +71,7 @@ def find_intervals(
 
 
 def _pass_on_warnings(study: Study, data: Measurements, plain: Sequence[TaskResult]) -> None:
-    """One that all experiments give is given once."""
+    """Give the runs' warnings. One that all experiments have is given once."""
     for experiment, run in zip(data.experiments, plain, strict=True):
         for text in run.summary["warnings"]:
             is_shared = all(text in other.summary["warnings"] for other in plain)
@@ -167,7 +167,10 @@ def _errors_of_a_design(
 
 
 def _reached(targets: Targets, readings: Array, plain: Sequence[TaskResult]) -> Array:
-    """An event that has not come has a time for the search alone."""
+    """Return the readings, with NaN for an event that has not come.
+
+    The time that such an event was given serves the search alone.
+    """
     events = {
         e.key: run.summary["events"] for e, run in zip(targets.experiments, plain, strict=True)
     }

@@ -12,7 +12,7 @@ from app.studies.fitting.model import ForwardModel
 
 SHORTEST_STEP = 1e-7  # where the data have no noise, χ² sets no scale
 TRIALS_PER_UNKNOWN = 30  # in a descent
-NEAR_BOUND = 1e-3
+NEAR_BOUND = 1e-3  # in the variables, or of their range if that is below 1
 
 
 class Descent(NamedTuple):
@@ -85,7 +85,7 @@ class Misfit:
         return Descent(point_of(found.x), found.jac * self.noise[:, None], bool(found.success))
 
     def onto_bounds(self, point: Array, derivatives: Array) -> Array:
-        """SciPy stays strictly inside. Put each variable that presses on a bound onto it."""
+        """Put each variable that presses on a bound onto it, as SciPy stays strictly inside."""
         low, high = self.model.variables.low, self.model.variables.high
         jacobian = derivatives / self.noise[:, None]
         with np.errstate(invalid="ignore", divide="ignore"):

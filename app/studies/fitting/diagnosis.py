@@ -84,7 +84,7 @@ def about_residuals(
 
 
 def _against_sd(residuals: Array, curve: Curve, used: float) -> str | None:
-    """The χ² test."""
+    """Describe the misfit, if the residuals fail the χ² test against `sd`."""
     if curve.sd is None:
         return None
     squares, freedom = np.sum((residuals / curve.sd) ** 2), len(residuals) - used
@@ -96,6 +96,7 @@ def _against_sd(residuals: Array, curve: Curve, used: float) -> str | None:
 def _against_scatter(
     residuals: Array, times: Array, weights: Array, used: float
 ) -> Iterator[str | None]:
+    """Yield what two tests find of misfit, from the residuals' mean at each time."""
     _, group = np.unique(times, return_inverse=True)
     totals = np.bincount(group, weights)
     means = np.bincount(group, weights * residuals) / totals
@@ -105,7 +106,7 @@ def _against_scatter(
 
 
 def _against_replicates(means: Array, within: float, repeats: int, used: float) -> str | None:
-    """The F test for lack of fit."""
+    """Describe the misfit, if the means fail the F test for lack of fit."""
     freedom = len(means) - used
     if not repeats or freedom < 1 or within <= np.finfo(float).eps * (means @ means):
         return None
@@ -116,7 +117,10 @@ def _against_replicates(means: Array, within: float, repeats: int, used: float) 
 
 
 def _against_neighbours(means: Array) -> str | None:
-    """Durbin and Watson's d is near 2 for noise, with a variance of 4 (n − 2) / (n² − 1)."""
+    """Describe the misfit, if the means fail Durbin and Watson's test.
+
+    Their d is near 2 for noise, with a variance of 4 (n − 2) / (n² − 1).
+    """
     count = len(means)
     if count < 4 or not means.any():
         return None

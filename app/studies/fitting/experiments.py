@@ -35,12 +35,12 @@ class Experiment:
         return f"{self.name}.{name}" if self.name else name
 
     def message(self, text: str) -> str:
-        """Return a message about this experiment."""
+        """Return the text as a message about this experiment, after its key if it has a name."""
         return f"{shorten(self.key)}: {text}" if self.name else text
 
 
 class Observables(Protocol):
-    """Observables are numbers from one run of each of some experiments."""
+    """Observables say which numbers, the readings, are taken from a run of each experiment."""
 
     experiments: list[Experiment]
 

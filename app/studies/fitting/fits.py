@@ -1,6 +1,6 @@
 """A fit or a design, from its case to its files."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -101,6 +101,7 @@ class _Fit:
         return found
 
     def _start(self) -> dict[str, float]:
+        """Return the values to start from: the case's, or the best of a resumed fit."""
         study, start = self.study, self.request.start
         for notice in self.request.notices:
             study.warn(notice)
@@ -184,7 +185,7 @@ class _Fit:
         self.study.draw("fit", FitResult.of(self.request, found).plot)
 
 
-def _residual_rows(data: Measurements, predicted: Array) -> Iterator[list[object]]:
+def _residual_rows(data: Measurements, predicted: Array) -> Iterator[Sequence[object]]:
     """Yield the rows of fit-residuals.csv. With experiments, a last column names them."""
     has_names = any(experiment.name for experiment in data.experiments)
     yield ["column", "time", "data", "sd", "fit", "residual"] + (

@@ -119,7 +119,10 @@ class Measurements:
         return noise
 
     def _freedoms(self, leverages: Array) -> list[float]:
-        """The leverages count how many of a group's points the fit has used up."""
+        """Return each group's degrees of freedom, or an empty list if any has too few.
+
+        The leverages count how many of a group's points the fit has used up.
+        """
         freedoms = [float(np.sum(1 - leverages[group])) for group in self.groups]
         return freedoms if min(freedoms, default=0) >= FEWEST_DEGREES_OF_FREEDOM else []
 
@@ -171,7 +174,7 @@ class Targets(Measurements):
         return np.array([run.timeless[name]]) if name in run.timeless else run.series[name][-1:]
 
     def take_sizes_from(self, readings: Array) -> None:
-        """A target of 0 has no size of its own."""
+        """Give each target its own size, or that of its first reading if the target is 0."""
         for label, wanted, reading in zip(self.curves, self.measured, readings, strict=True):
             self.sizes[label] = float(abs(wanted) or abs(np.nan_to_num(reading)) or 1)
 

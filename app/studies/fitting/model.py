@@ -12,7 +12,7 @@ from app.studies.held_grid import HeldGrid
 from app.studies.runner import Task, TaskResult, spell_values
 from app.studies.team import Team
 
-FIRST_SHIFT = 1e-3
+FIRST_SHIFT = 1e-3  # a shift is the step of a difference quotient, in the variables
 SHORTEST_SHIFT, LONGEST_SHIFT = 1e-9, 1e-2
 SHIFT_SLACK = 5  # a shift within this factor of the best is kept, and so its runs can be reused
 
@@ -31,7 +31,7 @@ def run_or_raise(
 
 
 class ForwardModel:
-    """ForwardModel are the model's readings, from runs on one grid for each experiment."""
+    """The forward model maps a point to readings, by runs on one grid for each experiment."""
 
     def __init__(
         self, team: Team, readings: Observables, variables: Variables, grids: Sequence[HeldGrid]
@@ -109,7 +109,7 @@ class ForwardModel:
         return np.asarray(np.abs(derivatives.T / self.readings.scales(readings)).max(axis=1))
 
     def _neighbours(self, point: Array) -> Array:
-        """One step along each variable, towards its farther bound."""
+        """Return the points one shift along each variable, towards its farther bound."""
         above, below = self.variables.high - point, point - self.variables.low
         shifts = np.minimum(self.shifts, np.maximum(above, below) / 2)
         return np.asarray(point + np.diag(np.where(above >= below, shifts, -shifts)))
@@ -118,7 +118,10 @@ class ForwardModel:
         return bool(((self.variables.low <= point) & (point <= self.variables.high)).all())
 
     def _suitable(self, shifts: Array, rates: Array) -> Array:
-        """A change of √tolerance balances the solver's noise against the curvature."""
+        """Return shifts that change the readings by about √tolerance.
+
+        That balances the solver's noise against the curvature.
+        """
         change = np.sqrt(max(each.case.solver.tolerance for each in self.readings.experiments))
         with np.errstate(divide="ignore", over="ignore"):
             best = np.clip(change / rates, SHORTEST_SHIFT, LONGEST_SHIFT)

@@ -71,7 +71,7 @@ def _draw_curve(
 
 
 def _keep_in_view(axes: Any, compared: Array, curve: Array) -> None:
-    """An inflow can be infinite at the start, and must not flatten the data."""
+    """Fit the axes to the data, if the curve would flatten them, as an infinite inflow does."""
     low, high = compared.min(), compared.max()
     if np.nanmax(curve) - np.nanmin(curve) > FLATTENING * (high - low) > 0:
         axes.set_ylim(low - (high - low) / 4, high + (high - low) / 4)
@@ -80,7 +80,7 @@ def _keep_in_view(axes: Any, compared: Array, curve: Array) -> None:
 def _draw_band(
     axes: Any, labels: Labels, column: str, table: dict[str, Array], last: float
 ) -> None:
-    """Times have the unit of the data, whose `last` time is given."""
+    """Draw a predicted column with its band, in the unit that suits the data's `last` time."""
     time, (value, low, high) = table["time"], (table[column + s] for s in ("", "_low", "_high"))
     axes.set(ylabel=labels.axis(column), title="prediction")
     if time[-1] == math.inf:
@@ -96,7 +96,7 @@ def _draw_band(
 
 
 def _draw_target(axes: Any, labels: Labels, target: Curve, series: dict[str, Array]) -> None:
-    """An event is shown with the columns that its formula reads, and a peak with its own."""
+    """Draw a target with its column. An event has the columns that its formula reads."""
     case, name, (wanted,) = target.experiment.case, target.column, target.values
     output, time = labels.output(name), series["time"]
     is_a_time = name in case.output.events or output.kind == PEAK_TIME
@@ -125,7 +125,7 @@ def _draw_target(axes: Any, labels: Labels, target: Curve, series: dict[str, Arr
 
 
 def _caption(report: Record, labels: Labels) -> str:
-    """The values, with their errors. A picture travels without the terminal's warnings."""
+    """Return the values with their errors, and a note of warnings, as a picture travels alone."""
     parts = []
     for name, value in report["values"].items():
         error = report["errors"][name]

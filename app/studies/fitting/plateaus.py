@@ -35,7 +35,7 @@ def _least_decade(
 
 
 class PlateauSearch:
-    """A probe changes one value at a time, from a point at which the model has been run."""
+    """This search changes one value at a time, from a point at which the model has been run."""
 
     def __init__(self, misfit: Misfit, point: Array) -> None:
         self._misfit, self._model, self._variables = misfit, misfit.model, misfit.model.variables
@@ -54,7 +54,7 @@ class PlateauSearch:
         return self._tried[index, value]
 
     def _responds(self, index: int, value: float) -> bool:
-        """A run that fails has responded."""
+        """Tell whether this value changes the readings noticeably, or makes a run fail."""
         change = np.abs(self._at(index, value) - self._centre)
         return not (change < NOTICEABLE * self._model.readings.scales(self._centre)).all()
 

@@ -29,7 +29,7 @@ class Prediction(NamedTuple):
 
 
 class _AllOutputs:
-    """These readings are all that a run gives: its columns, events and peaks, where they exist."""
+    """These observables are all of a run's columns, events and peaks, where they exist."""
 
     def __init__(self, experiment: Experiment, plain: TaskResult) -> None:
         self.is_steady, case = experiment.case.time.is_steady, experiment.case
@@ -111,7 +111,10 @@ def predict(
 def _named(
     readings: _AllOutputs, bands: Array, plain: TaskResult, warn: Callable[[str], None]
 ) -> Prediction:
-    """The `bands` have a row for each of the SIDES. A column keeps its name against a band's."""
+    """Return the prediction from `bands`, which has a row for each of the SIDES.
+
+    Where a column and a band would share a name, the column keeps it.
+    """
     (values, lows, highs), numbers = zip(*map(readings.apart, bands), strict=True)
     table = {"time": readings.times}
     for column, value, low, high in zip(readings.columns, values, lows, highs, strict=True):

@@ -32,7 +32,7 @@ class BetterPointError(Exception):
 
 
 class Profiles:
-    """`progress` hears the name of each value whose profile takes another point."""
+    """Profiles find the intervals. They tell `progress` the value's name at each new point."""
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class Profiles:
         progress: Callable[[str], None],
         final: bool,
     ) -> None:
-        """Unless it is `final`, the optimum gives way to any better point."""
+        """Start at an optimum. Unless it is `final`, a better point raises BetterPointError."""
         self._optimum, self._uncertainty, self._progress, self._final = (
             optimum,
             uncertainty,
@@ -73,7 +73,10 @@ class Profiles:
         return np.asarray((point + step).clip(self._variables.low, self._variables.high))
 
     def _is_poor(self, index: int, reach: float, end: float) -> bool:
-        """One run tells. The other values are taken to make up for what they can, linearly."""
+        """Tell from one run whether an end of a linearised interval misses the quantile.
+
+        The other values are taken to make up for what they can, linearly.
+        """
         optimum = self._optimum
         step = np.clip(reach, -SCAN_REACH, SCAN_REACH) * self._uncertainty.path(index)
         if not np.abs(step).max() > STRAIGHT:

@@ -49,12 +49,12 @@ class FitRequest:
 
     @property
     def with_the_prediction(self) -> list[Experiment]:
-        """These are the experiments, and then the prediction if there is one."""
+        """Return the experiments, and then the prediction if there is one."""
         return [*self.data.experiments, *filter(None, [self.prediction])]
 
     @property
     def cases(self) -> dict[str, Case]:
-        """These are the cases of all runs, by their experiments' keys."""
+        """Return the cases of all runs, by their experiments' keys."""
         return {experiment.key: experiment.case for experiment in self.with_the_prediction}
 
     def _experiment(self, name: str, key: str, part: Record) -> Experiment:

@@ -26,7 +26,7 @@ _WEIGHTS = {
 
 
 class Findings(NamedTuple):
-    """This is all that a fit has found, as plain data that one rank can send to another."""
+    """Findings are all that a fit has found, as plain data that one rank can send to another."""
 
     report: Record  # as in fit.json
     fitted: Array  # the model's values at the measured points

@@ -48,17 +48,17 @@ class Optimum:
 
     @property
     def variables(self) -> Variables:
-        """The point is in these variables."""
+        """Return the variables in which the point is given."""
         return self.misfit.model.variables
 
     @property
     def values(self) -> dict[str, float]:
-        """These are the best values, by name."""
+        """Return the best values, by name."""
         return self.variables.values(self.point)
 
     @property
     def jacobian(self) -> Array:
-        """These are the derivatives over the noise."""
+        """Return the derivatives over the noise."""
         return self.derivatives / self.misfit.noise[:, None]
 
 
@@ -92,7 +92,10 @@ class Search:
         return self._along_the_valley(misfit, point, converged)
 
     def _along_the_valley(self, misfit: Misfit, point: Array, converged: bool) -> Optimum:
-        """In a flat valley each step gains little. Go on while all of them together would gain."""
+        """Descend while a Gauss-Newton step promises a gain, and return the optimum.
+
+        In a flat valley each step gains little, so a descent stops too early.
+        """
         model, count = misfit.model, len(self.data)
         derivatives = model.derivatives(point, central=True)
         for _ in range(MOST_RESTARTS):
@@ -117,7 +120,7 @@ class Search:
         return runs
 
     def _misfit(self, values: Mapping[str, float], noise: Array, rough: bool = False) -> Misfit:
-        """Let runs with these values choose the grids."""
+        """Return the misfit on the grids that runs with these values choose."""
         experiments = self.data.experiments
         runs = self._runs([e.task(values, settings=self._settings(e, rough)) for e in experiments])
         model = ForwardModel(self.team, self.data, self.variables, [run.grid for run in runs])
@@ -177,7 +180,7 @@ class Search:
         return self.variables.values(point)
 
     def _starts(self, misfit: Misfit, given: Array) -> Iterator[Array]:
-        """Yield the given one, the best of points all over the bounds, and one with zeros.
+        """Yield the given start, the best of points all over the bounds, and one with zeros.
 
         A value that may be 0 finds its own size from there.
         """
@@ -234,6 +237,7 @@ class Search:
 
 
 def _scan(variables: Variables, start: Array) -> list[Array]:
+    """Return points that are spread evenly within the bounds, and within reach of the start."""
     from scipy.stats import qmc  # slow to import
 
     low = np.maximum(variables.low, start - SCAN_REACH)

@@ -57,6 +57,7 @@ def _advice(kind: str, case: Case) -> str:
 
 
 def _in_space(experiment: Experiment, values: Values, grid: HeldGrid, unknowns: int) -> Task | None:
+    """Return a task in another finite element space, if there is one to compare with."""
     if mesh := grid.mesh:
         lower = replace(mesh, degree=mesh.degree - 1)
         return experiment.task(values, grid=replace(grid, mesh=lower))
@@ -65,7 +66,10 @@ def _in_space(experiment: Experiment, values: Values, grid: HeldGrid, unknowns: 
 
 
 def _another_space(case: Case, unknowns: int) -> Record | None:
-    """A better one if it is cheap, or asked for. The distance to a worse one is a safe bound."""
+    """Return the settings for a better space if that is cheap or asked for, or else a worse.
+
+    The distance to a worse one is a safe bound.
+    """
     mesh, estimate = case.mesh, case.accuracy.estimate
     if estimate is False:
         return None

@@ -17,7 +17,7 @@ INSENSITIVE = 1e-6  # of a curve's size: less response to a step of 1 in a varia
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """This is the variables' uncertainty. One that the data leave free has an infinite error."""
+    """An uncertainty is in the variables. One that the data leave free has an infinite error."""
 
     errors: Array
     correlation: Array

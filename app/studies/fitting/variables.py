@@ -53,6 +53,6 @@ class Variables:
 
 
 def _size(unknown: Unknown) -> float:
-    """The start; or, if that is 0, a tenth of the way to the farther bound."""
+    """Return the start's size; or, if that is 0, a tenth of the way to the farther bound."""
     reach = [abs(bound) for bound in (unknown.low, unknown.high) if 0 < abs(bound) < np.inf]
     return abs(unknown.start) or max(reach, default=10.0) / 10
