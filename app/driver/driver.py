@@ -205,7 +205,9 @@ class Driver(SystemDriver[Run]):
         """Return the errors of the outputs, and warn if they are large or cannot be found."""
         try:
             with self._trial_passes():
-                estimates = estimate(self.run, self._built_in, self.given.accuracy.estimate is True)
+                estimates = estimate(
+                    self.run, self._built_in, self._given.accuracy.estimate is True
+                )
         except (InputError, SolveError) as error:
             self.run.warn(f"The error in space could not be estimated. {error}")
             return None
