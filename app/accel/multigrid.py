@@ -120,20 +120,21 @@ class Hierarchy:
             self._coarse[matrix] = [*smoothed, last]
         return self._coarse[matrix][level]
 
-    def combine(self, factors: Factors) -> None:
-        """Bring every level to this combination, or near enough."""
-        held = self.sums[0].factors if self.sums else {}
+    def combine(self, finest: MatrixSum) -> None:
+        """Bring every level to the combination of the finest, or near enough."""
+        factors, held = finest.factors, self.sums[0].factors if self.sums else {}
         near = (
             math.isclose(factors[m], factor, rel_tol=COARSE_SLACK) for m, factor in held.items()
         )
-        if held.keys() == factors.keys() and all(near):
+        if not self._levels or (held.keys() == factors.keys() and all(near)):
             return
         if not self.sums:
             self._coarsened(0, pattern := next(iter(factors)))
+            # Matrices that differ in their patterns, as a contact's does, differ on every level.
             self.sums = [
                 PackedSum(self._loops, up.sizes[1], self.comm)
                 if self._loops and isinstance(level, Packed)
-                else MatrixSum(level.duplicate())
+                else MatrixSum(level.duplicate(), finest.structure)
                 for level, up in zip(self._coarse[pattern], self.prolongations, strict=True)
             ]
         for number, (matrix_sum, level) in enumerate(zip(self.sums, self._levels, strict=True)):
@@ -163,7 +164,7 @@ class Cycle:
 
     def follow(self) -> None:
         """Bring the coarse levels to the factors of the finest."""
-        self._hierarchy.combine(self.finest.factors)
+        self._hierarchy.combine(self.finest)
 
     def forget(self, matrix: Matrix) -> None:
         """Drop the coarse levels of a matrix whose entries have changed."""
@@ -201,7 +202,7 @@ class AlgebraicCycle(Cycle):
     def prepare(self, usual: Combination) -> None:
         stiff = [(factor, part) for factor, part in usual if part.matrix.traits.derivatives]
         shares = factors_of(stiff, over=1)
-        if self._made_for and in_proportion(self._made_for, shares, SAME_LEVELS_WITHIN):
+        if self._made_for is not None and in_proportion(self._made_for, shares, SAME_LEVELS_WITHIN):
             return
         longest = [
             (

@@ -81,7 +81,7 @@ class PackedSum(MatrixSum):
 
     def __init__(self, loops: Loops, sizes: tuple[int, int], comm: Any) -> None:
         """`sizes` are the rows of this rank, and of all."""
-        self.factors = {}
+        self.factors, self.structure = {}, _SAME_PATTERN
         self.mat = PETSc.Mat().createPython((sizes, sizes), None, comm)
         self._loops = loops
         self._copies: weakref.WeakKeyDictionary[Matrix, tuple[int, Packed]]

@@ -24,7 +24,7 @@ from app.problem.coefficients import Coefficient
 from forms.operators import SOURCE, Form
 from meshes.reference import Indices
 
-BATCH = 16_000  # quadrature points, so that the arrays of a formula stay in the cache
+BATCH = 48_000  # quadrature points, so that the arrays of a formula stay in the cache
 # NumPy and C agree on these, even outside their domains.
 _SMOOTH = (exp, sympy.log, sympy.sin, sympy.cos, sympy.sinh, sympy.cosh, sympy.tanh, sympy.atan)
 _KINKS = (absolute, maximum, minimum)  # on these they agree only where no argument is NaN

@@ -34,7 +34,7 @@ class MatrixSum:
 
     def __init__(self, mat: Any, structure: Any = PETSc.Mat.Structure.SAME_NONZERO_PATTERN) -> None:
         """`structure` tells how the patterns of the matrices compare with that of `mat`."""
-        self.mat, self._structure = mat, structure
+        self.mat, self.structure = mat, structure
         mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
         self.factors: Factors = {}
@@ -51,7 +51,7 @@ class MatrixSum:
             return
         self.mat.zeroEntries()
         for matrix, factor in factors.items():
-            self.mat.axpy(factor, mat_of(matrix) if mat_of else matrix.mat, self._structure)
+            self.mat.axpy(factor, mat_of(matrix) if mat_of else matrix.mat, self.structure)
         self.factors = factors
         self.mat.zeroRows(self._numbers(fixed), DIAGONAL)
 

@@ -1,10 +1,13 @@
-"""The geometric cycle, with and without its compiled loops."""
+"""The multigrid cycle, with and without its compiled loops."""
+
+from unittest import mock
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
-from app.accel.levels import Lattice, geometric_levels, planes_of
+from app.accel import multigrid
+from app.accel.levels import Lattice, algebraic_levels, geometric_levels, planes_of
 from app.accel.multigrid import Cycle
 from app.runtime.parallel import greatest
 from app.solvers import recipes
@@ -55,3 +58,17 @@ def test_the_prolongation_keeps_linear_functions(mesh):
     assert (
         greatest(unknowns.comm, abs(fine.array - 1 - slopes @ unknowns.points[:dimension])) < 1e-12
     )
+
+
+def test_algebraic_levels_are_found_again_only_when_the_materials_have_drifted_apart():
+    run = run_of(
+        MPI.COMM_SELF,
+        mesh=box(2, 150, layers={"a": 1, "b": 1}),
+        equation={"diffusivity": {"a": 1, "b": "1 + t"}},
+    )
+    mass, first, second = run.system.operators
+    with mock.patch.object(multigrid, "algebraic_levels", wraps=algebraic_levels) as found:
+        for inertia, share, count in ((1, 1, 1), (1e2, 3, 1), (1, 1e6, 2), (10, 2e6, 2)):
+            combination = [(inertia, mass), (1, first), (share, second)]
+            assert reduction_reached(run, combination, 1e-6) < 2e-6
+            assert found.call_count == count

@@ -1,4 +1,4 @@
-"""KSP solves on boxes, where packed sums and the geometric cycle follow changing factors."""
+"""KSP solves in which packed sums and the multigrid cycle follow changing factors."""
 
 import pytest
 from mpi4py import MPI
@@ -13,6 +13,16 @@ PROBLEMS = {
     "flow": {"mesh": box(2, 150), "equation": {"velocity": [10, "5 * x"]}},
     "graded": {"mesh": box(2, 150), "equation": {"diffusivity": "1 + x * y"}},
     "closed": {"mesh": box(2, 150), "boundary": {"default": {"inflow": 0}}},
+    # These have no lattice of square cells, and so get algebraic levels.
+    "notched": {"mesh": {"shape": "l-shape", "divisions": 170}},
+    "ball": {"mesh": {"shape": "ball", "divisions": 8, "degree": 2}},
+    "coated": {
+        "mesh": box(2, 150, layers={"a": 1, "b": 0.3}),
+        "equation": {"diffusivity": {"a": 1, "b": 1e-3}},
+        "interface": {"a": {"b": {"transfer": 2}}},
+        "boundary": {"default": {"inflow": 0}},
+    },
+    "strip": {"mesh": {"shape": "square", "divisions": [7000, 2], "size": [1, 1e-6]}},
 }
 # Of the mass term: equal, nearly equal, falling by many digits, and rising again.
 INERTIA = [1e7, 1e7, 1.00001e7, 1e12, 1e5, 9e4, 3e3, 3e3, 1, 1.01, 1e2, 1e9, 1e4]

@@ -206,3 +206,12 @@ def test_derived_sources_are_right_for_any_course_in_time(alpha, time):
         )
         memory = convolution(parse("t^(-0.4)", {}), g, 1)(at(time))
     assert memory == pytest.approx(math.gamma(0.6) * fractional_integral(0.6), rel=1e-10)
+
+
+@pytest.mark.parametrize("exponent", [1, 2, 3, 8, 9, 0.5, 1.5, 0.3, -0.5, -1, -2, -7.5])
+def test_a_power_that_is_multiplied_out_is_numpy_s_power(exponent):
+    x = np.array([0.0, 1e-30, 0.3, 7.0, -2.0, np.inf, np.nan])
+    with np.errstate(all="ignore"):
+        expected = np.power(x, float(exponent))
+    found = at_points(SPACE[0] ** number(exponent), np.array([x, x, x]), Instant.plain(0.0))
+    np.testing.assert_allclose(found, expected, rtol=1e-15)
