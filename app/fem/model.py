@@ -39,7 +39,7 @@ from app.problem.coefficients import (
     with_values,
 )
 from app.problem.exact import derives_source
-from app.problem.leading import Leading, greatest_law, leading_derivatives, may_jump, usual_u
+from app.problem.leading import greatest_law, may_jump, usual_u
 from app.problem.regions import Regions
 from app.problem.terms import Term, given, list_terms
 from app.runtime.parallel import greatest
@@ -129,7 +129,7 @@ class Model:
     def _system(self, terms: list[Term], initial: Coefficient) -> System:
         regions, assembler, scaling = self.regions, self.assembler, self.scaling
         case, unknowns = regions.case, assembler.unknowns
-        leading, scaled = leading_derivatives(regions), list(map(scaling.applied, terms))
+        leading, scaled = regions.leading, list(map(scaling.applied, terms))
         self.operators = operators = Operators(regions, assembler, self._tails, scaled)
         splitting = None if operators.nonlinear else self._splitting()
         load = self._load(terms, splitting)
@@ -142,7 +142,7 @@ class Model:
         self._positivity = PositivityCheck(self.terms, unknowns, scaling)
         diffusion = next((t for t in terms if t.by_kirchhoff), Term("", DIFFUSION, {}))
         self.start = self._start(initial, capacity, diffusion)
-        mass = self.start.mass if regions.derivatives else self._mass_of_kernels(capacity, leading)
+        mass = self.start.mass if regions.derivatives else self._mass_of_kernels(capacity)
         squared = scaling.weighted(assembler.everywhere, power=2)
         norm, seminorm = (self._quadratic(form, squared)[0] for form in (MASS, DIFFUSION))
         self.measures = self._measures(norm, diffusion.coefficient)
@@ -163,14 +163,14 @@ class Model:
             kirchhoff=self.kirchhoff,
             end=case.time.end,
             leading_order=min(law.order for law, _ in leading.values()),
-            order_blocks=self._order_blocks(leading, constraints.modes),
+            order_blocks=self._order_blocks(constraints.modes),
             dimension=assembler.mesh.topology.dim,
             mass=mass,
             norm=norm,
             seminorm=seminorm,
             measure=self.measures.size,
             pattern=partial(common_pattern, assembler, wide),
-            may_jump=may_jump(regions, leading),
+            may_jump=may_jump(regions),
             nonlinear=list(operators.nonlinear.values()),
             switches=any(_switches(term) for term in self.terms),
             renewals=[Renewal(r.times, r.share, unknowns.of_bath(b)) for b, r in renewed if r],
@@ -180,9 +180,9 @@ class Model:
             check=self._check,
         )
 
-    def _mass_of_kernels(self, capacity: Coefficient, leading: dict[int, Leading]) -> Combination:
-        """A kernel that stands alone counts as the derivative that has its size over the run."""
-        end = self.regions.case.time.end
+    def _mass_of_kernels(self, capacity: Coefficient) -> Combination:
+        """Weigh the mass as the derivative would that has a lone kernel's size over the run."""
+        end, leading = self.regions.case.time.end, self.regions.leading
         sizes = {m: law.typical_rate(end) * end**law.order for m, (law, _) in leading.items()}
         in_size = mapped(capacity, lambda at, rho: number(sizes[at.region]) * rho)
         return self._combination(MASS, in_size)
@@ -252,16 +252,14 @@ class Model:
 
         return energy
 
-    def _order_blocks(self, leading: dict[int, Leading], bath_modes: Array) -> Array:
+    def _order_blocks(self, bath_modes: Array) -> Array:
         """Sort the unknowns by their leading order, so that the solvers can keep them apart.
 
         In a very short step, the mass terms of two orders are many powers of ten apart. A node
         between two goes with the greater. A bath has the greatest, as have the nodes tied to it.
         """
-        unknowns, orders = (
-            self.assembler.unknowns,
-            sorted({law.order for law, _ in leading.values()}),
-        )
+        unknowns, leading = self.assembler.unknowns, self.regions.leading
+        orders = sorted({law.order for law, _ in leading.values()})
         block = np.full(unknowns.size, len(orders) - 1)
         for index, order in enumerate(orders if len(orders) > 1 else ()):
             marks = frozenset(mark for mark, (own, _) in leading.items() if own.order == order)

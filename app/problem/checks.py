@@ -12,7 +12,7 @@ from app.formulas.evaluate import at_points, at_times
 from app.formulas.events import sample_times
 from app.formulas.symbols import Expr, T, U, components, varies_in_space
 from app.problem.kernels import relaxation
-from app.problem.leading import leading_derivatives
+from app.problem.leading import find_leading
 from app.problem.points import check_points
 from app.problem.regions import ByMark, Regions
 from app.runtime.parallel import together
@@ -38,11 +38,12 @@ def _check_derivatives(regions: Regions) -> None:
     formulas = regions.formulas
     for kernel in filter(None, _grouped(formulas["kernel"])):
         relaxation(kernel, regions.case.time.end)
-    leading = leading_derivatives(regions) if regions.derivatives or formulas["kernel"] else {}
+    if regions.derivatives or formulas["kernel"]:
+        regions.leading = find_leading(regions)
     with together(regions.comm):
         for derivative in regions.derivatives if len(regions.derivatives) > 1 else ():
             _check("capacity", derivative.capacities, regions, may_vanish=True)
-        capacities = {mark: each.capacity for mark, each in leading.items()}
+        capacities = {mark: each.capacity for mark, each in regions.leading.items()}
         _check("storage" if formulas["storage"] else "capacity", capacities, regions, False)
         _check("viscosity", formulas["viscosity"], regions, may_vanish=True)
 

@@ -1,12 +1,10 @@
 """The derivative that leads in each region: it stores the mass, and sets the scales in time."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import START
 from app.case.schema import driving_formulas, named_formulas
@@ -16,7 +14,7 @@ from app.formulas.evaluate import at_points, number
 from app.formulas.events import sample_times
 from app.formulas.symbols import Expr, U, maximum
 from app.problem.kernels import relaxation
-from app.problem.regions import ByMark, Regions
+from app.problem.regions import ByMark, Leading, Regions
 from app.runtime.parallel import greatest, together
 from app.stepping.laws import Caputo, Derivative, Relaxation
 from meshes.domain import bounding_box
@@ -26,18 +24,8 @@ SUPPLIES = ("initial", "source", "value", "inflow", "ambient", "feed", "rate")  
 ROUND_OFF = 1e-12  # by which sin(πx) may fall below 0
 
 
-class Leading(NamedTuple):
-    """A region's greatest order with its capacities added up, or a kernel that stands alone.
-
-    Under a storage that is not linear, the capacity is a usual slope of that.
-    """
-
-    law: Derivative
-    capacity: Formula
-
-
-def leading_derivatives(regions: Regions) -> ByMark[Leading]:
-    """Return each region's leading derivative. All ranks must ask."""
+def find_leading(regions: Regions) -> ByMark[Leading]:
+    """Find each region's leading derivative, for `Regions.leading`. All ranks must ask."""
     found = {mark: _leading(regions, mark) for mark in regions.marks}
     if not (storage := regions.formulas["storage"]):
         return found
@@ -54,22 +42,21 @@ def greatest_law(regions: Regions) -> Derivative:
     """Return the law whose inverse turns an inflow into an amount."""
     if regions.derivatives:
         return Caputo(max(max(orders.values()) for orders, _ in regions.derivatives))
-    laws = (_leading(regions, mark).law for mark in regions.marks)
-    return max(laws, key=lambda law: law.order)
+    return max((law for law, _ in regions.leading.values()), key=lambda law: law.order)
 
 
-def may_jump(regions: Regions, leading: ByMark[Leading]) -> bool:
+def may_jump(regions: Regions) -> bool:
     """Tell whether a bounded kernel leads somewhere, or a viscosity is of the leading order."""
     order, viscosity = regions.case.equation.viscosity_order or 1, regions.formulas["viscosity"]
     return any(
         (isinstance(law, Relaxation) and law.is_bounded)
         or (bool(viscosity) and viscosity[mark].expr != 0 and order >= law.order)
-        for mark, (law, _) in leading.items()
+        for mark, (law, _) in regions.leading.items()
     )
 
 
 def _leading(regions: Regions, mark: int) -> Leading:
-    """A derivative whose capacity is 0 in this region does not count."""
+    """Return what leads in one region. A derivative whose capacity is 0 there does not count."""
     if not regions.derivatives:
         if (kernel := regions.formulas["kernel"][mark].expr) == 0:
             raise InputError("equation.kernel: without equation.alpha, it must nowhere be 0.")
@@ -97,12 +84,12 @@ def of_positive_u(storage: Expr) -> Expr:
 
 
 def _slope(storage: Formula, regions: Regions) -> Formula:
-    """The slope itself, if it is free of u. Else about that of the chord over the data's range."""
+    """Return S′ if it is free of u, and else about the slope of S's chord over the data's range."""
     slopes = [sympy.expand_mul(tree).diff(U) for tree in (storage.expr, storage.general)]
     if not slopes[0].has(U) and sympy.expand_mul(storage.expr - slopes[0] * U) == 0:
         return Formula(storage.given, slopes[0], slopes[0] if slopes[1].has(U) else slopes[1])
     points, expr = regions.domain.mesh.geometry.x.T, of_positive_u(storage.expr)
-    low, high = range_at_start(regions)
+    low, high = _range_at_start(regions)
     high = high if high > low else low + (abs(low) or 1.0)
     with together(regions.comm):
         first, last = (
@@ -116,17 +103,17 @@ def _slope(storage: Formula, regions: Regions) -> Formula:
 
 def usual_u(regions: Regions) -> float:
     """Return the u of the greatest size in the data at t = 0, or 1 if they vanish."""
-    return max(range_at_start(regions), key=abs) or 1.0
+    return max(_range_at_start(regions), key=abs) or 1.0
 
 
-def range_at_start(regions: Regions) -> tuple[float, float]:
+def _range_at_start(regions: Regions) -> tuple[float, float]:
     """Return the least and the greatest of the initial and outer values at t = 0."""
     case, points = regions.case, regions.domain.mesh.geometry.x.T
     outer = (part.value or part.feed or part.ambient for part in case.boundary.values())
     initial = regions.formulas["initial"].values() or [case.equation.exact or constant(0)]
     with together(regions.comm):
         formulas = {formula.expr for formula in (*initial, *outer) if formula}
-        values: Array = np.concatenate([at_points(expr, points, START) for expr in formulas])
+        values = np.concatenate([at_points(expr, points, START) for expr in formulas])
     values = values[np.isfinite(values)]
     ends = np.concatenate(
         regions.comm.allgather([values.min(), values.max()] if len(values) else [])

@@ -14,6 +14,7 @@ from app.case.warnings import case_warnings
 from app.formulas.symbols import GRADIENT, SPACE, spelt_variables
 from app.problem.coefficients import Coefficient, Subdomain, mapped, with_values
 from app.problem.probes import Probe, locate_probes
+from app.stepping.laws import Derivative
 from meshes.domain import INSIDE, Domain, Group
 from meshes.interfaces import Interfaces, Pair
 from meshes.shapes import ROUND
@@ -27,11 +28,21 @@ NOTICEABLE_SHAPE = 0.01  # of the measure
 MOST_LISTED = 40  # names in one message
 
 
-class Derivative(NamedTuple):
-    """A derivative is one term ρ D^α u."""
+class CaputoTerm(NamedTuple):
+    """One term ρ D^α u has these α and ρ."""
 
     orders: ByMark[float]
     capacities: ByMark[Formula]
+
+
+class Leading(NamedTuple):
+    """A region's greatest order with its capacities added up, or a kernel that stands alone.
+
+    Under a storage that is not linear, the capacity is a usual slope of that.
+    """
+
+    law: Derivative
+    capacity: Formula
 
 
 class Bath(NamedTuple):
@@ -86,7 +97,8 @@ class Regions:
         self.formulas: dict[str, ByMark[Formula]] = {
             key: {} for key, _ in case.equation if key not in _NOT_BY_REGION
         }
-        self.derivatives: list[Derivative] = []
+        self.derivatives: list[CaputoTerm] = []
+        self.leading: ByMark[Leading] = {}  # found by the checks, as that can fail
         self.baths: list[Bath] = []
         self.contacts: dict[Pair, Formula] = {}
         self.probes: dict[str, Probe] = {}
@@ -173,16 +185,16 @@ class Regions:
         owners = self._regions.owners(value, key)
         return {mark: value[name] for mark, name in owners.items()}
 
-    def _derivatives(self) -> Iterator[Derivative]:
+    def _derivatives(self) -> Iterator[CaputoTerm]:
         orders, capacities = self.case.equation.alpha, self.case.equation.capacity
         orders = () if orders is None else listed(orders)
         capacities = capacities if isinstance(capacities, tuple) else (capacities,) * len(orders)
         if self.case.time.is_steady:  # all orders have the same states, and 1 gets there soonest
             orders = (1.0,) * len(orders)
-            if self.case.equation.storage:
+            if self.case.equation.storage:  # it must stand alone under the greatest order
                 orders, capacities = (1.0,), (constant(1),)
         for order, capacity in zip(orders, capacities, strict=True):
-            yield Derivative(
+            yield CaputoTerm(
                 self._by_region("equation.alpha", order),
                 self._by_region("equation.capacity", capacity),
             )

@@ -21,7 +21,7 @@ from app.formulas.symbols import Expr, U
 from app.problem import flow
 from app.problem.coefficients import ONE, Coefficient, Subdomain, holds, in_cells, nonzero
 from app.problem.kernels import kernels_of, relaxation
-from app.problem.leading import greatest_law, leading_derivatives, of_positive_u
+from app.problem.leading import greatest_law, of_positive_u
 from app.problem.regions import Regions
 from app.stepping.laws import VALUE, Caputo, Convolution, Law, Relaxation
 from forms.operators import ADVECTION, DIFFUSION, MASS, SOURCE, Form
@@ -130,7 +130,7 @@ def with_storage(terms: Iterable[Term], regions: Regions) -> Iterator[Term]:
 
     It is written as ρ u for a usual slope ρ, and the rest S − ρ u.
     """
-    stored, leading = regions.formulas["storage"], leading_derivatives(regions)
+    stored, leading = regions.formulas["storage"], regions.leading
     stands_alone = not regions.derivatives
     for term in terms:
         marks = [at.region for at in nonzero(term.coefficient)]
