@@ -1,6 +1,10 @@
-"""The discrete initial value: the Ritz projection where that is right, else the L² projection."""
+"""The discrete initial value: the Ritz projection where that is right, else the L² projection.
 
-from collections.abc import Hashable
+Ritz's projection of 1 or of a step is zero, so it serves only a u₀ that is continuous, matches
+the given boundary values, and has nothing narrower than a cell. Under the L² projection the
+boundary value takes hold in the first step.
+"""
+
 from contextlib import suppress
 
 import numpy as np
@@ -13,7 +17,7 @@ from app.fem.model import Model
 from app.fem.storage import Content
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_points
-from app.formulas.noise import AT_THE_NODES, Noise
+from app.formulas.noise import Noise
 from app.formulas.symbols import Expr, U, is_smooth, step, varies_in_space
 from app.problem.coefficients import Coefficient, holds, key_of, mapped, normalised
 from app.problem.terms import Term
@@ -34,76 +38,74 @@ RITZ_FINEST = 1e-10  # of the interpolant's residual
 
 def initial_value(model: Model, krylov: Krylov, tolerance: float) -> Initial:
     """Return the initial value, which is projected once for all runs that share it."""
-    start = model.start
+    start, assembler = model.start, model.assembler
     with np.errstate(all="ignore"):
         given = model.system.constraints.values.at(START)
-    products = (key_of(normalised(c)[1]) for c in (start.capacity, start.diffusivity))
-    boundary: Hashable = tuple(model.assembler.comm.allgather(hash(given.tobytes())))
-    key: Hashable = (
-        "initial",
-        key_of(start.values),
-        key_of(start.masses),
-        *products,
-        boundary,
-        tolerance,
-    )
-    stored = tuple(key_of(term.coefficient) for term in model.terms if _is_storage(term))
-    found = model.assembler.once((key, stored), lambda: _project(model, krylov, given, tolerance))
+    (_, capacity), (_, diffusivity) = normalised(start.capacity), normalised(start.diffusivity)
+    stored = (term.coefficient for term in model.terms if _is_storage(term))
+    data = tuple(map(key_of, (start.values, start.masses, capacity, diffusivity, *stored)))
+    key = "initial", data, tuple(assembler.comm.allgather(hash(given.tobytes()))), tolerance
+    found = assembler.once(key, lambda: _project(model, krylov, given, tolerance))
     if start.rates:
-        key = "initial rate", key_of(start.rates), key_of(normalised(start.capacity)[1])
-        found = found._replace(rate=model.assembler.once(key, lambda: _rate(model, krylov)))
+        rate_key = "initial rate", key_of(start.rates), key_of(capacity)
+        found = found._replace(rate=assembler.once(rate_key, lambda: _rate(model, krylov)))
     if not start.baths:
         return found
-    values, baths = found.values.copy(), model.assembler.unknowns.baths
+    values, baths = found.values.copy(), assembler.unknowns.baths
     values[baths] = start.baths[: len(baths)]
     return found._replace(values=values, rough=True)
 
 
 def _project(model: Model, krylov: Krylov, given: Array, tolerance: float) -> Initial:
-    if holds(model.start.values, Noise):
-        return Initial(_at_nodes(model, model.start.values), AT_THE_NODES, True)
-    if holds(model.start.values, AtNodes) and not model.start.masses:
-        return Initial(_at_nodes(model, model.start.values), "the nodal basis", True)
-    (expr,), *others = set(model.start.values.values())
+    start, unknowns, nodes = model.start, model.assembler.unknowns, model.system.constraints.nodes
+
+    def in_l2(reason: str, rough: bool = True) -> Initial:
+        return Initial(_l2(model, krylov), f"L², {reason}", rough)
+
+    if holds(start.values, Noise):
+        return Initial(_at_nodes(model, start.values), "the nodal basis, as it is random", True)
+    if holds(start.values, AtNodes) and not start.masses:
+        return Initial(_at_nodes(model, start.values), "the nodal basis", True)
+    (expr,), *others = set(start.values.values())
     if others or any(map(varies_in_space, expr.atoms(step))):
-        return Initial(_l2(model, krylov), "L², as it may be discontinuous", True)
-    if model.start.masses:
-        return Initial(_l2(model, krylov), "L², which keeps the mass in each point", True)
-    if model.start.baths:
-        return Initial(_l2(model, krylov), "L², which keeps the mass that meets the bath", True)
-    unknowns, nodes = model.assembler.unknowns, model.system.constraints.nodes
-    with together(model.assembler.comm):
+        return in_l2("as it may be discontinuous")
+    if start.masses:
+        return in_l2("which keeps the mass in each point")
+    if start.baths:
+        return in_l2("which keeps the mass that meets the bath")
+    with together(unknowns.comm):
         nodal = at_points(expr, unknowns.points, START) if expr != 0 else np.zeros(unknowns.size)
-
-    def reach(values: Array) -> float:
-        return greatest(unknowns.comm, np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf))
-
-    mismatch, size = reach(nodal[nodes] - given), reach(nodal)
+    mismatch, size = _max_norm(model, nodal[nodes] - given), _max_norm(model, nodal)
     if not mismatch <= AGREES * size < np.inf:
         values = _l2(model, krylov) if varies_in_space(expr) else _finite(model, nodal)
         return Initial(values, "L², as it disagrees with the boundary values", True)
     if not varies_in_space(expr):
         return Initial(nodal, "Ritz")
-    if not model.system.constraints.anchored or unknowns.cut:
-        reason = "an interface has a resistance" if unknowns.cut else "no boundary value is given"
-        return Initial(_l2(model, krylov), f"L², as {reason}")
+    if unknowns.cut:
+        return in_l2("as an interface has a resistance", rough=False)
+    if not model.system.constraints.anchored:
+        return in_l2("as no boundary value is given", rough=False)
     if model.regions.case.mesh.periodic:
-        return Initial(_l2(model, krylov), "L², as it may jump where the sides are joined", True)
+        return in_l2("as it may jump where the sides are joined")
     nodal[nodes] = given
     try:
         ritz = _ritz(model, krylov, expr, nodal, tolerance)
     except StepError:
-        return Initial(_l2(model, krylov), "L², as round-off spoils that of Ritz", True)
+        return in_l2("as round-off spoils that of Ritz")
     if model.starts_narrow and _loses_mass(model, expr, ritz):
-        return Initial(_l2(model, krylov), "L², which keeps what is narrower than a cell", True)
+        return in_l2("which keeps what is narrower than a cell")
     # Quadrature of a gradient with kinks, or with none to speak of, can put Ritz far off.
     if is_smooth(expr) or _distance(model, expr, ritz) <= FAR_OFF * _distance(model, expr, nodal):
         return Initial(_finite(model, ritz), "Ritz")
-    return Initial(_l2(model, krylov), "L², as it is too rough for Ritz", True)
+    return in_l2("as it is too rough for Ritz")
+
+
+def _max_norm(model: Model, values: Array) -> float:
+    return greatest(model.assembler.comm, np.where(np.isnan(values), np.inf, np.abs(values)))
 
 
 def _loses_mass(model: Model, expr: Expr, ritz: Array) -> bool:
-    """Ritz's projection is near the nodal values, and so misses what lies between the nodes."""
+    """Tell whether Ritz's projection, which is near the nodal values, misses mass between them."""
     assembler, domain = model.assembler, model.regions.domain
     load = assembler.load(mapped(assembler.everywhere, lambda *_: expr))
     lost = assembler.column_sums(assembler.everywhere) * ritz - load
@@ -112,7 +114,7 @@ def _loses_mass(model: Model, expr: Expr, ritz: Array) -> bool:
 
 
 def _at_nodes(model: Model, formulas: Coefficient) -> Array:
-    """A node between regions has the value of the last."""
+    """Interpolate the formulas. A node between regions takes the value of the last."""
     unknowns = model.assembler.unknowns
     values = np.zeros(unknowns.size)
     for place, (expr,) in formulas.items():
@@ -136,7 +138,7 @@ def _just_inside(unknowns: Unknowns, region: int) -> Array:
 
 
 def _rate(model: Model, krylov: Krylov) -> Array:
-    """The L² projection, which keeps the momentum."""
+    """Project the initial rate in L², which keeps the momentum."""
     start, assembler = model.start, model.assembler
     if holds(start.rates, Noise, AtNodes):
         return _at_nodes(model, start.rates)
@@ -153,7 +155,7 @@ def _finite(model: Model, values: Array, key: str = "initial") -> Array:
 
 
 def _l2(model: Model, krylov: Krylov) -> Array:
-    """Weighted by the capacity and free at the boundary, so that ∫ρu is that of the data."""
+    """Project u₀ in L² with the weight ρ and no boundary values, which keeps the data's ∫ρu."""
     start, assembler = model.start, model.assembler
     content = mapped(start.capacity, lambda place, rho: rho * start.values[place][0])
     load = _finite(model, assembler.load(content) + assembler.load(start.masses))
@@ -174,16 +176,14 @@ def _keeping_the_storage(model: Model, krylov: Krylov, plain: Array, load: Array
     baths, u = assembler.unknowns.baths, plain
     for term in map(model.scaling.applied, filter(_is_storage, model.terms)):
         of_u = model.regions.numeric(term.coefficient)
-        load = load + assembler.load(
-            mapped(of_u, lambda at, s: s.xreplace({U: start.values[at][0]}))
-        )
+        at_start = mapped(of_u, lambda at, s: s.xreplace({U: start.values[at][0]}))
+        load = load + assembler.load(at_start)
     content, size = Content(storages, assembler, baths), greatest(assembler.comm, np.abs(load))
     with suppress(SolveError):
         for _ in range(MOST_ITERATIONS):
-            residual = (
-                load - times(start.mass, u) - sum(own(u, START)[: len(u)] for own in storages)
-            )
-            if greatest(assembler.comm, np.nan_to_num(np.abs(residual), nan=np.inf)) <= KEPT * size:
+            stored = sum(storage(u, START)[: len(u)] for storage in storages)
+            residual = load - times(start.mass, u) - stored
+            if _max_norm(model, residual) <= KEPT * size:
                 return u
             for storage in storages:
                 storage.linearise(u, START)

@@ -10,7 +10,6 @@ from app.base.errors import InputError
 from app.formulas.symbols import SPACE, Expr, Opaque, opaque
 
 ON_ONE_MESH = "random(seed) draws other data on each mesh, so they have no error in space."
-AT_THE_NODES = "the nodal basis, as it is random"  # what such initial data are projected in
 BITS = 30  # of a point's greatest coordinate. Ranks differ by round-off in the others
 _OFF_THE_GRID = 0.6180339887498949  # no node of a regular mesh then lies where a rounding turns
 # The multipliers and shifts of SplitMix64 (Steele, Lea and Flood, 2014).
