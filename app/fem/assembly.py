@@ -79,26 +79,26 @@ class Assembler:
         *formulas: Expr,
         rule: int = 0,
         u: Any = None,
-        beside: int = 0,
+        degree: int = 0,
     ) -> Integral:
         """Compile any form over the coefficient's subdomains. `rule` is its quadrature degree.
 
-        If the coefficient stands `beside` polynomials of some degree, its narrow parts are seen.
+        Given the `degree` of the polynomials beside the coefficient, its narrow parts are seen too.
         """
         rule, wholes = rule or self.fine_rule, patches(self.unknowns, coefficient)
-        parts = [part for whole in wholes for part in self._with_rules(whole, rule, beside)]
+        parts = [part for whole in wholes for part in self._with_rules(whole, rule, degree)]
         return Integral(self.unknowns, integrand, parts, formulas, u, self.symmetry)
 
-    def _with_rules(self, whole: Patch, rule: int, beside: int) -> list[tuple[Patch, int]]:
+    def _with_rules(self, whole: Patch, rule: int, degree: int) -> list[tuple[Patch, int]]:
         """Return the parts of a patch, each with a rule that misses nothing in it."""
-        parts = projected(whole, self.narrow, rule, beside) if beside else [whole]
+        parts = projected(whole, self.narrow, rule, degree) if degree else [whole]
         narrow = [each for part in parts for each in part.projections]
         has_few_cells = self.unknowns.domain.cell_count <= FEW_CELLS[self.mesh.topology.dim]
         if narrow and has_few_cells and all(each.yields_to(DENSE_RULE) for each in narrow):
             return [(whole, DENSE_RULE)]
-        return [(part, max(rule, 2 * beside) if part.projections else rule) for part in parts]
+        return [(part, max(rule, 2 * degree) if part.projections else rule) for part in parts]
 
-    def beside(self, form: Form, functions: int = 2) -> int:
+    def product_degree(self, form: Form, functions: int = 2) -> int:
         """Return the degree of a product of so many functions, for `integral` of this form.
 
         A fitted mesh follows curved jumps of the diffusivity by chords. In the slivers beyond them
@@ -113,9 +113,9 @@ class Assembler:
             return AtPoints(self.unknowns, mapped(coefficient, lambda _, c: c * phi), self._locate)
         if not form.flux and self.narrow.may_miss(phi, rule or self.fine_rule):
             coefficient, phi = mapped(coefficient, lambda _, c: c * phi), ONE
-        beside = self.beside(form, functions=1 if phi == ONE else 2)
+        degree = self.product_degree(form, functions=1 if phi == ONE else 2)
         return self.integral(
-            lambda c, u, dx: form(c, u, self.test, dx), coefficient, phi, rule=rule, beside=beside
+            lambda c, u, dx: form(c, u, self.test, dx), coefficient, phi, rule=rule, degree=degree
         )
 
     def bilinear(self, form: Form, coefficient: Coefficient, rule: int, u: Any = None) -> Integral:
@@ -137,7 +137,7 @@ class Assembler:
         def integrand(c: Components, dx: Ufl) -> Ufl:
             return form(c, operand, self.test, dx)
 
-        return self.integral(integrand, c, rule=rule, u=u, beside=self.beside(form))
+        return self.integral(integrand, c, rule=rule, u=u, degree=self.product_degree(form))
 
     def load(self, coefficient: Coefficient, form: Form = SOURCE, phi: Expr = ONE) -> Array:
         """Return the vector of the form at u = φ."""
@@ -162,7 +162,7 @@ class Assembler:
         test = ufl.TestFunction(space)
         degree = space.ufl_element().degree
         integral = self.integral(
-            lambda c, dx: source(c[0], test, dx), c, rule=rule, u=u, beside=degree
+            lambda c, dx: source(c[0], test, dx), c, rule=rule, u=u, degree=degree
         )
         for instant in instants:
             load = fem.Function(space).x.array

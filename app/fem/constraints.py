@@ -53,7 +53,7 @@ class BoundaryValues:
         return self._unknowns.on_facets(facets[inside])
 
     def _tie(self, mode: Array, wet: list[Subdomain]) -> None:
-        """Nodes that have a value, or are tied to an earlier bath, stay so."""
+        """Add the wet nodes to a bath's mode, unless they have a value or an earlier bath."""
         taken = np.concatenate([self._unknowns.baths, *self._on.values()])
         for place in wet:
             self._on[place] = np.setdiff1d(self._nodes_on(place), taken)

@@ -19,6 +19,7 @@ from app.problem.coefficients import (
     Subdomain,
     by_boundary,
     holds,
+    mapped,
     on_outer_facets,
 )
 from app.problem.leading import usual_u
@@ -41,9 +42,7 @@ class Flow:
         self.velocity = regions.numeric(velocity)
         if holds(self.velocity, U):  # it is looked at where u is greatest
             u = number(usual_u(regions))
-            self.velocity = {
-                at: tuple(c.xreplace({U: u}) for c in v) for at, v in self.velocity.items()
-            }
+            self.velocity = mapped(self.velocity, lambda _, c: c.xreplace({U: u}))
         self.diffusivity = regions.numeric(flow.diffusivity(regions))
         changes, end = holds(self.velocity, T) or holds(self.diffusivity, T), regions.case.time.end
         shares = np.arange(1, TIMES + 1) / TIMES - 0.5 / TIMES if changes else [1.0]
@@ -100,7 +99,7 @@ class Flow:
             yield "No fluid enters where there is a feed, so it has no effect. Is v reversed?"
 
     def _through(self, velocity: Coefficient) -> Array:
-        """∫ (v·n)⁺, ∫ (v·n)⁻ and ∫ |v| over some facets, at each instant."""
+        """Return ∫ (v·n)⁺, ∫ (v·n)⁻ and ∫ |v| over some facets, at each instant."""
         normal = list(ufl.FacetNormal(self.assembler.mesh))
         integrands = (
             lambda v, ds: ufl.max_value(dot(v, normal), 0) * ds,

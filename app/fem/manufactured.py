@@ -109,7 +109,7 @@ class DerivedSource:
         return _total(self._action(form, coefficient, phi), START)
 
     def _action(self, form: Form, coefficient: Coefficient, phi: Expr) -> list[Integral]:
-        """(A φ, v): by differentiating where that is right, and else by parts."""
+        """Compile (A φ, v), by differentiating where that is right, and else by parts."""
         assembler, mesh = self.assembler, self.assembler.mesh
         if form.flux is None:
             return [assembler.linear(form, coefficient, phi)]
@@ -154,7 +154,7 @@ def _product(first: TimeFactor, second: TimeFactor, now: Instant) -> Any:
 def _kirchhoff_on_exact(
     case: Case, assembler: Assembler, diffusivity: Coefficient, modes: list[Mode]
 ) -> TimeFactor:
-    """M on the exact solution, from the integrals of the φᵢ."""
+    """Return M on the exact solution, from the integrals of the φᵢ."""
     expr = case.equation.kirchhoff.expr
     time_factors, shapes = [at_instant(g) for g, _ in modes], tuple((phi, 0) for _, phi in modes)
 

@@ -33,6 +33,7 @@ from app.problem.coefficients import (
     ZERO,
     Coefficient,
     holds,
+    holds_u_in,
     in_cells,
     mapped,
     nonzero,
@@ -132,7 +133,7 @@ class Model:
         leading, scaled = regions.leading, list(map(scaling.applied, terms))
         self.operators = operators = Operators(regions, assembler, self._tails, scaled)
         splitting = None if operators.nonlinear else self._splitting()
-        load = self._load(terms, splitting)
+        load = self._load(terms, scaled, splitting)
         self.boundary_values = BoundaryValues(regions, unknowns, scaling, splitting)
         constraints = self.boundary_values.constraints
         capacity = scaling.weighted(in_cells({m: t.capacity.general for m, t in leading.items()}))
@@ -172,7 +173,7 @@ class Model:
             pattern=partial(common_pattern, assembler, wide),
             may_jump=may_jump(regions),
             nonlinear=list(operators.nonlinear.values()),
-            switches=any(_switches(term) for term in self.terms),
+            switches=any(holds_u_in(term.coefficient, step) for term in self.terms),
             renewals=[Renewal(r.times, r.share, unknowns.of_bath(b)) for b, r in renewed if r],
             variable=self.content,
             conserved=None if constraints.anchored else np.ones(unknowns.size),
@@ -193,13 +194,12 @@ class Model:
             self.content.check(u, self._usual_size)
 
     def _splitting(self) -> Splitting | None:
-        """Ask for it only on the fast path, and over more steps than it takes samples."""
+        """Let data be split from samples, if the run has a basis and more steps than samples."""
         case = self.regions.case
         pays = case.solver.method != "full" and (case.time.steps or math.inf) >= EVEN_TIMES
         return Splitting(case.time.end, case.step_tolerance) if pays else None
 
-    def _load(self, terms: list[Term], splitting: Splitting | None) -> Data:
-        scaled = list(map(self.scaling.applied, terms))
+    def _load(self, terms: list[Term], scaled: list[Term], splitting: Splitting | None) -> Data:
         loads, offset = [term for term in scaled if term.is_load], number(self.scaling.offset)
         for term in scaled if offset else ():
             form = term.operator
@@ -241,9 +241,9 @@ class Model:
     def _energy(self, diffusivity: Coefficient) -> Callable[[Array, Instant], float]:
         assembler, unknowns = self.assembler, self.assembler.unknowns
         u = unknowns.function(np.zeros(unknowns.size))
-        rule, beside = assembler.quick_rule, assembler.beside(DIFFUSION)
+        rule, degree = assembler.quick_rule, assembler.product_degree(DIFFUSION)
         integral = assembler.integral(
-            lambda a, dx: DIFFUSION(a, u, u, dx), diffusivity, rule=rule, u=u, beside=beside
+            lambda a, dx: DIFFUSION(a, u, u, dx), diffusivity, rule=rule, u=u, degree=degree
         )
 
         def energy(values: Array, instant: Instant) -> float:
@@ -301,11 +301,6 @@ class Model:
         if equation.exact and not rates:
             rates = in_cells(dict.fromkeys(regions.marks, _at_start(equation.exact.expr.diff(T))))
         return regions.numeric(mapped(rates, lambda at, rate: rate / self.scaling.k(at.region)))
-
-
-def _switches(term: Term) -> bool:
-    parts = (part for parts in term.coefficient.values() for part in parts)
-    return any(switch.has(U) for part in parts for switch in part.atoms(step))
 
 
 def _at_start(exact: Expr) -> Expr:

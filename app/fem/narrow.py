@@ -46,7 +46,7 @@ class NarrowData:
 
     @cached_property
     def _tiles(self) -> tuple[Array, float]:
-        """The corners of boxes that cover the mesh, and a cell's greatest width over theirs."""
+        """Return the corners of boxes that cover the mesh, and a cell's greatest width in boxes."""
         mesh, lattice = self.domain.mesh, self.domain.lattice
         low, high = bounding_box(mesh)
         counts = np.where(high > low, TILES[mesh.geometry.dim], 1)
@@ -82,7 +82,7 @@ class NarrowData:
         return self._screened[key]
 
     def _telling_times(self, expr: Expr) -> Array:
-        """Of each stretch of time, take that at which the whole box holds the most unseen."""
+        """Return the time in each stretch at which samples of the mesh's box may miss the most."""
         times, (corners, _) = sample_times([expr], self.end)[1:], self._tiles
         box = np.array([corners.min(axis=(1, 2)), corners.max(axis=(1, 2))])
         unseen = enclose_in_box(expr, box, times).unseen
@@ -178,9 +178,7 @@ class Projection:
         moments = found.moments(self._tests, self._degree)
         is_usable = np.isfinite(moments).all(axis=1)
         cells = self._on.cells[found.rough[is_usable]]
-        for function, values in (
-            (self._kept, 0.0),
-            (self._field, moments[is_usable] @ self._inverse),
-        ):
-            function.x.array[function.function_space.dofmap.list[cells]] = values
+        kept, field = self._kept, self._field
+        kept.x.array[kept.function_space.dofmap.list[cells]] = 0.0
+        field.x.array[field.function_space.dofmap.list[cells]] = moments[is_usable] @ self._inverse
         self._doubt = found.doubt

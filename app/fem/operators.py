@@ -22,6 +22,7 @@ from app.problem.coefficients import (
     ZERO,
     Coefficient,
     holds,
+    holds_u_in,
     key_of,
     mapped,
     nonzero,
@@ -161,7 +162,7 @@ class Operators:
         self.nonlinear_terms.append(DiscreteTerm(place, term.law, term.sign, term.by_kirchhoff))
 
     def _typical(self, parts: list[Part], end: float) -> Array:
-        """A weight counts with the mean of its size, where that is finite."""
+        """Return each operator's usual factor. A weight counts by its mean size, where finite."""
         typical = np.zeros((2, len(self.linear) + len(self.nonlinear)))
         times = end * (np.arange(SAMPLES) + 0.5) / SAMPLES
         for term, part in zip(self.linear_terms, parts, strict=True):
@@ -193,8 +194,7 @@ class NonlinearOperator:
         residual = partial(assembler.of_u, self._form, u=self._u)
         self._vector = tails.assembling(term.coefficient, residual)
         self._slopes = list(self._jacobian_integrals(term.coefficient))
-        parts = (part for parts in term.coefficient.values() for part in parts)
-        self.kinked = any(kink.has(U) for part in parts for kink in part.atoms(*KINKS, Opaque))
+        self.kinked = holds_u_in(term.coefficient, *KINKS, Opaque)
         traits = traits_of(self._form)
         if self._form.flux and holds(term.coefficient, U):
             traits = traits._replace(symmetric=False)
@@ -213,7 +213,8 @@ class NonlinearOperator:
         if slope and form == SOURCE:
             yield assembler.bilinear(MASS, slope, rule, u)
         elif slope:
-            yield assembler.integral(of_slope, slope, rule=rule, u=u, beside=assembler.beside(form))
+            degree = assembler.product_degree(form)
+            yield assembler.integral(of_slope, slope, rule=rule, u=u, degree=degree)
 
     def __call__(self, u: Array, instant: Instant) -> Array:
         """Return N(u, t), with a tail like a load's."""

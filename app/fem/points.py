@@ -38,7 +38,8 @@ class AtPoints(Integral):
     ) -> None:
         super().__init__(unknowns, SOURCE, ())
         located = [(locate(place.point), c) for place, (c,) in coefficient.items()]
-        self._u, own = u, ((point, c) for point, c in located if point.cell is not None)
+        own = ((point, c) for point, c in located if point.cell is not None)
+        self._u = u
         self._own = [(unknowns.of_cells[p.cell], basis_at(unknowns, p), c) for p, c in own]
 
     def _each(self, instant: Instant) -> Iterator[tuple[Indices, Array, float]]:

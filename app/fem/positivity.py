@@ -58,7 +58,7 @@ class PositivityCheck:
             self._require_one_sign(mark, name, denominator, w, instant)
 
     def _values(self, mark: int, expr: Expr, w: Array, instant: Instant) -> list[Array]:
-        """Of each component, at the region's nodes."""
+        """Return each component of the formula at the region's nodes."""
         nodes = self._nodes[mark]
         points, u = self._unknowns.points[:, nodes], self._scaling.k(mark) * w[nodes]
         with together(self._unknowns.comm):
@@ -94,7 +94,7 @@ class PositivityCheck:
                 raise StepError(f"the {name} has turned negative {where}.")
 
     def _mean_around(self, values: Array) -> Array:
-        """At each node, over the cells that have it."""
+        """Return at each node the mean over the cells that have it."""
         unknowns = self._unknowns
         in_cells = unknowns.function(values).x.array[unknowns.of_cells].mean(axis=1)
         return np.asarray(self._added_at_nodes(in_cells) / self._cells_around)
@@ -111,7 +111,7 @@ class PositivityCheck:
     def _require_one_sign(
         self, mark: int, name: str, denominator: Expr, w: Array, instant: Instant
     ) -> None:
-        """Beyond its pole, u / (K + u) has the wrong sign, and a false solution to settle on."""
+        """Fail beyond a pole, where u / (K + u) has the wrong sign and a false solution."""
         (values,) = self._values(mark, denominator, w, instant)
         if min(greatest(self._unknowns.comm, sign * values) for sign in (1, -1)) > 0:
             plain = sympy.sstr(denominator, full_prec=False).replace("**", "^")
@@ -122,7 +122,7 @@ class PositivityCheck:
 
 
 def _denominators(source: Expr) -> Iterator[Expr]:
-    """Those that hold u. Plain u is left out, as sin(u) / u has no pole."""
+    """Yield the denominators that hold u. Plain u is left out, as sin(u) / u has no pole."""
     for power in sorted(source.atoms(sympy.Pow), key=str):
         if power.exp.is_negative and power.base.has(U) and power.base != U:
             yield power.base

@@ -98,7 +98,7 @@ def _outside_values(regions: Regions) -> Iterator[Expr]:
 
 
 def _range(expr: Expr, unknowns: Unknowns) -> tuple[float, float]:
-    """At t = 0, over all nodes. It is NaN if the formula fails at any."""
+    """Return the formula's range over all nodes at t = 0, or NaN if it fails at any."""
     points = unknowns.points if varies_in_space(expr) else np.zeros((3, 1))
     with together(unknowns.comm):
         values = at_points(expr, points, START)
@@ -137,5 +137,5 @@ class Field:
 
     @cached_property
     def _sharers(self) -> Array:
-        """How many ranks have a cell at each node."""
+        """Count the ranks that have a cell at each node."""
         return self.nodes.summed(self.nodes.of_cells, 1.0)

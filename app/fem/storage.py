@@ -16,7 +16,7 @@ from app.base.instant import START, Instant
 from app.fem.assembly import Assembler, traits_of
 from app.formulas.evaluate import Evaluator, evaluator
 from app.formulas.symbols import KINKS, Expr, Opaque, U
-from app.problem.coefficients import ZERO, Coefficient, Subdomain
+from app.problem.coefficients import ZERO, Coefficient, Subdomain, holds_u_in
 from app.problem.leading import NOT_INCREASING
 from app.problem.terms import Term
 from app.runtime.parallel import greatest
@@ -28,8 +28,8 @@ STEEPEST = 1e8  # of the usual slope: it stands in for the infinite one of √u 
 TINY, UNLIMITED = 1e-300, 1e290  # at 0 itself, the slope is that from above
 FLAT = 1e-6  # of the usual slope: within it a storage is flat, and below that it falls
 RUNAWAY = 1e3  # of the data's size: no such u belongs on the flat part of a storage
-# A node's variable is found to the first share of itself, or the second of the greatest.
-SETTLED, NEGLIGIBLE = 1e-15, 1e-18
+SETTLED = 1e-15  # of a node's variable: it is found to this
+NEGLIGIBLE = 1e-18  # of the greatest variable: none is found more closely
 NEAR = 0.1  # of u: a smaller step of Newton's method is taken as it is
 PATIENCE, MOST_ITERATIONS = 5, 140  # then each other step is a bisection, and 64 of those suffice
 
@@ -92,8 +92,7 @@ class Storage:
         self.key, self._tail = term.key, np.zeros(tail)
         self.parts = [Part(assembler, *each, is_mirrored) for each in _products(term.coefficient)]
         self._shares = [p.matrix.diagonal / np.where(usual > 0, usual, np.inf) for p in self.parts]
-        kinks = (kink for part in self.parts for kink in part.function.atoms(*KINKS, Opaque))
-        self.kinked = any(kink.has(U) for kink in kinks)
+        self.kinked = holds_u_in(term.coefficient, *KINKS, Opaque)
         traits = traits_of(MASS)._replace(symmetric=False)
         self.jacobian = Operator(Matrix(assembler.zero_matrix(), traits), inertial=True)
         self._work = assembler.zero_matrix()
@@ -188,7 +187,7 @@ class Content:
 
 
 def _newton(u: Array, aim: Array, gaps: Array, slopes: Array) -> Array:
-    """A long step is taken in the logarithms, and so is exact for a power of u."""
+    """Take Newton's step. A long one is taken in logarithms, and so is exact for a power of u."""
     reached = aim - gaps
     as_a_power = u * (aim / reached) ** (reached / (u * slopes))
     is_near = np.abs(gaps) < NEAR * np.abs(u) * slopes
@@ -196,7 +195,7 @@ def _newton(u: Array, aim: Array, gaps: Array, slopes: Array) -> Array:
 
 
 def _between(low: Array, high: Array) -> Array:
-    """0 if it lies between, and else the middle among the doubles: a root may be very near 0."""
+    """Bisect at 0 if it lies between, and else at the middle double: a root may be very near 0."""
     first, last = (np.abs(end).view(np.int64) for end in (low, high))
     middle = (first // 2 + last // 2 + (first & last & 1)).view(np.float64)
     return np.where((low < 0) & (high > 0), 0.0, np.where(low < 0, -middle, middle))

@@ -6,7 +6,7 @@ face takes as few pieces as a spot does. All ranks work together, and get the pi
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial, reduce
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from app.fem.entities import Entities, chunked
 from app.formulas.bounds import surfaces
 from app.formulas.evaluate import at_points, number
 from app.formulas.symbols import Expr, step
-from app.runtime.parallel import greatest, total
+from app.runtime.parallel import greatest
 from meshes import reference
 from meshes.reference import Indices
 
@@ -79,7 +79,7 @@ def _joined(*parts: Pieces) -> Pieces:
 
 
 class Subdivision:
-    """`rough` are the entities that need pieces. Nothing else is done until `moments` is called."""
+    """A subdivision finds the `rough` entities, which need pieces. Only `moments` cuts them."""
 
     def __init__(
         self, expr: Expr, entities: Entities, instant: Instant, aim: Aim, zoom: float
@@ -92,10 +92,8 @@ class Subdivision:
         least = np.nan_to_num(found.least, posinf=0) * entities.sizes
         self.rough = every[found.unseen * entities.sizes > aim.negligible * self._sum(least)]
         self.doubt: Doubt | None = None
-        self.size = 0.0
-        """About the integral of |f| over all entities, once the moments are known."""
-        self.has_pole = np.zeros(len(self.rough), dtype=bool)
-        """Whether it is infinite in each rough entity, from then on."""
+        self.size = 0.0  # about ∫|f| over all entities, once the moments are known
+        self.has_pole = np.zeros(len(self.rough), dtype=bool)  # for each rough entity, likewise
         self._elsewhere = self._sum(np.delete(least, self.rough))
 
     def __bool__(self) -> bool:
@@ -103,7 +101,7 @@ class Subdivision:
         return bool(self.comm.allreduce(len(self.rough)))
 
     def _sum(self, values: Array) -> float:
-        return float(total(self.comm, np.array(values.sum())))
+        return float(self.comm.allreduce(values.sum()))
 
     def moments(self, tests: Callable[[Array], Array], degree: int) -> Array:
         """Return the integrals of the formula times each test, over each rough reference cell.
@@ -275,9 +273,8 @@ class Subdivision:
             series = np.where(ratio < 1 - ALIKE, 1 / (1 - ratio), np.nan)[:, None] * far
             is_power = np.abs(ratio - next_ratio) < ALIKE
             sizes = np.abs(first[:, 0]) * self.entities.sizes[pieces.owners]
-        return np.where(is_power[:, None], series, first), np.where(
-            is_power, 0.0, UNKNOWN_TAIL * sizes
-        )
+        errors = np.where(is_power, 0.0, UNKNOWN_TAIL * sizes)
+        return np.where(is_power[:, None], series, first), errors
 
 
 def _best(errors: Array, merits: Array) -> Indices:
@@ -338,15 +335,12 @@ def _sliced(corners: Array, shares: Sequence[float]) -> list[Array]:
 
 
 def _determinants(*rows: Array) -> Array:
-    """Of many small matrices, given by their rows. LAPACK takes ten times as long."""
-    if len(rows) == 3:
-        return np.asarray(np.vecdot(rows[0], np.cross(rows[1], rows[2])))
-    first, last = rows[0], rows[-1]
-    return (
-        first[..., 0]
-        if len(rows) == 1
-        else first[..., 0] * last[..., 1] - first[..., 1] * last[..., 0]
-    )
+    """Return the determinants of many small matrices. LAPACK takes ten times as long."""
+    if len(rows) == 1:
+        return rows[0][..., 0]
+    if len(rows) == 2:
+        return rows[0][..., 0] * rows[1][..., 1] - rows[0][..., 1] * rows[1][..., 0]
+    return np.asarray(np.vecdot(rows[0], np.cross(rows[1], rows[2])))
 
 
 class _Rule(NamedTuple):
@@ -366,12 +360,6 @@ class _Rule(NamedTuple):
 def _gauss(dimension: int, count: int) -> _Rule:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     shapes, slopes = np.column_stack([1 - nodes, 1 + nodes]) / 2, np.tile([-1.0, 1.0], (count, 1))
-
-    def tensor(factors: list[Array]) -> Array:
-        return np.asarray(
-            factors[0] if len(factors) == 1 else np.kron(factors[0], tensor(factors[1:]))
-        )
-
-    axes = range(dimension)
+    axes, tensor = range(dimension), partial(reduce, np.kron)
     along = [tensor([slopes if axis == other else shapes for other in axes]) for axis in axes]
     return _Rule(tensor([weights / 2] * dimension), tensor([shapes] * dimension), np.array(along))

@@ -54,6 +54,12 @@ def holds(coefficient: Coefficient, *symbols: Expr) -> bool:
     return any(part.has(*symbols) for parts in set(coefficient.values()) for part in parts)
 
 
+def holds_u_in(coefficient: Coefficient, *functions: type) -> bool:
+    """Return whether u stands in the argument of any of these functions."""
+    parts = (part for parts in set(coefficient.values()) for part in parts)
+    return any(call.has(U) for part in parts for call in part.atoms(*functions))
+
+
 def acts_in_points(coefficient: Coefficient) -> bool:
     """Return whether its subdomains are points. No coefficient has both those and others."""
     return any(place.point for place in coefficient)

@@ -30,7 +30,7 @@ def _text(value: Any) -> str:
 
 
 def _derivatives(equation: Equation) -> tuple[str, list[Line]]:
-    """Their part of the left side, and what their symbols mean."""
+    """Return the derivatives' part of the left side, and what their symbols mean."""
     orders, capacities = equation.alpha, equation.capacity
     if orders is None:
         return "", []

@@ -41,7 +41,7 @@ def velocities(regions: Regions) -> ByMark[Components]:
 
 
 def _one_time_factor(velocity: Components) -> tuple[Expr, Components]:
-    """g and v₀, or else 1 and the velocity."""
+    """Return g and v₀ if the velocity is g(t)·v₀(x), and else 1 and the velocity."""
     place = Subdomain(0)
     shapes, rest = split({place: velocity}, {})
     if rest or len(shapes) != 1:
@@ -100,7 +100,7 @@ def _as_tensor(a: Components, axes: int) -> Components:
 
 
 def _dispersion(dispersivity: Components, velocity: Components) -> Components:
-    """Scheidegger's tensor, a_T |v| I + (a_L − a_T) v vᵀ / |v|, which is 0 where v is."""
+    """Return Scheidegger's tensor, a_T |v| I + (a_L − a_T) v vᵀ / |v|, which is 0 where v is."""
     if len(dispersivity) == 1 and len(velocity) > 1 and dispersivity != (ZERO,):
         raise InputError("equation.dispersivity: give two values, along and across the flow.")
     time_factor, v = _one_time_factor(velocity)

@@ -32,7 +32,7 @@ _LEAST_ORDER = 0.25  # a fit has a fastest mode, so its steps need be no finer t
 
 
 def _parted(b: Expr) -> tuple[list[Power | Exponentials], Expr]:
-    """The exponentials and the integrable powers, which need no fit, and the rest."""
+    """Return the exponentials and the integrable powers, which need no fit, and the rest."""
     exponentials, powers, rest = [], list[Power | Exponentials](), []
     for term in _summands(b):
         if (rate := _rate(term)) is not None:

@@ -115,7 +115,7 @@ def _nearest_point(
 
 
 def _project(domain: Domain, nodes: Array, point: Array) -> Array:
-    """The point of one cell that is nearest to the given one."""
+    """Return the point of one cell that is nearest to the given one."""
     from scipy.optimize import LinearConstraint, minimize  # slow to import, and seldom needed
 
     element = domain.geometry_element
@@ -124,7 +124,7 @@ def _project(domain: Domain, nodes: Array, point: Array) -> Array:
     weight = 1 / max(1.0, float(np.abs(target).max()))  # keeps the slopes near 1 for a far point
 
     def misfit(reference: Array) -> tuple[float, Array]:
-        """Half the squared distance, up to a constant, and its gradient."""
+        """Return half the squared distance, up to a constant, and its gradient."""
         image, *tangents = element.tabulate(1, reference[None])[:, 0, :, 0] @ shape
         return weight * image @ (image / 2 - target), weight * np.dot(tangents, image - target)
 

@@ -217,7 +217,7 @@ class Regions:
         return {mark: given[name] for mark, name in owners.items()}, baths
 
     def _reported(self) -> list[Group]:
-        """The named boundaries, and then as "default" whatever none of them holds."""
+        """Return the named boundaries, and then as "default" whatever none of them holds."""
         present = frozenset(self.conditions)
         named = [self._boundaries.find(name) for name in self.case.boundary]
         reported = [
@@ -229,7 +229,7 @@ class Regions:
         return [*reported, Group(DEFAULT, None, rest)] if rest else reported
 
     def _contacts(self) -> dict[Pair, Formula]:
-        """The transfer of each interface that has a contact resistance."""
+        """Return the transfer of each interface that has a contact resistance."""
         contacts: dict[Pair, Formula] = {}
         for first, neighbours in self.case.interface.items():
             for second, interface in neighbours.items():
@@ -264,7 +264,7 @@ class Regions:
         return found
 
     def _points(self) -> dict[str, Point]:
-        """Their marks are negative, and so no facet's."""
+        """Locate the points, and give them negative marks, which no facet has."""
         taken = {DEFAULT, *(group.name.casefold() for group in self._boundaries.groups)}
         for name, part in self.case.point.items():
             if part.rate and name.casefold() in taken:
@@ -336,7 +336,7 @@ class _Groups:
         )
 
     def owners(self, given: Mapping[str, object], place: str) -> dict[int, str]:
-        """For every mark, the name whose value holds there. Groups that overlap must agree."""
+        """Return for each mark the name whose value holds there. Overlapping groups must agree."""
         owner: dict[int, str] = {}
         faults, default = [], None
         for name, value in given.items():
