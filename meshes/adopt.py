@@ -11,13 +11,15 @@ from meshes.domain import INSIDE, Domain, Group, Names, bounding_box, on_any_ran
 from meshes.files.groups import sides
 from meshes.shapes import SIDES
 
+PER_TAG = 8  # a facet's mark is this times its tag's place, plus its side's. Places count from 1
+
 
 def adopt(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Domain:
     """Wrap a mesh: tags become numbered groups, and the bounding box's sides xmin … zmax."""
     comm, topology, dimension = mesh.comm, mesh.topology, mesh.topology.dim
     owned = topology.index_map(dimension).size_local
     topology.create_connectivity(dimension - 1, dimension)
-    pattern = reference.entities(mesh.basix_cell().name)[-2]
+    pattern = reference.facets(mesh.basix_cell().name)
     facets = topology.connectivity(dimension, dimension - 1).array.reshape(-1, len(pattern))[:owned]
     cells, local = np.nonzero(np.isin(facets, dmesh.exterior_facet_indices(topology)))
 
@@ -25,15 +27,15 @@ def adopt(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Domain:
     numbers, marks = _numbers(comm, facet_tags, facets[cells, local])
     x, (low, high) = mesh.geometry.x, bounding_box(mesh)
     corners = x[mesh.geometry.dofmaps[0][cells[:, None], np.array(pattern)[local]]]
-    marks *= 8  # a mark is 8 · (the tag's place) + (the side's place)
+    marks *= PER_TAG
     for label, rows in sides(corners, low, high).items():
-        marks[rows] = marks[rows] // 8 * 8 + SIDES.index(label.name) + 1
+        marks[rows] = marks[rows] // PER_TAG * PER_TAG + SIDES.index(label.name) + 1
     present = on_any_rank(comm, marks)
     boundaries = [
-        Group(str(number), number, frozenset(m for m in present if m // 8 == place))
+        Group(str(number), number, frozenset(m for m in present if m // PER_TAG == place))
         for place, number in enumerate(numbers, 1)
     ] + [
-        Group(side, None, frozenset(m for m in present if m % 8 == place), listed=not numbers)
+        Group(side, None, frozenset(m for m in present if m % PER_TAG == place), listed=not numbers)
         for place, side in enumerate(SIDES, 1)
     ]
     facet_marks = np.full(facets.shape, INSIDE, dtype=np.int32)
@@ -55,7 +57,7 @@ def adopt_without_names(mesh: Any) -> Domain:
 def _numbers(
     comm: MPI.Comm, tags: Any, entities: reference.Indices
 ) -> tuple[list[int], reference.Indices]:
-    """The tag values on any rank, and each entity's place among them from 1, or 0 if untagged."""
+    """Return the tag values on any rank, and each entity's place among them, or 0 if untagged."""
     places = np.zeros(len(entities), dtype=np.int32)
     if tags is None:
         return [], places

@@ -21,8 +21,7 @@ def missed_share(domain: Domain, power: int) -> float:
     if dimension == 1 or dimension != geometry.dim or geometry.cmaps[0].degree > 1:
         return 0.0
     cells, sides = np.nonzero(domain.facet_marks != INSIDE)
-    corners = np.array(reference.entities(domain.kind)[-2])
-    corners = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners  # in a ring
+    corners = np.array(reference.facet_rings(domain.kind))
     nodes = geometry.dofmaps[0][cells[:, None], corners[sides]]
     numbers = geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
     inside = geometry.x[geometry.dofmaps[0][cells]].mean(axis=1)
@@ -32,7 +31,7 @@ def missed_share(domain: Domain, power: int) -> float:
 
 
 def _share(power: int, numbers: Indices, corners: Points, inside: Points) -> float:
-    """Along the ridge between facets of width H at an angle θ, arcs add the area θ H² / 12."""
+    """Add up the θ H² / 12 that arcs gain along a ridge between facets of width H at an angle θ."""
     if not len(numbers):
         return 0.0
     centres, normals = corners.mean(axis=1), _normals(corners)
@@ -70,9 +69,5 @@ def _ridges(numbers: Indices, corners: Points) -> tuple[Indices, Indices, Points
     first, second = order[twins], order[twins + 1]
     spans = np.linalg.norm(places[first, 1] - places[first, 0], axis=1)
     lengths = spans if count > 2 else np.ones(len(first))
-    return (
-        np.column_stack([first, second]) // count,
-        vertices[first],
-        lengths,
-        places[first].mean(1),
-    )
+    facets = np.column_stack([first, second]) // count
+    return facets, vertices[first], lengths, places[first].mean(axis=1)

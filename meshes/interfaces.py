@@ -29,7 +29,7 @@ class Interfaces:
     def __init__(self, domain: Domain) -> None:
         self.domain, topology = domain, domain.mesh.topology
         topology.create_connectivity(topology.dim, topology.dim - 1)
-        per_cell = len(reference.entities(domain.kind)[-2])
+        per_cell = len(reference.facets(domain.kind))
         links = topology.connectivity(topology.dim, topology.dim - 1)
         facets = links.array.reshape(-1, per_cell)[: len(domain.serial)]
         own = np.broadcast_to(domain.region_marks[:, None].astype(np.int64), facets.shape)
@@ -50,6 +50,14 @@ class Interfaces:
         return np.asarray(self._facets[(self._pairs == pair).all(axis=1)], dtype=np.int32)
 
 
+def with_unknowns(space: Any, index_map: Any, cells: Indices) -> Any:
+    """Return a space of the same scalar element, with a row of other unknowns for each cell."""
+    links = cpp.graph.AdjacencyList_int32(cells.astype(np.int32))
+    dofmap = cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, links, 1)
+    built = cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
+    return fem.FunctionSpace(space.mesh, space.ufl_element(), built)
+
+
 class CutSpace:
     """A copy of the space `whole` that may jump across `cuts`, with `scalars` more unknowns."""
 
@@ -65,14 +73,10 @@ class CutSpace:
         own_scalars = scalars if comm.rank == comm.size - 1 else 0
         index_map = self._number(copies, own_scalars)
         self.scalars = np.arange(index_map.size_local - own_scalars, index_map.size_local)
-        dofmap = cpp.fem.DofMap(whole.dofmap.dof_layout, index_map, 1, self._cell_unknowns(), 1)
-        built = cpp.fem.FunctionSpace_float64(
-            whole.mesh._cpp_object, whole.element._cpp_object, dofmap
-        )
-        self.space = fem.FunctionSpace(whole.mesh, whole.ufl_element(), built)
+        self.space = with_unknowns(whole, index_map, self._cell_unknowns())
 
     def _find_sides(self, interfaces: Interfaces, cuts: frozenset[Pair]) -> dict[Pair, int]:
-        """For each node on a cut and each region around it, the copy that this region uses."""
+        """Return for each node on a cut and each region around it the copy that the region uses."""
         comm, cells = self._whole.mesh.comm, self._whole.dofmap.list[: len(self._domain.serial)]
         facets = np.concatenate([np.zeros((0, 2), dtype=int), *map(interfaces.facets, cuts)])
         closures = np.array(self._whole.element.basix_element.entity_closure_dofs[-2])
@@ -91,7 +95,7 @@ class CutSpace:
         return sides
 
     def _number(self, copies: list[Side], scalars: int) -> Any:
-        """Sets `origins`, the uncut node of each own unknown, and each side's local index."""
+        """Return the new index map, and set `origins`, the uncut node of each own unknown."""
         comm, old = self._whole.mesh.comm, self._whole.dofmap.index_map
         first, stop = old.local_range
         stops, nodes = np.array(comm.allgather(stop)), np.array([n for n, _ in copies], dtype=int)
@@ -110,13 +114,13 @@ class CutSpace:
         owners = np.concatenate([old.owners, keepers]).astype(np.int32)
         return common.IndexMap(comm, size, ghosts.astype(np.int64), owners, 1)
 
-    def _cell_unknowns(self) -> Any:
+    def _cell_unknowns(self) -> Indices:
         cells = np.array(self._whole.dofmap.list)
         cells[cells >= self._whole.dofmap.index_map.size_local] += self._added
         for row, place, (node, mark) in zip(*self._entries, self._users.tolist(), strict=True):
             if side := self._sides[node, mark]:
                 cells[row, place] = self._local[node, side]
-        return cpp.graph.AdjacencyList_int32(cells)
+        return cells
 
     def across(self, pair: Pair) -> Indices:
         """Return this rank's unknowns that face each other across a cut, as two rows."""
@@ -134,7 +138,7 @@ class CutSpace:
 def _connected(
     marks: tuple[int, ...], touching: frozenset[Pair], cuts: frozenset[Pair]
 ) -> dict[int, int]:
-    """A number for each of the regions around a node, equal for those that no cut parts."""
+    """Number the regions around a node, alike where no cut parts them."""
     joined = touching - cuts
     sides: list[set[int]] = []
     for mark in marks:

@@ -37,7 +37,7 @@ def revolved(section: Domain, symmetry: str) -> Domain:
     slack = ON_THE_AXIS * abs(high[0])
     if low[0] < -slack:
         raise MeshError(f"x is the radius, and it is negative: the mesh reaches x = {low[0]:g}.")
-    facets = reference.entities(section.kind)[-2]
+    facets = reference.facets(section.kind)
     corners = mesh.geometry.dofmaps[0][: len(section.serial), facets]
     on_axis = (mesh.geometry.x[corners, 0] <= slack).all(axis=-1)
     return replace(section, facet_marks=np.where(on_axis, INSIDE, section.facet_marks))

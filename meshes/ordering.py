@@ -130,7 +130,7 @@ class CellwiseOrder:
         return self._cells.to_file(self._turned(vector.array[self._dofs], back=False)).ravel()
 
     def _turned(self, by_cell: Indices, back: bool) -> Indices:
-        """Part by part, as DOLFINx crashes on a mixed element."""
+        """Apply the cells' orientations, part by part, as DOLFINx crashes on a mixed element."""
         parts = [part.copy() for part in np.split(by_cell, self._bounds, axis=1)]
         for part, element in zip(parts, self._elements, strict=True):
             if element.needs_dof_transformations and len(part):

@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from dolfinx import common, cpp, fem, la
+from dolfinx import common, la
 
 from meshes import reference
 from meshes.adapt import bisect
 from meshes.domain import INSIDE, Domain, MeshError, bounding_box, count_before, node_points
+from meshes.interfaces import with_unknowns
 from meshes.reference import Indices, Points
 from meshes.shapes import SIDES
 from meshes.whole import WholeMesh
@@ -33,7 +34,7 @@ def without_sides(box: Domain, axes: Sequence[int]) -> Domain:
 
 
 def _twins(points: Points, among: Points) -> Indices:
-    """For points in the unit box: the row of `among` at the same place, or −1."""
+    """Return for each point of the unit box the row of `among` at the same place, or −1."""
     from scipy.spatial import KDTree  # slow to import
 
     distances, rows = KDTree(among).query(points)
@@ -70,10 +71,7 @@ def joined_space(space: Any, axes: Sequence[int]) -> tuple[Any, Points]:
     local[is_ghost] = size + rows
     owners = np.searchsorted(np.cumsum(comm.allgather(size)), ghosts, side="right")
     index_map = common.IndexMap(comm, size, ghosts, owners.astype(np.int32), 1)
-    cells = cpp.graph.AdjacencyList_int32(local[space.dofmap.list].astype(np.int32))
-    dofmap = cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, cells, 1)
-    built = cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
-    return fem.FunctionSpace(space.mesh, space.ufl_element(), built), points[is_kept]
+    return with_unknowns(space, index_map, local[space.dofmap.list]), points[is_kept]
 
 
 def unmatched(mesh: WholeMesh, axes: Sequence[int]) -> Points:
@@ -82,7 +80,7 @@ def unmatched(mesh: WholeMesh, axes: Sequence[int]) -> Points:
     if mesh.dimension == 1 or not axes:
         return found
     places = (mesh.points - mesh.points.min(axis=0)) / np.ptp(mesh.points, axis=0)
-    facets = mesh.vertices[:, reference.entities(mesh.kind)[-2]]
+    facets = mesh.vertices[:, reference.facets(mesh.kind)]
     for axis in axes:
         sides = [
             np.nonzero((np.abs(places[:, axis] - end) < SAME_PLACE)[facets].all(axis=2))

@@ -9,6 +9,7 @@ import numpy as np
 
 from meshes.files.blocks import Indices as Indices
 from meshes.files.blocks import Points as Points
+from meshes.files.cell_types import DIMENSIONS
 
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 
@@ -26,6 +27,21 @@ def lagrange(
 def entities(kind: str) -> list[list[list[int]]]:
     """Return the vertices of each sub-entity of the reference cell, by dimension."""
     return list(basix.topology(basix.CellType[kind]))
+
+
+def facets(kind: str) -> list[list[int]]:
+    """Return the vertices of each facet of the reference cell."""
+    return entities(kind)[-2]
+
+
+def facet_rings(kind: str) -> list[list[int]]:
+    """Return the same, with the vertices in turn around each facet."""
+    return [[own[k] for k in (0, 1, 3, 2)] if len(own) == 4 else own for own in facets(kind)]
+
+
+def axis_ends(kind: str) -> list[int]:
+    """Return the vertices that lie at 1 on each axis of the reference cell."""
+    return [1, 2, 3 if kind in SIMPLICES else 4][: DIMENSIONS[kind]]
 
 
 def lattice(kind: str, degree: int) -> Indices:
@@ -56,9 +72,8 @@ def children(kind: str, parts: int) -> Indices:
 
 def nodes_of(vertices: Indices, kind: str, degree: int) -> Indices:
     """Return the Lagrange nodes of cells with these vertices, on a lattice `degree` times finer."""
-    along = [1, 2, 3 if kind in SIMPLICES else 4][: vertices.shape[2]]
-    origin = vertices[:, :1]
-    return np.asarray(degree * origin + lattice(kind, degree) @ (vertices[:, along] - origin))
+    origin, ends = vertices[:, :1], vertices[:, axis_ends(kind)]
+    return np.asarray(degree * origin + lattice(kind, degree) @ (ends - origin))
 
 
 def node_numbers(points: Indices, kind: str, degree: int) -> Indices:
@@ -68,9 +83,9 @@ def node_numbers(points: Indices, kind: str, degree: int) -> Indices:
 
 def parent_facets(kind: str) -> Indices:
     """Return the parent's facet that holds each facet of each child of a halved cell, or −1."""
-    facets, element = entities(kind)[-2], lagrange(kind, 2).basix_element
+    sides, element = facets(kind), lagrange(kind, 2).basix_element
     vertices = node_numbers(children(kind, 2), kind, 2)
-    parents = np.full((len(vertices), len(facets)), -1)
+    parents = np.full((len(vertices), len(sides)), -1)
     for number, closure in enumerate(element.entity_closure_dofs[-2]):
-        parents[np.isin(vertices[:, facets], closure).all(axis=-1)] = number
+        parents[np.isin(vertices[:, sides], closure).all(axis=-1)] = number
     return parents

@@ -13,6 +13,7 @@ from meshes.partition import Partition, lattice_points, strides_of
 from meshes.reference import Indices, Points
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+NOTCH = 4  # the l-shape's mark after its four sides
 ROUND = ("disk", "ball")
 CORE = 0.8  # the scale at the centre of a round shape, which leaves cells of about one size
 
@@ -71,7 +72,7 @@ def _cells(
     steps = (np.where(mirrored, -strides, strides) if shape in ROUND else strides) @ offsets.T
     nodes = ((degree * (boxes + mirrored) - origin) @ strides)[:, None] + steps
     serial = (boxes @ strides_of(counts))[:, None] * len(simplices) + np.arange(len(simplices))
-    facets = simplices[:, reference.entities(kind)[-2]]
+    facets = simplices[:, reference.facets(kind)]
     marks = _facet_marks(shape, counts, boxes, mirrored, facets).reshape(-1, facets.shape[1])
     nodes = nodes.reshape(-1, len(offsets) // len(simplices))
     return Cells(nodes, serial.ravel(), np.zeros(len(nodes), dtype=np.int8), marks)
@@ -86,7 +87,9 @@ def _facet_marks(
         plane = boxes[:, axis] + (mirrored[:, axis] ^ bool(face))
         walls = {2 * axis: plane == 0, 2 * axis + 1: plane == counts[axis]}
         if shape == "l-shape":
-            walls[4] = (2 * plane == counts[axis]) & (2 * boxes[:, 1 - axis] >= counts[1 - axis])
+            walls[NOTCH] = (2 * plane == counts[axis]) & (
+                2 * boxes[:, 1 - axis] >= counts[1 - axis]
+            )
         for mark, wall in walls.items():
             chosen = np.flatnonzero(wall)
             marks[chosen] = np.where(on_face, 0 if shape in ROUND else mark, marks[chosen])

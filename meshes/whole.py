@@ -13,6 +13,7 @@ from mpi4py import MPI
 from meshes import reference
 from meshes.domain import INSIDE, Cells, Domain, Names, assemble
 from meshes.files.blocks import set_numbers
+from meshes.files.cell_types import CORNERS, DIMENSIONS
 from meshes.partition import ranks_by_place
 from meshes.reference import Indices, Points
 from meshes.shapes import from_ball, onto_ball
@@ -48,12 +49,12 @@ class WholeMesh:
     @property
     def dimension(self) -> int:
         """Return the dimension of the cells, which for a surface is below that of the points."""
-        return len(reference.entities(self.kind)) - 1
+        return DIMENSIONS[self.kind]
 
     @property
     def vertices(self) -> Indices:
         """Return the nodes at each cell's corners."""
-        return self.nodes[:, : len(reference.entities(self.kind)[0])]
+        return self.nodes[:, : CORNERS[self.kind]]
 
     def snapshot(self) -> dict[str, Any]:
         """Return the texts, numbers and arrays from which `WholeMesh(**snapshot)` is this mesh."""
@@ -104,10 +105,10 @@ class WholeMesh:
         )
 
     def _facet_marks(self, pieces: Simplices, kind: str) -> Indices:
-        """A facet lies in its parent's if the parent's other vertices have no weight in it."""
-        weighted = (pieces.weights > 0)[:, reference.entities(kind)[-2]].any(axis=2)
+        """Give a facet the mark of its parent's, if no other vertex of the parent weighs in it."""
+        weighted = (pieces.weights > 0)[:, reference.facets(kind)].any(axis=2)
         marks = np.full(weighted.shape[:2], INSIDE, dtype=np.int32)
-        for number, vertices in enumerate(reference.entities(self.kind)[-2]):
+        for number, vertices in enumerate(reference.facets(self.kind)):
             within = ~np.delete(weighted, vertices, axis=2).any(axis=2)
             marks = np.where(within, self.facet_marks[pieces.parents, number, None], marks)
         return marks

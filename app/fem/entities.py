@@ -32,8 +32,7 @@ class Entities:
         self.kind, self._map = str(kinds[0].name), domain.geometry_element
         vertices = reference.entities(domain.kind)[self.dimension][facet or 0]
         corners = reference.lattice(domain.kind, 1)[vertices]
-        along = [1, 2, 3 if self.kind in reference.SIMPLICES else 4][: self.dimension]
-        self._origin, self._axes = corners[0], corners[along] - corners[0]
+        self._origin, self._axes = corners[0], corners[reference.axis_ends(self.kind)] - corners[0]
         self._is_affine = self._map.degree == 1 and domain.kind in reference.SIMPLICES
 
     @cached_property
@@ -107,5 +106,5 @@ def entities_of(domain: Domain, given: Indices | None) -> Iterator[Entities]:
     if given is None or given.ndim == 1:
         yield Entities(domain, given)
     elif domain.mesh.topology.dim > 1:
-        for facet in range(len(reference.entities(domain.kind)[-2])):
+        for facet in range(len(reference.facets(domain.kind))):
             yield Entities(domain, given[given[:, 1] == facet, 0], facet)

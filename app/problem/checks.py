@@ -116,7 +116,7 @@ CHECKS = (_check_diffusivity, _check_derivatives, _check_couplings, _check_point
 
 def _centres(domain: Domain, facets: Indices) -> Array:
     """Return the centres of rows of (cell, facet of that cell), as three rows."""
-    geometry, corners = domain.mesh.geometry, np.array(reference.entities(domain.kind)[-2])
+    geometry, corners = domain.mesh.geometry, np.array(reference.facets(domain.kind))
     nodes = geometry.dofmaps[0][facets[:, :1], corners[facets[:, 1]]]
     return np.asarray(geometry.x[nodes].mean(axis=1).T)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from meshes.errors import MeshError, quoted
 from meshes.files.blocks import Block, Contents, Points, flatten, used_nodes
-from meshes.files.elements import check_volumes, complete
+from meshes.files.elements import check_volumes, complete, place_of
 from meshes.files.formats import read_contents
 from meshes.files.locate import Locator
 from meshes.files.solids import as_tetrahedra
@@ -71,14 +71,14 @@ class FileField:
             point = points[gaps.argmax()]
             shown = point if point[self.axes :].any() else point[: self.axes]
             raise MeshError(
-                f"the field {quoted([self.name])} is needed at "
-                f"({', '.join(f'{c:.6g}' for c in shown)}), which is outside the file's mesh."
+                f"the field {quoted([self.name])} is needed at {place_of(shown[None])}, which is "
+                "outside the file's mesh."
             )
         return values
 
 
 def _find(contents: Contents, wanted: str) -> tuple[str, bool]:
-    """The field's own name, and whether it is on the cells. Of two with one name, that one is."""
+    """Return the field's own name, and whether it is on the cells, which go before the nodes."""
     on_cells = [name for b in contents.of_dimension(contents.dimension) for name in b.fields]
     known = list(dict.fromkeys([*on_cells, *contents.point_fields]))
     name = find_field(wanted, known)
@@ -93,7 +93,7 @@ def _find(contents: Contents, wanted: str) -> tuple[str, bool]:
 
 
 def _blocks(contents: Contents, name: str, on_cells: bool) -> list[Block]:
-    """The domain's cells that have the field, in one block for each type."""
+    """Return the domain's cells that have the field, in one block for each type."""
     by_type: dict[tuple[str, int, str], list[Block]] = {}
     for block in contents.of_dimension(contents.dimension):
         if not on_cells or name in block.fields:

@@ -123,7 +123,7 @@ def _head(path: Path) -> bytes:
 
 
 def _checked(contents: Contents) -> Contents:
-    """What the later stages rely on, whichever reader was used."""
+    """Check what the later stages rely on, whichever reader was used."""
     contents = replace(contents, points=in_space(contents.points))
     check_nodes(contents)
     for block in contents.blocks:

@@ -12,6 +12,8 @@ from meshes.files.elements import Elements
 from meshes.reference import Indices, Points
 from meshes.shapes import SIDES
 
+IN_A_SIDE = 1e-9  # of the bounding box's size
+
 
 def mark(count: int, groups: Mapping[Label, Indices]) -> tuple[Indices, list[Group]]:
     """Return a mark for each item, equal for those in the same groups, and each group's marks."""
@@ -28,7 +30,7 @@ def mark(count: int, groups: Mapping[Label, Indices]) -> tuple[Indices, list[Gro
 
 
 def _as_one(namesakes: list[Group]) -> list[Group]:
-    """A name stands for all groups that bear it. Each can still be had by its number."""
+    """Join the groups that bear one name. Each can still be had by its number."""
     if len(namesakes) == 1:
         return namesakes
     name, marks = namesakes[0].name, frozenset().union(*(group.marks for group in namesakes))
@@ -41,7 +43,7 @@ def _as_one(namesakes: list[Group]) -> list[Group]:
 
 def sides(corners: Points, low: Points, high: Points) -> dict[Label, Indices]:
     """Return the facets, given by their corners, that lie in each side of the bounding box."""
-    slack = 1e-9 * (high - low)
+    slack = IN_A_SIDE * (high - low)
     return {
         Label(SIDES[2 * axis + end]): np.flatnonzero(
             (np.abs(corners[..., axis] - plane) <= slack[axis]).all(axis=1)
@@ -53,7 +55,7 @@ def sides(corners: Points, low: Points, high: Points) -> dict[Label, Indices]:
 
 def mark_facets(contents: Contents, cells: Elements) -> tuple[Indices, list[Group], list[str]]:
     """Return a mark for each facet of each cell, the boundaries, and notices."""
-    pattern = reference.entities(cells.kind)[-2]
+    pattern = reference.facets(cells.kind)
     facets = cells.nodes[:, pattern].reshape(-1, len(pattern[0]))
     blocks = contents.of_dimension(contents.dimension - 1)
     blocks = [block for block in blocks if block.corners.shape[1] == facets.shape[1]]
@@ -88,7 +90,7 @@ def mark_facets(contents: Contents, cells: Elements) -> tuple[Indices, list[Grou
 
 
 def _misplaced(sharers: Mapping[Label, Indices]) -> Iterator[str]:
-    """`sharers` says, for each facet of a group, how many cells have it."""
+    """Warn of facets that are no boundary, given how many cells have each facet of a group."""
     # Where a file lists all facets, the tag 0 stands on those that are in no group.
     sharers = {k: counts for k, counts in sharers.items() if k.name not in ("0", "default")}
     if inner := [label.name for label, counts in sharers.items() if (counts == 2).any()]:
@@ -106,7 +108,7 @@ def _unused(contents: Contents, used: set[Label]) -> Iterator[str]:
 
 
 def _loose(contents: Contents, cells: Elements) -> Iterator[str]:
-    """A shell or a wire beside a solid is no part of the domain."""
+    """Warn of a shell or a wire beside a solid, which is no part of the domain."""
     lower = [block for block in contents.blocks if 0 < block.dimension < contents.dimension]
     in_domain = np.zeros(len(cells.points), dtype=bool)
     in_domain[cells.nodes] = True

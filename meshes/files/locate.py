@@ -67,7 +67,7 @@ class Locator:
         return best
 
     def _pull_back(self, points: Points, cells: Indices) -> Places:
-        """Gauss and Newton's method, which also serves for a surface in space."""
+        """Invert the cells' maps by Gauss-Newton steps, which also serve for a surface in space."""
         nodes = self.points[self.block.nodes[cells]]
         size = self.sizes[cells]
         shape, target = (nodes - nodes[:, :1]) / size[:, None], (points - nodes[:, 0]) / size
@@ -91,13 +91,13 @@ class Locator:
         return np.asarray(place / np.maximum(1, place.sum(axis=1, keepdims=True)))
 
     def _map(self, place: Points, shape: Points, derivatives: int) -> Points:
-        """The images of the reference points, and then the tangents there."""
+        """Return the images of the reference points, and then the tangents there."""
         table = self.element.tabulate(derivatives, place)[..., 0]
         return np.asarray(np.einsum("dpn,pnx->dpx", table, shape, optimize=True))
 
 
 def _least_squares(tangents: Points, residuals: Points) -> Points:
-    """For each point, the combination of its tangents that comes nearest to its residual."""
+    """Return for each point the combination of its tangents that is nearest to its residual."""
     count = tangents.shape[1]
     if count == 1:
         along = tangents[:, 0]

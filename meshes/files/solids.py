@@ -4,14 +4,13 @@ Each quadrilateral is cut along the diagonal from its lowest-numbered vertex, so
 share it agree. A cell is then the cone from its own lowest vertex over the facets opposite.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from meshes import reference
 from meshes.errors import MeshError
 from meshes.files.blocks import Block, Contents, Indices, Points, facet_block, gather, set_numbers
 from meshes.files.elements import complete, place_of
+from meshes.reference import facet_rings
 
 
 def as_tetrahedra(contents: Contents) -> Contents:
@@ -49,12 +48,6 @@ def _completed(block: Block, values: Points) -> Points:
     return complete(block, values.reshape(len(values), -1))[1]
 
 
-def _facets(kind: str) -> Iterator[list[int]]:
-    """Yield Basix's facets of the reference cell, with their vertices in turn around each."""
-    for facet in reference.entities(kind)[-2]:
-        yield [facet[k] for k in (0, 1, 3, 2)] if len(facet) == 4 else facet
-
-
 def _outer_faces(solids: list[Block]) -> dict[int, Indices]:
     """Return the faces that only one cell has, by their number of corners.
 
@@ -62,7 +55,7 @@ def _outer_faces(solids: list[Block]) -> dict[int, Indices]:
     """
     cells = gather((b.kind, b.in_basix_order()[:, : b.corners.shape[1]]) for b in solids)
     cells = {k: v[np.unique(set_numbers(v), return_index=True)[1]] for k, v in cells.items()}
-    faces = gather((len(f), own[:, f]) for kind, own in cells.items() for f in _facets(kind))
+    faces = gather((len(f), own[:, f]) for kind, own in cells.items() for f in facet_rings(kind))
     numbers = {width: set_numbers(own) for width, own in faces.items()}
     return {width: faces[width][np.bincount(own)[own] == 1] for width, own in numbers.items()}
 
@@ -85,7 +78,7 @@ def cones(kind: str, corners: Indices) -> tuple[Indices, Indices]:
 
     The corners are in Basix's order. The ways pick from them, as (way, simplex, vertex).
     """
-    quadrilaterals = (corners[:, facet] for facet in _facets(kind) if len(facet) == 4)
+    quadrilaterals = (corners[:, facet] for facet in facet_rings(kind) if len(facet) == 4)
     lowest = np.column_stack([own.argmin(axis=1) for own in (corners, *quadrilaterals)])
     choices, way_of = np.unique(lowest, axis=0, return_inverse=True)
     return np.array([_cone(kind, *choice) for choice in choices.tolist()]), way_of
@@ -94,7 +87,7 @@ def cones(kind: str, corners: Indices) -> tuple[Indices, Indices]:
 def _cone(kind: str, apex: int, *starts: int) -> list[list[int]]:
     """Return each simplex's vertices, where each quadrilateral's diagonal starts as given."""
     bases, start = [], iter(starts)
-    for facet in _facets(kind):
+    for facet in facet_rings(kind):
         simplices = [facet]
         if len(facet) == 4:
             a, b, c, d = np.roll(facet, -next(start)).tolist()

@@ -69,7 +69,7 @@ def _source(name: str | None, others: list[str]) -> str:
 
 
 def _fields(blocks: list[Block]) -> Fields:
-    """Each field, over all the blocks that have it."""
+    """Return each field, over all the blocks that have it."""
     names = dict.fromkeys(name for block in blocks for name in block.fields)
     return {
         name: np.concatenate([b.fields[name] for b in blocks if name in b.fields]) for name in names
@@ -85,7 +85,7 @@ def _are_tags(values: NDArray[Any]) -> bool:
 
 
 def _candidates(fields: Fields) -> list[str]:
-    """The fields that look like regions: integers first, then text, then whole reals."""
+    """Return the fields that look like regions: integers first, then text, then whole reals."""
 
     def plausible(values: NDArray[Any]) -> bool:
         count = len(np.unique(values))
