@@ -7,6 +7,7 @@ import basix.ufl
 import numpy as np
 
 from meshes import reference
+from meshes.errors import MeshError
 from meshes.files.blocks import Block, Points
 from meshes.files.cell_types import DEGREES
 
@@ -33,7 +34,9 @@ def nodal_values(function: Any) -> Nodal:
     from dolfinx import fem  # its import starts MPI
 
     mesh, parts = function.function_space.mesh, list(parts_of(function, blocks_too=True))
-    elements = (part.function_space.ufl_element() for part in parts)
+    elements = [part.function_space.ufl_element() for part in parts]
+    if any(element.is_quadrature for element in elements):
+        raise MeshError("a field of quadrature elements has values only at its rule's own points.")
     kind, degree = mesh.basix_cell().name, max(1, *(e.embedded_superdegree for e in elements))
     found = []
     for part in parts:
@@ -76,7 +79,6 @@ class Sampler:
         with np.errstate(all="ignore"):
             cells, places, gaps = self._locator.locate(points)
         element = reference.lagrange(field.kind, field.degree).basix_element
-        values = np.einsum(
-            "pn,pnc->pc", element.tabulate(0, places)[0, :, :, 0], field.values[cells]
-        )
+        shapes = element.tabulate(0, places)[0, :, :, 0]
+        values = np.einsum("pn,pnc->pc", shapes, field.values[cells])
         return np.where(np.isinf(gaps)[:, None], np.nan, values), gaps

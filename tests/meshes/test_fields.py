@@ -2,6 +2,7 @@
 
 import sys
 
+import basix.ufl
 import meshio
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from app import InputError
 from app.base.instant import START
 from app.case.functions import read_field
 from app.formulas.evaluate import at_points
+from meshes.errors import MeshError
+from meshes.sampling import nodal_values
 from tests.meshes import samples
 from tests.meshes.strips import POINTS, TRIANGLES, by_gmsh, gmsh_strip
 from tests.support import execute, solve
@@ -134,3 +137,13 @@ def test_fields_serve_as_diffusivity_and_velocity_on_a_refined_mesh():
         **sections,
     )
     assert found.summary["final"]["inflows"]["xmax"] == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_a_quadrature_field_is_refused_between_its_points(is_mixed):
+    element = basix.ufl.quadrature_element("interval", degree=2)
+    if is_mixed:
+        element = basix.ufl.mixed_element([basix.ufl.element("P", "interval", 1), element])
+    space = fem.functionspace(dmesh.create_unit_interval(MPI.COMM_SELF, 4), element)
+    with pytest.raises(MeshError, match="quadrature elements"):
+        nodal_values(fem.Function(space))
