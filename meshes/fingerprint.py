@@ -16,9 +16,8 @@ POINTS = 64  # at which a formula that does not split is watched
 def fingerprint(domain: Domain) -> Points:
     """Return sums over the cells of their marks and centres, with a weight for each cell."""
     if domain.lattice:  # a built-in box is known by its divisions and its corners
-        return np.concatenate(
-            [[math.prod(domain.lattice), domain.lattice[0]], *np.abs(bounding_box(domain.mesh))]
-        )
+        divisions = [math.prod(domain.lattice), domain.lattice[0]]
+        return np.concatenate([divisions, *np.abs(bounding_box(domain.mesh))])
     geometry, weights = domain.mesh.geometry, 1 + (domain.serial * IRRATIONAL) % 1
     nodes = geometry.dofmaps[0][: len(weights)]
     columns = [domain.region_marks, domain.facet_marks.sum(axis=1)]

@@ -57,13 +57,12 @@ def joined_space(space: Any, axes: Sequence[int]) -> tuple[Any, Points]:
     numbers = la.vector(old, dtype=np.int64)
     numbers.array[is_kept] = first + np.arange(size)
     is_lower = is_kept & (places[:, axes] < SAME_PLACE).any(axis=1)
-    lower, theirs = (
-        np.concatenate(comm.allgather(own[is_lower])) for own in (places, numbers.array)
-    )
+    lower = np.concatenate(comm.allgather(places[is_lower]))
+    lower_numbers = np.concatenate(comm.allgather(numbers.array[is_lower]))
     twins = _twins(places[is_own & ~is_kept], lower)
     if comm.allreduce(int((twins < 0).sum())):
         raise MeshError("the cells on opposite sides of the box do not match.")
-    numbers.array[is_own & ~is_kept] = theirs[twins]
+    numbers.array[is_own & ~is_kept] = lower_numbers[twins]
     numbers.scatter_forward()
     local = numbers.array - first
     is_ghost = (local < 0) | (local >= size)

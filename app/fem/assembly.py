@@ -189,7 +189,7 @@ class Assembler:
     def _filled(self, form: Form, coefficient: Coefficient, mat: Any) -> Any:
         """Add the form to the matrix, or to a new one."""
         integral = self.bilinear(form, coefficient, self.rule)
-        mat = mat or integral.room()
+        mat = mat or integral.new_matrix()
         integral.add_to(mat)
         return mat
 

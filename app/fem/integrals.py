@@ -161,7 +161,7 @@ class Integral:
             formulas.set(instant)
             yield form
 
-    def room(self) -> Any:
+    def new_matrix(self) -> Any:
         """Return an empty matrix with the pattern of this bilinear form on all cells."""
         return cpp.fem.petsc.create_matrix(next(self.forms())._cpp_object, None)
 

@@ -75,9 +75,9 @@ class DerivedSource:
         for weight, coefficient in shapes.items():
             factor, shape = normalised(coefficient)
             for g, phi in modes:
-                make = partial(self._vector, form, shape, phi)
                 key = "derived", form, key_of(shape), phi
-                time_factors, _ = self._parts.setdefault(key, ([], self.assembler.once(key, make)))
+                vector = self.assembler.once(key, partial(self._vector, form, shape, phi))
+                time_factors, _ = self._parts.setdefault(key, ([], vector))
                 time_factors.append(self._time_factor(term, term.sign * factor * weight, g))
         if rest and term.is_inertial:
             rest = _rate_of(rest, term)

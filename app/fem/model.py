@@ -82,8 +82,8 @@ class Model:
         assembler.begin_model(case.time.end)
         self.regions, self.assembler, self._tails = regions, assembler, Tails(regions.inlets)
         self.manufactured, self.drivers = derives_source(case), driving_formulas(case)
-        self.terms = [t._replace(coefficient=regions.numeric(t.coefficient)) for t in listed]
-        self.terms = [term for term in self.terms if term.coefficient]
+        numeric = (t._replace(coefficient=regions.numeric(t.coefficient)) for t in listed)
+        self.terms = [term for term in numeric if term.coefficient]
         terms = list(sorted_by_u(listed))
         if self.manufactured:  # the derived source is the whole of it
             terms = [term for term in terms if not (term.is_load and term.is_inside)]
@@ -182,7 +182,7 @@ class Model:
         )
 
     def _mass_of_kernels(self, capacity: Coefficient) -> Combination:
-        """Weigh the mass as the derivative would that has a lone kernel's size over the run."""
+        """Return the mass matrix of a derivative that has the lone kernel's size over the run."""
         end, leading = self.regions.case.time.end, self.regions.leading
         sizes = {m: law.typical_rate(end) * end**law.order for m, (law, _) in leading.items()}
         in_size = mapped(capacity, lambda at, rho: number(sizes[at.region]) * rho)
@@ -201,7 +201,7 @@ class Model:
 
     def _load(self, terms: list[Term], scaled: list[Term], splitting: Splitting | None) -> Data:
         loads, offset = [term for term in scaled if term.is_load], number(self.scaling.offset)
-        for term in scaled if offset else ():
+        for term in scaled if offset else ():  # what the terms make of the offset is a load too
             form = term.operator
             acts = isinstance(form, Form) and form.acts_on_constants and term.law == VALUE
             if acts and not term.is_load:

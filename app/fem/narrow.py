@@ -4,7 +4,7 @@ In such a cell the formula gives way to its L² projection on polynomials of the
 in the integrand. The form's own rule then gives the integral that adaptive quadrature would.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from itertools import product
 
@@ -130,11 +130,11 @@ def with_factors(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
     return expr.func(change(expr.func(*bounded)), *(with_factors(p, change) for p in others))
 
 
-def factors_in_space(expr: Expr) -> Iterator[Expr]:
-    """Yield the parts that `with_factors` would change."""
+def factors_in_space(expr: Expr) -> list[Expr]:
+    """Return the parts that `with_factors` would change."""
     found: list[Expr] = []
     with_factors(expr, lambda factor: found.append(factor) or factor)  # type: ignore[func-returns-value]
-    return iter(found)
+    return found
 
 
 class Projection:
@@ -145,9 +145,8 @@ class Projection:
         mesh, variant = on.domain.mesh, basix.LagrangeVariant.legendre
         element = basix.ufl.element("DG", mesh.basix_cell(), degree, variant)
         self._basis = element.basix_element
-        self._field, self._kept = (
-            fem.Function(fem.functionspace(mesh, each)) for each in (element, ("DG", 0))
-        )
+        self._field = fem.Function(fem.functionspace(mesh, element))
+        self._kept = fem.Function(fem.functionspace(mesh, ("DG", 0)))  # 1 where the formula stays
         kept, field = (discrete(function, 0) for function in (self._kept, self._field))
         self.formula = step(kept) * expr + field / data.weight
         points, weights = basix.make_quadrature(basix.CellType[on.kind], 2 * degree)

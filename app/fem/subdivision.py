@@ -290,9 +290,8 @@ def _cut(owners: Indices, simplices: Array, values: Array) -> tuple[Indices, Arr
     values = np.where(is_clear, values, 0.0)
     while len(crossed := np.flatnonzero((values.min(axis=1) < 0) & (values.max(axis=1) > 0))):
         ends = values[crossed].argmin(axis=1), values[crossed].argmax(axis=1)
-        (below, above), (start, stop) = (
-            [rows[crossed, end] for end in ends] for rows in (values, simplices)
-        )
+        below, above = (values[crossed, end] for end in ends)
+        start, stop = (simplices[crossed, end] for end in ends)
         root = start + (below / (below - above))[:, None] * (stop - start)
         copies = len(owners) + np.arange(len(crossed))
         owners, simplices, values = (

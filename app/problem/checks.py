@@ -154,9 +154,8 @@ def _require_positive(
         if len(bad := np.flatnonzero(~(usable & (values < np.inf)))):
             where = "" if points is None else f" at {as_point(points[: regions.axes, bad[0]])}"
             when = "" if times is None else f" at t = {times[bad[0]]:.6g}"
-            raise InputError(
-                f"equation.{key}: {_fault(values[bad[0]], len(entries))}{where}{when}."
-            )
+            fault = _fault(values[bad[0]], len(entries))
+            raise InputError(f"equation.{key}: {fault}{where}{when}.")
 
 
 def _fault(value: float, entries: int) -> str:

@@ -115,9 +115,8 @@ def _range_at_start(regions: Regions) -> tuple[float, float]:
         formulas = {formula.expr for formula in (*initial, *outer) if formula}
         values = np.concatenate([at_points(expr, points, START) for expr in formulas])
     values = values[np.isfinite(values)]
-    ends = np.concatenate(
-        regions.comm.allgather([values.min(), values.max()] if len(values) else [])
-    )
+    own = (values.min(), values.max()) if len(values) else ()
+    ends = np.concatenate(regions.comm.allgather(own))
     return (float(ends.min()), float(ends.max())) if len(ends) else (0.0, 0.0)
 
 

@@ -143,20 +143,17 @@ class Regions:
     @property
     def inlets(self) -> list[Group]:
         """These have an inflow and an amount: the boundaries, and the points that have a rate."""
-        marks = {name: point.place.boundary for name, point in self.points.items()}
         rated = (name for name, part in self.case.point.items() if part.rate)
-        return self.boundaries + [
-            Group(name, None, frozenset({marks[name] or 0})) for name in rated
-        ]
+        marks = {name: frozenset({self.points[name].place.boundary or 0}) for name in rated}
+        return self.boundaries + [Group(name, None, own) for name, own in marks.items()]
 
     @property
     def jumps(self) -> frozenset[Pair]:
         """u jumps between these regions, which are listed in both orders."""
         partition = self.formulas["partition"]
         pairs = self.interfaces.touching if partition else ()
-        return self.cuts | {
-            (a, b) for a, b in pairs if partition[a].general != partition[b].general
-        }
+        unlike = {(a, b) for a, b in pairs if partition[a].general != partition[b].general}
+        return self.cuts | unlike
 
     @property
     def cuts(self) -> frozenset[Pair]:
@@ -283,9 +280,8 @@ class Regions:
 def shape_matters(case: Case, domain: Domain) -> bool:
     """Return whether what straight cells miss of a curved body is worth a warning."""
     is_built_in = case.mesh.file is None and case.mesh.shape in ROUND  # the estimates count it
-    return not is_built_in and abs(domain.names.missed) > min(
-        NOTICEABLE_SHAPE, case.accuracy.tolerance or 1
-    )
+    noticeable = min(NOTICEABLE_SHAPE, case.accuracy.tolerance or 1)
+    return not is_built_in and abs(domain.names.missed) > noticeable
 
 
 def shape_in_words(domain: Domain) -> str:

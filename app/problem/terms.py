@@ -120,9 +120,8 @@ def relaxations(regions: Regions) -> Iterator[Term]:
     kernels = {mark: formula.expr for mark, formula in regions.formulas["kernel"].items()}
     for k in filter(None, dict.fromkeys(kernels.values())):
         where = in_cells({mark: ONE for mark in kernels if kernels[mark] == k})
-        yield _keeping(
-            "equation.kernel", MASS, where, relaxation(k, regions.case.time.end), kernel=k
-        )
+        law = relaxation(k, regions.case.time.end)
+        yield _keeping("equation.kernel", MASS, where, law, kernel=k)
 
 
 def with_storage(terms: Iterable[Term], regions: Regions) -> Iterator[Term]:
@@ -133,8 +132,8 @@ def with_storage(terms: Iterable[Term], regions: Regions) -> Iterator[Term]:
     stored, leading = regions.formulas["storage"], regions.leading
     stands_alone = not regions.derivatives
     for term in terms:
-        marks = [at.region for at in nonzero(term.coefficient)]
-        marks = [mark for mark in marks if stands_alone or leading[mark].law == term.law]
+        present = (at.region for at in nonzero(term.coefficient))
+        marks = [mark for mark in present if stands_alone or leading[mark].law == term.law]
         rho = {mark: leading[mark].capacity.general for mark in marks}
         yield term._replace(coefficient=term.coefficient | in_cells(rho))
         rest = {mark: of_positive_u(stored[mark].general) - rho[mark] * U for mark in marks}

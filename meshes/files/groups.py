@@ -127,7 +127,6 @@ def _with_sides(
     used = np.take(cells.points, used_nodes(cells.nodes), axis=0)
     taken = {label.name.casefold() for label, rows in members.items() if len(rows)}
     box = sides(corners, used.min(axis=0), used.max(axis=0))
-    marks, groups = mark(
-        len(corners), members | {k: v for k, v in box.items() if k.name not in taken}
-    )
+    members |= {side: rows for side, rows in box.items() if side.name not in taken}
+    marks, groups = mark(len(corners), members)
     return marks, [g._replace(listed=not taken or g.name.casefold() in taken) for g in groups]
