@@ -124,7 +124,7 @@ def split(coefficient: Coefficient, varied: Mapping[Expr, Expr]) -> tuple[Shapes
 
 
 def _modes(expr: Expr, varied: Mapping[Expr, Expr]) -> tuple[list[tuple[Expr, Expr]], Expr]:
-    if expr.is_Number and not expr.is_zero:  # thousands of regions may each have their own
+    if expr.is_Number and bool(expr):  # thousands of regions may each have their own
         return [(ONE, expr)], ZERO
     if expr.has(U):
         return [], with_values(expr, varied)
