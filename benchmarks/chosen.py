@@ -1,10 +1,8 @@
 """Runs that choose their steps, beside the default example."""
 
-import json
-import tempfile
-from pathlib import Path
+from typing import Any
 
-from benchmarks.timing import HERE, launch, print_header, print_row
+from benchmarks.timing import HERE, print_header, print_row, solve
 
 KNOWN = HERE.parent / "tests/data/time"
 ALLEN_CAHN = HERE / "cases/allen_cahn.toml", "mesh.divisions=256", "output.frames=0"
@@ -23,13 +21,11 @@ RUNS: dict[str, tuple[object, ...]] = {
 }
 
 
-def show(name: str, *given: object) -> None:
-    """The faster of two runs, as the first may compile forms."""
-    options = [*given[:1], *(word for setting in given[1:] for word in ("--set", setting))]
-    with tempfile.TemporaryDirectory() as folder:
-        command = "-m", "app.solve", *options, "--quiet", "--output", folder
-        seconds = min(launch(1, *command)[0] for _ in range(2))
-        summary = json.loads(Path(folder, "summary.json").read_text())
+def show(name: str, case: Any = None, *settings: Any) -> None:
+    """Print the faster of two runs, as the first may compile forms."""
+    runs = (solve(case, *settings) for _ in range(2))
+    summary = min(runs, key=lambda found: found["seconds"])
+    seconds = summary["seconds"]
     steps = (summary["radau"] or summary)["steps"]
     print_row(
         name, f"{steps:,}", f"{summary['ksp_solves']:,}", f"{seconds:.1f}", summary["peak_mb"]

@@ -1,22 +1,16 @@
 """The paper's example as a UFL form, beside its case file. Both are whole processes."""
 
-import json
 import statistics
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 
-from benchmarks.timing import HERE, launch, print_header, print_row
+from benchmarks.timing import HERE, launch, print_header, print_row, solve
 
 EXAMPLES, CELLS, REPEATS = HERE.parent / "examples", 512, 5
 
 
 def as_a_case(*settings: str) -> tuple[float, float]:
-    options = [word for each in (f"mesh.divisions={CELLS}", *settings) for word in ("--set", each)]
-    with tempfile.TemporaryDirectory() as folder:
-        command = "-m", "app.solve", EXAMPLES / "paper.toml", "--quiet", "--output", folder
-        seconds, _ = launch(1, *command, *options)
-        return seconds, json.loads(Path(folder, "summary.json").read_text())["final"]["integral"]
+    found = solve(EXAMPLES / "paper.toml", f"mesh.divisions={CELLS}", *settings)
+    return found["seconds"], found["final"]["integral"]
 
 
 def as_a_form() -> tuple[float, float]:

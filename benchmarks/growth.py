@@ -11,11 +11,9 @@ class Run(NamedTuple):
     cells: int
     settings: tuple[str, ...] = ()
     ranks: int = 1
-    name: str = "paper"
 
 
 LARGE = 1_000_000  # unknowns, from which a run is timed only once
-SWEEP = "equation.source=exp(-1000 * ((x - 0.5 - sin(20*pi*t)/2.5)^2 + (y - t)^2))"
 STUDIES = {
     "steps": [Run(2, 512, (f"time.steps={n}",)) for n in (1000, 10_000)],
     "step": [Run(2, 16, (f"time.steps={n}",)) for n in (1000, 41_000)],
@@ -25,18 +23,14 @@ STUDIES = {
     "ranks": [Run(*size, ranks=ranks) for size in ((2, 1000), (3, 99)) for ranks in (1, 2)],
     "largest": [Run(2, 2000, ranks=2), Run(3, 125, ranks=2)],
     "longest": [Run(2, 512, ("time.steps=100000",))],
-    "sweep": [
-        Run(2, 128, (SWEEP, "time.grid=uniform", f"solver.method={method}"), name="orbit")
-        for method in ("auto", "full")
-    ],
 }
 
 if __name__ == "__main__":
     print_header("study", "unknowns", "steps", "ranks", "setting", "seconds", "MB", "KSP solves")
     for study in sys.argv[1:] or STUDIES:
-        for dimension, cells, settings, ranks, name in STUDIES[study]:
+        for dimension, cells, settings, ranks in STUDIES[study]:
             repeats = 3 if (cells + 1) ** dimension < LARGE else 1
-            found = ours(name, dimension, cells, *settings, ranks=ranks, repeats=repeats)
+            found = ours("paper", dimension, cells, *settings, ranks=ranks, repeats=repeats)
             sizes = f"{found['unknowns']:,} in {dimension}D", f"{found['steps']:,}", ranks
             costs = f"{found['seconds']:.1f}", found["peak_mb"], found["ksp_solves"]
             print_row(study, *sizes, settings[-1] if settings else "", *costs)

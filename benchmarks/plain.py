@@ -5,7 +5,7 @@ and runs one warm-started multigrid solve whose hierarchy is kept while it still
 
     python benchmarks/plain.py CASE DIMENSION CELLS STEPS
 
-With 0 steps it times the floor instead: one assembly and one solve of Poisson's problem.
+CELLS may be a Gmsh file. With 0 steps it times the floor: one assembly and one Poisson solve.
 """
 
 import json
@@ -47,10 +47,15 @@ def l2_1sigma(tau: Array, alpha: float) -> Array:
 class Poisson:
     """Linear elements on the unit square or cube, zero on the boundary, and a multigrid solver."""
 
-    def __init__(self, dimension: int, cells: int, walls: bool = True, **solver: str) -> None:
+    def __init__(self, dimension: int, cells: int | str, walls: bool = True, **solver: str) -> None:
         """Without `walls` the boundary is free. `solver` holds other options for PETSc."""
         build: Any = {2: mesh.create_unit_square, 3: mesh.create_unit_cube}[dimension]
-        self.mesh = build(WORLD, *dimension * [cells])
+        if isinstance(cells, str):
+            from dolfinx.io.gmsh import read_from_msh
+
+            self.mesh = read_from_msh(cells, WORLD, gdim=dimension).mesh
+        else:
+            self.mesh = build(WORLD, *dimension * [cells])
         self.mesh.topology.create_connectivity(dimension - 1, dimension)
         self.started = time.perf_counter()
         space = fem.functionspace(self.mesh, ("Lagrange", 1))
@@ -178,8 +183,8 @@ def floor(grid: Poisson) -> dict[str, float]:
     return {"seconds": time.perf_counter() - grid.started}
 
 
-def main(case: str, dimension: int, cells: int, steps: int) -> None:
-    grid = Poisson(dimension, cells)
+def main(case: str, dimension: int, cells: str, steps: int) -> None:
+    grid = Poisson(dimension, int(cells) if cells.isdigit() else cells)
     report(grid, march(case, grid, steps) if steps else floor(grid))
 
 
@@ -190,4 +195,4 @@ def report(grid: Poisson, final: dict[str, float]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], *map(int, sys.argv[2:]))
+    main(sys.argv[1], int(sys.argv[2]), sys.argv[3], int(sys.argv[4]))

@@ -6,12 +6,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from app.runtime import environment
 
 HERE = Path(__file__).parent
+CASES = HERE / "cases"
+GIVEN_STEPS = "time.steps=1000", "output.frames=0", "accuracy.estimate=false"
 
 type Measured = dict[str, Any]
 
@@ -29,43 +32,40 @@ def launch(ranks: int, *arguments: object) -> tuple[float, str]:
     return time.perf_counter() - began, done.stdout
 
 
+def solve(case: Path | None, *settings: str, ranks: int = 1) -> Measured:
+    """Return the summary of one run of a case, or of the paper's example, with its seconds."""
+    options = [word for setting in settings for word in ("--set", setting)]
+    with tempfile.TemporaryDirectory() as folder:
+        command = "-m", "app.solve", *([case] if case else []), "--quiet", "--output", folder
+        seconds, _ = launch(ranks, *command, *options)
+        summary: Measured = json.loads(Path(folder, "summary.json").read_text())
+    return summary | {"seconds": seconds}
+
+
 def ours(
-    name: str, dimension: int, cells: int, *settings: str, ranks: int = 1, repeats: int = 3
+    name: str, dimension: int, cells: int | Path, *settings: str, ranks: int = 1, repeats: int = 3
 ) -> Measured:
-    """The summary of the median run, with its time from outside. The forms are compiled first."""
-    case = [] if name == "paper" else [HERE / "cases" / f"{name}.toml"]
-    shape = "square" if dimension == 2 else "cube"
-    common = [
-        f"mesh.shape={shape}",
-        "time.steps=1000",
-        "output.frames=0",
-        "accuracy.estimate=false",
-    ]
-    if any(setting.startswith("time.tolerance") for setting in settings):
-        common.remove("time.steps=1000")
-
-    def run(*more: str) -> Measured:
-        with tempfile.TemporaryDirectory() as folder:
-            options = [word for setting in (*common, *more) for word in ("--set", setting)]
-            seconds, _ = launch(
-                ranks, "-m", "app.solve", *case, *options, "--quiet", "--output", folder
-            )
-            summary: Measured = json.loads((Path(folder) / "summary.json").read_text())
-        return summary | {"seconds": seconds}
-
-    degree = [setting for setting in settings if setting.startswith("mesh.degree")]
-    run(f"mesh.divisions={min(cells, 72 if dimension == 2 else 12)}", *degree)
-    runs = [run(f"mesh.divisions={cells}", *settings) for _ in range(repeats)]
+    """Return the median run, on a box or a mesh file. The forms are compiled first."""
+    case = None if name == "paper" else CASES / f"{name}.toml"
+    has_tolerance = any(setting.startswith("time.tolerance") for setting in settings)
+    run = partial(solve, case, *GIVEN_STEPS[has_tolerance:], ranks=ranks)
+    if isinstance(cells, Path):
+        mesh = small = [f"mesh.file={cells}"]
+    else:
+        shape, fewer = ("mesh.shape=square", 72) if dimension == 2 else ("mesh.shape=cube", 12)
+        mesh, small = ([shape, f"mesh.divisions={n}"] for n in (cells, min(cells, fewer)))
+    run(*small, *(setting for setting in settings if setting.startswith("mesh.degree")))
+    runs = [run(*mesh, *settings) for _ in range(repeats)]
     return sorted(runs, key=lambda found: found["seconds"])[repeats // 2]
 
 
-def plain(name: str, dimension: int, cells: int, steps: int, ranks: int) -> Measured:
-    """A case may have a program of its own. With 0 steps, any case gives the floor."""
+def plain(name: str, dimension: int, cells: int | Path, steps: int, ranks: int) -> Measured:
+    """Run the plain program, or the case's own if it has one. With 0 steps, time the floor."""
     own = steps and (HERE / f"plain_{name}.py").exists()
     program = ["-m", f"benchmarks.plain_{name}"] if own else [HERE / "plain.py", name, dimension]
     launch(ranks, *program, 4, min(steps, 100))  # compiles the forms
     seconds, printed = launch(ranks, *program, cells, steps)
-    found: Measured = json.loads(printed)
+    found: Measured = json.loads(printed.splitlines()[-1])
     return found | {"seconds": seconds}
 
 

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
-from dolfinx import common, cpp, fem, la
+from dolfinx import common, la
 
 from meshes import reference
 from meshes.domain import Cells, Domain, Names, straight_mesh
+from meshes.interfaces import with_unknowns
 from meshes.partition import Partition, lattice_points, strides_of
 from meshes.reference import Indices, Points
 
@@ -173,7 +174,4 @@ def numbered_by_lines(domain: Domain, space: Any) -> Any:
     numbers.array[:size] = first + local[:size].astype(np.int64)
     numbers.scatter_forward()
     new = common.IndexMap(space.mesh.comm, size, numbers.array[size:], old.owners, 1)
-    cells = cpp.graph.AdjacencyList_int32(np.take(local, space.dofmap.list))
-    dofmap = cpp.fem.DofMap(space.dofmap.dof_layout, new, 1, cells, 1)
-    built = cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
-    return fem.FunctionSpace(space.mesh, space.ufl_element(), built)
+    return with_unknowns(space, new, np.take(local, space.dofmap.list))

@@ -27,6 +27,8 @@ class CopiedFunction:
 
         if function.ufl_shape:
             raise InputError("this DOLFINx function has several components, and u has one.")
+        if function.ufl_element().is_quadrature:
+            raise InputError("this DOLFINx function has values only at the points of its rule.")
         mesh = function.function_space.mesh
         self._cells, self._values = (
             own._replace(values=np.concatenate(mesh.comm.allgather(own.values)))

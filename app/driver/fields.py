@@ -21,6 +21,7 @@ from app.run.past import Past
 from app.run.system_run import Lasting
 from app.stepping.grids import SAME_TIME
 from meshes import reference
+from meshes.errors import MeshError
 from meshes.sampling import Sampler, cells_of, nodal_values
 
 if TYPE_CHECKING:
@@ -61,7 +62,10 @@ class Fields(ABC):
         own = function.function_space.mesh
         rows, shape = _as_points(points, own.geometry.dim)
         self._sampler = self._sampler or Sampler(cells_of(own), NEAR)
-        each = own.comm.allgather(self._sampler(nodal_values(function), rows))
+        try:
+            each = own.comm.allgather(self._sampler(nodal_values(function), rows))
+        except MeshError as error:
+            raise InputError(f"points: {error}") from None
         values, gaps = map(np.array, zip(*each, strict=True))
         if len(rows) and np.isinf(gaps).all():
             raise InputError("points: none of them lies in the mesh. Are they in its unit?")

@@ -1,4 +1,4 @@
-"""Loads of a function of u, or of a moving source, on many cells at once, against the compiled forms."""
+"""Sources that move or hold u, on many cells at once, against the compiled forms."""
 
 from unittest import mock
 

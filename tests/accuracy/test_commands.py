@@ -12,7 +12,7 @@ from app.files.xdmf import XdmfWriter
 from app.runtime import signals
 from benchmarks.known.problems import PROBLEMS
 from benchmarks.tolerances import case_for
-from tests.support import assert_same_series, command, series, summary
+from tests.support import ROOT, assert_same_series, command, series, summary
 
 
 def estimates(directory="results"):
@@ -26,6 +26,13 @@ def test_a_small_problem_ends_with_its_errors(tmp_path):
     value, error = map(float, text.partition("probes        m ")[2].splitlines()[0].split(" ± "))
     assert abs(value - problem.answer(2)["probe_m"]) <= error < 1e-3
     assert list(estimates()["time"]) == [0.1, 2]
+
+
+def test_an_estimate_that_needs_far_finer_meshes_is_made_only_if_asked_for():
+    plume = ROOT / "benchmarks/cases/plume.toml"
+    command("solve", plume, "--set", "output.frames=0")
+    assert summary()["space_error_estimate"] is None
+    assert "Ask for them with accuracy.estimate = true" in summary()["warnings"][-1]
 
 
 def stopped_halfway(case, monkeypatch):
