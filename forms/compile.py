@@ -79,7 +79,7 @@ def _library(source: Path) -> ctypes.CDLL | None:
 
 
 def _compiled(comm: MPI.Comm, source: Any, signature: str) -> dict[str, Any]:
-    """Rank 0 compiles, and so do the ranks that cannot see its result. Returns JIT options."""
+    """Compile on rank 0, and on the ranks that cannot see its result. Return the JIT options."""
     folder = _cache() / f"{dolfinx.__version__}-{signature[:32]}"
     options = {"cache_dir": folder, "cffi_extra_compile_args": FLAGS}
     with _raised_by_all(comm):
@@ -93,7 +93,7 @@ def _compiled(comm: MPI.Comm, source: Any, signature: str) -> dict[str, Any]:
 
 
 def _compile_once(source: Any, folder: Path, options: dict[str, Any]) -> None:
-    """Only FFCx can tell whether a module in the folder suits this installation, so it is asked."""
+    """Let FFCx compile or load the module. Only it can tell whether one suits this system."""
     if folder in _modules and (folder / f"{_modules[folder]}.c.cached").exists():
         return
     with _sole_use(folder):
@@ -103,7 +103,7 @@ def _compile_once(source: Any, folder: Path, options: dict[str, Any]) -> None:
 
 @contextmanager
 def _raised_by_all(comm: MPI.Comm) -> Iterator[None]:
-    """If a compiler fails on one rank, the others must not wait for it."""
+    """Raise on all ranks if a compiler fails on one, so that the others do not wait for it."""
     try:
         yield
     except Exception as error:
@@ -115,7 +115,7 @@ def _raised_by_all(comm: MPI.Comm) -> Iterator[None]:
 
 @cache
 def _cache() -> Path:
-    """The user's cache directory, or a temporary one where that cannot be written."""
+    """Return the user's cache directory, or a temporary one where that cannot be written."""
     with suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kirchhoff"
         folder.mkdir(parents=True, exist_ok=True)
@@ -134,9 +134,9 @@ def remove_temporary_cache() -> None:
 
 @contextmanager
 def _sole_use(folder: Path) -> Iterator[None]:
-    """FFCx takes a source file as a lock, and waits in vain for one that a killed run left.
+    """Lock the folder, and clear away what a killed run left unfinished.
 
-    This lock dies with its process. So whoever holds it may clear unfinished work away.
+    FFCx takes a source file as its lock, and would wait for it in vain. Ours dies with its process.
     """
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / "lock").open("w") as lock:

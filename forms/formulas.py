@@ -79,14 +79,14 @@ class Translation:
         return self._field(expr)
 
     def _operands(self, expr: Expr) -> list[Ufl]:
-        """The terms or factors, with all that are constant in space gathered into one."""
+        """Return the terms or factors, with all that are constant in space gathered into one."""
         uniform = [part for part in expr.args if not part.has(*_LOCAL)]
         varying = [part for part in expr.args if part.has(*_LOCAL)]
         parts = [expr.func(*uniform), *varying] if uniform else varying
         return [self.of(part) for part in parts]
 
     def _product(self, expr: Expr) -> Ufl:
-        """A closed switch gives 0, even if another factor is undefined there."""
+        """Return the product, which a closed switch makes 0 even where a factor is undefined."""
         product = math.prod(self._operands(expr))
         for factor in expr.args:
             if type(factor).__name__ == "step":
@@ -107,7 +107,7 @@ class Translation:
 
 
 def _samples(mesh: Any, degree: int, shape: tuple[int, ...] | None = None) -> Any:
-    """Nodes inside the cells, so that a jump along their faces stays sharp."""
+    """Return a space with its nodes inside the cells, so that a jump at their faces stays sharp."""
     variant = basix.LagrangeVariant.gl_centroid
     element = basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape)
     return fem.functionspace(mesh, element)
@@ -115,7 +115,7 @@ def _samples(mesh: Any, degree: int, shape: tuple[int, ...] | None = None) -> An
 
 @lru_cache(maxsize=4)
 def _carried_over(function: Any, mesh: Any, degree: int) -> Any:
-    """A caller's function on another mesh of the same domain, such as a refined one."""
+    """Interpolate a caller's function on another mesh of its domain, such as a refined one."""
     source = function.function_space.mesh
     target = fem.Function(_samples(mesh, degree, function.ufl_shape or None))
     cells, theirs = (_own_cells(each) for each in (mesh, source))

@@ -156,7 +156,7 @@ def node_points(space: Any) -> Points:
 
 
 def _unknowns_places(space: Any) -> Points:
-    """Linear elements on straight cells have the mesh's own nodes, in another order."""
+    """Return where the unknowns lie. On straight cells of degree 1, those are the mesh's nodes."""
     geometry, unknowns = space.mesh.geometry, space.dofmap
     if space.ufl_element().degree != 1 or geometry.cmaps[0].degree != 1:
         return np.asarray(space.tabulate_dof_coordinates())

@@ -66,7 +66,7 @@ class BoxForm:
         return lattices, matrix
 
     def _samples(self, instant: Instant) -> Iterator[tuple[Any, ...]]:
-        """Each window, and then every function's sample in it."""
+        """Yield each window, with every function's sample in it."""
         points, count = len(self._rule.weights), max(len(self._samplers), 1)
         for slab in windows(self._boxes.all, POINTS_IN_A_SLAB // (points * count)):
             parts = list(windows(slab, POINTS_AT_ONCE // points))
@@ -169,8 +169,10 @@ class ProductLoad(BoxLoad):
         return np.tensordot(partial, last, axes=((0, 1), (0, 1)))
 
     def _spread(self, factor: Array) -> Array:
-        """From (point, box) to (point, place, node): the value in the box that has this node of the
-        axis in this place, or 0."""
+        """Return a factor, given as (point, box), as (point, place, node).
+
+        An entry is the value in the box that has this node of the axis in this place, or 0.
+        """
         p, (points, boxes) = self._degree, factor.shape
         spread = np.zeros((points, p + 1, p * boxes + 1))
         for place in range(p + 1):

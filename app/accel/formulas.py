@@ -88,7 +88,7 @@ def _along_axes(expr: Expr) -> Broadcast:
 
 
 def _combined(expr: Expr) -> Broadcast:
-    """Operands that vary along the same axes meet first, while they are still small."""
+    """Evaluate a sum or product. Operands along the same axes meet first, while they are small."""
     groups: dict[frozenset[Expr], list[Expr]] = {}
     for part in expr.args:
         groups.setdefault(frozenset(part.free_symbols - {T}), []).append(part)
@@ -140,7 +140,7 @@ def as_products(expr: Expr, axes: int) -> list[Product] | None:
 
 
 def _terms(expr: Expr) -> list[Expr]:
-    """Functions of time are multiplied into a sum over several axes."""
+    """Return the terms of a sum over several axes, with factors in time multiplied in."""
     time_factor, shape = expr.as_independent(*SPACE, as_Add=False)
     if not (shape.is_Add and len(_axes_of(shape)) > 1):
         return [expr]
@@ -152,7 +152,7 @@ def _axes_of(expr: Expr) -> list[int]:
 
 
 def _by_axis(parts: list[Expr], axes: int) -> list[list[Expr]]:
-    """Those in time alone go with the first axis."""
+    """Sort the parts by their axes. Those in time alone go with the first."""
     return [
         [part for part in parts if max(_axes_of(part), default=0) == axis] for axis in range(axes)
     ]

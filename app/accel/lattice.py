@@ -140,7 +140,7 @@ class Boxes:
             target += row.reshape(target.shape)
 
     def _nodes(self, window: Window) -> Iterator[Window]:
-        """For each node of a box, where the lattice has it in these boxes."""
+        """Yield for each node of a box where the lattice has it in these boxes."""
         p = self.degree
         ends = [(p * part.start, p * (part.stop - 1) + 1) for part in window]
         return product(*([slice(a + i, b + i, p) for i in range(p + 1)] for a, b in ends))

@@ -60,7 +60,7 @@ class Packed:
 
 
 def _split(mat: Any, csr: Csr) -> tuple[Csr, _Links]:
-    """The entries in this rank's own columns, and the others."""
+    """Return the entries in this rank's own columns, and the others."""
     (starts, columns, values), (first, stop) = csr, mat.getOwnershipRangeColumn()
     is_own = (first <= columns) & (columns < stop)
     foreign = np.flatnonzero(~is_own)
@@ -111,7 +111,7 @@ class PackedSum(MatrixSum):
         self.mat.assemble()  # which tells the preconditioner
 
     def _packed(self, matrix: Matrix) -> Packed:
-        """A matrix whose rows do not repeat has no packed copy of its own."""
+        """Return the matrix's packed copy, or make one if its rows do not repeat."""
         if isinstance(matrix.multiplier, Packed):
             return matrix.multiplier
         if matrix not in self._copies:

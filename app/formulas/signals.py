@@ -66,7 +66,11 @@ def signals(
 
 
 def _envelopes(expr: Expr, box: Array, times: Array) -> Iterator[Signal]:
-    """Yield signals of each term's bounds, since a small spot can lie between watched points."""
+    """Yield signals of each term's bounds, since a small spot can lie between watched points.
+
+    The bounds come from those of the formula's parts, and take no account of the poles of tan. A
+    Python function has none, so a pulse of it that is both brief and small in space can be missed.
+    """
     for term in sympy.Add.make_args(expr):
         if not _is_python(term):
             low, high = bounds(term, box, times)

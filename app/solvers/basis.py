@@ -139,7 +139,7 @@ class Basis:
         self._project_newest()
 
     def _project_newest(self, most_skew: float = np.inf) -> bool:
-        """All products with the basis come from one pass over it. Returns whether the row stays."""
+        """Project the matrices on the newest row in one pass, and return whether it stays."""
         newest, count, constant = self.vectors.rows[-1], len(self), self.constant_row
         for matrix, image in zip(self.matrices, self.images, strict=True):
             matrix.multiply(newest, image)

@@ -189,12 +189,12 @@ class FieldCriterion(Criterion):
         return np.asarray(1 / (allowed + PASSED_ON * lag * spread))
 
     def _peaks(self, sizes: Sizes, solution: Solution, peak: Any) -> Array:
-        """A field that is still 0 has the size that this step's terms would give it unhindered."""
+        """Return the peaks. A field that is still 0 gets the size that this step could give it."""
         step = np.tensordot(np.abs(solution.slopes), self._of_operators, axes=1)
         unhindered = _ratio(sizes.scale[:, None], step * (self._inertia > 0), np.inf).min(axis=0)
         return np.asarray(np.maximum(peak, np.nan_to_num(unhindered, posinf=0)))
 
     @override
     def _spread(self, sizes: Sizes, solution: Solution, peak: Any, has_stalled: bool) -> Array:
-        """The round-off of one field reaches all that it drives."""
+        """Return the terms' size at the peaks. One field's round-off reaches all that it drives."""
         return np.asarray(np.abs(solution.slopes) @ (self._of_operators @ self.magnitudes_of(peak)))

@@ -122,7 +122,7 @@ class Full(OnMesh):
     def _polish(
         self, equation: StepEquation, newton: Newton, load: Array, slopes: Array
     ) -> Solution | None:
-        """Where κ is known, a good guess needs no span: plain corrections cost half as much."""
+        """Try to finish a good guess by plain corrections, which cost half as much as a span."""
         if self.system.equation.kirchhoff_has_u or self._modes or len(self.system.order_blocks) > 1:
             return None
         factors = slopes[0] + equation.kappa * slopes[1]
@@ -154,8 +154,7 @@ class Full(OnMesh):
     def _head_start(
         self, guess: Solution, combination: Combination, load: Array, allowed: float
     ) -> Solution:
-        """A correction for the nonlinear terms as predicted, which saves assembling them. It only
-        improves the guess: the true residual is checked afterwards."""
+        """Correct the guess for the nonlinear terms as predicted, which saves assembling them."""
         residual, _ = self.criterion.residual(load, guess.operands)
         excess = self.criterion.norm(residual) / allowed
         if not 1 < excess < 1 / NEWTON_REDUCTION:

@@ -47,7 +47,7 @@ class Newton:
             self._linearise()
 
     def _move_to(self, delta: Array) -> None:
-        """Nothing is assembled until it is needed."""
+        """Take this δ. Its terms are assembled only when they are needed."""
         self.delta = delta
         for name in ("_v", "_values"):
             vars(self).pop(name, None)

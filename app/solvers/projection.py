@@ -34,8 +34,10 @@ class Projection:
             self._solve_all(kappas[:count])
 
     def _set_up(self, weights: Array) -> None:
-        """Step n is then  slopes[n] · matrices  y = sides[n] − couplings[n] · images,  where the
-        images are those of the earlier steps' y under each leading operator."""
+        """Pose step n as  slopes[n] · matrices  y = sides[n] − couplings[n] · images.
+
+        The images are those of the earlier steps' y under each leading operator.
+        """
         subspace, count, steps = self.subspace, self.count, np.arange(self.count)
         self._operators = operators = subspace.operators_for(weights)
         self._axes = np.zeros((len(operators.axes), len(self.equation.u)))
@@ -50,7 +52,7 @@ class Projection:
         self._flat_images = self._images.reshape(self._couplings.shape[2], len(operators.axes))
 
     def _laws(self, count: int) -> Array:
-        """Each law's value in the first steps, for the increments as they stand."""
+        """Return each law's value in the first steps, for the increments as they stand."""
         known = self.equation.known[:count]
         moved = self.equation.laws[:count, :, :count].reshape(-1, count) @ self._deltas[:count]
         return np.asarray(known + moved.reshape(known.shape))
@@ -119,7 +121,10 @@ class Projection:
         return found.cut(count) if count else None
 
     def _is_round_off(self, found: Solutions, n: int, peak: float) -> bool:
-        """Only a factorised step keeps ∫ρu exactly, and so only that may claim this."""
+        """Return whether step n fails by round-off alone.
+
+        Only a factorised step may claim that, since only such a step keeps ∫ρu exactly.
+        """
         if self._operators is not self.subspace.dense:
             return False
         kappa = found.kappa[n]
@@ -130,5 +135,5 @@ class Projection:
 
 
 def _at(kappas: Array, parts: Array) -> Array:
-    """p + κ q in each step."""
+    """Return p + κ q in each step."""
     return np.asarray(parts[:, 0] + (kappas * parts[:, 1].T).T)

@@ -206,7 +206,10 @@ class Criterion:
     def _round_off(
         self, sizes: Sizes, solution: Solution, peak: Any, earlier: list[Array]
     ) -> Array:
-        """A basis mixes the materials, so the round-off of one can land on another."""
+        """Return the residual that round-off excuses, and raise it where corrections stall.
+
+        A basis mixes the materials, so the round-off of one can land on another.
+        """
         noise = sizes.noise() + sizes.scale
         stalls = sizes.residual > (earlier[-1] / 2 if earlier else np.inf)
         spread = noise + self._spread(sizes, solution, peak, bool(stalls.any()))

@@ -110,12 +110,12 @@ class RoundOff:
             raise
 
     def _other_cause(self, error: SolveError) -> str:
-        """A linear system whose operators all move u about can fail by round-off alone."""
+        """Return the failure's own message, unless nothing but round-off can have caused it."""
         system = self.system
         moves = all(part.inertial or part.matrix.traits.conservative for part in system.operators)
         return "" if moves and system.is_linear else f" Or else: {error}"
 
 
 def _is_steady(part: Operator, system: System) -> bool:
-    """Of the Jacobians, those of sources change too much, and may have either sign."""
+    """Return False for a source's Jacobian, which changes much and may have either sign."""
     return part in system.operators or bool(part.matrix.traits.derivatives)

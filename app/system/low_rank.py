@@ -74,8 +74,10 @@ def low_rank(
 
 
 def _pivots(rows: Array, least: float) -> list[int]:
-    """Pick, again and again, the row that is furthest from the span of those before. SciPy's QR
-    would find the same, but takes longer to import than all this does to run."""
+    """Pick, again and again, the row that is furthest from the span of those before.
+
+    SciPy's QR would find the same, but takes longer to import than this does to run.
+    """
     rest, pivots = rows.copy(), list[int]()
     while len(rest) and len(pivots) <= MOST_RANK:
         lengths = np.linalg.norm(rest, axis=1)
@@ -90,7 +92,7 @@ def _pivots(rows: Array, least: float) -> list[int]:
 
 
 def _substituted(lower: Array, rows: Iterator[Array]) -> Array:
-    """X in  lower · X = rows,  without holding both."""
+    """Solve  lower · X = rows  by forward substitution, without holding both."""
     first = next(rows)
     solved = np.empty((len(lower), len(first)))
     for n, row in enumerate(chain([first], rows)):

@@ -59,9 +59,9 @@ def top_elements(contents: Contents) -> Elements:
 
 
 def _with_shared_midsides(block: Block, points: Points) -> Indices:
-    """Cells that share an edge or a face must share its nodes, or DOLFINx crashes.
+    """Return the nodes, with twins on a shared edge or face made one. Refuse any other mismatch.
 
-    Twins at one place become one node, and any other mismatch is refused.
+    DOLFINx would crash on either.
     """
     nodes, element = block.nodes.copy(), reference.lagrange(block.kind, block.degree).basix_element
     vertices, count = reference.entities(block.kind), len(used_nodes(block.corners))
@@ -97,7 +97,7 @@ def place_of(points: Points) -> str:
 
 
 def _merge(blocks: list[Block]) -> Block:
-    """One block, in which a cell that the file lists once for each of its groups stands once."""
+    """Join the blocks. A cell that the file lists once for each of its groups then stands once."""
     nodes = np.concatenate([block.in_basix_order() for block in blocks])
     numbers, places = set_numbers(nodes), np.arange(len(nodes))
     first = np.full(len(nodes), len(nodes))
@@ -137,7 +137,7 @@ def complete(block: Block, points: Points) -> tuple[Block, Points]:
 
 
 def _split(block: Block, points: Points) -> Block:
-    """Two triangles for each quadrilateral, across its shorter diagonal."""
+    """Cut each quadrilateral into two triangles, along its shorter diagonal."""
     rising, degree = reference.kuhn(2), block.degree
     cuts = [reference.nodes_of(v, "triangle", degree) for v in (rising, abs(rising - [1, 0]))]
     first, second = (

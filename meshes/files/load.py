@@ -105,7 +105,7 @@ def _with_facets(contents: Contents, path: Path) -> Contents:
 
 
 def _renumbered(facets: Block, own: Contents, mesh: Contents) -> Block:
-    """The two files may number their nodes differently, so nodes are matched by their places."""
+    """Return the facets in the mesh's own numbers for the nodes, which are matched by place."""
     corners = facets.corners
     if not np.array_equal(own.points, mesh.points):
         used = used_nodes(

@@ -77,7 +77,7 @@ def _serve(reader: str, path: Path, answer: Path) -> None:
 
 
 def _is_part(file: Path, mesh: Path) -> bool:
-    """XDMF and TetGen keep their data in files that differ only in the suffix."""
+    """Return whether the file has the mesh's stem, as the data of XDMF and TetGen do."""
     return file.stem == mesh.stem and file.is_file()
 
 

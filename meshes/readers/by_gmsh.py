@@ -85,7 +85,7 @@ def contents(
 
 
 def _entities() -> Iterator[tuple[int, int, int]]:
-    """Tag, dimension, and the tag before partitioning; without ghosts and the partitions' seams."""
+    """Yield each tag, dimension and tag before partitioning, but not of ghosts and seams."""
     for dimension, tag in gmsh.model.getEntities():
         parent_dimension, parent = gmsh.model.getParent(dimension, tag)
         ghost = gmsh.model.getType(dimension, tag).startswith("Ghost")
@@ -120,7 +120,7 @@ def _require_all_partitions() -> None:
 
 
 def _add_view(view: int, found: Contents, nodes: Indices, cells: list[Indices]) -> None:
-    """A view's values at its last time, with NaN wherever it has none."""
+    """Add a view's values at its last time as a field, with NaN wherever it has none."""
     name = gmsh.view.option.getString(view, "Name")
     steps = int(gmsh.view.option.getNumber(view, "NbTimeStep"))
     where, numbers, data, _, components = gmsh.view.getHomogeneousModelData(view, steps - 1)

@@ -1,4 +1,9 @@
-"""A column of times as numbers: plain ones as they stand, dates and clock times from an origin."""
+"""A column of times as numbers: plain ones as they stand, dates and clock times from an origin.
+
+Clock times count from 0 if they are headed as a duration, such as "Elapsed", or go beyond 24:00.
+Under a header "mm:ss" they are minutes and seconds. Years of two digits follow one another, from
+near `origin` or else near 2000.
+"""
 
 import re
 from datetime import datetime

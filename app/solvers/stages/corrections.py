@@ -116,7 +116,7 @@ class Coupled:
         """Do nothing, as each solve is exact."""
 
     def _entries(self, matrix: Matrix) -> Array:
-        """Those of the free rows, in the places of the common pattern."""
+        """Return the entries of the free rows, in the places of the common pattern."""
         self._pattern.zeroEntries()
         self._pattern.axpy(1.0, matrix.mat, self._structure)
         return np.where(self._fixed, 0.0, self._pattern.getValuesCSR()[2])

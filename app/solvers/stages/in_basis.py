@@ -130,7 +130,7 @@ class StagesInBasis:
         return bool(np.linalg.norm(residual) <= NEAR_ROUND_OFF * EPSILON * terms < np.inf)
 
     def _decoupled(self, rule: Radau, slopes: Array) -> Decoupled:
-        """Later passes, and the doses or rows of a long record, take steps of the same lengths."""
+        """Return the decoupled step. It is kept, as later passes and doses repeat its length."""
         if self.subspace.dense is not self._dense:
             self._dense, self._known = self.subspace.dense, {}
         if not (found := self._known.get(key := slopes.tobytes())):

@@ -155,7 +155,7 @@ class StagesOnMesh:
         return not np.sum(found.sizes.residual * (last > 0)) < np.sum(last)
 
     def _peak(self, equation: StageEquation) -> Any:
-        """A term in u may let the least trace grow back, so there no decay excuses a residual."""
+        """Return the greatest ‖u‖, or with a term in u the present one: a trace may grow back."""
         if not self.system.nonlinear:
             return equation.peak
         return field_norms(self.system, self.full, equation.u).squeeze()
@@ -181,7 +181,10 @@ class StagesOnMesh:
             increments[:, constraints.nodes] = given - u[constraints.nodes]
 
     def _passes(self, found: _Iterate, peak: Any, residuals: list[Array]) -> bool:
-        """Sweeps that gain nothing for about as long as there are stages have not yet stalled."""
+        """Return whether the residual is small enough, or has stalled at round-off.
+
+        Sweeps may gain nothing for about as long as there are stages, without having stalled.
+        """
         if not found.sizes.are_finite:
             return False
         sweeps = isinstance(self._correct, Sweep)

@@ -1,4 +1,7 @@
-"""Norms of the error in u: against the exact solution, or against a finer level."""
+"""Norms of the error in u: against the exact solution, or against a finer level.
+
+The H¹ error is the L² norm of the gradient, taken cell by cell, so u may jump between regions.
+"""
 
 import math
 from collections.abc import Callable

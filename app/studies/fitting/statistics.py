@@ -92,7 +92,10 @@ def leverages(jacobian: Array) -> Array:
 
 
 def akaike(data: Measurements, residuals: Array, unknowns: int) -> float:
-    """Return the AIC: 2p, plus χ² for each curve with `sd`, and n log(Σr²/n) for each group."""
+    """Return the AIC: 2p, plus χ² for each curve with `sd`, and n log(Σr²/n) for each group.
+
+    It compares models only on the same data and weights.
+    """
     total = 2.0 * unknowns
     for group in data.groups:
         total += len(group) * np.log(max(np.mean(residuals[group] ** 2), np.finfo(float).tiny))
