@@ -114,7 +114,7 @@ class StageSeries(Series[Stages, Stages]):
         def at(shares: Array) -> Array:
             return np.asarray(read[0] + self._weights(interval, shares) @ (read[1:] - read[0]))
 
-        gains = self.totals.within_a_step(at, interval, thetas, self.rule.stages)
+        gains = self.totals.within_a_step(at, interval, thetas, self.rule)
         return np.asarray(knots[0, self.totals.places] + gains)
 
     def _keep(self, computed: Array, is_row: Mask) -> None:

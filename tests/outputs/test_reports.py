@@ -112,6 +112,18 @@ def test_a_narrow_window_or_pulse_is_not_missed():
     assert found == pytest.approx(dict.fromkeys(found, 4e-4), rel=1e-4)
 
 
+def test_a_total_does_not_depend_on_the_other_samples_and_so_lies_within_its_error():
+    def pulse(samples):
+        output = {"samples": samples, "totals": {"g": "exp(-((t - 0.3) / 0.02)^2) / 0.02"}}
+        time = {"steps": 20, "derivative": "radau"}  # the last step holds the whole pulse
+        sections = {"equation": {"exact": "x"}, "mesh": box(1, 2), "time": time, "output": output}
+        return app.simulate(app.make_case(sections, {"accuracy.estimate": True}))
+
+    alone, among = pulse([0.38]), pulse([0.29, 0.31, 0.33, 0.38])
+    assert among.samples["g"][3] == pytest.approx(alone.samples["g"][0], rel=1e-12)
+    assert abs(among.samples["g"][3] - math.sqrt(math.pi)) <= among.estimates["g"][3]
+
+
 @pytest.mark.parametrize("initial", [1, "step(0.2 - abs(x - 0.43))"])
 def test_the_highest_u_ever_is_not_the_overshoot_of_a_rough_start(initial):
     output = {"extremes": True, "peaks": ["max_u"]}

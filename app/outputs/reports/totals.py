@@ -14,6 +14,7 @@ from app.formulas.symbols import Expr, T
 from app.outputs.columns import Columns
 from app.outputs.reports.switches import level_sets, simplex_means, with_windows_as_differences
 from app.stepping.grids import Interval
+from app.stepping.radau.tableau import Radau
 
 # A Radau step is divided into its stages squared, each with Gauss's rule. A companion has more
 # stages, so its distance shows the error of this rule too.
@@ -54,8 +55,12 @@ class Totals:
             gains = [lengths * simplex_means(expr, *variables) for expr in self._formulas]
         return np.asarray(np.cumsum(gains, axis=1).T)
 
-    def within_a_step(self, at: Reader, step: Interval, thetas: Array, stages: int) -> Array:
-        """Return what they gain up to each θ. No part of the step holds a jump or a bend."""
+    def within_a_step(self, at: Reader, step: Interval, thetas: Array, rule: Radau) -> Array:
+        """Return what they gain up to each θ. No part of the step holds a jump or a bend.
+
+        The θ do not divide the parts, or an estimate, which reads more of them, would judge a
+        finer rule than the run's.
+        """
 
         def values(expr: Expr, shares: Array) -> Array:
             read = at(shares.ravel()).reshape(*shares.shape, len(self.read))
@@ -63,16 +68,19 @@ class Totals:
             with np.errstate(all="ignore"):
                 return np.asarray(evaluator(expr)(variables) + np.zeros_like(shares))
 
-        ends = np.union1d(np.linspace(0, 1, stages**2 + 1), thetas)
+        ends = np.union1d(np.linspace(0, 1, rule.stages**2 + 1), rule.nodes)
         for level in self._levels:
-            ends = np.union1d(ends, _zeros(partial(values, level), ends))
-        halves = np.diff(ends) / 2
-        points = ends[:-1, None] + np.outer(halves, 1 + _NODES)
-        gains = [
-            step.length * halves * (values(expr, points) @ _WEIGHTS) for expr in self._formulas
-        ]
-        sums = np.pad(np.cumsum(gains, axis=1), ((0, 0), (1, 0)))
-        return np.asarray(sums[:, np.searchsorted(ends, thetas)].T)
+            ends = np.union1d(ends, _zeros(partial(values, level), np.union1d(ends, thetas)))
+        before = np.searchsorted(ends, thetas, side="right") - 1
+        inside = thetas > ends[before]
+        starts = np.append(ends[:-1], ends[before[inside]])
+        halves = (np.append(ends[1:], thetas[inside]) - starts) / 2
+        points = starts[:, None] + np.outer(halves, 1 + _NODES)
+        gains = np.transpose([halves * (values(f, points) @ _WEIGHTS) for f in self._formulas])
+        of_parts, of_rests = gains[: len(ends) - 1], gains[len(ends) - 1 :]
+        sums = np.vstack([np.zeros(len(self._formulas)), of_parts.cumsum(axis=0)])[before]
+        sums[inside] += of_rests
+        return np.asarray(step.length * sums)
 
 
 def _zeros(level: Callable[[Array], Array], ends: Array) -> Array:
