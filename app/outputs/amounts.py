@@ -18,12 +18,12 @@ from app.stepping.steps import Steps
 class StepBalance(Balance):
     """The paper's schemes have their residual at t_{n−σ}, and inflows are extrapolated from it."""
 
-    _past: LawState
+    _law_state: LawState
 
     def __init__(self, model: Model, solver: StepSolver, integrator: Integrator) -> None:
         super().__init__(model, solver)
         self.theta = integrator.theta
-        self._past = self.law.begin(integrator, self._amounts)
+        self._law_state = self.law.begin(integrator, self._amounts)
 
     def take(self, steps: Steps, parts: Sequence[Steps]) -> tuple[Array, Array]:
         """Return the inflows at the ends of these steps, and the amounts, with a row for each.
@@ -32,22 +32,22 @@ class StepBalance(Balance):
         """
         loads = [(part.solutions.load, self._on_mesh(part)) for part in parts]
         middles = self._residuals(steps.solutions.operands, loads, steps.intervals.length)
-        c, known = self._past.split(steps.intervals, self._amounts)
+        c, known = self._law_state.split(steps.intervals, self._amounts)
         newest = c.diagonal()[:, None]  # each row's greatest weight, so that no rows are swapped
         changes = np.linalg.solve(c / newest, (middles - known) / newest).astype(float)
         amounts = self._amounts + changes.cumsum(axis=0)
-        self._past.accept(steps.intervals, amounts, changes)
+        self._law_state.accept(steps.intervals, amounts, changes)
         earlier, self._inflow = np.vstack([self._inflow, middles[:-1]]), middles[-1]
         return self._reached(middles + self._reaches(steps)[:, None] * (middles - earlier), amounts)
 
     def _reaches(self, steps: Steps) -> Array:
-        """From t_{n−σ}, where the residual belongs, to t_n, over the distance from t_{n−1−σ}."""
+        """Return (t_n − t_{n−σ}) / (t_{n−σ} − t_{n−1−σ}), by which inflows are extrapolated."""
         length, sigma = steps.intervals.length, 1 - self.theta
         reaches = sigma * length / (self.theta * length + sigma * steps.earlier_lengths)
         return np.where(steps.intervals.fresh, 0.0, reaches)
 
     def _on_mesh(self, steps: Steps) -> Array | None:
-        """Only a step alone has a load on the mesh."""
+        """Return the part of the load that lies on the mesh, which only a lone step can have."""
         load, last = self.model.system.load, steps.intervals.each[-1].at(self.theta)
         parts = [] if load.splits_at(last) else [load.remainder(last)]
         if steps.solutions.nonlinear_load is not None:
@@ -58,11 +58,11 @@ class StepBalance(Balance):
 class StageBalance(Balance):
     """Radau's method has a residual at each stage."""
 
-    _past: StageLaw
+    _law_state: StageLaw
 
     def __init__(self, model: Model, solver: StepSolver) -> None:
         super().__init__(model, solver)
-        self._past = stage_law(self.law, len(self._amounts))
+        self._law_state = stage_law(self.law, len(self._amounts))
 
     def take(self, steps: Sequence[Stages]) -> tuple[Array, Array]:
         """Return the inflows and the amounts, with a row for each stage of each step."""
@@ -74,10 +74,10 @@ class StageBalance(Balance):
         inflows = self._residuals(operands, [(s.load, s.mesh_load) for s in solutions], lengths)
         amounts, start = [], self._amounts
         for step, own in zip(steps, inflows.reshape(len(steps), rule.stages, -1), strict=True):
-            place = rule, step.interval.rounded_length, step.instants, start
-            slopes, known = self._past.split(*place)
+            this_step = rule, step.interval.rounded_length, step.instants, start
+            slopes, known = self._law_state.split(*this_step)
             changes = np.linalg.solve(slopes, own - known).astype(float)
-            self._past.accept(*place, changes)
+            self._law_state.accept(*this_step, changes)
             amounts.append(start + changes)
             start = amounts[-1][-1]
         return self._reached(inflows, np.concatenate(amounts))

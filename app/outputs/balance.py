@@ -67,8 +67,10 @@ class Inflows:
         return shares + self._free if held <= marks else extension(shares)
 
     def _penalised(self, marks: frozenset[int]) -> Array | float:
-        """A transfer that outweighs all else in a node's equation holds that node as a value does.
-        h (ambient − u) is then mostly the solver's error, which testing with z takes out again."""
+        """Return z at the nodes that a huge transfer through these marks holds, as a value would.
+
+        h (ambient − u) is mostly the solver's error there, which testing with z takes out again.
+        """
         linear, sizes = self._operators.linear, self._operators.typical.sum(axis=0)
         if not any(map(_is_transfer, linear.values())):
             return 0.0
@@ -89,7 +91,7 @@ class Inflows:
         yield np.zeros(self._size)
 
     def _tested(self, matrix: Matrix, z: Array) -> Array:
-        """Aᵀ z. Where Aᵀ 1 is zero, that is known better than round-off can compute it."""
+        """Return Aᵀ z, as −Aᵀ (1 − z) if Aᵀ 1 = 0 and that has less round-off."""
         mostly_one = self._assembler.comm.allreduce(float((z - 0.5).sum())) > 0
         if matrix.traits.conservative and mostly_one:
             return -matrix.transposed_times(1 - z)
@@ -104,7 +106,7 @@ class Inflows:
         return self._assembler.load(part if isinstance(term.operator, Form) else {})
 
     def _of_load(self, vectors: Array) -> Array:
-        """This rank's share, for rows that have a load's tail."""
+        """Return this rank's share of a row for each load vector, which has its tail."""
         body, entering = vectors[:, : self._size], vectors[:, self._size :]
         inflows = entering - (self._tests.rows @ body.T).T
         return np.column_stack([inflows, -body @ self._untested, body.sum(axis=1)])
@@ -127,7 +129,7 @@ def _is_transfer(term: Term) -> bool:
 class Balance:
     """Amounts solve L amount = inflow, for the greatest law L, and so the balance closes."""
 
-    _past: LawState | StageLaw
+    _law_state: LawState | StageLaw
 
     def __init__(self, model: Model, solver: StepSolver) -> None:
         self.model, self.solver, self.law = model, solver, model.greatest_law
@@ -156,11 +158,11 @@ class Balance:
         self._greatest = max(self._greatest, float(_passing(amounts).max()))
         return inflows[:, :_LACKING], amounts[:, :_LACKING]
 
-    def _lacks(self, lengths: Array, middles: Array) -> bool:
-        """Whether the solver's residual is about to show in the amounts."""
+    def _lacks(self, lengths: Array, inflows: Array) -> bool:
+        """Tell whether the solver's residual is about to show in the amounts."""
         spans = 1 / self.law.typical_rate(lengths)
-        lacking = abs(self._amounts[_LACKING]) + np.abs(np.cumsum(spans * middles[:, _LACKING]))
-        passing = np.cumsum(spans * _passing(middles))
+        lacking = abs(self._amounts[_LACKING]) + np.abs(np.cumsum(spans * inflows[:, _LACKING]))
+        passing = np.cumsum(spans * _passing(inflows))
         allowed = DOUBTFUL * self.solver.settings.tolerance * (self._greatest + passing)
         return bool((lacking > allowed).any())
 
@@ -179,10 +181,8 @@ class Balance:
         model = self.model
         content = peak * model.capacity / model.measures.size**0.5
         lacking, noise = abs(self._amounts[_LACKING]), DOUBTFUL * self.solver.settings.tolerance
-        if (
-            model.regions.case.time.is_steady
-            or not lacking > FAILED * self._greatest + noise * content
-        ):
+        fails = lacking > FAILED * self._greatest + noise * content
+        if model.regions.case.time.is_steady or not fails:
             return None
         return (
             f"The balance fails: {lacking:.3g} is unaccounted for, beside amounts of up to "
@@ -195,7 +195,7 @@ class Balance:
         return {
             "amounts": self._amounts,
             "inflow": self._inflow,
-            "derivative": self._past.snapshot(),
+            "derivative": self._law_state.snapshot(),
             "greatest": self._greatest,
             "smooth": self._smooth,
         }
@@ -203,14 +203,14 @@ class Balance:
     def restore(self, record: Record) -> None:
         """Take up the state of a snapshot."""
         self._amounts, self._inflow = record["amounts"], record["inflow"]
-        self._past.restore(record["derivative"])
+        self._law_state.restore(record["derivative"])
         self._greatest = record["greatest"]
         if record["smooth"]:
             self._smooth_the_tests()
 
 
 def _passing(rows: Array) -> Array:
-    """The greatest of what passes a boundary or comes with the load, in each row."""
+    """Return the greatest of what passes a boundary or comes with the load, in each row."""
     sizes = np.abs(rows)
     sizes[:, _LACKING] = 0
     return np.asarray(sizes.max(axis=1))

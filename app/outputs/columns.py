@@ -69,7 +69,7 @@ class Columns:
         self.places = {name: place for place, name in enumerate(self.names)}
         if faults := list(self._faults(case)):
             raise InputError("\n".join(faults))
-        self.totals = {name: self._of_a_total(name, f) for name, f in case.output.totals.items()}
+        self.totals = {n: self._formula_of_total(n, f) for n, f in case.output.totals.items()}
         """Each total's formula is in the computed columns alone."""
 
     @property
@@ -127,7 +127,7 @@ class Columns:
             symbol.name in extremes for symbol in self._spelt_out(Symbol(column)).free_symbols
         )
 
-    def _of_a_total(self, name: str, formula: Formula) -> Expr:
+    def _formula_of_total(self, name: str, formula: Formula) -> Expr:
         expr = self._spelt_out(formula.expr)
         for symbol in sorted(expr.free_symbols - {T}, key=str):
             if symbol.name in self.places and self.read_by(symbol.name).kind == TOTAL:
@@ -154,7 +154,7 @@ class Columns:
     def round_off(self, formula: Expr, rows: Array, first_row: Array, measure: float) -> Array:
         """Return how far round-off in the columns may move the formula, in each row.
 
-        A value of u has that of u's mean size, in a body of this measure.
+        A column that is a value of u has also that of u's mean size, in a body of this measure.
         """
         values, noise = self.evaluate(formula, rows, first_row), np.zeros(len(rows))
         of_u = rows[:, self.places[L2_NORM.stem]] / measure**0.5
@@ -165,11 +165,6 @@ class Columns:
             with np.errstate(invalid="ignore"):
                 noise += np.abs(self.evaluate(formula, moved, first_row) - values)
         return np.nan_to_num(noise)
-
-    def fill_quantities(self, rows: Array, first_row: Array) -> None:
-        """Compute the quantities in order, so that each may use those before it."""
-        for name, formula in self.quantities.items():
-            rows[:, self.places[name]] = self.evaluate(formula.expr, rows, first_row)
 
     def undefined(self, row: Array) -> Iterator[str]:
         """Yield a warning for each column of the user's that has no value in this row."""
@@ -186,7 +181,7 @@ def _key(output: Output) -> str:
 
 
 def _whole_boundary(regions: Regions) -> Array | None:
-    """A case that names no boundary means all of it by "default", whatever parts the mesh has."""
+    """Return the weights that add all inlets up to "default", if the case names no boundary."""
     names = [group.name for group in regions.inlets]
     if DEFAULT in names or any(name.casefold() != DEFAULT for name in regions.case.boundary):
         return None

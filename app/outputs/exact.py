@@ -36,8 +36,9 @@ _FORMS = (MASS, DIFFUSION)
 def errors_against(exact: Expr, model: Model, solver: StepSolver) -> Errors:
     """Return the cheapest way to the errors against this formula."""
     modes, rest = separate(exact - number(model.measures.offset))
-    split = rest == 0 and model.field.is_unknown
-    return _Split(modes, model, solver) if split else assembled_errors(exact, model, solver)
+    if rest == 0 and model.field.is_unknown:
+        return _SeparableErrors(modes, model, solver)
+    return assembled_errors(exact, model, solver)
 
 
 def assembled_errors(exact: Expr, model: Model, solver: StepSolver, rule: int = 0) -> Errors:
@@ -71,7 +72,7 @@ def _remainders(assembler: Assembler, shapes: tuple[Expr, ...]) -> tuple[Array, 
     return nodal, [assembler.loads_and_gram(f, assembler.everywhere, differences) for f in _FORMS]
 
 
-class _Split:
+class _SeparableErrors:
     def __init__(self, modes: list[Mode], model: Model, solver: StepSolver) -> None:
         shapes = tuple(phi for _, phi in modes)
         self.solver, self.norms = solver, (model.system.norm, model.system.seminorm)

@@ -23,7 +23,7 @@ ON_THE_MESH = 2e5  # unknowns times rows, in a step
 def places_of_rows(
     step: Stages, solver: StepSolver, time: Time, change: float | None, on_the_mesh: bool
 ) -> Array:
-    """Return their θ, of which the last is 1. It is the only one without u's greatest `change`.
+    """Return the θ of a step's rows. The last is 1, and the only one if u's `change` is unknown.
 
     There are fewer if each is found `on_the_mesh`, with a pass over the cells.
     """
@@ -59,7 +59,7 @@ def _evenly(count: int) -> Array:
 
 @lru_cache(maxsize=16)
 def _off_the_chord(rule: Radau, fresh: bool) -> Array:
-    """The matrix from the increments to how far u lies off a chord, in each half of a step.
+    """Return the matrix from the increments to how far u lies off a chord, in each half of a step.
 
     Four times that is what the whole step would bend by, at the same curvature.
     """

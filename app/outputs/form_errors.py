@@ -17,7 +17,7 @@ class FormErrors:
     """
 
     def __init__(self, columns: FormColumns, times: Array, unseen: float) -> None:
-        """So much of each value may be wrong in both passes alike."""
+        """Count the share `unseen` of each value as wrong in both passes alike."""
         self.columns, self.times, self._unseen = columns, times, unseen
         self.begin()
 

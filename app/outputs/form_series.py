@@ -19,7 +19,7 @@ from app.variational.model import FormModel
 
 
 class FormColumns:
-    """These follow the step and the time. A caller's quantity takes the place of a norm's name."""
+    """A form's columns are norms and quantities. A quantity with a norm's name replaces it."""
 
     def __init__(self, model: FormModel, solver: StepSolver) -> None:
         self.model, self.solver, fields = model, solver, model.fields
@@ -48,7 +48,7 @@ class FormColumns:
 
 
 class FormSeries(Rows[Stages, Stages]):
-    """Rows and samples are both read from the step's own polynomial. Neither waits."""
+    """A form's series reads its rows and its samples from each step's polynomial, at once."""
 
     def __init__(self, columns: FormColumns, time: Time, samples: Sequence[float]) -> None:
         super().__init__([STEP.stem, TIME.stem, *columns.names])
@@ -71,10 +71,6 @@ class FormSeries(Rows[Stages, Stages]):
         self._table.extend(np.column_stack([numbers, times, values])[: len(rows)])
         self.count += len(rows)
         self.sampled |= dict(zip(samples.tolist(), values[len(rows) :], strict=True))
-
-    @override
-    def complete(self) -> None:
-        return
 
     @override
     def field_at(self, step: Stages, time: float) -> Array:

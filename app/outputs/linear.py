@@ -81,8 +81,8 @@ class LinearOutputs:
 
 def stacked(rows: Iterable[Array], size: int) -> Any:
     """Return a sparse array of these dense rows, of which only one is held at a time."""
-    thinned = (sparse.csr_array(row[None]) for row in rows)
-    return sparse.vstack([sparse.csr_array((0, size)), *thinned], "csr")
+    each = (sparse.csr_array(row[None]) for row in rows)
+    return sparse.vstack([sparse.csr_array((0, size)), *each], "csr")
 
 
 def _masses(assembler: Assembler, capacity: Coefficient) -> Any:
@@ -92,7 +92,7 @@ def _masses(assembler: Assembler, capacity: Coefficient) -> Any:
 
 
 def _initial_masses(model: Model) -> dict[Output, float]:
-    """Where u starts with a jump between regions, its projection spills across by half a cell."""
+    """Return the regions' masses at t = 0, where projecting a jump would spill them across."""
     initial, offset = model.start.values, number(model.scaling.offset)
     is_plain = len(set(initial.values())) == 1 and not model.start.masses
     if is_plain or model.content or is_random(model.regions.case):
@@ -108,7 +108,7 @@ def _initial_masses(model: Model) -> dict[Output, float]:
 
 
 def _initial_probes(model: Model) -> Iterator[tuple[Output, float]]:
-    """The projection of a mass that is narrower than its cell swings widely in those around it."""
+    """Yield u₀ at the probes, if it is so narrow that its projection swings widely."""
     regions, start, scaling = model.regions, model.start, model.scaling
     if not (regions.probes and (start.masses or model.starts_narrow)):
         return
@@ -181,13 +181,8 @@ def refuse_probes_on_jumps(regions: Regions, field: Unknowns) -> None:
     doubled = field.function(np.isin(np.arange(field.size), facing).astype(float)).x.array
     own = set(_standing_on(probes, field, doubled))
     if on_jumps := sorted(set().union(*field.comm.allgather(own))):
-        raise InputError(
-            "\n".join(
-                f"{key}: it lies on an interface, where u jumps. Move it a little to the side that "
-                "you mean."
-                for key in on_jumps
-            )
-        )
+        why = "it lies on an interface, where u jumps. Move it a little to the side that you mean."
+        raise InputError("\n".join(f"{key}: {why}" for key in on_jumps))
 
 
 def _standing_on(probes: dict[str, Probe], field: Unknowns, flagged: Array) -> Iterator[str]:

@@ -25,12 +25,14 @@ def with_later_columns(
     wide[:, :held] = table
     rows = {output: linear.rows.rows[[place]] for place, output in enumerate(linear.outputs)}
     by_region = {output: row for output, row in rows.items() if output.kind == INTEGRAL}
-    for output in (output for output in rows if places[output.name] >= held):
+    for output, row in rows.items():
+        if (place := places[output.name]) < held:
+            continue
         for known in ({Output(INTEGRAL): model.measures.volumes.rows}, by_region):
-            weights = _combination(model.system.comm, rows[output], list(known.values()))
+            weights = _combination(model.system.comm, row, list(known.values()))
             if weights is not None:
-                wide[:, places[output.name]] = table[:, [places[k.name] for k in known]] @ weights
-        wide[0, places[output.name]] = start[places[output.name]]
+                wide[:, place] = table[:, [places[k.name] for k in known]] @ weights
+        wide[0, place] = start[place]
     for output in columns.sums:
         assert columns.whole_boundary is not None
         *parts, place = columns.places_of(output.kind)

@@ -46,9 +46,9 @@ class Rows[Block, Step](ABC):
     def record(self, block: Block) -> None:
         """Take these steps in. Their rows may wait for those of later ones."""
 
-    @abstractmethod
     def complete(self) -> None:
-        """Fill the rows that wait."""
+        """Fill the rows that wait, if any do."""
+        return
 
     @abstractmethod
     def field_at(self, step: Step, time: float) -> Array:
@@ -74,7 +74,7 @@ class Rows[Block, Step](ABC):
 
     @property
     def completed_rows(self) -> Array:
-        """One rank alone may read these."""
+        """These are the rows that do not wait, which one rank may read without the others."""
         return self._table.rows
 
     def shown(self, rows: Array) -> Array:

@@ -52,9 +52,9 @@ class Row(NamedTuple):
 
 
 def _large_baths(model: Model) -> Iterator[tuple[Bath, Array]]:
-    """Yield each large bath, with the weights of the amounts that it has given.
+    """Yield each large bath, with the weights that give the fall in its value from the amounts.
 
-    Beside the body's u, round-off would drown the change in its own unknown.
+    Its own unknown changes so little that round-off would drown the change.
     """
     regions = model.regions
     for bath in () if regions.case.time.is_steady else regions.baths:
@@ -75,12 +75,12 @@ class Series[Block, Step](Rows[Block, Step]):
         self._large_baths = list(_large_baths(model))
         self.on_mesh = MeshColumns(model)
         self.sample_times = np.unique(model.regions.case.output.samples)
-        """An extreme or an area may bend sharply in time, so here they are found from u itself."""
+        """At these times extremes and integrals, which may bend sharply, come from u itself."""
         self._of_the_mesh = columns.places_of(*EXTREMES, OWN_INTEGRAL)
         self._sampled = Table(1 + len(self._of_the_mesh))  # the time, and those columns
         super().__init__(columns.names)
-        nothing, u = np.zeros((1, len(model.regions.inlets))), solver.initial()[None]
-        first = self._computed(np.zeros(1), np.zeros(1), START, u, nothing + np.nan, nothing)
+        amounts, u = np.zeros((1, len(model.regions.inlets))), solver.initial()[None]
+        first = self._computed(np.zeros(1), np.zeros(1), START, u, amounts + np.nan, amounts)
         for output, value in self.linear.at_start.items():
             first[0, columns.places[output.name]] = value
         self._extend(first)
@@ -102,9 +102,7 @@ class Series[Block, Step](Rows[Block, Step]):
     @property
     def error_columns(self) -> Array:
         """These are the errors in L² and in the gradient, with a row for each step."""
-        return np.column_stack(
-            [self.shown(self.rows)[:, self.columns.places_of(k)] for k in ERRORS]
-        )
+        return self.shown(self.rows)[:, self.columns.places_of(*ERRORS)]
 
     @property
     def _steps_at_once(self) -> int:
@@ -113,11 +111,10 @@ class Series[Block, Step](Rows[Block, Step]):
         return min(1 + WAITING_ON_THE_MESH * system.comm.size // system.unknowns, BLOCK)
 
     def _repeat_the_first_inflow(self) -> None:
-        """At t = 0 there is no residual to take an inflow from."""
-        places = self.columns.places_of(INFLOW)
-        rows = self.completed_rows
+        """Give t = 0, which has no residual to take inflows from, those of the next row."""
+        rows, places = self.completed_rows, self.columns.places_of(INFLOW)
         rows[0, places] = rows[1, places]
-        self.columns.fill_quantities(rows, rows[0])
+        self._with_quantities(rows)
 
     def _computed(
         self,
@@ -166,11 +163,19 @@ class Series[Block, Step](Rows[Block, Step]):
             times = samples[:, self.columns.places["time"]]
             _, here, there = np.intersect1d(times, sampled[:, 0], return_indices=True)
             samples[np.ix_(here, self._of_the_mesh)] = sampled[there, 1:]
-        self.columns.fill_quantities(samples, self.completed_rows[0])
-        return samples
+        return self._with_quantities(samples)
+
+    def _with_quantities(self, rows: Array) -> Array:
+        """Compute the user's quantities in place and in order, as each may use those before it."""
+        for name, formula in self.columns.quantities.items():
+            rows[:, self.columns.places[name]] = self._evaluate(formula.expr, rows)
+        return rows
+
+    def _evaluate(self, formula: Expr, rows: Array) -> Array:
+        return self.columns.evaluate(formula, rows, self.completed_rows[0])
 
     def _extend(self, computed: Array) -> None:
-        self.columns.fill_quantities(self._table.extend(computed), self.completed_rows[0])
+        self._with_quantities(self._table.extend(computed))
 
     def events(self, grid: Grid) -> dict[str, float | None]:
         """Return the time of each event, so far."""
@@ -196,18 +201,16 @@ class Series[Block, Step](Rows[Block, Step]):
 
         def after(knot: int) -> Callable[[float], float]:
             row_at = self._after_knot(knot, grid)
-            return lambda time: float(self.columns.evaluate(formula, row_at(time)[None], first)[0])
+            return lambda time: float(self._evaluate(formula, row_at(time)[None])[0])
 
-        values = self.columns.evaluate(formula, knots, first)
         noise = self.columns.round_off(formula, knots, first, self.model.measures.size)
         times, at = knots[:, self.columns.places["time"]], partial(self.formula_at, formula, grid)
-        return EventFormula(times, values, noise, at, after)
+        return EventFormula(times, self._evaluate(formula, knots), noise, at, after)
 
     def formula_at(self, formula: Expr, grid: Grid, times: Array) -> Array:
         """Return the values of a formula of the columns at these times."""
         distinct, places = np.unique(times, return_inverse=True)
-        rows = self.samples(distinct.tolist(), grid)
-        return np.asarray(self.columns.evaluate(formula, rows, self.completed_rows[0])[places])
+        return np.asarray(self._evaluate(formula, self.samples(distinct.tolist(), grid))[places])
 
     def final(self) -> Record:
         """Return the last row in the summary's groups. It sends no messages."""
@@ -226,13 +229,13 @@ class Series[Block, Step](Rows[Block, Step]):
         """Return the greatest errors against the exact solution. It sends no messages."""
         if not self.errors:
             return None
-        rows = self.shown(self.completed_rows)
-        l2, gradient = (rows[:, self.columns.places_of(kind)].max(initial=0) for kind in ERRORS)
-        return {"l2": float(l2), "gradient": float(gradient)}
+        errors = self.shown(self.completed_rows)[:, self.columns.places_of(*ERRORS)]
+        l2, gradient = errors.max(axis=0, initial=0).tolist()
+        return {"l2": l2, "gradient": gradient}
 
     @override
     def snapshot(self) -> Record:
-        """The quantities are left out, so that a resumed run may have others."""
+        """Return the rows without the quantities, so that a resumed run may have others."""
         table = self.rows[:, : len(self.columns.computed)]
         record = {"table": table, "balance": self.balance.snapshot()}
         record |= {"sampled": self._sampled.rows} if self.on_mesh else {}

@@ -12,17 +12,17 @@ from app.outputs.amounts import StageBalance
 from app.outputs.columns import Columns
 from app.outputs.filling import places_of_rows
 from app.outputs.kinds import BATH, REMOVED, Output
-from app.outputs.reports.renewals import Renewals
 from app.outputs.rows import Table
 from app.outputs.series import Row, Series
 from app.solvers.step_solver import BLOCK, StepSolver
 from app.stepping.grids import SAME_TIME, Grid, Interval
 from app.stepping.radau.stages import Stages, interpolation
 from app.stepping.radau.tableau import Radau
+from app.stepping.renewal import kept_share
 
 
 class StageSeries(Series[Stages, Stages]):
-    """The columns are also kept at the stages, and samples are interpolated from those."""
+    """This series keeps its columns at the stages too, and interpolates samples from those."""
 
     balance: StageBalance
 
@@ -30,11 +30,17 @@ class StageSeries(Series[Stages, Stages]):
         super().__init__(model, solver, columns)
         self.rule, self.alpha = rule, model.system.opening_power
         self.balance = StageBalance(model, solver)
-        self._stages, self._intervals = Table(len(columns.names)), Table(len(Interval._fields) + 1)
+        self._intervals = Table(len(Interval._fields) + 1)  # each step's, and the time of its end
+        self._stages = Table(len(columns.names))
         self._stages.extend(self.completed_rows)
         self._waiting: list[tuple[Stages, Array]] = []
         self._thetas = np.ones(1)  # of the latest step's rows
-        self._renewals = Renewals(model.regions, columns)
+        places = columns.places
+        self._renewed_baths = [
+            (bath, places[Output(BATH, bath.name).name], places[Output(REMOVED, bath.name).name])
+            for bath in model.regions.baths
+            if bath.condition.renew
+        ]
 
     @override
     def record(self, block: Stages) -> None:
@@ -47,7 +53,6 @@ class StageSeries(Series[Stages, Stages]):
             self.complete()
 
     def _places_of_rows(self, step: Stages) -> Array:
-        """Return their θ. The last is 1."""
         time = self.model.regions.case.time
         return places_of_rows(step, self.solver, time, self.change, bool(self.on_mesh))
 
@@ -56,56 +61,73 @@ class StageSeries(Series[Stages, Stages]):
         waiting, self._waiting = self._waiting, []
         if not waiting:
             return
-        steps, s = [step for step, _ in waiting], self.rule.stages
-        with np.errstate(all="ignore"):
-            crossing = np.hstack(self.balance.take(steps))
-        boundaries, places = crossing.shape[1] // 2, self.columns.places
-        latest = self._stages.rows[-1]
-        before = np.array([latest[places[o.name]] for o in self.columns.crossing])
-        each = []
-        for (step, thetas), own in zip(waiting, crossing.reshape(len(steps), s, -1), strict=True):
-            every = np.concatenate([self.rule.nodes, thetas])
-            weights = self._weights(step.interval, every)
-            values = before + weights @ (own - before)
-            if step.interval.is_opening:  # the inflow may be infinite at its start
-                values[:, :boundaries] = self.rule.matrix[-1] @ own[:, :boundaries]
-            u = step.coordinates.update(step.start + weights @ step.solution.increments)
-            each.append((u, values, every, np.arange(len(every)) >= s))
-            before = values[-1]
-        u, values, thetas, is_row = map(np.concatenate, zip(*each, strict=True))
+        # Each step is read at its stages, and then at its rows.
+        steps = [step for step, _ in waiting]
+        thetas = [np.concatenate([self.rule.nodes, of_rows]) for _, of_rows in waiting]
+        is_row = np.concatenate([np.arange(len(own)) >= self.rule.stages for own in thetas])
+        counts, every = list(map(len, thetas)), np.concatenate(thetas)
         intervals = np.array([(*step.interval, step.interval.time) for step in steps])
-        repeated = np.repeat(intervals, [len(every) for _, _, every, _ in each], axis=0)
-        origin, start, stop, end, _, last = repeated.T
-        instants = Instant.all_within(origin, stop - (1 - thetas) * (stop - start), end)
-        times = np.where(thetas == 1, last, np.minimum(instants.time, last))
+        origin, start, stop, end, _, last = np.repeat(intervals, counts, axis=0).T
+        instants = Instant.all_within(origin, stop - (1 - every) * (stop - start), end)
+        times = np.where(every == 1, last, np.minimum(instants.time, last))
         numbers = self._table.count - 1.0 + np.cumsum(is_row)
-        computed = self._computed(numbers, times, instants, u, *np.split(values, 2, axis=1))
+        computed = self._computed(numbers, times, instants, *self._interpolated(steps, thetas))
         self._intervals.extend(intervals)
-        if self.totals or self.model.system.renewals:
-            own_thetas = [every for _, _, every, _ in each]
-            own_rows = np.split(computed, np.cumsum(list(map(len, own_thetas)))[:-1])
-            for step, rows, every in zip(steps, own_rows, own_thetas, strict=True):
-                self._add_up(step.interval, latest[: rows.shape[1]], rows, every)
-                latest = rows[-1]
+        if self.totals or self._renewed_baths:
+            before = self._stages.rows[-1, : computed.shape[1]]
+            by_step = np.split(computed, np.cumsum(counts)[:-1])
+            for step, rows, own in zip(steps, by_step, thetas, strict=True):
+                self._add_up(step.interval, before, rows, own)
+                before = rows[-1]
         self._keep(computed, is_row)
         if steps[0].number == 1:
             self._repeat_the_first_inflow()
             self._stages.rows[0] = self.completed_rows[0]
 
+    def _interpolated(self, steps: list[Stages], thetas: list[Array]) -> tuple[Array, Array, Array]:
+        """Return u, the inflows and the amounts, in a row for each θ of each step."""
+        with np.errstate(all="ignore"):
+            at_stages = np.hstack(self.balance.take(steps))
+        inlets, u, crossing = at_stages.shape[1] // 2, [], []
+        before = self._stages.rows[-1, [self.columns.places[o.name] for o in self.columns.crossing]]
+        by_step = at_stages.reshape(len(steps), self.rule.stages, -1)
+        for step, own_thetas, own in zip(steps, thetas, by_step, strict=True):
+            weights = self._weights(step.interval, own_thetas)
+            u.append(step.coordinates.update(step.start + weights @ step.solution.increments))
+            crossing.append(values := before + weights @ (own - before))
+            if step.interval.is_opening:  # the inflow may be infinite at its start
+                values[:, :inlets] = self.rule.matrix[-1] @ own[:, :inlets]
+            before = values[-1]
+        inflows, amounts = np.split(np.concatenate(crossing), 2, axis=1)
+        return np.concatenate(u), inflows, amounts
+
+    def _renewed(self, row: Array, interval: Interval) -> Array:
+        """Return the row from which a step starts, given that at which the last one ended.
+
+        A renewal takes a bath's value towards that at t = 0, and `removed` gains the difference.
+        """
+        row = row.copy()
+        for bath, value, removed in self._renewed_baths:
+            assert bath.condition.renew
+            kept = kept_share(bath.condition.renew.times, bath.condition.renew.share, interval)
+            taken = (1 - kept) * (row[value] - bath.start)
+            row[value] -= taken
+            row[removed] += bath.volume * taken
+        return row
+
     def _add_up(self, interval: Interval, before: Array, rows: Array, thetas: Array) -> None:
         """Fill in what has been removed, and the totals. The first of the rows are the stages."""
-        start, places = self._renewals.after(before, interval), self.columns.places
-        rows[:, self._renewals.of_removed] = start[self._renewals.of_removed]
-        for bath, _ in self._large_baths:
-            if bath.condition.renew:
-                removed = start[places[Output(REMOVED, bath.name).name]]
-                rows[:, places[Output(BATH, bath.name).name]] -= removed / bath.volume
+        start = self._renewed(before, interval)
+        for bath, value, removed in self._renewed_baths:
+            rows[:, removed] = start[removed]
+            if any(bath.name == large.name for large, _ in self._large_baths):
+                rows[:, value] -= start[removed] / bath.volume
         if self.totals:
             knots = np.vstack([start, rows[: self.rule.stages]])
             rows[:, self.totals.places] = self._totals_at(interval, knots, thetas)
 
     def _totals_at(self, interval: Interval, knots: Array, thetas: Array) -> Array:
-        """The `knots` are the rows at the start of a step and at its stages."""
+        """Return the totals at these θ, from the `knots`: the step's start and its stages."""
         assert self.totals
         read = knots[:, self.totals.read]
         if interval.is_opening or not np.isfinite(read[0]).all():  # an inflow has no value at 0
@@ -120,7 +142,7 @@ class StageSeries(Series[Stages, Stages]):
     def _keep(self, computed: Array, is_row: Mask) -> None:
         """Add the rows to the series, and the others to the stages."""
         self._extend(computed[is_row])
-        self.columns.fill_quantities(self._stages.extend(computed[~is_row]), self.completed_rows[0])
+        self._with_quantities(self._stages.extend(computed[~is_row]))
 
     def _weights(self, interval: Interval, thetas: Array) -> Array:
         return interpolation(self.rule, interval, thetas, self.alpha)
@@ -128,8 +150,7 @@ class StageSeries(Series[Stages, Stages]):
     @override
     def rows_of(self, block: Stages) -> Iterator[Row]:
         interval, thetas = block.interval, self._thetas
-        rows = block.at(thetas)
-        each = zip(interval.at_each(thetas).each(), rows, strict=True)
+        each = zip(interval.at_each(thetas).each(), block.at(thetas), strict=True)
         for number, (instant, u) in enumerate(each, self.count - len(thetas)):
             yield Row(number, instant, u, block.coordinates)
 
@@ -149,7 +170,7 @@ class StageSeries(Series[Stages, Stages]):
                 interval, own = Interval(*intervals[number, :-1].tolist()), holding == number
                 thetas = interval.shares_until(wanted[own])
                 knots = self._stages.rows[s * number : s * (number + 1) + 1]
-                knots = np.vstack([self._renewals.after(knots[0], interval), knots[1:]])
+                knots = np.vstack([self._renewed(knots[0], interval), knots[1:]])
                 inside = knots[0] + self._weights(interval, thetas) @ (knots[1:] - knots[0])
                 if self.totals:
                     inside[:, self.totals.places] = self._totals_at(interval, knots, thetas)
@@ -177,5 +198,5 @@ class StageSeries(Series[Stages, Stages]):
     def restore(self, record: Record) -> None:
         super().restore(record)
         self._stages.count = 0
-        self.columns.fill_quantities(self._stages.extend(record["stages"]), self.completed_rows[0])
+        self._with_quantities(self._stages.extend(record["stages"]))
         self._intervals.extend(record["intervals"])

@@ -14,7 +14,7 @@ from app.stepping.radau.stages import Stages
 
 
 class SteadySeries(StageSeries):
-    """The steps that lead to the steady state are kept, and not shown. It has no amounts."""
+    """This series keeps the steps to a steady state, and shows the last. It has no amounts."""
 
     @override
     def _places_of_rows(self, step: Stages) -> Array:

@@ -19,7 +19,7 @@ from app.stepping.steps import Interpolant, Step, Steps, joined
 
 
 class StepSeries(Series[Steps, Step]):
-    """Between its rows, values come from a parabola through the last three."""
+    """This series finds values between its rows from a parabola through the last three."""
 
     balance: StepBalance
 
@@ -42,7 +42,7 @@ class StepSeries(Series[Steps, Step]):
             self.complete()
 
     def _has_a_load_of_its_own(self, steps: Steps) -> bool:
-        """Only a step alone can, and its load is kept only until the next is assembled."""
+        """Tell whether a lone step has assembled a load, which the next would overwrite."""
         if len(steps) > 1:
             return False
         return not self.model.system.load.splits_at(steps.intervals.each[0].at(self.balance.theta))
@@ -64,10 +64,9 @@ class StepSeries(Series[Steps, Step]):
             self._repeat_the_first_inflow()
         if totals := self.totals:
             rows = self.completed_rows[steps.first - 1 :]
-            rows[1:, totals.places] = rows[0, totals.places] + totals.over_rows(
-                rows, intervals.length
-            )
-            self.columns.fill_quantities(rows, self.completed_rows[0])
+            gains = totals.over_rows(rows, intervals.length)
+            rows[1:, totals.places] = rows[0, totals.places] + gains
+            self._with_quantities(rows)
 
     @override
     def rows_of(self, block: Steps) -> Iterator[Row]:
@@ -79,7 +78,7 @@ class StepSeries(Series[Steps, Step]):
         return self.interpolant.of_step(step, time, expand)
 
     def _steps(self, grid: Grid) -> Iterator[tuple[int, Interval, float]]:
-        """Those taken so far: each number and interval, and the length of the one before."""
+        """Yield the number and interval of each step so far, and the length of the one before."""
         earlier = 0.0
         for number, interval in zip(range(1, len(self.rows)), grid, strict=False):
             yield number, interval, earlier
@@ -91,8 +90,7 @@ class StepSeries(Series[Steps, Step]):
         found = self.interpolant.of_rows(interval, earlier, time, known) if time else older
         found[self.columns.places["step"]] = number if time else 0
         found[self.columns.places["time"]] = time
-        self.columns.fill_quantities(found[None], self.completed_rows[0])
-        return np.asarray(found)
+        return np.asarray(self._with_quantities(found[None])[0])
 
     @override
     def samples(self, times: Sequence[float], grid: Grid) -> Array:

@@ -13,7 +13,7 @@ STEPS, SHRINKING, ROUNDS = 6, 3.0, 7  # along the lattice, which then spans two 
 
 
 class Extremes:
-    """`places` are where the latest u had its maximum and its minimum."""
+    """This finds the maximum and the minimum of u, and keeps the `places` of the latest."""
 
     def __init__(self, nodes: Unknowns) -> None:
         self._nodes, self._element = nodes, nodes.space.element.basix_element
@@ -36,14 +36,13 @@ class Extremes:
         return np.array([highest[0], 0.0 - lowest[0]])
 
     def _greatest(self, nodal: Array) -> tuple[float, int, list[float]]:
-        """Of cells with equal values, the same one is taken on any number of ranks."""
+        """Return this rank's maximum, its cell's key for breaking ties, and its place."""
         domain, count = self._nodes.domain, min(CELLS[self._dimension], len(nodal))
         if not count:
             return -np.inf, 0, []
         tops = np.nan_to_num(nodal.max(axis=1))
-        (cells,) = np.nonzero(
-            tops + self._overshoot * np.nan_to_num(np.ptp(nodal, axis=1)) >= tops.max()
-        )
+        bounds = tops + self._overshoot * np.nan_to_num(np.ptp(nodal, axis=1))
+        (cells,) = np.nonzero(bounds >= tops.max())
         below = np.nan_to_num(nodal[cells] - tops[cells, None])  # a plateau then has no round-off
         sampled = tops[cells, None] + below @ self._shapes.T
         chosen = np.lexsort((domain.serial[cells], -sampled.max(axis=1)))[:count]

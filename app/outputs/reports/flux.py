@@ -27,9 +27,8 @@ class Flux:
                 for patch in patches(nodes, term.coefficient):
                     given = Formulas(nodes, patch, (), u)
                     tested = term.operator.flux(given.coefficient, u, list(ufl.grad(u)))
-                    flux = compile_expression(
-                        -term.sign * ufl.as_vector(tested), points, nodes.mesh
-                    )
+                    vector = -term.sign * ufl.as_vector(tested)
+                    flux = compile_expression(vector, points, nodes.mesh)
                     self._parts.append((term.by_kirchhoff, patch.cells, given, flux))
 
     def __call__(self, unknown: Array, instant: Instant) -> Array:
@@ -44,10 +43,10 @@ class Flux:
             cells = np.arange(len(in_cells), dtype=np.int32) if own is None else own
             values = flux.eval(nodes.mesh, cells) * (kappa if by_kirchhoff else 1)
             in_cells[cells, :, : values.shape[2]] += values
-        sums = np.column_stack([self._added(part) for part in np.moveaxis(in_cells, 2, 0)])
-        return np.asarray(sums / self._added(np.ones(nodes.of_cells.shape))[:, None])
+        sums = np.column_stack([self._summed_at_nodes(p) for p in np.moveaxis(in_cells, 2, 0)])
+        return np.asarray(sums / self._summed_at_nodes(np.ones(nodes.of_cells.shape))[:, None])
 
-    def _added(self, in_cells: Array) -> Array:
+    def _summed_at_nodes(self, in_cells: Array) -> Array:
         nodes, work = self._nodes, self._nodes.work.array
         work[:] = np.bincount(nodes.of_cells.ravel(), in_cells.ravel(), len(work))
         return nodes.gathered()

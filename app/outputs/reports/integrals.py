@@ -51,7 +51,7 @@ class Points:
         return np.asarray(np.moveaxis(self._geometry, 2, 0) @ self._rule.of_map[0].T)
 
     def _tangents(self) -> Array:
-        """Return them as (cell, point, reference axis, axis). A straight simplex has one point."""
+        """Return ∂x/∂ξ as (cell, point, ξ, x). A straight simplex needs only one point."""
         slopes = self._rule.of_map[1:]
         is_affine = slopes.shape[2] == len(slopes) + 1
         shape = (self._geometry - self._geometry[:, :1])[:, None]
@@ -70,7 +70,7 @@ class Points:
         return np.linalg.solve(tangents @ tangents.mT, tangents).transpose(3, 2, 0, 1).copy()
 
     def variables(self, expr: Expr, u: Array) -> dict[str, Any]:
-        """Return those that the formula needs, but for t. `u` has its values at the nodes."""
+        """Return the variables of a formula, but for t. `u` has its values at the nodes."""
         nodal, table, wanted = u[self._dofs], self._rule.of_u, expr.free_symbols
         found = {"u": nodal @ table[0].T}
         found |= {x.name: self._x[axis] for axis, x in enumerate(SPACE) if x in wanted}

@@ -12,7 +12,7 @@ from app.outputs.reports.integrals import Integrals
 
 
 class MeshColumns:
-    """Each row of these takes a pass over the cells. They are false if the case has none."""
+    """These columns take a pass over the cells for each row. Without any, this is false."""
 
     def __init__(self, model: Model) -> None:
         output, self._field = model.regions.case.output, model.field

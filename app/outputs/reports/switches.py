@@ -105,7 +105,7 @@ def simplex_means(expr: Expr, corners: Mapping[str, Any], centres: Mapping[str, 
 
 
 def _as_factors(expr: Expr, symbols: Mapping[Expr, Expr]) -> Expr:
-    """A mean passes through sums and products. Within any other function a step stays as it is."""
+    """Put the symbols for the steps in sums and products, through which a mean passes."""
     if expr.is_Add or expr.is_Mul:
         return expr.func(*(_as_factors(part, symbols) for part in expr.args))
     return symbols.get(expr, expr)

@@ -38,7 +38,7 @@ class Totals:
         """The formulas read the columns at these places."""
 
     def _variables(self, times: Array, values: Array) -> dict[str, Any]:
-        """The columns that are read lie along the last axis of the `values`."""
+        """Return the formulas' variables. `values` has the columns along its last axis."""
         names = [self._columns.names[place] for place in self.read]
         known = dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
         initial = self._columns.initial_values(sympy.Tuple(*self._formulas), self._first_row)
@@ -48,15 +48,13 @@ class Totals:
         """Return what the totals gain from the first row to each later one, to second order."""
         ends = np.array([rows[:-1], rows[1:]])
         time, middles = self._columns.places["time"], ends.mean(axis=0)
-        variables = [
-            self._variables(own[..., time], own[..., self.read]) for own in (ends, middles)
-        ]
+        variables = [self._variables(at[..., time], at[..., self.read]) for at in (ends, middles)]
         with np.errstate(all="ignore"):
             gains = [lengths * simplex_means(expr, *variables) for expr in self._formulas]
         return np.asarray(np.cumsum(gains, axis=1).T)
 
     def within_a_step(self, at: Reader, step: Interval, thetas: Array, rule: Radau) -> Array:
-        """Return what they gain up to each θ. No part of the step holds a jump or a bend.
+        """Return the gains up to each θ. No part of the step holds a jump or a bend.
 
         The θ do not divide the parts, or an estimate, which reads more of them, would judge a
         finer rule than the run's.
