@@ -58,7 +58,7 @@ class Companion:
 
     def __init__(self, stepper: RadauStepper, intervals: Iterable[Interval]) -> None:
         self.solver, self._in_step = stepper.solver, stepper.follows
-        self._steps = (step for each in intervals for step in stepper.cross(each, HALVINGS))
+        self._steps = stepper.march(intervals, HALVINGS)
         self._latest: Stages | None = None
 
     @classmethod
@@ -123,23 +123,21 @@ class Companion:
     ) -> list[Gap]:
         """Follow a whole pass, and return the gap of each field."""
         solver = self.solver
-        distances, worst_times, changes, peaks = 4 * [0 * solver.field_norms(solver.initial())]
+        distances = worst_times = changes = peaks = 0 * solver.field_norms(solver.initial())
         if witness:
             witness.begin()
         for block in blocks:
-            times, u, errors = (
-                self._witnessed(block, witness)
-                if witness and isinstance(block, Stages)
-                else self.errors(block)
-            )
+            if witness and isinstance(block, Stages):
+                times, u, errors = self._witnessed(block, witness)
+            else:
+                times, u, errors = self.errors(block)
             with np.errstate(all="ignore"):
                 rows = np.concatenate([errors, u - solver.initial()])
                 norms = solver.field_norms(rows, block[-1].interval)
             own = norms[: len(times)]
-            worst_times = np.where(
-                own.max(axis=0) >= distances, times[own.argmax(axis=0)], worst_times
-            )
-            distances = np.maximum(distances, own.max(axis=0))
+            greatest = own.max(axis=0)
+            worst_times = np.where(greatest >= distances, times[own.argmax(axis=0)], worst_times)
+            distances = np.maximum(distances, greatest)
             changes = np.maximum(changes, norms[len(times) :].max(axis=0))
             peaks = block.peaks if isinstance(block, Stages) else np.array([block.peak])
         return gaps_of(solver, distances, worst_times, changes, peaks)
@@ -156,8 +154,7 @@ def compare(
     """Take the steps of a plan, by its own method or else the scheme, beside its companion's."""
     follower = Companion.following(companion, equation, solver)
     if plan.radau:
-        stepper = RadauStepper(equation, plan.radau, solver)
-        steps = (step for each in plan.grid for step in stepper.cross(each, plan.halvings))
+        steps = RadauStepper(equation, plan.radau, solver).march(plan.grid, plan.halvings)
         return follower.gaps(steps, witness)
     assert scheme
     return follower.gaps(march(Stepper(equation, scheme, solver), plan.grid))
@@ -169,8 +166,6 @@ def _compared(step: Stages) -> Array:
 
 @cache
 def _telling_places(rule: Radau) -> Array:
-    """Slow modes are furthest off at the stages, and stiff ones half-way between them."""
-    middles = (rule.nodes + np.append(0, rule.nodes[:-1])) / 2
-    return np.sort(
-        [rule.nodes[0], middles[len(middles) // 2], rule.nodes[len(middles) // 2], middles[-1], 1.0]
-    )
+    """Return some θ at stages, where slow modes are worst, and between them, for stiff ones."""
+    between, middle = (rule.nodes + np.append(0, rule.nodes[:-1])) / 2, rule.stages // 2
+    return np.sort([rule.nodes[0], between[middle], rule.nodes[middle], between[-1], 1.0])

@@ -118,9 +118,8 @@ class Controller:
             control.expect(self._changes)
         steps = bends.noting(control) if bends else iter(control)
         intervals = (part for _ in count() for part in companion_steps(control.latest))
-        finer = RadauStepper(
-            self.equation, radau(rule.stages + MORE_STAGES), self.solver, follows=True
-        )
+        finer_rule = radau(rule.stages + MORE_STAGES)
+        finer = RadauStepper(self.equation, finer_rule, self.solver, follows=True)
         try:
             gaps = Companion(finer, intervals).gaps(steps, self.witness)
         except StepError:  # the pass must still show whether it fails itself
@@ -146,17 +145,14 @@ class Controller:
         why = too_many(self.max_steps)
         while (local := local * LOOSER) < LOOSER:
             try:
-                plan, gaps = self._pass(rule, min(local, 1), False, bends)
+                plan, gaps = self._pass(rule, min(local, 1), wary=False, bends=bends)
             except TooManyStepsError:
                 continue
             _, gap = _worst(gaps, tolerance)
             return plan if plan.failure else _missed(plan, tolerance, why, gap.time)
         failure = SolveError(f"time.tolerance = {tolerance:g} cannot be reached: {why}.")
-        return Plan(self._nothing, rule, failure=failure)
-
-    @property
-    def _nothing(self) -> Grid:
-        return Grid((TimeSegment(0.0, self.features.edges[1], np.zeros(1)),))
+        no_steps = Grid((TimeSegment(0.0, self.features.edges[1], np.zeros(1)),))
+        return Plan(no_steps, rule, failure=failure)
 
     def scheme_plan(self, integrator: Integrator, tolerance: float) -> Plan:
         """Spread a scheme's steps by Radau's, and add more until the two agree."""
@@ -211,7 +207,7 @@ def _finished_alone(steps: Iterator[Stages], control: LocalControl) -> list[Gap]
 
 
 def _starts_too_fast(grid: Grid, time: float) -> bool:
-    """Whether this time lies just after a start whose first step can be no shorter."""
+    """Tell whether this time lies just after a start whose first step can be no shorter."""
     return any(
         segment.offsets[1] < 2 * SMALLEST and 0 <= time - segment.origin < math.sqrt(SMALLEST)
         for segment in grid.segments
@@ -219,12 +215,12 @@ def _starts_too_fast(grid: Grid, time: float) -> bool:
 
 
 def _visible(gaps: list[Gap], tolerance: float) -> float:
-    """The share of ‖u‖ at which an error uses up the tolerance, in any field."""
+    """Return the share of ‖u‖ at which an error uses up the tolerance, in any field."""
     return min(tolerance * gap.change / gap.magnitude if gap.magnitude else 1.0 for gap in gaps)
 
 
 def _relative(gap: Gap, tolerance: float) -> float:
-    """The error that is held to the tolerance."""
+    """Return the error that is held to the tolerance."""
     least = min(1, ROUND_OFF / tolerance) * gap.magnitude
     return gap.distance / (max(min(gap.change, gap.peak), least) or 1.0)
 

@@ -1,4 +1,8 @@
-"""One pass of Radau steps, each as long as its own polynomial shows to be right."""
+"""One pass of Radau steps, each as long as its own polynomial shows to be right.
+
+After t = 0 or a jump, the first step is no longer than diffusion takes to cross the quickest
+cell. It has one row of the series, whose inflows are their means over it.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -14,6 +18,7 @@ from app.stepping.grids import OPENING, SMALLEST, Grid, Interval, TimeSegment
 from app.stepping.radau.stages import Stages
 from app.stepping.radau.stepper import RadauStepper
 from app.stepping.radau.tableau import radau
+from app.stepping.steps import in_step
 
 LOCAL = 0.25  # of the tolerance, for one step: errors fade, and seldom add up
 ROUND_OFF = 1e-13  # of ‖u‖: no smaller error is asked for
@@ -29,13 +34,13 @@ OF_A_POWER = 0.005  # C in the error C α ρ^−(s+1) of a later step, for u = t
 SMALL = 1e-4  # of the change: a smaller one is followed only as well as if it were this large
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.95, 4.0, 0.2  # as in any local step control
 AFTER_A_FAILURE, AFTER_A_FAILED_OPENING = 0.3, 0.01
-LENGTHS_IN_AN_OCTAVE = 4
+LENGTHS_IN_AN_OCTAVE, ROUNDING = 4, 1e-6  # a length just below a standard one counts as that
 BOLD = 1.5  # after a corner, a step is first tried this much longer than after the last
 STRETCHED = 1.1  # a last step may be this much longer, to leave no sliver
 NARROWEST = 1e-10  # a step, relative to the time since the last jump in the data
 NARROWEST_FIRST = 1e-24  # a first step that fails, relative to its first try
 STUCK = 20  # steps of the narrowest length in a row, that are all too long
-HUGE = 1e100
+HUGE = 1e100  # a greater ‖u‖ is about to overflow
 SCOUTED_STARTS, SCOUTS = 2, 4  # later jumps know the size of the change from the earlier ones
 PATIENCE, HOPELESS = 2000, 10  # steps whose pace would take so many times time.max_steps
 
@@ -66,12 +71,11 @@ class LocalControl:
     @property
     def grid(self) -> Grid:
         """These are the steps so far."""
-        return Grid(
-            tuple(
-                TimeSegment(origin, end, np.array(offsets), origin not in self.features.starts)
-                for origin, end, offsets in self._segments
-            )
+        segments = (
+            TimeSegment(origin, end, np.array(offsets), origin not in self.features.starts)
+            for origin, end, offsets in self._segments
         )
+        return Grid(tuple(segments))
 
     @property
     def latest(self) -> Interval:
@@ -107,7 +111,9 @@ class LocalControl:
                 step = min(step, (self._ratio - 1) * start)
             stages, room, was_retried = self._fitting(origin, start, step, end)
             stuck = stuck + 1 if room < 1 else 0
-            _refuse_blow_up(stages, stuck)
+            if stuck > STUCK or stages.peak > HUGE:
+                cause = _blows_up(stages.peak, is_stuck=stuck > 0)
+                raise SolveError(in_step(stages.number, stages.interval.time, cause))
             self.stepper.accept(stages)
             self.solver.remember(stages)
             self._last = None if stages.interval.is_opening else stages
@@ -127,7 +133,7 @@ class LocalControl:
     ) -> tuple[Stages, float, bool]:
         """Shorten a step until it passes, or can be no shorter.
 
-        Return it, its room, and whether that took more than one try.
+        Return it, its room (the allowed error over its own), and whether it took several tries.
         """
         left, at_a_corner = end - origin - start, origin not in self.features.starts
         opens = not (start or at_a_corner)
@@ -142,7 +148,9 @@ class LocalControl:
                 stages = self.stepper.attempt(interval)
             except StepError as error:
                 if is_last_try and isinstance(error, GrowthError):
-                    raise self._blow_up(origin + start) from None
+                    state, time = self.stepper.state, origin + start
+                    cause = _blows_up(state.peak, is_stuck=True)
+                    raise SolveError(in_step(state.number + 1, time, cause, "near")) from None
                 if is_last_try:
                     raise
                 step = interval.length * (AFTER_A_FAILED_OPENING if opens else AFTER_A_FAILURE)
@@ -231,7 +239,7 @@ class LocalControl:
     def _room_of(
         self, step: Interval, is_opening: bool, before: float, last: float, size: float, peak: float
     ) -> float:
-        """Return the error that is allowed over a field's own, from its last two coefficients."""
+        """Return a field's allowed error over its own, which its last two coefficients show."""
         fall = max(last / before, FASTEST_FALL) if last < before else 1.0
         error = last * (self._of_a_first(is_opening) if step.fresh else fall)
         noise = max(ROUND_OFF, LOCAL * self.solver.tolerance)
@@ -254,29 +262,22 @@ class LocalControl:
         return float(min(max(factor, MOST_SHRINKING), MOST_GROWTH))
 
     def _refuse_too_many(self, offsets: list[float], length: float) -> None:
-        """The first step of each segment is not counted: a long record needs those anyway."""
+        """Raise if the pass needs too many steps, beyond the first of each segment."""
         needed = self.stepper.state.number - len(self._segments)
         if len(offsets) > PATIENCE and 2 * (before := offsets[-PATIENCE]) > offsets[-1]:
             needed += int(PATIENCE * (length - offsets[-1]) / (offsets[-1] - before) / HOPELESS)
         if needed >= self.most:
             raise TooManyStepsError
 
-    def _blow_up(self, time: float) -> SolveError:
-        state = self.stepper.state
-        return SolveError(
-            f"In step {state.number + 1}, near t = {time:.6g}: the solution blows up. "
-            f"‖u‖ has reached {state.peak:.3g}, and no step is short enough to follow it."
-        )
-
 
 def _standard(step: float) -> float:
-    """The nearest standard length below. Such steps recur, and do not depend on round-off."""
-    octaves = math.floor(LENGTHS_IN_AN_OCTAVE * math.log2(step) + 1e-6) / LENGTHS_IN_AN_OCTAVE
+    """Return the nearest standard length below. Those recur, and do not depend on round-off."""
+    octaves = math.floor(LENGTHS_IN_AN_OCTAVE * math.log2(step) + ROUNDING) / LENGTHS_IN_AN_OCTAVE
     return float(2**octaves)
 
 
 def _trend(interval: Interval, longest: float, before: float | None) -> float:
-    """How the longest step that would pass has changed since the step before, as it may again.
+    """Return the factor by which the longest step that would pass has changed, as it may again.
 
     This is Gustafsson's prediction. It grows no faster than the time since the last start.
     """
@@ -287,7 +288,7 @@ def _trend(interval: Interval, longest: float, before: float | None) -> float:
 
 
 def _reach(marks: list[float], offset: float) -> float:
-    """How far a step may go: past the next landmark only by half the way to the one after.
+    """Return how far a step may go: past the next landmark only half-way to the one after.
 
     Steps shrink gradually towards a narrow feature, or its foot would be lost in a long one.
     """
@@ -298,10 +299,6 @@ def _reach(marks: list[float], offset: float) -> float:
     return sum(ahead) / len(ahead) - offset if ahead else math.inf
 
 
-def _refuse_blow_up(stages: Stages, stuck: int) -> None:
-    if stuck > STUCK or stages.peak > HUGE:
-        cause = "no step is short enough to follow it" if stuck else "it is about to overflow"
-        raise SolveError(
-            f"In step {stages.number}, at t = {stages.interval.time:.6g}: the solution blows up. "
-            f"‖u‖ has reached {stages.peak:.3g}, and {cause}."
-        )
+def _blows_up(peak: float, is_stuck: bool) -> str:
+    cause = "no step is short enough to follow it" if is_stuck else "it is about to overflow"
+    return f"the solution blows up. ‖u‖ has reached {peak:.3g}, and {cause}."

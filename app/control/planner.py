@@ -23,9 +23,12 @@ from app.stepping.grids import SAME_TIME, Grid, TimeSegment
 from app.stepping.radau.tableau import Radau, radau
 from app.stepping.renewal import SAME_EDGE
 from app.stepping.schemes import Implicit, Integrator, Linearized
+from app.stepping.steps import in_step
 
 GIVEN_STAGES = 3  # on given steps
-REFERENCE = 1e-6  # the greatest tolerance of the Radau steps that other steps are judged by
+# Given steps are compared with Radau steps of at most this tolerance. Where their own error is far
+# below it, the estimate overstates it.
+REFERENCE = 1e-6
 
 
 def method_for(case: Case, orders: tuple[float, ...]) -> Integrator | Radau:
@@ -81,9 +84,9 @@ class Planner:
         if plan.failure and (cause := self.timeline.singularity):
             return replace(plan, failure=SolveError(f"{cause}. {plan.failure}"))
         if (pole := self.timeline.pole) and not plan.failure:
-            place = f"In step {len(plan.grid) + 1}, after t = {self.timeline.end:.6g}"
             cause = f"the solution blows up, as the data are infinite at t = {pole:.6g}."
-            return replace(plan, failure=SolveError(f"{place}: {cause}"))
+            message = in_step(len(plan.grid) + 1, self.timeline.end, cause, "after")
+            return replace(plan, failure=SolveError(message))
         return plan
 
     def _fixed(self, steps: int) -> Plan:
@@ -111,7 +114,7 @@ class Planner:
                 self._seed(edges, None if plan.radau else plan.grid)
 
     def _seed(self, edges: list[float], grid: Grid | None) -> None:
-        """Steps of one stage leave half as many vectors as Radau's would."""
+        """Seed the basis by steps of one stage, which leave half as many vectors as Radau's."""
         equation = self.solver.system.equation
         usual = Integrator(Implicit(), Alikhanov(), equation.orders)
         is_plain = equation.suits_the_schemes and not self.solver.system.fields
@@ -160,9 +163,8 @@ class Planner:
     def estimate(self, plan: Plan) -> float | None:
         """Return the greatest error in time of a plan's steps, over the greatest change in u."""
         equation, companion = self.solver.system.equation, self.companion(plan)
-        return estimate_of(
-            compare(equation, self.solver, plan, self.integrator, companion, self.witness)
-        )
+        gaps = compare(equation, self.solver, plan, self.integrator, companion, self.witness)
+        return estimate_of(gaps)
 
     @property
     def grading(self) -> float:

@@ -42,16 +42,14 @@ class Bends:
             first = step.rule.nodes[0] * stop if step.interval.fresh else start  # u may jump at 0
             offsets = np.array([first, (first + stop) / 2, stop])
             xi = (offsets / (end - origin)) ** (1 / self._grading(origin))
-            weights = step.rule.interpolation(
-                (offsets - start) / (stop - start), step.interval.fresh
-            )
+            thetas = (offsets - start) / (stop - start)
+            weights = step.rule.interpolation(thetas, step.interval.fresh)
             slopes = np.diff(weights @ step.solution.increments, axis=0) / np.diff(xi)[:, None]
             width, middle = xi[2] - xi[0], xi[1]
             bend, slope = self.solver.norm(np.array([slopes[1] - slopes[0], slopes.mean(axis=0)]))
             bend = max(bend - NOISE * self.solver.tolerance * step.peak / width, 0)
-            self._samples.setdefault(origin, []).append(
-                (middle, bend / width + slope / (2 * middle))
-            )
+            curvature = bend / width + slope / (2 * middle)
+            self._samples.setdefault(origin, []).append((middle, curvature))
             self._change = max(self._change, self.solver.norm(step.u - self.solver.initial()))
             yield step
 
@@ -62,32 +60,33 @@ class Bends:
     def _widths(self) -> list[tuple[Array, Array]]:
         starts, level = self.features.starts, LEVEL * (self._change or 1.0)
         return [
-            _widths(samples, level, WIDEST if origin in starts else 1 / LEVEL)
+            _graded(samples, level, WIDEST if origin in starts else 1 / LEVEL)
             for origin, samples in self._samples.items()
         ]
 
     @cached_property
     def _counts(self) -> Array:
-        return np.array([_counts(*pair)[-1] for pair in self._widths])
+        return np.array([_steps_until(*pair)[-1] for pair in self._widths])
 
     def first_fineness(self, tolerance: float, max_steps: int) -> float:
-        """Return that of a first trial, which is cheap but shows the error's true size."""
+        """Return the fineness of a first trial, which is cheap but shows the error's true size."""
         affordable = max_steps / max(self.steps(1), 1) / 4
         return max(min(math.sqrt(LEVEL / (FIRST_TRIAL * tolerance)), affordable), 1.0)
 
-    def _each(self, fineness: float) -> Array:
+    def _steps_by_segment(self, fineness: float) -> Array:
         return np.asarray(np.maximum(np.ceil(2 * fineness * self._counts), 2))
 
     def steps(self, fineness: float) -> float:
         """Return the number of steps, beyond those that a long record needs anyway."""
         is_row = [origin not in self.features.starts for origin in self._samples]
-        return float((self._each(fineness) - STEPS_FOR_A_ROW * np.array(is_row)).clip(0).sum())
+        beyond = self._steps_by_segment(fineness) - STEPS_FOR_A_ROW * np.array(is_row)
+        return float(beyond.clip(0).sum())
 
     def grid(self, fineness: float) -> tuple[Grid, float]:
         """Return a grid of so many times the steps, and the best order that its start allows."""
         segments, features, order = [], self.features, math.inf
-        each = zip(pairwise(features.edges), self._widths, self._each(fineness), strict=True)
-        for (origin, end), widths, steps in each:
+        spans, counts = pairwise(features.edges), self._steps_by_segment(fineness)
+        for (origin, end), widths, steps in zip(spans, self._widths, counts, strict=True):
             xi = _spread(*widths, int(steps))
             grading = safe_grading(self._grading(origin), end - origin, xi[1])
             segments.append(TimeSegment(origin, end, (end - origin) * xi**grading))
@@ -95,7 +94,8 @@ class Bends:
         return Grid(tuple(segments)), order
 
 
-def _widths(samples: list[tuple[float, float]], level: float, widest: float) -> tuple[Array, Array]:
+def _graded(samples: list[tuple[float, float]], level: float, widest: float) -> tuple[Array, Array]:
+    """Return ξ, and the widths there that bend u by `level`, but change only gradually."""
     xi, curvature = np.array([samples[0], *samples, samples[-1]]).T
     xi[0], xi[-1] = 0, 1
     widths = 1 / np.maximum(np.sqrt(curvature / level), 1 / widest)
@@ -107,19 +107,19 @@ def _widths(samples: list[tuple[float, float]], level: float, widest: float) -> 
 
 
 def _growth(widths: Array) -> Array:
-    """log(w_{i+1} / w_i), kept off 0 so that it can be divided by."""
+    """Return log(w_{i+1} / w_i), kept off 0 so that it can be divided by."""
     growth = np.log(widths[1:] / widths[:-1])
     return np.where(np.abs(growth) < LEAST_GROWTH, LEAST_GROWTH, growth)
 
 
-def _counts(xi: Array, widths: Array) -> Array:
-    """∫ dξ / width up to each ξ, for a width that is linear between them."""
+def _steps_until(xi: Array, widths: Array) -> Array:
+    """Return ∫ dξ / width up to each ξ, for a width that is linear between them."""
     growth = _growth(widths)
     return np.append(0, np.cumsum(np.diff(xi) / widths[:-1] * growth / np.expm1(growth)))
 
 
 def _spread(xi: Array, widths: Array, steps: int) -> Array:
-    counts, growth = _counts(xi, widths), _growth(widths)
+    counts, growth = _steps_until(xi, widths), _growth(widths)
     wanted = np.linspace(0, counts[-1], steps + 1)[:-1]
     i = np.searchsorted(counts, wanted, side="right") - 1
     share = (wanted - counts[i]) / np.diff(counts)[i]

@@ -65,7 +65,7 @@ def seed_basis(
         rate = min(rate, BELOW_THE_FIRST_STEP * first_step**-alpha)
 
     def take(route: Grid) -> float:
-        """The KSP solves for each of its steps, or 0 if the pass is not worth taking."""
+        """Take a pass if it is worth it, and return the KSP solves for each of its steps."""
         if solver.method.name == "full" or (grid and len(grid) < 2 * len(route)):
             return 0
         before = monitor.ksp_solves
@@ -80,10 +80,9 @@ def seed_basis(
 
     first_edges, rank = edges[: SEGMENTS + 1], system.load.fitted_rank
     travels = rank or (drivers.has_flow and not manufactured and not system.load.rest)
-    data = (
-        len(solver.start.rows) + len(system.load.vectors) + len(system.constraints.values.vectors)
-    )
-    phases = PHASES[: 1 if travels or system.load.rest or manufactured else data]
+    load, values = system.load, system.constraints.values
+    data = len(solver.start.rows) + len(load.vectors) + len(values.vectors)
+    phases = PHASES[: 1 if travels or load.rest or manufactured else data]
     ratio = RATIO_IF_MANUFACTURED if manufactured else RATIO if alpha <= 1 else RATIO_OF_A_WAVE
     take_while((_geometric(first_edges, alpha, rate, ratio, phase) for phase in phases), FRUITFUL)
     if rank:
@@ -96,24 +95,22 @@ def seed_basis(
 
 
 def _pass(solver: StepSolver, integrator: Integrator | None, route: Grid) -> None:
-    """Laws that the paper's schemes lack take backward Euler, which is Radau's of one stage."""
+    """Take these steps by the scheme, or else by backward Euler, which suits every law."""
     equation = solver.system.equation
     if integrator:
         stepper = Stepper(equation, replace(integrator, scheme=Implicit()), solver)
         deque(march(stepper, route), maxlen=0)
     else:
-        euler = RadauStepper(equation, radau(1), solver)
-        for interval in route:
-            euler.accept(euler.attempt(interval))
+        deque(RadauStepper(equation, radau(1), solver).march(route), maxlen=0)
 
 
 def _graded(edges: list[float], steps: int, grading: float) -> Grid:
-    """So many steps after each edge."""
+    """Return so many steps after each edge."""
     return Grid(tuple(TimeSegment(a, b, graded(b - a, steps, grading)) for a, b in pairwise(edges)))
 
 
 def _thinned(grid: Grid) -> Grid:
-    """A few of the run's own times, in its first segments."""
+    """Return a few of the run's own times, in its first segments."""
     stride, segments = math.ceil(len(grid) / THINNED_STEPS), []
     for origin, end, offsets, _ in grid.segments[:SEGMENTS]:
         segments.append(TimeSegment(origin, end, np.append(offsets[:-1:stride], offsets[-1])))
@@ -121,7 +118,7 @@ def _thinned(grid: Grid) -> Grid:
 
 
 def _geometric(edges: list[float], alpha: float, rate: float, ratio: float, phase: float) -> Grid:
-    """Geometric in t^α after each edge, from 1 / rate on."""
+    """Return times that are geometric in t^α after each edge, from 1 / rate on."""
 
     def segment(origin: float, end: float) -> TimeSegment:
         count = math.ceil(math.log(max(rate * (end - origin) ** alpha, 1)) / math.log(ratio))

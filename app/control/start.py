@@ -32,10 +32,8 @@ def _step_matrix(solver: StepSolver, u: Array) -> Combination:
     """Return the matrix of a short step, in the middle of the run and at this u."""
     system, length = solver.system, _length(solver, ORDINARY)
     instant, factors = Instant.plain(ORDINARY * system.end), np.zeros(len(system.all_operators))
-    for first, terms in (
-        (0, system.equation.terms),
-        (len(system.operators), system.equation.nonlinear),
-    ):
+    equation = system.equation
+    for first, terms in ((0, equation.terms), (len(system.operators), equation.nonlinear)):
         for operator, law, weight, by_kirchhoff in terms:
             rate = 0 if isinstance(law, Convolution) else law.typical_rate(length)
             own = weight(instant) if callable(weight) else weight
@@ -49,7 +47,7 @@ def refuse_if_singular(solver: StepSolver, u: Array) -> None:
     """Refuse a system whose step, near this u, does not give back a vector from its own image."""
     system, matrix = solver.system, _step_matrix(solver, u)
     assert system.fields
-    sizes = balanced(system, matrix)
+    fields, names, sizes = system.fields, np.array(system.fields.names), balanced(system, matrix)
     vector = np.random.default_rng(system.comm.rank).uniform(1, 2, system.size) * sizes
     vector[system.constraints.nodes] = 0
     try:
@@ -57,16 +55,12 @@ def refuse_if_singular(solver: StepSolver, u: Array) -> None:
     except SolveError as error:
         if solver.settings.petsc:
             raise error from None
-        suspects = (
-            np.array(system.fields.names)[system.fields.underived].tolist() or system.fields.names
-        )
+        suspects = names[fields.underived].tolist() or fields.names
     else:
-        shares = np.array(
-            [greatest(system.comm, np.abs(own * lost)) for own in system.fields.members]
-        )
+        shares = np.array([greatest(system.comm, np.abs(own * lost)) for own in fields.members])
         if shares.max() < UNDETERMINED:
             return
-        suspects = np.array(system.fields.names)[shares > UNDETERMINED * shares.max()].tolist()
+        suspects = names[shares > UNDETERMINED * shares.max()].tolist()
     named = " and ".join(f'"{name}"' for name in suspects)
     raise InputError(
         f"F is singular: it does not determine {named}. A pressure in a closed body needs a value "

@@ -133,7 +133,10 @@ def _unsettled(stepper: RadauStepper, cause: str) -> SolveError:
 
 
 def _distance_to_another(found: RadauStepper, solver: StepSolver) -> float | None:
-    """Start far above and far below the steady state, and see where u settles."""
+    """Start far above and far below the steady state, and see where u settles.
+
+    A state that neither start leads to, or that is unstable, is not found.
+    """
     system = solver.system
     if system.is_linear:
         return None

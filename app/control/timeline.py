@@ -79,20 +79,14 @@ class Timeline:
         edges = [0.0, *events.distinct(chain(switches, self.drivers.jumps, *corners), end), end]
         jumps = [0.0, *self.jumps[1:-1], *(time for one in found for time in one.jumps)]
         marks = (events.landmarks(s.times, s.values, tolerance, edges, jumps) for s in found)
-        landmarks = [times.tolist() for times in marks if len(times) > len((0, end))]
+        landmarks = [times.tolist() for times in marks if len(times) > 2]  # beyond 0 and the end
         power, alpha = self._leading_power(edges[1]), self.system.leading_order
         nearest = np.searchsorted(edges, np.array(jumps) * (1 + events.APART), side="right") - 1
         starts = frozenset(edges[place] for place in nearest)
-        rate, growth = solver.transport_rate, solver.reaction_rate
-        calm = (
-            (CALM / max(growth, CALM * end**-alpha)) ** (1 / alpha)
-            if self.system.nonlinear
-            else end
-        )
-        calm = max(calm, SMALLEST)
-        return Features(
-            edges, landmarks, rate, calm, alpha, power, starts, self._gain(), self.system.switches
-        )
+        rate, growth = solver.transport_rate, max(solver.reaction_rate, CALM * end**-alpha)
+        calm = max((CALM / growth) ** (1 / alpha) if self.system.nonlinear else end, SMALLEST)
+        gain, switches_in_u = self._gain(), self.system.switches
+        return Features(edges, landmarks, rate, calm, alpha, power, starts, gain, switches_in_u)
 
     def _gain(self) -> float:
         """Return exp(g^(1/α) T), for the greatest rate g of a negative reaction or transfer."""
@@ -145,7 +139,7 @@ class Timeline:
             )
 
     def _leading_power(self, length: float) -> float:
-        """u starts like t^α, unless a source such as t^(−β) or a boundary value is rougher."""
+        """Return the power of t by which u starts: α, unless the data, as t^(−β), are rougher."""
         alpha = self.system.leading_order
         weights = [term.weight for term in self.system.equation.terms if callable(term.weight)]
         powers = [alpha, *self._powers_of_u(length), *(alpha + p for p in _powers(weights, length))]
@@ -153,14 +147,14 @@ class Timeline:
         return float(least if least < ROUGHER * alpha else alpha)
 
     def _powers_of_u(self, length: float) -> list[float]:
-        """u starts like t to these powers, for each part of the load and of the given values."""
+        """Return the power of t by which each part of the load and of the values starts u."""
         load, values = self.system.load, self.system.constraints.values
         of_load = [self.system.leading_order + p for p in _powers(load.time_factors, length)]
         return of_load + _powers(values.time_factors, length)
 
     @cached_property
     def singularity(self) -> str | None:
-        """This says so if the data make u infinite at t = 0."""
+        """This is the message that the data make u infinite at t = 0, if they do."""
         if (power := min([0.0, *self._powers_of_u(self.jumps[1])])) > -INFINITE_FROM:
             return None
         return f"The data are so singular at t = 0 that u is infinite there, like t^({power:.2g})"

@@ -16,8 +16,7 @@ from app.control.start import after_an_instant, refuse_if_singular
 from app.outputs.form_errors import FormErrors
 from app.outputs.form_series import FormColumns, FormSeries
 from app.run.discretisation import workspace_on
-from app.run.round_off import NOTICEABLE, left_over, warning_of
-from app.run.system_run import ALL_ZERO, Block, Lasting, Picture, Saved, SystemRun
+from app.run.system_run import ALL_ZERO, Lasting, Picture, Saved, SystemRun
 from app.runtime.monitor import Monitor
 from app.solvers.residual import Settings
 from app.solvers.step_solver import StepSolver
@@ -53,7 +52,7 @@ class FormRun(SystemRun):
         saved: Saved | None = None,
     ) -> None:
         super().__init__(case, model.domain, monitor, on_warning)
-        self.model, self.system = model, model.system
+        self.model, self.system, self._tolerance = model, model.system, case.time.tolerance
         self._workspace = workspace_on(model.problem.u.function_space, monitor)
         self._settings = Settings("auto", case.solver.tolerance, case.solver.petsc)
         for warning in model.first_warnings():
@@ -64,7 +63,7 @@ class FormRun(SystemRun):
         )
         self._columns, end = FormColumns(model, self.solver), case.time.end
         # A switch in u is crossed within the tolerance, but a companion may cross it as wrongly.
-        unseen = case.time.tolerance or 0 if self.system.switches else case.solver.tolerance
+        unseen = (case.time.tolerance or 0) if self.system.switches else case.solver.tolerance
         times = np.unique(np.minimum([*case.output.samples, end], end))
         self.errors = FormErrors(self._columns, times, unseen)
         self._begin(method_for(case, self.system.equation.orders))
@@ -112,7 +111,7 @@ class FormRun(SystemRun):
 
     @override
     def choose_steps(self) -> Plan:
-        """The samples that lie before a checkpoint are those of the pass that judged the steps."""
+        """Choose the steps, and take the samples before a checkpoint from the trial pass."""
         plan, errors = super().choose_steps(), self.errors
         has_a_storage = any(operator.jacobian.inertial for operator in self.system.nonlinear)
         if plan.failure and has_a_storage and not len(plan.grid):
@@ -151,13 +150,6 @@ class FormRun(SystemRun):
     def findings(self) -> Record:
         fields = [field.name for field in self.model.fields]
         return {"fields": fields, "final": self.series.final(), "errors_count": TIME_ALONE}
-
-    @override
-    def _count_round_off(self, last: Block) -> None:
-        if (share := left_over(self.solver, last, None)) > min(
-            NOTICEABLE, self.case.time.tolerance or 1
-        ):
-            self.warn(warning_of(self.solver, share))
 
     @override
     def _last_warnings(self) -> Iterator[str]:

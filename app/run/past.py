@@ -44,13 +44,12 @@ def _of_steps(
     time: float,
     expand: Map,
 ) -> Array:
-    """The rows are u, from two steps before the first. The last of those was so long."""
+    """Return u at a time. The rows begin with the step before, whose length is `before`."""
     place = min(first_to_reach(intervals, time), len(intervals) - 1)
     oldest, older, u = expand(rows[place : place + 3])
     earlier = intervals[place - 1].length if place else before
-    return interpolant.of_rows(
-        intervals[place], earlier, time, np.array([u, u - older, older - oldest])
-    )
+    known = np.array([u, u - older, older - oldest])
+    return interpolant.of_rows(intervals[place], earlier, time, known)
 
 
 class Past:
@@ -79,9 +78,8 @@ class Past:
             assert isinstance(run.series, StepSeries)
             start = block.solutions.u[0] - block.solutions.delta[0]
             rows = np.vstack([start - block.earlier_delta, start, block.solutions.u])
-            read = partial(
-                _of_steps, run.series.interpolant, block.intervals.each, block.earlier_length
-            )
+            interpolant = run.series.interpolant
+            read = partial(_of_steps, interpolant, block.intervals.each, block.earlier_length)
         self._pieces.append(_Piece(block[-1].interval.time, rows, read))
         self._coordinates.append(block.coordinates)
         self._rows += len(rows)
@@ -89,7 +87,7 @@ class Past:
             self._pieces, self._coordinates = None, []
 
     def _megabytes(self, run: SystemRun) -> float:
-        """Each step to come will take a row at least."""
+        """Return the room that the whole run will take, with one row for each step to come."""
         assert run.plan
         method, unknowns = run.solver.method, run.system.unknowns
         rows = self._rows + len(run.plan.grid) - run.stepper.state.number

@@ -25,7 +25,6 @@ from app.outputs.stage_series import StageSeries
 from app.outputs.steady_series import SteadySeries
 from app.outputs.step_series import StepSeries
 from app.run.discretisation import Discretisation
-from app.run.round_off import NOTICEABLE, left_over, warning_of
 from app.run.system_run import ALL_ZERO, Block, Lasting, Picture, Saved, SystemRun
 from app.solvers.krylov import WIGGLES
 from app.solvers.reduced import Stored
@@ -61,7 +60,7 @@ class Run(SystemRun):
         saved: Saved | None = None,
     ) -> None:
         super().__init__(case, discretisation.domain, discretisation.monitor, on_warning)
-        self.discretisation = discretisation
+        self.discretisation, self._tolerance = discretisation, case.accuracy.tolerance
         self.model = model = discretisation.model(case, saved.record["level"] if saved else None)
         self.system, self._columns = model.system, Columns(model.regions)
         for notice in model.regions.notices:
@@ -69,10 +68,8 @@ class Run(SystemRun):
         self.solver = self._start_solver(saved.basis if saved else None)
         for warning in self._first_warnings():
             self.warn(warning)
-        self.round_off = 0.0
-        """At the end, round-off has left about this share of the change in u."""
         self._begin(method_for(case, self.system.equation.orders))
-        for warning in self._of_an_own_rule():
+        for warning in self._warnings_of_an_own_rule():
             self.warn(warning)
         if saved:
             self._restore(saved.record)
@@ -112,18 +109,14 @@ class Run(SystemRun):
                 "accuracy.tolerance."
             )
 
-    def _of_an_own_rule(self) -> Iterator[str]:
-        if not (
-            isinstance(self.method, Integrator)
-            and isinstance(rule := self.method.derivative, OwnRule)
-        ):
+    def _warnings_of_an_own_rule(self) -> Iterator[str]:
+        method, time = self.method, self.case.time
+        if isinstance(method, Radau) or not isinstance(rule := method.derivative, OwnRule):
             return
-        time = self.case.time
-        kind, grading = (
-            ("uniform", 1) if time.grid == "uniform" or time.grading == 1 else ("graded", 2)
-        )
+        is_uniform = time.grid == "uniform" or time.grading == 1
+        kind, grading = ("uniform", 1) if is_uniform else ("graded", 2)
         with suppress(StepError):  # the step that meets it reports it
-            for alpha in dict.fromkeys(self.method.orders):
+            for alpha in dict.fromkeys(method.orders):
                 if error := rule.lasting_error(alpha, grading):
                     yield (
                         "time.derivative: the rule does not approximate Caputo's derivative of "
@@ -158,21 +151,19 @@ class Run(SystemRun):
 
     @override
     def findings(self) -> Record:
-        series = self.series
-        grid = self.plan.grid if self.plan and series.count == len(series.completed_rows) else None
-        peaks = (
-            {c: peak_of(series, c, grid) for c in series.columns.peaks} if grid is not None else {}
-        )
+        series, peaks, events = self.series, {}, {}
+        if self.plan and series.count == len(series.completed_rows):  # filling rows sends messages
+            for column in series.columns.peaks:
+                value, time, _ = peak_of(series, column, self.plan.grid)
+                peaks[column] = {"value": value, "time": time, "error": None, "time_error": None}
+            events = series.events(self.plan.grid)
         return {
             "degree": self.discretisation.degree,
             "measure": self.model.measures.size,
             "initial_projection": self.solver.start.projection,
             "final": series.final(),
-            "events": {} if grid is None else series.events(grid),
-            "peaks": {
-                column: {"value": value, "time": time, "error": None, "time_error": None}
-                for column, (value, time, _) in peaks.items()
-            },
+            "events": events,
+            "peaks": peaks,
             "extremes": series.extremes(),
             "calendar": (calendar := calendar_of(self.case)) and calendar._asdict(),
             "errors": series.greatest_errors(),
@@ -182,8 +173,8 @@ class Run(SystemRun):
     def _steps(self, plan: Plan, most: int, pauses: Iterable[float]) -> Iterator[Block]:
         if isinstance(self.stepper, RadauStepper):
             for step in super()._steps(plan, most, pauses):
-                if self.system.may_jump and isinstance(step, Stages):
-                    self._note_a_jump(step)
+                if self.system.may_jump and isinstance(step, Stages) and step.number == 1:
+                    self._warn_of_a_jump(step)
                 yield step
             return
         alarms, coming = self._alarms(), islice(plan.grid, self.stepper.state.number, None)
@@ -198,8 +189,8 @@ class Run(SystemRun):
             yield imbalance
         yield from self.series.columns.undefined(self.series.rows[-1])
         for column in self.series.columns.peaks:
-            before, last = self.series.column(column)[-2:]
-            if before < last >= np.fmax.reduce(self.series.column(column)):
+            values = self.series.column(column)
+            if values[-1] > values[-2] and values[-1] >= np.fmax.reduce(values):
                 yield f"{shorten(column)} still rises at the end, so its peak may come later."
         if not (self.stepper.state.peak or self.model.measures.offset):
             yield ALL_ZERO
@@ -212,24 +203,15 @@ class Run(SystemRun):
             watchers.append(Ringing(self.solver))
         return Alarms(watchers)
 
-    def _note_a_jump(self, step: Stages) -> None:
-        """Nothing holds u back at the start, under a lone bounded kernel or a viscosity."""
-        if step.number == 1:
-            (jump,) = step.rule.interpolation(np.zeros(1), fresh=True) @ step.solution.increments
-            size = max(step.peak, self.plan.change or 0) if self.plan else step.peak
-            if (share := self.solver.norm(jump) / (size or 1)) > NOTICEABLE_JUMP:
-                self.warn(
-                    f"u jumps at t = 0, by {100 * share:.0f} % of its size. Under a bounded kernel "
-                    "without equation.alpha, or a viscosity of the leading order, u₀ is kept only "
-                    "if it is in balance with the data."
-                )
-
-    @override
-    def _count_round_off(self, last: Block) -> None:
-        scheme = self.method if isinstance(self.method, Integrator) else None
-        self.round_off = left_over(self.solver, last, scheme)
-        if self.round_off > min(NOTICEABLE, self.case.accuracy.tolerance or 1):
-            self.warn(warning_of(self.solver, self.round_off))
+    def _warn_of_a_jump(self, first: Stages) -> None:
+        (jump,) = first.rule.interpolation(np.zeros(1), fresh=True) @ first.solution.increments
+        size = max(first.peak, self.plan.change or 0) if self.plan else first.peak
+        if (share := self.solver.norm(jump) / (size or 1)) > NOTICEABLE_JUMP:
+            self.warn(
+                f"u jumps at t = 0, by {100 * share:.0f} % of its size. Under a bounded kernel "
+                "without equation.alpha, or a viscosity of the leading order, u₀ is kept only "
+                "if it is in balance with the data."
+            )
 
     def function(self, values: Array) -> Any:
         """Return u as a DOLFINx function, from the unknown on the mesh."""

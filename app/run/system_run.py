@@ -14,6 +14,7 @@ from app.control.plan import Plan
 from app.control.planner import Planner
 from app.fem.unknowns import Unknowns
 from app.outputs.rows import Rows
+from app.run.round_off import left_over
 from app.runtime.monitor import Monitor
 from app.solvers.reduced import Stored
 from app.solvers.step_solver import StepSolver
@@ -28,6 +29,7 @@ from meshes.domain import Domain
 from meshes.ordering import Order, Ordering
 
 ALL_ZERO = "u is zero throughout: the data are zero, or the mesh is too coarse for them."
+NOTICEABLE = 1e-3  # of the change in u: so much round-off is warned of under any tolerance
 
 type Block = Steps | Stages
 """Steps that have been taken: many of one of the paper's schemes, or one of Radau's method."""
@@ -50,9 +52,9 @@ class Picture(NamedTuple):
 
 
 class Lasting(NamedTuple):
-    """These make something of the unknown on the mesh, and keep no solver or matrix alive."""
+    """A result keeps these, to give its fields. They keep no solver or matrix alive."""
 
-    function: Callable[[Array], Any]  # a new one, as callers get it
+    function: Callable[[Array], Any]  # a new DOLFINx function, from the unknown on the mesh
     picture: Callable[[], Picture]
 
 
@@ -67,6 +69,8 @@ class SystemRun(ABC):
     method: Integrator | Radau
     stepper: Stepper | RadauStepper
     series: Rows[Any, Any]
+    _tolerance: float | None  # that the user asked for: more round-off than this is warned of
+    round_off = 0.0  # the error that round-off has left at the end, over the change in u
 
     def __init__(
         self, case: Case, domain: Domain, monitor: Monitor, on_warning: Callable[[str], None]
@@ -99,10 +103,6 @@ class SystemRun(ABC):
     @abstractmethod
     def _begin(self, method: Integrator | Radau) -> None:
         """Make the stepper and the series of this method, at t = 0."""
-
-    @abstractmethod
-    def _count_round_off(self, last: Block) -> None:
-        """Warn if round-off has left its mark."""
 
     @abstractmethod
     def _last_warnings(self) -> Iterator[str]:
@@ -163,11 +163,11 @@ class SystemRun(ABC):
             return None
 
     def _steps(self, plan: Plan, most: int, pauses: Iterable[float]) -> Iterator[Block]:
-        """A step that had to be halved changes the plan, which so always has the steps taken."""
+        """Take Radau's steps. One that is halved changes the plan, which has the steps taken."""
         stepper = self.stepper
         assert isinstance(stepper, RadauStepper)
         for planned in islice(plan.grid, stepper.state.number, None):
-            for step in stepper.cross(planned, plan.halvings):
+            for step in stepper.march([planned], plan.halvings):
                 if step.interval.stop != planned.stop:
                     self.plan = plan = replace(plan, grid=plan.grid.with_end_of(step.interval))
                 yield step
@@ -185,7 +185,7 @@ class SystemRun(ABC):
                 yield block
         except SolveError:
             self.series.complete()
-            if plan.failure and not plan.reaches(self.case.time.end):  # a little sooner than then
+            if plan.failure and not plan.reaches(self.case.time.end):  # the trial got further
                 raise plan.failure from None
             raise
         self.series.complete()
@@ -197,6 +197,12 @@ class SystemRun(ABC):
             raise plan.failure
         for warning in self._last_warnings():
             self.warn(warning)
+
+    def _count_round_off(self, last: Block) -> None:
+        self.round_off = share = left_over(self.solver, last, self.method)
+        if share > min(NOTICEABLE, self._tolerance or 1):
+            much = f"about {share:.0e} of its change" if share < 1 else "more than its change"
+            self.warn(f"By round-off u may be off by {much}: {self.solver.round_off.cause}")
 
     def field_at(self, step: Step | Stages, time: float) -> Array:
         """Return the unknown on the mesh, at a time within this step."""

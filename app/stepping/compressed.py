@@ -7,7 +7,7 @@ import numpy as np
 from app.base.arrays import Array, Map, Record
 from app.stepping.history import (
     ExactHistory,
-    ModeRows,
+    ExponentialRows,
     Pieces,
     Preview,
     folding,
@@ -45,7 +45,7 @@ def restored(kernel: Kernel, record: Record) -> History:
     return history
 
 
-class _FadingHistory(ModeRows):
+class _FadingHistory(ExponentialRows):
     """A sum of exponentials needs one running integral for each, and the last row."""
 
     def __init__(self, kernel: Exponentials, first: Array) -> None:
@@ -74,13 +74,6 @@ class _FadingHistory(ModeRows):
             integrals *= np.exp(-math.fsum(pieces.length) * rates)[:, None]
             integrals += shares[:, :1] * self.last_row + shares[:, 1:] @ rows
         self.rows[-1] = rows[-1]
-
-    def snapshot(self) -> Record:
-        return super().snapshot() | self.kernel.snapshot()
-
-    def restore(self, record: Record) -> None:
-        super().restore(record)
-        self.kernel = self.kernel.restored(record)
 
 
 class _CompressedHistory:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from app.base.arrays import Array, Map, Record
 from app.stepping.grids import Intervals
-from app.stepping.kernels import General, Kernel, Power, decay_moments, time_since
+from app.stepping.kernels import Exponentials, General, Kernel, Power, decay_moments, time_since
 
 PAIRS = 30_000  # of a step and a piece: the moments of more would not stay in the cache
 NUMBERS = 5  # that describe a piece
@@ -72,6 +72,21 @@ class ModeRows:
     def restore(self, record: Record) -> None:
         """Go on from a snapshot."""
         self.rows = record["rows"]
+
+
+class ExponentialRows(ModeRows):
+    """The rows of a kernel that is itself such a sum are stored with it, as it may be a fit."""
+
+    kernel: Exponentials
+
+    def snapshot(self) -> Record:
+        """Return the rows, and what tells their kernel."""
+        return super().snapshot() | self.kernel.snapshot()
+
+    def restore(self, record: Record) -> None:
+        """Go on from a snapshot, under its kernel."""
+        super().restore(record)
+        self.kernel = self.kernel.restored(record)
 
 
 class Pieces:

@@ -70,6 +70,7 @@ class Implicit:
         """Return ∫ b u up to t_{n−σ}, or for b < 0 the mean of those up to t_{n−1} and t_n.
 
         A saw-tooth's integral up to t_{n−σ} does not vanish, and a negative kernel would feed it.
+        At α = 1 it would grow in the stiff modes like exp(|b| t / 2κ). Both rules have order 2.
         """
         closed = self.closed_memory(intervals)
         exact = _preview(histories, closed, _linear(theta * intervals.length))

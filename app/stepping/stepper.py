@@ -20,7 +20,7 @@ from app.stepping.grids import Interval, Intervals, first_to_reach
 from app.stepping.predictor import Predictor
 from app.stepping.schemes import Integrator, State
 from app.stepping.step_equation import OVERFLOW, Projection, Rule, Solutions, Solver, StepEquation
-from app.stepping.steps import Steps
+from app.stepping.steps import Steps, in_step
 
 GROWTH = 4  # the factor by which more steps are tried at once, after all have passed
 _SCALARS = ("number", "length", "kappa", "trend", "peak")  # of a State, as it is stored
@@ -54,8 +54,7 @@ class Stepper:
                 many = self._solve_many(block, len(coming))
                 solutions = many or self._solve_one(block, coming[0])
         except SolveError as error:
-            place = f"In step {self.state.number + 1}, at t = {coming[0].time:.6g}"
-            raise type(error)(f"{place}: {error}") from None
+            raise type(error)(in_step(self.state.number + 1, coming[0].time, error)) from None
         self._solved = len(solutions.u)
         state, intervals = self.state, block.next_intervals(self._solved)
         return Steps(

@@ -102,14 +102,18 @@ def joined(blocks: Sequence[Steps], coordinates: Coordinates) -> Steps:
     )
 
 
+def in_step(number: int, time: float, failure: object, when: str = "at") -> str:
+    """Return the message of a failure, with the step in which it happened."""
+    return f"In step {number}, {when} t = {time:.6g}: {failure}"
+
+
 @contextmanager
 def naming(step: Step | Stages) -> Iterator[None]:
     """Let a failure in the work on a step's result say in which step it happened."""
     try:
         yield
     except SolveError as error:
-        place = f"In step {step.number}, at t = {step.interval.time:.6g}"
-        raise SolveError(f"{place}: {error}") from None
+        raise SolveError(in_step(step.number, step.interval.time, error)) from None
 
 
 @dataclass(frozen=True)

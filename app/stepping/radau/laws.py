@@ -10,7 +10,7 @@ from app.base.errors import StepError
 from app.base.instant import Instant, TimeFactor
 from app.stepping.history import Split
 from app.stepping.kernels import Kernel, Power, as_stored
-from app.stepping.laws import Caputo, Convolution, Law, Relaxation, Value
+from app.stepping.laws import Caputo, Convolution, Law, Relaxation, Value, needs_initial_rate
 from app.stepping.radau.memories import memory_for
 from app.stepping.radau.tableau import Radau
 
@@ -74,9 +74,8 @@ class _OfTheRate(_Derivative):
 
     def split(self, rule: Radau, length: float, instants: Instant, u: Array) -> Split:
         slopes, known = super().split(rule, length, instants, self.rate)
-        return Split(
-            slopes @ rule.inverse / length, known - np.outer(slopes.sum(axis=1), self.rate)
-        )
+        known = known - np.outer(slopes.sum(axis=1), self.rate)
+        return Split(slopes @ rule.inverse / length, known)
 
     def accept(
         self, rule: Radau, length: float, instants: Instant, u: Array, increments: Array
@@ -98,7 +97,7 @@ class _OfTheRate(_Derivative):
 
 
 class _Convolution(StageLaw):
-    """b ∗ (g u), where the integrals of g u up to the stages are τA g U."""
+    """This is b ∗ (g u), where the integrals of g u up to the stages are τA g U."""
 
     def __init__(self, kernels: Sequence[Kernel], size: int, g: TimeFactor | None) -> None:
         super().__init__(kernels, size)
@@ -127,7 +126,7 @@ def stage_law(law: Law, size: int, rate: Callable[[], Array] | None = None) -> S
     match law:
         case Value():
             return StageLaw()
-        case Caputo(alpha) if alpha > 1:
+        case Caputo(alpha) if needs_initial_rate(law):
             return _OfTheRate(_of_caputo(alpha - 1), rate() if rate else np.zeros(size))
         case Caputo(alpha):
             return _Derivative(_of_caputo(alpha), size)

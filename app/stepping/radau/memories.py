@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from app.base.arrays import Array, Map, Record
+from app.base.instant import JUST_AFTER_ZERO
 from app.base.quadrature import tanh_sinh
 from app.stepping import ladder
-from app.stepping.history import ModeRows, Split
+from app.stepping.history import ExponentialRows, ModeRows, Split
 from app.stepping.kernels import Exponentials, General, Kernel, Power, time_since
 from app.stepping.ladder import SLOW, SPACING
 from app.stepping.radau.tableau import Radau
@@ -40,7 +41,7 @@ class _Tables(NamedTuple):
 
 
 def _tabulate(rule: Radau, length: float, weights: Array, rates: Array) -> _Tables:
-    """A slow mode has Rⱼ near I. Their difference keeps its digits, so no error adds up in it."""
+    """Return the tables. A slow mode's are formed from Rⱼ − I, which keeps its digits."""
     products = length * rates[:, None] * rule.eigenvalues
     is_slow = np.abs(length * rates[:, None]) < 1
     rests = np.where(is_slow, -products, 1) / (1 + products)
@@ -72,20 +73,13 @@ class _Modes(ModeRows, ABC):
             rows += tables.gains @ own
 
 
-class _Exponentials(_Modes):
+class _Exponentials(_Modes, ExponentialRows):
     def __init__(self, kernel: Exponentials, size: int) -> None:
         super().__init__(len(kernel.rates), size)
         self.kernel = kernel
 
     def _tables(self, rule: Radau, length: float) -> _Tables:
         return _of_exponentials(rule, length, self.kernel)
-
-    def snapshot(self) -> Record:
-        return super().snapshot() | self.kernel.snapshot()
-
-    def restore(self, record: Record) -> None:
-        super().restore(record)
-        self.kernel = self.kernel.restored(record)
 
 
 @lru_cache(maxsize=REMEMBERED)
@@ -149,7 +143,7 @@ def _rung_above(rate: float) -> int:
 
 
 def _of_a_power(rule: Radau, length: float, kernel: Power) -> Array:
-    """W, summed over all its modes, is weight · Γ(1 − β) · (τA)^−β."""
+    """Return W, which summed over all modes is weight · Γ(1 − β) · (τA)^−β."""
     factor = kernel.weight * math.gamma(1 - kernel.beta)
     return rule.function(factor * (length * rule.eigenvalues) ** -kernel.beta)
 
@@ -163,7 +157,7 @@ def _of_a_ladder(rule: Radau, length: float, kernel: Power, lowest: int, rungs: 
 
 @lru_cache(maxsize=REMEMBERED)
 def _quasi_steady(rungs: int, power: int = 1) -> Array:
-    """From the highest rungs to so many above them, for λ^−power times a parabola in 1/λ."""
+    """Return the matrix from the top rungs to so many above, as λ^−power × a parabola in 1/λ."""
     known, wanted = (np.exp(-SPACING * k) for k in (np.arange(1 - TOP, 1), np.arange(rungs) + 1))
     at_known, at_wanted = (x[:, None] ** (power + np.arange(TOP)) for x in (known, wanted))
     return np.asarray(at_wanted @ np.linalg.inv(at_known), dtype=float)
@@ -171,7 +165,7 @@ def _quasi_steady(rungs: int, power: int = 1) -> Array:
 
 @cache
 def _fast_weights(beta: float) -> Array:
-    """The weights of all rungs above the highest, over its own, gathered onto the last three."""
+    """Return the weights of all rungs above the highest, over its own, put on the top three."""
     weights = np.exp(beta * SPACING * np.arange(1, FAST_RUNGS + 1))
     return np.asarray(weights @ _quasi_steady(FAST_RUNGS, power=2))  # Rⱼ 1 falls like 1/λ too
 
@@ -194,7 +188,7 @@ class _EveryStep:
         return Split(slopes, np.array(moments) @ self.rows[: len(moments[0])])
 
     def _moments(self, gaps: Array) -> Array:
-        """∫ k Pₘ over each past step, which ended so long ago, for Legendre's polynomials Pₘ."""
+        """Return ∫ k Pₘ over each past step, which ended so long ago. Pₘ is Legendre's."""
         lengths, degree = self.lengths[:, None], self._stages - 1
         values = self.kernel(gaps[:, None] + lengths * (1 - _POINTS) / 2) * _WEIGHTS * lengths / 2
         moments = values @ np.polynomial.legendre.legvander(_POINTS, degree)
@@ -203,10 +197,10 @@ class _EveryStep:
         return np.asarray(moments)
 
     def _near(self, count: int, length: float, share: float, gap: float) -> Array:
-        """The same over the first share of one step, where the kernel may be singular."""
+        """Return ∫ k Pₘ over the first share of one step, where the kernel may be singular."""
         back, _, weights = tanh_sinh(4)
         times = gap + share * length * back
-        terms = np.where(times > 1e-300, share * length * weights * self.kernel(times), 0)
+        terms = np.where(times > JUST_AFTER_ZERO, share * length * weights * self.kernel(times), 0)
         places = 2 * share * (1 - back) - 1
         return np.asarray(terms @ np.polynomial.legendre.legvander(places, count - 1))
 

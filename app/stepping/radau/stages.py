@@ -47,9 +47,8 @@ class StageEquation(NamedTuple):
         weights = self.weights[:, 0] + each * self.weights[:, 1]
         slopes = weights @ self.laws
         if self.factors.size:
-            slopes = np.concatenate(
-                [slopes, self.factors[:, 0] + each * self.factors[:, 1]], axis=1
-            )
+            factors = self.factors[:, 0] + each * self.factors[:, 1]
+            slopes = np.concatenate([slopes, factors], axis=1)
         return Posed(kappas, slopes.swapaxes(0, 1).copy(), (weights @ self.known).swapaxes(0, 1))
 
 

@@ -1,7 +1,7 @@
 """Steps of Radau IIA, written once for every equation and solver."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -12,11 +12,12 @@ from app.base.errors import SolveError, StepError
 from app.base.instant import START, Instant
 from app.stepping.equation import DiscreteTerm, Equation
 from app.stepping.grids import Interval
-from app.stepping.laws import VALUE, Caputo, Relaxation
+from app.stepping.laws import VALUE, Derivative
 from app.stepping.radau.laws import stage_law
 from app.stepping.radau.stages import StageEquation, Stages, StageSolver
 from app.stepping.radau.tableau import Radau
 from app.stepping.step_equation import OVERFLOW
+from app.stepping.steps import in_step
 
 HALVINGS = 10  # of a step that fails, where it was not given
 OF_A_COMPANION = 1.5  # the error over the distance from a companion, whose own is far smaller
@@ -59,8 +60,7 @@ class RadauStepper:
             with np.errstate(all="ignore"):
                 return self._solve(interval, rule or self.rule)
         except SolveError as error:
-            place = f"In step {self.state.number + 1}, at t = {interval.time:.6g}"
-            raise type(error)(f"{place}: {error}") from None
+            raise type(error)(in_step(self.state.number + 1, interval.time, error)) from None
 
     def _solve(self, interval: Interval, rule: Radau) -> Stages:
         self._catch_up()
@@ -70,26 +70,15 @@ class RadauStepper:
         known = np.empty((rule.stages, len(self.laws), len(u)))
         for place, law in enumerate(self.laws):
             laws[:, place], known[:, place] = law.split(rule, length, instants, u)
-        linear = self.equation.weights(instants), laws, known
-        nonlinear = self.nonlinear.split(rule, length, instants)
-        guess = self._guess(interval, rule)
-        equation = StageEquation(
-            rule,
-            interval,
-            instants,
-            *linear,
-            *nonlinear,
-            u,
-            guess,
-            peaks.squeeze()[()],
-            self.follows,
-        )
+        weights = self.equation.weights(instants)
+        terms = weights, laws, known, *self.nonlinear.split(rule, length, instants)
+        guess, peak = self._guess(interval, rule), peaks.squeeze()[()]  # a number, for one field
+        equation = StageEquation(rule, interval, instants, *terms, u, guess, peak, self.follows)
         before, solution = self.coordinates, self.solver.solve_stages(equation)
         self._catch_up()
         start = before.update(u)
-        peaks = np.maximum(
-            self.solver.field_norms(start + solution.increments[-1], interval), peaks
-        )
+        norms = self.solver.field_norms(start + solution.increments[-1], interval)
+        peaks = np.maximum(norms, peaks)
         if not peaks.max() < OVERFLOW:
             raise StepError("the solution overflows.")
         found = start, solution, self.coordinates, peaks
@@ -123,20 +112,21 @@ class RadauStepper:
             self.nonlinear.accept(stages)
         self.state, self._latest = State(stages.number, stages.u, stages.peaks), stages
 
-    def cross(self, interval: Interval, halvings: int = 0) -> Iterator[Stages]:
-        """Take a step. If it fails, take its two halves, and so on up to so many times."""
-        try:
-            stages = self.attempt(interval)
-        except StepError:
-            if not halvings:
-                raise
-        else:
-            self.accept(stages)
-            yield stages
-            return
-        middle = interval.start + interval.length / 2
-        for half in (interval._replace(stop=middle), interval._replace(start=middle)):
-            yield from self.cross(half, halvings - 1)
+    def march(self, intervals: Iterable[Interval], halvings: int = 0) -> Iterator[Stages]:
+        """Take these steps. One that fails is taken in halves, and so on up to so many times."""
+        for interval in intervals:
+            try:
+                stages = self.attempt(interval)
+            except StepError:
+                if not halvings:
+                    raise
+            else:
+                self.accept(stages)
+                yield stages
+                continue
+            middle = interval.start + interval.length / 2
+            halves = interval._replace(stop=middle), interval._replace(start=middle)
+            yield from self.march(halves, halvings - 1)
 
     def _catch_up(self) -> None:
         """Move everything held into the solver's present coordinates."""
@@ -183,10 +173,10 @@ class _NonlinearTerms:
         self.stand_at(u, START)
 
     def stand_at(self, u: Array, instant: Instant) -> None:
-        """A derivative takes the increments of N from its value at this u. Other laws take N."""
+        """Keep N at this u for each derivative, which takes increments. Other laws take N."""
         self._starts = [
             self.solver.nonlinear(term.operator, u, instant)
-            if isinstance(term.law, Caputo | Relaxation)
+            if isinstance(term.law, Derivative)
             else np.zeros_like(u)
             for term in self.terms
         ]
@@ -207,9 +197,8 @@ class _NonlinearTerms:
         step = stages.rule, stages.interval.rounded_length, stages.instants
         for term, law, start in zip(self.terms, self.laws, self._starts, strict=True):
             if term.law != VALUE:
-                each = zip(
-                    stages.start + stages.solution.increments, stages.instants.each(), strict=True
-                )
+                u = stages.start + stages.solution.increments
+                each = zip(u, stages.instants.each(), strict=True)
                 values = np.array([self.solver.nonlinear(term.operator, *pair) for pair in each])
                 law.accept(*step, start, values - start)
         self.stand_at(stages.u, stages.interval.at(1))

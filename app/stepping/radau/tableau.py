@@ -57,9 +57,8 @@ class Radau:
 
     def slopes(self, fresh: bool) -> Array:
         """Return the matrix from the increments to ∂u/∂θ, at the start of a step and at its end."""
-        return np.asarray(
-            legendre.legval([-1, 1], legendre.legder(self.coefficients(fresh), scl=2)).T
-        )
+        derivative = legendre.legder(self.coefficients(fresh), scl=2)
+        return np.asarray(legendre.legval([-1, 1], derivative).T)
 
     def interpolation(self, thetas: Array, fresh: bool) -> Array:
         """Return the matrix from the increments to u(t_{n−1} + θτ) − uⁿ⁻¹, a row for each θ."""
@@ -85,12 +84,12 @@ def radau(stages: int) -> Radau:
 
 
 def _legendre(thetas: Array, count: int) -> Array:
-    """The first Legendre polynomials of [0, 1], in a row for each θ."""
+    """Return the first Legendre polynomials of [0, 1], in a row for each θ."""
     return np.asarray(legendre.legvander(2 * thetas - 1, count - 1), dtype=float)
 
 
 def _in_powers(coefficients: Array) -> tuple[Array, Array]:
-    """Legendre series as sums of powers of 2θ − 1, which are quicker to evaluate."""
+    """Write Legendre series as sums of powers of 2θ − 1, which are quicker to evaluate."""
     count = len(coefficients)
     series = [np.pad(legendre.leg2poly([0] * k + [1]), (0, count - 1 - k)) for k in range(count)]
     return np.arange(float(count)), np.array(series).T @ coefficients
