@@ -37,8 +37,9 @@ class Choice(NamedTuple):
         if self.estimates is None:
             return None
         worst = worst_held(self.level.case, self.estimates)
-        asked = {"tolerance": self.level.case.accuracy.tolerance, "met": self.obstacle is None}
-        return asked | {
+        return {
+            "tolerance": self.level.case.accuracy.tolerance,
+            "met": self.obstacle is None,
             "reached": worst.error,
             "where": worst.place,
             "zero": list(self.estimates.zeros),

@@ -1,4 +1,8 @@
-"""Warnings that a mesh is too coarse for the run on it. They cost next to nothing."""
+"""Warnings that a mesh is too coarse for the run on it. They cost next to nothing.
+
+Overshoots and backward amounts are judged only where the maximum principle holds. Beside a
+front or a sudden boundary value, u undershoots at first by up to a quarter of the jump.
+"""
 
 from collections.abc import Iterable
 
@@ -41,9 +45,8 @@ class ResolutionCheck:
         self.run, times = run, report_times(run.case)
         reached = run.series.column("time")[-1]
         self._pending = [t for t in sorted({times[times > 0][0], times[-1]})[::-1] if t > reached]
-        domain = run.discretisation.domain
-        self._cutting = keys = [] if run.case.accuracy.tolerance else cutting_keys(run.case, domain)
-        if keys:
+        self._cutting = [] if run.case.accuracy.tolerance else cutting_keys(run.case, run.domain)
+        if keys := self._cutting:
             run.warn(
                 f"{', '.join(keys)}: a step() jumps inside cells, so the error falls only slowly "
                 "with their size. Put nodes on the jump, with regions or mesh.layers, or set "
@@ -81,7 +84,7 @@ class ResolutionCheck:
         run = self.run
         if run.case.accuracy.tolerance or not may_hide_data(run.model):
             return None
-        cells = Cells(run.discretisation.domain, run.case.mesh.symmetry)
+        cells = Cells(run.domain, run.case.mesh.symmetry)
         field = cells.field(run.function(unknown))
         then = materials_at(run.model, cells, time, kappa, field.nodal)
         found = HiddenData(run.model, cells, field, then, time).shares()
@@ -90,14 +93,14 @@ class ResolutionCheck:
         return f"those of {', '.join(sorted(keys))}, so u near them is wrong" if keys else None
 
     def _of_fronts(self, time: float, unknown: Array, kappa: float) -> str | None:
-        run, domain = self.run, self.run.discretisation.domain
+        run, domain = self.run, self.run.domain
         degree, u = run.discretisation.degree, run.function(unknown)
         for stride in (1 + len(domain.serial) // SOME_CELLS, 1):
             cells = Cells(domain, run.case.mesh.symmetry, stride)
             field = cells.field(u)
             materials = materials_at(run.model, cells, time, kappa, field.nodal)
             widths = too_wide(cells, degree, materials)
-            if max(run.comm.allgather(widths.max(initial=0))) < NEARLY:
+            if greatest(run.comm, widths) < NEARLY:
                 return None
         widths *= holds_front(cells, field, cells.field(run.function(run.initial_field())))
         own = zip(widths, materials.reach, cells.widths, strict=True)
@@ -137,7 +140,7 @@ def _overshoot_in_a_peak(run: Run, *limits: float) -> str | None:
 
 
 def _limits(run: Run, time: float) -> tuple[float, float] | None:
-    """Between which u must have stayed so far, if that is known."""
+    """Return the values between which u must have stayed so far, if they are known."""
     regions = run.model.regions
     changes_bounds = regions.case.equation.exact or regions.formulas["partition"] or regions.points
     if changes_bounds or not all(term.keeps_bounds for term in run.model.terms):
@@ -147,13 +150,13 @@ def _limits(run: Run, time: float) -> tuple[float, float] | None:
 
 
 def _outside(parts: Iterable[Boundary]) -> set[Expr]:
-    """The values beyond those boundaries that are open."""
+    """Return the values beyond those boundaries that are open."""
     given = (part.value or part.ambient for part in parts if not part.inflow)
     return {formula.expr if formula else number(0) for formula in given}
 
 
 def _range_of_data(regions: Regions, times: Array) -> tuple[float, float]:
-    """It may be too wide, and is infinite where nothing is known."""
+    """Return bounds on u₀ and the boundary data, which are infinite if nothing is known."""
     starts = {formula.expr for formula in regions.formulas["initial"].values()} or {number(0)}
     outside = _outside(regions.conditions.values())
     if any(varies_in_space(call) for expr in starts | outside for call in expr.atoms(Opaque)):
@@ -179,7 +182,7 @@ def _amounts(run: Run, boundary: Group) -> Array:
 
 
 def _first_amount(run: Run) -> float:
-    """The greatest of all amounts up to the first report time, unless that is next to nothing."""
+    """Return the greatest amount up to the first report time, or a floor if that is tiny."""
     boundaries, reported = run.model.regions.boundaries, report_times(run.case)
     amounts = np.abs([_amounts(run, group) for group in boundaries]).max(axis=0)
     early = run.series.column("time") <= reported[reported > 0][0]
@@ -188,7 +191,7 @@ def _first_amount(run: Run) -> float:
 
 
 def _backward_flow(run: Run, low: float, high: float) -> str | None:
-    """Nothing can enter from where the data are least, or leave to where they are greatest."""
+    """Describe an amount that enters where the data are least, or leaves where greatest."""
     regions, times = run.discretisation.regions, run.series.column("time")
     for group in regions.boundaries:
         outside = _outside(regions.conditions[mark] for mark in group.marks)
