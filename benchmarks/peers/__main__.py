@@ -27,11 +27,12 @@ class Level(NamedTuple):
     theirs: tuple[int, ...]  # the arguments of yonderdrake_decay.py
 
 
-# Each side has the cheapest setting found whose error is under the aim, and stays there with more
-# steps: a coarser one can pass by luck, where errors of both signs cancel.
+# Each side has the cheapest setting found whose error is under the aim on all meshes, and stays so
+# with more steps: a coarser one can pass by luck, where errors of both signs cancel. Our tolerance
+# is a share of the greatest change in u, which is far more than the norm that is left at t = 1.
 LEVELS = {
-    "1e-4": Level(1e-4, "time.tolerance=1e-4", (66, 4, 17, 18, 20)),
-    "1e-6": Level(1e-6, "time.tolerance=1e-7", (310, 3, 155, 24, 50)),
+    "1e-4": Level(1e-4, "time.tolerance=3e-5", (66, 4, 17, 18, 20)),
+    "1e-6": Level(1e-6, "time.tolerance=3e-7", (310, 3, 155, 24, 50)),
     "1000-steps": Level(1e-4, "time.steps=1000", (500, 3, 250, 24, 50)),
 }
 MESHES = "256", "512", "unstructured"
