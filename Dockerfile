@@ -11,10 +11,12 @@ COPY run environment.yml environment.lock ./
 COPY scripts/slim.py scripts/
 # The lock's exact versions take the place of the development tools. The packages are those for
 # any x86-64 processor, since the image may run on an older one than it was built on.
+# .tools holds the downloaded packages, which would triple the size of this layer.
 RUN sed --in-place 's/^/  - /' environment.lock \
     && sed --in-place -e '/# development/r environment.lock' \
         -e '/# development/,/^variables:/{/^variables:/!d}' environment.yml \
-    && CONDA_OVERRIDE_ARCHSPEC=x86_64 ./run exec python scripts/slim.py
+    && CONDA_OVERRIDE_ARCHSPEC=x86_64 ./run exec python scripts/slim.py \
+    && rm -r .tools
 ENV PATH=/opt/kirchhoff/.conda/bin:$PATH
 COPY pyproject.toml README.md LICENSE ./
 COPY app app
