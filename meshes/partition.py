@@ -41,4 +41,6 @@ def ranks_by_place(places: Points, parts: int) -> Indices:
 
 def along_longest_axis(places: Points) -> Indices:
     """Return the order in which a plane meets the points, as it sweeps along their longest axis."""
+    if not len(places):
+        return np.empty(0, dtype=np.int64)
     return np.argsort(max(places.T, key=np.ptp), kind="stable")

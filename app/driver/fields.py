@@ -18,7 +18,7 @@ from app.case.values import FOREVER
 from app.files.stored import has_frames
 from app.problem.probes import NEAR
 from app.run.past import Past
-from app.run.system_run import Lasting
+from app.run.system_run import FieldMakers
 from app.stepping.grids import SAME_TIME
 from meshes import reference
 from meshes.errors import MeshError
@@ -94,7 +94,7 @@ def _as_points(given: Any, axes: int) -> tuple[Array, tuple[int, ...]]:
 class KeptFields(Fields):
     """Kept fields give u at any time, from the method's interpolant. All ranks ask together."""
 
-    def __init__(self, past: Past, lasting: Lasting) -> None:
+    def __init__(self, past: Past, lasting: FieldMakers) -> None:
         self._past, self._lasting = past, lasting
 
     @override

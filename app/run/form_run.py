@@ -16,7 +16,7 @@ from app.control.start import after_an_instant, refuse_if_singular
 from app.outputs.form_errors import FormErrors
 from app.outputs.form_series import FormColumns, FormSeries
 from app.run.discretisation import workspace_on
-from app.run.system_run import ALL_ZERO, Lasting, Picture, Saved, SystemRun
+from app.run.system_run import ALL_ZERO, FieldMakers, Picture, Saved, SystemRun
 from app.runtime.monitor import Monitor
 from app.solvers.residual import Settings
 from app.solvers.step_solver import StepSolver
@@ -135,7 +135,7 @@ class FormRun(SystemRun):
         return self.lasting().picture()
 
     @override
-    def lasting(self) -> Lasting:
+    def lasting(self) -> FieldMakers:
         u, domain = self.model.problem.u, self.domain
         names = [field.name for field in self.model.fields]
 
@@ -144,7 +144,7 @@ class FormRun(SystemRun):
             order = order_unknowns(domain, fields.nodes.space)
             return Picture(fields.nodes, order, fields.shapes, lambda own, _: fields.values(own))
 
-        return Lasting(lambda own: function_with(own, into=u.copy()), picture)
+        return FieldMakers(lambda own: function_with(own, into=u.copy()), picture)
 
     @override
     def findings(self) -> Record:

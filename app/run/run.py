@@ -25,7 +25,7 @@ from app.outputs.stage_series import StageSeries
 from app.outputs.steady_series import SteadySeries
 from app.outputs.step_series import StepSeries
 from app.run.discretisation import Discretisation
-from app.run.system_run import ALL_ZERO, Block, Lasting, Picture, Saved, SystemRun
+from app.run.system_run import ALL_ZERO, Block, FieldMakers, Picture, Saved, SystemRun
 from app.solvers.krylov import WIGGLES
 from app.solvers.reduced import Stored
 from app.solvers.residual import Settings
@@ -143,9 +143,9 @@ class Run(SystemRun):
         return picture._replace(shapes=shapes, values=lambda u, t: [field.values(u), flux(u, t)])
 
     @override
-    def lasting(self) -> Lasting:
+    def lasting(self) -> FieldMakers:
         field, needs_the_model = self.model.field, "flux" in self.case.output.fields
-        return Lasting(
+        return FieldMakers(
             field.for_callers, self.picture if needs_the_model else partial(_picture_of, field)
         )
 

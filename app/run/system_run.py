@@ -51,7 +51,7 @@ class Picture(NamedTuple):
     values: Callable[[Array, Instant], list[Array]]  # of each field, from the unknown on the mesh
 
 
-class Lasting(NamedTuple):
+class FieldMakers(NamedTuple):
     """A result keeps these, to give its fields. They keep no solver or matrix alive."""
 
     function: Callable[[Array], Any]  # a new DOLFINx function, from the unknown on the mesh
@@ -93,7 +93,7 @@ class SystemRun(ABC):
         """Return what the frames show."""
 
     @abstractmethod
-    def lasting(self) -> Lasting:
+    def lasting(self) -> FieldMakers:
         """Return what a result keeps of the run, to give its fields."""
 
     @abstractmethod

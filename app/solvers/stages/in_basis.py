@@ -20,7 +20,7 @@ from app.solvers.stages.iteration import (
 from app.solvers.stages.loads import StageLoads, stage_loads
 from app.solvers.subspace import MARGIN, Subspace
 from app.stepping.coefficient import NO_COEFFICIENT
-from app.stepping.radau.stages import Posed, StageEquation, StageSolution
+from app.stepping.radau.stages import StageEquation, StageOperands, StageSolution
 from app.stepping.radau.tableau import Radau
 
 SETTLED = 1e-3  # of solver.tolerance: the share of Δ by which it may miss Galerkin's solution
@@ -75,7 +75,7 @@ class StagesInBasis:
 
     def _galerkin(
         self, equation: StageEquation, given: Array, loads: StageLoads
-    ) -> tuple[Posed, Array]:
+    ) -> tuple[StageOperands, Array]:
         """Return the increments in the basis as it stands. One solve will do where it is exact."""
         subspace, lifts, u = self.subspace, self.subspace.reduced.lifts, equation.u
         increments = np.zeros((len(given), len(u))) if equation.guess is None else equation.guess
@@ -94,7 +94,7 @@ class StagesInBasis:
 
     def _iterate(
         self, equation: StageEquation, increments: Array, load: Array, settled: float
-    ) -> tuple[Posed, Array]:
+    ) -> tuple[StageOperands, Array]:
         subspace, lifts, u = self.subspace, self.subspace.reduced.lifts, equation.u
         iteration, given = Iteration(MPI.COMM_SELF), increments[:, :lifts].copy()
         decoupled, made_for = None, 0.0
@@ -124,8 +124,10 @@ class StagesInBasis:
         require_usable(kappas := self.kirchhoff(u + increments, equation.instants))
         return equation.at(kappas), increments
 
-    def _is_round_off(self, residual: Array, posed: Posed, increments: Array, load: Array) -> bool:
-        sizes = Posed(*map(np.abs, posed)).operands(np.abs(increments))
+    def _is_round_off(
+        self, residual: Array, posed: StageOperands, increments: Array, load: Array
+    ) -> bool:
+        sizes = StageOperands(*map(np.abs, posed)).operands(np.abs(increments))
         terms = np.linalg.norm(np.abs(load) + self.subspace.tested(sizes, in_size=True))
         return bool(np.linalg.norm(residual) <= NEAR_ROUND_OFF * EPSILON * terms < np.inf)
 

@@ -12,7 +12,7 @@ from app.base.errors import GrowthError
 from app.runtime.parallel import total
 from app.solvers.galerkin import TOO_LONG
 from app.stepping import coefficient
-from app.stepping.radau.stages import Posed
+from app.stepping.radau.stages import StageOperands
 from app.stepping.step_equation import Solution
 from app.system.matrix import Products
 from app.system.system import System, Variable
@@ -146,7 +146,7 @@ class InVariable(InU):
         return self._variable.slopes(linearised_at) * correction
 
 
-def as_one_step(posed: Posed, increments: Array, operands: Array) -> Solution:
+def as_one_step(posed: StageOperands, increments: Array, operands: Array) -> Solution:
     """Return the last stage as a step of its own, whose terms show how large round-off is."""
     sizes = np.abs(posed.slopes[: len(posed.known), -1]).sum(axis=1)
     return Solution(float(posed.kappas[-1]), increments[-1], sizes, operands[-1])

@@ -27,7 +27,7 @@ from app.solvers.stages.iteration import (
 from app.solvers.stages.loads import StageLoads, stage_loads
 from app.solvers.stages.trail import Trail
 from app.stepping.coefficient import NO_COEFFICIENT
-from app.stepping.radau.stages import Posed, StageEquation, StageSolution
+from app.stepping.radau.stages import StageEquation, StageOperands, StageSolution
 from app.stepping.step_equation import Solution
 from app.system.system import System, field_norms
 
@@ -40,7 +40,7 @@ AHEAD = 1e-3  # of the worst block's residual, each over what it is allowed
 
 
 class _Iterate(NamedTuple):
-    posed: Posed
+    posed: StageOperands
     operands: Array
     moved: Array | None  # the nonlinear terms, moved to the right side
     residual: Array
@@ -160,7 +160,7 @@ class StagesOnMesh:
             return equation.peak
         return field_norms(self.system, self.full, equation.u).squeeze()
 
-    def _posed_once(self, equation: StageEquation) -> Posed | None:
+    def _posed_once(self, equation: StageEquation) -> StageOperands | None:
         if self.system.equation.kirchhoff_has_u:
             return None
         require_usable(kappas := self.kirchhoff(equation.u[None], equation.instants))
@@ -210,7 +210,7 @@ class StagesOnMesh:
         self,
         equation: StageEquation,
         instants: list[Instant],
-        posed: Posed | None,
+        posed: StageOperands | None,
         increments: Array,
         load: Array,
     ) -> _Iterate:
@@ -245,7 +245,7 @@ class StagesOnMesh:
             )
         return _Iterate(posed, operands, moved, residual, sizes, step, scale)
 
-    def _inertia_of(self, u: Array, posed: Posed) -> Any:
+    def _inertia_of(self, u: Array, posed: StageOperands) -> Any:
         """Return about the size of the derivative's terms, if u were to vanish in the step."""
         slopes = np.abs(posed.slopes[: len(self._masses), -1, -1])
         return self.criterion.norm(slopes @ self._masses * u)

@@ -41,7 +41,7 @@ class StageEquation(NamedTuple):
         guess = None if self.guess is None else change(self.guess)
         return self._replace(u=change(self.u), known=change(self.known), guess=guess)
 
-    def at(self, kappas: Array) -> "Posed":
+    def at(self, kappas: Array) -> "StageOperands":
         """Return the equation for these values of κ at the stages."""
         each = kappas[:, None, None]
         weights = self.weights[:, 0] + each * self.weights[:, 1]
@@ -49,10 +49,12 @@ class StageEquation(NamedTuple):
         if self.factors.size:
             factors = self.factors[:, 0] + each * self.factors[:, 1]
             slopes = np.concatenate([slopes, factors], axis=1)
-        return Posed(kappas, slopes.swapaxes(0, 1).copy(), (weights @ self.known).swapaxes(0, 1))
+        return StageOperands(
+            kappas, slopes.swapaxes(0, 1).copy(), (weights @ self.known).swapaxes(0, 1)
+        )
 
 
-class Posed(NamedTuple):
+class StageOperands(NamedTuple):
     """With κ known, operator i acts on slopes[i] · Δ + known[i].
 
     After those of the operators come the slopes of the nonlinear terms, which act on their values.
