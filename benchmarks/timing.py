@@ -14,7 +14,8 @@ from app.runtime import environment
 
 HERE = Path(__file__).parent
 CASES = HERE / "cases"
-GIVEN_STEPS = "time.steps=1000", "output.frames=0", "accuracy.estimate=false"
+BARE = "output.frames=0", "accuracy.estimate=false"
+GIVEN_STEPS = "time.steps=1000", *BARE
 
 type Measured = dict[str, Any]
 
@@ -48,7 +49,7 @@ def ours(
     """Return the median run, on a box or a mesh file. The forms are compiled first."""
     case = None if name == "paper" else CASES / f"{name}.toml"
     has_tolerance = any(setting.startswith("time.tolerance") for setting in settings)
-    run = partial(solve, case, *GIVEN_STEPS[has_tolerance:], ranks=ranks)
+    run = partial(solve, case, *(BARE if has_tolerance else GIVEN_STEPS), ranks=ranks)
     if isinstance(cells, Path):
         mesh = small = [f"mesh.file={cells}"]
     else:

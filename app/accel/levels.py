@@ -35,7 +35,7 @@ class Level(NamedTuple):
 def algebraic_levels(finest: MatrixSum, fixed: Indices) -> list[Level]:
     """Return the levels that BoomerAMG finds for this matrix, from the finest down."""
     finest.clear_columns(fixed)  # no level then interpolates to the fixed nodes
-    ksp = recipes.create(finest, finest.mat.comm, recipes.COARSENING_ALONE, {})
+    ksp = recipes.create(finest.mat.comm, recipes.COARSENING_ALONE, {})
     ksp.setOperators(finest.mat)
     (pc := ksp.getPC()).setUp()
     levels = []

@@ -33,8 +33,10 @@ from app.system.system import System
 
 COARSE_SLACK = 0.01  # of a factor: a cycle leaves a greater share of the error in any case
 HIGH_DEGREE_SWEEPS = 3  # all forward, which above degree 1 smooths far better than to and fro
-# Algebraic levels are found for the longest steps, with so much less inertia, and serve all others.
-LESS_INERTIA = 1e6
+# Algebraic levels are found for diffusion, beside so much less of all other terms: where those
+# dominate, BoomerAMG does not coarsen. They stay only for the rows that have nothing else.
+OF_OTHER_TERMS = 1e-6
+MOST_FACTORISED = 10 * COARSEST  # nodes of the last level. More are left only where sweeps suffice
 SAME_LEVELS_WITHIN = 10  # the factor by which the shares of several stiffness matrices may drift
 
 
@@ -91,6 +93,16 @@ class Hierarchy:
         """Each level has room for its right side and its solution."""
         self._coarse: weakref.WeakKeyDictionary[Matrix, list[Any]] = weakref.WeakKeyDictionary()
         self.sums: list[MatrixSum] = []
+        self._coarsest = recipes.create(comm, recipes.COARSEST_LEVEL, {})
+
+    def solve_last(self, matrix_sum: MatrixSum, given: Any, result: Any) -> None:
+        """Solve on the last level, or only smooth if its diagonal has kept it from coarsening."""
+        if given.size <= MOST_FACTORISED:
+            self._coarsest.setOperators(matrix_sum.mat)
+            self._coarsest.solve(given, result)
+        else:
+            result.zeroEntries()
+            matrix_sum.smooth(given, result, Sweep.SYMMETRIC)
 
     def _restriction(self, level: Level) -> Any:
         """Return the prolongation's transpose, whose rows on a lattice repeat from node to node."""
@@ -151,7 +163,6 @@ class Cycle:
 
     def __init__(self, finest: MatrixSum, hierarchy: Hierarchy, degree: int) -> None:
         self.finest, self._hierarchy = finest, hierarchy
-        self._coarsest = recipes.create(self, hierarchy.comm, recipes.COARSEST_LEVEL, {})
         # Ranks exchange their values before each sweep. Only on the finest level is it worth
         # taking the symmetric sweep apart for that, which then costs a little more.
         apart = [Sweep.FORWARD, Sweep.BACKWARD]
@@ -176,8 +187,7 @@ class Cycle:
 
     def _descend(self, level: int, matrix_sum: MatrixSum, given: Any, result: Any) -> None:
         if level == len(self._hierarchy.vectors):
-            self._coarsest.setOperators(matrix_sum.mat)
-            self._coarsest.solve(given, result)
+            self._hierarchy.solve_last(matrix_sum, given, result)
             return
         down = self._hierarchy.restrictions[level]
         restricted, coarse = self._hierarchy.vectors[level]
@@ -204,14 +214,8 @@ class AlgebraicCycle(Cycle):
         shares = factors_of(stiff, over=1)
         if self._made_for is not None and in_proportion(self._made_for, shares, SAME_LEVELS_WITHIN):
             return
-        longest = [
-            (
-                factor / LESS_INERTIA if (factor, part) not in stiff and part.inertial else factor,
-                part,
-            )
-            for factor, part in usual
-        ]
-        self.finest.set_scaled(longest, self._fixed)
+        others = [(OF_OTHER_TERMS * f, part) for f, part in usual if part.matrix not in shares]
+        self.finest.set_scaled(stiff + others, self._fixed)
         self._hierarchy = Hierarchy(
             self._hierarchy.comm, algebraic_levels(self.finest, self._fixed)
         )

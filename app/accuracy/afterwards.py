@@ -31,8 +31,8 @@ from app.stepping.radau.tableau import Radau
 
 # A problem is small up to these, for the degree one higher: the estimate then takes seconds.
 SMALL_UNKNOWNS, SMALL_STEPS = 70_000, 20_000
-# The work that an estimate's runs may take together if nobody asked for it: a few seconds. Its unit
-# is an unknown in one step on the mesh, or in one KSP solve for a basis.
+# The work that an unasked estimate may spend on runs of the next degree: a few seconds. Its unit is
+# an unknown in one step on the mesh, or in one KSP solve for a basis.
 UNASKED_WORK = 6_000_000
 STEPS_FOR_A_STAGE = 2  # of the paper's schemes, that take as long
 VECTORS_FOR_A_SOLVE = 50  # the passes over so many vectors of a basis take as long

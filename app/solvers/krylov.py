@@ -35,7 +35,7 @@ FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _FALLBACKS = {"cycle": "lean", "lean": "sturdy", "sturdy": "direct"}
-_POINTWISE = ("jacobi", "ssor", "cycle")  # they keep no set-up, and stay 0 at the fixed nodes
+_POINTWISE = ("jacobi", "ssor", "cycle")  # their iterates stay 0 at the fixed nodes
 
 
 def rates(combination: Combination, derivatives: int) -> Array:
@@ -156,7 +156,7 @@ class Krylov:
             own = self._own if name == "own" else {}
             for place in range(len(self._fields.splits) if own and self._fields else 0):
                 options[f"fieldsplit_{place}_pc_factor_zeropivot"] = recipes.ZERO_PIVOT
-            self._solvers[name] = recipes.create(self, self.comm, options, own)
+            self._solvers[name] = recipes.create(self.comm, options, own)
             self._solvers[name].setOperators(self._sum.mat)
             self._name_the_splits(self._solvers[name].getPC())
         return self._solvers[name]

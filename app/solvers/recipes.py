@@ -81,8 +81,8 @@ def recipe(name: str, symmetric: bool, by_mumps: bool) -> Options:
     return method | recipes[name]
 
 
-def create(owner: object, comm: MPI.Comm, options: Options, own: Mapping[str, Any]) -> Any:
-    """Make a KSP with the user's options laid over ours. PETSc keeps them while the owner lives."""
+def create(comm: MPI.Comm, options: Options, own: Mapping[str, Any]) -> Any:
+    """Make a KSP with the user's options laid over ours. PETSc keeps them while the KSP lives."""
     ksp, prefix = PETSc.KSP().create(comm), f"kirchhoff{next(_serial)}_"
     ksp.setOptionsPrefix(prefix)
     if own.get("ksp_type", options["ksp_type"]) != options["ksp_type"]:
@@ -91,7 +91,7 @@ def create(owner: object, comm: MPI.Comm, options: Options, own: Mapping[str, An
     database = PETSc.Options(prefix)
     for key, value in (options | dict(own)).items():
         database[key] = value
-        weakref.finalize(owner, database.delValue, key)
+        weakref.finalize(ksp, database.delValue, key)
     try:
         ksp.setFromOptions()
     except PETSc.Error as error:

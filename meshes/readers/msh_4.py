@@ -19,7 +19,7 @@ class _Section:
 
     def __init__(self, data: bytes, name: bytes, width: int | None) -> None:
         """`width` is that of a size in a binary file, and None in text."""
-        (start,) = re.finditer(rb"\$" + name + rb"\r?\n", data)
+        (start,) = re.finditer(rb"\$" + name + rb"[ \t]*\r?\n", data)
         self._data, self._width = data[start.end() : data.index(b"$End" + name)], width
         self._place = 0
         if width is None:

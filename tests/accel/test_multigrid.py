@@ -66,9 +66,10 @@ def test_algebraic_levels_are_found_again_only_when_the_materials_have_drifted_a
         mesh=box(2, 150, layers={"a": 1, "b": 1}),
         equation={"diffusivity": {"a": 1, "b": "1 + t"}},
     )
-    mass, first, second = run.system.operators
+    (mass, first, second), before = run.system.operators, run.ksp_solves
     with mock.patch.object(multigrid, "algebraic_levels", wraps=algebraic_levels) as found:
         for inertia, share, count in ((1, 1, 1), (1e2, 3, 1), (1, 1e6, 2), (10, 2e6, 2)):
             combination = [(inertia, mass), (1, first), (share, second)]
             assert reduction_reached(run, combination, 1e-6) < 2e-6
             assert found.call_count == count
+    assert run.ksp_solves == before + 4  # no sturdier solver had to take over

@@ -22,6 +22,7 @@ PROBLEMS = {
         "interface": {"a": {"b": {"transfer": 2}}},
         "boundary": {"default": {"inflow": 0}},
     },
+    "absorbing": {"mesh": {"shape": "ball", "divisions": 14}, "equation": {"reaction": 1e6}},
     "strip": {"mesh": {"shape": "square", "divisions": [7000, 2], "size": [1, 1e-6]}},
 }
 # Of the mass term: equal, nearly equal, falling by many digits, and rising again.

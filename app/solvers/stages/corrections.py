@@ -159,7 +159,7 @@ class Coupled:
             matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
             options = recipes.recipe("direct", False, self._pivots) | {"ksp_type": "preonly"}
             del options["ksp_pc_side"]
-            ksp = recipes.create(self, system.comm, options, {})
+            ksp = recipes.create(system.comm, options, {})
             ksp.setOperators(matrix)
             self._solvers[stages] = ksp, *matrix.createVecs()
         return self._solvers[stages]
