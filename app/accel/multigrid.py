@@ -143,10 +143,13 @@ class Hierarchy:
         if not self.sums:
             self._coarsened(0, pattern := next(iter(factors)))
             # Matrices that differ in their patterns, as a contact's does, differ on every level.
+            kinds = PETSc.Mat.Structure
+            is_same = finest.structure == kinds.SAME_NONZERO_PATTERN
+            structure = finest.structure if is_same else kinds.DIFFERENT_NONZERO_PATTERN
             self.sums = [
                 PackedSum(self._loops, up.sizes[1], self.comm)
                 if self._loops and isinstance(level, Packed)
-                else MatrixSum(level.duplicate(), finest.structure)
+                else MatrixSum(level.duplicate(), structure)
                 for level, up in zip(self._coarse[pattern], self.prolongations, strict=True)
             ]
         for number, (matrix_sum, level) in enumerate(zip(self.sums, self._levels, strict=True)):

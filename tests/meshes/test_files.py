@@ -112,6 +112,15 @@ def test_gaps_in_node_numbers_unused_nodes_and_a_flat_z():
     assert found["final"]["probes"]["p"] == pytest.approx(0.75)
 
 
+def test_version_4_with_gaps_in_node_numbers_and_blanks_at_the_ends_of_lines():
+    lines = "$MeshFormat|4.1 0 8|$EndMeshFormat|$Nodes|1 4 10 40|2 1 0 4|40|10|35|20"
+    lines += "|0 1 0|0 0 0|1 1 0|1 0 0|$EndNodes"
+    lines += "|$Elements|1 2 1 7|2 1 2 2|1 10 20 35|7 10 40 35|$EndElements|"
+    Path("part.msh").write_text(lines.replace("|", " \r\n"))
+    found = run(equation={"exact": "x + 2*y"}, output={"probes": {"p": [0.25, 0.5]}})
+    assert found["final"]["probes"]["p"] == pytest.approx(1.25)
+
+
 def test_mixed_cells_are_split_with_a_notice():
     points = np.vstack([SQUARE, [[2, 0.5, 0]]])
     meshio.write_points_cells(
