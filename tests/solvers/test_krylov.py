@@ -38,7 +38,7 @@ def test_a_solve_follows_a_jacobian_that_has_changed():
 def test_factors_of_another_step_are_renewed_once_they_have_cost_enough_iterations():
     run = run_of(MPI.COMM_SELF, mesh=box(2, 60))
     ksp, iterations = run.solver.krylov._solver("direct"), []
-    for inertia in [10, 30] + 20 * [30]:
+    for inertia in [1] + 20 * [15]:
         assert reduction_reached(run, combination_of(run.system, inertia), 1e-10) < 2e-10
         iterations.append(ksp.getIterationNumber())
     assert iterations[1] > 4
