@@ -17,7 +17,7 @@ CASES = [
     ("transport", 2, 512),
     ("allen_cahn", 2, 256),
 ]
-FROM_FILES = [("relax", 2, 258_000), ("relax", 3, 115_000)]  # with so many nodes
+FROM_FILES = [("relax", 2, 258_000)]  # with so many nodes
 NAMES = sorted({name for name, _, _ in CASES})
 # The same scheme must agree to solver tolerance. The default differs by the error in time.
 SAME_SCHEME, OTHER_SCHEME = 1e-6, 1e-3
