@@ -1,5 +1,3 @@
-import fcntl
-
 import pytest
 from hypothesis import settings
 
@@ -14,12 +12,3 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_a_fresh_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture(autouse=True)
-def cores(request, tmp_path_factory):
-    """Beside another busy test, ranks that often wait for each other take ten times as long."""
-    with (tmp_path_factory.getbasetemp().parent / "cores.lock").open("w") as lock:
-        alone = request.node.get_closest_marker("alone")
-        fcntl.flock(lock, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
-        yield

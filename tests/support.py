@@ -24,6 +24,7 @@ ROUND_OFF = 1e-13
 ENVIRONMENT = {k: v for k, v in os.environ.items() if k not in ("OMPI_MCA_pml", "OMPI_MCA_btl")}
 ENVIRONMENT |= {"PYTHONPATH": str(ROOT), "OMPI_MCA_mpi_yield_when_idle": "1"}
 ENVIRONMENT |= {"PRTE_MCA_hwloc_default_binding_policy": "none"}
+ENVIRONMENT |= {"OMPI_MCA_threads_pthreads_yield_strategy": "nanosleep"}
 ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile the package again
 
 

@@ -125,7 +125,6 @@ def test_other_formulas_are_left_to_the_compiled_forms(formula, monkeypatch):
     assert by_boxes.on_boxes(MASS, everywhere(1), formula) is None
 
 
-@pytest.mark.alone
 def test_four_ranks_whose_blocks_meet_at_an_edge_agree_too():
     command(__file__, ranks=4)
 

@@ -45,7 +45,6 @@ def test_each_solve_is_for_its_own_combination(name):
     check_a_sequence(name, MPI.COMM_SELF)
 
 
-@pytest.mark.alone
 def test_so_it_is_on_three_ranks():
     command(__file__, ranks=3)
 

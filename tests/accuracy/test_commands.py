@@ -53,7 +53,6 @@ def stopped_halfway(case, monkeypatch):
     monkeypatch.setattr(signals, "received", 0)
 
 
-@pytest.mark.alone
 def test_a_stopped_run_goes_on_with_its_mesh_on_other_ranks(monkeypatch):
     case = app.make_case(
         case_for(PROBLEMS["corner"](), 1e-2), {"output.frames": 4, "mesh.divisions": 4}

@@ -145,7 +145,6 @@ def test_a_sweep_and_a_convergence_study():
         app.run_convergence(problem, "time")
 
 
-@pytest.mark.alone
 def test_three_ranks_find_it_and_it_is_drawn():
     problem = case(
         equation={"source": "10 - u^3"}, time=STEADY, output={"probes": {"m": [0.5, 0.5]}}

@@ -46,7 +46,6 @@ def test_u_is_known_at_any_time_and_point(more):
     assert result.table()["l2_norm"].tolist() == result.series["l2_norm"].tolist()
 
 
-@pytest.mark.alone
 def test_so_it_is_on_three_ranks():
     command(__file__, ranks=3)
 

@@ -66,7 +66,6 @@ def assert_like_an_unbroken_run(whole="whole"):
         np.testing.assert_allclose(a["u"], b["u"], atol=1e-7)
 
 
-@pytest.mark.alone
 @pytest.mark.parametrize(
     ("solver", "steps", "ranks", "then"),
     [

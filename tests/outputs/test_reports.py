@@ -275,7 +275,6 @@ EVERYTHING = {
 }
 
 
-@pytest.mark.alone
 def test_all_of_it_is_the_same_on_three_ranks():
     command(__file__, "three", ranks=3)
     alone, three = app.simulate(app.make_case(EVERYTHING), output="one"), app.open_results("three")

@@ -26,7 +26,6 @@ def stop_half_way(problem, directory, monkeypatch):
             app.simulate(problem, output=directory)
 
 
-@pytest.mark.alone
 def test_three_ranks_give_the_same_files_as_one_also_when_they_resume_its_run(monkeypatch):
     for name, sections in RESUMED.items():
         app.simulate(case(**sections), output=f"{name}/whole")

@@ -50,7 +50,6 @@ def test_each_quantity_meets_the_tolerance_and_its_own_estimate(name):
     check(name, SELF)
 
 
-@pytest.mark.alone
 def test_so_it_is_on_three_ranks():
     command(__file__, ranks=3)
 

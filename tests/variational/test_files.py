@@ -37,7 +37,6 @@ def to_the_end(comm):
             assert np.array_equal(result.series[column][: len(values)], values), name
 
 
-@pytest.mark.alone
 def test_a_run_on_three_ranks_goes_on_on_one():
     command(__file__, "until_half", ranks=3)
     to_the_end(SELF)
