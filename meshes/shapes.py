@@ -87,9 +87,8 @@ def _facet_marks(
         plane = boxes[:, axis] + (mirrored[:, axis] ^ bool(face))
         walls = {2 * axis: plane == 0, 2 * axis + 1: plane == counts[axis]}
         if shape == "l-shape":
-            walls[NOTCH] = (2 * plane == counts[axis]) & (
-                2 * boxes[:, 1 - axis] >= counts[1 - axis]
-            )
+            in_upper_half = 2 * boxes[:, 1 - axis] >= counts[1 - axis]
+            walls[NOTCH] = (2 * plane == counts[axis]) & in_upper_half
         for mark, wall in walls.items():
             chosen = np.flatnonzero(wall)
             marks[chosen] = np.where(on_face, 0 if shape in ROUND else mark, marks[chosen])

@@ -16,7 +16,7 @@ from app.accel.tabulated import Tabulated, can_be_tabulated
 from app.base.arrays import Array
 from app.base.instant import START
 from app.fem.assembly import COARSE, Assembler
-from app.fem.integrals import Difference, Integral
+from app.fem.integrals import Difference, LinearForm
 from app.formulas.symbols import Expr, T
 from app.problem.coefficients import ONE, Coefficient, Components, holds
 from app.runtime.parallel import total
@@ -54,7 +54,7 @@ class FastAssembler(Assembler):
             return None
         return None if any(self.narrow.may_miss(expr, self.rule) for expr in parts) else c
 
-    def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
+    def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> LinearForm:
         """Integrate box by box. A source that moves has its sums factorised, or is tabulated."""
         if not (c := self.on_boxes(form, coefficient, phi)):
             moves = rule == self.quick_rule and phi == ONE and holds(coefficient, T)
@@ -66,7 +66,7 @@ class FastAssembler(Assembler):
             return ProductLoad(self.unknowns, self.boxes, source, terms, rule)
         return BoxLoad(self.unknowns, self.boxes, form, c, phi, rule)
 
-    def of_u(self, form: Form, coefficient: Coefficient, u: Any) -> Integral:
+    def of_u(self, form: Form, coefficient: Coefficient, u: Any) -> LinearForm:
         """Tabulate a smooth source."""
         if can_be_tabulated(self, form, coefficient):
             return Tabulated(self, coefficient, u)

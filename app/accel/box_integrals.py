@@ -18,7 +18,7 @@ from app.accel.formulas import OnGrid, Product
 from app.accel.lattice import Boxes, Rule, Window, shape_of, windows
 from app.base.arrays import Array
 from app.base.instant import START, Instant
-from app.fem.integrals import Difference, Integral
+from app.fem.integrals import Difference
 from app.fem.unknowns import Unknowns
 from app.formulas.symbols import SPACE, Expr
 from app.problem.coefficients import ONE, Components
@@ -74,14 +74,14 @@ class BoxForm:
             yield from zip(parts, *samples, strict=True)
 
 
-class BoxLoad(Integral):
+class BoxLoad:
     """A box load is a linear form that is integrated box by box, with no compiled part."""
 
     def __init__(
         self, unknowns: Unknowns, boxes: Boxes, form: Form, c: Components, phi: Expr, rule: int
     ) -> None:
-        super().__init__(unknowns, form, ())
-        self._numbers, self._form = boxes.numbers, BoxForm(boxes, form, c, [(phi, 0)], rule)
+        self.unknowns, self._numbers = unknowns, boxes.numbers
+        self._form = BoxForm(boxes, form, c, [(phi, 0)], rule)
 
     def vector(self, instant: Instant = START) -> Array:
         """Assemble the load at this instant."""

@@ -17,7 +17,6 @@ from app.accel.loops import address, loops_beside
 from app.base.arrays import Array
 from app.base.instant import START, Instant
 from app.fem.assembly import Assembler
-from app.fem.integrals import Integral
 from app.formulas.evaluate import Evaluator, evaluator
 from app.formulas.symbols import SPACE, Expr, T, U, absolute, exp, maximum, minimum
 from app.problem.coefficients import Coefficient
@@ -70,11 +69,11 @@ class _Batch(ctypes.Structure):
         super().__init__(len(volumes), *shapes.shape, *map(address, self._tables))
 
 
-class Tabulated(Integral):
+class Tabulated:
     """A tabulated load is (c(x, t, u), v), assembled with no compiled form."""
 
     def __init__(self, assembler: Assembler, coefficient: Coefficient, u: Any = None) -> None:
-        super().__init__(unknowns := assembler.unknowns, SOURCE, ())
+        self.unknowns = unknowns = assembler.unknowns
         self._u = None if u is None else u.x.array
         self._loops = loops_beside(__file__, assembler.comm)
         element, geometry = unknowns.space.element.basix_element, assembler.mesh.geometry

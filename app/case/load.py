@@ -151,7 +151,7 @@ def _build(
         faults.append(f"{'equation' if own_alpha else 'parameters'}.{shorten(name)}: {fault}")
     faults += rules.conflicts(given, parameters)
     try:
-        completed = _with_step_default(_without_keys_in_time(_without_alpha(given)))
+        completed = _with_step_default(_without_keys_in_time(_without_alpha(given)), parameters)
         case = Case.model_validate(completed, context=parameters)
         faults += rules.mixes(case, given)
     except ValidationError as error:
@@ -191,11 +191,12 @@ def _without_keys_in_time(given: Record) -> Record:
     }
 
 
-def _with_step_default(given: Record) -> Record:
+def _with_step_default(given: Record, parameters: Parameters) -> Record:
     """Complete [time], so that it has either a number of steps or a tolerance."""
     time = given.get("time", {})
     if is_list(times := time.get("grid")) and len(times):
-        return given | {"time": {"end": times[-1]} | time | {"steps": rules.steps_in(times)}}
+        steps = rules.steps_in(times, parameters)
+        return given | {"time": {"end": times[-1]} | time | {"steps": steps}}
     if "steps" in time or "tolerance" in time:
         return given
     if rules.names_a_grid(time):

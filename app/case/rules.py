@@ -117,9 +117,9 @@ def names_a_grid(time: Record) -> bool:
     return "grading" in time or str(time.get("grid", "auto")).casefold() != "auto"
 
 
-def steps_in(times: Any) -> int:
+def steps_in(times: Any, parameters: Parameters) -> int:
     """Count the steps in a list of times, which may leave out the 0."""
-    return len(times) - int(times[0] in (0, "0"))
+    return len(times) - int(_constant(times[0], parameters) == 0)
 
 
 def _listed_times(time: Record) -> tuple[Any, ...]:
@@ -143,7 +143,8 @@ def _grid(time: Record, parameters: Parameters) -> Iterator[str]:
     last, end = _constant(times[-1], parameters), _end(time, parameters)
     if abs(last - end) > _ROUND_OFF * end:
         yield f"time.grid: its last time is {last:g}, but time.end is {end:g}."
-    if "grading" in time or time.get("steps", steps_in(times)) != steps_in(times):
+    steps = steps_in(times, parameters)
+    if "grading" in time or time.get("steps", steps) != steps:
         yield "time.grid lists the times. Remove steps and grading."
 
 

@@ -12,7 +12,7 @@ from app.case.values import LISTED, Formula, Number, OfSpaceAndTime, Whole, cons
 from app.formulas.noise import Noise
 from app.formulas.symbols import Expr, T, components, step
 
-MAX_STEPS = 10_000_000
+MAX_STEPS, MAX_DEGREE = 10_000_000, 3
 SOLVER_SHARE = 0.1  # of time.tolerance
 MAX_STAGES = 7  # a companion has two more, and beyond nine their eigenvectors lose the digits
 # The keys of [time] that ask for one of the paper's schemes.
@@ -83,7 +83,7 @@ class Mesh(Section):
     size: Annotated[tuple[Size, ...], LISTED] = (1.0,)
     scale: Size = 1.0
     refine: Annotated[Whole, Field(ge=0, le=30)] = 0
-    degree: Annotated[Whole, Field(ge=1, le=3)] = 1
+    degree: Annotated[Whole, Field(ge=1, le=MAX_DEGREE)] = 1
     facets: Path | None = None
     regions: str | None = None
     symmetry: Annotated[str, one_of("spherical", "cylindrical")] | None = None

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
 GRACE = 0.3  # seconds for another rank to have its say, before mpirun ends them all
+# Between two searches for garbage. With Python's own 700 they take a fifth of the start-up, and
+# with many more, cycles that hold arrays could fill the memory.
+NEW_OBJECTS = 50_000
 MOST_TURNS = 10  # failed ranks give up waiting in turn, so that one speaks. Later ones share a turn
 
 
@@ -100,7 +103,7 @@ def launch(
     from mpi4py import MPI
 
     spare = MPI.COMM_WORLD.Dup()
-    gc.set_threshold(1_000_000)  # else a fifth of the start-up goes into searching for garbage
+    gc.set_threshold(NEW_OBJECTS)
     try:
         main(options)
     except (Exception, KeyboardInterrupt) as error:

@@ -12,7 +12,16 @@ from dolfinx import fem
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
-from app.fem.integrals import Difference, Formulas, Integral, Integrand, Patch, patches, projected
+from app.fem.integrals import (
+    Difference,
+    Formulas,
+    Integral,
+    Integrand,
+    LinearForm,
+    Patch,
+    patches,
+    projected,
+)
 from app.fem.narrow import DENSE_RULE, NarrowData
 from app.fem.points import AtPoints
 from app.fem.unknowns import Unknowns
@@ -107,7 +116,7 @@ class Assembler:
         is_sampled = form == DIFFUSION and self.unknowns.domain.is_fitted
         return 0 if is_sampled else functions * self.unknowns.degree
 
-    def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> Integral:
+    def linear(self, form: Form, coefficient: Coefficient, phi: Expr, rule: int = 0) -> LinearForm:
         """Compile the form with the formula φ in the place of u."""
         if acts_in_points(coefficient):
             return AtPoints(self.unknowns, mapped(coefficient, lambda _, c: c * phi), self._locate)
@@ -118,11 +127,13 @@ class Assembler:
             lambda c, u, dx: form(c, u, self.test, dx), coefficient, phi, rule=rule, degree=degree
         )
 
-    def bilinear(self, form: Form, coefficient: Coefficient, rule: int, u: Any = None) -> Integral:
+    def bilinear(
+        self, form: Form, coefficient: Coefficient, rule: int, u: Any = None
+    ) -> Integral | AtPoints:
         """Compile the form of a matrix. `u` is the function that the coefficient may hold."""
         return self._at(form, self.trial, coefficient, rule, u)
 
-    def of_u(self, form: Form, coefficient: Coefficient, u: Any) -> Integral:
+    def of_u(self, form: Form, coefficient: Coefficient, u: Any) -> LinearForm:
         """Compile the form at the function u, which the coefficient may hold too."""
         return self._at(form, 1 if form == SOURCE else u, coefficient, self.quick_rule, u)
 
@@ -130,7 +141,9 @@ class Assembler:
         domain = self.unknowns.domain
         return self.once(("point", point), lambda: locate_probes(domain, {"": point}, [])[""])
 
-    def _at(self, form: Form, operand: Ufl, c: Coefficient, rule: int, u: Any) -> Integral:
+    def _at(
+        self, form: Form, operand: Ufl, c: Coefficient, rule: int, u: Any
+    ) -> Integral | AtPoints:
         if acts_in_points(c):
             return AtPoints(self.unknowns, c, self._locate, u)
 
@@ -189,7 +202,9 @@ class Assembler:
     def _filled(self, form: Form, coefficient: Coefficient, mat: Any) -> Any:
         """Add the form to the matrix, or to a new one."""
         integral = self.bilinear(form, coefficient, self.rule)
-        mat = mat or integral.new_matrix()
+        if not mat:
+            assert isinstance(integral, Integral)  # points only add to a matrix of the cells
+            mat = integral.new_matrix()
         integral.add_to(mat)
         return mat
 

@@ -1,6 +1,6 @@
 """Cells or facets as maps from a reference cell, and bounds of a formula over parts of them."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from functools import cached_property
 
 import basix
@@ -9,13 +9,15 @@ import numpy as np
 from app.base.arrays import Array
 from app.base.instant import Instant
 from app.formulas.bounds import Bounds, enclose
-from app.formulas.symbols import Expr
+from app.formulas.symbols import Expr, T
 from meshes import reference
 from meshes.domain import Domain
 from meshes.reference import Indices
 
 CHUNK = 20_000  # hulls that are bounded at once, so that their arrays stay in the cache
 ROUND_OFF = 16 * np.finfo(float).eps  # of a coordinate: a jump this near to a face lies on it
+
+type Chunk = tuple[Array, Array]  # some hulls, and the round-off in each
 
 
 class Entities:
@@ -78,12 +80,24 @@ class Entities:
         self, expr: Expr, owners: Indices, corners: Array, instant: Instant, zoom: float
     ) -> Bounds:
         """Bound a formula over parts of these entities, with corners as (part, corner, axis)."""
+        return _enclosed(expr, self._chunks(owners, corners), instant, zoom)
+
+    def enclose_each(self, expr: Expr, instant: Instant, zoom: float) -> Bounds:
+        """Bound a formula over each whole entity. One that moves finds their hulls kept."""
+        return _enclosed(expr, self._kept_wholes if expr.has(T) else self._wholes(), instant, zoom)
+
+    @cached_property
+    def _kept_wholes(self) -> list[Chunk]:
+        return list(self._wholes())
+
+    def _wholes(self) -> Iterator[Chunk]:
+        every = np.arange(len(self.cells))
+        return self._chunks(every, np.broadcast_to(self.corners, (len(every), *self.corners.shape)))
+
+    def _chunks(self, owners: Indices, corners: Array) -> Iterator[Chunk]:
         noise = ROUND_OFF * self.extents[owners]
-        chunks = [
-            enclose(expr, self._hulls(owners[some], corners[some]), instant, zoom, noise[some])
-            for some in chunked(len(owners), CHUNK)
-        ]
-        return Bounds(*np.concatenate([np.zeros((len(Bounds._fields), 0)), *chunks], axis=1))
+        for some in chunked(len(owners), CHUNK):
+            yield self._hulls(owners[some], corners[some]), noise[some]
 
     def _hulls(self, owners: Indices, corners: Array) -> Array:
         """Return points around each part, as (axis, point, part)."""
@@ -94,6 +108,11 @@ class Entities:
             bulges = 2 * middles - (points[:, first] + points[:, second]) / 2
             points = np.concatenate([points, bulges], axis=1)
         return np.ascontiguousarray(points.T)
+
+
+def _enclosed(expr: Expr, chunks: Iterable[Chunk], instant: Instant, zoom: float) -> Bounds:
+    found = [enclose(expr, hulls, instant, zoom, noise) for hulls, noise in chunks]
+    return Bounds(*np.concatenate([np.zeros((len(Bounds._fields), 0)), *found], axis=1))
 
 
 def chunked(count: int, length: int) -> Iterator[slice]:

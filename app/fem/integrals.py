@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import ufl
@@ -26,6 +26,13 @@ type Integrand = Callable[..., Ufl]
 """Gives a UFL form from the coefficient's components, each further formula, and the measure."""
 type Difference = tuple[Expr, Any]
 """A formula, less a DOLFINx function or 0."""
+
+
+class LinearForm(Protocol):
+    """A linear form gives a vector, whether it is compiled or not."""
+
+    def vector(self, instant: Instant = START) -> Array:
+        """Assemble the form at this instant, and return this rank's own entries."""
 
 
 class Patch(NamedTuple):

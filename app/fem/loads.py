@@ -14,7 +14,7 @@ from app.base.arrays import Array
 from app.base.errors import InputError
 from app.base.instant import Instant
 from app.fem.assembly import Assembler
-from app.fem.integrals import Integral
+from app.fem.integrals import LinearForm
 from app.formulas.evaluate import at_instant
 from app.formulas.symbols import Expr
 from app.problem.coefficients import ONE, Coefficient, by_boundary, split, with_values
@@ -37,7 +37,7 @@ class Tails(NamedTuple):
         return np.concatenate([vector, tail])
 
     def assembling(
-        self, coefficient: Coefficient, integral: Callable[[Coefficient], Integral], sign: int = 1
+        self, coefficient: Coefficient, integral: Callable[[Coefficient], LinearForm], sign: int = 1
     ) -> Callable[[Instant], Array]:
         """Return a function that assembles the signed integral at an instant, with its tail."""
         parts = {mark: integral(part) for mark, part in by_boundary(coefficient).items()}

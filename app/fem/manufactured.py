@@ -16,7 +16,7 @@ from app.base.errors import InputError
 from app.base.instant import START, Instant, TimeFactor, one_by_one, tabulated
 from app.case.schema import Case
 from app.fem.assembly import Assembler
-from app.fem.integrals import Integral
+from app.fem.integrals import LinearForm
 from app.fem.kirchhoff import Kirchhoff, Measure
 from app.fem.loads import Tails
 from app.formulas.calculus import caputo, convolution
@@ -108,7 +108,7 @@ class DerivedSource:
     def _vector(self, form: Form, coefficient: Coefficient, phi: Expr) -> Array:
         return _total(self._action(form, coefficient, phi), START)
 
-    def _action(self, form: Form, coefficient: Coefficient, phi: Expr) -> list[Integral]:
+    def _action(self, form: Form, coefficient: Coefficient, phi: Expr) -> list[LinearForm]:
         """Compile (A φ, v), by differentiating where that is right, and else by parts."""
         assembler, mesh = self.assembler, self.assembler.mesh
         if form.flux is None:
@@ -139,7 +139,7 @@ def _rate_of(storage: Coefficient, term: Term) -> Coefficient:
     return mapped(storage, lambda _, c: c.diff(T))
 
 
-def _total(integrals: list[Integral], now: Instant) -> Array:
+def _total(integrals: list[LinearForm], now: Instant) -> Array:
     return np.asarray(sum(integral.vector(now) for integral in integrals))
 
 

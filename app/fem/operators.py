@@ -15,6 +15,7 @@ from app.fem.assembly import Assembler, traits_of
 from app.fem.couplings import coupling_matrix
 from app.fem.integrals import Integral
 from app.fem.loads import Tails
+from app.fem.points import AtPoints
 from app.fem.storage import Storage
 from app.formulas.evaluate import at_instant, at_times, number
 from app.formulas.symbols import KINKS, Discrete, Expr, Opaque, T, U, step
@@ -200,7 +201,7 @@ class NonlinearOperator:
             traits = traits._replace(symmetric=False)
         self.jacobian = Operator(Matrix(assembler.zero_matrix(), traits))
 
-    def _jacobian_integrals(self, coefficient: Coefficient) -> Iterator[Integral]:
+    def _jacobian_integrals(self, coefficient: Coefficient) -> Iterator[Integral | AtPoints]:
         """Yield the two parts of the product rule, with ∂c/∂u from SymPy."""
         assembler, form, u = self._assembler, self._form, self._u
 

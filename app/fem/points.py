@@ -8,12 +8,10 @@ from petsc4py import PETSc
 
 from app.base.arrays import Array
 from app.base.instant import START, Instant
-from app.fem.integrals import Integral
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_points
 from app.problem.coefficients import Coefficient
 from app.problem.probes import Probe
-from forms.operators import SOURCE
 from meshes.reference import Indices
 
 
@@ -23,7 +21,7 @@ def basis_at(unknowns: Unknowns, point: Probe) -> Array:
     return np.asarray(element.tabulate(0, point.reference[None]).ravel())
 
 
-class AtPoints(Integral):
+class AtPoints:
     """This is Σ c(t, u) v, or the matrix of Σ c(t, u) u v, over the points of a coefficient.
 
     It is for the whole body, whatever its symmetry. `u` is the function that c may hold.
@@ -36,10 +34,9 @@ class AtPoints(Integral):
         locate: Callable[[tuple[float, ...]], Probe],
         u: Any = None,
     ) -> None:
-        super().__init__(unknowns, SOURCE, ())
         located = [(locate(place.point), c) for place, (c,) in coefficient.items()]
         own = ((point, c) for point, c in located if point.cell is not None)
-        self._u = u
+        self.unknowns, self._u = unknowns, u
         self._own = [(unknowns.of_cells[p.cell], basis_at(unknowns, p), c) for p, c in own]
 
     def _each(self, instant: Instant) -> Iterator[tuple[Indices, Array, float]]:

@@ -87,8 +87,7 @@ class Subdivision:
         """`zoom` is that of `enclose`, for the rule that the other entities have."""
         self.expr, self.entities, self.instant, self.aim = expr, entities, instant, aim
         self.comm, every = entities.comm, np.arange(len(entities.cells))
-        whole = np.broadcast_to(entities.corners, (len(every), *entities.corners.shape))
-        found = entities.enclose(expr, every, whole, instant, zoom)
+        found = entities.enclose_each(expr, instant, zoom)
         least = np.nan_to_num(found.least, posinf=0) * entities.sizes
         self.rough = every[found.unseen * entities.sizes > aim.negligible * self._sum(least)]
         self.doubt: Doubt | None = None

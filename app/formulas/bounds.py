@@ -6,7 +6,7 @@ Round-off is not counted, and Γ and Mittag-Leffler's function are taken to be m
 """
 
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache, partial, reduce
+from functools import lru_cache, partial, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import sympy
 
 from app.base.arrays import Array
 from app.base.instant import Instant
-from app.formulas.evaluate import NUMERIC, evaluator
+from app.formulas.evaluate import NUMERIC, Values, evaluator
 from app.formulas.symbols import (
     NORMAL,
     SPACE,
@@ -105,10 +105,26 @@ def enclose(
     What is unseen is judged for samples that lie as if the hulls were `zoom` times as large.
     A corner within `noise` of a plane lies on it.
     """
-    variables = {**dict(zip("xyz", corners, strict=True)), "t": instant}
+    hulls = _Hulls({**dict(zip("xyz", corners, strict=True)), "t": instant}, zoom, noise)
+    with np.errstate(all="ignore"):
+        low, high, unseen, span, _ = np.broadcast_arrays(*hulls.bound(expr), corners[0, 0])
+    return Bounds(low, high, np.nan_to_num(unseen, posinf=np.inf), np.nan_to_num(span))
 
-    @cache
-    def of(part: Expr) -> Bounds:
+
+class _Hulls:
+    """Each part of a formula is bounded once over the same hulls."""
+
+    def __init__(self, variables: Values, zoom: float, noise: Array | float) -> None:
+        self._variables, self._zoom, self._noise = variables, zoom, noise
+        self._known: dict[Expr, Bounds] = {}
+
+    def bound(self, part: Expr) -> Bounds:
+        if part not in self._known:
+            self._known[part] = self._bound(part)
+        return self._known[part]
+
+    def _bound(self, part: Expr) -> Bounds:
+        variables, of = self._variables, self.bound
         if not varies_in_space(part):
             value = evaluator(part)(variables)
             return Bounds(value, value)
@@ -116,7 +132,7 @@ def enclose(
             values = evaluator(part)(variables)
             slope = sum(np.abs(evaluator(each)(variables)) for each in _gradient(part))
             ends = values.min(axis=0), values.max(axis=0)
-            return Bounds(*(np.where(np.abs(end) < noise * slope, 0.0, end) for end in ends))
+            return Bounds(*(np.where(np.abs(end) < self._noise * slope, 0.0, end) for end in ends))
         if part.is_Add:
             return Bounds(*map(sum, zip(*map(of, part.args), strict=True)))
         if part.is_Mul:
@@ -130,11 +146,7 @@ def enclose(
             return _choice(part, of(a), of(b), of(a - b))
         if isinstance(part, Opaque | Discrete) and not can_be_bounded(part):
             return Bounds(-1.0, 1.0)  # nothing is known, and any steady range will do
-        return _function(part, [of(argument) for argument in part.args], zoom)
-
-    with np.errstate(all="ignore"):
-        low, high, unseen, span, _ = np.broadcast_arrays(*of(expr), corners[0, 0])
-    return Bounds(low, high, np.nan_to_num(unseen, posinf=np.inf), np.nan_to_num(span))
+        return _function(part, [of(argument) for argument in part.args], self._zoom)
 
 
 def enclose_in_box(expr: Expr, box: Array, times: Array) -> Bounds:

@@ -13,9 +13,7 @@ from app.formulas.evaluate import at_instant, at_times, evaluator
 from app.formulas.events import breakpoints, landmarks, sample_times
 from app.formulas.symbols import Expr, T, mittag_leffler
 
-type Piece = tuple[
-    float, float, float
-]  # of the past: its start, its length, the time since its end
+type Piece = tuple[float, float, float]  # its start, its length, and the time since its end
 
 LEAST_JUMP = 1e-7  # relative to a formula's greatest value
 FLOOR = 1e-3  # relative to its median: errors are not judged against anything smaller

@@ -13,10 +13,7 @@ from app.runtime.packages import require_dolfinx
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in glibc's malloc.h
-KEPT_BYTES, KEPT_BLOCK = (
-    2**30,
-    2**25,
-)  # malloc keeps so much freed memory, in blocks up to this size
+KEPT_BYTES, KEPT_BLOCK = 2**30, 2**25  # of freed memory that malloc keeps: in all, and in one block
 
 
 def prepare() -> None:

@@ -164,11 +164,11 @@ class ReducedBasis:
         return Sizes(
             residuals,
             scale,
-            lambda: self.load_noise(load_weights) + [s.noise(solution) for s in self.sketches],
+            lambda: self._load_noise(load_weights) + [s.noise(solution) for s in self.sketches],
             lambda: float(np.linalg.norm(solution.delta)),
         )
 
-    def load_noise(self, load_weights: Array) -> Array:
+    def _load_noise(self, load_weights: Array) -> Array:
         """Return the size of the load's parts in each order block.
 
         The basis takes them one by one. So where they cancel, as an ambient value does against the

@@ -42,12 +42,8 @@ class Profiles:
         final: bool,
     ) -> None:
         """Start at an optimum. Unless it is `final`, a better point raises BetterPointError."""
-        self._optimum, self._uncertainty, self._progress, self._final = (
-            optimum,
-            uncertainty,
-            progress,
-            final,
-        )
+        self._optimum, self._uncertainty = optimum, uncertainty
+        self._progress, self._final = progress, final
         self._misfit, self._variables = optimum.misfit, optimum.variables
         self._least = self._misfit.of(optimum.predicted)
         self.doubts: list[str] = []
@@ -96,11 +92,8 @@ class Profiles:
 
     def _end(self, index: int, side: int) -> float:
         """Return where the profile reaches the quantile, or else the bound."""
-        variables, optimum, wanted = (
-            self._variables,
-            self._optimum.point,
-            self._uncertainty.quantile,
-        )
+        variables, optimum = self._variables, self._optimum.point
+        wanted = self._uncertainty.quantile
         bound = (variables.high if side > 0 else variables.low)[index]
         farthest = min(abs(bound - optimum[index]), SCAN_REACH)
         inner, outer, point = (0.0, 0.0), (np.inf, np.inf), optimum  # a distance, and its root

@@ -26,9 +26,7 @@ ROUGH_GAIN, FINE_GAIN, FINEST_GAIN = 0.3, 1e-3, 1e-5
 PROMISING = 0.005  # a gain that is still to be had: it lies 0.07 standard errors away
 NEGLIGIBLE_STEP = 1e-5
 MOST_ROUNDS, MOST_RESTARTS = 6, 3
-SMALL_CHANGE = (
-    0.1  # a grid and weights still suit variables and noise that have changed this little
-)
+SMALL_CHANGE = 0.1  # of the variables and the noise: the grid and the weights still suit them
 OVERSIZED = 30  # a variable's size is renewed once it is so many times that of its value
 POOR = 0.1  # a fit that leaves this share of the data's variance may be in a side valley
 SCAN_POINTS_PER_UNKNOWN = 12

@@ -6,14 +6,13 @@ from dataclasses import replace
 from app.base.arrays import Array, Record
 from app.base.errors import Error
 from app.case.load import with_values
-from app.case.schema import Case
+from app.case.schema import MAX_DEGREE, Case
 from app.stepping.radau.stepper import OF_A_COMPANION
 from app.studies.fitting.experiments import Experiment
 from app.studies.fitting.model import ForwardModel
 from app.studies.held_grid import HeldGrid
 from app.studies.runner import Task, TaskResult, Values
 
-HIGHEST_DEGREE = 3
 FEW_UNKNOWNS = 30_000  # a run of higher degree then costs little beside the fit
 WITHOUT_THE_MESH = "leave out the error of the mesh. Count it with accuracy.estimate = true."
 
@@ -74,7 +73,7 @@ def _another_space(case: Case, unknowns: int) -> Record | None:
     if estimate is False:
         return None
     if estimate is True or unknowns <= FEW_UNKNOWNS:
-        if mesh.degree < HIGHEST_DEGREE:
+        if mesh.degree < MAX_DEGREE:
             return {"mesh.degree": mesh.degree + 1}
         return {"mesh.refine": mesh.refine + 1}
     if mesh.refine:
