@@ -32,6 +32,7 @@ WIGGLES = 1.0  # the cell Péclet number above which Galerkin's method may oscil
 FINEST = 1e-14  # reduction of the residual: round-off allows no more
 TINY = 300  # unknowns of several fields: on any mesh, their matrix is as good as banded
 FACTORISE_UP_TO = {1: math.inf, 2: 20_000, 3: 2_000}  # unknowns, by dimension
+GATHERED_UP_TO = 2_000  # unknowns: MUMPS's messages would cost more than sharing the work saves
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _FALLBACKS = {"cycle": "lean", "lean": "sturdy", "sturdy": "direct"}
@@ -130,8 +131,7 @@ class Krylov:
         self._fields, self._pattern = system.fields, system.pattern
         self._banded = system.dimension == 1 or bool(self._fields and system.unknowns <= TINY)
         self._always_factorised = bool(self._fields and not self._fields.suits_multigrid)
-        self.by_mumps = self.comm.size > 1 or bool(self._fields and not self._fields.is_definite)
-        """PETSc's own factorisation takes one rank, and a diagonal that needs no pivoting."""
+        self.lu = self._factorisation(system.unknowns)
         factorised = small or self._always_factorised or system.peclet > WIGGLES
         self._general = "own" if self._own else "direct" if factorised else "lean"
         self._solvers: dict[str, Any] = {}
@@ -149,10 +149,16 @@ class Krylov:
         self._versions: weakref.WeakKeyDictionary[Matrix, int] = weakref.WeakKeyDictionary()
         self._last_inertia, self._own_has_run = 0.0, False
 
+    def _factorisation(self, unknowns: int) -> recipes.Options:
+        pivots, is_parallel = bool(self._fields and not self._fields.is_definite), self.comm.size > 1
+        if is_parallel and unknowns <= GATHERED_UP_TO and not self._own:
+            return recipes.on_each_rank(recipes.factorisation(by_mumps=pivots))
+        return recipes.factorisation(by_mumps=pivots or is_parallel)
+
     def _solver(self, name: str) -> Any:
         if name not in self._solvers:
             base = "direct" if name == "own" and self._always_factorised else name
-            options = recipes.recipe(base, self.symmetric, self.by_mumps)
+            options = recipes.recipe(base, self.symmetric, self.lu)
             own = self._own if name == "own" else {}
             for place in range(len(self._fields.splits) if own and self._fields else 0):
                 options[f"fieldsplit_{place}_pc_factor_zeropivot"] = recipes.ZERO_PIVOT

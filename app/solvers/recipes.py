@@ -58,17 +58,21 @@ def _multigrid(tuning: Mapping[str, Any]) -> Options:
     return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in tuning.items()}
 
 
-def recipe(name: str, symmetric: bool, by_mumps: bool) -> Options:
+def factorisation(by_mumps: bool) -> Options:
+    """Return the options of LU. PETSc's own takes one rank, and cannot pivot."""
+    lu = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": ZERO_PIVOT}
+    return lu | _MUMPS if by_mumps else lu
+
+
+def on_each_rank(options: Options) -> Options:
+    """Return the options by which each rank gathers the matrix, and has this preconditioner."""
+    return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
+
+
+def recipe(name: str, symmetric: bool, factorised: Options) -> Options:
     """Return the PETSc options of a named solver: CG if the matrix is symmetric, else GMRES."""
     method: Options = (_CG if symmetric else _GMRES) | {"ksp_max_it": MOST_ITERATIONS}
     simple = {"ksp_norm_type": "natural"} if symmetric else {"ksp_max_it": PATIENCE}
-    factorised = {
-        "pc_type": "lu",
-        "pc_factor_mat_ordering_type": "nd",
-        "pc_factor_zeropivot": ZERO_PIVOT,
-    }
-    if by_mumps:
-        factorised |= _MUMPS
     recipes: dict[str, Options] = {
         "jacobi": {"pc_type": "jacobi", **simple},
         "ssor": {"pc_type": "sor", "pc_sor_omega": OVERRELAXATION if symmetric else 1, **simple},

@@ -101,7 +101,7 @@ class Coupled:
     overshoot, slow, patience = OVERSHOOT, 0.1, 1
 
     def __init__(self, system: System, krylov: Krylov) -> None:
-        self.system, self.monitor, self._pivots = system, krylov.monitor, krylov.by_mumps
+        self.system, self.monitor, self._lu = system, krylov.monitor, krylov.lu
         self._pattern, self._structure = system.pattern()
         self._starts, self._columns, _ = self._pattern.getValuesCSR()
         rows = np.repeat(np.arange(system.size), np.diff(self._starts))
@@ -157,9 +157,7 @@ class Coupled:
             nnz = room if system.size else (1, 1)  # empty arrays make PETSc hang
             matrix = PETSc.Mat().createBAIJ((size, size), stages, nnz=nnz, comm=system.comm)
             matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
-            options = recipes.recipe("direct", False, self._pivots) | {"ksp_type": "preonly"}
-            del options["ksp_pc_side"]
-            ksp = recipes.create(system.comm, options, {})
+            ksp = recipes.create(system.comm, self._lu | {"ksp_type": "preonly"}, {})
             ksp.setOperators(matrix)
             self._solvers[stages] = ksp, *matrix.createVecs()
         return self._solvers[stages]
