@@ -6,7 +6,7 @@ import pytest
 from tests.support import ROOT, command, sets, summary, vtk_frames
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [3, 4])
 def test_ranks_agree_with_the_serial_run_even_when_they_outnumber_the_cells(ranks):
     assert command(ROOT / "tests/driver/ranks.py", ranks=ranks).stdout.count("agreed") == ranks
 

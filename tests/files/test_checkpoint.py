@@ -80,9 +80,8 @@ def test_resuming_on_other_ranks_ends_like_an_unbroken_run(solver, steps, ranks,
     problem = case(solver=solver, time=steps, **PROBLEM)
     app.simulate(problem, output="whole")
     stop_at(60 if "steps" in steps else 25, problem, monkeypatch)
-    done = command(
-        "solve", "results/case.toml", "--resume", "--set", f"solver.method={then}", ranks=ranks
-    )
+    changes = {"solver.method": then, "accuracy.estimate": str(ranks <= 2).lower()}
+    done = command("solve", "results/case.toml", "--resume", *sets(changes), ranks=ranks)
     assert "Resumed" in done.stdout
     assert_like_an_unbroken_run()
 

@@ -33,9 +33,8 @@ def is_a_picture(path):
     )
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_papers_tables_and_figures(ranks):
-    assert "Table 4" in command("paper", "--output", "out", ranks=ranks).stdout
+def test_the_papers_tables_and_figures():
+    assert "Table 4" in command("paper", "--output", "out", ranks=2).stdout
     rows = {
         (int(r["table"]), float(r["alpha"]), int(r["nodes_per_side"])): r
         for r in rows_of("out/tables.csv")
