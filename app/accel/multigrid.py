@@ -118,8 +118,10 @@ class Hierarchy:
         self._coarse.pop(matrix, None)
         for matrix_sum in self.sums:
             matrix_sum.forget()
+        PETSc.garbage_cleanup(self.comm)  # on several ranks they would wait for the end of the run
 
-    def _coarsened(self, level: int, matrix: Matrix) -> Any:
+    def _coarsened(self, matrix: Matrix) -> list[Any]:
+        """Return the matrix on each level."""
         if matrix not in self._coarse:
             levels = [matrix.mat]
             for prolongation in self.prolongations:
@@ -130,7 +132,10 @@ class Hierarchy:
             if self._loops:
                 smoothed = [Packed.of(self._loops, mat) for mat in smoothed]
             self._coarse[matrix] = [*smoothed, last]
-        return self._coarse[matrix][level]
+        return self._coarse[matrix]
+
+    def _on_level(self, level: int, matrix: Matrix) -> Any:
+        return self._coarsened(matrix)[level]
 
     def combine(self, finest: MatrixSum) -> None:
         """Bring every level to the combination of the finest, or near enough."""
@@ -140,20 +145,22 @@ class Hierarchy:
         )
         if not self._levels or (held.keys() == factors.keys() and all(near)):
             return
+        # Matrices that differ in their patterns, as a contact's does, differ on every level.
+        kinds = PETSc.Mat.Structure
+        is_same = finest.structure == kinds.SAME_NONZERO_PATTERN
+        if not is_same and factors.keys() - held.keys():  # PETSc misses that the pattern has grown
+            self._coarsest = recipes.create(self.comm, recipes.COARSEST_LEVEL, {})
         if not self.sums:
-            self._coarsened(0, pattern := next(iter(factors)))
-            # Matrices that differ in their patterns, as a contact's does, differ on every level.
-            kinds = PETSc.Mat.Structure
-            is_same = finest.structure == kinds.SAME_NONZERO_PATTERN
             structure = finest.structure if is_same else kinds.DIFFERENT_NONZERO_PATTERN
+            patterns = self._coarsened(next(iter(factors)))
             self.sums = [
                 PackedSum(self._loops, up.sizes[1], self.comm)
                 if self._loops and isinstance(level, Packed)
                 else MatrixSum(level.duplicate(), structure)
-                for level, up in zip(self._coarse[pattern], self.prolongations, strict=True)
+                for level, up in zip(patterns, self.prolongations, strict=True)
             ]
         for number, (matrix_sum, level) in enumerate(zip(self.sums, self._levels, strict=True)):
-            matrix_sum.set(factors, level.fixed, partial(self._coarsened, number))
+            matrix_sum.set(factors, level.fixed, partial(self._on_level, number))
 
 
 class Cycle:
@@ -223,3 +230,4 @@ class AlgebraicCycle(Cycle):
             self._hierarchy.comm, algebraic_levels(self.finest, self._fixed)
         )
         self._made_for = shares
+        PETSc.garbage_cleanup(self._hierarchy.comm)

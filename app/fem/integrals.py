@@ -9,12 +9,12 @@ import ufl
 from dolfinx import cpp, fem
 
 from app.base.arrays import Array
-from app.base.instant import START, Instant
+from app.base.instant import START, Instant, TimeFactor
 from app.fem.entities import entities_of
 from app.fem.narrow import NarrowData, Projection, factors_in_space, with_factors
 from app.fem.unknowns import Unknowns
 from app.formulas.evaluate import at_instant, at_points
-from app.formulas.symbols import Expr
+from app.formulas.symbols import Expr, T
 from app.problem.coefficients import Coefficient, Components, Subdomain, factored
 from app.runtime.parallel import together
 from forms.compile import compile_form
@@ -102,7 +102,9 @@ class Formulas:
         factor = self._factor(unknowns, patch.factors)
         self.coefficient = [factor * translation.of(part) for part in patch.shape]
         self.values = [translation.of(expr) for expr in formulas]
-        self._constants = [(value, at_instant(expr)) for value, expr in translation.constants]
+        constants = translation.constants
+        self._in_time = [(value, at_instant(expr)) for value, expr in constants if expr.has(T)]
+        _fill([(value, at_instant(expr)) for value, expr in constants if not expr.has(T)], START)
         self._fields, self._sampled_u = translation.fields, translation.sampled_u
         self._projections = patch.projections
 
@@ -120,9 +122,8 @@ class Formulas:
 
     def set(self, instant: Instant) -> None:
         """Bring the formulas to this instant, and to the present u."""
-        with np.errstate(all="ignore"):
-            for constant, value in self._constants:
-                constant.value = value(instant)
+        if self._in_time:
+            _fill(self._in_time, instant)
         for projection in self._projections:
             projection.set(instant)
         if self._fields:
@@ -139,6 +140,12 @@ class Formulas:
             u = sampled.x.array[nodes if self._cells is None else nodes[self._cells]].ravel()
         for function, expr in self._fields:
             function.interpolate(partial(at_points, expr, instant=instant, u=u), self._cells)
+
+
+def _fill(constants: list[tuple[Any, TimeFactor]], instant: Instant) -> None:
+    with np.errstate(all="ignore"):
+        for constant, value in constants:
+            constant.value = value(instant)
 
 
 class Integral:

@@ -40,6 +40,21 @@ def check_a_sequence(name, comm):
             assert run.ksp_solves == before + 1  # no sturdier solver had to take over
 
 
+def check_a_contact_that_comes_late(comm):
+    run = run_of(comm, **PROBLEMS["coated"])
+    whole = combination_of(run.system, inertia=1)
+    apart = [(f, part) for f, part in whole if part.inertial or part.matrix.traits.derivatives]
+    assert len(apart) < len(whole)
+    for combination in (apart, whole):
+        before = run.ksp_solves
+        assert reduction_reached(run, combination, 1e-8) < 2e-8
+        assert run.ksp_solves == before + 1
+
+
+def test_the_coarse_levels_take_in_a_contact_that_comes_late():
+    check_a_contact_that_comes_late(MPI.COMM_SELF)
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_each_solve_is_for_its_own_combination(name):
     check_a_sequence(name, MPI.COMM_SELF)
@@ -52,3 +67,4 @@ def test_so_it_is_on_three_ranks():
 if __name__ == "__main__":
     for problem in PROBLEMS:
         check_a_sequence(problem, MPI.COMM_WORLD)
+    check_a_contact_that_comes_late(MPI.COMM_WORLD)

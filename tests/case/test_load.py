@@ -125,6 +125,11 @@ def test_the_default_is_a_tolerance_unless_a_grid_is_named():
     assert make_case({"time": {"grid": "uniform"}}).time.steps == 200
 
 
+@pytest.mark.parametrize("start", [0, 0.0, "0", "0.0", "1 - 1"])
+def test_a_listed_grid_may_start_with_any_spelling_of_zero(start):
+    assert make_case({"time": {"grid": [start, 0.5, 1]}}).time.steps == 2
+
+
 def test_paths_are_relative_to_the_file_and_may_hold_anything(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     Path("données brutes").mkdir()

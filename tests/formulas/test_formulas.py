@@ -1,4 +1,6 @@
+import gc
 import math
+import weakref
 from pathlib import Path
 
 import mpmath
@@ -150,6 +152,18 @@ def test_bounds_over_small_triangles_hold_and_are_tight(text):
         values = at_points(expr, weights @ corners, at(0))
         assert ((found.low <= values) & (values <= found.high)).all()
     assert np.median(found.width / (1 + np.abs(values))) < 1
+
+
+def test_bounds_leave_no_arrays_to_the_search_for_garbage():
+    corners = np.random.default_rng(0).random((3, 3, 5))
+    alive = weakref.ref(corners)
+    gc.disable()
+    try:
+        enclose(parse("exp(-(x - t)^2) * sin(y)", {}), corners, at(0))
+        del corners
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_jumps_are_read_from_the_formula():

@@ -1,12 +1,15 @@
 """KSP solves, judged by residuals that are formed from the separate matrices."""
 
 import numpy as np
+import pytest
 from mpi4py import MPI
 
+from app.base.errors import GrowthError
 from app.base.instant import START
 from app.runtime.parallel import dot
+from app.solvers.stages.corrections import Coupled
 from app.system.matrix import times
-from tests.support import box, case, start_run
+from tests.support import box, case, command, start_run
 
 
 def run_of(comm, **sections):
@@ -43,3 +46,24 @@ def test_factors_of_another_step_are_renewed_once_they_have_cost_enough_iteratio
         iterations.append(ksp.getIterationNumber())
     assert iterations[1] > 4
     assert iterations[-1] == 1
+
+
+def check_a_singular_attempt(comm):
+    run = run_of(comm, mesh=box(1, 9))
+    system, residual = run.system, np.ones((2, run.system.size))
+    correct, slopes = Coupled(system, run.solver.krylov), np.tile(np.eye(2), (2, 1, 1))
+    correct.prepare(0 * slopes)
+    with pytest.raises(GrowthError):
+        correct(residual)
+    correct.prepare(slopes)
+    found = times(combination_of(system, inertia=1), correct(residual)[0])
+    assert np.delete(found, system.constraints.nodes) == pytest.approx(1)
+
+
+def test_stages_are_solved_again_after_a_singular_attempt_on_one_rank_and_on_two():
+    check_a_singular_attempt(MPI.COMM_SELF)
+    command(__file__, ranks=2)
+
+
+if __name__ == "__main__":
+    check_a_singular_attempt(MPI.COMM_WORLD)

@@ -144,6 +144,8 @@ class Coupled:
         blocks *= self._scale
         blocks[self._ones] = np.eye(stages)
         self._ksp, self._given, self._result = self._solver(stages)
+        # On several ranks it would remember the zero pivot of an earlier attempt.
+        self._ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
         matrix = self._ksp.getOperators()[0]
         matrix.setValuesBlockedCSR(self._starts, self._columns, blocks)
         matrix.assemble()
