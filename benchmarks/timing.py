@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from app.files.stored import table_if_any
 from app.runtime import environment
 
 HERE = Path(__file__).parent
@@ -40,7 +41,8 @@ def solve(case: Path | None, *settings: str, ranks: int = 1) -> Measured:
         command = "-m", "app.solve", *([case] if case else []), "--quiet", "--output", folder
         seconds, _ = launch(ranks, *command, *options)
         summary: Measured = json.loads(Path(folder, "summary.json").read_text())
-    return summary | {"seconds": seconds}
+        samples = table_if_any(Path(folder, "samples.csv"))
+    return summary | {"seconds": seconds, "samples": samples}
 
 
 def ours(

@@ -1,19 +1,17 @@
 """Run the solver beside Yonderdrake and SciPy, and print each side's true error and seconds."""
 
 import argparse
-import csv
 import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.timing import launch, print_header, print_row
+from benchmarks.timing import launch, print_header, print_row, solve
 from benchmarks.unstructured import mesh_file
 
 HERE = Path(__file__).parent
@@ -43,13 +41,8 @@ UPTAKE, UPTAKE_AIM = 0.43565, 1e-3  # as in tests/data/time/expected.csv
 
 
 def ours(case: str, column: str, *settings: str) -> Run:
-    options = [word for setting in settings for word in ("--set", setting)]
-    with tempfile.TemporaryDirectory() as folder:
-        seconds, _ = launch(
-            1, "-m", "app.solve", HERE / case, *options, "--quiet", "--output", folder
-        )
-        rows = csv.DictReader(Path(folder, "samples.csv").read_text().splitlines())
-    return seconds, [float(row[column]) for row in rows]
+    found = solve(HERE / case, *settings)
+    return found["seconds"], found["samples"][column].tolist()
 
 
 def yonderdrake(prefix: Path, *arguments: object) -> Run:

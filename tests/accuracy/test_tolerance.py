@@ -8,7 +8,7 @@ from mpi4py import MPI
 import app
 from benchmarks.known.problems import PROBLEMS
 from benchmarks.tolerances import case_for, errors_of
-from tests.support import ROOT
+from tests.support import ROOT, long
 
 SLAB = {
     "equation": {"alpha": 1},
@@ -31,7 +31,7 @@ SLAB = {
         ("disk", 1e-2),
     ],
 )
-@pytest.mark.parametrize("rule", ["radau", "l2-1sigma"])
+@pytest.mark.parametrize("rule", ["radau", long("l2-1sigma")])
 def test_the_true_error_is_under_the_tolerance_and_near_its_estimate(name, tolerance, rule):
     problem = PROBLEMS[name]()
     result = app.simulate(app.make_case(case_for(problem, tolerance), {"time.derivative": rule}))

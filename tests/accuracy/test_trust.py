@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import app
 from benchmarks.trust import verdict_on
-from tests.support import ROOT, box, solve
+from tests.support import ROOT, box, long_after, solve
 
 CASES = ROOT / "tests/data/trust"
 with (CASES / "expected.csv").open() as file:
@@ -36,7 +36,7 @@ def test_a_known_answer(row):
     assert result.summary["warnings"] == []
 
 
-@pytest.mark.parametrize("seed", [1, 35, 45, 67, 154])
+@pytest.mark.parametrize("seed", long_after(3, [1, 35, 45, 67, 154]))
 def test_a_problem_of_extreme_scales_is_met_and_right(seed):
     assert verdict_on(seed)[0] == "met"
 

@@ -9,7 +9,7 @@ from dolfinx import mesh
 from mpi4py import MPI
 
 import app
-from tests.support import box, closed_box, solve
+from tests.support import box, closed_box, long_after, solve
 
 TOLERANCE = 1e-3
 
@@ -88,7 +88,7 @@ def check(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", long_after(8, range(16)))
 def test_an_ordinary_case_finishes_with_the_same_answer_in_any_units(seed):
     check(seed)
 

@@ -11,7 +11,7 @@ from app.base.instant import Instant
 from app.formulas.calculus import caputo
 from app.formulas.parser import parse
 from tests.one_mode import SQUARE
-from tests.support import box, series, solve
+from tests.support import box, long, series, solve
 
 SWITCH = "step(t - 0.5) * (t - 0.5)^alpha"
 PULSE = "exp(-((t - 0.37) / 0.005)^2)"
@@ -74,7 +74,7 @@ def true_error(result):
 
 @pytest.mark.parametrize(
     ("rule", "tolerance"),
-    [("l2-1sigma", 1e-3), ("l2-1sigma", 1e-5), ("radau", 1e-3), ("radau", 1e-8)],
+    [("l2-1sigma", 1e-3), long("l2-1sigma", 1e-5), ("radau", 1e-3), ("radau", 1e-8)],
 )
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_tolerance_is_met_and_the_estimate_is_honest(name, rule, tolerance):

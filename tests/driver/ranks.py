@@ -1,5 +1,7 @@
 """Run under mpirun by test_parallel.py: each case on all ranks and on one."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -37,19 +39,28 @@ CASES = [
     },
 ]
 
+
+def on_all_and_on_one(problem):
+    alone = None
+    if WORLD.rank == 0:
+        result = app.simulate(problem, comm=MPI.COMM_SELF)
+        alone = SimpleNamespace(series=result.series, summary=result.summary)
+    return app.simulate(problem), WORLD.bcast(alone)
+
+
 for sections in CASES:
     dimension = {"interval": 1, "cube": 3}.get(sections["mesh"].get("shape"), 2)
     problem = case(time={"steps": 30}, output={"probes": {"p": [0.5] * dimension}}, **sections)
-    together, alone = (app.simulate(problem, comm=comm) for comm in (WORLD, MPI.COMM_SELF))
+    together, alone = on_all_and_on_one(problem)
     assert (together.summary["ranks"], alone.summary["ranks"]) == (WORLD.size, 1)
     assert_same_series(together.series, alone.series)
 
 chosen = case(equation={"source": "step(t - 0.5) * x"})
-ends = [app.simulate(chosen, comm=comm).series["l2_norm"][-1] for comm in (WORLD, MPI.COMM_SELF)]
+ends = [run.series["l2_norm"][-1] for run in on_all_and_on_one(chosen)]
 np.testing.assert_allclose(*ends, rtol=1e-6)
 
 sweep = case(equation={"source": "exp(-300 * ((x - t)^2 + (y - sin(5*t)^2)^2))"})
-together, alone = (app.simulate(sweep, comm=comm) for comm in (WORLD, MPI.COMM_SELF))
+together, alone = on_all_and_on_one(sweep)
 assert together.summary["steps"] == alone.summary["steps"]
 np.testing.assert_allclose(together.series["time"], alone.series["time"], rtol=1e-6)
 

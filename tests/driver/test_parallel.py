@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import ROOT, command, sets, summary, vtk_frames
+from tests.support import ROOT, command, long, sets, summary, vtk_frames
 
 
-@pytest.mark.parametrize("ranks", [3, 4])
+@pytest.mark.parametrize("ranks", [long(2), long(3), 4])
 def test_ranks_agree_with_the_serial_run_even_when_they_outnumber_the_cells(ranks):
     assert command(ROOT / "tests/driver/ranks.py", ranks=ranks).stdout.count("agreed") == ranks
 

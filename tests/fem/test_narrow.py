@@ -10,7 +10,7 @@ from mpi4py import MPI
 import app
 from app.base.instant import Instant
 from app.fem.entities import Entities
-from tests.support import box, solve, start_run
+from tests.support import box, long, solve, start_run
 
 W = 1e-7
 R2 = "((x - 0.31)^2 + (y - 0.57)^2)"
@@ -101,7 +101,7 @@ def test_an_initial_value_that_matches_the_boundary_keeps_its_mass():
         ({"reaction": f"2 * {BELL}", "initial": 1}, math.exp(-2)),
         ({"source": f"-{BELL} * u^2", "initial": 1}, 1 / 2),
         ({"capacity": f"1 + 3 * {BELL}", "source": 1}, 1 / 4),
-        ({"source": BELL.replace("0.3", "0.3 - t/2")}, 1),
+        long({"source": BELL.replace("0.3", "0.3 - t/2")}, 1),
     ],
     ids=["reaction", "term in u", "capacity", "moving source"],
 )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.mixes import LAYERS
-from tests.support import assert_same_series, box, solve
+from tests.support import assert_same_series, box, long_after, solve
 
 STEPS = 10
 
@@ -73,7 +73,7 @@ def by_rule(seed, radau):
 
 
 @pytest.mark.parametrize("radau", [False, True])
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", long_after(6, range(16)))
 def test_the_fast_path_agrees_with_the_full_method_and_both_balance(seed, radau):
     sections = by_rule(seed, radau)
     methods = ("subspace", "full")
@@ -86,7 +86,7 @@ def test_the_fast_path_agrees_with_the_full_method_and_both_balance(seed, radau)
     assert_nothing_is_lost(sections, full)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", long_after(3, range(8)))
 def test_chosen_radau_steps_agree_with_many_of_the_papers_scheme(seed):
     sections = draw(seed) | {"time": {"tolerance": 1e-6}}
     chosen = solve(**sections)
@@ -101,7 +101,7 @@ def test_chosen_radau_steps_agree_with_many_of_the_papers_scheme(seed):
 
 
 @pytest.mark.parametrize("radau", [False, True])
-@pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.parametrize("seed", long_after(3, range(100, 106)))
 def test_a_diffusivity_in_u_keeps_the_balance(seed, radau):
     sections = by_rule(seed, radau)
     sections["equation"]["diffusivity"] = "1 + u^2"

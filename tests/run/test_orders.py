@@ -11,7 +11,7 @@ import app
 from app.stepping.grids import Intervals
 from app.stepping.laws import Caputo
 from tests.one_mode import observed_order
-from tests.support import AXES, box, case, mode, solve, start_run
+from tests.support import AXES, box, case, long_after, mode, solve, start_run
 
 PAPER = {"kirchhoff": "1 + s", "memory": 1}
 
@@ -26,7 +26,7 @@ def time_order(dimension, equation, **time):
     return orders("time", mesh=box(dimension, 4), equation=equation, time=time)[0]
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", long_after(1, [1, 2, 3]))
 @pytest.mark.parametrize("alpha", [0.1, 0.4, 0.8, 1])
 @pytest.mark.parametrize("grid", ["graded", "resolved", "two-part"])
 def test_order_two_in_time(grid, alpha, dimension):
@@ -60,7 +60,7 @@ def test_the_papers_example_has_order_two(scheme, scale):
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", long_after(2, [1, 2, 3]))
 def test_orders_in_space(dimension, degree):
     """u is linear in t, which the scheme follows exactly under a positive kernel."""
     shape = "exp(" + " + ".join(f"{x}/2" for x in AXES[dimension]) + ")"

@@ -112,6 +112,7 @@ def test_the_papers_example():
     )
 
 
+@pytest.mark.long
 def test_the_tablet_releases_what_it_loses():
     found = example("tablet", "The mesh is faceted", **{"output.frames": 0})
     np.testing.assert_allclose(

@@ -11,7 +11,7 @@ from scipy.optimize import brentq, curve_fit, minimize_scalar
 from scipy.special import erfcx, stdtrit
 
 import app
-from tests.support import ROOT, command
+from tests.support import ROOT, command, long, long_after
 
 TIMES = np.geomspace(0.05, 2, 12)
 SLAB = {
@@ -147,7 +147,7 @@ FAR_OFF = {
 }
 
 
-@pytest.mark.parametrize("name", FAR_OFF)
+@pytest.mark.parametrize("name", long_after(2, FAR_OFF))
 def test_a_value_moves_from_zero_or_from_decades_off(name):
     (start, bounds), times = FAR_OFF[name], np.linspace(1e7, 1e9, 20)
     values = noisy(3e22 * np.exp(-4e-9 * times) - 5e21, 1e18)
@@ -157,7 +157,7 @@ def test_a_value_moves_from_zero_or_from_decades_off(name):
     assert not fit.warnings
 
 
-@pytest.mark.parametrize("start", [{"V": 1, "K": 0.1}, {"V": 50, "K": 400}], ids=str)
+@pytest.mark.parametrize("start", [{"V": 1, "K": 0.1}, long({"V": 50, "K": 400})], ids=str)
 def test_in_a_flat_valley_the_interval_is_the_profiles(start):
     times = np.linspace(0.2, 3, 14)
     values = noisy(4 * times / (12 + times), 0.012, seed=3)
@@ -200,7 +200,7 @@ def test_a_prediction_holds_an_end_that_follows_a_value_and_says_what_its_band_l
     assert "the bands leave out the error of the mesh" in fit.warnings[0]
 
 
-@pytest.mark.parametrize("start", [1, 1e-3])
+@pytest.mark.parametrize("start", [1, long(1e-3)])
 def test_a_diffusivity_in_square_metres_is_found_far_towards_its_bound_of_zero(start):
     curve = 1e5 * TIMES**2, noisy(middle(1e5 * TIMES**2, 3e-13, 1, 3e-5), 0.003)
     request = {"vary": {"a": [0, 1]}, "data": {"probe_middle": curve}}

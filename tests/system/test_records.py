@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 
 import app
-from tests.support import assert_same_series, box, case, closed_box, closed_box_with_a_table, solve
+from tests.support import (
+    assert_same_series,
+    box,
+    case,
+    closed_box,
+    closed_box_with_a_table,
+    long,
+    solve,
+)
 
 ORBIT = "exp(-9 * ((x - 0.5 - cos(2*pi*t)/4)^2 + (y - 0.5 - sin(2*pi*t)/4)^2))"
 STEPS = {"steps": 400, "grid": "uniform"}
@@ -29,7 +37,7 @@ def test_a_brief_spot_on_one_node_is_not_lost_in_a_source_that_is_split_numerica
     assert result.series["integral"][-1] == pytest.approx(dose, rel=0.1)
 
 
-@pytest.mark.parametrize(("x", "y"), [(18, 72), (0, 0), (35, 41)])
+@pytest.mark.parametrize(("x", "y"), [(18, 72), long(0, 0), long(35, 41)])
 def test_a_brief_spot_in_a_formula_on_a_fine_box_is_not_lost(x, y):
     """It is on one node of a 2 by 1 box, and in one step, far from every candidate time."""
     spot = f"exp(-2e4 * ((x - {x}/36)^2 + (y - {y}/72)^2) - 1e7 * (t - 0.61375)^2)"
@@ -46,8 +54,8 @@ def test_a_brief_spot_in_a_formula_on_a_fine_box_is_not_lost(x, y):
 @pytest.mark.parametrize(
     "source",
     [
-        "exp(-((x - 0.5)^2 + (y - 0.5)^2) / (0.01 * t))",
-        "exp(-((x - 0.4 - t/5)^2 + (y - 0.5)^2) / 0.005^2)",
+        long("exp(-((x - 0.5)^2 + (y - 0.5)^2) / (0.01 * t))"),
+        long("exp(-((x - 0.4 - t/5)^2 + (y - 0.5)^2) / 0.005^2)"),
         "exp(-x / t)",
         "sin(x*t) + exp(9 + x*t - 4e6 * ((x - 0.2044)^2 + (y - 0.2022)^2 + 9 * (t - 0.6115)^2))",
     ],

@@ -60,6 +60,7 @@ def test_a_switch_in_u_is_crossed_within_the_tolerance(level):
     problem.check(problem.solve(), 1e-4)
 
 
+@pytest.mark.long
 def test_the_brusselator_has_the_published_value():
     problem = problems.brusselator(SELF)
     result = problem.solve(tolerance=1e-6)

@@ -15,20 +15,20 @@ import app
 from app.files.stored import read_table
 from meshes.adopt import adopt_without_names
 from meshes.ordering import CellwiseOrder
-from tests.support import ROOT, case, command, series, summary, vtk_frames
+from tests.support import ROOT, case, command, long, series, summary, vtk_frames
 from tests.variational import problems
 from tests.variational.problems import SELF, TIMES, WORLD
 
-RESUMED = ["decay_chain", "mixed_poisson", "stokes", "growing_capacity", "pulse_by_update"]
+RESUMED = ["decay_chain", "mixed_poisson", "growing_capacity", "pulse_by_update"]
 
 
-def until_half(comm):
-    for name in RESUMED:
+def until_half(names, comm):
+    for name in names:
         getattr(problems, name)(comm).solve(end=0.5, samples=[0.3], tolerance=1e-6, output=name)
 
 
-def to_the_end(comm):
-    for name in RESUMED:
+def to_the_end(names, comm):
+    for name in names:
         problem, before = getattr(problems, name)(comm), series(name)
         result = problem.solve(tolerance=1e-6, output=name, resume=True)
         problem.check(result, 1e-6, in_space=1e-9)
@@ -37,9 +37,10 @@ def to_the_end(comm):
             assert np.array_equal(result.series[column][: len(values)], values), name
 
 
-def test_a_run_on_three_ranks_goes_on_on_one():
-    command(__file__, "until_half", ranks=3)
-    to_the_end(SELF)
+@pytest.mark.parametrize("names", [RESUMED, long(["stokes"])], ids=" ".join)
+def test_a_run_on_three_ranks_goes_on_on_one(names):
+    command(__file__, *names, ranks=3)
+    to_the_end(names, SELF)
 
 
 def test_a_run_that_was_cut_short_goes_on_to_the_same_answer(monkeypatch):
@@ -190,4 +191,4 @@ def test_the_readmes_five_lines_near_the_exact_mass():
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]](WORLD)
+    until_half(sys.argv[1:], WORLD)
