@@ -16,7 +16,7 @@ from app.fem.model import Model
 from app.outputs.linear import stacked
 from app.problem.terms import BathTransfer, Term
 from app.runtime.parallel import total
-from app.solvers.krylov import FINEST
+from app.solvers.krylov import FINEST, Krylov
 from app.solvers.step_solver import StepSolver
 from app.stepping.history import LawState
 from app.stepping.radau.laws import StageLaw
@@ -44,8 +44,8 @@ class Inflows:
     one z is smooth, and that error is of second order.
     """
 
-    def __init__(self, model: Model, extension: Extension | None = None) -> None:
-        self._assembler, self._load = model.assembler, model.system.load
+    def __init__(self, model: Model, krylov: Krylov, extension: Extension | None = None) -> None:
+        self._assembler, self._load, self._krylov = model.assembler, model.system.load, krylov
         self._operators, self._constraints = model.operators, model.boundary_values
         self._boundaries, self._size = model.regions.inlets, model.system.size
         self._free = np.ones(self._size)
@@ -69,20 +69,22 @@ class Inflows:
     def _penalised(self, marks: frozenset[int]) -> Array | float:
         """Return z at the nodes that a huge transfer through these marks holds, as a value would.
 
-        h (ambient − u) is mostly the solver's error there, which testing with z takes out again.
+        h (ambient − u) is mostly the solver's error there. Testing with z takes that out again, as
+        z is the projection of 1 on these marks, and 0 on the others, with the weight h.
         """
         linear, sizes = self._operators.linear, self._operators.typical.sum(axis=0)
         if not any(map(_is_transfer, linear.values())):
             return 0.0
-        own, every, others = np.zeros((3, self._size))
-        for size, ((matrix, _), term) in zip(sizes, linear.items(), strict=False):
+        transfers, (own, excess) = [], np.zeros((2, self._size))
+        for size, (operator, term) in zip(sizes, linear.items(), strict=False):
             if _is_transfer(term):
+                transfers.append((size, operator))
                 own += size * self._leaving(term, marks)
-                every += size * matrix.transposed_times(np.ones(self._size))
+                excess += size * operator.matrix.diagonal
             else:
-                others += size * np.abs(matrix.diagonal)
-        held = (every > PENALTY * others) & (self._free > 0)
-        return np.asarray(np.divide(own, every, out=np.zeros(self._size), where=held))
+                excess -= PENALTY * size * np.abs(operator.matrix.diagonal)
+        held = (excess > 0) & (self._free > 0)
+        return self._krylov.invert_mass(transfers, own, fixed=np.flatnonzero(~held))
 
     def _rows(self, matrix: Matrix, term: Term) -> Iterator[Array]:
         for row, group in enumerate(self._boundaries):
@@ -133,7 +135,7 @@ class Balance:
 
     def __init__(self, model: Model, solver: StepSolver) -> None:
         self.model, self.solver, self.law = model, solver, model.greatest_law
-        self.plain = self.inflows = Inflows(model)
+        self.plain = self.inflows = Inflows(model, solver.krylov)
         self._smooth = False
         self._amounts, self._inflow = np.zeros((2, len(model.regions.inlets) + 2))
         self._greatest = 0.0
@@ -169,7 +171,7 @@ class Balance:
     def _smooth_the_tests(self) -> None:
         self._smooth = True
         with suppress(SolveError):  # then the plain tests stay, and the warning tells
-            self.inflows = Inflows(self.model, self._harmonic_extension)
+            self.inflows = Inflows(self.model, self.solver.krylov, self._harmonic_extension)
 
     def _harmonic_extension(self, values: Array) -> Array:
         contacts = [part for part in self.solver.steady_operators if part[1].matrix.traits.wide]
