@@ -22,9 +22,10 @@ def deal_out(
     Nodes are numbered as they first appear, and belong to the first rank that has them.
     """
     places = np.take(points, cells.nodes[:, 0], axis=0) + np.take(points, cells.nodes[:, 1], axis=0)
-    ranks, order = ranks_by_place(places, comm.size), along_longest_axis(places)
-    order = order[np.argsort(ranks[order], kind="stable")]
-    cells, ranks = Cells(*(np.take(rows, order, axis=0) for rows in cells)), ranks[order]
+    order = along_longest_axis(places)
+    ranks = ranks_by_place(np.take(places, order, axis=0), comm.size)
+    order, ranks = order[np.argsort(ranks, kind="stable")], np.sort(ranks)
+    cells = Cells(*(np.take(rows, order, axis=0) for rows in cells))
 
     first = np.full(len(points), cells.nodes.size)
     np.minimum.at(first, cells.nodes.ravel(), np.arange(cells.nodes.size))

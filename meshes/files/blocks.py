@@ -103,10 +103,12 @@ class Numbering:
         """Return where each of these nodes stands in the file, or refuse one that is missing."""
         numbers = np.asarray(numbers, dtype=np.int64)
         known = self.numbers
-        if len(missing := numbers[~np.isin(numbers, known)]):
-            raise damaged(f"it refers to node {missing[0]}, which is not there")
-        has_no_gaps = len(known) and known[-1] - known[0] < len(known)  # which saves the search
-        places = numbers - known[0] if has_no_gaps else np.searchsorted(known, numbers)
+        if len(known) and known[-1] - known[0] < len(known):  # without gaps it needs no search
+            places, is_missing = numbers - known[0], (numbers < known[0]) | (numbers > known[-1])
+        else:
+            places, is_missing = np.searchsorted(known, numbers), ~np.isin(numbers, known)
+        if is_missing.any():
+            raise damaged(f"it refers to node {numbers[is_missing][0]}, which is not there")
         return np.asarray(self.order[places])
 
 
@@ -139,12 +141,17 @@ def used_nodes(nodes: Indices) -> Indices:
 def set_numbers(rows: Indices) -> Indices:
     """Number the rows, alike if they hold the same values in any order. The numbers follow the
     lexicographic order of the sorted rows."""
+    return np.unique(set_keys(rows), return_inverse=True)[1]
+
+
+def set_keys(rows: Indices) -> Indices:
+    """Do the same with gaps between the numbers, which takes far less time."""
     base, key = int(rows.max(initial=0)) + 1, np.zeros(len(rows), dtype=np.int64)
     for column in _sorted_columns(rows):
         if (int(key.max(initial=0)) + 1) * base >= 2**63:
             key = np.unique(key, return_inverse=True)[1]
         key = key * base + column
-    return np.unique(key, return_inverse=True)[1]
+    return key
 
 
 def _sorted_columns(rows: Indices) -> list[Indices]:

@@ -8,7 +8,16 @@ import numpy as np
 
 from meshes import reference
 from meshes.errors import MeshError, damaged
-from meshes.files.blocks import Block, Contents, Label, gather, in_space, set_numbers, used_nodes
+from meshes.files.blocks import (
+    Block,
+    Contents,
+    Label,
+    gather,
+    in_space,
+    set_keys,
+    set_numbers,
+    used_nodes,
+)
 from meshes.reference import Indices, Points
 
 CELLS_AT_ONCE = 5_000  # keeps the check's arrays in the processor's cache
@@ -99,18 +108,18 @@ def place_of(points: Points) -> str:
 def _merge(blocks: list[Block]) -> Block:
     """Join the blocks. A cell that the file lists once for each of its groups then stands once."""
     nodes = np.concatenate([block.in_basix_order() for block in blocks])
-    numbers, places = set_numbers(nodes), np.arange(len(nodes))
-    first = np.full(len(nodes), len(nodes))
-    np.minimum.at(first, numbers, places)
-    kept = first[numbers] == places
-    row = (np.cumsum(kept) - 1)[first[numbers]]
+    keys, row = set_keys(nodes), np.arange(len(nodes))
+    if not np.diff(np.sort(keys)).all():
+        _, first, copy_of = np.unique(keys, return_index=True, return_inverse=True)
+        kept = np.sort(first)
+        nodes, row = nodes[kept], np.searchsorted(kept, first)[copy_of]
     starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
     groups = gather(
         (label, row[start + rows])
         for block, start in zip(blocks, starts, strict=False)
         for label, rows in block.groups.items()
     )
-    return Block(blocks[0].kind, nodes[kept], groups, order="basix")
+    return Block(blocks[0].kind, nodes, groups, order="basix")
 
 
 def complete(block: Block, points: Points) -> tuple[Block, Points]:

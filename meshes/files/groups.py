@@ -7,7 +7,7 @@ import numpy as np
 from meshes import reference
 from meshes.domain import INSIDE, Group
 from meshes.errors import MeshError, quoted
-from meshes.files.blocks import Contents, Label, gather, set_numbers, used_nodes
+from meshes.files.blocks import Contents, Label, gather, set_keys, used_nodes
 from meshes.files.elements import Elements
 from meshes.reference import Indices, Points
 from meshes.shapes import SIDES
@@ -60,21 +60,26 @@ def mark_facets(contents: Contents, cells: Elements) -> tuple[Indices, list[Grou
     blocks = contents.of_dimension(contents.dimension - 1)
     blocks = [block for block in blocks if block.corners.shape[1] == facets.shape[1]]
     listed = [facets, *(block.corners for block in blocks)]
-    numbers = set_numbers(np.concatenate(listed))
-    own, *theirs = np.split(numbers, np.cumsum([len(rows) for rows in listed[:-1]], dtype=int))
-    sharers = np.bincount(own, minlength=numbers.max() + 1)
-    if sharers.max() > 2:
+    keys = set_keys(np.concatenate(listed))
+    own, *theirs = np.split(keys, np.cumsum([len(rows) for rows in listed[:-1]], dtype=int))
+    in_order = np.sort(own)
+    if (in_order[2:] == in_order[:-2]).any():
         raise MeshError("it branches or overlaps: more than two cells share a facet.")
-    (outer,) = np.nonzero(sharers[own] == 1)
-    place = np.full(len(sharers), -1)
-    place[own[outer]] = np.arange(len(outer))
 
+    def sharers(some: Indices) -> Indices:
+        return np.searchsorted(in_order, some, "right") - np.searchsorted(in_order, some)
+
+    outer = _lone(own, in_order)
+    by_key = np.argsort(own[outer])
     found = gather(
-        (label, block_numbers[rows])
-        for block, block_numbers in zip(blocks, theirs, strict=True)
+        (label, block_keys[rows])
+        for block, block_keys in zip(blocks, theirs, strict=True)
         for label, rows in block.groups.items()
     )
-    members = {label: place[rows[sharers[rows] == 1]] for label, rows in found.items()}
+    members = {
+        label: by_key[np.searchsorted(own[outer], some[sharers(some) == 1], sorter=by_key)]
+        for label, some in found.items()
+    }
     for label, nodes in contents.node_sets.items():
         if label not in members:
             members[label] = np.flatnonzero(np.isin(facets[outer], nodes).all(axis=1))
@@ -82,11 +87,18 @@ def mark_facets(contents: Contents, cells: Elements) -> tuple[Indices, list[Grou
     marks = np.full(len(facets), INSIDE, dtype=np.int32)
     marks[outer], groups = _with_sides(members, cells.points[facets[outer]], cells)
     notices = [
-        *_misplaced({label: sharers[rows] for label, rows in found.items()}),
+        *_misplaced({label: sharers(some) for label, some in found.items()}),
         *_unused(contents, {*cells.groups, *found, *(k for k, v in members.items() if len(v))}),
         *_loose(contents, cells),
     ]
     return marks.reshape(len(cells.nodes), -1), groups, notices
+
+
+def _lone(keys: Indices, in_order: Indices) -> Indices:
+    """Return the places of the keys that occur only once."""
+    changes = np.concatenate([[True], in_order[1:] != in_order[:-1], [True]])
+    lone = in_order[changes[:-1] & changes[1:]]
+    return np.flatnonzero(np.append(lone, -1)[np.searchsorted(lone, keys)] == keys)
 
 
 def _misplaced(sharers: Mapping[Label, Indices]) -> Iterator[str]:
