@@ -19,7 +19,7 @@ from forms.operators import ADVECTION, DIFFUSION, MASS, SOURCE
 from meshes.shapes import create_shape
 from tests.support import command, long
 
-BOXES = [((5, 4), 1), ((1, 3), 2), long((4, 5), 3), ((3, 4, 2), 1), long((3, 2, 2), 3)]
+BOXES = [((5, 4), 1), ((1, 3), 2), ((4, 5), 3), ((3, 4, 2), 1), long((3, 2, 2), 3)]
 
 
 def assemblers(divisions, degree, patch):
