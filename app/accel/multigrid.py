@@ -93,6 +93,7 @@ class Hierarchy:
         """Each level has room for its right side and its solution."""
         self._coarse: weakref.WeakKeyDictionary[Matrix, list[Any]] = weakref.WeakKeyDictionary()
         self.sums: list[MatrixSum] = []
+        self._summed: weakref.WeakSet[Matrix] = weakref.WeakSet()
         self._coarsest = recipes.create(comm, recipes.COARSEST_LEVEL, {})
 
     def solve_last(self, matrix_sum: MatrixSum, given: Any, result: Any) -> None:
@@ -145,12 +146,13 @@ class Hierarchy:
         )
         if not self._levels or (held.keys() == factors.keys() and all(near)):
             return
-        # Matrices that differ in their patterns, as a contact's does, differ on every level.
         kinds = PETSc.Mat.Structure
         is_same = finest.structure == kinds.SAME_NONZERO_PATTERN
-        if not is_same and factors.keys() - held.keys():  # PETSc misses that the pattern has grown
+        if not is_same and not self._summed.issuperset(factors):  # PETSc misses a grown pattern
+            self._summed.update(factors)
             self._coarsest = recipes.create(self.comm, recipes.COARSEST_LEVEL, {})
         if not self.sums:
+            # Matrices that differ in their patterns, as a contact's does, differ on every level.
             structure = finest.structure if is_same else kinds.DIFFERENT_NONZERO_PATTERN
             patterns = self._coarsened(next(iter(factors)))
             self.sums = [

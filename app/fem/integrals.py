@@ -102,9 +102,9 @@ class Formulas:
         factor = self._factor(unknowns, patch.factors)
         self.coefficient = [factor * translation.of(part) for part in patch.shape]
         self.values = [translation.of(expr) for expr in formulas]
-        constants = translation.constants
-        self._in_time = [(value, at_instant(expr)) for value, expr in constants if expr.has(T)]
-        _fill([(value, at_instant(expr)) for value, expr in constants if not expr.has(T)], START)
+        pairs = translation.constants
+        self._in_time = [(constant, at_instant(expr)) for constant, expr in pairs if expr.has(T)]
+        _fill([(constant, at_instant(expr)) for constant, expr in pairs if not expr.has(T)], START)
         self._fields, self._sampled_u = translation.fields, translation.sampled_u
         self._projections = patch.projections
 

@@ -61,21 +61,22 @@ class Inflows:
 
     def _test_function(self, marks: frozenset[int], extension: Extension | None) -> Array:
         held = self._constraints.marks
-        shares = self._constraints.shares(marks)
-        if extension is None or not marks & held:
-            return shares + self._penalised(marks)
-        return shares + self._free if held <= marks else extension(shares)
+        z = self._constraints.shares(marks)
+        if extension and marks & held:
+            z = z + self._free if held <= marks else extension(z)
+        return z + self._at_huge_transfers(marks, z)
 
-    def _penalised(self, marks: frozenset[int]) -> Array | float:
-        """Return z at the nodes that a huge transfer through these marks holds, as a value would.
+    def _at_huge_transfers(self, marks: frozenset[int], z: Array) -> Array | float:
+        """Return the change in z at the nodes that a huge transfer holds, as a value would.
 
-        h (ambient − u) is mostly the solver's error there. Testing with z takes that out again, as
+        h (ambient − u) is mostly the solver's error there. Testing with z takes that out again, if
         z is the projection of 1 on these marks, and 0 on the others, with the weight h.
         """
         linear, sizes = self._operators.linear, self._operators.typical.sum(axis=0)
         if not any(map(_is_transfer, linear.values())):
             return 0.0
-        transfers, (own, excess) = [], np.zeros((2, self._size))
+        transfers = []
+        own, excess = np.zeros((2, self._size))
         for size, (operator, term) in zip(sizes, linear.items(), strict=False):
             if _is_transfer(term):
                 transfers.append((size, operator))
@@ -83,8 +84,8 @@ class Inflows:
                 excess += size * operator.matrix.diagonal
             else:
                 excess -= PENALTY * size * np.abs(operator.matrix.diagonal)
-        held = (excess > 0) & (self._free > 0)
-        return self._krylov.invert_mass(transfers, own, fixed=np.flatnonzero(~held))
+        others = np.flatnonzero((excess <= 0) | (self._free == 0))
+        return self._krylov.invert_mass(transfers, own - times(transfers, z), fixed=others)
 
     def _rows(self, matrix: Matrix, term: Term) -> Iterator[Array]:
         for row, group in enumerate(self._boundaries):

@@ -150,10 +150,8 @@ class Krylov:
         self._last_inertia, self._own_has_run = 0.0, False
 
     def _factorisation(self, unknowns: int) -> recipes.Options:
-        pivots, is_parallel = (
-            bool(self._fields and not self._fields.is_definite),
-            self.comm.size > 1,
-        )
+        pivots = bool(self._fields and not self._fields.is_definite)
+        is_parallel = self.comm.size > 1
         if is_parallel and unknowns <= GATHERED_UP_TO and not self._own:
             return recipes.on_each_rank(recipes.factorisation(by_mumps=pivots))
         return recipes.factorisation(by_mumps=pivots or is_parallel)

@@ -145,7 +145,7 @@ def set_numbers(rows: Indices) -> Indices:
 
 
 def set_keys(rows: Indices) -> Indices:
-    """Do the same with gaps between the numbers, which takes far less time."""
+    """Return a number for each row as `set_numbers` does, but with gaps, and far sooner."""
     base, key = int(rows.max(initial=0)) + 1, np.zeros(len(rows), dtype=np.int64)
     for column in _sorted_columns(rows):
         if (int(key.max(initial=0)) + 1) * base >= 2**63:

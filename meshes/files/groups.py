@@ -98,7 +98,8 @@ def _lone(keys: Indices, in_order: Indices) -> Indices:
     """Return the places of the keys that occur only once."""
     changes = np.concatenate([[True], in_order[1:] != in_order[:-1], [True]])
     lone = in_order[changes[:-1] & changes[1:]]
-    return np.flatnonzero(np.append(lone, -1)[np.searchsorted(lone, keys)] == keys)
+    next_lone = np.append(lone, -1)[np.searchsorted(lone, keys)]  # −1 beyond the last
+    return np.flatnonzero(next_lone == keys)
 
 
 def _misplaced(sharers: Mapping[Label, Indices]) -> Iterator[str]:

@@ -19,7 +19,7 @@ from forms.operators import ADVECTION, DIFFUSION, MASS, SOURCE
 from meshes.shapes import create_shape
 from tests.support import command, long
 
-BOXES = [((5, 4), 1), ((1, 3), 2), ((4, 5), 3), ((3, 4, 2), 1), long((3, 2, 2), 3)]
+BOXES = [((5, 4), 1), ((1, 3), 2), ((4, 5), 3), ((3, 4, 2), 1), ((3, 2, 2), 3)]
 
 
 def assemblers(divisions, degree, patch):
@@ -111,7 +111,7 @@ def test_a_source_with_a_factor_for_each_axis_has_the_same_load(divisions, degre
     compare_products(*assemblers(divisions, degree, monkeypatch))
 
 
-@pytest.mark.parametrize(("divisions", "degree"), BOXES)
+@pytest.mark.parametrize(("divisions", "degree"), [*BOXES[:-1], long(*BOXES[-1])])
 def test_boxes_give_what_the_compiled_forms_give(divisions, degree, monkeypatch):
     pair = assemblers(divisions, degree, monkeypatch)
     compare_matrices(*pair)

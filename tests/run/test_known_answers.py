@@ -194,10 +194,11 @@ def test_a_huge_transfer_acts_as_a_given_value_and_costs_as_little(method):
 
 
 @pytest.mark.parametrize("mesh", [box(2, 20), box(2, 150), box(3, 8)], ids=str)
-def test_sides_that_touch_share_the_amount_of_a_huge_transfer_as_of_a_large_one(mesh):
+@pytest.mark.parametrize("own", [None, {"value": 2}], ids=str)
+def test_sides_that_touch_share_the_amount_of_a_huge_transfer_as_of_a_large_one(mesh, own):
     def amount(transfer):
         side = {"transfer": transfer, "ambient": 2}
-        sections = {"mesh": mesh, "boundary": {"xmin": side, "default": side}}
+        sections = {"mesh": mesh, "boundary": {"xmin": own or side, "default": side}}
         return solve(equation={"initial": "1 + x"}, **sections).series["amount_xmin"][-1]
 
     assert amount(1e10) == pytest.approx(amount(1e7), rel=5e-4)
