@@ -17,6 +17,7 @@ from app.accuracy.times import report_times
 from app.base.arrays import Array
 from app.base.errors import shorten
 from app.case.schema import Boundary
+from app.case.values import FOREVER
 from app.formulas.bounds import bounds
 from app.formulas.evaluate import number
 from app.formulas.symbols import Expr, Opaque, varies_in_space
@@ -174,7 +175,8 @@ def _beyond(name: str, values: Array, times: Array, low: float, high: float) -> 
     if not excess[row := excess.argmax()] > NOTICEABLE * (high - low):
         return None
     data = f"though the data stay between {low:g} and {high:g}"
-    return f"{shorten(name)} reaches {values[row]:.6g} at t = {times[row]:g}, {data}"
+    when = f" at t = {times[row]:g}" if times[row] < FOREVER else ""
+    return f"{shorten(name)} reaches {values[row]:.6g}{when}, {data}"
 
 
 def _amounts(run: Run, boundary: Group) -> Array:

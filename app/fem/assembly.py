@@ -167,6 +167,17 @@ class Assembler:
             return np.asarray(factor * (self.matrix(MASS, shape) @ np.ones(self.unknowns.size)))
         return self.load(coefficient)
 
+    def sums_by_rule(self, coefficient: Coefficient) -> Array:
+        """Return (c, v) by the quadrature of a mass matrix, whose column sums it is to round-off.
+
+        Where a large transfer multiplies their difference, a load's finer rule will not do.
+        """
+        if not coefficient:
+            return np.zeros(self.unknowns.size)
+        factor, shape = normalised(coefficient)
+        integral = partial(self._at, SOURCE, 1, shape, self.rule, u=None)
+        return factor * self.once(("sums", key_of(shape)), lambda: integral().vector())
+
     def by_cell(
         self, c: Coefficient, element: Any, rule: int, instants: Sequence[Instant], u: Any = None
     ) -> Iterator[Array]:

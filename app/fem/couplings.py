@@ -25,7 +25,7 @@ def coupling_matrix(assembler: Assembler, coupling: Coupling, coefficient: Coeff
             border = Border(assembler.unknowns.of_bath(bath)[None], np.array([[float(volume)]]))
             return Matrix(assembler.zero_matrix(), Traits(symmetric=True), border)
         case BathTransfer(bath):
-            wet = assembler.load(coefficient)
+            wet = assembler.sums_by_rule(coefficient)
             vectors = np.array([wet, assembler.unknowns.of_bath(bath)])
             core = np.array([[0, -1], [-1, assembler.comm.allreduce(wet.sum())]])
             traits = Traits(symmetric=True, conservative=True)

@@ -103,10 +103,10 @@ class Inflows:
     def _leaving(self, term: Term, marks: frozenset[int]) -> Array:
         part = {place: c for place, c in term.coefficient.items() if place.boundary in marks}
         if isinstance(term.operator, BathTransfer):  # h (u − c)
-            wet, bath = self._assembler.load(part), term.operator.bath
+            wet, bath = self._assembler.sums_by_rule(part), term.operator.bath
             area = self._assembler.comm.allreduce(wet.sum())
             return np.asarray(wet - area * self._assembler.unknowns.of_bath(bath))
-        return self._assembler.load(part if isinstance(term.operator, Form) else {})
+        return self._assembler.sums_by_rule(part if isinstance(term.operator, Form) else {})
 
     def _of_load(self, vectors: Array) -> Array:
         """Return this rank's share of a row for each load vector, which has its tail."""

@@ -36,7 +36,7 @@ GATHERED_UP_TO = 2_000  # unknowns: MUMPS's messages would cost more than sharin
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _FALLBACKS = {"cycle": "lean", "lean": "sturdy", "sturdy": "direct"}
-_POINTWISE = ("jacobi", "ssor", "cycle")  # their iterates stay 0 at the fixed nodes
+_POINTWISE = ("mass", "jacobi", "ssor", "cycle")  # their iterates stay 0 at the fixed nodes
 
 
 def rates(combination: Combination, derivatives: int) -> Array:
@@ -212,9 +212,10 @@ class Krylov:
 
     def invert_mass(self, mass: Combination, rhs: Array, fixed: Indices) -> Array:
         """Solve with the mass matrix to round-off, free at the boundary and 0 only at `fixed`."""
+        is_symmetric = all(part.matrix.traits.symmetric for _, part in mass)
         self._sum.forget()  # it has other fixed rows
         try:
-            return self._solve("jacobi", mass, fixed, rhs, FINEST)
+            return self._solve("mass" if is_symmetric else "jacobi", mass, fixed, rhs, FINEST)
         finally:
             self._sum.forget()
 
@@ -329,7 +330,8 @@ class Krylov:
 def _require_convergence(name: str, ksp: Any) -> None:
     if (reason := ksp.getConvergedReason()) < 0:
         # These preconditioners are indefinite only if the matrix is. Multigrid may be so alone.
-        too_long = "INDEFINITE" if name in ("jacobi", "ssor", "direct") else "INDEFINITE_MAT"
+        like_the_matrix = name in ("mass", "jacobi", "ssor", "direct")
+        too_long = "INDEFINITE" if like_the_matrix else "INDEFINITE_MAT"
         if too_long in _REASONS[reason] and name != "own":
             raise GrowthError(TOO_LONG)
         kind = StepError if too_long in _REASONS[reason] or name == "direct" else SolveError

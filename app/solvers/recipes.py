@@ -71,9 +71,11 @@ def on_each_rank(options: Options) -> Options:
 
 def recipe(name: str, symmetric: bool, factorised: Options) -> Options:
     """Return the PETSc options of a named solver: CG if the matrix is symmetric, else GMRES."""
+    symmetric |= name == "mass"  # whatever the other terms are
     method: Options = (_CG if symmetric else _GMRES) | {"ksp_max_it": MOST_ITERATIONS}
     simple = {"ksp_norm_type": "natural"} if symmetric else {"ksp_max_it": PATIENCE}
     recipes: dict[str, Options] = {
+        "mass": {"pc_type": "jacobi", **simple},
         "jacobi": {"pc_type": "jacobi", **simple},
         "ssor": {"pc_type": "sor", "pc_sor_omega": OVERRELAXATION if symmetric else 1, **simple},
         "cycle": _CYCLE | (_FLEXIBLE_CG if symmetric else _FLEXIBLE_GMRES),

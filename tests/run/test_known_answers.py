@@ -204,6 +204,22 @@ def test_sides_that_touch_share_the_amount_of_a_huge_transfer_as_of_a_large_one(
     assert amount(1e10) == pytest.approx(amount(1e7), rel=5e-4)
 
 
+@pytest.mark.parametrize(
+    ("mesh", "velocity", "transfer"),
+    [
+        (box(2, 8, degree=3), [1, 0], "1e9 * step(y - 0.49)"),
+        (box(3, 4), [1, 0, 0], "1e9 * step(0.09 - (y - 0.5)^2 - (z - 0.5)^2)"),
+    ],
+    ids=["half", "disk"],
+)
+def test_what_enters_by_a_huge_transfer_on_a_patch_leaves_with_the_flow(mesh, velocity, transfer):
+    sides = {"xmin": {"transfer": transfer, "ambient": 1}, "xmax": {"value": 0}}
+    sections = {"boundary": sides | {"default": {"inflow": 0}}, "time": {"end": "steady"}}
+    series = solve(equation={"velocity": velocity}, mesh=mesh, **sections).series
+    assert series["inflow_xmin"][-1] == pytest.approx(-series["inflow_xmax"][-1], rel=1e-5)
+    assert 1 < series["inflow_xmin"][-1] < 1 / (1 - math.exp(-1))  # that of the whole side
+
+
 def test_round_off_from_a_huge_transfer_to_zero_does_not_stall_a_step():
     held, penalised = (
         solve(equation={"source": 1}, boundary={"default": part}).summary["final"]
