@@ -13,7 +13,7 @@ import app
 from app.case import schema
 from app.case.dump import as_data
 from app.case.keys import SECTIONS
-from tests.support import ROOT, command, execute
+from tests.support import ROOT, command, execute, long
 
 LAYERS = [
     "forms",
@@ -43,6 +43,7 @@ SOURCES = [
     path for package in ("app", "forms", "meshes") for path in (ROOT / package).rglob("*.py")
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("output", "sweeps-and-fits", "time", "convergence", "checkpoints")
 
 
 def imports(path):
@@ -124,11 +125,17 @@ def test_the_python_page_lists_every_public_name():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere_and_snippets_run(page):
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    "page", [long(p) if p.stem in SLOW_PAGES else p for p in PAGES], ids=lambda page: page.name
+)
+def test_snippets_run(page):
     """Blocks marked `sh` are run. Those marked `bash` install things, or take minutes."""
     text = page.read_text()
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists(), target
     Path("examples").symlink_to(ROOT / "examples")
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
         if language == "toml":

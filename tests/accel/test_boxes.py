@@ -111,7 +111,9 @@ def test_a_source_with_a_factor_for_each_axis_has_the_same_load(divisions, degre
     compare_products(*assemblers(divisions, degree, monkeypatch))
 
 
-@pytest.mark.parametrize(("divisions", "degree"), [*BOXES[:-1], long(*BOXES[-1])])
+@pytest.mark.parametrize(
+    ("divisions", "degree"), [BOXES[1], BOXES[3], *(long(*each) for each in BOXES[::2])]
+)
 def test_boxes_give_what_the_compiled_forms_give(divisions, degree, monkeypatch):
     pair = assemblers(divisions, degree, monkeypatch)
     compare_matrices(*pair)

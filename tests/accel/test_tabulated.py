@@ -58,6 +58,7 @@ def test_without_the_loops_the_form_is_compiled(monkeypatch):
     np.testing.assert_allclose(found, loads_of(PROBLEMS["square"], MPI.COMM_SELF), rtol=1e-11)
 
 
+@pytest.mark.long
 def test_so_it_is_on_three_ranks():
     command(__file__, ranks=3)
 

@@ -89,6 +89,7 @@ def test_a_callers_quadrilaterals_keep_their_tags():
     assert result.series["inflow_xmin"][-1] == pytest.approx(1 / (1 / 2 + 1 / 6), rel=1e-2)
 
 
+@pytest.mark.long
 def test_clay_needs_few_unknowns():
     """Uniform refinement of degree 1 tends to −6.8960."""
     accuracy = {"tolerance": 1e-4, "of": ["amount_pond", "amount_aquifer"]}

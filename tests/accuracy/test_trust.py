@@ -63,6 +63,7 @@ def test_a_value_that_has_no_limit_is_not_met_however_loose_the_tolerance():
         solve(mesh=box(2, 4), boundary=boundary, time={"end": "steady"}, accuracy=accuracy)
 
 
+@pytest.mark.long
 def test_a_narrow_value_on_the_boundary_is_resolved():
     """Far from it, it acts as a dipole: Poisson's kernel of the square, by its series."""
     bump = "exp(-((x - 0.43) / 1e-3)^2) / (1e-3 * sqrt(pi))"
@@ -194,6 +195,7 @@ def test_a_spot_that_takes_u_up_is_refined_for(equation, end, uptake):
     assert result.series["probe_p"][-1] == pytest.approx(exact, rel=2e-4)
 
 
+@pytest.mark.long
 def test_a_barrier_is_seen_beside_a_factor_in_kelvin():
     result = solve(
         equation={"initial": 300, "diffusivity": f"sqrt(u - 273) / (1 + {SPIKE})"},

@@ -153,6 +153,7 @@ def test_a_run_goes_on_from_anothers_field_with_its_jumps():
     assert later.samples["mass"][2] == pytest.approx(whole.samples["mass"][3], rel=1e-5)
 
 
+@pytest.mark.long
 def test_the_notebook_goes_from_a_table_to_a_design(monkeypatch):
     monkeypatch.chdir(ROOT / "examples")
     cells, names = json.loads(Path("release.ipynb").read_text())["cells"], {}

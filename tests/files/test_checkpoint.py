@@ -23,6 +23,7 @@ from tests.support import (
     case,
     command,
     command_line,
+    long,
     series,
     sets,
     summary,
@@ -71,7 +72,7 @@ def assert_like_an_unbroken_run(whole="whole"):
     [
         ({"method": "subspace"}, {"steps": 150}, 3, "subspace"),
         ({"method": "subspace"}, {"tolerance": 1e-4}, 2, "full"),
-        ({"method": "full"}, {"tolerance": 1e-4}, 3, "full"),
+        long({"method": "full"}, {"tolerance": 1e-4}, 3, "full"),
         ({"method": "full"}, {"steps": 150}, 4, "auto"),
         ({"method": "full", "history": "exact"}, {"steps": 150, "scheme": "linearized"}, 1, "full"),
     ],
@@ -80,7 +81,7 @@ def test_resuming_on_other_ranks_ends_like_an_unbroken_run(solver, steps, ranks,
     problem = case(solver=solver, time=steps, **PROBLEM)
     app.simulate(problem, output="whole")
     stop_at(60 if "steps" in steps else 25, problem, monkeypatch)
-    changes = {"solver.method": then, "accuracy.estimate": str(ranks <= 2).lower()}
+    changes = {"solver.method": then, "accuracy.estimate": str(ranks == 1).lower()}
     done = command("solve", "results/case.toml", "--resume", *sets(changes), ranks=ranks)
     assert "Resumed" in done.stdout
     assert_like_an_unbroken_run()
@@ -208,6 +209,7 @@ def test_run_passes_signals_on_and_they_leave_a_checkpoint(number, ranks):
     assert Path("results/checkpoint.bin").exists()
 
 
+@pytest.mark.long
 def test_runs_killed_at_random_moments_lose_nothing():
     command("solve", *LONG, "--output", "whole")
     again = [*LONG, "--resume", "--set", "output.checkpoint_minutes=0.001"]

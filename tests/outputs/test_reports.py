@@ -16,7 +16,7 @@ from scipy.special import erfcx
 import app
 from app.files.frames import read_frames
 from app.outputs.reports.switches import positive_share
-from tests.support import ROOT, assert_same_series, box, command
+from tests.support import ROOT, assert_same_series, box, command, long
 
 RATE = 0.1 * np.pi**2  # of sin(πx), for a = 0.1
 HEAT = {"alpha": 1, "diffusivity": 0.1, "initial": "sin(pi*x)"}
@@ -75,9 +75,9 @@ def test_the_columns_of_one_mode_lie_within_their_errors(time):
     ("shape", "u", "wanted"),
     [
         (box(2, 6, degree=2), "1 - x^2 - y^2", np.pi / 8),
-        (box(3, 4, degree=2), "1 - x^2 - y^2 - z^2", np.pi / 6 * 0.5**1.5),
+        long(box(3, 4, degree=2), "1 - x^2 - y^2 - z^2", np.pi / 6 * 0.5**1.5),
         (box(1, 5, degree=2, symmetry="spherical"), "1 - x^2", 4 / 3 * np.pi * 0.5**1.5),
-        (box(2, 3, symmetry="cylindrical"), "y", np.pi / 2),
+        long(box(2, 3, symmetry="cylindrical"), "y", np.pi / 2),
         ({"shape": "disk", "divisions": 8, "degree": 2}, "x + 0.5", np.pi / 2),
     ],
     ids=["square", "cube", "sphere", "cylinder", "disk"],

@@ -1,5 +1,7 @@
 """Run under mpirun by test_terms_on_ranks.py, in a directory that holds runs stopped half-way."""
 
+import sys
+
 import numpy as np
 import pytest
 
@@ -22,9 +24,9 @@ def on_all_and_on_one(make):
         assert_same_series(together.series, app.simulate(**make(MPI.COMM_SELF)).series)
 
 
-for name, sections in RESUMED.items():
-    app.simulate(case(**sections), output=f"{name}/resumed", resume=True)
-    app.simulate(case(**sections), output=f"{name}/ranks")
+for name in sys.argv[1:]:
+    app.simulate(case(**RESUMED[name]), output=f"{name}/resumed", resume=True)
+    app.simulate(case(**RESUMED[name]), output=f"{name}/ranks")
 
 
 def quarters(comm):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from tests.support import box, solve
+from tests.support import box, long_after, solve
 
 CLOSED = {"inflow": 0}
 HALVES = {"a": 0.5, "b": 0.5}
@@ -50,14 +50,14 @@ def order_in_space(equation, mesh, **sections):
     return order(error(**sections, mesh=each) for each in meshes)
 
 
-@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize("name", long_after(4, reversed(TERMS)))
 def test_each_term_has_order_two_in_time(name):
     equation = {"alpha": 0.7, "exact": "(t^alpha + t^3) * (1 + x*y - x^2)"} | TERMS[name]
     mesh = box(2, 2, degree=2) | ({"layers": HALVES} if "region" in name else {})
     assert order_in_time(equation, mesh, 48, grading=3) == pytest.approx(2, abs=0.2)
 
 
-@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize("name", long_after(4, reversed(TERMS)))
 def test_each_term_has_order_two_in_space(name):
     equation = {"alpha": 0.7, "exact": "t * sin(2*x + 1) * cos(3*y)"} | TERMS[name]
     mesh = box(2, 16, layers=HALVES) if "region" in name else box(2, 4)

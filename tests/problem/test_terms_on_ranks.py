@@ -7,7 +7,7 @@ import app
 from app.files.results import Results
 from app.runtime import signals
 from tests.mixes import RESUMED, TIME
-from tests.support import ROOT, assert_same_series, case, command, series, summary, vtk_frames
+from tests.support import ROOT, assert_same_series, case, command, long, series, summary, vtk_frames
 
 
 def stop_half_way(problem, directory, monkeypatch):
@@ -26,13 +26,15 @@ def stop_half_way(problem, directory, monkeypatch):
             app.simulate(problem, output=directory)
 
 
-def test_three_ranks_give_the_same_files_as_one_also_when_they_resume_its_run(monkeypatch):
-    for name, sections in RESUMED.items():
+@pytest.mark.parametrize("names", [list(RESUMED)[1::2], long(list(RESUMED)[::2])], ids=" ".join)
+def test_three_ranks_give_the_same_files_as_one_also_when_they_resume_its_run(names, monkeypatch):
+    for name in names:
+        sections = RESUMED[name]
         app.simulate(case(**sections), output=f"{name}/whole")
         stop_half_way(case(**sections), f"{name}/resumed", monkeypatch)
         assert series(f"{name}/resumed")["time"][-1] < 1
-    assert command(ROOT / "tests/problem/ranks.py", ranks=3).stdout.count("agreed") == 3
-    for name in RESUMED:
+    assert command(ROOT / "tests/problem/ranks.py", *names, ranks=3).stdout.count("agreed") == 3
+    for name in names:
         whole = f"{name}/whole"
         for other in (f"{name}/resumed", f"{name}/ranks"):
             assert summary(other)["ranks"] == 3

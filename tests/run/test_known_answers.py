@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from tests.one_mode import SQUARE, inverse_laplace
-from tests.support import box, mode, solve
+from tests.support import box, long, mode, solve
 
 
 def centre_value(**equation):
@@ -193,7 +193,7 @@ def test_a_huge_transfer_acts_as_a_given_value_and_costs_as_little(method):
     assert robin["steps"] < 2 * given["steps"]
 
 
-@pytest.mark.parametrize("mesh", [box(2, 20), box(2, 150), box(3, 8)], ids=str)
+@pytest.mark.parametrize("mesh", [box(2, 20), long(box(2, 150)), box(3, 8)], ids=str)
 @pytest.mark.parametrize("own", [None, {"value": 2}], ids=str)
 def test_sides_that_touch_share_the_amount_of_a_huge_transfer_as_of_a_large_one(mesh, own):
     def amount(transfer):

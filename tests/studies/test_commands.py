@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import app
-from tests.support import ROOT, box, case, command, series, sets, summary
+from tests.support import ROOT, box, case, command, long, series, sets, summary
 
 # (table, α, nodes): the true errors in L² and H¹, from an independent NumPy code of the scheme.
 INDEPENDENT = {
@@ -33,8 +33,9 @@ def is_a_picture(path):
     )
 
 
-def test_the_papers_tables_and_figures():
-    assert "Table 4" in command("paper", "--output", "out", ranks=2).stdout
+@pytest.mark.parametrize("ranks", [1, long(2)])
+def test_the_papers_tables_and_figures(ranks):
+    assert "Table 4" in command("paper", "--output", "out", ranks=ranks).stdout
     rows = {
         (int(r["table"]), float(r["alpha"]), int(r["nodes_per_side"])): r
         for r in rows_of("out/tables.csv")

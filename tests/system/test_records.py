@@ -37,7 +37,8 @@ def test_a_brief_spot_on_one_node_is_not_lost_in_a_source_that_is_split_numerica
     assert result.series["integral"][-1] == pytest.approx(dose, rel=0.1)
 
 
-@pytest.mark.parametrize(("x", "y"), [(18, 72), long(0, 0), long(35, 41)])
+@pytest.mark.parametrize(("x", "y"), [(18, 72), (0, 0), (35, 41)])
+@pytest.mark.long
 def test_a_brief_spot_in_a_formula_on_a_fine_box_is_not_lost(x, y):
     """It is on one node of a 2 by 1 box, and in one step, far from every candidate time."""
     spot = f"exp(-2e4 * ((x - {x}/36)^2 + (y - {y}/72)^2) - 1e7 * (t - 0.61375)^2)"
@@ -56,7 +57,7 @@ def test_a_brief_spot_in_a_formula_on_a_fine_box_is_not_lost(x, y):
     [
         long("exp(-((x - 0.5)^2 + (y - 0.5)^2) / (0.01 * t))"),
         long("exp(-((x - 0.4 - t/5)^2 + (y - 0.5)^2) / 0.005^2)"),
-        "exp(-x / t)",
+        long("exp(-x / t)"),
         "sin(x*t) + exp(9 + x*t - 4e6 * ((x - 0.2044)^2 + (y - 0.2022)^2 + 9 * (t - 0.6115)^2))",
     ],
     ids=["spreading", "moving", "at a wall", "brief and between nodes"],

@@ -168,6 +168,7 @@ def example(name):
     return runpy.run_path(str(path))["main"]
 
 
+@pytest.mark.long
 def test_the_mixture_keeps_its_mass_and_loses_energy():
     found = example("cahn_hilliard")(cells=24, end=0.004).series
     assert found["mass"] == pytest.approx(found["mass"][0], abs=1e-8)
