@@ -81,8 +81,9 @@ def test_resuming_on_other_ranks_ends_like_an_unbroken_run(solver, steps, ranks,
     problem = case(solver=solver, time=steps, **PROBLEM)
     app.simulate(problem, output="whole")
     stop_at(60 if "steps" in steps else 25, problem, monkeypatch)
-    changes = {"solver.method": then, "accuracy.estimate": str(ranks == 1).lower()}
-    done = command("solve", "results/case.toml", "--resume", *sets(changes), ranks=ranks)
+    done = command(
+        "solve", "results/case.toml", "--resume", "--set", f"solver.method={then}", ranks=ranks
+    )
     assert "Resumed" in done.stdout
     assert_like_an_unbroken_run()
 

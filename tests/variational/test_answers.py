@@ -16,9 +16,9 @@ KNOWN = {
     "a decay chain in a flow": (problems.decay_chain, "subspace", 1e-9),
     "a Cahn-Hilliard mode": (problems.cahn_hilliard_mode, "subspace", 1e-9),
     "creep": (problems.creep, "subspace", 0),
+    "Stokes": (problems.stokes, "full", 0),
     "interior penalty": (problems.interior_penalty, "subspace", 1e-9),
     "Raviart-Thomas": (problems.mixed_poisson, "full", 0),
-    "Stokes": (problems.stokes, "full", 0),
     "a storage": (problems.storage, "full", 0),
     "the time under a derivative": (problems.growing_capacity, "full", 0),
     "a factor outside a derivative": (problems.factor_outside, "full", 0),
@@ -146,5 +146,5 @@ def test_only_an_evenly_divided_box_is_taken_for_a_lattice():
 
 
 if __name__ == "__main__":
-    for name in list(KNOWN)[:5]:
+    for name in list(KNOWN)[:6]:
         check(name, WORLD)
