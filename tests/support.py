@@ -25,6 +25,7 @@ ROUND_OFF = 1e-13
 ENVIRONMENT = {k: v for k, v in os.environ.items() if k not in ("OMPI_MCA_pml", "OMPI_MCA_btl")}
 ENVIRONMENT |= {"PYTHONPATH": str(ROOT), "OMPI_MCA_mpi_yield_when_idle": "1"}
 ENVIRONMENT |= {"PRTE_MCA_hwloc_default_binding_policy": "none"}
+# Ranks that only yield wait many times longer in each collective, beside a busy test.
 ENVIRONMENT |= {"OMPI_MCA_threads_pthreads_yield_strategy": "nanosleep"}
 ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile the package again
 
@@ -119,13 +120,13 @@ def vtk_frames(directory="results"):
     return frames
 
 
-def assert_same_series(one, other, tolerance=1e-7):
-    assert list(one) == list(other)
-    for name in one:
-        found, wanted = np.asarray(one[name]), np.asarray(other[name])
+def assert_same_series(first, second, tolerance=1e-7):
+    assert list(first) == list(second)
+    for name in first:
+        found, wanted = np.asarray(first[name]), np.asarray(second[name])
         if name == "gradient_norm":  # for a uniform u, it is the root of round-off
             found = np.where(np.maximum(found, wanted) ** 2 < ROUND_OFF, wanted, found)
-        size = np.abs(other["l2_norm" if name.endswith("_error") else name]).max()
+        size = np.abs(second["l2_norm" if name.endswith("_error") else name]).max()
         slack = 100 if name.startswith("inflow") else 1  # a difference quotient of the solution
         np.testing.assert_allclose(
             found, wanted, rtol=0, atol=slack * tolerance * size + ROUND_OFF, err_msg=name

@@ -44,11 +44,6 @@ COARSENING_ALONE = {
     **{f"mg_{where}_ksp_type": "preonly" for where in ("levels", "coarse")},
     **{f"mg_{where}_pc_type": "none" for where in ("levels", "coarse")},
 }
-COARSEST_LEVEL = {
-    "ksp_type": "preonly",
-    "pc_type": "redundant",  # each rank factorises all of it
-    "redundant_pc_factor_shift_type": "inblocks",  # without boundary values it is nearly singular
-}
 # Pivots that are put off, as in a saddle point, need room beyond MUMPS's own guess: so many %.
 _MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 _serial = itertools.count()
@@ -67,6 +62,10 @@ def factorisation(by_mumps: bool) -> Options:
 def on_each_rank(options: Options) -> Options:
     """Return the options by which each rank gathers the matrix, and has this preconditioner."""
     return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
+
+
+# Without boundary values the coarsest level is nearly singular, hence the shift.
+COARSEST_LEVEL = {"ksp_type": "preonly"} | on_each_rank({"pc_factor_shift_type": "inblocks"})
 
 
 def recipe(name: str, symmetric: bool, factorised: Options) -> Options:
